@@ -1,0 +1,25 @@
+"""MIMO capacity maximisation with beyond-diagonal reconfigurable intelligent surfaces."""
+
+from torchbdris._version import __version__
+from torchbdris.core.capacity import capacity
+from torchbdris.core.channel import Channel
+from torchbdris.core.memory import set_memory_limit
+from torchbdris.core.solution import Solution
+from torchbdris.core.takagi import takagi
+from torchbdris.core.waterfilling import waterfill
+from torchbdris.scenarios.estimation import noisy_estimate
+from torchbdris.scenarios.scenario import Scenario
+from torchbdris.solvers.solve import solve
+
+__all__ = [
+    "Channel",
+    "Scenario",
+    "Solution",
+    "__version__",
+    "capacity",
+    "noisy_estimate",
+    "set_memory_limit",
+    "solve",
+    "takagi",
+    "waterfill",
+]

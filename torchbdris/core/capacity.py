@@ -1,0 +1,102 @@
+"""The capacity of an equivalent channel, and its gradient.
+
+Apart from `capacity`, these functions take a channel scaled to unit power and unit noise, and work in nats.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.checks import Array, Power, as_matrices, as_watts, broadcast_batch, check_choice
+from torchbdris.core.linalg import diagonal, energy, identity
+from torchbdris.core.waterfilling import ALLOCATIONS, covariance_from_modes, shares, transmit_modes
+
+NATS_PER_BIT = math.log(2)
+# Forming HeqᴴHeq loses as many digits as its condition number has.
+_LARGEST_GRAM_CONDITION = 1e6
+# For fewer channels, the calls that avoid the SVD cost more than the SVD.
+_FEWEST_FOR_SHORTCUT = 16
+
+
+def capacity(Heq: Array, *, power: Power, noise: Power, allocation: str = "waterfilling") -> Tensor:
+    """`max log2 det(I + Heq R Heqᴴ / noise)` over covariances `R` of trace `power`, in bit/s/Hz.
+
+    Args:
+        Heq: the channel, `(..., Nr, Nt)`.
+        power: transmit power in watts, `(...)`.
+        noise: noise power per receive antenna in watts, `(...)`.
+        allocation: `"waterfilling"`, or `"uniform"` for `R = power I / Nt`.
+    """
+    Heq, snr, uniform = check_budget(Heq, power, noise, allocation)
+    gains = torch.linalg.svdvals(Heq.to(torch.complex128)).square() * snr[..., None]
+    # By the envelope theorem the shares need no derivative.
+    split = shares(gains.detach(), Heq.shape[-1], uniform)
+    return (torch.log1p(split * gains).sum(-1) / NATS_PER_BIT).to(Heq.dtype.to_real())
+
+
+def check_budget(Heq: Array, power: Power, noise: Power, allocation: str) -> tuple[Tensor, Tensor, bool]:
+    """The checked channel, `power / noise`, and whether the allocation is uniform."""
+    Heq = as_matrices(Heq, "Heq")
+    power, noise = as_watts(power, "power", Heq.device), as_watts(noise, "noise", Heq.device, positive=True)
+    broadcast_batch(Heq=Heq.shape[:-2], power=power.shape, noise=noise.shape)
+    return Heq, power / noise, check_choice(allocation, "allocation", ALLOCATIONS) == "uniform"
+
+
+def amplitude(snr: Tensor) -> Tensor:
+    """`√snr` as a factor for matrices, with a finite gradient at zero."""
+    return (torch.where(snr > 0, snr, 1).sqrt() * (snr > 0))[..., None, None]
+
+
+def slope(Heq: Tensor, R: Tensor) -> Tensor:
+    """`D = (I + Heq R Heqᴴ)⁻¹ Heq R`: at covariance `R`, the rate changes by `2 Re tr(Dᴴ dHeq)`."""
+    HR = Heq @ R
+    received = HR @ Heq.mH
+    return torch.linalg.solve_ex(received + identity(received), HR).result
+
+
+def rate_and_slope(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
+    """The capacity `(N,)` of `Heq` `(N, Nr, Nt)`, and its `slope` at the best covariance. Only the slope has a gradient."""
+    if Heq.requires_grad:
+        gains, split, V = transmit_modes(Heq.detach(), uniform)
+        return torch.log1p(split * gains).sum(-1), slope(Heq, covariance_from_modes(Heq, gains, split, V, uniform))
+    if uniform or Heq.shape[0] < _FEWEST_FOR_SHORTCUT:
+        return _by_svd(Heq, uniform)
+    rate, D, valid = _all_streams_on(Heq)
+    rest = valid.logical_not_().nonzero().view(-1)
+    if len(rest) == len(Heq):
+        return _by_svd(Heq, uniform)
+    if len(rest):
+        rate[rest], D[rest] = _by_svd(Heq[rest], uniform)
+    return rate, D
+
+
+def _by_svd(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
+    U, values, Vh = torch.linalg.svd(Heq, full_matrices=False)
+    gains = values.square()
+    split = shares(gains, Heq.shape[-1], uniform)
+    snr = split * gains
+    return snr.log1p().sum(-1), torch.bmm(U * (split * values / (1 + snr)).unsqueeze(1), Vh)
+
+
+def _all_streams_on(Heq: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The rate and slope without a decomposition, and where they are valid.
+
+    With `K = HeqᴴHeq` and every stream on, `R = level I − K⁻¹`, so the rate is `log det(level K)`.
+    """
+    if Heq.shape[1] < Heq.shape[2]:
+        rate, D, valid = _all_streams_on(Heq.mT)
+        return rate, D.mT, valid
+    streams = Heq.shape[2]
+    K = torch.bmm(Heq.mH, Heq)
+    L, failed = torch.linalg.cholesky_ex(K)
+    root = torch.linalg.solve_triangular(L, identity(L), upper=False)
+    inverse = torch.bmm(root.mH, root)
+    floors = diagonal(inverse).sum(-1).real
+    level = (1 + floors) / streams
+    rate = (diagonal(L).real.square() * level.unsqueeze(1)).log().sum(-1)
+    pseudo = torch.bmm(Heq, inverse)
+    D = pseudo - torch.bmm(pseudo, inverse) / level.view(-1, 1, 1)
+    # The Frobenius norm bounds the highest floor.
+    valid = (failed == 0) & (energy(inverse) < level.square())
+    return rate, D, valid & (diagonal(K).sum(-1).real * floors < _LARGEST_GRAM_CONDITION)

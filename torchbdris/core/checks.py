@@ -1,0 +1,126 @@
+"""Conversion and validation of what users pass in."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core.units import watts
+
+Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+Power: TypeAlias = Array | float | str
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A floating or complex tensor of at least single precision. Tensors stay where they are."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a numeric array: {error}") from None
+        if array.dtype.kind not in "iufc":
+            raise ValueError(f"{name} must be numeric; got {value if array.ndim == 0 else array.dtype!r}")
+        dtype = array.dtype.char if array.dtype.char in "fF" else complex if array.dtype.kind == "c" else float
+        # Torch shares memory only with writable arrays in native byte order whose strides are not negative.
+        array = array.astype(dtype, copy=not array.flags.writeable or min(array.strides, default=0) < 0)
+        return torch.from_numpy(array).to(device or "cpu")
+    if value.is_floating_point() or value.is_complex():
+        return value.to(torch.promote_types(value.dtype, torch.float32))
+    return value.double()
+
+
+def as_matrices(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A finite complex tensor `(..., rows, columns)`."""
+    tensor = as_tensor(value, name, device)
+    if tensor.ndim < 2 or tensor.numel() == 0:
+        raise ValueError(f"{name} must be a matrix or a batch of matrices, not empty; got shape {tuple(tensor.shape)}")
+    values = tensor.detach()
+    # The sum is a cheap screen; it can also overflow, so the entries have the last word.
+    if not values.sum().isfinite() and not values.isfinite().all():
+        index = (~values.isfinite()).nonzero()[0].tolist()
+        kind = "NaN" if values[tuple(index)].isnan() else "infinity"
+        raise ValueError(f"{name} holds {kind}{in_realisation(index[:-2])} at entry {tuple(index[-2:])}")
+    return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+
+
+def in_realisation(index: Sequence[int]) -> str:
+    if not index:
+        return ""
+    return f" in realisation {index[0] if len(index) == 1 else tuple(index)} (counted from 0)"
+
+
+def as_watts(value: Power, name: str, device: torch.device, *, positive: bool = False) -> Tensor:
+    """A power in watts, in double precision, from numbers or from text with a unit."""
+    if isinstance(value, str):
+        value = watts(value, name)
+    elif isinstance(value, list | tuple):
+        value = [watts(item, name) if isinstance(item, str) else item for item in value]
+    tensor = as_tensor(value, name)
+    if tensor.is_complex() or tensor.numel() == 0:
+        raise ValueError(f"{name} must be real and not empty")
+    for extreme in torch.aminmax(tensor.detach()):
+        number = extreme.item()
+        if not math.isfinite(number) or number < 0 or (positive and number == 0):
+            bound = "above zero" if positive else "not negative"
+            raise ValueError(f"{name} must be finite and {bound}; got {number:g} W")
+    return tensor.to(device, torch.float64)
+
+
+def broadcast_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+
+
+def check_integer(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}")
+    return int(value)
+
+
+def check_number(value: Any, name: str, minimum: float = -math.inf, *, strict: bool = False) -> float:
+    valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not valid or value < minimum or (strict and value == minimum):
+        bound = "" if minimum == -math.inf else f" {'above' if strict else 'of at least'} {minimum:g}"
+        raise ValueError(f"{name} must be a finite number{bound}; got {value!r}")
+    return float(value)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false; got {value!r}")
+    return value
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+    return value
+
+
+def check_group_size(group_size: int | None, elements: int) -> int:
+    """The size of a group; `None` stands for a fully connected surface."""
+    if group_size is None:
+        return elements
+    if isinstance(group_size, bool) or not isinstance(group_size, Integral) or group_size < 1 or elements % group_size:
+        divisors = ", ".join(str(k) for k in range(1, elements + 1) if elements % k == 0)
+        raise ValueError(f"group_size must divide M={elements}; got {group_size!r}. Sizes that do: {divisors}")
+    return int(group_size)
+
+
+def check_device(device: str | torch.device) -> torch.device:
+    """Resolve `cpu`, `cuda`, `cuda:<index>` or `auto`."""
+    kind, _, index = str(device).partition(":")
+    if check_choice(kind, "device", ("cpu", "cuda", "auto")) == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if kind == "cuda" and not torch.cuda.is_available():
+        raise ValueError(f"device={device} was asked for, but PyTorch finds no CUDA device; use cpu or auto")
+    if kind == "cuda" and index not in ("", *map(str, range(torch.cuda.device_count()))):
+        raise ValueError(f"device={device} does not exist; PyTorch finds {torch.cuda.device_count()} CUDA devices")
+    return torch.device(device if kind == "cuda" else "cpu")

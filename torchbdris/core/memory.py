@@ -1,0 +1,21 @@
+"""The limit against which a request is refused before it exhausts the memory."""
+
+from torchbdris.core.units import byte_count
+
+COMPLEX_BYTES = 16
+_limit = 4 * 10**9
+
+
+def set_memory_limit(limit: int | float | str) -> int:
+    """Set the largest size of one request, in bytes or as `"8GB"`, and return the previous one. The default is 4 GB."""
+    global _limit
+    previous, _limit = _limit, byte_count(limit, "memory_limit")
+    return previous
+
+
+def require_memory(size: float, what: str) -> None:
+    if size > _limit:
+        raise ValueError(
+            f"{what} would take {size / 1e9:.3g} GB, above the memory limit of {_limit / 1e9:.3g} GB. Raise it with "
+            "memory_limit=<size> on the command line, or tb.set_memory_limit(<size>) in Python"
+        )

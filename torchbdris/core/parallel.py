@@ -1,0 +1,44 @@
+"""Spreading a batch over the CPU's cores."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+# Work is counted in matrix entries. A small piece is bound by Python, and a large one falls out of the cache.
+_SMALLEST_PIECE = 2**13
+_LARGEST_PIECE = 2**16
+# Limits the scratch memory of a piece, on any device.
+_MOST_ENTRIES = 2**24
+
+
+def map_batch(job: Callable[[slice], T], count: int, work: int, entries: int, device: torch.device) -> list[T]:
+    """Run `job` on consecutive slices of `count` channels, each `work` to iterate on and `entries` to hold.
+
+    Torch factors a batch of small matrices on one core, so the slices go to as many threads as torch is set to use.
+    """
+    pieces = math.ceil(count * entries / _MOST_ENTRIES)
+    threads = 1
+    if device.type == "cpu":
+        threads = max(1, min(torch.get_num_threads(), count, count * work // _SMALLEST_PIECE))
+        pieces = threads * math.ceil(max(pieces, count * work / _LARGEST_PIECE) / threads)
+    size = math.ceil(count / pieces)
+    slices = [slice(first, first + size) for first in range(0, count, size)]
+    if threads == 1:
+        return [job(piece) for piece in slices]
+    tracking, setting = torch.is_grad_enabled(), torch.get_num_threads()
+
+    def prepare() -> None:
+        torch.set_grad_enabled(tracking)
+        torch.get_num_threads()  # Torch sets a new thread up on first use, which would undo the next line.
+        torch.set_num_threads(1)
+
+    try:
+        with ThreadPoolExecutor(threads, initializer=prepare) as pool:
+            return list(pool.map(job, slices))
+    finally:
+        torch.set_num_threads(setting)

@@ -1,0 +1,40 @@
+"""The reduced space: an orthonormal basis `U` of the few directions in which a group meets the antennas."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Reduction(NamedTuple):
+    """`columns = U* coordinates`, and `lift(Q) = UQ`.
+
+    `U` costs as much to form as the rest of the reduction, so it stays as Householder reflectors until it is used.
+    """
+
+    coordinates: Tensor
+    lift: Callable[[Tensor], Tensor]
+
+
+def reduce(columns: Tensor, *, literal: bool = False) -> Reduction:
+    """Reduce `columns` `(N, groups, k, n)`, such as `[Fᵀ | Gᴴ]`, to `min(k, n)` rows. `literal` keeps all `k`."""
+    size, count = columns.shape[-2:]
+    if literal or size <= count:
+        return Reduction(columns, torch.clone)
+    reflectors, scales = torch.geqrf(columns.detach())
+    if not columns.requires_grad:
+        return Reduction(reflectors[..., :count, :].triu(), partial(_lift, reflectors, scales))
+    # QR has no derivative at deficient rank. Hold the basis fixed instead, and add the first-order tilt of its span.
+    basis = torch.linalg.householder_product(reflectors, scales)
+    coordinates = basis.mH @ columns
+    outside = columns - basis @ coordinates
+    lengths = torch.linalg.vector_norm(coordinates.detach(), dim=-2, keepdim=True)
+    lengths = torch.where(lengths > 0, lengths, 1)
+    tilt = ((outside - outside.detach()) / lengths) @ torch.linalg.pinv(coordinates.detach() / lengths, rtol=1e-10)
+    return Reduction(coordinates, partial(torch.matmul, (basis + tilt).conj()))
+
+
+def _lift(reflectors: Tensor, scales: Tensor, Q: Tensor) -> Tensor:
+    return torch.linalg.householder_product(reflectors, scales).conj() @ Q

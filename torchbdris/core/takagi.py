@@ -1,0 +1,89 @@
+"""The Takagi factorisation, and the projection onto symmetric unitary matrices that it gives."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchbdris.core.checks import Array, as_matrices
+from torchbdris.core.linalg import diagonal, energy, phase
+
+
+def takagi(A: Array) -> tuple[Tensor, Tensor]:
+    """Factor a complex symmetric matrix as `A = Q diag(s) Qᵀ`. Repeated and zero values are fine.
+
+    Args:
+        A: `(..., n, n)`, equal to its transpose.
+
+    Returns:
+        `Q`, unitary, `(..., n, n)`, and `s`, not negative and descending, `(..., n)`.
+    """
+    A = as_matrices(A, "A")
+    if A.shape[-1] != A.shape[-2]:
+        raise ValueError(f"A must be square; got shape {tuple(A.shape)}")
+    wide = A.to(torch.complex128)
+    tolerance = torch.finfo(A.dtype).eps ** 0.5
+    if (energy(wide - wide.mT) > tolerance**2 * energy(wide)).any():
+        raise ValueError(f"A must be symmetric: A = Aᵀ fails at a relative tolerance of {tolerance:.1e}")
+    Q, s = _takagi((wide + wide.mT) / 2)
+    return Q.to(A.dtype), s.to(A.dtype.to_real())
+
+
+def _takagi(A: Tensor) -> tuple[Tensor, Tensor]:
+    """`A (x + jy)* = s (x + jy)` is a real symmetric eigenproblem, whose eigenvalues are `±s`."""
+    n = A.shape[-1]
+    real = torch.cat([torch.cat([A.real, A.imag], -1), torch.cat([A.imag, -A.real], -1)], -2)
+    values, vectors = torch.linalg.eigh(-real)
+    # Columns for s = 0 may hold both q and jq. QR completes the others to a unitary matrix instead.
+    Q, R = torch.linalg.qr(torch.complex(vectors[..., :n, :n], vectors[..., n:, :n]))
+    return Q * phase(diagonal(R))[..., None, :], (-values[..., :n]).clamp_min(0)
+
+
+class _Projection(torch.autograd.Function):
+    """The Takagi factor, differentiated up to the real rotation `Q → QO` that `QQᵀ` cannot see.
+
+    That rotation holds every division by `sᵢ − sⱼ`. What remains is `dQ = jQ Im(Qᴴ dA Q*) / (sᵢ + sⱼ)`.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, A: Tensor) -> Tensor:
+        Q, s = _takagi(A)
+        ctx.save_for_backward(Q, s)
+        return Q
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        Q, s = ctx.saved_tensors
+        sums = s[..., :, None] + s[..., None, :]
+        weights = torch.where(sums > 1e-12 * s[..., :1, None], 1 / sums, 0)
+        inner = (Q.mH @ grad).imag
+        return Q @ (0.5j * weights * (inner + inner.mT)) @ Q.mT
+
+
+def project(X: Tensor) -> Tensor:
+    """A unitary `Q` such that `QQᵀ` is the symmetric unitary matrix nearest to `X`.
+
+    Gradients are right for any function that is unchanged by `Q → QO` with `O` real orthogonal.
+    """
+    return _Projection.apply(X + X.mT)
+
+
+def project_quickly(X: Tensor, tolerance: float) -> Tensor:
+    """`project` to a relative `tolerance`, at a third of the cost.
+
+    The eigenvectors of `AAᴴ` are the Takagi vectors up to their phases, unless values repeat or vanish. The matrices
+    for which that shows get the exact factor.
+    """
+    if X.requires_grad:
+        return project(X)
+    A = X + X.mT
+    Q = torch.linalg.eigh(A @ A.mH).eigenvectors
+    core = Q.mH @ A @ Q.conj()
+    squares = core.real.square() + core.imag.square()
+    inexact = (squares.sum(-1) > (1 + tolerance**2) * diagonal(squares)).any(-1)
+    Q = Q * phase(diagonal(core)).sqrt()[..., None, :]
+    if inexact.any():
+        Q[inexact] = project(X[inexact])
+    return Q

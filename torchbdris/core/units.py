@@ -1,0 +1,41 @@
+"""Quantities that users type with a unit."""
+
+import math
+import re
+
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_]*)")
+_WATTS = {"": 1.0, "kW": 1e3, "W": 1.0, "mW": 1e-3, "uW": 1e-6, "µW": 1e-6, "μW": 1e-6, "nW": 1e-9, "pW": 1e-12}
+_DECIBELS_ABOVE_WATT = {"dbm": -30.0, "dbw": 0.0}
+_BYTES = {"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+
+
+def _split(value: object, name: str, examples: str) -> tuple[float, str]:
+    match = _QUANTITY.fullmatch(str(value).strip().replace("\N{MINUS SIGN}", "-"))
+    if match is None:
+        raise ValueError(f"{name} must be a finite number with an optional unit, such as {examples}; got {value!r}")
+    return float(match[1]), match[2]
+
+
+def watts(value: object, name: str = "power") -> float:
+    """Read `20dBm`, `100mW`, `0.1W` or a bare number of watts."""
+    number, unit = _split(value, name, "20dBm, 100mW or 0.1W")
+    if unit.lower() in _DECIBELS_ABOVE_WATT:
+        exponent = (number + _DECIBELS_ABOVE_WATT[unit.lower()]) / 10
+        return 10**exponent if exponent < 308 else math.inf
+    # The prefix keeps its case, since MW is not mW.
+    factor = _WATTS.get(unit.replace("w", "W"))
+    if factor is None:
+        raise ValueError(f"{name}={value} has an unknown unit {unit!r}; use dBm, dBW, kW, W, mW, uW, nW or pW")
+    return number * factor
+
+
+def dbm(power: float) -> float:
+    return 10 * math.log10(power) + 30 if power > 0 else -math.inf
+
+
+def byte_count(value: object, name: str) -> int:
+    """Read `500MB`, `8GB` or a bare number of bytes."""
+    number, unit = _split(value, name, "500MB or 8GB")
+    if unit.lower() not in _BYTES or not 0 < number < math.inf:
+        raise ValueError(f"{name} must be a positive size in B, kB, MB, GB or TB; got {value!r}")
+    return int(number * _BYTES[unit.lower()])

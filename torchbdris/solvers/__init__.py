@@ -1,0 +1,1 @@
+"""The classical methods, one a file, behind `solve`."""

@@ -1,0 +1,28 @@
+"""The step-free method of Santamaria et al. (ICASSP 2026)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.capacity import rate_and_slope
+from torchbdris.core.linalg import identity
+from torchbdris.core.link import Link
+from torchbdris.core.problem import Outcome
+from torchbdris.solvers.alternation import alternate
+from torchbdris.solvers.elementwise import sweep
+
+
+def phase_sweep(link: Link, uniform: bool, *, tolerance: float = 1e-3, max_iterations: int = 200) -> Outcome:
+    """An iteration turns `Q` to the gradient's eigenvectors, which leaves `Θ` unchanged, and sweeps their phases.
+
+    As published, the surface is optimised for an even power split, and waterfilling comes once, at the end.
+    """
+    isotropic = identity(link.direct) / math.sqrt(link.direct.shape[-1])
+
+    def improve(link: Link, rate: Tensor) -> Link:
+        _, D = rate_and_slope(link.equivalent(), True)
+        rotation = torch.linalg.eigh(link.gradient(D)).eigenvectors
+        return sweep(link.turned(rotation.to(D.dtype)), isotropic)
+
+    return alternate(link, improve, uniform, tolerance, max_iterations, isotropic=True)

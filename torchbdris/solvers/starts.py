@@ -1,0 +1,87 @@
+"""Where the iterative methods begin. Each start aims the surface at a target `D`, the slope it expects at the end."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core.capacity import slope
+from torchbdris.core.linalg import diagonal, energy, identity, phase, select
+from torchbdris.core.link import Link
+from torchbdris.core.takagi import project, project_quickly
+
+# The weight of pairing against the direct link in the relaxed start. Chosen on simulated channels.
+_PAIRING = 0.5
+
+
+def aim(link: Link, D: Tensor) -> Link:
+    """The surface that maximises `Re tr(Dᴴ F Θ Gᴴ)`, block by block."""
+    return link.turned(project(link.sensitivity(D).conj()))
+
+
+def _singular_frames(link: Link) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The singular values and antenna-side singular vectors of `F`, then of `G`, strongest first."""
+    (f, U), (g, V) = (torch.linalg.eigh(-gram) for gram in link.grams())
+    return f.neg().clamp_min(0).sqrt(), U, g.neg().clamp_min(0).sqrt(), V
+
+
+def direct_target(link: Link) -> Tensor:
+    """Fang and Mao's target, `H`. Where that link is blocked, the singular vectors of `F` and `G` paired in order."""
+    blocked = energy(link.direct) == 0
+    if not blocked.any():
+        return link.direct
+    with torch.no_grad():
+        _, U, _, V = _singular_frames(link)
+        streams = min(link.direct.shape[1:])
+        pairs = U[..., :streams] @ V[..., :streams].mH
+    return select(blocked, pairs, link.direct)
+
+
+def low_complexity_start(link: Link) -> Link:
+    return aim(link, direct_target(link))
+
+
+def _relaxed_target(link: Link) -> Tensor:
+    """The slope at an estimate of the best surface without the symmetry constraint.
+
+    In the singular bases of `F` and `G`, such a surface gives `H + diag(f) T diag(g)` with `T` unitary. At high SNR the
+    best `T` is the polar factor of the whitened `H`; at low SNR it pairs the modes in order. This blends the two.
+    """
+    f, U, g, V = _singular_frames(link)
+    nr, nt = link.direct.shape[1:]
+    H = U.mH @ link.direct @ V
+    products = f.unsqueeze(2) * g.unsqueeze(1)
+    paired = diagonal(products).square()
+    # Each mode's received power plus noise, times Nt, at an even split of the power.
+    powers = torch.view_as_real(H).square().sum(-1)
+    diagonal(powers).add_(paired + nt)
+    whitening = (powers.sum(2, keepdim=True) * powers.sum(1, keepdim=True)).clamp_min(nt**2).rsqrt()
+    X = H * (products * whitening)
+    weights = diagonal(whitening)
+    diagonal(X).add_(phase(diagonal(X)) * (_PAIRING * nt * paired * weights * weights.mean(1, keepdim=True)))
+    # On real channels a real surface stays real, and is often a saddle. Uneven phases break that symmetry.
+    real = (link.direct.imag == 0).all(2, keepdim=True).all(1, keepdim=True)
+    if real.any():
+        twist = torch.arange(nr * nt, dtype=f.dtype, device=f.device).view(nr, nt).square().sin()
+        X = X * torch.exp(0.5j * twist * real)
+    left, _, right = torch.linalg.svd(X, full_matrices=False)
+    Heq = torch.addcmul(H, products, left @ right)
+    return U @ slope(Heq, identity(Heq) / nt) @ V.mH
+
+
+def relaxed_start(link: Link) -> Link:
+    return link.turned(project_quickly(link.sensitivity(_relaxed_target(link)).conj(), 1e-2))
+
+
+STARTS = {"relaxed": relaxed_start, "low_complexity": low_complexity_start}
+
+
+def _gaussian(shape: tuple[int, ...], seed: int, draw: int, like: Tensor) -> Tensor:
+    """Complex Gaussian entries that depend on `seed` and `draw` alone, so not on the batch or the device."""
+    parts = np.random.default_rng([seed, draw]).standard_normal((*shape, 2))
+    return torch.view_as_complex(torch.from_numpy(parts)).to(like)
+
+
+def random_start(link: Link, seed: int, draw: int) -> Link:
+    """A uniformly random unitary `Q`, the same for every channel."""
+    Q, R = torch.linalg.qr(_gaussian(link.Q.shape[1:], seed, draw, link.ports))
+    return link.turned(Q * phase(diagonal(R))[..., None, :])
