@@ -1,5 +1,6 @@
 """MIMO capacity maximisation with beyond-diagonal reconfigurable intelligent surfaces."""
 
+from torchbdris import nn
 from torchbdris._version import __version__
 from torchbdris.core.capacity import capacity
 from torchbdris.core.channel import Channel
@@ -7,6 +8,10 @@ from torchbdris.core.memory import set_memory_limit
 from torchbdris.core.solution import Solution
 from torchbdris.core.takagi import takagi
 from torchbdris.core.waterfilling import waterfill
+from torchbdris.io.channels import load_channel
+from torchbdris.io.solutions import load_solution, save_solution
+from torchbdris.io.touchstone import save_touchstone
+from torchbdris.nn.checkpoint import load_model
 from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.solve import solve
@@ -17,7 +22,13 @@ __all__ = [
     "Solution",
     "__version__",
     "capacity",
+    "load_channel",
+    "load_model",
+    "load_solution",
+    "nn",
     "noisy_estimate",
+    "save_solution",
+    "save_touchstone",
     "set_memory_limit",
     "solve",
     "takagi",

@@ -19,7 +19,7 @@ _LARGEST_GRAM_CONDITION = 1e6
 _FEWEST_FOR_SHORTCUT = 16
 
 
-def capacity(Heq: Array, *, power: Power, noise: Power, allocation: str = "waterfilling") -> Tensor:
+def capacity(Heq: Array, power: Power, noise: Power, *, allocation: str = "waterfilling") -> Tensor:
     """`max log2 det(I + Heq R Heqᴴ / noise)` over covariances `R` of trace `power`, in bit/s/Hz.
 
     Args:
@@ -71,12 +71,18 @@ def rate_and_slope(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
     return rate, D
 
 
+def rate_and_weights(values: Tensor, tx_antennas: int, uniform: bool) -> tuple[Tensor, Tensor]:
+    """The capacity at singular values `(N, K)`, and its derivative in each of their squares."""
+    gains = values.square()
+    split = shares(gains, tx_antennas, uniform)
+    snr = split * gains
+    return snr.log1p().sum(-1), split / (1 + snr)
+
+
 def _by_svd(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
     U, values, Vh = torch.linalg.svd(Heq, full_matrices=False)
-    gains = values.square()
-    split = shares(gains, Heq.shape[-1], uniform)
-    snr = split * gains
-    return snr.log1p().sum(-1), torch.bmm(U * (split * values / (1 + snr)).unsqueeze(1), Vh)
+    rate, weights = rate_and_weights(values, Heq.shape[-1], uniform)
+    return rate, torch.bmm(U * (weights * values).unsqueeze(1), Vh)
 
 
 def _all_streams_on(Heq: Tensor) -> tuple[Tensor, Tensor, Tensor]:

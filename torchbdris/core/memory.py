@@ -6,6 +6,10 @@ COMPLEX_BYTES = 16
 _limit = 4 * 10**9
 
 
+class MemoryLimitError(ValueError):
+    """A request is larger than the limit."""
+
+
 def set_memory_limit(limit: int | float | str) -> int:
     """Set the largest size of one request, in bytes or as `"8GB"`, and return the previous one. The default is 4 GB."""
     global _limit
@@ -15,7 +19,7 @@ def set_memory_limit(limit: int | float | str) -> int:
 
 def require_memory(size: float, what: str) -> None:
     if size > _limit:
-        raise ValueError(
+        raise MemoryLimitError(
             f"{what} would take {size / 1e9:.3g} GB, above the memory limit of {_limit / 1e9:.3g} GB. Raise it with "
             "memory_limit=<size> on the command line, or tb.set_memory_limit(<size>) in Python"
         )

@@ -28,6 +28,10 @@ def map_batch(job: Callable[[slice], T], count: int, work: int, entries: int, de
         pieces = threads * math.ceil(max(pieces, count * work / _LARGEST_PIECE) / threads)
     size = math.ceil(count / pieces)
     slices = [slice(first, first + size) for first in range(0, count, size)]
+    if pieces > 1 and device.type == "cpu":
+        # Freeing one large block, which is never touched, makes glibc keep smaller freed blocks from then on. Otherwise
+        # it returns every temporary to the system, and faulting the pages back in takes a third of the time.
+        torch.empty(31 * 2**20, dtype=torch.uint8, device=device)
     if threads == 1:
         return [job(piece) for piece in slices]
     tracking, setting = torch.is_grad_enabled(), torch.get_num_threads()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbdris.core import surface
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
 from torchbdris.core.channel import Channel
-from torchbdris.core.checks import Array, Power, as_matrices, as_watts, broadcast_batch, check_choice
+from torchbdris.core.checks import Array, Power, as_watts, broadcast_batch, check_choice
 from torchbdris.core.link import Link
 from torchbdris.core.memory import COMPLEX_BYTES, require_memory
 from torchbdris.core.parallel import map_batch
@@ -91,10 +91,7 @@ def _start_factor(start: Solution | Array, channel: Channel, group_size: int) ->
                 f"the start has groups of {start.group_size}, which do not fit into groups of {group_size}"
             )
         return start.factor
-    matrix = as_matrices(start, "start", channel.device).to(channel.device, torch.complex128)
-    if matrix.shape[-2:] != (channel.elements,) * 2:
-        raise ValueError(f"start must be (..., M, M) with M={channel.elements}; got shape {tuple(matrix.shape)}")
-    return project(surface.diagonal_blocks(matrix, group_size))
+    return surface.nearest(start, channel.elements, group_size, torch.complex128).to(channel.device)
 
 
 def run(

@@ -7,6 +7,7 @@ orthonormal basis of the complement of `V`. The channel that was solved sees onl
 import torch
 from torch import Tensor
 
+from torchbdris.core.checks import Array, as_matrices
 from torchbdris.core.memory import COMPLEX_BYTES, require_memory
 from torchbdris.core.takagi import project
 
@@ -58,6 +59,10 @@ def block_diagonal(blocks: Tensor) -> Tensor:
     return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2, -1)
 
 
-def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
-    """`(..., M, M)` to `(..., groups, k, k)`."""
-    return matrix.unflatten(-1, (-1, size)).unflatten(-3, (-1, size)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+def nearest(start: Array, elements: int, size: int, dtype: torch.dtype | None = None) -> Tensor:
+    """The factor of the feasible surface with groups of `size` that is nearest to any `start` `(..., M, M)`."""
+    matrix = as_matrices(start, "start")
+    if matrix.shape[-2:] != (elements, elements):
+        raise ValueError(f"start must be (..., M, M) with M={elements}; got shape {tuple(matrix.shape)}")
+    blocks = matrix.unflatten(-1, (-1, size)).unflatten(-3, (-1, size)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+    return project(blocks.to(torch.complex128)).to(dtype or matrix.dtype)

@@ -1,4 +1,4 @@
-"""The default solver: preconditioned L-BFGS on the waterfilled capacity."""
+"""Preconditioned L-BFGS on the waterfilled capacity, for links with many unknowns."""
 
 import math
 from dataclasses import dataclass
@@ -32,11 +32,10 @@ class _State(State):
     changes: Tensor  # How much the gradient fell over each.
 
 
-def lbfgs(link: Link, uniform: bool, *, tolerance: float = 1e-6, max_iterations: int = 1000) -> Outcome:
-    """Stops when the next step promises less than `tolerance` bits.
+def lbfgs(link: Link, uniform: bool, tolerance: float, max_iterations: int) -> Outcome:
+    """Each iteration tries one step, so that no channel waits for another's line search.
 
-    Each iteration tries one step, so that no channel waits for another's line search. A step that lowers the rate is
-    undone and the next is shorter, but its curvature is kept.
+    A step that lowers the rate is undone and the next is shorter, but its curvature is kept.
     """
     count, groups = link.ports.shape[:2]
     longest = link.direct.real.new_tensor(LONGEST_STEP * math.sqrt(groups))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,9 +28,14 @@ class State:
     converged: Tensor
 
     def take(self, index: Tensor) -> Self:
-        link = Link(*(part.index_select(0, index) for part in self.link))
-        rest = {name: value.index_select(0, index) for name, value in vars(self).items() if name != "link"}
-        return type(self)(link, **rest)
+        return type(self)(**{name: take(value, index) for name, value in vars(self).items()})
+
+
+def take(value: Any, index: Tensor) -> Any:
+    """Some channels of a tensor, or of a named tuple of tensors."""
+    if isinstance(value, Tensor):
+        return value.index_select(0, index)
+    return type(value)(*(part.index_select(0, index) for part in value))
 
 
 S = TypeVar("S", bound=State)

@@ -19,7 +19,7 @@ from torchbdris.core.problem import Outcome, pose, run
 from torchbdris.core.solution import Solution
 from torchbdris.solvers.closed_forms import low_complexity, no_surface, random_phases
 from torchbdris.solvers.elementwise import elementwise
-from torchbdris.solvers.lbfgs import lbfgs
+from torchbdris.solvers.fast import fast
 from torchbdris.solvers.mm import mm
 from torchbdris.solvers.multistart import best_of
 from torchbdris.solvers.phase_sweep import phase_sweep
@@ -42,7 +42,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "lbfgs": Method(lbfgs, start="relaxed", crowded_starts=6),
+    "fast": Method(fast, start="relaxed", crowded_starts=6),
     "mm": Method(mm, start="low_complexity"),
     "phase_sweep": Method(phase_sweep, start="low_complexity"),
     "elementwise": Method(elementwise, start="low_complexity", diagonal=True),
@@ -60,7 +60,7 @@ def solve(
     power: Power,
     noise: Power,
     *,
-    method: str = "lbfgs",
+    method: str = "fast",
     group_size: int | None = None,
     allocation: str = "waterfilling",
     **options: Any,
@@ -71,7 +71,7 @@ def solve(
         channel: the links, with any batch axes.
         power: the trace of `R`, in watts or as text such as `"20dBm"`. Broadcasts against the batch.
         noise: the noise power per receive antenna, likewise.
-        method: `"lbfgs"`, `"mm"`, `"phase_sweep"`, `"elementwise"`, `"low_complexity"`, `"random"` or `"none"`.
+        method: `"fast"`, `"mm"`, `"phase_sweep"`, `"elementwise"`, `"low_complexity"`, `"random"` or `"none"`.
         group_size: elements per block of `Θ`. By default all of them, or one for the methods that are diagonal.
         allocation: `"waterfilling"` or `"uniform"`.
         options: the iterative methods take `tolerance` in bit/s/Hz, `max_iterations`, `start` (`"relaxed"`,
@@ -93,7 +93,7 @@ def solve(
     if chosen.start is None:
         return run(problem, partial(chosen.function, uniform=problem.uniform, **settings), config | settings)
 
-    if method == "lbfgs" and "tolerance" not in options and problem.needs_gradient:
+    if method == "fast" and "tolerance" not in options and problem.needs_gradient:
         settings["tolerance"] = _TOLERANCE_FOR_GRADIENTS
     if settings["starts"] is None:
         roomy = group_size == channel.elements >= channel.rx_antennas + channel.tx_antennas

@@ -1,0 +1,117 @@
+"""Which axis of a file's arrays is which. A reading is taken only where the shapes allow no other."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+CONVENTIONS = {"paper": "H + F Θ Gᴴ, with G Nt x M", "forward": "H + F Θ G, with G M x Nt"}
+AXES = ("first", "last")
+Shape = tuple[int, ...]
+
+# How far a reading is from the shapes as they stand.
+_LITERAL, _TRAILING_DROPPED, _SQUEEZED = range(3)
+
+
+class Stored(NamedTuple):
+    """The shape of an array, and how many of its leading axes come from a cell array."""
+
+    shape: Shape
+    cells: int
+
+
+class Fit(NamedTuple):
+    """One array read as a batch of matrices."""
+
+    batch: Shape
+    matrix: Shape
+    batch_last: bool
+
+    def apply(self, array: np.ndarray) -> np.ndarray:
+        if self.batch_last:
+            return np.moveaxis(array.reshape(self.matrix + self.batch), (0, 1), (-2, -1))
+        return array.reshape(self.batch + self.matrix)
+
+
+class Layout(NamedTuple):
+    """A consistent reading of `F`, `G` and, unless it is blocked, `H`."""
+
+    convention: str
+    axis: str
+    fits: tuple[Fit, ...]
+
+
+def _fits(stored: Stored, axis: str, may_squeeze: bool) -> Iterator[tuple[int, Fit]]:
+    shape, cells = stored
+    if cells or len(shape) < 2:
+        if len(shape) - cells <= 2:
+            yield from ((_LITERAL, Fit(shape[:cells], matrix, False)) for matrix in _matrices(shape[cells:]))
+    elif axis == "first":
+        yield _LITERAL, Fit(shape[:-2], shape[-2:], False)
+    else:
+        yield _LITERAL, Fit(shape[2:], shape[:2], True)
+    if may_squeeze and not cells and len(shape) in (1, 2):
+        count, rest = (shape[:1], shape[1:]) if axis == "first" else (shape[-1:], shape[:-1])
+        for matrix in _matrices(rest):
+            trailing = axis == "first" and matrix[1] == 1
+            yield _TRAILING_DROPPED if trailing else _SQUEEZED, Fit(count, matrix, axis == "last")
+
+
+def _matrices(shape: Shape) -> list[Shape]:
+    if len(shape) == 2:
+        return [shape]
+    size = shape[0] if shape else 1
+    return [(size, 1), (1, size)] if size > 1 else [(1, 1)]
+
+
+def _consistent(fits: tuple[Fit, ...], convention: str) -> bool:
+    F, G, *H = fits
+    nr, elements = F.matrix
+    nt, g_elements = G.matrix if convention == "paper" else G.matrix[::-1]
+    batches = {fit.batch for fit in fits if max(fit.batch, default=1) > 1}
+    return elements == g_elements and all(fit.matrix == (nr, nt) for fit in H) and len(batches) <= 1
+
+
+def _layouts(stored: list[Stored], convention: str | None, axis: str | None, matlab: bool) -> list[Layout]:
+    """The consistent readings that assume the fewest lost axes. MATLAB always loses trailing ones, so those are free."""
+    # With plain matrices alone, a lost axis would explain away a mistake such as a transposed link.
+    may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
+    best: dict[tuple[str, tuple[Fit, ...]], tuple[int, Layout]] = {}
+    for name, side in product([convention] if convention else CONVENTIONS, [axis] if axis else AXES):
+        options = [
+            (max(cost for cost, _ in choice), fits)
+            for choice in product(*(list(_fits(each, side, may_squeeze)) for each in stored))
+            if _consistent(fits := tuple(fit for _, fit in choice), name)
+        ]
+        lowest = min((cost for cost, _ in options), default=0)
+        for fits in (fits for cost, fits in options if cost == lowest):
+            # The side makes no difference to an array that holds one matrix.
+            key = tuple(fit if max(fit.batch, default=1) > 1 else Fit((), fit.matrix, False) for fit in fits)
+            cost = _LITERAL if matlab and lowest == _TRAILING_DROPPED else lowest
+            best.setdefault((name, key), (cost, Layout(name, side, fits)))
+    cheapest = min((cost for cost, _ in best.values()), default=0)
+    return [layout for cost, layout in best.values() if cost == cheapest]
+
+
+def find_layout(stored: dict[str, Stored], convention: str | None, axis: str | None, matlab: bool) -> Layout:
+    """The one reading of `F`, `G` and perhaps `H`, given by name in that order."""
+    found = _layouts(list(stored.values()), convention, axis, matlab)
+    if len(found) == 1:
+        return found[0]
+    shapes = ", ".join(f"{name} {each.shape}" for name, each in stored.items())
+    if not found:
+        given = "".join(f" with {k}={v}" for k, v in (("convention", convention), ("realisation_axis", axis)) if v)
+        raise ValueError(
+            f"mismatched shapes{given}: {shapes}. The direct link must be Nr x Nt, the link to the receiver Nr x M, and "
+            "the link from the transmitter Nt x M (convention=paper) or M x Nt (convention=forward), with equally many "
+            "realisations on the first or the last axis. If each link is a 2-D array of realisations whose singleton "
+            "axis was dropped, set realisation_axis"
+        )
+    fixes = []
+    if len({layout.convention for layout in found}) > 1:
+        fixes.append(" or ".join(f"input.convention={name} ({text})" for name, text in CONVENTIONS.items()))
+    if len({layout.axis for layout in found}) > 1:
+        fixes.append("input.realisation_axis=first or input.realisation_axis=last")
+    advice = f"Set {', and '.join(fixes)}; in Python, the argument of that name" if fixes else "Save them with all their axes"
+    raise ValueError(f"the shapes allow {len(found)} readings: {shapes}. {advice}")

@@ -1,0 +1,17 @@
+"""Differentiable layers and learned solvers, as plain `torch.nn` modules."""
+
+from torchbdris.nn.configurator import Configurator
+from torchbdris.nn.layers import Capacity, GeodesicStep, Waterfilling
+from torchbdris.nn.parametrisation import SymmetricUnitary
+from torchbdris.nn.robust import RobustSolver
+from torchbdris.nn.unrolled import UnrolledSolver
+
+__all__ = [
+    "Capacity",
+    "Configurator",
+    "GeodesicStep",
+    "RobustSolver",
+    "SymmetricUnitary",
+    "UnrolledSolver",
+    "Waterfilling",
+]

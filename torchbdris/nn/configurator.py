@@ -1,0 +1,48 @@
+"""A network that sets the start and the steps of the unrolled block, channel by channel."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.checks import check_integer
+from torchbdris.core.linalg import identity, normalised
+from torchbdris.core.link import Link
+from torchbdris.nn.reader import FILTERS, Reader, mix
+from torchbdris.nn.unrolled import UnrolledSolver
+from torchbdris.solvers.starts import direct_target
+
+_FLATTENINGS = 2
+
+
+class Configurator(UnrolledSolver):
+    """An `UnrolledSolver` whose start and steps a network chooses for each channel.
+
+    The low-complexity start aims at `H`, and so serves the strongest stream. This one filters `H` by the spectra of `F`
+    and `G`, flattens its singular values, and filters it again, each to a degree that the network sets.
+
+    Args:
+        width: units in each of the network's two hidden layers. The other arguments are those of `UnrolledSolver`.
+    """
+
+    def __init__(
+        self, layers: int = 5, algorithm: str = "momentum", group_size: int | None = None, *, width: int = 64
+    ) -> None:
+        super().__init__(layers, algorithm, group_size)
+        self.width = check_integer(width, "width")
+        self._reader = Reader(width, 4 * FILTERS + 2 * _FLATTENINGS + self.steps.numel())
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"width": self.width}
+
+    def _configure(self, link: Link) -> tuple[Tensor, Tensor]:
+        outputs, receive, transmit = self._reader(link)
+        filters, flattening, steps = outputs.split([4 * FILTERS, 2 * _FLATTENINGS, self.steps.numel()], 1)
+        filters = filters.unflatten(1, (4, FILTERS)).softmax(-1)
+        X = mix(receive, filters[:, 0]) @ direct_target(link) @ mix(transmit, filters[:, 1])
+        for weight, floor in (6 * (flattening / 6).tanh() - 2).exp().view(-1, _FLATTENINGS, 2, 1, 1).permute(1, 2, 0, 3, 4):
+            # A damped step of Newton's iteration for the polar factor, X + X⁻ᴴ.
+            X = normalised(X)
+            X = X + weight * torch.linalg.solve_ex(X @ X.mH + floor.square() * identity(X.mT), X).result
+        target = mix(receive, filters[:, 2]) @ X @ mix(transmit, filters[:, 3])
+        return target, self.steps.double() + steps.tanh().view(-1, *self.steps.shape)

@@ -1,0 +1,52 @@
+"""The three operations of the classical optimiser, as modules."""
+
+import torch
+from torch import Tensor, nn
+
+from torchbdris.core.capacity import amplitude, capacity, check_budget
+from torchbdris.core.checks import Power, as_watts, check_choice, check_number
+from torchbdris.core.manifold import geodesic
+from torchbdris.core.waterfilling import ALLOCATIONS, covariance
+
+
+class Capacity(nn.Module):
+    """`Heq (..., Nr, Nt)`, power and noise to the capacity `(...)` in bit/s/Hz, as `tb.capacity`."""
+
+    def __init__(self, allocation: str = "waterfilling") -> None:
+        super().__init__()
+        self._allocation = check_choice(allocation, "allocation", ALLOCATIONS)
+
+    def forward(self, Heq: Tensor, power: Power, noise: Power) -> Tensor:
+        return capacity(Heq, power, noise, allocation=self._allocation)
+
+
+class Waterfilling(nn.Module):
+    """`Heq (..., Nr, Nt)`, power and noise to the covariance `(..., Nt, Nt)` that achieves the capacity.
+
+    The gradient is finite at repeated and zero singular values.
+    """
+
+    def forward(self, Heq: Tensor, power: Power, noise: Power) -> Tensor:
+        Heq, snr, _ = check_budget(Heq, power, noise, "waterfilling")
+        unit = covariance(Heq.to(torch.complex128) * amplitude(snr))
+        return (unit * as_watts(power, "power", Heq.device)[..., None, None]).to(Heq.dtype)
+
+
+class GeodesicStep(nn.Module):
+    """`Q ← Q exp(j step S / 2)`, which takes `Θ = QQᵀ` to `Q exp(j step S) Qᵀ`. `step` is learnable.
+
+    `Q` is unitary and `S` is real, both `(..., n, n)`. Only the symmetric part of `S` counts.
+    """
+
+    def __init__(self, step: float = 1.0) -> None:
+        super().__init__()
+        self.step = nn.Parameter(torch.tensor(check_number(step, "step")))
+
+    def forward(self, Q: Tensor, S: Tensor) -> Tensor:
+        if not Q.is_complex() or S.is_complex() or S.shape[-2:] != (Q.shape[-1],) * 2:
+            raise ValueError(
+                "Q must be complex and S real, both (..., n, n); "
+                f"got {Q.dtype} {tuple(Q.shape)} and {S.dtype} {tuple(S.shape)}"
+            )
+        S = S.to(Q.dtype.to_real())
+        return Q @ geodesic(self.step * (S + S.mT) / 2)

@@ -1,0 +1,34 @@
+"""A model for channels that are known only through noisy estimates."""
+
+import torch
+
+from torchbdris.core.capacity import rate_and_slope
+from torchbdris.core.link import Link
+from torchbdris.nn.configurator import Configurator
+from torchbdris.nn.iterations import Iterates
+from torchbdris.nn.reader import FILTERS, Reader, mix
+
+
+class RobustSolver(Configurator):
+    """A `Configurator` that optimises for a cleaned copy of its input, with the weak modes of `F` and `G` shrunk.
+
+    It is not told the size of the error, and judges it from the spectra. The rate that it returns is the one on the
+    channel that it was given; `solution.equivalent(truth)` puts its surface into another.
+    """
+
+    def __init__(
+        self, layers: int = 5, algorithm: str = "momentum", group_size: int | None = None, *, width: int = 64
+    ) -> None:
+        super().__init__(layers, algorithm, group_size, width=width)
+        self._cleaner = Reader(width, 2 * FILTERS + 1)
+
+    def _iterate(self, link: Link, uniform: bool, warm: bool) -> Iterates:
+        outputs, receive, transmit = self._cleaner(link)
+        left, right, direct = outputs.split(FILTERS, 1)
+        At = link.At + link.At @ mix(receive, left).mT[:, None]
+        Bt = link.Bt + link.Bt @ mix(transmit, right)[:, None]
+        cleaned = Link(link.direct * 2 * direct.sigmoid()[:, None], torch.cat([At, Bt, link.Q.mT], -1))
+        links, _ = super()._iterate(cleaned, uniform, warm)
+        with torch.no_grad():
+            rates = [rate_and_slope(link.turned(link.Q.mH @ each.Q).equivalent(), uniform)[0] for each in links[:-1]]
+        return Iterates(links, rates)

@@ -1,0 +1,100 @@
+"""A fixed number of classical iterations, with learnable steps."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbdris.core.channel import Channel, check_channel
+from torchbdris.core.checks import Array, Power, check_choice, check_group_size, check_integer, check_number
+from torchbdris.core.linalg import energy, normalised
+from torchbdris.core.link import Link
+from torchbdris.core.problem import Outcome, pose, run
+from torchbdris.core.solution import Solution
+from torchbdris.core.takagi import project_quickly
+from torchbdris.nn.iterations import ALGORITHMS, Iterates
+from torchbdris.solvers.starts import direct_target
+
+
+class UnrolledSolver(nn.Module):
+    """`layers` iterations from the low-complexity start, differentiable in the steps, the channel and the start.
+
+    Args:
+        layers: the number of iterations.
+        algorithm: `"momentum"`, direct ascent on the capacity, or `"mm"`, the paper's algorithm.
+        group_size: elements per block, unless a call gives its own. By default all of them.
+        step: the untrained step, as a multiple of the classical one.
+        momentum: the untrained momentum, for `"momentum"`.
+    """
+
+    def __init__(
+        self,
+        layers: int = 5,
+        algorithm: str = "momentum",
+        group_size: int | None = None,
+        *,
+        step: float = 1.0,
+        momentum: float = 0.3,
+    ) -> None:
+        super().__init__()
+        self.layers = check_integer(layers, "layers")
+        self.algorithm = check_choice(algorithm, "algorithm", ALGORITHMS)
+        self.group_size = None if group_size is None else check_integer(group_size, "group_size")
+        row = [math.log(check_number(step, "step", 0, strict=True)), check_number(momentum, "momentum"), 0.0]
+        self.steps = nn.Parameter(torch.tensor([row if algorithm == "momentum" else row[:1]] * self.layers))
+
+    def forward(
+        self,
+        channel: Channel,
+        power: Power,
+        noise: Power,
+        *,
+        group_size: int | None = None,
+        start: Solution | Array | None = None,
+        allocation: str = "waterfilling",
+    ) -> Solution:
+        """Like `tb.solve`. `start` is a solution, or any complex `(..., M, M)`, which is projected to be feasible.
+
+        The rate, the surface and the covariance all carry gradients. A fixed depth makes no claim to have converged, so
+        `converged` is false.
+        """
+        if self.steps.device != check_channel(channel).device:
+            raise ValueError(f"the model is on {self.steps.device}, but the channel is on {channel.device}")
+        size = check_group_size(self.group_size if group_size is None else group_size, channel.elements)
+        problem = pose(channel, power, noise, size, allocation, start)
+
+        def optimise(link: Link) -> Outcome:
+            links, rates = self._iterate(link, problem.uniform, warm=start is not None)
+            iterations = torch.full_like(rates[0], self.layers, dtype=torch.long)
+            # The last entry of a history is a placeholder for the final rate.
+            return Outcome(links[-1].Q, torch.stack([*rates, rates[-1]], 1), iterations, iterations < 0)
+
+        config = {"model": type(self).__name__, **self._arguments(), "group_size": size, "allocation": allocation}
+        return run(problem, optimise, config, differentiable=True)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
+
+    def _arguments(self) -> dict[str, Any]:
+        """What the constructor needs to rebuild this model for its weights."""
+        return {"layers": self.layers, "algorithm": self.algorithm, "group_size": self.group_size}
+
+    def _configure(self, link: Link) -> tuple[Tensor, Tensor]:
+        """The target of the start, and the steps."""
+        return direct_target(link), self.steps.double()[None]
+
+    def _iterate(self, link: Link, uniform: bool, warm: bool) -> Iterates:
+        target, steps = self._configure(link)
+        return ALGORITHMS[self.algorithm](link if warm else _aimed(link, target), uniform, steps)
+
+
+def _aimed(link: Link, target: Tensor) -> Link:
+    """The surface that maximises `Re tr(targetᴴ F Θ Gᴴ)`."""
+    Z = normalised(link.sensitivity(target))
+    if Z.shape[-1] > 2 * min(link.direct.shape[1:]):
+        # The target leaves part of the surface free. Settle it by the channel, so that the order of the elements and
+        # rounding do not.
+        ties = normalised(link.At @ link.At.mT) + normalised(link.Bt @ link.Bt.mT)
+        Z = Z + 1e-6 * ties * (energy(Z) > 0)[..., None, None]
+    return link.turned(project_quickly(Z.conj(), 1e-7))
