@@ -56,7 +56,7 @@ def slope(Heq: Tensor, R: Tensor) -> Tensor:
 
 
 def rate_and_slope(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
-    """The capacity `(N,)` of `Heq` `(N, Nr, Nt)`, and its `slope` at the best covariance. Only the slope has a gradient."""
+    """The capacity `(N,)` of `Heq` `(N, Nr, Nt)`, without a gradient, and its `slope` at the best covariance."""
     if Heq.requires_grad:
         gains, split, V = transmit_modes(Heq.detach(), uniform)
         return torch.log1p(split * gains).sum(-1), slope(Heq, covariance_from_modes(Heq, gains, split, V, uniform))

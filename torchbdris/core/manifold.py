@@ -18,7 +18,7 @@ def geodesic(S: Tensor) -> Tensor:
 
 
 def cayley(S: Tensor, rows: Tensor) -> Tensor:
-    """`(I − jS/4)⁻¹ (I + jS/4) rows`: a unitary step that equals `geodesic(S) @ rows` to second order, and is cheaper."""
+    """`(I − jS/4)⁻¹ (I + jS/4) rows`: unitary, equal to `geodesic(S) @ rows` to second order, and cheaper."""
     half = S * -0.125j
     diagonal(half).add_(0.5)
     if S.shape[-1] == 1:

@@ -58,7 +58,7 @@ class Solution:
 
     @property
     def factor(self) -> Tensor:
-        """The surface in compact form: `V`, `(..., groups, group_size, r)`, with `Θ = VVᵀ` wherever the channel sees it."""
+        """The compact surface `V`, `(..., groups, group_size, r)`: each block is `VVᵀ` where the channel sees it."""
         if not isinstance(self._factor, Tensor):
             self._factor = self._factor()
         return self._factor
@@ -82,8 +82,8 @@ class Solution:
     def susceptance(self, impedance: float = 50.0) -> Tensor:
         """Real symmetric `B` in siemens, `(..., groups, group_size, group_size)`, for a reference impedance in ohms.
 
-        `(I + jZ₀B)⁻¹ (I − jZ₀B)` gives the same equivalent channel as `theta`. Outside the reduced space it differs from
-        `theta`, so as to keep `B` small. Raises `ValueError` where no finite `B` exists.
+        `(I + jZ₀B)⁻¹ (I − jZ₀B)` gives the same equivalent channel as `theta`. Outside the reduced space it differs
+        from `theta`, so as to keep `B` small. Raises `ValueError` where no finite `B` exists.
         """
         return susceptance(self.factor, impedance)
 

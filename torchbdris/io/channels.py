@@ -69,10 +69,11 @@ def load_channel(
     if verbose:
         count = channel.batch_shape.numel()
         model = CONVENTIONS[layout.convention]
+        model = model.removeprefix("H + ") + ", direct link blocked" if blocked else model
         lines = [
             f"Read {count} realisation{'s' * (count != 1)} from {path}: "
             f"Nr={channel.rx_antennas}, Nt={channel.tx_antennas}, M={channel.elements}",
-            f"  model: {model.removeprefix('H + ') + ', direct link blocked' if blocked else model} ({layout.convention})",
+            f"  model: {model} ({layout.convention})",
         ]
         for letter, name, link, fit in zip("FGH", names, links.values(), layout.fits, strict=False):
             where = "cells" if link.cells else f"the {layout.axis} axis"
@@ -100,7 +101,9 @@ def _find(variables: Variables, role: str, name: str | None, path: str | os.Path
     if len(matches) == 1:
         return matches[0]
     if matches:
-        raise ValueError(f"{path} has several candidates for the {role} link: {', '.join(matches)}. Set input.{role}=<name>")
+        raise ValueError(
+            f"{path} has several candidates for the {role} link: {', '.join(matches)}. Set input.{role}=<name>"
+        )
     listing = [f"  {each or '(unnamed)'} {variable.shape}" for each, variable in variables.items()] or ["  (none)"]
     if len(listing) > _MOST_LISTED:
         listing[_MOST_LISTED:] = [f"  and {len(listing) - _MOST_LISTED} more"]

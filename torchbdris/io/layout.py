@@ -74,7 +74,7 @@ def _consistent(fits: tuple[Fit, ...], convention: str) -> bool:
 
 
 def _layouts(stored: list[Stored], convention: str | None, axis: str | None, matlab: bool) -> list[Layout]:
-    """The consistent readings that assume the fewest lost axes. MATLAB always loses trailing ones, so those are free."""
+    """The consistent readings that assume the fewest lost axes. MATLAB always drops trailing ones, so those pass."""
     # With plain matrices alone, a lost axis would explain away a mistake such as a transposed link.
     may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
     best: dict[tuple[str, tuple[Fit, ...]], tuple[int, Layout]] = {}
@@ -85,7 +85,11 @@ def _layouts(stored: list[Stored], convention: str | None, axis: str | None, mat
             if _consistent(fits := tuple(fit for _, fit in choice), name)
         ]
         lowest = min((cost for cost, _ in options), default=0)
-        for fits in (fits for cost, fits in options if cost == lowest):
+        tied = [fits for cost, fits in options if cost == lowest]
+        if axis is not None:
+            # The user has said that this axis counts realisations, so take it so in every array if that fits.
+            tied = [fits for fits in tied if all(fit.batch for fit in fits)] or tied
+        for fits in tied:
             # The side makes no difference to an array that holds one matrix.
             key = tuple(fit if max(fit.batch, default=1) > 1 else Fit((), fit.matrix, False) for fit in fits)
             cost = _LITERAL if matlab and lowest == _TRAILING_DROPPED else lowest
@@ -103,15 +107,19 @@ def find_layout(stored: dict[str, Stored], convention: str | None, axis: str | N
     if not found:
         given = "".join(f" with {k}={v}" for k, v in (("convention", convention), ("realisation_axis", axis)) if v)
         raise ValueError(
-            f"mismatched shapes{given}: {shapes}. The direct link must be Nr x Nt, the link to the receiver Nr x M, and "
-            "the link from the transmitter Nt x M (convention=paper) or M x Nt (convention=forward), with equally many "
-            "realisations on the first or the last axis. If each link is a 2-D array of realisations whose singleton "
-            "axis was dropped, set realisation_axis"
+            f"mismatched shapes{given}: {shapes}. The direct link must be Nr x Nt, the link to the receiver Nr x M, "
+            "and the link from the transmitter Nt x M (convention=paper) or M x Nt (convention=forward), with equally "
+            "many realisations on the first or the last axis. If each link is a 2-D array of realisations whose "
+            "singleton axis was dropped, set realisation_axis"
         )
     fixes = []
     if len({layout.convention for layout in found}) > 1:
         fixes.append(" or ".join(f"input.convention={name} ({text})" for name, text in CONVENTIONS.items()))
     if len({layout.axis for layout in found}) > 1:
         fixes.append("input.realisation_axis=first or input.realisation_axis=last")
-    advice = f"Set {', and '.join(fixes)}; in Python, the argument of that name" if fixes else "Save them with all their axes"
+    advice = (
+        f"Set {', and '.join(fixes)}; in Python, the argument of that name"
+        if fixes
+        else "Save them with all their axes"
+    )
     raise ValueError(f"the shapes allow {len(found)} readings: {shapes}. {advice}")

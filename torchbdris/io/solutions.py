@@ -20,7 +20,14 @@ SUFFIXES = (".npz", ".pt", ".mat")
 # The dense surface is stored beside the factored one up to this many bytes, counted in double precision.
 LARGEST_DENSE = 200 * 10**6
 _AXES = FIELDS | {"factor": 3, "theta": 2}
-_UNITS = {"rate": "bit/s/Hz", "history": "bit/s/Hz", "power": "W", "noise": "W", "covariance": "W", "precoder": "sqrt(W)"}
+_UNITS = {
+    "rate": "bit/s/Hz",
+    "history": "bit/s/Hz",
+    "power": "W",
+    "noise": "W",
+    "covariance": "W",
+    "precoder": "sqrt(W)",
+}
 
 
 def check_fits(path: Path, factor_bytes: int) -> None:
@@ -69,7 +76,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     with open_variables(file) as variables:
         if "format_version" in variables:
             check_version(variables["format_version"].read().item(), FORMAT_VERSION, file)
-        missing = [name for name in ("format_version", "batch_shape", "config", "factor", *FIELDS) if name not in variables]
+        missing = [
+            name for name in ("format_version", "batch_shape", "config", "factor", *FIELDS) if name not in variables
+        ]
         if missing:
             raise ValueError(f"{file} is not a torchbdris solution: it has no {missing[0]}")
         with reading(file, "a torchbdris solution"):

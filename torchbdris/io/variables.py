@@ -78,7 +78,9 @@ def _from_npz(archive: zipfile.ZipFile) -> Variables:
     for member in filter(lambda name: name.endswith(".npy"), archive.namelist()):
         with archive.open(member) as file:
             old = np.lib.format.read_magic(file) == (1, 0)
-            shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+            shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+                file
+            )
         found[member.removesuffix(".npy")] = Variable(shape, partial(read, member, dtype, math.prod(shape)))
     return found
 
@@ -93,7 +95,9 @@ def _load_mat(path: Path) -> dict[str, Any]:
         while order and len(tag := file.read(8)) == 8:
             element, stored = struct.unpack(order, tag)
             end, compressed = file.tell() + stored, element == 15
-            total += struct.unpack(order, zlib.decompressobj().decompress(file.read(4096), 8))[1] if compressed else stored
+            total += (
+                struct.unpack(order, zlib.decompressobj().decompress(file.read(4096), 8))[1] if compressed else stored
+            )
             file.seek(end)
     require_memory(total, f"reading {path}")
     for name, shape, kind in scipy.io.whosmat(path):
@@ -128,7 +132,7 @@ def _tensor_to_array(tensor: torch.Tensor) -> np.ndarray:
 
 
 def _from_hdf5(node: Any, depth: int = 0) -> Variables:
-    """MATLAB and Octave store an array with its axes reversed, and mark their files; other HDF5 files are as they are."""
+    """MATLAB and Octave store arrays with their axes reversed, and mark them. Other arrays are read as they are."""
     if depth > 32:
         return {}
     if isinstance(node, h5py.Group):
@@ -175,7 +179,9 @@ def _stacked(cells: Sequence[Variables], shape: tuple[int, ...]) -> Variables:
         def read() -> np.ndarray:
             for index, item in enumerate(items):
                 if item.shape != items[0].shape:
-                    raise UnreadableFile(f"the cells differ in shape: cell 0 is {items[0].shape}, cell {index} is {item.shape}")
+                    raise UnreadableFile(
+                        f"the cells differ in shape: cell 0 is {items[0].shape}, cell {index} is {item.shape}"
+                    )
             return np.stack([item.read() for item in items]).reshape(axes + items[0].shape)
 
         return Variable(axes + items[0].shape, read, len(axes) + items[0].cells)

@@ -30,7 +30,11 @@ def build_model(name: str, **arguments: Any) -> UnrolledSolver:
 def describe(model: UnrolledSolver) -> dict[str, Any]:
     """The entries from which `load_model` rebuilds `model`."""
     name = next(name for name, kind in MODELS.items() if type(model) is kind)
-    return {"format_version": FORMAT_VERSION, "model": {"name": name, **model._arguments()}, "weights": model.state_dict()}
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": {"name": name, **model._arguments()},
+        "weights": model.state_dict(),
+    }
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

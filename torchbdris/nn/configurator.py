@@ -40,7 +40,9 @@ class Configurator(UnrolledSolver):
         filters, flattening, steps = outputs.split([4 * FILTERS, 2 * _FLATTENINGS, self.steps.numel()], 1)
         filters = filters.unflatten(1, (4, FILTERS)).softmax(-1)
         X = mix(receive, filters[:, 0]) @ direct_target(link) @ mix(transmit, filters[:, 1])
-        for weight, floor in (6 * (flattening / 6).tanh() - 2).exp().view(-1, _FLATTENINGS, 2, 1, 1).permute(1, 2, 0, 3, 4):
+        for weight, floor in (
+            (6 * (flattening / 6).tanh() - 2).exp().view(-1, _FLATTENINGS, 2, 1, 1).permute(1, 2, 0, 3, 4)
+        ):
             # A damped step of Newton's iteration for the polar factor, X + X⁻ᴴ.
             X = normalised(X)
             X = X + weight * torch.linalg.solve_ex(X @ X.mH + floor.square() * identity(X.mT), X).result

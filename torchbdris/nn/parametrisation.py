@@ -42,7 +42,7 @@ class SymmetricUnitary(nn.Module):
         batch = broadcast_batch(batch_shape=batch_shape, start=base.shape[:-3])
         self.generator = nn.Parameter(base.real.new_zeros(*batch, *base.shape[-3:]))
         # Held as real numbers, because `.double()` and `.float()` pass over complex buffers.
-        self.register_buffer("_base", torch.view_as_real(base.resolve_conj()).contiguous())
+        self.register_buffer("_base", torch.view_as_real(base.resolve_conj().expand_as(self.generator)).contiguous())
 
     def forward(self) -> Tensor:
         base = torch.view_as_complex(self._base)

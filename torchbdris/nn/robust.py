@@ -1,6 +1,7 @@
 """A model for channels that are known only through noisy estimates."""
 
 import torch
+from torch import Tensor
 
 from torchbdris.core.capacity import rate_and_slope
 from torchbdris.core.link import Link
@@ -25,10 +26,15 @@ class RobustSolver(Configurator):
     def _iterate(self, link: Link, uniform: bool, warm: bool) -> Iterates:
         outputs, receive, transmit = self._cleaner(link)
         left, right, direct = outputs.split(FILTERS, 1)
-        At = link.At + link.At @ mix(receive, left).mT[:, None]
-        Bt = link.Bt + link.Bt @ mix(transmit, right)[:, None]
-        cleaned = Link(link.direct * 2 * direct.sigmoid()[:, None], torch.cat([At, Bt, link.Q.mT], -1))
+        At = link.At @ _shrinker(receive, left).mT[:, None]
+        Bt = link.Bt @ _shrinker(transmit, right)[:, None]
+        cleaned = Link(link.direct * direct.tanh().mul(2).exp()[:, None], torch.cat([At, Bt, link.Q.mT], -1))
         links, _ = super()._iterate(cleaned, uniform, warm)
         with torch.no_grad():
             rates = [rate_and_slope(link.turned(link.Q.mH @ each.Q).equivalent(), uniform)[0] for each in links[:-1]]
         return Iterates(links, rates)
+
+
+def _shrinker(bank: Tensor, logits: Tensor) -> Tensor:
+    """A convex mix of `I`, `K` and the high-pass filters `K (K + aI)⁻¹`, so it can weaken a link but not cancel it."""
+    return mix(torch.cat([bank[:, :2], bank[:, :1] - bank[:, 2:]], 1), logits.softmax(1))

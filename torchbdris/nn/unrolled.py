@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from torchbdris.core.channel import Channel, check_channel
 from torchbdris.core.checks import Array, Power, check_choice, check_group_size, check_integer, check_number
-from torchbdris.core.linalg import energy, normalised
+from torchbdris.core.linalg import normalised
 from torchbdris.core.link import Link
 from torchbdris.core.problem import Outcome, pose, run
 from torchbdris.core.solution import Solution
 from torchbdris.core.takagi import project_quickly
 from torchbdris.nn.iterations import ALGORITHMS, Iterates
-from torchbdris.solvers.starts import direct_target
+from torchbdris.solvers.starts import TIE_WEIGHT, direct_target, tie_break
 
 
 class UnrolledSolver(nn.Module):
@@ -41,8 +41,10 @@ class UnrolledSolver(nn.Module):
         self.layers = check_integer(layers, "layers")
         self.algorithm = check_choice(algorithm, "algorithm", ALGORITHMS)
         self.group_size = None if group_size is None else check_integer(group_size, "group_size")
-        row = [math.log(check_number(step, "step", 0, strict=True)), check_number(momentum, "momentum"), 0.0]
-        self.steps = nn.Parameter(torch.tensor([row if algorithm == "momentum" else row[:1]] * self.layers))
+        row = [math.log(check_number(step, "step", 0, strict=True)), check_number(momentum, "momentum"), 0, 0]
+        steps = torch.tensor([row] * self.layers)
+        steps[0, 1] = 0
+        self.steps = nn.Parameter(steps if algorithm == "momentum" else steps[:, :1].clone())
 
     def forward(
         self,
@@ -93,8 +95,5 @@ def _aimed(link: Link, target: Tensor) -> Link:
     """The surface that maximises `Re tr(targetᴴ F Θ Gᴴ)`."""
     Z = normalised(link.sensitivity(target))
     if Z.shape[-1] > 2 * min(link.direct.shape[1:]):
-        # The target leaves part of the surface free. Settle it by the channel, so that the order of the elements and
-        # rounding do not.
-        ties = normalised(link.At @ link.At.mT) + normalised(link.Bt @ link.Bt.mT)
-        Z = Z + 1e-6 * ties * (energy(Z) > 0)[..., None, None]
+        Z = Z + TIE_WEIGHT * tie_break(link)
     return link.turned(project_quickly(Z.conj(), 1e-7))

@@ -13,7 +13,7 @@ from torchbdris.core.linalg import energy
 
 
 def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequence[int] = 0) -> Channel:
-    """Each link plus white complex Gaussian error, whose variance is `error` `(...)` times the link's mean entry power."""
+    """Each link plus white Gaussian error, whose variance is `error` `(...)` times the link's mean entry power."""
     multiple = as_tensor(error, "the estimation error").to(check_channel(channel).device)
     if multiple.is_complex() or not ((multiple >= 0) & multiple.isfinite()).all():
         raise ValueError(f"the estimation error must be finite and not negative; got {error}")

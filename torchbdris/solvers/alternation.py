@@ -27,7 +27,7 @@ def alternate(
     *,
     isotropic: bool = False,
 ) -> Outcome:
-    """Repeat `improve(link, objective)`. The objective is the rate, or if `isotropic` the rate at an even power split."""
+    """Repeat `improve(link, objective)`. The objective is the rate; if `isotropic`, at an even power split."""
 
     def measure(link: Link) -> tuple[Tensor, Tensor]:
         Heq = link.equivalent()

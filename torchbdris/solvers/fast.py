@@ -13,5 +13,7 @@ _MOST_NEWTON_ANTENNAS = 8
 def fast(link: Link, uniform: bool, *, tolerance: float = 1e-6, max_iterations: int = 1000) -> Outcome:
     """Stops when the next step promises less than `tolerance` bits."""
     _, groups, rank, _ = link.ports.shape
-    few = groups * rank * (rank + 1) // 2 <= _MOST_NEWTON_UNKNOWNS and sum(link.direct.shape[1:]) <= _MOST_NEWTON_ANTENNAS
+    few = (
+        groups * rank * (rank + 1) // 2 <= _MOST_NEWTON_UNKNOWNS and sum(link.direct.shape[1:]) <= _MOST_NEWTON_ANTENNAS
+    )
     return (newton if few else lbfgs)(link, uniform, tolerance, max_iterations)

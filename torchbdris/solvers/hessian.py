@@ -28,7 +28,8 @@ def basis_for(groups: int, rank: int, device: torch.device) -> Basis:
     E = first[:, :, None] * second[:, None] + second[:, :, None] * first[:, None]
     blocks = torch.einsum("pgigj->pgij", E.view(-1, groups, rank, groups, rank)).flatten(1)
     products = torch.einsum("kab,pbc,qca->kpq", E, E, E).flatten(1)
-    return Basis(blocks, blocks.T.cdouble(), torch.cat([first, second]).T.cfloat(), products.float())
+    ends = torch.cat([first, second]).T.to(torch.complex64)
+    return Basis(blocks, blocks.T.to(torch.complex128), ends, products.float())
 
 
 class Expansion(NamedTuple):
@@ -53,7 +54,9 @@ class Expansion(NamedTuple):
         count, size = z.shape
         if A.shape != B.shape:
             n = max(A.shape[1], B.shape[1])
-            A, B, values, weights = (torch.cat([x, x.new_zeros(count, n - x.shape[1], *x.shape[2:])], 1) for x in self[:4])
+            A, B, values, weights = (
+                torch.cat([x, x.new_zeros(count, n - x.shape[1], *x.shape[2:])], 1) for x in self[:4]
+            )
         gains, weights = values.square().unsqueeze(1), weights.unsqueeze(1)
         used, gaps = gains * weights, gains.mT - gains
         distinct = gaps.abs() > 1e-6 * gains

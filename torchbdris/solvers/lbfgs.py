@@ -80,7 +80,7 @@ def lbfgs(link: Link, uniform: bool, tolerance: float, max_iterations: int) -> O
 
 
 def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor) -> None:
-    """Add a step to the memory. Where the rate hardly curves down along it, record a curvature that lengthens the next."""
+    """Add a step to the memory. If the rate hardly curves down along it, record a curvature that lengthens the next."""
     curved = torch.bmm(torch.add(y, expected, alpha=-0.02), s.mT) > 0
     state.steps = torch.cat([s, state.steps[:, : _MEMORY - 1]], 1)
     state.changes = torch.cat([torch.where(curved, y, 0.2 * expected), state.changes[:, : _MEMORY - 1]], 1)

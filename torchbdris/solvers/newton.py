@@ -35,7 +35,7 @@ class _State(State):
 
 
 def newton(link: Link, uniform: bool, tolerance: float, max_iterations: int) -> Outcome:
-    """Each iteration tries one step, so that no channel waits for another's search. A failed step raises the damping."""
+    """Each iteration tries one step, so that no channel waits for another's search. A failure raises the damping."""
     count, groups, rank = link.ports.shape[:3]
     basis = basis_for(groups, rank, link.ports.device)
 

@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import rate_and_slope
-from torchbdris.core.linalg import identity
+from torchbdris.core.linalg import identity, normalised
 from torchbdris.core.link import Link
+from torchbdris.core.manifold import ascent
 from torchbdris.core.problem import Outcome
 from torchbdris.solvers.alternation import alternate
 from torchbdris.solvers.elementwise import sweep
+from torchbdris.solvers.starts import TIE_WEIGHT, tie_break
 
 
-def phase_sweep(link: Link, uniform: bool, *, tolerance: float = 1e-3, max_iterations: int = 200) -> Outcome:
+def phase_sweep(link: Link, uniform: bool, *, tolerance: float = 1e-4, max_iterations: int = 200) -> Outcome:
     """An iteration turns `Q` to the gradient's eigenvectors, which leaves `Θ` unchanged, and sweeps their phases.
 
     As published, the surface is optimised for an even power split, and waterfilling comes once, at the end.
@@ -22,7 +24,8 @@ def phase_sweep(link: Link, uniform: bool, *, tolerance: float = 1e-3, max_itera
 
     def improve(link: Link, rate: Tensor) -> Link:
         _, D = rate_and_slope(link.equivalent(), True)
-        rotation = torch.linalg.eigh(link.gradient(D)).eigenvectors
+        gradient = ascent(normalised(link.sensitivity(D)))
+        rotation = torch.linalg.eigh(gradient + TIE_WEIGHT * tie_break(link).real).eigenvectors
         return sweep(link.turned(rotation.to(D.dtype)), isotropic)
 
     return alternate(link, improve, uniform, tolerance, max_iterations, isotropic=True)

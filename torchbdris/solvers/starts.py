@@ -5,17 +5,23 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import slope
-from torchbdris.core.linalg import diagonal, energy, identity, phase, select
+from torchbdris.core.linalg import diagonal, energy, identity, normalised, phase, select
 from torchbdris.core.link import Link
-from torchbdris.core.takagi import project, project_quickly
+from torchbdris.core.takagi import project, project_quickly, takagi
 
 # The weight of pairing against the direct link in the relaxed start. Chosen on simulated channels.
 _PAIRING = 0.5
+# Far above rounding, and far below the terms that set the rate.
+TIE_WEIGHT = 1e-6
 
 
-def aim(link: Link, D: Tensor) -> Link:
-    """The surface that maximises `Re tr(Dᴴ F Θ Gᴴ)`, block by block."""
-    return link.turned(project(link.sensitivity(D).conj()))
+def tie_break(link: Link) -> Tensor:
+    """A sensitivity of unit size that reaches every direction the antennas see.
+
+    Where a target leaves part of the surface free, this settles it by the channel, so that rounding and the order of
+    the elements do not.
+    """
+    return normalised(link.At @ link.At.mT) + normalised(link.Bt @ link.Bt.mT)
 
 
 def _singular_frames(link: Link) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -37,7 +43,13 @@ def direct_target(link: Link) -> Tensor:
 
 
 def low_complexity_start(link: Link) -> Link:
-    return aim(link, direct_target(link))
+    """The surface that maximises `Re tr(Hᴴ F Θ Gᴴ)`, block by block."""
+    X = normalised(link.sensitivity(direct_target(link))).conj()
+    with torch.no_grad():
+        Q, values = takagi(X + X.mT)
+        free = (Q * (values < 1e-12)[..., None, :]) @ Q.mH
+        ties = free @ tie_break(link).conj() @ free.mT
+    return link.turned(project(X + TIE_WEIGHT * ties))
 
 
 def _relaxed_target(link: Link) -> Tensor:

@@ -1,0 +1,42 @@
+# What every command shares.
+defaults:
+  - _self_
+  - override /hydra/job_logging: none
+
+power: null  # 20dBm, 100mW, 0.1W, or watts. By default the scenario's.
+noise: null  # Per receive antenna, likewise.
+seed: 0
+device: cpu  # cpu, cuda, cuda:<index> or auto
+memory_limit: 4GB
+
+hydra:
+  run:
+    dir: outputs/${hydra.job.name}/${now:%Y-%m-%d_%H-%M-%S-%f}
+  sweep:
+    dir: outputs/${hydra.job.name}/sweep_${now:%Y-%m-%d_%H-%M-%S-%f}
+  # Hydra's own messages, without the chatter of every library.
+  hydra_logging:
+    root:
+      level: WARNING
+    loggers:
+      hydra:
+        level: INFO
+      hydra_plugins:
+        level: INFO
+  callbacks:
+    sweep_table:
+      _target_: torchbdris.cli.sweep.NoteFolder
+  help:
+    app_name: torchbdris ${hydra.job.name}
+    template: |
+      usage: ${hydra.help.app_name} [key=value ...] [-m]
+
+      ${hydra.help.header}
+      With -m, key=a,b,c runs each value and ends in one table.
+
+      Groups, as group=option:
+
+      $APP_CONFIG_GROUPS
+      Keys, with their defaults:
+
+      $CONFIG

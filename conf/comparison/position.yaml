@@ -1,0 +1,4 @@
+title: Rate against surface position
+parameter: surface_x
+label: Surface position $x$ (m)
+values: [10, 20, 30, 40, 50, 60, 70, 80, 90, 100]

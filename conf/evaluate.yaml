@@ -1,0 +1,26 @@
+defaults:
+  - common
+  - input
+  - scenario: paper
+  - _self_
+  - launcher: null
+
+scenario:
+  elements: 64
+
+models: [unrolled, configurator, robust]  # Shipped names, or paths of checkpoints.
+methods: [phase_sweep, low_complexity]  # The default method is always there.
+realisations: 1024
+split: all  # Or test, for the part of a file that training leaves out.
+group_size: null
+estimation_error: 0
+timing_seconds: 1.0  # Each method is repeated for this long, and its shortest time counts.
+
+hydra:
+  job:
+    name: evaluate
+  help:
+    header: |
+      Compares models and classical methods on the same channels, by rate and by time:
+        torchbdris evaluate power=-10dBm
+        torchbdris evaluate models=[path/to/model.pt] methods=[mm] estimation_error=0.5

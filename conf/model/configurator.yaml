@@ -1,0 +1,6 @@
+defaults:
+  - unrolled
+  - _self_
+
+name: configurator
+width: 64

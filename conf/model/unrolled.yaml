@@ -1,0 +1,4 @@
+name: unrolled
+layers: 5
+algorithm: momentum  # or mm
+group_size: null

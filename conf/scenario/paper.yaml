@@ -1,0 +1,17 @@
+# As the paper's text states it. Lengths are in metres.
+rx_antennas: 4
+tx_antennas: 4
+elements: 100
+tx_position: [0, 0, 1.5]
+rx_position: [50, 0, 1.5]
+surface_x: 50
+surface_y: 5
+surface_z: 5
+reference_gain_db: -28  # At one metre.
+direct_exponent: 3.75
+surface_exponent: 2
+rice_factor: 3
+blocked: false
+power: 100mW
+bandwidth: 20.0e+6
+noise_density_dbm: -174  # Per hertz.

@@ -1,0 +1,25 @@
+defaults:
+  - common
+  - input
+  - scenario: paper
+  - solver: fast
+  - _self_
+  - launcher: null
+
+realisations: 100
+group_size: null  # Fully connected.
+allocation: waterfilling  # or uniform
+dtype: auto  # The input's, or complex64 or complex128.
+chunk_size: null  # By default 1024, or 128 for the slow methods and for groups.
+output: null  # A .npz, .pt or .mat file. By default result.npz in the run's folder.
+overwrite: false
+save: true
+
+hydra:
+  job:
+    name: solve
+  help:
+    header: |
+      Finds the best surface and covariance for simulated channels, or for those in a file:
+        torchbdris solve scenario.elements=64 power=10dBm group_size=4
+        torchbdris solve input.path=channels.mat power=20dBm noise=-101dBm output=result.mat

@@ -1,0 +1,9 @@
+method: mm
+tolerance: 1.0e-4
+max_iterations: 100
+max_minorisers: 4
+max_steps: 4
+start: null
+starts: null
+seed: ${seed}
+reduced: true

@@ -1,0 +1,1 @@
+model: ???  # The path of a checkpoint.

@@ -1,0 +1,2 @@
+method: random
+seed: ${seed}

@@ -1,0 +1,38 @@
+defaults:
+  - common
+  - input
+  - scenario: paper
+  - _self_
+  - model: unrolled
+  - trainer: default
+  - experiment: null
+  - launcher: null
+  - search: null
+
+# Here `power` may be a range, [lowest, highest]. By default it runs from 35 dB below the scenario's to 5 dB above.
+scenario:
+  elements: 64
+
+data:
+  batch_size: 64
+  steps_per_epoch: 100
+  held_out: 1024  # Simulated channels for validation, and as many for the test.
+  estimation_error: 0  # A multiple of each link's mean entry power, or [lowest, highest].
+  group_sizes: null  # A list to alternate between; null in it is fully connected. By default the model's.
+  vary: null  # Scenario parameters to vary in training, such as {elements: [32, 64]}.
+
+optimiser:
+  step_rate: 0.03
+  network_rate: 0.003
+
+logger: csv  # or tensorboard
+resume: null  # A run's folder or checkpoint.
+
+hydra:
+  job:
+    name: train
+  help:
+    header: |
+      Trains a model on the rate, without labels:
+        torchbdris train model=configurator
+        torchbdris train -m model.layers=2,4,8 seed=0,1

@@ -1,0 +1,38 @@
+import sys
+
+import pytest
+import torch
+
+import torchbdris as tb
+from torchbdris.cli.main import main
+
+
+@pytest.fixture(autouse=True)
+def isolated():
+    """One thread, which is fastest for these small cases, and the default memory limit."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    yield
+    torch.set_num_threads(threads)
+    tb.set_memory_limit("4GB")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command line in this process, in an empty folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, fails=False):
+        monkeypatch.setattr(sys, "argv", ["torchbdris", *line.split()])
+        code = 0
+        try:
+            main()
+        except SystemExit as stop:
+            code = stop.code
+        text = "".join(capsys.readouterr()) + (code if isinstance(code, str) else "")
+        assert bool(code) == fails, text
+        assert "Traceback" not in text
+        return text
+
+    return run

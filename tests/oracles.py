@@ -1,0 +1,121 @@
+"""Channels, and checks in plain NumPy that share no code with the package."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchbdris as tb
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = sorted((ROOT / "tests" / "reference").glob("*.npz"))
+METHODS = ["fast", "mm", "phase_sweep", "elementwise", "low_complexity", "random"]
+MODELS = ["unrolled", "configurator", "robust"]
+
+
+def gaussian(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def links(seed, batch=(3,), nr=3, nt=2, m=8):
+    """H, F and G, with the direct link and the surface about equally strong."""
+    rng = np.random.default_rng(seed)
+    return (
+        gaussian(rng, *batch, nr, nt),
+        gaussian(rng, *batch, nr, m) / m**0.5,
+        gaussian(rng, *batch, nt, m) * 2 / m**0.5,
+    )
+
+
+def channel(seed, *args, **kwargs):
+    return tb.Channel(*links(seed, *args, **kwargs))
+
+
+def reference(path):
+    data = dict(np.load(path))
+    return tb.Channel(data["H"], data["F"], data["G"]), data
+
+
+def array(tensor):
+    return np.asarray(tensor.detach()).astype(complex if tensor.is_complex() else float)
+
+
+def herm(matrix):
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def equivalent(ch, theta):
+    return array(ch.H) + array(ch.F) @ theta @ herm(array(ch.G))
+
+
+def log_det_rate(Heq, covariance, noise):
+    """By singular values, which stay accurate at an SNR where a determinant does not."""
+    values, vectors = np.linalg.eigh(covariance)
+    gains = np.linalg.svd(Heq @ vectors * np.sqrt(values.clip(0))[..., None, :], compute_uv=False) ** 2
+    return np.log1p(gains / np.asarray(noise)[..., None]).sum(-1) / np.log(2)
+
+
+def bisected_powers(gains, power):
+    floors = np.divide(1, gains, out=np.full(gains.shape, np.inf), where=gains > 0)
+    low, high = floors.min(-1, keepdims=True), floors.min(-1, keepdims=True) + power
+    for _ in range(100):
+        level = (low + high) / 2
+        over = (level - floors).clip(0).sum(-1, keepdims=True) > power
+        low, high = np.where(over, low, level), np.where(over, level, high)
+    return (level - floors).clip(0)
+
+
+def best_covariance(Heq, power, noise):
+    gains, vectors = np.linalg.eigh(herm(Heq) @ Heq / noise)
+    return vectors * bisected_powers(gains, power)[..., None, :] @ herm(vectors)
+
+
+def capacity(Heq, power, noise):
+    return log_det_rate(Heq, best_covariance(Heq, power, noise), noise)
+
+
+def assert_honest(solution, ch, power, noise, group_size=None):
+    """The surface and the covariance are feasible, and achieve the stated rate."""
+    single = ch.dtype == torch.complex64
+    tolerance = 1e-5 if single else 1e-10
+    theta, R = array(solution.theta), array(solution.covariance)
+    assert solution.theta.dtype == solution.covariance.dtype == ch.dtype
+    assert solution.rate.dtype == ch.dtype.to_real()
+    assert np.abs(theta - theta.swapaxes(-1, -2)).max() < tolerance
+    assert np.abs(theta @ herm(theta) - np.eye(ch.elements)).max() < tolerance
+    group = np.arange(ch.elements) // (group_size or ch.elements)
+    assert not theta[..., group[:, None] != group].any()
+    assert np.abs(R - herm(R)).max() <= tolerance * np.max(power)
+    assert np.linalg.eigvalsh(R).min() >= -tolerance * np.max(power)
+    np.testing.assert_allclose(
+        np.trace(R, axis1=-2, axis2=-1).real, np.broadcast_to(power, R.shape[:-2]), rtol=tolerance
+    )
+    achieved = log_det_rate(equivalent(ch, theta), R, noise)
+    np.testing.assert_allclose(
+        array(solution.rate), achieved, rtol=1e-5 if single else 1e-8, atol=1e-3 if single else 1e-12
+    )
+
+
+def hard_channels():
+    rng = np.random.default_rng(7)
+    H, F, G = links(7, (3,), 3, 3, 8)
+    sight = [gaussian(rng, 3, 3, 1) * np.exp(1j * rng.uniform(0, 3, (3, 1, 1)) * np.arange(n)) for n in (3, 8, 8)]
+    eye = np.eye(8)
+    return {
+        "blocked": (None, F, G),
+        "no F": (H, 0 * F, G),
+        "no G": (H, F, 0 * G),
+        "all zero": (0 * H, 0 * F, 0 * G),
+        "line of sight": sight,
+        "blocked line of sight": (None, *sight[1:]),
+        "F = G": (H, F, F),
+        "F = conj G": (H, F, F.conj()),
+        "blocked F = conj G": (None, F, F.conj()),
+        "real": (H.real, F.real, G.real),
+        "repeated values": (np.eye(3), eye[:3], eye[3:6]),
+        "M = 1": links(1, (3,), 3, 3, 1),
+        "M below antennas": links(2, (3,), 4, 4, 2),
+        "one receive antenna": links(3, (3,), 1, 4, 8),
+        "one transmit antenna": links(4, (3,), 4, 1, 8),
+        "many antennas": links(5, (2,), 5, 6, 12),
+    }

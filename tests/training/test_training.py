@@ -1,0 +1,124 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchbdris as tb
+from tests import oracles
+from tests.cli.test_solve import table
+from torchbdris.training.data import ChannelData
+from torchbdris.training.module import RateTraining
+
+DATA = "data.batch_size=8 data.held_out=16 data.steps_per_epoch=4 trainer.max_epochs=3"
+TINY = f"train {DATA} scenario.elements=8 scenario.rx_antennas=2 scenario.tx_antennas=2"
+
+
+def weights(path):
+    return torch.cat([parameter.detach().flatten() for parameter in tb.load_model(path).parameters()])
+
+
+def data(source, seed=0):
+    sizes = {"batch_size": 8, "steps_per_epoch": 4, "held_out": 8}
+    return ChannelData(
+        source, power=(1, 2), noise=1, seed=seed, estimation_error=(0, 0), group_sizes=[None], vary={}, **sizes
+    )
+
+
+def fingerprints(batch):
+    return set(batch.truth.H[:, 0, 0].tolist())
+
+
+@pytest.mark.parametrize("source", [tb.Scenario(elements=8), oracles.channel(0, (60,))], ids=["simulated", "file"])
+def test_the_sets_are_fixed_and_disjoint(source):
+    validation, test = (fingerprints(data(source).held_out_batches(name)[0]) for name in ("validation", "test"))
+    training = set().union(*(fingerprints(data(source).training_batch(0, step)) for step in range(30)))
+    assert len(validation | test | training) == len(validation) + len(test) + len(training)
+    assert fingerprints(data(source, seed=5).held_out_batches("test")[0]) == test
+
+
+@pytest.mark.parametrize("model", [*oracles.MODELS, "unrolled model.algorithm=mm"])
+def test_training_improves_and_keeps_its_files(cli, model):
+    cli(f"{TINY} model={model} model.layers=1 data.steps_per_epoch=8 data.batch_size=32 hydra.run.dir=run")
+    logged = [row for row in table("run/logs/*/metrics.csv") if row["val/gap"]]
+    assert float(logged[-1]["val/gap"]) < float(logged[0]["val/gap"])
+    assert Path("run/curve.png").exists()
+    assert torch.equal(weights("run/best.ckpt"), weights("run/model.pt"))
+    assert "mean rate" in cli("solve solver=model solver.model=run/last.ckpt realisations=2")
+
+
+def test_a_seed_reproduces_and_a_killed_run_resumes(cli, monkeypatch):
+    line, step = f"{TINY} model=configurator", RateTraining.training_step
+    cli(f"{line} hydra.run.dir=whole")
+    cli(f"{line} hydra.run.dir=other seed=1")
+
+    def die_in_the_last_epoch(self, batch, index):
+        if self.global_step == 10:
+            raise OSError("killed")
+        return step(self, batch, index)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(RateTraining, "training_step", die_in_the_last_epoch)
+        cli(f"{line} hydra.run.dir=killed", fails=True)
+    assert "cannot change" in cli("train resume=killed model.layers=2", fails=True)
+    assert "exists" in cli(f"{line} hydra.run.dir=killed", fails=True)
+    assert "epoch 2/3" not in cli("train resume=killed")
+    assert torch.equal(weights("killed/last.ckpt"), weights("whole/last.ckpt"))
+    assert not torch.equal(weights("other/last.ckpt"), weights("whole/last.ckpt"))
+    assert "epoch 4/4" in cli("train resume=killed trainer.max_epochs=4")
+
+
+def test_a_users_file_and_tensorboard(cli):
+    np.savez("c.npz", **dict(zip("HFG", oracles.links(0, (30,)), strict=True)))
+    cli(f"train {DATA} input.path=c.npz power=[1,10] noise=1 logger=tensorboard hydra.run.dir=run")
+    assert list(Path("run/logs").glob("*/events.*"))
+    assert "3 channels" in cli(
+        "evaluate input.path=c.npz power=1 noise=1 split=test models=run/model.pt timing_seconds=0"
+    )
+
+
+def test_ddp_in_a_sweep_averages_two_different_batches(tmp_path):
+    """After two steps, the weights are those of one process that saw the batches of both ranks."""
+    line = (
+        f"-m torchbdris {TINY} -m trainer=ddp seed=0,1 trainer.max_epochs=1 data.steps_per_epoch=2 power=1 noise=1e-9"
+    )
+    subprocess.run([sys.executable, *line.split(), "hydra.sweep.dir=s"], cwd=tmp_path, check=True, timeout=200)
+    for seed in (0, 1):
+        source, model = data(tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2), seed), tb.nn.UnrolledSolver()
+        optimiser = torch.optim.Adam(model.parameters())
+        for step, rate in enumerate((0.03, 0.015)):
+            batches = [source.training_batch(rank, step) for rank in (0, 1)]
+            assert not fingerprints(batches[0]) & fingerprints(batches[1])
+            optimiser.zero_grad()
+            (-sum(model(batch.truth, 1, 1e-9).rate.mean() for batch in batches) / 2).backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
+            optimiser.param_groups[0]["lr"] = rate
+            optimiser.step()
+        np.testing.assert_allclose(weights(tmp_path / f"s/{seed}/last.ckpt"), model.steps.detach().flatten(), atol=1e-5)
+
+
+def test_sweeps_end_in_one_table(cli):
+    cli(f"{TINY} -m model.layers=1,4 trainer.max_epochs=1 hydra.sweep.dir=grid")
+    assert [(row["model.layers"], row["best"]) for row in table("grid/runs.csv")] == [("1", ""), ("4", "*")]
+    line = f"{TINY.replace('data.batch_size=8', '')} search=optuna hydra.sweeper.n_trials=3 trainer.max_epochs=1"
+    cli(f"{line} -m model.layers=0,2 hydra.sweep.dir=search", fails=True)
+    rows = table("search/runs.csv")
+    assert len({row["optimiser.step_rate"] for row in rows}) == 3
+    assert {row["status"] for row in rows} == {"ok", "failed"}
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("+trainer.strategy=ddp", "Use trainer=ddp"),
+        ("+trainer.speed=1", "bad trainer option"),
+        ("+model.depth=1", "unknown option"),
+        ("model.group_size=3", "Sizes that do"),
+        ("power=[1,2,3]", "lowest, highest"),
+        ("resume=nowhere", "no file"),
+    ],
+)
+def test_mistakes(cli, override, message):
+    assert message in cli(f"{TINY} {override}", fails=True)

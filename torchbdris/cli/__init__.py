@@ -1,0 +1,1 @@
+"""The command line, and the only package that knows Hydra, tables and progress bars."""

@@ -1,0 +1,69 @@
+"""`torchbdris evaluate`."""
+
+from pathlib import Path
+from typing import Any
+
+from torchbdris.cli import settings
+from torchbdris.cli.display import print_table, progress, short
+from torchbdris.cli.settings import Job
+from torchbdris.core.channel import flatten
+from torchbdris.core.checks import check_choice, check_number
+from torchbdris.io.safety import check_writable
+from torchbdris.io.tables import write_csv
+from torchbdris.nn.checkpoint import MODELS, load_model
+from torchbdris.scenarios.estimation import noisy_estimate
+from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.splits import split
+from torchbdris.solvers.solve import METHODS
+from torchbdris.studies import evaluation
+from torchbdris.studies.plotting import save_figure
+
+
+def run(job: Job) -> dict[str, float]:
+    config = job.config
+    table = check_writable(job.folder / "evaluation.csv", overwrite=False)
+    solvers = _solvers(config)
+    origin = settings.source(job)
+    power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
+    part = check_choice(config["split"], "split", ("all", "test"))
+    if isinstance(origin, Scenario):
+        truth = origin.sample(config["realisations"], seed=config["seed"])
+    else:
+        settings.warn_if_absurd(origin, power, noise)
+        truth = flatten(origin) if part == "all" else split(origin)[part]
+    truth, error = truth.to(job.device), check_number(config["estimation_error"], "estimation_error", 0)
+    seen = noisy_estimate(truth, error, seed=config["seed"]) if error else truth
+    budget = check_number(config["timing_seconds"], "timing_seconds", 0)
+    with progress(len(solvers), "method") as bar:
+        rows = evaluation.evaluate(
+            evaluation.Trial(truth, seen, power, noise, config["group_size"], budget), solvers, bar.update
+        )
+
+    note = (
+        f"{truth.batch_shape[0]} channels, {truth.rx_antennas}x{truth.tx_antennas}, M={truth.elements}, "
+        f"groups of {config['group_size'] or truth.elements}, estimation error {error:g}\n"
+        f"{settings.describe_budget(power, noise)}"
+    )
+    print(note)
+    print_table(evaluation.summary(rows))
+    write_csv(table, rows)
+    save_figure(evaluation.plot(rows), table.with_suffix(""), "", note)
+    print("Rates are in bit/s/Hz. The gap is to fast, and margin95 is its confidence margin.")
+    print(f"Saved {short(table)}, .png and .pdf")
+    return {"rate": rows[0]["rate"]} | {f"{row['method']}_gap": row["gap"] for row in rows if row["method"] in solvers}
+
+
+def _solvers(config: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    models, methods = (
+        [names] if isinstance(names, str) else names or [] for names in (config["models"], config["methods"])
+    )
+    solvers: dict[str, dict[str, Any]] = {}
+    for source in map(str, models):
+        load_model(source)
+        # A run's folder tells its checkpoint from another's.
+        label = source if source in MODELS else "/".join(Path(source).parts[-2:])
+        solvers[source if label in solvers else label] = {"model": source, "group_size": config["group_size"]}
+    for name in methods:
+        diagonal = METHODS[check_choice(name, "method", METHODS)].diagonal
+        solvers[name] = {"method": name, "group_size": None if diagonal else config["group_size"]}
+    return solvers

@@ -1,0 +1,139 @@
+"""`torchbdris figures`."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+
+from torchbdris.cli import settings
+from torchbdris.cli.display import progress, short
+from torchbdris.cli.settings import CONF, Job
+from torchbdris.core.checks import check_flag, check_integer
+from torchbdris.core.units import dbm
+from torchbdris.io.safety import check_readable, check_writable, write_json
+from torchbdris.io.tables import write_csv
+from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies.comparison import Comparison
+from torchbdris.studies.convergence import Convergence
+from torchbdris.studies.plotting import save_figure
+from torchbdris.studies.points import Point
+
+_QUICK_REALISATIONS = 10
+
+
+def run(job: Job) -> dict[str, float]:
+    config, preset = job.config, job.choices["scenario"]
+    quick = check_flag(config["quick"], "quick")
+    count = check_integer(config["realisations"], "realisations")
+    scenario = Scenario(**config["scenario"])
+    scenario = Scenario(**config["scenario"] | {"power": settings.transmit_power(job, scenario)})
+    base = Point(
+        scenario,
+        settings.noise_power(job, scenario),
+        {},
+        min(count, _QUICK_REALISATIONS) if quick else count,
+        config["seed"],
+    )
+    default = Path("outputs", "figures", preset + "-quick" * quick)
+    folder = job.folder if job.in_sweep else Path(str(config["output"] or default)).expanduser()
+    cache = folder / ".points"
+
+    figures: dict[str, Comparison | Convergence] = {}
+    for name in config["figure"] if isinstance(config["figure"], list) else [config["figure"]]:
+        path = _spec_path(str(name))
+        spec = _read_spec(path) | ({} if config["methods"] is None else {"methods": config["methods"]})
+        if path.stem in figures:
+            raise ValueError(f"two figures are named {path.stem}")
+        figures[path.stem] = (Convergence if "iterations" in spec else Comparison)(spec, base, quick)
+    points = {point.key(): point for figure in figures.values() for point in figure.points.values()}
+    for point in points.values():
+        point.rehearse(job.device)
+    for name, figure in figures.items():
+        _claim(folder / name, cache, figure, check_flag(config["overwrite"], "overwrite"))
+
+    finished = {key for key in points if (cache / f"{key}.json").exists()}
+    print(
+        f"{len(points)} points of {base.realisations} realisations, scenario={preset}; {len(finished)} already finished"
+    )
+    with progress(len(points) - len(finished), "point") as bar:
+
+        def results(point: Point) -> dict[str, Any]:
+            result = point.result(cache, job.device)
+            bar.update(point.key() not in finished)
+            finished.add(point.key())
+            return result
+
+        for name, figure in figures.items():
+            bar.set_description(name, refresh=False)
+            rows = figure.rows(results)
+            write_csv(
+                folder / f"{name}.csv", [row | {"scenario": preset, "realisations": base.realisations} for row in rows]
+            )
+            save_figure(
+                figure.plot(rows), folder / name, figure.title + " (quick preview)" * quick, _note(figure, preset)
+            )
+            write_json(cache / f"{name}.figure", _stamp(figure))
+            bar.write(f"Saved {short(folder / name)}.png, .pdf and .csv")
+    return {}
+
+
+def _spec_path(name: str) -> Path:
+    built_in = {path.stem: path for path in sorted((CONF / "comparison").glob("*.yaml"))}
+    if name not in built_in and not name.endswith((".yaml", ".yml")):
+        raise ValueError(
+            f"unknown figure {name!r}; choose from {', '.join(built_in)}, or give the path of a .yaml file"
+        )
+    return built_in.get(name) or check_readable(name)
+
+
+def _read_spec(path: Path) -> dict[str, Any]:
+    try:
+        # From bytes, the parser detects UTF-16 and a byte-order mark.
+        with path.open("rb") as file:
+            spec = OmegaConf.to_container(OmegaConf.load(file))
+    except (yaml.YAMLError, OSError) as error:
+        raise ValueError(f"{path} is not a valid YAML mapping in UTF-8 or UTF-16: {error}") from None
+    if not isinstance(spec, dict):
+        raise ValueError(f"{path} must hold a mapping with `parameter` and `values`")
+    return {str(key): value for key, value in spec.items()}
+
+
+def _stamp(figure: Comparison | Convergence) -> str:
+    return hashlib.sha256("".join(point.key() for point in figure.points.values()).encode()).hexdigest()
+
+
+def _claim(stem: Path, cache: Path, figure: Comparison | Convergence, overwrite: bool) -> None:
+    """A figure may replace itself, but not one made with other settings."""
+    stamp = cache / f"{stem.name}.figure"
+    same = stamp.exists() and json.loads(stamp.read_text(encoding="utf-8")) == _stamp(figure)
+    for suffix in (".png", ".pdf", ".csv"):
+        try:
+            check_writable(stem.with_name(stem.name + suffix), overwrite or same)
+        except FileExistsError:
+            raise FileExistsError(
+                f"{stem}{suffix} was made with other settings. Set output=<another folder>, or overwrite=true"
+            ) from None
+    cache.mkdir(exist_ok=True)
+
+
+def _note(figure: Comparison | Convergence, preset: str) -> str:
+    """The preset, and the settings that all of the figure's points share."""
+    described = [
+        [
+            f"{point.scenario.rx_antennas}x{point.scenario.tx_antennas}",
+            f"M = {point.scenario.elements}",
+            f"x = {point.scenario.surface_x:g} m",
+            f"{dbm(float(point.scenario.power)):.3g} dBm",
+            f"noise {dbm(point.noise):.3g} dBm",
+        ]
+        for point in figure.points.values()
+    ]
+    shared = [texts[0] for texts in zip(*described, strict=True) if len(set(texts)) == 1]
+    count = next(iter(figure.points.values())).realisations
+    origin = "published preset (30 dB below the paper's text)" if preset == "published" else f"{preset} preset"
+    return (
+        f"{', '.join(shared)}\n{origin}, {count} realisations{', 95% bands' if isinstance(figure, Comparison) else ''}"
+    )

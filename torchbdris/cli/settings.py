@@ -1,0 +1,90 @@
+"""From a job's config to the objects that the commands share."""
+
+import math
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchbdris.core.channel import Channel
+from torchbdris.core.checks import as_watts
+from torchbdris.core.units import dbm, watts
+from torchbdris.io.channels import load_channel
+from torchbdris.scenarios.scenario import Scenario
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel has `conf` inside the package, and a checkout has it beside.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_PLAUSIBLE_SNR_DB = (-30, 100)
+
+
+@dataclass
+class Job:
+    """One run of a command.
+
+    Attributes:
+        folder: this run's own folder.
+        overrides: as the user typed them.
+        choices: the option that each config group took.
+    """
+
+    config: dict[str, Any]
+    folder: Path
+    device: torch.device
+    overrides: list[str]
+    choices: dict[str, Any]
+    in_sweep: bool
+
+    def given(self) -> list[str]:
+        """The keys that the user overrode."""
+        return [override.partition("=")[0].lstrip("+~") for override in self.overrides]
+
+
+def source(job: Job) -> Scenario | Channel:
+    """The channels in `input.path`, or else the scenario."""
+    options = dict(job.config.get("input", {"path": None}))
+    path = options.pop("path")
+    if path is None:
+        if named := [key for key, value in options.items() if value]:
+            raise ValueError(f"input.{named[0]} applies to a file, but input.path is not set")
+        return Scenario(**job.config["scenario"])
+    if missing := [key for key in ("power", "noise") if job.config[key] is None]:
+        raise ValueError(f"with a file, {' and '.join(missing)} must be given, as in power=20dBm noise=-101dBm")
+    if simulated := [key for key in job.given() if key.startswith(("scenario", "realisations"))]:
+        raise ValueError(f"{simulated[0]} applies to simulated channels, so it cannot go with input.path")
+    return load_channel(str(path), **options)
+
+
+def checked_watts(value: Any, name: str, *, positive: bool = False) -> float:
+    return as_watts(watts(value, name), name, torch.device("cpu"), positive=positive).item()
+
+
+def noise_power(job: Job, origin: Scenario | Channel) -> float:
+    value = job.config["noise"]
+    return checked_watts(
+        origin.noise if value is None and isinstance(origin, Scenario) else value, "noise", positive=True
+    )
+
+
+def transmit_power(job: Job, origin: Scenario | Channel) -> float:
+    value = job.config["power"]
+    return checked_watts(origin.power if value is None and isinstance(origin, Scenario) else value, "power")
+
+
+def describe_budget(power: float, noise: float) -> str:
+    return f"power {power:.4g} W ({dbm(power):.1f} dBm), noise {noise:.4g} W ({dbm(noise):.1f} dBm)"
+
+
+def warn_if_absurd(channel: Channel, power: float, noise: float) -> None:
+    """Judge the SNR per antenna pair that a coherent surface would give."""
+    H, F, G = (torch.linalg.matrix_norm(link.to(torch.complex128)) for link in (channel.H, channel.F, channel.G))
+    snr = (H + F * G).square().median().item() / (channel.rx_antennas * channel.tx_antennas) * power / noise
+    decibels = 10 * math.log10(snr) if snr > 0 else -math.inf
+    if not _PLAUSIBLE_SNR_DB[0] <= decibels <= _PLAUSIBLE_SNR_DB[1]:
+        print(
+            f"warning: these channels, power and noise imply an SNR of about {decibels:.0f} dB. Check the units: "
+            "a bare number is watts, and the channels must include the path loss",
+            file=sys.stderr,
+        )

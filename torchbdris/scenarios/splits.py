@@ -1,0 +1,18 @@
+"""The fixed split of a file's channels."""
+
+import numpy as np
+import torch
+
+from torchbdris.core.channel import Channel, flatten
+
+
+def split(channel: Channel) -> dict[str, Channel]:
+    """Disjoint `train`, `validation` and `test` sets of 80%, 10% and 10%, shuffled the same way on every call."""
+    channel = flatten(channel)
+    count = channel.batch_shape[0]
+    if count < 3:
+        raise ValueError(f"training, validation and test sets need at least 3 realisations; the file has {count}")
+    held = max(1, count // 10)
+    order = torch.from_numpy(np.random.default_rng(0).permutation(count))
+    parts = order.split([count - 2 * held, held, held])
+    return {name: channel[part] for name, part in zip(("train", "validation", "test"), parts, strict=True)}

@@ -1,0 +1,1 @@
+"""Comparisons of methods and models: their measurements and their plots."""

@@ -1,0 +1,139 @@
+"""A figure that compares solvers over one parameter, from its short description."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchbdris.core.checks import check_choice, check_group_size, check_number
+from torchbdris.core.units import dbm, watts
+from torchbdris.nn.checkpoint import MODELS
+from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies import plotting
+from torchbdris.studies.measure import mean_and_margin
+from torchbdris.studies.points import Point
+
+Row = dict[str, Any]
+Results = Callable[[Point], dict[str, Any]]
+
+_KEYS = ("title", "parameter", "values", "label", "metric", "panels", "methods", "scenario")
+_PAPER_CURVES = {
+    "BD-RIS, default solver": "fast",
+    "BD-RIS, paper's algorithm": "mm",
+    "BD-RIS, low complexity": "low_complexity",
+    "Diagonal RIS, element-wise": "elementwise",
+    "Diagonal RIS, random phases": "random",
+    "No RIS": "none",
+}
+_METRICS = {"rate": plotting.RATE_LABEL, "streams": "Active streams"}
+_SCENARIO_PARAMETERS = [field.name for field in dataclasses.fields(Scenario)]
+# The column and the axis label of the parameters that are not plotted as given.
+_AXES = {
+    "power": ("power_dbm", "Transmit power (dBm)"),
+    "noise": ("noise_dbm", "Noise power (dBm)"),
+    "group_size": ("components", "Tunable components, $M(k+1)/2$"),
+}
+
+
+def _mapping(value: Any, name: str) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f"{name} must be a mapping of names to values; got {value!r}")
+    return {str(key): item for key, item in value.items()}
+
+
+def named_solvers(methods: Any) -> dict[str, dict[str, Any]]:
+    """Labels to options, from a list of names, or from labels mapped to a name or to options."""
+    methods = [methods] if isinstance(methods, str) else methods
+    entries = {str(name): name for name in methods} if isinstance(methods, list) else _mapping(methods, "methods")
+    if not entries:
+        raise ValueError("methods must name at least one method")
+    return {
+        label: {"model" if entry in MODELS else "method": entry} if isinstance(entry, str) else _mapping(entry, label)
+        for label, entry in entries.items()
+    }
+
+
+def _changed(point: Point, changes: Mapping[str, Any]) -> Point:
+    """`point` with scenario parameters, the noise or the group size changed."""
+    for name, value in changes.items():
+        check_choice(name, "parameter", [*_SCENARIO_PARAMETERS, "noise", "group_size"])
+        if name == "group_size":
+            point = point._replace(solver=point.solver | {name: value})
+        elif name == "noise":
+            point = point._replace(noise=watts(value, name))
+        else:
+            scenario = dataclasses.replace(point.scenario, **{name: value})
+            point = point._replace(scenario=scenario)
+            if name in ("bandwidth", "noise_density_dbm"):
+                point = point._replace(noise=scenario.noise)
+    return point
+
+
+class Comparison:
+    """Every method at every value of the parameter in every panel, on the same realisations of the fading."""
+
+    def __init__(self, spec: Mapping[str, Any], base: Point, quick: bool) -> None:
+        for key in spec:
+            check_choice(key, "key in a comparison", _KEYS)
+        values = spec.get("values")
+        if "parameter" not in spec or not isinstance(values, list) or not values:
+            raise ValueError("a comparison needs a `parameter` and a list of its `values`")
+        if quick and len(values) > 3:
+            values = [values[0], values[len(values) // 2], values[-1]]
+        self._parameter = str(spec["parameter"])
+        self._metric = check_choice(spec.get("metric", "rate"), "metric", _METRICS)
+        self._column, label = _AXES.get(
+            self._parameter, (self._parameter, self._parameter.replace("_", " ").capitalize())
+        )
+        self._label, self.title = spec.get("label", label), spec.get("title", "")
+        base = _changed(base, _mapping(spec.get("scenario", {}), "scenario"))
+        solvers = named_solvers(spec.get("methods", _PAPER_CURVES))
+        if quick:
+            solvers = {
+                label: {"max_iterations": 20} | each if each.get("method") == "mm" else each
+                for label, each in solvers.items()
+            }
+        self.points = {
+            (panel, method, index): _changed(
+                base._replace(solver=solver), _mapping(changes, panel) | {self._parameter: value}
+            )
+            for panel, changes in _mapping(spec.get("panels") or {"": {}}, "panels").items()
+            for method, solver in solvers.items()
+            for index, value in enumerate(values)
+        }
+        self._positions = {key: self._position(point) for key, point in self.points.items()}
+
+    def _position(self, point: Point) -> Row:
+        if self._parameter == "group_size":
+            size = check_group_size(point.solver["group_size"], point.scenario.elements)
+            return {"group_size": size, self._column: point.scenario.elements * (size + 1) // 2}
+        value = point.noise if self._parameter == "noise" else getattr(point.scenario, self._parameter)
+        if self._parameter in _AXES:
+            return {self._column: round(dbm(value), 9)}
+        return {self._column: int(value) if isinstance(value, int) else check_number(value, self._parameter)}
+
+    def rows(self, results: Results) -> list[Row]:
+        rows = []
+        for key, point in self.points.items():
+            result = results(point)
+            mean, margin = mean_and_margin(result[self._metric])
+            statistics = {self._metric: mean, "margin95": margin, "converged": float(np.mean(result["converged"]))}
+            rows.append({"panel": key[0], "method": key[1], **self._positions[key], **statistics})
+        return rows
+
+    def plot(self, rows: list[Row]) -> Figure:
+        panels = plotting.grouped(rows, "panel")
+        figure, axes = plotting.panels(len(panels))
+        for ax, (panel, own) in zip(axes, panels.items(), strict=True):
+            plotting.curves(ax, own, self._column, self._metric, band="margin95")
+            ax.set(title=panel, xlabel=self._label, ylabel=_METRICS[self._metric])
+            if self._parameter == "group_size":
+                ax.set_xscale("log")
+                sizes = {row[self._column]: str(row["group_size"]) for row in own}
+                top = ax.secondary_xaxis("top")
+                top.set_xticks(list(sizes), list(sizes.values()))
+                top.set_xticks([], minor=True)
+                top.set_xlabel("Group size $k$")
+        return figure

@@ -1,0 +1,82 @@
+"""Rate against time, for models and classical methods on the same channels."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from matplotlib.figure import Figure
+
+from torchbdris.core.capacity import capacity
+from torchbdris.core.channel import Channel
+from torchbdris.studies import plotting
+from torchbdris.studies.comparison import Row
+from torchbdris.studies.measure import mean_and_margin, timed
+from torchbdris.studies.solvers import make_solver
+
+_CUT = "fast, cut short"
+_LIMITS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 30, 50)
+
+
+class Trial(NamedTuple):
+    """Solvers get `seen`, and are scored by the capacity of `truth` under their surface."""
+
+    truth: Channel
+    seen: Channel
+    power: float
+    noise: float
+    group_size: int | None
+    budget: float  # Seconds to spend on timing each solver.
+
+    def measure(self, options: Mapping[str, Any]) -> tuple[torch.Tensor, float]:
+        """Each channel's rate, and the milliseconds per channel."""
+        solver = make_solver(options, self.seen.device)
+        solution, seconds = timed(lambda: solver(self.seen, self.power, self.noise), self.seen.device, self.budget)
+        rates = capacity(solution.equivalent(self.truth), self.power, self.noise)
+        return rates.double().cpu(), 1e3 * seconds / rates.numel()
+
+
+def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Callable[[], object]) -> list[Row]:
+    """A row for each solver; for each model, one for the default method cut to its time; and that method's whole curve.
+
+    `gap` is how far a row's mean rate is below the default method's, and `margin95` belongs to it.
+    """
+    default = {"method": "fast", "group_size": trial.group_size}
+    reference, reference_time = trial.measure(default)
+
+    def row(label: str, rates: torch.Tensor, time: float) -> Row:
+        gap, margin = mean_and_margin((reference - rates).numpy())
+        return {"method": label, "rate": rates.mean().item(), "gap": gap, "margin95": margin, "ms_per_channel": time}
+
+    rows: list[Row] = [row("fast", reference, reference_time) | {"iterations": None}]
+    for label, options in solvers.items():
+        rows += [] if options == default else [row(label, *trial.measure(options)) | {"iterations": None}]
+        progress()
+
+    def cuts() -> Iterator[Row]:
+        for limit in _LIMITS:
+            cut = row(_CUT, *trial.measure(default | {"starts": 1, "max_iterations": limit})) | {"iterations": limit}
+            yield cut
+            if abs(cut["gap"]) < 1e-5:
+                return
+
+    curve = list(cuts())
+    for model in [each for each in rows if "model" in solvers.get(each["method"], {})]:
+        within = [cut for cut in curve if cut["ms_per_channel"] <= model["ms_per_channel"]] or curve[:1]
+        rows.append(within[-1] | {"method": f"fast, in the time of {model['method']}"})
+    return rows + curve
+
+
+def summary(rows: list[Row]) -> list[Row]:
+    return [row for row in rows if row["method"] != _CUT]
+
+
+def plot(rows: list[Row]) -> Figure:
+    """The rate, and beside it the gap on a scale that resolves the small ones."""
+    shown = [row for row in rows if row["iterations"] is None or row["method"] == _CUT]
+    figure, (left, right) = plotting.panels(2)
+    for ax, column, label in ((left, "rate", plotting.RATE_LABEL), (right, "gap", "Gap to fast (bit/s/Hz)")):
+        plotting.curves(ax, shown, "ms_per_channel", column)
+        ax.set(xscale="log", xlabel=plotting.TIME_LABEL, ylabel=label)
+    right.set_yscale("symlog", linthresh=1e-4)
+    right.autoscale_view()
+    return figure
