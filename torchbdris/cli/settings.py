@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchbdris.core.channel import Channel
-from torchbdris.core.checks import as_watts
+from torchbdris.core.checks import check_watts
 from torchbdris.core.units import dbm, watts
 from torchbdris.io.channels import load_channel
 from torchbdris.scenarios.scenario import Scenario
@@ -58,7 +58,7 @@ def source(job: Job) -> Scenario | Channel:
 
 
 def checked_watts(value: Any, name: str, *, positive: bool = False) -> float:
-    return as_watts(watts(value, name), name, torch.device("cpu"), positive=positive).item()
+    return check_watts(watts(value, name), name, positive=positive)
 
 
 def noise_power(job: Job, origin: Scenario | Channel) -> float:

@@ -9,14 +9,10 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.checks import Array, Power, as_matrices, as_watts, broadcast_batch, check_choice
-from torchbdris.core.linalg import diagonal, energy, identity
+from torchbdris.core.linalg import FEWEST_FOR_GRAM, LARGEST_GRAM_CONDITION, diagonal, energy, identity
 from torchbdris.core.waterfilling import ALLOCATIONS, covariance_from_modes, shares, transmit_modes
 
 NATS_PER_BIT = math.log(2)
-# Forming HeqᴴHeq loses as many digits as its condition number has.
-_LARGEST_GRAM_CONDITION = 1e6
-# For fewer channels, the calls that avoid the SVD cost more than the SVD.
-_FEWEST_FOR_SHORTCUT = 16
 
 
 def capacity(Heq: Array, power: Power, noise: Power, *, allocation: str = "waterfilling") -> Tensor:
@@ -45,7 +41,8 @@ def check_budget(Heq: Array, power: Power, noise: Power, allocation: str) -> tup
 
 def amplitude(snr: Tensor) -> Tensor:
     """`√snr` as a factor for matrices, with a finite gradient at zero."""
-    return (torch.where(snr > 0, snr, 1).sqrt() * (snr > 0))[..., None, None]
+    root = torch.where(snr > 0, snr, 1).sqrt() * (snr > 0) if snr.requires_grad else snr.sqrt()
+    return root.view(*snr.shape, 1, 1)
 
 
 def slope(Heq: Tensor, R: Tensor) -> Tensor:
@@ -60,7 +57,7 @@ def rate_and_slope(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
     if Heq.requires_grad:
         gains, split, V = transmit_modes(Heq.detach(), uniform)
         return torch.log1p(split * gains).sum(-1), slope(Heq, covariance_from_modes(Heq, gains, split, V, uniform))
-    if uniform or Heq.shape[0] < _FEWEST_FOR_SHORTCUT:
+    if uniform or Heq.shape[0] < FEWEST_FOR_GRAM:
         return _by_svd(Heq, uniform)
     rate, D, valid = _all_streams_on(Heq)
     rest = valid.logical_not_().nonzero().view(-1)
@@ -105,4 +102,4 @@ def _all_streams_on(Heq: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     D = pseudo - torch.bmm(pseudo, inverse) / level.view(-1, 1, 1)
     # The Frobenius norm bounds the highest floor.
     valid = (failed == 0) & (energy(inverse) < level.square())
-    return rate, D, valid & (diagonal(K).sum(-1).real * floors < _LARGEST_GRAM_CONDITION)
+    return rate, D, valid & (diagonal(K).sum(-1).real * floors < LARGEST_GRAM_CONDITION)

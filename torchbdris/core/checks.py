@@ -57,17 +57,22 @@ def as_watts(value: Power, name: str, device: torch.device, *, positive: bool = 
     """A power in watts, in double precision, from numbers or from text with a unit."""
     if isinstance(value, str):
         value = watts(value, name)
-    elif isinstance(value, list | tuple):
+    if isinstance(value, float):
+        return torch.full((), check_watts(value, name, positive=positive), dtype=torch.float64, device=device)
+    if isinstance(value, list | tuple):
         value = [watts(item, name) if isinstance(item, str) else item for item in value]
     tensor = as_tensor(value, name)
     if tensor.is_complex() or tensor.numel() == 0:
         raise ValueError(f"{name} must be real and not empty")
     for extreme in torch.aminmax(tensor.detach()):
-        number = extreme.item()
-        if not math.isfinite(number) or number < 0 or (positive and number == 0):
-            bound = "above zero" if positive else "not negative"
-            raise ValueError(f"{name} must be finite and {bound}; got {number:g} W")
+        check_watts(extreme.item(), name, positive=positive)
     return tensor.to(device, torch.float64)
+
+
+def check_watts(number: float, name: str, *, positive: bool = False) -> float:
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        raise ValueError(f"{name} must be finite and {'above zero' if positive else 'not negative'}; got {number:g} W")
+    return number
 
 
 def broadcast_batch(**shapes: Sequence[int]) -> tuple[int, ...]:

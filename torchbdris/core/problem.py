@@ -175,10 +175,11 @@ def _transmission(Heq: Tensor, power: Tensor, snr: Tensor, uniform: bool, differ
     gains, split, V = transmit_modes(scaled.detach(), uniform)
     if not differentiable:
         scaled, power = scaled.detach(), power.detach()
-    # The same gains again, in a form whose gradient is right by the envelope theorem and finite at repeated values.
-    modes = Heq @ V
-    tracked = (modes.real.square() + modes.imag.square()).sum(1) * snr[:, None]
     audible = gains > 1e-28 * gains[:, :1]
+    tracked = gains
+    if Heq.requires_grad or snr.requires_grad:
+        # The same gains, in a form whose gradient is right by the envelope theorem and finite at repeated values.
+        tracked = torch.view_as_real(Heq @ V).square().sum((1, 3)) * snr[:, None]
     return {
         "rate": torch.log1p(split * tracked).sum(-1) / NATS_PER_BIT,
         "covariance": covariance_from_modes(scaled, gains, split, V, uniform) * power[:, None, None],

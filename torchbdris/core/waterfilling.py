@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchbdris.core.checks import Array, Power, as_tensor, as_watts, broadcast_batch
-from torchbdris.core.linalg import TINY, diagonal
+from torchbdris.core.linalg import TINY, diagonal, svd
 
 ALLOCATIONS = ("waterfilling", "uniform")
 
@@ -40,9 +40,9 @@ def pour(gains: Tensor, power: Tensor | float = 1.0) -> Tensor:
     """
     floors = gains.clamp_min(TINY).reciprocal()
     # Measured from the lowest floor, so that a power far below the floors is not lost to rounding.
-    floors = floors - floors[..., :1]
+    floors = floors - floors.narrow(-1, 0, 1)
     counts = torch.arange(1, gains.shape[-1] + 1, dtype=gains.dtype, device=gains.device)
-    level = ((power + floors.cumsum(-1)) / counts).min(-1, keepdim=True).values
+    level = ((power + floors.cumsum(-1)) / counts).amin(-1, keepdim=True)
     return (level - floors).clamp_min(0)
 
 
@@ -54,8 +54,8 @@ def shares(gains: Tensor, tx_antennas: int, uniform: bool) -> Tensor:
 def transmit_modes(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The `Nt` gains of `Heq` in descending order, their shares of a unit power, and their directions as columns."""
     nr, nt = Heq.shape[-2:]
-    _, values, Vh = torch.linalg.svd(Heq, full_matrices=nr < nt)
-    gains = torch.nn.functional.pad(values.square(), (0, nt - values.shape[-1]))
+    _, values, Vh = svd(Heq)
+    gains = values.square() if nr >= nt else torch.nn.functional.pad(values.square(), (0, nt - nr))
     return gains, shares(gains, nt, uniform), Vh.mH
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import rate_and_weights
+from torchbdris.core.linalg import svd
 from torchbdris.core.link import Link
 
 
@@ -78,7 +79,7 @@ class Expansion(NamedTuple):
 
 def expand(link: Link, uniform: bool, basis: Basis) -> tuple[Tensor, Expansion]:
     """The rate in nats, and its expansion."""
-    U, values, Vh = torch.linalg.svd(link.equivalent())
+    U, values, Vh = svd(link.equivalent())
     rate, weights = rate_and_weights(values, Vh.shape[1], uniform)
     At, Bt = torch.bmm(link.At.flatten(1, 2), U.conj()), torch.bmm(link.Bt.flatten(1, 2), Vh.mH)
     streams, blocks = values.shape[1], (-1, link.ports.shape[2], values.shape[1])

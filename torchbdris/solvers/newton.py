@@ -15,6 +15,7 @@ from torchbdris.solvers.loop import State, iterate, take, threshold
 
 # A Hessian costs three steps, so a channel keeps its own while each step cuts the promised gain by this factor.
 _GOOD_PROGRESS = 20
+_RETRIES = 3
 
 
 class _Model(NamedTuple):
@@ -79,6 +80,16 @@ def _factored(expansion: Expansion, boost: Tensor, basis: Basis) -> _Model:
     stiffness = expansion.stiffness(basis)
     diagonal(stiffness).add_(damping)
     L, failed = torch.linalg.cholesky_ex(stiffness)
+    for _ in range(_RETRIES):
+        # Near a saddle, more damping makes the stiffness definite. Trying it here saves a whole iteration.
+        rows = failed.nonzero().view(-1)
+        if not rows.numel():
+            break
+        before, part = damping[rows], stiffness[rows]
+        extra = 3 * before + 3e-4 * scale[rows]
+        diagonal(part).add_(extra)
+        stiffness[rows], damping[rows] = part, before + extra
+        L[rows], failed[rows] = torch.linalg.cholesky_ex(part)
     model = _model(damping, L, expansion)
     model.promise.masked_fill_(failed.bool(), torch.nan)
     return model

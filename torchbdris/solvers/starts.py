@@ -4,13 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import slope
-from torchbdris.core.linalg import diagonal, energy, identity, normalised, phase, select
+from torchbdris.core.linalg import diagonal, energy, identity, normalised, phase, select, svd
 from torchbdris.core.link import Link
 from torchbdris.core.takagi import project, project_quickly, takagi
 
-# The weight of pairing against the direct link in the relaxed start. Chosen on simulated channels.
-_PAIRING = 0.5
 # Far above rounding, and far below the terms that set the rate.
 TIE_WEIGHT = 1e-6
 
@@ -56,7 +53,8 @@ def _relaxed_target(link: Link) -> Tensor:
     """The slope at an estimate of the best surface without the symmetry constraint.
 
     In the singular bases of `F` and `G`, such a surface gives `H + diag(f) T diag(g)` with `T` unitary. At high SNR the
-    best `T` is the polar factor of the whitened `H`; at low SNR it pairs the modes in order. This blends the two.
+    best `T` is the polar factor of the whitened `H`; at low SNR it pairs the modes in order. This blends the two,
+    with weights chosen on simulated channels.
     """
     f, U, g, V = _singular_frames(link)
     nr, nt = link.direct.shape[1:]
@@ -68,16 +66,22 @@ def _relaxed_target(link: Link) -> Tensor:
     diagonal(powers).add_(paired + nt)
     whitening = (powers.sum(2, keepdim=True) * powers.sum(1, keepdim=True)).clamp_min(nt**2).rsqrt()
     X = H * (products * whitening)
-    weights = diagonal(whitening)
-    diagonal(X).add_(phase(diagonal(X)) * (_PAIRING * nt * paired * weights * weights.mean(1, keepdim=True)))
+    # Pairing pays where the modes' shares of noise differ, and where they are large.
+    noisy = diagonal(whitening) * nt
+    mean = noisy.mean(1, keepdim=True)
+    pairing = torch.addcmul((noisy - mean).square() / mean, mean, mean, value=0.5) * paired * diagonal(whitening)
+    diagonal(X).add_(phase(diagonal(X)) * pairing)
     # On real channels a real surface stays real, and is often a saddle. Uneven phases break that symmetry.
-    real = (link.direct.imag == 0).all(2, keepdim=True).all(1, keepdim=True)
-    if real.any():
+    complex_valued = link.direct.imag.any((1, 2), keepdim=True)
+    if not complex_valued.all():
         twist = torch.arange(nr * nt, dtype=f.dtype, device=f.device).view(nr, nt).square().sin()
-        X = X * torch.exp(0.5j * twist * real)
-    left, _, right = torch.linalg.svd(X, full_matrices=False)
-    Heq = torch.addcmul(H, products, left @ right)
-    return U @ slope(Heq, identity(Heq) / nt) @ V.mH
+        X = X * torch.exp(0.5j * twist * ~complex_valued)
+    left, _, right = svd(X)
+    streams = min(nr, nt)
+    Heq = torch.addcmul(H, products, torch.bmm(left.narrow(2, 0, streams), right.narrow(1, 0, streams)))
+    # The slope at a low, even power, which favours the strong streams as waterfilling does.
+    D = torch.linalg.solve_ex(torch.baddbmm(identity(U), Heq, Heq.mH, beta=2 * nt), Heq).result
+    return torch.bmm(torch.bmm(U, D), V.mH)
 
 
 def relaxed_start(link: Link) -> Link:
