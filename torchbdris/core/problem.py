@@ -134,7 +134,8 @@ def _run_piece(
     # All methods work in double precision: at high SNR, single precision cannot resolve the weak streams.
     H = problem.H[piece].to(torch.complex128)
     nr, nt = H.shape[1:]
-    columns = torch.cat([problem.F[piece], problem.G[piece].conj()], 1).to(torch.complex128).mT
+    columns = torch.cat([problem.F[piece], problem.G[piece]], 1).to(torch.complex128).mT
+    columns[..., nr:].imag.neg_()  # Now [Fᵀ | Gᴴ].
     if problem.start is not None:
         # With these columns added, the start maps the reduced space onto itself, and so keeps its rate.
         columns = torch.cat([columns, surface.scatter(problem.start[piece], columns).conj()], -1)

@@ -19,15 +19,18 @@ class Reduction(NamedTuple):
 
 
 def reduce(columns: Tensor, *, literal: bool = False) -> Reduction:
-    """Reduce `columns` `(N, groups, k, n)`, such as `[Fᵀ | Gᴴ]`, to `min(k, n)` rows. `literal` keeps all `k`."""
+    """Reduce `columns` `(N, groups, k, n)`, such as `[Fᵀ | Gᴴ]`, to `min(k, n)` rows. `literal` keeps all `k`.
+
+    `columns` is overwritten: for large M, a copy costs half as much as the factorisation.
+    """
     size, count = columns.shape[-2:]
     if literal or size <= count:
         return Reduction(columns, torch.clone)
-    reflectors, scales = torch.geqrf(columns.detach())
     if not columns.requires_grad:
+        reflectors, scales = torch.geqrf(columns, out=(columns, columns.new_empty(*columns.shape[:-2], count)))
         return Reduction(reflectors[..., :count, :].triu(), partial(_lift, reflectors, scales))
     # QR has no derivative at deficient rank. Hold the basis fixed instead, and add the first-order tilt of its span.
-    basis = torch.linalg.householder_product(reflectors, scales)
+    basis = torch.linalg.householder_product(*torch.geqrf(columns.detach()))
     coordinates = basis.mH @ columns
     outside = columns - basis @ coordinates
     lengths = torch.linalg.vector_norm(coordinates.detach(), dim=-2, keepdim=True)
