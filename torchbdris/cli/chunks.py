@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from torchbdris.core.memory import require_memory
-from torchbdris.core.solution import FIELDS, Solution, join
+from torchbdris.core.solution import FIELDS, Solution, extended
 from torchbdris.io.safety import write_json
 from torchbdris.io.solutions import check_fits, load_solution, write_solution
 
@@ -49,24 +49,30 @@ class Parts:
 
 
 class Collector:
-    """Gathers chunks on the CPU. The surfaces go straight into one array, and are dropped if there is no `output`."""
+    """Gathers chunks on the CPU. The surfaces are dropped if there is no `output`.
+
+    Each field goes straight into one array: keeping the chunks themselves would fragment the heap.
+    """
 
     def __init__(self, count: int, output: Path | None) -> None:
         self._count, self._output, self._filled = count, output, 0
-        self._parts: list[Solution] = []
-        self._factor = torch.empty(count, 0, 0, 0, device="cpu")
+        self._fields: dict[str, Tensor] = {}
 
     def add(self, part: Solution) -> None:
-        if self._output is not None:
-            if not self._parts:
+        fields = {name: getattr(part, name) for name in FIELDS}
+        fields["_factor"] = part.factor if self._output else part.rate.new_empty(len(part.rate), 0, 0, 0)
+        if not self._fields:
+            if self._output:
                 size = self._count * part.factor[0].nbytes
                 require_memory(size, f"the surfaces of {self._count} channels, which save=false does without,")
                 check_fits(self._output, size)
-                self._factor = torch.empty(self._count, *part.factor.shape[1:], dtype=part.factor.dtype, device="cpu")
-            self._factor[self._filled : self._filled + len(part.rate)] = part.factor
+            self._fields = {name: x.new_empty(self._count, *x.shape[1:], device="cpu") for name, x in fields.items()}
+        length = max(part.history.shape[1], self._fields["history"].shape[1])
+        for holder in (fields, self._fields):
+            holder["history"] = extended(holder["history"], length)
+        for name, values in fields.items():
+            self._fields[name][self._filled : self._filled + len(values)] = values
         self._filled += len(part.rate)
-        self._parts.append(Solution(**{name: getattr(part, name).cpu() for name in FIELDS}, _factor=self._factor))
 
-    def result(self, batch: Sequence[int]) -> Solution:
-        parts, self._parts = self._parts, []
-        return join(parts, batch, self._factor)
+    def result(self, batch: Sequence[int], config: dict[str, Any]) -> Solution:
+        return Solution(**{name: x.view((*batch, *x.shape[1:])) for name, x in self._fields.items()}, config=config)

@@ -51,7 +51,8 @@ def run(job: Job) -> dict[str, float]:
             return origin.sample(min(size, count - first), seed=config["seed"], first=first).to(job.device, dtype)
         return origin[first : first + size].to(job.device, dtype)
 
-    collector, direct, resumed, start = Collector(count, output), [], 0, time.perf_counter()
+    collector, direct = Collector(count, output), torch.empty(count, dtype=torch.float64)
+    resumed, start = 0, time.perf_counter()
     try:
         with progress(count, "channel") as bar:
             for first in range(0, count, size):
@@ -63,7 +64,7 @@ def run(job: Job) -> dict[str, float]:
                     resumed += len(part.rate)
                 elif parts:
                     parts.save(first, part)
-                direct.append(capacity(channel.H, power, noise, allocation=config["allocation"]).cpu())
+                direct[first : first + size] = capacity(channel.H, power, noise, allocation=config["allocation"])
                 bar.update(len(part.rate))
     except KeyboardInterrupt:
         if parts and output and parts.folder.exists():
@@ -75,13 +76,12 @@ def run(job: Job) -> dict[str, float]:
         raise
     seconds = time.perf_counter() - start
 
-    solution = collector.result(batch)
-    solution.config = config | {"power": power, "noise": noise, "solved_with": part.config}
+    solution = collector.result(batch, config | {"power": power, "noise": noise, "solved_with": part.config})
     print(
         f"{count} channel{'s' * (count != 1)}, {origin.rx_antennas}x{origin.tx_antennas}, M={origin.elements}, "
         f"{_architecture(part, origin.elements)}; {settings.describe_budget(power, noise)}"
     )
-    metrics = _report(solution, torch.cat(direct), job.choices["solver"], seconds)
+    metrics = _report(solution, direct, job.choices["solver"], seconds)
     if resumed:
         print(f"{resumed} channels came from an interrupted run.")
     if output:

@@ -121,8 +121,7 @@ def run(
         with nullcontext() if tracking else torch.inference_mode():
             return _run_piece(problem, optimise, literal, differentiable, piece)
 
-    solution = join(map_batch(job, len(problem.H), work, entries, problem.H.device), problem.batch)
-    solution.config = config
+    solution = join(map_batch(job, len(problem.H), work, entries, problem.H.device), problem.batch, config)
     if differentiable and tracking:
         solution._factor = solution.factor  # Formed now, while gradients are being recorded.
     return solution

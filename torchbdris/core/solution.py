@@ -109,21 +109,20 @@ def check_fit(solution: Solution, channel: Channel) -> None:
     broadcast_batch(solution=solution.rate.shape, channel=channel.batch_shape)
 
 
-def join(parts: Sequence[Solution], batch: Sequence[int], factor: Tensor | None = None) -> Solution:
-    """Join solutions with one batch axis, and give the result the shape `batch`. `factor` replaces the parts' own."""
+def join(parts: Sequence[Solution], batch: Sequence[int], config: dict[str, Any]) -> Solution:
+    """Join solutions with one batch axis, and give the result the shape `batch`."""
     length = max(part.history.shape[-1] for part in parts)
     fields = {name: [getattr(part, name) for part in parts] for name in FIELDS}
-    fields["history"] = [_extended(history, length) for history in fields["history"]]
-    # Holding the parts themselves would keep a second copy of every field alive.
-    factors = [part._factor for part in parts]
+    fields["history"] = [extended(history, length) for history in fields["history"]]
     return Solution(
         **{name: _joined(tensors, batch) for name, tensors in fields.items()},
-        _factor=partial(_joined, factors, batch) if factor is None else factor.view(*batch, *factor.shape[1:]),
-        config=parts[0].config,
+        _factor=partial(_joined, [part._factor for part in parts], batch),
+        config=config,
     )
 
 
-def _extended(history: Tensor, length: int) -> Tensor:
+def extended(history: Tensor, length: int) -> Tensor:
+    """`history` `(N, T)`, with its last value repeated up to `length`."""
     missing = length - history.shape[-1]
     return torch.cat([history, history[:, -1:].expand(-1, missing)], -1) if missing else history
 
