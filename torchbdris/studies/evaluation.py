@@ -77,6 +77,7 @@ def plot(rows: list[Row]) -> Figure:
     for ax, column, label in ((left, "rate", plotting.RATE_LABEL), (right, "gap", "Gap to fast (bit/s/Hz)")):
         plotting.curves(ax, shown, "ms_per_channel", column)
         ax.set(xscale="log", xlabel=plotting.TIME_LABEL, ylabel=label)
+        plotting.plain_log_ticks(ax)
     right.set_yscale("symlog", linthresh=1e-4)
     right.autoscale_view()
     return figure

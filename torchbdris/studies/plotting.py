@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from torchbdris.io.safety import atomic
 
@@ -44,6 +45,14 @@ def curves(ax: Axes, rows: Sequence[dict[str, Any]], x: str, y: str, band: str |
         if band:
             margins = np.array([row[band] for row in own])
             ax.fill_between(xs, ys - margins, ys + margins, color=colour, alpha=0.15, linewidth=0)
+
+
+def plain_log_ticks(ax: Axes) -> None:
+    """Label a logarithmic x axis so that the labels do not collide, however few decades it spans."""
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def save_figure(figure: Figure, stem: Path, title: str, note: str) -> None:
