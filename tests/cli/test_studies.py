@@ -9,9 +9,7 @@ from tests import oracles
 from tests.cli.test_solve import SMALL, table
 from torchbdris.studies import points
 
-SPEC = (
-    "parameter: rice_factor\nvalues: [0, 1e1]\nmethods:\n  pairs: {method: fast, group_size: 2}\n  learned: unrolled\n"
-)
+SPEC = "title:\nparameter: rice_factor\nvalues: [0, 1e1]\nmethods:\n  pairs: {method: fast, group_size: 2}\n  learned: unrolled\n"
 
 
 def test_the_six_figures(cli):
@@ -63,6 +61,7 @@ def test_figures_resume_and_are_not_replaced(cli, monkeypatch):
         ("parameter: elements\nvalues: [4]\nmethod: [mm]", "unknown key"),
         ("parameter: elements\nvalues: [4]\nmethods: [magic]", "unknown method"),
         ("parameter: group_size\nvalues: [3]\nmethods: [fast]", "Sizes that do"),
+        ("iterations: [1]", "methods must be"),
         ("values: [1", "not a valid YAML"),
     ],
 )

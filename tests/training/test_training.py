@@ -41,7 +41,9 @@ def test_the_sets_are_fixed_and_disjoint(source):
 
 @pytest.mark.parametrize("model", [*oracles.MODELS, "unrolled model.algorithm=mm"])
 def test_training_improves_and_keeps_its_files(cli, model):
-    cli(f"{TINY} model={model} model.layers=1 data.steps_per_epoch=8 data.batch_size=32 hydra.run.dir=run")
+    # Enough validation channels that the gain stands out from the estimation error's scatter.
+    sizes = "data.steps_per_epoch=8 data.batch_size=32 data.held_out=256 trainer.max_epochs=4"
+    cli(f"train {sizes} model={model} model.layers=1 power=-10dBm hydra.run.dir=run")
     logged = [row for row in table("run/logs/*/metrics.csv") if row["val/gap"]]
     assert float(logged[-1]["val/gap"]) < float(logged[0]["val/gap"])
     assert Path("run/curve.png").exists()

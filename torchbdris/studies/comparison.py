@@ -87,7 +87,7 @@ class Comparison:
         self._column, label = _AXES.get(
             self._parameter, (self._parameter, self._parameter.replace("_", " ").capitalize())
         )
-        self._label, self.title = spec.get("label", label), spec.get("title", "")
+        self._label, self.title = str(spec.get("label") or label), str(spec.get("title") or "")
         base = _changed(base, _mapping(spec.get("scenario", {}), "scenario"))
         solvers = named_solvers(spec.get("methods", _PAPER_CURVES))
         if quick:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchbdris.core.checks import check_integer
 from torchbdris.solvers.solve import METHODS
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Results, Row, named_solvers
@@ -20,10 +21,12 @@ class Convergence:
     """
 
     def __init__(self, spec: Mapping[str, Any], base: Point, quick: bool) -> None:
-        self.title = spec.get("title", "")
-        limits = [limit for limit in spec["iterations"] if limit <= 10 or not quick]
+        self.title = str(spec.get("title") or "")
+        if not isinstance(spec["iterations"], list) or not spec["iterations"]:
+            raise ValueError("`iterations` must be a list of limits")
+        limits = [limit for limit in spec["iterations"] if check_integer(limit, "iterations", 0) <= 10 or not quick]
         self.points: dict[tuple[str, int | None], Point] = {}
-        for label, solver in named_solvers(spec["methods"]).items():
+        for label, solver in named_solvers(spec.get("methods")).items():
             method = METHODS.get(solver.get("method", "fast"))
             size = 1 if method and method.diagonal else solver.get("group_size")
             self.points[label, None] = base._replace(solver={"group_size": size, "starts": 16, "tolerance": 1e-10})
