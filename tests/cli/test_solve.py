@@ -89,6 +89,7 @@ def test_every_solver_config_is_the_library_default(cli, name):
 def test_a_mistake_gets_one_message(cli, line, message):
     text = cli(line, fails=True)
     assert message in text
+    assert text.startswith("error:")
     assert text.count("error:") == 1
 
 

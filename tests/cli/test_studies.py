@@ -9,7 +9,13 @@ from tests import oracles
 from tests.cli.test_solve import SMALL, table
 from torchbdris.studies import points
 
-SPEC = "title:\nparameter: rice_factor\nvalues: [0, 1e1]\nmethods:\n  pairs: {method: fast, group_size: 2}\n  learned: unrolled\n"
+SPEC = """title:
+parameter: rice_factor
+values: [0, 1e1]
+methods:
+  pairs: {method: fast, group_size: 2}
+  learned: unrolled
+"""
 
 
 def test_the_six_figures(cli):

@@ -81,12 +81,15 @@ def test_a_users_file_and_tensorboard(cli):
     )
 
 
-def test_ddp_in_a_sweep_averages_two_different_batches(tmp_path):
+@pytest.mark.parametrize("launcher", ["", "launcher=joblib"])
+def test_ddp_in_a_sweep_averages_two_different_batches(tmp_path, launcher):
     """After two steps, the weights are those of one process that saw the batches of both ranks."""
     line = (
         f"-m torchbdris {TINY} -m trainer=ddp seed=0,1 trainer.max_epochs=1 data.steps_per_epoch=2 power=1 noise=1e-9"
     )
-    subprocess.run([sys.executable, *line.split(), "hydra.sweep.dir=s"], cwd=tmp_path, check=True, timeout=200)
+    subprocess.run(
+        [sys.executable, *f"{line} {launcher} hydra.sweep.dir=s".split()], cwd=tmp_path, check=True, timeout=200
+    )
     for seed in (0, 1):
         source, model = data(tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2), seed), tb.nn.UnrolledSolver()
         optimiser = torch.optim.Adam(model.parameters())

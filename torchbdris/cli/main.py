@@ -47,11 +47,12 @@ def main() -> None:
     # Hydra's parser does not take its flag from between two overrides.
     sys.argv[1:] = sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun"))
 
-    def task(config: DictConfig) -> float:
-        return _run_job(command, config)
-
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra pass errors on, so that they are reported in one place.
+
+    def task(config: DictConfig) -> float:
+        return _run_job(command, config, debugging)
+
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra pass errors on, so that it prints no traceback.
     problem: str | None = None
     try:
         hydra.main(str(CONF), command, version_base="1.3")(task)()
@@ -86,7 +87,7 @@ def _message(error: BaseException, command: str) -> str:
     return text
 
 
-def _run_job(command: str, config: DictConfig) -> float:
+def _run_job(command: str, config: DictConfig, debugging: bool) -> float:
     """Run one job, and return the metric that a search maximises. In a sweep, a failure is recorded and not raised."""
     info = HydraConfig.get()
     folder, in_sweep = Path(info.runtime.output_dir), info.mode == RunMode.MULTIRUN
@@ -102,10 +103,12 @@ def _run_job(command: str, config: DictConfig) -> float:
         job = Job(values, folder, check_device(values["device"]), overrides, dict(info.runtime.choices), in_sweep)
         metrics = importlib.import_module(f"torchbdris.cli.{command}").run(job)
     except Exception as error:
-        if not in_sweep:
+        if debugging or not (in_sweep or isinstance(error, _USER_ERRORS)):
             raise
         message = _message(error, command)
         print(f"error: {message}", file=sys.stderr)
+        if not in_sweep:
+            sys.exit(1)
         sweep.record(folder, {}, message)
         return -math.inf
     if in_sweep:

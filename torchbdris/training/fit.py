@@ -1,6 +1,7 @@
 """One training run: the trainer, its loggers and its checkpoints."""
 
 import logging
+import multiprocessing
 import os
 import socket
 import warnings
@@ -76,6 +77,9 @@ def fit(
         )
     if device.type == "cpu" and "lo" in dict(socket.if_nameindex()).values():
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    if multiprocessing.get_start_method(allow_none=True) == "loky":
+        # A process spawned from a joblib worker would inherit a start method that it cannot import.
+        multiprocessing.set_start_method("spawn", force=True)
     if device.index is not None and options["devices"] == 1:
         options = options | {"devices": [device.index]}
     keep: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False, "save_on_train_epoch_end": True}
