@@ -33,16 +33,19 @@ class Method(NamedTuple):
         start: the default start of an iterative method.
         crowded_starts: the default number of starts where local optima are common.
         diagonal: whether the method makes diagonal surfaces only.
+        gradient_tolerance: the default tolerance when the rate will be differentiated. Its gradient is off by about
+            the square root of the gap that the method leaves.
     """
 
     function: Callable[..., Outcome]
     start: str | None = None
     crowded_starts: int = 1
     diagonal: bool = False
+    gradient_tolerance: float | None = None
 
 
 METHODS = {
-    "fast": Method(fast, start="relaxed", crowded_starts=6),
+    "fast": Method(fast, start="relaxed", crowded_starts=6, gradient_tolerance=1e-13),
     "mm": Method(mm, start="low_complexity"),
     "phase_sweep": Method(phase_sweep, start="low_complexity"),
     "elementwise": Method(elementwise, start="low_complexity", diagonal=True),
@@ -51,8 +54,6 @@ METHODS = {
     "none": Method(no_surface, diagonal=True),
 }
 _ITERATIVE_OPTIONS = {"start": None, "starts": None, "seed": 0, "reduced": True}
-# The rate's gradient is off by about the square root of the gap that the solver leaves.
-_TOLERANCE_FOR_GRADIENTS = 1e-13
 
 
 def solve(
@@ -93,8 +94,8 @@ def solve(
     if chosen.start is None:
         return run(problem, partial(chosen.function, uniform=problem.uniform, **settings), config | settings)
 
-    if method == "fast" and "tolerance" not in options and problem.needs_gradient:
-        settings["tolerance"] = _TOLERANCE_FOR_GRADIENTS
+    if chosen.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
+        settings["tolerance"] = chosen.gradient_tolerance
     if settings["starts"] is None:
         roomy = group_size == channel.elements >= channel.rx_antennas + channel.tx_antennas
         settings["starts"] = 1 if roomy or start is not None else chosen.crowded_starts
