@@ -81,3 +81,17 @@ def test_stored_version_1_files_still_open(suffix):
     ch, data = oracles.reference(oracles.ROOT / "tests/reference/2x2_m16_published.npz")
     oracles.assert_honest(solution, ch[:2], data["power"], data["noise"])
     assert solution.config["method"] == "fast"
+
+
+@every_format
+def test_stored_version_2_files_still_open(suffix):
+    users, wide = (
+        tb.load_solution(oracles.ROOT / f"tests/io/data/{name}_v2{suffix}") for name in ("downlink", "wideband")
+    )
+    oracles.assert_feasible(users.theta, 4, symmetric=False)
+    Heq = oracles.equivalent(oracles.channel(0, (2,), 3, 2, 8), users.theta.numpy())
+    np.testing.assert_allclose(users.user_rates, oracles.downlink_rates(Heq, oracles.array(users.precoder), 1, [2, 1]))
+    np.testing.assert_allclose(users.value, users.user_rates.numpy() @ users.objective["weights"])
+    assert (users.bound > users.rate).all() and users.twist is not None
+    Heq = oracles.equivalent(oracles.channel(0, (2, 3), 1, 2, 8), wide.theta.numpy()[:, None])
+    np.testing.assert_allclose(wide.rate, oracles.log_det_rate(Heq, oracles.array(wide.covariance), 1).mean(1))

@@ -71,12 +71,19 @@ def test_a_file_imports_and_calls_nothing(tmp_path, nested):
     assert "this" not in sys.modules
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["", "best.ckpt", "last.ckpt"])
-def test_format_1_opens(name):
-    path = oracles.ROOT / "tests/training/data/run_v1" / name
+def test_earlier_formats_open(name, version):
+    path = oracles.ROOT / f"tests/training/data/run_v{version}" / name
     model, stored = tb.load_model(path), torch.load(path if name else path / "model.pt", weights_only=True)
-    assert (stored["format_version"], type(model), model.width) == (1, tb.nn.Configurator, 4)
+    assert (stored["format_version"], type(model), model.width) == (version, tb.nn.Configurator, 4)
     assert all(torch.equal(value, stored["weights"][key]) for key, value in model.state_dict().items())
+
+
+def test_a_users_model_of_format_2_gives_the_rates_that_it_gave():
+    model = tb.load_model(oracles.ROOT / "tests/training/data/own_v2.pt", classes=[Mine])
+    expected = [4.792036689388616, 5.287549743386875, 5.206376816178672]
+    assert model(oracles.channel(0), 1, 1).rate.tolist() == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("layer", [tb.nn.GeodesicStep(2.0), tb.nn.SymmetricUnitary(4, 2, batch_shape=[3])])

@@ -93,6 +93,11 @@ def test_a_moved_run_of_format_1_resumes_and_keeps_its_best(cli):
     assert [point["step"] for point in stored("moved/last.ckpt")["curve"]] == [2, 4, 6]
 
 
+def test_a_run_of_format_2_resumes_as_it_did(cli):
+    shutil.copytree(oracles.ROOT / "tests/training/data/run_v2", "run")
+    assert "epoch 3/3: validation rate 6.6772, gap 0.3351" in cli("train resume=run trainer.max_epochs=3")
+
+
 @pytest.mark.parametrize(
     ("options", "step"),
     [("+trainer.max_steps=2", 2), ("+trainer.check_val_every_n_epoch=2", 12), ("+trainer.log_every_n_steps=1", 12)],
