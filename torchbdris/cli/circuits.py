@@ -9,7 +9,7 @@ import torch
 
 from torchbdris.cli.display import short
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import check_choice, check_flag, check_keywords, check_number
+from torchbdris.data.checks import check_choice, check_flag, check_impedance, check_keywords
 from torchbdris.data.solution import Solution
 from torchbdris.data.units import hertz
 from torchbdris.hardware.circuit import Circuit
@@ -25,7 +25,7 @@ class Options:
     topology: str = "band"
     width: int | None = None
     levels: list[float] | None = None
-    impedance: float = 50.0
+    impedance: float | str = 50.0
     frequency: float | str = 2.4e9
     touchstone: bool = False
 
@@ -41,8 +41,9 @@ class Circuits:
         self._overwrite, self._chunks = overwrite, list[Circuit]()
         check_choice(options.topology, "circuit.topology", TOPOLOGIES)
         hertz(options.frequency, "circuit.frequency")
+        impedance = check_impedance(options.impedance, "circuit.impedance")
         if options.levels is not None:
-            check_levels(options.levels, check_number(options.impedance, "circuit.impedance", 0, strict=True))
+            check_levels(options.levels, impedance)
         if check_flag(options.touchstone, "circuit.touchstone") and output is None:
             raise ValueError("circuit.touchstone writes files, but save=false")
         names = ["_parts.csv", *(f"_{index}.s{elements}p" for index in range(count * options.touchstone))]

@@ -8,6 +8,7 @@ from torchbdris.cli.display import print_table, progress, short
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import flatten
 from torchbdris.data.checks import check_choice, check_number
+from torchbdris.data.units import quantity, ratio
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
 from torchbdris.nn.checkpoint import MODELS, load_model
@@ -37,9 +38,12 @@ def run(job: Job) -> dict[str, float]:
     else:
         settings.warn_if_absurd(origin, power, noise)
         truth = flatten(origin, objective.shared) if part == "all" else split(origin, objective.shared)[part]
-    truth, error = truth.to(job.device), check_number(config["estimation_error"], "estimation_error", 0)
+    truth, error = (
+        truth.to(job.device),
+        check_number(ratio(config["estimation_error"], "estimation_error"), "estimation_error", 0),
+    )
     seen = noisy_estimate(truth, error, seed=config["seed"]) if error else truth
-    budget = check_number(config["timing_seconds"], "timing_seconds", 0)
+    budget = check_number(quantity(config["timing_seconds"], "timing_seconds", "time"), "timing_seconds", 0)
     with progress(len(solvers), "method") as bar:
         trial = evaluation.Trial(truth, seen, power, noise, config["group_size"], budget, objective, error, classes)
         rows = evaluation.evaluate(trial, solvers, bar.update)

@@ -1,7 +1,7 @@
 """The keys that a command reads, as a structured config that any other key fails to merge into."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -57,17 +57,17 @@ def _outline(values: Any) -> Any:
 
 def unknown_key(error: Any, command: str, note: str = "", typed: str | None = None) -> str:
     """One line on the key that `error` is about, with the nearest real one."""
-    key, parent = typed or str(error.full_key), error.parent_node
-    prefix, _, leaf = str(error.full_key).rpartition(".")
-    siblings: Iterable[Any] = parent.keys() if isinstance(parent, DictConfig) else ()
-    known = [f"{prefix}.{name}".lstrip(".") for name in siblings]
-    if not prefix:
-        # A key of a group is often typed without its group.
-        inner = [f"{group}.{leaf}" for group, keys in _declared(command).items() if leaf in _keys(keys)]
-        known = inner or [*known, *(path.name for path in CONF.iterdir() if path.is_dir())]
+    key, root = typed or str(error.full_key), error.parent_node
+    prefix = str(error.full_key).rpartition(".")[0]
+    root = OmegaConf.to_container(root._get_root()) if isinstance(root, DictConfig) else _declared(command)
+    known = [name for name in _paths(root) if not name.startswith("hydra") or prefix.startswith("hydra")]
+    known = list(dict.fromkeys([*known, *sorted(path.name for path in CONF.iterdir() if path.is_dir())]))
     addable = f". To add a key, write +{key}=<value>" if prefix in ("trainer", "optimiser", "schedule", "model") else ""
     return f"unknown option {key!r}{note}; {suggestion(key, known)}{addable}"
 
 
-def _keys(node: Any) -> Iterable[str]:
-    return node if isinstance(node, dict) else ()
+def _paths(node: Any, prefix: str = "") -> Iterator[str]:
+    """Every key of a config, with its groups before it."""
+    for key, value in node.items() if isinstance(node, dict) else ():
+        yield f"{prefix}{key}"
+        yield from _paths(value, f"{prefix}{key}.")

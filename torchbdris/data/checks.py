@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -12,10 +13,13 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import unwrapped
-from torchbdris.data.units import watts
+from torchbdris.data.units import quantity, watts
 
 Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Power: TypeAlias = Array | float | str
+
+# Names that share less than this are not offered in each other's place.
+_ALIKE = 0.65
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -62,14 +66,21 @@ def as_watts(value: Power, name: str, device: torch.device, *, positive: bool = 
         value = watts(value, name)
     if isinstance(value, float):
         return torch.full((), check_watts(value, name, positive=positive), dtype=torch.float64, device=device)
-    if isinstance(value, list | tuple):
-        value = [watts(item, name) if isinstance(item, str) else item for item in value]
-    tensor = as_tensor(value, name)
+    tensor = as_tensor(read_each(value, partial(watts, name=name)), name)
     if tensor.is_complex() or tensor.numel() == 0:
         raise ValueError(f"{name} must be real and not empty")
     for extreme in torch.aminmax(unwrapped(tensor)):
         check_watts(extreme.item(), name, positive=positive)
     return tensor.to(device, torch.float64)
+
+
+def read_each(values: Any, read: Callable[[str], float]) -> Any:
+    """`values`, with `read` of any text in it, at any depth."""
+    if isinstance(values, np.ndarray) and values.dtype.kind == "U":
+        values = values.tolist()
+    if isinstance(values, str):
+        return read(values)
+    return [read_each(item, read) for item in values] if isinstance(values, list | tuple) else values
 
 
 def check_watts(number: float, name: str, *, positive: bool = False) -> float:
@@ -116,10 +127,31 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     return value
 
 
+def check_impedance(value: Any, name: str = "impedance") -> float:
+    return check_number(quantity(value, name, "impedance"), name, 0, strict=True)
+
+
 def suggestion(name: str, known: Collection[str]) -> str:
-    """The end of a message about an unknown name."""
-    nearest = difflib.get_close_matches(name, list(known), 1, 0.0)
-    return f"the nearest is {nearest[0]!r}" if nearest else "it takes none"
+    """The end of a message about an unknown name: the known one that it resembles, or else the choices.
+
+    Dotted names are compared by their last part first, since a key is often typed in the wrong group.
+    """
+
+    def likeness(other: str) -> tuple[float, float]:
+        typed, meant = (text.rpartition(".")[2].lower().replace("_", "") for text in (name, other))
+        share = difflib.SequenceMatcher(None, typed, meant).ratio()
+        shortened = min(len(typed), len(meant)) > 2 and (typed in meant or meant in typed)
+        return max(share, _ALIKE + share / 4) if shortened else share, difflib.SequenceMatcher(
+            None, name, other
+        ).ratio()
+
+    nearest = max(known, key=likeness, default=None)
+    if nearest is None:
+        return "it takes none"
+    if likeness(nearest)[0] >= _ALIKE:
+        return f"the nearest is {nearest!r}"
+    group = name.rpartition(".")[0]
+    return f"it takes {', '.join([each for each in known if each.rpartition('.')[0] == group] or known)}"
 
 
 def check_keywords(function: Any, names: Iterable[str], what: str) -> None:

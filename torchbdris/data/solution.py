@@ -123,7 +123,7 @@ class Solution(Batched):
         assert V is not None
         return (H + F @ surface.scatter(V, G.mH, T)).to(channel.dtype)
 
-    def susceptance(self, impedance: float = 50.0) -> Tensor:
+    def susceptance(self, impedance: float | str = 50.0) -> Tensor:
         """Real symmetric `B` in siemens, `(..., groups, group_size, group_size)`, for a reference impedance in ohms.
 
         `(I + jZ₀B)⁻¹ (I − jZ₀B)` gives the same equivalent channel as `theta`. Outside the reduced space it differs

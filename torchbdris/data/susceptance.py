@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import energy
-from torchbdris.data.checks import check_number, in_realisation
+from torchbdris.data.checks import check_impedance, in_realisation
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 
 
-def susceptance(factor: Tensor, impedance: float) -> Tensor:
+def susceptance(factor: Tensor, impedance: float | str) -> Tensor:
     """The real symmetric `B` of least norm whose `Θ = (I + jZ₀B)⁻¹ (I − jZ₀B)` acts like the factor's, per group.
 
     `Θ V* = V` is the same as `Z₀B Re V = −Im V`. That fixes `B` on the span of `Re V`; the rest is set to zero.
     """
-    impedance = check_number(impedance, "impedance", 0, strict=True)
+    impedance = check_impedance(impedance)
     require_memory(factor.shape[:-1].numel() * factor.shape[-2] * COMPLEX_BYTES, "the susceptance matrix")
     V = factor.detach().to(torch.complex128)
     if (energy(V) == 0).any():

@@ -2,11 +2,22 @@
 
 import math
 import re
+import unicodedata
+from typing import Any
 
-_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_]*)")
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_]*(?:/[^\W\d_]+)?)")
 _WATTS = {"": 1.0, "kW": 1e3, "W": 1.0, "mW": 1e-3, "uW": 1e-6, "µW": 1e-6, "μW": 1e-6, "nW": 1e-9, "pW": 1e-12}
 _DECIBELS_ABOVE_WATT = {"dbm": -30.0, "dbw": 0.0}
 _HERTZ = {"": 1, "hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+# The units that each kind of quantity may be typed in. A bare number is in the first.
+_UNITS: dict[str, dict[str, float]] = {
+    "length": {"m": 1, "km": 1e3, "cm": 1e-2, "mm": 1e-3},
+    "time": {"s": 1, "min": 60, "ms": 1e-3},
+    "impedance": {"ohm": 1, "ohms": 1, "Ohm": 1, "Ohms": 1, "Ω": 1, "kohm": 1e3, "kOhm": 1e3, "kΩ": 1e3},
+    "susceptance": {"S": 1, "mS": 1e-3, "uS": 1e-6, "μS": 1e-6},
+    "gain": {"dB": 1, "db": 1},
+    "noise density": {"dBm/Hz": 1, "dBm": 1, "dbm/hz": 1, "dbm": 1},
+}
 _BYTES = {"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
 
@@ -19,7 +30,27 @@ def _split(value: object, name: str, examples: str) -> tuple[float, str]:
 
 def is_quantity(text: str) -> bool:
     """Whether `text` is a number, with or without a unit."""
-    return _QUANTITY.fullmatch(text) is not None
+    return _QUANTITY.fullmatch(text) is not None and "/" not in text
+
+
+def quantity(value: Any, name: str, kind: str) -> Any:
+    """Read text such as `50cm` or `10mS` as a number in the base unit of its `kind`. Anything else stays as it is."""
+    if not isinstance(value, str):
+        return value
+    units = _UNITS[kind]
+    number, unit = _split(value, name, f"5{next(iter(units))}")
+    unit = unicodedata.normalize("NFKC", unit)  # The ohm and micro signs become Greek letters.
+    if unit and unit not in units:
+        raise ValueError(f"{name}={value} has an unknown unit {unit!r}; use {', '.join(units)}")
+    return number * units.get(unit, 1)
+
+
+def ratio(value: Any, name: str) -> Any:
+    """Read text such as `5dB` as a ratio of powers. A bare number is the ratio itself."""
+    if not isinstance(value, str):
+        return value
+    number = quantity(value, name, "gain")
+    return 10 ** min(number / 10, 308) if value.strip().lower().endswith("db") else number
 
 
 def watts(value: object, name: str = "power") -> float:

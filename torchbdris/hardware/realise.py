@@ -11,9 +11,10 @@ from torchbdris.core.capacity import NATS_PER_BIT, amplitude
 from torchbdris.core.linalg import TINY, energy
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import Array, as_tensor, check_choice, check_integer, check_number
+from torchbdris.data.checks import Array, as_tensor, check_choice, check_impedance, check_integer, read_each
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, check_fit, check_reciprocal, is_shared
+from torchbdris.data.units import quantity
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Inputs, pose
 from torchbdris.engine.transmission import transmission
@@ -39,7 +40,7 @@ def realise(
     topology: str = "band",
     width: int | None = None,
     levels: Array | None = None,
-    impedance: float = 50.0,
+    impedance: float | str = 50.0,
     *,
     objective: Objective | None = None,
 ) -> Circuit:
@@ -53,7 +54,7 @@ def realise(
         objective: the solution's, where that is not one of ours.
     """
     objective = _check_pair(solution, channel, objective)
-    impedance = check_number(impedance, "impedance", 0, strict=True)
+    impedance = check_impedance(impedance)
     width = _width(width, channel, solution.group_size)
     tuner = Tuner(
         wiring(check_choice(topology, "topology", TOPOLOGIES), width, channel.elements, solution.group_size), objective
@@ -126,7 +127,7 @@ def _width(width: int | None, channel: Channel, group_size: int) -> int:
 
 
 def check_levels(levels: Array, impedance: float) -> Tensor:
-    values = as_tensor(levels, "levels").detach()
+    values = as_tensor(read_each(levels, lambda text: quantity(text, "levels", "susceptance")), "levels").detach()
     if values.ndim != 1 or not len(values) or values.is_complex() or not values.isfinite().all():
         raise ValueError(f"levels must be a list of real, finite susceptances in siemens, not empty; got {levels!r}")
     if values.double().abs().max() * impedance > _LARGEST_PART:

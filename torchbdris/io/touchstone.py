@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchbdris.data.checks import check_number
+from torchbdris.data.checks import check_impedance
 from torchbdris.data.units import hertz
 from torchbdris.io.safety import atomic, check_writable
 
@@ -15,7 +15,7 @@ def save_touchstone(
     path: str | os.PathLike[str],
     *,
     frequency: float | str = 2.4e9,
-    impedance: float | None = None,
+    impedance: float | str | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write the `theta` of one channel's solution or circuit as S-parameters, to a path that ends in `.s<M>p`.
@@ -31,14 +31,14 @@ def save_touchstone(
     if solution.rate.numel() != 1:
         raise ValueError(f"a Touchstone file holds one surface, not {solution.rate.numel()}; pass solution[index]")
     own = getattr(solution, "impedance", None)
-    if own is not None and impedance not in (None, own):
+    impedance = (own or 50.0) if impedance is None else check_impedance(impedance)
+    if own not in (None, impedance):
         raise ValueError(f"the circuit's S-parameters are for {own:g} ohms, not {impedance}")
-    impedance = (own or 50.0) if impedance is None else impedance
     ports = solution.theta.shape[-1]
     network = skrf.Network(
         frequency=skrf.Frequency.from_f([hertz(frequency, "frequency")], unit="Hz"),
         s=solution.theta.to(torch.complex128).numpy(force=True).reshape(1, ports, ports),
-        z0=check_number(impedance, "impedance", 0, strict=True),
+        z0=impedance,
     )
     with atomic(check_writable(path, overwrite, [f".s{ports}p"]), overwrite) as scratch:
         network.write_touchstone(scratch, form="ri", skrf_comment=False)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,13 +11,16 @@ from torch import Tensor
 from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.paths import strongest_path
 from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_number
+from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_number, read_each
+from torchbdris.data.units import ratio
 
 
 def check_error(error: float | Array, channel: Channel) -> Tensor:
-    multiple = as_tensor(error, "the estimation error", check_channel(channel).device).to(channel.device)
+    name = "the estimation error"
+    multiple = as_tensor(read_each(error, partial(ratio, name=name)), name, check_channel(channel).device)
+    multiple = multiple.to(channel.device)
     if multiple.is_complex() or not ((multiple >= 0) & multiple.isfinite()).all():
-        raise ValueError(f"the estimation error must be finite and not negative; got {error}")
+        raise ValueError(f"{name} must be finite and not negative; got {error}")
     broadcast_batch(channel=channel.batch_shape, error=multiple.shape)
     return multiple.double()
 
@@ -34,13 +38,14 @@ def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequen
     return Channel(estimate(channel.H), estimate(channel.F), estimate(channel.G))
 
 
-def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor: float = 3.0) -> Channel:
+def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor: float | str = 3.0) -> Channel:
     """A `noisy_estimate` of a `Scenario`'s channel, cleaned by an estimator that is told the scenario.
 
     It finds the line of sight of `F` and of `G`, and shrinks their rest, and `H`, by the MMSE factor.
     """
     multiple = check_error(error, estimate)[..., None, None]
-    scattered = 0.0 if rice_factor == math.inf else 1 / (1 + check_number(rice_factor, "rice_factor", 0))
+    factor = ratio(rice_factor, "rice_factor")
+    scattered = 0.0 if factor == math.inf else 1 / (1 + check_number(factor, "rice_factor", 0))
 
     def cleaned(link: Tensor, scattered: float) -> Tensor:
         link = link.to(torch.complex128)

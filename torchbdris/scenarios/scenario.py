@@ -11,11 +11,14 @@ from torch import Tensor
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_flag, check_integer, check_number
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.units import watts
+from torchbdris.data.units import hertz, quantity, ratio, watts
 
 # Channels are drawn in blocks of about this many entries, each from its own seed, so that a realisation depends on its
 # index and not on how many are drawn at once. Changing it changes every seeded result.
 _BLOCK_ENTRIES = 2**14
+# The fields that may be text with a unit, beside the positions, the power, the bandwidth and the Rice factor.
+_KINDS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "length")
+_KINDS |= {"reference_gain_db": "gain", "noise_density_dbm": "noise density"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +26,8 @@ class Scenario:
     """A Rayleigh direct link and two Rician links through the surface. The defaults follow the paper's text.
 
     Lengths are in metres. A link of length `d` has a power gain of `reference_gain_db − 10 exponent log10(d)` dB. The
-    surface's coordinates may be tensors, in which case the channels are differentiable in them.
+    surface's coordinates may be tensors, in which case the channels are differentiable in them. Any quantity may be
+    text with a unit, such as `"50cm"`, `"20MHz"` or `"-28dB"`.
 
     Each of several `users` has `rx_antennas`, and its own line of sight. They stand at `user_positions`, or else at
     random within `user_radius` of `rx_position`. With `uplink`, the link is reversed, so that they transmit. The
@@ -54,6 +58,11 @@ class Scenario:
     subcarriers: int | None = None
 
     def __post_init__(self) -> None:
+        for name, kind in _KINDS.items():
+            object.__setattr__(self, name, quantity(getattr(self, name), name, kind))
+        object.__setattr__(self, "rice_factor", ratio(self.rice_factor, "rice_factor"))
+        if isinstance(self.bandwidth, str):
+            object.__setattr__(self, "bandwidth", hertz(self.bandwidth, "bandwidth"))
         for name in ("rx_antennas", "tx_antennas", "elements", "users", "taps"):
             check_integer(getattr(self, name), name)
         for name in ("surface_x", "surface_y", "surface_z", "reference_gain_db", "noise_density_dbm"):
@@ -170,4 +179,4 @@ def _position(value: object, name: str) -> tuple[float, ...]:
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if not isinstance(value, Sequence) or len(value) != 3:
         raise ValueError(f"{name} must be [x, y, z] in metres; got {value!r}")
-    return tuple(check_number(coordinate, name) for coordinate in value)
+    return tuple(check_number(quantity(coordinate, name, "length"), name) for coordinate in value)

@@ -154,13 +154,19 @@ def _default_starts(entry: Method, problem: Problem, channel: Channel) -> int:
     return _OVERLOADED_STARTS if channel.rx_antennas > channel.tx_antennas else _STARTS
 
 
+def _defaults(entry: Method) -> dict[str, Any]:
+    return (entry.function.__kwdefaults__ or {}) | (_ITERATIVE_OPTIONS if entry.start else {})
+
+
 def _settings(method: str, entry: Method, options: dict[str, Any]) -> dict[str, Any]:
     """The method's defaults, with the checked `options` on top."""
-    defaults = dict(entry.function.__kwdefaults__ or {})
-    defaults |= _ITERATIVE_OPTIONS if entry.start else {"start": None} if method == "fixed" else {}
+    defaults = _defaults(entry) | ({"start": None} if method == "fixed" else {})
     for name, value in options.items():
         if name not in defaults:
-            raise ValueError(f"unknown option {name!r} for method {method!r}; {suggestion(name, defaults)}")
+            owners = [other for other, each in METHODS.items() if name in _defaults(each)]
+            known = [*solve.__kwdefaults__, *defaults]  # type: ignore[misc]
+            advice = f"it belongs to {', '.join(owners)}" if owners else suggestion(name, known)
+            raise ValueError(f"unknown option {name!r} for method {method!r}; {advice}")
         if name == "start":
             if isinstance(value, str):
                 check_choice(value, name, [*STARTS, "random"])

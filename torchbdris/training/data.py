@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import check_group_size, check_integer, check_keywords, check_number, checked_watts
 from torchbdris.data.solution import Solution
+from torchbdris.data.units import ratio
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
 from torchbdris.scenarios.estimation import noisy_estimate
@@ -90,7 +91,7 @@ class ChannelData(lightning.LightningDataModule):
         batch_size: int = 64,
         steps_per_epoch: int = 100,
         held_out: int = 1024,
-        estimation_error: float | Sequence[float] = 0,
+        estimation_error: float | str | Sequence[float | str] = 0,
         group_sizes: Sequence[int | None] | int | None = None,
         vary: Mapping[str, Sequence[Any]] | None = None,
     ) -> None:
@@ -109,7 +110,7 @@ class ChannelData(lightning.LightningDataModule):
         self.noise = checked_watts(noise, "noise", positive=True)
         self.power = sorted(checked_watts(end, "power", positive=True) for end in _ends(power, "power"))
         name = "data.estimation_error"
-        self.estimation_error = sorted(check_number(end, name, 0) for end in _ends(estimation_error, name))
+        self.estimation_error = sorted(check_number(ratio(end, name), name, 0) for end in _ends(estimation_error, name))
         self.group_sizes = (list(group_sizes) if isinstance(group_sizes, Sequence) else [group_sizes]) or [None]
         self.batch_size = check_integer(batch_size, "data.batch_size")
         self.steps_per_epoch = check_integer(steps_per_epoch, "data.steps_per_epoch")
