@@ -14,7 +14,7 @@ classes: []  # Your own classes that a model file needs, as module.Name.
 # The sizes, which a command or an objective may change, and a scenario's file may change again.
 scenario:
   elements: 100
-  users: 1  # Each has rx_antennas.
+  users: ${oc.decode:'1'}  # One, in a form that tells it from a given 1. Each user has rx_antennas.
   taps: 1
   subcarriers: null
 

@@ -1,4 +1,4 @@
 _target_: torchbdris.objectives.Downlink
-users: null  # Each user's antennas. By default the scenario's users, or else one user a row.
+users: null  # Each user's antennas. By default scenario.users if that is given, or else one user a row.
 precoding: linear  # or dpc, zf, rzf
 weights: null

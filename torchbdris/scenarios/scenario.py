@@ -16,9 +16,15 @@ from torchbdris.data.units import hertz, quantity, ratio, watts
 # Channels are drawn in blocks of about this many entries, each from its own seed, so that a realisation depends on its
 # index and not on how many are drawn at once. Changing it changes every seeded result.
 _BLOCK_ENTRIES = 2**14
+# What the Python objects of one user weigh, in complex numbers.
+_USER_ENTRIES = 256
 # The fields that may be text with a unit, beside the positions, the power, the bandwidth and the Rice factor.
 _KINDS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "length")
 _KINDS |= {"reference_gain_db": "gain", "noise_density_dbm": "noise density"}
+
+
+class _Default(int):
+    """A number that nobody gave."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +56,7 @@ class Scenario:
     power: float | str = 0.1
     bandwidth: float = 20e6
     noise_density_dbm: float = -174.0
-    users: int = 1
+    users: int = _Default(1)
     user_positions: Sequence[Sequence[float]] | None = None
     user_radius: float = 4.0
     uplink: bool = False
@@ -94,30 +100,42 @@ class Scenario:
         """The noise power in watts."""
         return watts(f"{self.noise_density_dbm}dBm") * self.bandwidth
 
+    @property
+    def _users_given(self) -> bool:
+        return not isinstance(self.users, _Default)
+
+    def _check_size(self, count: int) -> None:
+        """Refuse `count` realisations, with their users and delays, if they pass the memory limit."""
+        rows, subcarriers = self.users * self.rx_antennas, self.subcarriers or 1
+        entries = self.elements * (rows + self.tx_antennas) + rows * self.tx_antennas
+        size = count * subcarriers * entries + subcarriers * self.taps + _USER_ENTRIES * self.users
+        require_memory(size * COMPLEX_BYTES, f"{count} simulated channels")
+
     def sample(self, count: int, *, seed: int | Sequence[int] = 0, first: int = 0) -> Channel:
         """Realisations `first` to `first + count − 1` of the sequence that `seed` names, in complex128 on the CPU.
 
         The batch shape is `(count,)`, or `(count, subcarriers)`.
         """
-        check_integer(count, "the number of realisations")
+        self._check_size(check_integer(count, "the number of realisations"))
         check_integer(first, "first", 0)
         root, *branch = [check_integer(part, "seed", 0) for part in (seed if isinstance(seed, Sequence) else [seed])]
-        entries = self.elements * (self.users * self.rx_antennas + self.tx_antennas)
-        require_memory(count * (self.subcarriers or 1) * entries * COMPLEX_BYTES, f"{count} simulated channels")
-        size = max(1, _BLOCK_ENTRIES // entries)
-        blocks = [
-            self._draw(size, np.random.default_rng(np.random.SeedSequence(root, spawn_key=(*branch, block))))
-            for block in range(first // size, (first + count - 1) // size + 1)
-        ]
-        H, F, G, places = (
-            torch.from_numpy(np.concatenate(part)[first % size :][:count]) for part in zip(*blocks, strict=True)
-        )
+        rows, nt, elements = self.users * self.rx_antennas, self.tx_antennas, self.elements
+        size = max(1, _BLOCK_ENTRIES // (elements * (rows + nt)))
+        shapes = [(rows, nt), (rows, elements), (nt, elements)]
+        arrays = [np.empty((count, self.subcarriers or 1, *shape), complex) for shape in shapes]
+        arrays.append(np.empty((count, self.users, 3)))
+        for block in range(first // size, (first + count - 1) // size + 1):
+            rng = np.random.default_rng(np.random.SeedSequence(root, spawn_key=(*branch, block)))
+            offset = block * size - first
+            low, high = max(offset, 0), min(offset + size, count)
+            self._draw(size, rng, slice(low - offset, high - offset), *(array[low:high] for array in arrays))
+        H, F, G, places = map(torch.from_numpy, arrays)
         coordinates = (self.surface_x, self.surface_y, self.surface_z)
         surface = torch.stack([torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in coordinates])
         tx, rx = surface.new_tensor(self.tx_position), places.repeat_interleave(self.rx_antennas, 1)[:, None]
-        H = H * (0 if self.blocked else self._amplitude(rx - tx, self.direct_exponent))
-        F = F * self._amplitude(rx - surface, self.surface_exponent)
-        G = G * self._amplitude(surface - tx, self.surface_exponent)
+        H *= 0 if self.blocked else self._amplitude(rx - tx, self.direct_exponent)
+        F *= self._amplitude(rx - surface, self.surface_exponent)
+        G *= self._amplitude(surface - tx, self.surface_exponent)
         channel = Channel(H.mT, G.conj_physical(), F.conj_physical()) if self.uplink else Channel(H, F, G)
         return channel if self.subcarriers else channel[:, 0]
 
@@ -127,19 +145,20 @@ class Scenario:
             raise ValueError("the transmitter, the receiver and the surface must be at different positions")
         return 10 ** (self.reference_gain_db / 20) * distance ** (-exponent / 2)
 
-    def _draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """`H`, `F` and `G` of unit mean entry power, `(count, subcarriers, rows, columns)`, and the users' places.
+    def _draw(self, count: int, rng: np.random.Generator, kept: slice, *outputs: np.ndarray) -> None:
+        """Draw `count` realisations, and write the `kept` ones: `H`, `F` and `G` of unit mean entry power,
+        `(..., subcarriers, rows, columns)`, and the users' places.
 
         The later taps are drawn last, so that links which differ in their taps share the first ones.
         """
         rows, scattered = self.users * self.rx_antennas, 1 / (1 + self.rice_factor)
 
         def rayleigh(rows: int, columns: int) -> np.ndarray:
-            return rng.standard_normal((count, rows, 2 * columns)).view(complex) * math.sqrt(0.5)
+            return rng.standard_normal((count, rows, 2 * columns))[kept].view(complex) * math.sqrt(0.5)
 
         def steering(size: int) -> np.ndarray:
             """A half-wavelength uniform linear array, at a uniformly random angle."""
-            return np.exp(1j * np.pi * np.sin(rng.uniform(0, 2 * np.pi, (count, 1))) * np.arange(size))
+            return np.exp(1j * np.pi * np.sin(rng.uniform(0, 2 * np.pi, (count, 1))[kept]) * np.arange(size))
 
         def sight(antennas: int) -> np.ndarray:
             return math.sqrt(1 - scattered) * steering(antennas)[:, :, None] * steering(self.elements)[:, None, :]
@@ -148,23 +167,18 @@ class Scenario:
         F_sight = np.concatenate([sight(self.rx_antennas) for _ in range(self.users)], 1)
         F = [rayleigh(rows, self.elements)]
         G_sight, G = sight(self.tx_antennas), [rayleigh(self.tx_antennas, self.elements)]
-        places = self._places(count, rng)
+        outputs[3][:] = self._places(count, rng)[kept]
         for _ in range(1, self.taps):
             for taps in (H, F, G):
                 taps.append(rayleigh(*taps[0].shape[1:]))
-
-        def spectrum(taps: list[np.ndarray], sign: int) -> np.ndarray:
-            subcarriers = self.subcarriers or 1
-            delays = np.exp(sign * 2j * np.pi * np.outer(range(subcarriers), range(self.taps)) / subcarriers)
-            return np.einsum("kl,lnij->nkij", delays / math.sqrt(self.taps), taps)
-
+        subcarriers = self.subcarriers or 1
         # G enters conjugated, so its delays turn the other way.
-        return (
-            spectrum(H, -1),
-            F_sight[:, None] + math.sqrt(scattered) * spectrum(F, -1),
-            G_sight[:, None] + math.sqrt(scattered) * spectrum(G, 1),
-            places,
-        )
+        for output, taps, sign, line in zip(outputs, (H, F, G), (-1, -1, 1), (None, F_sight, G_sight), strict=False):
+            delays = np.exp(sign * 2j * np.pi * np.outer(range(subcarriers), range(self.taps)) / subcarriers)
+            np.einsum("kl,lnij->nkij", delays / math.sqrt(self.taps), taps, out=output)
+            if line is not None:
+                output *= math.sqrt(scattered)
+                output += line[:, None]
 
     def _places(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """`(count, users, 3)`."""
