@@ -19,6 +19,7 @@ from torchbdris.io.touchstone import save_touchstone
 from torchbdris.nn.checkpoint import load_model, save_model
 from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
+from torchbdris.solvers.assess import assess
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.solve import solve
 
@@ -28,6 +29,7 @@ __all__ = [
     "Scenario",
     "Solution",
     "__version__",
+    "assess",
     "capacity",
     "load_channel",
     "load_model",

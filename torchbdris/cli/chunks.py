@@ -59,11 +59,13 @@ class Collector:
         self._fields: dict[str, Tensor] = {}
 
     def add(self, part: Solution) -> None:
-        fields = tensors_of(part)
-        fields["_factor"] = part.factor if self._output else part.rate.new_empty(*part.rate.shape, 0, 0, 0)
+        fields = tensors_of(part) | ({} if part.factor is None else {"_factor": part.factor})
+        surface = "_matrix" if part.factor is None else "_factor"
+        if not self._output:
+            del fields[surface]
         if not self._fields:
             if self._output:
-                size = self._count * part.factor[0].nbytes
+                size = self._count * fields[surface][0].nbytes
                 require_memory(size, f"the surfaces of {self._count} channels, which save=false does without,")
                 check_fits(self._output, size)
             self._fields = {name: x.new_empty(self._count, *x.shape[1:], device="cpu") for name, x in fields.items()}

@@ -19,6 +19,7 @@ from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split
 from torchbdris.solvers.solve import METHODS
 from torchbdris.studies import evaluation
+from torchbdris.studies.models import Task
 from torchbdris.studies.plotting import save_figure
 from torchbdris.studies.solvers import MODEL_AWARE
 
@@ -45,8 +46,8 @@ def run(job: Job) -> dict[str, float]:
     seen = noisy_estimate(truth, error, seed=config["seed"]) if error else truth
     budget = check_number(quantity(config["timing_seconds"], "timing_seconds", "time"), "timing_seconds", 0)
     with progress(len(solvers), "method") as bar:
-        trial = evaluation.Trial(truth, seen, power, noise, config["group_size"], budget, objective, error, classes)
-        rows = evaluation.evaluate(trial, solvers, bar.update)
+        task = Task(truth, seen, power, noise, objective, config["group_size"], error or None)
+        rows = evaluation.evaluate(evaluation.Trial(task, budget, classes), solvers, bar.update)
 
     note = (
         f"{truth.batch_shape[0]} channels, {truth.rx_antennas}x{truth.tx_antennas}, M={truth.elements}, "

@@ -1,5 +1,6 @@
 """`torchbdris figures`."""
 
+import dataclasses
 import hashlib
 import json
 from pathlib import Path
@@ -16,7 +17,7 @@ from torchbdris.data.units import dbm
 from torchbdris.io.safety import check_readable, check_writable, write_json
 from torchbdris.io.tables import write_csv
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.scenarios.scenario import Scenario
+from torchbdris.solvers.convergence import warn_unfinished
 from torchbdris.solvers.solve import METHODS
 from torchbdris.studies.circuits import Circuits
 from torchbdris.studies.comparison import PAPER_CURVES, Comparison, named_solvers
@@ -33,8 +34,8 @@ def run(job: Job) -> dict[str, float]:
     config, preset = job.config, job.choices["scenario"]
     quick = check_flag(config["quick"], "quick")
     count = check_integer(config["realisations"], "realisations")
-    scenario = Scenario(**config["scenario"])
-    scenario = Scenario(**config["scenario"] | {"power": settings.transmit_power(job, scenario)})
+    scenario = settings.scenario(config)
+    scenario = dataclasses.replace(scenario, power=settings.transmit_power(job, scenario))
     base = Point(
         scenario,
         settings.noise_power(job, scenario),
@@ -79,6 +80,7 @@ def run(job: Job) -> dict[str, float]:
         for name, figure in figures.items():
             bar.set_description(name, refresh=False)
             rows = figure.rows(results)
+            _warn_if_unfinished(name, [results(point) for point in figure.points.values()])
             write_csv(
                 folder / f"{name}.csv", [row | {"scenario": preset, "realisations": base.realisations} for row in rows]
             )
@@ -88,6 +90,12 @@ def run(job: Job) -> dict[str, float]:
             write_json(cache / f"{name}.figure", _stamp(figure))
             bar.write(f"Saved {short(folder / name)}.png, .pdf and .csv")
     return {}
+
+
+def _warn_if_unfinished(name: str, results: list[dict[str, Any]]) -> None:
+    if records := [result["unfinished"] for result in results if "unfinished" in result]:
+        counts, totals, limits = zip(*records, strict=True)
+        warn_unfinished(sum(counts), sum(totals), max(limit or 0 for limit in limits), f" in the figure {name}")
 
 
 def _adapted(spec: dict[str, Any], job: Job, base: Point, built_in: bool) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchbdris._version import __version__
 from torchbdris.cli import schema, sweep
-from torchbdris.cli.settings import CONF, Job
+from torchbdris.cli.settings import CONF, DEFAULT_USERS, ONE_USER, Job
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import set_memory_limit
 
@@ -148,6 +148,9 @@ def _run_job(command: str, config: DictConfig, debugging: bool, ledger: Path | N
     try:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         schema.check_keys(command, values)
+        written: Any = OmegaConf.to_container(config)
+        if values["scenario"].get("users") == 1 and written["scenario"]["users"] != DEFAULT_USERS:
+            values[ONE_USER] = True
         set_memory_limit(values["memory_limit"])
         folders = [Path(source.path) for source in info.runtime.config_sources if source.schema == "file"]
         device, choices = check_device(values["device"]), dict(info.runtime.choices)

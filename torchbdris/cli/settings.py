@@ -19,6 +19,8 @@ from torchbdris.studies.solvers import matched, with_receivers
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has `conf` inside the package, and a checkout has it beside.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+# A job's config gains this key where `scenario.users=1` was typed, or is in a file, and so is not the default below.
+ONE_USER, DEFAULT_USERS = "one_user", "${oc.decode:'1'}"
 _PLAUSIBLE_SNR_DB = (-30, 100)
 
 
@@ -48,6 +50,13 @@ class Job:
         return [override.partition("=")[0].lstrip("+~") for override in self.overrides]
 
 
+def scenario(config: dict[str, Any]) -> Scenario:
+    """Its one user counts as given only where the config says `ONE_USER`."""
+    keys = config["scenario"]
+    default = keys.get("users") == 1 and not config.get(ONE_USER)
+    return Scenario(**{name: value for name, value in keys.items() if not (default and name == "users")})
+
+
 def source(job: Job) -> Scenario | Channel:
     """The channels in `input.path`, or else the scenario."""
     options = dict(job.config.get("input", {"path": None}))
@@ -55,7 +64,7 @@ def source(job: Job) -> Scenario | Channel:
     if path is None:
         if named := [key for key, value in options.items() if value is not None and value is not False]:
             raise ValueError(f"input.{named[0]} applies to a file, but input.path is not set")
-        return Scenario(**job.config["scenario"])
+        return scenario(job.config)
     if missing := [key for key in ("power", "noise") if job.config[key] is None]:
         raise ValueError(f"with a file, {' and '.join(missing)} must be given, as in power=20dBm noise=-101dBm")
     if simulated := [key for key in job.given() if key.startswith(("scenario", "realisations"))]:

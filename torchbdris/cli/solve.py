@@ -16,18 +16,19 @@ from torchbdris.cli.report import architecture, report
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_flag, check_integer
-from torchbdris.data.functions import capacity
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.io.safety import check_writable
 from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, save_solution
 from torchbdris.io.variables import SUFFIXES as READABLE
 from torchbdris.nn.checkpoint import model_file
-from torchbdris.objectives import Capacity, Objective
+from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import chosen, is_capacity, is_default
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.bound import upper_bound
-from torchbdris.solvers.solve import solve
-from torchbdris.studies.solvers import check_bounded, make_solver
+from torchbdris.solvers.convergence import unfinished, warn_unfinished
+from torchbdris.solvers.solve import solve_quietly
+from torchbdris.studies.models import Task
+from torchbdris.studies.solvers import Solver, check_bounded
 
 _DTYPES = {"auto": None, "complex64": torch.complex64, "complex128": torch.complex128}
 # Keeps a chunk's channels near 64 MB, whatever M is.
@@ -42,7 +43,7 @@ def run(job: Job) -> dict[str, float]:
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
     dtype = _DTYPES[check_choice(config["dtype"], "dtype", _DTYPES)]
     options = config["solver"] | {key: config[key] for key in ("group_size", "reciprocal")}
-    solver = make_solver(options, job.device, objective, targets.classes(config))
+    solver = Solver(options, job.device, targets.classes(config))
     if check_flag(config["bound"], "bound"):
         check_bounded(objective)
     if isinstance(origin, Channel):
@@ -66,16 +67,17 @@ def run(job: Job) -> dict[str, float]:
         return origin[first : first + size].to(job.device, dtype)
 
     collector, direct = Collector(count, output), torch.empty(count, surfaces // count, dtype=torch.float64)
-    resumed, start = 0, time.perf_counter()
+    resumed, cut_short, start = 0, 0, time.perf_counter()
     try:
         with progress(count, "channel") as bar:
             for first in range(0, count, size):
                 channel = chunk(first)
                 stored = parts.load(first) if parts else None
-                part = solver(channel, power, noise) if stored is None else stored
+                part = solver(Task(channel, channel, power, noise, objective)) if stored is None else stored
                 if config["bound"] and stored is None:
                     part.bound = upper_bound(channel, power, noise, part.group_size)
                 collector.add(part)
+                cut_short += unfinished(part)
                 if stored is not None:
                     resumed += len(part)
                 elif parts:
@@ -107,13 +109,13 @@ def run(job: Job) -> dict[str, float]:
     )
     is_rate = torch.allclose(solution.value, solution.rate)
     metrics = report(solution, direct.flatten(), circuit, job.choices["solver"], seconds, is_rate)
+    warn_unfinished(cut_short, solution.rate.numel(), part.config.get("max_iterations"))
     if resumed:
         print(f"{resumed} channels came from an interrupted run.")
     if output:
         save_solution(solution, output, overwrite=overwrite)
-        print(
-            f"Saved {short(output)}{'' if has_room_for_theta(solution) else ', with the surface in factored form only'}"
-        )
+        factored = solution.factor is not None and not has_room_for_theta(solution)
+        print(f"Saved {short(output)}{', with the surface in factored form only' * factored}")
     if circuits and circuit:
         circuits.save(circuit)
     if parts:
@@ -127,9 +129,9 @@ def _objective(config: dict[str, Any]) -> Objective:
 
 
 def _without_surface(channel: Channel, power: float, noise: float, objective: Objective) -> torch.Tensor:
-    if type(objective) is Capacity:
-        return capacity(channel.H, power, noise, allocation=objective.allocation)
-    return solve(channel, power, noise, objective=objective, method="none").rate
+    # One element is as good as M of them here, and far cheaper.
+    direct = Channel(channel.H, channel.F[..., :1], channel.G[..., :1])
+    return solve_quietly(direct, power, noise, objective=objective, method="none").rate
 
 
 def _output(job: Job, overwrite: bool) -> Path | None:

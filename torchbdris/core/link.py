@@ -26,6 +26,11 @@ class Link(NamedTuple):
         """The link with `Q = I`, from `Aᵀ` `(N, groups, r, Nr)` and `Bᵀ` `(N, groups, r, Nt)`."""
         return cls(H, torch.cat([At, Bt, identity(At.mT).expand(*At.shape[:-1], -1)], -1))
 
+    @classmethod
+    def frozen(cls, Heq: Tensor) -> "Link":
+        """The link `Heq`, with a surface that reaches nobody, so that only the transmitter can move."""
+        return cls(Heq, Heq.new_zeros(len(Heq), 1, 1, Heq.shape[1:-2].numel() * sum(Heq.shape[-2:]) + 1))
+
     @property
     def shared(self) -> bool:
         return self.direct.ndim == 4

@@ -26,13 +26,23 @@ def low_rank(V: Tensor, twist: Tensor | None) -> tuple[Tensor, Tensor]:
     return torch.cat([left, U, -2 * dual], -1), torch.cat([V, U, X], -1)
 
 
+def product(A: Tensor, B: Tensor) -> Tensor:
+    """`A @ B`, without a copy of `A` for each entry of an axis that it is broadcast along, such as the subcarriers."""
+    return torch.einsum("...ij,...jk->...ik", A, B)
+
+
 def scatter(factor: Tensor, columns: Tensor, twist: Tensor | None = None) -> Tensor:
     """`Θ columns` for `columns` `(..., M, n)`, without forming `Θ`."""
     V = factor.to(columns.dtype)
     columns = columns.unflatten(-2, V.shape[-3:-1])
     left, right = low_rank(V, twist)
-    scattered = left @ (right.mT @ columns)
+    scattered = product(left, product(right.mT, columns))
     return (scattered if V.shape[-1] == V.shape[-2] else columns + scattered).flatten(-3, -2)
+
+
+def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
+    """`(..., M, M)` to `(..., groups, size, size)`."""
+    return matrix.unflatten(-1, (-1, size)).unflatten(-3, (-1, size)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
 def block_diagonal(blocks: Tensor) -> Tensor:

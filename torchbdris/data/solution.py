@@ -8,11 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbdris.core import surface
+from torchbdris.core import trees
+from torchbdris.core.linalg import energy
 from torchbdris.data.batched import Batched, collated
 from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import broadcast_batch
-from torchbdris.data.matrices import dense
+from torchbdris.data.feasibility import departures
+from torchbdris.data.surface import Surface, nearest
 from torchbdris.data.susceptance import susceptance
 
 # The tensors that every solution holds, and how many axes each has beyond the batch.
@@ -30,14 +31,30 @@ FIELDS = {
     "noise": 0,
 }
 # Those that only some solutions hold.
-EXTRAS = {"twist": 3, "bound": 0}
+EXTRAS = {"twist": 3, "bound": 0, "_matrix": 2}
 # Those that keep the axis of the channels which share a surface.
 PER_SAMPLE = ("covariance", "precoder", "streams", "power", "noise")
 
 
+class Scored:
+    """A surface with the transmitter and the objective that it was scored with: a solution or a circuit."""
+
+    rate: Tensor
+    precoder: Tensor
+
+    @property
+    def objective(self) -> dict[str, Any]:
+        """The objective's `name` and its options."""
+        raise NotImplementedError
+
+    @property
+    def _surface(self) -> Surface:
+        raise NotImplementedError
+
+
 @collated
 @dataclass(eq=False, repr=False, kw_only=True)
-class Solution(Batched):
+class Solution(Batched, Scored):
     """A surface and a transmitter for each channel of a batch.
 
     Attributes:
@@ -71,7 +88,9 @@ class Solution(Batched):
     history: Tensor
     power: Tensor
     noise: Tensor
-    _factor: Tensor | Callable[[], Tensor]
+    # The surface is one of these two.
+    _factor: Tensor | Callable[[], Tensor] | None = None
+    _matrix: Tensor | None = None
     twist: Tensor | None = None
     bound: Tensor | None = None
     config: dict[str, Any] = field(default_factory=dict)
@@ -89,39 +108,49 @@ class Solution(Batched):
 
     @property
     def objective(self) -> dict[str, Any]:
-        """The objective's `name` and its options."""
         return self.config.get("objective") or {
             "name": "capacity",
             "allocation": self.config.get("allocation", "waterfilling"),
         }
 
     @property
-    def factor(self) -> Tensor:
-        """The compact surface `V`, `(..., groups, group_size, r)`: each block is `VVᵀ` where the channel sees it."""
-        if not isinstance(self._factor, Tensor):
+    def factor(self) -> Tensor | None:
+        """The compact surface `V`, `(..., groups, group_size, r)`: each block is `VVᵀ` where the channel sees it.
+
+        It is `None` where the surface was given as a matrix.
+        """
+        if callable(self._factor):
             self._factor = self._factor()
         return self._factor
 
     @property
     def group_size(self) -> int:
-        return self.factor.shape[-2]
+        return self._surface.group_size
 
     @cached_property
     def theta(self) -> Tensor:
-        """The dense unitary surface, `(..., M, M)`."""
-        with torch.set_grad_enabled(self.factor.requires_grad):
-            return dense(self.factor, self.twist)
+        """The dense surface, `(..., M, M)`."""
+        surface = stored_surface(self)
+        with torch.set_grad_enabled(any(x.requires_grad for x in trees.leaves(surface))):
+            theta = surface.dense()
+        self._formed = (theta, _version(theta))
+        return theta
+
+    @property
+    def _surface(self) -> Surface:
+        """What `theta` shows, also where it has been replaced or edited, as to quantise it."""
+        theta, (formed, version) = vars(self).get("theta"), vars(self).get("_formed", (None, 0))
+        unchanged = theta is None or (theta is formed and _version(theta) == version)
+        return stored_surface(self) if unchanged else Surface.of(theta)
 
     def equivalent(self, channel: Channel) -> Tensor:
         """`H + F Θ Gᴴ` for any channel with as many elements, `(..., Nr, Nt)`, without forming `theta`.
 
         If the surface was solved for several subcarriers or samples, it serves the channel's whole last batch axis.
         """
-        check_fit(self, check_channel(channel), is_shared(self))
-        H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
-        V, T = (x.unsqueeze(-4) if is_shared(self) and x is not None else x for x in (self.factor, self.twist))
-        assert V is not None
-        return (H + F @ surface.scatter(V, G.mH, T)).to(channel.dtype)
+        surface = self._surface
+        surface.check_fit(check_channel(channel), "the solution")
+        return (surface.spanning() if spans(self, surface) else surface).equivalent(channel).to(channel.dtype)
 
     def susceptance(self, impedance: float | str = 50.0) -> Tensor:
         """Real symmetric `B` in siemens, `(..., groups, group_size, group_size)`, for a reference impedance in ohms.
@@ -129,19 +158,21 @@ class Solution(Batched):
         `(I + jZ₀B)⁻¹ (I − jZ₀B)` gives the same equivalent channel as `theta`. Outside the reduced space it differs
         from `theta`, so as to keep `B` small. Raises `ValueError` where no finite `B` exists.
         """
-        check_reciprocal(self)
-        return susceptance(self.factor, impedance)
+        return susceptance(buildable_factor(self), impedance)
 
     @classmethod
     def _combined(cls, function: Callable[..., Tensor], parts: Sequence[Self]) -> Self:
+        surfaces = [stored_surface(part) for part in parts]
         kinds = {(str(part.objective), *(getattr(part, name) is None for name in EXTRAS)) for part in parts}
-        if len(kinds) > 1 or len({part.factor.shape[-3:] for part in parts}) > 1:
+        if len(kinds) > 1 or len({each.leading.shape[parts[0].rate.ndim :] for each in surfaces}) > 1:
             raise ValueError("the solutions differ in their objective or in their kind of surface")
         fields: dict[str, Any] = {name: function(*tensors) for name, tensors in _columns(parts).items()}
-        return cls(**fields, _factor=function(*(part.factor for part in parts)), config=parts[0].config)
+        factor = None if parts[0].factor is None else function(*(part.factor for part in parts))
+        return cls(**fields, _factor=factor, config=parts[0].config)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "theta"} | {"_factor": self.factor}
+        kept = {name: value for name, value in vars(self).items() if name not in ("theta", "_formed")}
+        return kept | {"_factor": self.factor}
 
     def __repr__(self) -> str:
         return (
@@ -155,25 +186,48 @@ def tensors_of(solution: Solution) -> dict[str, Tensor]:
     return {name: tensor for name in (*FIELDS, *EXTRAS) if (tensor := getattr(solution, name)) is not None}
 
 
-def is_shared(solution: Solution) -> bool:
-    return solution.streams.ndim > solution.rate.ndim
+def _version(tensor: Tensor) -> int:
+    """Counts the edits in place."""
+    return 0 if tensor.is_inference() else tensor._version
 
 
-def check_reciprocal(solution: Solution) -> None:
-    if solution.twist is not None:
+def stored_surface(solution: Solution) -> Surface:
+    """The surface that the rates of `solution` belong to."""
+    if solution._matrix is not None:
+        return Surface(None, solution._matrix.unsqueeze(-3))
+    return Surface(solution.factor, solution.twist)
+
+
+def surface_fields(surface: Surface) -> dict[str, Any]:
+    """The arguments of `Solution` that hold `surface`."""
+    return (
+        {"_matrix": surface.dense()} if surface.factor is None else {"_factor": surface.factor, "twist": surface.core}
+    )
+
+
+def spans(scored: Scored, surface: Surface) -> bool:
+    """Whether each `surface` of `scored` serves several subcarriers or samples, and so lacks their axis."""
+    return scored.precoder.ndim - 2 > scored.rate.ndim == len(surface.batch_shape)
+
+
+def buildable_factor(solution: Solution) -> Tensor:
+    """The factor of a surface that a network of susceptances can realise."""
+    surface = solution._surface
+    if (energy(surface.leading.detach()) == 0).all(-1).any():
+        raise ValueError("this solution has no surface, so it has no susceptance and no circuit")
+    if len(surface.batch_shape) > solution.rate.ndim:
+        raise ValueError(
+            "this solution has a surface for each subcarrier, so no one network of susceptances realises it"
+        )
+    if surface.factor is None:
+        if faults := departures(surface, surface.elements, lossless=True):
+            raise ValueError(f"no network of susceptances realises this surface: {'; '.join(faults)}")
+        return nearest(surface.dense().detach(), surface.elements, surface.group_size)
+    if surface.core is not None:
         raise ValueError(
             "this surface is non-reciprocal, so no network of susceptances realises it; solve with reciprocal=True"
         )
-
-
-def check_fit(solution: Solution, channel: Channel, shared: bool = False) -> None:
-    """Check that the surface of `solution` can be put into `channel`; if `shared`, into its whole last batch axis."""
-    elements = solution.factor.shape[-3:-1].numel()
-    if elements != channel.elements:
-        raise ValueError(f"the solution has M={elements} elements, but the channel has M={channel.elements}")
-    if solution.factor.device != channel.device:
-        raise ValueError(f"the solution is on {solution.factor.device}, but the channel is on {channel.device}")
-    broadcast_batch(solution=solution.rate.shape, channel=channel.batch_shape[: -1 if shared else None])
+    return surface.factor
 
 
 def join(parts: Sequence[Solution], batch: Sequence[int], config: dict[str, Any]) -> Solution:
@@ -197,7 +251,7 @@ def extended(history: Tensor, length: int) -> Tensor:
     return torch.cat([history, history[..., -1:].expand(*history.shape[:-1], missing)], -1) if missing else history
 
 
-def _joined(parts: Sequence[Tensor | Callable[[], Tensor]], batch: Sequence[int]) -> Tensor:
+def _joined(parts: Sequence[Any], batch: Sequence[int]) -> Tensor:
     tensors = [part if isinstance(part, Tensor) else part() for part in parts]
     whole = torch.cat(tensors)
     return whole if len(batch) == 1 else whole.reshape((*batch, *whole.shape[1:]))

@@ -1,27 +1,109 @@
-"""Between a factored surface and the dense matrix that users pass in and get back."""
+"""A batch of surfaces, in factored form or as the matrices that users pass in."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbdris.core.surface import block_diagonal, low_rank
+from torchbdris.core import surface, trees
+from torchbdris.core.autodiff import unwrapped
 from torchbdris.core.takagi import project
-from torchbdris.data.checks import Array, as_matrices
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import Array, as_matrices, broadcast_batch
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 
 
-def dense(factor: Tensor, twist: Tensor | None = None) -> Tensor:
-    """`Θ`, `(..., M, M)`."""
-    *batch, groups, size, rank = factor.shape
-    elements = groups * size
-    require_memory(
-        factor.shape[:-3].numel() * elements**2 * COMPLEX_BYTES,
-        f"the dense surface of shape {(*batch, elements, elements)}, which `factor` holds compactly,",
-    )
-    left, right = low_rank(factor.to(torch.complex128), twist)
-    blocks = left @ right.mT
-    if rank < size:
-        blocks.diagonal(dim1=-2, dim2=-1).add_(1)
-    return block_diagonal(blocks.to(factor.dtype))
+class Surface(NamedTuple):
+    """Both tensors have three axes beyond the batch.
+
+    Attributes:
+        factor: `V`, `(..., groups, k, r)`, as in `core/surface.py`; or `None` for a plain matrix.
+        core: the twist, if there is one. Without a factor it is `Θ` itself, `(..., 1, M, M)`.
+    """
+
+    factor: Tensor | None
+    core: Tensor | None = None
+
+    @classmethod
+    def of(cls, theta: Any, name: str = "theta", device: torch.device | None = None) -> "Surface":
+        """Any finite square matrices. An array goes to `device`."""
+        matrix = as_matrices(theta, name, device)
+        if matrix.shape[-2] != matrix.shape[-1]:
+            raise ValueError(f"{name} must be square, (..., M, M); got shape {tuple(matrix.shape)}")
+        return cls(None, matrix.unsqueeze(-3))
+
+    @property
+    def leading(self) -> Tensor:
+        """The tensor whose rows are the elements."""
+        return trees.leaves(self)[0]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.leading.shape[:-3]
+
+    @property
+    def elements(self) -> int:
+        return self.leading.shape[-3:-1].numel()
+
+    @property
+    def group_size(self) -> int:
+        """For a matrix, the smallest groups outside which all entries are zero."""
+        if self.factor is not None:
+            return self.factor.shape[-2]
+        size = self.elements
+        used = (distinct(unwrapped(self.leading)) != 0).reshape(-1, size, size).any(0)
+        index = torch.arange(size, device=used.device)
+        ends = ((used | used.T) * index).amax(1).cummax(0).values <= index
+        return next(k for k in range(1, size + 1) if size % k == 0 and ends[k - 1 :: k].all())
+
+    def spanning(self) -> "Surface":
+        """With a last batch axis of length 1, so that each surface serves that whole axis of a channel."""
+        return trees.each(lambda x: x.unsqueeze(-4), self)
+
+    def expanded(self, batch: Sequence[int]) -> "Surface":
+        return trees.each(lambda x: x.expand(*batch, -1, -1, -1), self)
+
+    def check_fit(self, channel: Channel, name: str) -> None:
+        if self.elements != channel.elements:
+            raise ValueError(f"{name} has M={self.elements} elements, but the channel has M={channel.elements}")
+        if self.leading.device != channel.device:
+            raise ValueError(f"{name} is on {self.leading.device}, but the channel is on {channel.device}")
+
+    def scatter(self, columns: Tensor) -> Tensor:
+        """`Θ columns`."""
+        if self.factor is None:
+            return surface.product(self.dense().to(columns.dtype), columns)
+        return surface.scatter(self.factor, columns, self.core)
+
+    def equivalent(self, channel: Channel) -> Tensor:
+        """`H + F Θ Gᴴ`, in double precision."""
+        batch = broadcast_batch(surface=self.batch_shape, channel=channel.batch_shape)
+        entries = torch.Size(batch).numel() * (channel.elements + channel.rx_antennas) * channel.tx_antennas
+        require_memory(entries * COMPLEX_BYTES, f"putting surfaces into a batch of shape {batch}")
+        H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
+        return H + surface.product(F, self.scatter(G.mH))
+
+    def dense(self) -> Tensor:
+        """`Θ`, `(..., M, M)`."""
+        if self.factor is None:
+            return self.leading.squeeze(-3)
+        *batch, _, size, rank = self.factor.shape
+        require_memory(
+            self.batch_shape.numel() * self.elements**2 * COMPLEX_BYTES,
+            f"the dense surface of shape {(*batch, self.elements, self.elements)}, which `factor` holds compactly,",
+        )
+        left, right = surface.low_rank(self.factor.to(torch.complex128), self.core)
+        blocks = left @ right.mT
+        if rank < size:
+            blocks.diagonal(dim1=-2, dim2=-1).add_(1)
+        return surface.block_diagonal(blocks.to(self.factor.dtype))
+
+
+def distinct(tensor: Tensor, axes: int = 2) -> Tensor:
+    """The values of `tensor`, with length 1 on each batch axis along which it was only expanded."""
+    strides = tensor.stride()[: tensor.ndim - axes]
+    return tensor.detach()[tuple(slice(None if stride else 1) for stride in strides)]
 
 
 def blocks_of(start: Array, elements: int, size: int) -> Tensor:
@@ -29,10 +111,11 @@ def blocks_of(start: Array, elements: int, size: int) -> Tensor:
     matrix = as_matrices(start, "start")
     if matrix.shape[-2:] != (elements, elements):
         raise ValueError(f"start must be (..., M, M) with M={elements}; got shape {tuple(matrix.shape)}")
-    return matrix.unflatten(-1, (-1, size)).unflatten(-3, (-1, size)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+    return surface.diagonal_blocks(matrix, size)
 
 
 def nearest(start: Array, elements: int, size: int, dtype: torch.dtype | None = None) -> Tensor:
     """The factor of the feasible surface with groups of `size` that is nearest to `start`."""
     blocks = blocks_of(start, elements, size)
+    require_memory(8 * blocks.numel() * COMPLEX_BYTES, f"projecting blocks of shape {tuple(blocks.shape)}")
     return project(blocks.to(torch.complex128)).to(dtype or blocks.dtype)

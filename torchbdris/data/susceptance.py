@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import energy
 from torchbdris.data.checks import check_impedance, in_realisation
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 
@@ -16,8 +15,6 @@ def susceptance(factor: Tensor, impedance: float | str) -> Tensor:
     impedance = check_impedance(impedance)
     require_memory(factor.shape[:-1].numel() * factor.shape[-2] * COMPLEX_BYTES, "the susceptance matrix")
     V = factor.detach().to(torch.complex128)
-    if (energy(V) == 0).any():
-        raise ValueError("this solution has no surface, so it has no susceptance")
     # One Newton-Schulz step restores the orthonormality that single precision rounds away.
     V = 1.5 * V - 0.5 * V @ (V.mH @ V)
     E, cosines, Ot = torch.linalg.svd(V.real, full_matrices=False)

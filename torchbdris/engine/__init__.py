@@ -1,1 +1,1 @@
-"""The one way in and out: pose a problem, split it over threads, and assemble the solution."""
+"""The one way in and out: pose a problem, split it over threads, and score what was found."""

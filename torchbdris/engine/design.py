@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchbdris.core.link import Link
@@ -39,3 +40,33 @@ class Outcome(NamedTuple):
     converged: Tensor
     X: Tensor | None = None
     twist: Tensor | None = None
+
+
+def at_rest(link: Link, X: Tensor | None = None) -> Outcome:
+    """The outcome of a closed form."""
+    iterations = torch.zeros(len(link.Q), dtype=torch.long, device=link.Q.device)
+    return Outcome(link.Q, link.Q.real.new_zeros(len(link.Q), 1), iterations, iterations == 0, X, link.twist)
+
+
+def joint_gradient(S: Tensor | None, E: Tensor) -> Tensor:
+    """One real row `(N, 1, P)`: the gradient `S` of the blocks, if the surface moves; then that in the real and the
+    imaginary parts of `X`, from the slope `E`.
+    """
+    if S is not None and not E.numel():
+        return S.reshape(len(S), 1, -1)
+    parts = 2 * torch.view_as_real(E.resolve_conj()).reshape(len(E), 1, -1)
+    return parts if S is None else torch.cat([S.reshape(len(S), 1, -1), parts], 2)
+
+
+def moved(design: Design, step: Tensor, surface_moves: bool = True, *, symmetrise: bool = False) -> Design:
+    """`design` after a `step` of that form. `symmetrise` is for a step that need not respect the surface's symmetry."""
+    link, X, tensors = design
+    assert X is not None
+    blocks = link.Q.shape
+    S, change = step.tensor_split([surface_moves * blocks[1:].numel()], 2)
+    if X.numel():
+        X = X + torch.complex(*change.reshape(*X.shape, 2).unbind(-1))
+    if surface_moves:
+        S = S.reshape(blocks)
+        link = link.stepped((S + S.mT) / 2 if symmetrise and link.twist is None else S)
+    return Design(link, X, tensors)

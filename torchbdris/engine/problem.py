@@ -1,6 +1,7 @@
 """The way in: a call's arguments, checked and laid along one batch axis."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,33 +10,38 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.autodiff import require_reverse_mode, unwrapped
-from torchbdris.core.linalg import identity, normalised, polar
+from torchbdris.core.linalg import identity, polar
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_batch
-from torchbdris.data.matrices import blocks_of, nearest
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Solution, check_fit
+from torchbdris.data.solution import Scored, spans
+from torchbdris.data.surface import Surface, blocks_of, nearest
 from torchbdris.objectives.base import Objective
 
 
 class Start(NamedTuple):
-    """A warm start: its surface, and its precoder if that is for the same objective."""
+    """A warm start: a feasible surface, and the precoder that came with it, if any."""
 
-    factor: Tensor
-    twist: Tensor | None = None
+    surface: Surface
     precoder: Tensor | None = None
 
 
+class Terms(NamedTuple):
+    """What a score needs beside the link, along one batch axis. `power` and `noise` have a shared axis next."""
+
+    power: Tensor
+    noise: Tensor
+    tensors: tuple[Tensor, ...]
+
+
 class Inputs(NamedTuple):
-    """Along one batch axis. Where the objective shares a surface, the first five have that axis next."""
+    """Along one batch axis. Where the objective shares a surface, the links have that axis next."""
 
     H: Tensor
     F: Tensor
     G: Tensor
-    power: Tensor
-    noise: Tensor
-    tensors: tuple[Tensor, ...]
+    terms: Terms
     start: Start | None
 
 
@@ -49,7 +55,59 @@ class Problem:
 
     @property
     def needs_gradient(self) -> bool:
-        return torch.is_grad_enabled() and any(x.requires_grad for x in (*self.inputs[:5], *self.inputs.tensors))
+        return torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self.inputs[:4]))
+
+
+class Layout:
+    """The batch of a call.
+
+    Attributes:
+        batch: the axes of the rates.
+        samples: the axis of the channels that share a surface, or none.
+    """
+
+    def __init__(self, channel: Channel, power: Power, noise: Power, objective: Objective) -> None:
+        self._power = as_watts(power, "power", channel.device)
+        self._noise = as_watts(noise, "noise", channel.device, positive=True)
+        require_reverse_mode(channel.H, channel.F, channel.G, self._power, self._noise)
+        objective.check(channel)
+        if objective.shared and not channel.batch_shape:
+            raise ValueError(
+                f"{objective} serves the channel's last batch axis with one surface, but it has no batch axis"
+            )
+        self._channel, self._objective = channel, objective
+        self.whole = broadcast_batch(channel=channel.batch_shape, power=self._power.shape, noise=self._noise.shape)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.whole[:-1] if self._objective.shared else self.whole
+
+    @property
+    def samples(self) -> tuple[int, ...]:
+        return self.whole[-1:] if self._objective.shared else ()
+
+    def include(self, name: str, shape: Sequence[int]) -> None:
+        """Broadcast with the batch axes of another argument, which has the shared axis too."""
+        self.whole = broadcast_batch(**{"channel, power and noise": self.whole, name: shape})
+
+    def flat(self, tensor: Tensor, axes: int, *, per_sample: bool = True) -> Tensor:
+        """`tensor`, whose last `axes` are its own, along one batch axis."""
+        shape = (*self.samples * per_sample, *tensor.shape[tensor.ndim - axes :])
+        tensor = tensor.expand((*self.batch, *shape))
+        return tensor if len(self.batch) == 1 else tensor.reshape(math.prod(self.batch), *shape)
+
+    def terms(self) -> Terms:
+        """Call this once the batch is whole. It refuses a batch whose links or results pass the memory limit."""
+        channel, objective = self._channel, self._objective
+        nr, nt = channel.rx_antennas, channel.tx_antennas
+        entries = channel.elements * (nr + nt) + nt * (nr + nt + objective._columns(nr, nt))
+        require_memory(math.prod(self.whole) * entries * COMPLEX_BYTES, f"solving a batch of shape {self.whole}")
+        power, noise = self.flat(self._power, 0), self.flat(self._noise, 0)
+        if getattr(objective, "pooled", False):
+            power = power.mean(1, keepdim=True).expand_as(power)
+        own = channel.batch_shape[: -1 if objective.shared else None]
+        tensors = (self.flat(x, x.ndim - len(own), per_sample=False) for x in _tensors(objective, own, channel.device))
+        return Terms(power, noise, tuple(tensors))
 
 
 def pose(
@@ -58,37 +116,20 @@ def pose(
     noise: Power,
     group_size: int,
     objective: Objective,
-    start: Solution | Array | None = None,
+    start: Scored | Array | None = None,
     reciprocal: bool = True,
 ) -> Problem:
-    power, noise = as_watts(power, "power", channel.device), as_watts(noise, "noise", channel.device, positive=True)
-    require_reverse_mode(channel.H, channel.F, channel.G, power, noise, *([start] if isinstance(start, Tensor) else []))
-    objective.check(channel)
-    if objective.shared and not channel.batch_shape:
-        raise ValueError(f"{objective} serves the channel's last batch axis with one surface, but it has no batch axis")
-    whole = broadcast_batch(channel=channel.batch_shape, power=power.shape, noise=noise.shape)
-    batch, samples = (whole[:-1], whole[-1:]) if objective.shared else (whole, ())
-    warm = None if start is None else _start(start, channel, group_size, objective, reciprocal)
-    if warm is not None:
-        batch = broadcast_batch(**{"channel, power and noise": batch}, start=warm.factor.shape[:-3])
-    entries = math.prod(batch + samples) * channel.elements * (channel.rx_antennas + channel.tx_antennas)
-    require_memory(entries * COMPLEX_BYTES, f"solving a batch of shape {batch + samples}")
-
-    def flat(tensor: Tensor, axes: int, samples: tuple[int, ...] = ()) -> Tensor:
-        shape = (*samples, *tensor.shape[tensor.ndim - axes :])
-        tensor = tensor.expand((*batch, *shape))
-        return tensor if len(batch) == 1 else tensor.reshape(math.prod(batch), *shape)
-
-    H, F, G = (flat(link, 2, samples) for link in (channel.H, channel.F, channel.G))
-    power, noise = flat(power, 0, samples), flat(noise, 0, samples)
-    if getattr(objective, "pooled", False):
-        power = power.mean(1, keepdim=True).expand_as(power)
-    own = channel.batch_shape[: -1 if objective.shared else None]
-    tensors = tuple(flat(x, x.ndim - len(own)) for x in _tensors(objective, own, channel.device))
-    if warm is not None:
-        axes = warm.factor.ndim - 3
-        warm = trees.each(lambda x: flat(x, x.ndim - axes), warm)
-    return Problem(batch, Inputs(H, F, G, power, noise, tensors, warm), group_size, objective, reciprocal)
+    layout, warm = Layout(channel, power, noise, objective), None
+    if start is not None:
+        surface = start_surface(start, channel, objective)
+        feasible = feasible_start(surface, group_size, reciprocal)
+        layout.include("start", surface.batch_shape + (1,) * objective.shared)
+    terms = layout.terms()
+    if start is not None:
+        precoder = precoder_of(start, layout)
+        warm = Start(trees.each(lambda x: layout.flat(x, 3, per_sample=False), feasible), precoder)
+    H, F, G = (layout.flat(link, 2) for link in (channel.H, channel.F, channel.G))
+    return Problem(layout.batch, Inputs(H, F, G, terms, warm), group_size, objective, reciprocal)
 
 
 def _tensors(objective: Objective, batch: torch.Size, device: torch.device) -> list[Tensor]:
@@ -107,14 +148,37 @@ def _tensors(objective: Objective, batch: torch.Size, device: torch.device) -> l
     return tensors
 
 
-def _start(start: Solution | Array, channel: Channel, size: int, objective: Objective, reciprocal: bool) -> Start:
-    if isinstance(start, Solution):
-        check_fit(start, channel, objective.shared)
-        if size % start.group_size:
-            raise ValueError(f"the start has groups of {start.group_size}, which do not fit into groups of {size}")
-        same = start.objective["name"] == objective.describe()["name"]
-        return Start(start.factor, start.twist, normalised(start.precoder.to(torch.complex128)) if same else None)
+def start_surface(start: Scored | Array, channel: Channel, objective: Objective) -> Surface:
+    """The surface of `start`, with the batch axes of the rates."""
+    if not isinstance(start, Scored):
+        surface = trees.each(lambda x: x.to(channel.device), Surface.of(start, "start"))
+    elif spans(start, surface := start._surface):
+        surface = surface if objective.shared else surface.spanning()
+    elif objective.shared and len(surface.batch_shape) > start.rate.ndim:
+        raise ValueError(f"the start has a surface for each subcarrier, but {objective} needs one for all")
+    require_reverse_mode(*trees.leaves(surface))
+    surface.check_fit(channel, "the start")
+    return surface
+
+
+def feasible_start(surface: Surface, size: int, reciprocal: bool) -> Surface:
+    """A factored surface as it is, and for a matrix the nearest feasible one."""
+    if surface.factor is not None:
+        if size % surface.group_size:
+            raise ValueError(f"the start has groups of {surface.group_size}, which do not fit into groups of {size}")
+        return surface
     if reciprocal:
-        return Start(nearest(start, channel.elements, size, torch.complex128).to(channel.device))
-    twist = polar(blocks_of(start, channel.elements, size).to(channel.device, torch.complex128))
-    return Start(identity(twist).expand_as(twist), twist)
+        return Surface(nearest(surface.dense(), surface.elements, size, torch.complex128))
+    twist = polar(blocks_of(surface.dense(), surface.elements, size).to(torch.complex128))
+    return Surface(identity(twist).expand_as(twist), twist)
+
+
+def precoder_of(start: Any, layout: Layout) -> Tensor | None:
+    """The precoder that came with a surface, along one batch axis, if it is for these channels."""
+    if not isinstance(start, Scored):
+        return None
+    own = start.precoder.shape[:-2]
+    alike = (len(own) > start.rate.ndim) == bool(layout.samples) and len(own) <= len(layout.whole)
+    if not alike or any(n not in (1, size) for n, size in zip(own[::-1], layout.whole[::-1], strict=False)):
+        return None
+    return layout.flat(start.precoder.to(torch.complex128), 2)

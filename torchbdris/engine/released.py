@@ -11,6 +11,7 @@ from torchbdris.engine import problem as problems
 from torchbdris.engine import run as runs
 from torchbdris.engine.design import Outcome
 from torchbdris.engine.problem import Problem
+from torchbdris.engine.score import Gradient
 from torchbdris.objectives.capacity import Capacity
 
 
@@ -28,5 +29,5 @@ def run(
     differentiable: bool = False,
     **options: Any,
 ) -> Solution:
-    gradient: runs.Gradient = "all" if differentiable else "surface"
+    gradient: Gradient = "all" if differentiable else "surface"
     return runs.run(problem, lambda design: optimise(design.link), config, gradient, **options)

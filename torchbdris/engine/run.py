@@ -1,35 +1,41 @@
 """The path that every method and model takes: reduce, scale, optimise, assemble."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbdris.core import surface, trees
+from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, first_order, transforms
-from torchbdris.core.capacity import NATS_PER_BIT, amplitude
-from torchbdris.core.linalg import polar
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.linalg import normalised, polar
 from torchbdris.core.link import FreeLink, Link
 from torchbdris.core.reduction import reduce
 from torchbdris.core.takagi import project
-from torchbdris.data.batched import in_precision
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, extended, join
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.engine.implicit import rate_correction
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Inputs, Problem
-from torchbdris.engine.transmission import transmission
+from torchbdris.engine.score import Gradient, score
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.capacity import Waterfilled
 
 Optimise = Callable[[Design], Outcome]
-# What the gradient passes through: nothing, since the surface is stationary; the surface; or every output.
-Gradient = Literal["optimum", "surface", "all"]
 
-# Roughly how many copies of its ports a method holds for one channel.
-_SCRATCH_COPIES = 16
+# Roughly how many copies of its ports a method holds for one channel, and a layer keeps for the backward pass.
+_SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
+
+
+def transmitter_entries(objective: Objective, shape: Sequence[int], copies: int) -> int:
+    """Roughly how many numbers the transmitters of `copies` candidates take, for one `Heq` of this `shape`."""
+    *samples, nr, nt = shape
+    columns = objective._columns(nr, nt)
+    variables = 0 if isinstance(objective, Waterfilled) else max(nr, nt) * columns
+    return math.prod(samples) * (4 * max(nr, nt, columns) ** 2 + 2 * _SCRATCH_COPIES * copies * variables)
 
 
 def run(
@@ -39,21 +45,27 @@ def run(
     gradient: Gradient,
     *,
     copies: int = 1,
+    layers: int = 0,
     literal: bool = False,
 ) -> Solution:
     """Solve `problem` with `optimise`, which gets a design at the warm start, if there is one.
 
     Args:
         copies: how many copies of each channel `optimise` works on.
+        layers: how many iterations it keeps.
         literal: skip the reduction.
     """
     H, F = problem.inputs[:2]
     antennas, elements = math.prod(H.shape[1:-2]) * sum(H.shape[-2:]), F.shape[-1]
     rank = problem.group_size if literal else min(problem.group_size, antennas)
     work = copies * (elements // problem.group_size) * rank * (antennas + rank)
-    entries = elements * antennas + _SCRATCH_COPIES * work
-    require_memory(entries * COMPLEX_BYTES, "solving one channel")
+    entries = elements * antennas + (_SCRATCH_COPIES + layers) * work
+    entries += transmitter_entries(problem.objective, H.shape[1:], copies)
+    require_memory(entries * COMPLEX_BYTES, f"solving one channel for {problem.objective}")
     recorded = problem.needs_gradient or (gradient == "all" and torch.is_grad_enabled()) or bool(transforms())
+    if recorded:
+        what = f"the gradients of {layers} layers on {len(H)} channels, which torch.no_grad() does without,"
+        require_memory(_RECORDED_COPIES * layers * len(H) * work * COMPLEX_BYTES, what)
     if recorded and gradient == "optimum":
         optimise = partial(unrecorded, optimise, work)
 
@@ -84,15 +96,15 @@ def unrecorded(optimise: Optimise, work: int, design: Design) -> Outcome:
 def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: Gradient, literal: bool) -> Solution:
     # Every rate is computed in double precision: at high SNR, single precision cannot resolve the weak streams.
     F, G, start, objective = inputs.F.flatten(1, -2), inputs.G.flatten(1, -2), inputs.start, problem.objective
-    receive, transmit = F.shape[1], G.shape[1]
+    receive, transmit, terms = F.shape[1], G.shape[1], inputs.terms
     columns = torch.cat([F, G], 1).to(torch.complex128).mT
     columns[..., receive:].imag.neg_()  # Now [Fᵀ | Gᴴ].
     if start is not None:
         # With these columns added, the start maps the reduced space onto itself, and so keeps its rate.
-        columns = torch.cat([columns, surface.scatter(start.factor, columns, start.twist).conj()], -1)
+        columns = torch.cat([columns, start.surface.scatter(columns).conj()], -1)
     coordinates, lift = reduce(columns.unflatten(1, (-1, problem.group_size)), literal=literal)
 
-    gain = amplitude(inputs.power / inputs.noise)
+    gain = amplitude(terms.power / terms.noise)
     H = inputs.H.to(torch.complex128) * gain
     rows = gain.expand(*H.shape[:-1], 1).reshape(-1, 1, 1, receive) if objective.shared else gain.unsqueeze(1)
     At = coordinates[..., :receive] * rows
@@ -100,41 +112,34 @@ def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: G
     link, X = Link.at_identity(H, At, Bt), None
     if start is not None:
         basis = lift(link.Q).conj()
-        seen = basis.mT @ surface.scatter(start.factor, basis.flatten(1, 2), start.twist).view(basis.shape)
+        seen = basis.mT @ start.surface.scatter(basis.flatten(1, 2)).view(basis.shape)
         link = link.turned(project(seen)) if problem.reciprocal else FreeLink.of(link, polar(seen))
-        if start.precoder is not None:
-            X = _resumed(problem, link.equivalent(), start.precoder)
+        X = resumed(objective, link.equivalent(), start.precoder, terms.tensors)
 
-    outcome = optimise(Design(link, X, inputs.tensors))
-    Q, twist = outcome.Q, outcome.twist
-    At, Bt = Q.mT @ At, Q.mT @ Bt if twist is None else twist @ Q.mT @ Bt
-    Heq = Link(H, torch.cat([At, Bt], -1)).equivalent()
-    fields, W = transmission(objective, Heq, outcome.X, inputs.tensors, inputs.power, gradient == "all")
-    if fields["value"].requires_grad and gradient != "all" and not objective._is_rate:
-        link = Link.at_identity(H, At, Bt)
-        final = Design(link if twist is None else FreeLink.of(link), outcome.X, inputs.tensors)
-        fields["rate"] = fields["rate"] + rate_correction(objective, final, W, gradient == "optimum")
-    running = torch.arange(outcome.history.shape[1], device=H.device) < outcome.iterations[:, None]
-    fields["history"] = torch.where(running, outcome.history.detach() / NATS_PER_BIT, fields["value"].detach()[:, None])
-    dtype = inputs.H.dtype
-    return Solution(
-        **{name: in_precision(first_order(x) if x.requires_grad else x, dtype) for name, x in fields.items()},  # type: ignore[arg-type]
-        iterations=outcome.iterations,
-        converged=outcome.converged,
-        power=inputs.power.detach(),
-        noise=inputs.noise.detach(),
-        _factor=partial(_form_factor, lift, Q, dtype, gradient == "all"),
-        twist=None if twist is None else twist.to(dtype),
-    )
+    outcome = optimise(Design(link, X, terms.tensors))
+    Q, twist, dtype = outcome.Q, outcome.twist, inputs.H.dtype
+    # Of what the method found, only the surface and the variables are taken. The link is formed again from those.
+    link = Link.at_identity(H, Q.mT @ At, Q.mT @ Bt if twist is None else twist @ Q.mT @ Bt)
+    final = Design(link if twist is None else FreeLink.of(link), outcome.X, terms.tensors)
+    solution = score(objective, final, terms, outcome, gradient, dtype)
+    solution._factor = partial(_form_factor, lift, Q, dtype, gradient == "all")
+    solution.twist = None if twist is None else twist.to(dtype)
+    return solution
 
 
-def _resumed(problem: Problem, Heq: Tensor, W: Tensor) -> Tensor | None:
-    """The variables for a warm start's precoder, if it has the right shape and any power."""
-    objective, X = problem.objective, problem.objective.initial(Heq)
-    if not X.numel() or objective.precoder(Heq, X).shape != W.shape:
+def resumed(objective: Objective, Heq: Tensor, W: Tensor | None, tensors: tuple[Tensor, ...]) -> Tensor | None:
+    """The variables for a precoder that came with a surface, whatever it was made for; or the usual ones, if better."""
+    if W is None or W.shape[-2] != Heq.shape[-1] or not (X := objective.initial(Heq)).numel():
         return None
-    resumed = objective.variables(Heq, objective.feasible(W))
-    return trees.choose(resumed.flatten(1).any(1), resumed, X)
+    # A waterfilled precoder has its strongest streams first, so what is cut off here is what matters least.
+    W = torch.nn.functional.pad(W, (0, objective.precoder(Heq, X).shape[-1] - W.shape[-1]))
+    usable = W.flatten(1).any(1)
+    theirs = trees.choose(
+        usable, objective.variables(Heq, objective.feasible(normalised(W.flatten(1, -2)).reshape_as(W))), X
+    )
+    with torch.no_grad():
+        ours_wins = objective._nats(Heq, X, *tensors) > objective._nats(Heq, theirs, *tensors)
+    return trees.choose(ours_wins, X, theirs)
 
 
 def _form_factor(lift: Callable[[Tensor], Tensor], Q: Tensor, dtype: torch.dtype, differentiable: bool) -> Tensor:

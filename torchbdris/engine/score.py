@@ -1,76 +1,82 @@
-"""The transmitter and the rates at the surface that a method found. No method reports its own rate."""
+"""The one source of every rate: from a link and a transmitter to a solution. Nothing else reports a rate."""
 
-import dataclasses
-from typing import Any
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import without_derivative
+from torchbdris.core.autodiff import first_order, without_derivative
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
-from torchbdris.core.linalg import TINY
 from torchbdris.core.waterfilling import covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.batched import in_precision
-from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Power, as_watts
 from torchbdris.data.solution import Solution
-from torchbdris.engine.problem import pose
+from torchbdris.engine.design import Design, Outcome
+from torchbdris.engine.implicit import rate_correction
+from torchbdris.engine.problem import Terms
 from torchbdris.objectives.base import Objective, no_variables
-from torchbdris.objectives.capacity import Waterfilled
+from torchbdris.objectives.capacity import Waterfilled, is_waterfilled
+
+# What carries a gradient: nothing but the channel, since the rest is at its optimum; the surface too; or everything.
+Gradient = Literal["optimum", "surface", "all"]
 
 # A stream that an iteration has switched off keeps less than this share of the power.
 _OFF = 1e-5
-_USER_RATES = "tb.solve has no derivative of a single user's rate; differentiate `rate` or `value`, or use a model"
+_USER_RATES = (
+    "a single user's rate has no derivative where the transmitter was found by a search. Differentiate `rate` or "
+    "`value`, use a model, or give tb.assess a precoder"
+)
 
 
-def transmission(
+def score(
     objective: Objective,
-    Heq: Tensor,
-    X: Tensor | None,
-    tensors: tuple[Tensor, ...],
-    power: Tensor,
-    whole: bool,
+    design: Design,
+    terms: Terms,
+    record: Outcome,
+    gradient: Gradient,
+    dtype: torch.dtype,
     W: Tensor | None = None,
-) -> tuple[dict[str, Tensor], Tensor]:
-    """The fields of a solution, and the precoder at unit power. If `whole`, the transmitter has a gradient too.
+) -> Solution:
+    """What `design` achieves, as a solution that still lacks its surface.
 
-    The precoder is the waterfilled one where the objective has that; otherwise `W`, or else the one for `X`.
+    Args:
+        record: how the design was reached. Its history ends in the value that is computed here.
+        W: the precoder at unit power. By default the waterfilled one, or the one for the design's variables.
     """
-    if isinstance(objective, Waterfilled) and type(objective).value is Waterfilled.value:
-        rate, R, W, streams = _waterfilled(objective, Heq, whole)
+    Heq, whole = design.link.equivalent(), gradient == "all"
+    if W is None and is_waterfilled(objective):
+        rate, R, W, streams = _waterfilled(objective, Heq, whole)  # type: ignore[arg-type]
         value, user_rates = rate, rate[:, None]
     else:
         if W is None:
-            X = no_variables(Heq) if X is None else X
-            # At its optimum the value is stationary in the precoder, which can then be held fixed.
-            W = objective.precoder(Heq if whole or not X.numel() else Heq.detach(), X)
-        value, user_rates = objective.value(Heq, W, *tensors), objective.user_rates(Heq, W)
-        if not value.isfinite().all():
+            design = design._replace(X=no_variables(Heq)) if design.X is None else design
+            W = objective.precoder(Heq, design.X)  # type: ignore[arg-type]
+        value, user_rates = objective.value(Heq, W, *terms.tensors), objective.user_rates(Heq, W)
+        if not (value.isfinite().all() and user_rates.isfinite().all()):
             raise ValueError(f"{objective} is not finite on these channels. Check the units of the power and the noise")
         rate, W = user_rates.sum(-1), W if whole else W.detach()
         R, streams = W @ W.mH, ((W.abs().square().sum(-2) > _OFF) & (Heq @ W != 0).any(-2)).sum(-1)
         if not whole and (user_rates.shape[-1] > 1 or not objective._is_rate):
             user_rates = without_derivative(user_rates.detach(), user_rates, _USER_RATES)
-    power = power if whole else power.detach()
-    fields = {"rate": rate, "value": value, "user_rates": user_rates, "streams": streams}
-    return fields | {"covariance": R * power[..., None, None], "precoder": W * amplitude(power)}, W
-
-
-def carried(solution: Solution, channel: Channel, power: Power, noise: Power, objective: Objective) -> Solution:
-    """`solution` on another channel, such as the true one. The surface stays, and so does any precoder but a
-    waterfilled one, which follows the channel.
-    """
-    power = as_watts(power, "power", channel.device).expand_as(solution.power)
-    problem = pose(channel, power, noise, solution.group_size, objective)
-    H, _, _, power, noise, tensors, _ = problem.inputs
-    Heq = solution.equivalent(channel.to(torch.complex128)).reshape(H.shape) * amplitude(power / noise)
-    W = solution.precoder.to(torch.complex128).reshape(*H.shape[:-2], H.shape[-1], -1)
-    fields, _ = transmission(objective, Heq, None, tensors, power, True, W / amplitude(power.clamp_min(TINY)))
-    shaped: dict[str, Any] = {
-        name: in_precision(x.reshape(problem.batch + x.shape[1:]), channel.dtype) for name, x in fields.items()
+        if not whole and value.requires_grad and not objective._is_rate:
+            rate = rate + rate_correction(objective, design, gradient == "optimum")
+    power = terms.power if whole else terms.power.detach()
+    running = torch.arange(record.history.shape[1], device=Heq.device) < record.iterations[:, None]
+    fields = {
+        "rate": rate,
+        "value": value,
+        "user_rates": user_rates,
+        "streams": streams,
+        "covariance": R * power[..., None, None],
+        "precoder": W * amplitude(power),
+        "history": torch.where(running, record.history.detach() / NATS_PER_BIT, value.detach()[:, None]),
     }
-    history = torch.cat([solution.history[..., :-1], shaped["value"].detach()[..., None]], -1)
-    return dataclasses.replace(solution, **shaped, history=history)
+    return Solution(
+        **{name: in_precision(first_order(x) if x.requires_grad else x, dtype) for name, x in fields.items()},  # type: ignore[arg-type]
+        iterations=record.iterations,
+        converged=record.converged,
+        power=terms.power.detach(),
+        noise=terms.noise.detach(),
+    )
 
 
 def _waterfilled(objective: Waterfilled, Heq: Tensor, whole: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchbdris.core.linalg import identity
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.solution import Scored
+from torchbdris.data.surface import Surface
 from torchbdris.data.units import hertz
 from torchbdris.hardware.network import admittance
 from torchbdris.hardware.wiring import Wiring
@@ -28,7 +30,7 @@ class Part(NamedTuple):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Circuit:
+class Circuit(Scored):
     """One circuit for each channel of a batch, all on the same wiring.
 
     Attributes:
@@ -52,6 +54,17 @@ class Circuit:
     width: int
     impedance: float
     _wiring: Wiring
+    _objective: dict[str, Any]
+
+    @property
+    def objective(self) -> dict[str, Any]:
+        return self._objective
+
+    @property
+    def _surface(self) -> Surface:
+        """From the parts, in double precision."""
+        N = torch.linalg.inv(admittance(self.impedance * self._matrix()))
+        return Surface(None, (N + N.mT - identity(N)).unsqueeze(-3))
 
     @property
     def parts(self) -> list[Part]:
@@ -78,8 +91,7 @@ class Circuit:
     @cached_property
     def theta(self) -> Tensor:
         """`(I + jZ₀B)⁻¹ (I − jZ₀B)`, `(..., M, M)`."""
-        N = torch.linalg.inv(admittance(self.impedance * self._matrix()))
-        return (N + N.mT - identity(N)).to(self.precoder.dtype)
+        return self._surface.dense().to(self.precoder.dtype)
 
     def __getitem__(self, index: Any) -> "Circuit":
         """Select along the batch axes."""

@@ -1,31 +1,41 @@
 """`realise`: from a solution to a circuit."""
 
+import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core import surface, trees
+from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
-from torchbdris.core.linalg import TINY, energy
+from torchbdris.core.linalg import TINY
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import Array, as_tensor, check_choice, check_impedance, check_integer, read_each
+from torchbdris.data.checks import (
+    Array,
+    as_tensor,
+    broadcast_batch,
+    check_choice,
+    check_impedance,
+    check_integer,
+    read_each,
+)
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Solution, check_fit, check_reciprocal, is_shared
+from torchbdris.data.solution import Solution, buildable_factor
 from torchbdris.data.units import quantity
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Inputs, pose
-from torchbdris.engine.transmission import transmission
+from torchbdris.engine.run import resumed
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.network import Network
 from torchbdris.hardware.tuning import Target, Tuner
 from torchbdris.hardware.wiring import TOPOLOGIES, wiring
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import chosen, described
-from torchbdris.solvers.solve import solve
-from torchbdris.solvers.transmitter import best_transmitter
+from torchbdris.objectives.choice import chosen_for
+from torchbdris.solvers.assess import score_link
+from torchbdris.solvers.solve import solve_quietly
 
 _TOLERANCE, _TRIALS = 0.01, 4
 # A circuit is fragile if that tolerance costs it this many bit/s/Hz, or this share of a rate below 1.
@@ -53,14 +63,14 @@ def realise(
         impedance: the reference impedance `Z₀`, in ohms.
         objective: the solution's, where that is not one of ours.
     """
-    objective = _check_pair(solution, channel, objective)
+    solution, objective = _checked(solution, channel), chosen_for(solution, objective)
     impedance = check_impedance(impedance)
     width = _width(width, channel, solution.group_size)
     tuner = Tuner(
         wiring(check_choice(topology, "topology", TOPOLOGIES), width, channel.elements, solution.group_size), objective
     )
     allowed = None if levels is None else check_levels(levels, impedance).to(channel.device) * impedance
-    problem = pose(channel.detach(), solution.power, solution.noise, solution.group_size, objective, solution.detach())
+    problem = pose(channel.detach(), solution.power, solution.noise, solution.group_size, objective, solution)
     H, F, G = problem.inputs[:3]
     exact = width >= min(2 * min(F[0].numel(), G[0].numel()) // channel.elements - 1, solution.group_size - 1)
     entries = (
@@ -71,8 +81,8 @@ def realise(
     require_memory(entries * COMPLEX_BYTES, f"one circuit of M={channel.elements} elements")
     phases = None
     if allowed is None and not exact:
-        diagonal = solve(channel, solution.power, solution.noise, objective=objective, group_size=1)
-        phases = diagonal.factor.to(torch.complex128).reshape(len(H), -1).angle()
+        diagonal = solve_quietly(channel, solution.power, solution.noise, objective=objective, group_size=1)
+        phases = diagonal._surface.leading.to(torch.complex128).reshape(len(H), -1).angle()
 
     def job(piece: slice) -> dict[str, Tensor]:
         inputs = trees.each(lambda x: x[piece], problem.inputs)
@@ -91,30 +101,29 @@ def realise(
     pieces = map_batch(job, len(H), channel.elements**2 // 16, entries, H.device)
     joined = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
     fields = {name: in_precision(x.reshape(problem.batch + x.shape[1:]), channel.dtype) for name, x in joined.items()}
-    circuit = Circuit(**fields, topology=topology, width=width, impedance=impedance, _wiring=tuner.wiring)
+    settings: dict[str, Any] = {"topology": topology, "width": width, "impedance": impedance, **fields}
+    circuit = Circuit(**settings, _wiring=tuner.wiring, _objective=objective.describe())
     warn_if_fragile(circuit)
     return circuit
 
 
-def _check_pair(solution: Solution, channel: Channel, objective: Objective | None) -> Objective:
+def _checked(solution: Solution, channel: Channel) -> Solution:
+    """`solution`, with its surface in factored form."""
     if not isinstance(solution, Solution):
         raise ValueError(f"expected the tb.Solution to realise, and then its channel; got {type(solution).__name__}")
-    check_reciprocal(solution)
-    check_fit(solution, check_channel(channel), is_shared(solution))
+    solution._surface.check_fit(check_channel(channel), "the solution")
     solved = (solution.config.get("rx_antennas", channel.rx_antennas), solution.precoder.shape[-2])
     if solved != channel.H.shape[-2:]:
         raise ValueError(
             f"the solution is for a {solved[0]}x{solved[1]} link, but the channel is "
             f"{channel.rx_antennas}x{channel.tx_antennas}"
         )
-    if np.broadcast_shapes(solution.power.shape, channel.batch_shape) != solution.power.shape:
+    if broadcast_batch(solution=solution.power.shape, channel=channel.batch_shape) != solution.power.shape:
         raise ValueError(
             f"the solution is for a batch of shape {tuple(solution.power.shape)}, but the channel has "
             f"{tuple(channel.batch_shape)}"
         )
-    if (energy(solution.factor.detach()) == 0).any():
-        raise ValueError("this solution has no surface, so it has no circuit")
-    return described(solution.objective) if objective is None else chosen(objective)
+    return dataclasses.replace(solution, _factor=buildable_factor(solution), _matrix=None).detach()
 
 
 def _width(width: int | None, channel: Channel, group_size: int) -> int:
@@ -136,18 +145,18 @@ def check_levels(levels: Array, impedance: float) -> Tensor:
 
 
 def _posed(inputs: Inputs, tuner: Tuner) -> tuple[Network, Target]:
-    gain, objective, start = amplitude(inputs.power / inputs.noise), tuner.objective, inputs.start
+    (power, noise, tensors), objective, start = inputs.terms, tuner.objective, inputs.start
     assert start is not None
+    gain = amplitude(power / noise)
     H, F, G = (link.to(torch.complex128) for link in inputs[:3])
     Ft, Gh = (F * gain).flatten(1, -2).mT, G.flatten(1, -2).mH
     columns = torch.cat([Ft, Gh], 2)
-    scattered = surface.scatter(start.factor, columns)
-    network = Network(H.real.new_zeros(len(H), len(tuner.wiring.first)), H, H * gain, columns, inputs.tensors, gain)
+    scattered = start.surface.scatter(columns)
+    network = Network(H.real.new_zeros(len(H), len(tuner.wiring.first)), H, H * gain, columns, tensors, gain)
     Heq = network.equivalent((columns + scattered) / 2)
-    X = objective.initial(Heq)
-    if X.numel() and start.precoder is not None:
-        X = trees.choose(start.precoder.flatten(1).any(1), objective.variables(Heq, start.precoder), X)
-    value, D, _ = objective.slopes(Heq, X, *inputs.tensors)
+    X = resumed(objective, Heq, start.precoder, tensors)
+    X = objective.initial(Heq) if X is None else X
+    value, D, _ = objective.slopes(Heq, X, *tensors)
     unit = (D.conj() * Heq).real.flatten(1).sum(1).abs().clamp_min(TINY)
     side = slice(Ft.shape[2]) if Ft.shape[2] < Gh.shape[2] else slice(Ft.shape[2], None)
     return network._replace(X=X, unit=unit), Target(columns[..., side], scattered[..., side], value)
@@ -158,15 +167,13 @@ def _measured(network: Network, tuner: Tuner, inputs: Inputs, impedance: float) 
     siemens = in_precision(network.parts / impedance, inputs.H.dtype)
     network = network._replace(parts=siemens.double() * impedance)
     Heq = network.equivalent(network.voltages(tuner.wiring))
-    if network.X.numel():
-        X = best_transmitter(tuner.objective, Heq, network.X, network.tensors).X
-        network = network._replace(X=network.X if X is None else X)
-    fields, _ = transmission(tuner.objective, Heq, network.X, network.tensors, inputs.power, False)
+    solution, X = score_link(tuner.objective, Heq, inputs.terms, inputs.H.dtype, network.X)
+    network = network._replace(X=X)
+    fields = {name: getattr(solution, name) for name in ("rate", "value", "user_rates", "covariance", "precoder")}
     errors = torch.from_numpy(np.random.default_rng(0).standard_normal((_TRIALS, siemens.shape[1]))).to(Heq.device)
     trials = [
         tuner.value(network._replace(parts=network.parts * (1 + _TOLERANCE * each))) for each in (*errors, *-errors)
     ]
-    del fields["streams"]
     return fields | {"siemens": siemens, "fragility": (tuner.value(network) - sum(trials) / len(trials)) / NATS_PER_BIT}
 
 

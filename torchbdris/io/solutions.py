@@ -10,19 +10,20 @@ import numpy as np
 import torch
 
 from torchbdris._version import __version__
-from torchbdris.data import matrices
 from torchbdris.data.memory import COMPLEX_BYTES
-from torchbdris.data.solution import EXTRAS, FIELDS, PER_SAMPLE, Solution, tensors_of
+from torchbdris.data.solution import EXTRAS, FIELDS, PER_SAMPLE, Solution, stored_surface, tensors_of
+from torchbdris.data.surface import distinct
 from torchbdris.io import matlab
 from torchbdris.io.safety import atomic, check_readable, check_version, check_writable, reading
 from torchbdris.io.variables import open_variables
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SUFFIXES = (".npz", ".pt", ".mat")
 # The dense surface is stored beside the factored one up to this many bytes, counted in double precision.
 LARGEST_DENSE = 200 * 10**6
 _SINCE_FORMAT_2 = ("value", "user_rates")
-_AXES = FIELDS | EXTRAS | {"factor": 3, "theta": 2}
+_SURFACE = {"factor": 3, "twist": 3, "theta": 2}
+_AXES = FIELDS | EXTRAS | _SURFACE
 _UNITS = {
     "rate": "bit/s/Hz",
     "user_rates": "bit/s/Hz",
@@ -41,7 +42,8 @@ def check_fits(path: Path, factor_bytes: int) -> None:
 
 
 def has_room_for_theta(solution: Solution) -> bool:
-    return solution.rate.numel() * solution.factor.shape[-3:-1].numel() ** 2 * COMPLEX_BYTES <= LARGEST_DENSE
+    surface = stored_surface(solution)
+    return surface.batch_shape.numel() * surface.elements**2 * COMPLEX_BYTES <= LARGEST_DENSE
 
 
 def save_solution(solution: Solution, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -50,16 +52,24 @@ def save_solution(solution: Solution, path: str | os.PathLike[str], *, overwrite
 
 
 def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool) -> None:
-    check_fits(path, solution.factor.nbytes)
-    tensors = {name: x.detach().cpu() for name, x in (tensors_of(solution) | {"factor": solution.factor}).items()}
-    if dense:
-        tensors["theta"] = matrices.dense(tensors["factor"], tensors.get("twist"))
+    solution = solution.detach()
+    surface, tensors = stored_surface(solution), tensors_of(solution)
+    if surface.factor is None:
+        matrix = tensors.pop("_matrix")
+        tensors["theta"] = matrix if dense else distinct(matrix)
+    else:
+        tensors |= {"factor": surface.factor} | ({"theta": surface.dense()} if dense else {})
+    name = "theta" if surface.factor is None else "factor"
+    check_fits(path, tensors[name].nbytes)
+    surface_shape = tensors[name].shape[: -_AXES[name]]
+    tensors = {name: x.cpu().resolve_conj() for name, x in tensors.items()}
     about = {
         "format_version": FORMAT_VERSION,
         "software": f"torchbdris {__version__}",
         "model": "Heq = H + F Theta G^H",
         "batch_shape": json.dumps(list(solution.rate.shape)),
         "shared_shape": json.dumps(list(solution.streams.shape[solution.rate.ndim :])),
+        "surface_shape": json.dumps(list(surface_shape)),
         "objective": json.dumps(solution.objective, default=_plain),
         "units": json.dumps(_UNITS),
         "config": json.dumps(solution.config, default=_plain),
@@ -88,24 +98,29 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         version = variables["format_version"].read().item() if "format_version" in variables else 1
         check_version(version, FORMAT_VERSION, file)
         # Format 1 is the capacity of one user, for which a `Solution` fills in the rest.
-        names = ["factor", *(name for name in FIELDS if version > 1 or name not in _SINCE_FORMAT_2)]
+        names = [name for name in FIELDS if version > 1 or name not in _SINCE_FORMAT_2]
+        names.append("theta" if version > 2 and "factor" not in variables else "factor")
         for name in ("format_version", "batch_shape", "config", *names):
             if name not in variables:
-                raise ValueError(f"{file} is not a torchbdris solution: it has no {name}")
+                raise ValueError(f"{file} is not a torchbdris solution of format version {version}: it has no {name}")
         with reading(file, "a torchbdris solution"):
             batch, config = (json.loads(variables[name].read().item()) for name in ("batch_shape", "config"))
             shared = json.loads(variables["shared_shape"].read().item()) if version > 1 else []
-            arrays = {}
-            for name in (*names, *(EXTRAS.keys() & variables.keys())):
-                array, leading = variables[name].read(), (*batch, *shared * (name in PER_SAMPLE))
+            surfaces = json.loads(variables["surface_shape"].read().item()) if version > 2 else batch
+            tensors = {}
+            for name in (*names, *({"twist", "bound"} & variables.keys())):
+                leading = tuple(surfaces) if name in _SURFACE else (*batch, *shared * (name in PER_SAMPLE))
+                array = variables[name].read()
                 if file.suffix.lower() == ".mat":
                     array = matlab.from_matlab_axes(array, _AXES[name], leading)
                 if array.shape[: array.ndim - _AXES[name]] != leading:
                     raise ValueError(f"{name} has shape {array.shape}")
-                arrays[name] = array
-            tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+                tensor = torch.from_numpy(array)
+                if name in (*_SURFACE, "covariance", "precoder"):
+                    tensor = tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+                if name in _SURFACE:
+                    tensor = tensor.expand(*[*batch, *shared][: max(len(batch), len(surfaces))], *[-1] * _AXES[name])
+                tensors[name] = tensor
     tensors["converged"] = tensors["converged"].bool()
-    for name in tensors.keys() & {"factor", "twist", "covariance", "precoder"}:
-        tensors[name] = tensors[name].to(torch.promote_types(tensors[name].dtype, torch.complex64))
-    factor = tensors.pop("factor")
-    return Solution(**tensors, _factor=factor, config=config)
+    factor, matrix = tensors.pop("factor", None), tensors.pop("theta", None)
+    return Solution(**tensors, _factor=factor, _matrix=matrix, config=config)

@@ -17,6 +17,7 @@ from torchbdris.nn.denoising import DenoisingSolver
 from torchbdris.nn.downlink import DownlinkSolver
 from torchbdris.nn.layers import Capacity, GeodesicStep, Waterfilling
 from torchbdris.nn.parametrisation import SymmetricUnitary
+from torchbdris.nn.projection import Projection
 from torchbdris.nn.robust import RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
 
@@ -39,7 +40,7 @@ def build_model(name: str, **arguments: Any) -> UnrolledSolver:
 
 def class_table(classes: Any = ()) -> dict[str, Any]:
     """All that a file may name: our modules, and the user's `classes`."""
-    layers = (Capacity, GeodesicStep, SymmetricUnitary, Waterfilling)
+    layers = (Capacity, GeodesicStep, Projection, SymmetricUnitary, Waterfilling)
     return records.table_of([*MODELS.values(), *layers]) | records.table_of(classes)
 
 

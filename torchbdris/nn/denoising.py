@@ -12,11 +12,11 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
-from torchbdris.engine.transmission import carried
 from torchbdris.nn.reader import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives.choice import chosen
 from torchbdris.scenarios.estimation import check_error
+from torchbdris.solvers.assess import assess_quietly, own_precoder, with_record
 
 _LINK_FEATURES, _LINK_OUTPUTS = 6, 4
 
@@ -60,7 +60,7 @@ class DenoisingSolver(UnrolledSolver):
     ) -> Solution:
         """`error` is the multiple that `tb.noisy_estimate` takes, and `options` are those of `UnrolledSolver`.
 
-        The rate is the one on the channel that was given; `solution.equivalent(truth)` puts the surface into another.
+        The rate is the one on the channel that was given; `tb.assess` scores its surface on another.
         """
         self._check_device(channel)
         multiple = check_error(error, channel)
@@ -70,7 +70,8 @@ class DenoisingSolver(UnrolledSolver):
         cleaned = self._cleaned(channel.to(torch.complex128), snr, multiple).to(channel.dtype)
         solution = super().forward(cleaned, power, noise, **options)
         objective = chosen(options.get("objective"), options.get("allocation", "waterfilling"))
-        return carried(solution, channel, power, noise, objective)
+        precoder = own_precoder(solution, power, noise, objective)
+        return with_record(assess_quietly(channel, power, noise, solution, objective, precoder), solution)
 
     def _cleaned(self, channel: Channel, snr: Tensor, error: Tensor) -> Channel:
         batch = broadcast_batch(channel=channel.batch_shape, power=snr.shape, error=error.shape)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchbdris.core.manifold import geodesic
 from torchbdris.core.surface import block_diagonal
 from torchbdris.data.checks import Array, broadcast_batch, check_group_size, check_integer
-from torchbdris.data.matrices import nearest
+from torchbdris.data.surface import nearest
 from torchbdris.nn.arguments import note_constructors
 
 

@@ -16,7 +16,7 @@ class RobustSolver(Configurator):
     """A `Configurator` that optimises for a cleaned copy of its input, with the weak modes of `F` and `G` shrunk.
 
     It is not told the size of the error, and judges it from the spectra. The rate that it returns is the one on the
-    channel that it was given; `solution.equivalent(truth)` puts its surface into another.
+    channel that it was given; `tb.assess` scores its surface on another.
     """
 
     def __init__(

@@ -64,10 +64,14 @@ class Objective:
         """The `name` and the options that a result stores, as plain data."""
         return {"name": type(self).__qualname__}
 
+    def _columns(self, nr: int, nt: int) -> int:
+        """How many columns the precoder has."""
+        return self.streams or min(nr, nt)
+
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         """The variables to start from. For a random start, `draw(*shape)` gives complex Gaussian entries."""
         nr, nt = Heq.shape[-2:]
-        streams = self.streams or min(nr, nt)
+        streams = self._columns(nr, nt)
         if draw is not None:
             return self.feasible(draw(*Heq.shape[1:-2], nt, streams)).expand(*Heq.shape[:-2], -1, -1)
         directions = precoder_from_modes(Heq, transmit_modes(Heq.detach(), True), True)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchbdris.data.solution import Scored
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.downlink import Downlink
@@ -43,8 +44,15 @@ def described(description: dict[str, Any]) -> Objective:
     options = dict(description)
     name = options.pop("name", None)
     if name not in BUILT_IN:
-        raise ValueError(f"the objective {name!r} is not one of {', '.join(BUILT_IN)}, so it must be passed in")
+        raise ValueError(
+            f"the objective {name!r} is not one of {', '.join(BUILT_IN)}, so it must be passed in as objective="
+        )
     try:
         return BUILT_IN[name](**options)
     except TypeError as error:
         raise ValueError(f"bad option for the objective {name!r}: {error}") from None
+
+
+def chosen_for(scored: Scored, objective: Objective | None) -> Objective:
+    """`objective`, or else the one that `scored` was made for."""
+    return described(scored.objective) if objective is None else chosen(objective)

@@ -55,6 +55,9 @@ class Downlink(Objective):
         if self.precoding == "zf" and channel.rx_antennas > channel.tx_antennas:
             raise ValueError("zero forcing needs as many transmit antennas as receive antennas; use precoding='rzf'")
 
+    def _columns(self, nr: int, nt: int) -> int:
+        return nr
+
     def _seating(self, Heq: Tensor) -> Seating:
         return seating(self.users, Heq.shape[-2], Heq.device)
 
@@ -113,6 +116,7 @@ class Downlink(Objective):
         if self._closed:
             return super().slopes(Heq, X)
         seats = self._seating(Heq)
+        X = X * seats.same if X.requires_grad else X  # No step leaves the blocks, but a derivative would.
         scale = energy(X).rsqrt().view(-1, 1, 1)
         V = X * scale
         weights = seats.members @ seats.members.new_tensor(self.weights) if self.weights else None

@@ -34,6 +34,9 @@ class Uplink(Objective):
     def check(self, channel: Channel) -> None:
         check_antennas(self.users, channel.tx_antennas, "transmit")
 
+    def _columns(self, nr: int, nt: int) -> int:
+        return nt
+
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return self.user_rates(Heq, W).sum(-1)
 

@@ -86,7 +86,7 @@ def upper_bound(
 
         return torch.cat(map_batch(job, len(H), 4 * work, entries, H.device)).clone()
 
-    bound = constant(bounds, *problem.inputs[:5]).reshape(problem.batch)
+    bound = constant(bounds, *problem.inputs[:3], *problem.inputs.terms[:2]).reshape(problem.batch)
     rounded = bound.to(channel.dtype.to_real())
     return torch.where(rounded < bound, rounded.nextafter(torch.full_like(rounded, math.inf)), rounded)
 

@@ -19,8 +19,3 @@ def random_phases(link: Link, *, seed: int = 0) -> Link:
 def no_surface(link: Link) -> Link:
     """`Θ = 0`: the direct link alone."""
     return Link(link.direct, torch.zeros_like(link.ports.detach()))
-
-
-def fixed(link: Link) -> Link:
-    """The surface that is given as `start`."""
-    return link

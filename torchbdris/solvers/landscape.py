@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbdris.core.linalg import TINY, diagonal, energy
 from torchbdris.core.manifold import LONGEST_STEP
-from torchbdris.engine.design import Design
+from torchbdris.engine.design import Design, joint_gradient, moved
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity
 from torchbdris.solvers.curvature import precondition, preconditioner
@@ -18,7 +18,7 @@ _TRANSMITTER_STEP = 0.5
 
 
 class JointLandscape(Landscape):
-    """A step is the blocks of `S`, then the real and imaginary parts of a change of `X`."""
+    """Its gradients and steps have the form of `joint_gradient`."""
 
     def __init__(self, objective: Objective, like: Design, rescale: bool = False) -> None:
         self._objective, self._blocks = objective, like.link.Q.shape[1:]
@@ -34,18 +34,10 @@ class JointLandscape(Landscape):
         Heq = link.equivalent()
         value, D, E = self._objective.slopes(Heq, X, *tensors)
         Z = link.sensitivity(D)
-        gradient = link.ascent(Z).reshape(len(Z), 1, -1)
-        if X.numel():
-            gradient = torch.cat([gradient, 2 * torch.view_as_real(E.resolve_conj()).reshape(len(Z), 1, -1)], 2)
-        return value, gradient, (Z, D, Heq)
+        return value, joint_gradient(link.ascent(Z), E), (Z, D, Heq)
 
     def move(self, point: Design, step: Tensor) -> Design:
-        link, X, tensors = point
-        assert X is not None
-        S, change = step.tensor_split([self._blocks.numel()], 2)
-        if X.numel():
-            X = X + torch.complex(*change.reshape(*X.shape, 2).unbind(-1))
-        return Design(link.stepped(S.reshape(-1, *self._blocks)), X, tensors)
+        return moved(point, step)
 
     def metric(self, point: Design, local: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         Z, D, Heq = local

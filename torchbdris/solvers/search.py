@@ -48,12 +48,13 @@ class Search:
     def _heats(self) -> Heats:
         return {} if not self.race else _CAPACITY_HEATS if is_capacity(self.objective) else _HEATS
 
-    def __call__(self, design: Design) -> Outcome:
+    def __call__(self, design: Design, *rivals: Design) -> Outcome:
+        """`rivals` are further starts beside a warm one."""
         if not self.reciprocal:
-            return self._without_symmetry(design)
+            return self._without_symmetry(design, *rivals)
         if design.link.shared and self.start is not None:
             return self._compressed(design)
-        return self._symmetric(design)
+        return self._symmetric(design, *rivals)
 
     def _completed(self, design: Design, link: Link, draw: int) -> Design:
         """`design` on `link`, with variables for the transmitter."""
@@ -64,7 +65,7 @@ class Search:
         Heq = link.direct if isinstance(self.objective, Waterfilled) else link.equivalent()
         return Design(link, self.objective.initial(Heq, random), design.tensors)
 
-    def _symmetric(self, design: Design) -> Outcome:
+    def _symmetric(self, design: Design, *rivals: Design) -> Outcome:
         link, start = design.link, self.start
         first = (
             link if start is None else random_start(link, self.seed, 0) if start == "random" else STARTS[start](link)
@@ -72,7 +73,8 @@ class Search:
         if self.race and self.starts > 1 and sprint.suits(design, self.objective):
             return self.climb(self._completed(design, sprint.winner(link, first, self.objective, self.seed), 0), None)
         links = [first, *(random_start(link, self.seed, draw) for draw in range(1, self.starts))]
-        return best_of(self.climb, [self._completed(design, each, n) for n, each in enumerate(links)], self._heats)
+        starts = [self._completed(design, each, n) for n, each in enumerate(links)]
+        return best_of(self.climb, [*starts, *rivals], self._heats)
 
     def _compressed(self, design: Design) -> Outcome:
         """Subcarriers span few directions, at most taps x (Nr + Nt). Search in those alone."""
@@ -87,7 +89,7 @@ class Search:
         outcome = self._symmetric(design._replace(link=smaller))
         return outcome._replace(Q=torch.cat([link.Q[..., :rank] @ outcome.Q, link.Q[..., rank:]], -1))
 
-    def _without_symmetry(self, design: Design) -> Outcome:
+    def _without_symmetry(self, design: Design, *rivals: Design) -> Outcome:
         """One start is the best symmetric surface, so that dropping the symmetry never loses."""
         if isinstance(design.link, FreeLink):
             first = self._completed(design, design.link, 0)
@@ -107,7 +109,7 @@ class Search:
             starts[1] = first._replace(
                 link=_twisted(first.link, polar(link.sensitivity(D).mH + 1e-9 * identity(link.Q)))
             )
-        return best_of(self.climb, starts, self._heats)
+        return best_of(self.climb, [*starts, *rivals], self._heats)
 
 
 def _twisted(link: Link, U: torch.Tensor) -> FreeLink:

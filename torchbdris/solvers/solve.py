@@ -1,6 +1,7 @@
 """`solve`, and the table of methods behind it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 from torchbdris.data.channel import Channel, check_channel
@@ -14,21 +15,24 @@ from torchbdris.data.checks import (
     check_number,
     suggestion,
 )
-from torchbdris.data.solution import Solution
+from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.problem import Problem, pose
 from torchbdris.engine.run import run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
-from torchbdris.solvers.closed_forms import fixed, low_complexity, no_surface, random_phases
+from torchbdris.solvers.closed_forms import low_complexity, no_surface, random_phases
+from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.solvers.elementwise import elementwise
 from torchbdris.solvers.fast import fast
+from torchbdris.solvers.fixed import on_fixed_surface
 from torchbdris.solvers.loop import Cull
 from torchbdris.solvers.mm import mm
 from torchbdris.solvers.phase_sweep import phase_sweep
 from torchbdris.solvers.search import Search
 from torchbdris.solvers.starts import STARTS
-from torchbdris.solvers.transmitter import on_surface
+from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
+from torchbdris.solvers.warm import warmed
 
 
 class Method(NamedTuple):
@@ -62,8 +66,6 @@ METHODS = {
     "random": Method(random_phases, diagonal=True, kind="surface"),
     "none": Method(no_surface, diagonal=True, kind="surface"),
 }
-# It needs a start, so no command offers it.
-_FIXED = {"fixed": Method(fixed, kind="surface")}
 _ITERATIVE_OPTIONS = {"start": None, "starts": None, "seed": 0, "reduced": True}
 # For the other objectives, whose local optima multiply when there are more receive than transmit antennas.
 _STARTS, _OVERLOADED_STARTS = 16, 32
@@ -88,8 +90,8 @@ def solve(
         power: in watts, or as text such as `"20dBm"`. Broadcasts against the batch.
         noise: the noise power per receive antenna, likewise.
         objective: one of `tb.objectives`. By default the capacity, `log2 det(I + Heq R Heqᴴ / noise)`.
-        method: `"fast"`, `"low_complexity"`, `"random"`, `"none"`, or `"fixed"` for the surface given as `start`; for
-            the capacity, also `"mm"`, `"phase_sweep"` or `"elementwise"`.
+        method: `"fast"`, `"low_complexity"`, `"random"`, `"none"`, or `"fixed"` for the feasible surface nearest to
+            `start`; for the capacity, also `"mm"`, `"phase_sweep"` or `"elementwise"`.
         group_size: elements per block of `Θ`. By default all of them, or one for the methods that are diagonal.
         reciprocal: `False` drops the symmetry of `Θ`.
         allocation: `"uniform"` is short for `objective=Capacity("uniform")`.
@@ -98,33 +100,54 @@ def solve(
             `max_minorisers` and `max_steps`, and `random` takes `seed`.
 
     `rate` and `value` are differentiable in the channel, the power and the noise. The iterations are not recorded: the
-    derivative follows from the optimum being stationary.
+    derivative follows from the optimum being stationary. It warns if any channel runs out of iterations.
     """
+    named = {"method": method, "group_size": group_size, "reciprocal": reciprocal, "allocation": allocation}
+    solution = solve_quietly(channel, power, noise, objective=objective, **named, **options)  # type: ignore[arg-type]
+    warn_if_unfinished(solution)
+    return solution
+
+
+def solve_quietly(
+    channel: Channel,
+    power: Power,
+    noise: Power,
+    *,
+    objective: Objective | None = None,
+    method: str = "fast",
+    group_size: int | None = None,
+    reciprocal: bool = True,
+    allocation: str = "waterfilling",
+    **options: Any,
+) -> Solution:
+    """`solve` without its warning, for callers that cut it short on purpose, or that warn once for many calls."""
     check_channel(channel)
-    methods, objective = METHODS | _FIXED, chosen(objective, allocation)
-    entry = methods[check_choice(method, "method", methods)]
-    _check_service(method, entry, objective, group_size, check_flag(reciprocal, "reciprocal"))
-    settings = _settings(method, entry, options)
-    start: str | Solution | Array | None = settings.pop("start", None)
-    if method == "fixed":
-        if start is None or isinstance(start, str):
-            raise ValueError("method 'fixed' keeps the surface that is given as start=<a solution or a matrix>")
-        if isinstance(start, Solution):
-            group_size, reciprocal = group_size or start.group_size, reciprocal and start.twist is None
+    check_flag(reciprocal, "reciprocal")
+    objective = chosen(objective, allocation)
+    uniform = getattr(objective, "uniform", False)
+    config: dict[str, Any] = {"method": method, "allocation": "uniform" if uniform else allocation}
+    if check_choice(method, "method", [*METHODS, "fixed"]) == "fixed":
+        given = _settings(method, {"start": None}, options)["start"]
+        solution = on_fixed_surface(channel, power, noise, given, objective, group_size, reciprocal)
+        solution.config |= config
+        return solution
+    entry = METHODS[method]
+    _check_service(method, entry, objective, group_size, reciprocal)
+    settings = _settings(method, _defaults(entry), options)
+    start: str | Scored | Array | None = settings.pop("start", None)
     group_size = 1 if entry.diagonal else check_group_size(group_size, channel.elements)
     problem = pose(channel, power, noise, group_size, objective, None if isinstance(start, str) else start, reciprocal)
-    uniform = getattr(objective, "uniform", False)
-    config = {"method": method, "group_size": group_size, "allocation": "uniform" if uniform else allocation}
-    config |= {"reciprocal": reciprocal}
+    config |= {"group_size": group_size, "reciprocal": reciprocal}
 
     def climb(design: Design, cull: Cull | None = None) -> Outcome:
         if entry.kind == "surface":
-            return on_surface(design._replace(link=entry.function(design.link, **settings)), problem.objective)
+            return best_transmitter(design._replace(link=entry.function(design.link, **settings)), problem.objective)
         arguments = (design, objective, cull) if entry.kind == "general" else (design.link, uniform)
         return entry.function(*arguments, **settings)
 
     if entry.start is None:
-        return run(problem, climb, config | settings, "surface")
+        limit = {} if is_capacity(objective) else {"max_iterations": MAX_ITERATIONS}  # That of the transmitter.
+        return run(problem, climb, config | limit | settings, "surface")
     if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
         settings["tolerance"] = entry.gradient_tolerance
     race = settings["starts"] is None and entry.kind == "general"
@@ -134,7 +157,8 @@ def solve(
     config |= settings | {"start": name or "warm", "race": race and settings["starts"] > 1}
     starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
     search = Search(climb, objective, name, starts, seed, race, reciprocal)
-    return run(problem, search, config, "optimum", copies=search.copies, literal=not reduced)
+    optimise = search if name else partial(warmed, search, objective)
+    return run(problem, optimise, config, "optimum", copies=search.copies, literal=not reduced)
 
 
 def _check_service(method: str, entry: Method, objective: Objective, group_size: int | None, reciprocal: bool) -> None:
@@ -143,7 +167,7 @@ def _check_service(method: str, entry: Method, objective: Objective, group_size:
     if entry.kind == "capacity" and not is_capacity(objective):
         able = ", ".join(name for name, each in METHODS.items() if each.kind != "capacity")
         raise ValueError(f"method {method!r} maximises the capacity only, and cannot serve {objective}; use {able}")
-    if not reciprocal and entry.kind != "general" and method != "fixed":
+    if not reciprocal and entry.kind != "general":
         raise ValueError(f"method {method!r} makes symmetric surfaces only; reciprocal=False needs method 'fast'")
 
 
@@ -158,9 +182,8 @@ def _defaults(entry: Method) -> dict[str, Any]:
     return (entry.function.__kwdefaults__ or {}) | (_ITERATIVE_OPTIONS if entry.start else {})
 
 
-def _settings(method: str, entry: Method, options: dict[str, Any]) -> dict[str, Any]:
+def _settings(method: str, defaults: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """The method's defaults, with the checked `options` on top."""
-    defaults = _defaults(entry) | ({"start": None} if method == "fixed" else {})
     for name, value in options.items():
         if name not in defaults:
             owners = [other for other, each in METHODS.items() if name in _defaults(each)]

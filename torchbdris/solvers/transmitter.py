@@ -1,35 +1,30 @@
 """The best transmitter for a surface that is held fixed."""
 
-import torch
 from torch import Tensor
 
 from torchbdris.core.link import Link
-from torchbdris.engine.design import Design, Outcome
-from torchbdris.engine.run import unrecorded
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.engine.design import Design, Outcome, at_rest
+from torchbdris.engine.run import transmitter_entries, unrecorded
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.fast import fast
 from torchbdris.solvers.search import Search
 
 _STARTS = 16
-_TOLERANCE = 1e-10
+_TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-14
+MAX_ITERATIONS = 1000
 
 
-def best_transmitter(objective: Objective, Heq: Tensor, X: Tensor | None, tensors: tuple[Tensor, ...]) -> Outcome:
-    """The default method on a link whose surface reaches nobody. `X`, if given, is one of the starts."""
-    silent = Heq.new_zeros(len(Heq), 1, 1, Heq.shape[1:-2].numel() * sum(Heq.shape[-2:]) + 1)
-    search = Search(
-        lambda *start: fast(start[0], objective, start[1], tolerance=_TOLERANCE), objective, None, _STARTS, 0, True
-    )
-    return unrecorded(search, _STARTS * silent.shape[-1], Design(Link(Heq, silent), X, tensors))
-
-
-def on_surface(design: Design, objective: Objective) -> Outcome:
-    """The outcome of a method that ends at the surface of `design`."""
+def best_transmitter(design: Design, objective: Objective) -> Outcome:
+    """The outcome of a method that ends at the surface of `design`. Its variables, if it has any, are one start."""
     link = design.link
     X = objective.initial(link.direct.detach())
-    if X.numel():
-        return best_transmitter(objective, link.equivalent(), design.X, design.tensors)._replace(
-            Q=link.Q, twist=link.twist
-        )
-    iterations = torch.zeros(len(link.Q), dtype=torch.long, device=link.Q.device)
-    return Outcome(link.Q, link.Q.real.new_zeros(len(link.Q), 1), iterations, iterations == 0, X, link.twist)
+    if not X.numel():
+        return at_rest(link, X)
+    Heq: Tensor = link.equivalent()
+    options = {"tolerance": _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE, "max_iterations": MAX_ITERATIONS}
+    search = Search(lambda start, cull: fast(start, objective, cull, **options), objective, None, _STARTS, 0, True)  # type: ignore[arg-type]
+    frozen, entries = Link.frozen(Heq), transmitter_entries(objective, Heq.shape[1:], _STARTS)
+    require_memory(entries * COMPLEX_BYTES, f"the transmitter of one channel for {objective}")
+    outcome = unrecorded(search, max(_STARTS * frozen.ports.shape[-1], entries // 64), design._replace(link=frozen))
+    return outcome._replace(Q=link.Q, twist=link.twist)

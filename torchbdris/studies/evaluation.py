@@ -1,40 +1,39 @@
 """Rate against time, for models and classical methods on the same channels."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
+from torch import Tensor
 
-from torchbdris.data.channel import Channel
 from torchbdris.data.solution import Solution
-from torchbdris.objectives.base import Objective
+from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Row
 from torchbdris.studies.measure import mean_and_margin, timed
-from torchbdris.studies.solvers import make_solver, on_truth
+from torchbdris.studies.models import Task
+from torchbdris.studies.solvers import Solver
 
 _CUT = "fast, cut short"
 _LIMITS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 30, 50)
 
 
 class Trial(NamedTuple):
-    """Solvers get `seen`, whose estimation `error` they may be told, and are scored on `truth`."""
-
-    truth: Channel
-    seen: Channel
-    power: float
-    noise: float
-    group_size: int | None
+    task: Task
     budget: float  # Seconds to spend on timing each solver.
-    objective: Objective
-    error: float = 0.0
     classes: Sequence[Any] = ()
 
-    def measure(self, options: Mapping[str, Any]) -> tuple[Solution, float]:
+    def measure(self, options: Mapping[str, Any], label: str) -> tuple[Solution, float]:
         """The solution on the true channel, and the milliseconds per channel."""
-        solver = make_solver(options, self.seen.device, self.objective, self.classes, self.error)
-        solution, seconds = timed(lambda: solver(self.seen, self.power, self.noise), self.seen.device, self.budget)
-        solution = on_truth(solution, self.truth, self.power, self.noise, self.objective)
+        task, device = self.task, self.task.seen.device
+        solver = Solver(options, device, self.classes)
+        output, seconds = timed(partial(solver.run, task), device, self.budget, partial(solver.arguments, task))
+        solution, scoring = timed(partial(solver.scored, task, output), device)
+        # A surface alone still needs its transmitter, which is part of the work.
+        seconds += scoring * isinstance(output, Tensor)
+        if "max_iterations" not in options:
+            warn_if_unfinished(solution, f" of {label}")
         return solution.cpu(), 1e3 * seconds / solution.rate.numel()
 
 
@@ -43,23 +42,24 @@ def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Call
 
     `gap` is how far a row's mean value of the objective is below the default method's, and `margin95` belongs to it.
     """
-    default = {"method": "fast", "group_size": trial.group_size}
-    reference, reference_time = trial.measure(default)
+    default = {"method": "fast", "group_size": trial.task.group_size}
+    reference, reference_time = trial.measure(default, "fast")
 
     def row(label: str, solution: Solution, time: float) -> Row:
         gap, margin = mean_and_margin((reference.value.double() - solution.value).numpy())
         means = {key: getattr(solution, key).double().mean().item() for key in ("rate", "value")}
-        means = {"rate": means["rate"]} if trial.objective._is_rate else means
+        means = {"rate": means["rate"]} if trial.task.objective._is_rate else means
         return {"method": label, **means, "gap": gap, "margin95": margin, "ms_per_channel": time}
 
     rows: list[Row] = [row("fast", reference, reference_time) | {"iterations": None}]
     for label, options in solvers.items():
-        rows += [] if options == default else [row(label, *trial.measure(options)) | {"iterations": None}]
+        rows += [] if options == default else [row(label, *trial.measure(options, label)) | {"iterations": None}]
         progress()
 
     def cuts() -> Iterator[Row]:
         for limit in _LIMITS:
-            cut = row(_CUT, *trial.measure(default | {"starts": 1, "max_iterations": limit})) | {"iterations": limit}
+            options = default | {"starts": 1, "max_iterations": limit}
+            cut = row(_CUT, *trial.measure(options, _CUT)) | {"iterations": limit}
             yield cut
             if abs(cut["gap"]) < 1e-5:
                 return

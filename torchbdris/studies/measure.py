@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,13 +21,19 @@ def mean_and_margin(values: Any) -> tuple[float, float]:
     return float(sample.mean()), float(quantile * sample.std(ddof=1) / math.sqrt(sample.size))
 
 
-def timed(job: Callable[[], T], device: torch.device, budget: float = 0.0) -> tuple[T, float]:
-    """The result of `job` and its shortest time in seconds, repeating it until `budget` seconds have passed."""
+def timed(
+    job: Callable[..., T], device: torch.device, budget: float = 0.0, arguments: Callable[[], Sequence[Any]] = tuple
+) -> tuple[T, float]:
+    """The result of `job` and its shortest time in seconds, repeating it until `budget` seconds have passed.
+
+    Each run gets new `arguments()`, whose making is not timed.
+    """
     times: list[float] = []
     while not times or sum(times) < budget:
+        given = arguments()
         _synchronise(device)
         start = time.perf_counter()
-        result = job()
+        result = job(*given)
         _synchronise(device)
         times.append(time.perf_counter() - start)
     return result, min(times)

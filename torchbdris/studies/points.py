@@ -20,9 +20,11 @@ from torchbdris.objectives import Capacity, Objective
 from torchbdris.objectives.choice import chosen, described, is_default
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.bound import upper_bound
-from torchbdris.solvers.solve import solve
+from torchbdris.solvers.convergence import unfinished
+from torchbdris.solvers.solve import METHODS, solve_quietly
 from torchbdris.studies.measure import timed
-from torchbdris.studies.solvers import check_bounded, make_solver, matched
+from torchbdris.studies.models import Task
+from torchbdris.studies.solvers import Solver, check_bounded, matched
 
 BOUND = "bound"
 
@@ -31,7 +33,7 @@ class Point(NamedTuple):
     """One solver on one scenario.
 
     Attributes:
-        solver: the options of `make_solver`; or the method `bound`. Its `objective` replaces the point's, and its
+        solver: the options of a `Solver`; or the method `bound`. Its `objective` replaces the point's, and its
             `circuit` holds arguments of `tb.realise`.
         budget: how many seconds to spend on repeats, where the time matters.
         recipe: the config that made `objective`.
@@ -52,7 +54,8 @@ class Point(NamedTuple):
         files = [model_file(str(self.solver["model"]))] if "model" in self.solver else []
         files += _sources([type(self.objective), getattr(self.objective, "function", None), *self.classes])
         hashes = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]
-        text = json.dumps([__version__, dataclasses.asdict(self.scenario), *self[1:7], hashes], sort_keys=True)
+        scenario = dataclasses.asdict(self.scenario) | {"users_given": self.scenario._users_given}
+        text = json.dumps([__version__, scenario, *self[1:7], hashes], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
     def rehearse(self, device: torch.device) -> None:
@@ -60,7 +63,10 @@ class Point(NamedTuple):
         self._measured(device, rehearsal=True)
 
     def result(self, folder: Path, device: torch.device) -> dict[str, Any]:
-        """Each realisation's `rate`, `value`, `gain`, `streams` and `converged`, and the `seconds` for all."""
+        """Each realisation's `rate`, `value`, `gain`, `streams` and `converged`, and the `seconds` for all.
+
+        `unfinished` holds how many channels ran out of iterations, of how many, and at what limit.
+        """
         path = folder / f"{self.key()}.json"
         if not path.exists():
             write_json(path, self._measured(device))
@@ -81,6 +87,7 @@ class Point(NamedTuple):
         # A user's function need not be finite at zero power.
         problem = (channel, 0.0 if rehearsal and objective._is_rate else float(scenario.power), self.noise)
         check_keywords(realise, circuit or {}, "circuit")
+        record: dict[str, Any] = {}
         if options.get("method") == BOUND:
             del options["method"]
             check_bounded(objective)
@@ -88,19 +95,29 @@ class Point(NamedTuple):
             rate, seconds = upper_bound(*problem, **options), 0.0
             fields = {"rate": rate, "value": rate, "streams": rate * torch.nan, "converged": torch.ones_like(rate)}
         else:
-            job = partial(make_solver(options, device, objective, self.classes), *problem)
-            solution, seconds = (job(), 0.0) if rehearsal else timed(job, device, self.budget)
+            task = Task(channel, *problem, objective)
+            solver = Solver(options, device, self.classes)
+            job, given = partial(solver.run, task), partial(solver.arguments, task)
+            output, seconds = (job(*given()), 0.0) if rehearsal else timed(job, device, self.budget, given)
+            solution = solver.scored(task, output)
+            # A published method's limit is part of it, and any other that is given is meant.
+            method = METHODS.get(options.get("method", "fast"))
+            if "max_iterations" not in options and not (method and method.kind == "capacity"):
+                record["unfinished"] = [
+                    unfinished(solution),
+                    solution.rate.numel(),
+                    solution.config.get("max_iterations"),
+                ]
             fields = {name: getattr(solution, name) for name in ("rate", "value", "streams", "converged")}
             if circuit is not None and not rehearsal:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", ".*fragile")
                     built = realise(solution, channel, **circuit, objective=objective)
                 fields |= {"rate": built.rate, "value": built.value}
-        fields["gain"] = fields["rate"] - solve(*problem, objective=objective, method="none").rate
+        fields["gain"] = fields["rate"] - solve_quietly(*problem, objective=objective, method="none").rate
         # The subcarriers of a realisation are not independent samples.
-        return {name: x.double().reshape(count, -1).mean(1).tolist() for name, x in fields.items()} | {
-            "seconds": seconds
-        }
+        means = {name: x.double().reshape(count, -1).mean(1).tolist() for name, x in fields.items()}
+        return means | record | {"seconds": seconds}
 
 
 def _sources(things: list[Any]) -> list[Path]:

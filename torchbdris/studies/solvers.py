@@ -1,101 +1,85 @@
-"""Methods and trained models behind one call, and their score on the true channel."""
+"""Methods and trained models behind one call, and the users of a scenario as those of an objective."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
 
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power, suggestion
 from torchbdris.data.solution import Solution
-from torchbdris.engine.transmission import carried
 from torchbdris.nn.checkpoint import load_model
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
 from torchbdris.objectives.choice import chosen, is_default
 from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.solvers.solve import solve
-
-Solver = Callable[[Channel, float, float], Solution]
+from torchbdris.solvers.solve import solve_quietly
+from torchbdris.studies.models import Task, judged, keywords_for
 
 # The default method, on an estimate that `model_aware_estimate` has cleaned.
 MODEL_AWARE = "model_aware"
-# The keywords of a model, and the values at which it does not get them.
-_UNUSED = {"group_size": None, "allocation": "waterfilling", "reciprocal": True}
+_MODEL_OPTIONS = ("group_size", "allocation", "reciprocal", "error")
 
 
-def call_model(
-    model: nn.Module,
-    channel: Channel,
-    power: Power,
-    noise: Power,
-    objective: Objective | None = None,
-    error: Tensor | float | None = None,
-    **options: Any,
-) -> Solution:
-    """Call `model` with only the keywords that the run uses. It gets `error` if its `forward` names that."""
-    parameters = inspect.signature(model.forward).parameters
-    keywords = {name: value for name, value in options.items() if value != _UNUSED[name]}
-    if objective is not None and not is_default(objective):
-        keywords["objective"] = objective
-    if error is not None and "error" in parameters:
-        keywords["error"] = error
-    name = type(model).__name__
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for keyword in keywords.keys() - parameters.keys():
-            raise ValueError(f"this run uses {keyword}, but {name}.forward does not take that keyword")
-    solution = model(channel, power, noise, **keywords)
-    if not isinstance(solution, Solution):
-        raise ValueError(f"{name}.forward must return a tb.Solution; it returned {type(solution).__name__}")
-    size = keywords.get("group_size", solution.group_size)
-    if solution.group_size != size or solution.objective["name"] != (objective or Capacity()).describe()["name"]:
-        raise ValueError(f"{name}.forward must pass {' and '.join(keywords) or 'nothing else'} on to its solver")
-    return solution
+class Solver:
+    """A method, with the options of `tb.solve`; or a `model`, by a shipped name or a path, with `_MODEL_OPTIONS`.
 
+    It does not warn of channels that run out of iterations, so that its caller can do so once.
+    """
 
-def make_solver(
-    options: Mapping[str, Any],
-    device: torch.device,
-    objective: Objective | None = None,
-    classes: Iterable[Any] = (),
-    error: float | None = None,
-) -> Solver:
-    """`options` are those of `tb.solve`, or a `model` (a shipped name or a path) with `group_size` and `allocation`."""
-    arguments = dict(options)
-    if arguments.get("method") == MODEL_AWARE:
-        rice_factor, arguments["method"] = arguments.pop("rice_factor", 3.0), "fast"
-        return lambda channel, *budget: solve(
-            model_aware_estimate(channel, error or 0, rice_factor=rice_factor),
-            *budget,
-            objective=objective,
-            **arguments,
-        )
-    if "model" not in arguments:
-        return partial(solve, objective=objective, **arguments)
-    model = load_model(str(arguments.pop("model")), classes=classes).to(device).requires_grad_(False)
-    error = arguments.pop("error", error)
-    for name in arguments.keys() - _UNUSED.keys():
-        raise ValueError(f"unknown option {name!r} for a trained model; {suggestion(name, [*_UNUSED, 'error'])}")
-    if not arguments.pop("reciprocal", True):
-        raise ValueError("a trained model makes symmetric surfaces only; reciprocal=false needs method 'fast'")
-    return torch.no_grad()(partial(call_model, model, objective=objective, error=error, **arguments))
+    def __init__(self, options: Mapping[str, Any], device: torch.device, classes: Iterable[Any] = ()) -> None:
+        self._options, self._model = dict(options), None
+        if "model" in options:
+            self._model = load_model(str(self._options.pop("model")), classes=classes).to(device).requires_grad_(False)
+            for name in self._options.keys() - _MODEL_OPTIONS:
+                raise ValueError(f"unknown option {name!r} for a trained model; {suggestion(name, _MODEL_OPTIONS)}")
+            if not options.get("reciprocal", True):
+                raise ValueError("a trained model makes symmetric surfaces only; reciprocal=false needs method 'fast'")
 
+    def __call__(self, task: Task) -> Solution:
+        return self.scored(task, self.run(task, *self.arguments(task)))
 
-def on_truth(solution: Solution, truth: Channel, power: Power, noise: Power, objective: Objective | None) -> Solution:
-    """What a solution for an estimate achieves."""
-    return carried(solution, truth, power, noise, chosen(objective))
+    def arguments(self, task: Task) -> tuple[Any, ...]:
+        return (task.seen, task.power, task.noise) if self._model is None else task.arguments()
+
+    @torch.no_grad()
+    def run(self, task: Task, channel: Channel, power: Power, noise: float) -> Any:
+        """The work that is timed."""
+        options = dict(self._options)
+        if self._model is not None:
+            uniform = {"allocation": "uniform"} if options.get("allocation") == "uniform" else {}
+            return self._model(channel, power, noise, **keywords_for(self._model, self._told(task), **uniform))
+        if options.get("method") == MODEL_AWARE:
+            error, rice_factor = 0 if task.error is None else task.error, options.pop("rice_factor", 3.0)
+            channel, options["method"] = model_aware_estimate(channel, error, rice_factor=rice_factor), "fast"
+        return solve_quietly(channel, power, noise, objective=task.objective, **options)
+
+    @torch.no_grad()
+    def scored(self, task: Task, output: Any) -> Solution:
+        """What the `output` of `run` achieves on the true channel."""
+        if self._model is None:
+            return output if task.seen is task.truth and task.error is None else judged(output, task)
+        allocation = self._options.get("allocation", "waterfilling")
+        objective = chosen(None if is_default(task.objective) else task.objective, allocation)
+        solution = judged(output, self._told(task)._replace(objective=objective), self._model)
+        solution.config = {"model": type(self._model).__name__} | solution.config
+        return solution
+
+    def _told(self, task: Task) -> Task:
+        return task._replace(group_size=self._options.get("group_size"), error=self._options.get("error", task.error))
 
 
 def matched(objective: Objective, scenario: Scenario) -> tuple[Objective, Scenario]:
-    """A scenario's several users become those of an objective that lists none, and for `Uplink` they transmit."""
+    """A scenario's users become those of an objective that lists none, and for `Uplink` they transmit.
+
+    Where the scenario was given no count of users, the objective keeps its own: by default, one for each antenna.
+    """
     if objective.shared and scenario.subcarriers is None:
         raise ValueError(f"{objective} shares a surface among subcarriers, so it needs scenario.subcarriers")
-    if scenario.users == 1:
+    if not scenario._users_given or (scenario.users == 1 and getattr(objective, "users", None)):
         return objective, scenario
+    scenario._check_size(1)
     users = [scenario.rx_antennas] * scenario.users
     if type(objective) is Uplink:
         return Uplink(objective.users or users), dataclasses.replace(scenario, uplink=True)

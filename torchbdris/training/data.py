@@ -20,7 +20,8 @@ from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split
 from torchbdris.solvers.solve import solve
-from torchbdris.studies.solvers import call_model, matched, on_truth
+from torchbdris.studies.models import Task, call_model, judged
+from torchbdris.studies.solvers import matched
 
 # Part of every seed, so that the three sets never share a channel with each other or with `Scenario.sample(seed=n)`.
 _STREAMS = {"train": 1, "validation": 2, "test": 3}
@@ -41,23 +42,23 @@ class Batch:
     group_size: int | None
     _references: dict[int, float] = dataclasses.field(default_factory=dict)
 
+    @property
+    def task(self) -> Task:
+        return Task(self.truth, self.seen, self.power, self.noise, self.objective, self.group_size, self.error)
+
     def solved_by(self, model: nn.Module) -> Solution:
-        """The model's solution, on the true channel."""
-        return self._scored(
-            call_model(model, self.seen, self.power, self.noise, self.objective, self.error, group_size=self.group_size)
-        )
+        """What the model's surface and precoder achieve on the true channel."""
+        return judged(call_model(model, self.task), self.task, model)
 
     def reference(self, group_size: int) -> float:
-        """The mean value of `tb.solve`, from the same `seen`."""
-        if group_size not in self._references:
-            solution = solve(self.seen, self.power, self.noise, objective=self.objective, group_size=group_size)
-            self._references[group_size] = self._scored(solution).value.mean().item()
-        return self._references[group_size]
-
-    def _scored(self, solution: Solution) -> Solution:
-        if self.error is None:
-            return solution
-        return on_truth(solution, self.truth, self.power, self.noise, self.objective)
+        """The mean value of `tb.solve`, from the same `seen`. `group_size` is for a batch that has none."""
+        size = self.group_size or group_size
+        if size not in self._references:
+            solution = solve(self.seen, self.power, self.noise, objective=self.objective, group_size=size)
+            self._references[size] = (
+                (solution if self.error is None else judged(solution, self.task)).value.mean().item()
+            )
+        return self._references[size]
 
     def to(self, device: torch.device) -> "Batch":
         truth = self.truth.to(device)

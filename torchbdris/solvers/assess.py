@@ -1,0 +1,196 @@
+"""`assess`: what any passive surface achieves. Models, circuits, training and studies are all scored here."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.autodiff import require_reverse_mode, without_derivative
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.linalg import TINY
+from torchbdris.core.link import Link
+from torchbdris.data.channel import Channel, check_channel
+from torchbdris.data.checks import Array, Power, as_matrices, as_watts
+from torchbdris.data.feasibility import check_passive, rounding, worst
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.solution import Scored, Solution, spans, surface_fields, tensors_of
+from torchbdris.data.surface import Surface
+from torchbdris.engine.design import Design, at_rest
+from torchbdris.engine.problem import Layout, Terms, precoder_of
+from torchbdris.engine.run import resumed, transmitter_entries
+from torchbdris.engine.score import score
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.capacity import is_waterfilled
+from torchbdris.objectives.choice import chosen, chosen_for
+from torchbdris.solvers.convergence import warn_if_unfinished
+from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
+
+_SEARCHED = (
+    "a precoder or covariance that was found by a search has no derivative. Differentiate `rate` or `value`, "
+    "or detach it"
+)
+
+
+def assess(
+    channel: Channel,
+    power: Power,
+    noise: Power,
+    theta: Scored | Array,
+    *,
+    objective: Objective | None = None,
+    precoder: Array | None = None,
+) -> Solution:
+    """Score a surface exactly as it is, in `Heq = H + F Θ Gᴴ`. It may be lossy, not symmetric, or zero.
+
+    Args:
+        channel: the links, with any batch axes.
+        power: in watts, or as text such as `"20dBm"`. Broadcasts against the batch.
+        noise: the noise power per receive antenna, likewise.
+        theta: passive matrices `(..., M, M)`, a solution or a circuit. Where the objective shares a surface among the
+            last batch axis, matrices that have all the batch axes are one for each subcarrier.
+        objective: one of `tb.objectives`. By default that of the solution or circuit, and else the capacity.
+        precoder: in √W, `(..., Nt, streams)`. By default the transmitter is optimised for this surface.
+
+    `rate` and `value` are differentiable in the surface, the precoder, the channel, the power and the noise. A surface
+    that amplifies, or a precoder over its budget, raises `ValueError`.
+    """
+    objective = chosen_for(theta, objective) if isinstance(theta, Scored) else chosen(objective)
+    solution = assess_quietly(channel, power, noise, theta, objective, precoder)
+    warn_if_unfinished(solution)
+    return solution
+
+
+def assess_quietly(
+    channel: Channel,
+    power: Power,
+    noise: Power,
+    theta: Scored | Surface | Array,
+    objective: Objective,
+    precoder: Array | None = None,
+    *,
+    origin: Any = None,
+) -> Solution:
+    """`assess` without its warning. The precoder of `origin`, by default `theta`, is one start of a search."""
+    layout = Layout(check_channel(channel), power, noise, objective)
+    surface = aligned(theta, channel, layout)
+    layout.include("theta", surface.batch_shape)
+    if precoder is not None:
+        precoder = _checked_precoder(precoder, channel, layout)
+    terms = layout.terms()
+    if isinstance(theta, Solution) or not isinstance(theta, Scored):  # A circuit is passive by construction.
+        check_passive(surface, "the surface")
+    Heq = layout.flat(surface.equivalent(channel), 2) * amplitude(terms.power / terms.noise)
+    if precoder is None:
+        X = resumed(objective, Heq.detach(), precoder_of(theta if origin is None else origin, layout), terms.tensors)
+        flat, _ = score_link(objective, Heq, terms, channel.dtype, X)
+    else:
+        W = layout.flat(precoder.to(torch.complex128), 2) / amplitude(terms.power.clamp_min(TINY))
+        _check_budget(objective, Heq.detach(), W.detach(), rounding(precoder), layout.batch)
+        link = Link.frozen(Heq)
+        flat = score(objective, Design(link), terms, at_rest(link), "all", channel.dtype, W)
+        flat.config["transmitter"] = "given"
+    fields: dict[str, Any] = {name: x.reshape(layout.batch + x.shape[1:]) for name, x in tensors_of(flat).items()}
+    config = {"method": "assess", "objective": objective.describe(), "rx_antennas": channel.rx_antennas} | flat.config
+    return Solution(**fields, **surface_fields(_kept(surface, layout, channel.dtype)), config=config)
+
+
+def score_link(
+    objective: Objective, Heq: Tensor, terms: Terms, dtype: torch.dtype, X: Tensor | None
+) -> tuple[Solution, Tensor]:
+    """The rates of `Heq`, at unit power and noise, under the best transmitter; and its variables. `X` is a start."""
+    entries = transmitter_entries(objective, Heq.shape[1:], 0)
+    require_memory(len(Heq) * entries * COMPLEX_BYTES, f"scoring {len(Heq)} channels for {objective}")
+    design = Design(Link.frozen(Heq), X, terms.tensors)
+    outcome = best_transmitter(design, objective)
+    assert outcome.X is not None
+    searched = outcome.X.numel() > 0
+    solution = score(objective, design._replace(X=outcome.X), terms, outcome, "surface" if searched else "all", dtype)
+    solution.config["transmitter"] = "searched" if searched else "closed form"
+    if searched:
+        solution.config["max_iterations"] = MAX_ITERATIONS
+        for name in ("precoder", "covariance"):
+            setattr(solution, name, without_derivative(getattr(solution, name), solution.value, _SEARCHED))
+    return solution, outcome.X
+
+
+def aligned(theta: Scored | Surface | Array, channel: Channel, layout: Layout) -> Surface:
+    """The surface in `theta`, with batch axes that broadcast against all of the channel's. A `Surface` has those."""
+    if isinstance(theta, Surface):
+        surface = theta
+    else:
+        surface = theta._surface if isinstance(theta, Scored) else Surface.of(theta, "theta", channel.device)
+        short = bool(layout.samples) and len(surface.batch_shape) < len(layout.whole)
+        if isinstance(theta, Scored) and theta.precoder.ndim - 2 > theta.rate.ndim:
+            short = spans(theta, surface)
+        surface = surface.spanning() if short else surface
+    surface.check_fit(channel, "theta")
+    require_reverse_mode(*trees.leaves(surface))
+    return surface
+
+
+def _kept(surface: Surface, layout: Layout, dtype: torch.dtype) -> Surface:
+    """The result's own copy. A surface that the batch shares is still held once."""
+    surface = trees.each(lambda x: x.to(dtype, copy=True), surface)
+    if layout.samples and surface.batch_shape[-1] == 1:
+        return trees.each(lambda x: x.squeeze(-4), surface).expanded(layout.batch)
+    return surface.expanded(layout.whole)
+
+
+def _checked_precoder(precoder: Array, channel: Channel, layout: Layout) -> Tensor:
+    W = as_matrices(precoder, "precoder", channel.device)
+    if W.device != channel.device:
+        raise ValueError(f"precoder is on {W.device}, but the channel is on {channel.device}")
+    if W.shape[-2] != channel.tx_antennas:
+        raise ValueError(f"precoder must be (..., Nt, streams) with Nt={channel.tx_antennas}; got {tuple(W.shape)}")
+    if layout.samples and 0 < W.ndim - 2 < len(channel.batch_shape):
+        raise ValueError(
+            f"precoder must have all the channel's batch axes {tuple(channel.batch_shape)}, the shared one too, or "
+            f"none; got shape {tuple(W.shape)}"
+        )
+    require_reverse_mode(W)
+    layout.include("precoder", W.shape[:-2])
+    return W
+
+
+def _check_budget(objective: Objective, Heq: Tensor, W: Tensor, tolerance: float, batch: tuple[int, ...]) -> None:
+    """Within any constraint that `feasible` scales onto, no entry of `W` is larger than it becomes there."""
+    require_memory(4 * W.shape[:-2].numel() * max(W.shape[-2:]) ** 2 * COMPLEX_BYTES, f"scoring {objective}")
+    if not is_waterfilled(objective):
+        columns = objective.precoder(Heq[:1], objective.initial(Heq[:1])).shape[-1]
+        if W.shape[-1] != columns:
+            raise ValueError(f"the precoder of {objective} has {columns} columns on this link; got {W.shape[-1]}")
+    used, allowed = (x.abs().square().flatten(1) for x in (W, objective.feasible(W)))
+    excess, place = worst(((used - allowed).clamp_min(0).sum(1) / allowed.sum(1).clamp_min(1)).view(batch))
+    if excess > 2 * tolerance:
+        raise ValueError(
+            f"the precoder is over the power budget of {objective} by {100 * excess:.3g}%{place}. It is in √W: the "
+            "squared norm of the entries that a transmitter owns is its power, and any other entry must be zero"
+        )
+
+
+def own_precoder(solution: Solution, power: Power, noise: Power, objective: Objective) -> Tensor | None:
+    """The precoder that `solution` keeps on another channel, or `None` if the transmitter is to be optimised there.
+
+    A waterfilled one follows the channel, and one for another objective is of no use.
+    """
+    made = solution.config.get("transmitter")
+    if solution.objective["name"] != objective.describe()["name"] or (is_waterfilled(objective) and made != "given"):
+        return None
+    W, device = solution.precoder.detach() if made == "searched" else solution.precoder, solution.precoder.device
+    power, noise = as_watts(power, "power", device), as_watts(noise, "noise", device)
+    # Solved at another noise, it is in units of its own, and stands for a share of its power.
+    rescaled = ~torch.isclose(solution.noise.double(), noise, rtol=1e-5, atol=0)
+    if not rescaled.any():
+        return W
+    return (W * amplitude(torch.where(rescaled, power / solution.power.clamp_min(TINY), 1))).to(W.dtype)
+
+
+def with_record(scored: Solution, source: Solution) -> Solution:
+    """`scored`, with the settings and the iterations of the solution that it came from."""
+    history = torch.cat([source.history[..., :-1], scored.history[..., -1:]], -1)
+    config = source.config | {key: scored.config[key] for key in ("objective", "rx_antennas")}
+    return dataclasses.replace(
+        scored, history=history, iterations=source.iterations, converged=source.converged, config=config
+    )
