@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -101,3 +103,24 @@ def test_the_paths_of_the_first_release():
 
     ch = oracles.channel(6)
     oracles.assert_honest(run(pose(ch, 2, 1, 8, "waterfilling", None), stay, {}), ch, 2, 1)
+
+
+LARGE_SYSTEMS = """
+import torch, torchbdris as tb
+from tests import oracles
+tb.solve(oracles.channel(0, (300,), 4, 4, 16), 1, 1)
+ch = oracles.channel(0, (3,), 2, 2, 200)
+tb.realise(tb.solve(ch, 1, 1), ch)
+if tb.engine.parallel._thread_setters():
+    A = torch.eye(200) + 1j * torch.randn(3, 200, 200, dtype=torch.float64)
+    assert (A @ torch.linalg.inv(A) - torch.eye(200)).abs().max() < 1e-8
+torch.set_num_threads(2)
+circuit = tb.realise(tb.solve(ch, 1, 1), ch)
+assert abs(circuit.rate.numpy() - oracles.capacity(oracles.equivalent(ch, circuit.theta.numpy()), 1, 1)).max() < 1e-6
+"""
+
+
+def test_large_systems_are_solved_after_threads_have_been_set(monkeypatch):
+    """Ours, and the user's own. In a process apart, since the failure is a hang."""
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    subprocess.run([sys.executable, "-c", LARGE_SYSTEMS], cwd=oracles.ROOT, check=True, timeout=120)

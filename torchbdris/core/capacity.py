@@ -8,7 +8,15 @@ import math
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import FEWEST_FOR_GRAM, LARGEST_GRAM_CONDITION, diagonal, eigh, energy, identity
+from torchbdris.core.linalg import (
+    FEWEST_FOR_GRAM,
+    LARGEST_GRAM_CONDITION,
+    diagonal,
+    eigh,
+    energy,
+    identity,
+    left_divide,
+)
 from torchbdris.core.waterfilling import covariance_from_modes, shares, transmit_modes
 
 NATS_PER_BIT = math.log(2)
@@ -26,7 +34,7 @@ def slope(Heq: Tensor, R: Tensor) -> Tensor:
     """`D = (I + Heq R Heqᴴ)⁻¹ Heq R`: at covariance `R`, the rate changes by `2 Re tr(Dᴴ dHeq)`."""
     HR = Heq @ R
     received = HR @ Heq.mH
-    return torch.linalg.solve_ex(received + identity(received), HR).result
+    return left_divide(received + identity(received), HR)
 
 
 def stream_rates(Y: Tensor) -> Tensor:

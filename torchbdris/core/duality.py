@@ -7,7 +7,7 @@ Both directions keep the total power and lose no rate. `same` marks the pairs of
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, diagonal, eigh, identity, inverse_root, normalised
+from torchbdris.core.linalg import TINY, diagonal, eigh, identity, inverse_root, left_divide, normalised
 
 
 def unit_columns(X: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ def _reversed(receivers: Tensor, X: Tensor, V: Tensor, hears: Tensor) -> Tensor:
     T = unit_columns(receivers)
     coupling = T.mH @ X
     C = (coupling.conj() * coupling).real * hears
-    powers = torch.linalg.solve_ex(torch.diag_embed(C.sum(-1) + 1) - C.mT, (V.conj() * V).real.sum(-2)[..., None])[0]
+    powers = left_divide(torch.diag_embed(C.sum(-1) + 1) - C.mT, (V.conj() * V).real.sum(-2)[..., None])
     return normalised(T * powers.mT.clamp_min(TINY).sqrt())
 
 
@@ -57,6 +57,6 @@ def dual_variables(Heq: Tensor, W: Tensor, same: Tensor, heard: Tensor) -> Tenso
     """The way back, where user i's antennas receive stream j if `heard[i, j]`."""
     Y = Heq @ W
     received = (Y * heard) @ (Y * heard).mH * same
-    receivers = torch.linalg.solve_ex(received + identity(received), Y * same).result
+    receivers = left_divide(received + identity(received), Y * same)
     turn = _decoupling(identity(Y) - (Y * same).mH @ receivers, same)
     return _reversed(receivers @ turn, Y @ turn, W @ turn, heard - torch.diag_embed(diagonal(heard)))

@@ -13,6 +13,8 @@ FEWEST_FOR_GRAM = 32
 _LARGEST_BASIS_CONDITION = 1e4
 # The batched eigensolver of cuSOLVER is reported to fail above about 32,000 matrices.
 _MOST_EIGENPROBLEMS = 2**14
+# After `torch.set_num_threads`, a batched LU on a CPU hangs or returns garbage from about 150 rows.
+_MOST_BATCHED_ROWS = 128
 
 
 def identity(matrix: Tensor) -> Tensor:
@@ -44,6 +46,22 @@ def phase(values: Tensor) -> Tensor:
 def select(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
     """`new` for the channels where `mask` holds, and `old` for the others."""
     return torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old)
+
+
+def _one_by_one(A: Tensor) -> bool:
+    return A.shape[-1] > _MOST_BATCHED_ROWS and A.ndim > 2 and A.device.type == "cpu"
+
+
+def left_divide(A: Tensor, B: Tensor) -> Tensor:
+    """`A⁻¹B` for matrices with the same batch axes, without waiting for a check."""
+    if _one_by_one(A):
+        return torch.stack([left_divide(a, b) for a, b in zip(A, B, strict=True)])
+    return torch.linalg.solve_ex(A, B).result
+
+
+def inverted(A: Tensor) -> Tensor:
+    """`A⁻¹`, likewise."""
+    return torch.stack([inverted(a) for a in A]) if _one_by_one(A) else torch.linalg.inv_ex(A).inverse
 
 
 def eigh(A: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ A direction is a real symmetric `S`. A step is `Q ← Q exp(jS/2)`, so that `Θ 
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import FEWEST_FOR_GRAM, diagonal, identity, inverse_root
+from torchbdris.core.linalg import FEWEST_FOR_GRAM, diagonal, identity, inverse_root, inverted
 
 # The largest Frobenius norm of a step, per group. Beyond about a quarter turn, a local model says little.
 LONGEST_STEP = 1.5
@@ -29,7 +29,7 @@ def cayley(S: Tensor, rows: Tensor) -> Tensor:
     diagonal(half).add_(0.5)
     if S.shape[-1] == 1:
         return rows * (half.conj() / half)
-    return torch.linalg.inv_ex(half).inverse @ rows - rows
+    return inverted(half) @ rows - rows
 
 
 def series_step(S: Tensor, rows: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ def hermitian_cayley(S: Tensor, rows: Tensor) -> Tensor:
     """`exp(j hermitian(S)) rows` to second order, by a unitary factor."""
     half = hermitian(S) * -0.25j
     diagonal(half).add_(0.5)
-    return torch.linalg.inv_ex(half).inverse @ rows - rows
+    return inverted(half) @ rows - rows
 
 
 def soft_modes(Z: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ without symmetry has a unitary twist `T`, `(..., groups, r, r)`, and the blocks 
 import torch
 from torch import Tensor
 
+from torchbdris.core.linalg import inverted
 from torchbdris.core.takagi import project
 
 
@@ -22,7 +23,7 @@ def low_rank(V: Tensor, twist: Tensor | None) -> tuple[Tensor, Tensor]:
         return left, V
     U = V @ project(V.mT @ V).conj()
     X = U.real
-    dual = X @ torch.linalg.inv(X.mT @ X)
+    dual = X @ inverted(X.mT @ X)
     return torch.cat([left, U, -2 * dual], -1), torch.cat([V, U, X], -1)
 
 

@@ -1,9 +1,11 @@
 """Spreading a batch over the CPU's cores."""
 
+import ctypes
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from functools import cache
 from typing import TypeVar
 
 import torch
@@ -51,13 +53,29 @@ def map_batch(
         with torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext():
             return [work_on(piece) for piece in slices]
     setting = torch.get_num_threads()
-
-    def prepare() -> None:
-        torch.get_num_threads()  # Torch sets a new thread up on first use, which would undo the next line.
-        torch.set_num_threads(1)
-
     try:
-        with ThreadPoolExecutor(threads, initializer=prepare) as pool:
+        with ThreadPoolExecutor(threads, initializer=_use_one_core) as pool:
             return list(pool.map(work_on, slices))
     finally:
-        torch.set_num_threads(setting)
+        if not _thread_setters():
+            torch.set_num_threads(setting)
+
+
+def _use_one_core() -> None:
+    torch.get_num_threads()  # Torch sets a new thread up on first use, which would undo what follows.
+    for setter in _thread_setters() or [torch.set_num_threads]:
+        setter(1)
+
+
+@cache
+def _thread_setters() -> list[Callable[[int], object]]:
+    """The calls of OpenMP and MKL that limit the calling thread alone, where torch's build has both.
+
+    `torch.set_num_threads` also changes MKL for the whole process, after which the user's own batched
+    `torch.linalg.solve` hangs or returns garbage on large matrices.
+    """
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        return [library.omp_set_num_threads, library.MKL_Set_Num_Threads_Local]
+    except (OSError, AttributeError):
+        return []

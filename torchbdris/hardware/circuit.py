@@ -7,10 +7,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import identity
+from torchbdris.core.linalg import identity, inverted
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored
 from torchbdris.data.surface import Surface
@@ -63,7 +62,7 @@ class Circuit(Scored):
     @property
     def _surface(self) -> Surface:
         """From the parts, in double precision."""
-        N = torch.linalg.inv(admittance(self.impedance * self._matrix()))
+        N = inverted(admittance(self.impedance * self._matrix()))
         return Surface(None, (N + N.mT - identity(N)).unsqueeze(-3))
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import identity
+from torchbdris.core.linalg import identity, inverted, left_divide
 from torchbdris.hardware.network import Network, admittance
 from torchbdris.hardware.wiring import Wiring
 from torchbdris.objectives.base import Objective
@@ -77,7 +77,7 @@ class _CapacityJudge(_Judge):
         a, c = row[..., :nr].mT, row[..., nr:]
         self._path, conjugate = a * c, c.mH
         pair = torch.cat([a, torch.bmm(Y, conjugate)], 2)
-        forms = torch.bmm(pair.mH, torch.linalg.solve_ex(torch.baddbmm(self._I, Y, Y.mH), pair).result)
+        forms = torch.bmm(pair.mH, left_divide(torch.baddbmm(self._I, Y, Y.mH), pair))
         p = forms[:, 1, :1]
         square = forms[:, 0, :1] * (torch.bmm(c, conjugate)[:, 0] - forms[:, 1, 1:]) + p * p.conj()
         return (z * torch.addcmul(2 * p, z.conj(), square)).real.clamp_min(-1).log1p()
@@ -99,7 +99,7 @@ def swept(
     windows, rng = list(_windows(wiring)), np.random.default_rng(0)
     network = network._replace(parts=network.parts.clone())
     for temperature in temperatures:
-        N = torch.linalg.inv_ex(admittance(wiring.matrix(network.parts))).inverse
+        N = inverted(admittance(wiring.matrix(network.parts)))
         Heq = network.equivalent(N @ network.columns)
         if network.X.numel():
             E = objective.slopes(Heq, network.X, *network.tensors).E
@@ -134,5 +134,5 @@ def _sweep_window(
     chosen = levels[torch.cat(picks, 1)]
     change = 1j * window.wiring.matrix(chosen - parts)
     parts.copy_(chosen)
-    correction = torch.linalg.solve_ex(torch.baddbmm(identity(inner), change, inner), change).result
+    correction = left_divide(torch.baddbmm(identity(inner), change, inner), change)
     return N.baddbmm_(rows.mT, correction @ rows, alpha=-1)

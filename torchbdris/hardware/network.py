@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import diagonal
+from torchbdris.core.linalg import diagonal, left_divide
 from torchbdris.hardware.wiring import Wiring
 
 
@@ -44,7 +43,7 @@ class Network(NamedTuple):
 
     def voltages(self, wiring: Wiring) -> Tensor:
         """`N columns`."""
-        return torch.linalg.solve_ex(admittance(wiring.matrix(self.parts)), self.columns).result
+        return left_divide(admittance(wiring.matrix(self.parts)), self.columns)
 
     def equivalent(self, voltages: Tensor) -> Tensor:
         return self.direct + self.sides(self.columns)[0].mT @ self.sides(2 * voltages - self.columns)[1]

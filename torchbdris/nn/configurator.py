@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import identity, normalised
+from torchbdris.core.linalg import identity, left_divide, normalised
 from torchbdris.core.link import Link
 from torchbdris.data.checks import check_integer
 from torchbdris.nn.reader import FILTERS, Reader, mix
@@ -48,5 +47,5 @@ def flattened(X: Tensor, settings: Tensor) -> Tensor:
     """Damped steps of Newton's iteration for the polar factor, `X + X⁻ᴴ`, with `settings` `(N, 2 FLATTENINGS)`."""
     for weight, floor in (6 * (settings / 6).tanh() - 2).exp().view(-1, FLATTENINGS, 2, 1, 1).permute(1, 2, 0, 3, 4):
         X = normalised(X)
-        X = X + weight * torch.linalg.solve_ex(X @ X.mH + floor.square() * identity(X.mT), X).result
+        X = X + weight * left_divide(X @ X.mH + floor.square() * identity(X.mT), X)
     return X

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, energy, identity, normalised
+from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised
 from torchbdris.core.paths import strongest_path
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_integer
@@ -112,6 +112,6 @@ def _weighed(link: _Split, share: Tensor, weights: Tensor) -> Tensor:
     trust, size, blend, knee = weights.unbind(1)
     factor = link.wiener * (4 * share * size.tanh()).exp()
     floor = share * (3 * knee.tanh()).exp()
-    errors = floor * torch.linalg.solve_ex(link.gram + (floor + 1e-12) * identity(link.gram), link.rest).result
+    errors = floor * left_divide(link.gram + (floor + 1e-12) * identity(link.gram), link.rest)
     rest = torch.lerp(factor * link.rest, link.rest - errors, (blend - 2).sigmoid().to(errors.dtype))
     return rest + link.path * (factor + (1 - factor) * (trust + 2).sigmoid())

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbdris.core import duality
 from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
-from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, normalised, select
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, left_divide, normalised, select
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_number
 from torchbdris.objectives.base import Draw, Objective, Slopes, no_variables
@@ -102,7 +102,7 @@ class Downlink(Objective):
         if self._closed:
             gram = Heq @ Heq.mH
             ridge = len(seats.same) if self.precoding == "rzf" else 1e-15 * energy(Heq.detach())[:, None, None] + TINY
-            W = normalised(duality.unit_columns(torch.linalg.solve_ex(gram + ridge * identity(gram), Heq).result.mH))
+            W = normalised(duality.unit_columns(left_divide(gram + ridge * identity(gram), Heq).mH))
         elif self.precoding == "linear":
             W = duality.linear_precoder(Heq, normalised(X * seats.same), seats.same, seats.single)
         else:

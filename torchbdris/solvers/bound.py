@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import constant
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, rate_and_weights
-from torchbdris.core.linalg import TINY, eigh, energy, identity
+from torchbdris.core.linalg import TINY, eigh, energy, identity, left_divide
 from torchbdris.core.manifold import hermitian
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Power, check_group_size, check_integer
@@ -45,7 +45,7 @@ class _Tightness(Landscape):
 
     def measure(self, point: _Split) -> tuple[Tensor, Tensor, Any]:
         L, log_t, H, FF, GG = point
-        K, t, streams = torch.linalg.solve_ex(L, H).result, log_t.exp()[..., None, None], min(H.shape[1:])
+        K, t, streams = left_divide(L, H), log_t.exp()[..., None, None], min(H.shape[1:])
         FF, GG = FF * t, GG / t
         (a, U), (b, V) = (eigh(-gram.nan_to_num()) for gram in (L @ L.mH + FF.sum(1), K.mH @ K + GG.sum(1)))
         a, b = (x[:, :streams].neg().clamp_min(0) for x in (a, b))
@@ -112,7 +112,7 @@ def _certified(point: _Split, F: Tensor, G: Tensor) -> Tensor:
     """By singular values, with what rounding leaves of `H − LK` added to each, which Weyl's inequality allows."""
     L, log_t, H, *_ = point
     root = (log_t / 2).exp().repeat_interleave(F.shape[2] // log_t.shape[1], 1)[:, None]
-    K, streams = torch.linalg.solve_ex(L, H).result.nan_to_num(0, 0, 0), min(H.shape[1:])
+    K, streams = left_divide(L, H).nan_to_num(0, 0, 0), min(H.shape[1:])
     a, b = (torch.linalg.svdvals(torch.cat(parts, 2))[:, :streams] for parts in ((L, F * root), (K.mH, G / root)))
     values = a * b + _MARGIN * a[:, :1] * b[:, :1] + energy(H - L @ K).sqrt()[:, None]
     return rate_and_weights(values, H.shape[2], False)[0] * ((1 + 1e-12) / NATS_PER_BIT)

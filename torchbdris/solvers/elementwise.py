@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import identity, phase
+from torchbdris.core.linalg import identity, left_divide, phase
 from torchbdris.core.link import Link
 from torchbdris.core.waterfilling import transmit_modes
 from torchbdris.engine.design import Outcome
@@ -30,7 +30,7 @@ def sweep(link: Link, precoder: Tensor) -> Link:
     for a, b in zip(columns, rows, strict=True):
         path = a * b
         S = Heq - path
-        whitened = torch.linalg.solve_ex(torch.baddbmm(I, S, S.mH), torch.bmm(S, b.mH)).result
+        whitened = left_divide(torch.baddbmm(I, S, S.mH), torch.bmm(S, b.mH))
         phases.append(phase(torch.bmm(a.mH, whitened)))
         Heq = torch.addcmul(S, phases[-1], path)
     return Link(link.direct, link.ports * torch.cat(phases, 1).sqrt().view(*link.ports.shape[:3], 1))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import diagonal, eigh, energy, identity, normalised, phase, select, svd
+from torchbdris.core.linalg import diagonal, eigh, energy, identity, left_divide, normalised, phase, select, svd
 from torchbdris.core.link import Link
 from torchbdris.core.takagi import factorise, project, project_quickly
 
@@ -82,7 +82,7 @@ def _relaxed_target(link: Link) -> Tensor:
     streams = min(nr, nt)
     Heq = torch.addcmul(H, products, torch.bmm(left.narrow(2, 0, streams), right.narrow(1, 0, streams)))
     # The slope at a low, even power, which favours the strong streams as waterfilling does.
-    D = torch.linalg.solve_ex(torch.baddbmm(identity(U), Heq, Heq.mH, beta=2 * nt), Heq).result
+    D = left_divide(torch.baddbmm(identity(U), Heq, Heq.mH, beta=2 * nt), Heq)
     return torch.bmm(torch.bmm(U, D), V.mH)
 
 
