@@ -1,5 +1,6 @@
 """A symmetric unitary surface as an unconstrained parameter."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from torchbdris.core.manifold import geodesic
 from torchbdris.core.surface import block_diagonal
 from torchbdris.data.checks import Array, broadcast_batch, check_group_size, check_integer
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.surface import nearest
 from torchbdris.nn.arguments import note_constructors
 
@@ -37,6 +39,7 @@ class SymmetricUnitary(nn.Module):
     ) -> None:
         super().__init__()
         size = check_group_size(group_size, check_integer(elements, "elements"))
+        require_memory(math.prod(batch_shape) * elements * size * 2 * COMPLEX_BYTES, f"a surface of M={elements}")
         if start is None:
             base = torch.eye(size).expand(elements // size, size, size) + 0j
         else:
@@ -48,6 +51,10 @@ class SymmetricUnitary(nn.Module):
         note_constructors()
 
     def forward(self) -> Tensor:
+        *batch, groups, size, _ = self.generator.shape
+        require_memory(
+            math.prod(batch) * (groups * size) ** 2 * COMPLEX_BYTES, f"the dense surface of M={groups * size}"
+        )
         base = torch.view_as_complex(self._base)
         # A Newton-Schulz step restores the digits that a base rounded to single precision has lost.
         base = 1.5 * base - 0.5 * base @ base.mH @ base

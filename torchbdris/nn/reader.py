@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbdris.core.linalg import TINY, diagonal, energy, identity
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverted
 from torchbdris.core.link import Link
+from torchbdris.data.memory import require_memory
 
 # Where the filters bend, as fractions of a link's total power.
 _KNEES = (0.003, 0.02, 0.1, 0.4)
@@ -30,7 +31,7 @@ def _bank(gram: Tensor) -> tuple[Tensor, Tensor]:
     trace = diagonal(gram).sum(-1).real
     K = (gram / torch.where(trace > TINY, trace, 1)[:, None, None])[:, None]
     I = identity(K).expand_as(K)
-    resolvents = torch.linalg.inv_ex(K / trace.new_tensor(_KNEES)[:, None, None] + I).inverse
+    resolvents = inverted(K / trace.new_tensor(_KNEES)[:, None, None] + I)
     return trace, torch.cat([I, K, resolvents], 1)
 
 
@@ -62,6 +63,7 @@ class Perceptron(nn.Module):
 
     def __init__(self, inputs: int, width: int, outputs: int) -> None:
         super().__init__()
+        require_memory(12 * width * (inputs + width + outputs), f"a network of width {width} with {outputs} outputs")
         self.hidden = nn.ModuleList([nn.Linear(inputs, width), nn.Linear(width, width)])
         self.output = nn.Linear(width, outputs)
         nn.init.zeros_(self.output.weight)

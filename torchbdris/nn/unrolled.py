@@ -1,16 +1,20 @@
 """A fixed number of classical iterations, with learnable steps."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchbdris.core import trees
+from torchbdris.core.capacity import rate_and_slope
 from torchbdris.core.linalg import normalised
 from torchbdris.core.link import Link
 from torchbdris.core.takagi import project_quickly
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, Power, check_choice, check_group_size, check_integer, check_number
+from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.problem import pose
@@ -22,6 +26,9 @@ from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.choice import chosen
 from torchbdris.solvers.starts import TIE_WEIGHT, direct_target, tie_break
+
+# What the tensors of one layer weigh when they are empty.
+_LAYER_BYTES = 2**13
 
 
 class UnrolledSolver(nn.Module):
@@ -49,7 +56,8 @@ class UnrolledSolver(nn.Module):
         self.algorithm = check_choice(algorithm, "algorithm", ALGORITHMS)
         self.group_size = None if group_size is None else check_integer(group_size, "group_size")
         row = [math.log(check_number(step, "step", 0, strict=True)), check_number(momentum, "momentum"), 0, 0]
-        steps = torch.tensor([row] * self.layers)
+        require_memory(self.layers * _LAYER_BYTES, f"running {self.layers} layers")
+        steps = torch.tensor(row).repeat(self.layers, 1)
         steps[0, 1] = 0
         self.steps = nn.Parameter(steps if algorithm == "momentum" else steps[:, :1].clone())
         note_constructors()
@@ -75,7 +83,8 @@ class UnrolledSolver(nn.Module):
         problem = pose(channel, power, noise, size, chosen(objective, allocation), start)
         config = {"model": type(self).__name__, **self._arguments(), "group_size": size}
         config["allocation"] = problem.objective.describe().get("allocation", allocation)
-        return run(problem, lambda design: self._optimise(design, problem.objective, start is not None), config, "all")
+        optimise = partial(self._optimise, objective=problem.objective, warm=start is not None)
+        return run(problem, optimise, config, "all", layers=self.layers)
 
     def _check_device(self, channel: Channel) -> None:
         if self.steps.device != check_channel(channel).device:
@@ -94,7 +103,12 @@ class UnrolledSolver(nn.Module):
 
     def _iterate(self, link: Link, uniform: bool, warm: bool) -> Iterates:
         target, steps = self._configure(link)
-        return ALGORITHMS[self.algorithm](link if warm else _aimed(link, target), uniform, steps)
+        iterates = ALGORITHMS[self.algorithm](link if warm else _aimed(link, target), uniform, steps)
+        if warm:
+            # Fixed steps can overshoot, and a warm start never ends below where it began.
+            reached, _ = rate_and_slope(iterates.links[-1].equivalent().detach(), uniform)
+            iterates.links[-1] = trees.choose(reached < iterates.rates[0], link, iterates.links[-1])
+        return iterates
 
     def _optimise(self, design: Design, objective: Objective, warm: bool) -> Outcome:
         if type(objective) is not Capacity:
