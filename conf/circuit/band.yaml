@@ -1,5 +1,5 @@
 topology: band
-width: null  # By default 2 min(Nr, Nt) - 1, which loses nothing.
+width: null  # By default one that loses nothing.
 levels: null  # A list of susceptances in siemens. By default a part takes any value.
 impedance: 50
 frequency: 2.4GHz  # For the farads and henries.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchbdris.data.checks import check_choice, check_flag, check_impedance, ch
 from torchbdris.data.solution import Solution
 from torchbdris.data.units import hertz
 from torchbdris.hardware.circuit import Circuit
+from torchbdris.hardware.exact import directions, lossless_width
 from torchbdris.hardware.realise import check_levels, realise, warn_if_fragile
 from torchbdris.hardware.wiring import TOPOLOGIES
 from torchbdris.io.safety import check_writable
@@ -48,6 +50,12 @@ class Circuits:
             raise ValueError("circuit.touchstone writes files, but save=false")
         names = ["_parts.csv", *(f"_{index}.s{elements}p" for index in range(count * options.touchstone))]
         self._paths = [check_writable(output.with_name(output.stem + name), overwrite) for name in names if output]
+
+    def fit_width(self, channels: Iterable[Channel]) -> None:
+        """Where subcarriers share the surface, the default width depends on the channels. All chunks need the same."""
+        if self._options.width is None:
+            sizes = [(min(directions(channel, True)), channel.elements) for channel in channels]
+            self._options.width = lossless_width(*max(sizes)) or None
 
     def add(self, solution: Solution, channel: Channel, objective: Objective) -> None:
         topology, width, levels, impedance, *_ = dataclasses.astuple(self._options)

@@ -66,6 +66,8 @@ def run(job: Job) -> dict[str, float]:
             return origin.sample(min(size, count - first), seed=config["seed"], first=first).to(job.device, dtype)
         return origin[first : first + size].to(job.device, dtype)
 
+    if circuits and objective.shared:
+        circuits.fit_width(map(chunk, range(0, count, size)))
     collector, direct = Collector(count, output), torch.empty(count, surfaces // count, dtype=torch.float64)
     resumed, cut_short, start = 0, 0, time.perf_counter()
     try:

@@ -29,6 +29,7 @@ from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Inputs, pose
 from torchbdris.engine.run import resumed
 from torchbdris.hardware.circuit import Circuit
+from torchbdris.hardware.exact import directions, lossless_width, spanning
 from torchbdris.hardware.network import Network
 from torchbdris.hardware.tuning import Target, Tuner
 from torchbdris.hardware.wiring import TOPOLOGIES, wiring
@@ -58,35 +59,36 @@ def realise(
 
     Args:
         topology: a `"band"` joins elements at most `width` apart; a `"stem"` joins the first `width` to all others.
-        width: by default `2 min(Nr, Nt) − 1`, which loses nothing. A narrower circuit is optimised on its own wiring.
+        width: by default one that loses nothing: `2 min(Nr, Nt) − 1`, or more where subcarriers share the surface. A
+            narrower circuit is optimised on its own wiring.
         levels: the susceptances, in siemens, that a part can take. By default it can take any.
         impedance: the reference impedance `Z₀`, in ohms.
         objective: the solution's, where that is not one of ours.
     """
     solution, objective = _checked(solution, channel), chosen_for(solution, objective)
     impedance = check_impedance(impedance)
-    width = _width(width, channel, solution.group_size)
+    counts = directions(channel, objective.shared)
+    lossless = lossless_width(min(counts), solution.group_size)
+    width = lossless if width is None else _checked_width(width, channel, solution.group_size)
+    allowed = None if levels is None else check_levels(levels, impedance).to(channel.device) * impedance
+    # Its dense matrices, the sparse system of an exact fit, each part's voltages, and the trials of the levels.
+    parts, links = channel.elements * (width + 1), solution.power.numel() // solution.rate.numel()
+    entries = 6 * channel.elements**2 + parts * (400 + 16 * min(counts) + 4 * links * sum(channel.H.shape[-2:]))
+    entries += 0 if allowed is None else 64 * len(allowed) * (links * channel.H.shape[-2:].numel() + width + 1)
+    require_memory(entries * COMPLEX_BYTES, f"one circuit of M={channel.elements} elements and width {width}")
+    require_memory(solution.rate.numel() * parts * COMPLEX_BYTES, f"the parts of {solution.rate.numel()} circuits")
     tuner = Tuner(
         wiring(check_choice(topology, "topology", TOPOLOGIES), width, channel.elements, solution.group_size), objective
     )
-    allowed = None if levels is None else check_levels(levels, impedance).to(channel.device) * impedance
     problem = pose(channel.detach(), solution.power, solution.noise, solution.group_size, objective, solution)
-    H, F, G = problem.inputs[:3]
-    exact = width >= min(2 * min(F[0].numel(), G[0].numel()) // channel.elements - 1, solution.group_size - 1)
-    entries = (
-        6 * channel.elements**2
-        + 400 * len(tuner.wiring.first)
-        + (0 if allowed is None else 64 * H[0].numel() * len(allowed))
-    )
-    require_memory(entries * COMPLEX_BYTES, f"one circuit of M={channel.elements} elements")
-    phases = None
-    if allowed is None and not exact:
+    H, phases = problem.inputs.H, None
+    if allowed is None and width < lossless:
         diagonal = solve_quietly(channel, solution.power, solution.noise, objective=objective, group_size=1)
         phases = diagonal._surface.leading.to(torch.complex128).reshape(len(H), -1).angle()
 
     def job(piece: slice) -> dict[str, Tensor]:
         inputs = trees.each(lambda x: x[piece], problem.inputs)
-        network, target = _posed(inputs, tuner)
+        network, target = _posed(inputs, tuner, counts)
         if allowed is not None:
             network = tuner.discrete(network, target, allowed)
         elif phases is None:
@@ -126,10 +128,8 @@ def _checked(solution: Solution, channel: Channel) -> Solution:
     return dataclasses.replace(solution, _factor=buildable_factor(solution), _matrix=None).detach()
 
 
-def _width(width: int | None, channel: Channel, group_size: int) -> int:
+def _checked_width(width: int, channel: Channel, group_size: int) -> int:
     """A width beyond a group wires that group fully."""
-    if width is None:
-        return min(2 * min(channel.rx_antennas, channel.tx_antennas), group_size) - 1
     if check_integer(width, "width") >= channel.elements:
         raise ValueError(f"width must be below M={channel.elements}; got {width}")
     return min(int(width), group_size - 1)
@@ -144,7 +144,7 @@ def check_levels(levels: Array, impedance: float) -> Tensor:
     return values.double().unique()
 
 
-def _posed(inputs: Inputs, tuner: Tuner) -> tuple[Network, Target]:
+def _posed(inputs: Inputs, tuner: Tuner, counts: tuple[int, int]) -> tuple[Network, Target]:
     (power, noise, tensors), objective, start = inputs.terms, tuner.objective, inputs.start
     assert start is not None
     gain = amplitude(power / noise)
@@ -158,8 +158,8 @@ def _posed(inputs: Inputs, tuner: Tuner) -> tuple[Network, Target]:
     X = objective.initial(Heq) if X is None else X
     value, D, _ = objective.slopes(Heq, X, *tensors)
     unit = (D.conj() * Heq).real.flatten(1).sum(1).abs().clamp_min(TINY)
-    side = slice(Ft.shape[2]) if Ft.shape[2] < Gh.shape[2] else slice(Ft.shape[2], None)
-    return network._replace(X=X, unit=unit), Target(columns[..., side], scattered[..., side], value)
+    U = spanning(Ft if counts[0] < counts[1] else Gh, min(counts))
+    return network._replace(X=X, unit=unit), Target(U, start.surface.scatter(U), value)
 
 
 def _measured(network: Network, tuner: Tuner, inputs: Inputs, impedance: float) -> dict[str, Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.hardware.continuous import ascended
-from torchbdris.hardware.exact import fitted
+from torchbdris.hardware.exact import eliminated, fitted
 from torchbdris.hardware.levels import rounded, swept
 from torchbdris.hardware.network import Network
 from torchbdris.hardware.wiring import Wiring
@@ -15,6 +15,8 @@ from torchbdris.objectives.base import Objective
 
 # The first ridge that loses less than this many nats is taken, since it gives the smallest parts.
 _RIDGES, _NEGLIGIBLE = (1e-3, 1e-5, 1e-7, 1e-10), 1e-5
+# A fit grows with the fourth power of the directions, and takes seconds beyond this many.
+_MOST_FITTED = 8
 # The rest was chosen on simulated channels. Rounding needs a circuit whose parts are small.
 _LOOSE_RIDGE = 0.3
 _FREE_PENALTY, _ROUNDING_PENALTY = 5e-5, 0.01
@@ -48,8 +50,10 @@ class Tuner(NamedTuple):
         return network._replace(parts=fitted(self.wiring, target.U, target.scattered, ridge))
 
     def exact(self, network: Network, target: Target) -> Network:
-        network = self._fitted(network, target, _RIDGES[0])
-        for ridge in (*_RIDGES[1:], None):
+        wide = target.U.shape[2] > _MOST_FITTED
+        parts = eliminated(self.wiring, *target[:2]) if wide else fitted(self.wiring, *target[:2], _RIDGES[0])
+        network = network._replace(parts=parts)
+        for ridge in (*_RIDGES[1 + wide :], None):
             rows = (target.value - self.value(network) > _NEGLIGIBLE * (1 if ridge else 30)).nonzero().view(-1)
             if not len(rows):
                 break

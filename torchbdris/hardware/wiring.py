@@ -6,7 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbdris.data.memory import require_memory
+
 TOPOLOGIES = ("band", "stem")
+_PART_BYTES = 64
 
 
 class Wiring(NamedTuple):
@@ -38,6 +41,7 @@ class Wiring(NamedTuple):
 
 def wiring(topology: str, width: int, elements: int, group_size: int) -> Wiring:
     """Each group is wired on its own. A band joins elements at most `width` apart; a stem, the first `width` to all."""
+    require_memory(_PART_BYTES * elements * (width + 1), f"a {topology} of width {width} on M={elements} elements")
     second, step = np.divmod(np.arange(group_size * (width + 1)), width + 1)
     first = second - step if topology == "band" else np.where(step == 0, second, step - 1)
     used = (step == 0) | ((first >= 0) & (first < second))
