@@ -6,9 +6,10 @@ from typing import Any
 
 import hydra
 from hydra.errors import InstantiationException
+from torch import nn
 
 from torchbdris.data.checks import check_keywords
-from torchbdris.nn.arguments import HYDRA_KEYS, TARGET
+from torchbdris.nn.arguments import HYDRA_KEYS, TARGET, keep_record, missing
 from torchbdris.objectives.base import Objective
 
 
@@ -38,12 +39,15 @@ def instantiated(node: Any, group: str) -> Any:
         raise ValueError(f"{group} needs a {TARGET}, the class to build; got {node!r}")
     check_keywords(located(node[TARGET]), node.keys() - HYDRA_KEYS, f"{group} {node[TARGET]}")
     try:
-        return hydra.utils.instantiate(node, _convert_=node.get("_convert_", "all"))
+        built = hydra.utils.instantiate(node, _convert_=node.get("_convert_", "all"))
     except InstantiationException as error:
         cause = error.__cause__
         if isinstance(cause, TypeError):
             raise ValueError(f"cannot build {group} {node[TARGET]}: {cause}") from None
         raise cause or error from None
+    if isinstance(built, nn.Module):
+        keep_record(built, node, {name: located(name) for name in missing(node, {})})
+    return built
 
 
 def objective(node: Any, build: Callable[[Any, str], Any] = instantiated) -> Objective:

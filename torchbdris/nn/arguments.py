@@ -1,7 +1,7 @@
 """A module as plain data: the name of its class under `_target_`, and the arguments of its constructor."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ Table = Mapping[str, Callable[..., Any]]
 
 TARGET = "_target_"
 _NOTED, _RECORD = "_torchbdris_arguments", "_torchbdris_record"
+_COMMON = {*vars(nn.Module()), "_compiled_call_impl", _NOTED, _RECORD}
 HYDRA_KEYS = {TARGET, "_partial_", "_args_", "_convert_", "_recursive_"}
 _SCALARS = (bool, int, float, complex, str, torch.dtype, torch.device, type(None))
 
@@ -31,25 +32,28 @@ def note_constructors() -> None:
         module = values.get(names[0]) if names else None
         if isinstance(module, nn.Module) and frame.f_code is getattr(type(module).__init__, "__code__", None):
             given = {name: values[name] for name in names[1:] if name in values} | values.get(keywords or "", {})
-            vars(module).setdefault(_NOTED, {name: value for name, value in given.items() if _is_plain(value)})
+            vars(module).setdefault(_NOTED, {name: value for name, value in given.items() if is_plain(value)})
 
 
-def keep_record(module: nn.Module, record: dict[str, Any]) -> nn.Module:
-    """Mark `module` as built from `record`."""
-    vars(module)[_RECORD] = record
+def keep_record(module: nn.Module, record: dict[str, Any], table: Table) -> nn.Module:
+    """Mark `module` as built from `record`, by the entries of `table`."""
+    vars(module)[_RECORD] = record, {name: _lookup(name, table) for name in missing(record, {})}
     return module
 
 
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple | dict):
-        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
-    return isinstance(value, (*_SCALARS, np.generic))
+def is_plain(value: Any, *, numpy: bool = True) -> bool:
+    """Whether `value` is made of lists, tuples, dicts and scalars. Without `numpy`, of exactly those types."""
+    if isinstance(value, list | tuple | dict) if numpy else type(value) in (list, tuple, dict):
+        return all(is_plain(item, numpy=numpy) for item in (value.items() if isinstance(value, dict) else value))
+    return isinstance(value, (*_SCALARS, np.generic)) if numpy else type(value) in _SCALARS
 
 
-def record_of(module: nn.Module, arguments: Mapping[str, Any] | None, used: dict[str, Any]) -> dict[str, Any]:
+def record_of(
+    module: nn.Module, arguments: Mapping[str, Any] | None, used: dict[str, Any], *, current: bool = False
+) -> dict[str, Any]:
     """The record of `module`. Each argument is given, was noted, is the attribute of its name, or has a default.
 
-    `used` gathers the classes that the record names.
+    `used` gathers the classes that the record names. If `current`, an attribute comes before what was noted.
     """
     kind = type(module)
     used[full_name(kind)] = kind
@@ -58,7 +62,8 @@ def record_of(module: nn.Module, arguments: Mapping[str, Any] | None, used: dict
         arguments = dict(vars(module).get(_NOTED, {}))
         for parameter in parameters:
             held = [name for name in (parameter.name, f"_{parameter.name}") if hasattr(module, name)]
-            if held and parameter.name not in arguments and not inspect.ismethod(value := getattr(module, held[0])):
+            wanted = current or parameter.name not in arguments
+            if held and wanted and not inspect.ismethod(value := getattr(module, held[0])):
                 # `Linear(bias=True)` holds a tensor as its flag, and a learned number is among the weights.
                 flag = isinstance(parameter.default, bool) and (value is None or isinstance(value, Tensor | nn.Module))
                 if flag or not (isinstance(value, nn.Parameter) and isinstance(parameter.default, int | float)):
@@ -68,7 +73,7 @@ def record_of(module: nn.Module, arguments: Mapping[str, Any] | None, used: dict
     return {TARGET: full_name(kind)} | {name: _encoded(value, name, used) for name, value in arguments.items()}
 
 
-def kept_record(module: nn.Module) -> dict[str, Any] | None:
+def kept_record(module: nn.Module) -> tuple[dict[str, Any], Table] | None:
     return vars(module).get(_RECORD)
 
 
@@ -82,6 +87,8 @@ def _encoded(value: Any, name: str, used: dict[str, Any]) -> Any:
         return (list if isinstance(value, list) else tuple)(_encoded(item, name, used) for item in value)
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, np.ndarray):
+        return {TARGET: full_name(array), "_args_": [torch.from_numpy(value.copy())]}
     if isinstance(value, Tensor):
         return value.detach().cpu()
     if isinstance(value, _SCALARS):
@@ -137,23 +144,21 @@ def build(record: Any, table: Table) -> Any:
     return kind(*positional, **keywords)
 
 
-def difference(one: nn.Module, other: nn.Module) -> str | None:
-    """The first setting or shape in which two modules differ."""
-
-    def traits(model: nn.Module) -> dict[str, Any]:
-        found: dict[str, Any] = {name: getattr(x, "shape", None) for name, x in model.state_dict().items()}
-        for prefix, module in model.named_modules():
-            found[prefix] = type(module)
-            for name, value in vars(module).items():
-                if name not in vars(_BARE) and name not in (_NOTED, _RECORD) and _is_plain(value):
-                    found[f"{prefix}.{name}".lstrip(".")] = repr(
-                        value.item() if isinstance(value, np.generic) else value
-                    )
-        return found
-
-    first, second = traits(one), traits(other)
-    structural = [name for name in first | second if not isinstance(first.get(name), str) or name in second]
-    return next((name for name in structural if first.get(name) != second.get(name)), None)
+def own_attributes(module: nn.Module) -> dict[str, Any]:
+    """What `module` holds beside its parameters, its buffers, its modules and what every module has."""
+    if "_orig_mod" in module._modules:  # The rest of a compiled module is the compiler's.
+        return {}
+    return {name: value for name, value in vars(module).items() if name not in _COMMON}
 
 
-_BARE = nn.Module()
+def numbers_in(record: Any) -> Iterator[int]:
+    if isinstance(record, list | tuple | dict):
+        for item in record.values() if isinstance(record, dict) else record:
+            yield from numbers_in(item)
+    elif type(record) is int:
+        yield record
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """How a record holds a NumPy array."""
+    return tensor.numpy()

@@ -1,13 +1,17 @@
 """Models on disk: the shipped weights, saved models and training checkpoints, which share one format."""
 
+import inspect
+import io
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_keywords
 from torchbdris.io.safety import atomic, check_version, check_writable, load_tensors
 from torchbdris.nn import arguments as records
@@ -15,13 +19,14 @@ from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.configurator import Configurator
 from torchbdris.nn.denoising import DenoisingSolver
 from torchbdris.nn.downlink import DownlinkSolver
+from torchbdris.nn.fidelity import Probe, flaw, simulated_probes
 from torchbdris.nn.layers import Capacity, GeodesicStep, Waterfilling
 from torchbdris.nn.parametrisation import SymmetricUnitary
 from torchbdris.nn.projection import Projection
 from torchbdris.nn.robust import RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MODELS: dict[str, type[UnrolledSolver]] = {
     "unrolled": UnrolledSolver,
     "configurator": Configurator,
@@ -29,6 +34,7 @@ MODELS: dict[str, type[UnrolledSolver]] = {
     "downlink": DownlinkSolver,
     "denoising": DenoisingSolver,
 }
+_REBUILDING_SEED = 2**31 - 1
 _SHIPPED = Path(__file__).with_name("weights")
 
 
@@ -41,7 +47,7 @@ def build_model(name: str, **arguments: Any) -> UnrolledSolver:
 def class_table(classes: Any = ()) -> dict[str, Any]:
     """All that a file may name: our modules, and the user's `classes`."""
     layers = (Capacity, GeodesicStep, Projection, SymmetricUnitary, Waterfilling)
-    return records.table_of([*MODELS.values(), *layers]) | records.table_of(classes)
+    return records.table_of([*MODELS.values(), *layers, records.array]) | records.table_of(classes)
 
 
 def rebuild(record: dict[str, Any], table: records.Table, origin: object) -> Any:
@@ -54,37 +60,55 @@ def rebuild(record: dict[str, Any], table: records.Table, origin: object) -> Any
     if TARGET not in record:
         return build_model(**record)
     built = records.build(record, table)
-    return records.keep_record(built, record) if isinstance(built, nn.Module) else built
+    return records.keep_record(built, record, table) if isinstance(built, nn.Module) else built
 
 
-def record_for(model: nn.Module, arguments: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """How to build `model` again. A record that had to be inferred is tried out."""
-    if not isinstance(model, nn.Module):
-        raise ValueError(f"a model must be a torch.nn.Module; got {type(model).__name__}")
+def _records(model: nn.Module, arguments: Mapping[str, Any] | None) -> Iterator[Callable[[dict[str, Any]], Any]]:
+    """The ways in which `model` may have been built, likeliest first. Each adds what it names to a table."""
     for name, kind in MODELS.items():
         if type(model) is kind:
-            return {"name": name, **model._arguments()}
+            yield lambda _, name=name: {"name": name, **model._arguments()}  # type: ignore[misc]
+            return
     if arguments is None and (kept := records.kept_record(model)):
-        return kept
-    used: dict[str, Any] = {}
-    try:
-        record = records.record_of(model, arguments, used)
-        with torch.random.fork_rng([]):
-            unlike = records.difference(model, records.build(record, used))
-        if unlike is not None and arguments is None:
-            raise ValueError(f"built again, it differs in {unlike}")
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"cannot tell how to build this {type(model).__name__}: {error}. Keep each argument of its constructor as "
-            "an attribute of the same name, or pass arguments={...} as plain data"
-        ) from None
-    return record
+        yield lambda table: table.update(kept[1]) or kept[0]
+    for current in (False, True):
+        yield partial(records.record_of, model, arguments, current=current)
 
 
-def describe(model: nn.Module, arguments: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The entries from which `load_model` rebuilds `model`."""
-    model = getattr(model, "_orig_mod", model)  # Under torch.compile.
-    return {"format_version": FORMAT_VERSION, "model": record_for(model, arguments), "weights": model.state_dict()}
+def describe(
+    model: nn.Module, arguments: Mapping[str, Any] | None = None, probe: Probe | None = None
+) -> dict[str, Any]:
+    """The entries from which `load_model` rebuilds `model`. They are written, read back, and compared with it."""
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"a model must be a torch.nn.Module; got {type(model).__name__}")
+    model, reasons = uncompiled(model), []
+    for way in _records(model, arguments):
+        table, file = class_table(), io.BytesIO()
+        try:
+            content = {"format_version": FORMAT_VERSION, "model": way(table), "weights": model.state_dict()}
+            torch.save(content, file)
+            stored = torch.load(io.BytesIO(file.getvalue()), map_location="cpu", weights_only=True)
+            # Another seed than the model's, so that whatever its constructor draws comes out differently.
+            with seeded([_REBUILDING_SEED]):
+                twin = _restored(stored, table, "its file")
+        except Exception as error:  # The constructor is the user's, and may raise anything.
+            reasons.append(f"cannot be built: {' '.join(str(error).split())[:300]}")
+            continue
+        defaults = [each.default for each in inspect.signature(type(model).__init__).parameters.values()]
+        probes = [probe] if probe else simulated_probes(records.numbers_in([content["model"], defaults]))
+        if not (reason := flaw(model, twin, probes)):
+            return content
+        reasons.append(reason)
+    raise ValueError(
+        f"this {type(model).__name__} cannot be saved: read back from its file, it {reasons[0]}. Make a tensor a "
+        "buffer with register_buffer, and any other setting an argument of the constructor. Keep each argument as an "
+        "attribute of the same name, or pass arguments={...}. If what differs does not count, pass example=(the "
+        "inputs of forward)"
+    )
+
+
+def uncompiled(model: nn.Module) -> nn.Module:
+    return getattr(model, "_orig_mod", model)
 
 
 def save_model(
@@ -92,16 +116,34 @@ def save_model(
     path: str | os.PathLike[str],
     *,
     arguments: Mapping[str, Any] | None = None,
+    example: Sequence[Any] | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write any module's weights, the name of its class and the arguments of its constructor, atomically.
 
+    The file is read back and compared with the model first. If it would give another model, `ValueError` says why.
+
     Args:
         arguments: those of the constructor, where they cannot be told from the model.
+        example: inputs of `forward`, on the CPU, for comparing the outputs. By default simulated channels are tried.
     """
-    content = describe(model, arguments)
+    if not isinstance(example, list | tuple | None):
+        raise ValueError(f"example must be a tuple of the inputs of forward; got {type(example).__name__}")
+    content = describe(model, arguments, None if example is None else lambda each: each(*example))
     with atomic(check_writable(path, overwrite), overwrite) as scratch:
         torch.save(content, scratch)
+
+
+def _restored(content: dict[str, Any], table: records.Table, origin: object) -> nn.Module:
+    try:
+        model, weights = rebuild(content["model"], table, origin), content["weights"]
+        for name, tensor in model.state_dict(keep_vars=True).items():
+            if isinstance(tensor, Tensor) and name in weights:
+                tensor.data = tensor.data.to(weights[name].dtype)
+        model.load_state_dict(weights)
+    except (AttributeError, KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"the weights in {origin} do not fit its model: {error}") from None
+    return model.eval()
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -130,14 +172,9 @@ def load_model(source: str | os.PathLike[str], *, classes: Iterable[Any] = ()) -
             raise FileNotFoundError(f"{source} has no model.pt. If that run was stopped, name its best.ckpt")
         raise FileNotFoundError(f"{source} is neither a file nor one of the shipped models: {', '.join(MODELS)}")
     content = read_checkpoint(path)
-    try:
-        model, weights = rebuild(content["model"], table, path), content["weights"]
-        for name, tensor in model.state_dict(keep_vars=True).items():
-            if isinstance(tensor, Tensor) and name in weights:
-                tensor.data = tensor.data.to(weights[name].dtype)
-        model.load_state_dict(weights)
-    except (AttributeError, KeyError, TypeError, RuntimeError) as error:
-        raise ValueError(f"the weights in {path} do not fit its model: {error}") from None
+    if "refusal" in content:
+        raise ValueError(f"{path} holds weights and can be resumed, but is no whole model, since {content['refusal']}")
+    model = _restored(content, table, path)
     if not all(parameter.isfinite().all() for parameter in model.parameters()):
         raise ValueError(f"the weights in {path} hold NaN or infinity")
-    return model.eval()
+    return model
