@@ -1,10 +1,12 @@
 """`torchbdris train`."""
 
 import inspect
+import random
 import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -15,10 +17,11 @@ from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_integer
 from torchbdris.io.safety import atomic, check_writable
-from torchbdris.nn.arguments import TARGET, keep_record, missing
-from torchbdris.nn.checkpoint import build_model, class_table, describe, read_checkpoint
+from torchbdris.nn.arguments import TARGET, missing
+from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint
 from torchbdris.studies import plotting
 from torchbdris.studies.solvers import with_receivers
+from torchbdris.training import attributes
 from torchbdris.training.data import ChannelData
 from torchbdris.training.fit import fit
 from torchbdris.training.module import RateTraining, mean_scores, score
@@ -33,11 +36,15 @@ def run(job: Job) -> dict[str, float]:
             check_writable(job.folder / name, overwrite=False)
     config = job.config
     torch.manual_seed(check_integer(config["seed"], "seed", 0))
+    for seed in (np.random.seed, random.seed):
+        seed(config["seed"] % 2**32)
     model, data = _model(config["model"], build), _data(job, build)
     module = RateTraining(
         model, config, **_optimiser(config["optimiser"], build), **_schedule(config["schedule"], build)
     )
-    nodes = [config[group] for group in ("model", "objective", "optimiser", "schedule")]
+    nodes = [
+        config[group] for group in ("model", "objective", "optimiser", "schedule") if config[group] != {TARGET: None}
+    ]
     own = [name for name in missing(nodes, class_table()) if not name.startswith(("torchbdris.", "torch.optim."))]
     hint = f"torchbdris train resume={short(job.folder)}" + f" classes=[{','.join(own)}]" * bool(own)
     print(f"Training in {short(job.folder)}. If it stops, go on with: {hint}", flush=True)
@@ -46,9 +53,12 @@ def run(job: Job) -> dict[str, float]:
     fit(module, data, job.folder, device=job.device, logger=config["logger"], resume=resume, options=config["trainer"])
     seconds = time.perf_counter() - start
 
-    model.cpu().eval().load_state_dict(read_checkpoint(job.folder / "best.ckpt")["weights"])
-    with atomic(job.folder / "model.pt") as scratch:
-        torch.save(describe(model) | {"config": config}, scratch)
+    best = read_checkpoint(job.folder / "best.ckpt")
+    model.cpu().eval().load_state_dict(best["weights"])
+    attributes.restore(model, best.get("attributes", {}))
+    if "refusal" not in best:
+        with atomic(job.folder / "model.pt") as scratch:
+            torch.save({key: best[key] for key in ("format_version", "model", "weights")} | {"config": config}, scratch)
     _plot(read_checkpoint(job.folder / "last.ckpt")["curve"], job.folder / "curve", type(model).__name__)
     sets = {"validation": data.validation, "test": data.held_out_batches("test")}
     scores = {name: [score(model, batch) for batch in batches] for name, batches in sets.items()}
@@ -61,6 +71,8 @@ def run(job: Job) -> dict[str, float]:
             for size, each in zip(data.group_sizes, results, strict=True)
         ]
     )
+    if "refusal" in best:
+        raise ValueError(f"{short(job.folder)} has the weights in best.ckpt, but no model.pt, since {best['refusal']}")
     print(f"Saved model.pt, best.ckpt, last.ckpt, curve.png and logs in {short(job.folder)}, after {seconds:.0f} s")
     means = {f"{name}_{key}": mean_scores(results)[key] for name, results in scores.items() for key in keys}
     return means | {"seconds": seconds}
@@ -76,7 +88,7 @@ def _model(node: dict[str, Any], build: Build) -> nn.Module:
     model = build(node, "model")
     if not isinstance(model, nn.Module):
         raise ValueError(f"model.{TARGET} must give a torch.nn.Module; it gave {type(model).__name__}")
-    return keep_record(model, node)
+    return model
 
 
 def _optimiser(node: dict[str, Any], build: Build) -> dict[str, Any]:

@@ -25,13 +25,14 @@ from torchbdris.studies.solvers import matched
 
 # Part of every seed, so that the three sets never share a channel with each other or with `Scenario.sample(seed=n)`.
 _STREAMS = {"train": 1, "validation": 2, "test": 3}
+_MODEL_STREAM = 4
 # Without a `power`, training covers this range around the scenario's.
 _POWER_RANGE_DB = (-35, 5)
 
 
 @dataclasses.dataclass
 class Batch:
-    """`seen` is what the model gets. Without estimation `error`, it is `truth` itself."""
+    """`seen` is what the model gets. Without estimation `error`, it is `truth` itself. `seed` is the model's."""
 
     truth: Channel
     seen: Channel
@@ -40,6 +41,7 @@ class Batch:
     error: Tensor | None
     objective: Objective
     group_size: int | None
+    seed: Sequence[int] = (0,)
     _references: dict[int, float] = dataclasses.field(default_factory=dict)
 
     @property
@@ -49,6 +51,10 @@ class Batch:
     def solved_by(self, model: nn.Module) -> Solution:
         """What the model's surface and precoder achieve on the true channel."""
         return judged(call_model(model, self.task), self.task, model)
+
+    def probe(self, model: nn.Module) -> Any:
+        """What a model on the CPU returns."""
+        return call_model(model, self.to(torch.device("cpu")).task)
 
     def reference(self, group_size: int) -> float:
         """The mean value of `tb.solve`, from the same `seen`. `group_size` is for a batch that has none."""
@@ -138,7 +144,7 @@ class ChannelData(lightning.LightningDataModule):
         else:
             channels = self.source["train"]
             truth = channels[torch.from_numpy(rng.integers(len(channels), size=self.batch_size))]
-        return self._batch(truth, objective, self.group_sizes[step % len(self.group_sizes)], rng)
+        return self._batch(truth, objective, self.group_sizes[step % len(self.group_sizes)], rng, seed)
 
     def held_out_batches(self, name: str) -> list[Batch]:
         """The validation or the test set, once for each group size. It does not depend on the run's seed."""
@@ -148,17 +154,24 @@ class ChannelData(lightning.LightningDataModule):
             truth = scenario.sample(self.held_out, seed=seed)
         else:
             truth = self.source[name]
-        return [self._batch(truth, objective, size, np.random.default_rng(seed)) for size in self.group_sizes]
+        return [self._batch(truth, objective, size, np.random.default_rng(seed), seed) for size in self.group_sizes]
 
-    def _batch(self, truth: Channel, objective: Objective, group_size: int | None, rng: np.random.Generator) -> Batch:
+    def _batch(
+        self,
+        truth: Channel,
+        objective: Objective,
+        group_size: int | None,
+        rng: np.random.Generator,
+        seed: Sequence[int],
+    ) -> Batch:
         shape = (len(truth), *[1] * (len(truth.batch_shape) - 1))
         low, high = self.power
         power = torch.from_numpy(low * (high / low) ** rng.uniform(size=shape))
         if not max(self.estimation_error):
-            return Batch(truth, truth, power, self.noise, None, objective, group_size)
+            return Batch(truth, truth, power, self.noise, None, objective, group_size, (*seed, _MODEL_STREAM))
         error = torch.from_numpy(rng.uniform(self.estimation_error[0], self.estimation_error[1], shape))
         seen = noisy_estimate(truth, error, seed=int(rng.integers(2**62)))
-        return Batch(truth, seen, power, self.noise, error, objective, group_size)
+        return Batch(truth, seen, power, self.noise, error, objective, group_size, (*seed, _MODEL_STREAM))
 
     def train_dataloader(self) -> "_Epoch":
         return _Epoch(self)
@@ -189,7 +202,8 @@ class _Epoch:
     def __iter__(self) -> Iterator[Batch]:
         trainer = self._data.trainer
         epoch, rank = (trainer.current_epoch, trainer.global_rank) if trainer else (0, 0)
-        for step in range(epoch * len(self), (epoch + 1) * len(self)):
+        done = trainer.fit_loop.epoch_loop.batch_progress.current.ready if trainer else 0  # Before a resume.
+        for step in range(epoch * len(self) + done, (epoch + 1) * len(self)):
             yield self._data.training_batch(rank, step)
 
 
