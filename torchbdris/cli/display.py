@@ -38,6 +38,10 @@ def progress(total: int, unit: str) -> Any:
     return tqdm(total=total, unit=unit, delay=1, leave=False, mininterval=0.2 if sys.stderr.isatty() else 10)
 
 
+def warn(message: str) -> None:
+    tqdm.write(f"warning: {message}", file=sys.stderr)
+
+
 def short(path: Path) -> str:
     """`path` from the working folder, if it lies within it."""
     return os.path.relpath(path) if path.resolve().is_relative_to(Path.cwd()) else str(path)

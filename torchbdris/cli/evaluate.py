@@ -6,6 +6,7 @@ from typing import Any
 from torchbdris.cli import settings, targets
 from torchbdris.cli.display import print_table, progress, short
 from torchbdris.cli.settings import Job
+from torchbdris.cli.trained import warn_of_changes
 from torchbdris.data.channel import flatten
 from torchbdris.data.checks import check_choice, check_number
 from torchbdris.data.units import quantity, ratio
@@ -44,6 +45,8 @@ def run(job: Job) -> dict[str, float]:
         check_number(ratio(config["estimation_error"], "estimation_error"), "estimation_error", 0),
     )
     seen = noisy_estimate(truth, error, seed=config["seed"]) if error else truth
+    for source in (each["model"] for each in solvers.values() if "model" in each and each["model"] not in MODELS):
+        warn_of_changes(source, job, power, noise, error)
     budget = check_number(quantity(config["timing_seconds"], "timing_seconds", "time"), "timing_seconds", 0)
     with progress(len(solvers), "method") as bar:
         task = Task(truth, seen, power, noise, objective, config["group_size"], error or None)

@@ -10,14 +10,14 @@ import yaml
 from omegaconf import OmegaConf
 
 from torchbdris.cli import settings, targets
-from torchbdris.cli.display import progress, short
+from torchbdris.cli.display import progress, short, warn
 from torchbdris.cli.settings import CONF, Job
 from torchbdris.data.checks import check_flag, check_integer
 from torchbdris.data.units import dbm
 from torchbdris.io.safety import check_readable, check_writable, write_json
 from torchbdris.io.tables import write_csv
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.solvers.convergence import warn_unfinished
+from torchbdris.solvers.convergence import notice
 from torchbdris.solvers.solve import METHODS
 from torchbdris.studies.circuits import Circuits
 from torchbdris.studies.comparison import PAPER_CURVES, Comparison, named_solvers
@@ -93,9 +93,10 @@ def run(job: Job) -> dict[str, float]:
 
 
 def _warn_if_unfinished(name: str, results: list[dict[str, Any]]) -> None:
-    if records := [result["unfinished"] for result in results if "unfinished" in result]:
-        counts, totals, limits = zip(*records, strict=True)
-        warn_unfinished(sum(counts), sum(totals), max(limit or 0 for limit in limits), f" in the figure {name}")
+    records = [result.get("unfinished", (0, 0)) for result in results]
+    count, total = map(sum, zip(*records, strict=True))
+    if count:
+        warn(notice(count, total, f" in the figure {name}"))
 
 
 def _adapted(spec: dict[str, Any], job: Job, base: Point, built_in: bool) -> dict[str, Any]:

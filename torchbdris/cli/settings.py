@@ -1,13 +1,13 @@
 """From a job's config to the objects that the commands share."""
 
 import math
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from torchbdris.cli.display import warn
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import checked_watts
 from torchbdris.data.units import dbm
@@ -104,8 +104,7 @@ def warn_if_absurd(channel: Channel, power: float, noise: float) -> None:
     snr = (H + F * G).square().median().item() / (channel.rx_antennas * channel.tx_antennas) * power / noise
     decibels = 10 * math.log10(snr) if snr > 0 else -math.inf
     if not _PLAUSIBLE_SNR_DB[0] <= decibels <= _PLAUSIBLE_SNR_DB[1]:
-        print(
-            f"warning: these channels, power and noise imply an SNR of about {decibels:.0f} dB. Check the units: "
-            "a bare number is watts, and the channels must include the path loss",
-            file=sys.stderr,
+        warn(
+            f"these channels, power and noise imply an SNR of about {decibels:.0f} dB. Check the units: a bare number "
+            "is watts, and the channels must include the path loss"
         )

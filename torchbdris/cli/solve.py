@@ -11,7 +11,7 @@ import torch
 from torchbdris.cli import settings, targets
 from torchbdris.cli.chunks import Collector, Parts
 from torchbdris.cli.circuits import Circuits
-from torchbdris.cli.display import progress, short
+from torchbdris.cli.display import progress, short, warn
 from torchbdris.cli.report import architecture, report
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel, flatten
@@ -25,7 +25,7 @@ from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import chosen, is_capacity, is_default
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.bound import upper_bound
-from torchbdris.solvers.convergence import unfinished, warn_unfinished
+from torchbdris.solvers.convergence import notice, unfinished
 from torchbdris.solvers.solve import solve_quietly
 from torchbdris.studies.models import Task
 from torchbdris.studies.solvers import Solver, check_bounded
@@ -111,7 +111,8 @@ def run(job: Job) -> dict[str, float]:
     )
     is_rate = torch.allclose(solution.value, solution.rate)
     metrics = report(solution, direct.flatten(), circuit, job.choices["solver"], seconds, is_rate)
-    warn_unfinished(cut_short, solution.rate.numel(), part.config.get("max_iterations"))
+    if cut_short:
+        warn(notice(cut_short, solution.rate.numel()))
     if resumed:
         print(f"{resumed} channels came from an interrupted run.")
     if output:

@@ -11,15 +11,13 @@ def unfinished(solution: Solution) -> int:
     return 0 if limit is None else int((~solution.converged & (solution.iterations >= limit)).sum())
 
 
-def warn_unfinished(count: int, total: int, limit: object, what: str = "", stacklevel: int = 2) -> None:
-    if count:
-        warnings.warn(
-            f"{count} of {total} channels did not converge in {limit} iterations{what}. Their rates are true, but "
-            "may be below the best; `converged` marks them",
-            stacklevel=stacklevel + 1,
-        )
+def notice(count: int, total: int, what: str = "") -> str:
+    return (
+        f"{count} of {total} channels ran out of iterations{what}, and did not converge. Their rates are true, but may "
+        "be below the best. `converged` marks them, and max_iterations sets the limit"
+    )
 
 
 def warn_if_unfinished(solution: Solution, what: str = "") -> None:
-    limit = solution.config.get("max_iterations")
-    warn_unfinished(unfinished(solution), solution.rate.numel(), limit, what, stacklevel=3)
+    if count := unfinished(solution):
+        warnings.warn(notice(count, solution.rate.numel(), what), stacklevel=3)

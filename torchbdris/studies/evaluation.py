@@ -33,7 +33,7 @@ class Trial(NamedTuple):
         # A surface alone still needs its transmitter, which is part of the work.
         seconds += scoring * isinstance(output, Tensor)
         if "max_iterations" not in options:
-            warn_if_unfinished(solution, f" of {label}")
+            warn_if_unfinished(solution, f" under {label}")
         return solution.cpu(), 1e3 * seconds / solution.rate.numel()
 
 

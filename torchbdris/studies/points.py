@@ -65,7 +65,7 @@ class Point(NamedTuple):
     def result(self, folder: Path, device: torch.device) -> dict[str, Any]:
         """Each realisation's `rate`, `value`, `gain`, `streams` and `converged`, and the `seconds` for all.
 
-        `unfinished` holds how many channels ran out of iterations, of how many, and at what limit.
+        `unfinished` holds how many channels ran out of iterations, and of how many.
         """
         path = folder / f"{self.key()}.json"
         if not path.exists():
@@ -103,11 +103,7 @@ class Point(NamedTuple):
             # A published method's limit is part of it, and any other that is given is meant.
             method = METHODS.get(options.get("method", "fast"))
             if "max_iterations" not in options and not (method and method.kind == "capacity"):
-                record["unfinished"] = [
-                    unfinished(solution),
-                    solution.rate.numel(),
-                    solution.config.get("max_iterations"),
-                ]
+                record["unfinished"] = [unfinished(solution), solution.rate.numel()]
             fields = {name: getattr(solution, name) for name in ("rate", "value", "streams", "converged")}
             if circuit is not None and not rehearsal:
                 with warnings.catch_warnings():

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import check_group_size, check_integer, check_keywords, check_number, checked_watts
+from torchbdris.data.checks import check_group_size, check_integer, check_keywords, checked_watts
 from torchbdris.data.solution import Solution
-from torchbdris.data.units import ratio
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
 from torchbdris.scenarios.estimation import noisy_estimate
+from torchbdris.scenarios.ranges import error_range, power_range
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split
 from torchbdris.solvers.solve import solve
@@ -26,8 +26,6 @@ from torchbdris.studies.solvers import matched
 # Part of every seed, so that the three sets never share a channel with each other or with `Scenario.sample(seed=n)`.
 _STREAMS = {"train": 1, "validation": 2, "test": 3}
 _MODEL_STREAM = 4
-# Without a `power`, training covers this range around the scenario's.
-_POWER_RANGE_DB = (-35, 5)
 
 
 @dataclasses.dataclass
@@ -107,7 +105,6 @@ class ChannelData(lightning.LightningDataModule):
         if isinstance(source, Scenario):
             self.source: Scenario | dict[str, Channel] = source
             noise = source.noise if noise is None else noise
-            power = [float(source.power) * 10 ** (db / 10) for db in _POWER_RANGE_DB] if power is None else power
         elif power is None or noise is None:
             raise ValueError("with channels of your own, power and noise must be given")
         elif self.vary:
@@ -115,9 +112,7 @@ class ChannelData(lightning.LightningDataModule):
         else:
             self.source = split(check_channel(source), self.objective.shared)
         self.noise = checked_watts(noise, "noise", positive=True)
-        self.power = sorted(checked_watts(end, "power", positive=True) for end in _ends(power, "power"))
-        name = "data.estimation_error"
-        self.estimation_error = sorted(check_number(ratio(end, name), name, 0) for end in _ends(estimation_error, name))
+        self.power, self.estimation_error = power_range(power, source), error_range(estimation_error)
         self.group_sizes = (list(group_sizes) if isinstance(group_sizes, Sequence) else [group_sizes]) or [None]
         self.batch_size = check_integer(batch_size, "data.batch_size")
         self.steps_per_epoch = check_integer(steps_per_epoch, "data.steps_per_epoch")
@@ -218,10 +213,3 @@ class _Whole:
 
     def __iter__(self) -> Iterator[Batch]:
         return iter(self.batches)
-
-
-def _ends(value: Any, name: str) -> Sequence[Any]:
-    ends = value if isinstance(value, list | tuple) else [value, value]
-    if len(ends) != 2:
-        raise ValueError(f"{name} must be one value or [lowest, highest]; got {value}")
-    return ends

@@ -1,0 +1,148 @@
+"""How the settings of `torchbdris evaluate` differ from those that a model was trained with."""
+
+import dataclasses
+import json
+import math
+import re
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from omegaconf import OmegaConf
+
+from torchbdris.cli import settings
+from torchbdris.cli.display import warn
+from torchbdris.cli.settings import Job
+from torchbdris.data.checks import checked_watts
+from torchbdris.data.units import dbm
+from torchbdris.nn.arguments import TARGET
+from torchbdris.nn.checkpoint import model_file, read_checkpoint
+from torchbdris.scenarios.ranges import error_range, power_range
+from torchbdris.scenarios.scenario import Scenario
+
+_CAPACITY = {TARGET: "torchbdris.objectives.Capacity", "allocation": "waterfilling"}
+
+
+class _Change(NamedTuple):
+    """A setting, its value in the run and here, and the overrides that take the run's."""
+
+    name: str
+    theirs: Any
+    ours: Any
+    overrides: list[str]
+
+
+def warn_of_changes(source: str, job: Job, power: float, noise: float, error: float) -> None:
+    """A value within a range that the run covered is no change."""
+    run = read_checkpoint(model_file(source)).get("config")
+    if not isinstance(run, dict) or not all(isinstance(run.get(key), dict) for key in ("scenario", "data", "model")):
+        return
+    changes = [*_channels(run, job.config), *_objective(run, job), *_conditions(run, job.config, power, noise, error)]
+    if changes:
+        lines = [f"  {name}: {theirs} in the run, {ours} here" for name, theirs, ours, _ in changes]
+        words = [
+            word if re.fullmatch(r"[\w.,=+/\[\]-]+", word) else shlex.quote(word)
+            for each in changes
+            for word in each.overrides
+        ]
+        warn(
+            "\n".join(
+                [f"{source} was trained with other settings:", *lines, f"To take the run's, add: {' '.join(words)}"]
+            )
+        )
+
+
+def _typed(value: Any) -> str:
+    """As Hydra reads it."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_typed, value))}]"
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return (
+        value if isinstance(value, str) and re.fullmatch(r"[\w./-]+", value) else json.dumps(value, ensure_ascii=False)
+    )
+
+
+def _change(key: str, theirs: Any, ours: Any, prefix: str = "") -> _Change:
+    return _Change(key, _typed(theirs), _typed(ours), [f"{prefix}{key}={_typed(theirs)}"])
+
+
+def _channels(run: dict[str, Any], config: dict[str, Any]) -> Iterator[_Change]:
+    theirs, ours = ((each.get("input") or {}) for each in (run, config))
+    if theirs.get("path") or ours["path"]:
+        same_file = (
+            bool(theirs.get("path") and ours["path"]) and Path(theirs["path"]).resolve() == Path(ours["path"]).resolve()
+        )
+        for key, value in ours.items():
+            if theirs.get(key, value) != value and not (key == "path" and same_file):
+                yield _change(f"input.{key}", theirs[key], value)
+        if theirs.get("path") and config["split"] != "test":
+            yield _Change("split", "test, for the channels that it did not train on", config["split"], ["split=test"])
+    if theirs.get("path"):
+        return
+    trained, current, varied = settings.scenario(run), settings.scenario(config), run["data"].get("vary") or {}
+    for name in (field.name for field in dataclasses.fields(Scenario) if field.name != "power"):
+        covered = [getattr(dataclasses.replace(trained, **{name: value}), name) for value in varied.get(name, [])]
+        if getattr(current, name) not in (getattr(trained, name), *covered):
+            yield _change(f"scenario.{name}", getattr(trained, name), getattr(current, name))
+    if trained.users == current.users == 1 and trained._users_given and not current._users_given:
+        yield _Change("scenario.users", 1, "not given", ["scenario.users=1"])
+
+
+def _leaves(node: Any, prefix: str = "objective") -> dict[str, Any]:
+    if not isinstance(node, dict):
+        return {prefix: node}
+    return {path: leaf for key, value in node.items() for path, leaf in _leaves(value, f"{prefix}.{key}").items()}
+
+
+def _objective(run: dict[str, Any], job: Job) -> Iterator[_Change]:
+    node = run.get("objective") or _CAPACITY
+    theirs, ours = _leaves(node), _leaves(job.config["objective"])
+    if node[TARGET] == job.config["objective"][TARGET]:
+        for key, value in theirs.items():
+            if ours.get(key) != value:
+                yield _change(key, value, ours.get(key), "" if key in ours else "++")
+        return
+    overrides, known = ["~objective"], {}
+    for path in (path for folder in job.config_folders for path in sorted(folder.glob("objective/*.yaml"))):
+        content: Any = OmegaConf.to_container(OmegaConf.load(path))
+        if content.get("objective", content).get(TARGET) == node[TARGET]:
+            overrides, known = [f"objective={path.stem}"], _leaves(content.get("objective", content))
+            # The file may bring sizes of its own.
+            overrides += [
+                f"scenario.{key}={_typed(run['scenario'].get(key))}"
+                for key in content.get("scenario", ())
+                if not run.get("input", {}).get("path")
+            ]
+            break
+    overrides += [
+        f"{'' if key in known else '++'}{key}={_typed(value)}"
+        for key, value in theirs.items()
+        if known.get(key) != value
+    ]
+    was, now = (each[TARGET].rpartition(".")[2] for each in (node, job.config["objective"]))
+    yield _Change("objective", was, now, overrides)
+
+
+def _conditions(
+    run: dict[str, Any], config: dict[str, Any], power: float, noise: float, error: float
+) -> Iterator[_Change]:
+    scenario = settings.scenario(run)
+    powers, errors = power_range(run.get("power"), scenario), error_range(run["data"].get("estimation_error", 0))
+    for key, (low, high), value, text in (
+        ("power", powers, power, lambda watts: f"{dbm(watts):.10g}dBm"),
+        ("estimation_error", errors, error, _typed),
+    ):
+        if not math.isclose(value, nearest := min(max(value, low), high), rel_tol=1e-8):
+            yield _Change(
+                key, " to ".join(dict.fromkeys(map(text, (low, high)))), text(value), [f"{key}={text(nearest)}"]
+            )
+    # A noise that both take from their scenarios differs only as those do.
+    trained = scenario.noise if run.get("noise") is None else checked_watts(run["noise"], "noise")
+    if (run.get("noise"), config["noise"]) != (None, None) and not math.isclose(trained, noise, rel_tol=1e-8):
+        yield _change("noise", trained, noise)
+    sizes = run["data"].get("group_sizes") or [None]
+    sizes = [size or run["model"].get("group_size") for size in (sizes if isinstance(sizes, list) else [sizes])]
+    if config["group_size"] not in sizes:
+        yield _change("group_size", sizes[0], config["group_size"])

@@ -1,0 +1,30 @@
+"""The ranges of power and of estimation error that a model is trained over."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torchbdris.data.checks import check_number, checked_watts
+from torchbdris.data.units import ratio
+from torchbdris.scenarios.scenario import Scenario
+
+# Without a `power`, training covers this range around the scenario's.
+_POWER_RANGE_DB = (-35, 5)
+
+
+def power_range(power: Any, source: object) -> list[float]:
+    """The lowest and the highest, in watts."""
+    if power is None and isinstance(source, Scenario):
+        power = [float(source.power) * 10 ** (db / 10) for db in _POWER_RANGE_DB]
+    return sorted(checked_watts(end, "power", positive=True) for end in _ends(power, "power"))
+
+
+def error_range(error: Any) -> list[float]:
+    name = "data.estimation_error"
+    return sorted(check_number(ratio(end, name), name, 0) for end in _ends(error, name))
+
+
+def _ends(value: Any, name: str) -> Sequence[Any]:
+    ends = value if isinstance(value, list | tuple) else [value, value]
+    if len(ends) != 2:
+        raise ValueError(f"{name} must be one value or [lowest, highest]; got {value}")
+    return ends
