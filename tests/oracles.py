@@ -164,3 +164,57 @@ def objectives():
         "average": kinds.Average(),
         "custom": kinds.Custom(determinant_rate),
     }
+
+
+def passive(rng, *shape):
+    """Matrices that are lossy and not symmetric."""
+    X = gaussian(rng, *shape, shape[-1])
+    return X / np.linalg.norm(X, 2, axis=(-2, -1), keepdims=True)
+
+
+def scores(objective, Heq, W, noise):
+    """The users' rates and the value of one of our objectives, or of `determinant_rate`, under the precoder `W`."""
+    about = objective.describe()
+    weights, users = about.get("weights"), about.get("users")
+    if about["name"] == "downlink":
+        count = len(users or Heq.swapaxes(0, -2))
+        order = sorted(range(count), key=lambda user: -(weights or [0] * count)[user])
+        rates = downlink_rates(Heq, W, noise, users, order if about["precoding"] == "dpc" else None)
+    elif about["name"] == "uplink":
+        ends = np.cumsum(users or [1] * W.shape[-1])
+        totals = [log_det_rate(Heq, W[..., :end] @ herm(W[..., :end]), noise) for end in ends]
+        rates = np.diff(np.stack(totals, -1), prepend=0)
+    else:
+        rates = log_det_rate(Heq, W @ herm(W), noise)[..., None]
+    rates = rates.mean(-2) if objective.shared else rates
+    return rates, rates @ np.array(weights or [1] * rates.shape[-1])
+
+
+def budget_used(objective, W, power):
+    """The largest share of a power budget that `W` takes."""
+    about, used = objective.describe(), abs(W) ** 2 / np.asarray(power)[..., None, None]
+    if about["name"] == "uplink":
+        users = about["users"] or [1] * W.shape[-1]
+        owner = np.repeat(range(len(users)), users)
+        assert not used[..., owner[:, None] != owner].any()
+        return max(used[..., owner == user, :].sum((-2, -1)).max() for user in range(len(users)))
+    return used.sum((-2, -1)).mean(-1).max() if about["name"] == "wideband" else used.sum((-2, -1)).max()
+
+
+def assert_true(result, ch, power, noise, objective):
+    """Every rate of a solution or a circuit follows from its own `theta` and `precoder`, which keeps to the budget."""
+    single, theta, W = ch.dtype == torch.complex64, array(result.theta), array(result.precoder)
+    assert (result.theta.dtype, result.precoder.dtype, result.rate.dtype) == (ch.dtype, ch.dtype, ch.dtype.to_real())
+    theta = theta[..., None, :, :] if theta.ndim < W.ndim else theta
+    assert np.linalg.norm(theta, 2, axis=(-2, -1)).max() < 1 + (1e-5 if single else 1e-8)
+    assert budget_used(objective, W, power) < 1 + (1e-5 if single else 1e-10)
+    rates, value = scores(objective, equivalent(ch, theta), W, noise)
+    tolerance = 2e-4 if single else 1e-7
+    for name, expected in (
+        ("user_rates", rates),
+        ("rate", rates.sum(-1)),
+        ("value", value),
+        ("covariance", W @ herm(W)),
+    ):
+        assert getattr(result, name).shape == expected.shape
+        np.testing.assert_allclose(array(getattr(result, name)), expected, rtol=tolerance, atol=tolerance, err_msg=name)

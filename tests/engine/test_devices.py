@@ -24,6 +24,15 @@ def building(**options):
     return lambda ch, models: tb.realise(tb.solve(ch, 3, 1), ch, **options).rate
 
 
+def assessing(**options):
+    return lambda ch, models: tb.assess(ch, 3, 1, np.eye(16) / 2, **options).value
+
+
+def wide_circuit(ch, models):
+    ch = tb.Channel.cat([tb.Channel(ch.H, ch.F.roll(n, -1), ch.G.roll(n, -1))[:2] for n in range(3)])[None]
+    return tb.realise(tb.solve(ch, 3, 1, objective=tb.objectives.Wideband(), starts=1), ch).rate
+
+
 CALLS = {
     **{name: solving(method=name) for name in METHODS},
     **{name: solving(objective=each, starts=2) for name, each in oracles.objectives().items()},
@@ -34,6 +43,14 @@ CALLS = {
     "denoising with error": modelling("denoising", error=0.5),
     "model-aware": lambda ch, models: tb.model_aware_estimate(ch, 0.5).F.abs(),
     "bound": lambda ch, models: tb.upper_bound(ch, 3, 1, 4),
+    **{f"assess {name}": assessing(objective=each) for name, each in oracles.objectives().items()},
+    "assess a precoder": assessing(precoder=np.eye(2)),
+    "assess a solution": lambda ch, models: tb.assess(ch, 3, 1, tb.solve(ch, 3, 1, reciprocal=False)).value,
+    "assess a circuit": lambda ch, models: tb.assess(ch, 3, 1, tb.realise(tb.solve(ch, 3, 1), ch)).value,
+    "fixed": solving(method="fixed", start=np.eye(16), group_size=4),
+    "warm": solving(objective=tb.objectives.Downlink(), start=np.eye(16)),
+    "projection": lambda ch, models: tb.nn.Projection(2)(ch.F.mH @ ch.H @ ch.G).abs(),
+    "wide circuit": wide_circuit,
     "exact circuit": building(),
     "narrow circuit": building(width=1),
     "circuit with levels": building(width=1, levels=[-0.02, 0.02]),

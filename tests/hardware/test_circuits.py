@@ -111,6 +111,27 @@ def test_a_wideband_circuit():
     assert (circuit.rate > 0.85 * solution.rate).all()
 
 
+@pytest.mark.parametrize("topology", ["band", "stem"])
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
+@pytest.mark.parametrize(
+    ("taps", "size", "width"), [(1, None, 3), (4, None, 15), (5, None, 19), (5, 12, 11), (8, None, 23)]
+)
+def test_the_default_width_loses_nothing_over_subcarriers(taps, size, width, dtype, topology):
+    scenario = tb.Scenario(elements=24, rx_antennas=3, tx_antennas=2, taps=taps, subcarriers=8)
+    ch, objective = scenario.sample(2).to(dtype), tb.objectives.Wideband()
+    solution = tb.solve(ch, 1e-3, scenario.noise, objective=objective, group_size=size, starts=1)
+    circuit = tb.realise(solution, ch, topology)
+    oracles.assert_true(circuit, ch, 1e-3, scenario.noise, objective)
+    assert circuit.width == width and (solution.rate - circuit.rate).max() < 1e-3
+
+
+def test_the_chunks_of_a_command_share_one_width(cli):
+    flat, wide = (tb.Scenario(elements=12, rx_antennas=1, taps=taps, subcarriers=4).sample(1) for taps in (1, 3))
+    np.savez("c.npz", **{name: getattr(tb.Channel.cat([flat, wide]), name).numpy() for name in "HFG"})
+    text = cli("solve input.path=c.npz power=0dBm noise=8e-14 objective=wideband circuit=band chunk_size=1 save=false")
+    assert "band of width 5" in text and abs(float(text.partition("lost in the circuit")[2].split()[0])) < 1e-3
+
+
 @pytest.mark.filterwarnings("error:.*fragile")
 def test_exact_circuits_are_fragile_and_tuned_ones_are_not():
     scenario = tb.Scenario(elements=24)

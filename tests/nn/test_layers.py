@@ -64,3 +64,27 @@ def test_parametrisation_start_state_and_device():
     np.testing.assert_allclose(other().detach(), theta, atol=1e-12)
     assert surface.float()().dtype == torch.complex64
     assert {tensor.device.type for tensor in surface.to("meta").state_dict().values()} == {"meta"}
+
+
+@pytest.mark.parametrize("size", [1, 2, None])
+def test_a_projection_is_the_polar_factor_of_each_symmetric_block(size):
+    X, k = torch.randn(2, 3, 6, 6, dtype=torch.complex128, requires_grad=True), size or 6
+    expected = np.zeros(X.shape, complex)
+    for block in (np.s_[..., first : first + k, first : first + k] for first in range(0, 6, k)):
+        U, _, Vh = np.linalg.svd(oracles.array(X + X.mT)[block])
+        expected[block] = U @ Vh
+    np.testing.assert_allclose(oracles.array(tb.nn.Projection(size)(X)), expected, atol=1e-10)
+    np.testing.assert_allclose(oracles.array(tb.nn.Projection(3)(X, k)), expected, atol=1e-10)
+    assert torch.autograd.gradcheck(tb.nn.Projection(size), X, fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64, torch.float32])
+@pytest.mark.parametrize("size", [1, 3, None])
+def test_a_projection_takes_any_matrix_with_finite_gradients(size, dtype):
+    X, I = torch.randn(6, 6, dtype=dtype), torch.eye(6, dtype=dtype)
+    cases = torch.stack([0 * X, I, -I, X - X.T, X[:, :1] * X[:1], torch.ones_like(X), 1e-25 * X, 1e30 * X])
+    theta = tb.nn.Projection(size)(cases.requires_grad_())
+    assert theta.dtype == torch.promote_types(dtype, torch.complex64) and torch.equal(theta, theta.mT)
+    np.testing.assert_allclose(oracles.array(theta @ theta.mH), np.broadcast_to(np.eye(6), theta.shape), atol=1e-6)
+    tb.assess(oracles.channel(0, (), m=6), 1, 1, theta).rate.sum().backward()
+    assert cases.grad.isfinite().all()

@@ -18,6 +18,10 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, spans
 from torchbdris.data.surface import Surface, blocks_of, nearest
 from torchbdris.objectives.base import Objective
+from torchbdris.objectives.capacity import Waterfilled
+
+# Roughly how many copies of its variables a search holds.
+_VARIABLE_COPIES = 32
 
 
 class Start(NamedTuple):
@@ -56,6 +60,14 @@ class Problem:
     @property
     def needs_gradient(self) -> bool:
         return torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self.inputs[:4]))
+
+
+def transmitter_entries(objective: Objective, shape: Sequence[int], copies: int) -> int:
+    """Roughly how many numbers the transmitters of `copies` candidates take, for one `Heq` of this `shape`."""
+    *samples, nr, nt = shape
+    columns = objective._columns(nr, nt)
+    variables = 0 if isinstance(objective, Waterfilled) else max(nr, nt) * columns
+    return math.prod(samples) * (4 * max(nr, nt, columns) ** 2 + _VARIABLE_COPIES * copies * variables)
 
 
 class Layout:
@@ -102,6 +114,8 @@ class Layout:
         nr, nt = channel.rx_antennas, channel.tx_antennas
         entries = channel.elements * (nr + nt) + nt * (nr + nt + objective._columns(nr, nt))
         require_memory(math.prod(self.whole) * entries * COMPLEX_BYTES, f"solving a batch of shape {self.whole}")
+        entries = transmitter_entries(objective, (*self.samples, nr, nt), 1)
+        require_memory(entries * COMPLEX_BYTES, f"the transmitter of one {nr}x{nt} channel for {objective}")
         power, noise = self.flat(self._power, 0), self.flat(self._noise, 0)
         if getattr(objective, "pooled", False):
             power = power.mean(1, keepdim=True).expand_as(power)

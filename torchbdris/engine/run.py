@@ -1,7 +1,7 @@
 """The path that every method and model takes: reduce, scale, optimise, assemble."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -19,23 +19,14 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, extended, join
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.parallel import map_batch
-from torchbdris.engine.problem import Inputs, Problem
+from torchbdris.engine.problem import Inputs, Problem, transmitter_entries
 from torchbdris.engine.score import Gradient, score
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.capacity import Waterfilled
 
 Optimise = Callable[[Design], Outcome]
 
 # Roughly how many copies of its ports a method holds for one channel, and a layer keeps for the backward pass.
 _SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
-
-
-def transmitter_entries(objective: Objective, shape: Sequence[int], copies: int) -> int:
-    """Roughly how many numbers the transmitters of `copies` candidates take, for one `Heq` of this `shape`."""
-    *samples, nr, nt = shape
-    columns = objective._columns(nr, nt)
-    variables = 0 if isinstance(objective, Waterfilled) else max(nr, nt) * columns
-    return math.prod(samples) * (4 * max(nr, nt, columns) ** 2 + 2 * _SCRATCH_COPIES * copies * variables)
 
 
 def run(

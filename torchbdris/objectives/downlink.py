@@ -101,7 +101,8 @@ class Downlink(Objective):
         seats = self._seating(Heq)
         if self._closed:
             gram = Heq @ Heq.mH
-            ridge = len(seats.same) if self.precoding == "rzf" else 1e-15 * energy(Heq.detach())[:, None, None] + TINY
+            # Zero forcing's own ridge is far enough above rounding that dependent users still get a steady precoder.
+            ridge = len(seats.same) if self.precoding == "rzf" else 1e-13 * energy(Heq.detach())[:, None, None] + TINY
             W = normalised(duality.unit_columns(left_divide(gram + ridge * identity(gram), Heq).mH))
         elif self.precoding == "linear":
             W = duality.linear_precoder(Heq, normalised(X * seats.same), seats.same, seats.single)

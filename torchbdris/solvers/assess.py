@@ -18,8 +18,8 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution, spans, surface_fields, tensors_of
 from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, at_rest
-from torchbdris.engine.problem import Layout, Terms, precoder_of
-from torchbdris.engine.run import resumed, transmitter_entries
+from torchbdris.engine.problem import Layout, Terms, precoder_of, transmitter_entries
+from torchbdris.engine.run import resumed
 from torchbdris.engine.score import score
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import is_waterfilled

@@ -5,7 +5,8 @@ from torch import Tensor
 from torchbdris.core.link import Link
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.design import Design, Outcome, at_rest
-from torchbdris.engine.run import transmitter_entries, unrecorded
+from torchbdris.engine.problem import transmitter_entries
+from torchbdris.engine.run import unrecorded
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.fast import fast
 from torchbdris.solvers.search import Search

@@ -1,0 +1,204 @@
+"""Any combination of features gives the rates that NumPy gets from the returned matrices, or a clear error.
+
+A new feature joins by adding an objective to `draw_objective`, an entry point to `ENTRIES`, or a field to `Case`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytest
+import torch
+
+import torchbdris as tb
+from tests import oracles
+from torchbdris.nn.checkpoint import MODELS
+from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
+from torchbdris.solvers.solve import METHODS
+from torchbdris.studies.models import Task, call_model, judged
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge|only its surface)")
+CASES = 360
+# What a combination that makes no sense may be refused with.
+REFUSALS = (
+    "cannot serve|diagonal surfaces only|symmetric surfaces only|it has no batch axis|zero forcing needs"
+    "|non-reciprocal|has no surface"
+)
+
+
+class Case(NamedTuple):
+    rng: np.random.Generator
+    channel: tb.Channel
+    power: Any
+    noise: float
+    objective: tb.objectives.Objective
+    group_size: int
+    reciprocal: bool
+
+    @property
+    def problem(self):
+        return self.channel, self.power, self.noise
+
+    @property
+    def batch(self):
+        whole = np.broadcast_shapes(self.channel.batch_shape, np.shape(self.power))
+        return whole[:-1] if self.objective.shared else whole
+
+    def pick(self, *choices):
+        return pick(self.rng, *choices)
+
+    def solved(self, **options):
+        architecture = {"group_size": self.group_size, "reciprocal": self.reciprocal}
+        return tb.solve(*self.problem, objective=self.objective, **architecture | options)
+
+    def quickly(self):
+        return self.solved(starts=1, max_iterations=8)
+
+    def lossy(self, *batch):
+        group = np.arange(self.channel.elements) // self.group_size
+        theta = oracles.passive(self.rng, *batch, self.channel.elements) * (group[:, None] == group)
+        return torch.from_numpy(theta).to(self.channel.dtype)
+
+
+def pick(rng, *choices):
+    return choices[rng.integers(len(choices))]
+
+
+def draw_objective(rng, nr, nt):
+    def users(antennas):
+        return pick(rng, None, [antennas], [1, antennas - 1] if antennas > 1 else None)
+
+    receivers = users(nr)
+    weights = pick(rng, None, rng.uniform(0.5, 3, len(receivers or [1] * nr)).tolist())
+    downlinks = [Downlink(receivers, each, weights) for each in ("linear", "dpc", pick(rng, "zf", "rzf"))]
+    others = [Uplink(users(nt)), Wideband(), Average(), Custom(oracles.determinant_rate)]
+    return pick(rng, Capacity(), Capacity("uniform"), *downlinks, *others)
+
+
+def draw_case(seed):
+    rng = np.random.default_rng(seed)
+    nr, nt, elements = pick(rng, 1, 2, 3), pick(rng, 1, 2, 3), pick(rng, 1, 4, 6, 12)
+    batch = pick(rng, (), (1,), (3,), (2, 3), (2, 2), (2, 1))
+    H, F, G = oracles.links(seed, batch, nr, nt, elements)
+    channel = tb.Channel(pick(rng, H, H, None), F, G).to(pick(rng, torch.complex128, torch.complex64))
+    power = pick(rng, 0.1, 30.0, np.array([0.5, 5]).reshape(2, *[1] * len(batch)))
+    size = pick(rng, *(size for size in range(1, elements + 1) if elements % size == 0))
+    return Case(rng, channel, power, pick(rng, 1, 0.3), draw_objective(rng, nr, nt), size, pick(rng, True, True, False))
+
+
+def by_a_method(case):
+    method = case.pick("fast", "fast", *METHODS)
+    options = {"max_iterations": 10} if METHODS[method].start else {}
+    solution = case.solved(method=method, **options, **{"group_size": 1} if METHODS[method].diagonal else {})
+    if method != "none" and case.channel.dtype == torch.complex128:
+        oracles.assert_feasible(solution.theta, case.group_size, case.reciprocal)
+    return solution
+
+
+def from_a_warm_start(case):
+    start = case.quickly()
+    solution = case.solved(start=case.pick(start, start.theta), max_iterations=3)
+    assert (solution.value >= start.value - 1e-4).all()
+    return solution
+
+
+def on_a_fixed_surface(case):
+    start = case.quickly()
+    solution = case.solved(method="fixed", start=case.pick(start, start.theta))
+    np.testing.assert_allclose(solution.theta, start.theta, atol=1e-5)
+    return solution
+
+
+def by_a_model(case):
+    name = case.pick(*MODELS)
+    error = {"error": 0.3} if name == "denoising" else {}
+    return tb.load_model(name)(*case.problem, objective=case.objective, group_size=case.group_size, **error)
+
+
+def by_a_network_in_training(case):
+    class Network(torch.nn.Module):
+        def forward(self, channel, power, noise):
+            louder = tb.Channel(channel.H, 2 * channel.F, channel.G)
+            solution = case._replace(channel=louder, reciprocal=True).quickly()
+            theta = tb.nn.Projection(case.group_size)(case.lossy(*case.batch))
+            return case.pick(solution, 0.9 * theta, (theta, 0.9 * solution.precoder))
+
+    task = Task(case.channel, *case.problem, case.objective, case.group_size)
+    return judged(call_model(Network(), task), task, Network())
+
+
+def by_assessing_a_matrix(case):
+    each_subcarrier = np.broadcast_shapes(case.channel.batch_shape, np.shape(case.power))
+    theta = case.pick(case.lossy(), case.lossy(*case.batch), case.lossy(*each_subcarrier), 0 * case.lossy())
+    precoder = case.pick(None, 0.8 * case.quickly().precoder)
+    solution = tb.assess(*case.problem, theta, objective=case.objective, precoder=precoder)
+    assert torch.equal(
+        solution.theta.flatten()[: theta[(0,) * (theta.ndim - 1)].numel()], theta[(0,) * (theta.ndim - 1)]
+    )
+    if precoder is not None:
+        np.testing.assert_allclose(solution.precoder, precoder, atol=1e-5)
+    return solution
+
+
+def by_assessing_a_solution(case):
+    start = case.quickly()
+    solution = tb.assess(*case.problem, start, objective=case.objective)
+    assert torch.equal(solution.factor, start.factor) and (solution.value >= start.value - 1e-4).all()
+    return solution
+
+
+def by_a_circuit(case):
+    narrow = {"width": 1} if case.channel.elements > 1 else {}
+    options = case.pick({}, {"topology": "stem"}, narrow | {"levels": [-0.03, 0.01, 0.04]})
+    solution = case.quickly()
+    circuit = tb.realise(solution, case.channel, objective=case.objective, **options)
+    assert "levels" in options or (circuit.value >= solution.value - 2e-3).all()
+    return case.pick(circuit, tb.assess(*case.problem, circuit, objective=case.objective))
+
+
+ENTRIES = [
+    by_a_method,
+    by_a_method,
+    from_a_warm_start,
+    on_a_fixed_surface,
+    by_a_model,
+    by_a_network_in_training,
+    by_assessing_a_matrix,
+    by_assessing_a_solution,
+    by_a_circuit,
+]
+
+
+def through_a_file(result, path):
+    tb.save_solution(result, path)
+    loaded = tb.load_solution(path)
+    assert loaded.objective == result.objective and torch.equal(loaded.rate, result.rate)
+    return loaded
+
+
+def check(seed, folder):
+    """Whether the case of this seed gave a result."""
+    case = draw_case(seed)
+    try:
+        result = ENTRIES[seed % len(ENTRIES)](case)
+    except ValueError as error:
+        with pytest.raises(ValueError, match=REFUSALS):
+            raise error
+        return False
+    if isinstance(result, tb.Solution) and (suffix := case.pick(None, None, "npz", "pt", "mat")):
+        result = through_a_file(result, folder / f"{seed}.{suffix}")
+    assert result.rate.shape == case.batch
+    oracles.assert_true(result, *case.problem, case.objective)
+    name = case.objective.describe()["name"]
+    if name not in ("uplink", "wideband"):  # Those have other budgets.
+        bound = tb.upper_bound(*case.problem, case.group_size, max_iterations=10)
+        assert (result.rate <= (bound.mean(-1) if name == "average" else bound) + 1e-5).all()
+    return True
+
+
+@pytest.mark.parametrize("first", range(len(ENTRIES)), ids=[entry.__name__ for entry in ENTRIES])
+def test_every_rate_is_true(first, tmp_path):
+    seeds, results = range(first, CASES, len(ENTRIES)), 0
+    for seed in seeds:
+        print(f"seed {seed}: {draw_case(seed)[1:]}")  # A failure shows which one it was.
+        results += check(seed, tmp_path)
+    assert results > len(seeds) / 3
