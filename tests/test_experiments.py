@@ -50,10 +50,11 @@ def test_own_network(cli, monkeypatch):
 def test_plain_network(cli, monkeypatch):
     shutil.copytree(oracles.ROOT / "experiments/own_network", ".", dirs_exist_ok=True)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    sizes = "scenario.elements=8 scenario.rx_antennas=2 scenario.tx_antennas=2 power=-10dBm"
-    cli(f"train --config-dir lab model=plain {sizes} data.steps_per_epoch=40 trainer.max_epochs=3 hydra.run.dir=run")
-    line = f"evaluate models=[run] {sizes} timing_seconds=0 methods=[low_complexity] classes=[lab_nets.Plain]"
-    assert "warning" not in cli(f"{line} hydra.run.dir=e")
+    sizes = "scenario.elements=16 power=-10dBm"
+    data = "data.held_out=64 data.steps_per_epoch=20 trainer.max_epochs=2 optimiser.network_rate=0.03"
+    cli(f"train --config-dir lab model=plain {sizes} {data} hydra.run.dir=run")
+    line = f"evaluate models=[run] {sizes} realisations=64 timing_seconds=0 methods=[low_complexity]"
+    assert "warning" not in cli(f"{line} classes=[lab_nets.Plain] hydra.run.dir=e")
     del sys.modules["lab_nets"]
     gaps = {row["method"]: float(row["gap"]) for row in table("e/evaluation.csv")}
     assert 0 < gaps["run"] < gaps["low_complexity"]

@@ -43,7 +43,8 @@ class Plain(nn.Module):
         theta = self.project(self.mix[0] * X / X.abs().mean((-2, -1), True) + self.mix[1] * torch.eye(channel.elements))
         if not self.precoder:
             return theta
-        W = (channel.H + channel.F @ theta @ channel.G.mH).mH
+        Heq = (channel.H + channel.F @ theta @ channel.G.mH) * (1e-3 / noise) ** 0.5
+        W = torch.linalg.solve(Heq @ Heq.mH + 2 * torch.eye(2), Heq).mH
         return theta, W * (torch.as_tensor(power).sqrt() / torch.linalg.matrix_norm(W))[..., None, None]
 
 
