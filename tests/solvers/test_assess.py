@@ -86,6 +86,17 @@ def test_the_gradient_reaches_entries_that_are_zero_and_a_models_factor():
     assert torch.autograd.gradcheck(rate, model.steps.detach().requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.parametrize("options", [{}, {"group_size": 6, "reciprocal": False}], ids=str)
+def test_a_factored_surface_has_the_gradient_of_its_matrix(options):
+    ch = oracles.channel(3, (2,), 2, 2, 12)
+    solution, links = tb.solve(ch, 2, 1, **options), [x.clone().requires_grad_() for x in (ch.F, ch.G)]
+    factored, dense = (
+        torch.autograd.grad(tb.assess(tb.Channel(ch.H, *links), 2, 1, each).rate.sum(), links)
+        for each in (solution, solution.theta)
+    )
+    torch.testing.assert_close(factored, dense)
+
+
 def test_what_has_no_derivative_raises():
     ch, theta = oracles.channel(5), lossy(3, 8).requires_grad_()
     for name in ("precoder", "covariance", "user_rates"):

@@ -8,8 +8,11 @@ without symmetry has a unitary twist `T`, `(..., groups, r, r)`, and the blocks 
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import inverted
+from torchbdris.core.linalg import energy, inverted
 from torchbdris.core.takagi import project
+
+# A share of a row's energy that is rounding.
+_OUTSIDE = 1e-12
 
 
 def low_rank(V: Tensor, twist: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -39,6 +42,22 @@ def scatter(factor: Tensor, columns: Tensor, twist: Tensor | None = None) -> Ten
     left, right = low_rank(V, twist)
     scattered = product(left, product(right.mT, columns))
     return (scattered if V.shape[-1] == V.shape[-2] else columns + scattered).flatten(-3, -2)
+
+
+def reflected(factor: Tensor, F: Tensor, G: Tensor, twist: Tensor | None = None) -> Tensor:
+    """`F Θ Gᴴ`. On the channel that was solved, `FN` and `NᵀGᴴ` both vanish, so even the derivative needs no `N`."""
+    V = factor.to(F.dtype)
+    if V.shape[-1] < V.shape[-2]:
+        A, B = (product(link.unflatten(-1, V.shape[-3:-1]).transpose(-3, -2), V) for link in (F, G.conj()))
+        if _holds_all(A, F) and _holds_all(B, G):
+            return ((A if twist is None else product(A, twist.to(V.dtype))) @ B.mT).sum(-3)
+    return product(F, scatter(V, G.mH, twist))
+
+
+def _holds_all(coordinates: Tensor, link: Tensor) -> bool:
+    """Whether `coordinates` `(..., groups, n, r)` hold all the energy of each row of `link`."""
+    inside, whole = energy(coordinates.detach().transpose(-3, -2)), energy(link.detach().unsqueeze(-2))
+    return bool(((whole - inside).abs() <= _OUTSIDE * whole).all())
 
 
 def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:

@@ -82,7 +82,9 @@ class Surface(NamedTuple):
         entries = torch.Size(batch).numel() * (channel.elements + channel.rx_antennas) * channel.tx_antennas
         require_memory(entries * COMPLEX_BYTES, f"putting surfaces into a batch of shape {batch}")
         H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
-        return H + surface.product(F, self.scatter(G.mH))
+        if self.factor is None:
+            return H + surface.product(F, self.scatter(G.mH))
+        return H + surface.reflected(self.factor, F, G, self.core)
 
     def dense(self) -> Tensor:
         """`Θ`, `(..., M, M)`."""
