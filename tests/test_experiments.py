@@ -50,7 +50,7 @@ def test_own_network(cli, monkeypatch):
 def test_plain_network(cli, monkeypatch):
     shutil.copytree(oracles.ROOT / "experiments/own_network", ".", dirs_exist_ok=True)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    sizes = "scenario.elements=16 power=-10dBm"
+    sizes = "scenario.elements=16 power=20dBm"
     data = "data.held_out=64 data.steps_per_epoch=20 trainer.max_epochs=2 optimiser.network_rate=0.03"
     cli(f"train --config-dir lab model=plain {sizes} {data} hydra.run.dir=run")
     line = f"evaluate models=[run] {sizes} realisations=64 timing_seconds=0 methods=[low_complexity]"

@@ -45,7 +45,7 @@ def test_one_wideband_channel_takes_about_its_own_size():
 
 def test_one_surface_for_a_whole_batch_is_held_once():
     ch = oracles.channel(0, (2000,), 1, 1, 200)
-    assert peak(lambda: tb.assess(ch, 1, 1, np.eye(200)).theta) <= ch.F.nbytes
+    assert peak(lambda: tb.assess(ch, 1, 1, tb.assess(ch, 1, 1, np.eye(200))).equivalent(ch)) <= ch.F.nbytes
 
 
 def solving(objective, nr=3, nt=2, **options):

@@ -94,6 +94,13 @@ def test_a_fixed_surface_does_not_move_in_silence(change, options, message):
     oracles.assert_honest(solution, *problem, options.get("group_size"))
 
 
+def test_a_solution_outside_the_architecture_is_not_taken_as_a_start_in_silence():
+    problem = (oracles.channel(1), 2, 1)
+    with pytest.warns(UserWarning, match="not symmetric.*may be below the start's own value") as caught:
+        tb.solve(*problem, start=tb.solve(*problem, reciprocal=False))
+    assert [each.filename for each in caught] == [__file__]
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_feasible_surface_stays_and_no_surface_stays_none():
     ch, other = oracles.channel(2, m=24), oracles.channel(3, m=24)

@@ -66,6 +66,9 @@ def assert_same_weights(*paths):
         (PLATEAU, "trainer.max_epochs=1", "resume=cut/best.ckpt"),
         (f"{PLATEAU} +trainer.check_val_every_n_epoch=2", "trainer.max_epochs=3", "resume=cut"),
         (PLATEAU, "+trainer.max_steps=6", "resume=cut +trainer.max_steps=-1"),
+        (f"{PLATEAU} +trainer.limit_train_batches=3", "trainer.max_epochs=2", "resume=cut"),
+        (f"{PLATEAU} +trainer.val_check_interval=2", "+trainer.max_steps=6", "resume=cut +trainer.max_steps=-1"),
+        (f"{PLATEAU} +trainer.accumulate_grad_batches=2", "+trainer.max_steps=3", "resume=cut +trainer.max_steps=-1"),
         (PLATEAU, "+trainer.max_steps=8", "resume=cut +trainer.max_steps=-1"),
         (
             f"{SCHEDULERS}.ExponentialLR +schedule.gamma=0.5 schedule.interval=epoch",
@@ -73,15 +76,7 @@ def assert_same_weights(*paths):
             "resume=cut",
         ),
     ],
-    ids=[
-        "draws",
-        "plateau",
-        "from the best",
-        "between validations",
-        "within an epoch",
-        "at an epoch's end",
-        "by epoch",
-    ],
+    ids=lambda keys: keys.replace(PLATEAU, "plateau").replace(SCHEDULERS, ""),
 )
 def test_a_resumed_run_ends_with_the_same_weights(train, keys, cut, resumed):
     train(f"{keys} trainer.max_epochs=5 hydra.run.dir=whole")

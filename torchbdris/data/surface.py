@@ -64,6 +64,10 @@ class Surface(NamedTuple):
     def expanded(self, batch: Sequence[int]) -> "Surface":
         return trees.each(lambda x: x.expand(*batch, -1, -1, -1), self)
 
+    def compact(self) -> "Surface":
+        """Without the copies that `expanded` stands for, unless each needs its own gradient."""
+        return trees.each(lambda x: x if x.requires_grad else distinct(x, 3), self)
+
     def check_fit(self, channel: Channel, name: str) -> None:
         if self.elements != channel.elements:
             raise ValueError(f"{name} has M={self.elements} elements, but the channel has M={channel.elements}")
@@ -82,9 +86,11 @@ class Surface(NamedTuple):
         entries = torch.Size(batch).numel() * (channel.elements + channel.rx_antennas) * channel.tx_antennas
         require_memory(entries * COMPLEX_BYTES, f"putting surfaces into a batch of shape {batch}")
         H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
-        if self.factor is None:
-            return H + surface.product(F, self.scatter(G.mH))
-        return H + surface.reflected(self.factor, F, G, self.core)
+        V, core = compact = self.compact()
+        if V is not None:
+            return (H + surface.reflected(V, F, G, core)).expand(*batch, -1, -1)
+        require_memory(compact.leading.numel() * COMPLEX_BYTES, f"surfaces of shape {tuple(self.dense().shape)}")
+        return (H + surface.product(F, compact.scatter(G.mH))).expand(*batch, -1, -1)
 
     def dense(self) -> Tensor:
         """`Θ`, `(..., M, M)`."""

@@ -30,6 +30,8 @@ def save_touchstone(
         raise ImportError("Touchstone export needs scikit-rf: install the `touchstone` extra of torchbdris") from None
     if solution.rate.numel() != 1:
         raise ValueError(f"a Touchstone file holds one surface, not {solution.rate.numel()}; pass solution[index]")
+    if solution.theta.shape[:-2].numel() != 1:
+        raise ValueError("this solution has a surface for each subcarrier, and the file holds one frequency")
     own = getattr(solution, "impedance", None)
     impedance = (own or 50.0) if impedance is None else check_impedance(impedance)
     if own not in (None, impedance):

@@ -23,14 +23,13 @@ def same(a: Any, b: Any, assumed: Pairs | None = None) -> bool:
         return True
     assumed[id(a), id(b)] = (a, b)  # Kept alive, so that no later object gets their ids.
     a, b = (x.item() if isinstance(x, np.generic) else x for x in (a, b))
-    if isinstance(a, Tensor) and isinstance(b, Tensor):
-        return _same_numbers(a, b)
     if isinstance(a, int | float | complex) and isinstance(b, int | float | complex):
         return a == b or (a != a and b != b)
     if isinstance(a, type) and isinstance(b, type):
         # Torch makes a new class for each module with a parametrisation.
         return (a.__module__, a.__qualname__, a.__bases__) == (b.__module__, b.__qualname__, b.__bases__)
-    if not same(type(a), type(b)):
+    tensors = isinstance(a, Tensor) and isinstance(b, Tensor)
+    if not tensors and not same(type(a), type(b)):
         return False
     if isinstance(a, str | bytes | set | frozenset | types.CodeType | types.ModuleType | torch.dtype | torch.device):
         return bool(a == b)
@@ -39,8 +38,8 @@ def same(a: Any, b: Any, assumed: Pairs | None = None) -> bool:
     if isinstance(a, Mapping):
         return same(list(a.items()), list(b.items()), assumed)
     try:
-        return same(_content(a), _content(b), assumed)
-    except (TypeError, ValueError, RuntimeError) as error:
+        return _same_numbers(a, b) if tensors else same(_content(a), _content(b), assumed)
+    except Exception as error:  # Taking a user's object apart may raise anything.
         raise Undecided from error
 
 

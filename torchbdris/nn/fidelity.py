@@ -70,7 +70,8 @@ def flaw(model: nn.Module, twin: nn.Module, probes: Iterable[Probe]) -> str | No
 def _held(model: nn.Module, path: str) -> dict[str, Any]:
     module = model.get_submodule(path)
     hooks = [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
-    return own_attributes(module) | module._parameters | module._buffers | {_CLASS: type(module), _HOOKS: hooks}
+    tensors = dict([*module._parameters.items(), *module._buffers.items()])
+    return own_attributes(module) | tensors | {_CLASS: type(module), _HOOKS: hooks}
 
 
 def _differences(one: nn.Module, other: nn.Module) -> Iterator[_Difference]:
@@ -135,6 +136,7 @@ def _compared(model: nn.Module, twin: nn.Module, probes: Iterable[Probe]) -> tup
     for probe in probes:
         try:
             expected, before = _outputs(probe, _copied(model)), _copied(twin)
+            torch.testing.assert_close(expected, expected)  # NaN would prove nothing.
         except Exception:  # The probe is not what this model takes.
             continue
         try:
@@ -161,9 +163,10 @@ def simulated_probes(numbers: Iterable[int]) -> Iterator[Probe]:
     few = [size for size in sizes if size <= 16]
     for nr, nt in dict.fromkeys([*_ANTENNAS, *((nr, nt) for nr in few for nt in few)]):
         for elements in dict.fromkeys([*_ELEMENTS, *sizes]):
-            yield partial(_simulate, Scenario(rx_antennas=nr, tx_antennas=nt, elements=elements))
+            scenario = Scenario(rx_antennas=nr, tx_antennas=nt, elements=elements)
+            yield from (partial(_simulate, scenario, dtype) for dtype in (torch.complex128, torch.complex64))
 
 
-def _simulate(scenario: Scenario, model: nn.Module) -> Any:
-    powers = torch.logspace(-5, 0, 4, dtype=torch.float64, device="cpu")
-    return model(scenario.sample(len(powers)), powers, scenario.noise)
+def _simulate(scenario: Scenario, dtype: torch.dtype, model: nn.Module) -> Any:
+    powers = torch.logspace(-5, 0, 4, dtype=dtype.to_real(), device="cpu")
+    return model(scenario.sample(len(powers)).to(dtype), powers, scenario.noise)

@@ -132,10 +132,10 @@ def aligned(theta: Scored | Surface | Array, channel: Channel, layout: Layout) -
 
 def _kept(surface: Surface, layout: Layout, dtype: torch.dtype) -> Surface:
     """The result's own copy. A surface that the batch shares is still held once."""
-    surface = trees.each(lambda x: x.to(dtype, copy=True), surface)
+    copy = trees.each(lambda x: x.to(dtype, copy=True), surface.compact())
     if layout.samples and surface.batch_shape[-1] == 1:
-        return trees.each(lambda x: x.squeeze(-4), surface).expanded(layout.batch)
-    return surface.expanded(layout.whole)
+        return trees.each(lambda x: x.squeeze(-4), copy).expanded(layout.batch)
+    return copy.expanded(layout.whole)
 
 
 def _checked_precoder(precoder: Array, channel: Channel, layout: Layout) -> Tensor:

@@ -1,20 +1,18 @@
 """`method="fixed"`: the feasible surface nearest to a given one, scored as it is."""
 
-import warnings
-
 import torch
 
 from torchbdris.core import trees
 from torchbdris.core.surface import block_diagonal
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, Power, check_group_size
-from torchbdris.data.feasibility import departures
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.surface import Surface
 from torchbdris.engine.problem import feasible_start, start_surface
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.assess import assess_quietly
+from torchbdris.solvers.warm import warn_if_moved
 
 
 def on_fixed_surface(
@@ -36,13 +34,7 @@ def on_fixed_surface(
     if given.factor is None:
         present = given.leading.detach().flatten(-3).any(-1)[..., None, None, None]
         surface = surface._replace(factor=surface.leading * present)
-        stand_in = torch.where(present, given.leading.detach(), torch.eye(channel.elements, device=channel.device))
-        if faults := departures(Surface(None, stand_in), size, symmetric=reciprocal, lossless=True):
-            warnings.warn(
-                f"method 'fixed' moved the start to the nearest feasible surface, since {'; '.join(faults)}. "
-                "tb.assess scores a surface as it is",
-                stacklevel=4,
-            )
+        warn_if_moved(given, size, reciprocal, "so the rates are not the start's own", stacklevel=5)
     elif not reciprocal and surface.core is None:
         rank = surface.leading.shape[-1]
         twist = torch.eye(rank, dtype=surface.leading.dtype, device=channel.device)

@@ -32,7 +32,7 @@ from torchbdris.solvers.phase_sweep import phase_sweep
 from torchbdris.solvers.search import Search
 from torchbdris.solvers.starts import STARTS
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
-from torchbdris.solvers.warm import warmed
+from torchbdris.solvers.warm import warmed, warn_if_moved
 
 
 class Method(NamedTuple):
@@ -138,6 +138,8 @@ def solve_quietly(
     group_size = 1 if entry.diagonal else check_group_size(group_size, channel.elements)
     problem = pose(channel, power, noise, group_size, objective, None if isinstance(start, str) else start, reciprocal)
     config |= {"group_size": group_size, "reciprocal": reciprocal}
+    if isinstance(start, Scored):
+        warn_if_moved(start._surface, group_size, reciprocal, "so the result may be below the start's own value")
 
     def climb(design: Design, cull: Cull | None = None) -> Outcome:
         if entry.kind == "surface":

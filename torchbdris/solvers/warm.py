@@ -1,10 +1,14 @@
 """What a warm start promises: to end no lower than it began, and to let a stream that is off come back."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
 
 from torchbdris.core import trees
+from torchbdris.core.linalg import identity
+from torchbdris.data.feasibility import departures
+from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.transmitter import best_transmitter
@@ -32,3 +36,16 @@ def warmed(search: Callable[..., Outcome], objective: Objective, design: Design)
     stayed = outcome._replace(Q=start.Q, twist=start.twist, converged=outcome.converged & (shortfall < _ROUNDING))
     outcome = trees.choose(shortfall > 0, stayed._replace(X=None if outcome.X is None else start.X), outcome)
     return outcome._replace(history=torch.maximum(outcome.history, floor[:, None]))
+
+
+def warn_if_moved(start: Surface, group_size: int, reciprocal: bool, consequence: str, stacklevel: int = 4) -> None:
+    """Warn if `start` is not feasible. Having no surface at all is no fault."""
+    if start.factor is None:
+        matrix = start.compact().leading.detach()
+        start = Surface(None, torch.where(matrix.any((-2, -1), keepdim=True), matrix, identity(matrix)))
+    if faults := departures(start, group_size, symmetric=reciprocal, lossless=True):
+        warnings.warn(
+            f"the start was moved to the nearest feasible surface, since {'; '.join(faults)}; {consequence}. "
+            "tb.assess scores a surface as it is",
+            stacklevel=stacklevel,
+        )

@@ -22,6 +22,9 @@ from torchbdris.training.schedules import Schedule, check_length, cosine_decay, 
 
 Scores = dict[str, float]
 
+# The frequency of a schedule that Lightning keeps in its checkpoints, but that we step.
+_NEVER = sys.maxsize
+
 
 @torch.no_grad()
 def score(model: nn.Module, batch: Batch) -> Scores:
@@ -79,15 +82,17 @@ class RateTraining(lightning.LightningModule):
         self._scores: list[Scores] = []
         self._untrained, self._seeding = attributes.snapshot(uncompiled(model)), ExitStack()
         self._example: Batch | None = None
+        # How many times our schedule advances in the whole run, and did in the run that is resumed.
+        self._length: Any = None
         self._resumed_length: int | None = None
 
     def forward(self, *arguments: Any, **keywords: Any) -> Any:
         return self.model(*arguments, **keywords)
 
     def on_train_start(self) -> None:
-        for config in self.trainer.lr_scheduler_configs if self._schedule else ():
-            assert self._schedule is not None
-            check_length(self._schedule, config.scheduler, self._new_optimiser, self._length, self._resumed_length)
+        if self._schedule is not None and self._length is not None:
+            scheduler = self.trainer.lr_scheduler_configs[0].scheduler
+            check_length(self._schedule, scheduler, self._new_optimiser, self._length, self._resumed_length)
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         self._seeding.enter_context(seeded(batch.seed, self.device))
@@ -126,16 +131,9 @@ class RateTraining(lightning.LightningModule):
             self.curve.append({"step": self.global_step, **mean_scores(self._scores)})
             # Lightning would step a plateau schedule after the checkpoint, so a resumed run would miss that step.
             for config in self.trainer.lr_scheduler_configs if self.trainer.state.fn == "fit" else ():
-                if isinstance(config.scheduler, ReduceLROnPlateau):
+                if isinstance(config.scheduler, ReduceLROnPlateau) and config.frequency == _NEVER:
                     config.scheduler.step(self.curve[-1]["gap" if config.scheduler.mode == "min" else "value"])
         self._scores.clear()
-
-    @property
-    def _length(self) -> int:
-        """How many times the schedule advances in the whole run."""
-        return int(
-            self.trainer.estimated_stepping_batches if self._interval == "step" else self.trainer.max_epochs or 0
-        )
 
     def _new_optimiser(self) -> Optimizer:
         steps = [block.steps for block in self.model.modules() if isinstance(block, UnrolledSolver)]
@@ -148,17 +146,21 @@ class RateTraining(lightning.LightningModule):
         optimiser = self._new_optimiser()
         if self._schedule is None:
             return optimiser
+        self._length = self.trainer.estimated_stepping_batches if self._interval == "step" else self.trainer.max_epochs
         scheduler = scheduler_for(self._schedule, optimiser, self._length)
         options: dict[str, Any] = {"interval": self._interval}
         if isinstance(scheduler, ReduceLROnPlateau):
-            options = {"interval": "epoch", "monitor": "val/gap", "frequency": sys.maxsize}  # It is stepped above.
+            options = {"interval": "epoch", "monitor": "val/gap", "frequency": _NEVER}
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, **options}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         model = uncompiled(self.model)
         checkpoint.update(config=self.config, curve=self.curve, attributes=attributes.changed(model, self._untrained))
-        if self.trainer.lr_scheduler_configs:
-            checkpoint["schedule_length"] = self._length
+        checkpoint["schedule_length"], loop = self._length, checkpoint.get("loops", {}).get("fit_loop")
+        if loop and 0 < loop["epoch_loop.batch_progress"]["current"]["ready"] < self.trainer.num_training_batches:
+            # Lightning counts an epoch that `max_steps` or a time limit cut short as done, and would skip its rest.
+            for counts in loop["epoch_progress"].values():
+                counts["processed"] = counts["completed"] = counts["started"] - 1
         try:
             checkpoint.update(describe(model, probe=self._example.probe if self._example else None))
         except ValueError as error:
@@ -168,8 +170,3 @@ class RateTraining(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.curve, self._resumed_length = checkpoint["curve"], checkpoint.get("schedule_length")
         attributes.restore(uncompiled(self.model), checkpoint.get("attributes", {}))
-        loop = checkpoint.get("loops", {}).get("fit_loop", {})
-        if loop and not loop["epoch_loop.batch_progress"]["is_last_batch"]:
-            # Lightning counts an epoch that `max_steps` or a time limit cut short as done, and would skip its rest.
-            for counts in loop["epoch_progress"].values():
-                counts["processed"] = counts["completed"]
