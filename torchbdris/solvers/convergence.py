@@ -8,7 +8,10 @@ from torchbdris.data.solution import Solution
 def unfinished(solution: Solution) -> int:
     """How many channels were still climbing at the limit on iterations."""
     limit = solution.config.get("max_iterations")
-    return 0 if limit is None else int((~solution.converged & (solution.iterations >= limit)).sum())
+    # The history is as long as the slowest channel ran, so most calls need not wait for the device.
+    if limit is None or solution.history.shape[-1] <= limit:
+        return 0
+    return int((~solution.converged & (solution.iterations >= limit)).sum())
 
 
 def notice(count: int, total: int, what: str = "") -> str:
