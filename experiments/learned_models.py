@@ -44,10 +44,10 @@ def gains(truth: tb.Channel, error: float, power: str, rice_factor: float = 3.0)
         "denoising": tb.load_model("denoising")(seen, power, NOISE, error=error),
         "model-aware": tb.solve(tb.model_aware_estimate(seen, error, rice_factor=rice_factor), power, NOISE),
     }
-    trusting = tb.capacity(tb.solve(seen, power, NOISE).equivalent(truth), power, NOISE)
+    trusting = tb.assess(truth, power, NOISE, tb.solve(seen, power, NOISE)).rate
     row: dict[str, Any] = {"error": error, "power": power, "tb.solve": trusting.mean().item()}
     for name, solution in solutions.items():
-        gain = tb.capacity(solution.equivalent(truth), power, NOISE) - trusting
+        gain = tb.assess(truth, power, NOISE, solution).rate - trusting
         row[name] = "{:.3f} ± {:.3f}".format(*mean_and_margin(gain.numpy()))
     return row
 

@@ -71,12 +71,7 @@ def realise(
     lossless = lossless_width(min(counts), solution.group_size)
     width = lossless if width is None else _checked_width(width, channel, solution.group_size)
     allowed = None if levels is None else check_levels(levels, impedance).to(channel.device) * impedance
-    # Its dense matrices, the sparse system of an exact fit, each part's voltages, and the trials of the levels.
-    parts, links = channel.elements * (width + 1), solution.power.numel() // solution.rate.numel()
-    entries = 6 * channel.elements**2 + parts * (400 + 16 * min(counts) + 4 * links * sum(channel.H.shape[-2:]))
-    entries += 0 if allowed is None else 64 * len(allowed) * (links * channel.H.shape[-2:].numel() + width + 1)
-    require_memory(entries * COMPLEX_BYTES, f"one circuit of M={channel.elements} elements and width {width}")
-    require_memory(solution.rate.numel() * parts * COMPLEX_BYTES, f"the parts of {solution.rate.numel()} circuits")
+    entries = _checked_size(solution, channel, width, min(counts), allowed, allowed is not None or width < lossless)
     tuner = Tuner(
         wiring(check_choice(topology, "topology", TOPOLOGIES), width, channel.elements, solution.group_size), objective
     )
@@ -126,6 +121,19 @@ def _checked(solution: Solution, channel: Channel) -> Solution:
             f"{tuple(channel.batch_shape)}"
         )
     return dataclasses.replace(solution, _factor=buildable_factor(solution), _matrix=None).detach()
+
+
+def _checked_size(
+    solution: Solution, channel: Channel, width: int, count: int, levels: Tensor | None, searched: bool
+) -> int:
+    """The numbers that one circuit needs: dense matrices, the system of a fit, a search's voltages and trials."""
+    parts, samples = channel.elements * (width + 1), solution.power.numel() // solution.rate.numel()
+    nr, nt = channel.rx_antennas, channel.tx_antennas
+    entries = 6 * channel.elements**2 + parts * (400 + 16 * count + 4 * searched * samples * (nr + nt))
+    entries += 0 if levels is None else 64 * len(levels) * (samples * nr * nt + width + 1)
+    require_memory(entries * COMPLEX_BYTES, f"one circuit of M={channel.elements} elements and width {width}")
+    require_memory(solution.rate.numel() * parts * COMPLEX_BYTES, f"the parts of {solution.rate.numel()} circuits")
+    return entries
 
 
 def _checked_width(width: int, channel: Channel, group_size: int) -> int:

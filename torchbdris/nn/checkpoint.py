@@ -26,7 +26,7 @@ from torchbdris.nn.projection import Projection
 from torchbdris.nn.robust import RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 2
 MODELS: dict[str, type[UnrolledSolver]] = {
     "unrolled": UnrolledSolver,
     "configurator": Configurator,

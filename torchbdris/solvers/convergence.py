@@ -1,8 +1,13 @@
 """The warning for a solve that ran out of iterations."""
 
 import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec
 
 from torchbdris.data.solution import Solution
+
+P = ParamSpec("P")
 
 
 def unfinished(solution: Solution) -> int:
@@ -24,3 +29,13 @@ def notice(count: int, total: int, what: str = "") -> str:
 def warn_if_unfinished(solution: Solution, what: str = "") -> None:
     if count := unfinished(solution):
         warnings.warn(notice(count, solution.rate.numel(), what), stacklevel=3)
+
+
+def warning_if_unfinished(solver: Callable[P, Solution]) -> Callable[P, Solution]:
+    @wraps(solver)
+    def warning(*arguments: P.args, **keywords: P.kwargs) -> Solution:
+        solution = solver(*arguments, **keywords)
+        warn_if_unfinished(solution)
+        return solution
+
+    return warning

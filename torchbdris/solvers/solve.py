@@ -1,5 +1,6 @@
 """`solve`, and the table of methods behind it."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -22,7 +23,7 @@ from torchbdris.engine.run import run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
 from torchbdris.solvers.closed_forms import low_complexity, no_surface, random_phases
-from torchbdris.solvers.convergence import warn_if_unfinished
+from torchbdris.solvers.convergence import warning_if_unfinished
 from torchbdris.solvers.elementwise import elementwise
 from torchbdris.solvers.fast import fast
 from torchbdris.solvers.fixed import on_fixed_surface
@@ -71,6 +72,7 @@ _ITERATIVE_OPTIONS = {"start": None, "starts": None, "seed": 0, "reduced": True}
 _STARTS, _OVERLOADED_STARTS = 16, 32
 
 
+@warning_if_unfinished
 def solve(
     channel: Channel,
     power: Power,
@@ -102,25 +104,6 @@ def solve(
     `rate` and `value` are differentiable in the channel, the power and the noise. The iterations are not recorded: the
     derivative follows from the optimum being stationary. It warns if any channel runs out of iterations.
     """
-    named = {"method": method, "group_size": group_size, "reciprocal": reciprocal, "allocation": allocation}
-    solution = solve_quietly(channel, power, noise, objective=objective, **named, **options)  # type: ignore[arg-type]
-    warn_if_unfinished(solution)
-    return solution
-
-
-def solve_quietly(
-    channel: Channel,
-    power: Power,
-    noise: Power,
-    *,
-    objective: Objective | None = None,
-    method: str = "fast",
-    group_size: int | None = None,
-    reciprocal: bool = True,
-    allocation: str = "waterfilling",
-    **options: Any,
-) -> Solution:
-    """`solve` without its warning, for callers that cut it short on purpose, or that warn once for many calls."""
     check_channel(channel)
     check_flag(reciprocal, "reciprocal")
     objective = chosen(objective, allocation)
@@ -163,6 +146,10 @@ def solve_quietly(
     return run(problem, optimise, config, "optimum", copies=search.copies, literal=not reduced)
 
 
+# For callers that cut a solve short on purpose, or that warn once for many calls.
+solve_quietly: Callable[..., Solution] = inspect.unwrap(solve)
+
+
 def _check_service(method: str, entry: Method, objective: Objective, group_size: int | None, reciprocal: bool) -> None:
     if entry.diagonal and group_size not in (None, 1):
         raise ValueError(f"method {method!r} makes diagonal surfaces only, so group_size={group_size} does not apply")
@@ -189,7 +176,7 @@ def _settings(method: str, defaults: dict[str, Any], options: dict[str, Any]) ->
     for name, value in options.items():
         if name not in defaults:
             owners = [other for other, each in METHODS.items() if name in _defaults(each)]
-            known = [*solve.__kwdefaults__, *defaults]  # type: ignore[misc]
+            known = [*(solve_quietly.__kwdefaults__ or ()), *defaults]
             advice = f"it belongs to {', '.join(owners)}" if owners else suggestion(name, known)
             raise ValueError(f"unknown option {name!r} for method {method!r}; {advice}")
         if name == "start":

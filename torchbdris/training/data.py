@@ -194,6 +194,13 @@ class _Epoch:
     def __len__(self) -> int:
         return self._data.steps_per_epoch
 
+    def state_dict(self) -> dict[str, Any]:
+        """Tells Lightning that an epoch can be resumed midway. The trainer's own progress is all the state."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
     def __iter__(self) -> Iterator[Batch]:
         trainer = self._data.trainer
         epoch, rank = (trainer.current_epoch, trainer.global_rank) if trainer else (0, 0)
