@@ -1,3 +1,6 @@
+import dataclasses
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -46,6 +49,12 @@ def test_the_presets():
     scenario = tb.Scenario(**paper | published)
     rate = tb.solve(scenario.sample(100), scenario.power, scenario.noise).rate.mean()
     assert rate == pytest.approx(19.5, abs=0.25)
+
+
+def test_a_scenario_is_plain_data():
+    scenario = tb.Scenario(bandwidth="1MHz")
+    fields = yaml.safe_load(yaml.safe_dump(dataclasses.asdict(scenario)))
+    assert tb.Scenario(**fields) == scenario == pickle.loads(pickle.dumps(scenario)) and fields["users"] == 1
 
 
 def test_estimation_error_variance():

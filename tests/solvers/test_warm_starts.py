@@ -94,6 +94,16 @@ def test_a_fixed_surface_does_not_move_in_silence(change, options, message):
     oracles.assert_honest(solution, *problem, options.get("group_size"))
 
 
+def test_a_fixed_surface_has_the_gradients_of_any_method():
+    ch, power = oracles.channel(1), torch.tensor(2.0, requires_grad=True)
+    start = tb.nn.UnrolledSolver(1)(ch, 2, 1)
+    assert not tb.solve(ch, 2, 1, method="fixed", start=start).rate.requires_grad
+    solution = tb.solve(ch, power, 1, method="fixed", start=start)
+    assert not (solution.theta.requires_grad or solution.covariance.requires_grad)
+    above, below = (oracles.capacity(oracles.array(start.equivalent(ch)), 2 + step, 1).sum() for step in (1e-4, -1e-4))
+    assert torch.autograd.grad(solution.rate.sum(), power)[0].item() == pytest.approx((above - below) / 2e-4, rel=1e-5)
+
+
 def test_a_solution_outside_the_architecture_is_not_taken_as_a_start_in_silence():
     problem = (oracles.channel(1), 2, 1)
     with pytest.warns(UserWarning, match="not symmetric.*may be below the start's own value") as caught:

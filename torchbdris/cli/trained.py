@@ -19,8 +19,10 @@ from torchbdris.data.units import dbm
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
 from torchbdris.scenarios.ranges import error_range, power_range
-from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.scenario import Scenario, has_user_count, varied
 
+# The keys that tell the config of `torchbdris train` from one that a user stored.
+_OF_A_RUN = {"scenario", "data", "model", "trainer", "memory_limit"}
 _CAPACITY = {TARGET: "torchbdris.objectives.Capacity", "allocation": "waterfilling"}
 
 
@@ -36,21 +38,17 @@ class _Change(NamedTuple):
 def warn_of_changes(source: str, job: Job, power: float, noise: float, error: float) -> None:
     """A value within a range that the run covered is no change."""
     run = read_checkpoint(model_file(source)).get("config")
-    if not isinstance(run, dict) or not all(isinstance(run.get(key), dict) for key in ("scenario", "data", "model")):
+    if not isinstance(run, dict) or not run.keys() >= _OF_A_RUN:
         return
     changes = [*_channels(run, job.config), *_objective(run, job), *_conditions(run, job.config, power, noise, error)]
     if changes:
-        lines = [f"  {name}: {theirs} in the run, {ours} here" for name, theirs, ours, _ in changes]
-        words = [
-            word if re.fullmatch(r"[\w.,=+/\[\]-]+", word) else shlex.quote(word)
-            for each in changes
-            for word in each.overrides
-        ]
-        warn(
-            "\n".join(
-                [f"{source} was trained with other settings:", *lines, f"To take the run's, add: {' '.join(words)}"]
-            )
-        )
+        lines = "".join(f"  {name}: {theirs} in the run, {ours} here\n" for name, theirs, ours, _ in changes)
+        words = " ".join(_for_a_shell(word) for change in changes for word in change.overrides)
+        warn(f"{source} was trained with other settings:\n{lines}To take the run's, add: {words}")
+
+
+def _for_a_shell(word: str) -> str:
+    return word if re.fullmatch(r"[\w.,=+/\[\]-]+", word) else shlex.quote(word)
 
 
 def _typed(value: Any) -> str:
@@ -59,9 +57,9 @@ def _typed(value: Any) -> str:
         return f"[{','.join(map(_typed, value))}]"
     if isinstance(value, float):
         return f"{value:.12g}"
-    return (
-        value if isinstance(value, str) and re.fullmatch(r"[\w./-]+", value) else json.dumps(value, ensure_ascii=False)
-    )
+    if isinstance(value, str) and re.fullmatch(r"[\w./-]+", value):
+        return value
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _change(key: str, theirs: Any, ours: Any, prefix: str = "") -> _Change:
@@ -69,25 +67,26 @@ def _change(key: str, theirs: Any, ours: Any, prefix: str = "") -> _Change:
 
 
 def _channels(run: dict[str, Any], config: dict[str, Any]) -> Iterator[_Change]:
-    theirs, ours = ((each.get("input") or {}) for each in (run, config))
-    if theirs.get("path") or ours["path"]:
-        same_file = (
-            bool(theirs.get("path") and ours["path"]) and Path(theirs["path"]).resolve() == Path(ours["path"]).resolve()
-        )
-        for key, value in ours.items():
-            if theirs.get(key, value) != value and not (key == "path" and same_file):
-                yield _change(f"input.{key}", theirs[key], value)
-        if theirs.get("path") and config["split"] != "test":
+    theirs, ours = run["input"], config["input"]
+    paths = [path and Path(path).expanduser().resolve() for path in (theirs["path"], ours["path"])]
+    for key, value in ours.items():
+        if paths[0] != paths[1] if key == "path" else theirs.get(key, value) != value:
+            yield _change(f"input.{key}", theirs[key], value)
+    if theirs["path"]:
+        if config["split"] != "test":
             yield _Change("split", "test, for the channels that it did not train on", config["split"], ["split=test"])
-    if theirs.get("path"):
         return
-    trained, current, varied = settings.scenario(run), settings.scenario(config), run["data"].get("vary") or {}
+    trained, current, vary = settings.scenario(run), settings.scenario(config), run["data"].get("vary") or {}
     for name in (field.name for field in dataclasses.fields(Scenario) if field.name != "power"):
-        covered = [getattr(dataclasses.replace(trained, **{name: value}), name) for value in varied.get(name, [])]
+        covered = [getattr(varied(trained, {name: value}), name) for value in vary.get(name, [])]
         if getattr(current, name) not in (getattr(trained, name), *covered):
             yield _change(f"scenario.{name}", getattr(trained, name), getattr(current, name))
-    if trained.users == current.users == 1 and trained._users_given and not current._users_given:
-        yield _Change("scenario.users", 1, "not given", ["scenario.users=1"])
+    # Without a count, each antenna is a user of an objective that has users.
+    counts = [1 if has_user_count(each) else "not given" for each in (trained, current)]
+    if trained.users == current.users == 1 and counts[0] != counts[1] and "users" in run.get("objective", ()):
+        yield _Change(
+            "scenario.users", counts[0], counts[1], ["scenario.users=1" if counts[0] == 1 else "~scenario.users"]
+        )
 
 
 def _leaves(node: Any, prefix: str = "objective") -> dict[str, Any]:
@@ -103,18 +102,16 @@ def _objective(run: dict[str, Any], job: Job) -> Iterator[_Change]:
         for key, value in theirs.items():
             if ours.get(key) != value:
                 yield _change(key, value, ours.get(key), "" if key in ours else "++")
+        for key in (key for key, value in ours.items() if key not in theirs and value is not None):
+            yield _Change(key, "not given", _typed(ours[key]), [f"~{key}"])
         return
     overrides, known = ["~objective"], {}
     for path in (path for folder in job.config_folders for path in sorted(folder.glob("objective/*.yaml"))):
         content: Any = OmegaConf.to_container(OmegaConf.load(path))
         if content.get("objective", content).get(TARGET) == node[TARGET]:
             overrides, known = [f"objective={path.stem}"], _leaves(content.get("objective", content))
-            # The file may bring sizes of its own.
-            overrides += [
-                f"scenario.{key}={_typed(run['scenario'].get(key))}"
-                for key in content.get("scenario", ())
-                if not run.get("input", {}).get("path")
-            ]
+            sizes = () if run["input"]["path"] else content.get("scenario", ())  # Those that the file would change.
+            overrides += [f"scenario.{key}={_typed(run['scenario'].get(key))}" for key in sizes]
             break
     overrides += [
         f"{'' if key in known else '++'}{key}={_typed(value)}"
@@ -134,13 +131,13 @@ def _conditions(
         ("power", powers, power, lambda watts: f"{dbm(watts):.10g}dBm"),
         ("estimation_error", errors, error, _typed),
     ):
-        if not math.isclose(value, nearest := min(max(value, low), high), rel_tol=1e-8):
-            yield _Change(
-                key, " to ".join(dict.fromkeys(map(text, (low, high)))), text(value), [f"{key}={text(nearest)}"]
-            )
+        nearest, span = min(max(value, low), high), " to ".join(dict.fromkeys(map(text, (low, high))))
+        if not math.isclose(value, nearest, rel_tol=1e-8) or (run["input"]["path"] and config[key] is None):
+            yield _Change(key, span, text(value), [f"{key}={text(nearest)}"])
+    trained = scenario.noise if run["noise"] is None else checked_watts(run["noise"], "noise")
     # A noise that both take from their scenarios differs only as those do.
-    trained = scenario.noise if run.get("noise") is None else checked_watts(run["noise"], "noise")
-    if (run.get("noise"), config["noise"]) != (None, None) and not math.isclose(trained, noise, rel_tol=1e-8):
+    differs = (run["noise"], config["noise"]) != (None, None) and not math.isclose(trained, noise, rel_tol=1e-8)
+    if differs or (run["input"]["path"] and config["noise"] is None):
         yield _change("noise", trained, noise)
     sizes = run["data"].get("group_sizes") or [None]
     sizes = [size or run["model"].get("group_size") for size in (sizes if isinstance(sizes, list) else [sizes])]

@@ -1,8 +1,9 @@
 """The paper's simulation scenario: geometry, path loss and fading."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import InitVar, dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -62,14 +63,19 @@ class Scenario:
     uplink: bool = False
     taps: int = 1
     subcarriers: int | None = None
+    # Whether the count of users was given. It is no field, but `dataclasses.replace` carries it on.
+    _users_given: InitVar[bool | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _users_given: bool | None) -> None:
+        given = not isinstance(self.users, _Default) if _users_given is None else _users_given
+        object.__setattr__(self, "_users_given", given or self.user_positions is not None)
+        object.__setattr__(self, "users", check_integer(self.users, "users"))
         for name, kind in _KINDS.items():
             object.__setattr__(self, name, quantity(getattr(self, name), name, kind))
         object.__setattr__(self, "rice_factor", ratio(self.rice_factor, "rice_factor"))
         if isinstance(self.bandwidth, str):
             object.__setattr__(self, "bandwidth", hertz(self.bandwidth, "bandwidth"))
-        for name in ("rx_antennas", "tx_antennas", "elements", "users", "taps"):
+        for name in ("rx_antennas", "tx_antennas", "elements", "taps"):
             check_integer(getattr(self, name), name)
         for name in ("surface_x", "surface_y", "surface_z", "reference_gain_db", "noise_density_dbm"):
             value = getattr(self, name)
@@ -99,10 +105,6 @@ class Scenario:
     def noise(self) -> float:
         """The noise power in watts."""
         return watts(f"{self.noise_density_dbm}dBm") * self.bandwidth
-
-    @property
-    def _users_given(self) -> bool:
-        return not isinstance(self.users, _Default)
 
     def _check_size(self, count: int) -> None:
         """Refuse `count` realisations, with their users and delays, if they pass the memory limit."""
@@ -187,6 +189,15 @@ class Scenario:
         area, turn = rng.uniform(size=(2, count, self.users))
         offset = self.user_radius * np.sqrt(area) * np.exp(2j * np.pi * turn)
         return np.stack([offset.real, offset.imag, 0 * area], -1) + self.rx_position
+
+
+def has_user_count(scenario: Scenario) -> bool:
+    return scenario.users != 1 or bool(vars(scenario).get("_users_given"))
+
+
+def varied(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    """`scenario` at one point of a sweep. A count of users that is swept has been given, also as 1."""
+    return replace(scenario, **changes, _users_given=has_user_count(scenario) or "users" in changes)
 
 
 def _position(value: object, name: str) -> tuple[float, ...]:

@@ -1,8 +1,11 @@
 """`method="fixed"`: the feasible surface nearest to a given one, scored as it is."""
 
+import dataclasses
+
 import torch
 
 from torchbdris.core import trees
+from torchbdris.core.autodiff import transforms
 from torchbdris.core.surface import block_diagonal
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, Power, check_group_size
@@ -40,7 +43,13 @@ def on_fixed_surface(
         twist = torch.eye(rank, dtype=surface.leading.dtype, device=channel.device)
         surface = surface._replace(core=twist.expand(*surface.leading.shape[:-2], rank, rank))
     surface = surface.spanning() if objective.shared else surface
-    solution = assess_quietly(channel, power, noise, surface, objective, origin=start)
+    # As with every method, only the rates have a gradient, and only if the problem has.
+    inputs = (channel.H, channel.F, channel.G, power, noise, *objective.tensors)
+    recorded = bool(transforms()) or any(getattr(each, "requires_grad", False) for each in inputs)
+    with torch.set_grad_enabled(recorded and torch.is_grad_enabled()):
+        scored = assess_quietly(channel, power, noise, surface, objective, origin=start)
+    rates = {name: getattr(scored, name) for name in ("rate", "value", "user_rates")}
+    solution = dataclasses.replace(scored.detach(), **rates)
     solution.config |= {"method": "fixed", "group_size": size, "reciprocal": reciprocal}
     return solution
 

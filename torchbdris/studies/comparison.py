@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torchbdris.data.checks import check_choice, check_group_size, check_number, suggestion
 from torchbdris.data.units import dbm, watts
 from torchbdris.nn.checkpoint import MODELS
-from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.studies import plotting
 from torchbdris.studies.measure import mean_and_margin
 from torchbdris.studies.points import Point
@@ -79,7 +79,7 @@ def changed(point: Point, changes: Mapping[str, Any]) -> Point:
         elif name == "noise":
             point = point._replace(noise=watts(value, name))
         else:
-            scenario = dataclasses.replace(point.scenario, **{name: value})
+            scenario = varied(point.scenario, {name: value})
             point = point._replace(scenario=scenario)
             if name in ("bandwidth", "noise_density_dbm"):
                 point = point._replace(noise=scenario.noise)

@@ -18,7 +18,7 @@ from torchbdris.io.safety import write_json
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Capacity, Objective
 from torchbdris.objectives.choice import chosen, described, is_default
-from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.scenario import Scenario, has_user_count
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import unfinished
 from torchbdris.solvers.solve import METHODS, solve_quietly
@@ -54,7 +54,7 @@ class Point(NamedTuple):
         files = [model_file(str(self.solver["model"]))] if "model" in self.solver else []
         files += _sources([type(self.objective), getattr(self.objective, "function", None), *self.classes])
         hashes = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]
-        scenario = dataclasses.asdict(self.scenario) | {"users_given": self.scenario._users_given}
+        scenario = dataclasses.asdict(self.scenario) | {"users_given": has_user_count(self.scenario)}
         text = json.dumps([__version__, scenario, *self[1:7], hashes], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 

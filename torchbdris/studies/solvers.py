@@ -13,7 +13,7 @@ from torchbdris.nn.checkpoint import load_model
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
 from torchbdris.objectives.choice import chosen, is_default
 from torchbdris.scenarios.estimation import model_aware_estimate
-from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.scenario import Scenario, has_user_count
 from torchbdris.solvers.solve import solve_quietly
 from torchbdris.studies.models import Task, judged, keywords_for
 
@@ -77,7 +77,7 @@ def matched(objective: Objective, scenario: Scenario) -> tuple[Objective, Scenar
     """
     if objective.shared and scenario.subcarriers is None:
         raise ValueError(f"{objective} shares a surface among subcarriers, so it needs scenario.subcarriers")
-    if not scenario._users_given or (scenario.users == 1 and getattr(objective, "users", None)):
+    if not has_user_count(scenario) or (scenario.users == 1 and getattr(objective, "users", None)):
         return objective, scenario
     scenario._check_size(1)
     users = [scenario.rx_antennas] * scenario.users

@@ -17,7 +17,7 @@ from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
 from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import error_range, power_range
-from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.scenarios.splits import split
 from torchbdris.solvers.solve import solve
 from torchbdris.studies.models import Task, call_model, judged
@@ -134,7 +134,7 @@ class ChannelData(lightning.LightningDataModule):
         rng, objective = np.random.default_rng(seed), self.objective
         if isinstance(self.source, Scenario):
             changes = {name: values[int(rng.integers(len(values)))] for name, values in self.vary.items()}
-            objective, scenario = matched(objective, dataclasses.replace(self.source, **changes))
+            objective, scenario = matched(objective, varied(self.source, changes))
             truth = scenario.sample(self.batch_size, seed=seed)
         else:
             channels = self.source["train"]
