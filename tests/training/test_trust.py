@@ -144,6 +144,20 @@ def test_a_network_that_outputs_a_surface_learns(objective, options):
     assert point["gap"] > 0
 
 
+def test_single_precision_inside_a_network_is_rounding():
+    def widened(self, channel, power, noise):
+        Q = torch.linalg.qr(torch.randn(8, 8, 8, dtype=torch.complex64)).Q.to(torch.complex128)
+        W = torch.randn(8, 2, 2, dtype=torch.complex64)
+        return Q @ Q.mT, W / torch.linalg.matrix_norm(W, keepdim=True) * power.sqrt()[:, None, None]
+
+    batch, model = data().validation[0], Returning(widened)
+    assert batch.solved_by(model).rate.isfinite().all()
+    theta, W = model.output
+    assert tb.assess(*batch.task[1:4], 0.99 * theta, precoder=W).rate.isfinite().all()
+    with pytest.raises(ValueError, match="amplifies"):
+        batch.solved_by(model.double())
+
+
 def swap(channel):
     return torch.eye(channel.elements).flip(0)
 

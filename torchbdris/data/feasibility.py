@@ -10,13 +10,13 @@ from torchbdris.data.checks import in_realisation
 from torchbdris.data.surface import Surface, distinct
 
 # Some hundred roundings in single precision, as `matrix_exp` or an inverse leaves. It adds 3e-4 bit to a stream.
-_SINGLE, _DOUBLE = 1e-4, 1e-8
+SINGLE, _DOUBLE = 1e-4, 1e-8
 
 
 def rounding(tensor: Tensor) -> float:
     """The relative error to allow. Numbers that were widened from single precision count as single."""
     values = distinct(tensor)
-    return _SINGLE if (values.to(torch.complex64) == values).all() else _DOUBLE
+    return SINGLE if (values.to(torch.complex64) == values).all() else _DOUBLE
 
 
 def worst(errors: Tensor) -> tuple[float, str]:
@@ -26,8 +26,8 @@ def worst(errors: Tensor) -> tuple[float, str]:
     return errors.max().item(), in_realisation(index)
 
 
-def check_passive(surface: Surface, name: str) -> None:
-    """Raise if any surface gives out more power than it receives."""
+def check_passive(surface: Surface, slack: float = 0.0) -> None:
+    """Raise if any surface gives out more power than it receives. `slack` is the least rounding to allow."""
     V, core = surface
     if V is not None:
         V = distinct(V, 3)
@@ -37,24 +37,26 @@ def check_passive(surface: Surface, name: str) -> None:
         target = identity(V) * (gram.any((-2, -1), keepdim=True) if V.shape[-1] == V.shape[-2] else 1)
         error, place = worst((gram - target).abs().amax((-3, -2, -1)))
         if error > _DOUBLE and error > rounding(V):
-            raise ValueError(f"the factor of {name} is not orthonormal: VᴴV − I reaches {error:.3g}{place}")
+            raise ValueError(f"the surface's factor is not orthonormal: VᴴV − I reaches {error:.3g}{place}")
     if core is not None:
         blocks = core if V is not None else diagonal_blocks(distinct(surface.dense()), surface.group_size)
-        constant(lambda plain: _check_gain(plain, name), blocks)
+        constant(lambda plain: _check_gain(plain, slack), blocks)
 
 
-def _check_gain(blocks: Tensor, name: str) -> None:
-    limit, wide = 1 + rounding(blocks), blocks.to(torch.complex128)
+def _check_gain(blocks: Tensor, slack: float) -> None:
+    limit, wide = 1 + max(rounding(blocks), slack), blocks.to(torch.complex128)
     # Cholesky answers at a tenth of the cost of the singular values.
     if torch.linalg.cholesky_ex(limit**2 * identity(wide) - wide.mH @ wide).info.any():
         gain, place = worst(torch.linalg.matrix_norm(wide, 2).amax(-1))
         raise ValueError(
-            f"{name} amplifies: its largest singular value is {gain:.9g}{place}, and that of a passive surface is at "
+            f"the surface amplifies: its largest singular value is {gain:.9g}{place}, and that of a passive one is at "
             "most 1. tb.nn.Projection maps any matrix to a feasible one"
         )
 
 
-def departures(surface: Surface, group_size: int, *, symmetric: bool = True, lossless: bool = False) -> list[str]:
+def departures(
+    surface: Surface, group_size: int, *, symmetric: bool = True, lossless: bool = False, slack: float = 0.0
+) -> list[str]:
     """In words, each way in which `surface` is not of this architecture."""
     if (
         surface.factor is not None
@@ -72,4 +74,6 @@ def departures(surface: Surface, group_size: int, *, symmetric: bool = True, los
     if lossless:
         errors["it is not lossless: ΘᴴΘ − I"] = theta.mH @ theta - identity(theta)
     found = {text: worst(error.abs().amax((-2, -1))) for text, error in errors.items()}
-    return [f"{text} reaches {size:.3g}{place}" for text, (size, place) in found.items() if size > tolerance]
+    return [
+        f"{text} reaches {size:.3g}{place}" for text, (size, place) in found.items() if size > max(tolerance, slack)
+    ]

@@ -27,6 +27,8 @@ from torchbdris.objectives.choice import chosen, chosen_for
 from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
 
+# A precoder is often normalised in single precision, and then widened by a power in double.
+_SCALED = 3e-7
 _SEARCHED = (
     "a precoder or covariance that was found by a search has no derivative. Differentiate `rate` or `value`, "
     "or detach it"
@@ -71,8 +73,14 @@ def assess_quietly(
     precoder: Array | None = None,
     *,
     origin: Any = None,
+    slack: float = 0.0,
 ) -> Solution:
-    """`assess` without its warning. The precoder of `origin`, by default `theta`, is one start of a search."""
+    """`assess` without its warning.
+
+    Args:
+        origin: its precoder is one start of a search. By default `theta`.
+        slack: the least rounding to allow, whatever the dtype.
+    """
     layout = Layout(check_channel(channel), power, noise, objective)
     surface = aligned(theta, channel, layout)
     layout.include("theta", surface.batch_shape)
@@ -80,14 +88,14 @@ def assess_quietly(
         precoder = _checked_precoder(precoder, channel, layout)
     terms = layout.terms()
     if isinstance(theta, Solution) or not isinstance(theta, Scored):  # A circuit is passive by construction.
-        check_passive(surface, "the surface")
+        check_passive(surface, slack)
     Heq = layout.flat(surface.equivalent(channel), 2) * amplitude(terms.power / terms.noise)
     if precoder is None:
         X = resumed(objective, Heq.detach(), precoder_of(theta if origin is None else origin, layout), terms.tensors)
         flat, _ = score_link(objective, Heq, terms, channel.dtype, X)
     else:
         W = layout.flat(precoder.to(torch.complex128), 2) / amplitude(terms.power.clamp_min(TINY))
-        _check_budget(objective, Heq.detach(), W.detach(), rounding(precoder), layout.batch)
+        _check_budget(objective, Heq.detach(), W.detach(), max(rounding(precoder), slack, _SCALED), layout.batch)
         link = Link.frozen(Heq)
         flat = score(objective, Design(link), terms, at_rest(link), "all", channel.dtype, W)
         flat.config["transmitter"] = "given"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 
 from torchbdris.core import trees
-from torchbdris.core.linalg import identity
+from torchbdris.core.linalg import eigh, identity
 from torchbdris.data.feasibility import departures
 from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, Outcome
@@ -26,7 +26,7 @@ def warmed(search: Callable[..., Outcome], objective: Objective, design: Design)
     assert start.X is not None
     if start.X.numel():
         W = objective.precoder(Heq, start.X)
-        powers = torch.linalg.eigvalsh(W.mH @ W)
+        powers, _ = eigh(W.mH @ W)
         off = (powers[..., :1] < _OFF * powers[..., -1:]).flatten(1).any(1)
         # The surface was shaped without that stream, so it may pay only once the surface has moved too.
         rivals = [design._replace(X=trees.choose(off, objective.initial(Heq), start.X))] if off.any() else []

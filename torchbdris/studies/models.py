@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power
-from torchbdris.data.feasibility import departures
+from torchbdris.data.feasibility import SINGLE, departures
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.problem import Layout
 from torchbdris.objectives.base import Objective
@@ -86,11 +86,13 @@ def judged(output: Any, task: Task, model: nn.Module | None = None) -> Solution:
         got = f"({type(theta).__name__}, {type(precoder).__name__})" if theta is not output else type(output).__name__
         raise ValueError(f"{name} must return a tb.Solution, a theta, or (theta, precoder); it returned {got}")
     truth, _, power, noise, objective, *_ = task
+    # A network that works in single precision has that rounding, also where its output has been widened.
+    narrow = model is not None and any(x.dtype not in (torch.float64, torch.complex128) for x in model.parameters())
     try:
-        _check_architecture(theta, precoder, task, model)
+        _check_architecture(theta, precoder, task, model, SINGLE * narrow)
         if isinstance(output, Solution):
             precoder = own_precoder(output, power, noise, objective)
-        solution = assess_quietly(truth, power, noise, theta, objective, precoder)
+        solution = assess_quietly(truth, power, noise, theta, objective, precoder, slack=SINGLE * narrow)
     except ValueError as error:
         raise type(error)(f"in what {name} returned, {error}") from None
     if isinstance(output, Solution) and output.objective["name"] != solution.objective["name"]:
@@ -114,7 +116,9 @@ def judged(output: Any, task: Task, model: nn.Module | None = None) -> Solution:
     return dataclasses.replace(solution, converged=torch.zeros_like(solution.converged))
 
 
-def _check_architecture(theta: Scored | Tensor, precoder: Tensor | None, task: Task, model: nn.Module | None) -> None:
+def _check_architecture(
+    theta: Scored | Tensor, precoder: Tensor | None, task: Task, model: nn.Module | None, slack: float
+) -> None:
     layout = Layout(task.truth, task.power, task.noise, task.objective)
     surface = aligned(theta, task.truth, layout)
     if layout.samples and surface.batch_shape[-1] > 1:
@@ -128,7 +132,7 @@ def _check_architecture(theta: Scored | Tensor, precoder: Tensor | None, task: T
         )
         if not fits and not (len(shape) < len(layout.whole) and set(shape) <= {1}):
             raise ValueError(f"{name} has the batch axes {tuple(shape)}, but the channels have {layout.whole}")
-    if model is not None and (faults := departures(surface, task.group_size or surface.elements)):
+    if model is not None and (faults := departures(surface, task.group_size or surface.elements, slack=slack)):
         told = task.group_size is None or "group_size" in keywords_for(model, task)
         advice = "" if told else f" {type(unwrapped(model)).__name__}.forward does not take the keyword group_size."
         raise ValueError(
