@@ -11,6 +11,7 @@ from typing import TypeVar
 import torch
 
 from torchbdris.core.autodiff import transforms
+from torchbdris.data.memory import COMPLEX_BYTES, fits_memory
 
 T = TypeVar("T")
 
@@ -41,6 +42,8 @@ def map_batch(
     threads = 1
     if device.type == "cpu" and not recorded:
         threads = 1 if _observed() else max(1, min(torch.get_num_threads(), count, count * work // _SMALLEST_PIECE))
+        while threads > 1 and not fits_memory(threads * entries * COMPLEX_BYTES):
+            threads -= 1
         pieces = threads * math.ceil(max(pieces, count * work / _LARGEST_PIECE, count / _MOST_CHANNELS) / threads)
     size = math.ceil(count / pieces)
     slices = [slice(first, first + size) for first in range(0, count, size)]

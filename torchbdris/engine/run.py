@@ -36,13 +36,15 @@ def run(
     gradient: Gradient,
     *,
     copies: int = 1,
+    starts: int = 1,
     layers: int = 0,
     literal: bool = False,
 ) -> Solution:
     """Solve `problem` with `optimise`, which gets a design at the warm start, if there is one.
 
     Args:
-        copies: how many copies of each channel `optimise` works on.
+        copies: how many copies of each channel `optimise` works on, on average.
+        starts: and at most.
         layers: how many iterations it keeps.
         literal: skip the reduction.
     """
@@ -51,7 +53,7 @@ def run(
     rank = problem.group_size if literal else min(problem.group_size, antennas)
     work = copies * (elements // problem.group_size) * rank * (antennas + rank)
     entries = elements * antennas + (_SCRATCH_COPIES + layers) * work
-    entries += transmitter_entries(problem.objective, H.shape[1:], copies)
+    entries += transmitter_entries(problem.objective, H.shape[1:], starts)
     require_memory(entries * COMPLEX_BYTES, f"solving one channel for {problem.objective}")
     recorded = problem.needs_gradient or (gradient == "all" and torch.is_grad_enabled()) or bool(transforms())
     if recorded:

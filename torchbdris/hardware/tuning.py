@@ -15,7 +15,7 @@ from torchbdris.objectives.base import Objective
 
 # The first ridge that loses less than this many nats is taken, since it gives the smallest parts.
 _RIDGES, _NEGLIGIBLE = (1e-3, 1e-5, 1e-7, 1e-10), 1e-5
-# A fit grows with the fourth power of the directions, and takes seconds beyond this many.
+# Beyond this many directions, a fit takes seconds.
 _MOST_FITTED = 8
 # The rest was chosen on simulated channels. Rounding needs a circuit whose parts are small.
 _LOOSE_RIDGE = 0.3
@@ -50,7 +50,9 @@ class Tuner(NamedTuple):
         return network._replace(parts=fitted(self.wiring, target.U, target.scattered, ridge))
 
     def exact(self, network: Network, target: Target) -> Network:
-        wide = target.U.shape[2] > _MOST_FITTED
+        # Spare parts let a fit keep them all small. Without any, there is one solution, and it can be had cheaply.
+        count = target.U.shape[2]
+        wide = count > _MOST_FITTED and len(self.wiring.first) <= 2 * count * self.wiring.elements
         parts = eliminated(self.wiring, *target[:2]) if wide else fitted(self.wiring, *target[:2], _RIDGES[0])
         network = network._replace(parts=parts)
         for ridge in (*_RIDGES[1 + wide :], None):

@@ -143,7 +143,7 @@ def solve(
     starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
     search = Search(climb, objective, name, starts, seed, race, reciprocal)
     optimise = search if name else partial(warmed, search, objective)
-    return run(problem, optimise, config, "optimum", copies=search.copies, literal=not reduced)
+    return run(problem, optimise, config, "optimum", copies=search.copies, starts=starts, literal=not reduced)
 
 
 # For callers that cut a solve short on purpose, or that warn once for many calls.
