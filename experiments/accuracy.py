@@ -98,6 +98,7 @@ def against_many_starts(options: dict[str, Any], power: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*fragile")
+    warnings.filterwarnings("ignore", ".*ran out of iterations")  # As `mm` does, at its published limit.
     folder = Path(__file__).parents[1] / "tests/reference"
     for measure, pattern in ((against_reference, "*.npz"), (objectives, "objectives/*.npz"), (hardware, "*.npz")):
         print_table([measure(path) for path in sorted(folder.glob(pattern))])

@@ -1,4 +1,5 @@
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -37,3 +38,9 @@ def cli(tmp_path, monkeypatch, capsys):
         return text
 
     return run
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing is most of the time of a tiny run."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda self, path, **options: Path(path).touch())

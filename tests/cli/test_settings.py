@@ -15,6 +15,7 @@ from tests.cli.test_solve import SMALL, table
 from tests.training.test_training import DATA
 from torchbdris.objectives import Downlink, Uplink
 
+pytestmark = pytest.mark.usefixtures("no_plots")
 TRAIN = f"train {DATA} trainer.max_epochs=1 data.steps_per_epoch=1 data.held_out=2 hydra.run.dir=run"
 EVALUATE = "evaluate models=[run] methods=[] timing_seconds=0"
 SIZES = "scenario.elements=4 scenario.rx_antennas=2 scenario.tx_antennas=2"

@@ -14,6 +14,7 @@ from tests.cli.test_solve import table
 from tests.nn.test_saving import Mine
 from tests.training.test_training import TINY
 
+pytestmark = pytest.mark.usefixtures("no_plots")
 NETS = """import torch, torchbdris as tb
 class Net(torch.nn.Module):
     def __init__(self, hidden):

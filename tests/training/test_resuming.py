@@ -42,7 +42,7 @@ class Noisy(nn.Module):
 
 
 @pytest.fixture
-def train(cli, monkeypatch):
+def train(cli, monkeypatch, no_plots):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("lab/model").mkdir(parents=True)
     Path("lab/model/noisy.yaml").write_text(f"_target_: {__name__}.Noisy\nfrozen: false\n")

@@ -242,7 +242,7 @@ def test_open_keywords_carry_the_error_to_a_block_that_names_it():
 
 
 @pytest.mark.parametrize("model", [Rescaling(), Plain()], ids=["a solution", "a surface"])
-def test_every_command_reports_the_true_rate(cli, monkeypatch, model):
+def test_every_command_reports_the_true_rate(cli, monkeypatch, no_plots, model):
     monkeypatch.setattr(sys, "path", list(sys.path))
     tb.save_model(model, "m.pt")
     keys, truth = f"{SMALL} power=0dBm classes=[{__name__}.{type(model).__name__}]", SCENARIO.sample(6)
