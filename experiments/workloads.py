@@ -85,8 +85,7 @@ class Case:
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
         if self.method not in MODELS:
             options |= {"reciprocal": False} if self.method == "non-reciprocal" else {"method": self.method}
-        if self.method == "mm":
-            warnings.filterwarnings("ignore", ".*ran out of iterations")  # At its published limit.
+        warnings.filterwarnings("ignore", ".*ran out of iterations")  # The gap shows what that costs.
         batches = [channel] if self.batch > 1 else [channel[i : i + 1] for i in range(len(channel))]
         return torch.no_grad()(lambda: torch.cat([solver(each, power, NOISE, **options).rate for each in batches]))
 
