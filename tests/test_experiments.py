@@ -16,6 +16,13 @@ def script(monkeypatch):
     return __import__
 
 
+@pytest.fixture
+def own_network(cli, monkeypatch):
+    """That example, in the working folder of `cli`."""
+    shutil.copytree(oracles.ROOT / "experiments/own_network", ".", dirs_exist_ok=True)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
 def test_secrecy(script):
     example, ch = script("secrecy"), oracles.channel(0, (3,), 4, 3, 12)
     solution = tb.solve(ch, 10, 1, objective=tb.objectives.Custom(example.secrecy_rate, streams=2))
@@ -27,9 +34,7 @@ def test_secrecy(script):
     assert none < diagonal < connected
 
 
-def test_own_network(cli, monkeypatch):
-    shutil.copytree(oracles.ROOT / "experiments/own_network", ".", dirs_exist_ok=True)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def test_own_network(cli, own_network):
     sizes = "scenario.elements=16 power=-10dBm"
     data = "data.held_out=64 data.batch_size=16 data.steps_per_epoch=8 trainer.max_epochs=3 optimiser.network_rate=0.02"
     cli(f"train --config-dir lab model=mine model.hidden=7 {sizes} {data} hydra.run.dir=run")
@@ -47,9 +52,7 @@ def test_own_network(cli, monkeypatch):
     assert logged[-1] < logged[0]
 
 
-def test_plain_network(cli, monkeypatch):
-    shutil.copytree(oracles.ROOT / "experiments/own_network", ".", dirs_exist_ok=True)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def test_plain_network(cli, own_network):
     sizes = "scenario.elements=16 power=20dBm"
     data = "data.held_out=64 data.steps_per_epoch=20 trainer.max_epochs=2 optimiser.network_rate=0.03"
     cli(f"train --config-dir lab model=plain {sizes} {data} hydra.run.dir=run")

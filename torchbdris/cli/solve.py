@@ -22,7 +22,7 @@ from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, save_solution
 from torchbdris.io.variables import SUFFIXES as READABLE
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Objective
-from torchbdris.objectives.choice import chosen, is_capacity, is_default
+from torchbdris.objectives.choice import is_capacity, with_allocation
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import notice, unfinished
@@ -127,8 +127,7 @@ def run(job: Job) -> dict[str, float]:
 
 
 def _objective(config: dict[str, Any]) -> Objective:
-    objective = targets.objective(config["objective"])
-    return chosen(None if is_default(objective) else objective, config["allocation"])
+    return with_allocation(targets.objective(config["objective"]), config["allocation"])
 
 
 def _without_surface(channel: Channel, power: float, noise: float, objective: Objective) -> torch.Tensor:

@@ -141,9 +141,8 @@ def suggestion(name: str, known: Collection[str]) -> str:
         typed, meant = (text.rpartition(".")[2].lower().replace("_", "") for text in (name, other))
         share = difflib.SequenceMatcher(None, typed, meant).ratio()
         shortened = min(len(typed), len(meant)) > 2 and (typed in meant or meant in typed)
-        return max(share, _ALIKE + share / 4) if shortened else share, difflib.SequenceMatcher(
-            None, name, other
-        ).ratio()
+        last_part = max(share, _ALIKE + share / 4) if shortened else share
+        return last_part, difflib.SequenceMatcher(None, name, other).ratio()
 
     nearest = max(known, key=likeness, default=None)
     if nearest is None:

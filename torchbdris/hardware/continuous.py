@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY
+from torchbdris.engine.design import joint_gradient
 from torchbdris.hardware.network import Network
 from torchbdris.hardware.wiring import Wiring
 from torchbdris.objectives.base import Objective
@@ -38,9 +39,8 @@ class _Parts(Landscape):
         slope, stiffness = (x.sum(1) if x.ndim == 3 else x for x in (slope, stiffness))
         price, stretch = self._penalty / b.shape[1] * point.unit[:, None], 1 + b.square()
         value = value - (price * b.square()).sum(1)
-        gradient = (4 * slope - 2 * price * b) * stretch
-        gradient = torch.cat([gradient, 2 * torch.view_as_real(E.resolve_conj()).flatten(1)], 1)
-        return value, gradient[:, None], (stiffness * stretch, 2 * price * stretch.square())
+        gradient = joint_gradient((4 * slope - 2 * price * b) * stretch, E)
+        return value, gradient, (stiffness * stretch, 2 * price * stretch.square())
 
     def move(self, point: Network, step: Tensor) -> Network:
         angles, change = step[:, 0].tensor_split([point.parts.shape[1]], 1)

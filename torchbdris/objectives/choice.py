@@ -39,6 +39,11 @@ def is_default(objective: Objective) -> bool:
     return type(objective) is Capacity and not objective.uniform
 
 
+def with_allocation(objective: Objective, allocation: str) -> Objective:
+    """`objective` under a separate `allocation` option, which the default objective gives way to."""
+    return chosen(None if is_default(objective) else objective, allocation)
+
+
 def described(description: dict[str, Any]) -> Objective:
     """The built-in objective that a `describe()` stands for."""
     options = dict(description)

@@ -17,7 +17,7 @@ from torchbdris.hardware.realise import realise
 from torchbdris.io.safety import write_json
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Capacity, Objective
-from torchbdris.objectives.choice import chosen, described, is_default
+from torchbdris.objectives.choice import described, with_allocation
 from torchbdris.scenarios.scenario import Scenario, has_user_count
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import unfinished
@@ -77,7 +77,7 @@ class Point(NamedTuple):
         own = options.pop("objective", None)
         objective = self.objective if own is None else described({"name": own} if isinstance(own, str) else own)
         if "allocation" in options:
-            objective = chosen(None if is_default(objective) else objective, options.pop("allocation"))
+            objective = with_allocation(objective, options.pop("allocation"))
         return options, *matched(objective, self.scenario)
 
     def _measured(self, device: torch.device, rehearsal: bool = False) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from torchbdris.data.checks import Power, suggestion
 from torchbdris.data.solution import Solution
 from torchbdris.nn.checkpoint import load_model
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
-from torchbdris.objectives.choice import chosen, is_default
+from torchbdris.objectives.choice import with_allocation
 from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.scenarios.scenario import Scenario, has_user_count
 from torchbdris.solvers.solve import solve_quietly
@@ -60,8 +60,7 @@ class Solver:
         """What the `output` of `run` achieves on the true channel."""
         if self._model is None:
             return output if task.seen is task.truth and task.error is None else judged(output, task)
-        allocation = self._options.get("allocation", "waterfilling")
-        objective = chosen(None if is_default(task.objective) else task.objective, allocation)
+        objective = with_allocation(task.objective, self._options.get("allocation", "waterfilling"))
         solution = judged(output, self._told(task)._replace(objective=objective), self._model)
         solution.config = {"model": type(self._model).__name__} | solution.config
         return solution
