@@ -4,7 +4,7 @@ import importlib
 import sys
 from types import ModuleType
 
-from torchbdris import core, nn, objectives
+from torchbdris import core, nn, objectives, solvers
 from torchbdris._version import __version__
 from torchbdris.data.channel import Channel
 from torchbdris.data.functions import capacity, takagi, waterfill
@@ -19,6 +19,7 @@ from torchbdris.io.touchstone import save_touchstone
 from torchbdris.nn.checkpoint import load_model, save_model
 from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
+from torchbdris.solvers.ascent import alternation
 from torchbdris.solvers.assess import assess
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.solve import solve
@@ -50,6 +51,7 @@ __all__ = [
 ]
 
 sys.modules["torchbdris.core.problem"] = vars(core)["problem"] = released
+sys.modules["torchbdris.solvers.alternation"] = vars(solvers)["alternation"] = alternation
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -8,7 +8,7 @@ import torch
 from tests import oracles
 from torchbdris.core.link import Link
 from torchbdris.core.minoriser import Minoriser
-from torchbdris.solvers.hessian import basis_for, expand
+from torchbdris.solvers.ascent.hessian import basis_for, expand
 
 
 @pytest.mark.parametrize(("nr", "nt", "groups"), [(3, 3, 1), (2, 4, 2), (4, 2, 3)])

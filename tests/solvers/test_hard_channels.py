@@ -8,7 +8,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.solvers.hessian import basis_for
+from torchbdris.solvers.ascent.hessian import basis_for
 
 HARD = oracles.hard_channels()
 everything = pytest.mark.parametrize("name", oracles.METHODS + oracles.MODELS)

@@ -11,7 +11,7 @@ from torchbdris.engine.design import joint_gradient
 from torchbdris.hardware.network import Network
 from torchbdris.hardware.wiring import Wiring
 from torchbdris.objectives.base import Objective
-from torchbdris.solvers.lbfgs import Landscape, lbfgs
+from torchbdris.solvers.ascent.lbfgs import Landscape, lbfgs
 
 _TOLERANCE = 1e-6
 

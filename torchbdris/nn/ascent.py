@@ -7,8 +7,8 @@ from torchbdris.core import trees
 from torchbdris.core.linalg import TINY
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
-from torchbdris.solvers.curvature import typical_curvature
-from torchbdris.solvers.landscape import JointLandscape
+from torchbdris.solvers.ascent.curvature import typical_curvature
+from torchbdris.solvers.ascent.landscape import JointLandscape
 
 COLUMNS = 5
 _STEP = 1.4

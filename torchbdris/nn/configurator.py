@@ -9,7 +9,7 @@ from torchbdris.core.link import Link
 from torchbdris.data.checks import check_integer
 from torchbdris.nn.reader import FILTERS, Reader, mix
 from torchbdris.nn.unrolled import UnrolledSolver
-from torchbdris.solvers.starts import direct_target
+from torchbdris.solvers.starts.surfaces import direct_target
 
 FLATTENINGS = 2
 

@@ -14,7 +14,7 @@ from torchbdris.nn.configurator import FLATTENINGS, flattened
 from torchbdris.nn.reader import FEATURES, FILTERS, Perceptron, mix, summary
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives.base import Objective
-from torchbdris.solvers.starts import direct_target
+from torchbdris.solvers.starts.surfaces import direct_target
 
 # Each antenna's share of each filtered link, and how far that is below the largest.
 _OWN_FEATURES = 2 * (2 * FILTERS - 1)

@@ -11,7 +11,7 @@ from torchbdris.core.link import Link
 from torchbdris.core.manifold import LONGEST_STEP, ascent, geodesic, soft_modes, soft_part
 from torchbdris.core.minoriser import Minoriser
 from torchbdris.core.waterfilling import covariance
-from torchbdris.solvers.curvature import typical_curvature
+from torchbdris.solvers.ascent.curvature import typical_curvature
 
 # Brings the useful range of the soft step near one, like that of the others.
 _SOFT_UNIT = 10.0

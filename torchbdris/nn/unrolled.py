@@ -25,7 +25,7 @@ from torchbdris.nn.iterations import ALGORITHMS, Iterates
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.choice import chosen
-from torchbdris.solvers.starts import TIE_WEIGHT, direct_target, tie_break
+from torchbdris.solvers.starts.surfaces import TIE_WEIGHT, direct_target, tie_break
 
 # What the tensors of one layer weigh when they are empty.
 _LAYER_BYTES = 2**13

@@ -21,7 +21,7 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import pose
 from torchbdris.objectives.capacity import Capacity
-from torchbdris.solvers.lbfgs import Landscape, lbfgs
+from torchbdris.solvers.ascent.lbfgs import Landscape, lbfgs
 
 _TOLERANCE = 1e-7
 # Covers the rounding of a singular value, relative to the largest.

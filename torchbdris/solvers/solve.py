@@ -22,18 +22,18 @@ from torchbdris.engine.problem import Problem, pose
 from torchbdris.engine.run import run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
-from torchbdris.solvers.closed_forms import low_complexity, no_surface, random_phases
+from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.convergence import warning_if_unfinished
-from torchbdris.solvers.elementwise import elementwise
-from torchbdris.solvers.fast import fast
-from torchbdris.solvers.fixed import on_fixed_surface
-from torchbdris.solvers.loop import Cull
-from torchbdris.solvers.mm import mm
-from torchbdris.solvers.phase_sweep import phase_sweep
-from torchbdris.solvers.search import Search
-from torchbdris.solvers.starts import STARTS
+from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_phases
+from torchbdris.solvers.methods.elementwise import elementwise
+from torchbdris.solvers.methods.fast import fast
+from torchbdris.solvers.methods.fixed import on_fixed_surface
+from torchbdris.solvers.methods.mm import mm
+from torchbdris.solvers.methods.phase_sweep import phase_sweep
+from torchbdris.solvers.starts.search import Search
+from torchbdris.solvers.starts.surfaces import STARTS
+from torchbdris.solvers.starts.warm import warmed, warn_if_moved
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
-from torchbdris.solvers.warm import warmed, warn_if_moved
 
 
 class Method(NamedTuple):

@@ -8,8 +8,8 @@ from torchbdris.engine.design import Design, Outcome, at_rest
 from torchbdris.engine.problem import transmitter_entries
 from torchbdris.engine.run import unrecorded
 from torchbdris.objectives.base import Objective
-from torchbdris.solvers.fast import fast
-from torchbdris.solvers.search import Search
+from torchbdris.solvers.methods.fast import fast
+from torchbdris.solvers.starts.search import Search
 
 _STARTS = 16
 _TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-14

@@ -17,8 +17,8 @@ from torchbdris.core.waterfilling import covariance
 from torchbdris.engine.design import Design
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.solvers.fast import suits_newton
-from torchbdris.solvers.starts import random_unitary
+from torchbdris.solvers.methods.fast import suits_newton
+from torchbdris.solvers.starts.surfaces import random_unitary
 
 # How many starts run, and for how many iterations, in each heat. Diagonal surfaces have the most local optima.
 _HEATS = {"diagonal": ((10, 12), (5, 12), (2, 16), (1, 20)), "groups": ((6, 10), (3, 14), (2, 14), (1, 20))}

@@ -3,11 +3,11 @@
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity
-from torchbdris.solvers import single
-from torchbdris.solvers.landscape import JointLandscape
-from torchbdris.solvers.lbfgs import lbfgs
-from torchbdris.solvers.loop import Cull
-from torchbdris.solvers.newton import newton
+from torchbdris.solvers.ascent import single_precision
+from torchbdris.solvers.ascent.landscape import JointLandscape
+from torchbdris.solvers.ascent.lbfgs import lbfgs
+from torchbdris.solvers.ascent.loop import Cull
+from torchbdris.solvers.ascent.newton import newton
 
 # Newton needs a third of the iterations, but each costs the cube of the unknowns. 36 is a fully connected 4x4 link.
 _MOST_NEWTON_UNKNOWNS = 36
@@ -26,7 +26,7 @@ def fast(
     """Stops when the next step promises less than `tolerance` bits."""
     if type(objective) is Capacity and suits_newton(design):
         return newton(design.link, objective.uniform, tolerance, max_iterations)
-    if type(objective) is Capacity and single.suits(design, tolerance):
-        return single.in_single(design, objective, cull, tolerance, max_iterations)
+    if type(objective) is Capacity and single_precision.suits(design, tolerance):
+        return single_precision.in_single(design, objective, cull, tolerance, max_iterations)
     (link, X, _), *record = lbfgs(JointLandscape(objective, design), design, tolerance, max_iterations, cull)
     return Outcome(link.Q, *record, X, link.twist)  # type: ignore[call-arg]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.solvers.loop import Cull
+from torchbdris.solvers.ascent.loop import Cull
 
 Climb = Callable[[Design, Cull | None], Outcome]
 

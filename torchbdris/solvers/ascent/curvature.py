@@ -7,7 +7,7 @@ from torchbdris.core.capacity import rate_and_slope
 from torchbdris.core.linalg import TINY, diagonal, energy
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import ascent, hermitian, soft_modes, soft_part
-from torchbdris.solvers.loop import threshold
+from torchbdris.solvers.ascent.loop import threshold
 
 # Chosen on simulated channels. Halving or doubling any of the three changes the iterations by about a tenth.
 _STIFF_STEP = 1.4

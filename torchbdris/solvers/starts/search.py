@@ -12,9 +12,9 @@ from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Waterfilled
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.solvers import sprint
-from torchbdris.solvers.multistart import Climb, Heats, best_of
-from torchbdris.solvers.starts import STARTS, gaussian, random_start, random_unitary
+from torchbdris.solvers.starts import sprint
+from torchbdris.solvers.starts.race import Climb, Heats, best_of
+from torchbdris.solvers.starts.surfaces import STARTS, gaussian, random_start, random_unitary
 
 # The share of a channel's energy below which a direction is left out of a shared surface's search.
 _NEGLIGIBLE = 1e-12

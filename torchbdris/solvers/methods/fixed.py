@@ -15,7 +15,7 @@ from torchbdris.data.surface import Surface
 from torchbdris.engine.problem import feasible_start, start_surface
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.assess import assess_quietly
-from torchbdris.solvers.warm import warn_if_moved
+from torchbdris.solvers.starts.warm import warn_if_moved
 
 
 def on_fixed_surface(

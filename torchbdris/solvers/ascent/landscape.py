@@ -10,8 +10,8 @@ from torchbdris.core.manifold import LONGEST_STEP
 from torchbdris.engine.design import Design, joint_gradient, moved
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.solvers.curvature import precondition, preconditioner
-from torchbdris.solvers.lbfgs import Landscape
+from torchbdris.solvers.ascent.curvature import precondition, preconditioner
+from torchbdris.solvers.ascent.lbfgs import Landscape
 
 # Chosen on simulated channels.
 _TRANSMITTER_STEP = 0.5

@@ -15,9 +15,9 @@ from torchbdris.core.manifold import ascent, series_step
 from torchbdris.data.solution import extended
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.capacity import Capacity
-from torchbdris.solvers.landscape import JointLandscape
-from torchbdris.solvers.lbfgs import lbfgs
-from torchbdris.solvers.loop import Cull
+from torchbdris.solvers.ascent.landscape import JointLandscape
+from torchbdris.solvers.ascent.lbfgs import lbfgs
+from torchbdris.solvers.ascent.loop import Cull
 
 _SMALLEST_BLOCK, _FINEST_TOLERANCE = 14, 1e-6
 # In nats. An error of the rate is of first order in the rounding, and the loss at the optimum of second.

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchbdris.core.capacity import rate_and_slope
 from torchbdris.core.link import Link
 from torchbdris.engine.design import Outcome
-from torchbdris.solvers.curvature import stationary
-from torchbdris.solvers.loop import State, iterate, threshold
+from torchbdris.solvers.ascent.curvature import stationary
+from torchbdris.solvers.ascent.loop import State, iterate, threshold
 
 
 @dataclass

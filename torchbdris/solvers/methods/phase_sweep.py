@@ -10,9 +10,9 @@ from torchbdris.core.linalg import identity, normalised
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import ascent
 from torchbdris.engine.design import Outcome
-from torchbdris.solvers.alternation import alternate
-from torchbdris.solvers.elementwise import sweep
-from torchbdris.solvers.starts import TIE_WEIGHT, tie_break
+from torchbdris.solvers.ascent.alternation import alternate
+from torchbdris.solvers.methods.elementwise import sweep
+from torchbdris.solvers.starts.surfaces import TIE_WEIGHT, tie_break
 
 
 def phase_sweep(link: Link, uniform: bool, *, tolerance: float = 1e-4, max_iterations: int = 200) -> Outcome:

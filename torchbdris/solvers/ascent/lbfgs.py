@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import diagonal, select
-from torchbdris.solvers.loop import Cull, Finish, State, iterate, threshold
+from torchbdris.solvers.ascent.loop import Cull, Finish, State, iterate, threshold
 
 _REFRESH_INTERVAL = 8
 _SHORTEST_STEP = 1e-10

@@ -7,7 +7,7 @@ from torchbdris.core.linalg import identity, left_divide, phase
 from torchbdris.core.link import Link
 from torchbdris.core.waterfilling import transmit_modes
 from torchbdris.engine.design import Outcome
-from torchbdris.solvers.alternation import alternate
+from torchbdris.solvers.ascent.alternation import alternate
 
 
 def elementwise(link: Link, uniform: bool, *, tolerance: float = 1e-4, max_iterations: int = 200) -> Outcome:

@@ -7,8 +7,8 @@ from torchbdris.core.link import Link
 from torchbdris.core.minoriser import Minoriser
 from torchbdris.core.waterfilling import covariance
 from torchbdris.engine.design import Outcome
-from torchbdris.solvers.alternation import alternate
-from torchbdris.solvers.loop import threshold
+from torchbdris.solvers.ascent.alternation import alternate
+from torchbdris.solvers.ascent.loop import threshold
 
 
 def mm(

@@ -3,7 +3,7 @@
 import torch
 
 from torchbdris.core.link import Link
-from torchbdris.solvers.starts import low_complexity_start, random_start
+from torchbdris.solvers.starts.surfaces import low_complexity_start, random_start
 
 
 def low_complexity(link: Link) -> Link:

@@ -11,8 +11,8 @@ from torchbdris.core.link import Link
 from torchbdris.core.manifold import LONGEST_STEP
 from torchbdris.core.trees import choose, take
 from torchbdris.engine.design import Outcome
-from torchbdris.solvers.hessian import Basis, Expansion, basis_for, expand
-from torchbdris.solvers.loop import State, iterate, threshold
+from torchbdris.solvers.ascent.hessian import Basis, Expansion, basis_for, expand
+from torchbdris.solvers.ascent.loop import State, iterate, threshold
 
 # A Hessian costs three steps, so a channel keeps its own while each step cuts the promised gain by this factor.
 _GOOD_PROGRESS = 20

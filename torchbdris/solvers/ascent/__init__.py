@@ -1,0 +1,1 @@
+"""How a design climbs: the loop, its steps, and their curvature."""

@@ -1,0 +1,1 @@
+"""What a paper would name, one method a file."""

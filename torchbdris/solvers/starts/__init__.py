@@ -1,0 +1,1 @@
+"""Where a climb begins: the starts, and the race among them."""
