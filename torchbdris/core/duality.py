@@ -7,12 +7,20 @@ Both directions keep the total power and lose no rate. `same` marks the pairs of
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, diagonal, eigh, identity, inverse_root, left_divide, normalised
+from torchbdris.core.linalg import (
+    TINY,
+    diagonal,
+    eigh,
+    identity,
+    inverse_root,
+    left_divide,
+    normalised,
+    reciprocal_root,
+)
 
 
 def unit_columns(X: Tensor) -> Tensor:
-    size = (X.conj() * X).real.sum(-2, keepdim=True)
-    return X * (torch.where(size > TINY, size, 1).rsqrt() * (size > TINY))
+    return X * reciprocal_root((X.conj() * X).real.sum(-2, keepdim=True))
 
 
 def _decoupling(E: Tensor, same: Tensor) -> Tensor:

@@ -32,10 +32,15 @@ def energy(matrix: Tensor) -> Tensor:
     return parts.square().sum((-3, -2, -1))
 
 
+def reciprocal_root(size: Tensor) -> Tensor:
+    """`1 / √size`. Zero stays zero, and passes no gradient."""
+    present = size > TINY
+    return torch.where(present, size, 1).rsqrt() * present
+
+
 def normalised(matrix: Tensor) -> Tensor:
-    """Scaled to unit Frobenius norm. Zero stays zero, and passes no gradient."""
-    size = energy(matrix)[..., None, None]
-    return matrix * (torch.where(size > TINY, size, 1).rsqrt() * (size > TINY))
+    """Scaled to unit Frobenius norm."""
+    return matrix * reciprocal_root(energy(matrix)[..., None, None])
 
 
 def phase(values: Tensor) -> Tensor:

@@ -17,8 +17,9 @@ from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, spans
 from torchbdris.data.surface import Surface, blocks_of, nearest
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.capacity import Waterfilled
+from torchbdris.objectives.base import Objective, innermost
+from torchbdris.objectives.choice import waterfilling
+from torchbdris.objectives.forms import form_of
 
 # Roughly how many copies of its variables a search holds.
 _VARIABLE_COPIES = 32
@@ -66,7 +67,7 @@ def transmitter_entries(objective: Objective, shape: Sequence[int], copies: int)
     """Roughly how many numbers the transmitters of `copies` candidates take, for one `Heq` of this `shape`."""
     *samples, nr, nt = shape
     columns = objective._columns(nr, nt)
-    variables = 0 if isinstance(objective, Waterfilled) else max(nr, nt) * columns
+    variables = 0 if waterfilling(objective) else max(nr, nt) * columns
     return math.prod(samples) * (4 * max(nr, nt, columns) ** 2 + _VARIABLE_COPIES * copies * variables)
 
 
@@ -119,8 +120,8 @@ class Layout:
         power, noise = self.flat(self._power, 0), self.flat(self._noise, 0)
         if getattr(objective, "pooled", False):
             power = power.mean(1, keepdim=True).expand_as(power)
-        own = channel.batch_shape[: -1 if objective.shared else None]
-        tensors = (self.flat(x, x.ndim - len(own), per_sample=False) for x in _tensors(objective, own, channel.device))
+        axes = len(channel.batch_shape) - objective.shared
+        tensors = (self.flat(x, x.ndim - axes, per_sample=False) for x in _tensors(objective, channel))
         return Terms(power, noise, tuple(tensors))
 
 
@@ -133,6 +134,7 @@ def pose(
     start: Scored | Array | None = None,
     reciprocal: bool = True,
 ) -> Problem:
+    objective = form_of(objective)
     layout, warm = Layout(channel, power, noise, objective), None
     if start is not None:
         surface = start_surface(start, channel, objective)
@@ -146,13 +148,20 @@ def pose(
     return Problem(layout.batch, Inputs(H, F, G, terms, warm), group_size, objective, reciprocal)
 
 
-def _tensors(objective: Objective, batch: torch.Size, device: torch.device) -> list[Tensor]:
-    tensors = []
+def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:
+    return tensor.ndim >= len(batch) and all(n in (1, size) for n, size in zip(tensor.shape, batch, strict=False))
+
+
+def _tensors(objective: Objective, channel: Channel) -> list[Tensor]:
+    """The tensors of a wrapped objective have the shared axis too, of length 1 if they came without."""
+    tensors, device, batch = [], channel.device, channel.batch_shape[: -1 if objective.shared else None]
     for index, given in enumerate(objective.tensors):
         name = f"tensor {index} of {objective}"
         tensor: Any = given if isinstance(given, Tensor) else as_tensor(given, name, device)
-        if tensor.ndim < len(batch) or any(n not in (1, size) for n, size in zip(tensor.shape, batch, strict=False)):
+        if not _begins_with(tensor, batch):
             raise ValueError(f"{name} must begin with the batch axes {tuple(batch)}; got shape {tuple(tensor.shape)}")
+        if objective.shared and innermost(objective).tensors and not innermost(objective).shared:
+            tensor = tensor if _begins_with(tensor, channel.batch_shape) else tensor.unsqueeze(len(batch))
         if tensor.device != device:
             raise ValueError(f"{name} is on {tensor.device}, but the channel is on {device}")
         if unwrapped(tensor).isnan().any():

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, first_order, transforms
 from torchbdris.core.capacity import amplitude
-from torchbdris.core.linalg import normalised, polar
+from torchbdris.core.linalg import TINY, polar
 from torchbdris.core.link import FreeLink, Link
 from torchbdris.core.reduction import reduce
 from torchbdris.core.takagi import project
@@ -19,7 +19,7 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, extended, join
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.parallel import map_batch
-from torchbdris.engine.problem import Inputs, Problem, transmitter_entries
+from torchbdris.engine.problem import Inputs, Problem, Terms, transmitter_entries
 from torchbdris.engine.score import Gradient, score
 from torchbdris.objectives.base import Objective
 
@@ -107,7 +107,7 @@ def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: G
         basis = lift(link.Q).conj()
         seen = basis.mT @ start.surface.scatter(basis.flatten(1, 2)).view(basis.shape)
         link = link.turned(project(seen)) if problem.reciprocal else FreeLink.of(link, polar(seen))
-        X = resumed(objective, link.equivalent(), start.precoder, terms.tensors)
+        X = resumed(objective, link.equivalent(), start.precoder, terms)
 
     outcome = optimise(Design(link, X, terms.tensors))
     Q, twist, dtype = outcome.Q, outcome.twist, inputs.H.dtype
@@ -120,16 +120,15 @@ def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: G
     return solution
 
 
-def resumed(objective: Objective, Heq: Tensor, W: Tensor | None, tensors: tuple[Tensor, ...]) -> Tensor | None:
+def resumed(objective: Objective, Heq: Tensor, W: Tensor | None, terms: Terms) -> Tensor | None:
     """The variables for a precoder that came with a surface, whatever it was made for; or the usual ones, if better."""
-    if W is None or W.shape[-2] != Heq.shape[-1] or not (X := objective.initial(Heq)).numel():
+    tensors = terms.tensors
+    if W is None or W.shape[-2] != Heq.shape[-1] or not (X := objective._start(Heq, tensors)).numel():
         return None
     # A waterfilled precoder has its strongest streams first, so what is cut off here is what matters least.
     W = torch.nn.functional.pad(W, (0, objective.precoder(Heq, X).shape[-1] - W.shape[-1]))
-    usable = W.flatten(1).any(1)
-    theirs = trees.choose(
-        usable, objective.variables(Heq, objective.feasible(normalised(W.flatten(1, -2)).reshape_as(W))), X
-    )
+    W = objective._budgeted(W / amplitude(terms.power.detach().clamp_min(TINY)))
+    theirs = trees.choose(W.flatten(1).any(1), objective._start(Heq, tensors, W=W), X)
     with torch.no_grad():
         ours_wins = objective._nats(Heq, X, *tensors) > objective._nats(Heq, theirs, *tensors)
     return trees.choose(ours_wins, X, theirs)

@@ -14,7 +14,8 @@ from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.implicit import rate_correction
 from torchbdris.engine.problem import Terms
 from torchbdris.objectives.base import Objective, no_variables
-from torchbdris.objectives.capacity import Waterfilled, is_waterfilled
+from torchbdris.objectives.choice import waterfilling
+from torchbdris.objectives.forms import Smoothed
 
 # What carries a gradient: nothing but the channel, since the rest is at its optimum; the surface too; or everything.
 Gradient = Literal["optimum", "surface", "all"]
@@ -43,20 +44,26 @@ def score(
         W: the precoder at unit power. By default the waterfilled one, or the one for the design's variables.
     """
     Heq, whole = design.link.equivalent(), gradient == "all"
-    if W is None and is_waterfilled(objective):
-        rate, R, W, streams = _waterfilled(objective, Heq, whole)  # type: ignore[arg-type]
+    if W is None and (kind := waterfilling(objective)):
+        rate, R, W, streams = _waterfilled(kind, Heq, whole)
         value, user_rates = rate, rate[:, None]
     else:
         if W is None:
             design = design._replace(X=no_variables(Heq)) if design.X is None else design
             W = objective.precoder(Heq, design.X)  # type: ignore[arg-type]
         value, user_rates = objective.value(Heq, W, *terms.tensors), objective.user_rates(Heq, W)
-        if not (value.isfinite().all() and user_rates.isfinite().all()):
+        # The logarithm of the rate of a user who cannot be reached is truly minus infinity.
+        starved = value.isneginf() & (user_rates <= 0).any(-1)
+        if not ((value.isfinite() | starved).all() and user_rates.isfinite().all()):
             raise ValueError(f"{objective} is not finite on these channels. Check the units of the power and the noise")
         rate, W = user_rates.sum(-1), W if whole else W.detach()
         R, streams = W @ W.mH, ((W.abs().square().sum(-2) > _OFF) & (Heq @ W != 0).any(-2)).sum(-1)
         if not whole and (user_rates.shape[-1] > 1 or not objective._is_rate):
             user_rates = without_derivative(user_rates.detach(), user_rates, _USER_RATES)
+        if not whole and value.requires_grad and isinstance(objective, Smoothed):
+            smooth = objective.smooth_nats(Heq, design.X, *terms.tensors) / NATS_PER_BIT  # type: ignore[arg-type]
+            value = value.detach() + (smooth - smooth.detach())
+            rate = value * (rate / value).detach().nan_to_num(1) if objective._is_rate else rate
         if not whole and value.requires_grad and not objective._is_rate:
             rate = rate + rate_correction(objective, design, gradient == "optimum")
     power = terms.power if whole else terms.power.detach()
@@ -79,8 +86,7 @@ def score(
     )
 
 
-def _waterfilled(objective: Waterfilled, Heq: Tensor, whole: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    kind = (objective.uniform, objective.pooled)
+def _waterfilled(kind: tuple[bool, bool], Heq: Tensor, whole: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     gains, powers, V = modes = transmit_modes(Heq.detach(), *kind)
     streams = ((powers > 0) & (gains > 1e-28 * gains[..., :1])).sum(-1)
     if Heq.requires_grad:
@@ -89,4 +95,4 @@ def _waterfilled(objective: Waterfilled, Heq: Tensor, whole: bool) -> tuple[Tens
     rate = torch.log1p(powers * gains).sum(-1) / NATS_PER_BIT
     seen = Heq if whole else Heq.detach()
     R, W = covariance_from_modes(seen, modes, *kind), precoder_from_modes(seen, modes, *kind)
-    return rate.mean(1) if objective.shared else rate, R, W, streams
+    return rate.mean(1) if Heq.ndim == 4 else rate, R, W, streams

@@ -35,6 +35,7 @@ from torchbdris.hardware.tuning import Target, Tuner
 from torchbdris.hardware.wiring import TOPOLOGIES, wiring
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen_for
+from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.assess import score_link
 from torchbdris.solvers.solve import solve_quietly
 
@@ -65,7 +66,7 @@ def realise(
         impedance: the reference impedance `Z₀`, in ohms.
         objective: the solution's, where that is not one of ours.
     """
-    solution, objective = _checked(solution, channel), chosen_for(solution, objective)
+    solution, objective = _checked(solution, channel), form_of(chosen_for(solution, objective))
     impedance = check_impedance(impedance)
     counts = directions(channel, objective.shared)
     lossless = lossless_width(min(counts), solution.group_size)
@@ -162,8 +163,8 @@ def _posed(inputs: Inputs, tuner: Tuner, counts: tuple[int, int]) -> tuple[Netwo
     scattered = start.surface.scatter(columns)
     network = Network(H.real.new_zeros(len(H), len(tuner.wiring.first)), H, H * gain, columns, tensors, gain)
     Heq = network.equivalent((columns + scattered) / 2)
-    X = resumed(objective, Heq, start.precoder, tensors)
-    X = objective.initial(Heq) if X is None else X
+    X = resumed(objective, Heq, start.precoder, inputs.terms)
+    X = objective._start(Heq, tensors) if X is None else X
     value, D, _ = objective.slopes(Heq, X, *tensors)
     unit = (D.conj() * Heq).real.flatten(1).sum(1).abs().clamp_min(TINY)
     U = spanning(Ft if counts[0] < counts[1] else Gh, min(counts))

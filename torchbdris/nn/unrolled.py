@@ -130,7 +130,7 @@ class UnrolledSolver(nn.Module):
         if link.shared and len(steps) > 1:
             steps = steps.unflatten(0, link.direct.shape[:2]).mean(1)
         link = link if warm else _aimed(link, target.reshape(link.direct.shape))
-        X = objective.initial(link.equivalent()) if design.X is None else design.X
+        X = objective._start(link.equivalent(), design.tensors) if design.X is None else design.X
         return joint_ascent(Design(link, X, design.tensors), objective, steps)
 
 

@@ -5,38 +5,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import NATS_PER_BIT, rate_and_slope
-from torchbdris.core.linalg import normalised
-from torchbdris.core.waterfilling import ALLOCATIONS, precoder_from_modes, transmit_modes
+from torchbdris.core.capacity import NATS_PER_BIT, rate_and_slope, slope
+from torchbdris.core.waterfilling import ALLOCATIONS, Modes, covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.checks import check_choice
 from torchbdris.objectives.base import Draw, Objective, Slopes, no_variables
 
 
-class Waterfilled(Objective):
-    """A mean of `log2 det(I + Heq R Heqᴴ)`, whose best covariances are a closed form.
+class Capacity(Objective):
+    """`log2 det(I + Heq R Heqᴴ / noise)`, over covariances `R` of trace `power`.
 
-    Attributes:
-        uniform: whether `R = I / Nt` replaces waterfilling.
-        pooled: whether the channels that share a surface share their power too.
+    Args:
+        allocation: `"waterfilling"`, or `"uniform"` for `R = power I / Nt`.
     """
 
-    uniform = pooled = False
-    _is_rate = True
+    allocation, uniform = "waterfilling", False
+    _sums_rates = True
     _softness = 1.0
+
+    def __init__(self, allocation: str = "waterfilling") -> None:
+        self.allocation = check_choice(allocation, "allocation", ALLOCATIONS)
+        self.uniform = self._prescribed = allocation == "uniform"
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": self._name("capacity"), "allocation": self.allocation}
 
     def _columns(self, nr: int, nt: int) -> int:
         return nt
 
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         # By singular values: a Gram matrix with more columns than streams loses the noise at high SNR.
-        rates = torch.linalg.svdvals(Heq @ W).square().log1p().sum(-1, keepdim=True) / NATS_PER_BIT
-        return rates.mean(1) if self.shared else rates
-
-    def feasible(self, W: Tensor) -> Tensor:
-        return normalised(W.flatten(1, 2)).reshape_as(W) * W.shape[1] ** 0.5 if self.pooled else normalised(W)
+        return torch.linalg.svdvals(Heq @ W).square().log1p().sum(-1, keepdim=True) / NATS_PER_BIT
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        return self.user_rates(Heq, W)[:, 0]
+        return self.user_rates(Heq, W).sum(-1)
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         return no_variables(Heq)
@@ -44,29 +45,20 @@ class Waterfilled(Objective):
     def variables(self, Heq: Tensor, W: Tensor) -> Tensor:
         return no_variables(Heq)
 
+    def _modes(self, Heq: Tensor) -> tuple[Tensor, Modes, bool, bool]:
+        """The arguments of `precoder_from_modes`, with the samples of a shared surface on an axis of their own."""
+        grouped, pooled = Heq.unflatten(0, (-1, self._samples)), self._pooled and not self.uniform
+        return grouped, transmit_modes(grouped.detach(), self.uniform, pooled), self.uniform, pooled
+
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
-        modes = transmit_modes(Heq.detach(), self.uniform, self.pooled)
-        return precoder_from_modes(Heq, modes, self.uniform, self.pooled)
-
-
-def is_waterfilled(objective: Objective) -> bool:
-    """Whether the best transmitter of `objective` is waterfilling."""
-    return isinstance(objective, Waterfilled) and type(objective).value is Waterfilled.value
-
-
-class Capacity(Waterfilled):
-    """`log2 det(I + Heq R Heqᴴ / noise)`, over covariances `R` of trace `power`.
-
-    Args:
-        allocation: `"waterfilling"`, or `"uniform"` for `R = power I / Nt`.
-    """
-
-    def __init__(self, allocation: str = "waterfilling") -> None:
-        self.allocation = check_choice(allocation, "allocation", ALLOCATIONS)
-        self.uniform = allocation == "uniform"
-
-    def describe(self) -> dict[str, Any]:
-        return {"name": "capacity", "allocation": self.allocation}
+        return precoder_from_modes(*self._modes(Heq)).flatten(0, 1)
 
     def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        return Slopes(*rate_and_slope(Heq, self.uniform), X)
+        if not self._pooled or self.uniform:
+            return Slopes(*rate_and_slope(Heq, self.uniform), X)
+        grouped, (gains, powers, V), *_ = arguments = self._modes(Heq)
+        if Heq.requires_grad:
+            D = slope(grouped, covariance_from_modes(*arguments))
+        else:
+            D = grouped @ (V * (powers / (1 + powers * gains)).unsqueeze(-2)) @ V.mH
+        return Slopes((powers * gains).log1p().sum(-1).flatten(), D.flatten(0, 1), X)

@@ -6,7 +6,8 @@ from torchbdris.data.solution import Scored
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.downlink import Downlink
-from torchbdris.objectives.shared import Average, Wideband
+from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
+from torchbdris.objectives.shared import Average, Shared, Wideband
 from torchbdris.objectives.uplink import Uplink
 
 BUILT_IN: dict[str, type[Objective]] = {
@@ -31,12 +32,20 @@ def chosen(objective: Objective | None, allocation: str = "waterfilling") -> Obj
 
 def is_capacity(objective: Objective) -> bool:
     """Whether methods that are written for the capacity serve `objective`. A subclass may mean something else."""
-    return type(objective) is Capacity
+    return type(objective) is Capacity and objective._has_slopes
+
+
+def waterfilling(objective: Objective) -> tuple[bool, bool] | None:
+    """If the best transmitter is the capacity's closed form: whether that is uniform, and whether it is pooled."""
+    inner = objective.objective if isinstance(objective, Shared) else objective
+    if not (isinstance(inner, Capacity) and all(is_ours(x, *MEANING, *VARIABLES) for x in (objective, inner))):
+        return None
+    return inner.uniform, inner is not objective and objective.pooled and not inner.uniform  # type: ignore[attr-defined]
 
 
 def is_default(objective: Objective) -> bool:
     """Whether `objective` is what a call gets without one."""
-    return type(objective) is Capacity and not objective.uniform
+    return is_capacity(objective) and not objective.uniform  # type: ignore[attr-defined]
 
 
 def with_allocation(objective: Objective, allocation: str) -> Objective:
@@ -44,18 +53,27 @@ def with_allocation(objective: Objective, allocation: str) -> Objective:
     return chosen(None if is_default(objective) else objective, allocation)
 
 
-def described(description: dict[str, Any]) -> Objective:
-    """The built-in objective that a `describe()` stands for."""
-    options = dict(description)
+def described(description: dict[str, Any] | str) -> Objective:
+    """The built-in objective that a `describe()`, or its name alone, stands for."""
+    options: dict[str, Any] = {"name": description} if isinstance(description, str) else dict(description)
     name = options.pop("name", None)
     if name not in BUILT_IN:
         raise ValueError(
             f"the objective {name!r} is not one of {', '.join(BUILT_IN)}, so it must be passed in as objective="
         )
+    if isinstance(options.get("objective"), dict | str):
+        options["objective"] = described(options["objective"])
     try:
         return BUILT_IN[name](**options)
     except TypeError as error:
         raise ValueError(f"bad option for the objective {name!r}: {error}") from None
+
+
+def family(description: dict[str, Any]) -> str:
+    """A name that two objectives share if a precoder for one is of use to the other."""
+    inner = description.get("objective")
+    name = description["name"] + " per antenna" * bool(description.get("per_antenna"))
+    return f"{name} {family(inner)}" if isinstance(inner, dict) else name
 
 
 def chosen_for(scored: Scored, objective: Objective | None) -> Objective:

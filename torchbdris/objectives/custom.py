@@ -25,31 +25,32 @@ class Custom(Objective):
         self.function, self.tensors = function, tensors
         self.streams = None if streams is None else check_integer(streams, "streams")
         inner = getattr(function, "func", function)
-        self._name: str = getattr(inner, "__name__", type(inner).__name__)
+        self._function_name: str = getattr(inner, "__name__", type(inner).__name__)
 
     def describe(self) -> dict[str, Any]:
-        return {"name": "custom", "function": self._name, "streams": self.streams}
+        return {"name": "custom", "function": self._function_name, "streams": self.streams}
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         value = self.function(Heq, W, *tensors)
         if not isinstance(value, Tensor) or value.shape != Heq.shape[:-2] or not value.is_floating_point():
             got = f"{value.dtype} of shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(
-                f"the custom objective {self._name} must return one real number for each channel, of shape "
+                f"the custom objective {self._function_name} must return one real number for each channel, of shape "
                 f"{tuple(Heq.shape[:-2])} for Heq of shape {tuple(Heq.shape)}; it returned {got}"
             )
         self._require_finite("returned", value)
         if W.requires_grad and Heq.requires_grad and not value.requires_grad:
-            raise ValueError(f"the custom objective {self._name} has no gradient; write it in differentiable torch")
+            raise ValueError(
+                f"the custom objective {self._function_name} has no gradient; write it in differentiable torch"
+            )
         return value.double()
 
-    def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        slopes = super().slopes(Heq, X, *tensors)
+    def _checked(self, slopes: Slopes) -> Slopes:
         self._require_finite("has a gradient of", slopes.D.sum() + slopes.E.sum())
         return slopes
 
     def _require_finite(self, verb: str, tensor: Tensor) -> None:
         if not tensor.isfinite().all():
             raise ValueError(
-                f"the custom objective {self._name} {verb} {'NaN' if tensor.isnan().any() else 'infinity'}"
+                f"the custom objective {self._function_name} {verb} {'NaN' if tensor.isnan().any() else 'infinity'}"
             )

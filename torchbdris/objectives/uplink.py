@@ -22,14 +22,14 @@ class Uplink(Objective):
         users: each user's antennas, which are consecutive transmit antennas. By default each is a user.
     """
 
-    _is_rate = True
+    _sums_rates = True
     _softness = 1.0
 
     def __init__(self, users: Sequence[int] | None = None) -> None:
         self.users = check_users(users)
 
     def describe(self) -> dict[str, Any]:
-        return {"name": "uplink", "users": self.users and list(self.users)}
+        return {"name": self._name("uplink"), "users": self.users and list(self.users)}
 
     def check(self, channel: Channel) -> None:
         check_antennas(self.users, channel.tx_antennas, "transmit")
@@ -45,14 +45,14 @@ class Uplink(Objective):
 
     def _scales(self, X: Tensor, same: Tensor) -> Tensor:
         """What brings each user's block to unit norm."""
-        return same * ((X.conj() * X).real.mul(same).sum(-2, keepdim=True) @ same).clamp_min(TINY).rsqrt()
+        return same * self._pool((X.conj() * X).real.mul(same).sum(-2, keepdim=True) @ same).clamp_min(TINY).rsqrt()
 
     def feasible(self, W: Tensor) -> Tensor:
         return W * self._scales(W, seating(self.users, W.shape[-1], W.device).same)
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         X = identity(Heq) if draw is None else draw(Heq.shape[-1], Heq.shape[-1])
-        return self.feasible(X).expand(len(Heq), -1, -1)
+        return self.feasible(X.expand(len(Heq), -1, -1))
 
     def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
         same = seating(self.users, X.shape[-1], X.device).same
@@ -62,5 +62,5 @@ class Uplink(Objective):
         root, pivots = inverse_root(torch.baddbmm(identity(Y), Y.mH, Y))
         DY = Y @ root.mH @ root
         E = torch.bmm(Heq.mH, DY)
-        along = (V.conj() * E).real.sum(-2, keepdim=True) @ same
+        along = self._pool((V.conj() * E).real.sum(-2, keepdim=True) @ same)
         return Slopes(2 * pivots.log().sum(-1), torch.bmm(DY, V.mH), (E - V * along) * scales)

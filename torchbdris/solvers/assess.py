@@ -22,8 +22,8 @@ from torchbdris.engine.problem import Layout, Terms, precoder_of, transmitter_en
 from torchbdris.engine.run import resumed
 from torchbdris.engine.score import score
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.capacity import is_waterfilled
-from torchbdris.objectives.choice import chosen, chosen_for
+from torchbdris.objectives.choice import chosen, chosen_for, family, waterfilling
+from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
 
@@ -81,6 +81,7 @@ def assess_quietly(
         origin: its precoder is one start of a search. By default `theta`.
         slack: the least rounding to allow, whatever the dtype.
     """
+    objective = form_of(objective)
     layout = Layout(check_channel(channel), power, noise, objective)
     surface = aligned(theta, channel, layout)
     layout.include("theta", surface.batch_shape)
@@ -91,7 +92,7 @@ def assess_quietly(
         check_passive(surface, slack)
     Heq = layout.flat(surface.equivalent(channel), 2) * amplitude(terms.power / terms.noise)
     if precoder is None:
-        X = resumed(objective, Heq.detach(), precoder_of(theta if origin is None else origin, layout), terms.tensors)
+        X = resumed(objective, Heq.detach(), precoder_of(theta if origin is None else origin, layout), terms)
         flat, _ = score_link(objective, Heq, terms, channel.dtype, X)
     else:
         W = layout.flat(precoder.to(torch.complex128), 2) / amplitude(terms.power.clamp_min(TINY))
@@ -165,7 +166,7 @@ def _checked_precoder(precoder: Array, channel: Channel, layout: Layout) -> Tens
 def _check_budget(objective: Objective, Heq: Tensor, W: Tensor, tolerance: float, batch: tuple[int, ...]) -> None:
     """Within any constraint that `feasible` scales onto, no entry of `W` is larger than it becomes there."""
     require_memory(4 * W.shape[:-2].numel() * max(W.shape[-2:]) ** 2 * COMPLEX_BYTES, f"scoring {objective}")
-    if not is_waterfilled(objective):
+    if not waterfilling(objective):
         columns = objective.precoder(Heq[:1], objective.initial(Heq[:1])).shape[-1]
         if W.shape[-1] != columns:
             raise ValueError(f"the precoder of {objective} has {columns} columns on this link; got {W.shape[-1]}")
@@ -184,7 +185,7 @@ def own_precoder(solution: Solution, power: Power, noise: Power, objective: Obje
     A waterfilled one follows the channel, and one for another objective is of no use.
     """
     made = solution.config.get("transmitter")
-    if solution.objective["name"] != objective.describe()["name"] or (is_waterfilled(objective) and made != "given"):
+    if family(solution.objective) != family(objective.describe()) or (waterfilling(objective) and made != "given"):
         return None
     W, device = solution.precoder.detach() if made == "searched" else solution.precoder, solution.precoder.device
     power, noise = as_watts(power, "power", device), as_watts(noise, "noise", device)

@@ -22,6 +22,7 @@ from torchbdris.engine.problem import Problem, pose
 from torchbdris.engine.run import run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
+from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.convergence import warning_if_unfinished
 from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_phases
@@ -106,7 +107,7 @@ def solve(
     """
     check_channel(channel)
     check_flag(reciprocal, "reciprocal")
-    objective = chosen(objective, allocation)
+    objective = form_of(chosen(objective, allocation))
     uniform = getattr(objective, "uniform", False)
     config: dict[str, Any] = {"method": method, "allocation": "uniform" if uniform else allocation}
     if check_choice(method, "method", [*METHODS, "fixed"]) == "fixed":

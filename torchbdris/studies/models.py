@@ -14,8 +14,7 @@ from torchbdris.data.feasibility import SINGLE, departures
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.problem import Layout
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.capacity import is_waterfilled
-from torchbdris.objectives.choice import is_default
+from torchbdris.objectives.choice import family, is_default, waterfilling
 from torchbdris.solvers.assess import aligned, assess_quietly, own_precoder, with_record
 
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
@@ -95,13 +94,13 @@ def judged(output: Any, task: Task, model: nn.Module | None = None) -> Solution:
         solution = assess_quietly(truth, power, noise, theta, objective, precoder, slack=SINGLE * narrow)
     except ValueError as error:
         raise type(error)(f"in what {name} returned, {error}") from None
-    if isinstance(output, Solution) and output.objective["name"] != solution.objective["name"]:
+    if isinstance(output, Solution) and family(output.objective) != family(solution.objective):
         warnings.warn(
-            f"{name} returned a solution for the objective {output.objective['name']}, so only its surface is scored "
+            f"{name} returned a solution for the objective {family(output.objective)}, so only its surface is scored "
             f"for {objective}. Pass `objective` on to its solver",
             stacklevel=1,
         )
-    if precoder is None and task.seen is not truth and not is_waterfilled(objective):
+    if precoder is None and task.seen is not truth and not waterfilling(objective):
         warnings.warn(
             f"{name} returned no precoder, so it gets the best one for the true channel, which tb.solve does not see. "
             "Return (theta, precoder) for a fair comparison",

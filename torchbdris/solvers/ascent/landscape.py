@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, diagonal, energy
+from torchbdris.core.linalg import TINY, diagonal
 from torchbdris.core.manifold import LONGEST_STEP
 from torchbdris.engine.design import Design, joint_gradient, moved
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity
+from torchbdris.objectives.forms import Smoothed
 from torchbdris.solvers.ascent.curvature import precondition, preconditioner
 from torchbdris.solvers.ascent.lbfgs import Landscape
 
@@ -27,6 +28,7 @@ class JointLandscape(Landscape):
         # The preconditioner's constants are those of the capacity.
         self.rescale = rescale or not (is_capacity(objective) and self._symmetric)
         self.memory = 8 if self.rescale else 5
+        self.smoothed = isinstance(objective, Smoothed)
 
     def measure(self, point: Design) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         link, X, tensors = point
@@ -39,6 +41,13 @@ class JointLandscape(Landscape):
     def move(self, point: Design, step: Tensor) -> Design:
         return moved(point, step)
 
+    def true_value(self, point: Design) -> Tensor:
+        return self._objective._nats(point.link.equivalent(), point.X, *point.tensors)  # type: ignore[arg-type]
+
+    def tightened(self, point: Design) -> Design:
+        assert isinstance(self._objective, Smoothed) and point.X is not None
+        return point._replace(X=self._objective.tightened(point.link.equivalent(), point.X, *point.tensors))
+
     def metric(self, point: Design, local: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         Z, D, Heq = local
         if not self.rescale:
@@ -49,7 +58,7 @@ class JointLandscape(Landscape):
         unit = (scale / min(Heq.shape[-2:])).view(-1, 1, 1, 1)
         weights, soft = preconditioner(Z / unit)
         floor = (diagonal(Z).abs().mean((1, 2)) > TINY).view(-1, 1, 1, 1)
-        own = energy(point.X).view(len(Z), -1).mean(1) / scale * _TRANSMITTER_STEP
+        own = self._objective._size(Heq, point.X) / scale * _TRANSMITTER_STEP
         return weights * floor / unit, soft * (self._objective._softness / unit).sqrt(), own.view(-1, 1, 1)
 
     def precondition(self, metric: tuple[Tensor, ...], gradient: Tensor) -> Tensor:

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import diagonal, select
+from torchbdris.core.minimum import FLOOR
 from torchbdris.solvers.ascent.loop import Cull, Finish, State, iterate, threshold
 
 _REFRESH_INTERVAL = 8
 _SHORTEST_STEP = 1e-10
+# A stand-in is tightened once a step promises this share of its excess. The excess cannot be brought below the last.
+_RIPE, _FINEST_EXCESS = 1e-2, 1e-7
 
 
 class Landscape:
@@ -23,18 +26,26 @@ class Landscape:
         memory: how many steps L-BFGS remembers.
         rescale: whether the preconditioner's overall size is unknown, and so is taken from the last step.
         slack: how far rounding may lower the value in a good step.
+        smoothed: whether `measure` is of a smooth stand-in, which lies above `true_value` until it is `tightened`.
     """
 
     longest = 1.0
     memory = 5
     rescale = True
     slack = 0.0
+    smoothed = False
 
     def measure(self, point: Any) -> tuple[Tensor, Tensor, Any]:
         """The value `(N,)`, the gradient, and whatever `metric` needs."""
         raise NotImplementedError
 
     def move(self, point: Any, step: Tensor) -> Any:
+        raise NotImplementedError
+
+    def true_value(self, point: Any) -> Tensor:
+        raise NotImplementedError
+
+    def tightened(self, point: Any) -> Any:
         raise NotImplementedError
 
     def metric(self, point: Any, local: Any) -> tuple[Tensor, ...]:
@@ -48,6 +59,7 @@ class Landscape:
 
 @dataclass
 class _State(State):
+    height: Tensor  # What `measure` gave. The value differs from it only for a stand-in.
     gradient: Tensor
     direction: Tensor
     radius: Tensor  # The longest step to try next, (N, 1, 1).
@@ -62,9 +74,6 @@ def lbfgs(land: Landscape, point: Any, tolerance: float, max_iterations: int, cu
     A step that lowers the value is undone and the next is shorter, but its curvature is kept.
     """
 
-    def finished(gradient: Tensor, direction: Tensor, value: Tensor) -> Tensor:
-        return torch.bmm(gradient, direction.mT).view(-1) <= threshold(value, 2 * tolerance)
-
     def step(state: _State, iteration: int) -> _State:
         length = torch.linalg.vector_norm(state.direction, dim=2, keepdim=True)
         fraction = (state.radius / length).clamp_max_(1)
@@ -75,27 +84,41 @@ def lbfgs(land: Landscape, point: Any, tolerance: float, max_iterations: int, cu
         if iteration % _REFRESH_INTERVAL == _REFRESH_INTERVAL - 1:
             state.metric = trees.choose(value.isfinite(), land.metric(trial, local), state.metric)
 
-        better, reached = value >= (state.value - land.slack if land.slack else state.value), (trial, value, gradient)
+        better, reached = value >= (state.height - land.slack if land.slack else state.height), (trial, value, gradient)
         # On a CPU it costs nothing to ask, and saves a copy.
         if not (better.is_cpu and better.all()):
-            reached = trees.choose(better, reached, (state.point, state.value, state.gradient))
-        state.point, state.value, state.gradient = reached
+            reached = trees.choose(better, reached, (state.point, state.height, state.gradient))
+        state.point, state.height, state.gradient = reached
         state.radius = (0.5 * fraction * length).masked_fill_(better.view(-1, 1, 1), land.longest)
         state.direction = _direction(land, state, iteration)
-        state.converged = finished(state.gradient, state.direction, state.value)
+        return settled(state, iteration)
+
+    def settled(state: _State, iteration: int | None) -> _State:
+        promise = torch.bmm(state.gradient, state.direction.mT).view(-1)
+        state.value, state.converged = state.height, promise <= threshold(state.height, 2 * tolerance)
         state.stop = state.converged | ~(state.radius.view(-1) > _SHORTEST_STEP)
+        if not land.smoothed:
+            return state
+        state.value = land.true_value(state.point)
+        excess = (state.height - state.value).nan_to_num(0, 0, 0)
+        loose = excess > threshold(state.height, max(tolerance, _FINEST_EXCESS)) + FLOOR
+        ripe = loose & (state.stop | (promise < _RIPE * excess))
+        state.stop = state.stop & ~loose
+        if ripe.any():
+            state.point = trees.choose(ripe, land.tightened(state.point), state.point)
+            state.height, state.gradient, _ = land.measure(state.point)
+            state.radius = state.radius.masked_fill(ripe.view(-1, 1, 1), land.longest)
+            state.direction = _direction(land, state, iteration)
         return state
 
     value, gradient, local = land.measure(point)
-    metric = land.metric(point, local)
-    direction = land.precondition(metric, gradient)
-    done, memory = (
-        finished(gradient, direction, value),
-        gradient.new_empty(2, len(value), land.memory, gradient.shape[2]),
-    )
+    metric, never = land.metric(point, local), torch.zeros_like(value, dtype=torch.bool)
     radius = gradient.new_full((len(value), 1, 1), land.longest)
-    state = _State(point, value, done, done, gradient, direction, radius, metric, *memory)
-    return iterate(state, step, max_iterations, cull)
+    memory = gradient.new_empty(2, len(value), land.memory, gradient.shape[2])
+    state = _State(
+        point, value, never, never, value, gradient, land.precondition(metric, gradient), radius, metric, *memory
+    )
+    return iterate(settled(state, None), step, max_iterations, cull)
 
 
 def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, slot: int) -> None:
@@ -105,8 +128,10 @@ def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, slot: int) 
     state.changes[:, slot : slot + 1] = y if y.is_cpu and curved.all() else select(curved, y, 0.2 * expected)
 
 
-def _direction(land: Landscape, state: _State, iteration: int) -> Tensor:
+def _direction(land: Landscape, state: _State, iteration: int | None) -> Tensor:
     """The two-loop recursion, with each loop written as one triangular solve."""
+    if iteration is None:
+        return land.precondition(state.metric, state.gradient)
     count, slot = min(iteration + 1, land.memory), iteration % land.memory
     steps, changes = state.steps[:, :count], state.changes[:, :count]
     order = _newest_first(count, slot, steps.device)  # Its own inverse.

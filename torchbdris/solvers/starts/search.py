@@ -10,8 +10,7 @@ from torchbdris.core.linalg import eigh, identity, polar
 from torchbdris.core.link import FreeLink, Link
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.capacity import Waterfilled
-from torchbdris.objectives.choice import is_capacity
+from torchbdris.objectives.choice import is_capacity, waterfilling
 from torchbdris.solvers.starts import sprint
 from torchbdris.solvers.starts.race import Climb, Heats, best_of
 from torchbdris.solvers.starts.surfaces import STARTS, gaussian, random_start, random_unitary
@@ -62,8 +61,8 @@ class Search:
             return design._replace(link=link)
         random = partial(gaussian, (self.seed, draw, 1), link.ports) if draw or self.start == "random" else None
         # A closed form does not look at the channel, so do not pay for it.
-        Heq = link.direct if isinstance(self.objective, Waterfilled) else link.equivalent()
-        return Design(link, self.objective.initial(Heq, random), design.tensors)
+        Heq = link.direct if waterfilling(self.objective) else link.equivalent()
+        return Design(link, self.objective._start(Heq, design.tensors, random), design.tensors)
 
     def _symmetric(self, design: Design, *rivals: Design) -> Outcome:
         link, start = design.link, self.start

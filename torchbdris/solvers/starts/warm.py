@@ -29,9 +29,11 @@ def warmed(search: Callable[..., Outcome], objective: Objective, design: Design)
         powers, _ = eigh(W.mH @ W)
         off = (powers[..., :1] < _OFF * powers[..., -1:]).flatten(1).any(1)
         # The surface was shaped without that stream, so it may pay only once the surface has moved too.
-        rivals = [design._replace(X=trees.choose(off, objective.initial(Heq), start.X))] if off.any() else []
+        rivals = (
+            [design._replace(X=trees.choose(off, objective._start(Heq, design.tensors), start.X))] if off.any() else []
+        )
     outcome = search(design, *rivals)
-    floor = objective.slopes(Heq, start.X, *design.tensors).value
+    floor = objective._nats(Heq, start.X, *design.tensors)
     shortfall = floor - outcome.history[:, -1]
     stayed = outcome._replace(Q=start.Q, twist=start.twist, converged=outcome.converged & (shortfall < _ROUNDING))
     outcome = trees.choose(shortfall > 0, stayed._replace(X=None if outcome.X is None else start.X), outcome)

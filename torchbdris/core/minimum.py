@@ -1,0 +1,57 @@
+"""The least of some positive numbers, and a smooth stand-in that a search can make exact."""
+
+import torch
+from torch import Tensor
+
+# Below this, a number counts as zero.
+FLOOR = 1e-30
+# A search can hold two minima at once.
+USERS, ANTENNAS = 0, 1
+_SHARPNESS, _SHARPENING, _SHARPEST = 20.0, 3.0, 1e5
+# In a logarithm. A number that is far from the least keeps this weight, so that it can come back.
+_LIGHTEST = -12.0
+
+
+class Minimum:
+    exact = True
+
+    def __call__(self, values: Tensor, which: int) -> tuple[Tensor, Tensor]:
+        """The least of `values` `(N, n)`, and its derivative in them."""
+        least = values.amin(-1)
+        lowest = (values == least[:, None]).to(values.dtype)
+        return least, lowest / lowest.sum(-1, keepdim=True)
+
+
+class SoftMinimum(Minimum):
+    """The power mean `(Σ λₖ xₖ^−β)^(−1/β)`, which is never below the least, whatever the unit of `x`.
+
+    This is the exponential method of multipliers. At an optimum of the mean, each term's share of the sum estimates
+    that number's Lagrange multiplier. With those as the next `λ`, the optimum tends to that of the true minimum.
+
+    Args:
+        state: complex, `(N, n + 1)`: `log λ` up to a constant, with one minimum in the real part and one in the
+            imaginary; then how often it has been tightened. It begins as zeros.
+    """
+
+    exact = False
+
+    def __init__(self, state: Tensor) -> None:
+        self._weights, self._rounds = [state.real[:, :-1], state.imag[:, :-1]], state.real[:, -1:]
+        self._sharpness = (_SHARPNESS * _SHARPENING**self._rounds).clamp_max(_SHARPEST)
+        self._shares = list(self._weights)
+
+    def __call__(self, values: Tensor, which: int) -> tuple[Tensor, Tensor]:
+        """Where K samples share a surface, `values` has K equal rows for each of the state's."""
+        known, count = self._weights[which], values.shape[-1]
+        floored = values.clamp_min(FLOOR).view(len(known), -1, count)
+        sharpness = self._sharpness[:, None].clone()
+        terms = known[:, None, :count].log_softmax(-1) - sharpness * floored.log()
+        total = terms.logsumexp(-1, keepdim=True)
+        least, shares = (-total / sharpness).exp(), terms - total
+        self._shares[which] = torch.nn.functional.pad(shares[:, 0].detach(), (0, known.shape[1] - count))
+        return least.flatten(), (shares.exp() * least / floored).flatten(0, 1) * (values > FLOOR)
+
+    def tightened(self) -> Tensor:
+        """The next state, from the values that it was last called with."""
+        weights = torch.complex(*(shares.clamp_min(_LIGHTEST) for shares in self._shares))
+        return torch.cat([weights, self._rounds.to(weights.dtype) + 1], 1)
