@@ -60,11 +60,12 @@ def score(
         R, streams = W @ W.mH, ((W.abs().square().sum(-2) > _OFF) & (Heq @ W != 0).any(-2)).sum(-1)
         if not whole and (user_rates.shape[-1] > 1 or not objective._is_rate):
             user_rates = without_derivative(user_rates.detach(), user_rates, _USER_RATES)
-        if not whole and value.requires_grad and isinstance(objective, Smoothed):
+        searched = not whole and (gradient == "optimum" or objective._moving(Heq, design.X).numel() > 0)  # type: ignore[arg-type]
+        if searched and value.requires_grad and isinstance(objective, Smoothed):
             smooth = objective.smooth_nats(Heq, design.X, *terms.tensors) / NATS_PER_BIT  # type: ignore[arg-type]
             value = value.detach() + (smooth - smooth.detach())
             rate = value * (rate / value).detach().nan_to_num(1) if objective._is_rate else rate
-        if not whole and value.requires_grad and not objective._is_rate:
+        if searched and value.requires_grad and not objective._is_rate:
             rate = rate + rate_correction(objective, design, gradient == "optimum")
     power = terms.power if whole else terms.power.detach()
     running = torch.arange(record.history.shape[1], device=Heq.device) < record.iterations[:, None]

@@ -146,9 +146,9 @@ class Objective:
         """`initial`, or `variables` for a `W`."""
         return self.initial(Heq, draw) if W is None else self.variables(Heq, W)
 
-    def _size(self, Heq: Tensor, X: Tensor) -> Tensor:
-        """The squared norm of the variables that a step moves, `(N,)`."""
-        return energy(X.flatten(1, -2))
+    def _moving(self, Heq: Tensor, X: Tensor) -> Tensor:
+        """The variables that a step moves, `(N, rows, columns)`. A closed form has none."""
+        return X.flatten(1, -2)
 
     def _nats(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
         return NATS_PER_BIT * self.value(Heq, self.precoder(Heq, X), *tensors)

@@ -166,8 +166,8 @@ class Smoothed(Form):
     ) -> Tensor:
         return self._joined(Heq, self.objective._start(Heq, tensors, draw, W))
 
-    def _size(self, Heq: Tensor, X: Tensor) -> Tensor:
-        return energy(X[..., : -_slots(Heq)])
+    def _moving(self, Heq: Tensor, X: Tensor) -> Tensor:
+        return X[..., : -_slots(Heq)]
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
         return self.objective.precoder(Heq, self._split(Heq, X)[0])

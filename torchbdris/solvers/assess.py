@@ -114,7 +114,7 @@ def score_link(
     design = Design(Link.frozen(Heq), X, terms.tensors)
     outcome = best_transmitter(design, objective)
     assert outcome.X is not None
-    searched = outcome.X.numel() > 0
+    searched = objective._moving(Heq, outcome.X).numel() > 0
     solution = score(objective, design._replace(X=outcome.X), terms, outcome, "surface" if searched else "all", dtype)
     solution.config["transmitter"] = "searched" if searched else "closed form"
     if searched:

@@ -20,7 +20,7 @@ def best_transmitter(design: Design, objective: Objective) -> Outcome:
     """The outcome of a method that ends at the surface of `design`. Its variables, if it has any, are one start."""
     link = design.link
     X = objective.initial(link.direct.detach())
-    if not X.numel():
+    if not objective._moving(link.direct, X).numel():
         return at_rest(link, X)
     Heq: Tensor = link.equivalent()
     options = {"tolerance": _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE, "max_iterations": MAX_ITERATIONS}

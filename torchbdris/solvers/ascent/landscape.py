@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, diagonal
+from torchbdris.core.linalg import TINY, diagonal, energy
 from torchbdris.core.manifold import LONGEST_STEP
 from torchbdris.engine.design import Design, joint_gradient, moved
 from torchbdris.objectives.base import Objective
@@ -58,7 +58,7 @@ class JointLandscape(Landscape):
         unit = (scale / min(Heq.shape[-2:])).view(-1, 1, 1, 1)
         weights, soft = preconditioner(Z / unit)
         floor = (diagonal(Z).abs().mean((1, 2)) > TINY).view(-1, 1, 1, 1)
-        own = self._objective._size(Heq, point.X) / scale * _TRANSMITTER_STEP
+        own = energy(self._objective._moving(Heq, point.X)) / scale * _TRANSMITTER_STEP
         return weights * floor / unit, soft * (self._objective._softness / unit).sqrt(), own.view(-1, 1, 1)
 
     def precondition(self, metric: tuple[Tensor, ...], gradient: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ def warmed(search: Callable[..., Outcome], objective: Objective, design: Design)
     start = best_transmitter(design, objective)
     design, Heq, rivals = design._replace(X=start.X), design.link.equivalent(), []
     assert start.X is not None
-    if start.X.numel():
+    if objective._moving(Heq, start.X).numel():
         W = objective.precoder(Heq, start.X)
         powers, _ = eigh(W.mH @ W)
         off = (powers[..., :1] < _OFF * powers[..., -1:]).flatten(1).any(1)
