@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import TINY
+from torchbdris.core.manifold import soft_modes
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.ascent.curvature import typical_curvature
@@ -26,7 +27,8 @@ def joint_ascent(design: Design, objective: Objective, steps: Tensor) -> Outcome
     """
     land = JointLandscape(objective, design, rescale=True)
     value, gradient, local = land.measure(design)
-    _, soft, transmitter = land.metric(design, local)
+    unit, transmitter = land.scales(design, local)
+    soft = land.softened(soft_modes(local[0] / unit), unit)
     # The solver's diagonal weights depend on the choice of Q, which has no derivative.
     stiff = (_STEP / typical_curvature(local[0])).expand(design.link.Q.shape)
     s, trust, history = torch.zeros_like(gradient), torch.ones_like(gradient[..., :1]), [value]

@@ -17,17 +17,22 @@ _DAMPING = 0.05
 _STALL = 0.01
 
 
-def preconditioner(Z: Tensor) -> tuple[Tensor, Tensor]:
-    """The arguments of `precondition` at sensitivity `Z`. The sphere-like curvature of `Sᵢⱼ` is about `Zᵢᵢ + Zⱼⱼ`."""
+def preconditioner(Z: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The arguments of `precondition` at sensitivity `Z`. The sphere-like curvature of `Sᵢⱼ` is about `Zᵢᵢ + Zⱼⱼ`.
+
+    Among several groups no one of them can remix the streams, so none has soft modes that are worth their cost.
+    """
     stiffness = diagonal(Z).abs()
     stiffness = torch.add(stiffness, stiffness.mean((1, 2), keepdim=True), alpha=_DAMPING)
     stiffness = stiffness.clamp_min(max(TINY, torch.finfo(Z.dtype).tiny)) / _STIFF_STEP
-    return (stiffness.unsqueeze(-1) + stiffness.unsqueeze(-2)).reciprocal(), soft_modes(Z)
+    return (stiffness.unsqueeze(-1) + stiffness.unsqueeze(-2)).reciprocal(), soft_modes(Z) if Z.shape[1] == 1 else None
 
 
-def precondition(weights: Tensor, soft: Tensor, gradient: Tensor, symmetric: bool = True) -> Tensor:
+def precondition(weights: Tensor, soft: Tensor | None, gradient: Tensor, symmetric: bool = True) -> Tensor:
     """An approximate Newton step, of the same shape as `gradient`."""
     S = gradient.reshape_as(weights)
+    if soft is None:
+        return (weights * S).view_as(gradient)
     if symmetric:
         remixing = soft_part(soft, S)
     else:

@@ -1,6 +1,7 @@
 """Any objective as a function of the surface and the transmitter's variables, in one vector."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,18 +49,26 @@ class JointLandscape(Landscape):
         assert isinstance(self._objective, Smoothed) and point.X is not None
         return point._replace(X=self._objective.tightened(point.link.equivalent(), point.X, *point.tensors))
 
-    def metric(self, point: Design, local: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        Z, D, Heq = local
+    def metric(self, point: Design, local: tuple[Tensor, ...]) -> tuple[Any, ...]:
+        Z = local[0]
         if not self.rescale:
             return preconditioner(Z)
+        unit, transmitter = self.scales(point, local)
+        weights, soft = preconditioner(Z / unit)
+        floor = (diagonal(Z).abs().mean((1, 2)) > TINY).view(-1, 1, 1, 1)
+        return weights * floor / unit, None if soft is None else self.softened(soft, unit), transmitter
+
+    def scales(self, point: Design, local: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        """The size of one stream's sensitivity, and the transmitter's step for a unit gradient."""
+        _, D, Heq = local
         assert point.X is not None
         # The value's derivative in the logarithm of the power sets the scale, whatever the objective's unit.
         scale = (D.conj() * Heq).real.abs().flatten(1).sum(1).clamp_min(TINY)
-        unit = (scale / min(Heq.shape[-2:])).view(-1, 1, 1, 1)
-        weights, soft = preconditioner(Z / unit)
-        floor = (diagonal(Z).abs().mean((1, 2)) > TINY).view(-1, 1, 1, 1)
         own = energy(self._objective._moving(Heq, point.X)) / scale * _TRANSMITTER_STEP
-        return weights * floor / unit, soft * (self._objective._softness / unit).sqrt(), own.view(-1, 1, 1)
+        return (scale / min(Heq.shape[-2:])).view(-1, 1, 1, 1), own.view(-1, 1, 1)
+
+    def softened(self, soft: Tensor, unit: Tensor) -> Tensor:
+        return soft * (self._objective._softness / unit).sqrt()
 
     def precondition(self, metric: tuple[Tensor, ...], gradient: Tensor) -> Tensor:
         if gradient.shape[2] == self._blocks.numel():
