@@ -1,6 +1,6 @@
 """A batch of channels in the reduced space, seen through the current surface. Every method works on this type."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,10 +16,12 @@ class Link(NamedTuple):
         direct: `H`, `(N, Nr, Nt)`; or `(N, K, Nr, Nt)` where K channels share the surface. `A` and `B` then hold the
             rows of all K.
         ports: `[Aᵀ | Bᵀ | Qᵀ]`, `(N, groups, r, Nr + Nt + r)`. A step multiplies all three by the same factor.
+        mixing: that of a `TappedLink`.
     """
 
     direct: Tensor
     ports: Tensor
+    mixing: Any = None
 
     @classmethod
     def at_identity(cls, H: Tensor, At: Tensor, Bt: Tensor) -> "Link":
@@ -93,11 +95,38 @@ class Link(NamedTuple):
 
     def turned(self, U: Tensor) -> "Link":
         """The link at `Q ← QU`."""
-        return Link(self.direct, U.mT @ self.ports)
+        return self._replace(ports=U.mT @ self.ports)
 
     def stepped(self, S: Tensor) -> Self:
         """The link after a Cayley step along `S`."""
         return self._replace(ports=cayley(S, self.ports))
+
+
+class TappedLink(Link):
+    """A shared link whose K samples mix a few, as subcarriers mix taps: `Aₖ = Σₗ cₖₗ Aₗ`, and likewise `B`.
+
+    `ports` holds the rows of the L taps alone, and `mixing` is `c`, `(N, K, L)`.
+    """
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        (nr, nt), taps = self.direct.shape[2:], self.mixing.shape[2]
+        return taps * nr, taps * nt
+
+    def _by_sample(self, rows: Tensor) -> Tensor:
+        return torch.einsum("bkl,brln->bkrn", self.mixing, rows.flatten(1, 2).unflatten(2, (self.mixing.shape[2], -1)))
+
+    def equivalent(self) -> Tensor:
+        (count, _, nr, nt), taps = self.direct.shape, self.mixing.shape[2]
+        pairs = torch.bmm(self.At.flatten(1, 2).mT, self.Bt.flatten(1, 2))
+        halves = torch.bmm(self.mixing, pairs.view(count, taps, -1)).view(count, -1, nr, taps, nt)
+        return self.direct + (halves * self.mixing[:, :, None, :, None]).sum(3)
+
+    def sensitivity(self, D: Tensor) -> Tensor:
+        halves = (D.conj().unsqueeze(3) * self.mixing[:, :, None, :, None]).flatten(2)
+        pairs = torch.bmm(self.mixing.mT, halves).view(len(D), *self.widths)
+        left = torch.bmm(self.Bt.flatten(1, 2), pairs.mT).view(self.At.shape)
+        return left @ self.At.mT if left.shape[2] > 1 else (left * self.At).sum(-1, keepdim=True)
 
 
 class FreeLink(Link):

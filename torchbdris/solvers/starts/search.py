@@ -6,17 +6,16 @@ from functools import partial
 
 import torch
 
-from torchbdris.core.linalg import eigh, identity, polar
+from torchbdris.core.linalg import identity, polar
 from torchbdris.core.link import FreeLink, Link
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity, waterfilling
 from torchbdris.solvers.starts import sprint
+from torchbdris.solvers.starts.compression import compressed
 from torchbdris.solvers.starts.race import Climb, Heats, best_of
 from torchbdris.solvers.starts.surfaces import STARTS, gaussian, random_start, random_unitary
 
-# The share of a channel's energy below which a direction is left out of a shared surface's search.
-_NEGLIGIBLE = 1e-12
 _FREE_STARTS = 4
 # Chosen on simulated channels. The capacity has fewer starts, and its local optima lie closer together.
 _HEATS, _CAPACITY_HEATS = {10: 1 / 2, 18: 1 / 4, 32: 1 / 8}, {20: 2 / 3, 35: 1 / 2, 60: 1 / 3}
@@ -52,7 +51,9 @@ class Search:
         if not self.reciprocal:
             return self._without_symmetry(design, *rivals)
         if design.link.shared and self.start is not None:
-            return self._compressed(design)
+            smaller, lifted = compressed(design.link)
+            outcome = self._symmetric(design._replace(link=smaller))
+            return outcome._replace(Q=lifted(outcome.Q))
         return self._symmetric(design, *rivals)
 
     def _completed(self, design: Design, link: Link, draw: int) -> Design:
@@ -74,19 +75,6 @@ class Search:
         links = [first, *(random_start(link, self.seed, draw) for draw in range(1, self.starts))]
         starts = [self._completed(design, each, n) for n, each in enumerate(links)]
         return best_of(self.climb, [*starts, *rivals], self._heats)
-
-    def _compressed(self, design: Design) -> Outcome:
-        """Subcarriers span few directions, at most taps x (Nr + Nt). Search in those alone."""
-        link = design.link
-        columns = torch.cat([part / (part.abs().amax((1, 2, 3), True) + 1e-300) for part in (link.At, link.Bt)], -1)
-        negated, U = eigh(-columns @ columns.mH)
-        rank = max(1, int((negated < _NEGLIGIBLE * negated[..., :1]).sum(-1).max()))
-        if rank == U.shape[-1]:
-            return self._symmetric(design)
-        link = link.turned(U.conj())
-        smaller = Link.at_identity(link.direct, link.At[:, :, :rank], link.Bt[:, :, :rank])
-        outcome = self._symmetric(design._replace(link=smaller))
-        return outcome._replace(Q=torch.cat([link.Q[..., :rank] @ outcome.Q, link.Q[..., rank:]], -1))
 
     def _without_symmetry(self, design: Design, *rivals: Design) -> Outcome:
         """One start is the best symmetric surface, so that dropping the symmetry never loses."""
