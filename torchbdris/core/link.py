@@ -152,3 +152,7 @@ class FreeLink(Link):
     def stepped(self, S: Tensor) -> Self:
         moving = self.ports[..., self.widths[0] : -self.ports.shape[2]]
         return self._replace(ports=torch.cat([self.At, hermitian_cayley(S, moving), self.Q.mT], -1))
+
+    def twisted(self, U: Tensor) -> "FreeLink":
+        """The link at `T ← UT`."""
+        return FreeLink(self.direct, torch.cat([self.At, U @ self.Bt, U @ self.twist, self.Q.mT], -1))

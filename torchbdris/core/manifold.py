@@ -29,7 +29,7 @@ def cayley(S: Tensor, rows: Tensor) -> Tensor:
     diagonal(half).add_(0.5)
     if S.shape[-1] == 1:
         return rows * (half.conj() / half)
-    return inverted(half) @ rows - rows
+    return (inverted(half) - identity(half)) @ rows
 
 
 def series_step(S: Tensor, rows: Tensor) -> Tensor:

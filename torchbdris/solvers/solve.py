@@ -18,7 +18,7 @@ from torchbdris.data.checks import (
 )
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.engine.problem import Problem, pose
+from torchbdris.engine.problem import pose
 from torchbdris.engine.run import run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
@@ -31,6 +31,7 @@ from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.methods.fixed import on_fixed_surface
 from torchbdris.solvers.methods.mm import mm
 from torchbdris.solvers.methods.phase_sweep import phase_sweep
+from torchbdris.solvers.starts.race import race_for
 from torchbdris.solvers.starts.search import Search
 from torchbdris.solvers.starts.surfaces import STARTS
 from torchbdris.solvers.starts.warm import warmed, warn_if_moved
@@ -42,7 +43,7 @@ class Method(NamedTuple):
 
     Attributes:
         start: the default start of an iterative method.
-        crowded_starts: the default number of starts for the capacity, where local optima are common.
+        crowded_starts: its default number of starts where local optima are common, unless it is general and so races.
         diagonal: whether the method makes diagonal surfaces only.
         gradient_tolerance: the default tolerance when the rate will be differentiated. Its gradient is off by about
             the square root of the gap that the method leaves.
@@ -60,7 +61,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "fast": Method(fast, start="relaxed", crowded_starts=6, gradient_tolerance=1e-13, kind="general"),
+    "fast": Method(fast, start="relaxed", gradient_tolerance=1e-13, kind="general"),
     "mm": Method(mm, start="low_complexity"),
     "phase_sweep": Method(phase_sweep, start="low_complexity"),
     "elementwise": Method(elementwise, start="low_complexity", diagonal=True),
@@ -69,8 +70,6 @@ METHODS = {
     "none": Method(no_surface, diagonal=True, kind="surface"),
 }
 _ITERATIVE_OPTIONS = {"start": None, "starts": None, "seed": 0, "reduced": True}
-# For the other objectives, whose local optima multiply when there are more receive than transmit antennas.
-_STARTS, _OVERLOADED_STARTS = 16, 32
 
 
 @warning_if_unfinished
@@ -136,15 +135,16 @@ def solve(
         return run(problem, climb, config | limit | settings, "surface")
     if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
         settings["tolerance"] = entry.gradient_tolerance
-    race = settings["starts"] is None and entry.kind == "general"
-    if settings["starts"] is None:
-        settings["starts"] = _default_starts(entry, problem, channel) if start is None else 1
-    name = entry.start if start is None else start if isinstance(start, str) else None
-    config |= settings | {"start": name or "warm", "race": race and settings["starts"] > 1}
     starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
-    search = Search(climb, objective, name, starts, seed, race, reciprocal)
+    heats, by_hand = race_for(objective, problem.inputs.H.shape[1:], channel.elements, group_size), starts is not None
+    if by_hand or start is not None or entry.kind != "general":
+        heats = {0: starts or (entry.crowded_starts if start is None and heats[0] > 1 else 1)}
+    name = entry.start if start is None else start if isinstance(start, str) else None
+    config |= settings | {"starts": heats[0], "seed": seed, "reduced": reduced}
+    config |= {"start": name or "warm", "race": len(heats) > 1}
+    search = Search(climb, objective, name, heats, seed, reciprocal, by_hand)
     optimise = search if name else partial(warmed, search, objective)
-    return run(problem, optimise, config, "optimum", copies=search.copies, starts=starts, literal=not reduced)
+    return run(problem, optimise, config, "optimum", copies=search.copies, starts=heats[0], literal=not reduced)
 
 
 # For callers that cut a solve short on purpose, or that warn once for many calls.
@@ -159,13 +159,6 @@ def _check_service(method: str, entry: Method, objective: Objective, group_size:
         raise ValueError(f"method {method!r} maximises the capacity only, and cannot serve {objective}; use {able}")
     if not reciprocal and entry.kind != "general":
         raise ValueError(f"method {method!r} makes symmetric surfaces only; reciprocal=False needs method 'fast'")
-
-
-def _default_starts(entry: Method, problem: Problem, channel: Channel) -> int:
-    if is_capacity(problem.objective):
-        roomy = problem.group_size == channel.elements >= channel.rx_antennas + channel.tx_antennas
-        return 1 if roomy else entry.crowded_starts
-    return _OVERLOADED_STARTS if channel.rx_antennas > channel.tx_antennas else _STARTS
 
 
 def _defaults(entry: Method) -> dict[str, Any]:

@@ -11,7 +11,8 @@ from torchbdris.objectives.base import Objective
 from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.starts.search import Search
 
-_STARTS = 16
+# Without a surface to move, an iteration is cheap.
+_HEATS = {0: 16, 10: 8, 18: 4, 32: 2}
 _TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-14
 MAX_ITERATIONS = 1000
 
@@ -24,8 +25,8 @@ def best_transmitter(design: Design, objective: Objective) -> Outcome:
         return at_rest(link, X)
     Heq: Tensor = link.equivalent()
     options = {"tolerance": _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE, "max_iterations": MAX_ITERATIONS}
-    search = Search(lambda start, cull: fast(start, objective, cull, **options), objective, None, _STARTS, 0, True)  # type: ignore[arg-type]
-    frozen, entries = Link.frozen(Heq), transmitter_entries(objective, Heq.shape[1:], _STARTS)
+    search = Search(lambda start, cull: fast(start, objective, cull, **options), objective, None, _HEATS)  # type: ignore[arg-type]
+    frozen, entries = Link.frozen(Heq), transmitter_entries(objective, Heq.shape[1:], _HEATS[0])
     require_memory(entries * COMPLEX_BYTES, f"the transmitter of one channel for {objective}")
-    outcome = unrecorded(search, max(_STARTS * frozen.ports.shape[-1], entries // 64), design._replace(link=frozen))
+    outcome = unrecorded(search, max(_HEATS[0] * frozen.ports.shape[-1], entries // 64), design._replace(link=frozen))
     return outcome._replace(Q=link.Q, twist=link.twist)

@@ -17,15 +17,17 @@ _DAMPING = 0.05
 _STALL = 0.01
 
 
-def preconditioner(Z: Tensor) -> tuple[Tensor, Tensor | None]:
+def preconditioner(Z: Tensor, shared: bool = False) -> tuple[Tensor, Tensor | None]:
     """The arguments of `precondition` at sensitivity `Z`. The sphere-like curvature of `Sᵢⱼ` is about `Zᵢᵢ + Zⱼⱼ`.
 
-    Among several groups no one of them can remix the streams, so none has soft modes that are worth their cost.
+    No one of several groups can remix the streams, nor can one surface those of several channels. So only a fully
+    connected surface for one channel has soft modes that are worth their cost.
     """
     stiffness = diagonal(Z).abs()
     stiffness = torch.add(stiffness, stiffness.mean((1, 2), keepdim=True), alpha=_DAMPING)
     stiffness = stiffness.clamp_min(max(TINY, torch.finfo(Z.dtype).tiny)) / _STIFF_STEP
-    return (stiffness.unsqueeze(-1) + stiffness.unsqueeze(-2)).reciprocal(), soft_modes(Z) if Z.shape[1] == 1 else None
+    weights = (stiffness.unsqueeze(-1) + stiffness.unsqueeze(-2)).reciprocal()
+    return weights, None if shared or Z.shape[1] > 1 else soft_modes(Z)
 
 
 def precondition(weights: Tensor, soft: Tensor | None, gradient: Tensor, symmetric: bool = True) -> Tensor:

@@ -54,7 +54,7 @@ class JointLandscape(Landscape):
         if not self.rescale:
             return preconditioner(Z)
         unit, transmitter = self.scales(point, local)
-        weights, soft = preconditioner(Z / unit)
+        weights, soft = preconditioner(Z / unit, point.link.shared)
         floor = (diagonal(Z).abs().mean((1, 2)) > TINY).view(-1, 1, 1, 1)
         return weights * floor / unit, None if soft is None else self.softened(soft, unit), transmitter
 

@@ -1,6 +1,6 @@
 """The loop around every iterative method, in which each channel stops on its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -10,6 +10,8 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
 
+# A race: how many of a channel's starts go on from each of some iterations, the first of which is 0.
+Heats = Mapping[int, int]
 # From an iteration and every candidate's value, the candidates to give up, if any.
 Cull = Callable[[int, Tensor], Tensor | None]
 

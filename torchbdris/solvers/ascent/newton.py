@@ -10,13 +10,21 @@ from torchbdris.core.linalg import diagonal, select
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import LONGEST_STEP
 from torchbdris.core.trees import choose, take
-from torchbdris.engine.design import Outcome
+from torchbdris.engine.design import Design, Outcome
 from torchbdris.solvers.ascent.hessian import Basis, Expansion, basis_for, expand
 from torchbdris.solvers.ascent.loop import State, iterate, threshold
 
 # A Hessian costs three steps, so a channel keeps its own while each step cuts the promised gain by this factor.
 _GOOD_PROGRESS = 20
 _RETRIES = 3
+# Newton needs a third of the iterations, but each costs the cube of the unknowns. 36 is a fully connected 4x4 link.
+_MOST_UNKNOWNS, _MOST_ANTENNAS = 36, 8
+
+
+def suits_newton(design: Design) -> bool:
+    _, groups, rank, _ = design.link.ports.shape
+    few = groups * rank * (rank + 1) // 2 <= _MOST_UNKNOWNS and sum(design.link.widths) <= _MOST_ANTENNAS
+    return few and design.link.twist is None
 
 
 class _Model(NamedTuple):

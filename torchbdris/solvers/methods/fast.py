@@ -7,17 +7,7 @@ from torchbdris.solvers.ascent import single_precision
 from torchbdris.solvers.ascent.landscape import JointLandscape
 from torchbdris.solvers.ascent.lbfgs import lbfgs
 from torchbdris.solvers.ascent.loop import Cull
-from torchbdris.solvers.ascent.newton import newton
-
-# Newton needs a third of the iterations, but each costs the cube of the unknowns. 36 is a fully connected 4x4 link.
-_MOST_NEWTON_UNKNOWNS = 36
-_MOST_NEWTON_ANTENNAS = 8
-
-
-def suits_newton(design: Design) -> bool:
-    _, groups, rank, _ = design.link.ports.shape
-    few = groups * rank * (rank + 1) // 2 <= _MOST_NEWTON_UNKNOWNS and sum(design.link.widths) <= _MOST_NEWTON_ANTENNAS
-    return few and design.link.twist is None
+from torchbdris.solvers.ascent.newton import newton, suits_newton
 
 
 def fast(

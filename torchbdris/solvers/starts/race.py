@@ -1,27 +1,60 @@
-"""Running an iterative method from several starts, and keeping each channel's best."""
+"""The one race: how many starts a problem gets, and when those that fall behind are given up."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.solvers.ascent.loop import Cull
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import is_capacity, waterfilling
+from torchbdris.solvers.ascent.loop import Cull, Heats
 
 Climb = Callable[[Design, Cull | None], Outcome]
 
-# In a race, the share of a channel's starts that go on after each of some iterations.
-Heats = Mapping[int, float]
+# Chosen on simulated channels. The capacity's local optima lie close together, and are fewer the larger the blocks. A
+# transmitter that is searched for also picks which streams are on, which multiplies them.
+RACES: dict[str, Heats] = {
+    "capacity": {0: 6, 10: 3, 24: 2, 38: 1},
+    "capacity, diagonal": {0: 10, 12: 5, 24: 2, 40: 1},
+    "capacity, large groups": {0: 3, 6: 2, 12: 1},
+    "capacity, without symmetry": {0: 4, 20: 3, 35: 2},
+    "capacity, shared and costly": {0: 8, 4: 4, 8: 2, 16: 1},
+    "short": {0: 16, 5: 8, 10: 4, 18: 2, 32: 1},
+    "usual": {0: 24, 4: 12, 8: 6, 16: 3, 30: 2, 40: 1},
+    "long": {0: 32, 10: 16, 18: 8, 32: 4},
+}
+# In the entries that a step moves: up to where starts are cheap, and from where they cost more than they find.
+_CHEAP, _COSTLY, _COSTLY_SHARED = 2**9, 2**10, 2**13
+# A start is ranked by its value, plus what it gained in the last so many iterations.
+_PACE = 2
 
 
-def best_of(climb: Climb, starts: Sequence[Design], heats: Heats) -> Outcome:
-    if len(starts) == 1:
-        return climb(starts[0], None)
-    outcome = climb(trees.stack(starts), partial(_losers, len(starts), heats) if heats else None)
-    values = outcome.history[:, -1].view(len(starts), -1).nan_to_num(-math.inf)
+def race_for(objective: Objective, shape: Sequence[int], elements: int, group_size: int) -> Heats:
+    """The race for an `Heq` of this `shape`."""
+    *samples, nr, nt = shape
+    columns = math.prod(samples) * (nr + nt)
+    groups, rank = elements // group_size, min(group_size, columns)
+    entries = groups * rank * (columns + rank)
+    if is_capacity(objective):
+        if rank == columns:
+            return {0: 1} if groups == 1 else RACES["capacity, large groups"]
+        return RACES["capacity, diagonal" if rank == 1 else "capacity"]
+    if waterfilling(objective):
+        return RACES["capacity, shared and costly" if entries > _COSTLY_SHARED else "usual"]
+    if nr > nt or (groups > 1 and entries <= _CHEAP and objective._has_slopes):
+        return RACES["long"]
+    return RACES["short" if rank > 1 and (entries > _COSTLY or not objective._has_slopes) else "usual"]
+
+
+def best_of(climb: Climb, starts: Design, count: int, heats: Heats) -> Outcome:
+    """Each channel's best outcome. `starts` holds all the channels at their first start, then at their second..."""
+    outcome = climb(starts, _referee(count, heats) if count > 1 and len(heats) > 1 else None)
+    if count == 1:
+        return outcome
+    values = outcome.history[:, -1].view(count, -1).nan_to_num(-math.inf)
     best = values.amax(0)
     # The earliest of the starts that tie, so that rounding does not pick among them.
     winner = (values >= best - 1e-12 * best.abs()).byte().argmax(0)
@@ -29,9 +62,15 @@ def best_of(climb: Climb, starts: Sequence[Design], heats: Heats) -> Outcome:
     return outcome._replace(history=outcome.history[:, : int(outcome.iterations.max()) + 1])
 
 
-def _losers(starts: int, heats: Heats, iteration: int, values: Tensor) -> Tensor | None:
-    if iteration not in heats:
-        return None
-    values = values.view(starts, -1).nan_to_num(-math.inf)
-    places = values.argsort(dim=0, descending=True, stable=True).argsort(0)
-    return (places >= math.ceil(starts * heats[iteration])).view(-1)
+def _referee(count: int, heats: Heats) -> Cull:
+    seen: dict[int, Tensor] = {}
+
+    def losers(iteration: int, values: Tensor) -> Tensor | None:
+        seen[iteration] = values
+        if not iteration or iteration not in heats:
+            return None
+        prospects = (2 * values - seen.get(iteration - _PACE, values)).view(count, -1).nan_to_num(-math.inf)
+        places = prospects.argsort(dim=0, descending=True, stable=True).argsort(0)
+        return (places >= heats[iteration]).view(-1)
+
+    return losers

@@ -1,24 +1,27 @@
-"""Which starts an iterative method gets, for each kind of problem."""
+"""From a design to its starts, and through their race."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 
-from torchbdris.core.linalg import identity, polar
+from torchbdris.core import trees
+from torchbdris.core.linalg import identity, normalised
 from torchbdris.core.link import FreeLink, Link
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import is_capacity, waterfilling
-from torchbdris.solvers.starts import sprint
+from torchbdris.objectives.choice import waterfilling
+from torchbdris.solvers.ascent import heavy_ball
+from torchbdris.solvers.ascent.loop import Heats
 from torchbdris.solvers.starts.compression import compressed
-from torchbdris.solvers.starts.race import Climb, Heats, best_of
-from torchbdris.solvers.starts.surfaces import STARTS, gaussian, random_start, random_unitary
+from torchbdris.solvers.starts.race import RACES, Climb, best_of
+from torchbdris.solvers.starts.surfaces import STARTS, aimed_at, gaussian, random_start, random_unitary
 
-_FREE_STARTS = 4
-# Chosen on simulated channels. The capacity has fewer starts, and its local optima lie closer together.
-_HEATS, _CAPACITY_HEATS = {10: 1 / 2, 18: 1 / 4, 32: 1 / 8}, {20: 2 / 3, 35: 1 / 2, 60: 1 / 3}
+# Waterfilled slopes are much alike, so an aim at one is scattered by a Gaussian of this relative size.
+_SCATTER = 0.5
+_FREE = RACES["capacity, without symmetry"]
 
 
 @dataclass
@@ -26,35 +29,32 @@ class Search:
     """The first start is the one named `start`, or else the design as it is. The others are random.
 
     Attributes:
-        race: whether the starts that fall behind are given up.
+        heats: `{0: n}` runs n starts to the end.
+        chosen: whether the user chose the number of starts.
     """
 
     climb: Climb
     objective: Objective
     start: str | None
-    starts: int
-    seed: int
-    race: bool
+    heats: Heats
+    seed: int = 0
     reciprocal: bool = True
+    chosen: bool = False
 
     @property
     def copies(self) -> int:
         """How many candidates of a channel are alive, on average."""
-        return math.ceil(self.starts / (3 if self.race else 1))
-
-    @property
-    def _heats(self) -> Heats:
-        return {} if not self.race else _CAPACITY_HEATS if is_capacity(self.objective) else _HEATS
+        return math.ceil(self.heats[0] / (1 if self.chosen else 3))
 
     def __call__(self, design: Design, *rivals: Design) -> Outcome:
         """`rivals` are further starts beside a warm one."""
         if not self.reciprocal:
             return self._without_symmetry(design, *rivals)
-        if design.link.shared and self.start is not None:
-            smaller, lifted = compressed(design.link)
-            outcome = self._symmetric(design._replace(link=smaller))
-            return outcome._replace(Q=lifted(outcome.Q))
-        return self._symmetric(design, *rivals)
+        if not design.link.shared or self.start is None:
+            return self._symmetric(design, *rivals)
+        smaller, lifted = compressed(design.link)
+        outcome = self._symmetric(design._replace(link=smaller))
+        return outcome._replace(Q=lifted(outcome.Q))
 
     def _completed(self, design: Design, link: Link, draw: int) -> Design:
         """`design` on `link`, with variables for the transmitter."""
@@ -66,40 +66,45 @@ class Search:
         return Design(link, self.objective._start(Heq, design.tensors, random), design.tensors)
 
     def _symmetric(self, design: Design, *rivals: Design) -> Outcome:
-        link, start = design.link, self.start
+        link, start, heats = design.link, self.start, self.heats
         first = (
             link if start is None else random_start(link, self.seed, 0) if start == "random" else STARTS[start](link)
         )
-        if self.race and self.starts > 1 and sprint.suits(design, self.objective):
-            return self.climb(self._completed(design, sprint.winner(link, first, self.objective, self.seed), 0), None)
-        links = [first, *(random_start(link, self.seed, draw) for draw in range(1, self.starts))]
-        starts = [self._completed(design, each, n) for n, each in enumerate(links)]
-        return best_of(self.climb, [*starts, *rivals], self._heats)
+        turns = [random_unitary(link, self.seed, draw) for draw in range(1, self.heats[0])]
+        if len(heats) > 1 and heavy_ball.suits(design, self.objective):
+            first, turns = heavy_ball.winner(link, first, torch.stack(turns), heats, self.objective), []
+        return self._raced(self._completed(design, first, 0), [link.turned(U) for U in turns], rivals, heats)
+
+    def _raced(self, first: Design, links: list[Link], rivals: Sequence[Design], heats: Heats) -> Outcome:
+        others = [self._completed(first, link, draw) for draw, link in enumerate(links, 1)]
+        if len(heats) > 1 and others and self.start is not None:
+            others = [self._aimed(trees.stack(others), len(others))]
+        return best_of(self.climb, trees.stack([first, *others, *rivals]), 1 + len(links) + len(rivals), heats)
+
+    def _aimed(self, starts: Design, count: int, scattered: bool = True) -> Design:
+        """A start that is aimed at its own slope shows its worth in half the iterations."""
+        link, X, tensors = starts
+        D = self.objective.slopes(link.equivalent(), X, *tensors).D  # type: ignore[arg-type]
+        if scattered and waterfilling(self.objective):
+            scatter = gaussian((self.seed, 0, 2), D, count, *[1] * link.shared, *D.shape[-2:])
+            D = normalised(D) + _SCATTER * normalised(scatter).repeat_interleave(len(D) // count, 0)
+        return starts._replace(link=aimed_at(link, D))
 
     def _without_symmetry(self, design: Design, *rivals: Design) -> Outcome:
         """One start is the best symmetric surface, so that dropping the symmetry never loses."""
+        heats = self.heats
         if isinstance(design.link, FreeLink):
             first = self._completed(design, design.link, 0)
-            link, count = Link.at_identity(design.link.direct, design.link.At, design.link.Bt), self.starts
         else:
             symmetric = replace(self, reciprocal=True)(design)
             if design.link.ports.shape[2] == 1:
                 return symmetric._replace(twist=identity(symmetric.Q).expand_as(symmetric.Q))
-            link, count = design.link.turned(symmetric.Q), max(self.starts, _FREE_STARTS * self.race)
-            first = self._completed(design._replace(X=symmetric.X), FreeLink.of(link), 0)
-        starts = [first]
-        for draw in range(1, count):
-            starts.append(self._completed(design, _twisted(first.link, random_unitary(link, self.seed, draw)), draw))
-        if self.start is not None and count > 1:
+            first = self._completed(design._replace(X=symmetric.X), FreeLink.of(design.link.turned(symmetric.Q)), 0)
+            if not self.chosen and self.start is not None and heats[0] < _FREE[0]:
+                heats = _FREE
+        draws = range(1, heats[0])
+        if self.start is not None and draws:
             # The symmetric optimum may be a saddle, so also go where its slope points.
-            D = self.objective.slopes(link.equivalent(), first.X, *design.tensors).D  # type: ignore[arg-type]
-            starts[1] = first._replace(
-                link=_twisted(first.link, polar(link.sensitivity(D).mH + 1e-9 * identity(link.Q)))
-            )
-        return best_of(self.climb, [*starts, *rivals], self._heats)
-
-
-def _twisted(link: Link, U: torch.Tensor) -> FreeLink:
-    """The link at `T ← UT`."""
-    assert link.twist is not None
-    return FreeLink(link.direct, torch.cat([link.At, U @ link.Bt, U @ link.twist, link.Q.mT], -1))
+            draws, rivals = draws[:-1], (self._aimed(first, 1, scattered=False), *rivals)
+        links = [first.link.twisted(random_unitary(first.link, self.seed, draw)) for draw in draws]  # type: ignore[attr-defined]
+        return self._raced(first, links, rivals, heats)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import diagonal, eigh, energy, identity, left_divide, normalised, phase, select, svd
-from torchbdris.core.link import Link
+from torchbdris.core.linalg import diagonal, eigh, energy, identity, left_divide, normalised, phase, polar, select, svd
+from torchbdris.core.link import FreeLink, Link
 from torchbdris.core.takagi import factorise, project, project_quickly
 
 # Far above rounding, and far below the terms that set the rate.
@@ -86,11 +86,17 @@ def _relaxed_target(link: Link) -> Tensor:
     return torch.bmm(torch.bmm(U, D), V.mH)
 
 
+def aimed_at(link: Link, D: Tensor) -> Link:
+    """The surface that maximises `Re tr(Dᴴ Heq)`, roughly."""
+    Z = link.sensitivity(D)
+    if isinstance(link, FreeLink):
+        return link.twisted(polar(Z.mH + 1e-9 * identity(Z)))
+    return link.turned(project_quickly(Z.conj(), 1e-2))
+
+
 def relaxed_start(link: Link) -> Link:
     """The relaxation is for one channel, so a shared surface takes the low-complexity start."""
-    if link.shared:
-        return low_complexity_start(link)
-    return link.turned(project_quickly(link.sensitivity(_relaxed_target(link)).conj(), 1e-2))
+    return low_complexity_start(link) if link.shared else aimed_at(link, _relaxed_target(link))
 
 
 STARTS = {"relaxed": relaxed_start, "low_complexity": low_complexity_start}

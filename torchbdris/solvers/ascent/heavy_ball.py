@@ -1,7 +1,7 @@
-"""A race among starts for surfaces of many small blocks, at a fifth of the cost of L-BFGS steps.
+"""The steps of a race on the capacity of many small blocks, at a fifth of the cost of L-BFGS steps.
 
-It is heavy-ball ascent on `Θ` itself, in single precision, with the channels, starts and groups on the last axes
-so that every product is element-wise. It only picks the start of the exact method, so its rounding reaches no
+They are heavy-ball ascent on `Θ` itself, in single precision, with the channels, starts and groups on the last axes
+so that every product is element-wise. They only pick the start of the exact method, so their rounding reaches no
 result.
 """
 
@@ -17,11 +17,11 @@ from torchbdris.core.waterfilling import covariance
 from torchbdris.engine.design import Design
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.solvers.methods.fast import suits_newton
-from torchbdris.solvers.starts.surfaces import random_unitary
+from torchbdris.solvers.ascent.loop import Heats
+from torchbdris.solvers.ascent.newton import suits_newton
 
-# How many starts run, and for how many iterations, in each heat. Diagonal surfaces have the most local optima.
-_HEATS = {"diagonal": ((10, 12), (5, 12), (2, 16), (1, 20)), "groups": ((6, 10), (3, 14), (2, 14), (1, 20))}
+# The winner takes some more steps, which saves as many of L-BFGS.
+_LAST_STEPS = 20
 # Chosen on simulated channels; any step from 1 to 1.5 and momentum from 0.7 to 0.85 does about as well.
 _STEP, _MOMENTUM, _LONGEST, _DAMPING = 1.5, 0.8, 0.8, 0.2
 _WATERFILLING_INTERVAL = 4
@@ -34,19 +34,17 @@ def suits(design: Design, objective: Objective) -> bool:
     return small and is_capacity(objective) and not suits_newton(design)
 
 
-def winner(link: Link, first: Link, objective: Objective, seed: int) -> Link:
-    """`link`, which is at `Q = I`, turned to the best surface of a race between `first` and random starts."""
-    count, _, rank, _ = link.ports.shape
-    heats, uniform = _HEATS["diagonal" if rank == 1 else "groups"], objective.uniform  # type: ignore[attr-defined]
-    Q = torch.stack([random_unitary(link, seed, n) for n in range(1, heats[0][0])])
+def winner(link: Link, first: Link, Q: Tensor, heats: Heats, objective: Objective) -> Link:
+    """`link`, which is at `Q = I`, turned to the best surface of a race between `first` and the factors `Q`."""
+    (count, _, rank, _), uniform = link.ports.shape, objective.uniform  # type: ignore[attr-defined]
     T = torch.cat([(first.Q @ first.Q.mT)[:, None], (Q @ Q.mT).expand(count, -1, -1, -1, -1)], 1).permute(3, 4, 0, 1, 2)
     T, paths = T.to(torch.complex64, memory_format=torch.contiguous_format), _Paths(link)
     step, velocity = (_turned, torch.zeros_like(T.real)) if rank == 1 else (_stepped, torch.zeros_like(T))
-    for starts, iterations in heats:
-        if starts < T.shape[3]:
+    for (first_step, starts), end in zip(heats.items(), [*heats][1:] + [max(heats) + _LAST_STEPS], strict=True):
+        if first_step:
             leaders = rate_and_slope(paths.equivalent(T), uniform)[0].view(count, -1).topk(starts).indices
             T, velocity = (x.take_along_dim(leaders[None, None, :, :, None], 3) for x in (T, velocity))
-        for iteration in range(iterations):
+        for iteration in range(end - first_step):
             Heq = paths.equivalent(T)
             if iteration % _WATERFILLING_INTERVAL == 0:
                 R = covariance(Heq, uniform)
