@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbdris.core import trees
 from torchbdris.core.link import Link
+from torchbdris.data.solution import extended
 
 
 class Design(NamedTuple):
@@ -46,6 +48,13 @@ def at_rest(link: Link, X: Tensor | None = None) -> Outcome:
     """The outcome of a closed form."""
     iterations = torch.zeros(len(link.Q), dtype=torch.long, device=link.Q.device)
     return Outcome(link.Q, link.Q.real.new_zeros(len(link.Q), 1), iterations, iterations == 0, X, link.twist)
+
+
+def updated(outcome: Outcome, rows: Tensor, part: Outcome) -> Outcome:
+    """`outcome`, with `part` in place of the channels at `rows`."""
+    length = max(outcome.history.shape[1], part.history.shape[1])
+    outcome, part = (each._replace(history=extended(each.history, length)) for each in (outcome, part))
+    return trees.put(outcome, rows, part)
 
 
 def joint_gradient(S: Tensor | None, E: Tensor) -> Tensor:

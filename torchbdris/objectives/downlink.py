@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core import duality
+from torchbdris.core import duality, zero_forcing
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, stream_rates
 from torchbdris.core.linalg import (
     TINY,
@@ -14,7 +14,6 @@ from torchbdris.core.linalg import (
     energy,
     identity,
     inverse_root,
-    left_divide,
     normalised,
     reciprocal_root,
     select,
@@ -88,8 +87,9 @@ class Downlink(Objective):
 
     @property
     def _has_slopes(self) -> bool:
-        """The dual uplink is that of a total power."""
-        return super()._has_slopes and not (is_ours(self, "slopes") and (self._prescribed or self.per_antenna))
+        """The dual uplink is that of a total power, and the slope of zero forcing is for users of one antenna."""
+        closed = not self._prescribed or (self.precoding == "rzf" and set(self.users or [1]) == {1})
+        return super()._has_slopes and (closed and not self.per_antenna or not is_ours(self, "slopes"))
 
     @property
     def _floor(self) -> Objective | None:
@@ -197,10 +197,9 @@ class Downlink(Objective):
         seats = self._seating(Heq)
         factor: Tensor | float = 1.0
         if self._prescribed:
-            gram = Heq @ Heq.mH
             # Zero forcing's own ridge is far enough above rounding that dependent users still get a steady precoder.
             ridge = len(seats.same) if self.precoding == "rzf" else 1e-13 * energy(Heq.detach())[:, None, None] + TINY
-            W = normalised(duality.unit_columns(left_divide(gram + ridge * identity(gram), Heq).mH))
+            W = zero_forcing.precoder(Heq, ridge)
         else:
             Heq, X, factor = self._unit(Heq, X * seats.same)
             if self.precoding == "linear":
@@ -214,9 +213,13 @@ class Downlink(Objective):
 
     def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
         """Those of the dual uplink, whose variables are one block for each user, and whose rates are the same."""
-        if self._prescribed or self.per_antenna:
-            return super().slopes(Heq, X, *tensors)
         seats = self._seating(Heq)
+        if self.per_antenna or (self._prescribed and not (self.precoding == "rzf" and seats.single)):
+            return super().slopes(Heq, X, *tensors)
+        if self._prescribed:
+            rates, slope = zero_forcing.rates_and_slope(Heq, len(seats.same))
+            value, weights = self._valued(rates, seats.members)
+            return Slopes(value, slope(weights), X)
         X = X * seats.same if X.requires_grad else X  # No step leaves the blocks, but a derivative would.
         scale = self._pool(energy(X)).rsqrt().view(-1, 1, 1)
         V = X * scale
@@ -224,16 +227,19 @@ class Downlink(Objective):
         ordered, members = (V, seats.members) if order is None else (V[..., order], seats.members[order])
         Y = torch.bmm(Heq.mH, ordered)
         rates, half = self._dual_rates(Y, seats)
-        if self.utility == "sum" and not self.weights:
-            value, weighted = rates.sum(-1), half
-        else:
-            value, weights = self._utility(self._mean(rates @ members) / NATS_PER_BIT)
-            assert weights is not None
-            value, weighted = value * NATS_PER_BIT, half * (weights @ members.T)[..., None]
-        DY = Y @ half.mH @ weighted
+        value, weights = self._valued(rates, members)
+        DY = Y @ half.mH @ (half if weights is None else half * weights[..., None])
         E = torch.bmm(Heq, DY) if order is None else torch.bmm(Heq, DY)[..., _inverse(order)]
         along = self._pool((V.conj() * E).real.sum((1, 2), keepdim=True))
         return Slopes(value, torch.bmm(ordered, DY.mH), torch.addcmul(E * seats.same, V, along, value=-1) * scale)
+
+    def _valued(self, rates: Tensor, members: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The value of the streams' `rates`, all in nats, and its derivative in them unless that is 1."""
+        if self.utility == "sum" and not self.weights:
+            return rates.sum(-1), None
+        value, weights = self._utility(self._mean(rates @ members) / NATS_PER_BIT)
+        assert weights is not None
+        return value * NATS_PER_BIT, weights @ members.T
 
     def _dual_rates(self, Y: Tensor, seats: Seating) -> tuple[Tensor, Tensor]:
         """Each stream's rate, and the rows `hᵢ` for which its slope is `Y hᵢᴴhᵢ`.

@@ -124,27 +124,33 @@ def solve(
     if isinstance(start, Scored):
         warn_if_moved(start._surface, group_size, reciprocal, "so the result may be below the start's own value")
 
-    def climb(design: Design, cull: Cull | None = None) -> Outcome:
+    def climb(objective: Objective, design: Design, cull: Cull | None = None) -> Outcome:
         if entry.kind == "surface":
-            return best_transmitter(design._replace(link=entry.function(design.link, **settings)), problem.objective)
+            return best_transmitter(design._replace(link=entry.function(design.link, **settings)), objective)
         arguments = (design, objective, cull) if entry.kind == "general" else (design.link, uniform)
         return entry.function(*arguments, **settings)
 
     if entry.start is None:
         limit = {} if is_capacity(objective) else {"max_iterations": MAX_ITERATIONS}  # That of the transmitter.
-        return run(problem, climb, config | limit | settings, "surface")
+        return run(problem, partial(climb, objective), config | limit | settings, "surface")
     if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
         settings["tolerance"] = entry.gradient_tolerance
     starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
-    heats, by_hand = race_for(objective, problem.inputs.H.shape[1:], channel.elements, group_size), starts is not None
-    if by_hand or start is not None or entry.kind != "general":
-        heats = {0: starts or (entry.crowded_starts if start is None and heats[0] > 1 else 1)}
     name = entry.start if start is None else start if isinstance(start, str) else None
-    config |= settings | {"starts": heats[0], "seed": seed, "reduced": reduced}
-    config |= {"start": name or "warm", "race": len(heats) > 1}
-    search = Search(climb, objective, name, heats, seed, reciprocal, by_hand)
+    racing = starts is None and start is None and entry.kind == "general"
+
+    def search_for(objective: Objective) -> Search:
+        heats = race_for(objective, problem.inputs.H.shape[1:], channel.elements, problem.group_size)
+        if not racing:
+            heats = {0: starts or (entry.crowded_starts if start is None and heats[0] > 1 else 1)}
+        floor = search_for(form_of(objective._floor)) if racing and objective._floor else None
+        return Search(partial(climb, objective), objective, name, heats, seed, reciprocal, starts is not None, floor)
+
+    search = search_for(objective)
+    config |= settings | {"starts": search.heats[0], "seed": seed, "reduced": reduced}
+    config |= {"start": name or "warm", "race": len(search.heats) > 1}
     optimise = search if name else partial(warmed, search, objective)
-    return run(problem, optimise, config, "optimum", copies=search.copies, starts=heats[0], literal=not reduced)
+    return run(problem, optimise, config, "optimum", copies=search.copies, starts=search.heats[0], literal=not reduced)
 
 
 # For callers that cut a solve short on purpose, or that warn once for many calls.

@@ -1,5 +1,7 @@
 """The best transmitter for a surface that is held fixed."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torchbdris.core.link import Link
@@ -8,6 +10,7 @@ from torchbdris.engine.design import Design, Outcome, at_rest
 from torchbdris.engine.problem import transmitter_entries
 from torchbdris.engine.run import unrecorded
 from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.starts.search import Search
 
@@ -25,8 +28,14 @@ def best_transmitter(design: Design, objective: Objective) -> Outcome:
         return at_rest(link, X)
     Heq: Tensor = link.equivalent()
     options = {"tolerance": _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE, "max_iterations": MAX_ITERATIONS}
-    search = Search(lambda start, cull: fast(start, objective, cull, **options), objective, None, _HEATS)  # type: ignore[arg-type]
+
+    def search_for(objective: Objective) -> Search:
+        floor = objective._floor and replace(search_for(form_of(objective._floor)), heats={0: 1})
+        return Search(lambda start, cull: fast(start, objective, cull, **options), objective, None, _HEATS, floor=floor)  # type: ignore[arg-type]
+
     frozen, entries = Link.frozen(Heq), transmitter_entries(objective, Heq.shape[1:], _HEATS[0])
     require_memory(entries * COMPLEX_BYTES, f"the transmitter of one channel for {objective}")
-    outcome = unrecorded(search, max(_HEATS[0] * frozen.ports.shape[-1], entries // 64), design._replace(link=frozen))
+    outcome = unrecorded(
+        search_for(objective), max(_HEATS[0] * frozen.ports.shape[-1], entries // 64), design._replace(link=frozen)
+    )
     return outcome._replace(Q=link.Q, twist=link.twist)

@@ -12,8 +12,7 @@ from torchbdris.core.capacity import rate_and_slope
 from torchbdris.core.linalg import identity
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import ascent, series_step
-from torchbdris.data.solution import extended
-from torchbdris.engine.design import Design, Outcome
+from torchbdris.engine.design import Design, Outcome, updated
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.solvers.ascent.landscape import JointLandscape
 from torchbdris.solvers.ascent.lbfgs import lbfgs
@@ -75,20 +74,9 @@ def in_single(design: Design, objective: Capacity, cull: Cull | None, tolerance:
     )
     first = Outcome(link.Q, history, iterations, converged, design.X)
     rows = (~resolved).nonzero().view(-1)
-    return (
-        _continued(first, rows, design._replace(link=link), objective, tolerance, max_iterations)
-        if len(rows)
-        else first
-    )
-
-
-def _continued(
-    first: Outcome, rows: Tensor, design: Design, objective: Capacity, tolerance: float, max_iterations: int
-) -> Outcome:
-    """`rows` start again in double precision from where they are, and their record with them."""
-    design = trees.take(design, rows)
-    point, history, *record = lbfgs(JointLandscape(objective, design), design, tolerance, max_iterations)
-    length = max(history.shape[1], first.history.shape[1])
-    second = Outcome(point.link.Q, extended(history, length), *record, point.X)  # type: ignore[call-arg]
-    first = first._replace(history=extended(first.history, length))
-    return trees.put(first, rows, second)
+    if not len(rows):
+        return first
+    # These start again in double precision from where they are, and their record with them.
+    design = trees.take(design._replace(link=link), rows)
+    point, *record = lbfgs(JointLandscape(objective, design), design, tolerance, max_iterations)
+    return updated(first, rows, Outcome(point.link.Q, *record, point.X))  # type: ignore[call-arg]

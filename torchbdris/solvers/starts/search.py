@@ -16,10 +16,11 @@ from torchbdris.objectives.choice import waterfilling
 from torchbdris.solvers.ascent import heavy_ball
 from torchbdris.solvers.ascent.loop import Heats
 from torchbdris.solvers.starts.compression import compressed
+from torchbdris.solvers.starts.floor import from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
 from torchbdris.solvers.starts.surfaces import STARTS, aimed_at, gaussian, random_start, random_unitary
 
-# Waterfilled slopes are much alike, so an aim at one is scattered by a Gaussian of this relative size.
+# Without a random transmitter the slopes are much alike, so an aim is scattered by a Gaussian of this relative size.
 _SCATTER = 0.5
 _FREE = RACES["capacity, without symmetry"]
 
@@ -31,6 +32,7 @@ class Search:
     Attributes:
         heats: `{0: n}` runs n starts to the end.
         chosen: whether the user chose the number of starts.
+        floor: the search for a simpler objective, below whose result this one must not end.
     """
 
     climb: Climb
@@ -40,6 +42,7 @@ class Search:
     seed: int = 0
     reciprocal: bool = True
     chosen: bool = False
+    floor: "Search | None" = None
 
     @property
     def copies(self) -> int:
@@ -48,13 +51,21 @@ class Search:
 
     def __call__(self, design: Design, *rivals: Design) -> Outcome:
         """`rivals` are further starts beside a warm one."""
-        if not self.reciprocal:
-            return self._without_symmetry(design, *rivals)
-        if not design.link.shared or self.start is None:
-            return self._symmetric(design, *rivals)
+        if not (self.reciprocal and design.link.shared and self.start is not None):
+            return self._floored(design, *rivals)
         smaller, lifted = compressed(design.link)
-        outcome = self._symmetric(design._replace(link=smaller))
+        outcome = self._floored(design._replace(link=smaller))
         return outcome._replace(Q=lifted(outcome.Q))
+
+    def _floored(self, design: Design, *rivals: Design) -> Outcome:
+        search = self._symmetric if self.reciprocal else self._without_symmetry
+        if self.floor is None:
+            return search(design, *rivals)
+        below = replace(self.floor, reciprocal=self.reciprocal)._floored(design._replace(X=None))
+        costly = self.heats == RACES["short"]
+        outcome, unsettled = from_floor(design, below, self.floor.objective, self.objective, self.climb, costly)
+        # A given transmitter must have its turn, and so must the best symmetric surface.
+        return improved(outcome, unsettled | (self.start is None or not self.reciprocal), design, search)
 
     def _completed(self, design: Design, link: Link, draw: int) -> Design:
         """`design` on `link`, with variables for the transmitter."""
@@ -85,7 +96,7 @@ class Search:
         """A start that is aimed at its own slope shows its worth in half the iterations."""
         link, X, tensors = starts
         D = self.objective.slopes(link.equivalent(), X, *tensors).D  # type: ignore[arg-type]
-        if scattered and waterfilling(self.objective):
+        if scattered and not self.objective._moving(D, X).numel():  # type: ignore[arg-type]
             scatter = gaussian((self.seed, 0, 2), D, count, *[1] * link.shared, *D.shape[-2:])
             D = normalised(D) + _SCATTER * normalised(scatter).repeat_interleave(len(D) // count, 0)
         return starts._replace(link=aimed_at(link, D))
