@@ -17,17 +17,16 @@ _DAMPING = 0.05
 _STALL = 0.01
 
 
-def preconditioner(Z: Tensor, shared: bool = False) -> tuple[Tensor, Tensor | None]:
+def preconditioner(Z: Tensor, remixing: bool = True) -> tuple[Tensor, Tensor | None]:
     """The arguments of `precondition` at sensitivity `Z`. The sphere-like curvature of `Sᵢⱼ` is about `Zᵢᵢ + Zⱼⱼ`.
 
-    No one of several groups can remix the streams, nor can one surface those of several channels. So only a fully
-    connected surface for one channel has soft modes that are worth their cost.
+    Among several groups no one of them can remix the streams, so none has soft modes that are worth their cost.
     """
     stiffness = diagonal(Z).abs()
     stiffness = torch.add(stiffness, stiffness.mean((1, 2), keepdim=True), alpha=_DAMPING)
     stiffness = stiffness.clamp_min(max(TINY, torch.finfo(Z.dtype).tiny)) / _STIFF_STEP
     weights = (stiffness.unsqueeze(-1) + stiffness.unsqueeze(-2)).reciprocal()
-    return weights, None if shared or Z.shape[1] > 1 else soft_modes(Z)
+    return weights, soft_modes(Z) if remixing and Z.shape[1] == 1 else None
 
 
 def precondition(weights: Tensor, soft: Tensor | None, gradient: Tensor, symmetric: bool = True) -> Tensor:

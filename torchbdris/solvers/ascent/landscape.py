@@ -16,7 +16,7 @@ from torchbdris.solvers.ascent.curvature import precondition, preconditioner
 from torchbdris.solvers.ascent.lbfgs import Landscape
 
 # Chosen on simulated channels.
-_TRANSMITTER_STEP = 0.5
+_TRANSMITTER_STEP, _STIFF = 0.5, 0.1
 
 
 class JointLandscape(Landscape):
@@ -54,7 +54,8 @@ class JointLandscape(Landscape):
         if not self.rescale:
             return preconditioner(Z)
         unit, transmitter = self.scales(point, local)
-        weights, soft = preconditioner(Z / unit, point.link.shared)
+        # One surface cannot remix the streams of several channels, and a user's own stream must not be.
+        weights, soft = preconditioner(Z / unit, not point.link.shared and self._objective._softness > _STIFF)
         floor = (diagonal(Z).abs().mean((1, 2)) > TINY).view(-1, 1, 1, 1)
         return weights * floor / unit, None if soft is None else self.softened(soft, unit), transmitter
 
