@@ -49,7 +49,7 @@ class _Parts(Landscape):
 
     def metric(self, point: Network, local: Any) -> tuple[Tensor, ...]:
         stiffness, penalised = local
-        own = point.unit[:, None].expand(-1, 2 * point.X[0].numel())
+        own = (point.unit / point.size(self._objective))[:, None].expand(-1, 2 * point.X[0].numel())
         stiffness = (stiffness + 0.3 * stiffness.mean(1, keepdim=True)).square() / (stiffness.mean(1, True) + TINY)
         return (1 / (torch.cat([8 * stiffness + penalised, 2 * own], 1)[:, None] + TINY),)
 

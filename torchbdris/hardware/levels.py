@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import identity, inverted, left_divide
+from torchbdris.core.linalg import identity, inverted, left_divide, select
 from torchbdris.hardware.network import Network, admittance
 from torchbdris.hardware.wiring import Wiring
 from torchbdris.objectives.base import Objective
@@ -102,8 +102,9 @@ def swept(
         N = inverted(admittance(wiring.matrix(network.parts)))
         Heq = network.equivalent(N @ network.columns)
         if network.X.numel():
-            E = objective.slopes(Heq, network.X, *network.tensors).E
-            network = network._replace(X=network.X + E * (0.5 / network.unit).view(-1, *[1] * (E.ndim - 1)))
+            value, _, E = objective.slopes(Heq, network.X, *network.tensors)
+            X = network.X + E * (0.5 * network.size(objective) / network.unit).view(-1, *[1] * (E.ndim - 1))
+            network = network._replace(X=select(objective.slopes(Heq, X, *network.tensors).value > value, X, network.X))
         judge = (_CapacityJudge if is_capacity(objective) else _Judge)(network, objective, Heq)
         before, heat = network.parts.clone(), temperature * network.unit[:, None] / wiring.elements
         for window in windows:

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbdris.core.linalg import diagonal, left_divide
+from torchbdris.core.linalg import diagonal, energy, left_divide
 from torchbdris.hardware.wiring import Wiring
+from torchbdris.objectives.base import Objective
 
 
 def admittance(B: Tensor) -> Tensor:
@@ -40,6 +41,10 @@ class Network(NamedTuple):
         if samples:
             left, right = (side.unflatten(2, (samples[0], -1)).transpose(1, 2) for side in (left, right))
         return left, right
+
+    def size(self, objective: Objective) -> Tensor:
+        """The squared norm of the transmitter's variables, which scales their steps."""
+        return energy(objective._moving(self.direct, self.X))
 
     def voltages(self, wiring: Wiring) -> Tensor:
         """`N columns`."""

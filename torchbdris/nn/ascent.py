@@ -23,7 +23,8 @@ def joint_ascent(design: Design, objective: Objective, steps: Tensor) -> Outcome
         s ← exp(a) (stiff + exp(c) soft + exp(e) transmitter) ∇ + b s,
 
     clipped smoothly at `exp(d)` times the solver's longest step. The three parts of the preconditioner are fixed at
-    the start. A step that lowers the value is undone, so the value never falls.
+    the start. A step that lowers the value is undone, so the value never falls. Where the steps follow a smooth
+    stand-in, the result is the iterate of the highest true value.
     """
     land = JointLandscape(objective, design, rescale=True)
     value, gradient, local = land.measure(design)
@@ -31,7 +32,8 @@ def joint_ascent(design: Design, objective: Objective, steps: Tensor) -> Outcome
     soft = land.softened(soft_modes(local[0] / unit), unit)
     # The solver's diagonal weights depend on the choice of Q, which has no derivative.
     stiff = (_STEP / typical_curvature(local[0])).expand(design.link.Q.shape)
-    s, trust, history = torch.zeros_like(gradient), torch.ones_like(gradient[..., :1]), [value]
+    s, trust = torch.zeros_like(gradient), torch.ones_like(gradient[..., :1])
+    best, history = design, [land.true_value(design) if land.smoothed else value]
     for row in torch.nn.functional.pad(steps, (0, COLUMNS - steps.shape[-1]))[..., None, None].unbind(1):
         a, b, c, d, e = row.unbind(1)
         metric = (stiff, soft * (c / 2).exp()[..., None], transmitter * e.exp())
@@ -42,6 +44,8 @@ def joint_ascent(design: Design, objective: Objective, steps: Tensor) -> Outcome
         better = reached >= value
         new, old = (trial, reached, slope, s, trust), (design, value, gradient, torch.zeros_like(s), _RETREAT * trust)
         design, value, gradient, s, trust = new if better.is_cpu and better.all() else trees.choose(better, new, old)
-        history.append(value)
+        true = land.true_value(design) if land.smoothed else value
+        best = trees.choose(true >= history[-1], design, best) if land.smoothed else design
+        history.append(torch.maximum(true, history[-1]))
     iterations = torch.full_like(value, steps.shape[1], dtype=torch.long)
-    return Outcome(design.link.Q, torch.stack(history, 1), iterations, iterations < 0, design.X)
+    return Outcome(best.link.Q, torch.stack(history, 1), iterations, iterations < 0, best.X)
