@@ -6,6 +6,7 @@ defaults:
 
 power: null  # 20dBm, 100mW, 0.1W, or watts. By default the scenario's.
 noise: null  # Per receive antenna, likewise.
+sharing: null  # wideband or average: one surface for all the subcarriers, under any objective. none: one for each.
 seed: 0
 device: cpu  # cpu, cuda, cuda:<index> or auto
 memory_limit: 4GB

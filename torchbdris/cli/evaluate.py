@@ -14,6 +14,7 @@ from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
 from torchbdris.nn.checkpoint import MODELS, load_model
 from torchbdris.objectives import Downlink, Objective
+from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity
 from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
@@ -31,7 +32,7 @@ def run(job: Job) -> dict[str, float]:
     config = job.config
     table = check_writable(job.folder / "evaluation.csv", overwrite=False)
     classes = targets.classes(config)
-    objective, origin = settings.objective_for(job, targets.objective(config["objective"]), settings.source(job))
+    objective, origin = settings.objective_for(job, targets.objective(config), settings.source(job))
     solvers = _solvers(job, classes, objective, origin)
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
     part = check_choice(config["split"], "split", ("all", "test"))
@@ -73,7 +74,8 @@ def _solvers(job: Job, classes: list[Any], objective: Objective, origin: object)
     )
     # The defaults are for the capacity of exact channels. Elsewhere, others join them or take their place.
     if models == _DEFAULT_MODELS and "models" not in job.given():
-        models = models if is_capacity(objective) else ["unrolled", *["downlink"] * isinstance(objective, Downlink)]
+        has_receivers = isinstance(innermost(objective), Downlink)
+        models = models if is_capacity(objective) else ["unrolled", *["downlink"] * has_receivers]
         models = models + ["denoising"] * bool(config["estimation_error"])
     if methods == _DEFAULT_METHODS and "methods" not in job.given():
         methods = [name for name in methods if is_capacity(objective) or METHODS[name].kind != "capacity"]

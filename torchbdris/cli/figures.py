@@ -16,7 +16,8 @@ from torchbdris.data.checks import check_flag, check_integer
 from torchbdris.data.units import dbm
 from torchbdris.io.safety import check_readable, check_writable, write_json
 from torchbdris.io.tables import write_csv
-from torchbdris.objectives.choice import is_capacity
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import is_capacity, with_sharing
 from torchbdris.solvers.convergence import notice
 from torchbdris.solvers.solve import METHODS
 from torchbdris.studies.circuits import Circuits
@@ -43,7 +44,8 @@ def run(job: Job) -> dict[str, float]:
         min(count, _QUICK_REALISATIONS) if quick else count,
         config["seed"],
         recipe=config["objective"],
-        objective=targets.objective(config["objective"]),
+        sharing=config["sharing"],
+        objective=targets.objective(config),
         classes=tuple(targets.classes(config)),
     )
     default = Path("outputs", "figures", preset + "-quick" * quick)
@@ -63,6 +65,10 @@ def run(job: Job) -> dict[str, float]:
     for point in points.values():
         point.rehearse(job.device)
     for name, figure in figures.items():
+        posed = [point.posed() for point in figure.points.values()]
+        # Beside a shared surface, one for each subcarrier is a bound that was asked for.
+        if config["sharing"] is None and not any(objective.shared for _, objective, _ in posed):
+            settings.warn_if_unshared(max((each for *_, each in posed), key=lambda each: each.subcarriers or 1))
         _claim(folder / name, cache, figure, check_flag(config["overwrite"], "overwrite"))
 
     finished = {key for key in points if (cache / f"{key}.json").exists()}
@@ -108,7 +114,7 @@ def _adapted(spec: dict[str, Any], job: Job, base: Point, built_in: bool) -> dic
         spec = {key: value for key, value in spec.items() if key != "objective"}
     if config["methods"] is not None:
         spec = spec | {"methods": config["methods"]}
-    elif not is_capacity(base.objective) and (built_in or "methods" not in spec):
+    elif not is_capacity(with_sharing(base.objective, base.sharing)) and (built_in or "methods" not in spec):
         curves = named_solvers(spec.get("methods", PAPER_CURVES)).items()
         able = {label: each for label, each in curves if METHODS[each.get("method", "fast")].kind != "capacity"}
         spec = spec | {"methods": able}
@@ -177,9 +183,17 @@ def _note(figure: Study, preset: str) -> str:
     ]
     shared = [texts[0] for texts in zip(*described, strict=True) if len(set(texts)) == 1]
     count = next(iter(figure.points.values())).realisations
-    objective = next(iter(figure.points.values())).objective
-    shared += [] if is_capacity(objective) else [str(objective.describe()["name"])]
+    objectives = {_caption(point.posed()[1]) for point in figure.points.values()}
+    shared += objectives - {"capacity"} if len(objectives) == 1 else []
     origin = "published preset (30 dB below the paper's text)" if preset == "published" else f"{preset} preset"
     return (
         f"{', '.join(shared)}\n{origin}, {count} realisations{', 95% bands' if isinstance(figure, Comparison) else ''}"
     )
+
+
+def _caption(objective: Objective) -> str:
+    """Such as "wideband downlink, maxmin"."""
+    about = objective.describe()
+    inner = about.get("objective", about)
+    names = " ".join(dict.fromkeys(str(each["name"]) for each in (about, inner)))
+    return names + f", {inner.get('utility')}" * ("utility" in inner) + ", per antenna" * ("per_antenna" in inner)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchbdris.cli import targets
-from torchbdris.cli.settings import Job
+from torchbdris.cli.settings import IDLE, Job
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import set_memory_limit
 from torchbdris.nn.arguments import TARGET
@@ -88,5 +88,5 @@ def _apply(key: str, stored: dict[str, Any], typed: dict[str, Any], path: Path) 
         was = (old.get(leaf) or {}).get(TARGET)
         if was and was != new[leaf].get(TARGET):
             raise ValueError(f"the run in {path.parent} has the {key} {was}, which resuming cannot change")
-    elif old.get(leaf) != new.get(leaf):
+    elif old.get(leaf, IDLE.get(leaf)) != new.get(leaf):
         raise ValueError(f"the run in {path.parent} has {key}={old.get(leaf)}, which resuming cannot change")

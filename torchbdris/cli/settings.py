@@ -13,6 +13,7 @@ from torchbdris.data.checks import checked_watts
 from torchbdris.data.units import dbm
 from torchbdris.io.channels import read_channel
 from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import with_sharing
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.solvers import matched, with_receivers
 
@@ -21,6 +22,8 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # A job's config gains this key where `scenario.users=1` was typed, or is in a file, and so is not the default below.
 ONE_USER, DEFAULT_USERS = "one_user", "${oc.decode:'1'}"
+# Keys of an objective that a stored config may lack, with what that means.
+IDLE = {"utility": "sum", "per_antenna": False}
 _PLAUSIBLE_SNR_DB = (-30, 100)
 
 
@@ -74,12 +77,35 @@ def source(job: Job) -> Scenario | Channel:
 
 
 def objective_for(job: Job, objective: Objective, origin: Scenario | Channel) -> tuple[Objective, Scenario | Channel]:
-    """Both, with the users of the scenario or of the file."""
+    """Both, with the key `sharing`, and with the users of the scenario or of the file."""
+    objective = shared(job, objective, origin)
     if isinstance(origin, Scenario):
         return matched(objective, origin)
     if objective.shared and not origin.batch_shape:
         raise ValueError(f"{objective} serves the file's last batch axis with one surface, but it holds one channel")
     return with_receivers(objective, job.users), origin
+
+
+def shared(job: Job, objective: Objective, origin: Scenario | Channel) -> Objective:
+    """`objective` under the key `sharing`."""
+    objective = with_sharing(objective, job.config.get("sharing"))
+    if not objective.shared and job.config.get("sharing") is None:
+        warn_if_unshared(origin)
+    return objective
+
+
+def warn_if_unshared(origin: Scenario | Channel) -> None:
+    advice = "set sharing=wideband for one surface that serves them all. sharing=none silences this"
+    if isinstance(origin, Scenario):
+        if (origin.subcarriers or 1) > 1:
+            warn(
+                f"each of the {origin.subcarriers} subcarriers gets a surface of its own, which no hardware can do; {advice}"
+            )
+    elif len(origin.batch_shape) > 1 and origin.batch_shape[-1] > 1:
+        warn(
+            f"each channel of the file's {tuple(origin.batch_shape)} gets a surface of its own. If the last axis holds "
+            f"subcarriers, {advice}"
+        )
 
 
 def noise_power(job: Job, origin: Scenario | Channel) -> float:
@@ -108,3 +134,9 @@ def warn_if_absurd(channel: Channel, power: float, noise: float) -> None:
             f"these channels, power and noise imply an SNR of about {decibels:.0f} dB. Check the units: a bare number "
             "is watts, and the channels must include the path loss"
         )
+
+
+def without_idle_keys(config: dict[str, Any]) -> dict[str, Any]:
+    """Less the keys that stored configs may lack, where they are at their defaults, so that those compare equal."""
+    objective = {key: x for key, x in config["objective"].items() if key not in IDLE or x != IDLE[key]}
+    return {key: x for key, x in config.items() if (key, x) != ("sharing", None)} | {"objective": objective}

@@ -127,7 +127,7 @@ def run(job: Job) -> dict[str, float]:
 
 
 def _objective(config: dict[str, Any]) -> Objective:
-    return with_allocation(targets.objective(config["objective"]), config["allocation"])
+    return with_allocation(targets.objective(config), config["allocation"])
 
 
 def _without_surface(channel: Channel, power: float, noise: float, objective: Objective) -> torch.Tensor:
@@ -169,4 +169,5 @@ def _identity(config: dict[str, Any]) -> dict[str, Any]:
     files += [model_file(str(model))] if model else []
     stamps = [[file.stat().st_size, file.stat().st_mtime_ns] for file in files if file.is_file()]
     free = ("output", "overwrite", "memory_limit", "device")
-    return {key: value for key, value in config.items() if key not in free} | {"files": stamps}
+    identity = {key: value for key, value in config.items() if key not in free} | {"files": stamps}
+    return settings.without_idle_keys(identity)

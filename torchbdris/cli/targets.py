@@ -50,8 +50,9 @@ def instantiated(node: Any, group: str) -> Any:
     return built
 
 
-def objective(node: Any, build: Callable[[Any, str], Any] = instantiated) -> Objective:
-    built = build(node, "objective")
+def objective(config: dict[str, Any], build: Callable[[Any, str], Any] = instantiated) -> Objective:
+    """That of the key `objective`, before `sharing`."""
+    built = build(config["objective"], "objective")
     if not isinstance(built, Objective):
         raise ValueError(f"objective.{TARGET} must give a tb.objectives.Objective; it gave {type(built).__name__}")
     return built

@@ -111,7 +111,7 @@ def _schedule(node: dict[str, Any] | None, build: Build) -> dict[str, Any]:
 def _data(job: Job, build: Build) -> ChannelData:
     config, origin = job.config, settings.source(job)
     options = {key: config[key] for key in ("power", "noise", "seed")} | config["data"]
-    objective = targets.objective(config["objective"], build)
+    objective = settings.shared(job, targets.objective(config, build), origin)
     data = ChannelData(origin, objective=with_receivers(objective, job.users), **options)
     if isinstance(origin, Channel):
         settings.warn_if_absurd(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise)

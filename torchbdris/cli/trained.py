@@ -96,9 +96,12 @@ def _leaves(node: Any, prefix: str = "objective") -> dict[str, Any]:
 
 
 def _objective(run: dict[str, Any], job: Job) -> Iterator[_Change]:
-    node = run.get("objective") or _CAPACITY
+    node, sharings = run.get("objective") or _CAPACITY, [each.get("sharing") or "none" for each in (run, job.config)]
+    if sharings[0] != sharings[1]:
+        yield _change("sharing", *sharings)
     theirs, ours = _leaves(node), _leaves(job.config["objective"])
     if node[TARGET] == job.config["objective"][TARGET]:
+        theirs = {f"objective.{key}": x for key, x in settings.IDLE.items() if f"objective.{key}" in ours} | theirs
         for key, value in theirs.items():
             if ours.get(key) != value:
                 yield _change(key, value, ours.get(key), "" if key in ours else "++")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchbdris.data.checks import check_choice
 from torchbdris.data.solution import Scored
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity
@@ -9,6 +10,7 @@ from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.shared import Average, Shared, Wideband
 from torchbdris.objectives.uplink import Uplink
+from torchbdris.objectives.users import check_users
 
 BUILT_IN: dict[str, type[Objective]] = {
     "capacity": Capacity,
@@ -51,6 +53,21 @@ def is_default(objective: Objective) -> bool:
 def with_allocation(objective: Objective, allocation: str) -> Objective:
     """`objective` under a separate `allocation` option, which the default objective gives way to."""
     return chosen(None if is_default(objective) else objective, allocation)
+
+
+def with_sharing(objective: Objective, sharing: str | None) -> Objective:
+    """`objective` under a separate `sharing` option."""
+    if sharing is None or check_choice(sharing, "sharing", ("none", "wideband", "average")) == "none":
+        return objective
+    kind = BUILT_IN[sharing]
+    return objective if isinstance(objective, kind) else kind(objective)  # type: ignore[call-arg]
+
+
+def with_users(objective: Objective, users: list[int] | None) -> Objective:
+    """A `Downlink` or an `Uplink`, wrapped or not, with these users unless it lists its own."""
+    if isinstance(objective, Shared):
+        return objective._with(objective=with_users(objective.objective, users))
+    return objective._with(users=getattr(objective, "users", None) or check_users(users))
 
 
 def described(description: dict[str, Any] | str) -> Objective:

@@ -17,7 +17,8 @@ from torchbdris.hardware.realise import realise
 from torchbdris.io.safety import write_json
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Capacity, Objective
-from torchbdris.objectives.choice import described, with_allocation
+from torchbdris.objectives.base import innermost
+from torchbdris.objectives.choice import described, with_allocation, with_sharing
 from torchbdris.scenarios.scenario import Scenario, has_user_count
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import unfinished
@@ -37,6 +38,7 @@ class Point(NamedTuple):
             `circuit` holds arguments of `tb.realise`.
         budget: how many seconds to spend on repeats, where the time matters.
         recipe: the config that made `objective`.
+        sharing: wraps whichever objective is solved.
     """
 
     scenario: Scenario
@@ -46,16 +48,18 @@ class Point(NamedTuple):
     seed: int
     budget: float = 0.0
     recipe: Any = None
+    sharing: str | None = None
     objective: Objective = Capacity()
     classes: tuple[Any, ...] = ()
 
     def key(self) -> str:
         """Changes with anything that changes the result, a retrained checkpoint or a user's edited code included."""
         files = [model_file(str(self.solver["model"]))] if "model" in self.solver else []
-        files += _sources([type(self.objective), getattr(self.objective, "function", None), *self.classes])
+        inner = innermost(self.objective)
+        files += _sources([type(self.objective), type(inner), getattr(inner, "function", None), *self.classes])
         hashes = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]
         scenario = dataclasses.asdict(self.scenario) | {"users_given": has_user_count(self.scenario)}
-        text = json.dumps([__version__, scenario, *self[1:7], hashes], sort_keys=True)
+        text = json.dumps([__version__, scenario, *self[1:8], hashes], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
     def rehearse(self, device: torch.device) -> None:
@@ -72,16 +76,16 @@ class Point(NamedTuple):
             write_json(path, self._measured(device))
         return json.loads(path.read_text(encoding="utf-8"))
 
-    def _posed(self) -> tuple[dict[str, Any], Objective, Scenario]:
+    def posed(self) -> tuple[dict[str, Any], Objective, Scenario]:
         options = dict(self.solver)
         own = options.pop("objective", None)
         objective = self.objective if own is None else described({"name": own} if isinstance(own, str) else own)
         if "allocation" in options:
             objective = with_allocation(objective, options.pop("allocation"))
-        return options, *matched(objective, self.scenario)
+        return options, *matched(with_sharing(objective, self.sharing), self.scenario)
 
     def _measured(self, device: torch.device, rehearsal: bool = False) -> dict[str, Any]:
-        options, objective, scenario = self._posed()
+        options, objective, scenario = self.posed()
         count, circuit = 1 if rehearsal else self.realisations, options.pop("circuit", None)
         channel = scenario.sample(count, seed=self.seed).to(device)
         # A user's function need not be finite at zero power.
@@ -93,7 +97,9 @@ class Point(NamedTuple):
             check_bounded(objective)
             check_keywords(upper_bound, options, "the bound")
             rate, seconds = upper_bound(*problem, **options), 0.0
-            fields = {"rate": rate, "value": rate, "streams": rate * torch.nan, "converged": torch.ones_like(rate)}
+            unknown, plain = rate * torch.nan, objective._is_rate and not getattr(objective, "weights", None)
+            fields = {"rate": rate, "value": rate if plain else unknown, "streams": unknown}
+            fields["converged"] = torch.ones_like(rate)
         else:
             task = Task(channel, *problem, objective)
             solver = Solver(options, device, self.classes)

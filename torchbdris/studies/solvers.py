@@ -11,7 +11,9 @@ from torchbdris.data.checks import Power, suggestion
 from torchbdris.data.solution import Solution
 from torchbdris.nn.checkpoint import load_model
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
-from torchbdris.objectives.choice import with_allocation
+from torchbdris.objectives.base import innermost
+from torchbdris.objectives.choice import with_allocation, with_users
+from torchbdris.objectives.overrides import is_ours
 from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.scenarios.scenario import Scenario, has_user_count
 from torchbdris.solvers.solve import solve_quietly
@@ -76,22 +78,21 @@ def matched(objective: Objective, scenario: Scenario) -> tuple[Objective, Scenar
     """
     if objective.shared and scenario.subcarriers is None:
         raise ValueError(f"{objective} shares a surface among subcarriers, so it needs scenario.subcarriers")
-    if not has_user_count(scenario) or (scenario.users == 1 and getattr(objective, "users", None)):
+    inner = innermost(objective)
+    if not has_user_count(scenario) or (scenario.users == 1 and getattr(inner, "users", None)):
         return objective, scenario
     scenario._check_size(1)
     users = [scenario.rx_antennas] * scenario.users
-    if type(objective) is Uplink:
-        return Uplink(objective.users or users), dataclasses.replace(scenario, uplink=True)
+    if isinstance(inner, Uplink):
+        return with_users(objective, users), dataclasses.replace(scenario, uplink=True)
     return with_receivers(objective, None if scenario.uplink else users), scenario
 
 
 def with_receivers(objective: Objective, users: list[int] | None) -> Objective:
-    if type(objective) is not Downlink:
-        return objective
-    return Downlink(objective.users or users, objective.precoding, objective.weights)
+    return with_users(objective, users) if isinstance(innermost(objective), Downlink) else objective
 
 
 def check_bounded(objective: Objective) -> None:
-    """The capacity bounds the sum rate of receivers that cannot cooperate too."""
-    if type(objective) not in (Capacity, Downlink):
+    """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
+    if not (isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")):
         raise ValueError(f"the upper bound is on the capacity and on a downlink's sum rate, and not on {objective}")
