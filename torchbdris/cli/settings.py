@@ -98,9 +98,7 @@ def warn_if_unshared(origin: Scenario | Channel) -> None:
     advice = "set sharing=wideband for one surface that serves them all. sharing=none silences this"
     if isinstance(origin, Scenario):
         if (origin.subcarriers or 1) > 1:
-            warn(
-                f"each of the {origin.subcarriers} subcarriers gets a surface of its own, which no hardware can do; {advice}"
-            )
+            warn(f"each of the {origin.subcarriers} subcarriers gets a surface of its own; {advice}")
     elif len(origin.batch_shape) > 1 and origin.batch_shape[-1] > 1:
         warn(
             f"each channel of the file's {tuple(origin.batch_shape)} gets a surface of its own. If the last axis holds "

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -58,7 +59,8 @@ def map_batch(
     setting = torch.get_num_threads()
     try:
         with ThreadPoolExecutor(threads, initializer=_use_one_core) as pool:
-            return list(pool.map(work_on, slices))
+            contexts = [copy_context() for _ in slices]  # For the progress bar.
+            return list(pool.map(lambda context, piece: context.run(work_on, piece), contexts, slices))
     finally:
         if not _thread_setters():
             torch.set_num_threads(setting)

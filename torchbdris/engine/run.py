@@ -20,6 +20,7 @@ from torchbdris.data.solution import Solution, extended, join
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Inputs, Problem, Terms, transmitter_entries
+from torchbdris.engine.progress import showing
 from torchbdris.engine.score import Gradient, score
 from torchbdris.objectives.base import Objective
 
@@ -39,6 +40,7 @@ def run(
     starts: int = 1,
     layers: int = 0,
     literal: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Solve `problem` with `optimise`, which gets a design at the warm start, if there is one.
 
@@ -47,6 +49,7 @@ def run(
         starts: and at most.
         layers: how many iterations it keeps.
         literal: skip the reduction.
+        progress: show a bar.
     """
     H, F = problem.inputs[:2]
     antennas, elements = math.prod(H.shape[1:-2]) * sum(H.shape[-2:]), F.shape[-1]
@@ -64,10 +67,13 @@ def run(
 
     def job(piece: slice) -> Solution:
         inputs = problem.inputs if piece == slice(0, len(H)) else trees.each(lambda x: x[piece], problem.inputs)
-        return _run_piece(problem, inputs, optimise, gradient, literal)
+        part = _run_piece(problem, inputs, optimise, gradient, literal)
+        finished(len(inputs.H))
+        return part
 
     config = config | {"objective": problem.objective.describe(), "rx_antennas": H.shape[-2]}
-    solution = join(map_batch(job, len(H), work, entries, H.device, recorded=recorded), problem.batch, config)
+    with showing(progress, len(H), "channel") as finished:
+        solution = join(map_batch(job, len(H), work, entries, H.device, recorded=recorded), problem.batch, config)
     if recorded:
         solution._factor = solution.factor  # Formed now, under the same transforms.
     return solution

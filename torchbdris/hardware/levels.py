@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import identity, inverted, left_divide, select
+from torchbdris.engine.progress import stepped
 from torchbdris.hardware.network import Network, admittance
 from torchbdris.hardware.wiring import Wiring
 from torchbdris.objectives.base import Objective
@@ -110,6 +111,7 @@ def swept(
         for window in windows:
             noise = torch.from_numpy(rng.gumbel(size=(len(window.wiring.first), len(levels)))).to(levels.device)
             N = _sweep_window(N, network.parts[:, window.parts], window, judge, levels, noise, heat)
+            stepped()
         if not temperature and torch.equal(before, network.parts):
             break
     return network

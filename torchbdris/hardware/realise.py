@@ -18,6 +18,7 @@ from torchbdris.data.checks import (
     as_tensor,
     broadcast_batch,
     check_choice,
+    check_flag,
     check_impedance,
     check_integer,
     read_each,
@@ -27,6 +28,7 @@ from torchbdris.data.solution import Solution, buildable_factor
 from torchbdris.data.units import quantity
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Inputs, pose
+from torchbdris.engine.progress import showing
 from torchbdris.engine.run import resumed
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.exact import directions, lossless_width, spanning
@@ -55,6 +57,7 @@ def realise(
     impedance: float | str = 50.0,
     *,
     objective: Objective | None = None,
+    progress: bool = False,
 ) -> Circuit:
     """A sparse circuit that does the work of the solution's surface in `channel`. Each group is wired on its own.
 
@@ -65,6 +68,7 @@ def realise(
         levels: the susceptances, in siemens, that a part can take. By default it can take any.
         impedance: the reference impedance `Z₀`, in ohms.
         objective: the solution's, where that is not one of ours.
+        progress: whether to show a bar.
     """
     solution, objective = _checked(solution, channel), form_of(chosen_for(solution, objective))
     impedance = check_impedance(impedance)
@@ -77,10 +81,7 @@ def realise(
         wiring(check_choice(topology, "topology", TOPOLOGIES), width, channel.elements, solution.group_size), objective
     )
     problem = pose(channel.detach(), solution.power, solution.noise, solution.group_size, objective, solution)
-    H, phases = problem.inputs.H, None
-    if allowed is None and width < lossless:
-        diagonal = solve_quietly(channel, solution.power, solution.noise, objective=objective, group_size=1)
-        phases = diagonal._surface.leading.to(torch.complex128).reshape(len(H), -1).angle()
+    H = problem.inputs.H
 
     def job(piece: slice) -> dict[str, Tensor]:
         inputs = trees.each(lambda x: x[piece], problem.inputs)
@@ -94,9 +95,16 @@ def realise(
             grounded = torch.from_numpy(tuner.wiring.first == tuner.wiring.second).to(H.device)
             network.parts[:, grounded] = -phases[piece].tan()
             network = tuner.free(network, target, network)
-        return _measured(network, tuner, inputs, impedance)
+        fields = _measured(network, tuner, inputs, impedance)
+        finished(len(inputs.H))
+        return fields
 
-    pieces = map_batch(job, len(H), channel.elements**2 // 16, entries, H.device)
+    with showing(check_flag(progress, "progress"), len(H), "circuit") as finished:
+        phases = None
+        if allowed is None and width < lossless:
+            diagonal = solve_quietly(channel, solution.power, solution.noise, objective=objective, group_size=1)
+            phases = diagonal._surface.leading.to(torch.complex128).reshape(len(H), -1).angle()
+        pieces = map_batch(job, len(H), channel.elements**2 // 16, entries, H.device)
     joined = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
     fields = {name: in_precision(x.reshape(problem.batch + x.shape[1:]), channel.dtype) for name, x in joined.items()}
     settings: dict[str, Any] = {"topology": topology, "width": width, "impedance": impedance, **fields}

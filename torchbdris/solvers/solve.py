@@ -19,6 +19,7 @@ from torchbdris.data.checks import (
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.problem import pose
+from torchbdris.engine.progress import showing
 from torchbdris.engine.run import run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
@@ -83,6 +84,7 @@ def solve(
     group_size: int | None = None,
     reciprocal: bool = True,
     allocation: str = "waterfilling",
+    progress: bool = False,
     **options: Any,
 ) -> Solution:
     """Find the symmetric unitary `Θ` and the transmitter that maximise an objective of `Heq = H + F Θ Gᴴ`.
@@ -97,6 +99,7 @@ def solve(
         group_size: elements per block of `Θ`. By default all of them, or one for the methods that are diagonal.
         reciprocal: `False` drops the symmetry of `Θ`.
         allocation: `"uniform"` is short for `objective=Capacity("uniform")`.
+        progress: whether to show a bar. It changes no result.
         options: the iterative methods take `tolerance` in bit/s/Hz, `max_iterations`, `start` (`"relaxed"`,
             `"low_complexity"`, `"random"`, a solution or a matrix), `starts`, `seed` and `reduced`. `mm` also takes
             `max_minorisers` and `max_steps`, and `random` takes `seed`.
@@ -106,12 +109,15 @@ def solve(
     """
     check_channel(channel)
     check_flag(reciprocal, "reciprocal")
+    check_flag(progress, "progress")
     objective = form_of(chosen(objective, allocation))
     uniform = getattr(objective, "uniform", False)
     config: dict[str, Any] = {"method": method, "allocation": "uniform" if uniform else allocation}
     if check_choice(method, "method", [*METHODS, "fixed"]) == "fixed":
         given = _settings(method, {"start": None}, options)["start"]
-        solution = on_fixed_surface(channel, power, noise, given, objective, group_size, reciprocal)
+        with showing(progress, None, "channel") as finished:
+            solution = on_fixed_surface(channel, power, noise, given, objective, group_size, reciprocal)
+            finished(solution.rate.numel())
         solution.config |= config
         return solution
     entry = METHODS[method]
@@ -132,7 +138,7 @@ def solve(
 
     if entry.start is None:
         limit = {} if is_capacity(objective) else {"max_iterations": MAX_ITERATIONS}  # That of the transmitter.
-        return run(problem, partial(climb, objective), config | limit | settings, "surface")
+        return run(problem, partial(climb, objective), config | limit | settings, "surface", progress=progress)
     if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
         settings["tolerance"] = entry.gradient_tolerance
     starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
@@ -150,7 +156,8 @@ def solve(
     config |= settings | {"starts": search.heats[0], "seed": seed, "reduced": reduced}
     config |= {"start": name or "warm", "race": len(search.heats) > 1}
     optimise = search if name else partial(warmed, search, objective)
-    return run(problem, optimise, config, "optimum", copies=search.copies, starts=search.heats[0], literal=not reduced)
+    sizes = {"copies": search.copies, "starts": search.heats[0]}
+    return run(problem, optimise, config, "optimum", **sizes, literal=not reduced, progress=progress)
 
 
 # For callers that cut a solve short on purpose, or that warn once for many calls.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
+from torchbdris.engine.progress import stepped
 
 # A race: how many of a channel's starts go on from each of some iterations, the first of which is 0.
 Heats = Mapping[int, int]
@@ -72,6 +73,7 @@ def iterate(state: S, step: Callable[[S, int], S], max_iterations: int, cull: Cu
             finished.append(trees.take(leaving, stopped))
             active, state = active[running], state.take(running)
         state = step(state, iteration)
+        stepped()
     ends = trees.stack(finished)
     _, point, iterations, converged = trees.take(ends, ends[0].argsort()) if len(finished) > 1 else ends
     return Finish(point, torch.stack(history, 1), iterations, converged)

@@ -1,0 +1,42 @@
+"""The bar of `progress=True`. It counts finished channels, and the steps of any loop within them."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from threading import Lock
+
+from tqdm import tqdm
+
+_STEP: ContextVar[Callable[[], None] | None] = ContextVar("step", default=None)
+
+
+@contextmanager
+def showing(wanted: bool, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
+    """Gives the function that counts so many more as finished."""
+    if not wanted:
+        yield lambda _: None
+        return
+    lock, steps = Lock(), 0
+    # A log file gets an update every ten seconds. Without smoothing, steps that finish nothing do not skew the rate.
+    interval = 0.2 if sys.stderr.isatty() else 10
+    with tqdm(total=total, unit=unit, leave=None, mininterval=interval, miniters=0, smoothing=0) as bar:
+
+        def advance(count: int = 0) -> None:
+            nonlocal steps
+            with lock:
+                steps += not count
+                bar.set_postfix_str(f"{steps} steps", refresh=False)
+                bar.update(count)
+
+        token = _STEP.set(advance)
+        try:
+            yield advance
+        finally:
+            _STEP.reset(token)
+
+
+def stepped() -> None:
+    """Keeps a bar alive, if there is one."""
+    if advance := _STEP.get():
+        advance()
