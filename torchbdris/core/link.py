@@ -97,6 +97,11 @@ class Link(NamedTuple):
         """The link at `Q ← QU`."""
         return self._replace(ports=U.mT @ self.ports)
 
+    def unturned(self) -> "Link":
+        """The same channels at `Q = I`, and without a twist."""
+        Bt, back = self.Bt if self.twist is None else self.twist.mH @ self.Bt, self.Q.conj()
+        return Link.at_identity(self.direct, back @ self.At, back @ Bt)
+
     def stepped(self, S: Tensor) -> Self:
         """The link after a Cayley step along `S`."""
         return self._replace(ports=cayley(S, self.ports))

@@ -20,7 +20,7 @@ from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.problem import pose
 from torchbdris.engine.progress import showing
-from torchbdris.engine.run import run
+from torchbdris.engine.run import Optimise, run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
 from torchbdris.objectives.forms import form_of
@@ -143,19 +143,23 @@ def solve(
         settings["tolerance"] = entry.gradient_tolerance
     starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
     name = entry.start if start is None else start if isinstance(start, str) else None
-    racing = starts is None and start is None and entry.kind == "general"
+    general = entry.kind == "general"
 
-    def search_for(objective: Objective) -> Search:
+    def search_for(objective: Objective, name: str | None, cold: bool) -> Search:
         heats = race_for(objective, problem.inputs.H.shape[1:], channel.elements, problem.group_size)
-        if not racing:
-            heats = {0: starts or (entry.crowded_starts if start is None and heats[0] > 1 else 1)}
-        floor = search_for(form_of(objective._floor)) if racing and objective._floor else None
+        if not (cold and general and starts is None):
+            heats = {0: starts or (entry.crowded_starts if cold and heats[0] > 1 else 1)}
+        floor = search_for(form_of(objective._floor), name, cold) if objective._floor and cold and starts != 1 else None
         return Search(partial(climb, objective), objective, name, heats, seed, reciprocal, starts is not None, floor)
 
-    search = search_for(objective)
+    search = search_for(objective, name, start is None)
     config |= settings | {"starts": search.heats[0], "seed": seed, "reduced": reduced}
     config |= {"start": name or "warm", "race": len(search.heats) > 1}
-    optimise = search if name else partial(warmed, search, objective)
+    optimise: Optimise = search
+    if name is None:
+        free = general and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
+        afresh = search_for(objective, entry.start, cold=True) if free else None
+        optimise, search = partial(warmed, search, afresh, objective), afresh or search
     sizes = {"copies": search.copies, "starts": search.heats[0]}
     return run(problem, optimise, config, "optimum", **sizes, literal=not reduced, progress=progress)
 

@@ -64,8 +64,8 @@ class Search:
         below = replace(self.floor, reciprocal=self.reciprocal)._floored(design._replace(X=None))
         costly = self.heats == RACES["short"]
         outcome, unsettled = from_floor(design, below, self.floor.objective, self.objective, self.climb, costly)
-        # A given transmitter must have its turn, and so must the best symmetric surface.
-        return improved(outcome, unsettled | (self.start is None or not self.reciprocal), design, search)
+        # Chosen starts and a given transmitter must have their turn, and so must the best symmetric surface.
+        return improved(outcome, unsettled | (self.chosen or self.start is None or not self.reciprocal), design, search)
 
     def _completed(self, design: Design, link: Link, draw: int) -> Design:
         """`design` on `link`, with variables for the transmitter."""

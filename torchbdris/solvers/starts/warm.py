@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,49 +12,49 @@ from torchbdris.data.feasibility import departures
 from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
-from torchbdris.solvers.starts.surfaces import aimed_at, gaussian
+from torchbdris.solvers.starts.floor import improved
+from torchbdris.solvers.starts.surfaces import aimed_at
 from torchbdris.solvers.transmitter import best_transmitter
 
 # A direction with less than this share of the strongest one's power is off. No gradient would turn it on again.
 _OFF = 1e-3
 # In nats. A method that loses more than this was not at rest at its start.
 _ROUNDING = 1e-4
-# A surface from which one aim gains this many nats is near no optimum, and gets so many random transmitters too.
-_FAR, _FAR_STARTS = 0.1, 3
+# A surface from which one aim gains this many nats is near no optimum.
+_FAR = 0.1
 
 
-def warmed(search: Callable[..., Outcome], objective: Objective, design: Design) -> Outcome:
-    """`search(design, *rivals)` from the best transmitter on the start's surface; or the start, if better."""
+def warmed(
+    search: Callable[..., Outcome], afresh: Callable[[Design], Outcome] | None, objective: Objective, design: Design
+) -> Outcome:
+    """`search(design, *rivals)` from the best transmitter on the start's surface; or the start, if better.
+
+    A surface that was shaped for other streams leads to a poor optimum, so such channels get the search `afresh` too.
+    """
     start = best_transmitter(design, objective)
-    design, Heq = design._replace(X=start.X), design.link.equivalent()
     assert start.X is not None
-    floor = objective._nats(Heq, start.X, *design.tensors)
+    link, X, tensors = design = design._replace(X=start.X)
+    Heq = link.equivalent()
+    floor = objective._nats(Heq, start.X, *tensors)
     searched = objective._moving(Heq, start.X).numel() > 0
-    outcome = search(design, *_rivals(design, objective, floor) if searched else ())
+    outcome = search(design, *_with_all_streams(design, Heq, objective) if searched else ())
+    if searched and afresh is not None:
+        aimed = aimed_at(link, objective.slopes(Heq, start.X, *tensors).D)
+        far = objective._nats(aimed.equivalent(), start.X, *tensors) > floor + _FAR
+        outcome = improved(outcome, far, Design(link.unturned(), None, tensors), afresh)
     shortfall = floor - outcome.history[:, -1]
     stayed = outcome._replace(Q=start.Q, twist=start.twist, converged=outcome.converged & (shortfall < _ROUNDING))
-    outcome = trees.choose(shortfall > 0, stayed._replace(X=None if outcome.X is None else start.X), outcome)
+    outcome = trees.choose(shortfall > 0, stayed._replace(X=None if outcome.X is None else X), outcome)
     return outcome._replace(history=torch.maximum(outcome.history, floor[:, None]))
 
 
-def _rivals(design: Design, objective: Objective, floor: Tensor) -> list[Design]:
-    """Further starts, if the surface was shaped for other streams. Other channels repeat their own."""
-    (link, X, tensors), Heq = design, design.link.equivalent()
-    assert X is not None
-
-    def aimed(variables: Tensor) -> Design:
-        return Design(aimed_at(link, objective.slopes(Heq, variables, *tensors).D), variables, tensors)
-
-    W = objective.precoder(Heq, X)
+def _with_all_streams(design: Design, Heq: Tensor, objective: Objective) -> list[Design]:
+    """A further start, since a stream that is off may pay only once the surface has moved. Others repeat their own."""
+    assert design.X is not None
+    W = objective.precoder(Heq, design.X)
     powers, _ = eigh(W.mH @ W)
-    # A stream that is off may pay only once the surface has moved too.
     off = (powers[..., :1] < _OFF * powers[..., -1:]).flatten(1).any(1)
-    rivals = [design._replace(X=trees.choose(off, objective._start(Heq, tensors), X))] if off.any() else []
-    far = objective._nats(aimed(X).link.equivalent(), X, *tensors) > floor + _FAR
-    for draw in range(_FAR_STARTS if far.any() else 0):
-        variables = objective._start(Heq, tensors, partial(gaussian, (0, draw, 3), link.ports))
-        rivals.append(trees.choose(far, aimed(variables), design))
-    return rivals
+    return [design._replace(X=trees.choose(off, objective._start(Heq, design.tensors), design.X))] if off.any() else []
 
 
 def warn_if_moved(start: Surface, group_size: int, reciprocal: bool, consequence: str, stacklevel: int = 4) -> None:
