@@ -20,7 +20,7 @@ from torchbdris.solvers.starts.floor import from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
 from torchbdris.solvers.starts.surfaces import STARTS, aimed_at, gaussian, random_start, random_unitary
 
-# Without a random transmitter the slopes are much alike, so an aim is scattered by a Gaussian of this relative size.
+# Except at our own random transmitters the slopes are much alike, so an aim is scattered by a Gaussian of this size.
 _SCATTER = 0.5
 _FREE = RACES["capacity, without symmetry"]
 
@@ -96,7 +96,7 @@ class Search:
         """A start that is aimed at its own slope shows its worth in half the iterations."""
         link, X, tensors = starts
         D = self.objective.slopes(link.equivalent(), X, *tensors).D  # type: ignore[arg-type]
-        if scattered and not self.objective._moving(D, X).numel():  # type: ignore[arg-type]
+        if scattered and not (self.objective._has_slopes and self.objective._moving(D, X).numel()):  # type: ignore[arg-type]
             scatter = gaussian((self.seed, 0, 2), D, count, *[1] * link.shared, *D.shape[-2:])
             D = normalised(D) + _SCATTER * normalised(scatter).repeat_interleave(len(D) // count, 0)
         return starts._replace(link=aimed_at(link, D))
