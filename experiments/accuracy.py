@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from workloads import sum_rate
 
 import torchbdris as tb
 from torchbdris.cli.display import print_table
@@ -48,20 +49,39 @@ def objectives(path: Path) -> dict[str, Any]:
     data, kinds = np.load(path), tb.objectives
     channel, users = tb.Channel(data["H"], data["F"], data["G"]), data.get("users")
     reverse = tb.Channel(channel.H.mT, channel.G.conj(), channel.F.conj())
+    linear = kinds.Wideband(kinds.Downlink()) if len(channel.batch_shape) > 1 else kinds.Downlink(users)
     cases = {
-        "rate_linear": (channel, kinds.Downlink(users), None),
+        "rate_linear": (channel, linear, None),
+        "rate_linear_diagonal": (channel, linear, 1),
         "rate_dpc": (channel, kinds.Downlink(users, "dpc"), None),
-        "rate_linear_group": (channel, kinds.Downlink(users), 4),
+        "rate_linear_group": (channel, linear, 4),
         "rate_uplink": (reverse, kinds.Uplink(users), None),
         "rate_wideband": (channel, kinds.Wideband(), None),
         "rate_wideband_diagonal": (channel, kinds.Wideband(), 1),
         "rate_average": (channel, kinds.Average(), None),
+        "rate_maxmin": (channel, kinds.Downlink(utility="maxmin"), None),
+        "rate_maxmin_diagonal": (channel, kinds.Downlink(utility="maxmin"), 1),
+        "value_proportional": (channel, kinds.Downlink(utility="proportional"), None),
+        "rate_per_antenna": (channel, kinds.Downlink(per_antenna=True), None),
     }
     row: dict[str, Any] = {"file": path.stem}
     for key, (links, objective, size) in cases.items():
         if key in data:
-            rate = tb.solve(links, data["power"], data["noise"], objective=objective, group_size=size).rate
-            row[key] = float((rate.numpy() - data[key]).mean())
+            value = tb.solve(links, data["power"], data["noise"], objective=objective, group_size=size).value
+            row[key] = float((value.numpy() - data[key]).mean())
+    return row
+
+
+def custom_against_downlink(elements: int, group_size: int | None) -> dict[str, Any]:
+    """The mean sum rate of four users as a `Custom`, less that of `Downlink`, on 64 channels."""
+    scenario = tb.Scenario(elements=elements, users=4, rx_antennas=1)
+    channel, row = scenario.sample(64, seed=7), dict[str, Any](elements=elements, group_size=group_size)
+    for power in ("-10dBm", "0dBm", "10dBm", "20dBm", "30dBm"):
+        own, ours = (
+            tb.solve(channel, power, scenario.noise, objective=objective, group_size=group_size).value
+            for objective in (tb.objectives.Custom(sum_rate), tb.objectives.Downlink())
+        )
+        row[power] = (own - ours).mean().item()
     return row
 
 
@@ -102,4 +122,5 @@ if __name__ == "__main__":
     folder = Path(__file__).parents[1] / "tests/reference"
     for measure, pattern in ((against_reference, "*.npz"), (objectives, "objectives/*.npz"), (hardware, "*.npz")):
         print_table([measure(path) for path in sorted(folder.glob(pattern))])
+    print_table([custom_against_downlink(*case) for case in ((16, None), (64, None), (100, None), (64, 4), (32, 1))])
     print_table([against_many_starts(*case) for case in SIMULATED])

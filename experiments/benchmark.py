@@ -48,9 +48,13 @@ def tables() -> dict[str, list[Case]]:
     targets = [Case(batch=256, group_size=1), Case(batch=256, group_size=4), fast, Case(batch=1)]
     targets += [Case(antennas=8, batch=512), Case(antennas=16, batch=128), Case(dbm=20), unrolled]
     users = [Case(name, "linear", dbm, 256, 64) for dbm in (-10, 10) for name in ("fast", "downlink")]
+    races = [Case(batch=64, group_size=10), Case(objective="linear", batch=32, group_size=4)]
+    races += [Case(objective="custom sum rate", batch=32)]
+    races += [Case(objective="wideband 64", batch=4, group_size=size) for size in (None, 1)]
     methods = [fast, Case("phase_sweep", batch=256), Case("mm", batch=32), *map(Case, MODELS), Case("adam", batch=2)]
     usual = [Case(objective=name, batch=64) for name in ("linear", "dpc", "uplink", "custom")]
-    usual += [Case(objective=name, batch=4) for name in ("wideband", "average")]
+    usual += [Case(objective=name, batch=16) for name in ("maxmin", "proportional")]
+    usual += [Case(objective=name, batch=4) for name in ("per antenna", "wideband", "average", "wideband linear")]
     usual += [fast, Case("non-reciprocal", batch=256), Case("bound"), Case("circuit", batch=16)]
     usual += [Case("circuit", batch=4, width=3), Case("circuit", batch=4, width=3, levels=16)]
     tenfold = [(case, replace(case, batch=10 * case.batch), replace(case, elements=1000)) for case in usual]
@@ -59,6 +63,7 @@ def tables() -> dict[str, list[Case]]:
         "one_thread": targets,
         "eager_allocator": [fast],
         "users": users,
+        "races": [replace(case, against=16) for case in races],
         "methods": methods,
         "batch": [Case(batch=4**n) for n in range(8)],
         "elements": [Case(elements=4**n, batch=256) for n in range(2, 7)],

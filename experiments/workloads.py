@@ -15,6 +15,15 @@ from torchbdris.data.units import watts
 from torchbdris.nn.checkpoint import MODELS
 
 NOISE = tb.Scenario().noise
+warnings.filterwarnings("ignore", ".*ran out of iterations")  # The gap shows what that costs.
+
+
+def sum_rate(Heq: torch.Tensor, W: torch.Tensor) -> torch.Tensor:
+    received = (Heq @ W).abs().square()
+    signal = received.diagonal(dim1=-2, dim2=-1)
+    return (1 + signal / (1 + received.sum(-1) - signal)).log2().sum(-1)
+
+
 # Each objective, and what it changes in the scenario.
 _USERS = {"users": 4, "rx_antennas": 1}
 _OBJECTIVES: dict[str, tuple[tb.objectives.Objective, dict[str, Any]]] = {
@@ -25,12 +34,21 @@ _OBJECTIVES: dict[str, tuple[tb.objectives.Objective, dict[str, Any]]] = {
     "wideband": (tb.objectives.Wideband(), {"taps": 4, "subcarriers": 16}),
     "average": (tb.objectives.Average(), {"taps": 4, "subcarriers": 16}),
     "custom": (tb.objectives.Custom(secrecy_rate, streams=2), {}),
+    "custom sum rate": (tb.objectives.Custom(sum_rate), _USERS),
+    "wideband 64": (tb.objectives.Wideband(), {"taps": 8, "subcarriers": 64}),
+    "maxmin": (tb.objectives.Downlink(utility="maxmin"), _USERS),
+    "proportional": (tb.objectives.Downlink(utility="proportional"), _USERS),
+    "per antenna": (tb.objectives.Downlink(per_antenna=True), _USERS),
+    "wideband linear": (tb.objectives.Wideband(tb.objectives.Downlink()), _USERS | {"taps": 4, "subcarriers": 16}),
 }
 
 
 @dataclass(frozen=True)
 class Case:
-    """`method` is one of `tb.solve`, a model, or baseline, adam, train <model>, non-reciprocal, bound or circuit."""
+    """`method` is one of `tb.solve`, a model, or baseline, adam, train <model>, non-reciprocal, bound or circuit.
+
+    With `against`, the gap is to so many full starts at the default tolerance.
+    """
 
     method: str = "fast"
     objective: str = "capacity"
@@ -42,6 +60,7 @@ class Case:
     width: int | None = None
     levels: int | None = None
     dtype: str = "complex128"
+    against: int | None = None
 
     @property
     def baseline(self) -> "Case":
@@ -58,12 +77,11 @@ class Case:
         """The default method, with at least twice its starts, none given up, and a tolerance of 1e-10."""
         starts = 32 if self.objective != "capacity" else 20 if self.group_size else 2
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
-        return tb.solve(
-            channel.to(torch.complex128), f"{self.dbm}dBm", NOISE, starts=starts, tolerance=1e-10, **options
-        ).rate
+        options |= {"starts": self.against} if self.against else {"starts": starts, "tolerance": 1e-10}
+        return tb.solve(channel.to(torch.complex128), f"{self.dbm}dBm", NOISE, **options).value
 
     def job(self, channel: tb.Channel) -> Callable[[], torch.Tensor]:
-        """A call that returns the rates of `channel`."""
+        """A call that returns the rates of `channel`, or the values of another objective."""
         power = watts(f"{self.dbm}dBm")
         if self.method == "baseline":
             links = [link.numpy(force=True) for link in (channel.H, channel.F, channel.G)]
@@ -85,9 +103,8 @@ class Case:
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
         if self.method not in MODELS:
             options |= {"reciprocal": False} if self.method == "non-reciprocal" else {"method": self.method}
-        warnings.filterwarnings("ignore", ".*ran out of iterations")  # The gap shows what that costs.
         batches = [channel] if self.batch > 1 else [channel[i : i + 1] for i in range(len(channel))]
-        return torch.no_grad()(lambda: torch.cat([solver(each, power, NOISE, **options).rate for each in batches]))
+        return torch.no_grad()(lambda: torch.cat([solver(each, power, NOISE, **options).value for each in batches]))
 
 
 def _adam(channel: tb.Channel, power: float) -> torch.Tensor:
