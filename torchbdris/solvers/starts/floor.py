@@ -17,7 +17,7 @@ _STRONG, _STRONG_IF_COSTLY = 6.0, 1.5
 
 
 def from_floor(
-    design: Design, below: Outcome, floor: Objective, objective: Objective, climb: Climb, costly: bool
+    floor: Objective, objective: Objective, climb: Climb, costly: bool, design: Design, below: Outcome
 ) -> tuple[Outcome, Tensor]:
     """The climb from the outcome `below` for the simpler objective `floor`, and where another race could pay."""
     link = design.link.turned(below.Q)
@@ -29,12 +29,12 @@ def from_floor(
     return outcome, ~(alike & (floor.user_rates(Heq, W).amin(-1) > (_STRONG_IF_COSTLY if costly else _STRONG)))
 
 
-def improved(outcome: Outcome, where: Tensor, design: Design, search: Callable[[Design], Outcome]) -> Outcome:
-    """`outcome`, or that of `search` on the channels `where`, if it is better."""
+def improved(outcome: Outcome, where: Tensor, search: Callable[..., Outcome], *arguments: Design | Outcome) -> Outcome:
+    """`outcome`, or that of `search(*arguments)` on the channels `where`, if it is better."""
     rows = where.nonzero().view(-1)
     if not len(rows):
         return outcome
-    other = search(trees.take(design, rows))
+    other = search(*(trees.take(each, rows) for each in arguments))
     better = (~(other.history[:, -1] < outcome.history[rows, -1])).nonzero().view(-1)
     outcome = updated(outcome, rows[better], trees.take(other, better))
     return outcome._replace(history=outcome.history[:, : int(outcome.iterations.max()) + 1])

@@ -62,10 +62,14 @@ class Search:
         if self.floor is None:
             return search(design, *rivals)
         below = replace(self.floor, reciprocal=self.reciprocal)._floored(design._replace(X=None))
-        costly = self.heats == RACES["short"]
-        outcome, unsettled = from_floor(design, below, self.floor.objective, self.objective, self.climb, costly)
-        # Chosen starts and a given transmitter must have their turn, and so must the best symmetric surface.
-        return improved(outcome, unsettled | (self.chosen or self.start is None or not self.reciprocal), design, search)
+        onward = partial(from_floor, self.floor.objective, self.objective, self.climb, self.heats == RACES["short"])
+        if self.chosen:
+            outcome = search(design)
+            behind = outcome.history[:, -1] < below.history[:, -1]
+            return improved(outcome, behind, lambda *parts: onward(*parts)[0], design, below)
+        outcome, unsettled = onward(design, below)
+        # A given transmitter must have its turn, and so must the best symmetric surface.
+        return improved(outcome, unsettled | (self.start is None or not self.reciprocal), search, design)
 
     def _completed(self, design: Design, link: Link, draw: int) -> Design:
         """`design` on `link`, with variables for the transmitter."""

@@ -41,7 +41,7 @@ def warmed(
     if searched and afresh is not None:
         aimed = aimed_at(link, objective.slopes(Heq, start.X, *tensors).D)
         far = objective._nats(aimed.equivalent(), start.X, *tensors) > floor + _FAR
-        outcome = improved(outcome, far, Design(link.unturned(), None, tensors), afresh)
+        outcome = improved(outcome, far, afresh, Design(link.unturned(), None, tensors))
     shortfall = floor - outcome.history[:, -1]
     stayed = outcome._replace(Q=start.Q, twist=start.twist, converged=outcome.converged & (shortfall < _ROUNDING))
     outcome = trees.choose(shortfall > 0, stayed._replace(X=None if outcome.X is None else X), outcome)
