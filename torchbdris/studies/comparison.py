@@ -70,20 +70,19 @@ def named_solvers(methods: Any) -> dict[str, dict[str, Any]]:
     return solvers
 
 
-def changed(point: Point, changes: Mapping[str, Any]) -> Point:
-    """`point` with scenario parameters, the noise or the group size changed."""
-    for name, value in changes.items():
+def changed(point: Point, *layers: Mapping[str, Any]) -> Point:
+    """`point` with scenario parameters, the noise or the group size changed. Later changes win."""
+    changes = [change for layer in layers for change in layer.items()]
+    for name, _ in changes:
         check_choice(name, "parameter", [*_SCENARIO_PARAMETERS, "noise", "group_size"])
+    # All at once, since `taps` alone is no scenario without its `subcarriers`.
+    scenario = varied(point.scenario, {name: value for name, value in changes if name in _SCENARIO_PARAMETERS})
+    for name, value in changes:
         if name == "group_size":
             point = point._replace(solver=point.solver | {name: value})
-        elif name == "noise":
-            point = point._replace(noise=watts(value, name))
-        else:
-            scenario = varied(point.scenario, {name: value})
-            point = point._replace(scenario=scenario)
-            if name in ("bandwidth", "noise_density_dbm"):
-                point = point._replace(noise=scenario.noise)
-    return point
+        elif name in ("noise", "bandwidth", "noise_density_dbm"):
+            point = point._replace(noise=watts(value, name) if name == "noise" else scenario.noise)
+    return point._replace(scenario=scenario)
 
 
 class Comparison:
@@ -103,7 +102,7 @@ class Comparison:
             self._parameter, (self._parameter, self._parameter.replace("_", " ").capitalize())
         )
         self._label, self.title = str(spec.get("label") or label), str(spec.get("title") or "")
-        base = changed(base, mapping(spec.get("scenario", {}), "scenario"))
+        fixed = mapping(spec.get("scenario", {}), "scenario")
         solvers = named_solvers(spec.get("methods", PAPER_CURVES))
         if "objective" in spec:
             solvers = {label: {"objective": spec["objective"]} | each for label, each in solvers.items()}
@@ -114,7 +113,7 @@ class Comparison:
             }
         self.points = {
             (panel, method, index): changed(
-                base._replace(solver=solver), mapping(changes, panel) | {self._parameter: value}
+                base._replace(solver=solver), fixed, mapping(changes, panel), {self._parameter: value}
             )
             for panel, changes in mapping(spec.get("panels") or {"": {}}, "panels").items()
             for method, solver in solvers.items()
