@@ -150,6 +150,13 @@ def determinant_rate(Heq, W):
     return torch.linalg.slogdet(torch.eye(Y.shape[-1], device=Y.device) + Y.mH @ Y).logabsdet / np.log(2)
 
 
+def sum_rate(Heq, W):
+    """That of users with one antenna, likewise."""
+    received = (Heq @ W).abs().square()
+    signal = received.diagonal(dim1=-2, dim2=-1)
+    return (1 + signal / (1 + received.sum(-1) - signal)).log2().sum(-1)
+
+
 def objectives():
     """One of each kind, for a link with three receive and two transmit antennas and a batch axis."""
     kinds = tb.objectives
@@ -159,8 +166,10 @@ def objectives():
         "weighted": kinds.Downlink(weights=[1, 2, 1.5]),
         "dpc": kinds.Downlink([1, 2], "dpc"),
         "rzf": kinds.Downlink(precoding="rzf"),
+        "maxmin": kinds.Downlink([2, 1], utility="maxmin"),
         "uplink": kinds.Uplink(),
         "wideband": kinds.Wideband(),
+        "wideband users": kinds.Wideband(kinds.Downlink([1, 2], utility="proportional")),
         "average": kinds.Average(),
         "custom": kinds.Custom(determinant_rate),
     }
@@ -172,9 +181,14 @@ def passive(rng, *shape):
     return X / np.linalg.norm(X, 2, axis=(-2, -1), keepdims=True)
 
 
+def unwrapped(objective):
+    about = objective.describe()
+    return about.get("objective", about)
+
+
 def scores(objective, Heq, W, noise):
     """The users' rates and the value of one of our objectives, or of `determinant_rate`, under the precoder `W`."""
-    about = objective.describe()
+    about = unwrapped(objective)
     weights, users = about.get("weights"), about.get("users")
     if about["name"] == "downlink":
         count = len(users or Heq.swapaxes(0, -2))
@@ -187,18 +201,23 @@ def scores(objective, Heq, W, noise):
     else:
         rates = log_det_rate(Heq, W @ herm(W), noise)[..., None]
     rates = rates.mean(-2) if objective.shared else rates
-    return rates, rates @ np.array(weights or [1] * rates.shape[-1])
+    if about.get("utility") == "maxmin":
+        return rates, rates.min(-1)
+    with np.errstate(divide="ignore"):
+        valued = np.log(rates) if about.get("utility") == "proportional" else rates
+    return rates, valued @ np.array(weights or [1] * rates.shape[-1])
 
 
 def budget_used(objective, W, power):
     """The largest share of a power budget that `W` takes."""
-    about, used = objective.describe(), abs(W) ** 2 / np.asarray(power)[..., None, None]
+    about, used = unwrapped(objective), abs(W) ** 2 / np.asarray(power)[..., None, None]
+    used = used.mean(-3) if objective.describe()["name"] == "wideband" else used
     if about["name"] == "uplink":
         users = about["users"] or [1] * W.shape[-1]
         owner = np.repeat(range(len(users)), users)
         assert not used[..., owner[:, None] != owner].any()
         return max(used[..., owner == user, :].sum((-2, -1)).max() for user in range(len(users)))
-    return used.sum((-2, -1)).mean(-1).max() if about["name"] == "wideband" else used.sum((-2, -1)).max()
+    return used.sum(-1).max() * W.shape[-2] if about.get("per_antenna") else used.sum((-2, -1)).max()
 
 
 def assert_true(result, ch, power, noise, objective):

@@ -69,9 +69,12 @@ def draw_objective(rng, nr, nt):
 
     receivers = users(nr)
     weights = pick(rng, None, rng.uniform(0.5, 3, len(receivers or [1] * nr)).tolist())
-    downlinks = [Downlink(receivers, each, weights) for each in ("linear", "dpc", pick(rng, "zf", "rzf"))]
-    others = [Uplink(users(nt)), Wideband(), Average(), Custom(oracles.determinant_rate)]
-    return pick(rng, Capacity(), Capacity("uniform"), *downlinks, *others)
+    utility = pick(rng, "sum", "sum", "maxmin", "proportional")
+    options = (None if utility == "maxmin" else weights, utility, pick(rng, False, False, False, True))
+    downlinks = [Downlink(receivers, each, *options) for each in ("linear", "dpc", pick(rng, "zf", "rzf"))]
+    others = [Uplink(users(nt)), Custom(oracles.determinant_rate)]
+    inner, sharing = pick(rng, Capacity(), Capacity(), Capacity("uniform"), *downlinks, *others), rng.integers(6)
+    return Wideband(inner) if sharing == 0 else Average(inner) if sharing == 1 else inner
 
 
 def draw_case(seed):
@@ -189,7 +192,7 @@ def check(seed, folder):
     assert result.rate.shape == case.batch
     oracles.assert_true(result, *case.problem, case.objective)
     name = case.objective.describe()["name"]
-    if name not in ("uplink", "wideband"):  # Those have other budgets.
+    if name != "wideband" and oracles.unwrapped(case.objective)["name"] != "uplink":  # Those have other budgets.
         bound = tb.upper_bound(*case.problem, case.group_size, max_iterations=10)
         assert (result.rate <= (bound.mean(-1) if name == "average" else bound) + 1e-5).all()
     return True

@@ -33,11 +33,19 @@ def wide_circuit(ch, models):
     return tb.realise(tb.solve(ch, 3, 1, objective=tb.objectives.Wideband(), starts=1), ch).rate
 
 
+def on_taps(ch, models):
+    flat = tb.Channel(*(link[:, None].expand(-1, 8, -1, -1) for link in (ch.H, ch.F, ch.G))).to(torch.complex128)
+    return tb.solve(flat, 3, 1, objective=tb.objectives.Wideband(), max_iterations=12).value.float()
+
+
 CALLS = {
     **{name: solving(method=name) for name in METHODS},
     **{name: solving(objective=each, starts=2) for name, each in oracles.objectives().items()},
     **{f"groups of {size}": solving(group_size=size) for size in (1, 2, 8)},
     "non-reciprocal": solving(reciprocal=False),
+    **{f"race of {name}": solving(objective=each, max_iterations=12) for name, each in oracles.objectives().items()},
+    "per antenna": solving(objective=tb.objectives.Downlink(per_antenna=True), max_iterations=12),
+    "taps": on_taps,
     **{f"model {name}": modelling(name) for name in MODELS},
     **{f"unrolled {name}": modelling("unrolled", objective=each) for name, each in oracles.objectives().items()},
     "denoising with error": modelling("denoising", error=0.5),

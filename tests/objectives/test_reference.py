@@ -73,3 +73,24 @@ def test_without_symmetry(path):
     rate = oracles.capacity(oracles.equivalent(ch, solution.theta.numpy()), data["power"], data["noise"])
     np.testing.assert_allclose(solution.rate, rate, rtol=1e-7)
     assert (data["rate_best_nonreciprocal"] - rate).mean() <= 0.005
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "objective"),
+    [
+        ("fair_4x1_m32", "rate_maxmin", Downlink(utility="maxmin")),
+        ("fair_4x1_m32", "rate_maxmin_diagonal", Downlink(utility="maxmin")),
+        ("fair_4x1_m32", "value_proportional", Downlink(utility="proportional")),
+        ("fair_4x1_m32", "rate_per_antenna", Downlink(per_antenna=True)),
+        ("ofdm_3x1_m16", "rate_linear", Wideband(Downlink())),
+        ("ofdm_3x1_m16", "rate_linear_diagonal", Wideband(Downlink())),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_utilities_and_users_on_subcarriers(name, key, objective):
+    ch, data = oracles.reference(FOLDER / f"{name}.npz")
+    problem, size = (ch, data["power"], data["noise"]), 1 if "diagonal" in key else None
+    solution = tb.solve(*problem, objective=objective, group_size=size)
+    oracles.assert_feasible(solution.theta, size)
+    oracles.assert_true(solution, *problem, objective)
+    assert (data[key] - solution.value.numpy()).mean() <= 0.01

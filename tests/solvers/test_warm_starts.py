@@ -18,16 +18,10 @@ def users(count=8, **keys):
     return tb.Scenario(**{"elements": 16, "users": 4, "rx_antennas": 1} | keys).sample(count, seed=3)
 
 
-def sum_rate(Heq, W):
-    received = (Heq @ W).abs().square()
-    signal = received.diagonal(dim1=-2, dim2=-1)
-    return (1 + signal / (1 + received.sum(-1) - signal)).log2().sum(-1)
-
-
 @pytest.mark.parametrize(
     ("first", "second"),
     [
-        (Downlink(), Custom(sum_rate)),
+        (Downlink(), Custom(oracles.sum_rate)),
         (Capacity(), Custom(oracles.determinant_rate)),
         (Downlink(precoding="zf"), Downlink()),
     ],
