@@ -6,7 +6,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.objectives import Downlink
+from torchbdris.objectives import Average, Downlink
 
 
 def without_interference(gains):
@@ -84,3 +84,10 @@ def test_the_gradient_under_a_budget_for_each_antenna():
 def test_mistakes(options, message):
     with pytest.raises(ValueError, match=message):
         Downlink(**options)
+
+
+@pytest.mark.parametrize("precoding", ["linear", "rzf"])
+def test_each_sample_of_an_average_has_its_own_busiest_antenna(precoding):
+    ch, objective = oracles.channel(2, (3,), 2, 3, 2), Downlink(precoding=precoding, per_antenna=True)
+    shared, each = (tb.solve(ch, 2, 1, objective=one, method="none") for one in (Average(objective), objective))
+    assert shared.converged and shared.value.item() == pytest.approx(each.value.mean().item(), abs=1e-5)

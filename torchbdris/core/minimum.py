@@ -41,15 +41,13 @@ class SoftMinimum(Minimum):
         self._shares = list(self._weights)
 
     def __call__(self, values: Tensor, which: int) -> tuple[Tensor, Tensor]:
-        """Where K samples share a surface, `values` has K equal rows for each of the state's."""
         known, count = self._weights[which], values.shape[-1]
-        floored = values.clamp_min(FLOOR).view(len(known), -1, count)
-        sharpness = self._sharpness[:, None].clone()
-        terms = known[:, None, :count].log_softmax(-1) - sharpness * floored.log()
+        floored, sharpness = values.clamp_min(FLOOR), self._sharpness.clone()
+        terms = known[:, :count].log_softmax(-1) - sharpness * floored.log()
         total = terms.logsumexp(-1, keepdim=True)
         least, shares = (-total / sharpness).exp(), terms - total
-        self._shares[which] = torch.nn.functional.pad(shares[:, 0].detach(), (0, known.shape[1] - count))
-        return least.flatten(), (shares.exp() * least / floored).flatten(0, 1) * (values > FLOOR)
+        self._shares[which] = torch.nn.functional.pad(shares.detach(), (0, known.shape[1] - count))
+        return least.flatten(), (shares.exp() * least / floored) * (values > FLOOR)
 
     def tightened(self) -> Tensor:
         """The next state, from the values that it was last called with."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, select
 from torchbdris.core.minimum import SoftMinimum
-from torchbdris.objectives.base import Draw, Objective, Slopes, Wrapper
+from torchbdris.objectives.base import Draw, Objective, Slopes, Wrapper, innermost
 from torchbdris.objectives.overrides import depth
 
 # The size of the Gaussian that a random start adds to regularised zero forcing.
@@ -147,13 +147,19 @@ class Smoothed(Form):
         super().__init__(objective)
         self._shapes: dict[torch.Size, torch.Size] = {}
 
+    def _slots(self, Heq: Tensor) -> int:
+        """Room for a minimum over the users or over the antennas, for each channel that the objective sees."""
+        return (1 if innermost(self).shared else Heq.shape[1:-2].numel()) * _room(Heq)
+
     def _joined(self, Heq: Tensor, X: Tensor) -> Tensor:
         self._shapes[Heq.shape[1:]] = X.shape[1:]
-        return torch.nn.functional.pad(X.reshape(len(X), 1, -1), (0, _slots(Heq)))
+        return torch.nn.functional.pad(X.reshape(len(X), 1, -1), (0, self._slots(Heq)))
 
     def _split(self, Heq: Tensor, X: Tensor) -> tuple[Tensor, SoftMinimum]:
-        variables, state = X[:, 0].tensor_split([-_slots(Heq)], 1)
-        return variables.reshape(len(X), *self._shapes[Heq.shape[1:]]), SoftMinimum(state.detach())
+        variables, state = X[:, 0].tensor_split([-self._slots(Heq)], 1)
+        return variables.reshape(len(X), *self._shapes[Heq.shape[1:]]), SoftMinimum(
+            state.detach().reshape(-1, _room(Heq))
+        )
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         return self._joined(Heq, self.objective.initial(Heq, draw))
@@ -167,7 +173,7 @@ class Smoothed(Form):
         return self._joined(Heq, self.objective._start(Heq, tensors, draw, W))
 
     def _moving(self, Heq: Tensor, X: Tensor) -> Tensor:
-        return X[..., : -_slots(Heq)]
+        return X[..., : -self._slots(Heq)]
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
         return self.objective.precoder(Heq, self._split(Heq, X)[0])
@@ -186,9 +192,8 @@ class Smoothed(Form):
         """`X` with a soft minimum that is nearer to the true one around it."""
         variables, minimum = self._split(Heq, X)
         self.objective._softened(minimum)._nats(Heq, variables, *tensors)
-        return torch.cat([X[..., : -_slots(Heq)], minimum.tightened()[:, None]], 2)
+        return torch.cat([X[..., : -self._slots(Heq)], minimum.tightened().view(len(X), 1, -1)], 2)
 
 
-def _slots(Heq: Tensor) -> int:
-    """Room for a minimum over the users or over the antennas."""
+def _room(Heq: Tensor) -> int:
     return sum(Heq.shape[-2:]) + 1
