@@ -91,3 +91,11 @@ def test_each_sample_of_an_average_has_its_own_busiest_antenna(precoding):
     ch, objective = oracles.channel(2, (3,), 2, 3, 2), Downlink(precoding=precoding, per_antenna=True)
     shared, each = (tb.solve(ch, 2, 1, objective=one, method="none") for one in (Average(objective), objective))
     assert shared.converged and shared.value.item() == pytest.approx(each.value.mean().item(), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "objective", [Downlink(None, "dpc", per_antenna=True), Downlink([2, 1], per_antenna=True)], ids=str
+)
+def test_a_budget_for_each_antenna_converges_at_high_snr(objective):
+    solution = tb.solve(oracles.channel(3, (2,), 3, 4, 4), 1e4, 1, objective=objective, starts=1, max_iterations=150)
+    assert solution.converged.all()

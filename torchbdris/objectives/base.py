@@ -136,6 +136,10 @@ class Objective:
         """How many columns the precoder has."""
         return self.streams or min(nr, nt)
 
+    def _harmless(self, Heq: Tensor) -> Tensor | None:
+        """Where a stream does not interfere at an antenna, `(Nr, streams)`, if that is known."""
+        return None
+
     def _budgeted(self, W: Tensor) -> Tensor:
         """How a search brings `W` within the power constraint."""
         return self.feasible(W)

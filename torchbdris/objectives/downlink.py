@@ -130,6 +130,9 @@ class Downlink(Objective):
         place = same.new_tensor(self._order(Heq)).argsort()
         return torch.maximum(same, place[:, None] <= place)
 
+    def _harmless(self, Heq: Tensor) -> Tensor | None:
+        return self._heard(Heq) == self._seating(Heq).same if is_ours(self, "user_rates") else None
+
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         members, same = self._seating(Heq)
         Y = Heq @ W

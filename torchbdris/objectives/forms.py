@@ -77,7 +77,7 @@ class Following(Form):
 
     `T` has full row rank, so every `W` can be reached, and `X = E = eye(Nr + Nt, streams)` is regularised zero forcing.
     That suits a value in which stream k is meant for row k. For any other, a candidate may hold the precoder itself,
-    below Nr rows of zeros.
+    below Nr rows of zeros. Entries that are known not to interfere are scaled like those of `E`.
     """
 
     def _frame(self, Heq: Tensor, streams: int) -> tuple[Tensor, Tensor]:
@@ -86,7 +86,10 @@ class Following(Form):
         sides = torch.cat([Heq.mH, (nr**0.5 * I).expand(*Heq.shape[:-2], -1, -1)], -1)
         T = left_divide(Heq.mH @ Heq + nr * I, sides)
         size = energy(T[..., :nr])[..., None, None]
-        return T, torch.where(self._own(Heq, streams), (size + TINY).rsqrt(), (1 + size).rsqrt())
+        own, harmless = self._own(Heq, streams), innermost(self)._harmless(Heq)
+        if harmless is not None:
+            own[:nr] = harmless
+        return T, torch.where(own, (size + TINY).rsqrt(), (1 + size).rsqrt())
 
     def _own(self, Heq: Tensor, streams: int) -> Tensor:
         """Where `E` is 1."""
