@@ -7,7 +7,7 @@ run: .venv/installed
 	$(BIN)/torchbdris solve $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

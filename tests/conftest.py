@@ -1,3 +1,4 @@
+import gc
 import sys
 from pathlib import Path
 
@@ -6,6 +7,12 @@ import torch
 
 import torchbdris as tb
 from torchbdris.cli.main import main
+
+
+def pytest_collection_finish():
+    """Otherwise the garbage collector walks all of torch and Lightning again and again, for a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ def script(monkeypatch):
 
 
 @pytest.fixture
-def own_network(cli, monkeypatch):
+def own_network(cli, monkeypatch, no_plots):
     """That example, in the working folder of `cli`."""
     shutil.copytree(oracles.ROOT / "experiments/own_network", ".", dirs_exist_ok=True)
     monkeypatch.setattr(sys, "path", list(sys.path))

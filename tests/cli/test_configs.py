@@ -7,6 +7,7 @@ import torchbdris as tb
 from tests.cli.test_solve import SMALL, table
 from torchbdris.io.tables import write_csv
 
+pytestmark = pytest.mark.usefixtures("no_plots")
 QUICK = {
     "solve": "realisations=1",
     "evaluate": "realisations=2 timing_seconds=0 models=[] methods=[]",

@@ -30,7 +30,7 @@ def test_gradients_match_finite_differences(name):
 
     def outputs(t):
         solution = tb.solve(
-            tb.Channel(H, F + t * direction, G), 4 + t, 1, objective=objective, start=best, tolerance=1e-15
+            tb.Channel(H, F + t * direction, G), 4 + t, 1, objective=objective, start=best, starts=1, tolerance=1e-15
         )
         return solution.rate.sum(), solution.value.sum()
 

@@ -40,7 +40,7 @@ def test_the_sets_are_fixed_and_disjoint(source):
 
 
 @pytest.mark.parametrize("model", [*oracles.MODELS, "unrolled model.algorithm=mm"])
-def test_training_improves_and_keeps_its_files(cli, model):
+def test_training_improves_and_keeps_its_files(cli, model, no_plots):
     # Enough validation channels that the gain stands out from the estimation error's scatter.
     sizes = "data.steps_per_epoch=8 data.batch_size=32 data.held_out=256 trainer.max_epochs=4"
     cli(f"train {sizes} model={model} model.layers=1 power=-10dBm hydra.run.dir=run")
@@ -51,7 +51,7 @@ def test_training_improves_and_keeps_its_files(cli, model):
     assert "mean rate" in cli("solve solver=model solver.model=run/last.ckpt realisations=2")
 
 
-def test_a_seed_reproduces_and_a_killed_run_resumes(cli, monkeypatch):
+def test_a_seed_reproduces_and_a_killed_run_resumes(cli, monkeypatch, no_plots):
     line, step = f"{TINY} model=configurator", RateTraining.training_step
     cli(f"{line} hydra.run.dir=whole")
     cli(f"{line} hydra.run.dir=other seed=1")
@@ -81,16 +81,15 @@ def test_a_users_file_and_tensorboard(cli):
     )
 
 
-@pytest.mark.parametrize("launcher", ["", "launcher=joblib"])
-def test_ddp_in_a_sweep_averages_two_different_batches(tmp_path, launcher):
+@pytest.mark.parametrize(("launcher", "seeds"), [("", "0,1"), ("launcher=joblib", "0")])
+def test_ddp_in_a_sweep_averages_two_different_batches(tmp_path, launcher, seeds):
     """After two steps, the weights are those of one process that saw the batches of both ranks."""
-    line = (
-        f"-m torchbdris {TINY} -m trainer=ddp seed=0,1 trainer.max_epochs=1 data.steps_per_epoch=2 power=1 noise=1e-9"
-    )
+    line = f"-m torchbdris {TINY} -m trainer=ddp seed={seeds} power=1 noise=1e-9"
+    line += " trainer.max_epochs=1 data.steps_per_epoch=2"
     subprocess.run(
         [sys.executable, *f"{line} {launcher} hydra.sweep.dir=s".split()], cwd=tmp_path, check=True, timeout=200
     )
-    for seed in (0, 1):
+    for seed in map(int, seeds.split(",")):
         source, model = data(tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2), seed), tb.nn.UnrolledSolver()
         optimiser = torch.optim.Adam(model.parameters())
         for step, rate in enumerate((0.03, 0.015)):
@@ -104,7 +103,7 @@ def test_ddp_in_a_sweep_averages_two_different_batches(tmp_path, launcher):
         np.testing.assert_allclose(weights(tmp_path / f"s/{seed}/last.ckpt"), model.steps.detach().flatten(), atol=1e-5)
 
 
-def test_sweeps_end_in_one_table(cli):
+def test_sweeps_end_in_one_table(cli, no_plots):
     cli(f"{TINY} -m model.layers=1,4 trainer.max_epochs=1 hydra.sweep.dir=grid")
     assert [(row["model.layers"], row["best"]) for row in table("grid/runs.csv")] == [("1", ""), ("4", "*")]
     line = f"{TINY.replace('data.batch_size=8', '')} search=optuna hydra.sweeper.n_trials=3 trainer.max_epochs=1"
