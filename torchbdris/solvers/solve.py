@@ -146,21 +146,21 @@ def solve(
     general = entry.kind == "general"
 
     def search_for(objective: Objective, name: str | None, cold: bool) -> Search:
-        heats = race_for(objective, problem.inputs.H.shape[1:], channel.elements, problem.group_size)
+        schedule = race_for(objective, problem.inputs.H.shape[1:], channel.elements, problem.group_size)
         if not (cold and general and starts is None):
-            heats = {0: starts or (entry.crowded_starts if cold and heats[0] > 1 else 1)}
+            schedule = {0: starts or (entry.crowded_starts if cold and schedule[0] > 1 else 1)}
         floor = search_for(form_of(objective._floor), name, cold) if objective._floor and cold and starts != 1 else None
-        return Search(partial(climb, objective), objective, name, heats, seed, reciprocal, starts is not None, floor)
+        return Search(partial(climb, objective), objective, name, schedule, seed, reciprocal, starts is not None, floor)
 
     search = search_for(objective, name, start is None)
-    config |= settings | {"starts": search.heats[0], "seed": seed, "reduced": reduced}
-    config |= {"start": name or "warm", "race": len(search.heats) > 1}
+    config |= settings | {"starts": search.schedule[0], "seed": seed, "reduced": reduced}
+    config |= {"start": name or "warm", "race": len(search.schedule) > 1}
     optimise: Optimise = search
     if name is None:
         free = general and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
         afresh = search_for(objective, entry.start, cold=True) if free else None
         optimise, search = partial(warmed, search, afresh, objective), afresh or search
-    sizes = {"copies": search.copies, "starts": search.heats[0]}
+    sizes = {"copies": search.copies, "starts": search.schedule[0]}
     return run(problem, optimise, config, "optimum", **sizes, literal=not reduced, progress=progress)
 
 

@@ -1,6 +1,5 @@
 """The best transmitter for a surface that is held fixed."""
 
-from dataclasses import replace
 
 from torch import Tensor
 
@@ -11,11 +10,12 @@ from torchbdris.engine.problem import transmitter_entries
 from torchbdris.engine.run import unrecorded
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.forms import form_of
+from torchbdris.solvers.ascent.loop import Cull, Schedule
 from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.starts.search import Search
 
 # Without a surface to move, an iteration is cheap.
-_HEATS = {0: 16, 10: 8, 18: 4, 32: 2}
+_SCHEDULE = {0: 16, 10: 8, 18: 4, 32: 2}
 _TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-14
 MAX_ITERATIONS = 1000
 
@@ -27,15 +27,20 @@ def best_transmitter(design: Design, objective: Objective) -> Outcome:
     if not objective._moving(link.direct, X).numel():
         return at_rest(link, X)
     Heq: Tensor = link.equivalent()
-    options = {"tolerance": _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE, "max_iterations": MAX_ITERATIONS}
+    tolerance = _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE
 
-    def search_for(objective: Objective) -> Search:
-        floor = objective._floor and replace(search_for(form_of(objective._floor)), heats={0: 1})
-        return Search(lambda start, cull: fast(start, objective, cull, **options), objective, None, _HEATS, floor=floor)  # type: ignore[arg-type]
+    def search_for(objective: Objective, schedule: Schedule) -> Search:
+        def climb(start: Design, cull: Cull | None) -> Outcome:
+            return fast(start, objective, cull, tolerance=tolerance, max_iterations=MAX_ITERATIONS)
 
-    frozen, entries = Link.frozen(Heq), transmitter_entries(objective, Heq.shape[1:], _HEATS[0])
+        floor = search_for(form_of(objective._floor), {0: 1}) if objective._floor else None
+        return Search(climb, objective, None, schedule, floor=floor)
+
+    frozen, entries = Link.frozen(Heq), transmitter_entries(objective, Heq.shape[1:], _SCHEDULE[0])
     require_memory(entries * COMPLEX_BYTES, f"the transmitter of one channel for {objective}")
     outcome = unrecorded(
-        search_for(objective), max(_HEATS[0] * frozen.ports.shape[-1], entries // 64), design._replace(link=frozen)
+        search_for(objective, _SCHEDULE),
+        max(_SCHEDULE[0] * frozen.ports.shape[-1], entries // 64),
+        design._replace(link=frozen),
     )
     return outcome._replace(Q=link.Q, twist=link.twist)

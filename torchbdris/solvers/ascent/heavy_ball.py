@@ -17,7 +17,7 @@ from torchbdris.core.waterfilling import covariance
 from torchbdris.engine.design import Design
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.solvers.ascent.loop import Heats
+from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.ascent.newton import suits_newton
 
 # The winner takes some more steps, which saves as many of L-BFGS.
@@ -34,13 +34,15 @@ def suits(design: Design, objective: Objective) -> bool:
     return small and is_capacity(objective) and not suits_newton(design)
 
 
-def winner(link: Link, first: Link, Q: Tensor, heats: Heats, objective: Objective) -> Link:
+def winner(link: Link, first: Link, Q: Tensor, schedule: Schedule, objective: Objective) -> Link:
     """`link`, which is at `Q = I`, turned to the best surface of a race between `first` and the factors `Q`."""
     (count, _, rank, _), uniform = link.ports.shape, objective.uniform  # type: ignore[attr-defined]
     T = torch.cat([(first.Q @ first.Q.mT)[:, None], (Q @ Q.mT).expand(count, -1, -1, -1, -1)], 1).permute(3, 4, 0, 1, 2)
     T, paths = T.to(torch.complex64, memory_format=torch.contiguous_format), _Paths(link)
     step, velocity = (_turned, torch.zeros_like(T.real)) if rank == 1 else (_stepped, torch.zeros_like(T))
-    for (first_step, starts), end in zip(heats.items(), [*heats][1:] + [max(heats) + _LAST_STEPS], strict=True):
+    for (first_step, starts), end in zip(
+        schedule.items(), [*schedule][1:] + [max(schedule) + _LAST_STEPS], strict=True
+    ):
         if first_step:
             leaders = rate_and_slope(paths.equivalent(T), uniform)[0].view(count, -1).topk(starts).indices
             T, velocity = (x.take_along_dim(leaders[None, None, :, :, None], 3) for x in (T, velocity))

@@ -12,7 +12,7 @@ from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.engine.progress import stepped
 
 # A race: how many of a channel's starts go on from each of some iterations, the first of which is 0.
-Heats = Mapping[int, int]
+Schedule = Mapping[int, int]
 # From an iteration and every candidate's value, the candidates to give up, if any.
 Cull = Callable[[int, Tensor], Tensor | None]
 

@@ -10,13 +10,13 @@ from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity, waterfilling
-from torchbdris.solvers.ascent.loop import Cull, Heats
+from torchbdris.solvers.ascent.loop import Cull, Schedule
 
 Climb = Callable[[Design, Cull | None], Outcome]
 
 # Chosen on simulated channels. The capacity's local optima lie close together, and are fewer the larger the blocks. A
 # transmitter that is searched for also picks which streams are on, which multiplies them.
-RACES: dict[str, Heats] = {
+RACES: dict[str, Schedule] = {
     "capacity": {0: 6, 10: 3, 24: 2, 38: 1},
     "capacity, diagonal": {0: 10, 12: 5, 24: 2, 40: 1},
     "capacity, large groups": {0: 3, 6: 2, 12: 1},
@@ -32,7 +32,7 @@ _CHEAP, _COSTLY, _COSTLY_SHARED = 2**9, 2**10, 2**13
 _PACE = 2
 
 
-def race_for(objective: Objective, shape: Sequence[int], elements: int, group_size: int) -> Heats:
+def race_for(objective: Objective, shape: Sequence[int], elements: int, group_size: int) -> Schedule:
     """The race for an `Heq` of this `shape`."""
     *samples, nr, nt = shape
     columns = math.prod(samples) * (nr + nt)
@@ -49,9 +49,9 @@ def race_for(objective: Objective, shape: Sequence[int], elements: int, group_si
     return RACES["short" if rank > 1 and (entries > _COSTLY or not objective._has_slopes) else "usual"]
 
 
-def best_of(climb: Climb, starts: Design, count: int, heats: Heats) -> Outcome:
+def best_of(climb: Climb, starts: Design, count: int, schedule: Schedule) -> Outcome:
     """Each channel's best outcome. `starts` holds all the channels at their first start, then at their second..."""
-    outcome = climb(starts, _referee(count, heats) if count > 1 and len(heats) > 1 else None)
+    outcome = climb(starts, _referee(count, schedule) if count > 1 and len(schedule) > 1 else None)
     if count == 1:
         return outcome
     values = outcome.history[:, -1].view(count, -1).nan_to_num(-math.inf)
@@ -62,15 +62,15 @@ def best_of(climb: Climb, starts: Design, count: int, heats: Heats) -> Outcome:
     return outcome._replace(history=outcome.history[:, : int(outcome.iterations.max()) + 1])
 
 
-def _referee(count: int, heats: Heats) -> Cull:
+def _referee(count: int, schedule: Schedule) -> Cull:
     seen: dict[int, Tensor] = {}
 
     def losers(iteration: int, values: Tensor) -> Tensor | None:
         seen[iteration] = values
-        if not iteration or iteration not in heats:
+        if not iteration or iteration not in schedule:
             return None
         prospects = (2 * values - seen.get(iteration - _PACE, values)).view(count, -1).nan_to_num(-math.inf)
         places = prospects.argsort(dim=0, descending=True, stable=True).argsort(0)
-        return (places >= heats[iteration]).view(-1)
+        return (places >= schedule[iteration]).view(-1)
 
     return losers

@@ -14,7 +14,7 @@ from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import waterfilling
 from torchbdris.solvers.ascent import heavy_ball
-from torchbdris.solvers.ascent.loop import Heats
+from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.starts.compression import compressed
 from torchbdris.solvers.starts.floor import from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
@@ -30,7 +30,7 @@ class Search:
     """The first start is the one named `start`, or else the design as it is. The others are random.
 
     Attributes:
-        heats: `{0: n}` runs n starts to the end.
+        schedule: `{0: n}` runs n starts to the end.
         chosen: whether the user chose the number of starts.
         floor: the search for a simpler objective, below whose result this one must not end.
     """
@@ -38,7 +38,7 @@ class Search:
     climb: Climb
     objective: Objective
     start: str | None
-    heats: Heats
+    schedule: Schedule
     seed: int = 0
     reciprocal: bool = True
     chosen: bool = False
@@ -47,7 +47,7 @@ class Search:
     @property
     def copies(self) -> int:
         """How many candidates of a channel are alive, on average."""
-        return math.ceil(self.heats[0] / (1 if self.chosen else 3))
+        return math.ceil(self.schedule[0] / (1 if self.chosen else 3))
 
     def __call__(self, design: Design, *rivals: Design) -> Outcome:
         """`rivals` are further starts beside a warm one."""
@@ -62,7 +62,7 @@ class Search:
         if self.floor is None:
             return search(design, *rivals)
         below = replace(self.floor, reciprocal=self.reciprocal)._floored(design._replace(X=None))
-        onward = partial(from_floor, self.floor.objective, self.objective, self.climb, self.heats == RACES["short"])
+        onward = partial(from_floor, self.floor.objective, self.objective, self.climb, self.schedule == RACES["short"])
         if self.chosen:
             outcome = search(design)
             behind = outcome.history[:, -1] < below.history[:, -1]
@@ -81,20 +81,20 @@ class Search:
         return Design(link, self.objective._start(Heq, design.tensors, random), design.tensors)
 
     def _symmetric(self, design: Design, *rivals: Design) -> Outcome:
-        link, start, heats = design.link, self.start, self.heats
+        link, start, schedule = design.link, self.start, self.schedule
         first = (
             link if start is None else random_start(link, self.seed, 0) if start == "random" else STARTS[start](link)
         )
-        turns = [random_unitary(link, self.seed, draw) for draw in range(1, self.heats[0])]
-        if len(heats) > 1 and heavy_ball.suits(design, self.objective):
-            first, turns = heavy_ball.winner(link, first, torch.stack(turns), heats, self.objective), []
-        return self._raced(self._completed(design, first, 0), [link.turned(U) for U in turns], rivals, heats)
+        turns = [random_unitary(link, self.seed, draw) for draw in range(1, self.schedule[0])]
+        if len(schedule) > 1 and heavy_ball.suits(design, self.objective):
+            first, turns = heavy_ball.winner(link, first, torch.stack(turns), schedule, self.objective), []
+        return self._raced(self._completed(design, first, 0), [link.turned(U) for U in turns], rivals, schedule)
 
-    def _raced(self, first: Design, links: list[Link], rivals: Sequence[Design], heats: Heats) -> Outcome:
+    def _raced(self, first: Design, links: list[Link], rivals: Sequence[Design], schedule: Schedule) -> Outcome:
         others = [self._completed(first, link, draw) for draw, link in enumerate(links, 1)]
-        if len(heats) > 1 and others and self.start is not None:
+        if len(schedule) > 1 and others and self.start is not None:
             others = [self._aimed(trees.stack(others), len(others))]
-        return best_of(self.climb, trees.stack([first, *others, *rivals]), 1 + len(links) + len(rivals), heats)
+        return best_of(self.climb, trees.stack([first, *others, *rivals]), 1 + len(links) + len(rivals), schedule)
 
     def _aimed(self, starts: Design, count: int, scattered: bool = True) -> Design:
         """A start that is aimed at its own slope shows its worth in half the iterations."""
@@ -107,7 +107,7 @@ class Search:
 
     def _without_symmetry(self, design: Design, *rivals: Design) -> Outcome:
         """One start is the best symmetric surface, so that dropping the symmetry never loses."""
-        heats = self.heats
+        schedule = self.schedule
         if isinstance(design.link, FreeLink):
             first = self._completed(design, design.link, 0)
         else:
@@ -115,11 +115,11 @@ class Search:
             if design.link.ports.shape[2] == 1:
                 return symmetric._replace(twist=identity(symmetric.Q).expand_as(symmetric.Q))
             first = self._completed(design._replace(X=symmetric.X), FreeLink.of(design.link.turned(symmetric.Q)), 0)
-            if not self.chosen and self.start is not None and heats[0] < _FREE[0]:
-                heats = _FREE
-        draws = range(1, heats[0])
+            if not self.chosen and self.start is not None and schedule[0] < _FREE[0]:
+                schedule = _FREE
+        draws = range(1, schedule[0])
         if self.start is not None and draws:
             # The symmetric optimum may be a saddle, so also go where its slope points.
             draws, rivals = draws[:-1], (self._aimed(first, 1, scattered=False), *rivals)
         links = [first.link.twisted(random_unitary(first.link, self.seed, draw)) for draw in draws]  # type: ignore[attr-defined]
-        return self._raced(first, links, rivals, heats)
+        return self._raced(first, links, rivals, schedule)
