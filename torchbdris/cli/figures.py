@@ -43,7 +43,7 @@ def run(job: Job) -> dict[str, float]:
         {},
         min(count, _QUICK_REALISATIONS) if quick else count,
         config["seed"],
-        recipe=config["objective"],
+        recipe=settings.without_idle_keys(config)["objective"],
         sharing=config["sharing"],
         objective=targets.objective(config),
         classes=tuple(targets.classes(config)),
@@ -71,7 +71,7 @@ def run(job: Job) -> dict[str, float]:
             settings.warn_if_unshared(max((each for *_, each in posed), key=lambda each: each.subcarriers or 1))
         _claim(folder / name, cache, figure, check_flag(config["overwrite"], "overwrite"))
 
-    finished = {key for key in points if (cache / f"{key}.json").exists()}
+    finished = {key for key, point in points.items() if point.file(cache).exists()}
     print(
         f"{len(points)} points of {base.realisations} realisations, scenario={preset}; {len(finished)} already finished"
     )

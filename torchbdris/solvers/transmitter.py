@@ -1,6 +1,5 @@
 """The best transmitter for a surface that is held fixed."""
 
-
 from torch import Tensor
 
 from torchbdris.core.link import Link

@@ -29,6 +29,9 @@ from torchbdris.studies.solvers import Solver, check_bounded, matched
 
 BOUND = "bound"
 
+# Goes up when the same settings are solved otherwise. A figure may then replace itself, but reuses no point.
+_SOLVERS = 2
+
 
 class Point(NamedTuple):
     """One solver on one scenario.
@@ -56,11 +59,15 @@ class Point(NamedTuple):
         """Changes with anything that changes the result, a retrained checkpoint or a user's edited code included."""
         files = [model_file(str(self.solver["model"]))] if "model" in self.solver else []
         inner = innermost(self.objective)
-        files += _sources([type(self.objective), type(inner), getattr(inner, "function", None), *self.classes])
+        kinds = dict.fromkeys([type(self.objective), type(inner)])
+        files += _sources([*kinds, getattr(inner, "function", None), *self.classes])
         hashes = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]
         scenario = dataclasses.asdict(self.scenario) | {"users_given": has_user_count(self.scenario)}
-        text = json.dumps([__version__, scenario, *self[1:8], hashes], sort_keys=True)
+        text = json.dumps([__version__, scenario, *self[1 : 8 if self.sharing else 7], hashes], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+    def file(self, folder: Path) -> Path:
+        return folder / f"{self.key()}.{_SOLVERS}.json"
 
     def rehearse(self, device: torch.device) -> None:
         """Raise at once any error that the settings would raise later, by solving one channel at zero power."""
@@ -71,7 +78,7 @@ class Point(NamedTuple):
 
         `unfinished` holds how many channels ran out of iterations, and of how many.
         """
-        path = folder / f"{self.key()}.json"
+        path = self.file(folder)
         if not path.exists():
             write_json(path, self._measured(device))
         return json.loads(path.read_text(encoding="utf-8"))
