@@ -95,3 +95,9 @@ def test_a_link_can_be_turned_back():
     turned = link.turned(random_unitary(link, 0, 1))
     for moved in (turned, FreeLink.of(turned, random_unitary(link, 0, 2))):
         np.testing.assert_allclose(moved.unturned().ports, link.ports, atol=1e-12)
+
+
+def test_a_start_that_was_given_up_does_not_win():
+    scenario = tb.Scenario(taps=2, subcarriers=16, elements=32)
+    solution = tb.solve(scenario.sample(24), scenario.power, scenario.noise, objective=tb.objectives.Wideband())
+    assert solution.converged.all()

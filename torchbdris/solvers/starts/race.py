@@ -71,6 +71,8 @@ def _referee(count: int, schedule: Schedule) -> Cull:
             return None
         prospects = (2 * values - seen.get(iteration - _PACE, values)).view(count, -1).nan_to_num(-math.inf)
         places = prospects.argsort(dim=0, descending=True, stable=True).argsort(0)
-        return (places >= schedule[iteration]).view(-1)
+        # The leader stays too. Given up, it could still be the best at the end, and would not have converged.
+        standing = values.view(count, -1).nan_to_num(-math.inf)
+        return ((places >= schedule[iteration]) & (standing < standing.amax(0))).view(-1)
 
     return losers
