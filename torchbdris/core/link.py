@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchbdris.core.coupling import Bare
 from torchbdris.core.linalg import identity
 from torchbdris.core.manifold import ascent, cayley, hermitian_ascent, hermitian_cayley
+from torchbdris.core.surface import block_diagonal
 
 
 class Link(NamedTuple):
@@ -17,16 +19,28 @@ class Link(NamedTuple):
             rows of all K.
         ports: `[Aᵀ | Bᵀ | Qᵀ]`, `(N, groups, r, Nr + Nt + r)`. A step multiplies all three by the same factor.
         mixing: that of a `TappedLink`.
+        bare: where the elements couple, the link without a surface. `direct`, `A` and `B` are then those of the
+            uncoupled link that has the same `Heq` and the same derivative at this surface. Every move renews them.
     """
 
     direct: Tensor
     ports: Tensor
     mixing: Any = None
+    bare: Bare | None = None
 
     @classmethod
     def at_identity(cls, H: Tensor, At: Tensor, Bt: Tensor) -> "Link":
         """The link with `Q = I`, from `Aᵀ` `(N, groups, r, Nr)` and `Bᵀ` `(N, groups, r, Nt)`."""
         return cls(H, torch.cat([At, Bt, identity(At.mT).expand(*At.shape[:-1], -1)], -1))
+
+    @classmethod
+    def coupled(cls, bare: Bare, group_size: int) -> "Link":
+        """The link with `Q = I`."""
+        count, samples, elements, antennas = bare.columns.shape
+        rows = bare.columns.new_zeros(count, elements // group_size, group_size, samples * antennas)
+        return cls(
+            bare.direct, torch.cat([rows, identity(rows.mT).expand(*rows.shape[:-1], -1)], -1), bare=bare
+        )._renewed()
 
     @classmethod
     def frozen(cls, Heq: Tensor) -> "Link":
@@ -59,6 +73,16 @@ class Link(NamedTuple):
     def twist(self) -> Tensor | None:
         """`T` in `Θ = QTQᵀ`, for a surface that is not symmetric."""
         return None
+
+    def _renewed(self) -> Self:
+        """After a move. With `K = (Θᴴ − S)⁻¹`, a change of the surface gives `dHeq = F K Θᴴ dΘ Θᴴ K Gᴴ`."""
+        if self.bare is None:
+            return self
+        Q, T = self.Q, self.twist
+        direct, *sides = self.bare.around(block_diagonal((Q if T is None else Q @ T) @ Q.mT), T is None)
+        At, Bt = (Q.mH @ side.transpose(1, 2).reshape(*Q.shape[:3], -1) for side in sides)
+        kept = self.ports[..., sum(self.widths) :]
+        return self._replace(direct=direct, ports=torch.cat([At if T is None else T.conj() @ At, Bt, kept], -1))
 
     def _by_sample(self, rows: Tensor) -> Tensor:
         """`(N, groups, r, K n)` as `(N, K, groups r, n)`, or without K."""
@@ -95,16 +119,18 @@ class Link(NamedTuple):
 
     def turned(self, U: Tensor) -> "Link":
         """The link at `Q ← QU`."""
-        return self._replace(ports=U.mT @ self.ports)
+        return self._replace(ports=U.mT @ self.ports)._renewed()
 
     def unturned(self) -> "Link":
         """The same channels at `Q = I`, and without a twist."""
+        if self.bare is not None:
+            return Link.coupled(self.bare, self.ports.shape[2])
         Bt, back = self.Bt if self.twist is None else self.twist.mH @ self.Bt, self.Q.conj()
         return Link.at_identity(self.direct, back @ self.At, back @ Bt)
 
     def stepped(self, S: Tensor) -> Self:
         """The link after a Cayley step along `S`."""
-        return self._replace(ports=cayley(S, self.ports))
+        return self._replace(ports=cayley(S, self.ports))._renewed()
 
 
 class TappedLink(Link):
@@ -145,7 +171,7 @@ class FreeLink(Link):
     def of(cls, link: Link, twist: Tensor | None = None) -> "FreeLink":
         """A symmetric link, with `twist` put into its surface."""
         T = identity(link.Q).expand_as(link.Q) if twist is None else twist.expand_as(link.Q)
-        return cls(link.direct, torch.cat([link.At, T @ link.Bt, T, link.Q.mT], -1))
+        return cls(link.direct, torch.cat([link.At, T @ link.Bt, T, link.Q.mT], -1), bare=link.bare)._renewed()
 
     @property
     def twist(self) -> Tensor:
@@ -156,8 +182,8 @@ class FreeLink(Link):
 
     def stepped(self, S: Tensor) -> Self:
         moving = self.ports[..., self.widths[0] : -self.ports.shape[2]]
-        return self._replace(ports=torch.cat([self.At, hermitian_cayley(S, moving), self.Q.mT], -1))
+        return self._replace(ports=torch.cat([self.At, hermitian_cayley(S, moving), self.Q.mT], -1))._renewed()
 
     def twisted(self, U: Tensor) -> "FreeLink":
         """The link at `T ← UT`."""
-        return FreeLink(self.direct, torch.cat([self.At, U @ self.Bt, U @ self.twist, self.Q.mT], -1))
+        return self._replace(ports=torch.cat([self.At, U @ self.Bt, U @ self.twist, self.Q.mT], -1))._renewed()

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import slope
-from torchbdris.core.linalg import TINY, select
+from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import LONGEST_STEP, ascent, geodesic
+from torchbdris.core.trees import choose
 
 _HALVINGS = 12
 
@@ -57,7 +58,7 @@ class Minoriser(NamedTuple):
             trial = link.turned(geodesic(S * 0.5**halving))
             reached = self.value(trial.equivalent())
             found = searching & (reached > value)
-            link = Link(link.direct, select(found, trial.ports, link.ports))
+            link = choose(found, trial, link)
             taken, value = torch.where(found, 0.5**halving, taken), torch.where(found, reached, value)
             searching = searching & ~found
             if not searching.any():

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from torchbdris.core.autodiff import transforms
 from torchbdris.data.checks import check_device
+from torchbdris.data.memory import require_memory
 
 
 class Batched:
@@ -24,6 +26,10 @@ class Batched:
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self._combined(function, [self])
+
+    def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """`_mapped`, for a function that moves no entry along the batch."""
+        return self._mapped(function)
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -66,19 +72,59 @@ class Batched:
         if dtype not in (None, torch.complex64, torch.complex128):
             raise ValueError(f"dtype must be torch.complex64 or torch.complex128; got {dtype}")
         place = None if device is None else check_device(device)
-        return self._mapped(lambda tensor: in_precision(tensor, dtype).to(device=place, non_blocking=non_blocking))
+        return self._converted(lambda tensor: in_precision(tensor, dtype).to(device=place, non_blocking=non_blocking))
 
     def cpu(self) -> Self:
         return self.to("cpu")
 
     def detach(self) -> Self:
-        return self._mapped(Tensor.detach)
+        return self._converted(Tensor.detach)
 
 
 def in_precision(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
     if dtype is None or not (tensor.is_complex() or tensor.is_floating_point()):
         return tensor
     return tensor.to(dtype if tensor.is_complex() else dtype.to_real())
+
+
+def held_once(tensor: Tensor, axes: int) -> Tensor:
+    """`tensor`, whose last `axes` are its own, in the smallest shape that broadcasts to it."""
+    if not tensor.requires_grad and not transforms():
+        for axis in range(tensor.ndim - axes):
+            first = tensor.narrow(axis, 0, 1)
+            if tensor.shape[axis] > 1 and (not tensor.stride(axis) or torch.equal(tensor, first.expand_as(tensor))):
+                tensor = first.clone() if tensor.stride(axis) else first
+    while tensor.ndim > axes and len(tensor) == 1:
+        tensor = tensor[0]
+    return tensor
+
+
+def carried(
+    function: Callable[..., Tensor], tensors: Sequence[Tensor], batches: Sequence[torch.Size], axes: int
+) -> Tensor:
+    """`function` of `tensors` that broadcast against their `batches`, without a copy of what a batch shares.
+
+    It is applied to the entries' numbers, as matrices of size 1, and the entries are looked up afterwards.
+    """
+    first = tensors[0]
+    same = all(each is first or _same_constant(each, first) for each in tensors)
+    tables = [each.reshape(-1, *each.shape[each.ndim - axes :]) for each in tensors]
+    numbers, offset = [], 0
+    for tensor, table, batch in zip(tensors, tables, batches, strict=True):
+        own = torch.arange(offset, offset + len(table), device=first.device).view(tensor.shape[: tensor.ndim - axes])
+        numbers.append(own.expand(batch)[..., None, None])
+        offset += 0 if same else len(table)
+    index = held_once(function(*numbers)[..., 0, 0], 0)
+    if same and torch.equal(index, held_once(numbers[0][..., 0, 0], 0)):
+        return first
+    require_memory(
+        index.numel() * tables[0][0].nbytes, f"a copy for each of {index.numel()} channels of their coupling"
+    )
+    return (tables[0] if same else torch.cat(tables))[index]
+
+
+def _same_constant(a: Tensor, b: Tensor) -> bool:
+    return not (a.requires_grad or b.requires_grad) and a.dtype == b.dtype and torch.equal(a, b)
 
 
 B = TypeVar("B", bound=type[Batched])

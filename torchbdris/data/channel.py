@@ -1,32 +1,51 @@
-"""The three links of a BD-RIS channel."""
+"""The three links of a BD-RIS channel, and the coupling of its elements."""
 
+import copy
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchbdris.data.batched import Batched, collated
-from torchbdris.data.checks import Array, as_matrices, broadcast_batch
+from torchbdris.core.linalg import identity, inverted
+from torchbdris.core.surface import product
+from torchbdris.data.batched import Batched, carried, collated, held_once
+from torchbdris.data.checks import Array, as_hertz, as_matrices, broadcast_batch, check_impedance
+from torchbdris.data.coupling import check_coupling
+
+# What a batch may share, and how many axes each has beyond it.
+_SHARED = {"coupling": 2, "frequencies": 0}
 
 
 @collated
 class Channel(Batched):
-    """A batch of links `Heq = H + F Θ Gᴴ`.
+    """A batch of links `Heq = H + F Θ Gᴴ`, or with a coupling `S`, `Heq = H + F (I − ΘS)⁻¹ Θ Gᴴ`.
 
     Args:
         H: transmitter to receiver, `(..., Nr, Nt)`, or `None` if that link is blocked.
         F: surface to receiver, `(..., Nr, M)`.
         G: transmitter to surface, `(..., Nt, M)`. It enters conjugated and transposed.
+        coupling: `S`, the scattering matrix of the bare elements, `(..., M, M)`. It is passive and nearly symmetric.
+        frequencies: each channel's, in hertz, `(...)`. Lossy parts are tuned for them.
 
-    Tensors and arrays both work. The batch axes broadcast, and the widest precision among the three is kept.
+    Tensors and arrays both work. The batch axes broadcast, and the widest precision among the matrices is kept.
+    `coupling` and `frequencies` are held in the smallest shape that broadcasts against the batch.
     """
 
-    def __init__(self, H: Array | None, F: Array, G: Array) -> None:
-        devices = {link.device for link in (H, F, G) if isinstance(link, Tensor)}
-        if len(devices) > 1:
-            raise ValueError(f"H, F and G must be on one device; got {', '.join(sorted(map(str, devices)))}")
-        device = devices.pop() if devices else None
+    coupling: Tensor | None = None
+    frequencies: Tensor | None = None
+
+    def __init__(
+        self,
+        H: Array | None,
+        F: Array,
+        G: Array,
+        coupling: Array | None = None,
+        *,
+        frequencies: Array | float | str | None = None,
+    ) -> None:
+        device = _device(H, F, G, coupling)
         F = as_matrices(F, "F (surface to receiver)", device)
         G = as_matrices(G, "G (transmitter to surface)", device)
         size = (F.shape[-2], G.shape[-2])
@@ -36,9 +55,58 @@ class Channel(Batched):
                 "mismatched shapes: H, F and G must be (..., Nr, Nt), (..., Nr, M) and (..., Nt, M); "
                 f"got {tuple(H.shape)}, {tuple(F.shape)} and {tuple(G.shape)}"
             )
-        batch = broadcast_batch(H=H.shape[:-2], F=F.shape[:-2], G=G.shape[:-2])
-        dtype = torch.promote_types(H.dtype, torch.promote_types(F.dtype, G.dtype))
+        matrices = {"H": H, "F": F, "G": G}
+        if coupling is not None:
+            matrices["coupling"] = S = as_matrices(coupling, "the coupling", device)
+            if S.shape[-2:] != (F.shape[-1],) * 2:
+                raise ValueError(f"the coupling must be (..., M, M) with M={F.shape[-1]}; got shape {tuple(S.shape)}")
+        shapes = {name: matrix.shape[:-2] for name, matrix in matrices.items()}
+        if frequencies is not None:
+            hertz = as_hertz(frequencies, "frequencies", F.device)
+            self.frequencies, shapes["frequencies"] = held_once(hertz, 0), hertz.shape
+        batch = broadcast_batch(**shapes)
+        dtype = reduce(torch.promote_types, (matrix.dtype for matrix in matrices.values()))
         self.H, self.F, self.G = (link.to(dtype).expand(*batch, -1, -1) for link in (H, F, G))
+        if coupling is not None:
+            self.coupling = held_once(S, 2).to(dtype).contiguous()
+            check_coupling(self.coupling)
+
+    @classmethod
+    def from_impedances(
+        cls, Z_RT: Array | None, Z_RI: Array, Z_IT: Array, Z_II: Array, impedance: float | str = 50.0
+    ) -> Self:
+        """The link `(Z_RT − Z_RI (Z_II + Z)⁻¹ Z_IT) / 2Z₀`, where `Z = Z₀ (I + Θ)(I − Θ)⁻¹` loads the elements.
+
+        Args:
+            Z_RT: transmitter to receiver, in ohms, `(..., Nr, Nt)`, or `None` if that is zero.
+            Z_RI: surface to receiver, `(..., Nr, M)`.
+            Z_IT: transmitter to surface, `(..., M, Nt)`.
+            Z_II: the self and mutual impedances of the elements, `(..., M, M)`.
+            impedance: the reference `Z₀`, to which the antennas at both ends are matched.
+        """
+        given = {"Z_RT": Z_RT, "Z_RI": Z_RI, "Z_IT": Z_IT, "Z_II": Z_II}
+        Z0, device = check_impedance(impedance), _device(*given.values())
+        Z = {name: as_matrices(x, name, device) for name, x in given.items() if x is not None or name != "Z_RT"}
+        (nr, elements), nt = Z["Z_RI"].shape[-2:], Z["Z_IT"].shape[-1]
+        sizes = {"Z_RT": (nr, nt), "Z_RI": (nr, elements), "Z_IT": (elements, nt), "Z_II": (elements, elements)}
+        if any(matrix.shape[-2:] != sizes[name] for name, matrix in Z.items()):
+            raise ValueError(
+                "mismatched shapes: Z_RT, Z_RI, Z_IT and Z_II must be (..., Nr, Nt), (..., Nr, M), (..., M, Nt) and "
+                f"(..., M, M); got {', '.join(f'{name} {tuple(matrix.shape)}' for name, matrix in Z.items())}"
+            )
+        broadcast_batch(**{name: matrix.shape[:-2] for name, matrix in Z.items()})
+        dtype = reduce(torch.promote_types, (matrix.dtype for matrix in Z.values()))
+        *direct, to_receiver, from_transmitter, mutual = (matrix.to(torch.complex128) / Z0 for matrix in Z.values())
+        N = inverted(mutual + identity(mutual))
+        F = product(to_receiver, N)
+        H = (sum(direct) - product(F, from_transmitter)) / 2
+        return cls(*(x.to(dtype) for x in (H, F, product(N, from_transmitter).mH.resolve_conj(), identity(N) - 2 * N)))
+
+    def uncoupled(self) -> Self:
+        """The same `H`, `F` and `G` without the coupling: what a design sees that ignores it."""
+        channel = copy.copy(self)
+        channel.coupling = None
+        return channel
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -74,13 +142,43 @@ class Channel(Batched):
         channel.H, channel.F, channel.G = (function(*(getattr(part, name) for part in parts)) for name in "HFG")
         if not channel.H.numel():
             raise ValueError("the selection holds no channel")
+        for name, axes in _SHARED.items():
+            tensors = [tensor for part in parts if (tensor := getattr(part, name)) is not None]
+            if 0 < len(tensors) < len(parts):
+                raise ValueError(f"some of the channels have {name} and others have none, so they make no one batch")
+            if tensors:
+                setattr(channel, name, carried(function, tensors, [part.batch_shape for part in parts], axes))
+        return channel
+
+    def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
+        channel = copy.copy(self)
+        channel.H, channel.F, channel.G = map(function, (self.H, self.F, self.G))
+        channel.coupling = None if self.coupling is None else function(self.coupling)
+        channel.frequencies = None if self.frequencies is None else self.frequencies.to(channel.device, copy=True)
         return channel
 
     def __repr__(self) -> str:
         return (
             f"Channel(batch={tuple(self.batch_shape)}, Nr={self.rx_antennas}, Nt={self.tx_antennas}, "
-            f"M={self.elements}, {self.dtype}, {self.device})"
+            f"M={self.elements}, {'coupled, ' * (self.coupling is not None)}{self.dtype}, {self.device})"
         )
+
+
+def _device(*arrays: Any) -> torch.device | None:
+    devices = {array.device for array in arrays if isinstance(array, Tensor)}
+    if len(devices) > 1:
+        raise ValueError(f"a channel's matrices must be on one device; got {', '.join(sorted(map(str, devices)))}")
+    return devices.pop() if devices else None
+
+
+def matrices_of(channel: Channel) -> list[Tensor]:
+    """All that a rate can be differentiated in."""
+    return [channel.H, channel.F, channel.G, *([] if channel.coupling is None else [channel.coupling])]
+
+
+def with_links(channel: Channel, H: Tensor, F: Tensor, G: Tensor) -> Channel:
+    """Other links on the same elements, at the same frequencies."""
+    return Channel(H, F, G, channel.coupling, frequencies=channel.frequencies)
 
 
 def flatten(channel: Channel, shared: bool = False) -> Channel:

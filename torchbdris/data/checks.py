@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import unwrapped
-from torchbdris.data.units import quantity, watts
+from torchbdris.data.units import hertz, quantity, watts
 
 Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Power: TypeAlias = Array | float | str
@@ -58,6 +58,21 @@ def in_realisation(index: Sequence[int]) -> str:
     if not index:
         return ""
     return f" in realisation {index[0] if len(index) == 1 else tuple(index)} (counted from 0)"
+
+
+def worst(errors: Tensor) -> tuple[float, str]:
+    """The largest of `errors` `(...)`, and where it is. NaN counts as the largest."""
+    errors = errors.detach().nan_to_num(torch.inf, torch.inf)
+    index = [int(each) for each in torch.unravel_index(errors.argmax(), errors.shape)] if errors.numel() > 1 else []
+    return errors.max().item(), in_realisation(index)
+
+
+def as_hertz(value: Any, name: str, device: torch.device) -> Tensor:
+    """Frequencies in double precision, from numbers or from text with a unit."""
+    tensor = as_tensor(read_each(value, partial(hertz, name=name)), name).detach()
+    if tensor.is_complex() or not tensor.numel() or not ((tensor > 0) & tensor.isfinite()).all():
+        raise ValueError(f"{name} must be positive and finite, in hertz or with a unit such as 2.4GHz; got {value!r}")
+    return tensor.to(device, torch.float64)
 
 
 def as_watts(value: Power, name: str, device: torch.device, *, positive: bool = False) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchbdris.core.autodiff import constant
 from torchbdris.core.linalg import identity
 from torchbdris.core.surface import diagonal_blocks
-from torchbdris.data.checks import in_realisation
+from torchbdris.data.checks import worst
 from torchbdris.data.surface import Surface, distinct
 
 # Some hundred roundings in single precision, as `matrix_exp` or an inverse leaves. It adds 3e-4 bit to a stream.
@@ -17,13 +17,6 @@ def rounding(tensor: Tensor) -> float:
     """The relative error to allow. Numbers that were widened from single precision count as single."""
     values = distinct(tensor)
     return SINGLE if (values.to(torch.complex64) == values).all() else _DOUBLE
-
-
-def worst(errors: Tensor) -> tuple[float, str]:
-    """The largest of `errors` `(...)`, and where it is. NaN counts as the largest."""
-    errors = errors.detach().nan_to_num(torch.inf, torch.inf)
-    index = [int(each) for each in torch.unravel_index(errors.argmax(), errors.shape)] if errors.numel() > 1 else []
-    return errors.max().item(), in_realisation(index)
 
 
 def check_passive(surface: Surface, slack: float = 0.0) -> None:

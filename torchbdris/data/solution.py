@@ -144,7 +144,7 @@ class Solution(Batched, Scored):
         return stored_surface(self) if unchanged else Surface.of(theta)
 
     def equivalent(self, channel: Channel) -> Tensor:
-        """`H + F Θ Gᴴ` for any channel with as many elements, `(..., Nr, Nt)`, without forming `theta`.
+        """`H + F Θ Gᴴ` for any channel with as many elements, through its coupling if it has one, `(..., Nr, Nt)`.
 
         If the surface was solved for several subcarriers or samples, it serves the channel's whole last batch axis.
         """

@@ -1,12 +1,13 @@
 """A batch of surfaces, in factored form or as the matrices that users pass in."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbdris.core import surface, trees
+from torchbdris.core import coupling, surface, trees
 from torchbdris.core.autodiff import unwrapped
 from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel
@@ -80,17 +81,32 @@ class Surface(NamedTuple):
             return surface.product(self.dense().to(columns.dtype), columns)
         return surface.scatter(self.factor, columns, self.core)
 
+    def outgoing(self, S: Tensor, columns: Tensor) -> Tensor:
+        """`(I − ΘS)⁻¹ Θ columns`, in double precision."""
+        wide = trees.each(lambda x: x.to(torch.complex128), self)
+        batch, S = broadcast_batch(surface=self.batch_shape, coupling=S.shape[:-2]), S.to(torch.complex128)
+        what = f"putting surfaces into a batch of shape {batch} with a coupling"
+        if wide.factor is not None and wide.factor.shape[-3] == 1 and 3 * wide.factor.shape[-1] < self.elements:
+            require_memory(12 * math.prod(batch) * wide.factor.shape[-2:].numel() * COMPLEX_BYTES, what)
+            return coupling.outgoing_from_factor(wide.factor, wide.core, S, columns)
+        require_memory(3 * math.prod(batch) * self.elements**2 * COMPLEX_BYTES, what)
+        return coupling.outgoing(wide.dense(), S, columns)
+
     def equivalent(self, channel: Channel) -> Tensor:
-        """`H + F Θ Gᴴ`, in double precision."""
+        """`H + F Θ Gᴴ`, or `H + F (I − ΘS)⁻¹ Θ Gᴴ`, in double precision."""
         batch = broadcast_batch(surface=self.batch_shape, channel=channel.batch_shape)
         entries = torch.Size(batch).numel() * (channel.elements + channel.rx_antennas) * channel.tx_antennas
         require_memory(entries * COMPLEX_BYTES, f"putting surfaces into a batch of shape {batch}")
         H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
         V, core = compact = self.compact()
-        if V is not None:
-            return (H + surface.reflected(V, F, G, core)).expand(*batch, -1, -1)
-        require_memory(compact.leading.numel() * COMPLEX_BYTES, f"surfaces of shape {tuple(self.dense().shape)}")
-        return (H + surface.product(F, compact.scatter(G.mH))).expand(*batch, -1, -1)
+        if channel.coupling is not None:
+            reflected = surface.product(F, compact.outgoing(channel.coupling, G.mH))
+        elif V is not None:
+            reflected = surface.reflected(V, F, G, core)
+        else:
+            require_memory(compact.leading.numel() * COMPLEX_BYTES, f"surfaces of shape {tuple(self.dense().shape)}")
+            reflected = surface.product(F, compact.scatter(G.mH))
+        return (H + reflected).expand(*batch, -1, -1)
 
     def dense(self) -> Tensor:
         """`Θ`, `(..., M, M)`."""

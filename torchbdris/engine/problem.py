@@ -12,8 +12,9 @@ from torchbdris.core import trees
 from torchbdris.core.autodiff import require_reverse_mode, unwrapped
 from torchbdris.core.linalg import identity, polar
 from torchbdris.data.batched import in_precision
-from torchbdris.data.channel import Channel
+from torchbdris.data.channel import Channel, matrices_of
 from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_batch
+from torchbdris.data.coupling import check_coupling
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, spans
 from torchbdris.data.surface import Surface, blocks_of, nearest
@@ -41,13 +42,17 @@ class Terms(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """Along one batch axis. Where the objective shares a surface, the links have that axis next."""
+    """Along one batch axis. Where the objective shares a surface, the links have that axis next.
+
+    `coupling` has a second axis in any case, of length 1 unless it differs among the channels that share a surface.
+    """
 
     H: Tensor
     F: Tensor
     G: Tensor
     terms: Terms
     start: Start | None
+    coupling: Tensor | None
 
 
 @dataclass
@@ -60,7 +65,13 @@ class Problem:
 
     @property
     def needs_gradient(self) -> bool:
-        return torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self.inputs[:4]))
+        return torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self.inputs._replace(start=None)))
+
+    @property
+    def coupled(self) -> bool:
+        """Whether a method meets the coupling. One fully connected surface on one `S` reduces to an uncoupled one."""
+        S = self.inputs.coupling
+        return S is not None and (self.group_size < S.shape[-1] or S.shape[1] > 1)
 
 
 def transmitter_entries(objective: Objective, shape: Sequence[int], copies: int) -> int:
@@ -82,7 +93,9 @@ class Layout:
     def __init__(self, channel: Channel, power: Power, noise: Power, objective: Objective) -> None:
         self._power = as_watts(power, "power", channel.device)
         self._noise = as_watts(noise, "noise", channel.device, positive=True)
-        require_reverse_mode(channel.H, channel.F, channel.G, self._power, self._noise)
+        require_reverse_mode(*matrices_of(channel), self._power, self._noise)
+        if channel.coupling is not None:
+            check_coupling(channel.coupling)  # It may have been rounded, or trained, since the channel was made.
         objective.check(channel)
         if objective.shared and not channel.batch_shape:
             raise ValueError(
@@ -108,6 +121,14 @@ class Layout:
         shape = (*self.samples * per_sample, *tensor.shape[tensor.ndim - axes :])
         tensor = tensor.expand((*self.batch, *shape))
         return tensor if len(self.batch) == 1 else tensor.reshape(math.prod(self.batch), *shape)
+
+    def by_sample(self, tensor: Tensor, axes: int, what: str) -> Tensor:
+        """`flat`, with a second axis for the samples. It has length 1 if they share `tensor`, or if there are none."""
+        if not self.samples or tensor.ndim == axes:
+            tensor = tensor.unsqueeze(-axes - 1)
+        if tensor.shape[: -axes - 1].numel() > 1:
+            require_memory(math.prod(self.batch) * tensor.shape[-axes - 1 :].numel() * COMPLEX_BYTES, what)
+        return self.flat(tensor, axes + 1, per_sample=False)
 
     def terms(self) -> Terms:
         """Call this once the batch is whole. It refuses a batch whose links or results pass the memory limit."""
@@ -145,7 +166,14 @@ def pose(
         precoder = precoder_of(start, layout)
         warm = Start(trees.each(lambda x: layout.flat(x, 3, per_sample=False), feasible), precoder)
     H, F, G = (layout.flat(link, 2) for link in (channel.H, channel.F, channel.G))
-    return Problem(layout.batch, Inputs(H, F, G, terms, warm), group_size, objective, reciprocal)
+    S = None if channel.coupling is None else layout.by_sample(channel.coupling, 2, "a coupling for each channel")
+    return Problem(layout.batch, Inputs(H, F, G, terms, warm, S), group_size, objective, reciprocal)
+
+
+def coupling_of(inputs: Inputs) -> Tensor | None:
+    """In double precision, and with a batch axis of length 1 if all the channels share it."""
+    S = inputs.coupling
+    return None if S is None else (S if S.stride(0) else S[:1]).to(torch.complex128)
 
 
 def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:

@@ -1,4 +1,4 @@
-"""The path that every method and model takes: reduce, scale, optimise, assemble."""
+"""The path that every method and model takes: frame, optimise, score."""
 
 import math
 from collections.abc import Callable
@@ -11,13 +11,11 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, first_order, transforms
 from torchbdris.core.capacity import amplitude
-from torchbdris.core.linalg import TINY, polar
-from torchbdris.core.link import FreeLink, Link
-from torchbdris.core.reduction import reduce
-from torchbdris.core.takagi import project
+from torchbdris.core.linalg import TINY
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, extended, join
 from torchbdris.engine.design import Design, Outcome
+from torchbdris.engine.frame import framed
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Inputs, Problem, Terms, transmitter_entries
 from torchbdris.engine.progress import showing
@@ -28,6 +26,8 @@ Optimise = Callable[[Design], Outcome]
 
 # Roughly how many copies of its ports a method holds for one channel, and a layer keeps for the backward pass.
 _SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
+# And how many of a coupling matrix, for each candidate.
+_DENSE_COPIES = 6
 
 
 def run(
@@ -53,9 +53,14 @@ def run(
     """
     H, F = problem.inputs[:2]
     antennas, elements = math.prod(H.shape[1:-2]) * sum(H.shape[-2:]), F.shape[-1]
+    literal = literal or problem.coupled
     rank = problem.group_size if literal else min(problem.group_size, antennas)
     work = copies * (elements // problem.group_size) * rank * (antennas + rank)
     entries = elements * antennas + (_SCRATCH_COPIES + layers) * work
+    if (S := problem.inputs.coupling) is not None:
+        dense = problem.coupled or problem.inputs.start is not None or S.stride(0) > 0
+        entries += _DENSE_COPIES * S[0].numel() * (starts if problem.coupled else 1) if dense else 4 * entries
+        work += copies * S[0].numel() * problem.coupled
     entries += transmitter_entries(problem.objective, H.shape[1:], starts)
     require_memory(entries * COMPLEX_BYTES, f"solving one channel for {problem.objective}")
     recorded = problem.needs_gradient or (gradient == "all" and torch.is_grad_enabled()) or bool(transforms())
@@ -93,35 +98,14 @@ def unrecorded(optimise: Optimise, work: int, design: Design) -> Outcome:
 
 
 def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: Gradient, literal: bool) -> Solution:
-    # Every rate is computed in double precision: at high SNR, single precision cannot resolve the weak streams.
-    F, G, start, objective = inputs.F.flatten(1, -2), inputs.G.flatten(1, -2), inputs.start, problem.objective
-    receive, transmit, terms = F.shape[1], G.shape[1], inputs.terms
-    columns = torch.cat([F, G], 1).to(torch.complex128).mT
-    columns[..., receive:].imag.neg_()  # Now [Fᵀ | Gᴴ].
-    if start is not None:
-        # With these columns added, the start maps the reduced space onto itself, and so keeps its rate.
-        columns = torch.cat([columns, start.surface.scatter(columns).conj()], -1)
-    coordinates, lift = reduce(columns.unflatten(1, (-1, problem.group_size)), literal=literal)
-
-    gain = amplitude(terms.power / terms.noise)
-    H = inputs.H.to(torch.complex128) * gain
-    rows = gain.expand(*H.shape[:-1], 1).reshape(-1, 1, 1, receive) if objective.shared else gain.unsqueeze(1)
-    At = coordinates[..., :receive] * rows
-    Bt = coordinates[..., receive : receive + transmit]
-    link, X = Link.at_identity(H, At, Bt), None
-    if start is not None:
-        basis = lift(link.Q).conj()
-        seen = basis.mT @ start.surface.scatter(basis.flatten(1, 2)).view(basis.shape)
-        link = link.turned(project(seen)) if problem.reciprocal else FreeLink.of(link, polar(seen))
-        X = resumed(objective, link.equivalent(), start.precoder, terms)
-
-    outcome = optimise(Design(link, X, terms.tensors))
-    Q, twist, dtype = outcome.Q, outcome.twist, inputs.H.dtype
+    objective, terms, dtype = problem.objective, inputs.terms, inputs.H.dtype
+    frame = framed(problem, inputs, literal)
+    X = None if inputs.start is None else resumed(objective, frame.start.equivalent(), inputs.start.precoder, terms)
+    outcome = optimise(Design(frame.start, X, terms.tensors))
     # Of what the method found, only the surface and the variables are taken. The link is formed again from those.
-    link = Link.at_identity(H, Q.mT @ At, Q.mT @ Bt if twist is None else twist @ Q.mT @ Bt)
-    final = Design(link if twist is None else FreeLink.of(link), outcome.X, terms.tensors)
-    solution = score(objective, final, terms, outcome, gradient, dtype)
-    solution._factor = partial(_form_factor, lift, Q, dtype, gradient == "all")
+    link, factor, twist = frame.finished(outcome.Q, outcome.twist)
+    solution = score(objective, Design(link, outcome.X, terms.tensors), terms, outcome, gradient, dtype)
+    solution._factor = partial(_form_factor, factor, dtype, gradient == "all")
     solution.twist = None if twist is None else twist.to(dtype)
     return solution
 
@@ -140,6 +124,6 @@ def resumed(objective: Objective, Heq: Tensor, W: Tensor | None, terms: Terms) -
     return trees.choose(ours_wins, X, theirs)
 
 
-def _form_factor(lift: Callable[[Tensor], Tensor], Q: Tensor, dtype: torch.dtype, differentiable: bool) -> Tensor:
-    factor = lift(Q).to(dtype)
+def _form_factor(form: Callable[[], Tensor], dtype: torch.dtype, differentiable: bool) -> Tensor:
+    factor = form().to(dtype)
     return first_order(factor) if differentiable and factor.requires_grad else factor.detach()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised
 from torchbdris.core.paths import strongest_path
-from torchbdris.data.channel import Channel
+from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
@@ -87,7 +87,8 @@ class DenoisingSolver(UnrolledSolver):
         share = share.view(-1, 1, 1)
         direct, surface = (8 * share[:, None] * (gains / 2).tanh()).exp().unbind(1)
         F, G = (_weighed(link, share, weights) for link, weights in zip(links, own, strict=True))
-        return Channel(*(x.view(*batch, *x.shape[1:]) for x in (H * ((1 - share) * direct), F * surface, G)))
+        H, F = H * ((1 - share) * direct), F * surface
+        return with_links(channel, *(x.view(*batch, *x.shape[1:]) for x in (H, F, G)))
 
 
 def _split(link: Tensor, share: Tensor) -> _Split:

@@ -35,6 +35,8 @@ class RobustSolver(Configurator):
     def _ascend(self, design: Design, objective: Objective, warm: bool) -> Outcome:
         if objective.shared:
             raise ValueError(f"RobustSolver cleans one channel for each surface, and cannot serve {objective}")
+        if design.link.bare is not None:
+            raise ValueError("RobustSolver cleans an uncoupled link, and cannot serve a coupled channel with groups")
         return super()._ascend(design._replace(link=self._cleaned(design.link)), objective, warm)
 
     def _iterate(self, link: Link, uniform: bool, warm: bool) -> Iterates:

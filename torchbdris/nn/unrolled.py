@@ -111,12 +111,13 @@ class UnrolledSolver(nn.Module):
         return iterates
 
     def _optimise(self, design: Design, objective: Objective, warm: bool) -> Outcome:
-        if type(objective) is not Capacity:
+        # Among resonances, fixed steps overshoot. Those for any objective are undone if they do.
+        if type(objective) is not Capacity or design.link.bare is not None:
             own = type(self)._iterate is not UnrolledSolver._iterate and type(self)._ascend is UnrolledSolver._ascend
             if own or self.algorithm == "mm":
                 raise ValueError(
                     f"{type(self).__name__}(algorithm={self.algorithm!r}) maximises the capacity only, and cannot "
-                    f"serve {objective}"
+                    f"serve {objective if design.link.bare is None else 'a coupled channel with groups'}"
                 )
             return self._ascend(design, objective, warm)
         links, rates = self._iterate(design.link, objective.uniform, warm)

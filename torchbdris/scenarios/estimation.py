@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.paths import strongest_path
-from torchbdris.data.channel import Channel, check_channel
+from torchbdris.data.channel import Channel, check_channel, with_links
 from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_number, read_each
 from torchbdris.data.units import ratio
 
@@ -26,7 +26,10 @@ def check_error(error: float | Array, channel: Channel) -> Tensor:
 
 
 def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequence[int] = 0) -> Channel:
-    """Each link plus white Gaussian error, whose variance is `error` `(...)` times the link's mean entry power."""
+    """Each link plus white Gaussian error, whose variance is `error` `(...)` times the link's mean entry power.
+
+    A coupling is kept as it is.
+    """
     multiple = check_error(error, channel)
     rng = np.random.default_rng(seed)
 
@@ -35,7 +38,7 @@ def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequen
         unit = torch.view_as_complex(torch.from_numpy(rng.standard_normal((*link.shape, 2)))).to(link.device)
         return link + ((variance / 2).sqrt()[..., None, None] * unit).to(link.dtype)
 
-    return Channel(estimate(channel.H), estimate(channel.F), estimate(channel.G))
+    return with_links(channel, estimate(channel.H), estimate(channel.F), estimate(channel.G))
 
 
 def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor: float | str = 3.0) -> Channel:
@@ -52,4 +55,4 @@ def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor
         rest = link if scattered == 1 else link - strongest_path(link)
         return (link - rest * (multiple / (scattered + multiple + TINY))).to(estimate.dtype)
 
-    return Channel(cleaned(estimate.H, 1), cleaned(estimate.F, scattered), cleaned(estimate.G, scattered))
+    return with_links(estimate, cleaned(estimate.H, 1), cleaned(estimate.F, scattered), cleaned(estimate.G, scattered))

@@ -12,8 +12,8 @@ from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import Array, Power, as_matrices, as_watts
-from torchbdris.data.feasibility import check_passive, rounding, worst
+from torchbdris.data.checks import Array, Power, as_matrices, as_watts, worst
+from torchbdris.data.feasibility import check_passive, rounding
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution, spans, surface_fields, tensors_of
 from torchbdris.data.surface import Surface

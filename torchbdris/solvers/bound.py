@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import constant
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, rate_and_weights
+from torchbdris.core.coupling import Decoupling
 from torchbdris.core.linalg import TINY, eigh, energy, identity, left_divide
 from torchbdris.core.manifold import hermitian
-from torchbdris.data.channel import Channel, check_channel
+from torchbdris.data.channel import Channel, check_channel, matrices_of
 from torchbdris.data.checks import Power, check_group_size, check_integer
+from torchbdris.data.coupling import check_coupling
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import pose
@@ -73,6 +75,12 @@ def upper_bound(
     """
     size = check_group_size(group_size, check_channel(channel).elements)
     check_integer(max_iterations, "max_iterations", 0)
+    if channel.coupling is not None:
+        # A fully connected surface reduces exactly, and can do all that groups can.
+        check_coupling(channel.coupling)
+        H, F, G, S = matrices_of(channel.detach().to(torch.complex128))
+        uncoupled = Channel(*Decoupling.of(S, symmetric=False).links(H, F, G))
+        return _rounded_up(upper_bound(uncoupled, power, noise, max_iterations=max_iterations), channel.dtype)
     problem = pose(channel, power, noise, size, Capacity())
     work = channel.elements // size * (channel.rx_antennas**2 + channel.tx_antennas**2)
     entries = 8 * work + 4 * channel.elements * (channel.rx_antennas + channel.tx_antennas)
@@ -86,8 +94,12 @@ def upper_bound(
 
         return torch.cat(map_batch(job, len(H), 4 * work, entries, H.device)).clone()
 
-    bound = constant(bounds, *problem.inputs[:3], *problem.inputs.terms[:2]).reshape(problem.batch)
-    rounded = bound.to(channel.dtype.to_real())
+    bound = constant(bounds, *problem.inputs[:3], *problem.inputs.terms[:2])
+    return _rounded_up(bound.reshape(problem.batch), channel.dtype)
+
+
+def _rounded_up(bound: Tensor, dtype: torch.dtype) -> Tensor:
+    rounded = bound.to(dtype.to_real())
     return torch.where(rounded < bound, rounded.nextafter(torch.full_like(rounded, math.inf)), rounded)
 
 

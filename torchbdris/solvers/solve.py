@@ -48,6 +48,7 @@ class Method(NamedTuple):
         diagonal: whether the method makes diagonal surfaces only.
         gradient_tolerance: the default tolerance when the rate will be differentiated. Its gradient is off by about
             the square root of the gap that the method leaves.
+        linear: whether it relies on `Heq` being linear in `Θ`, which under a coupling holds only after the reduction.
         kind: `"capacity"` for `function(link, uniform) -> Outcome`, which serves that objective alone. The others serve
             any: `"general"` for `function(design, objective, cull) -> Outcome`, and `"surface"` for
             `function(link) -> Link`, after which the transmitter is optimised.
@@ -59,14 +60,15 @@ class Method(NamedTuple):
     diagonal: bool = False
     gradient_tolerance: float | None = None
     kind: Literal["capacity", "general", "surface"] = "capacity"
+    linear: bool = False
 
 
 METHODS = {
     "fast": Method(fast, start="relaxed", gradient_tolerance=1e-13, kind="general"),
     "mm": Method(mm, start="low_complexity"),
-    "phase_sweep": Method(phase_sweep, start="low_complexity"),
-    "elementwise": Method(elementwise, start="low_complexity", diagonal=True),
-    "low_complexity": Method(low_complexity, kind="surface"),
+    "phase_sweep": Method(phase_sweep, start="low_complexity", linear=True),
+    "elementwise": Method(elementwise, start="low_complexity", diagonal=True, linear=True),
+    "low_complexity": Method(low_complexity, kind="surface", linear=True),
     "random": Method(random_phases, diagonal=True, kind="surface"),
     "none": Method(no_surface, diagonal=True, kind="surface"),
 }
@@ -90,7 +92,7 @@ def solve(
     """Find the symmetric unitary `Θ` and the transmitter that maximise an objective of `Heq = H + F Θ Gᴴ`.
 
     Args:
-        channel: the links, with any batch axes.
+        channel: the links, with any batch axes. If it has a coupling `S`, then `Heq = H + F (I − ΘS)⁻¹ Θ Gᴴ`.
         power: in watts, or as text such as `"20dBm"`. Broadcasts against the batch.
         noise: the noise power per receive antenna, likewise.
         objective: one of `tb.objectives`. By default the capacity, `log2 det(I + Heq R Heqᴴ / noise)`.
@@ -125,7 +127,13 @@ def solve(
     settings = _settings(method, _defaults(entry), options)
     start: str | Scored | Array | None = settings.pop("start", None)
     group_size = 1 if entry.diagonal else check_group_size(group_size, channel.elements)
+    channel = channel.uncoupled() if entry.function is no_surface else channel  # Nothing is there to couple with.
     problem = pose(channel, power, noise, group_size, objective, None if isinstance(start, str) else start, reciprocal)
+    if problem.coupled and entry.linear:
+        raise ValueError(
+            f"method {method!r} cannot serve a coupled channel, except with one fully connected surface on one S. "
+            "Use method 'fast'; or to ignore the coupling, solve channel.uncoupled() and tb.assess the result"
+        )
     config |= {"group_size": group_size, "reciprocal": reciprocal}
     if isinstance(start, Scored):
         warn_if_moved(start._surface, group_size, reciprocal, "so the result may be below the start's own value")
@@ -146,7 +154,7 @@ def solve(
     general = entry.kind == "general"
 
     def search_for(objective: Objective, name: str | None, cold: bool) -> Search:
-        schedule = race_for(objective, problem.inputs.H.shape[1:], channel.elements, problem.group_size)
+        schedule = race_for(objective, problem.inputs.H.shape[1:], channel.elements, group_size, problem.coupled)
         if not (cold and general and starts is None):
             schedule = {0: starts or (entry.crowded_starts if cold and schedule[0] > 1 else 1)}
         floor = search_for(form_of(objective._floor), name, cold) if objective._floor and cold and starts != 1 else None

@@ -39,7 +39,7 @@ class Task(NamedTuple):
     def arguments(self) -> tuple[Channel, Power, float]:
         """Copies, so that a model that works in place cannot change what it is scored on."""
         power = self.power.clone() if isinstance(self.power, Tensor) else self.power
-        return self.seen._mapped(Tensor.clone), power, self.noise
+        return self.seen._converted(Tensor.clone), power, self.noise
 
 
 def unwrapped(model: nn.Module) -> nn.Module:

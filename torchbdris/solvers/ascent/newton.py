@@ -24,7 +24,7 @@ _MOST_UNKNOWNS, _MOST_ANTENNAS = 36, 8
 def suits_newton(design: Design) -> bool:
     _, groups, rank, _ = design.link.ports.shape
     few = groups * rank * (rank + 1) // 2 <= _MOST_UNKNOWNS and sum(design.link.widths) <= _MOST_ANTENNAS
-    return few and design.link.twist is None
+    return few and design.link.twist is None and design.link.bare is None
 
 
 class _Model(NamedTuple):

@@ -25,7 +25,8 @@ _AGREEMENT, _LOWEST_RATE = 3e-4, 1e-3
 
 def suits(design: Design, tolerance: float) -> bool:
     link = design.link
-    return link.ports.shape[2] >= _SMALLEST_BLOCK and link.twist is None and tolerance >= _FINEST_TOLERANCE
+    plain = link.twist is None and link.bare is None
+    return link.ports.shape[2] >= _SMALLEST_BLOCK and plain and tolerance >= _FINEST_TOLERANCE
 
 
 class _Single(JointLandscape):

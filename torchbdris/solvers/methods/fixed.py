@@ -7,7 +7,7 @@ import torch
 from torchbdris.core import trees
 from torchbdris.core.autodiff import transforms
 from torchbdris.core.surface import block_diagonal
-from torchbdris.data.channel import Channel
+from torchbdris.data.channel import Channel, matrices_of
 from torchbdris.data.checks import Array, Power, check_group_size
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution
@@ -44,7 +44,7 @@ def on_fixed_surface(
         surface = surface._replace(core=twist.expand(*surface.leading.shape[:-2], rank, rank))
     surface = surface.spanning() if objective.shared else surface
     # As with every method, only the rates have a gradient, and only if the problem has.
-    inputs = (channel.H, channel.F, channel.G, power, noise, *objective.tensors)
+    inputs = (*matrices_of(channel), power, noise, *objective.tensors)
     recorded = bool(transforms()) or any(getattr(each, "requires_grad", False) for each in inputs)
     with torch.set_grad_enabled(recorded and torch.is_grad_enabled()):
         scored = assess_quietly(channel, power, noise, surface, objective, origin=start)

@@ -51,7 +51,7 @@ class Search:
 
     def __call__(self, design: Design, *rivals: Design) -> Outcome:
         """`rivals` are further starts beside a warm one."""
-        if not (self.reciprocal and design.link.shared and self.start is not None):
+        if not (self.reciprocal and design.link.shared and self.start is not None and design.link.bare is None):
             return self._floored(design, *rivals)
         smaller, lifted = compressed(design.link)
         outcome = self._floored(design._replace(link=smaller))

@@ -1,0 +1,112 @@
+"""Mutual coupling. With `S` the scattering matrix of the bare elements, a surface acts as `K = (I − ΘS)⁻¹ Θ`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.linalg import identity, inverse_root, inverted, left_divide, polar
+from torchbdris.core.surface import low_rank, product, scatter
+
+
+def symmetric_part(S: Tensor) -> Tensor:
+    return (S + S.mT) / 2
+
+
+def outgoing(theta: Tensor, S: Tensor, columns: Tensor) -> Tensor:
+    """`K columns`."""
+    return _divided(identity(S) - product(theta, S), product(theta, columns))
+
+
+def outgoing_from_factor(V: Tensor, twist: Tensor | None, S: Tensor, columns: Tensor) -> Tensor:
+    """The same for one group of low rank, `Θ = I + LRᵀ`, by Woodbury's identity around `I − S`."""
+    L, R = (each.squeeze(-3) for each in low_rank(V, twist))
+    N = inverted(identity(S) - S)
+    unloaded, U, back = product(N, scatter(V, columns, twist)), product(N, L), product(R.mT, S)
+    return unloaded + product(U, _divided(identity(U) - product(back, U), product(back, unloaded)))
+
+
+def _divided(A: Tensor, B: Tensor) -> Tensor:
+    """`A⁻¹B`, with one factorisation for all the `B` that share an `A`."""
+    if A.shape[:-2] != B.shape[:-2]:
+        return product(inverted(A), B)
+    return left_divide(A, B)
+
+
+class Decoupling(NamedTuple):
+    """As `Θ` runs over all the unitary matrices, `K = RRᴴSᴴ + R Θ̄ R'` does so with another one, `Θ̄`.
+
+    Here `RRᴴ = (I − SᴴS)⁻¹` and `R'ᴴR' = (I − SSᴴ)⁻¹`. The same holds for all the passive matrices, and if `S` is
+    symmetric, so that `R' = Rᵀ`, for the symmetric ones. Triangular roots have a derivative also at `S = 0`.
+    """
+
+    S: Tensor
+    left: Tensor
+    right: Tensor
+
+    @classmethod
+    def of(cls, S: Tensor, symmetric: bool = True) -> "Decoupling":
+        left = inverse_root(identity(S) - S.mH @ S)[0].mH
+        return cls(S, left, left.mT if symmetric else cls.of(S.mT).right)
+
+    def links(self, H: Tensor, F: Tensor, G: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The uncoupled link that `Θ̄` sees."""
+        F = product(F, self.left)
+        return H + F @ product(G, self.S @ self.left).mH, F, product(G, self.right.mH)
+
+    def inward(self, theta: Tensor) -> Tensor:
+        """`Θ̄` for `Θ`."""
+        K = outgoing(theta, self.S, identity(theta).expand_as(theta))
+        return product(product(inverted(self.left), K - self.left @ (self.S @ self.left).mH), inverted(self.right))
+
+    def outward(self, V: Tensor, twist: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The factor and the twist of a `Θ` for those of `Θ̄`, without their axis of groups. `S` is symmetric.
+
+        Where `Θ̄` takes `x` to `y`, `Θ` takes `R*(x + C*y)` to `R(y + Cx)`, with `C = RᴴSᴴR⁻ᵀ`. For `x = V*` and `y = V`
+        the two are conjugates, so the second has a real Gram matrix, and any real basis of it is a factor.
+        """
+        R, mirror = self.left, self.left @ (self.S @ self.left).mH @ inverted(self.right)
+        if twist is None:
+            waves = product(R, V) + product(mirror, V.conj())
+            # Householder's method, since the Gram matrix of a strongly coupled surface loses too many digits.
+            return torch.complex(*torch.linalg.qr(torch.cat([waves.real, waves.imag], -2)).Q.chunk(2, -2)), None
+        y = V @ twist
+        leaving = product(R, y) + product(mirror, V.conj())
+        arriving = (product(R, V) + product(mirror, y.conj())).conj()
+        basis = torch.linalg.qr(torch.cat([leaving, arriving.conj()], -1).detach()).Q
+        arriving, triangle = torch.linalg.qr(basis.mT @ arriving)
+        leaving = torch.linalg.solve_triangular(triangle, basis.mH @ leaving, upper=True, left=False)
+        return basis, polar(leaving @ arriving.mH)
+
+
+class Bare(NamedTuple):
+    """A coupled link before any surface, for K channels that share one, or K = 1. `S` is symmetric.
+
+    Attributes:
+        direct: `H`, as in a `Link`.
+        columns: `[Fᵀ | Gᴴ]`, `(N, K, M, Nr + Nt)`.
+        S: `(N, K or 1, M, M)`.
+    """
+
+    direct: Tensor
+    columns: Tensor
+    S: Tensor
+
+    def around(self, theta: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """`H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`."""
+        A, nr = theta.mH[:, None] - self.S, self.direct.shape[-2]
+        if symmetric:
+            left, right = for_each_sample(left_divide, A, self.columns).tensor_split([nr], -1)
+        else:
+            sides = self.columns.tensor_split([nr], -1)
+            left, right = (for_each_sample(left_divide, *pair) for pair in zip((A.mT, A), sides, strict=True))
+        return self.direct - (left.mT @ product(self.S, right)).view_as(self.direct), left, right
+
+
+def for_each_sample(solve: Callable[[Tensor, Tensor], Tensor], system: Tensor, columns: Tensor) -> Tensor:
+    """`solve(system, columns)` for columns `(N, K, M, n)`. A `system` that all K share gets them side by side."""
+    if system.shape[1] == columns.shape[1]:
+        return solve(system, columns)
+    solved = solve(system, columns.transpose(1, 2).flatten(2)[:, None])
+    return solved[:, 0].unflatten(2, (columns.shape[1], -1)).transpose(1, 2)
