@@ -25,19 +25,20 @@ RACES: dict[str, Schedule] = {
     "short": {0: 16, 5: 8, 10: 4, 18: 2, 32: 1},
     "usual": {0: 24, 4: 12, 8: 6, 16: 3, 30: 2, 40: 1},
     "long": {0: 32, 10: 16, 18: 8, 32: 4},
-    "coupled": {0: 32, 15: 16, 30: 8, 50: 4, 80: 2},
+    "coupled": {0: 64, 14: 32, 26: 16, 40: 8, 60: 4, 90: 1},
+    "coupled and costly": {0: 24, 12: 12, 24: 6, 40: 3, 60: 1},
 }
 # In the entries that a step moves: up to where starts are cheap, and from where they cost more than they find.
-_CHEAP, _COSTLY, _COSTLY_SHARED = 2**9, 2**10, 2**13
+_CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11
 # A start is ranked by its value, plus what it gained in the last so many iterations.
 _PACE = 2
 
 
 def race_for(objective: Objective, shape: Sequence[int], elements: int, group_size: int, coupled: bool) -> Schedule:
     """The race for an `Heq` of this `shape`."""
-    if coupled:
-        return RACES["coupled"]
     *samples, nr, nt = shape
+    if coupled:
+        return RACES["coupled and costly" if math.prod(samples) * elements**2 > _COSTLY_COUPLED else "coupled"]
     columns = math.prod(samples) * (nr + nt)
     groups, rank = elements // group_size, min(group_size, columns)
     entries = groups * rank * (columns + rank)

@@ -18,7 +18,7 @@ from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.starts.compression import compressed
 from torchbdris.solvers.starts.floor import from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
-from torchbdris.solvers.starts.surfaces import STARTS, aimed_at, gaussian, random_start, random_unitary
+from torchbdris.solvers.starts.surfaces import STARTS, aimed_at, gaussian, random_start, random_unitary, turned_each
 
 # Except at our own random transmitters the slopes are much alike, so an aim is scattered by a Gaussian of this size.
 _SCATTER = 0.5
@@ -88,11 +88,11 @@ class Search:
         turns = [random_unitary(link, self.seed, draw) for draw in range(1, self.schedule[0])]
         if len(schedule) > 1 and heavy_ball.suits(design, self.objective):
             first, turns = heavy_ball.winner(link, first, torch.stack(turns), schedule, self.objective), []
-        return self._raced(self._completed(design, first, 0), [link.turned(U) for U in turns], rivals, schedule)
+        return self._raced(self._completed(design, first, 0), turned_each(link, turns), rivals, schedule)
 
     def _raced(self, first: Design, links: list[Link], rivals: Sequence[Design], schedule: Schedule) -> Outcome:
         others = [self._completed(first, link, draw) for draw, link in enumerate(links, 1)]
-        if len(schedule) > 1 and others and self.start is not None:
+        if len(schedule) > 1 and others and self.start is not None and first.link.bare is None:
             others = [self._aimed(trees.stack(others), len(others))]
         return best_of(self.climb, trees.stack([first, *others, *rivals]), 1 + len(links) + len(rivals), schedule)
 

@@ -1,17 +1,33 @@
 """Where the iterative methods begin. Each start aims the surface at a target `D`, the slope it expects at the end."""
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import diagonal, eigh, energy, identity, left_divide, normalised, phase, polar, select, svd
+from torchbdris.core.coupling import Decoupling
+from torchbdris.core.linalg import (
+    TINY,
+    diagonal,
+    eigh,
+    energy,
+    identity,
+    left_divide,
+    normalised,
+    phase,
+    polar,
+    select,
+    svd,
+)
 from torchbdris.core.link import FreeLink, Link
+from torchbdris.core.surface import diagonal_blocks
 from torchbdris.core.takagi import factorise, project, project_quickly
 
 # Far above rounding, and far below the terms that set the rate.
 TIE_WEIGHT = 1e-6
+_PULLS = (0.85, 0.5, 0.95, 0.0, 0.7)
 
 
 def tie_break(link: Link) -> Tensor:
@@ -116,3 +132,20 @@ def random_unitary(link: Link, seed: int, draw: int) -> Tensor:
 
 def random_start(link: Link, seed: int, draw: int) -> Link:
     return link.turned(random_unitary(link, seed, draw))
+
+
+def turned_each(link: Link, turns: Sequence[Tensor]) -> list[Link]:
+    """`link` at each of some random factors.
+
+    The best coupled surfaces often lie on resonances, which fill so little of the space that few uniform starts reach
+    one. So the starts are drawn toward each group's own resonance, from not at all to nearly as sharply as the whole
+    surface resonates.
+    """
+    if link.bare is None or not turns:
+        return [link.turned(U) for U in turns]
+    S = link.bare.S[:, link.bare.S.shape[1] // 2]
+    own = diagonal_blocks(S, link.Q.shape[-1])
+    own = own / torch.linalg.matrix_norm(own, 2, keepdim=True).clamp_min(TINY)
+    own = own * torch.linalg.matrix_norm(S, 2).view(-1, 1, 1, 1)
+    pulls = cycle(_PULLS)
+    return [link.turned(Decoupling.of(own * next(pulls)).outward(U.expand_as(own), None)[0]) for U in turns]
