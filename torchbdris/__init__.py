@@ -13,6 +13,7 @@ from torchbdris.data.solution import Solution
 from torchbdris.engine import released
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.realise import realise
+from torchbdris.hardware.varactor import Varactor
 from torchbdris.io.channels import load_channel
 from torchbdris.io.solutions import load_solution, save_solution
 from torchbdris.io.touchstone import save_touchstone
@@ -29,6 +30,7 @@ __all__ = [
     "Circuit",
     "Scenario",
     "Solution",
+    "Varactor",
     "__version__",
     "assess",
     "capacity",

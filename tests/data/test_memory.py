@@ -26,6 +26,8 @@ class Largest(TorchDispatchMode):
 
 def peak(job):
     """Of NumPy and Python, and the largest tensor of torch."""
+    with Largest():
+        torch.zeros(1)  # The first mode in a process imports much of torch.
     tracemalloc.start()
     try:
         with Largest() as largest:

@@ -15,7 +15,8 @@ from torchbdris.data.solution import Solution
 from torchbdris.data.units import hertz
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.exact import directions, lossless_width
-from torchbdris.hardware.realise import check_levels, realise, warn_if_fragile
+from torchbdris.hardware.realise import realise, warn_if_fragile
+from torchbdris.hardware.request import check_levels
 from torchbdris.hardware.wiring import TOPOLOGIES
 from torchbdris.io.safety import check_writable
 from torchbdris.io.touchstone import save_touchstone

@@ -1,7 +1,7 @@
 """Mutual coupling. With `S` the scattering matrix of the bare elements, a surface acts as `K = (I − ΘS)⁻¹ Θ`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,20 +81,23 @@ class Decoupling(NamedTuple):
 
 
 class Bare(NamedTuple):
-    """A coupled link before any surface, for K channels that share one, or K = 1. `S` is symmetric.
+    """A link before any surface, for K channels that share one, or K = 1.
 
     Attributes:
         direct: `H`, as in a `Link`.
         columns: `[Fᵀ | Gᴴ]`, `(N, K, M, Nr + Nt)`.
-        S: `(N, K or 1, M, M)`.
+        S: the coupling, `(N or 1, K or 1, M, M)`, or `None`.
     """
 
     direct: Tensor
     columns: Tensor
-    S: Tensor
+    S: Any
 
     def around(self, theta: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """`H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`."""
+        """`H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`.
+
+        `S` is symmetric.
+        """
         A, nr = theta.mH[:, None] - self.S, self.direct.shape[-2]
         if symmetric:
             left, right = for_each_sample(left_divide, A, self.columns).tensor_split([nr], -1)

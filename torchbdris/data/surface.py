@@ -81,8 +81,10 @@ class Surface(NamedTuple):
             return surface.product(self.dense().to(columns.dtype), columns)
         return surface.scatter(self.factor, columns, self.core)
 
-    def outgoing(self, S: Tensor, columns: Tensor) -> Tensor:
-        """`(I − ΘS)⁻¹ Θ columns`, in double precision."""
+    def outgoing(self, S: Tensor | None, columns: Tensor) -> Tensor:
+        """`(I − ΘS)⁻¹ Θ columns`, for `columns` in double precision."""
+        if S is None:
+            return self.scatter(columns)
         wide = trees.each(lambda x: x.to(torch.complex128), self)
         batch, S = broadcast_batch(surface=self.batch_shape, coupling=S.shape[:-2]), S.to(torch.complex128)
         what = f"putting surfaces into a batch of shape {batch} with a coupling"

@@ -15,9 +15,13 @@ _UNITS: dict[str, dict[str, float]] = {
     "time": {"s": 1, "min": 60, "ms": 1e-3},
     "impedance": {"ohm": 1, "ohms": 1, "Ohm": 1, "Ohms": 1, "Ω": 1, "kohm": 1e3, "kOhm": 1e3, "kΩ": 1e3},
     "susceptance": {"S": 1, "mS": 1e-3, "uS": 1e-6, "μS": 1e-6},
+    "capacitance": {"F": 1, "nF": 1e-9, "pF": 1e-12, "pf": 1e-12, "fF": 1e-15},
+    "inductance": {"H": 1, "uH": 1e-6, "μH": 1e-6, "nH": 1e-9, "nh": 1e-9, "pH": 1e-12},
     "gain": {"dB": 1, "db": 1},
     "noise density": {"dBm/Hz": 1, "dBm": 1, "dbm/hz": 1, "dbm": 1},
 }
+# In hertz, where nothing says otherwise.
+USUAL_FREQUENCY = 2.4e9
 _BYTES = {"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
 
@@ -72,6 +76,11 @@ def hertz(value: object, name: str) -> float:
     if unit.lower() not in _HERTZ or not 0 < number < math.inf:
         raise ValueError(f"{name} must be a positive frequency in Hz, kHz, MHz, GHz or THz; got {value!r}")
     return number * _HERTZ[unit.lower()]
+
+
+def in_gigahertz(frequencies: Any) -> str:
+    """The range of an array of frequencies, for a message."""
+    return " to ".join(dict.fromkeys(f"{x / 1e9:.9g}" for x in (frequencies.min(), frequencies.max()))) + " GHz"
 
 
 def dbm(power: float) -> float:

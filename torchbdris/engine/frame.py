@@ -71,11 +71,11 @@ def framed(problem: Problem, inputs: Inputs, literal: bool) -> Frame:
 
 
 def bare_link(inputs: Inputs) -> Bare:
-    """The coupled channels at unit power and noise. Their `S` has a batch axis of length 1 if they share it."""
+    """The channels at unit power and noise. Their `S` has a batch axis of length 1 if they share it."""
     gain, S = amplitude(inputs.terms.power / inputs.terms.noise), coupling_of(inputs)
     H, F, G = (link.to(torch.complex128) for link in inputs[:3])
     columns = torch.cat([(F * gain).mT, G.mH], -1)
-    return Bare(H * gain, columns.reshape(len(H), -1, *columns.shape[-2:]), S)  # type: ignore[arg-type]
+    return Bare(H * gain, columns.reshape(len(H), -1, *columns.shape[-2:]), S)
 
 
 def _reduced(

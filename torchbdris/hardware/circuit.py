@@ -6,15 +6,15 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
 from torchbdris.core.linalg import identity, inverted
+from torchbdris.data.checks import as_hertz
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored
 from torchbdris.data.surface import Surface
-from torchbdris.data.units import hertz
-from torchbdris.hardware.network import admittance
+from torchbdris.data.units import in_gigahertz
+from torchbdris.hardware.varactor import Varactor
 from torchbdris.hardware.wiring import Wiring
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
@@ -39,7 +39,12 @@ class Circuit(Scored):
         covariance: in watts, `(..., Nt, Nt)`.
         precoder: `(..., Nt, streams)`.
         siemens: the susceptance of each of `parts`, `(..., parts)`.
+        capacitances: for varactors, that of each of `parts`, in farads, `(..., parts)`.
+        frequency: in hertz, `(...)`.
         fragility: the mean rate that is lost when every part is off by a random 1%, `(...)`.
+        part: the `Varactor`, or `None` for ideal parts.
+
+    Where varactors serve K frequencies, `siemens`, `frequency`, `susceptance` and `theta` have that axis next.
     """
 
     rate: Tensor
@@ -48,12 +53,15 @@ class Circuit(Scored):
     covariance: Tensor
     precoder: Tensor
     siemens: Tensor
+    frequency: Tensor
     fragility: Tensor
     topology: str
     width: int
     impedance: float
     _wiring: Wiring
     _objective: dict[str, Any]
+    capacitances: Tensor | None = None
+    part: Varactor | None = None
 
     @property
     def objective(self) -> dict[str, Any]:
@@ -62,7 +70,8 @@ class Circuit(Scored):
     @property
     def _surface(self) -> Surface:
         """From the parts, in double precision."""
-        N = inverted(admittance(self.impedance * self._matrix()))
+        Y = self._matrix(self.impedance * self._admittances())
+        N = inverted(Y + identity(Y))
         return Surface(None, (N + N.mT - identity(N)).unsqueeze(-3))
 
     @property
@@ -73,23 +82,28 @@ class Circuit(Scored):
     @property
     def largest(self) -> Tensor:
         """The magnitude of the largest part, in siemens, `(...)`."""
-        return self.siemens.abs().amax(-1)
+        return self.siemens.abs().flatten(self.rate.ndim).amax(-1)
 
-    def _matrix(self) -> Tensor:
-        size = self._wiring.elements
-        require_memory(self.rate.numel() * size**2 * COMPLEX_BYTES, "the dense matrices of these circuits")
-        return self._wiring.matrix(self.siemens.double().reshape(self.rate.numel(), -1)).reshape(
-            *self.rate.shape, size, size
-        )
+    def _admittances(self) -> Tensor:
+        """In siemens, with the shape of `siemens`."""
+        if self.part is None or self.capacitances is None:
+            return 1j * self.siemens.double()
+        C = self.capacitances.double()
+        return self.part._admittance(C[..., None, :] if C.ndim < self.siemens.ndim else C, self.frequency[..., None])
+
+    def _matrix(self, parts: Tensor) -> Tensor:
+        size, batch = self._wiring.elements, parts.shape[:-1]
+        require_memory(batch.numel() * size**2 * COMPLEX_BYTES, "the dense matrices of these circuits")
+        return self._wiring.matrix(parts.reshape(batch.numel(), -1)).reshape(*batch, size, size)
 
     @cached_property
     def susceptance(self) -> Tensor:
         """The real symmetric `B`, in siemens, `(..., M, M)`."""
-        return self._matrix().to(self.siemens.dtype)
+        return self._matrix(self.siemens.double()).to(self.siemens.dtype)
 
     @cached_property
     def theta(self) -> Tensor:
-        """`(I + jZ₀B)⁻¹ (I − jZ₀B)`, `(..., M, M)`."""
+        """`(I + Z₀Y)⁻¹ (I − Z₀Y)`, `(..., M, M)`. For ideal parts, `Y = jB`."""
         return self._surface.dense().to(self.precoder.dtype)
 
     def __getitem__(self, index: Any) -> "Circuit":
@@ -104,24 +118,43 @@ class Circuit(Scored):
         """The attributes that begin with the batch axes."""
         return {field.name: x for field in fields(self) if isinstance(x := getattr(self, field.name), Tensor)}
 
+    def _at(self, frequency: Any) -> Tensor:
+        """The frequency for a file. Ideal parts can be built for any, but varactors were tuned for theirs."""
+        if frequency is None:
+            return self.frequency
+        given = as_hertz(frequency, "frequency", self.frequency.device)
+        if self.part is None and given.numel() == 1:
+            return given.reshape(()).expand_as(self.frequency)
+        if self.part is None:
+            raise ValueError("ideal parts are given at one frequency; for a sweep, realise with part=tb.Varactor()")
+        if given.shape != self.frequency.shape[self.frequency.ndim - given.ndim :] or not given.allclose(
+            self.frequency
+        ):
+            raise ValueError(f"these varactors were tuned for {in_gigahertz(self.frequency)}; leave frequency out")
+        return self.frequency
+
     def save_parts(
-        self, path: str | os.PathLike[str], *, frequency: float | str = 2.4e9, overwrite: bool = False
+        self, path: str | os.PathLike[str], *, frequency: float | str | None = None, overwrite: bool = False
     ) -> None:
-        """Write a CSV of the parts: capacitors in farads and inductors in henries, at `frequency` in hertz.
+        """Write a CSV of the parts. Varactors are in farads. Ideal parts are in siemens, and as capacitors in farads
+        or inductors in henries at `frequency`, which by default is the circuit's.
 
         For a batch, the column `channel` counts its circuits from 0.
         """
-        omega = 2 * math.pi * hertz(frequency, "frequency")
-        ends, values = (
-            [part[:2] for part in self.parts],
-            np.reshape(self.siemens.numpy(force=True), (self.rate.numel(), -1)),
-        )
+        ends, count = [part[:2] for part in self.parts], self.rate.numel()
+        values = (self.siemens if self.capacitances is None else self.capacitances).reshape(count, -1)
+        omegas = 2 * math.pi * self._at(frequency).reshape(count, -1)[:, 0]
+
+        def columns(value: float, omega: float) -> dict[str, float | None]:
+            if self.part is not None:
+                return {"farads": value}
+            farads, henries = (value / omega, None) if value >= 0 else (None, -1 / (omega * value))
+            return {"siemens": value, "farads": farads, "henries": henries}
+
         rows = (
-            {"from": start, "to": end, "siemens": b, "farads": b / omega if b >= 0 else None}
-            | {"henries": -1 / (omega * b) if b < 0 else None}
-            | ({"channel": channel} if self.rate.ndim else {})
-            for channel, own in enumerate(values)
-            for (start, end), b in zip(ends, own.tolist(), strict=True)
+            {"from": start, "to": end} | columns(value, omega) | ({"channel": channel} if self.rate.ndim else {})
+            for channel, (own, omega) in enumerate(zip(values, omegas.tolist(), strict=True))
+            for (start, end), value in zip(ends, own.tolist(), strict=True)
         )
         # An exact circuit needs every digit.
         write_csv(check_writable(path, overwrite, [".csv"]), rows, digits=17)
@@ -129,6 +162,6 @@ class Circuit(Scored):
     def __repr__(self) -> str:
         return (
             f"Circuit(batch={tuple(self.rate.shape)}, {self.topology} of width {self.width}, "
-            f"{self.siemens.shape[-1]} parts, largest {self.largest.max():.3g} S, "
+            f"{self.siemens.shape[-1]} {'varactors' if self.part else 'parts'}, largest {self.largest.max():.3g} S, "
             f"mean rate={self.rate.mean():.4f} bit/s/Hz)"
         )

@@ -1,62 +1,78 @@
 """Ascent on the parts of a wiring."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbdris.core import trees
 from torchbdris.core.linalg import TINY
 from torchbdris.engine.design import joint_gradient
 from torchbdris.hardware.network import Network
-from torchbdris.hardware.wiring import Wiring
-from torchbdris.objectives.base import Objective
 from torchbdris.solvers.ascent.lbfgs import Landscape, lbfgs
+from torchbdris.solvers.ascent.loop import Cull, Finish, Schedule
+from torchbdris.solvers.starts.race import best_of
 
 _TOLERANCE = 1e-6
 
 
+class _Point(NamedTuple):
+    network: Network
+    angles: Tensor
+
+
 class _Parts(Landscape):
-    """A step changes each part's angle `arctan(Z₀b)`, and then the transmitter's variables."""
+    """A step changes each part's angle, and then the transmitter's variables."""
 
     memory = 12
 
-    def __init__(self, wiring: Wiring, objective: Objective, penalty: float) -> None:
-        self._wiring, self._objective, self._penalty = wiring, objective, penalty
-        self.longest = 0.1 * math.sqrt(len(wiring.first))
+    def __init__(self, count: int, penalty: float) -> None:
+        self._penalty, self.longest = penalty, 0.1 * math.sqrt(count)
 
-    def measure(self, point: Network) -> tuple[Tensor, Tensor, Any]:
-        voltages, b = point.voltages(self._wiring), point.parts
-        Heq = point.equivalent(voltages)
-        value, D, E = self._objective.slopes(Heq, point.X, *point.tensors)
-        # A part with voltages a and c across it changes Heq by −2j a cᵀ db.
-        a, c = point.sides(self._wiring.across(voltages))
-        forward = a @ D.conj()
-        slope, stiffness = (
-            (forward * c).sum(-1).imag,
-            (forward.abs().square().sum(-1) * c.abs().square().sum(-1)).sqrt(),
-        )
-        slope, stiffness = (x.sum(1) if x.ndim == 3 else x for x in (slope, stiffness))
-        price, stretch = self._penalty / b.shape[1] * point.unit[:, None], 1 + b.square()
-        value = value - (price * b.square()).sum(1)
-        gradient = joint_gradient((4 * slope - 2 * price * b) * stretch, E)
-        return value, gradient, (stiffness * stretch, 2 * price * stretch.square())
+    def measure(self, point: _Point) -> tuple[Tensor, Tensor, Any]:
+        network, angles = point
+        voltages = network.voltages()
+        value, D, E = network.objective.slopes(network.equivalent(voltages), network.X, *network.tensors)
+        # A part with voltages a and c across it changes Heq by −2 a cᵀ dy.
+        a, c = network.sides(voltages)
+        forward, c = (network.wiring.across(x) for x in (a @ D.conj().reshape(*a.shape[:2], *D.shape[-2:]), c))
+        change = network.kind.slopes(angles, network.frequencies)
+        slope = -4 * ((forward * c).sum(-1) * change).real.sum(1)
+        curvature = slope.abs() * network.kind.bends(angles)
+        if self._penalty:
+            b, price = network.parts, self._penalty / angles.shape[1] * network.unit[:, None]
+            stretch = 1 + b.square()
+            value, slope = value - (price * b.square()).sum(1), slope - 2 * price * b * stretch
+            curvature = 2 * price * stretch.square()
+        return value, joint_gradient(slope, E), (forward, c, change, curvature)
 
-    def move(self, point: Network, step: Tensor) -> Network:
-        angles, change = step[:, 0].tensor_split([point.parts.shape[1]], 1)
-        X = point.X + torch.complex(*change.reshape(*point.X.shape, 2).unbind(-1))
-        return point._replace(parts=(point.parts.atan() + angles).tan(), X=X)
+    def move(self, point: _Point, step: Tensor) -> _Point:
+        network, angles = point
+        turn, change = step[:, 0].tensor_split([angles.shape[1]], 1)
+        X = network.X + torch.complex(*change.reshape(*network.X.shape, 2).unbind(-1))
+        return _Point(network._replace(parts=network.kind.values(angles + turn), X=X), angles + turn)
 
-    def metric(self, point: Network, local: Any) -> tuple[Tensor, ...]:
-        stiffness, penalised = local
-        own = (point.unit / point.size(self._objective))[:, None].expand(-1, 2 * point.X[0].numel())
+    def metric(self, point: _Point, local: Any) -> tuple[Tensor, ...]:
+        network, (forward, c, change, curvature) = point.network, local
+        lengths = (torch.linalg.vector_norm(torch.view_as_real(x), dim=(-2, -1)) for x in (forward, c))
+        stiffness = (next(lengths) * next(lengths) * change.abs()).sum(1)
+        own = (network.unit / network.size())[:, None].expand(-1, 2 * network.X[0].numel())
         stiffness = (stiffness + 0.3 * stiffness.mean(1, keepdim=True)).square() / (stiffness.mean(1, True) + TINY)
-        return (1 / (torch.cat([8 * stiffness + penalised, 2 * own], 1)[:, None] + TINY),)
+        return (1 / (torch.cat([8 * stiffness + curvature, 2 * own], 1)[:, None] + TINY),)
 
     def precondition(self, metric: Any, gradient: Tensor) -> Tensor:
         return metric[0] * gradient
 
 
-def ascended(network: Network, wiring: Wiring, objective: Objective, iterations: int, penalty: float) -> Network:
-    """`penalty` is the price of the mean square of `Z₀b`, in the network's `unit`. It keeps the parts small."""
-    return lbfgs(_Parts(wiring, objective, penalty), network, _TOLERANCE, iterations).point
+def ascended(starts: list[Network], iterations: int, penalty: float = 0.0, race: Schedule | None = None) -> Network:
+    """Each channel's best circuit from its `starts`.
+
+    `penalty` is the price of the mean square of `Z₀b`, in the network's `unit`. It keeps ideal parts small.
+    """
+    network = trees.stack(starts)
+
+    def climb(point: _Point, cull: Cull | None) -> Finish:
+        return lbfgs(_Parts(len(network.wiring), penalty), point, _TOLERANCE, iterations, cull)
+
+    return best_of(climb, _Point(network, network.kind.angles(network.parts)), len(starts), race or {}).point.network

@@ -22,7 +22,10 @@ def directions(channel: Channel, shared: bool) -> tuple[int, int]:
     A circuit that does to either set what the surface does gives the same link, and a width of `2n − 1` can.
     """
     counts = [channel.rx_antennas, channel.tx_antennas]
-    if shared:
+    if shared and channel.coupling is not None and channel.coupling.shape[-3:-2].numel() > 1:
+        # Each subcarrier's coupling turns its waves in a way of its own.
+        counts = [min(count * channel.batch_shape[-1], channel.elements) for count in counts]
+    elif shared:
         for side, link in enumerate((channel.F, channel.G)):
             values = torch.linalg.svdvals(link.detach().flatten(-3, -2).to(torch.complex128))
             counts[side] = max(counts[side], int((values > _NEGLIGIBLE[link.dtype] * values[..., :1]).sum(-1).max()))
@@ -74,9 +77,9 @@ def fitted(wiring: Wiring, U: Tensor, scattered: Tensor, ridge: float) -> Tensor
     square its condition number.
     """
     X, Y = _system(U, scattered)
-    count, width, size = len(wiring.first), X.shape[2], X[0].numel()
+    count, width, size = len(wiring), X.shape[2], X[0].numel()
     joining = (wiring.first != wiring.second).repeat(width)
-    first, second = ((ends[:, None] * width + np.arange(width)).ravel() for ends in wiring[:2])
+    first, second = ((ends[:, None] * width + np.arange(width)).ravel() for ends in (wiring.first, wiring.second))
     unknowns = np.arange(count).repeat(width)
     places = np.concatenate([first, second[joining]]), np.concatenate([unknowns, unknowns[joining]])
     upper, lower = ridge * scipy.sparse.identity(size), -ridge * scipy.sparse.identity(count)

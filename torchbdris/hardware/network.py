@@ -1,54 +1,85 @@
-"""A link through a network of susceptances, in units of the reference admittance."""
+"""A link through a network of parts, in units of the reference admittance.
 
+With `Y` the network's admittance and `P = (I + S)⁻¹`, the link is `H − FPGᴴ + 2 FP (2P − I + Y)⁻¹ PGᴴ`. So a coupling
+only changes the columns and what the parts are added to.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import diagonal, energy, left_divide
+from torchbdris.core.coupling import Bare, for_each_sample
+from torchbdris.core.linalg import energy, identity, inverted, left_divide
+from torchbdris.core.surface import product
+from torchbdris.hardware import nodal
+from torchbdris.hardware.parts import Ideal
 from torchbdris.hardware.wiring import Wiring
 from torchbdris.objectives.base import Objective
 
 
-def admittance(B: Tensor) -> Tensor:
-    """`I + jB`. With `N` its inverse, `Θ = 2N − I`."""
-    matrix = B * 1j
-    diagonal(matrix).add_(1)
-    return matrix
-
-
 class Network(NamedTuple):
-    """N candidate circuits, at unit power and noise.
+    """N candidate circuits, at unit power and noise. K channels share each, or K = 1.
 
     Attributes:
-        parts: `Z₀b`, `(N, parts)`.
+        parts: their values, `(N, parts)`.
+        frequencies: `(N, K or 1)`.
+        direct: `H − FPGᴴ`, `(N, Nr, Nt)`, or `(N, K, Nr, Nt)` for a shared objective.
+        columns: `[(FP)ᵀ | PGᴴ]`, `(N, K, M, Nr + Nt)`.
+        mutual: `2P − I`, the admittance of coupled elements, `(N, K or 1, M, M)`.
         X: the objective's variables for the transmitter.
-        direct: `H`, `(N, Nr, Nt)`, or `(N, K, Nr, Nt)` where K channels share the circuit.
-        columns: `[Fᵀ | Gᴴ]`, `(N, M, K (Nr + Nt))`.
         unit: the value's derivative in the logarithm of the power, which sets the scale of any objective, `(N,)`.
     """
 
+    wiring: Wiring
+    kind: Ideal
+    objective: Objective
     parts: Tensor
-    X: Tensor
+    frequencies: Tensor
     direct: Tensor
     columns: Tensor
+    mutual: Tensor | None
+    X: Tensor
     tensors: tuple[Tensor, ...]
     unit: Tensor
 
+    @staticmethod
+    def link(bare: Bare) -> tuple[Tensor, Tensor, Tensor | None]:
+        """`direct`, `columns` and `mutual`."""
+        H, columns, S = bare
+        Ft, Gh = columns.tensor_split([H.shape[-2]], -1)
+        if S is None:
+            return H - (Ft.mT @ Gh).view_as(H), columns, None
+        P = inverted(identity(S) + S)
+        columns, mutual = torch.cat([product(P.mT, Ft), product(P, Gh)], -1), 2 * P - identity(P)
+        return H - (Ft.mT @ product(P, Gh)).view_as(H), columns, mutual.expand(len(H), -1, -1, -1)
+
     def sides(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Rows like those of `columns`, as `(N, n, Nr)` and `(N, n, Nt)`, or with K after N."""
-        *samples, nr, _ = self.direct.shape[1:]
-        left, right = rows.tensor_split([nr * (samples[0] if samples else 1)], 2)
-        if samples:
-            left, right = (side.unflatten(2, (samples[0], -1)).transpose(1, 2) for side in (left, right))
-        return left, right
+        """The receiver's and the transmitter's part of rows like those of `columns`."""
+        nr = self.direct.shape[-2]
+        return rows[..., :nr], rows[..., nr:]
 
-    def size(self, objective: Objective) -> Tensor:
+    def size(self) -> Tensor:
         """The squared norm of the transmitter's variables, which scales their steps."""
-        return energy(objective._moving(self.direct, self.X))
+        return energy(self.objective._moving(self.direct, self.X))
 
-    def voltages(self, wiring: Wiring) -> Tensor:
-        """`N columns`."""
-        return left_divide(admittance(wiring.matrix(self.parts)), self.columns)
+    def admittances(self) -> Tensor:
+        return self.kind.admittances(self.parts, self.frequencies)
 
-    def equivalent(self, voltages: Tensor) -> Tensor:
-        return self.direct + self.sides(self.columns)[0].mT @ self.sides(2 * voltages - self.columns)[1]
+    def voltages(self) -> Tensor:
+        """Those at the elements when each antenna sends, like `columns`."""
+        y = self.admittances()
+        if self.mutual is None:
+            return for_each_sample(partial(nodal.voltages, self.wiring), y, self.columns)
+        A = self.mutual + self.wiring.matrix(y.flatten(0, 1)).unflatten(0, y.shape[:2])
+        sides = zip((A.mT, A), self.sides(self.columns), strict=True)
+        return torch.cat([for_each_sample(left_divide, *side) for side in sides], -1)
+
+    def equivalent(self, voltages: Tensor | None = None) -> Tensor:
+        _, right = self.sides(self.voltages() if voltages is None else voltages)
+        return self.direct + 2 * (self.sides(self.columns)[0].mT @ right).view_as(self.direct)
+
+    def value(self) -> Tensor:
+        """In nats."""
+        return self.objective.slopes(self.equivalent(), self.X, *self.tensors).value

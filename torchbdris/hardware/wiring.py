@@ -1,6 +1,7 @@
 """Which elements a circuit's parts join."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,12 +13,28 @@ TOPOLOGIES = ("band", "stem")
 _PART_BYTES = 64
 
 
-class Wiring(NamedTuple):
-    """Part p joins the elements `first[p] ≤ second[p]`; where they are equal, it joins that element to ground."""
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """Part p joins the elements `first[p] ≤ second[p]`; where they are equal, it joins that element to ground.
+
+    The parts are in the order of `second`. Each of `groups` is wired alike, as a band or a stem of this `width`.
+    """
 
     first: np.ndarray
     second: np.ndarray
     elements: int
+    topology: str = "band"
+    width: int = 0
+    groups: int = 1
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    @cached_property
+    def group(self) -> "Wiring":
+        """That of one group."""
+        count, size = len(self) // self.groups, self.elements // self.groups
+        return Wiring(self.first[:count], self.second[:count], size, self.topology, self.width)
 
     def ends(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """The rows of each part's two ends, where ground is one more row after the elements."""
@@ -25,7 +42,7 @@ class Wiring(NamedTuple):
         return torch.from_numpy(self.first).to(device), torch.from_numpy(other).to(device)
 
     def matrix(self, parts: Tensor) -> Tensor:
-        """`B = Σ b eeᵀ`, `(N, M, M)`, where `e` is a part's `eₘ` or `eₘ − eₙ`."""
+        """`Σ y eeᵀ`, `(N, M, M)`, where `e` is a part's `eₘ` or `eₘ − eₙ`."""
         (m, n), size = self.ends(parts.device), self.elements + 1
         entries = torch.cat([m * size + m, n * size + n, m * size + n, n * size + m])
         B = parts.new_zeros(len(parts), size * size).index_add_(
@@ -34,9 +51,9 @@ class Wiring(NamedTuple):
         return B.view(-1, size, size)[:, :-1, :-1]
 
     def across(self, rows: Tensor) -> Tensor:
-        """`eᵀ rows` for every part, `(N, parts, n)`."""
+        """`eᵀ rows` for every part, `(..., parts, n)`."""
         (m, n), grounded = self.ends(rows.device), torch.nn.functional.pad(rows, (0, 0, 0, 1))
-        return grounded.index_select(1, m) - grounded.index_select(1, n)
+        return grounded.index_select(-2, m) - grounded.index_select(-2, n)
 
 
 def wiring(topology: str, width: int, elements: int, group_size: int) -> Wiring:
@@ -46,4 +63,6 @@ def wiring(topology: str, width: int, elements: int, group_size: int) -> Wiring:
     first = second - step if topology == "band" else np.where(step == 0, second, step - 1)
     used = (step == 0) | ((first >= 0) & (first < second))
     offsets = np.arange(0, elements, group_size)[:, None]
-    return Wiring((first[used] + offsets).ravel(), (second[used] + offsets).ravel(), elements)
+    return Wiring(
+        (first[used] + offsets).ravel(), (second[used] + offsets).ravel(), elements, topology, width, len(offsets)
+    )

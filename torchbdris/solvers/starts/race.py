@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,9 +11,11 @@ from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity, waterfilling
-from torchbdris.solvers.ascent.loop import Cull, Schedule
+from torchbdris.solvers.ascent.loop import Cull, Finish, Schedule
 
 Climb = Callable[[Design, Cull | None], Outcome]
+Point = TypeVar("Point")
+End = TypeVar("End", Outcome, Finish)
 
 # Chosen on simulated channels. The capacity's local optima lie close together, and are fewer the larger the blocks. A
 # transmitter that is searched for also picks which streams are on, which multiplies them.
@@ -53,7 +56,7 @@ def race_for(objective: Objective, shape: Sequence[int], elements: int, group_si
     return RACES["short" if rank > 1 and (entries > _COSTLY or not objective._has_slopes) else "usual"]
 
 
-def best_of(climb: Climb, starts: Design, count: int, schedule: Schedule) -> Outcome:
+def best_of(climb: Callable[[Point, Cull | None], End], starts: Point, count: int, schedule: Schedule) -> End:
     """Each channel's best outcome. `starts` holds all the channels at their first start, then at their second..."""
     outcome = climb(starts, _referee(count, schedule) if count > 1 and len(schedule) > 1 else None)
     if count == 1:
