@@ -17,3 +17,4 @@ noise_density_dbm: -174  # Per hertz.
 user_positions: null  # One [x, y, z] for each user. By default, at random within user_radius of rx_position.
 user_radius: 4
 uplink: false  # Whether the users transmit.
+coupling: 0  # The norm of the elements' S, below 1. Dipoles a quarter wavelength apart have 0.96.

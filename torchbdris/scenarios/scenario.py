@@ -13,6 +13,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_flag, check_integer, check_number
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import hertz, quantity, ratio, watts
+from torchbdris.scenarios.dipoles import coupled
 
 # Channels are drawn in blocks of about this many entries, each from its own seed, so that a realisation depends on its
 # index and not on how many are drawn at once. Changing it changes every seeded result.
@@ -38,7 +39,8 @@ class Scenario:
 
     Each of several `users` has `rx_antennas`, and its own line of sight. They stand at `user_positions`, or else at
     random within `user_radius` of `rx_position`. With `uplink`, the link is reversed, so that they transmit. The
-    scattered power of each link is spread evenly over `taps` delays, and the line of sight has the first.
+    scattered power of each link is spread evenly over `taps` delays, and the line of sight has the first. A
+    `coupling` above zero gives the elements the `S` of dipoles a quarter wavelength apart, scaled to that norm.
     """
 
     rx_antennas: int = 4
@@ -63,6 +65,7 @@ class Scenario:
     uplink: bool = False
     taps: int = 1
     subcarriers: int | None = None
+    coupling: float = 0.0
     # Whether the count of users was given. It is no field, but `dataclasses.replace` carries it on.
     _users_given: InitVar[bool | None] = None
 
@@ -97,6 +100,8 @@ class Scenario:
         if self.rice_factor != math.inf:
             check_number(self.rice_factor, "rice_factor", 0)
         check_number(self.bandwidth, "bandwidth", 0, strict=True)
+        if check_number(self.coupling, "coupling", 0) >= 1:
+            raise ValueError(f"coupling is the norm of a passive S, so it must be below 1; got {self.coupling}")
         check_flag(self.blocked, "blocked")
         check_flag(self.uplink, "uplink")
         object.__setattr__(self, "power", check_number(watts(self.power), "power", 0))
@@ -139,6 +144,7 @@ class Scenario:
         F *= self._amplitude(rx - surface, self.surface_exponent)
         G *= self._amplitude(surface - tx, self.surface_exponent)
         channel = Channel(H.mT, G.conj_physical(), F.conj_physical()) if self.uplink else Channel(H, F, G)
+        channel = coupled(channel, self.coupling) if self.coupling else channel
         return channel if self.subcarriers else channel[:, 0]
 
     def _amplitude(self, offset: Tensor, exponent: float) -> Tensor:
