@@ -28,6 +28,7 @@ class Channel(Batched):
         G: transmitter to surface, `(..., Nt, M)`. It enters conjugated and transposed.
         coupling: `S`, the scattering matrix of the bare elements, `(..., M, M)`. It is passive and nearly symmetric.
         frequencies: each channel's, in hertz, `(...)`. Lossy parts are tuned for them.
+        impedance: the reference of these S-parameters and of `Θ`, in ohms. Circuits are built for it.
 
     Tensors and arrays both work. The batch axes broadcast, and the widest precision among the matrices is kept.
     `coupling` and `frequencies` are held in the smallest shape that broadcasts against the batch.
@@ -35,6 +36,7 @@ class Channel(Batched):
 
     coupling: Tensor | None = None
     frequencies: Tensor | None = None
+    impedance: float | None = None
 
     def __init__(
         self,
@@ -44,7 +46,9 @@ class Channel(Batched):
         coupling: Array | None = None,
         *,
         frequencies: Array | float | str | None = None,
+        impedance: float | str | None = None,
     ) -> None:
+        self.impedance = None if impedance is None else check_impedance(impedance)
         device = _device(H, F, G, coupling)
         F = as_matrices(F, "F (surface to receiver)", device)
         G = as_matrices(G, "G (transmitter to surface)", device)
@@ -63,7 +67,7 @@ class Channel(Batched):
         shapes = {name: matrix.shape[:-2] for name, matrix in matrices.items()}
         if frequencies is not None:
             hertz = as_hertz(frequencies, "frequencies", F.device)
-            self.frequencies, shapes["frequencies"] = held_once(hertz, 0), hertz.shape
+            self.frequencies, shapes["frequencies"] = hertz if hertz.numel() == 1 else held_once(hertz, 0), hertz.shape
         batch = broadcast_batch(**shapes)
         dtype = reduce(torch.promote_types, (matrix.dtype for matrix in matrices.values()))
         self.H, self.F, self.G = (link.to(dtype).expand(*batch, -1, -1) for link in (H, F, G))
@@ -100,7 +104,8 @@ class Channel(Batched):
         N = inverted(mutual + identity(mutual))
         F = product(to_receiver, N)
         H = (sum(direct) - product(F, from_transmitter)) / 2
-        return cls(*(x.to(dtype) for x in (H, F, product(N, from_transmitter).mH.resolve_conj(), identity(N) - 2 * N)))
+        G, S = product(N, from_transmitter).mH.resolve_conj(), identity(N) - 2 * N
+        return cls(H.to(dtype), F.to(dtype), G.to(dtype), S.to(dtype), impedance=Z0)
 
     def uncoupled(self) -> Self:
         """The same `H`, `F` and `G` without the coupling: what a design sees that ignores it."""
@@ -137,8 +142,11 @@ class Channel(Batched):
         sizes = {(part.rx_antennas, part.tx_antennas, part.elements) for part in parts}
         if len(sizes) > 1:
             raise ValueError(f"the channels differ in (Nr, Nt, M): {', '.join(map(str, sorted(sizes)))}")
+        if len(references := {part.impedance for part in parts if part.impedance}) > 1:
+            raise ValueError(f"the channels differ in their reference impedance: {sorted(references)} ohms")
         # The parts were checked when they were made.
         channel = object.__new__(cls)
+        channel.impedance = references.pop() if references else None
         channel.H, channel.F, channel.G = (function(*(getattr(part, name) for part in parts)) for name in "HFG")
         if not channel.H.numel():
             raise ValueError("the selection holds no channel")
@@ -178,7 +186,7 @@ def matrices_of(channel: Channel) -> list[Tensor]:
 
 def with_links(channel: Channel, H: Tensor, F: Tensor, G: Tensor) -> Channel:
     """Other links on the same elements, at the same frequencies."""
-    return Channel(H, F, G, channel.coupling, frequencies=channel.frequencies)
+    return Channel(H, F, G, channel.coupling, frequencies=channel.frequencies, impedance=channel.impedance)
 
 
 def flatten(channel: Channel, shared: bool = False) -> Channel:

@@ -20,8 +20,8 @@ _UNITS: dict[str, dict[str, float]] = {
     "gain": {"dB": 1, "db": 1},
     "noise density": {"dBm/Hz": 1, "dBm": 1, "dbm/hz": 1, "dbm": 1},
 }
-# In hertz, where nothing says otherwise.
-USUAL_FREQUENCY = 2.4e9
+# In hertz and ohms, where nothing says otherwise.
+USUAL_FREQUENCY, USUAL_IMPEDANCE = 2.4e9, 50.0
 _BYTES = {"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
 

@@ -17,7 +17,6 @@ from torchbdris.data.checks import (
     Array,
     check_choice,
     check_flag,
-    check_impedance,
 )
 from torchbdris.data.solution import Solution
 from torchbdris.engine.frame import bare_link
@@ -30,7 +29,14 @@ from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.exact import directions, lossless_width, spanning
 from torchbdris.hardware.network import Network
 from torchbdris.hardware.parts import Lossy
-from torchbdris.hardware.request import checked_frequencies, checked_part, checked_size, checked_solution, checked_width
+from torchbdris.hardware.request import (
+    checked_frequencies,
+    checked_impedance,
+    checked_part,
+    checked_size,
+    checked_solution,
+    checked_width,
+)
 from torchbdris.hardware.tuning import Target
 from torchbdris.hardware.varactor import Varactor
 from torchbdris.hardware.wiring import TOPOLOGIES, wiring
@@ -54,7 +60,7 @@ def realise(
     topology: str = "band",
     width: int | None = None,
     levels: Array | None = None,
-    impedance: float | str = 50.0,
+    impedance: float | str | None = None,
     *,
     part: Varactor | None = None,
     frequency: Array | float | str | None = None,
@@ -68,14 +74,14 @@ def realise(
         width: by default one that loses nothing with ideal parts: `2 min(Nr, Nt) − 1`, or more where subcarriers share
             the surface. A narrower circuit is optimised on its own wiring.
         levels: the susceptances, in siemens, that an ideal part can take. By default it can take any.
-        impedance: the reference impedance `Z₀`, in ohms. The channel and its coupling are taken to be for it.
+        impedance: the reference impedance `Z₀`, in ohms. By default the channel's, and else 50.
         part: a `tb.Varactor` in place of every ideal part. Its capacitances are tuned on the true, lossy link.
         frequency: in hertz, one or one for each subcarrier. By default the channel's, and else 2.4 GHz.
         objective: the solution's, where that is not one of ours.
         progress: whether to show a bar.
     """
     solution, objective = checked_solution(solution, channel), form_of(chosen_for(solution, objective))
-    impedance, channel = check_impedance(impedance), channel.detach()
+    impedance, channel = checked_impedance(impedance, channel), channel.detach()
     counts = directions(channel, objective.shared)
     lossless = lossless_width(min(counts), solution.group_size)
     width = lossless if width is None else checked_width(width, channel, solution.group_size)
@@ -92,7 +98,7 @@ def realise(
         inputs = trees.each(lambda x: x[piece], problem.inputs)
         network, target = _posed(like._replace(frequencies=frequencies[piece]), inputs, counts)
         if part is not None:
-            network = tuning.lossy(network, target)
+            network = tuning.lossy(network, target, roughly=allowed is not None)
         elif allowed is not None:
             network = tuning.roundable(network, target)
         elif narrow:
@@ -161,6 +167,8 @@ def warn_if_fragile(circuit: Circuit) -> None:
         warnings.warn(
             f"{int(fragile.sum())} of {fragile.numel()} circuits are fragile: errors of {_TOLERANCE:.0%} in the parts "
             f"cost up to {circuit.fragility.max():.2g} bit/s/Hz, and the largest part is "
-            f"{circuit.largest[fragile].max():.3g} S. A narrower width, or levels, gives a sturdier circuit",
+            f"{circuit.largest[fragile].max():.3g} S"
+            + ". A narrower width, or levels, gives a sturdier circuit"
+            * (not circuit.part),
             stacklevel=4,
         )

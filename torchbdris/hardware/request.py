@@ -13,12 +13,13 @@ from torchbdris.data.checks import (
     as_hertz,
     as_tensor,
     broadcast_batch,
+    check_impedance,
     check_integer,
     read_each,
 )
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, buildable_factor
-from torchbdris.data.units import USUAL_FREQUENCY, in_gigahertz, quantity
+from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz, quantity
 from torchbdris.engine.problem import Inputs
 from torchbdris.hardware import tuning
 from torchbdris.hardware.network import Network
@@ -47,6 +48,15 @@ def checked_solution(solution: Solution, channel: Channel) -> Solution:
             f"{tuple(channel.batch_shape)}"
         )
     return dataclasses.replace(solution, _factor=buildable_factor(solution), _matrix=None).detach()
+
+
+def checked_impedance(impedance: float | str | None, channel: Channel) -> float:
+    ohms = (channel.impedance or USUAL_IMPEDANCE) if impedance is None else check_impedance(impedance)
+    if channel.impedance not in (None, ohms):
+        raise ValueError(
+            f"the channel is for a reference of {channel.impedance:g} ohms, so impedance cannot be {ohms:g}"
+        )
+    return ohms
 
 
 def checked_part(

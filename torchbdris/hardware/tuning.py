@@ -1,5 +1,6 @@
 """How the parts of a circuit are found: exactly where the wiring allows, and otherwise by search."""
 
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ _ITERATIONS = 300
 _GREEDY = [0.0] * 8
 _ANNEALED = [*np.geomspace(0.06, 0.005, 16), *_GREEDY]
 LOSSY_RACE = {0: 32, 15: 16, 30: 8, 60: 4, 120: 2}
-SPREAD = [0.3, 0.6, 1.0]
+_SPREADS = (0.3, 0.6, 1.0)
 
 
 class Target(NamedTuple):
@@ -71,15 +72,16 @@ def roundable(network: Network, target: Target) -> Network:
     return ascended([_fitted(network, target, _LOOSE_RIDGE)], _ITERATIONS // 2, _ROUNDING_PENALTY)
 
 
-def lossy(network: Network, target: Target) -> Network:
+def lossy(network: Network, target: Target, roughly: bool) -> Network:
     """A race from a loose fit to the target, and from random parts around those that are most nearly open circuits."""
     kind, rng = network.kind, np.random.default_rng(0)
     assert isinstance(kind, Lossy)
     fit = _fitted(network, target, _LOOSE_RIDGE).parts
     near, idle = (kind.nearest(b, network.frequencies) for b in (fit, 0 * fit[:, :1]))
     draws = torch.from_numpy(rng.standard_normal((LOSSY_RACE[0] - 1, len(network.wiring)))).to(fit.device)
-    angles = [near, *(idle + SPREAD[i % len(SPREAD)] * draw for i, draw in enumerate(draws))]
-    return ascended([network._replace(parts=kind.values(each)) for each in angles], 2 * _ITERATIONS, race=LOSSY_RACE)
+    angles = [near, *(idle + spread * draw for spread, draw in zip(cycle(_SPREADS), draws))]
+    starts = [network._replace(parts=kind.values(each)) for each in angles]
+    return ascended(starts, _ITERATIONS // 3 if roughly else 2 * _ITERATIONS, race=LOSSY_RACE)
 
 
 def discrete(network: Network, levels: Tensor) -> Network:

@@ -1,7 +1,7 @@
 """A tunable part that can be bought."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.data.checks import check_integer, check_number
+from torchbdris.data.checks import check_integer, check_keywords, check_number
 from torchbdris.data.memory import require_memory
 from torchbdris.data.units import quantity
 
@@ -64,6 +64,16 @@ class Varactor:
         """Of the admittance, in `log C`."""
         s, branch = self._branch(C, frequency)
         return branch.square() / (s * C)
+
+
+def varactor(arguments: Any, name: str) -> Varactor:
+    """From a config."""
+    if not isinstance(arguments, Mapping):
+        raise ValueError(
+            f"{name} must map arguments of tb.Varactor to values, such as {{resistance: 2}}; got {arguments!r}"
+        )
+    check_keywords(Varactor, arguments, name)
+    return Varactor(**arguments)
 
 
 def _small(value: Any, name: str, kind: str, example: str, *, strict: bool = True) -> float:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchbdris.data.channel import Channel
 from torchbdris.data.checks import broadcast_batch
 from torchbdris.io.arrays import Variable, joined
 from torchbdris.io.formula import Factor, Formula
@@ -173,3 +174,23 @@ def _aligned(batches: dict[str, tuple[int, ...]]) -> list[tuple[int, ...]]:
     return [
         tuple(size for size, most in zip(varying.get(label, ()), whole, strict=False) if most > 1) for label in batches
     ]
+
+
+def coupling_matrices(
+    label: str, variable: Variable, array: np.ndarray, axes: Axes, links: Plan, channel: Channel
+) -> np.ndarray:
+    """The coupling in `array`, with axes that broadcast against those of the `channel` that `links` gave."""
+    size, batch = (channel.elements,) * 2, channel.batch_shape
+    named = axes if _rank(variable, axes) > 3 else Axes(axes.complex_axis if len(variable.shape) > 2 else None)
+    part = _part(label, variable, Factor(label), False, named, 0)
+    shape = part.stored.shape
+    fits = [Fit(shape[:-2], size, False)] * (shape[-2:] == size)
+    fits += [Fit(shape[2:], size, True)] * (shape[:2] == size and not variable.cells and named.matrix_axes is None)
+    if not fits:
+        raise NoFit(f"{label} must be M x M with M={size[0]}, or a batch of such; got shape {variable.shape}")
+    fit = fits[-1] if any(each.fit.batch_last for each in links.parts) else fits[0]
+    own, varying = tuple(n for n in fit.batch if n > 1), tuple(n for n in batch if n > 1)
+    if own and varying and own != varying and not (len(own) == 1 and batch.count(own[0]) == 1):
+        raise NoFit(f"{label} has the batch {fit.batch}, which does not single out axes of the links' {tuple(batch)}")
+    placed = tuple(n if n in own else 1 for n in batch) if varying else own
+    return part._replace(fit=fit._replace(batch=placed)).by_user(array)[0]

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import as_matrices, check_choice, check_flag
+from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
 from torchbdris.io.arrays import Variable
-from torchbdris.io.axes import Axes, Part, Plan, plan
+from torchbdris.io.axes import Axes, Part, Plan, coupling_matrices, plan
 from torchbdris.io.formula import Formula, parse
 from torchbdris.io.layout import AXES, CONVENTIONS, Rules, layouts
 from torchbdris.io.names import ROLES, find_variable
+from torchbdris.io.ports import completed, whole_link
+from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.variables import open_variables
 
 
@@ -34,9 +36,13 @@ def load_channel(
     complex_axis: str | int | None = None,
     matrix_axes: Sequence[int] | None = None,
     user_axis: int | None = None,
+    coupling: str | os.PathLike[str] | None = None,
+    transmit: Sequence[int] | int | None = None,
+    receive: Sequence[int] | int | None = None,
+    frequency: Array | float | str | None = None,
     verbose: bool = True,
 ) -> Channel:
-    """Read channels from a `.npz`, `.pt`, `.mat` or HDF5 file, or from a folder with one file for each link.
+    """Read channels from a `.npz`, `.pt`, `.mat`, HDF5 or Touchstone file, or from a folder with a file for each link.
 
     Where the shapes allow several readings, it stops. Where a reading is probably wrong, it warns.
 
@@ -51,6 +57,11 @@ def load_channel(
         complex_axis: the axis of length 2 that holds the real and imaginary parts: `"first"`, `"last"` or its number.
         matrix_axes: the axes of the rows and of the columns. The others are the batch, less those of length 1.
         user_axis: the axis of the users, who are stacked into rows. A link without it is shared.
+        coupling: the variable that holds the elements' `S`, or a Touchstone file of the bare surface.
+        transmit: in a Touchstone file of the whole link, the transmitter's ports, counted from 1.
+        receive: the receiver's. All other ports are the surface.
+        frequency: one of a Touchstone file's, or a list. By default all, as the last batch axis. For other files it
+            says what frequency the channels are at.
         verbose: print the sizes and the model that were read.
 
     Returns:
@@ -62,7 +73,28 @@ def load_channel(
 def read_channel(
     path: str | os.PathLike[str], verbose: bool = True, **options: Any
 ) -> tuple[Channel, list[int] | None]:
-    """`load_channel`, with each user's antennas if there is a user axis."""
+    """`load_channel`, with each user's antennas if there is a user axis. A stored config may lack some `options`."""
+    ports = {name: options.pop(name, None) for name in ("transmit", "receive")}
+    frequency, users = options.pop("frequency", None), None
+    if is_touchstone(path):
+        for name in (name for name, value in options.items() if value is not None and value is not False):
+            raise ValueError(f"{path} is read as a whole link, by transmit and receive, so {name} cannot go with it")
+        channel, summary = whole_link(path, **ports, frequency=frequency)
+    else:
+        for name in (name for name, value in ports.items() if value is not None):
+            raise ValueError(f"{name} lists ports of a Touchstone file, such as link.s16p, and {path} is none")
+        channel, users, summary = _from_variables(path, frequency, options)
+    if verbose:
+        _say(summary)
+    return channel, users
+
+
+def _from_variables(
+    path: str | os.PathLike[str], frequency: Any, options: dict[str, Any]
+) -> tuple[Channel, list[int] | None, str]:
+    source, coupling = options.get("coupling"), {}
+    if not isinstance(source, str | os.PathLike | None):
+        raise ValueError(f"coupling names a variable or a Touchstone file; got {type(source).__name__}")
     formula = None if options["link"] is None else parse(options["link"])
     asked, rules = _request(formula, options, Path(path))
     axes = Axes(*(options[name] for name in Axes._fields)).check()
@@ -70,24 +102,29 @@ def read_channel(
         with open_variables(path) as variables:
             names = [find_variable(variables, role, name, path, formula is not None) for role, name in asked.items()]
             links = {f"{role}={name}": variables[name] for role, name in zip(asked, names, strict=True)}
-            arrays = _read(links, path)
+            if source is not None and not is_touchstone(source):
+                coupling[f"coupling={source}"] = variables[
+                    find_variable(variables, "coupling", str(source), path, True)
+                ]
+            arrays = _read(links | coupling, path)
         chosen = plan(links, formula, axes, rules)
         F, G, *H = (
             _matrices(label, part, array, chosen.users)
-            for label, part, array in zip(links, chosen.parts, arrays, strict=True)
+            for label, part, array in zip(links, chosen.parts, arrays, strict=False)
         )
+        channel = Channel(H[0] if H else None, F, G if chosen.convention == "paper" else G.mH.resolve_conj())
+        S = next((coupling_matrices(*each, arrays[-1], axes, chosen, channel) for each in coupling.items()), None)
     except MemoryLimitError:
         raise
     except ValueError as error:
         hint = f"`torchbdris inspect {shlex.quote(str(path))}` lists the variables and the readings that fit"
         raise ValueError(("\n" if "\n" in str(error) else ". ").join([str(error), hint])) from None
-    channel = Channel(H[0] if H else None, F, G if chosen.convention == "paper" else G.mH.resolve_conj())
     users = [channel.rx_antennas // chosen.users] * chosen.users if chosen.users else None
     for doubt in _doubts(names, list(links.values()), chosen, formula, axes, rules):
-        warnings.warn(f"{path}: {doubt}", stacklevel=3)
-    if verbose:
-        _say(_summary(path, channel, users, formula, chosen, dict(zip(links, names, strict=True)), links))
-    return channel, users
+        warnings.warn(f"{path}: {doubt}", stacklevel=4)
+    summary = _summary(path, channel, users, formula, chosen, dict(zip(links, names, strict=True)), links)
+    channel, more = completed(channel, path, source, S, frequency)
+    return channel, users, summary + more
 
 
 def _request(formula: Formula | None, options: dict[str, Any], path: Path) -> tuple[dict[str, str | None], Rules]:

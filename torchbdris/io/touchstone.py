@@ -1,15 +1,63 @@
-"""A surface as a Touchstone file, for circuit simulators."""
+"""Touchstone files, as field solvers, network analysers and circuit simulators exchange them."""
 
+import codecs
+import io
 import os
-from typing import Any
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchbdris.data.checks import as_hertz, check_impedance
+from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution
-from torchbdris.data.units import USUAL_FREQUENCY
-from torchbdris.io.safety import atomic, check_writable
+from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
+from torchbdris.io.safety import UnreadableFile, atomic, check_readable, check_writable, reading
+
+_SUFFIX = re.compile(r".*\.([syz]\d+p|ts)", re.IGNORECASE | re.DOTALL)
+_OPTION_LINE = re.compile(r"^[ \t]*#([^!\n]*)", re.MULTILINE)
+_OPTIONS = {"unit": ("ghz", "mhz", "khz", "hz"), "parameter": ("s", "y", "z", "g", "h"), "format": ("ma", "db", "ri")}
+_TRIANGLE = re.compile(r"^[ \t]*\[matrix format\]\s*(lower|upper)", re.IGNORECASE | re.MULTILINE)
+# The parser holds each number as a Python object.
+_BYTES_PER_LETTER = 12
+
+
+class Sweep(NamedTuple):
+    """S-parameters for 50 Ω, `(K, ports, ports)`, at K frequencies in hertz; or one matrix at one.
+
+    Attributes:
+        stored: what the file holds, in words.
+        names: those of the ports, if it has any.
+    """
+
+    frequencies: np.ndarray
+    S: np.ndarray
+    stored: str
+    names: list[str]
+
+    def at(self, frequency: Any, path: object) -> "Sweep":
+        """At one of its frequencies, at a list of them, or at all. Nothing is interpolated."""
+        if frequency is None:
+            if not self.frequencies[0]:
+                raise ValueError(f"{path} begins at 0 Hz, where nothing radiates. Give the frequency, or a list")
+            return self
+        asked = as_hertz(frequency, "frequency", torch.device("cpu")).numpy()
+        if asked.ndim > 1:
+            raise ValueError(f"frequency must be one or a list; got shape {asked.shape}")
+        nearest = np.abs(asked[..., None] - self.frequencies).argmin(-1)
+        for wanted, found in zip(asked.ravel(), self.frequencies[nearest].ravel(), strict=True):
+            if abs(wanted - found) > 1e-7 * found:
+                raise ValueError(
+                    f"{path} has no point at {in_gigahertz(wanted)}; the nearest is {in_gigahertz(found)}, of its "
+                    f"{len(self.frequencies)} at {in_gigahertz(self.frequencies)}"
+                )
+        return self._replace(frequencies=self.frequencies[nearest], S=self.S[nearest])
+
+
+def is_touchstone(path: object) -> bool:
+    return _SUFFIX.fullmatch(str(path)) is not None
 
 
 def scikit_rf() -> Any:
@@ -18,6 +66,75 @@ def scikit_rf() -> Any:
     except ImportError:
         raise ImportError("Touchstone files need scikit-rf: install the `touchstone` extra of torchbdris") from None
     return skrf
+
+
+def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
+    """By scikit-rf's parser alone, since its `Network` unpickles.
+
+    That parser wants the options in one order, and denormalises the Y-parameters of version 1 as if they were
+    impedances. So it gets an option line that calls all parameters S, and they are converted here.
+    """
+    parser, file = scikit_rf().io.Touchstone, check_readable(path)
+    require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
+    with reading(file, "a Touchstone file"):
+        content = file.read_bytes()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = io.StringIO(content.decode("utf-16" if wide else "utf-8-sig", "replace"), newline=None).read()
+        options, resistances = _options(text, file)
+        text = _OPTION_LINE.sub(f"# {options['unit']} s {options['format']} r {' '.join(resistances)} ", text, 1)
+        # A triangle has no order, and the parser would transpose it before it has filled the other half.
+        stream = io.StringIO(text.replace("21_12", "12_21") if _TRIANGLE.search(text) else text)
+        stream.name = file.name
+        parsed = parser(stream)
+        _check_whole(parsed, file)
+        kind, matrices = options["parameter"].upper(), parsed.s
+        if kind != "S" and parsed.version == "1.0":
+            roots = np.broadcast_to([*map(complex, resistances)], parsed.rank) ** (0.5 if kind == "Z" else -0.5)
+            matrices = matrices * np.outer(roots, roots)
+        S = _scattering(kind, matrices, parsed.z0.astype(complex), parsed.s_def)
+    references = " to ".join(dict.fromkeys(f"{x:.4g}" for x in (parsed.z0.real.min(), parsed.z0.real.max())))
+    stored = f"Touchstone {parsed.version[0]}, {kind}-parameters" + f" for {references} ohms" * (kind == "S")
+    return Sweep(parsed.f, S, stored, list(parsed.port_names or []))
+
+
+def _options(text: str, path: Path) -> tuple[dict[str, str], list[str]]:
+    """Those of the option line, in any order and with their defaults, and its reference resistances."""
+    if (line := _OPTION_LINE.search(text)) is None:
+        raise UnreadableFile(f"{path} is not a Touchstone file: it has no option line, such as '# GHz S MA R 50'")
+    words = line[1].lower().split()
+    options = {name: next((word for word in words if word in known), known[0]) for name, known in _OPTIONS.items()}
+    rest = [word for word in words if word not in options.values()] or ["r", "50"]
+    if rest[0] != "r" or len(rest) < 2 or not all(re.fullmatch(r"[\d.e+j()-]+", word) for word in rest[1:]):
+        raise UnreadableFile(f"{path} has an option line that cannot be read: {'#' + line[1].rstrip()[:80]!r}")
+    if options["parameter"] in "gh":
+        raise UnreadableFile(f"{path} holds hybrid parameters; export S, Y or Z")
+    return options, rest[1:]
+
+
+def _check_whole(parsed: Any, path: Path) -> None:
+    count, ports = len(parsed.f), parsed.rank
+    if not count or parsed.s_flat.shape[1] not in (ports**2, ports * (ports + 1) // 2):
+        raise UnreadableFile(f"{path} is cut short, or does not hold {ports} ports")
+    if parsed.frequency_nb not in (None, count):
+        raise UnreadableFile(f"{path} announces {parsed.frequency_nb} frequencies, and holds {count}")
+    if not (parsed.f[0] >= 0 and (np.diff(parsed.f) > 0).all()):
+        raise UnreadableFile(f"the frequencies in {path} do not rise. Does it hold {ports} ports?")
+    if (parsed.port_modes != "S").any():
+        raise UnreadableFile(f"{path} holds mixed-mode parameters; export them single-ended")
+    if not (parsed.z0.real > 0).all() or not np.isfinite(parsed.s).all():
+        raise UnreadableFile(f"{path} holds a number that is not finite, or a reference impedance that is not positive")
+
+
+def _scattering(kind: str, X: np.ndarray, references: np.ndarray, waves: str | None) -> np.ndarray:
+    """Each kind of parameters says `Av = Bi` of the ports' voltages and currents, which gives `S` for any reference."""
+    I, z = np.eye(X.shape[-1]), references[:, None, :]
+    if kind != "S":
+        A, B = (I, X) if kind == "Z" else (X, I)
+    else:
+        # The incoming wave is k (v + z i), and the outgoing one k (v − z i), with z* for power waves.
+        k = {"traveling": z**-0.5, "pseudo": z.real**0.5 / abs(z)}.get(str(waves), z.real**-0.5)
+        A, B = (I - X) * k, (X * z + I * (z if waves in ("traveling", "pseudo") else z.conj())) * k
+    return np.linalg.solve(B + USUAL_IMPEDANCE * A, B - USUAL_IMPEDANCE * A)
 
 
 def save_touchstone(
@@ -47,7 +164,7 @@ def save_touchstone(
         kind = "a surface for each subcarrier" if len(theta) > 1 else "one surface"
         raise ValueError(f"this solution has {kind}, so frequency must list {len(theta)}; got {hertz.numel()}")
     own = getattr(solution, "impedance", None)
-    impedance = (own or 50.0) if impedance is None else check_impedance(impedance)
+    impedance = (own or USUAL_IMPEDANCE) if impedance is None else check_impedance(impedance)
     if own not in (None, impedance):
         raise ValueError(f"the circuit's S-parameters are for {own:g} ohms, not {impedance}")
     points, first, places = np.unique(hertz.numpy(force=True).ravel(), return_index=True, return_inverse=True)

@@ -58,7 +58,7 @@ def _from_folder(folder: Path, stack: ExitStack) -> Variables:
 def _from_file(file: Path, stack: ExitStack) -> Variables:
     suffix = check_readable(file).suffix.lower()
     if suffix not in SUFFIXES:
-        raise UnreadableFile(f"{file} is not a kind of file that can be read; use one of {', '.join(SUFFIXES)}")
+        raise UnreadableFile(f"{file} is not a kind of file that can be read; use {', '.join(SUFFIXES)} or .s<ports>p")
     kind = "a PyTorch file" if suffix in (".pt", ".pth") else f"a {suffix} file"
 
     def guarded(name: str, variable: Variable) -> np.ndarray:
