@@ -21,7 +21,7 @@ class Parts:
         self.folder = output.with_name(output.name + ".partial")
         self._identity = identity
         stamp = self.folder / "settings.json"
-        if stamp.exists() and json.loads(stamp.read_text(encoding="utf-8")) != identity:
+        if stamp.exists() and _solved(json.loads(stamp.read_text(encoding="utf-8"))) != _solved(identity):
             if not overwrite:
                 raise FileExistsError(
                     f"{self.folder} holds an unfinished run with other settings. Repeat its command to finish it, "
@@ -46,6 +46,11 @@ class Parts:
 
     def _path(self, first: int) -> Path:
         return self.folder / f"{first:09d}.npz"
+
+
+def _solved(identity: dict[str, Any]) -> dict[str, Any]:
+    """Circuits are made anew from the chunks, so all that counts is that they set the chunks' size."""
+    return identity | {"circuit": bool(identity.get("circuit"))}
 
 
 class Collector:

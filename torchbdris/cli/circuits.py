@@ -10,13 +10,13 @@ import torch
 
 from torchbdris.cli.display import short
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import check_choice, check_flag, check_impedance, check_keywords
+from torchbdris.data.checks import as_hertz, check_choice, check_flag, check_impedance, check_keywords
 from torchbdris.data.solution import Solution
-from torchbdris.data.units import hertz
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.exact import directions, lossless_width
 from torchbdris.hardware.realise import realise, warn_if_fragile
-from torchbdris.hardware.request import check_levels
+from torchbdris.hardware.request import checked_part
+from torchbdris.hardware.varactor import Varactor, varactor
 from torchbdris.hardware.wiring import TOPOLOGIES
 from torchbdris.io.safety import check_writable
 from torchbdris.io.touchstone import save_touchstone
@@ -29,8 +29,10 @@ class Options:
     width: int | None = None
     levels: list[float] | None = None
     impedance: float | str = 50.0
-    frequency: float | str = 2.4e9
+    frequency: Any = None
     touchstone: bool = False
+    part: str = "ideal"
+    varactor: dict[str, Any] | None = None
 
 
 class Circuits:
@@ -43,10 +45,17 @@ class Circuits:
         self._options = options = Options(**node)
         self._overwrite, self._chunks = overwrite, list[Circuit]()
         check_choice(options.topology, "circuit.topology", TOPOLOGIES)
-        hertz(options.frequency, "circuit.frequency")
+        if options.frequency is not None:
+            as_hertz(options.frequency, "circuit.frequency", torch.device("cpu"))
+        self._part: Varactor | None = varactor(options.varactor or {}, "circuit.varactor")
+        if check_choice(options.part, "circuit.part", ("ideal", "varactor")) == "ideal":
+            if self._part != Varactor():
+                raise ValueError(
+                    "circuit.varactor has been changed, but the parts are ideal; set circuit.part=varactor"
+                )
+            self._part = None
         impedance = check_impedance(options.impedance, "circuit.impedance")
-        if options.levels is not None:
-            check_levels(options.levels, impedance)
+        checked_part(self._part, options.levels, impedance, torch.device("cpu"))
         if check_flag(options.touchstone, "circuit.touchstone") and output is None:
             raise ValueError("circuit.touchstone writes files, but save=false")
         names = ["_parts.csv", *(f"_{index}.s{elements}p" for index in range(count * options.touchstone))]
@@ -59,11 +68,12 @@ class Circuits:
             self._options.width = lossless_width(*max(sizes)) or None
 
     def add(self, solution: Solution, channel: Channel, objective: Objective) -> None:
-        topology, width, levels, impedance, *_ = dataclasses.astuple(self._options)
+        topology, width, levels, impedance, frequency, *_ = dataclasses.astuple(self._options)
+        keywords: dict[str, Any] = {"part": self._part, "frequency": frequency, "objective": objective}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fragile")  # One warning covers the whole run.
             solution = solution.to(channel.device)
-            self._chunks.append(realise(solution, channel, topology, width, levels, impedance, objective=objective))
+            self._chunks.append(realise(solution, channel, topology, width, levels, impedance, **keywords))
 
     def finish(self) -> Circuit:
         """All circuits, along one batch axis."""
@@ -77,10 +87,9 @@ class Circuits:
         return circuit
 
     def save(self, circuit: Circuit) -> None:
-        options: dict[str, Any] = {"frequency": self._options.frequency, "overwrite": self._overwrite}
         if self._paths:
             table, *networks = self._paths
-            circuit.save_parts(table, **options)
+            circuit.save_parts(table, overwrite=self._overwrite)
             for index, path in enumerate(networks):
-                save_touchstone(circuit[index], path, **options)
+                save_touchstone(circuit[index], path, overwrite=self._overwrite)
             print(f"Saved {short(table)}" + f", and {len(networks)} Touchstone files beside it" * bool(networks))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbdris.cli.display import number, print_table
 from torchbdris.data.solution import Solution
+from torchbdris.data.units import in_gigahertz
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.studies.measure import mean_and_margin
 
@@ -56,8 +57,11 @@ def report(
         print(f"The objective's mean value is {number(metrics['value'])}.")
     if circuit is not None:
         loss = number(circuit.fragility.mean().item())
+        parts = f"parts, and the largest is {circuit.largest.max():.3g} S"
+        if circuit.part is not None:
+            parts = f"varactors of {circuit.part.resistance:g} ohms, tuned for {in_gigahertz(circuit.frequency)}"
         print(
-            f"The {circuit.topology} of width {circuit.width} has {metrics['parts']} parts, and the largest is "
-            f"{circuit.largest.max():.3g} S. Errors of 1% in them cost {loss} bit/s/Hz."
+            f"The {circuit.topology} of width {circuit.width} has {metrics['parts']} {parts}. Errors of 1% in them "
+            f"cost {loss} bit/s/Hz."
         )
     return metrics

@@ -88,5 +88,5 @@ def _apply(key: str, stored: dict[str, Any], typed: dict[str, Any], path: Path) 
         was = (old.get(leaf) or {}).get(TARGET)
         if was and was != new[leaf].get(TARGET):
             raise ValueError(f"the run in {path.parent} has the {key} {was}, which resuming cannot change")
-    elif old.get(leaf, IDLE.get(leaf)) != new.get(leaf):
+    elif old.get(leaf, IDLE.get(key)) != new.get(leaf):
         raise ValueError(f"the run in {path.parent} has {key}={old.get(leaf)}, which resuming cannot change")

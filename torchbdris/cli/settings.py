@@ -22,8 +22,14 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # A job's config gains this key where `scenario.users=1` was typed, or is in a file, and so is not the default below.
 ONE_USER, DEFAULT_USERS = "one_user", "${oc.decode:'1'}"
-# Keys of an objective that a stored config may lack, with what that means.
-IDLE = {"utility": "sum", "per_antenna": False}
+# Keys that a stored config may lack, with what that means.
+IDLE: dict[str, Any] = {
+    "objective.utility": "sum",
+    "objective.per_antenna": False,
+    "sharing": None,
+    "scenario.coupling": 0,
+}
+IDLE |= {f"input.{key}": None for key in ("coupling", "transmit", "receive", "frequency")}
 _PLAUSIBLE_SNR_DB = (-30, 100)
 
 
@@ -99,6 +105,8 @@ def warn_if_unshared(origin: Scenario | Channel) -> None:
     if isinstance(origin, Scenario):
         if (origin.subcarriers or 1) > 1:
             warn(f"each of the {origin.subcarriers} subcarriers gets a surface of its own; {advice}")
+    elif origin.frequencies is not None and origin.frequencies.numel() > 1:
+        warn(f"each of the {origin.frequencies.numel()} frequencies gets a surface of its own; {advice}")
     elif len(origin.batch_shape) > 1 and origin.batch_shape[-1] > 1:
         warn(
             f"each channel of the file's {tuple(origin.batch_shape)} gets a surface of its own. If the last axis holds "
@@ -134,7 +142,10 @@ def warn_if_absurd(channel: Channel, power: float, noise: float) -> None:
         )
 
 
-def without_idle_keys(config: dict[str, Any]) -> dict[str, Any]:
+def without_idle_keys(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Less the keys that stored configs may lack, where they are at their defaults, so that those compare equal."""
-    objective = {key: x for key, x in config["objective"].items() if key not in IDLE or x != IDLE[key]}
-    return {key: x for key, x in config.items() if (key, x) != ("sharing", None)} | {"objective": objective}
+    return {
+        key: without_idle_keys(x, f"{prefix}{key}.") if isinstance(x, dict) else x
+        for key, x in config.items()
+        if (f"{prefix}{key}", x) not in IDLE.items()
+    }

@@ -19,6 +19,7 @@ from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.io.safety import check_writable
 from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, save_solution
+from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.variables import SUFFIXES as READABLE
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Objective
@@ -56,7 +57,8 @@ def run(job: Job) -> dict[str, float]:
     count, samples = math.prod(batch), first_channel.batch_shape.numel()
     nr, nt, elements = first_channel.rx_antennas, first_channel.tx_antennas, first_channel.elements
     require_memory(count * samples * 2 * nt**2 * COMPLEX_BYTES, f"the covariances of {count} channels")
-    size = min(_chunk_size(config, objective), max(1, _CHUNK_ENTRIES // (samples * elements * (nr + nt))))
+    coupled = first_channel.coupling is not None
+    size = min(_chunk_size(config, objective, coupled), max(1, _CHUNK_ENTRIES // (samples * elements * (nr + nt))))
     parts = Parts(output, _identity(config), overwrite) if output and count > size else None
     surfaces = count * (1 if objective.shared else samples)
     circuits = config.get("circuit") and Circuits(config["circuit"], output, overwrite, surfaces, elements)
@@ -105,7 +107,7 @@ def run(job: Job) -> dict[str, float]:
     solution, circuit = collector.result(batch, config | solved), circuits.finish() if circuits else None
     print(
         f"{count} channel{'s' * (count != 1)}{f' of {samples} subcarriers or samples' * (samples > 1)}, {nr}x{nt}, "
-        f"M={elements}, {architecture(part, elements)}; {settings.describe_budget(power, noise)}"
+        f"M={elements}, {architecture(part, elements)}{', coupled' * coupled}; {settings.describe_budget(power, noise)}"
         + f"\n{objective}"
         * (not is_capacity(objective))
     )
@@ -151,11 +153,11 @@ def _output(job: Job, overwrite: bool) -> Path | None:
     return check_writable(path, overwrite, SUFFIXES)
 
 
-def _chunk_size(config: dict[str, Any], objective: Objective) -> int:
+def _chunk_size(config: dict[str, Any], objective: Objective, coupled: bool) -> int:
     """By default, one that finishes within seconds, so that progress shows and an interruption loses little."""
     if config["chunk_size"] is not None:
         return check_integer(config["chunk_size"], "chunk_size")
-    if config.get("circuit"):
+    if config.get("circuit") or (coupled and (config["group_size"] or objective.shared)):
         return 16
     slow = config["group_size"] or config["solver"].get("method") in ("mm", "elementwise")
     return 128 if slow or not (is_capacity(objective) and config["reciprocal"]) else 1024
@@ -166,6 +168,7 @@ def _identity(config: dict[str, Any]) -> dict[str, Any]:
     source, model = config["input"]["path"], config["solver"].get("model")
     files = [Path(str(source)).expanduser()] if source else []
     files += [file for folder in files for file in sorted(folder.glob("*")) if file.suffix in READABLE]
+    files += [Path(str(name)).expanduser() for name in [config["input"]["coupling"]] if is_touchstone(name)]
     files += [model_file(str(model))] if model else []
     stamps = [[file.stat().st_size, file.stat().st_mtime_ns] for file in files if file.is_file()]
     free = ("output", "overwrite", "memory_limit", "device")

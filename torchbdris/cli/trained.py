@@ -70,8 +70,9 @@ def _channels(run: dict[str, Any], config: dict[str, Any]) -> Iterator[_Change]:
     theirs, ours = run["input"], config["input"]
     paths = [path and Path(path).expanduser().resolve() for path in (theirs["path"], ours["path"])]
     for key, value in ours.items():
-        if paths[0] != paths[1] if key == "path" else theirs.get(key, value) != value:
-            yield _change(f"input.{key}", theirs[key], value)
+        was = theirs.get(key, settings.IDLE.get(f"input.{key}", value))
+        if paths[0] != paths[1] if key == "path" else was != value:
+            yield _change(f"input.{key}", was, value)
     if theirs["path"]:
         if config["split"] != "test":
             yield _Change("split", "test, for the channels that it did not train on", config["split"], ["split=test"])
@@ -101,7 +102,7 @@ def _objective(run: dict[str, Any], job: Job) -> Iterator[_Change]:
         yield _change("sharing", *sharings)
     theirs, ours = _leaves(node), _leaves(job.config["objective"])
     if node[TARGET] == job.config["objective"][TARGET]:
-        theirs = {f"objective.{key}": x for key, x in settings.IDLE.items() if f"objective.{key}" in ours} | theirs
+        theirs = {key: x for key, x in settings.IDLE.items() if key in ours} | theirs
         for key, value in theirs.items():
             if ours.get(key) != value:
                 yield _change(key, value, ours.get(key), "" if key in ours else "++")
