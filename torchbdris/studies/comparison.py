@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_choice, check_group_size, check_number, suggestion
 from torchbdris.data.units import dbm, watts
+from torchbdris.hardware.varactor import Varactor
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.studies import plotting
@@ -34,11 +35,13 @@ _METRICS = {
     "streams": "Active streams",
 }
 _SCENARIO_PARAMETERS = [field.name for field in dataclasses.fields(Scenario)]
-# The column and the axis label of the parameters that are not plotted as given.
+# The column and the axis label of the parameters whose names say too little.
 _AXES = {
     "power": ("power_dbm", "Transmit power (dBm)"),
     "noise": ("noise_dbm", "Noise power (dBm)"),
     "group_size": ("components", "Tunable components, $M(k+1)/2$"),
+    "coupling": ("coupling", r"Strength of the coupling, $\|S\|$"),
+    "resistance": ("resistance_ohm", r"Resistance of each part ($\Omega$)"),
 }
 
 
@@ -71,15 +74,18 @@ def named_solvers(methods: Any) -> dict[str, dict[str, Any]]:
 
 
 def changed(point: Point, *layers: Mapping[str, Any]) -> Point:
-    """`point` with scenario parameters, the noise or the group size changed. Later changes win."""
+    """`point` with scenario parameters, the noise, the group size or the resistance changed. Later changes win."""
     changes = [change for layer in layers for change in layer.items()]
     for name, _ in changes:
-        check_choice(name, "parameter", [*_SCENARIO_PARAMETERS, "noise", "group_size"])
+        check_choice(name, "parameter", [*_SCENARIO_PARAMETERS, "noise", "group_size", "resistance"])
     # All at once, since `taps` alone is no scenario without its `subcarriers`.
     scenario = varied(point.scenario, {name: value for name, value in changes if name in _SCENARIO_PARAMETERS})
     for name, value in changes:
         if name == "group_size":
             point = point._replace(solver=point.solver | {name: value})
+        elif name == "resistance" and "part" in (circuit := point.solver.get("circuit", {})):
+            part = mapping(circuit["part"], "part") | {name: value}
+            point = point._replace(solver=point.solver | {"circuit": circuit | {"part": part}})
         elif name in ("noise", "bandwidth", "noise_density_dbm"):
             point = point._replace(noise=watts(value, name) if name == "noise" else scenario.noise)
     return point._replace(scenario=scenario)
@@ -119,14 +125,18 @@ class Comparison:
             for method, solver in solvers.items()
             for index, value in enumerate(values)
         }
-        self._positions = {key: self._position(point) for key, point in self.points.items()}
+        if self._parameter == "resistance" and not any("part" in each.get("circuit", ()) for each in solvers.values()):
+            raise ValueError("resistance is that of a circuit's varactors, so a curve needs circuit: {part: {}}")
+        self._positions = {key: self._position(point, values[key[2]]) for key, point in self.points.items()}
 
-    def _position(self, point: Point) -> Row:
+    def _position(self, point: Point, given: Any) -> Row:
+        if self._parameter == "resistance":
+            return {self._column: Varactor(given).resistance}
         if self._parameter == "group_size":
             size = check_group_size(point.solver["group_size"], point.scenario.elements)
             return {"group_size": size, self._column: point.scenario.elements * (size + 1) // 2}
         value = point.noise if self._parameter == "noise" else getattr(point.scenario, self._parameter)
-        if self._parameter in _AXES:
+        if self._parameter in ("power", "noise"):
             return {self._column: round(dbm(value), 9)}
         return {self._column: int(value) if isinstance(value, int) else check_number(value, self._parameter)}
 

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import torch
 
 from torchbdris._version import __version__
-from torchbdris.data.checks import check_keywords
+from torchbdris.data.checks import check_flag, check_keywords
 from torchbdris.hardware.realise import realise
+from torchbdris.hardware.varactor import varactor
 from torchbdris.io.safety import write_json
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Capacity, Objective
@@ -38,7 +39,8 @@ class Point(NamedTuple):
 
     Attributes:
         solver: the options of a `Solver`; or the method `bound`. Its `objective` replaces the point's, and its
-            `circuit` holds arguments of `tb.realise`.
+            `circuit` holds arguments of `tb.realise`, with those of `tb.Varactor` as its `part`. If `aware` is false,
+            it is solved without the coupling and scored with it.
         budget: how many seconds to spend on repeats, where the time matters.
         recipe: the config that made `objective`.
         sharing: wraps whichever objective is solved.
@@ -63,6 +65,8 @@ class Point(NamedTuple):
         files += _sources([*kinds, getattr(inner, "function", None), *self.classes])
         hashes = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]
         scenario = dataclasses.asdict(self.scenario) | {"users_given": has_user_count(self.scenario)}
+        if not scenario["coupling"]:
+            del scenario["coupling"]  # Stored keys lack it.
         text = json.dumps([__version__, scenario, *self[1 : 8 if self.sharing else 7], hashes], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
@@ -98,7 +102,11 @@ class Point(NamedTuple):
         # A user's function need not be finite at zero power.
         problem = (channel, 0.0 if rehearsal and objective._is_rate else float(scenario.power), self.noise)
         check_keywords(realise, circuit or {}, "circuit")
-        record: dict[str, Any] = {}
+        if circuit and circuit.get("part") is not None:
+            circuit = circuit | {"part": varactor(circuit["part"], "part")}
+        aware, record = check_flag(options.pop("aware", True), "aware"), dict[str, Any]()
+        if circuit and not aware:
+            raise ValueError("a circuit is tuned on the true link, so it cannot go with aware: false")
         if options.get("method") == BOUND:
             del options["method"]
             check_bounded(objective)
@@ -108,7 +116,7 @@ class Point(NamedTuple):
             fields = {"rate": rate, "value": rate if plain else unknown, "streams": unknown}
             fields["converged"] = torch.ones_like(rate)
         else:
-            task = Task(channel, *problem, objective)
+            task = Task(channel, channel if aware else channel.uncoupled(), *problem[1:], objective)
             solver = Solver(options, device, self.classes)
             job, given = partial(solver.run, task), partial(solver.arguments, task)
             output, seconds = (job(*given()), 0.0) if rehearsal else timed(job, device, self.budget, given)
