@@ -1,14 +1,15 @@
 """A batch of channels in the reduced space, seen through the current surface. Every method works on this type."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchbdris.core.coupling import Bare
+from torchbdris.core.coupling import Bare, Decoupling
 from torchbdris.core.linalg import identity
 from torchbdris.core.manifold import ascent, cayley, hermitian_ascent, hermitian_cayley
-from torchbdris.core.surface import block_diagonal
+from torchbdris.core.surface import block_diagonal, diagonal_blocks
 
 
 class Link(NamedTuple):
@@ -80,7 +81,7 @@ class Link(NamedTuple):
             return self
         Q, T = self.Q, self.twist
         direct, *sides = self.bare.around(block_diagonal((Q if T is None else Q @ T) @ Q.mT), T is None)
-        At, Bt = (Q.mH @ side.transpose(1, 2).reshape(*Q.shape[:3], -1) for side in sides)
+        At, Bt = (Q.mH @ self._by_group(side) for side in sides)
         kept = self.ports[..., sum(self.widths) :]
         return self._replace(direct=direct, ports=torch.cat([At if T is None else T.conj() @ At, Bt, kept], -1))
 
@@ -88,6 +89,22 @@ class Link(NamedTuple):
         """`(N, groups, r, K n)` as `(N, K, groups r, n)`, or without K."""
         rows = rows.flatten(1, 2)
         return rows.unflatten(2, (self.direct.shape[1], -1)).transpose(1, 2) if self.shared else rows
+
+    def apart(self) -> tuple["Link", Callable[[Tensor], Tensor]]:
+        """The uncoupled link at `Q = I` that stands for this one if only the elements of one group couple, and what
+        takes its `Q` to ours. Where subcarriers differ in their coupling, it takes the mean.
+        """
+        assert self.bare is not None
+        H, columns, S = self.bare
+        own = Decoupling.of(diagonal_blocks(S.mean(1), self.ports.shape[2]))
+        Ft, Gh = map(self._by_group, columns.tensor_split([H.shape[-2]], -1))
+        At = own.right @ Ft
+        H = Link.at_identity(H, At, (own.S @ own.left).mH @ Gh).equivalent()
+        return Link.at_identity(H, At, own.right @ Gh), lambda Q: own.outward(Q, None)[0]
+
+    def _by_group(self, rows: Tensor) -> Tensor:
+        """`(N, K, M, n)` as `(N, groups, r, K n)`."""
+        return rows.transpose(1, 2).reshape(*self.ports.shape[:3], -1)
 
     def separated(self) -> "Link":
         """A shared link as N K links, each with a surface of its own."""

@@ -126,11 +126,13 @@ class UnrolledSolver(nn.Module):
         return Outcome(links[-1].Q, torch.stack([*rates, rates[-1]], 1), iterations, iterations < 0)
 
     def _ascend(self, design: Design, objective: Objective, warm: bool) -> Outcome:
-        link = design.link
+        # The networks and the start leave out the coupling between groups. The steps do not.
+        link, outward = (design.link, None) if design.link.bare is None else design.link.apart()
         target, steps = self._configure(link.separated() if link.shared else link)
         if link.shared and len(steps) > 1:
             steps = steps.unflatten(0, link.direct.shape[:2]).mean(1)
-        link = link if warm else _aimed(link, target.reshape(link.direct.shape))
+        link = design.link if warm else _aimed(link, target.reshape(link.direct.shape))
+        link = link if warm or outward is None else design.link.turned(outward(link.Q))
         X = objective._start(link.equivalent(), design.tensors) if design.X is None else design.X
         return joint_ascent(Design(link, X, design.tensors), objective, steps)
 
