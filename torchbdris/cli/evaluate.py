@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from torchbdris.cli import settings, targets
 from torchbdris.cli.display import print_table, progress, short
 from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import warn_of_changes
-from torchbdris.data.channel import flatten
+from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_number
 from torchbdris.data.units import quantity, ratio
 from torchbdris.io.safety import check_writable
@@ -23,7 +25,7 @@ from torchbdris.solvers.solve import METHODS
 from torchbdris.studies import evaluation
 from torchbdris.studies.models import Task
 from torchbdris.studies.plotting import save_figure
-from torchbdris.studies.solvers import MODEL_AWARE
+from torchbdris.studies.solvers import MODEL_AWARE, serves
 
 _DEFAULT_MODELS, _DEFAULT_METHODS = ["unrolled", "configurator", "robust"], ["phase_sweep", "low_complexity"]
 
@@ -67,18 +69,24 @@ def run(job: Job) -> dict[str, float]:
     return {"rate": rows[0]["rate"]} | {f"{row['method']}_gap": row["gap"] for row in rows if row["method"] in solvers}
 
 
-def _solvers(job: Job, classes: list[Any], objective: Objective, origin: object) -> dict[str, dict[str, Any]]:
+def _solvers(
+    job: Job, classes: list[Any], objective: Objective, origin: Scenario | Channel
+) -> dict[str, dict[str, Any]]:
     config = job.config
     models, methods = (
         [names] if isinstance(names, str) else names or [] for names in (config["models"], config["methods"])
     )
+    S = origin.coupling
+    coupled, grouped = isinstance(S, Tensor) or bool(S), config["group_size"] not in (None, origin.elements)
+    grouped |= objective.shared and isinstance(S, Tensor) and S.shape[-3:-2].numel() > 1
     # The defaults are for the capacity of exact channels. Elsewhere, others join them or take their place.
     if models == _DEFAULT_MODELS and "models" not in job.given():
         has_receivers = isinstance(innermost(objective), Downlink)
         models = models if is_capacity(objective) else ["unrolled", *["downlink"] * has_receivers]
+        models = [name for name in models if not (name == "robust" and coupled and grouped)]
         models = models + ["denoising"] * bool(config["estimation_error"])
     if methods == _DEFAULT_METHODS and "methods" not in job.given():
-        methods = [name for name in methods if is_capacity(objective) or METHODS[name].kind != "capacity"]
+        methods = [name for name in methods if serves(name, objective, coupled, grouped)]
         methods = methods + [MODEL_AWARE] * bool(config["estimation_error"])
     solvers: dict[str, dict[str, Any]] = {}
     for source in map(str, models):

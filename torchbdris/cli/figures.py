@@ -19,12 +19,12 @@ from torchbdris.io.tables import write_csv
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity, with_sharing
 from torchbdris.solvers.convergence import notice
-from torchbdris.solvers.solve import METHODS
 from torchbdris.studies.circuits import Circuits
 from torchbdris.studies.comparison import PAPER_CURVES, Comparison, named_solvers
 from torchbdris.studies.convergence import Convergence
 from torchbdris.studies.plotting import save_figure
 from torchbdris.studies.points import BOUND, Point
+from torchbdris.studies.solvers import serves
 
 Study = Comparison | Convergence | Circuits
 
@@ -114,10 +114,16 @@ def _adapted(spec: dict[str, Any], job: Job, base: Point, built_in: bool) -> dic
         spec = {key: value for key, value in spec.items() if key != "objective"}
     if config["methods"] is not None:
         spec = spec | {"methods": config["methods"]}
-    elif not is_capacity(with_sharing(base.objective, base.sharing)) and (built_in or "methods" not in spec):
+    elif built_in or "methods" not in spec:
         curves = named_solvers(spec.get("methods", PAPER_CURVES)).items()
-        able = {label: each for label, each in curves if METHODS[each.get("method", "fast")].kind != "capacity"}
-        spec = spec | {"methods": able}
+        objective, swept = with_sharing(base.objective, base.sharing), spec.get("parameter")
+        coupled = bool(base.scenario.coupling) or swept == "coupling"
+        able = {
+            label: each
+            for label, each in curves
+            if serves(each.get("method", "fast"), objective, coupled, swept == "group_size" or "group_size" in each)
+        }
+        spec = spec if len(able) == len(curves) else spec | {"methods": able}
     if check_flag(config["bound"], "bound") and "iterations" not in spec and spec.get("metric") != "streams":
         spec = spec | {"methods": named_solvers(spec.get("methods", PAPER_CURVES)) | {"Upper bound": BOUND}}
     return spec

@@ -36,11 +36,13 @@ class Ideal:
 
 
 class Lossy(Ideal):
-    """A varactor. Its value is `C`, whose logarithm sweeps its range as the sine of the angle."""
+    """A varactor. Its value is `C`, whose logarithm sweeps the range in use as the sine of the angle."""
 
     def __init__(self, varactor: Varactor, impedance: float) -> None:
         self._varactor, self._impedance = varactor, impedance
-        low, high = map(math.log, varactor.capacitance)
+        levels = list(varactor.levels or ())
+        self._range = (levels[0], levels[-1]) if len(levels) > 1 else varactor.capacitance
+        low, high = map(math.log, self._range)
         self._middle, self._reach = (high + low) / 2, (high - low) / 2
 
     def admittances(self, values: Tensor, frequencies: Tensor) -> Tensor:
@@ -54,7 +56,7 @@ class Lossy(Ideal):
         return ((values.log() - self._middle) / self._reach).clamp(-1, 1).asin()
 
     def values(self, angles: Tensor) -> Tensor:
-        return (self._middle + self._reach * angles.sin()).exp().clamp(*self._varactor.capacitance)
+        return (self._middle + self._reach * angles.sin()).exp().clamp(*self._range)
 
     def bends(self, angles: Tensor) -> Tensor:
         return angles.tan().abs()

@@ -103,12 +103,12 @@ def _options(text: str, path: Path) -> tuple[dict[str, str], list[str]]:
         raise UnreadableFile(f"{path} is not a Touchstone file: it has no option line, such as '# GHz S MA R 50'")
     words = line[1].lower().split()
     options = {name: next((word for word in words if word in known), known[0]) for name, known in _OPTIONS.items()}
-    rest = [word for word in words if word not in options.values()] or ["r", "50"]
-    if rest[0] != "r" or len(rest) < 2 or not all(re.fullmatch(r"[\d.e+j()-]+", word) for word in rest[1:]):
+    rest = [word for word in words if word not in options.values()] or ["r"]
+    if rest[0] != "r" or not all(re.fullmatch(r"[\d.e+j()-]+", word) for word in rest[1:]):
         raise UnreadableFile(f"{path} has an option line that cannot be read: {'#' + line[1].rstrip()[:80]!r}")
     if options["parameter"] in "gh":
         raise UnreadableFile(f"{path} holds hybrid parameters; export S, Y or Z")
-    return options, rest[1:]
+    return options, rest[1:] or ["50"]
 
 
 def _check_whole(parsed: Any, path: Path) -> None:

@@ -12,11 +12,11 @@ from torchbdris.data.solution import Solution
 from torchbdris.nn.checkpoint import load_model
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
 from torchbdris.objectives.base import innermost
-from torchbdris.objectives.choice import with_allocation, with_users
+from torchbdris.objectives.choice import is_capacity, with_allocation, with_users
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.scenarios.scenario import Scenario, has_user_count
-from torchbdris.solvers.solve import solve_quietly
+from torchbdris.solvers.solve import METHODS, solve_quietly
 from torchbdris.studies.models import Task, judged, keywords_for
 
 # The default method, on an estimate that `model_aware_estimate` has cleaned.
@@ -96,3 +96,10 @@ def check_bounded(objective: Objective) -> None:
     """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
     if not (isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")):
         raise ValueError(f"the upper bound is on the capacity and on a downlink's sum rate, and not on {objective}")
+
+
+def serves(method: str, objective: Objective, coupled: bool, grouped: bool) -> bool:
+    """Whether a method belongs among the defaults. `grouped` is for a surface that does not reduce if it is coupled."""
+    entry = METHODS[method]
+    linear = entry.linear and coupled and (grouped or entry.diagonal)
+    return not linear and (is_capacity(objective) or entry.kind != "capacity")
