@@ -8,6 +8,7 @@ import torch
 import torchbdris as tb
 
 ROOT = Path(__file__).parents[1]
+PHYSICAL = ROOT / "tests" / "reference" / "physical"
 REFERENCE = sorted((ROOT / "tests" / "reference").glob("*.npz"))
 METHODS = ["fast", "mm", "phase_sweep", "elementwise", "low_complexity", "random"]
 MODELS = ["unrolled", "configurator", "robust"]
@@ -44,7 +45,21 @@ def herm(matrix):
     return matrix.conj().swapaxes(-1, -2)
 
 
+def coupling(rng, *shape, strength=0.8, asymmetry=0.0):
+    """Passive matrices `(..., M, M)`, symmetric but for entries of about `asymmetry`."""
+    X = gaussian(rng, *shape, shape[-1])
+    X = X + X.swapaxes(-1, -2)
+    return strength * X / np.linalg.norm(X, 2, axis=(-2, -1), keepdims=True) + asymmetry * gaussian(rng, *X.shape)
+
+
+def coupled_channel(seed, batch=(3,), nr=3, nt=2, m=8, own=(), **options):
+    """`own` are the batch axes of the coupling."""
+    return tb.Channel(*links(seed, batch, nr, nt, m), coupling(np.random.default_rng(seed), *own, m, **options))
+
+
 def equivalent(ch, theta):
+    if ch.coupling is not None:
+        theta = np.linalg.inv(np.eye(ch.elements) - theta @ array(ch.coupling)) @ theta
     return array(ch.H) + array(ch.F) @ theta @ herm(array(ch.G))
 
 

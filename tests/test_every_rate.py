@@ -82,7 +82,11 @@ def draw_case(seed):
     nr, nt, elements = pick(rng, 1, 2, 3), pick(rng, 1, 2, 3), pick(rng, 1, 4, 6, 12)
     batch = pick(rng, (), (1,), (3,), (2, 3), (2, 2), (2, 1))
     H, F, G = oracles.links(seed, batch, nr, nt, elements)
-    channel = tb.Channel(pick(rng, H, H, None), F, G).to(pick(rng, torch.complex128, torch.complex64))
+    other = np.random.default_rng([seed, 1])
+    S = oracles.coupling(other, *pick(other, (), (), batch[-1:], batch), elements, asymmetry=pick(other, 0, 0, 1e-5))
+    channel = tb.Channel(pick(rng, H, H, None), F, G, pick(other, None, None, S)).to(
+        pick(rng, torch.complex128, torch.complex64)
+    )
     power = pick(rng, 0.1, 30.0, np.array([0.5, 5]).reshape(2, *[1] * len(batch)))
     size = pick(rng, *(size for size in range(1, elements + 1) if elements % size == 0))
     return Case(rng, channel, power, pick(rng, 1, 0.3), draw_objective(rng, nr, nt), size, pick(rng, True, True, False))
@@ -120,7 +124,7 @@ def by_a_model(case):
 def by_a_network_in_training(case):
     class Network(torch.nn.Module):
         def forward(self, channel, power, noise):
-            louder = tb.Channel(channel.H, 2 * channel.F, channel.G)
+            louder = tb.Channel(channel.H, 2 * channel.F, channel.G, channel.coupling)
             solution = case._replace(channel=louder, reciprocal=True).quickly()
             theta = tb.nn.Projection(case.group_size)(case.lossy(*case.batch))
             return case.pick(solution, 0.9 * theta, (theta, 0.9 * solution.precoder))
@@ -151,10 +155,12 @@ def by_assessing_a_solution(case):
 
 def by_a_circuit(case):
     narrow = {"width": 1} if case.channel.elements > 1 else {}
-    options = case.pick({}, {"topology": "stem"}, narrow | {"levels": [-0.03, 0.01, 0.04]})
+    band = 2.4e9 + 5e7 * np.arange(case.channel.batch_shape[-1]) if case.channel.batch_shape else None
+    lossy = {"part": tb.Varactor(levels=case.pick(None, 3)), "frequency": case.pick(None, band)}
+    options = case.pick({}, {"topology": "stem"}, narrow | {"levels": [-0.03, 0.01, 0.04]}, narrow | lossy)
     solution = case.quickly()
     circuit = tb.realise(solution, case.channel, objective=case.objective, **options)
-    assert "levels" in options or (circuit.value >= solution.value - 2e-3).all()
+    assert options.keys() & {"levels", "part"} or (circuit.value >= solution.value - 2e-3).all()
     return case.pick(circuit, tb.assess(*case.problem, circuit, objective=case.objective))
 
 

@@ -38,6 +38,15 @@ def on_taps(ch, models):
     return tb.solve(flat, 3, 1, objective=tb.objectives.Wideband(), max_iterations=12).value.float()
 
 
+def coupled(call, own=()):
+    S = oracles.coupling(np.random.default_rng(0), *own, 16, asymmetry=1e-4).astype(np.complex64)
+    return lambda ch, models: call(tb.Channel.cat(tb.Channel(ch.H[:2], ch.F[:2], ch.G[:2], S, frequencies=2e9)), models)
+
+
+def from_impedances(ch, models):
+    return tb.Channel.from_impedances(ch.H, ch.F, ch.G.mH, np.eye(16, dtype=np.float32)).H.abs()
+
+
 CALLS = {
     **{name: solving(method=name) for name in METHODS},
     **{name: solving(objective=each, starts=2) for name, each in oracles.objectives().items()},
@@ -62,6 +71,16 @@ CALLS = {
     "exact circuit": building(),
     "narrow circuit": building(width=1),
     "circuit with levels": building(width=1, levels=[-0.02, 0.02]),
+    "stem": building(topology="stem", width=1),
+    "varactors": building(width=1, part=tb.Varactor(levels=2)),
+    "impedances": from_impedances,
+    "coupled": coupled(solving(start=np.eye(16))),
+    "coupled, non-reciprocal": coupled(solving(reciprocal=False)),
+    "coupled groups": coupled(solving(group_size=4, reciprocal=False, starts=2, max_iterations=5)),
+    "coupled subcarriers": coupled(solving(objective=tb.objectives.Wideband(), starts=2, max_iterations=5), (2,)),
+    "coupled model": coupled(modelling("configurator", group_size=2)),
+    "coupled bound": coupled(lambda ch, models: tb.upper_bound(ch, 3, 1)),
+    "coupled circuit": coupled(building(width=1, levels=[-0.02, 0.02])),
 }
 every_call = pytest.mark.parametrize("name", CALLS)
 pytestmark = pytest.mark.filterwarnings("ignore:.*fragile")
