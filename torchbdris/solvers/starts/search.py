@@ -18,7 +18,7 @@ from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.starts.compression import compressed
 from torchbdris.solvers.starts.floor import from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
-from torchbdris.solvers.starts.surfaces import STARTS, aimed_at, gaussian, random_start, random_unitary, turned_each
+from torchbdris.solvers.starts.surfaces import aimed_at, gaussian, named_start, random_unitary, turned_each
 
 # Except at our own random transmitters the slopes are much alike, so an aim is scattered by a Gaussian of this size.
 _SCATTER = 0.5
@@ -82,9 +82,7 @@ class Search:
 
     def _symmetric(self, design: Design, *rivals: Design) -> Outcome:
         link, start, schedule = design.link, self.start, self.schedule
-        first = (
-            link if start is None else random_start(link, self.seed, 0) if start == "random" else STARTS[start](link)
-        )
+        first = link if start is None else named_start(link, start, self.seed)
         turns = [random_unitary(link, self.seed, draw) for draw in range(1, self.schedule[0])]
         if len(schedule) > 1 and heavy_ball.suits(design, self.objective):
             first, turns = heavy_ball.winner(link, first, torch.stack(turns), schedule, self.objective), []

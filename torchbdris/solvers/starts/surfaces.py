@@ -134,6 +134,15 @@ def random_start(link: Link, seed: int, draw: int) -> Link:
     return link.turned(random_unitary(link, seed, draw))
 
 
+def named_start(link: Link, name: str, seed: int) -> Link:
+    if name == "random":
+        return random_start(link, seed, 0)
+    if link.bare is None:
+        return STARTS[name](link)
+    apart, outward = link.apart()
+    return link.turned(outward(STARTS[name](apart).Q))
+
+
 def turned_each(link: Link, turns: Sequence[Tensor]) -> list[Link]:
     """`link` at each of some random factors.
 
@@ -143,7 +152,7 @@ def turned_each(link: Link, turns: Sequence[Tensor]) -> list[Link]:
     """
     if link.bare is None or not turns:
         return [link.turned(U) for U in turns]
-    S = link.bare.S[:, link.bare.S.shape[1] // 2]
+    S = link.bare.S.mean(1)
     own = diagonal_blocks(S, link.Q.shape[-1])
     own = own / torch.linalg.matrix_norm(own, 2, keepdim=True).clamp_min(TINY)
     own = own * torch.linalg.matrix_norm(S, 2).view(-1, 1, 1, 1)
