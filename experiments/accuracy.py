@@ -1,6 +1,7 @@
 """The accuracy of the classical methods: on the reference channels, and against many starts on simulated ones."""
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,15 @@ COMPARISONS: dict[str, tuple[str, dict[str, Any]]] = {
     "diagonal": ("rate_best_diagonal", {"group_size": 1}),
     "non-reciprocal": ("rate_best_nonreciprocal", {"reciprocal": False}),
     "diagonal, 16 starts": ("rate_best_diagonal", {"group_size": 1, "starts": 16}),
+}
+# The group size and the width of each reference rate of a real surface.
+SURFACES: dict[str, tuple[int | None, int | None]] = {
+    "rate_best": (None, None),
+    "rate_best_group": (4, None),
+    "rate_best_diagonal": (1, None),
+    "rate_diagonal": (1, None),
+    "rate_band3": (None, 3),
+    "rate_full": (None, 15),
 }
 SIMULATED: list[tuple[dict[str, Any], str]] = [
     ({}, "20dBm"),
@@ -108,6 +118,27 @@ def hardware(path: Path) -> dict[str, Any]:
     }
 
 
+def real_surfaces(folder: Path) -> Iterator[dict[str, Any]]:
+    """Our mean rate less the best known, with a coupling or with varactors."""
+    for path in sorted(folder.glob("*.npz")):
+        data = np.load(path)
+        channel = tb.Channel(data["H"], data["F"], data["G"], data.get("S"), frequencies=data.get("frequencies"))
+        objective = tb.objectives.Wideband() if "frequencies" in data else None
+        for key, (size, width) in SURFACES.items():
+            if key in data:
+                solution = tb.solve(channel, data["power"], data["noise"], objective=objective, group_size=size)
+                ours = solution if "S" in data else tb.realise(solution, channel, width=width, part=tb.Varactor(2.5))
+                yield {"file": path.stem, "key": key, "excess": float((ours.rate.numpy() - data[key]).mean())}
+    sweep = tb.load_channel(folder / "dipoles.s16p", transmit=[1, 2], receive=[3, 4], verbose=False)
+    for key, channel, size, best in (
+        ("fully connected", sweep[1:2], None, 10.6756),
+        ("diagonal", sweep[1:2], 1, 10.5249),
+        ("diagonal, all frequencies", sweep, 1, 10.1104),
+    ):
+        rate = tb.solve(channel, 1, 1e-6, objective=tb.objectives.Wideband(), group_size=size).rate.item()
+        yield {"file": "dipoles", "key": key, "excess": rate - best}
+
+
 def against_many_starts(options: dict[str, Any], power: str) -> dict[str, Any]:
     scenario = tb.Scenario(**options)
     problem = (scenario.sample(2000, seed=7), power, scenario.noise)
@@ -122,5 +153,6 @@ if __name__ == "__main__":
     folder = Path(__file__).parents[1] / "tests/reference"
     for measure, pattern in ((against_reference, "*.npz"), (objectives, "objectives/*.npz"), (hardware, "*.npz")):
         print_table([measure(path) for path in sorted(folder.glob(pattern))])
+    print_table(list(real_surfaces(folder / "physical")))
     print_table([custom_against_downlink(*case) for case in ((16, None), (64, None), (100, None), (64, 4), (32, 1))])
     print_table([against_many_starts(*case) for case in SIMULATED])

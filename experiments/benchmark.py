@@ -56,7 +56,9 @@ def tables() -> dict[str, list[Case]]:
     usual += [Case(objective=name, batch=16) for name in ("maxmin", "proportional")]
     usual += [Case(objective=name, batch=4) for name in ("per antenna", "wideband", "average", "wideband linear")]
     usual += [fast, Case("non-reciprocal", batch=256), Case("bound"), Case("circuit", batch=16)]
-    usual += [Case("circuit", batch=4, width=3), Case("circuit", batch=4, width=3, levels=16)]
+    band = Case("circuit", batch=4, width=3)
+    bands = [band, replace(band, levels=16), replace(band, resistance=1), replace(band, resistance=1, levels=16)]
+    usual += bands[:3]
     tenfold = [(case, replace(case, batch=10 * case.batch), replace(case, elements=1000)) for case in usual]
     return {
         "targets": targets,
@@ -64,6 +66,8 @@ def tables() -> dict[str, list[Case]]:
         "eager_allocator": [fast],
         "users": users,
         "races": [replace(case, against=16) for case in races],
+        "coupling": [Case(coupling=0.95)] + [Case(batch=8, group_size=k, coupling=0.95, against=64) for k in (1, 4)],
+        "bands": [replace(case, elements=M) for case in (*bands, replace(band, topology="stem")) for M in (100, 1000)],
         "methods": methods,
         "batch": [Case(batch=4**n) for n in range(8)],
         "elements": [Case(elements=4**n, batch=256) for n in range(2, 7)],

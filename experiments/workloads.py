@@ -47,7 +47,8 @@ _OBJECTIVES: dict[str, tuple[tb.objectives.Objective, dict[str, Any]]] = {
 class Case:
     """`method` is one of `tb.solve`, a model, or baseline, adam, train <model>, non-reciprocal, bound or circuit.
 
-    With `against`, the gap is to so many full starts at the default tolerance.
+    With `against`, the gap is to so many full starts at the default tolerance. With `resistance`, a circuit's parts
+    are varactors.
     """
 
     method: str = "fast"
@@ -61,6 +62,9 @@ class Case:
     levels: int | None = None
     dtype: str = "complex128"
     against: int | None = None
+    coupling: float = 0
+    topology: str | None = None
+    resistance: float | None = None
 
     @property
     def baseline(self) -> "Case":
@@ -70,7 +74,7 @@ class Case:
         """A batch of one is timed over many channels, one call each, since channels differ in their iterations."""
         sizes = {"elements": self.elements, "rx_antennas": self.antennas, "tx_antennas": self.antennas}
         count = self.batch if self.batch > 1 else 64 if self.antennas <= 8 else 16
-        scenario = tb.Scenario(**sizes | _OBJECTIVES[self.objective][1])  # type: ignore[arg-type]
+        scenario = tb.Scenario(**sizes | _OBJECTIVES[self.objective][1], coupling=self.coupling)  # type: ignore[arg-type]
         return scenario.sample(count, seed=1).to(device, getattr(torch, self.dtype))
 
     def best(self, channel: tb.Channel) -> torch.Tensor:
@@ -98,7 +102,9 @@ class Case:
             warnings.filterwarnings("ignore", ".*fragile")
             solution = tb.solve(channel, power, NOISE)
             levels = np.tan(np.linspace(-1, 1, self.levels) * np.arctan(5)) / 50 if self.levels else None
-            return lambda: tb.realise(solution, channel, width=self.width, levels=levels).rate
+            part = None if self.resistance is None else tb.Varactor(self.resistance, levels=self.levels)
+            wiring = (self.topology or "band", self.width, None if part else levels)
+            return lambda: tb.realise(solution, channel, *wiring, part=part).rate
         solver = tb.load_model(self.method).to(channel.device) if self.method in MODELS else tb.solve
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
         if self.method not in MODELS:
