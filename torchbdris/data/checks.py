@@ -116,6 +116,11 @@ def broadcast_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
         raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
 
 
+def fits_into(shape: Sequence[int], batch: Sequence[int]) -> bool:
+    """Whether `shape` broadcasts against `batch` without enlarging it."""
+    return len(shape) <= len(batch) and all(n in (1, size) for n, size in zip(shape[::-1], batch[::-1], strict=False))
+
+
 def check_integer(value: Any, name: str, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}")

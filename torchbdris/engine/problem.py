@@ -13,7 +13,7 @@ from torchbdris.core.autodiff import require_reverse_mode, unwrapped
 from torchbdris.core.linalg import identity, polar
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel, matrices_of
-from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_batch
+from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_batch, fits_into
 from torchbdris.data.coupling import check_coupling
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, spans
@@ -229,7 +229,7 @@ def precoder_of(start: Any, layout: Layout) -> Tensor | None:
     if not isinstance(start, Scored):
         return None
     own = start.precoder.shape[:-2]
-    alike = (len(own) > start.rate.ndim) == bool(layout.samples) and len(own) <= len(layout.whole)
-    if not alike or any(n not in (1, size) for n, size in zip(own[::-1], layout.whole[::-1], strict=False)):
+    alike = (len(own) > start.rate.ndim) == bool(layout.samples)
+    if not (alike and fits_into(own, layout.whole)):
         return None
     return layout.flat(start.precoder.to(torch.complex128), 2)

@@ -1,6 +1,7 @@
 """`realise`: from a solution to a circuit."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,7 @@ from torchbdris.core.linalg import TINY
 from torchbdris.core.surface import product
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import (
-    Array,
-    check_choice,
-    check_flag,
-)
+from torchbdris.data.checks import Array, check_choice, check_flag
 from torchbdris.data.solution import Solution
 from torchbdris.engine.frame import bare_link
 from torchbdris.engine.parallel import map_batch
@@ -28,7 +25,7 @@ from torchbdris.hardware import tuning
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.exact import directions, lossless_width, spanning
 from torchbdris.hardware.network import Network
-from torchbdris.hardware.parts import Lossy
+from torchbdris.hardware.parts import Ideal, Lossy
 from torchbdris.hardware.request import (
     checked_frequencies,
     checked_impedance,
@@ -39,7 +36,7 @@ from torchbdris.hardware.request import (
 )
 from torchbdris.hardware.tuning import Target
 from torchbdris.hardware.varactor import Varactor
-from torchbdris.hardware.wiring import TOPOLOGIES, wiring
+from torchbdris.hardware.wiring import TOPOLOGIES, Wiring, wiring
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen_for
 from torchbdris.objectives.forms import form_of
@@ -91,22 +88,26 @@ def realise(
     problem = pose(channel, solution.power, solution.noise, solution.group_size, objective, solution)
     H = problem.inputs.H
     frequencies, swept = checked_frequencies(frequency, channel, solution, objective, part is not None)
-    like = Network(wired, kind, objective, H, frequencies, H, H, None, H, (), H)
-    entries = checked_size(like, problem.inputs, min(counts), allowed, narrow or allowed is not None)
+    size = partial(checked_size, wired, problem.inputs, frequencies, min(counts), allowed)
+    entries, raced = size(starts=int(narrow or allowed is not None)), size(starts=tuning.LOSSY_RACE[0] if part else 0)
 
     def job(piece: slice) -> dict[str, Tensor]:
         inputs = trees.each(lambda x: x[piece], problem.inputs)
-        network, target = _posed(like._replace(frequencies=frequencies[piece]), inputs, counts)
+        posed, target = _posed(wired, kind, objective, frequencies[piece], inputs, counts)
         if part is not None:
-            network = tuning.lossy(network, target, roughly=allowed is not None)
+            # The race needs smaller pieces than the sweeps after it, and gains more from threads.
+            def race(rows: slice) -> Network:
+                return tuning.lossy(*trees.each(lambda x: x[rows], (posed, target)), roughly=allowed is not None)
+
+            network = trees.stack(map_batch(race, len(inputs.H), raced // 256, raced, H.device))
         elif allowed is not None:
-            network = tuning.roundable(network, target)
+            network = tuning.roundable(posed, target)
         elif narrow:
             # One start is the best diagonal surface, so that the added parts never lose.
-            network.parts[:, torch.from_numpy(wired.first == wired.second).to(H.device)] = -phases[piece].tan()
-            network = tuning.free(network, target, network)
+            posed.parts[:, torch.from_numpy(wired.first == wired.second).to(H.device)] = -phases[piece].tan()
+            network = tuning.free(posed, target, posed)
         else:
-            network = tuning.exact(network, target)
+            network = tuning.exact(posed, target)
         fields = _measured(network if allowed is None else tuning.discrete(network, allowed), inputs, impedance)
         finished(len(inputs.H))
         return fields
@@ -115,7 +116,8 @@ def realise(
         if narrow:
             diagonal = solve_quietly(channel, solution.power, solution.noise, objective=objective, group_size=1)
             phases = diagonal._surface.leading.to(torch.complex128).reshape(len(H), -1).angle()
-        pieces = map_batch(job, len(H), entries // 256 if allowed is None else _SWEEP_WORK, entries, H.device)
+        work = entries // 256 if allowed is None and part is None else _SWEEP_WORK
+        pieces = map_batch(job, len(H), work, entries, H.device)
     joined = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
     joined = {name: in_precision(x, channel.dtype) for name, x in joined.items()} | {"frequency": frequencies}
     joined |= {name: joined[name][:, 0] for name in ("siemens", "frequency") if not swept}
@@ -126,9 +128,11 @@ def realise(
     return circuit
 
 
-def _posed(like: Network, inputs: Inputs, counts: tuple[int, int]) -> tuple[Network, Target]:
+def _posed(
+    wired: Wiring, kind: Ideal, objective: Objective, frequencies: Tensor, inputs: Inputs, counts: tuple[int, int]
+) -> tuple[Network, Target]:
     assert inputs.start is not None
-    (surface, precoder), objective, tensors = inputs.start, like.objective, inputs.terms.tensors
+    (surface, precoder), tensors = inputs.start, inputs.terms.tensors
     H, columns, S = bare = bare_link(inputs)
     Ft, Gh = columns.tensor_split([H.shape[-2]], -1)
     Heq = H + (Ft.mT @ surface.spanning().outgoing(S, Gh)).view_as(H)
@@ -140,8 +144,8 @@ def _posed(like: Network, inputs: Inputs, counts: tuple[int, int]) -> tuple[Netw
     if S is not None:
         waves = waves + product(S, surface.spanning().outgoing(S, waves))
     U = spanning(waves.transpose(1, 2).flatten(2), min(counts))
-    parts = H.real.new_zeros(len(H), len(like.wiring))
-    network = Network(*like[:3], parts, like.frequencies, *Network.link(bare), X, tensors, unit)
+    parts = H.real.new_zeros(len(H), len(wired))
+    network = Network(wired, kind, objective, parts, frequencies, *Network.link(bare), X, tensors, unit)
     return network, Target(U, surface.scatter(U), value)
 
 
@@ -164,11 +168,10 @@ def _measured(network: Network, inputs: Inputs, impedance: float) -> dict[str, T
 def warn_if_fragile(circuit: Circuit) -> None:
     fragile = circuit.fragility > _FRAGILE * circuit.value.abs().clamp(1e-9, 1)
     if fragile.any():
+        advice = "" if circuit.part else ". A narrower width, or levels, gives a sturdier circuit"
         warnings.warn(
             f"{int(fragile.sum())} of {fragile.numel()} circuits are fragile: errors of {_TOLERANCE:.0%} in the parts "
             f"cost up to {circuit.fragility.max():.2g} bit/s/Hz, and the largest part is "
-            f"{circuit.largest[fragile].max():.3g} S"
-            + ". A narrower width, or levels, gives a sturdier circuit"
-            * (not circuit.part),
+            f"{circuit.largest[fragile].max():.3g} S{advice}",
             stacklevel=4,
         )

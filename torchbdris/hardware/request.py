@@ -15,17 +15,17 @@ from torchbdris.data.checks import (
     broadcast_batch,
     check_impedance,
     check_integer,
+    fits_into,
     read_each,
 )
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, buildable_factor
 from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz, quantity
 from torchbdris.engine.problem import Inputs
-from torchbdris.hardware import tuning
-from torchbdris.hardware.network import Network
 from torchbdris.hardware.nodal import is_narrow
 from torchbdris.hardware.parts import Ideal, Lossy
 from torchbdris.hardware.varactor import Varactor
+from torchbdris.hardware.wiring import Wiring
 from torchbdris.objectives.base import Objective
 
 _LARGEST_PART, _LOWEST_FREQUENCY = 1e12, 1e4
@@ -77,12 +77,9 @@ def checked_frequencies(
 ) -> tuple[Tensor, bool]:
     """`(N, K or 1)`, and whether a circuit has one for each subcarrier. Ideal parts are labelled with their mean."""
     known, whole = channel.frequencies, solution.power.shape
-    hertz = as_hertz(
-        next(each for each in (given, known, USUAL_FREQUENCY) if each is not None), "frequency", channel.device
-    )
-    if hertz.ndim > len(whole) or any(
-        n not in (1, size) for n, size in zip(hertz.shape[::-1], whole[::-1], strict=False)
-    ):
+    default = USUAL_FREQUENCY if known is None else known
+    hertz = as_hertz(default if given is None else given, "frequency", channel.device)
+    if not fits_into(hertz.shape, whole):
         raise ValueError(
             f"frequency must be one, or one for each entry of the channel's last batch axis; got shape "
             f"{tuple(hertz.shape)} for a batch of shape {tuple(whole)}"
@@ -96,15 +93,16 @@ def checked_frequencies(
     return (hertz.clone() if swept else hertz[:, :1] + (hertz - hertz[:, :1]).mean(1, keepdim=True)), swept
 
 
-def checked_size(like: Network, inputs: Inputs, count: int, levels: Tensor | None, searched: bool) -> int:
-    """The numbers that one circuit needs: the system of a fit, a search's matrices and voltages, a sweep's trials."""
-    wiring, (circuits, *samples, nr, nt) = like.wiring, inputs.H.shape
-    starts = tuning.LOSSY_RACE[0] if isinstance(like.kind, Lossy) else 1
-    systems = max(like.frequencies.shape[1], 1 if inputs.coupling is None else inputs.coupling.shape[1])
+def checked_size(
+    wiring: Wiring, inputs: Inputs, frequencies: Tensor, count: int, levels: Tensor | None, starts: int
+) -> int:
+    """The numbers that one circuit needs: for a fit, for the `starts` of a search, and for a sweep's trials."""
+    circuits, *samples, nr, nt = inputs.H.shape
+    systems = max(frequencies.shape[1], 1 if inputs.coupling is None else inputs.coupling.shape[1])
     row = 4 * wiring.width if is_narrow(wiring) else wiring.group.elements
     matrices = 6 * systems * wiring.elements * (row if inputs.coupling is None else wiring.elements)
-    voltages = (searched or starts > 1) * len(wiring) * (32 + 4 * math.prod(samples) * (nr + nt))
-    entries = len(wiring) * (400 + 16 * count) + starts * (matrices + voltages)
+    voltages = len(wiring) * (32 + 4 * math.prod(samples) * (nr + nt))
+    entries = len(wiring) * (400 + 16 * count) + max(starts, 1) * matrices + starts * voltages
     entries += 0 if levels is None else 64 * len(levels) * (math.prod(samples) * nr * nt + wiring.width + 1)
     require_memory(entries * COMPLEX_BYTES, f"one circuit of M={wiring.elements} elements and width {wiring.width}")
     require_memory(circuits * systems * len(wiring) * COMPLEX_BYTES, f"the parts of {circuits} circuits")

@@ -105,8 +105,8 @@ class Point(NamedTuple):
         if circuit and circuit.get("part") is not None:
             circuit = circuit | {"part": varactor(circuit["part"], "part")}
         aware, record = check_flag(options.pop("aware", True), "aware"), dict[str, Any]()
-        if circuit and not aware:
-            raise ValueError("a circuit is tuned on the true link, so it cannot go with aware: false")
+        if not aware and (circuit is not None or options.get("method") == BOUND):
+            raise ValueError("a circuit and the bound are for the true link, so they cannot go with aware: false")
         if options.get("method") == BOUND:
             del options["method"]
             check_bounded(objective)
