@@ -1,12 +1,40 @@
+import copy
 import gc
+import io
+import os
 import sys
 from pathlib import Path
 
 import pytest
 import torch
+import yaml
+from hydra._internal.hydra import Hydra
 
 import torchbdris as tb
 from torchbdris.cli.main import main
+
+# For the workers of pytest-xdist, where idle BLAS threads would spin on each other's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+load_yaml, hydra_mode = yaml.load, Hydra.get_mode
+parsed = {}
+
+
+def load_once(stream, Loader):
+    """Hydra parses the same few files for every command."""
+    if not isinstance(stream, str | io.TextIOBase):
+        return load_yaml(stream, Loader)
+    key = (Loader.__name__, stream if isinstance(stream, str) else stream.read())
+    if key not in parsed:
+        if not isinstance(stream, str):
+            stream.seek(0)
+        parsed[key] = load_yaml(stream, Loader)
+    return copy.deepcopy(parsed[key])
+
+
+def mode_if_set(self, config_name, overrides):
+    """Hydra composes each config a second time only to read `hydra.mode`, which none of ours sets but a search."""
+    line = " ".join(sys.argv)
+    return hydra_mode(self, config_name, overrides) if "search=" in line or "hydra.mode" in line else None
 
 
 def pytest_collection_finish():
@@ -31,6 +59,8 @@ def isolated(monkeypatch):
 def cli(tmp_path, monkeypatch, capsys):
     """Runs the command line in this process, in an empty folder, and returns what it printed."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(yaml, "load", load_once)
+    monkeypatch.setattr(Hydra, "get_mode", mode_if_set)
 
     def run(line, fails=False):
         monkeypatch.setattr(sys, "argv", ["torchbdris", *line.split()])

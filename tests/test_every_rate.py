@@ -205,7 +205,8 @@ def check(seed, folder):
 
 
 @pytest.mark.parametrize("first", range(len(ENTRIES)), ids=[entry.__name__ for entry in ENTRIES])
-def test_every_rate_is_true(first, tmp_path):
+def test_every_rate_is_true(first, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchbdris.hardware.tuning.LOSSY_RACE", {0: 3, 4: 1})  # A rate is true however poor.
     seeds, results = range(first, CASES, len(ENTRIES)), 0
     for seed in seeds:
         print(f"seed {seed}: {draw_case(seed)[1:]}")  # A failure shows which one it was.
