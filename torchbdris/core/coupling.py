@@ -61,7 +61,7 @@ class Decoupling(NamedTuple):
         return product(product(inverted(self.left), K - self.left @ (self.S @ self.left).mH), inverted(self.right))
 
     def outward(self, V: Tensor, twist: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """The factor and the twist of a `Θ` for those of `Θ̄`, without their axis of groups. `S` is symmetric.
+        """The factor and the twist of a `Θ` for those of `Θ̄`. `S` is symmetric.
 
         Where `Θ̄` takes `x` to `y`, `Θ` takes `R*(x + C*y)` to `R(y + Cx)`, with `C = RᴴSᴴR⁻ᵀ`. For `x = V*` and `y = V`
         the two are conjugates, so the second has a real Gram matrix, and any real basis of it is a factor.

@@ -103,9 +103,8 @@ def _from_variables(
             names = [find_variable(variables, role, name, path, formula is not None) for role, name in asked.items()]
             links = {f"{role}={name}": variables[name] for role, name in zip(asked, names, strict=True)}
             if source is not None and not is_touchstone(source):
-                coupling[f"coupling={source}"] = variables[
-                    find_variable(variables, "coupling", str(source), path, True)
-                ]
+                found = find_variable(variables, "coupling", str(source), path, True)
+                coupling[f"coupling={found}"] = variables[found]
             arrays = _read(links | coupling, path)
         chosen = plan(links, formula, axes, rules)
         F, G, *H = (
