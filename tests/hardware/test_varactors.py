@@ -4,8 +4,8 @@ import csv
 
 import numpy as np
 import pytest
-import skrf
 import torch
+from skrf.io.touchstone import Touchstone
 
 import torchbdris as tb
 from tests import oracles
@@ -107,7 +107,7 @@ def test_a_sweep_in_files(tmp_path):
     np.testing.assert_allclose(circuit.theta, theta_of(circuit, BAND[::-1], 2), atol=1e-10)
     np.testing.assert_allclose(tb.assess(ch, 3, 1, circuit).rate, circuit.rate, atol=1e-9)
     tb.save_touchstone(circuit[1], tmp_path / "a.s4p")
-    file = skrf.io.Touchstone(tmp_path / "a.s4p")
+    file = Touchstone(tmp_path / "a.s4p")
     np.testing.assert_allclose(file.f, BAND)
     np.testing.assert_allclose(file.s, circuit.theta[1].flip(0), atol=1e-12)
     circuit.save_parts(tmp_path / "a.csv")

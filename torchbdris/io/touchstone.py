@@ -1,6 +1,7 @@
 """Touchstone files, as field solvers, network analysers and circuit simulators exchange them."""
 
 import codecs
+import importlib
 import io
 import os
 import re
@@ -60,12 +61,11 @@ def is_touchstone(path: object) -> bool:
     return _SUFFIX.fullmatch(str(path)) is not None
 
 
-def scikit_rf() -> Any:
+def _scikit_rf(module: str) -> Any:
     try:
-        import skrf
+        return importlib.import_module(module)
     except ImportError:
         raise ImportError("Touchstone files need scikit-rf: install the `touchstone` extra of torchbdris") from None
-    return skrf
 
 
 def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
@@ -74,7 +74,7 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
     That parser wants the options in one order, and denormalises the Y-parameters of version 1 as if they were
     impedances. So it gets an option line that calls all parameters S, and they are converted here.
     """
-    parser, file = scikit_rf().io.Touchstone, check_readable(path)
+    parser, file = _scikit_rf("skrf.io.touchstone").Touchstone, check_readable(path)
     require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
     with reading(file, "a Touchstone file"):
         content = file.read_bytes()
@@ -152,7 +152,7 @@ def save_touchstone(
             2.4 GHz.
         impedance: the reference impedance, in ohms. By default the circuit's, or 50.
     """
-    skrf = scikit_rf()
+    skrf = _scikit_rf("skrf")
     if solution.rate.numel() != 1:
         raise ValueError(f"a Touchstone file holds one surface, not {solution.rate.numel()}; pass solution[index]")
     if isinstance(solution, Solution):
