@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.cluster.hierarchy
 
 from torchbdris.cli.display import print_table
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, set_memory_limit
 from torchbdris.data.units import in_gigahertz
 from torchbdris.io.arrays import Variable
-from torchbdris.io.ports import guessed_ends
 from torchbdris.io.readings import readings
 from torchbdris.io.touchstone import is_touchstone, read_touchstone
 from torchbdris.io.variables import open_variables
@@ -81,10 +81,18 @@ def _ports(path: str) -> None:
     print(f"The largest singular value is {np.linalg.norm(S, 2):.6g}, and S - S^T reaches {abs(S - S.T).max():.2g}.")
     frequency = _override("frequency", at.replace(" ", ""))
     if len(S) > 2:
-        ends = " ".join(map(_override, ("transmit", "receive"), guessed_ends(S)))
+        ends = " ".join(map(_override, ("transmit", "receive"), _guessed_ends(S)))
         print("\n  # If it is a whole link. The ports are a guess from which couple strongly, so check them.")
         print(f"  torchbdris solve {_override('path', path)} {ends} {frequency} power=20dBm noise=-101dBm")
     print(f"\nIf it is the bare surface, add this to a channel's file: {_override('coupling', path)} {frequency}")
+
+
+def _guessed_ends(S: np.ndarray) -> list[list[int]]:
+    """The ports, from 1, of the two smaller among three clusters that couple strongly within themselves."""
+    strengths = np.maximum(abs(S), abs(S).T)[np.triu_indices(len(S), 1)]
+    tree = scipy.cluster.hierarchy.linkage(1 / (strengths + 1e-30), "single")
+    labels = scipy.cluster.hierarchy.cut_tree(tree, 3)[:, 0]
+    return sorted(sorted(((np.flatnonzero(labels == label) + 1).tolist() for label in range(3)), key=len)[:2])
 
 
 def _printable(name: str) -> str:

@@ -5,7 +5,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import scipy.cluster.hierarchy
 
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, as_matrices
@@ -45,14 +44,6 @@ def _ports(given: Any, name: str, count: int, path: Path) -> list[int]:
     if not ports or not all(isinstance(x, Integral) and not isinstance(x, bool) and 0 < int(x) <= count for x in ports):
         raise ValueError(f"{name} must list ports from 1 to {count}; got {given!r}")
     return [int(port) - 1 for port in ports]
-
-
-def guessed_ends(S: np.ndarray) -> list[list[int]]:
-    """The ports, from 1, of the two smaller among three clusters that couple strongly within themselves."""
-    strengths = np.maximum(abs(S), abs(S).T)[np.triu_indices(len(S), 1)]
-    tree = scipy.cluster.hierarchy.linkage(1 / (strengths + 1e-30), "single")
-    labels = scipy.cluster.hierarchy.cut_tree(tree, 3)[:, 0]
-    return sorted(sorted(((np.flatnonzero(labels == label) + 1).tolist() for label in range(3)), key=len)[:2])
 
 
 def completed(channel: Channel, path: Path, source: Any, S: Any, frequency: Any) -> tuple[Channel, str]:

@@ -1,8 +1,7 @@
 """The coupling of a row of half-wave dipoles that stand side by side."""
 
 import numpy as np
-import scipy.linalg
-import scipy.special
+import scipy  # Its submodules load on first use.
 import torch
 
 from torchbdris.core.linalg import eigh, identity
