@@ -3,13 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from torchbdris.cli import settings, targets
 from torchbdris.cli.display import print_table, progress, short
 from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import warn_of_changes
-from torchbdris.data.channel import Channel, flatten
+from torchbdris.data.channel import Channel, flatten, has_swept_coupling
 from torchbdris.data.checks import check_choice, check_number
 from torchbdris.data.units import quantity, ratio
 from torchbdris.io.safety import check_writable
@@ -76,9 +74,9 @@ def _solvers(
     models, methods = (
         [names] if isinstance(names, str) else names or [] for names in (config["models"], config["methods"])
     )
-    S = origin.coupling
-    coupled, grouped = isinstance(S, Tensor) or bool(S), config["group_size"] not in (None, origin.elements)
-    grouped |= objective.shared and isinstance(S, Tensor) and S.shape[-3:-2].numel() > 1
+    coupled = bool(origin.coupling) if isinstance(origin, Scenario) else origin.coupling is not None
+    grouped = config["group_size"] not in (None, origin.elements)
+    grouped |= objective.shared and isinstance(origin, Channel) and has_swept_coupling(origin)
     # The defaults are for the capacity of exact channels. Elsewhere, others join them or take their place.
     if models == _DEFAULT_MODELS and "models" not in job.given():
         has_receivers = isinstance(innermost(objective), Downlink)

@@ -93,6 +93,14 @@ class Bare(NamedTuple):
     columns: Tensor
     S: Any
 
+    def sides(self) -> tuple[Tensor, ...]:
+        """`Fᵀ` and `Gᴴ`."""
+        return self.columns.tensor_split([self.direct.shape[-2]], -1)
+
+    def plus(self, outgoing: Tensor) -> Tensor:
+        """`H + F outgoing`, for the waves that leave the elements."""
+        return self.direct + (self.sides()[0].mT @ outgoing).view_as(self.direct)
+
     def around(self, theta: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
         """`H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`.
 
@@ -102,8 +110,7 @@ class Bare(NamedTuple):
         if symmetric:
             left, right = for_each_sample(left_divide, A, self.columns).tensor_split([nr], -1)
         else:
-            sides = self.columns.tensor_split([nr], -1)
-            left, right = (for_each_sample(left_divide, *pair) for pair in zip((A.mT, A), sides, strict=True))
+            left, right = (for_each_sample(left_divide, *pair) for pair in zip((A.mT, A), self.sides(), strict=True))
         return self.direct - (left.mT @ product(self.S, right)).view_as(self.direct), left, right
 
 

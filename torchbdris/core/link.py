@@ -95,9 +95,9 @@ class Link(NamedTuple):
         takes its `Q` to ours. Where subcarriers differ in their coupling, it takes the mean.
         """
         assert self.bare is not None
-        H, columns, S = self.bare
+        H, _, S = self.bare
         own = Decoupling.of(diagonal_blocks(S.mean(1), self.ports.shape[2]))
-        Ft, Gh = map(self._by_group, columns.tensor_split([H.shape[-2]], -1))
+        Ft, Gh = map(self._by_group, self.bare.sides())
         At = own.right @ Ft
         H = Link.at_identity(H, At, (own.S @ own.left).mH @ Gh).equivalent()
         return Link.at_identity(H, At, own.right @ Gh), lambda Q: own.outward(Q, None)[0]

@@ -184,6 +184,11 @@ def matrices_of(channel: Channel) -> list[Tensor]:
     return [channel.H, channel.F, channel.G, *([] if channel.coupling is None else [channel.coupling])]
 
 
+def has_swept_coupling(channel: Channel) -> bool:
+    """Whether the coupling differs along the last batch axis, as it does over frequency."""
+    return channel.coupling is not None and channel.coupling.shape[-3:-2].numel() > 1
+
+
 def with_links(channel: Channel, H: Tensor, F: Tensor, G: Tensor) -> Channel:
     """Other links on the same elements, at the same frequencies."""
     return Channel(H, F, G, channel.coupling, frequencies=channel.frequencies, impedance=channel.impedance)

@@ -45,9 +45,7 @@ class Frame(NamedTuple):
         if self.decoupling is not None:
             V, twist = self.decoupling.outward(V, twist)
         # The rate is that of the very surface that is returned, on the true link.
-        H, columns, S = self.bare
-        Ft, Gh = columns.tensor_split([H.shape[-2]], -1)
-        error = H + (Ft.mT @ Surface(V, twist).spanning().outgoing(S, Gh)).view_as(H) - link.equivalent()
+        error = through(Surface(V, twist), self.bare) - link.equivalent()
         bare = link.bare and link.bare._replace(direct=link.bare.direct + error)
         return link._replace(direct=link.direct + error, bare=bare), lambda: V, twist
 
@@ -76,6 +74,11 @@ def bare_link(inputs: Inputs) -> Bare:
     H, F, G = (link.to(torch.complex128) for link in inputs[:3])
     columns = torch.cat([(F * gain).mT, G.mH], -1)
     return Bare(H * gain, columns.reshape(len(H), -1, *columns.shape[-2:]), S)
+
+
+def through(surface: Surface, bare: Bare) -> Tensor:
+    """`Heq`, with one of N surfaces in each link."""
+    return bare.plus(surface.spanning().outgoing(bare.S, bare.sides()[1]))
 
 
 def _reduced(

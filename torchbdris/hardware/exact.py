@@ -6,7 +6,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from torchbdris.data.channel import Channel
+from torchbdris.data.channel import Channel, has_swept_coupling
 from torchbdris.hardware.wiring import Wiring
 
 # A direction this far below a link's strongest is rounding, or as good as.
@@ -22,7 +22,7 @@ def directions(channel: Channel, shared: bool) -> tuple[int, int]:
     A circuit that does to either set what the surface does gives the same link, and a width of `2n − 1` can.
     """
     counts = [channel.rx_antennas, channel.tx_antennas]
-    if shared and channel.coupling is not None and channel.coupling.shape[-3:-2].numel() > 1:
+    if shared and has_swept_coupling(channel):
         # Each subcarrier's coupling turns its waves in a way of its own.
         counts = [min(count * channel.batch_shape[-1], channel.elements) for count in counts]
     elif shared:

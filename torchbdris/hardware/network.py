@@ -47,13 +47,12 @@ class Network(NamedTuple):
     @staticmethod
     def link(bare: Bare) -> tuple[Tensor, Tensor, Tensor | None]:
         """`direct`, `columns` and `mutual`."""
-        H, columns, S = bare
-        Ft, Gh = columns.tensor_split([H.shape[-2]], -1)
-        if S is None:
-            return H - (Ft.mT @ Gh).view_as(H), columns, None
-        P = inverted(identity(S) + S)
-        columns, mutual = torch.cat([product(P.mT, Ft), product(P, Gh)], -1), 2 * P - identity(P)
-        return H - (Ft.mT @ product(P, Gh)).view_as(H), columns, mutual.expand(len(H), -1, -1, -1)
+        Ft, Gh = bare.sides()
+        if bare.S is None:
+            return bare.plus(-Gh), bare.columns, None
+        P = inverted(identity(bare.S) + bare.S)
+        Gh, mutual = product(P, Gh), 2 * P - identity(P)
+        return bare.plus(-Gh), torch.cat([product(P.mT, Ft), Gh], -1), mutual.expand(len(Gh), -1, -1, -1)
 
     def sides(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The receiver's and the transmitter's part of rows like those of `columns`."""

@@ -16,7 +16,7 @@ from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, check_choice, check_flag
 from torchbdris.data.solution import Solution
-from torchbdris.engine.frame import bare_link
+from torchbdris.engine.frame import bare_link, through
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Inputs, pose
 from torchbdris.engine.progress import showing
@@ -133,9 +133,8 @@ def _posed(
 ) -> tuple[Network, Target]:
     assert inputs.start is not None
     (surface, precoder), tensors = inputs.start, inputs.terms.tensors
-    H, columns, S = bare = bare_link(inputs)
-    Ft, Gh = columns.tensor_split([H.shape[-2]], -1)
-    Heq = H + (Ft.mT @ surface.spanning().outgoing(S, Gh)).view_as(H)
+    bare = bare_link(inputs)
+    (Ft, Gh), S, Heq = bare.sides(), bare.S, through(surface, bare)
     X = resumed(objective, Heq, precoder, inputs.terms)
     X = objective._start(Heq, tensors) if X is None else X
     value, D, _ = objective.slopes(Heq, X, *tensors)
@@ -144,7 +143,7 @@ def _posed(
     if S is not None:
         waves = waves + product(S, surface.spanning().outgoing(S, waves))
     U = spanning(waves.transpose(1, 2).flatten(2), min(counts))
-    parts = H.real.new_zeros(len(H), len(wired))
+    parts = Heq.real.new_zeros(len(Heq), len(wired))
     network = Network(wired, kind, objective, parts, frequencies, *Network.link(bare), X, tensors, unit)
     return network, Target(U, surface.scatter(U), value)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Power
+from torchbdris.data.checks import Power, fits_into
 from torchbdris.data.feasibility import SINGLE, departures
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.problem import Layout
@@ -126,9 +126,7 @@ def _check_architecture(
         ("theta", surface.batch_shape),
         ("the precoder", () if precoder is None else precoder.shape[:-2]),
     ):
-        fits = len(shape) == len(layout.whole) and all(
-            n in (1, size) for n, size in zip(shape, layout.whole, strict=True)
-        )
+        fits = len(shape) == len(layout.whole) and fits_into(shape, layout.whole)
         if not fits and not (len(shape) < len(layout.whole) and set(shape) <= {1}):
             raise ValueError(f"{name} has the batch axes {tuple(shape)}, but the channels have {layout.whole}")
     if model is not None and (faults := departures(surface, task.group_size or surface.elements, slack=slack)):
