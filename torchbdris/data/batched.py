@@ -1,4 +1,4 @@
-"""What a batch of channels and a batch of solutions have in common with a tensor."""
+"""What batches of channels, soundings and solutions have in common with a tensor."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self, TypeVar
@@ -100,7 +100,7 @@ def held_once(tensor: Tensor, axes: int) -> Tensor:
 
 
 def carried(
-    function: Callable[..., Tensor], tensors: Sequence[Tensor], batches: Sequence[torch.Size], axes: int
+    function: Callable[..., Tensor], tensors: Sequence[Tensor], batches: Sequence[torch.Size], axes: int, name: str
 ) -> Tensor:
     """`function` of `tensors` that broadcast against their `batches`, without a copy of what a batch shares.
 
@@ -117,9 +117,7 @@ def carried(
     index = held_once(function(*numbers)[..., 0, 0], 0)
     if same and torch.equal(index, held_once(numbers[0][..., 0, 0], 0)):
         return first
-    require_memory(
-        index.numel() * tables[0][0].nbytes, f"a copy for each of {index.numel()} channels of their coupling"
-    )
+    require_memory(index.numel() * tables[0][0].nbytes, f"a copy for each of {index.numel()} channels of their {name}")
     return (tables[0] if same else torch.cat(tables))[index]
 
 

@@ -49,7 +49,7 @@ class Channel(Batched):
         impedance: float | str | None = None,
     ) -> None:
         self.impedance = None if impedance is None else check_impedance(impedance)
-        device = _device(H, F, G, coupling)
+        device = common_device("a channel", H, F, G, coupling)
         F = as_matrices(F, "F (surface to receiver)", device)
         G = as_matrices(G, "G (transmitter to surface)", device)
         size = (F.shape[-2], G.shape[-2])
@@ -89,7 +89,7 @@ class Channel(Batched):
             impedance: the reference `Z₀`, to which the antennas at both ends are matched.
         """
         given = {"Z_RT": Z_RT, "Z_RI": Z_RI, "Z_IT": Z_IT, "Z_II": Z_II}
-        Z0, device = check_impedance(impedance), _device(*given.values())
+        Z0, device = check_impedance(impedance), common_device("a channel", *given.values())
         Z = {name: as_matrices(x, name, device) for name, x in given.items() if x is not None or name != "Z_RT"}
         (nr, elements), nt = Z["Z_RI"].shape[-2:], Z["Z_IT"].shape[-1]
         sizes = {"Z_RT": (nr, nt), "Z_RI": (nr, elements), "Z_IT": (elements, nt), "Z_II": (elements, elements)}
@@ -155,7 +155,7 @@ class Channel(Batched):
             if 0 < len(tensors) < len(parts):
                 raise ValueError(f"some of the channels have {name} and others have none, so they make no one batch")
             if tensors:
-                setattr(channel, name, carried(function, tensors, [part.batch_shape for part in parts], axes))
+                setattr(channel, name, carried(function, tensors, [part.batch_shape for part in parts], axes, name))
         return channel
 
     def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
@@ -172,10 +172,10 @@ class Channel(Batched):
         )
 
 
-def _device(*arrays: Any) -> torch.device | None:
+def common_device(owner: str, *arrays: Any) -> torch.device | None:
     devices = {array.device for array in arrays if isinstance(array, Tensor)}
     if len(devices) > 1:
-        raise ValueError(f"a channel's matrices must be on one device; got {', '.join(sorted(map(str, devices)))}")
+        raise ValueError(f"{owner}'s matrices must be on one device; got {', '.join(sorted(map(str, devices)))}")
     return devices.pop() if devices else None
 
 
@@ -201,5 +201,7 @@ def flatten(channel: Channel, shared: bool = False) -> Channel:
 
 def check_channel(channel: Any) -> Channel:
     if not isinstance(channel, Channel):
-        raise ValueError(f"expected a tb.Channel(H, F, G); got {type(channel).__name__}")
+        name = type(channel).__name__
+        advice = ". tb.estimate turns it into a channel" * (name == "Sounding")
+        raise ValueError(f"expected a tb.Channel(H, F, G); got {name}{advice}")
     return channel

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import unwrapped
-from torchbdris.data.units import hertz, quantity, watts
+from torchbdris.data.units import hertz, quantity, ratio, watts
 
 Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Power: TypeAlias = Array | float | str
@@ -149,6 +149,11 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
 
 def check_impedance(value: Any, name: str = "impedance") -> float:
     return check_number(quantity(value, name, "impedance"), name, 0, strict=True)
+
+
+def check_rice_factor(value: Any) -> float:
+    factor = ratio(value, "rice_factor")
+    return math.inf if factor == math.inf else check_number(factor, "rice_factor", 0)
 
 
 def suggestion(name: str, known: Collection[str]) -> str:

@@ -19,7 +19,7 @@ def rounding(tensor: Tensor) -> float:
     return SINGLE if (values.to(torch.complex64) == values).all() else _DOUBLE
 
 
-def check_passive(surface: Surface, slack: float = 0.0) -> None:
+def check_passive(surface: Surface, slack: float = 0.0, name: str = "the surface") -> None:
     """Raise if any surface gives out more power than it receives. `slack` is the least rounding to allow."""
     V, core = surface
     if V is not None:
@@ -33,16 +33,16 @@ def check_passive(surface: Surface, slack: float = 0.0) -> None:
             raise ValueError(f"the surface's factor is not orthonormal: VᴴV − I reaches {error:.3g}{place}")
     if core is not None:
         blocks = core if V is not None else diagonal_blocks(distinct(surface.dense()), surface.group_size)
-        constant(lambda plain: _check_gain(plain, slack), blocks)
+        constant(lambda plain: _check_gain(plain, slack, name), blocks)
 
 
-def _check_gain(blocks: Tensor, slack: float) -> None:
+def _check_gain(blocks: Tensor, slack: float, name: str) -> None:
     limit, wide = 1 + max(rounding(blocks), slack), blocks.to(torch.complex128)
     # Cholesky answers at a tenth of the cost of the singular values.
     if torch.linalg.cholesky_ex(limit**2 * identity(wide) - wide.mH @ wide).info.any():
         gain, place = worst(torch.linalg.matrix_norm(wide, 2).amax(-1))
         raise ValueError(
-            f"the surface amplifies: its largest singular value is {gain:.9g}{place}, and that of a passive one is at "
+            f"{name} amplifies: its largest singular value is {gain:.9g}{place}, and that of a passive one is at "
             "most 1. tb.nn.Projection maps any matrix to a feasible one"
         )
 

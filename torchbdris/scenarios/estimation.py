@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.paths import strongest_path
 from torchbdris.data.channel import Channel, check_channel, with_links
-from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_number, read_each
+from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_rice_factor, read_each
 from torchbdris.data.units import ratio
 
 
@@ -47,8 +47,7 @@ def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor
     It finds the line of sight of `F` and of `G`, and shrinks their rest, and `H`, by the MMSE factor.
     """
     multiple = check_error(error, estimate)[..., None, None]
-    factor = ratio(rice_factor, "rice_factor")
-    scattered = 0.0 if factor == math.inf else 1 / (1 + check_number(factor, "rice_factor", 0))
+    scattered = 1 / (1 + check_rice_factor(rice_factor))
 
     def cleaned(link: Tensor, scattered: float) -> Tensor:
         link = link.to(torch.complex128)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import check_flag, check_integer, check_number
+from torchbdris.data.checks import check_flag, check_integer, check_number, check_rice_factor
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import hertz, quantity, ratio, watts
 from torchbdris.scenarios.dipoles import coupled
@@ -97,8 +97,7 @@ class Scenario:
             raise ValueError(f"taps={self.taps} needs at least as many subcarriers; got subcarriers={self.subcarriers}")
         for name in ("direct_exponent", "surface_exponent", "user_radius"):
             check_number(getattr(self, name), name, 0)
-        if self.rice_factor != math.inf:
-            check_number(self.rice_factor, "rice_factor", 0)
+        check_rice_factor(self.rice_factor)
         check_number(self.bandwidth, "bandwidth", 0, strict=True)
         if check_number(self.coupling, "coupling", 0) >= 1:
             raise ValueError(f"coupling is the norm of a passive S, so it must be below 1; got {self.coupling}")

@@ -1,0 +1,1 @@
+"""From pilots to a channel."""
