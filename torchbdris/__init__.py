@@ -10,6 +10,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.functions import capacity, takagi, waterfill
 from torchbdris.data.memory import set_memory_limit
 from torchbdris.data.solution import Solution
+from torchbdris.data.sounding import Sounding
 from torchbdris.engine import released
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.realise import realise
@@ -18,6 +19,8 @@ from torchbdris.io.channels import load_channel
 from torchbdris.io.solutions import load_solution, save_solution
 from torchbdris.io.touchstone import save_touchstone
 from torchbdris.nn.checkpoint import load_model, save_model
+from torchbdris.pilots.estimate import estimate
+from torchbdris.pilots.sound import sound
 from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.ascent import alternation
@@ -30,10 +33,12 @@ __all__ = [
     "Circuit",
     "Scenario",
     "Solution",
+    "Sounding",
     "Varactor",
     "__version__",
     "assess",
     "capacity",
+    "estimate",
     "load_channel",
     "load_model",
     "load_solution",
@@ -47,6 +52,7 @@ __all__ = [
     "save_touchstone",
     "set_memory_limit",
     "solve",
+    "sound",
     "takagi",
     "upper_bound",
     "waterfill",

@@ -1,0 +1,151 @@
+"""`estimate`: the channel behind a sounding."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.autodiff import require_reverse_mode, transforms
+from torchbdris.core.linalg import TINY, energy, identity
+from torchbdris.data.channel import Channel, with_links
+from torchbdris.data.checks import check_rice_factor
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.sounding import Sounding, check_sounding
+from torchbdris.data.surface import Surface
+from torchbdris.engine.parallel import map_batch
+from torchbdris.pilots.guesses import MOST_GUESSES, best_guesses
+from torchbdris.pilots.regression import LEAST_SCATTER, Heard, variances
+from torchbdris.pilots.waves import strongest_mode
+
+# The signal is taken to have at least the first share of the noise, and the noise the second of the signal.
+_WEAKEST_SIGNAL, _WEAKEST_NOISE = 0.05, 1e-10
+# Roughly how many copies of its regressors and their Gram matrix a guess holds, and its recorded sweeps keep.
+_SCRATCH_COPIES, _RECORDED_COPIES = 8, 200
+FEATURES = 9
+
+
+class Estimates(NamedTuple):
+    """A few for each channel, the most probable first. Each tensor begins `(N, guesses)`.
+
+    Under one of them, the expected link is `H + F Θ Gᴴ + Σₜ tr(Θₜᴴ (Θ − Θ̄)) Cₜ`, for the patterns' mean `Θ̄`.
+
+    Attributes:
+        F_wave: the line of sight in `F`, and `G_wave` likewise.
+        correlations: the `Cₜ`, `(..., T, Nr, Nt)`, which come from the errors of `F` and `G` being correlated.
+        free_energy: in nats.
+        features: how much is known, in `FEATURES` numbers without a unit.
+    """
+
+    H: Tensor
+    F: Tensor
+    G: Tensor
+    F_wave: Tensor
+    G_wave: Tensor
+    correlations: Tensor
+    free_energy: Tensor
+    features: Tensor
+
+
+def estimate(sounding: Sounding, rice_factor: float | str | None = None) -> Channel:
+    """The channel that explains a sounding, for any surface of the architecture that was sounded.
+
+    Args:
+        sounding: with any batch axes, and at least two different patterns.
+        rice_factor: without it, `F` and `G` are taken to be white: the bilinear estimator. With it, each antenna is
+            taken to see a plane wave across the surface, which has that many times the power of the rest: the told one.
+
+    Only `F Θ Gᴴ` is estimated, and not how a scale is split between `F` and `G`. The result is differentiable.
+    """
+    factor = 0.0 if rice_factor is None else min(check_rice_factor(rice_factor), 1 / LEAST_SCATTER)
+    found = estimates(check_sounding(sounding), factor, 1)
+    return as_channel(sounding, *(link[:, 0] for link in found[:3]))
+
+
+def as_channel(sounding: Sounding, *links: Tensor) -> Channel:
+    """`H`, `F` and `G`, `(..., N, rows, columns)`, with the sounding's batch axes, precision and elements."""
+    shaped = (x.reshape(x.shape[:-3] + sounding.batch_shape + x.shape[-2:]) for x in links)
+    return with_links(sounding._blank, *(x.to(sounding.dtype) for x in shaped))
+
+
+def flat_patterns(sounding: Sounding) -> Tensor:
+    """`(N or 1, T, M, M)` in double precision: as the patterns act, through any coupling."""
+    patterns, S = sounding.patterns.to(torch.complex128), sounding.coupling
+    if S is not None:
+        patterns = Surface(None, patterns.unsqueeze(-3)).outgoing(S.unsqueeze(-3), identity(patterns))
+    if patterns.shape[:-3].numel() > 1:
+        patterns = patterns.expand(*sounding.batch_shape, -1, -1, -1)
+        require_memory(patterns.numel() * COMPLEX_BYTES, "the patterns of every channel")
+    return patterns.reshape(-1, *patterns.shape[-3:])
+
+
+def estimates(sounding: Sounding, rice_factor: float | None, count: int) -> Estimates:
+    """In double precision, along one batch axis. A `rice_factor` of `None` is estimated too."""
+    received = sounding.received.to(torch.complex128).reshape(-1, *sounding.received.shape[-3:])
+    variance, patterns = (sounding.noise.double() / sounding.power.double()).flatten(), flat_patterns(sounding)
+    require_reverse_mode(received, patterns, variance)
+    spread = energy((patterns - patterns[:, :1]).flatten(2))
+    if not (spread > 1e-10 * energy(patterns.flatten(2))).all():
+        raise ValueError(
+            "at least two different patterns are needed to tell the surface from the direct link; got "
+            + (f"{sounding.pilots} that are all alike" if sounding.pilots > 1 else "one")
+        )
+    elements, group_size = (
+        sounding.elements,
+        sounding.elements if sounding.coupling is not None else sounding.group_size,
+    )
+    work = (
+        elements * (elements + sounding.pilots * max(received.shape[-2:])) + (len(patterns) > 1) * patterns[0].numel()
+    )
+    entries = _SCRATCH_COPIES * work * (1 if rice_factor == 0 else MOST_GUESSES)
+    require_memory(entries * COMPLEX_BYTES, "estimating one channel")
+    tracked = any(each.requires_grad for each in (received, patterns, variance))
+    if recorded := (tracked and torch.is_grad_enabled()) or bool(transforms()):
+        what = f"the gradients of {len(received)} estimates, which torch.no_grad() does without,"
+        require_memory(_RECORDED_COPIES * len(received) * work * COMPLEX_BYTES, what)
+
+    def job(piece: slice) -> Estimates:
+        own = patterns if len(patterns) == 1 else patterns[piece]
+        return _estimated(received[piece], own, variance[piece], group_size, rice_factor, count)
+
+    parts = map_batch(job, len(received), entries // _SCRATCH_COPIES, entries, sounding.device, recorded=recorded)
+    return trees.each(torch.clone, trees.stack(parts))  # Autograd cannot save a tensor of inference mode.
+
+
+def _estimated(
+    received: Tensor, patterns: Tensor, variance: Tensor, group_size: int, rice_factor: float | None, count: int
+) -> Estimates:
+    channels, pilots, nr, nt = received.shape
+    elements, means = patterns.shape[-1], [each.mean(1, keepdim=True) for each in (received, patterns)]
+    answers, trials = (received - means[0]).movedim(1, -1), patterns - means[1]
+    signal = energy(answers.flatten(2)) / ((pilots - 1) * nr * nt) - variance
+    power = (torch.maximum(signal, _WEAKEST_SIGNAL * variance) / elements).clamp_min(TINY)
+    reach = (energy(trials.flatten(2)) / ((pilots - 1) * elements)).sqrt()
+    answers = answers * power.rsqrt().view(-1, 1, 1, 1)
+    shares = torch.stack([strongest_mode(each.flatten(2))[1] for each in (answers, answers.transpose(1, 2))], 1)
+    heard = Heard(answers, trials / reach.view(-1, 1, 1, 1), (variance / power).clamp_min(_WEAKEST_NOISE), shares)
+
+    a, b, _, free_energy = best_guesses(heard, group_size, rice_factor, count)
+    heard = heard.at(torch.arange(channels, device=received.device).repeat_interleave(count))
+    floor, errors = variances(heard, a, b)
+    residual, doubts = heard.residual(a.mean, b.mean), [each.doubt.mean(1) for each in (a, b)]
+    correlations = (residual * (doubts[0] * doubts[1] / floor).view(-1, 1, 1, 1)).movedim(-1, 1)
+    features = [heard.noise / elements, errors.mean((1, 2)) / elements, energy(residual.flatten(2)) / floor / pilots]
+    for side, doubt in zip((a, b), doubts, strict=True):
+        whole = side.modes.mean(1) + doubt
+        features += [doubt / whole, side.scatter / whole, side.modes[:, -1] / whole]
+    parts = (a.mean, b.mean.conj_physical(), a.wave, b.wave.conj_physical(), correlations, free_energy)
+    F, G, F_wave, G_wave, correlations, free_energy = (x.unflatten(0, (channels, count)) for x in parts)
+    # A scale that is split evenly keeps both links within the range of single precision.
+    unit = (power.sqrt() / reach).sqrt().view(-1, 1, 1, 1)
+    F, G, F_wave, G_wave = (unit * x for x in (F, G, F_wave, G_wave))
+    return Estimates(
+        means[0] - F @ means[1] @ G.mH,
+        F,
+        G,
+        F_wave,
+        G_wave,
+        correlations * (power.sqrt() / reach.square()).view(-1, 1, 1, 1, 1),
+        free_energy,
+        torch.stack(features, 1).view(channels, count, FEATURES),
+    )

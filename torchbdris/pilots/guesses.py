@@ -1,0 +1,103 @@
+"""The estimator's starts, and the race among them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.linalg import normalised
+from torchbdris.pilots.regression import Belief, Heard, first_belief, free_energy, regressed
+from torchbdris.pilots.waves import likely_pairs, strongest_mode
+
+_PAIRS = 8
+MOST_GUESSES = _PAIRS + 2
+_POWER_STEPS = 30
+# The share of a link's power that the start from a singular vector is trusted with.
+_SPECTRAL_SHARE = 0.3
+# An unknown Rice factor starts at these, with a singular vector and with a wave.
+_WEAK_RICE, _STRONG_RICE = 0.3, 1.5
+_RACE_SWEEPS, _MOST_SWEEPS = 3, 100
+_MOMENTUM = 0.5
+# In nats: a guess stops when a sweep changes it by less than the first, or the leader is ahead by the second.
+_SETTLED, _HOPELESS = 0.1, 25.0
+
+
+class Guess(NamedTuple):
+    """`previous` is the mean of `b` a sweep ago."""
+
+    a: Belief
+    b: Belief
+    previous: Tensor
+    free_energy: Tensor
+
+
+def best_guesses(heard: Heard, group_size: int, rice_factor: float | None, count: int) -> Guess:
+    """`count` for each channel, one channel after another, the most probable first."""
+    channels, starts = len(heard.answers), _starts(heard, group_size, rice_factor)
+    guesses, owners = starts, torch.arange(channels, device=heard.noise.device)
+    entrants = len(starts.free_energy) // channels
+    with torch.no_grad():
+        everyone = heard.at(owners.repeat_interleave(entrants))
+        for _ in range(_RACE_SWEEPS):
+            guesses = _swept(everyone, guesses, rice_factor)
+    winners, heard = _leading(guesses, channels, count), heard.at(owners.repeat_interleave(count))
+    guesses = trees.take(guesses, winners)
+    if torch.is_grad_enabled():  # Only the winners' sweeps are recorded.
+        guesses = trees.take(starts, winners)
+        for _ in range(_RACE_SWEEPS):
+            guesses = _swept(heard, guesses, rice_factor)
+
+    moving = torch.ones_like(winners, dtype=torch.bool)
+    for _ in range(_MOST_SWEEPS - _RACE_SWEEPS):
+        before = guesses.free_energy.view(channels, count)
+        moving = moving & (before < before.amin(1, keepdim=True) + _HOPELESS).flatten()
+        if not len(index := moving.nonzero().flatten()):
+            break
+        guesses = trees.put(guesses, index, _swept(heard.at(index), trees.take(guesses, index), rice_factor, _MOMENTUM))
+        moving = (guesses.free_energy - before.flatten()).abs() > _SETTLED
+    return trees.take(guesses, _leading(guesses, channels, count))
+
+
+def _leading(guesses: Guess, channels: int, count: int) -> Tensor:
+    order = guesses.free_energy.view(channels, -1).argsort(dim=1, stable=True)
+    return (order[:, :count] + order.shape[1] * torch.arange(channels, device=order.device)[:, None]).flatten()
+
+
+def _swept(heard: Heard, guess: Guess, rice_factor: float | None, momentum: float = 0.0) -> Guess:
+    ahead = guess.b._replace(mean=torch.lerp(guess.b.mean, guess.previous, -momentum))
+    a = regressed(heard, guess.a, ahead, rice_factor)
+    b = regressed(heard.swapped(), guess.b, a, rice_factor)
+    return Guess(a, b, guess.b.mean, free_energy(heard, a, b))
+
+
+def _starts(heard: Heard, group_size: int, rice_factor: float | None) -> Guess:
+    """The top singular vector, without waves and with them; and the likeliest pairs of waves."""
+    singular = _singular_vectors(heard, group_size)
+    sides = [[first_belief(each, _SPECTRAL_SHARE, 0, False)] for each in singular]
+    if rice_factor != 0:
+        weak, strong = (_WEAK_RICE, _STRONG_RICE) if rice_factor is None else (rice_factor, rice_factor)
+        u, v = (strongest_mode(each.answers.flatten(2))[0] for each in (heard, heard.swapped()))
+        pairs = likely_pairs(((u @ v.mT).conj()[..., None] * heard.answers).sum((1, 2)), heard.patterns, _PAIRS)
+        for side, vector, antennas, waves in zip(sides, singular, (u, v), pairs, strict=True):
+            side.append(first_belief(vector, _SPECTRAL_SHARE, weak, False))
+            side += [first_belief(antennas * x[:, None], strong / (1 + strong), strong, True) for x in waves.unbind(1)]
+    a, b = (trees.each(lambda *parts: torch.stack(parts, 1).flatten(0, 1), *side) for side in sides)
+    return Guess(a, b, b.mean, b.cost)
+
+
+def _singular_vectors(heard: Heard, group_size: int) -> tuple[Tensor, Tensor]:
+    """Those of `Σ Yₜ ⊗ Θₜ*`, by a power method. It falls apart into the groups, so each is scaled by itself."""
+
+    def step(heard: Heard, B: Tensor) -> Tensor:
+        A = (heard.answers.flatten(2) @ heard.regressors(B).conj()).unflatten(2, (-1, group_size))
+        return normalised(A.transpose(1, 2)).transpose(1, 2).flatten(2)
+
+    channels, _, columns, _ = heard.answers.shape
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (columns, heard.patterns.shape[-1]))
+    B, swapped = torch.from_numpy(np.exp(1j * phases)).to(heard.noise.device).expand(channels, -1, -1), heard.swapped()
+    for _ in range(_POWER_STEPS):
+        A = step(heard, B)
+        B = step(swapped, A)
+    return A, B

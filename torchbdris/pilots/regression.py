@@ -1,0 +1,129 @@
+"""One sweep of the bilinear estimator, for answers `Yₜ = A Θₜ Bᵀ + noise`, where `A = F` and `B = G*`.
+
+Each link in turn is a ridge regression on the other. The other's uncertainty adds to the noise and to the ridge, by
+the amounts that approximate message passing gives, and its free energy tells a better guess from a worse one.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.linalg import TINY, energy, identity, inverted, normalised
+from torchbdris.pilots.waves import fitted
+
+# Even a pure line of sight keeps this share of scatter, which takes up what the fit of its wave leaves.
+LEAST_SCATTER = 1e-4
+
+
+class Heard(NamedTuple):
+    """Answers and patterns less their means over t, scaled so that an entry of `A` or of `B` has about unit power.
+
+    Attributes:
+        answers: `(N, Nr, Nt, T)`.
+        patterns: `(N or 1, T, M, M)`, whose energy is `(T − 1) M`.
+        noise: the variance of an answer, `(N,)`.
+        shares: that of the strongest mode in the answers, at the receiver and at the transmitter, `(N, 2)`.
+    """
+
+    answers: Tensor
+    patterns: Tensor
+    noise: Tensor
+    shares: Tensor
+
+    def swapped(self) -> "Heard":
+        """With `B` in the place of `A`."""
+        return Heard(self.answers.transpose(1, 2), self.patterns.mT, self.noise, self.shares.flip(1))
+
+    def at(self, index: Tensor) -> "Heard":
+        patterns = self.patterns if len(self.patterns) == 1 else self.patterns[index]
+        return Heard(self.answers[index], patterns, self.noise[index], self.shares[index])
+
+    def regressors(self, B: Tensor) -> Tensor:
+        """`R` `(N, Nt T, M)`, for which the answers are `A Rᵀ`."""
+        sets, _, elements, _ = self.patterns.shape
+        return (B.reshape(sets, -1, elements) @ self.patterns.flatten(1, 2).mT).view(len(B), -1, elements)
+
+    def residual(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.answers - (A @ self.regressors(B).mT).view(self.answers.shape)
+
+
+class Belief(NamedTuple):
+    """What is known of one link.
+
+    Attributes:
+        mean: `(N, n, M)`.
+        wave: the line of sight in it, likewise.
+        has_wave: whether it may have one, `(N,)`.
+        scatter: the prior variance of an entry around the wave, `(N,)`.
+        modes: the power of an entry of the mean, in each of its singular directions, `(N, n)`.
+        doubt: the posterior variance in each of them, likewise.
+        cost: its divergence from the prior, in nats, `(N,)`.
+    """
+
+    mean: Tensor
+    wave: Tensor
+    has_wave: Tensor
+    scatter: Tensor
+    modes: Tensor
+    doubt: Tensor
+    cost: Tensor
+
+
+def first_belief(direction: Tensor, known: float, rice_factor: float, is_wave: bool) -> Belief:
+    """A start along `direction` `(N, n, M)`, which is taken to explain the share `known` of the link's power."""
+    mean = normalised(direction) * math.sqrt(known * direction[0].numel())
+    modes = _modes(mean)
+    ones = torch.ones_like(modes[:, 0])
+    doubt = torch.full_like(modes, max(1 - known, LEAST_SCATTER))
+    return Belief(mean, mean * is_wave, ones * rice_factor > 0, ones / (1 + rice_factor), modes, doubt, 0 * ones)
+
+
+def _modes(link: Tensor) -> Tensor:
+    return torch.linalg.eigvalsh(link @ link.mH).clamp_min(0) / link.shape[-1]
+
+
+def variances(heard: Heard, a: Belief, b: Belief) -> tuple[Tensor, Tensor]:
+    """What no regression explains of an answer, `(N,)`; and the error of its prediction in each mode, `(N, Nr, Nt)`."""
+    elements, left, right = heard.patterns.shape[-1], a.doubt[:, :, None], b.doubt[:, None]
+    floor = heard.noise[:, None, None] + elements * left * right
+    return floor.mean((1, 2)), floor + elements * (left * b.modes[:, None] + a.modes[:, :, None] * right)
+
+
+def regressed(heard: Heard, a: Belief, b: Belief, rice_factor: float | None) -> Belief:
+    """The next belief in `A`. A `rice_factor` of `None` is estimated along with it."""
+    _, rows, _, count = heard.answers.shape
+    floor, errors = variances(heard, a, b)
+    information, feedback = ((count - 1) * (each[:, None] / errors).sum(2) for each in (b.modes, b.doubt))
+    variance = 1 / (1 / a.scatter + feedback.mean(1)).view(-1, 1, 1)
+    ridge, R = floor.view(-1, 1, 1) / variance, heard.regressors(b.mean)
+    inverse = inverted(R.mT @ R.conj() + ridge * identity(R))
+    mean, wave, cost, scatter = heard.answers.flatten(2) @ R.conj() @ inverse, a.wave, 0 * floor, a.scatter
+
+    if rice_factor != 0:
+        size, unseen = a.wave[0].numel(), ridge * inverse
+        strength = torch.maximum(energy(a.wave) / size, scatter / 10) if rice_factor is None else scatter * rice_factor
+        steering, amplitudes, cost = fitted(mean, unseen, variance, strength.view(-1, 1, 1), heard.shares[:, 0])
+        if rice_factor is not None:
+            amplitudes = normalised(amplitudes) * (rows * strength).sqrt().view(-1, 1, 1)
+        wave = steering * (amplitudes * a.has_wave.view(-1, 1, 1))
+        mean, cost = mean + wave @ unseen, (cost + energy(amplitudes) / strength) * a.has_wave
+
+    left = 1 / (1 + scatter[:, None] * information)  # The share of the scatter that stays unknown.
+    doubt, scattered, elements = left * scatter[:, None], energy(mean - wave), mean.shape[-1]
+    cost = cost + scattered / scatter + elements * (left - 1 - left.log()).sum(1)
+    if rice_factor is None:
+        # Half a step toward the variance of the part that is known.
+        known = scattered / (elements * (1 - left).sum(1) + TINY)
+        scatter = (scatter * known.clamp_min(LEAST_SCATTER)).sqrt()
+    else:
+        scatter = (energy(mean) / mean[0].numel() + doubt.mean(1)) / (1 + rice_factor)
+    return Belief(mean, wave, a.has_wave, torch.where(a.has_wave, scatter, a.scatter), _modes(mean), doubt, cost)
+
+
+def free_energy(heard: Heard, a: Belief, b: Belief) -> Tensor:
+    """Minus the log-probability of the answers under these beliefs, up to a constant, `(N,)`."""
+    floor, errors = variances(heard, a, b)
+    misfit = energy(heard.residual(a.mean, b.mean).flatten(2)) / floor
+    return misfit + (heard.answers.shape[-1] - 1) * errors.log().sum((1, 2)) + a.cost + b.cost
