@@ -11,14 +11,18 @@ from torchbdris.core.linalg import normalised
 from torchbdris.pilots.regression import Belief, Heard, first_belief, free_energy, regressed
 from torchbdris.pilots.waves import likely_pairs, strongest_mode
 
-_PAIRS = 8
+_PAIRS = 16
 MOST_GUESSES = _PAIRS + 2
 _POWER_STEPS = 30
 # The share of a link's power that the start from a singular vector is trusted with.
 _SPECTRAL_SHARE = 0.3
 # An unknown Rice factor starts at these, with a singular vector and with a wave.
 _WEAK_RICE, _STRONG_RICE = 0.3, 1.5
-_RACE_SWEEPS, _MOST_SWEEPS = 3, 100
+# And no known one starts above this, since the first waves lie on a grid.
+_HIGHEST_RICE = 10
+# How many are left after the first sweep, and after the second. The third decides.
+_SURVIVORS = (8, 4)
+_MOST_SWEEPS = 100
 _MOMENTUM = 0.5
 # In nats: a guess stops when a sweep changes it by less than the first, or the leader is ahead by the second.
 _SETTLED, _HOPELESS = 0.1, 25.0
@@ -36,21 +40,20 @@ class Guess(NamedTuple):
 def best_guesses(heard: Heard, group_size: int, rice_factor: float | None, count: int) -> Guess:
     """`count` for each channel, one channel after another, the most probable first."""
     channels, starts = len(heard.answers), _starts(heard, group_size, rice_factor)
-    guesses, owners = starts, torch.arange(channels, device=heard.noise.device)
-    entrants = len(starts.free_energy) // channels
+    guesses, alive = starts, torch.arange(len(starts.free_energy), device=heard.noise.device)
+    entrants = len(alive) // channels
     with torch.no_grad():
-        everyone = heard.at(owners.repeat_interleave(entrants))
-        for _ in range(_RACE_SWEEPS):
-            guesses = _swept(everyone, guesses, rice_factor)
-    winners, heard = _leading(guesses, channels, count), heard.at(owners.repeat_interleave(count))
-    guesses = trees.take(guesses, winners)
+        for survivors in (*_SURVIVORS, count):
+            guesses = _swept(heard.at(alive // entrants), guesses, rice_factor)
+            guesses, alive = trees.take((guesses, alive), _leading(guesses, channels, survivors))
+    heard = heard.at(alive // entrants)
     if torch.is_grad_enabled():  # Only the winners' sweeps are recorded.
-        guesses = trees.take(starts, winners)
-        for _ in range(_RACE_SWEEPS):
+        guesses = trees.take(starts, alive)
+        for _ in (*_SURVIVORS, count):
             guesses = _swept(heard, guesses, rice_factor)
 
-    moving = torch.ones_like(winners, dtype=torch.bool)
-    for _ in range(_MOST_SWEEPS - _RACE_SWEEPS):
+    moving = torch.ones_like(alive, dtype=torch.bool)
+    for _ in range(_MOST_SWEEPS):
         before = guesses.free_energy.view(channels, count)
         moving = moving & (before < before.amin(1, keepdim=True) + _HOPELESS).flatten()
         if not len(index := moving.nonzero().flatten()):
@@ -77,7 +80,7 @@ def _starts(heard: Heard, group_size: int, rice_factor: float | None) -> Guess:
     singular = _singular_vectors(heard, group_size)
     sides = [[first_belief(each, _SPECTRAL_SHARE, 0, False)] for each in singular]
     if rice_factor != 0:
-        weak, strong = (_WEAK_RICE, _STRONG_RICE) if rice_factor is None else (rice_factor, rice_factor)
+        weak, strong = (_WEAK_RICE, _STRONG_RICE) if rice_factor is None else [min(rice_factor, _HIGHEST_RICE)] * 2
         u, v = (strongest_mode(each.answers.flatten(2))[0] for each in (heard, heard.swapped()))
         pairs = likely_pairs(((u @ v.mT).conj()[..., None] * heard.answers).sum((1, 2)), heard.patterns, _PAIRS)
         for side, vector, antennas, waves in zip(sides, singular, (u, v), pairs, strict=True):

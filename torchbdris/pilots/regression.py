@@ -15,6 +15,9 @@ from torchbdris.pilots.waves import fitted
 
 # Even a pure line of sight keeps this share of scatter, which takes up what the fit of its wave leaves.
 LEAST_SCATTER = 1e-4
+# In nats, about what a wave costs. Where the pilots hardly tell, a guess with one is the more useful.
+_NO_WAVE = 10.0
+_FASTEST_FALL, _WELL_MEASURED = 3, 10
 
 
 class Heard(NamedTuple):
@@ -76,12 +79,17 @@ def first_belief(direction: Tensor, known: float, rice_factor: float, is_wave: b
     mean = normalised(direction) * math.sqrt(known * direction[0].numel())
     modes = _modes(mean)
     ones = torch.ones_like(modes[:, 0])
-    doubt = torch.full_like(modes, max(1 - known, LEAST_SCATTER))
+    doubt = torch.full_like(modes, 1 - known)
     return Belief(mean, mean * is_wave, ones * rice_factor > 0, ones / (1 + rice_factor), modes, doubt, 0 * ones)
 
 
 def _modes(link: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(link @ link.mH).clamp_min(0) / link.shape[-1]
+
+
+def _power(modes: Tensor, doubt: Tensor) -> Tensor:
+    """The expected power of an entry."""
+    return (modes + doubt).mean(1)
 
 
 def variances(heard: Heard, a: Belief, b: Belief) -> tuple[Tensor, Tensor]:
@@ -103,23 +111,28 @@ def regressed(heard: Heard, a: Belief, b: Belief, rice_factor: float | None) -> 
 
     if rice_factor != 0:
         size, unseen = a.wave[0].numel(), ridge * inverse
-        strength = torch.maximum(energy(a.wave) / size, scatter / 10) if rice_factor is None else scatter * rice_factor
+        strength = torch.maximum(energy(a.wave) / size, scatter / 10)
+        if rice_factor is not None:
+            strength = _power(a.modes, a.doubt) * (rice_factor / (1 + rice_factor))
         steering, amplitudes, cost = fitted(mean, unseen, variance, strength.view(-1, 1, 1), heard.shares[:, 0])
         if rice_factor is not None:
-            amplitudes = normalised(amplitudes) * (rows * strength).sqrt().view(-1, 1, 1)
+            # The stronger a wave, the better it is measured, and the less it is drawn to the power that was told.
+            excess = (energy(amplitudes) + TINY) / (rows * strength)
+            amplitudes = amplitudes * excess.view(-1, 1, 1) ** (-0.5 / (1 + rice_factor / _WELL_MEASURED))
         wave = steering * (amplitudes * a.has_wave.view(-1, 1, 1))
-        mean, cost = mean + wave @ unseen, (cost + energy(amplitudes) / strength) * a.has_wave
+        mean, cost = mean + wave @ unseen, (cost + energy(amplitudes) / strength).where(a.has_wave, _NO_WAVE)
 
     left = 1 / (1 + scatter[:, None] * information)  # The share of the scatter that stays unknown.
     doubt, scattered, elements = left * scatter[:, None], energy(mean - wave), mean.shape[-1]
-    cost = cost + scattered / scatter + elements * (left - 1 - left.log()).sum(1)
+    cost, modes = cost + scattered / scatter + elements * (left - 1 - left.log()).sum(1), _modes(mean)
     if rice_factor is None:
         # Half a step toward the variance of the part that is known.
         known = scattered / (elements * (1 - left).sum(1) + TINY)
         scatter = (scatter * known.clamp_min(LEAST_SCATTER)).sqrt()
     else:
-        scatter = (energy(mean) / mean[0].numel() + doubt.mean(1)) / (1 + rice_factor)
-    return Belief(mean, wave, a.has_wave, torch.where(a.has_wave, scatter, a.scatter), _modes(mean), doubt, cost)
+        # A little scatter is reached by steps, since the waves are not yet accurate enough for it.
+        scatter = torch.maximum(_power(modes, doubt) / (1 + rice_factor), scatter / _FASTEST_FALL)
+    return Belief(mean, wave, a.has_wave, torch.where(a.has_wave, scatter, a.scatter), modes, doubt, cost)
 
 
 def free_energy(heard: Heard, a: Belief, b: Belief) -> Tensor:
