@@ -3,18 +3,22 @@
 import dataclasses
 import inspect
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Power, fits_into
-from torchbdris.data.feasibility import SINGLE, departures
+from torchbdris.data.checks import Power, check_group_size, fits_into
+from torchbdris.data.feasibility import SINGLE, check_passive, departures
 from torchbdris.data.solution import Scored, Solution
+from torchbdris.data.sounding import Sounding
+from torchbdris.data.surface import Surface
 from torchbdris.engine.problem import Layout
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import family, is_default, waterfilling
+from torchbdris.pilots.sound import Seed, random_patterns, sound
 from torchbdris.solvers.assess import aligned, assess_quietly, own_precoder, with_record
 
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
@@ -26,6 +30,8 @@ class Task(NamedTuple):
     Attributes:
         group_size: the architecture. `None` admits any groups.
         error: the estimation error of `seen`, which a model may be told.
+        pilots: if set, a method gets a sounding of `truth` with that many patterns, and not `seen`.
+        seed: of that sounding's noise.
     """
 
     truth: Channel
@@ -35,11 +41,50 @@ class Task(NamedTuple):
     objective: Objective
     group_size: int | None = None
     error: Tensor | float | None = None
+    pilots: int | None = None
+    seed: Seed = 0
 
-    def arguments(self) -> tuple[Channel, Power, float]:
-        """Copies, so that a model that works in place cannot change what it is scored on."""
+    @property
+    def is_exact(self) -> bool:
+        """Whether a method gets the true channel."""
+        return self.seen is self.truth and self.pilots is None
+
+    def arguments(self, model: nn.Module | None = None) -> tuple[Channel | Sounding, Power, float]:
+        """For a model they are copies, so that one that works in place cannot change what it is scored on."""
+        seen: Channel | Sounding = self.seen
+        if self.pilots is not None:
+            seen = sound(self.truth, _patterns(self, self.pilots, model), self.power, self.noise, self.seed)
+        if model is None:
+            return seen, self.power, self.noise
         power = self.power.clone() if isinstance(self.power, Tensor) else self.power
-        return self.seen._converted(Tensor.clone), power, self.noise
+        return seen._converted(Tensor.clone), power, self.noise
+
+
+def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor:
+    """The model's own; or else random ones that no seed changes, so that a network can learn what they mean."""
+    elements = task.truth.elements
+    size = check_group_size(task.group_size, elements)
+    owner = next((x for x in ([] if model is None else [model, unwrapped(model)]) if hasattr(x, "patterns")), None)
+    if owner is None:
+        return random_patterns(count, elements, size).to(task.truth.device)
+    method: Any = owner.patterns
+    name = f"{type(unwrapped(owner)).__name__}.patterns"
+    if not callable(method):
+        raise ValueError(f"{name} must be a method, patterns(count, elements); it is a {type(method).__name__}")
+    told = task.group_size is not None and _takes(getattr(method, "forward", method), "group_size")
+    patterns = method(count, elements, **{"group_size": size} if told else {})
+    if not isinstance(patterns, Tensor) or patterns.shape != (count, elements, elements):
+        got = f"shape {tuple(patterns.shape)}" if isinstance(patterns, Tensor) else f"a {type(patterns).__name__}"
+        raise ValueError(f"{name} must return a tensor of shape {(count, elements, elements)}; it returned {got}")
+    trials = Surface.of(patterns, f"what {name} returned")
+    check_passive(trials, SINGLE, f"a pattern from {name}")
+    if faults := departures(trials, size, slack=SINGLE):
+        advice = "" if told or task.group_size is None else f" {name} does not take the keyword group_size."
+        raise ValueError(
+            f"a pattern from {name} is outside the run's architecture: {'; '.join(faults)}.{advice} "
+            "tb.nn.Projection maps any matrix to a feasible one"
+        )
+    return patterns
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
@@ -52,13 +97,13 @@ def unwrapped(model: nn.Module) -> nn.Module:
     return model
 
 
-def _names(model: nn.Module, keyword: str) -> bool:
-    return keyword in inspect.signature(model.forward).parameters
+def _is_open(function: Callable[..., Any]) -> bool:
+    """Whether it takes any keyword."""
+    return any(each.kind is each.VAR_KEYWORD for each in inspect.signature(function).parameters.values())
 
 
-def _is_open(model: nn.Module) -> bool:
-    """Whether `forward` takes any keyword."""
-    return any(each.kind is each.VAR_KEYWORD for each in inspect.signature(model.forward).parameters.values())
+def _takes(function: Callable[..., Any], keyword: str) -> bool:
+    return keyword in inspect.signature(function).parameters or _is_open(function)
 
 
 def keywords_for(model: nn.Module, task: Task, **others: Any) -> dict[str, Any]:
@@ -67,14 +112,15 @@ def keywords_for(model: nn.Module, task: Task, **others: Any) -> dict[str, Any]:
     """
     model = unwrapped(model)
     used = {"group_size": task.group_size, "objective": None if is_default(task.objective) else task.objective} | others
-    keywords = {name: x for name, x in used.items() if x is not None and (_names(model, name) or _is_open(model))}
-    if task.error is not None and any(_names(x, "error") for x in (model.modules() if _is_open(model) else [model])):
+    keywords = {name: x for name, x in used.items() if x is not None and _takes(model.forward, name)}
+    readers = model.modules() if _is_open(model.forward) else [model]
+    if task.error is not None and any("error" in inspect.signature(x.forward).parameters for x in readers):
         keywords["error"] = task.error.clone() if isinstance(task.error, Tensor) else task.error
     return keywords
 
 
 def call_model(model: nn.Module, task: Task) -> Any:
-    return model(*task.arguments(), **keywords_for(model, task))
+    return model(*task.arguments(model), **keywords_for(model, task))
 
 
 def judged(output: Any, task: Task, model: nn.Module | None = None) -> Solution:
@@ -100,7 +146,7 @@ def judged(output: Any, task: Task, model: nn.Module | None = None) -> Solution:
             f"for {objective}. Pass `objective` on to its solver",
             stacklevel=1,
         )
-    if precoder is None and task.seen is not truth and not waterfilling(objective):
+    if precoder is None and not task.is_exact and not waterfilling(objective):
         warnings.warn(
             f"{name} returned no precoder, so it gets the best one for the true channel, which tb.solve does not see. "
             "Return (theta, precoder) for a fair comparison",

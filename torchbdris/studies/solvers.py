@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power, suggestion
 from torchbdris.data.solution import Solution
 from torchbdris.nn.checkpoint import load_model
@@ -18,6 +17,7 @@ from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.scenarios.scenario import Scenario, has_user_count
 from torchbdris.solvers.solve import METHODS, solve_quietly
 from torchbdris.studies.models import Task, judged, keywords_for
+from torchbdris.studies.pilots import PILOT_METHODS, from_pilots
 
 # The default method, on an estimate that `model_aware_estimate` has cleaned.
 MODEL_AWARE = "model_aware"
@@ -43,15 +43,21 @@ class Solver:
         return self.scored(task, self.run(task, *self.arguments(task)))
 
     def arguments(self, task: Task) -> tuple[Any, ...]:
-        return (task.seen, task.power, task.noise) if self._model is None else task.arguments()
+        task, method = self._told(task), self._options.get("method")
+        if method in PILOT_METHODS and task.pilots is None:
+            raise ValueError(f"the method {method} works on pilots, so it needs their number, as in pilots=16")
+        diagonal = method in METHODS and METHODS[method].diagonal
+        return (task._replace(group_size=1) if diagonal else task).arguments(self._model)
 
     @torch.no_grad()
-    def run(self, task: Task, channel: Channel, power: Power, noise: float) -> Any:
+    def run(self, task: Task, channel: Any, power: Power, noise: float) -> Any:
         """The work that is timed."""
         options = dict(self._options)
         if self._model is not None:
             uniform = {"allocation": "uniform"} if options.get("allocation") == "uniform" else {}
             return self._model(channel, power, noise, **keywords_for(self._model, self._told(task), **uniform))
+        if task.pilots is not None:
+            return from_pilots(channel, power, noise, task.objective, **options)
         if options.get("method") == MODEL_AWARE:
             error, rice_factor = 0 if task.error is None else task.error, options.pop("rice_factor", 3.0)
             channel, options["method"] = model_aware_estimate(channel, error, rice_factor=rice_factor), "fast"
@@ -61,7 +67,7 @@ class Solver:
     def scored(self, task: Task, output: Any) -> Solution:
         """What the `output` of `run` achieves on the true channel."""
         if self._model is None:
-            return output if task.seen is task.truth and task.error is None else judged(output, task)
+            return output if task.is_exact and task.error is None else judged(output, task)
         objective = with_allocation(task.objective, self._options.get("allocation", "waterfilling"))
         solution = judged(output, self._told(task)._replace(objective=objective), self._model)
         solution.config = {"model": type(self._model).__name__} | solution.config
@@ -100,6 +106,6 @@ def check_bounded(objective: Objective) -> None:
 
 def serves(method: str, objective: Objective, coupled: bool, grouped: bool) -> bool:
     """Whether a method belongs among the defaults. `grouped` is for a surface that does not reduce if it is coupled."""
-    entry = METHODS[method]
+    entry = METHODS["fast" if method in PILOT_METHODS else method]
     linear = entry.linear and coupled and (grouped or entry.diagonal)
     return not linear and (is_capacity(objective) or entry.kind != "capacity")
