@@ -21,6 +21,7 @@ data:
   steps_per_epoch: 100
   held_out: 1024  # Simulated channels for validation, and as many for the test.
   estimation_error: 0  # A multiple of each link's mean entry power, or [lowest, highest].
+  pilots: null  # A number of patterns, or [fewest, most]. The model then gets a sounding in place of the channel.
   group_sizes: null  # A list to alternate between; null in it is fully connected. By default the model's.
   vary: null  # Scenario parameters to vary in training, such as {elements: [32, 64]}.
 

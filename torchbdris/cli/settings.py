@@ -28,6 +28,7 @@ IDLE: dict[str, Any] = {
     "objective.per_antenna": False,
     "sharing": None,
     "scenario.coupling": 0,
+    "data.pilots": None,
 }
 IDLE |= {f"input.{key}": None for key in ("coupling", "transmit", "receive", "frequency")}
 _PLAUSIBLE_SNR_DB = (-30, 100)

@@ -66,9 +66,11 @@ def run(job: Job) -> dict[str, float]:
     titles = {"value": "value", "rate": "rate (bit/s/Hz)", "gap": "gap to tb.solve"}
     print_table(
         [
-            {"set": name, "group size": size or "the model's", **{titles[key]: each[key] for key in keys}}
+            {"set": name, "group size": batch.group_size or "the model's"}
+            | ({} if batch.pilots is None else {"pilots": batch.pilots})
+            | {titles[key]: each[key] for key in keys}
             for name, results in scores.items()
-            for size, each in zip(data.group_sizes, results, strict=True)
+            for batch, each in zip(sets[name], results, strict=True)
         ]
     )
     if "refusal" in best:

@@ -1,9 +1,9 @@
-"""The ranges of power and of estimation error that a model is trained over."""
+"""The ranges of power, of estimation error and of pilots that a model is trained over."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from torchbdris.data.checks import check_number, checked_watts
+from torchbdris.data.checks import check_integer, check_number, checked_watts
 from torchbdris.data.units import ratio
 from torchbdris.scenarios.scenario import Scenario
 
@@ -21,6 +21,17 @@ def power_range(power: Any, source: object) -> list[float]:
 def error_range(error: Any) -> list[float]:
     name = "data.estimation_error"
     return sorted(check_number(ratio(end, name), name, 0) for end in _ends(error, name))
+
+
+def pilot_range(pilots: Any) -> list[int] | None:
+    return None if pilots is None else sorted(check_integer(end, "data.pilots") for end in _ends(pilots, "data.pilots"))
+
+
+def check_one_imperfection(error: float, pilots: object) -> None:
+    if error and pilots is not None:
+        raise ValueError(
+            "pilots are heard on the true channel, so they cannot go with an estimation_error; set it to 0"
+        )
 
 
 def _ends(value: Any, name: str) -> Sequence[Any]:

@@ -16,7 +16,7 @@ from torchbdris.data.solution import Solution
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
 from torchbdris.scenarios.estimation import noisy_estimate
-from torchbdris.scenarios.ranges import error_range, power_range
+from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, power_range
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.scenarios.splits import split
 from torchbdris.solvers.solve import solve
@@ -30,7 +30,10 @@ _MODEL_STREAM = 4
 
 @dataclasses.dataclass
 class Batch:
-    """`seen` is what the model gets. Without estimation `error`, it is `truth` itself. `seed` is the model's."""
+    """The model gets `seen`, which is `truth` unless there is an estimation `error`; or with `pilots`, a sounding.
+
+    `seed` is that of the model's draws, and of the sounding's noise.
+    """
 
     truth: Channel
     seen: Channel
@@ -41,10 +44,11 @@ class Batch:
     group_size: int | None
     seed: Sequence[int] = (0,)
     _references: dict[int, float] = dataclasses.field(default_factory=dict)
+    pilots: int | None = None
 
     @property
     def task(self) -> Task:
-        return Task(self.truth, self.seen, self.power, self.noise, self.objective, self.group_size, self.error)
+        return Task(*(getattr(self, name) for name in Task._fields))
 
     def solved_by(self, model: nn.Module) -> Solution:
         """What the model's surface and precoder achieve on the true channel."""
@@ -55,7 +59,7 @@ class Batch:
         return call_model(model, self.to(torch.device("cpu")).task)
 
     def reference(self, group_size: int) -> float:
-        """The mean value of `tb.solve`, from the same `seen`. `group_size` is for a batch that has none."""
+        """The mean value of `tb.solve` on `seen`, with pilots too. `group_size` is for a batch that has none."""
         size = self.group_size or group_size
         if size not in self._references:
             solution = solve(self.seen, self.power, self.noise, objective=self.objective, group_size=size)
@@ -81,6 +85,8 @@ class ChannelData(lightning.LightningDataModule):
         objective: what the model is asked for and trained on. By default the capacity.
         held_out: the number of simulated validation channels, and of test channels.
         estimation_error: one multiple, or the lowest and highest; each channel gets its own, uniformly.
+        pilots: the model gets a sounding with this many patterns; or the fewest and most, and each training batch gets
+            its own number, uniform in its logarithm. Validation uses both ends and the middle.
         group_sizes: each training batch uses one of these, and validation uses all. `None` leaves it to the model.
         vary: scenario parameters, each with values of which a training batch uses one.
     """
@@ -99,6 +105,7 @@ class ChannelData(lightning.LightningDataModule):
         estimation_error: float | str | Sequence[float | str] = 0,
         group_sizes: Sequence[int | None] | int | None = None,
         vary: Mapping[str, Sequence[Any]] | None = None,
+        pilots: int | Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         self.objective, self.vary, self.seed = chosen(objective), vary or {}, check_integer(seed, "seed", 0)
@@ -113,6 +120,8 @@ class ChannelData(lightning.LightningDataModule):
             self.source = split(check_channel(source), self.objective.shared)
         self.noise = checked_watts(noise, "noise", positive=True)
         self.power, self.estimation_error = power_range(power, source), error_range(estimation_error)
+        self.pilots = pilot_range(pilots)
+        check_one_imperfection(max(self.estimation_error), pilots)
         self.group_sizes = (list(group_sizes) if isinstance(group_sizes, Sequence) else [group_sizes]) or [None]
         self.batch_size = check_integer(batch_size, "data.batch_size")
         self.steps_per_epoch = check_integer(steps_per_epoch, "data.steps_per_epoch")
@@ -139,17 +148,23 @@ class ChannelData(lightning.LightningDataModule):
         else:
             channels = self.source["train"]
             truth = channels[torch.from_numpy(rng.integers(len(channels), size=self.batch_size))]
-        return self._batch(truth, objective, self.group_sizes[step % len(self.group_sizes)], rng, seed)
+        batch = self._batch(truth, objective, self.group_sizes[step % len(self.group_sizes)], rng, seed)
+        return dataclasses.replace(batch, pilots=self._pilots_at(rng.uniform()))
 
     def held_out_batches(self, name: str) -> list[Batch]:
-        """The validation or the test set, once for each group size. It does not depend on the run's seed."""
+        """The validation or the test set, for each group size and number of pilots. The run's seed leaves it alone."""
         seed, objective = (0, _STREAMS[name]), self.objective
         if isinstance(self.source, Scenario):
             objective, scenario = matched(objective, self.source)
             truth = scenario.sample(self.held_out, seed=seed)
         else:
             truth = self.source[name]
-        return [self._batch(truth, objective, size, np.random.default_rng(seed), seed) for size in self.group_sizes]
+        batches = [self._batch(truth, objective, size, np.random.default_rng(seed), seed) for size in self.group_sizes]
+        counts = dict.fromkeys(map(self._pilots_at, (0, 0.5, 1)))
+        return [dataclasses.replace(batch, pilots=count) for batch in batches for count in counts]
+
+    def _pilots_at(self, share: float) -> int | None:
+        return None if self.pilots is None else round(self.pilots[0] * (self.pilots[1] / self.pilots[0]) ** share)
 
     def _batch(
         self,

@@ -45,8 +45,8 @@ class RateTraining(lightning.LightningModule):
 
     The random draws of a step depend on the batch alone, so a resumed run repeats those of an unbroken one.
 
-    It logs `rate` and `value` under `train/`, `val/` and `test/`, and the last two also have the `gap` to `tb.solve`.
-    `tb.load_model` opens its checkpoints.
+    It logs `rate` and `value` under `train/`, `val/` and `test/`, and the last two also have the `gap` to `tb.solve`,
+    which gets the exact channel where the model gets pilots. `tb.load_model` opens its checkpoints.
 
     Args:
         config: plain data to store in checkpoints.
