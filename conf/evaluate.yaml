@@ -15,6 +15,7 @@ realisations: 1024
 split: all  # Or test, for the part of a file that training leaves out.
 group_size: null
 estimation_error: 0
+pilots: null  # A number of patterns. Models and methods then get a sounding in place of the channel.
 timing_seconds: 1.0  # Each method is repeated for this long, and its shortest time counts.
 
 hydra:
@@ -25,3 +26,4 @@ hydra:
       Compares models and classical methods on the same channels, by rate and by time:
         torchbdris evaluate power=-10dBm
         torchbdris evaluate models=[path/to/model.pt] methods=[mm] estimation_error=0.5
+        torchbdris evaluate pilots=16 scenario.elements=32 power=0dBm

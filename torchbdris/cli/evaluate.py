@@ -8,7 +8,7 @@ from torchbdris.cli.display import print_table, progress, short
 from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import warn_of_changes
 from torchbdris.data.channel import Channel, flatten, has_swept_coupling
-from torchbdris.data.checks import check_choice, check_number
+from torchbdris.data.checks import check_choice, check_integer, check_number
 from torchbdris.data.units import quantity, ratio
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
@@ -17,11 +17,13 @@ from torchbdris.objectives import Downlink, Objective
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity
 from torchbdris.scenarios.estimation import noisy_estimate
+from torchbdris.scenarios.ranges import check_one_imperfection
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split
 from torchbdris.solvers.solve import METHODS
 from torchbdris.studies import evaluation
 from torchbdris.studies.models import Task
+from torchbdris.studies.pilots import PILOT_METHODS, TOLD
 from torchbdris.studies.plotting import save_figure
 from torchbdris.studies.solvers import MODEL_AWARE, serves
 
@@ -33,6 +35,7 @@ def run(job: Job) -> dict[str, float]:
     table = check_writable(job.folder / "evaluation.csv", overwrite=False)
     classes = targets.classes(config)
     objective, origin = settings.objective_for(job, targets.objective(config), settings.source(job))
+    pilots = None if config["pilots"] is None else check_integer(config["pilots"], "pilots")
     solvers = _solvers(job, classes, objective, origin)
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
     part = check_choice(config["split"], "split", ("all", "test"))
@@ -45,24 +48,28 @@ def run(job: Job) -> dict[str, float]:
         truth.to(job.device),
         check_number(ratio(config["estimation_error"], "estimation_error"), "estimation_error", 0),
     )
+    check_one_imperfection(error, pilots)
     seen = noisy_estimate(truth, error, seed=config["seed"]) if error else truth
     for source in (each["model"] for each in solvers.values() if "model" in each and each["model"] not in MODELS):
         warn_of_changes(source, job, power, noise, error)
     budget = check_number(quantity(config["timing_seconds"], "timing_seconds", "time"), "timing_seconds", 0)
     with progress(len(solvers), "method") as bar:
-        task = Task(truth, seen, power, noise, objective, config["group_size"], error or None)
+        task = Task(truth, seen, power, noise, objective, config["group_size"], error or None, pilots, config["seed"])
         rows = evaluation.evaluate(evaluation.Trial(task, budget, classes), solvers, bar.update)
 
+    knowledge = f"estimation error {error:g}" if pilots is None else f"{pilots} pilot patterns"
+    if TOLD in solvers:
+        knowledge += f", told a Rice factor of {solvers[TOLD]['rice_factor']:g}"
     note = (
         f"{truth.batch_shape[0]} channels, {truth.rx_antennas}x{truth.tx_antennas}, M={truth.elements}, "
-        f"groups of {config['group_size'] or truth.elements}, estimation error {error:g}\n"
+        f"groups of {config['group_size'] or truth.elements}, {knowledge}\n"
         f"{settings.describe_budget(power, noise)}" + f"\n{objective}" * (not is_capacity(objective))
     )
     print(note)
     print_table(evaluation.summary(rows))
     write_csv(table, rows)
     save_figure(evaluation.plot(rows), table.with_suffix(""), "", note)
-    print("Rates are in bit/s/Hz. The gap is to fast's objective, and margin95 is its confidence margin.")
+    print("Rates are in bit/s/Hz. The gap is to the first row's objective, and margin95 is its confidence margin.")
     print(f"Saved {short(table)}, .png and .pdf")
     return {"rate": rows[0]["rate"]} | {f"{row['method']}_gap": row["gap"] for row in rows if row["method"] in solvers}
 
@@ -83,9 +90,11 @@ def _solvers(
         models = models if is_capacity(objective) else ["unrolled", *["downlink"] * has_receivers]
         models = [name for name in models if not (name == "robust" and coupled and grouped)]
         models = models + ["denoising"] * bool(config["estimation_error"])
+        models = models if config["pilots"] is None else ["pilots"]
     if methods == _DEFAULT_METHODS and "methods" not in job.given():
         methods = [name for name in methods if serves(name, objective, coupled, grouped)]
         methods = methods + [MODEL_AWARE] * bool(config["estimation_error"])
+        methods = methods if config["pilots"] is None else list(PILOT_METHODS)
     solvers: dict[str, dict[str, Any]] = {}
     for source in map(str, models):
         load_model(source, classes=classes)
@@ -93,8 +102,9 @@ def _solvers(
         label = source if source in MODELS else "/".join(Path(source).parts[-2:])
         solvers[source if label in solvers else label] = {"model": source, "group_size": config["group_size"]}
     for name in methods:
-        diagonal = check_choice(name, "method", [*METHODS, MODEL_AWARE]) in METHODS and METHODS[name].diagonal
+        check_choice(name, "method", [*METHODS, *([MODEL_AWARE] if config["pilots"] is None else []), *PILOT_METHODS])
+        diagonal = name in METHODS and METHODS[name].diagonal
         solvers[name] = {"method": name, "group_size": None if diagonal else config["group_size"]}
-        if name == MODEL_AWARE:
+        if name in (MODEL_AWARE, TOLD):
             solvers[name]["rice_factor"] = origin.rice_factor if isinstance(origin, Scenario) else Scenario.rice_factor
     return solvers

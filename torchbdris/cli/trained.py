@@ -18,7 +18,7 @@ from torchbdris.data.checks import checked_watts
 from torchbdris.data.units import dbm
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
-from torchbdris.scenarios.ranges import error_range, power_range
+from torchbdris.scenarios.ranges import error_range, pilot_range, power_range
 from torchbdris.scenarios.scenario import Scenario, has_user_count, varied
 
 # The keys that tell the config of `torchbdris train` from one that a user stored.
@@ -138,6 +138,10 @@ def _conditions(
         nearest, span = min(max(value, low), high), " to ".join(dict.fromkeys(map(text, (low, high))))
         if not math.isclose(value, nearest, rel_tol=1e-8) or (run["input"]["path"] and config[key] is None):
             yield _Change(key, span, text(value), [f"{key}={text(nearest)}"])
+    counts, count = pilot_range(run["data"].get("pilots")), config["pilots"]
+    if (closest := counts and min(max(count or 0, counts[0]), counts[1])) != count:
+        span = " to ".join(dict.fromkeys(map(str, counts))) if counts else "null"
+        yield _Change("pilots", span, _typed(count), [f"pilots={_typed(closest)}"])
     trained = scenario.noise if run["noise"] is None else checked_watts(run["noise"], "noise")
     # A noise that both take from their scenarios differs only as those do.
     differs = (run["noise"], config["noise"]) != (None, None) and not math.isclose(trained, noise, rel_tol=1e-8)

@@ -15,7 +15,7 @@ from torchbdris.studies.measure import mean_and_margin, timed
 from torchbdris.studies.models import Task
 from torchbdris.studies.solvers import Solver
 
-_CUT = "fast, cut short"
+_CUT, _EXACT = "fast, cut short", "exact channel"
 _LIMITS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 30, 50)
 
 
@@ -41,9 +41,11 @@ def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Call
     """A row for each solver; for each model, one for the default method cut to its time; and that method's whole curve.
 
     `gap` is how far a row's mean value of the objective is below the default method's, and `margin95` belongs to it.
+    With pilots, that method gets the exact channel, and is not cut.
     """
-    default = {"method": "fast", "group_size": trial.task.group_size}
-    reference, reference_time = trial.measure(default, "fast")
+    default, has_pilots = {"method": "fast", "group_size": trial.task.group_size}, trial.task.pilots is not None
+    name = _EXACT if has_pilots else "fast"
+    reference, reference_time = trial._replace(task=trial.task._replace(pilots=None)).measure(default, name)
 
     def row(label: str, solution: Solution, time: float) -> Row:
         gap, margin = mean_and_margin((reference.value.double() - solution.value).numpy())
@@ -51,10 +53,13 @@ def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Call
         means = {"rate": means["rate"]} if trial.task.objective._is_rate else means
         return {"method": label, **means, "gap": gap, "margin95": margin, "ms_per_channel": time}
 
-    rows: list[Row] = [row("fast", reference, reference_time) | {"iterations": None}]
+    rows: list[Row] = [row(name, reference, reference_time) | {"iterations": None}]
     for label, options in solvers.items():
-        rows += [] if options == default else [row(label, *trial.measure(options, label)) | {"iterations": None}]
+        if has_pilots or options != default:
+            rows.append(row(label, *trial.measure(options, label)) | {"iterations": None})
         progress()
+    if has_pilots:
+        return rows
 
     def cuts() -> Iterator[Row]:
         for limit in _LIMITS:
@@ -79,7 +84,8 @@ def plot(rows: list[Row]) -> Figure:
     """The rate, and beside it the gap on a scale that resolves the small ones."""
     shown = [row for row in rows if row["iterations"] is None or row["method"] == _CUT]
     figure, (left, right) = plotting.panels(2)
-    for ax, column, label in ((left, "rate", plotting.RATE_LABEL), (right, "gap", "Gap to fast (bit/s/Hz)")):
+    labels = (plotting.RATE_LABEL, f"Gap to {rows[0]['method']} (bit/s/Hz)")
+    for ax, column, label in zip((left, right), ("rate", "gap"), labels, strict=True):
         plotting.curves(ax, shown, "ms_per_channel", column)
         ax.set(xscale="log", xlabel=plotting.TIME_LABEL, ylabel=label)
         plotting.plain_log_ticks(ax)
