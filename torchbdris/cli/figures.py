@@ -157,7 +157,8 @@ def _read_spec(path: Path) -> dict[str, Any]:
 
 
 def _stamp(figure: Study) -> str:
-    return hashlib.sha256("".join(point.key() for point in figure.points.values()).encode()).hexdigest()
+    keys = (f"{point.key()}{point.coherence or ''}" for point in figure.points.values())
+    return hashlib.sha256("".join(keys).encode()).hexdigest()
 
 
 def _claim(stem: Path, cache: Path, figure: Study, overwrite: bool) -> None:

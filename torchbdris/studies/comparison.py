@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchbdris.data.checks import check_choice, check_group_size, check_number, suggestion
+from torchbdris.data.checks import check_choice, check_group_size, check_integer, check_number, suggestion
 from torchbdris.data.units import dbm, watts
 from torchbdris.hardware.varactor import Varactor
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.studies import plotting
 from torchbdris.studies.measure import mean_and_margin
-from torchbdris.studies.points import Point
+from torchbdris.studies.points import BOUND, Point
 
 Row = dict[str, Any]
 Results = Callable[[Point], dict[str, Any]]
@@ -34,13 +34,17 @@ _METRICS = {
     "gain": "Gain over no surface (bit/s/Hz)",
     "streams": "Active streams",
 }
+_MOST_TICKS = 12
 _SCENARIO_PARAMETERS = [field.name for field in dataclasses.fields(Scenario)]
+_OTHER_PARAMETERS = ("noise", "group_size", "resistance", "pilots", "coherence")
 # The column and the axis label of the parameters whose names say too little.
 _AXES = {
     "power": ("power_dbm", "Transmit power (dBm)"),
     "noise": ("noise_dbm", "Noise power (dBm)"),
     "group_size": ("components", "Tunable components, $M(k+1)/2$"),
     "coupling": ("coupling", r"Strength of the coupling, $\|S\|$"),
+    "pilots": ("pilots", "Pilot patterns, $T$"),
+    "coherence": ("coherence", "Symbols in a coherence block"),
     "resistance": ("resistance_ohm", r"Resistance of each part ($\Omega$)"),
 }
 
@@ -74,15 +78,18 @@ def named_solvers(methods: Any) -> dict[str, dict[str, Any]]:
 
 
 def changed(point: Point, *layers: Mapping[str, Any]) -> Point:
-    """`point` with scenario parameters, the noise, the group size or the resistance changed. Later changes win."""
+    """`point` with scenario parameters or `_OTHER_PARAMETERS` changed. Later changes win."""
     changes = [change for layer in layers for change in layer.items()]
     for name, _ in changes:
-        check_choice(name, "parameter", [*_SCENARIO_PARAMETERS, "noise", "group_size", "resistance"])
+        check_choice(name, "parameter", [*_SCENARIO_PARAMETERS, *_OTHER_PARAMETERS])
     # All at once, since `taps` alone is no scenario without its `subcarriers`.
     scenario = varied(point.scenario, {name: value for name, value in changes if name in _SCENARIO_PARAMETERS})
     for name, value in changes:
-        if name == "group_size":
+        keeps_exact = point.solver.get("pilots", 0) is None or point.solver.get("method") == BOUND
+        if name == "group_size" or (name == "pilots" and not keeps_exact):
             point = point._replace(solver=point.solver | {name: value})
+        elif name == "coherence":
+            point = point._replace(coherence=None if value is None else check_integer(value, name))
         elif name == "resistance" and "part" in (circuit := point.solver.get("circuit", {})):
             part = mapping(circuit["part"], "part") | {name: value}
             point = point._replace(solver=point.solver | {"circuit": circuit | {"part": part}})
@@ -127,11 +134,18 @@ class Comparison:
         }
         if self._parameter == "resistance" and not any("part" in each.get("circuit", ()) for each in solvers.values()):
             raise ValueError("resistance is that of a circuit's varactors, so a curve needs circuit: {part: {}}")
+        self._shares = {key: point.data_share() for key, point in self.points.items()}
+        if any(point.coherence for point in self.points.values()) and (
+            self._metric != "rate" or min(self._shares.values()) == 1
+        ):
+            raise ValueError("coherence takes the pilots' share off the rate, so it needs pilots, and metric: rate")
         self._positions = {key: self._position(point, values[key[2]]) for key, point in self.points.items()}
 
     def _position(self, point: Point, given: Any) -> Row:
         if self._parameter == "resistance":
             return {self._column: Varactor(given).resistance}
+        if self._parameter in ("pilots", "coherence"):
+            return {self._column: check_integer(given, self._parameter)}
         if self._parameter == "group_size":
             size = check_group_size(point.solver["group_size"], point.scenario.elements)
             return {"group_size": size, self._column: point.scenario.elements * (size + 1) // 2}
@@ -144,7 +158,7 @@ class Comparison:
         rows = []
         for key, point in self.points.items():
             result = results(point)
-            mean, margin = mean_and_margin(result[self._metric])
+            mean, margin = mean_and_margin(np.multiply(result[self._metric], self._shares[key]))
             statistics = {self._metric: mean, "margin95": margin, "converged": float(np.mean(result["converged"]))}
             rows.append({"panel": key[0], "method": key[1], **self._positions[key], **statistics})
         return rows
@@ -155,6 +169,12 @@ class Comparison:
         for ax, (panel, own) in zip(axes, panels.items(), strict=True):
             plotting.curves(ax, own, self._column, self._metric, band="margin95")
             ax.set(title=panel, xlabel=self._label, ylabel=_METRICS[self._metric])
+            if any(share < 1 for key, share in self._shares.items() if key[0] == panel):
+                ax.set_ylabel("Rate net of the pilots (bit/s/Hz)")
+                if self._parameter == "pilots":
+                    plotting.mark_peaks(ax)
+            if self._parameter == "pilots" and len(counts := {row[self._column] for row in own}) <= _MOST_TICKS:
+                ax.set_xticks(sorted(counts))
             if self._parameter == "taps":
                 ax.set_xscale("log", base=2)
                 ax.xaxis.set_major_formatter("{x:g}")

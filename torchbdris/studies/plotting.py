@@ -47,6 +47,14 @@ def curves(ax: Axes, rows: Sequence[dict[str, Any]], x: str, y: str, band: str |
             ax.fill_between(xs, ys - margins, ys + margins, color=colour, alpha=0.15, linewidth=0)
 
 
+def mark_peaks(ax: Axes) -> None:
+    """Fill the marker at the highest point of each curve that is not level."""
+    for line in list(ax.lines):
+        xs, ys = np.asarray(line.get_xydata()).T
+        if ys.max() > ys.min():
+            ax.plot(xs[ys.argmax()], ys.max(), marker=line.get_marker(), color=line.get_color(), ms=7)
+
+
 def plain_log_ticks(ax: Axes) -> None:
     """Label a logarithmic x axis so that the labels do not collide, however few decades it spans."""
     low, high = ax.get_xlim()

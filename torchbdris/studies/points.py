@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchbdris._version import __version__
-from torchbdris.data.checks import check_flag, check_keywords
+from torchbdris.data.checks import check_flag, check_integer, check_keywords
 from torchbdris.hardware.realise import realise
 from torchbdris.hardware.varactor import varactor
 from torchbdris.io.safety import write_json
@@ -26,6 +26,7 @@ from torchbdris.solvers.convergence import unfinished
 from torchbdris.solvers.solve import METHODS, solve_quietly
 from torchbdris.studies.measure import timed
 from torchbdris.studies.models import Task
+from torchbdris.studies.pilots import TOLD
 from torchbdris.studies.solvers import Solver, check_bounded, matched
 
 BOUND = "bound"
@@ -40,10 +41,11 @@ class Point(NamedTuple):
     Attributes:
         solver: the options of a `Solver`; or the method `bound`. Its `objective` replaces the point's, and its
             `circuit` holds arguments of `tb.realise`, with those of `tb.Varactor` as its `part`. If `aware` is false,
-            it is solved without the coupling and scored with it.
+            it is solved without the coupling and scored with it. With `pilots`, it is solved from that many.
         budget: how many seconds to spend on repeats, where the time matters.
         recipe: the config that made `objective`.
         sharing: wraps whichever objective is solved.
+        coherence: the symbols of a block, of which the pilots take some. It changes no result, only `data_share`.
     """
 
     scenario: Scenario
@@ -56,6 +58,7 @@ class Point(NamedTuple):
     sharing: str | None = None
     objective: Objective = Capacity()
     classes: tuple[Any, ...] = ()
+    coherence: int | None = None
 
     def key(self) -> str:
         """Changes with anything that changes the result, a retrained checkpoint or a user's edited code included."""
@@ -95,18 +98,34 @@ class Point(NamedTuple):
             objective = with_allocation(objective, options.pop("allocation"))
         return options, *matched(with_sharing(objective, self.sharing), self.scenario)
 
+    def data_share(self) -> float:
+        """What the pilots leave of a block. Each pattern takes a symbol for each transmitting antenna."""
+        if self.coherence is None or self.solver.get("pilots") is None:
+            return 1.0
+        scenario, count = self.posed()[2], check_integer(self.solver["pilots"], "pilots")
+        symbols = count * (scenario.users * scenario.rx_antennas if scenario.uplink else scenario.tx_antennas)
+        if symbols > self.coherence:
+            raise ValueError(f"{count} patterns take {symbols} symbols, more than the coherence of {self.coherence}")
+        return 1 - symbols / self.coherence
+
     def _measured(self, device: torch.device, rehearsal: bool = False) -> dict[str, Any]:
         options, objective, scenario = self.posed()
         count, circuit = 1 if rehearsal else self.realisations, options.pop("circuit", None)
         channel = scenario.sample(count, seed=self.seed).to(device)
-        # A user's function need not be finite at zero power.
-        problem = (channel, 0.0 if rehearsal and objective._is_rate else float(scenario.power), self.noise)
+        pilots = options.pop("pilots", None)
+        # A user's function need not be finite at zero power, and pilots need some.
+        silent = rehearsal and objective._is_rate and pilots is None
+        problem = (channel, 0.0 if silent else float(scenario.power), self.noise)
         check_keywords(realise, circuit or {}, "circuit")
         if circuit and circuit.get("part") is not None:
             circuit = circuit | {"part": varactor(circuit["part"], "part")}
         aware, record = check_flag(options.pop("aware", True), "aware"), dict[str, Any]()
         if not aware and (circuit is not None or options.get("method") == BOUND):
             raise ValueError("a circuit and the bound are for the true link, so they cannot go with aware: false")
+        if pilots is not None and (circuit is not None or not aware or options.get("method") == BOUND):
+            raise ValueError("a circuit, the bound and aware: false work on the channel, so they cannot go with pilots")
+        if options.get("method") == TOLD:
+            options.setdefault("rice_factor", scenario.rice_factor)
         if options.get("method") == BOUND:
             del options["method"]
             check_bounded(objective)
@@ -116,7 +135,8 @@ class Point(NamedTuple):
             fields = {"rate": rate, "value": rate if plain else unknown, "streams": unknown}
             fields["converged"] = torch.ones_like(rate)
         else:
-            task = Task(channel, channel if aware else channel.uncoupled(), *problem[1:], objective)
+            task = Task(channel, channel if aware else channel.uncoupled(), *problem[1:], objective, seed=self.seed)
+            task = task if pilots is None else task._replace(pilots=check_integer(pilots, "pilots"))
             solver = Solver(options, device, self.classes)
             job, given = partial(solver.run, task), partial(solver.arguments, task)
             output, seconds = (job(*given()), 0.0) if rehearsal else timed(job, device, self.budget, given)
