@@ -12,12 +12,20 @@ device: cpu  # cpu, cuda, cuda:<index> or auto
 memory_limit: 4GB
 classes: []  # Your own classes that a model file needs, as module.Name.
 
-# The sizes, which a command or an objective may change, and a scenario's file may change again.
+# The sizes and the layout, which a command or an objective may change, and a scenario's file may change again.
 scenario:
   elements: 100
   users: ${oc.decode:'1'}  # One, in a form that tells it from a given 1. Each user has rx_antennas.
   taps: 1
   subcarriers: null
+  geometry: paper  # Lines of sight at random angles; or exact, from the positions. Only that takes the keys below.
+  frequency: null  # 2.4GHz
+  surface_rows: null  # 1
+  spacing: null  # 0.5 wavelengths
+  sectors: null  # 1; or 2, for both sides
+  surface_normal: null  # [0, -1, 0]
+  tx_axis: null  # [0, 1, 0]
+  rx_axis: null  # [0, 1, 0]
 
 hydra:
   run:

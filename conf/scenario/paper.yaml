@@ -6,7 +6,7 @@ rx_position: [50, 0, 1.5]
 surface_x: 50
 surface_y: 5
 surface_z: 5
-reference_gain_db: -28  # At one metre.
+reference_gain_db: -28  # At one metre. With geometry=exact, null is free space.
 direct_exponent: 3.75
 surface_exponent: 2
 rice_factor: 3
@@ -17,4 +17,4 @@ noise_density_dbm: -174  # Per hertz.
 user_positions: null  # One [x, y, z] for each user. By default, at random within user_radius of rx_position.
 user_radius: 4
 uplink: false  # Whether the users transmit.
-coupling: 0  # The norm of the elements' S, below 1. Dipoles a quarter wavelength apart have 0.96.
+coupling: 0  # The norm of the elements' S, below 1. Dipoles a quarter wavelength apart have 0.96. With geometry=exact: dipoles.

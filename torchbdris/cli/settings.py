@@ -14,7 +14,7 @@ from torchbdris.data.units import dbm
 from torchbdris.io.channels import read_channel
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import with_sharing
-from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.scenario import IDLE_KEYS, Scenario
 from torchbdris.studies.solvers import matched, with_receivers
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -27,9 +27,9 @@ IDLE: dict[str, Any] = {
     "objective.utility": "sum",
     "objective.per_antenna": False,
     "sharing": None,
-    "scenario.coupling": 0,
     "data.pilots": None,
 }
+IDLE |= {f"scenario.{key}": value for key, value in IDLE_KEYS.items()}
 IDLE |= {f"input.{key}": None for key in ("coupling", "transmit", "receive", "frequency")}
 _PLAUSIBLE_SNR_DB = (-30, 100)
 

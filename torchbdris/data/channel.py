@@ -194,6 +194,11 @@ def with_links(channel: Channel, H: Tensor, F: Tensor, G: Tensor) -> Channel:
     return Channel(H, F, G, channel.coupling, frequencies=channel.frequencies, impedance=channel.impedance)
 
 
+def reversed_link(channel: Channel) -> Channel:
+    """From the receiver to the transmitter. For a symmetric `Θ` and coupling, its `Heq` is the transpose."""
+    return with_links(channel, channel.H.mT, channel.G.conj_physical(), channel.F.conj_physical())
+
+
 def flatten(channel: Channel, shared: bool = False) -> Channel:
     """The same channels along exactly one batch axis, and if `shared`, their last one too."""
     return channel._mapped(lambda link: link.reshape(-1, *link.shape[-2 - shared :]))

@@ -1,28 +1,29 @@
-"""The paper's simulation scenario: geometry, path loss and fading."""
+"""A simulated link: its keys, their checks, and its realisations."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import InitVar, dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.data.channel import Channel
-from torchbdris.data.checks import check_flag, check_integer, check_number, check_rice_factor
+from torchbdris.data.channel import Channel, reversed_link
+from torchbdris.data.checks import check_choice, check_flag, check_integer, check_number, check_rice_factor
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import hertz, quantity, ratio, watts
+from torchbdris.scenarios import exact
 from torchbdris.scenarios.dipoles import coupled
+from torchbdris.scenarios.fading import fading, fixed_places
+from torchbdris.scenarios.geometry import amplitude, check_position
 
-# Channels are drawn in blocks of about this many entries, each from its own seed, so that a realisation depends on its
-# index and not on how many are drawn at once. Changing it changes every seeded result.
-_BLOCK_ENTRIES = 2**14
 # What the Python objects of one user weigh, in complex numbers.
 _USER_ENTRIES = 256
 # The fields that may be text with a unit, beside the positions, the power, the bandwidth and the Rice factor.
 _KINDS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "length")
 _KINDS |= {"reference_gain_db": "gain", "noise_density_dbm": "noise density"}
+# The keys that a stored scenario may lack, with what that means.
+IDLE_KEYS: dict[str, Any] = {"coupling": 0, "geometry": "paper"} | dict.fromkeys(exact.KEYS)
 
 
 class _Default(int):
@@ -41,6 +42,12 @@ class Scenario:
     random within `user_radius` of `rx_position`. With `uplink`, the link is reversed, so that they transmit. The
     scattered power of each link is spread evenly over `taps` delays, and the line of sight has the first. A
     `coupling` above zero gives the elements the `S` of dipoles a quarter wavelength apart, scaled to that norm.
+
+    In the paper's `geometry`, the lines of sight point at random angles. With `"exact"`, they follow from the distance
+    between each pair of `antennas`. That geometry alone takes the fields after it, `coupling="dipoles"`, and
+    `reference_gain_db=None` for free space. Its surface has `surface_rows` (1), a `spacing` in wavelengths (0.5) at the
+    `frequency` (2.4 GHz), and faces `surface_normal` (−y). With `sectors=2`, every second element faces the other way.
+    The arrays lie along `tx_axis` and `rx_axis` (y).
     """
 
     rx_antennas: int = 4
@@ -51,7 +58,7 @@ class Scenario:
     surface_x: float | Tensor = 50.0
     surface_y: float | Tensor = 5.0
     surface_z: float | Tensor = 5.0
-    reference_gain_db: float = -28.0
+    reference_gain_db: float | None = exact.PAPER_GAIN_DB
     direct_exponent: float = 3.75
     surface_exponent: float = 2.0
     rice_factor: float = 3.0
@@ -65,7 +72,15 @@ class Scenario:
     uplink: bool = False
     taps: int = 1
     subcarriers: int | None = None
-    coupling: float = 0.0
+    coupling: float | str = 0.0
+    geometry: str = "paper"
+    frequency: float | str | None = None
+    surface_rows: int | None = None
+    spacing: float | None = None
+    sectors: int | None = None
+    surface_normal: Sequence[float] | None = None
+    tx_axis: Sequence[float] | None = None
+    rx_axis: Sequence[float] | None = None
     # Whether the count of users was given. It is no field, but `dataclasses.replace` carries it on.
     _users_given: InitVar[bool | None] = None
 
@@ -80,15 +95,15 @@ class Scenario:
             object.__setattr__(self, "bandwidth", hertz(self.bandwidth, "bandwidth"))
         for name in ("rx_antennas", "tx_antennas", "elements", "taps"):
             check_integer(getattr(self, name), name)
-        for name in ("surface_x", "surface_y", "surface_z", "reference_gain_db", "noise_density_dbm"):
+        for name in ("surface_x", "surface_y", "surface_z", "noise_density_dbm"):
             value = getattr(self, name)
             check_number(value.item() if isinstance(value, Tensor) else value, name)
         for name in ("tx_position", "rx_position"):
-            object.__setattr__(self, name, _position(getattr(self, name), name))
+            object.__setattr__(self, name, check_position(getattr(self, name), name))
         if self.user_positions is not None:
             if not isinstance(self.user_positions, Sequence | np.ndarray) or not len(self.user_positions):
                 raise ValueError(f"user_positions must list [x, y, z] for each user; got {self.user_positions!r}")
-            places = tuple(_position(place, "each of user_positions") for place in self.user_positions)
+            places = tuple(check_position(place, "each of user_positions") for place in self.user_positions)
             if self.users not in (1, len(places)):
                 raise ValueError(f"there are {len(places)} user_positions for {self.users} users")
             object.__setattr__(self, "user_positions", places)
@@ -99,16 +114,41 @@ class Scenario:
             check_number(getattr(self, name), name, 0)
         check_rice_factor(self.rice_factor)
         check_number(self.bandwidth, "bandwidth", 0, strict=True)
-        if check_number(self.coupling, "coupling", 0) >= 1:
+        if self.reference_gain_db is not None:
+            check_number(self.reference_gain_db, "reference_gain_db")
+        if isinstance(self.coupling, str):
+            check_choice(self.coupling, "coupling", [exact.DIPOLES])
+        elif check_number(self.coupling, "coupling", 0) >= 1:
             raise ValueError(f"coupling is the norm of a passive S, so it must be below 1; got {self.coupling}")
         check_flag(self.blocked, "blocked")
         check_flag(self.uplink, "uplink")
         object.__setattr__(self, "power", check_number(watts(self.power), "power", 0))
+        self._settle_geometry()
+
+    def _settle_geometry(self) -> None:
+        if check_choice(self.geometry, "geometry", ("paper", "exact")) == "exact":
+            for name, value in exact.checked_layout(self)._asdict().items():
+                object.__setattr__(self, name, value)
+            return
+        idle = [name for name in exact.KEYS if getattr(self, name) is not None]
+        idle += ["coupling"] * (self.coupling == exact.DIPOLES)
+        for name in idle + ["reference_gain_db"] * (self.reference_gain_db is None):
+            raise ValueError(f"{name}={getattr(self, name)} means nothing in the paper's geometry; set geometry=exact")
 
     @property
     def noise(self) -> float:
         """The noise power in watts."""
         return watts(f"{self.noise_density_dbm}dBm") * self.bandwidth
+
+    @property
+    def antennas(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Where the channel's Nt transmitting antennas, Nr receiving ones and M elements stand, each `(n, 3)`."""
+        if self.geometry != "exact":
+            raise ValueError("in the paper's geometry, the antennas have no places of their own; set geometry=exact")
+        if (places := fixed_places(self)) is None:
+            raise ValueError(f"the {self.users} users stand elsewhere in each realisation; give user_positions")
+        tx, rx, surface = exact.antennas(self, torch.tensor(places, dtype=torch.float64, device="cpu"))
+        return (rx, tx, surface) if self.uplink else (tx, rx, surface)
 
     def _check_size(self, count: int) -> None:
         """Refuse `count` realisations, with their users and delays, if they pass the memory limit."""
@@ -124,76 +164,31 @@ class Scenario:
         """
         self._check_size(check_integer(count, "the number of realisations"))
         check_integer(first, "first", 0)
-        root, *branch = [check_integer(part, "seed", 0) for part in (seed if isinstance(seed, Sequence) else [seed])]
-        rows, nt, elements = self.users * self.rx_antennas, self.tx_antennas, self.elements
-        size = max(1, _BLOCK_ENTRIES // (elements * (rows + nt)))
-        shapes = [(rows, nt), (rows, elements), (nt, elements)]
-        arrays = [np.empty((count, self.subcarriers or 1, *shape), complex) for shape in shapes]
-        arrays.append(np.empty((count, self.users, 3)))
-        for block in range(first // size, (first + count - 1) // size + 1):
-            rng = np.random.default_rng(np.random.SeedSequence(root, spawn_key=(*branch, block)))
-            offset = block * size - first
-            low, high = max(offset, 0), min(offset + size, count)
-            self._draw(size, rng, slice(low - offset, high - offset), *(array[low:high] for array in arrays))
-        H, F, G, places = map(torch.from_numpy, arrays)
-        coordinates = (self.surface_x, self.surface_y, self.surface_z)
-        surface = torch.stack([torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in coordinates])
-        tx, rx = surface.new_tensor(self.tx_position), places.repeat_interleave(self.rx_antennas, 1)[:, None]
-        H *= 0 if self.blocked else self._amplitude(rx - tx, self.direct_exponent)
-        F *= self._amplitude(rx - surface, self.surface_exponent)
-        G *= self._amplitude(surface - tx, self.surface_exponent)
-        channel = Channel(H.mT, G.conj_physical(), F.conj_physical()) if self.uplink else Channel(H, F, G)
-        channel = coupled(channel, self.coupling) if self.coupling else channel
+        seeds = [check_integer(part, "seed", 0) for part in (seed if isinstance(seed, Sequence) else [seed])]
+        channel = (exact.sample if self.geometry == "exact" else _paper_sample)(self, count, seeds, first)
+        channel = reversed_link(channel) if self.uplink else channel
+        if self.coupling and self.geometry == "paper":
+            channel = coupled(channel, float(self.coupling))
         return channel if self.subcarriers else channel[:, 0]
 
-    def _amplitude(self, offset: Tensor, exponent: float) -> Tensor:
-        distance = torch.linalg.vector_norm(offset, dim=-1, keepdim=True)
-        if (distance == 0).any():
-            raise ValueError("the transmitter, the receiver and the surface must be at different positions")
-        return 10 ** (self.reference_gain_db / 20) * distance ** (-exponent / 2)
+    def _centre(self) -> Tensor:
+        coordinates = (self.surface_x, self.surface_y, self.surface_z)
+        return torch.stack([torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in coordinates])
 
-    def _draw(self, count: int, rng: np.random.Generator, kept: slice, *outputs: np.ndarray) -> None:
-        """Draw `count` realisations, and write the `kept` ones: `H`, `F` and `G` of unit mean entry power,
-        `(..., subcarriers, rows, columns)`, and the users' places.
 
-        The later taps are drawn last, so that links which differ in their taps share the first ones.
-        """
-        rows, scattered = self.users * self.rx_antennas, 1 / (1 + self.rice_factor)
+def _paper_sample(scenario: Scenario, count: int, seed: Sequence[int], first: int) -> Channel:
+    """The positions set the path loss alone."""
+    H, F, G, places = fading(scenario, scenario.rice_factor, count, seed, first)
+    surface, gain_db = scenario._centre(), cast(float, scenario.reference_gain_db)
+    tx, rx = surface.new_tensor(scenario.tx_position), places.repeat_interleave(scenario.rx_antennas, 1)[:, None]
 
-        def rayleigh(rows: int, columns: int) -> np.ndarray:
-            return rng.standard_normal((count, rows, 2 * columns))[kept].view(complex) * math.sqrt(0.5)
+    def over(offset: Tensor, exponent: float) -> Tensor:
+        return amplitude(torch.linalg.vector_norm(offset, dim=-1, keepdim=True), gain_db, exponent)
 
-        def steering(size: int) -> np.ndarray:
-            """A half-wavelength uniform linear array, at a uniformly random angle."""
-            return np.exp(1j * np.pi * np.sin(rng.uniform(0, 2 * np.pi, (count, 1))[kept]) * np.arange(size))
-
-        def sight(antennas: int) -> np.ndarray:
-            return math.sqrt(1 - scattered) * steering(antennas)[:, :, None] * steering(self.elements)[:, None, :]
-
-        H = [rayleigh(rows, self.tx_antennas)]
-        F_sight = np.concatenate([sight(self.rx_antennas) for _ in range(self.users)], 1)
-        F = [rayleigh(rows, self.elements)]
-        G_sight, G = sight(self.tx_antennas), [rayleigh(self.tx_antennas, self.elements)]
-        outputs[3][:] = self._places(count, rng)[kept]
-        for _ in range(1, self.taps):
-            for taps in (H, F, G):
-                taps.append(rayleigh(*taps[0].shape[1:]))
-        subcarriers = self.subcarriers or 1
-        # G enters conjugated, so its delays turn the other way.
-        for output, taps, sign, line in zip(outputs, (H, F, G), (-1, -1, 1), (None, F_sight, G_sight), strict=False):
-            delays = np.exp(sign * 2j * np.pi * np.outer(range(subcarriers), range(self.taps)) / subcarriers)
-            np.einsum("kl,lnij->nkij", delays / math.sqrt(self.taps), taps, out=output)
-            if line is not None:
-                output *= math.sqrt(scattered)
-                output += line[:, None]
-
-    def _places(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """`(count, users, 3)`."""
-        if self.user_positions is not None or self.users == 1:
-            return np.tile(self.user_positions or [self.rx_position], (count, 1, 1))
-        area, turn = rng.uniform(size=(2, count, self.users))
-        offset = self.user_radius * np.sqrt(area) * np.exp(2j * np.pi * turn)
-        return np.stack([offset.real, offset.imag, 0 * area], -1) + self.rx_position
+    H *= 0 if scenario.blocked else over(rx - tx, scenario.direct_exponent)
+    F *= over(rx - surface, scenario.surface_exponent)
+    G *= over(surface - tx, scenario.surface_exponent)
+    return Channel(H, F, G)
 
 
 def has_user_count(scenario: Scenario) -> bool:
@@ -203,10 +198,3 @@ def has_user_count(scenario: Scenario) -> bool:
 def varied(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     """`scenario` at one point of a sweep. A count of users that is swept has been given, also as 1."""
     return replace(scenario, **changes, _users_given=has_user_count(scenario) or "users" in changes)
-
-
-def _position(value: object, name: str) -> tuple[float, ...]:
-    value = value.tolist() if isinstance(value, np.ndarray) else value
-    if not isinstance(value, Sequence) or len(value) != 3:
-        raise ValueError(f"{name} must be [x, y, z] in metres; got {value!r}")
-    return tuple(check_number(quantity(coordinate, name, "length"), name) for coordinate in value)

@@ -43,6 +43,8 @@ _AXES = {
     "noise": ("noise_dbm", "Noise power (dBm)"),
     "group_size": ("components", "Tunable components, $M(k+1)/2$"),
     "coupling": ("coupling", r"Strength of the coupling, $\|S\|$"),
+    "frequency": ("frequency_ghz", "Frequency (GHz)"),
+    "spacing": ("spacing", "Spacing of the elements (wavelengths)"),
     "pilots": ("pilots", "Pilot patterns, $T$"),
     "coherence": ("coherence", "Symbols in a coherence block"),
     "resistance": ("resistance_ohm", r"Resistance of each part ($\Omega$)"),
@@ -152,6 +154,8 @@ class Comparison:
         value = point.noise if self._parameter == "noise" else getattr(point.scenario, self._parameter)
         if self._parameter in ("power", "noise"):
             return {self._column: round(dbm(value), 9)}
+        if self._parameter == "frequency":
+            return {self._column: value / 1e9}
         return {self._column: int(value) if isinstance(value, int) else check_number(value, self._parameter)}
 
     def rows(self, results: Results) -> list[Row]:

@@ -20,7 +20,7 @@ from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Capacity, Objective
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import described, with_allocation, with_sharing
-from torchbdris.scenarios.scenario import Scenario, has_user_count
+from torchbdris.scenarios.scenario import IDLE_KEYS, Scenario, has_user_count
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import unfinished
 from torchbdris.solvers.solve import METHODS, solve_quietly
@@ -68,8 +68,7 @@ class Point(NamedTuple):
         files += _sources([*kinds, getattr(inner, "function", None), *self.classes])
         hashes = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]
         scenario = dataclasses.asdict(self.scenario) | {"users_given": has_user_count(self.scenario)}
-        if not scenario["coupling"]:
-            del scenario["coupling"]  # Stored keys lack it.
+        scenario = {name: x for name, x in scenario.items() if (name, x) not in IDLE_KEYS.items()}
         text = json.dumps([__version__, scenario, *self[1 : 8 if self.sharing else 7], hashes], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
