@@ -21,6 +21,7 @@ from torchbdris.io.touchstone import save_touchstone
 from torchbdris.nn.checkpoint import load_model, save_model
 from torchbdris.pilots.estimate import estimate
 from torchbdris.pilots.sound import sound
+from torchbdris.raytracing.trace import raytrace
 from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.ascent import alternation
@@ -46,6 +47,7 @@ __all__ = [
     "nn",
     "noisy_estimate",
     "objectives",
+    "raytrace",
     "realise",
     "save_model",
     "save_solution",

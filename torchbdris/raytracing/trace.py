@@ -1,0 +1,133 @@
+"""`tb.raytrace`."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import Array, as_tensor, check_flag, check_integer, check_keywords, check_number, read_each
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.units import hertz, quantity
+from torchbdris.engine.progress import showing
+from torchbdris.raytracing.rays import Antennas, link, patches
+from torchbdris.raytracing.scenes import borrowed, loaded, sionna
+from torchbdris.scenarios import geometry
+
+# Elements within this many metres of a plane are in it.
+_FLAT = 1e-4
+
+
+def raytrace(
+    scene: Any,
+    transmitter: Array,
+    receivers: Array,
+    surface: Array,
+    *,
+    frequency: float | str | None = None,
+    subcarriers: int | None = None,
+    bandwidth: float | str | None = None,
+    surface_normal: Sequence[float] | None = None,
+    sectors: int = 1,
+    resolution: float | str = 0.25,
+    progress: bool = False,
+    **options: Any,
+) -> Channel:
+    """The three links in a scene of Sionna RT, between isotropic, vertically polarised antennas.
+
+    The scene is left as it was, and its own radios are not used. The result is in complex128 on the CPU.
+
+    Args:
+        scene: a `sionna.rt.Scene`, the name of one of Sionna's own, or the path of an XML file.
+        transmitter: the places of its antennas in metres, `(Nt, 3)`, as in `Scenario.antennas`.
+        receivers: likewise, `(..., Nr, 3)`. Leading axes become the batch.
+        surface: those of the elements, `(M, 3)`. With `sectors=2`, each place comes twice, first for the front.
+        frequency: by default the scene's.
+        subcarriers: adds a last batch axis, over `bandwidth`, which by default is the scene's.
+        surface_normal: where the front faces. By default, to the transmitter's side.
+        resolution: antennas within this many metres share their rays, which is far faster than 0. Each pair keeps its
+            own length of each ray, so the near field stays right; shadows and reflection factors are the middle's.
+        options: those of `sionna.rt.PathSolver`, such as `max_depth`, `samples_per_src` or `diffraction`.
+    """
+    solver, scene = sionna().PathSolver.__call__, loaded(scene)
+    check_keywords(solver, options, "tb.raytrace")
+    if "synthetic_array" in options:
+        raise ValueError("synthetic_array loses the near field; give a resolution in metres, which is as fast")
+    tx, rx, ports = (
+        _points(transmitter, "transmitter"),
+        _points(receivers, "receivers", True),
+        _points(surface, "surface"),
+    )
+    size = check_number(quantity(resolution, "resolution", "length"), "resolution", 0)
+    carrier = hertz(scene.frequency[0] if frequency is None else frequency, "frequency")
+    if bandwidth is not None and subcarriers is None:
+        raise ValueError("bandwidth is that of the subcarriers, so it needs their number")
+    count = 1 if subcarriers is None else check_integer(subcarriers, "subcarriers")
+    width = hertz(scene.bandwidth[0] if bandwidth is None else bandwidth, "bandwidth")
+    frequencies = geometry.subcarrier_frequencies(carrier, width, count)
+    *batch, nr, _ = rx.shape
+    require_memory(2 * count * math.prod(rx.shape[:-1]) * (len(tx) + len(ports)) * COMPLEX_BYTES, "the traced links")
+    _check_apart(tx, rx.view(-1, 3), ports, geometry.check_sectors(sectors, "sectors"))
+    sees = partial(geometry.seen, normal=_normal(ports, tx.mean(0), surface_normal), sectors=sectors)
+
+    def antennas(points: Tensor, each: int) -> Antennas:
+        sets = torch.arange(len(points), device="cpu").split(each)
+        return Antennas(points, [patch for indices in sets for patch in patches(points, indices, size)])
+
+    ends = [antennas(tx, len(tx)), antennas(rx.view(-1, 3), nr), antennas(ports, len(ports))._replace(sees=sees)]
+    pairs = [(ends[1], ends[0]), (ends[1], ends[2]), (ends[0], ends[2])]
+    total = sum(len(rows.patches) * len(columns.patches) for rows, columns in pairs)
+    with borrowed(scene, carrier) as view, showing(check_flag(progress, "progress"), total, "pair") as tick:
+        H, F, G = (link(view, *pair, frequencies, options, tick) for pair in pairs)
+    H, F = (each.unflatten(1, (*batch, nr)).movedim(0, -3).contiguous() for each in (H, F))
+    if subcarriers is None:
+        return Channel(H[..., 0, :, :], F[..., 0, :, :], G[0].conj_physical(), frequencies=carrier)
+    return Channel(H, F, G.conj_physical(), frequencies=frequencies)
+
+
+def _points(value: Any, name: str, batched: bool = False) -> Tensor:
+    points = as_tensor(read_each(value, partial(quantity, name=name, kind="length")), name)
+    if points.requires_grad and torch.is_grad_enabled():
+        raise ValueError(f"tb.raytrace has no gradient in the {name}; detach it")
+    points = torch.atleast_2d(points.detach())
+    if points.shape[-1] != 3 or not points.numel() or points.is_complex() or (points.ndim > 2 and not batched):
+        shape = "(..., n, 3)" if batched else "(n, 3)"
+        raise ValueError(f"the {name} must be real positions in metres, {shape}; got shape {tuple(points.shape)}")
+    if not points.isfinite().all():
+        raise ValueError(f"the positions of the {name} must be finite")
+    return points.to("cpu", torch.float64).contiguous()
+
+
+def _check_apart(tx: Tensor, rx: Tensor, ports: Tensor, sectors: int) -> None:
+    cells = ports[::sectors]
+    if not torch.equal(cells.repeat_interleave(sectors, 0), ports):
+        raise ValueError("with sectors=2, each place of the surface must come twice in a row, for its front and back")
+    if len(cells.unique(dim=0)) < len(cells):
+        raise ValueError("two elements of the surface are in one place. If they are its front and back, pass sectors=2")
+    for first, second in ((rx, tx), (rx, cells), (tx, cells)):
+        geometry.check_apart(torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist"))
+
+
+def _normal(ports: Tensor, transmitter: Tensor, given: Sequence[float] | None) -> np.ndarray:
+    offsets, toward = (ports - ports.mean(0)).numpy(), (transmitter - ports.mean(0)).numpy()
+    if given is not None:
+        normal = geometry.unit(geometry.check_direction(given, "surface_normal"))
+        if abs(offsets @ normal).max() > _FLAT:
+            raise ValueError(f"the surface's elements are not in a plane that faces surface_normal={given}")
+        return normal
+    axes = np.linalg.eigh(offsets.T @ offsets)[1].T
+    spanned = axes[abs(offsets @ axes.T).max(0) > _FLAT]
+    if len(spanned) == 3:
+        raise ValueError(f"the surface's elements must lie in one plane, to within {1e3 * _FLAT:g} mm")
+    # A row stands upright. A column, or one element, turns to the transmitter.
+    upright = np.vstack([spanned, [0, 0, 1]]) if len(spanned) < 2 else spanned
+    normal = toward - np.linalg.pinv(upright, 1e-6) @ upright @ toward
+    if np.linalg.norm(normal) < _FLAT:
+        raise ValueError(
+            "the transmitter is in the surface's plane, so surface_normal must say which side is the front"
+        )
+    return geometry.unit(normal)
