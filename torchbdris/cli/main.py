@@ -31,6 +31,7 @@ _COMMANDS = {
     "figures": "make the paper's figures, or a comparison of your own",
     "train": "train an unrolled model, or a network of your own",
     "evaluate": "compare models and classical methods by rate and time",
+    "coverage": "map the rate over an area, simulated or ray-traced",
     "inspect": "list the variables of a channel file, and the ways to read it",
 }
 _USER_ERRORS = (ValueError, OSError, ImportError, MemoryError, HydraException, OmegaConfBaseException, yaml.YAMLError)

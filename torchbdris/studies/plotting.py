@@ -63,11 +63,11 @@ def plain_log_ticks(ax: Axes) -> None:
     ax.xaxis.set_minor_formatter(NullFormatter())
 
 
-def save_figure(figure: Figure, stem: Path, title: str, note: str) -> None:
+def save_figure(figure: Figure, stem: Path, title: str, note: str, legend: bool = True) -> None:
     """Write PNG and PDF, with `title` and `note` above and one legend below."""
     figure.suptitle("\n".join(filter(None, [title, note])), fontsize=9)
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    if len(labels) > 1:
+    if legend and len(labels) > 1:
         figure.legend(
             handles, labels, loc="outside lower center", ncols=1 + len(figure.axes), frameon=False, fontsize=9
         )
