@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test test-extras lint
 
 run: .venv/installed
 	$(BIN)/torchbdris solve $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/extras $(ARGS)
+
+# The slow tests of the extras. Without a GPU, Sionna needs LLVM 19.
+test-extras: .venv/installed-extras
+	$(BIN)/pytest -q -n 2 --dist worksteal tests/extras $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -24,3 +28,7 @@ $(BIN)/pip:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@ .venv/installed
+
+.venv/installed-extras: .venv/installed-dev
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[sionna]"
+	touch $@

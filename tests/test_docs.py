@@ -10,14 +10,19 @@ EXAMPLES = {
     for page in PAGES
     for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 }
+TRACED = [name for name, code in EXAMPLES.items() if "tb.raytrace" in code]  # These run with the extras.
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_example_runs(name, tmp_path, monkeypatch):
+def run_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     variables = {}
     exec(EXAMPLES[name], variables)
     assert "tb" in variables
+
+
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in TRACED])
+def test_example_runs(name, tmp_path, monkeypatch):
+    run_example(name, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

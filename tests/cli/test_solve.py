@@ -142,16 +142,7 @@ def test_a_sweep_lists_a_failure_and_keeps_the_rest(cli):
     assert "earlier sweep" in cli(line, fails=True)
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "slurm_local"])
-def test_launchers(tmp_path, monkeypatch, launcher):
-    monkeypatch.chdir(tmp_path)
-    line = f"-m torchbdris solve -m {SMALL} launcher={launcher} group_size=3,8"
-    done = subprocess.run([sys.executable, *line.split()], capture_output=True, text=True)
-    assert "1 of 2 runs failed" in done.stderr, done.stderr
-    assert [row["status"] for row in table("outputs/solve/*/runs.csv")] == ["failed", "ok"]
-
-
-@pytest.mark.parametrize("command", ["", "solve", "figures", "train", "evaluate"])
+@pytest.mark.parametrize("command", ["", "solve", "figures", "train", "evaluate", "coverage"])
 def test_help(cli, command):
     assert f"usage: torchbdris {command}" in cli(f"{command} --help")
 

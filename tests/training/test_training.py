@@ -81,8 +81,11 @@ def test_a_users_file_and_tensorboard(cli):
     )
 
 
-@pytest.mark.parametrize(("launcher", "seeds"), [("", "0,1"), ("launcher=joblib", "0")])
-def test_ddp_in_a_sweep_averages_two_different_batches(tmp_path, launcher, seeds):
+def test_ddp_in_a_sweep_averages_two_different_batches(tmp_path):
+    check_ddp_sweep(tmp_path, "0,1")
+
+
+def check_ddp_sweep(tmp_path, seeds, launcher=""):
     """After two steps, the weights are those of one process that saw the batches of both ranks."""
     line = f"-m torchbdris {TINY} -m trainer=ddp seed={seeds} power=1 noise=1e-9"
     line += " trainer.max_epochs=1 data.steps_per_epoch=2"
