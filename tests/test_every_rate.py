@@ -15,9 +15,10 @@ from torchbdris.nn.checkpoint import MODELS
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
 from torchbdris.solvers.solve import METHODS
 from torchbdris.studies.models import Task, call_model, judged
+from torchbdris.studies.solvers import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge|only its surface)")
-CASES = 360
+CASES = 400
 # What a combination that makes no sense may be refused with.
 REFUSALS = (
     "cannot serve|diagonal surfaces only|symmetric surfaces only|it has no batch axis|zero forcing needs"
@@ -116,7 +117,7 @@ def on_a_fixed_surface(case):
 
 
 def by_a_model(case):
-    name = case.pick(*MODELS)
+    name = case.pick(*(name for name in MODELS if name != "pilots"))
     error = {"error": 0.3} if name == "denoising" else {}
     return tb.load_model(name)(*case.problem, objective=case.objective, group_size=case.group_size, **error)
 
@@ -131,6 +132,15 @@ def by_a_network_in_training(case):
 
     task = Task(case.channel, *case.problem, case.objective, case.group_size)
     return judged(call_model(Network(), task), task, Network())
+
+
+def from_pilots(case):
+    options = case.pick({"model": "pilots"}, {"model": "pilots"}, {"method": "best_pattern"}, {"method": "told"})
+    options |= {"group_size": case.group_size} | ({"max_iterations": 5} if "told" in options.values() else {})
+    if options.get("method") == "best_pattern" and len(case.batch) != 1:
+        options["method"] = "bilinear"  # That baseline is for the commands, which have one batch axis.
+    task = Task(case.channel, *case.problem, case.objective, case.group_size, pilots=case.pick(2, 5))
+    return Solver(options, case.channel.device)(task)
 
 
 def by_assessing_a_matrix(case):
@@ -174,6 +184,7 @@ ENTRIES = [
     by_assessing_a_matrix,
     by_assessing_a_solution,
     by_a_circuit,
+    from_pilots,
 ]
 
 

@@ -17,7 +17,14 @@ def solving(**options):
 
 
 def modelling(name, **options):
-    return lambda ch, models: models[name](ch, 3, 1, **options).value
+    def seen(ch, model):
+        return tb.sound(ch, model.patterns(4, 16), 3, 1) if name == "pilots" else ch
+
+    return lambda ch, models: models[name](seen(ch, models[name]), 3, 1, **options).value
+
+
+def estimating(rice_factor):
+    return lambda ch, models: tb.estimate(tb.Sounding.cat(tb.sound(ch, 4, 3, 1, group_size=4)), rice_factor).H.abs()
 
 
 def building(**options):
@@ -59,6 +66,9 @@ CALLS = {
     **{f"unrolled {name}": modelling("unrolled", objective=each) for name, each in oracles.objectives().items()},
     "denoising with error": modelling("denoising", error=0.5),
     "model-aware": lambda ch, models: tb.model_aware_estimate(ch, 0.5).F.abs(),
+    "bilinear": estimating(None),
+    "told": estimating(3),
+    "measured": lambda ch, models: tb.Sounding(ch.H[None], np.ones((2, 4, 4), np.float32), "1W", [1, 2]).noise,
     "bound": lambda ch, models: tb.upper_bound(ch, 3, 1, 4),
     **{f"assess {name}": assessing(objective=each) for name, each in oracles.objectives().items()},
     "assess a precoder": assessing(precoder=np.eye(2)),
@@ -79,6 +89,7 @@ CALLS = {
     "coupled groups": coupled(solving(group_size=4, reciprocal=False, starts=2, max_iterations=5)),
     "coupled subcarriers": coupled(solving(objective=tb.objectives.Wideband(), starts=2, max_iterations=5), (2,)),
     "coupled model": coupled(modelling("configurator", group_size=2)),
+    "coupled pilots": coupled(modelling("pilots")),
     "coupled bound": coupled(lambda ch, models: tb.upper_bound(ch, 3, 1)),
     "coupled circuit": coupled(building(width=1, levels=[-0.02, 0.02])),
 }

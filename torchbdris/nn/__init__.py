@@ -5,6 +5,7 @@ from torchbdris.nn.denoising import DenoisingSolver
 from torchbdris.nn.downlink import DownlinkSolver
 from torchbdris.nn.layers import Capacity, GeodesicStep, Waterfilling
 from torchbdris.nn.parametrisation import SymmetricUnitary
+from torchbdris.nn.pilots import PilotSolver
 from torchbdris.nn.projection import Projection
 from torchbdris.nn.robust import RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
@@ -15,6 +16,7 @@ __all__ = [
     "DenoisingSolver",
     "DownlinkSolver",
     "GeodesicStep",
+    "PilotSolver",
     "Projection",
     "RobustSolver",
     "SymmetricUnitary",

@@ -3,6 +3,7 @@
 import inspect
 import io
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ from torchbdris.nn.downlink import DownlinkSolver
 from torchbdris.nn.fidelity import Probe, flaw, simulated_probes
 from torchbdris.nn.layers import Capacity, GeodesicStep, Waterfilling
 from torchbdris.nn.parametrisation import SymmetricUnitary
+from torchbdris.nn.pilots import PilotSolver
 from torchbdris.nn.projection import Projection
 from torchbdris.nn.robust import RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
@@ -33,6 +35,7 @@ MODELS: dict[str, type[UnrolledSolver]] = {
     "robust": RobustSolver,
     "downlink": DownlinkSolver,
     "denoising": DenoisingSolver,
+    "pilots": PilotSolver,
 }
 _REBUILDING_SEED = 2**31 - 1
 _SHIPPED = Path(__file__).with_name("weights")
@@ -171,6 +174,10 @@ def load_model(source: str | os.PathLike[str], *, classes: Iterable[Any] = ()) -
         if Path(source).is_dir():
             raise FileNotFoundError(f"{source} has no model.pt. If that run was stopped, name its best.ckpt")
         raise FileNotFoundError(f"{source} is neither a file nor one of the shipped models: {', '.join(MODELS)}")
+    if source in MODELS and Path(source, "model.pt").is_file():
+        warnings.warn(
+            f"{source} names a shipped model, which is used. For the run in that folder, write ./{source}", stacklevel=2
+        )
     content = read_checkpoint(path)
     if "refusal" in content:
         raise ValueError(f"{path} holds weights and can be resumed, but is no whole model, since {content['refusal']}")

@@ -1,0 +1,139 @@
+"""A model that goes from pilots to a surface."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbdris.core.capacity import amplitude, rate_and_slope
+from torchbdris.core.linalg import TINY, energy, identity
+from torchbdris.core.surface import block_diagonal, diagonal_blocks
+from torchbdris.core.takagi import project
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import Power, as_watts, broadcast_batch, check_group_size, check_integer
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.solution import Solution
+from torchbdris.data.sounding import Sounding, check_sounding
+from torchbdris.data.surface import Surface
+from torchbdris.nn.reader import Perceptron, strengths
+from torchbdris.nn.unrolled import UnrolledSolver
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import chosen, is_capacity
+from torchbdris.pilots.estimate import FEATURES, Estimates, as_channel, estimates, flat_patterns
+from torchbdris.pilots.sound import random_blocks
+from torchbdris.solvers.assess import assess_quietly, with_record
+
+_GUESSES = 3
+_CENTRING_STEPS = 2
+# The patterns' parameters are kept this small, so that the network's learning rate suits them too.
+_SOURCE_UNIT = 1 / 16
+# Untrained: the nats of free energy that cost a guess a factor e, and the pull toward its own best surface.
+_TEMPERATURE, _PULL = 2.0, 0.02
+# Settles the part of the surface that nothing else does.
+_TIE_WEIGHT = 1e-5
+
+
+class PilotSolver(UnrolledSolver):
+    """From a `Sounding` to a surface, with trial patterns of its own. It is not told the Rice factor.
+
+    The unrolled block solves the three most probable channels. One surface then serves them all, and what the pilots
+    say beyond any one channel, with weights from a network. That needs the capacity and no coupling; otherwise the
+    block solves the most probable channel alone.
+
+    Args:
+        width: units in each hidden layer.
+        pilots: how many patterns are learned.
+        elements: and for how many elements. Any further entries of a pattern are fixed random ones.
+    """
+
+    def __init__(
+        self, layers: int = 8, group_size: int | None = None, *, width: int = 48, pilots: int = 48, elements: int = 32
+    ) -> None:
+        super().__init__(layers, group_size=group_size)
+        self.width, self.pilots = check_integer(width, "width"), check_integer(pilots, "pilots")
+        self.elements = check_integer(elements, "elements")
+        self._weigher = Perceptron(FEATURES + 5, width, 8)
+        draws = torch.view_as_real(random_blocks(pilots, elements, elements)[:, 0])
+        self._sources = nn.Parameter(draws.to(self.steps) * _SOURCE_UNIT)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("layers", "group_size", "width", "pilots", "elements")}
+
+    def patterns(self, count: int, elements: int, group_size: int | None = None) -> Tensor:
+        """The surfaces to sound, `(count, M, M)`. They are symmetric and unitary, and nearly sum to zero."""
+        count, elements = check_integer(count, "the number of patterns"), check_integer(elements, "elements")
+        size = check_group_size(self.group_size if group_size is None else group_size, elements)
+        X = random_blocks(count, elements, elements)[:, 0].to(self.steps.device)
+        own = torch.view_as_complex(self._sources.double() / _SOURCE_UNIT)[:count, :elements, :elements]
+        X[: len(own), : self.elements, : self.elements] = own
+        X = diagonal_blocks(X, size)
+        # What the patterns have in common cannot be told from the direct link, so it would be power lost.
+        for _ in range(_CENTRING_STEPS + 1):
+            Q = project(X - X.mean(0) * (count > 1))
+            X = Q @ Q.mT
+        return block_diagonal(X)
+
+    def forward(  # type: ignore[override]
+        self,
+        sounding: Sounding,
+        power: Power,
+        noise: Power,
+        *,
+        objective: Objective | None = None,
+        group_size: int | None = None,
+        allocation: str = "waterfilling",
+    ) -> Solution:
+        """`power` and `noise` are those of the data. By default the groups are the model's, or else the patterns'.
+
+        The rate is the one on the most probable channel; `tb.assess` scores its surface on the true one.
+        """
+        sounded, objective = check_sounding(sounding).group_size, chosen(objective, allocation)
+        if self.steps.device != sounding.device:
+            raise ValueError(f"the model is on {self.steps.device}, but the sounding is on {sounding.device}")
+        size = check_group_size((self.group_size or sounded) if group_size is None else group_size, sounding.elements)
+        if sounded % size:
+            raise ValueError(f"the patterns have groups of {sounded}, so they cannot serve groups of {size}")
+        hedging = is_capacity(objective) and sounding.coupling is None
+        found = estimates(sounding, None, _GUESSES if hedging else 1)
+        likeliest = as_channel(sounding, *(link[:, 0] for link in found[:3]))
+        if not hedging:
+            return super().forward(likeliest, power, noise, objective=objective, group_size=size)
+        snr = as_watts(power, "power", sounding.device) / as_watts(noise, "noise", sounding.device, positive=True)
+        surface, record = self._hedged(sounding, found, snr, objective, size)
+        solution = with_record(assess_quietly(likeliest, power, noise, surface, objective), record)
+        solution.history = solution.history[..., -1:]
+        return solution
+
+    def _hedged(
+        self, sounding: Sounding, found: Estimates, snr: Tensor, objective: Any, size: int
+    ) -> tuple[Surface, Solution]:
+        """The surface that is best to first order, under the weighted guesses; and the block's first solution."""
+        batch = broadcast_batch(sounding=sounding.batch_shape, power=snr.shape)
+        elements, patterns, shape = sounding.elements, flat_patterns(sounding), sounding.batch_shape
+        require_memory(16 * _GUESSES * math.prod(batch) * elements**2 * COMPLEX_BYTES, f"a batch of shape {batch}")
+        H, F, G, F_wave, G_wave, correlations, free_energy, features = (x.reshape(shape + x.shape[1:]) for x in found)
+        behind = (free_energy - free_energy[..., :1]) / _TEMPERATURE
+        snr, fixed = snr.expand(batch)[..., None], torch.full_like(behind, math.log(sounding.pilots / elements))
+        known = torch.cat([(features + 1e-3).log() / 2, fixed[..., None], (behind[..., None] / 3).tanh()], -1)
+        strength = strengths((energy(F) * snr * energy(G)).flatten(), (energy(H) * snr).flatten())
+        outputs = self._weigher(torch.cat([known.expand(*batch, -1, -1), strength.view(*batch, _GUESSES, -1)], -1))
+        direct, gain, left, right, beyond, pull, odds, sharpness = (
+            (2 * (outputs / 2).tanh()).exp()[..., None, None].unbind(-3)
+        )
+        scale = amplitude(snr) * gain
+        F, G = F_wave + left * (F - F_wave), G_wave + right * (G - G_wave)
+        guesses = Channel(H * scale * direct, F * scale, G)
+        solved = super().forward(guesses, 1.0, 1.0, objective=objective, group_size=size)
+
+        Heq = solved.equivalent(guesses)
+        D = rate_and_slope(Heq.flatten(0, -3), objective.uniform)[1].view(Heq.shape)
+        worth = (correlations.conj() * (D * scale * beyond)[..., None, :, :]).sum((-2, -1))
+        patterns = patterns.view(*(shape if len(patterns) > 1 else ()), sounding.pilots, -1)
+        slope = diagonal_blocks(guesses.F.mH @ D @ G, size)
+        V = solved._surface.leading
+        own = V @ V.mT + _TIE_WEIGHT * identity(slope)
+        own = own * (_PULL * pull * (energy(slope).sum(-1)[..., None, None] + TINY).sqrt())[..., None]
+        target = slope + diagonal_blocks((worth @ patterns).unflatten(-1, (elements, elements)), size) + own
+        weights = (odds.log() - sharpness * behind[..., None, None]).softmax(-3)[..., None]
+        return Surface(project((weights * target).sum(-4))), solved[..., 0]
