@@ -6,7 +6,7 @@ defaults:
   - launcher: null
 
 # Names from conf/comparison, or paths of files like those.
-figure: [position, elements, power, streams, convergence, groups]  # Also sum_rate, taps, circuits, coupling and losses.
+figure: [position, elements, power, streams, convergence, groups]  # Also sum_rate, taps, circuits, coupling, losses and pilots.
 realisations: 100
 quick: false  # A preview: ten realisations, three points a curve, and 20 iterations of mm.
 output: null  # A folder. By default outputs/figures/<scenario>.

@@ -1,0 +1,97 @@
+"""The true rate from pilots, by each method, on channels that training never saw.
+
+python experiments/pilots.py [a model from `torchbdris train experiment=pilots`]
+"""
+
+import statistics
+import sys
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchbdris as tb
+from torchbdris.cli.display import print_table
+from torchbdris.studies.measure import mean_and_margin, timed
+from torchbdris.studies.pilots import from_pilots
+
+NOISE = tb.Scenario().noise
+COUNTS, POWERS = (8, 16, 24, 32, 48), ("0dBm", "20dBm")
+# Each batch has its own random patterns, so that no figure hangs on one draw of them.
+BATCH, SEED = 64, 12345
+CAPACITY = tb.objectives.Capacity()
+
+
+def true_rates(method: Any, *, count: int, power: str, batches: int, patterns: Any = None, **changes: Any) -> Tensor:
+    """`method` is a model, or the name of a classical one. `patterns` is a model that has some."""
+    size, objective = changes.pop("group_size", None), changes.pop("objective", CAPACITY)
+    scenario, rates = tb.Scenario(elements=32, **changes), []
+    for index in range(batches):
+        truth = scenario.sample(BATCH, seed=SEED, first=index * BATCH)
+        trials = count if patterns is None else patterns.patterns(count, 32, size)
+        sounding = tb.sound(truth, trials, power, NOISE, seed=index, group_size=size)
+        if method == "exact":
+            solution = tb.solve(truth, power, NOISE, objective=objective, group_size=size)
+        elif isinstance(method, str):
+            told = {"rice_factor": scenario.rice_factor} if method == "told" else {}
+            solution = from_pilots(sounding, power, NOISE, objective, method=method, group_size=size, **told)
+        else:
+            solution = method(sounding, power, NOISE, objective=objective)
+        rates.append(
+            tb.assess(truth, power, NOISE, solution, precoder=None if objective is CAPACITY else solution.precoder).rate
+        )
+    return torch.cat(rates)
+
+
+def compared(model: Any, count: int, power: str, batches: int, **changes: Any) -> dict[str, Any]:
+    rate: Any = partial(true_rates, count=count, power=power, batches=batches, **changes)
+    rates = {name: rate(name) for name in ("exact", "best_pattern", "bilinear", "told")}
+    rates["pilots"] = rate(model, patterns=model)
+    gain = "{:.2f} ± {:.2f}".format(*mean_and_margin((rates["pilots"] - rates["told"]).numpy()))
+    means = {name: each.mean().item() for name, each in rates.items()}
+    return {"case": ", ".join(map(str, changes.items())), "power": power, "T": count, **means, "over told": gain}
+
+
+def sources_of_the_gain(model: Any, power: str) -> dict[str, Any]:
+    """At T = 8, over the told estimator with random patterns."""
+    rate, untrained = partial(true_rates, count=8, power=power, batches=16), tb.nn.PilotSolver()
+    steps = {
+        "told, learned patterns": rate("told", patterns=model),
+        "untrained, random patterns": rate(untrained),
+        "trained, random patterns": rate(model),
+        "trained, learned patterns": rate(model, patterns=model),
+    }
+    told = rate("told")
+    return {"power": power} | {
+        name: "{:.2f} ± {:.2f}".format(*mean_and_margin((each - told).numpy())) for name, each in steps.items()
+    }
+
+
+def milliseconds(model: Any, count: int, power: str) -> dict[str, Any]:
+    """From a sounding to a solution, for one of 256 channels: the median of five runs."""
+    truth = tb.Scenario(elements=32).sample(256, seed=SEED)
+    random, own = (tb.sound(truth, trials, power, NOISE) for trials in (count, model.patterns(count, 32)))
+    jobs = {"exact": partial(tb.solve, truth, power, NOISE)}
+    for name in ("best_pattern", "bilinear", "told"):
+        jobs[name] = partial(from_pilots, random, power, NOISE, CAPACITY, method=name)
+    jobs["pilots"] = partial(model, own, power, NOISE)
+    times = {name: statistics.median(timed(job, truth.device)[1] for _ in range(5)) for name, job in jobs.items()}
+    return {"power": power, "T": count} | {name: 1e3 * seconds / len(truth) for name, seconds in times.items()}
+
+
+@torch.no_grad()
+def main(source: str = "pilots") -> None:
+    model = tb.load_model(source)
+    print_table([compared(model, count, power, 16 if count <= 16 else 4) for power in POWERS for count in COUNTS])
+    print_table([sources_of_the_gain(model, power) for power in POWERS])
+    rows = [compared(model, count, power, 4, rice_factor=0) for power in POWERS for count in (8, 32)]
+    users = {"users": 4, "rx_antennas": 1, "objective": tb.objectives.Downlink()}
+    for changes in ({"group_size": 4}, {"group_size": 1}, users, {"coupling": 0.8}):
+        rows.append(compared(model, 16, "20dBm", 2, **changes))
+    print_table(rows)
+    print_table([milliseconds(model, count, power) for power in POWERS for count in (8, 16, 48)])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
