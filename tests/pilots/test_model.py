@@ -5,6 +5,7 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from tests.pilots.test_estimate import true_rate
+from torchbdris.pilots.estimate import estimates
 
 
 @pytest.fixture(scope="module")
@@ -50,12 +51,16 @@ def test_its_groups_are_those_that_were_sounded(model):
 @pytest.mark.parametrize("make", [oracles.channel, oracles.coupled_channel])
 def test_with_clean_pilots_it_is_the_unrolled_block_on_the_truth(model, objective, make):
     ch, power = make(0, (2,)), np.array([[3.0], [30.0]])
-    solution = model(tb.sound(ch, 24, 1, 1e-9), power, 1, objective=objective)
+    sounding = tb.sound(ch, 24, 1, 1e-9)
+    solution = model(sounding, power, 1, objective=objective)
     true = tb.assess(ch, power, 1, solution, precoder=solution.precoder)
     np.testing.assert_allclose(solution.rate, true.rate, atol=1e-2)
     block = tb.nn.UnrolledSolver(model.layers)
     block.steps = model.steps
-    np.testing.assert_allclose(true.rate, block(ch, power, 1, objective=objective).rate, atol=0.05)
+    # Pilots leave one complex scale open, and the free part of the block's start depends on it.
+    scale = (estimates(sounding, None, 1).F[:, 0] / ch.F).mean((1, 2), keepdim=True)
+    same = tb.Channel(ch.H, ch.F * scale, ch.G / scale.conj(), coupling=ch.coupling)
+    np.testing.assert_allclose(true.rate, block(same, power, 1, objective=objective).rate, atol=0.05)
 
 
 def test_the_gradient_of_the_true_rate_is_that_of_finite_differences():

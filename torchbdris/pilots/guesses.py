@@ -24,7 +24,7 @@ _HIGHEST_RICE = 10
 _SURVIVORS = (8, 4)
 _MOST_SWEEPS = 100
 _MOMENTUM = 0.5
-# In nats: a guess stops when a sweep changes it by less than the first, or the leader is ahead by the second.
+# In nats: a guess stops when a sweep changes it by less than the first, or while the leader is ahead by the second.
 _SETTLED, _HOPELESS = 0.1, 25.0
 
 
@@ -52,14 +52,15 @@ def best_guesses(heard: Heard, group_size: int, rice_factor: float | None, count
         for _ in (*_SURVIVORS, count):
             guesses = _swept(heard, guesses, rice_factor)
 
-    moving = torch.ones_like(alive, dtype=torch.bool)
+    unsettled = torch.ones_like(alive, dtype=torch.bool)
     for _ in range(_MOST_SWEEPS):
         before = guesses.free_energy.view(channels, count)
-        moving = moving & (before < before.amin(1, keepdim=True) + _HOPELESS).flatten()
+        # A sweep can raise the free energy, so a guess that has fallen behind only waits.
+        moving = unsettled & (before < before.amin(1, keepdim=True) + _HOPELESS).flatten()
         if not len(index := moving.nonzero().flatten()):
             break
         guesses = trees.put(guesses, index, _swept(heard.at(index), trees.take(guesses, index), rice_factor, _MOMENTUM))
-        moving = (guesses.free_energy - before.flatten()).abs() > _SETTLED
+        unsettled = torch.where(moving, (guesses.free_energy - before.flatten()).abs() > _SETTLED, unsettled)
     return trees.take(guesses, _leading(guesses, channels, count))
 
 

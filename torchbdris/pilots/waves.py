@@ -9,6 +9,7 @@ from torch import Tensor
 from torchbdris.core.linalg import TINY, diagonal, identity, normalised
 
 _OVERSAMPLING = 4
+_TIE = 1e-5
 # Antennas that share a wave put most of the power into one mode. The nearer they come to that, the more evidence one
 # of them needs for a wave of its own: up to this many nats.
 _PRICE_OF_OWN_WAVE = 30.0
@@ -61,8 +62,10 @@ def likely_pairs(answers: Tensor, patterns: Tensor, count: int) -> tuple[Tensor,
         -1, elements, elements
     )
     profile, partners = (_squares(torch.fft.fft2(correlation, grid)) / (norms + 1e-6)).max(1)
-    is_peak = (profile >= profile.roll(1, 1)) & (profile >= profile.roll(-1, 1))
-    peaks = (profile * is_peak).topk(min(count, grid[0])).indices
+    # Rounding must not decide between the two orders: both pass for peaks, and the later one ranks first.
+    is_peak = profile * (1 + _TIE) >= torch.maximum(profile.roll(1, 1), profile.roll(-1, 1))
+    tilt = 1 + _TIE * torch.arange(grid[0], device=profile.device)
+    peaks = (profile * is_peak * tilt).topk(min(count, grid[0])).indices
     return _steering(partners.gather(1, peaks)[..., None], elements), _steering(peaks[..., None], elements)
 
 
