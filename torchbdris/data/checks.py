@@ -100,7 +100,9 @@ def read_each(values: Any, read: Callable[[str], float]) -> Any:
 
 def check_watts(number: float, name: str, *, positive: bool = False) -> float:
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
-        raise ValueError(f"{name} must be finite and {'above zero' if positive else 'not negative'}; got {number:g} W")
+        advice = f". A bare number is watts; for decibels, write {number:g}dBm" * math.isfinite(number)
+        limit = "above zero" if positive else "not negative"
+        raise ValueError(f"{name} must be finite and {limit}; got {number:g} W{advice}")
     return number
 
 

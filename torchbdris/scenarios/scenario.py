@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from torchbdris.data.channel import Channel, reversed_link
-from torchbdris.data.checks import check_choice, check_flag, check_integer, check_number, check_rice_factor
+from torchbdris.data.checks import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    check_rice_factor,
+    checked_watts,
+)
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import hertz, quantity, ratio, watts
 from torchbdris.scenarios import exact
@@ -122,7 +129,7 @@ class Scenario:
             raise ValueError(f"coupling is the norm of a passive S, so it must be below 1; got {self.coupling}")
         check_flag(self.blocked, "blocked")
         check_flag(self.uplink, "uplink")
-        object.__setattr__(self, "power", check_number(watts(self.power), "power", 0))
+        object.__setattr__(self, "power", checked_watts(self.power, "power"))
         self._settle_geometry()
 
     def _settle_geometry(self) -> None:
@@ -131,7 +138,7 @@ class Scenario:
                 object.__setattr__(self, name, value)
             return
         idle = [name for name in exact.KEYS if getattr(self, name) is not None]
-        idle += ["coupling"] * (self.coupling == exact.DIPOLES)
+        idle += ["coupling"] * isinstance(self.coupling, str)
         for name in idle + ["reference_gain_db"] * (self.reference_gain_db is None):
             raise ValueError(f"{name}={getattr(self, name)} means nothing in the paper's geometry; set geometry=exact")
 
