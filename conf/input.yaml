@@ -11,6 +11,7 @@ input:
   complex_axis: null  # first, last or a number
   matrix_axes: null
   user_axis: null
+  subcarrier_axis: null
   coupling: null  # A variable, or a Touchstone file of the bare surface.
   transmit: null  # For a Touchstone file of the whole link: its ports, from 1, as in [1,2].
   receive: null

@@ -9,7 +9,9 @@ import numpy as np
 from torchbdris.data.memory import MemoryLimitError
 from torchbdris.io.safety import UnreadableFile
 
-_REAL_PART = re.compile(r"(.*?)(^|[_.])(real|re)", re.IGNORECASE | re.DOTALL)
+_REAL_PART = re.compile(r"(.*?)(^|[_.])(real|re|(?<=\w[_.])r)", re.IGNORECASE | re.DOTALL)
+# The field under which a container keeps its single entries.
+ENTRIES = "{}"
 
 
 class Variable(NamedTuple):
@@ -18,12 +20,14 @@ class Variable(NamedTuple):
     Attributes:
         kind: a NumPy type, such as `complex128`, or what else the variable is.
         cells: how many leading axes come from a cell array, a struct array or a list, and so count realisations.
+        entries: for the field `ENTRIES` of such a container, the variables in its entry at each flat index.
     """
 
     shape: tuple[int, ...]
     read: Callable[[], np.ndarray]
     kind: str
     cells: int = 0
+    entries: Callable[[int], "Variables"] | None = None
 
     @property
     def is_real(self) -> bool:
@@ -60,6 +64,7 @@ def stacked(cells: Sequence[Variables], shape: tuple[int, ...]) -> Variables:
     """The variables that all filled `cells` have, stacked along leading axes of the container's `shape`."""
     if len(cells) <= 1:
         return cells[0] if cells else {}
+    cells = [{name: each for name, each in cell.items() if not each.entries} for cell in cells]
     axes = tuple(size for size in shape if size != 1)
     filled = [cell for cell in cells if any(0 not in each.shape for each in cell.values())] or cells
 
@@ -85,6 +90,11 @@ def stacked(cells: Sequence[Variables], shape: tuple[int, ...]) -> Variables:
     return {name: stack(name) for name in filled[0] if all(name in cell for cell in filled)}
 
 
+def indexed(cells: Sequence[Variables], shape: tuple[int, ...]) -> Variables:
+    """A cell array or a list: `stacked`, and each entry by itself."""
+    return stacked(cells, shape) | {ENTRIES: Variable(shape, EMPTY.read, "cells", entries=cells.__getitem__)}
+
+
 def densified(sparse: Any) -> np.ndarray:
     """SciPy trusts the indices of a sparse matrix, so they are checked first."""
     if hasattr(sparse, "check_format"):
@@ -98,20 +108,29 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return whole
 
 
-def with_pairs(variables: Variables) -> Variables:
-    """Adds `H` for `H_real` and `H_imag`, or `H_re` and `H_im`, unless that name is taken."""
+def pairs(variables: Variables) -> dict[str, tuple[str, str]]:
+    """`H` for `H_real` and `H_imag`, `H_re` and `H_im`, or `H_r` and `H_i`.
 
-    def pair(real: Variable, imaginary: Variable) -> Variable:
+    The last two are also common names of whole links, so they pass for parts only if they are alike.
+    """
+    found = {}
+    for name, real in variables.items():
+        if (match := _REAL_PART.fullmatch(name)) and real.is_real:
+            word = "imag"[: len(match[3])]
+            for other in (match[1] + match[2] + case for case in (word.upper(), word.title(), word)):
+                if (each := variables.get(other)) and each.is_real and (len(word) > 1 or each.shape == real.shape):
+                    found[match[1]] = name, other
+    return found
+
+
+def with_pairs(variables: Variables) -> Variables:
+    """Adds the complex array of each of the `pairs`, unless its name is taken."""
+
+    def whole(real: Variable, imaginary: Variable) -> Variable:
         if real.shape != imaginary.shape:
             return unreadable("unlike parts", f"its parts differ in shape: {real.shape} and {imaginary.shape}")[""]
         kind = "complex64" if real.kind == imaginary.kind == "float32" else "complex128"
         return real._replace(read=lambda: joined(real.read(), imaginary.read()), kind=kind)
 
-    pairs: Variables = {}
-    for name, real in variables.items():
-        if (match := _REAL_PART.fullmatch(name)) and real.is_real:
-            word = "imag"[: len(match[3])]
-            others = [variables.get(match[1] + match[2] + case) for case in (word, word.title(), word.upper())]
-            if other := next((each for each in others if each and each.is_real), None):
-                pairs[match[1]] = pair(real, other)
-    return variables | {name: each for name, each in pairs.items() if name not in variables}
+    new = {name: whole(*map(variables.__getitem__, parts)) for name, parts in pairs(variables).items()}
+    return variables | {name: each for name, each in new.items() if name not in variables}

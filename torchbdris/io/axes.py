@@ -1,7 +1,7 @@
 """From a file's arrays to the three links: the axes that a user names, and a search for the meaning of the rest."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import product
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ class Axes(NamedTuple):
     complex_axis: str | int | None = None
     matrix_axes: Sequence[int] | None = None
     user_axis: int | None = None
+    subcarrier_axis: int | None = None
 
     def check(self) -> "Axes":
         def whole(value: Any) -> bool:
@@ -31,8 +32,9 @@ class Axes(NamedTuple):
         pair = self.matrix_axes
         if pair is not None and not (isinstance(pair, Sequence) and len(pair) == 2 and all(map(whole, pair))):
             raise ValueError(f"matrix_axes must be the numbers of two axes, such as [2, 4]; got {pair!r}")
-        if self.user_axis is not None and not whole(self.user_axis):
-            raise ValueError(f"user_axis must be the number of an axis; got {self.user_axis!r}")
+        for name in ("user_axis", "subcarrier_axis"):
+            if (axis := getattr(self, name)) is not None and not whole(axis):
+                raise ValueError(f"{name} must be the number of an axis; got {axis!r}")
         return self
 
 
@@ -40,32 +42,39 @@ class Part(NamedTuple):
     """How one array becomes a link.
 
     Attributes:
-        order: its axes, with that of the real and imaginary parts and that of the users first, if it has them.
+        order: its axes, after any that hold the real and imaginary parts, the users and the subcarriers.
         users: the length of its user axis, or 0.
-        stored: what remains after those two.
+        subcarriers: likewise.
+        stored: what remains after those three.
     """
 
     order: list[int]
     split: bool
     users: int
+    subcarriers: int
     stored: Stored
     factor: Factor
     fit: Fit = Fit((), (), False)
 
     def by_user(self, array: np.ndarray) -> list[np.ndarray]:
+        """Each user's matrices, with any subcarriers on the last batch axis."""
         array = array.reshape(array.shape + (1,) * (len(self.order) - array.ndim)).transpose(self.order)
         array = joined(*array) if self.split else array
         array = array.conj() if self.factor.conjugated else array
-        matrices = [self.fit.apply(each) for each in (array if self.users else [array])]
+        matrices = [
+            np.stack([self.fit.apply(one) for one in each], -3) if self.subcarriers else self.fit.apply(each)
+            for each in (array if self.users else [array])
+        ]
         return [each.swapaxes(-1, -2) for each in matrices] if self.factor.transposed else matrices
 
 
 class Plan(NamedTuple):
-    """A reading of `F`, `G` and perhaps `H`. `users` is 0 without a user axis."""
+    """A reading of `F`, `G` and perhaps `H`. `users` and `subcarriers` are 0 without such an axis."""
 
     parts: list[Part]
     convention: str
     users: int
+    subcarriers: int
 
 
 def plan(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> Plan:
@@ -73,12 +82,14 @@ def plan(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules:
     if axes.complex_axis is not None and not any(link.is_real for link in links.values()):
         raise NoFit("complex_axis is set, but the links are complex already")
     factors = [factor for factor in formula or map(Factor, links) if factor]
-    failure = None
-    for with_users in _user_hypotheses(list(links.values()), axes):
-        try:
-            return _plan(links, factors, with_users, axes, rules, formula and str(formula))
-        except NoFit as error:
-            failure = failure or error
+    failure, ranks = None, [_rank(link, axes) for link in links.values()]
+    for swept in _subcarrier_hypotheses(ranks, axes):
+        for with_users in _user_hypotheses([rank - each for rank, each in zip(ranks, swept, strict=True)], axes, rules):
+            try:
+                own = [_own_axes(axes, *each) for each in zip(with_users, swept, strict=True)]
+                return _plan(links, factors, own, axes, rules, formula and str(formula))
+            except NoFit as error:
+                failure = failure or error
     shapes = ", ".join(f"{label} {link.shape}" for label, link in links.items())
     raise failure or NoFit(f"user_axis={axes.user_axis} is not an axis of the links to the users: {shapes}")
 
@@ -87,36 +98,52 @@ def _rank(link: Variable, axes: Axes) -> int:
     return len(link.shape) - (axes.complex_axis is not None and link.is_real)
 
 
-def _user_hypotheses(links: list[Variable], axes: Axes) -> Iterator[tuple[bool, ...]]:
+def _subcarrier_hypotheses(ranks: list[int], axes: Axes) -> list[tuple[bool, ...]]:
+    """Which links have the subcarrier axis, likeliest first. Only a plain matrix can do without."""
+    if axes.subcarrier_axis is None:
+        return [(False,) * len(ranks)]
+    return [each for each in product(*([True, False][: 1 + (rank <= 2)] for rank in ranks)) if any(each)]
+
+
+def _user_hypotheses(ranks: list[int], axes: Axes, rules: Rules) -> list[tuple[bool, ...]]:
     """Which links have the user axis, likeliest first: those with the most axes."""
     if axes.user_axis is None:
-        yield (False,) * len(links)
-        return
-    ranks = [_rank(link, axes) for link in links]
+        return [(False,) * len(ranks)]
     likely = [rank == max(ranks) for rank in ranks]
     # With three axes, the users' links may be vectors, beside a batch of matrices from the transmitter.
-    likely[1] &= ranks[1] > 3 or axes.matrix_axes is not None
-    choices = [each for each in product((True, False), repeat=len(links)) if each[0] or any(each[2:])]
-    yield from sorted(choices, key=lambda each: sum(a != b for a, b in zip(each, likely, strict=True)))
+    likely[1] &= ranks[1] > 3 or axes.matrix_axes is not None or ranks[0] < ranks[1] == ranks[-1] * (len(ranks) > 2)
+    if rules.uplink and ranks[0] <= ranks[1]:
+        likely = [ranks[0] == ranks[1] > 3, True, True][: len(ranks)]
+    choices = [each for each in product((True, False), repeat=len(ranks)) if any(each)]
+    return sorted(choices, key=lambda each: sum(a != b for a, b in zip(each, likely, strict=True)))
+
+
+def _own_axes(axes: Axes, has_users: bool, has_subcarriers: bool) -> Axes:
+    """`axes` for a link that may lack those two. In it, the axes beyond one that it lacks are one nearer."""
+    lacking = ((axes.user_axis, has_users), (axes.subcarrier_axis, has_subcarriers))
+    gaps = [gap for gap, has in lacking if gap is not None and not has]
+
+    def shifted(axis: Any) -> Any:
+        return axis + sum((axis < gap < 0) - (axis > gap >= 0) for gap in gaps)
+
+    named = (shifted(axis) if has else None for axis, has in lacking)
+    return Axes(axes.complex_axis, axes.matrix_axes and list(map(shifted, axes.matrix_axes)), *named)
 
 
 def _plan(
-    links: dict[str, Variable],
-    factors: list[Factor],
-    with_users: tuple[bool, ...],
-    axes: Axes,
-    rules: Rules,
-    formula: str | None,
+    links: dict[str, Variable], factors: list[Factor], own: list[Axes], axes: Axes, rules: Rules, formula: str | None
 ) -> Plan:
-    most = max(len(link.shape) for link in links.values())
+    # MATLAB drops trailing axes of length 1, so those that the other links have, or that are named, are put back.
+    most = max(len(link.shape) for link in links.values()) if axes.matrix_axes and axes.user_axis is None else 0
     parts = [
-        _part(label, link, factor, has_users, axes, most if rules.matlab else 0)
-        for (label, link), factor, has_users in zip(links.items(), factors, with_users, strict=True)
+        _part(label, link, factor, each, rules.matlab * max(most, (each.subcarrier_axis or 0) + 1))
+        for (label, link), factor, each in zip(links.items(), factors, own, strict=True)
     ]
-    users = {part.users for part in parts} - {0, 1}
-    if len(users) > 1:
-        counts = ", ".join(f"{label} has {part.users}" for label, part in zip(links, parts, strict=True) if part.users)
-        raise NoFit(f"the links differ in their users on axis {axes.user_axis}: {counts}")
+    counts = {"users": [part.users for part in parts], "subcarriers": [part.subcarriers for part in parts]}
+    for (name, each), axis in zip(counts.items(), axes[2:], strict=True):
+        if len(set(each) - {0, 1}) > 1:
+            listed = ", ".join(f"{label} has {count}" for label, count in zip(links, each, strict=True) if count)
+            raise NoFit(f"the links differ in their {name} on axis {axis}: {listed}")
     stored = [part.stored for part in parts]
     if axes.matrix_axes is not None:
         stored, rules = [each._replace(shape=each.shape[-2:], cells=0) for each in stored], rules._replace(axis=None)
@@ -126,13 +153,13 @@ def _plan(
         batches = _aligned({label: part.stored.shape[:-2] for label, part in zip(links, parts, strict=True)})
         fits = [Fit(batch, fit.matrix, False) for batch, fit in zip(batches, fits, strict=True)]
     parts = [part._replace(fit=fit) for part, fit in zip(parts, fits, strict=True)]
-    return Plan(parts, layout.convention, max(users, default=int(any(with_users))))
+    return Plan(parts, layout.convention, *map(max, counts.values()))
 
 
-def _part(label: str, link: Variable, factor: Factor, has_users: bool, axes: Axes, padded: int) -> Part:
+def _part(label: str, link: Variable, factor: Factor, axes: Axes, padded: int = 0) -> Part:
     shape, split = link.shape, axes.complex_axis is not None and link.is_real
-    plain = _rank(link, axes) == 2 and not has_users
-    if axes.matrix_axes is not None and not plain and not split and axes.user_axis is None:
+    plain = _rank(link, axes) == 2 and axes.user_axis is None and axes.subcarrier_axis is None
+    if not plain and not split:
         shape += (1,) * (padded - len(shape))
 
     def index(axis: int, name: str) -> int:
@@ -140,24 +167,22 @@ def _part(label: str, link: Variable, factor: Factor, has_users: bool, axes: Axe
             raise NoFit(f"{name} names axis {axis}, but {label} has shape {shape}")
         return axis % len(shape)
 
-    front, back = [], []
+    front = []
     if split:
         front.append(index({"first": link.cells, "last": -1}.get(axes.complex_axis, axes.complex_axis), "complex_axis"))  # type: ignore[arg-type]
         if shape[front[0]] != 2:
             raise NoFit(f"complex_axis={axes.complex_axis} needs an axis of length 2, but {label} has shape {shape}")
-    if has_users and axes.user_axis is not None:
-        front.append(index(axes.user_axis, "user_axis"))
-    if axes.matrix_axes is not None and not plain:
-        # In a link without the user axis, the axes beyond it are one nearer.
-        gap = None if has_users else axes.user_axis
-        shifts = [0 if gap is None else (a < gap < 0) - (a > gap >= 0) for a in axes.matrix_axes]
-        back = [index(axis + shift, "matrix_axes") for axis, shift in zip(axes.matrix_axes, shifts, strict=True)]
+    named = [None if axis is None else index(axis, name) for name, axis in zip(Axes._fields[2:], axes[2:], strict=True)]
+    front += [axis for axis in named if axis is not None]
+    back = [] if plain else [index(axis, "matrix_axes") for axis in axes.matrix_axes or ()]
     if len({*front, *back}) < len(front + back):
-        raise NoFit(f"complex_axis, matrix_axes and user_axis must name different axes of {label} {shape}")
+        given = [name for name, axis in axes._asdict().items() if axis is not None]
+        raise NoFit(f"{' and '.join(given)} must name different axes of {label} {shape}")
     rest = [axis for axis in range(len(shape)) if axis not in front + back] + back
     cells = sum(axis < link.cells for axis in rest)
     stored = Stored(tuple(shape[axis] for axis in rest), cells, factor.transposed)
-    return Part(front + rest, split, shape[front[-1]] if has_users else 0, stored, factor)
+    users, subcarriers = (0 if axis is None else shape[axis] for axis in named)
+    return Part(front + rest, split, users, subcarriers, stored, factor)
 
 
 def _aligned(batches: dict[str, tuple[int, ...]]) -> list[tuple[int, ...]]:
@@ -180,10 +205,13 @@ def coupling_matrices(
     label: str, variable: Variable, array: np.ndarray, axes: Axes, links: Plan, channel: Channel
 ) -> np.ndarray:
     """The coupling in `array`, with axes that broadcast against those of the `channel` that `links` gave."""
-    size, batch = (channel.elements,) * 2, channel.batch_shape
-    named = axes if _rank(variable, axes) > 3 else Axes(axes.complex_axis if len(variable.shape) > 2 else None)
-    part = _part(label, variable, Factor(label), False, named, 0)
-    shape = part.stored.shape
+    named = _own_axes(axes, False, axes.subcarrier_axis is not None)
+    named = named if _rank(variable, axes) > 3 else Axes(axes.complex_axis if len(variable.shape) > 2 else None)
+    part = _part(label, variable, Factor(label), named)
+    if part.subcarriers not in (0, 1, links.subcarriers):
+        raise NoFit(f"{label} has {part.subcarriers} subcarriers, but the links have {links.subcarriers}")
+    size, shape = (channel.elements,) * 2, part.stored.shape
+    batch = channel.batch_shape[: -1 if part.subcarriers else None]
     fits = [Fit(shape[:-2], size, False)] * (shape[-2:] == size)
     fits += [Fit(shape[2:], size, True)] * (shape[:2] == size and not variable.cells and named.matrix_axes is None)
     if not fits:

@@ -4,9 +4,10 @@ import math
 import os
 import shlex
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,23 @@ from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.variables import open_variables
 
 
+class Recorded(NamedTuple):
+    """A file's channels, and what is known of their axes.
+
+    Attributes:
+        users: each user's antennas, if there is a user axis.
+        uplink: whether those users transmit.
+        has_subcarriers: whether the last batch axis is known to hold them.
+        lost_last_axis: whether the arrays ended in a batch axis of length 1, which was dropped.
+    """
+
+    channel: Channel
+    users: list[int] | None = None
+    uplink: bool = False
+    has_subcarriers: bool = False
+    lost_last_axis: bool = False
+
+
 def load_channel(
     path: str | os.PathLike[str],
     *,
@@ -36,6 +54,7 @@ def load_channel(
     complex_axis: str | int | None = None,
     matrix_axes: Sequence[int] | None = None,
     user_axis: int | None = None,
+    subcarrier_axis: int | None = None,
     coupling: str | os.PathLike[str] | None = None,
     transmit: Sequence[int] | int | None = None,
     receive: Sequence[int] | int | None = None,
@@ -56,7 +75,9 @@ def load_channel(
         realisation_axis: `"first"` or `"last"`.
         complex_axis: the axis of length 2 that holds the real and imaginary parts: `"first"`, `"last"` or its number.
         matrix_axes: the axes of the rows and of the columns. The others are the batch, less those of length 1.
-        user_axis: the axis of the users, who are stacked into rows. A link without it is shared.
+        user_axis: the axis of the users. A link without it is shared. They are stacked into rows, or into columns if it
+            is the link from the transmitter that differs between them.
+        subcarrier_axis: becomes the last batch axis, even at length 1.
         coupling: the variable that holds the elements' `S`, or a Touchstone file of the bare surface.
         transmit: in a Touchstone file of the whole link, the transmitter's ports, counted from 1.
         receive: the receiver's. All other ports are the surface.
@@ -67,63 +88,60 @@ def load_channel(
     Returns:
         The channels in the paper's convention, with the realisations on the leading axes.
     """
-    return read_channel(**locals())[0]
+    return read_channel(**locals()).channel
 
 
-def read_channel(
-    path: str | os.PathLike[str], verbose: bool = True, **options: Any
-) -> tuple[Channel, list[int] | None]:
-    """`load_channel`, with each user's antennas if there is a user axis. A stored config may lack some `options`."""
+def read_channel(path: str | os.PathLike[str], verbose: bool = True, uplink: bool = False, **options: Any) -> Recorded:
+    """`load_channel`, with any of its `options`. Where the users could be at either end, `uplink` says which."""
     ports = {name: options.pop(name, None) for name in ("transmit", "receive")}
-    frequency, users = options.pop("frequency", None), None
+    frequency = options.pop("frequency", None)
     if is_touchstone(path):
         for name in (name for name, value in options.items() if value is not None and value is not False):
             raise ValueError(f"{path} is read as a whole link, by transmit and receive, so {name} cannot go with it")
         channel, summary = whole_link(path, **ports, frequency=frequency)
+        found = Recorded(channel)
     else:
         for name in (name for name, value in ports.items() if value is not None):
             raise ValueError(f"{name} lists ports of a Touchstone file, such as link.s16p, and {path} is none")
-        channel, users, summary = _from_variables(path, frequency, options)
+        found, summary = _from_variables(
+            path, frequency, defaultdict(lambda: None, {"blocked": False} | options), uplink
+        )
     if verbose:
         _say(summary)
-    return channel, users
+    swept = found.channel.frequencies is not None and found.channel.frequencies.ndim > 0
+    return found._replace(has_subcarriers=found.has_subcarriers or swept)
 
 
 def _from_variables(
-    path: str | os.PathLike[str], frequency: Any, options: dict[str, Any]
-) -> tuple[Channel, list[int] | None, str]:
-    source, coupling = options.get("coupling"), {}
+    path: str | os.PathLike[str], frequency: Any, options: dict[str, Any], uplink: bool
+) -> tuple[Recorded, str]:
+    source, coupling = options["coupling"], {}
     if not isinstance(source, str | os.PathLike | None):
         raise ValueError(f"coupling names a variable or a Touchstone file; got {type(source).__name__}")
     formula = None if options["link"] is None else parse(options["link"])
     asked, rules = _request(formula, options, Path(path))
     axes = Axes(*(options[name] for name in Axes._fields)).check()
     try:
-        with open_variables(path) as variables:
+        with open_variables(path, [str(name) for name in (*asked.values(), source) if name]) as variables:
             names = [find_variable(variables, role, name, path, formula is not None) for role, name in asked.items()]
             links = {f"{role}={name}": variables[name] for role, name in zip(asked, names, strict=True)}
             if source is not None and not is_touchstone(source):
-                found = find_variable(variables, "coupling", str(source), path, True)
-                coupling[f"coupling={found}"] = variables[found]
+                name = find_variable(variables, "coupling", str(source), path, True)
+                coupling[f"coupling={name}"] = variables[name]
             arrays = _read(links | coupling, path)
-        chosen = plan(links, formula, axes, rules)
-        F, G, *H = (
-            _matrices(label, part, array, chosen.users)
-            for label, part, array in zip(links, chosen.parts, arrays, strict=False)
-        )
-        channel = Channel(H[0] if H else None, F, G if chosen.convention == "paper" else G.mH.resolve_conj())
-        S = next((coupling_matrices(*each, arrays[-1], axes, chosen, channel) for each in coupling.items()), None)
+        chosen = plan(links, formula, axes, rules._replace(uplink=uplink))
+        found = _assembled(list(links), arrays, chosen, uplink)
+        S = next((coupling_matrices(*x, arrays[-1], axes, chosen, found.channel) for x in coupling.items()), None)
     except MemoryLimitError:
         raise
     except ValueError as error:
         hint = f"`torchbdris inspect {shlex.quote(str(path))}` lists the variables and the readings that fit"
         raise ValueError(("\n" if "\n" in str(error) else ". ").join([str(error), hint])) from None
-    users = [channel.rx_antennas // chosen.users] * chosen.users if chosen.users else None
     for doubt in _doubts(names, list(links.values()), chosen, formula, axes, rules):
         warnings.warn(f"{path}: {doubt}", stacklevel=4)
-    summary = _summary(path, channel, users, formula, chosen, dict(zip(links, names, strict=True)), links)
-    channel, more = completed(channel, path, source, S, frequency)
-    return channel, users, summary + more
+    summary = _summary(path, found, formula, chosen, dict(zip(links, names, strict=True)), links)
+    channel, more = completed(found.channel, path, source, S, frequency)
+    return found._replace(channel=channel), summary + more
 
 
 def _request(formula: Formula | None, options: dict[str, Any], path: Path) -> tuple[dict[str, str | None], Rules]:
@@ -158,15 +176,31 @@ def _read(links: dict[str, Variable], path: str | os.PathLike[str]) -> list[np.n
     return arrays
 
 
-def _matrices(label: str, part: Part, array: np.ndarray, users: int) -> Any:
-    first, *others = pieces = part.by_user(array)
-    if label.startswith("from_transmitter"):
-        if not all(np.array_equal(first, other, equal_nan=True) for other in others):
-            raise ValueError(f"{label} differs between the users, but they share the link to the surface")
-    elif users > 1:
-        require_memory(users * first.size * COMPLEX_BYTES, f"{label} for {users} users")
-        first = np.concatenate(pieces if others else pieces * users, -2)
-    return as_matrices(np.ascontiguousarray(first), label)
+def _assembled(labels: list[str], arrays: list[np.ndarray], chosen: Plan, uplink: bool) -> Recorded:
+    """The users share one link to the surface. Each has its own rows of the others, or in an uplink its own columns."""
+    links = [part.by_user(array) for part, array in zip(chosen.parts, arrays, strict=False)]
+    if chosen.convention != "paper":
+        links[1] = [each.conj().swapaxes(-1, -2) for each in links[1]]
+    differ = [not all(np.array_equal(link[0], other, equal_nan=True) for other in link[1:]) for link in links[:2]]
+    if all(differ):
+        raise ValueError(f"{labels[0]} and {labels[1]} both differ between the users, who must share one of the two")
+    has_users = [part.users > 0 for part in chosen.parts[:2]]
+    uplink = differ[1] if any(differ) else has_users[1] and (uplink or not has_users[0])
+
+    def stacked(label: str, part: Part, link: list[np.ndarray], axis: int | None) -> Any:
+        whole = link[0]
+        if chosen.users > 1 and axis:
+            require_memory(chosen.users * whole.size * COMPLEX_BYTES, f"{label} for {chosen.users} users")
+            whole = np.concatenate(link * (chosen.users // len(link)), axis)
+        flat = chosen.subcarriers and not part.subcarriers
+        return as_matrices(np.ascontiguousarray(whole[..., None, :, :] if flat else whole), label)
+
+    F, G, *H = map(stacked, labels, chosen.parts, links, (None, -2, -1) if uplink else (-2, None, -2))
+    channel = Channel(H[0] if H else None, F, G)
+    antennas = channel.tx_antennas if uplink else channel.rx_antennas
+    users = [antennas // chosen.users] * chosen.users if chosen.users else None
+    lost = all(part.stored.shape[-3:-2] == (1,) for part in chosen.parts) and channel.batch_shape[-1:] != (1,)
+    return Recorded(channel, users, uplink, chosen.subcarriers > 0, lost)
 
 
 def _doubts(
@@ -203,21 +237,22 @@ def _became_a_row(part: Part) -> bool:
 
 def _summary(
     path: object,
-    channel: Channel,
-    users: list[int] | None,
+    found: Recorded,
     formula: Formula | None,
     chosen: Plan,
     names: dict[str, str],
     links: dict[str, Variable],
 ) -> str:
-    count = channel.batch_shape.numel()
+    channel, users = found.channel, found.users
+    count = channel.batch_shape.numel() // max(chosen.subcarriers, 1)
     model = str(formula or CONVENTIONS[chosen.convention])
     model = model.removeprefix("H + ") + ", direct link blocked" if len(links) == 2 else model
     lines = [
         f"Read {count} realisation{'s' * (count != 1)} from {path}: "
         f"Nr={channel.rx_antennas}, Nt={channel.tx_antennas}, M={channel.elements}"
+        + f", {chosen.subcarriers} subcarrier{'s' * (chosen.subcarriers > 1)}" * found.has_subcarriers
         + f", batch {tuple(channel.batch_shape)}" * (len(channel.batch_shape) > 1)
-        + f", users={users}" * (users is not None),
+        + f", users={users}{', who transmit' * found.uplink}" * (users is not None),
         f"  model: {model}" + f" ({chosen.convention})" * (formula is None),
     ]
     for letter, (label, link), (*_, fit) in zip("FGH", links.items(), chosen.parts, strict=False):

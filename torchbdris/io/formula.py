@@ -3,13 +3,15 @@
 import re
 from typing import NamedTuple, NoReturn
 
+from torchbdris.io.cells import SUBSCRIPTS
+
 _LONGEST = 500
 # Letters that act as operators, and so end a name.
 _WORD = r"[^\WΘΦᴴᵀ]"
 _TOKENS = re.compile(
     rf"""(?P<space>[\s\ufeff\u200b]+)
-      | (?P<surface>[ΘΦ]|(?:Theta|Phi)(?!\.?{_WORD}))
-      | (?P<name>(?!\d){_WORD}+(?:\.{_WORD}+)*)
+      | (?P<surface>[ΘΦ]|(?:Theta|Phi)(?!\.?{_WORD}|\{{))
+      | (?P<name>(?!\d){_WORD}+(?:\.{_WORD}+|{SUBSCRIPTS})*)
       | (?P<transpose>\^T(?!{_WORD})|\^\{{T\}}|\.['’]|ᵀ)
       | (?P<adjoint>\^H(?!{_WORD})|\^\{{H\}}|['’]|ᴴ)
       | (?P<conjugate>\^\*|\^\{{\*\}})
@@ -18,6 +20,7 @@ _TOKENS = re.compile(
     re.VERBOSE,
 )
 _MARKS = ("transpose", "adjoint", "conjugate")
+_ADVICE = {"^": "only ^H, ^T and ^* are known"} | dict.fromkeys("{[", "a cell's entry is written A{1} or A{1,2}")
 
 
 class Factor(NamedTuple):
@@ -60,7 +63,7 @@ class _Parser:
             self.position = token.end()
         if token is None and self.position < len(self._text):
             letter = self._text[self.position]
-            self.fail("only ^H, ^T and ^* are known" if letter == "^" else f"{letter!r} has no meaning here")
+            self.fail(_ADVICE.get(letter, f"{letter!r} has no meaning here"))
         return str(token.lastgroup) if token else "end"
 
     def take(self, kind: str) -> str | None:
@@ -75,7 +78,7 @@ class _Parser:
         while (mark := self.peek()) in _MARKS:
             self.take(mark)
             transposed, conjugated = transposed ^ (mark != "conjugate"), conjugated ^ (mark != "transpose")
-        return Factor(name, transposed, conjugated)
+        return Factor("".join(name.split()), transposed, conjugated)
 
     def term(self) -> tuple[Factor, ...]:
         """The direct link alone, or the two links around the surface."""

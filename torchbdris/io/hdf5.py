@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from torchbdris.data.memory import require_memory
-from torchbdris.io.arrays import EMPTY, Variable, Variables, densified, joined, kind_of, nested, stacked, unreadable
+from torchbdris.io.arrays import EMPTY, Variable, Variables, densified, indexed, joined, kind_of, nested, unreadable
 
 _DEEPEST = 32
 
@@ -41,7 +41,7 @@ def _variables(node: Any, above: tuple[Any, ...]) -> Variables:
         require_memory(node.size * 1024, f"reading the cell array {node.name}")
         references = node[()].T
         cells = [hdf5_variables(node.file[item], above) if item else {} for item in references.flat]
-        return stacked(cells, references.shape)
+        return indexed(cells, references.shape)
     reverse = "MATLAB_class" in node.attrs or "OCTAVE_NEW_FORMAT" in node.parent.attrs
     parts = {name.lower()[0]: name for name in node.dtype.names or ()}
     is_text, is_pair = node.attrs.get("MATLAB_class") == b"char", parts.keys() == {"r", "i"}

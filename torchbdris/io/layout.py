@@ -31,12 +31,14 @@ class Rules(NamedTuple):
         matlab: whether trailing axes of length 1 were dropped on saving.
         liberal: whether a vector may be a row or a column, and each array may have its realisations on its own side.
             Then the reading in which most links vary is taken. A formula allows this, as it settles the conjugates.
+        uplink: whether the users are expected to transmit, where the shapes allow both.
     """
 
     convention: str | None = None
     axis: str | None = None
     matlab: bool = False
     liberal: bool = False
+    uplink: bool = False
 
 
 class NoFit(ValueError):
@@ -110,7 +112,7 @@ def _consistent(stored: list[Stored], fits: tuple[Fit, ...], convention: str) ->
 
 def layouts(stored: list[Stored], rules: Rules) -> list[Layout]:
     """The consistent readings that assume the fewest lost axes. MATLAB always drops trailing ones, so those pass."""
-    convention, axis, matlab, liberal = rules
+    convention, axis, matlab, liberal, _ = rules
     # With plain matrices alone, a lost axis would explain away a mistake such as a transposed link.
     may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
     best: dict[tuple[str, tuple[Fit, ...]], tuple[tuple[int, int], Layout]] = {}

@@ -18,7 +18,7 @@ import scipy.io
 import scipy.sparse
 
 from torchbdris.data.memory import MemoryLimitError, require_memory
-from torchbdris.io.arrays import EMPTY, Variable, Variables, densified, nested, stacked, unreadable
+from torchbdris.io.arrays import EMPTY, Variable, Variables, densified, indexed, nested, stacked, unreadable
 
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
@@ -107,7 +107,8 @@ class _Walker:
         require_memory(math.prod(shape) * 1024, f"reading the cells of {self.name}")
         item = partial(self.variables, depth + 1) if kind == _CELL else self._struct_reader(depth + 1)
         items = [item() for _ in range(math.prod(shape))]
-        return stacked([items[index] for index in np.arange(len(items)).reshape(shape, order="F").flat], shape)
+        items = [items[index] for index in np.arange(len(items)).reshape(shape, order="F").flat]
+        return (indexed if kind == _CELL else stacked)(items, shape)
 
     def _struct_reader(self, depth: int) -> Callable[[], Variables]:
         (length,), text = struct.unpack(f"{self._order}i", self._field()), self._field()

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from itertools import combinations, permutations, product
 from typing import Any, NamedTuple
 
-from torchbdris.io.arrays import Variables, with_pairs
+from torchbdris.io.arrays import Variables, pairs
 from torchbdris.io.axes import Axes, Part, plan
 from torchbdris.io.formula import Factor, Formula, parse
+from torchbdris.io.hints import roles_by_name
 from torchbdris.io.layout import AXES, NoFit, Rules
 from torchbdris.io.names import ROLES
 
@@ -15,21 +16,41 @@ _MOST_VARIABLES = 10
 
 
 class Reading(NamedTuple):
-    """The arguments of `load_channel`, and the `(realisations, Nr, Nt, M)` that they give.
+    """One way to read a file.
 
     Attributes:
+        arguments: those of `load_channel`.
+        sizes: the channels, Nr, Nt and M that they give.
+        links: the variables of `F`, `G` and perhaps `H`.
+        batch_axes: those of `F`, as it is stored.
+        uplink: whether it has users who transmit.
         turned: how many stored columns it takes as rows without a conjugate, which papers seldom mean.
         fixed: how many links are the same in all of several realisations.
     """
 
     arguments: dict[str, Any]
     sizes: tuple[int, int, int, int]
+    links: dict[str, str]
+    batch_axes: list[int]
+    uplink: bool
     turned: int
     fixed: int
 
+    @property
+    def against_names(self) -> int:
+        return sum(role not in roles_by_name(name) for role, name in self.links.items())
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the names say which end transmits."""
+        ends = [role for role in self.links if role != "direct"]
+        usual = all(self.links[role].rpartition(".")[2] in ROLES[role] for role in ends)
+        telling = any(not roles_by_name(self.links[role]) >= set(ends) for role in ends)
+        return usual or (telling and not self.against_names)
+
 
 def readings(variables: Variables, matlab: bool) -> list[Reading]:
-    found: dict[tuple[Any, ...], tuple[tuple[float, ...], Reading]] = {}
+    found: dict[tuple[Any, ...], tuple[tuple[Any, ...], Reading]] = {}
     arrays = _candidates(variables)
     for F, G in permutations(arrays, 2):
         for axes, turns in product(_axes(arrays, F, G), product((False, True), repeat=2)):
@@ -39,7 +60,7 @@ def readings(variables: Variables, matlab: bool) -> list[Reading]:
             directs = [Factor(name, turn, turn) for name in arrays if name not in (F, G) for turn in (False, True)]
             for formula in (path._replace(direct=direct) for direct in (*directs, None)):
                 for reading in _fitting(arrays, formula, axes, matlab):
-                    key = (*(factor and factor.name for factor in formula), reading.sizes, axes.complex_axis)
+                    key = (*reading.links.values(), reading.sizes, axes.complex_axis)
                     entry = _oddness(arrays, formula, axes, reading), reading
                     found[key] = min(found.get(key, entry), entry, key=lambda each: each[0])
     ranked = sorted(found.values(), key=lambda each: each[0])
@@ -55,16 +76,12 @@ def _candidates(variables: Variables) -> Variables:
         except ValueError:
             return False
 
-    halves = {name for pair in permutations(variables, 2) if _is_pair(variables, pair) for name in pair}
+    halves = {name for pair in pairs(variables).values() for name in pair}
     names = [name for name, each in variables.items() if each.is_numeric and name not in halves and usable(name)]
     names = [name for name in names if math.prod(variables[name].shape) > variables[name].is_real]
     names = [name for name in names if not name.lower().startswith(("theta", "phi"))]
     names.sort(key=lambda name: (variables[name].is_real, -math.prod(variables[name].shape)))
     return {name: variables[name] for name in names[:_MOST_VARIABLES]}
-
-
-def _is_pair(variables: Variables, names: tuple[str, str]) -> bool:
-    return names[0].lower().endswith(("re", "real")) and len(with_pairs({n: variables[n] for n in names})) == 3
 
 
 def _axes(arrays: Variables, F: str, G: str) -> Iterator[Axes]:
@@ -75,15 +92,18 @@ def _axes(arrays: Variables, F: str, G: str) -> Iterator[Axes]:
         splits += [name for name, at in places.items() if all(x.shape[at:][:1] == (2,) for x in (first, second))]
     for split in splits:
         yield Axes(split)
-        if len(first.shape) == len(second.shape) + 1 >= 3 + (split is not None):
-            yield from (Axes(split, user_axis=axis) for axis in range(len(first.shape)))
-        if len(first.shape) == len(second.shape) > 4:
-            wide = [axis for axis, sizes in enumerate(zip(first.shape, second.shape, strict=True)) if max(sizes) > 1]
+        fewest, most = sorted(len(each.shape) for each in (first, second))
+        if most == fewest + 1 >= 3 + (split is not None):
+            yield from (Axes(split, user_axis=axis) for axis in range(most))
+        if most == fewest >= 3 + (split is not None) or (fewest == 2 and most > 3):
+            shapes = [each.shape for each in (first, second) if len(each.shape) == most]
+            wide = [axis for axis in range(most) if most < 5 or any(shape[axis] > 1 for shape in shapes)]
             yield from (Axes(split, list(pair)) for pair in combinations(wide, 2))
 
 
 def _fitting(arrays: Variables, formula: Formula, axes: Axes, matlab: bool) -> Iterator[Reading]:
-    links = {role: arrays[factor.name] for role, factor in formula._asdict().items() if factor}
+    names = {role: factor.name for role, factor in formula._asdict().items() if factor}
+    links = {role: arrays[name] for role, name in names.items()}
     for side in (None, *AXES):
         try:
             chosen = plan(links, formula, axes, Rules("forward", side, matlab, True))
@@ -98,9 +118,18 @@ def _fitting(arrays: Variables, formula: Formula, axes: Axes, matlab: bool) -> I
             arguments = {"link": str(formula), "realisation_axis": side, **axes._asdict()}
             given = {name: value for name, value in arguments.items() if value is not None}
             fixed = sum(math.prod(part.fit.batch) < count for part in chosen.parts)
-            yield Reading(given, (count, nr * max(chosen.users, 1), nt, m), sum(map(_turned, chosen.parts)), fixed)
+            uplink, users = chosen.parts[1].users > chosen.parts[0].users, max(chosen.users, 1)
+            sizes = (count, nr, nt * users, m) if uplink else (count, nr * users, nt, m)
+            turned = sum(map(_turned, chosen.parts))
+            yield Reading(given, sizes, names, _batch_axes(chosen.parts[0], axes), uplink, turned, fixed)
             if side is None:
                 return
+
+
+def _batch_axes(part: Part, axes: Axes) -> list[int]:
+    rest = part.order[len(part.order) - len(part.stored.shape) :]
+    count = len(rest) - 2 if axes.matrix_axes else len(part.fit.batch)
+    return rest[len(rest) - count :] if part.fit.batch_last else rest[:count]
 
 
 def _turned(part: Part) -> bool:
@@ -110,13 +139,18 @@ def _turned(part: Part) -> bool:
     return rows == 1 < columns and (part.fit.batch_last if lost else as_stored != (rows, columns))
 
 
-def _oddness(arrays: Variables, formula: Formula, axes: Axes, reading: Reading) -> tuple[float, ...]:
-    """The first entry sorts out the readings that take real arrays for channels, or hardly have a surface."""
-    factors = {role: factor for role, factor in formula._asdict().items() if factor}
+def _oddness(arrays: Variables, formula: Formula, axes: Axes, reading: Reading) -> tuple[Any, ...]:
+    """The first entry sorts out the readings that are not worth showing beside a better one.
+
+    Those take real arrays for channels, hardly have a surface, or go against the names.
+    """
     count, nr, nt, elements = reading.sizes
-    real = sum(arrays[factor.name].is_real for factor in factors.values()) * (axes.complex_axis is None)
-    usual = sum(factor.name.rpartition(".")[2] in ROLES[role] for role, factor in factors.items())
-    turns = sum(factor.transposed for factor in factors.values()) + 2 * reading.turned
-    unlikely = 2 * (elements == 1) + (real > 0)
+    names, pair = reading.links, axes.matrix_axes
+    real = any(arrays[name].is_real for name in names.values()) and axes.complex_axis is None
+    apart = pair is not None and pair[1] - pair[0] > 1
+    unlikely = elements == 1, real, reading.against_names, apart and len(arrays[names["to_receiver"]].shape) < 5
+    named = sum(len(ROLES) - len(roles_by_name(name)) for name in names.values())
+    usual = sum(name.rpartition(".")[2] in ROLES[role] for role, name in names.items())
+    turns = sum(factor.transposed for factor in formula if factor) + 2 * reading.turned
     further = (max(nr, nt) >= elements, -usual, axes.user_axis is not None, -min(count, 2), reading.fixed)
-    return unlikely, *further, -len(factors), turns
+    return unlikely, -named, *further, -len(names), pair is not None, turns

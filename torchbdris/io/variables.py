@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,18 @@ import scipy.sparse
 import torch
 
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.io.arrays import Variable, Variables, densified, kind_of, nested, stacked, unreadable, with_pairs
+from torchbdris.io.arrays import (
+    ENTRIES,
+    Variable,
+    Variables,
+    densified,
+    indexed,
+    kind_of,
+    nested,
+    unreadable,
+    with_pairs,
+)
+from torchbdris.io.cells import with_entries
 from torchbdris.io.hdf5 import hdf5_variables
 from torchbdris.io.mat5 import mat5_variables
 from torchbdris.io.safety import UnreadableFile, check_readable, load_tensors, reading
@@ -26,11 +37,14 @@ SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".hdf")
 
 
 @contextmanager
-def open_variables(path: str | os.PathLike[str]) -> Iterator[Variables]:
-    """The variables by dotted name. A variable's `read` works within the block, and checks its size first."""
+def open_variables(path: str | os.PathLike[str], wanted: Iterable[str] = ()) -> Iterator[Variables]:
+    """The variables by dotted name. A variable's `read` works within the block, and checks its size first.
+
+    Entries of cell arrays are among them where they are `wanted`.
+    """
     place = Path(path).expanduser()
     with ExitStack() as stack:
-        yield _from_folder(place, stack) if place.is_dir() else _from_file(place, stack)
+        yield with_entries(_from_folder(place, stack) if place.is_dir() else _from_file(place, stack), wanted)
 
 
 def _from_folder(folder: Path, stack: ExitStack) -> Variables:
@@ -43,12 +57,14 @@ def _from_folder(folder: Path, stack: ExitStack) -> Variables:
             found = _from_file(file, stack)
         except (ValueError, OSError) as error:
             found = unreadable("unreadable", error)
-        arrays = [name for name, each in found.items() if each.is_numeric and math.prod(each.shape) > 1] or [*found]
+        arrays = [name for name, each in found.items() if each.is_numeric and math.prod(each.shape) > 1]
+        arrays = arrays or [name for name, each in found.items() if not each.entries]
         if len(arrays) == 3 and with_pairs({name: found[name] for name in arrays[:2]}).keys() == set(arrays):
             arrays = arrays[2:]
         if len(arrays) == 1 or file.stem in found:
             main = file.stem if file.stem in found else arrays[0]
-            found = {"": found[main]} | {name: each for name, each in found.items() if name != main}
+            own = {main: "", f"{main}.{ENTRIES}": ENTRIES}
+            found = {own.get(name, name): each for name, each in found.items()}
         if file.stem in children:
             found = unreadable("ambiguous", f"{folder} has several files named {file.stem}; keep one")
         children[file.stem] = found
@@ -69,6 +85,14 @@ def _from_file(file: Path, stack: ExitStack) -> Variables:
             except UnreadableFile as error:
                 raise UnreadableFile(f"cannot read {name or 'the array'} in {file}: {error}") from None
 
+    def finished(found: Variables, within: str = "") -> Variables:
+        def finish(name: str, each: Variable) -> Variable:
+            if entries := each.entries:
+                return each._replace(entries=lambda index: finished(entries(index), name))
+            return each._replace(read=partial(guarded, name, each))
+
+        return {name: finish(f"{within}.{name}".strip("."), each) for name, each in with_pairs(found).items()}
+
     with reading(file, kind):
         if suffix == ".npy":
             found = _from_npy(lambda: file.open("rb"))
@@ -82,7 +106,7 @@ def _from_file(file: Path, stack: ExitStack) -> Variables:
             found = _from_mat(file, stack)
         else:
             found = hdf5_variables(stack.enter_context(h5py.File(file, "r")))
-    return {name: each._replace(read=partial(guarded, name, each)) for name, each in with_pairs(found).items()}
+    return finished(found)
 
 
 def _from_npy(open_file: Callable[[], IO[bytes]]) -> Variables:
@@ -122,7 +146,7 @@ def _from_object(value: Any) -> Variables:
         kind = str(value.dtype).removeprefix("torch.")
         return {"": Variable(tuple(value.shape), lambda: _tensor_to_array(value), kind)}
     if isinstance(value, list | tuple):
-        return stacked([_from_object(item) for item in value], (len(value),))
+        return indexed([_from_object(item) for item in value], (len(value),))
     if scipy.sparse.issparse(value):
         return {"": Variable(value.shape, lambda: densified(value), kind_of(value.dtype))}
     array = np.asarray(value)
