@@ -1,25 +1,37 @@
 """`torchbdris inspect`."""
 
 import argparse
+import contextlib
 import math
 import re
 import shlex
+import warnings
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.cluster.hierarchy
+from hydra.core.override_parser.types import Quote, QuotedString
 
 from torchbdris.cli.display import print_table
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, set_memory_limit
 from torchbdris.data.units import in_gigahertz
-from torchbdris.io.arrays import Variable
-from torchbdris.io.readings import readings
+from torchbdris.io.arrays import Variable, Variables
+from torchbdris.io.channels import read_channel
+from torchbdris.io.hints import is_small, subcarrier_axis
+from torchbdris.io.readings import Reading, readings
 from torchbdris.io.touchstone import is_touchstone, read_touchstone
 from torchbdris.io.variables import open_variables
 
-_LARGEST_LOADED = 64 * 2**20
-_MOST_READINGS = 6
+_MOST_SHOWN, _MOST_TRIED = 6, 24
+_BUDGET = "power=20dBm noise=-101dBm"
+# A solve holds about this many times its channels, and its limit is this unless it is told another.
+_COPIES, _USUAL_LIMIT = 3, 4e9
+# Text that Hydra leaves as it is. A folder may be named `1e5` or `null`.
+_PLAIN = re.compile(
+    r"(?!(?:[-+]?(?:[\d_.]+(?:e[-+]?[\d_]+)?|inf)|nan|null|true|false)$)[\w/.-]+", re.ASCII | re.IGNORECASE
+)
 
 
 def run(arguments: list[str]) -> None:
@@ -44,20 +56,81 @@ def _variables(path: str) -> None:
             raise ValueError(f"{path} holds no arrays")
         print_table([_row(name, variable) for name, variable in variables.items()])
         found = readings(variables, Path(path).suffix.lower() == ".mat")
-    if not found:
-        print("No reading fits these shapes as they stand. Try input.link with input.matrix_axes or input.user_axis.")
+        offers: list[tuple[Reading, list[str]]] = []
+        problems: list[str] = []
+        for reading in found[:_MOST_TRIED]:
+            try:
+                offers += [(reading, _offer(path, variables, reading))] if len(offers) <= _MOST_SHOWN else []
+            except ValueError as error:
+                problems.append(f"The shapes fit {reading.arguments['link']!r}, but {_cause(error)}.")
+    if problems and (not offers or offers[0][0] is not found[0]):
+        print(problems[0])
+    if not offers:
+        print(
+            "No reading fits the file as it stands. Try input.link, in which A{1} is a cell's entry, with "
+            "input.matrix_axes, input.user_axis or input.subcarrier_axis."
+        )
         return
+    best = offers[0][0]
     print("These readings fit. Shapes cannot tell ^H from ^T, so check each against your model, and set the powers.")
-    for given, (count, nr, nt, elements), *_ in found[:_MOST_READINGS]:
-        overrides = " ".join(_override(name, value) for name, value in {"path": path, **given}.items())
-        print(f"\n  # {count} realisation{'s' * (count != 1)}, Nr={nr}, Nt={nt}, M={elements}")
-        print(f"  torchbdris solve {overrides} power=20dBm noise=-101dBm")
-    if len(found) > _MOST_READINGS:
-        print(f"\n{len(found) - _MOST_READINGS} less likely ones are left out.")
-    size = (found[0][1][-1],) * 2
-    for name in (name for name, each in variables.items() if size[0] > 1 and size in (each.shape[:2], each.shape[-2:])):
-        if name not in re.findall(r"[\w.]+", str(found[0][0])):
-            print(f"\nIf {name!r} holds the S-parameters of the bare elements, add {_override('coupling', name)}")
+    if not best.is_named:
+        print("The names do not say which end transmits, so their order is a guess, and the first may be backwards.")
+    elif any(other.links == best.links for other, _ in offers[1:]):
+        print("The same links fit in several ways, so their order is a guess.")
+    for _, lines in offers[:_MOST_SHOWN]:
+        print("", *lines, sep="\n  ")
+    if len(offers) > _MOST_SHOWN:
+        print("\nLess likely ones are left out.")
+    size = (best.sizes[-1],) * 2
+    for name, each in variables.items():
+        fits = size[0] > 1 and size in (each.shape[:2], each.shape[-2:]) and name not in best.links.values()
+        if fits and is_small([each, *map(variables.__getitem__, best.links.values())]):
+            with contextlib.suppress(ValueError):
+                _tried(path, best.arguments | {"coupling": name})
+                print(f"\nIf {name!r} holds the S-parameters of the bare elements, add {_override('coupling', name)}")
+
+
+def _offer(path: str, variables: Variables, reading: Reading) -> list[str]:
+    """A command, with comments around it. Raises `ValueError` if it would not run."""
+    arguments, links = dict(reading.arguments), [variables[name] for name in reading.links.values()]
+    (count, nr, nt, elements), keys, notes = reading.sizes, [_BUDGET], []
+    if is_small(links):
+        _tried(path, arguments)
+    else:
+        notes.append("# These arrays are large, so only their shapes were checked.")
+        if (size := _COPIES * COMPLEX_BYTES * sum(math.prod(each.shape) for each in links)) > _USUAL_LIMIT:
+            keys.append(f"memory_limit={math.ceil(size / 1e9)}GB")
+    if "user_axis" in arguments:
+        keys.append(f"objective={'uplink' if reading.uplink else 'downlink'}")
+        notes.append(f"# That axis {arguments['user_axis']} holds users is a guess.")
+    subcarriers = 1
+    if guess := subcarrier_axis(
+        variables, links[0], [axis for axis in reading.batch_axes if axis < len(links[0].shape)]
+    ):
+        with contextlib.suppress(ValueError):
+            if is_small(links):
+                _tried(path, arguments | {"subcarrier_axis": guess[0]})
+            arguments["subcarrier_axis"], subcarriers = guess[0], links[0].shape[guess[0]]
+            keys += ["sharing=wideband"] * (subcarriers > 1)
+            notes.append(f"# That axis {guess[0]} holds subcarriers is a guess: {guess[1]}.")
+    count, each = count // subcarriers, f" of {subcarriers} subcarriers" * (subcarriers > 1)
+    sizes = f"# {count} realisation{'s' * (count != 1)}{each}, Nr={nr}, Nt={nt}, M={elements}"
+    return [sizes, _command(path, arguments, *keys), *notes]
+
+
+def _tried(path: str, arguments: dict[str, Any]) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        channel = read_channel(path, verbose=False, **arguments).channel
+    if not (channel.F.any() and channel.G.any()):
+        raise ValueError("a link to the surface is all zeros")
+
+
+def _cause(error: ValueError) -> str:
+    return _printable(str(error).partition("`torchbdris inspect")[0].strip(". \n"))
+
+
+def _command(path: str, arguments: dict[str, Any], *keys: str) -> str:
+    return " ".join(["torchbdris solve", *starmap(_override, ({"path": path} | arguments).items()), *keys])
 
 
 def _ports(path: str) -> None:
@@ -79,12 +152,19 @@ def _ports(path: str) -> None:
         ]
     )
     print(f"The largest singular value is {np.linalg.norm(S, 2):.6g}, and S - S^T reaches {abs(S - S.T).max():.2g}.")
-    frequency = _override("frequency", at.replace(" ", ""))
+    frequency = at.replace(" ", "")
     if len(S) > 2:
-        ends = " ".join(map(_override, ("transmit", "receive"), _guessed_ends(S)))
-        print("\n  # If it is a whole link. The ports are a guess from which couple strongly, so check them.")
-        print(f"  torchbdris solve {_override('path', path)} {ends} {frequency} power=20dBm noise=-101dBm")
-    print(f"\nIf it is the bare surface, add this to a channel's file: {_override('coupling', path)} {frequency}")
+        arguments = dict(zip(("transmit", "receive", "frequency"), (*_guessed_ends(S), frequency), strict=True))
+        try:
+            _tried(path, arguments)
+        except ValueError as error:
+            print(f"\nWith the ports that we guess, {_override('transmit', arguments['transmit'])} and", end=" ")
+            print(f"{_override('receive', arguments['receive'])}, it is no whole link: {_cause(error)}.")
+        else:
+            print("\n  # If it is a whole link. The ports are a guess from which couple strongly, so check them.")
+            print(f"  {_command(path, arguments, _BUDGET)}")
+    keys = f"{_override('coupling', path)} {_override('frequency', frequency)}"
+    print(f"\nIf it is the bare surface, add this to a channel's file: {keys}")
 
 
 def _guessed_ends(S: np.ndarray) -> list[list[int]]:
@@ -108,7 +188,7 @@ def _row(name: str, variable: Variable) -> dict[str, str]:
 def _power(variable: Variable) -> str:
     if not variable.is_numeric or 0 in variable.shape:
         return ""
-    if math.prod(variable.shape) * COMPLEX_BYTES > _LARGEST_LOADED:
+    if not is_small([variable]):
         return "(large, not loaded)"
     try:
         with np.errstate(all="ignore"):
@@ -122,7 +202,8 @@ def _power(variable: Variable) -> str:
 def _override(name: str, value: Any) -> str:
     """Quoted once for Hydra, and once for the shell."""
     text = str(value).replace(" ", "") if isinstance(value, list) else str(value)
-    if not isinstance(value, list) and not re.fullmatch(r"[\w/.-]+", text, re.ASCII):
-        text = "'" + text.replace("'", "\\'") + "'"
+    if isinstance(value, str) and not _PLAIN.fullmatch(text):
+        # OmegaConf reads `${` as the start of an interpolation, and halves the backslashes before it.
+        text = QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", text), Quote.single).with_quotes()
     word = f"input.{name}={text}"
     return f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
