@@ -1,15 +1,20 @@
 defaults:
   - common
+  - input
   - _self_
   - objective: capacity
   - scenario: published
   - launcher: null
 
-# Names from conf/comparison, or paths of files like those.
-figure: [position, elements, power, streams, convergence, groups]  # Also sum_rate, taps, circuits, coupling, losses and pilots.
+# Names from conf/comparison, or paths of files like those. With input.path, the default is [power, groups].
+# The other names are distribution, sum_rate, taps, circuits, coupling, losses and pilots.
+figure: [position, elements, power, streams, convergence, groups]
+style: default  # Or ieee: one column wide, with 8-point text and no title.
+metric: null  # rate, value, weakest, gain or streams. By default the figure's own.
+cdf: null  # true draws the metric's distribution over the realisations.
 realisations: 100
 quick: false  # A preview: ten realisations, three points a curve, and 20 iterations of mm.
-output: null  # A folder. By default outputs/figures/<scenario>.
+output: null  # A folder. By default outputs/figures/<scenario or file>.
 overwrite: false
 bound: false  # Whether to draw the upper bound on the capacity.
 methods: null  # A list that replaces the curves of every figure.
@@ -22,4 +27,5 @@ hydra:
       Makes figures as PNG, PDF and CSV. Repeat an interrupted command to resume it:
         torchbdris figures quick=true
         torchbdris figures figure=position scenario=paper
-        torchbdris figures figure=my_comparison.yaml
+        torchbdris figures figure=my_comparison.yaml scenario=paper style=ieee
+        torchbdris figures input.path=channels.mat power=20dBm noise=-101dBm

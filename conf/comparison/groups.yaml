@@ -1,6 +1,5 @@
 title: Rate against circuit complexity
-parameter: group_size
-values: [1, 2, 4, 5, 10, 20, 25, 50, 100]
+parameter: group_size  # Without values, every size that divides M.
 methods:
   BD-RIS, default solver: fast
   BD-RIS, paper's algorithm: mm

@@ -105,8 +105,10 @@ def test_studies_that_cut_a_solve_short_stay_quiet(cli):
 
 
 def test_a_figure_warns_once_of_other_solves(cli):
-    Path("mine.yaml").write_text("parameter: power\nvalues: [1, 2]\nmethods: {endless: {tolerance: 0, start: random}}")
+    Path("mine.yaml").write_text(
+        "parameter: power\nvalues: [1W, 2W]\nmethods: {endless: {tolerance: 0, start: random}}"
+    )
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(tb.solvers.methods.fast.fast.__kwdefaults__, "max_iterations", 1)
-        text = cli(f"figures figure=mine.yaml {SMALL} output=f")
+        text = cli(f"figures figure=mine.yaml {SMALL} scenario=published output=f")
     assert text.count("warning") == 1 and "12 of 12 channels ran out of iterations in the figure mine" in text

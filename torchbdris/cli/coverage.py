@@ -33,7 +33,7 @@ def run(job: Job) -> dict[str, float]:
     table = [check_writable(job.folder / f"coverage.{kind}", overwrite=False) for kind in ("csv", "png", "pdf")][0]
     if config["scenario"]["geometry"] != "exact":
         raise ValueError("a map needs the places of the antennas, so scenario.geometry must be exact")
-    objective, origin = settings.objective_for(job, targets.objective(config), settings.scenario(config))
+    objective, origin = settings.problem(job, targets.objective(config))
     scenario = cast(Scenario, origin)
     if scenario.users > 1 or scenario.user_positions:
         raise ValueError("a map moves one user over the area, so it takes neither scenario.users nor user_positions")

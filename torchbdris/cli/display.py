@@ -38,8 +38,9 @@ def progress(total: int, unit: str) -> Any:
     return tqdm(total=total, unit=unit, delay=1, leave=False, mininterval=0.2 if sys.stderr.isatty() else 10)
 
 
-def warn(message: str) -> None:
-    tqdm.write(f"warning: {message}", file=sys.stderr)
+def warn(*messages: str) -> None:
+    for message in messages:
+        tqdm.write(f"warning: {message}", file=sys.stderr)
 
 
 def short(path: Path) -> str:

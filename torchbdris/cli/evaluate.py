@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from torchbdris.cli import settings, targets
-from torchbdris.cli.display import print_table, progress, short
+from torchbdris.cli import doubts, settings, targets
+from torchbdris.cli.display import print_table, progress, short, warn
 from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import warn_of_changes
 from torchbdris.data.channel import Channel, flatten, has_swept_coupling
@@ -34,7 +34,7 @@ def run(job: Job) -> dict[str, float]:
     config = job.config
     table = check_writable(job.folder / "evaluation.csv", overwrite=False)
     classes = targets.classes(config)
-    objective, origin = settings.objective_for(job, targets.objective(config), settings.source(job))
+    objective, origin = settings.problem(job, targets.objective(config))
     pilots = None if config["pilots"] is None else check_integer(config["pilots"], "pilots")
     solvers = _solvers(job, classes, objective, origin)
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
@@ -42,7 +42,7 @@ def run(job: Job) -> dict[str, float]:
     if isinstance(origin, Scenario):
         truth = origin.sample(config["realisations"], seed=config["seed"])
     else:
-        settings.warn_if_absurd(origin, power, noise)
+        warn(*doubts.about_snr(origin, power, noise))
         truth = flatten(origin, objective.shared) if part == "all" else split(origin, objective.shared)[part]
     truth, error = (
         truth.to(job.device),
@@ -68,7 +68,7 @@ def run(job: Job) -> dict[str, float]:
     print(note)
     print_table(evaluation.summary(rows))
     write_csv(table, rows)
-    save_figure(evaluation.plot(rows), table.with_suffix(""), "", note)
+    save_figure(evaluation.plot(rows, objective), table.with_suffix(""), "", note)
     print("Rates are in bit/s/Hz. The gap is to the first row's objective, and margin95 is its confidence margin.")
     print(f"Saved {short(table)}, .png and .pdf")
     return {"rate": rows[0]["rate"]} | {f"{row['method']}_gap": row["gap"] for row in rows if row["method"] in solvers}

@@ -3,41 +3,95 @@
 import dataclasses
 import hashlib
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import yaml
-from omegaconf import OmegaConf
-
-from torchbdris.cli import settings, targets
+from torchbdris.cli import comparisons, doubts, settings, targets
 from torchbdris.cli.display import progress, short, warn
-from torchbdris.cli.settings import CONF, Job
-from torchbdris.data.checks import check_flag, check_integer
-from torchbdris.data.units import dbm
-from torchbdris.io.safety import check_readable, check_writable, write_json
+from torchbdris.cli.settings import Job
+from torchbdris.data.channel import matrices_of
+from torchbdris.data.checks import check_choice, check_flag, check_integer
+from torchbdris.io.channels import Recorded
+from torchbdris.io.safety import check_writable, write_json
 from torchbdris.io.tables import write_csv
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import is_capacity, with_sharing
+from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.convergence import notice
+from torchbdris.studies import plotting
 from torchbdris.studies.circuits import Circuits
-from torchbdris.studies.comparison import PAPER_CURVES, Comparison, named_solvers
+from torchbdris.studies.comparison import Comparison
 from torchbdris.studies.convergence import Convergence
-from torchbdris.studies.plotting import save_figure
-from torchbdris.studies.points import BOUND, Point
-from torchbdris.studies.solvers import serves
+from torchbdris.studies.labels import shared_settings
+from torchbdris.studies.own import digest
+from torchbdris.studies.points import Point, stored
 
 Study = Comparison | Convergence | Circuits
 
 _QUICK_REALISATIONS = 10
+_OF_A_FILE = ["power", "groups"]
+_SLIP = "30 dB below the paper's text"
 
 
 def run(job: Job) -> dict[str, float]:
-    config, preset = job.config, job.choices["scenario"]
-    quick = check_flag(config["quick"], "quick")
+    config, path = job.config, job.config["input"]["path"]
+    quick, style = check_flag(config["quick"], "quick"), check_choice(config["style"], "style", plotting.STYLES)
+    base = _base(job, quick)
+    column, origin = ("scenario", job.choices["scenario"]) if path is None else ("input", Path(str(path)).name)
+    default = Path("outputs", "figures", Path(origin).stem + "-quick" * quick)
+    folder = job.folder if job.in_sweep else Path(str(config["output"] or default)).expanduser()
+    cache, figures = folder / ".points", dict(_figures(job, base, quick))
+
+    # Taken once, so that an edit during the run cannot file a result under the new code.
+    points = {id(point): point for figure in figures.values() for point in figure.points.values()}
+    keys = {index: point.key() for index, point in points.items()}
+    for point in dict(zip(keys.values(), points.values(), strict=True)).values():
+        point.rehearse(job.device)
+    stamps = {name: _stamp(figure, keys) for name, figure in figures.items()}
+    for name, stamp in stamps.items():
+        _claim(folder / name, cache, stamp, check_flag(config["overwrite"], "overwrite"))
+
+    pending = {key for key in keys.values() if not stored(cache, key).exists()}
+    total = len(set(keys.values()))
+    size = f" of {base.realisations} realisations" * (path is None)
+    print(f"{total} points{size}, {column}={origin}; {total - len(pending)} already finished")
+    with progress(len(pending), "point") as bar, plotting.styled(style):
+
+        def results(point: Point) -> dict[str, Any]:
+            result = point.result(stored(cache, key := keys[id(point)]), job.device)
+            bar.update(key in pending)
+            pending.discard(key)
+            return result
+
+        for name, figure in figures.items():
+            bar.set_description(name, refresh=False)
+            rows, each = figure.rows(results), {key: results(point) for key, point in figure.points.items()}
+            _warn_of_results(name, figure, each)
+            count = min(len(result["rate"]) for result in each.values())
+            write_csv(folder / f"{name}.csv", [row | {column: origin, "realisations": count} for row in rows])
+            source = origin if path else f"{origin} preset" + f" ({_SLIP})" * (origin == "published")
+            note = f"{shared_settings(figure.points.values())}\n{source}, {count} realisations"
+            note += ", 95% bands" * (isinstance(figure, Comparison) and not figure.cdf and count > 1)
+            plotting.save_figure(figure.plot(rows), folder / name, figure.title + " (quick preview)" * quick, note)
+            write_json(cache / f"{name}.figure", stamps[name])
+            bar.write(f"Saved {short(folder / name)}.png, .pdf and .csv")
+            if style == "ieee":
+                bar.write(f"  For its caption: {'; '.join(note.splitlines())}")
+    return {}
+
+
+def _base(job: Job, quick: bool) -> Point:
+    """What every point starts from."""
+    config, objective = job.config, targets.objective(job.config)
+    origin, file = settings.source(job, objective), dict[str, Any]()
     count = check_integer(config["realisations"], "realisations")
-    scenario = settings.scenario(config)
-    scenario = dataclasses.replace(scenario, power=settings.transmit_power(job, scenario))
-    base = Point(
+    if isinstance(origin, Recorded):
+        channel, count = origin.channel, origin.channel.batch_shape.numel()
+        content = digest([*matrices_of(channel), channel.frequencies]), channel.impedance, *origin[1:4]
+        file = {"recorded": origin, "fingerprint": json.dumps(content)}
+        # Its power and noise stand only where a figure sets them.
+        origin = Scenario(rx_antennas=channel.rx_antennas, tx_antennas=channel.tx_antennas, elements=channel.elements)
+    scenario = dataclasses.replace(origin, power=settings.transmit_power(job, origin))
+    return Point(
         scenario,
         settings.noise_power(job, scenario),
         {},
@@ -45,126 +99,73 @@ def run(job: Job) -> dict[str, float]:
         config["seed"],
         recipe=settings.without_idle_keys(config)["objective"],
         sharing=config["sharing"],
-        objective=targets.objective(config),
+        objective=objective,
         classes=tuple(targets.classes(config)),
+        **file,
     )
-    default = Path("outputs", "figures", preset + "-quick" * quick)
-    folder = job.folder if job.in_sweep else Path(str(config["output"] or default)).expanduser()
-    cache = folder / ".points"
 
-    figures: dict[str, Study] = {}
-    for name in config["figure"] if isinstance(config["figure"], list) else [config["figure"]]:
-        path = _spec_path(str(name), job)
-        spec = _adapted(_read_spec(path), job, base, built_in=path.parent == CONF / "comparison")
-        if path.stem in figures:
+
+def _figures(job: Job, base: Point, quick: bool) -> Iterator[tuple[str, Study]]:
+    names = job.config["figure"]
+    names = (
+        _OF_A_FILE if base.recorded and names == comparisons.read(settings.CONF / "figures.yaml")["figure"] else names
+    )
+    paths = [comparisons.path_of(str(name), job) for name in (names if isinstance(names, list) else [names])]
+    warnings: list[str] = []
+    for index, path in enumerate(paths):
+        if path.stem in [other.stem for other in paths[:index]]:
             raise ValueError(f"two figures are named {path.stem}")
-        figures[path.stem] = (Convergence if "iterations" in spec else Circuits if "widths" in spec else Comparison)(
-            spec, base, quick
+        ours = comparisons.is_ours(path)
+        spec = comparisons.adapted(comparisons.read(path), job, base, ours)
+        for key in ("power", "noise"):
+            given = list(comparisons.settings_in(spec, key))
+            everywhere = spec.get("parameter") == key or key in spec.get("scenario", ())
+            settings.check_budget(job, [] if everywhere else [key])
+            warnings += doubts.about_units(key, [*given, job.config[key], job.config["scenario"].get(key)])
+        kind = Convergence if "iterations" in spec else Circuits if "widths" in spec else Comparison
+        figure = kind(spec, base, quick)
+        warnings += _doubts(job, list(figure.points.values()), ours)
+        yield path.stem, figure
+    warn(*dict.fromkeys(warnings))
+
+
+def _doubts(job: Job, points: list[Point], ours: bool) -> Iterator[str]:
+    most = max(points, key=lambda point: (point.scenario.subcarriers or 1, point.scenario.users))
+    yield from doubts.about([point.asked()[1] for point in points], most.recorded or most.scenario, most.sharing)
+    if most.recorded:
+        middle = sorted(points, key=lambda point: float(point.scenario.power) / point.noise)[len(points) // 2]
+        yield from doubts.about_snr(most.recorded.channel, float(middle.scenario.power), middle.noise)
+        return
+    given = {key.partition(".")[0] if key.startswith("objective") else key for key in job.given()}
+    own = not ours or given & {"methods", "objective", "style"}
+    unasked = job.choices["scenario"] == "published" and not given & {"scenario", "scenario.noise_density_dbm"}
+    density = job.config["scenario"]["noise_density_dbm"]
+    if own and unasked and any((x.noise, density) == (x.scenario.noise, x.scenario.noise_density_dbm) for x in points):
+        yield (
+            "figures defaults to scenario=published, whose SNR is 30 dB below that of solve, train and evaluate. "
+            "Set scenario=paper to match them, or scenario=published to silence this"
         )
-    points = {point.key(): point for figure in figures.values() for point in figure.points.values()}
-    for point in points.values():
-        point.rehearse(job.device)
-    for name, figure in figures.items():
-        posed = [point.posed() for point in figure.points.values()]
-        # Beside a shared surface, one for each subcarrier is a bound that was asked for.
-        if config["sharing"] is None and not any(objective.shared for _, objective, _ in posed):
-            settings.warn_if_unshared(max((each for *_, each in posed), key=lambda each: each.subcarriers or 1))
-        _claim(folder / name, cache, figure, check_flag(config["overwrite"], "overwrite"))
-
-    finished = {key for key, point in points.items() if point.file(cache).exists()}
-    print(
-        f"{len(points)} points of {base.realisations} realisations, scenario={preset}; {len(finished)} already finished"
-    )
-    with progress(len(points) - len(finished), "point") as bar:
-
-        def results(point: Point) -> dict[str, Any]:
-            result = point.result(cache, job.device)
-            bar.update(point.key() not in finished)
-            finished.add(point.key())
-            return result
-
-        for name, figure in figures.items():
-            bar.set_description(name, refresh=False)
-            rows = figure.rows(results)
-            _warn_if_unfinished(name, [results(point) for point in figure.points.values()])
-            write_csv(
-                folder / f"{name}.csv", [row | {"scenario": preset, "realisations": base.realisations} for row in rows]
-            )
-            save_figure(
-                figure.plot(rows), folder / name, figure.title + " (quick preview)" * quick, _note(figure, preset)
-            )
-            write_json(cache / f"{name}.figure", _stamp(figure))
-            bar.write(f"Saved {short(folder / name)}.png, .pdf and .csv")
-    return {}
 
 
-def _warn_if_unfinished(name: str, results: list[dict[str, Any]]) -> None:
-    records = [result.get("unfinished", (0, 0)) for result in results]
-    count, total = map(sum, zip(*records, strict=True))
+def _warn_of_results(name: str, figure: Study, results: dict[Any, dict[str, Any]]) -> None:
+    count, total = map(sum, zip(*(result.get("unfinished", (0, 0)) for result in results.values()), strict=True))
     if count:
         warn(notice(count, total, f" in the figure {name}"))
+    if isinstance(figure, Comparison) and figure.metric == "weakest":
+        several = {key[1] for key, result in results.items() if result.get("users") != 1}
+        for curve in dict.fromkeys(key[1] for key in results if key[1] not in several):
+            warn(f"the objective of {curve!r} has one user, so its weakest rate is its whole rate; set one with users")
 
 
-def _adapted(spec: dict[str, Any], job: Job, base: Point, built_in: bool) -> dict[str, Any]:
-    """`spec` with the command's `methods`, `objective` and `bound`. Ours drop the curves that cannot serve it."""
-    config = job.config
-    if "widths" in spec:
-        return spec
-    if any(key.startswith("objective") for key in job.given()) or not is_capacity(base.objective):
-        spec = {key: value for key, value in spec.items() if key != "objective"}
-    if config["methods"] is not None:
-        spec = spec | {"methods": config["methods"]}
-    elif built_in or "methods" not in spec:
-        curves = named_solvers(spec.get("methods", PAPER_CURVES)).items()
-        objective, swept = with_sharing(base.objective, base.sharing), spec.get("parameter")
-        coupled = bool(base.scenario.coupling) or swept == "coupling"
-        able = {
-            label: each
-            for label, each in curves
-            if serves(each.get("method", "fast"), objective, coupled, swept == "group_size" or "group_size" in each)
-        }
-        spec = spec if len(able) == len(curves) else spec | {"methods": able}
-    if check_flag(config["bound"], "bound") and "iterations" not in spec and spec.get("metric") != "streams":
-        spec = spec | {"methods": named_solvers(spec.get("methods", PAPER_CURVES)) | {"Upper bound": BOUND}}
-    return spec
+def _stamp(figure: Study, keys: dict[int, str]) -> str:
+    parts = (f"{keys[id(point)]}{point.coherence or ''}" for point in figure.points.values())
+    return hashlib.sha256("".join(parts).encode()).hexdigest()
 
 
-def _spec_path(name: str, job: Job) -> Path:
-    built_in = {
-        path.stem: path for folder in job.config_folders[::-1] for path in sorted(folder.glob("comparison/*.yaml"))
-    }
-    if name not in built_in and not name.lower().endswith((".yaml", ".yml")):
-        raise ValueError(
-            f"unknown figure {name!r}; choose from {', '.join(built_in)}, or give the path of a .yaml file"
-        )
-    return built_in.get(name) or check_readable(name)
-
-
-def _read_spec(path: Path) -> dict[str, Any]:
-    try:
-        # From bytes, the parser detects UTF-16 and a byte-order mark.
-        with path.open("rb") as file:
-            spec = OmegaConf.to_container(OmegaConf.load(file))
-    except (yaml.reader.ReaderError, UnicodeError):
-        raise ValueError(
-            f"{path} is not in UTF-8 or UTF-16; it may be in a Windows code page. Save it with the encoding UTF-8"
-        ) from None
-    except (yaml.YAMLError, OSError) as error:
-        raise ValueError(f"{path} is not a valid YAML mapping: {error}") from None
-    if not isinstance(spec, dict):
-        raise ValueError(f"{path} must hold a mapping with `parameter` and `values`")
-    return {str(key): value for key, value in spec.items()}
-
-
-def _stamp(figure: Study) -> str:
-    keys = (f"{point.key()}{point.coherence or ''}" for point in figure.points.values())
-    return hashlib.sha256("".join(keys).encode()).hexdigest()
-
-
-def _claim(stem: Path, cache: Path, figure: Study, overwrite: bool) -> None:
+def _claim(stem: Path, cache: Path, stamp: str, overwrite: bool) -> None:
     """A figure may replace itself, but not one made with other settings."""
-    stamp = cache / f"{stem.name}.figure"
-    same = stamp.exists() and json.loads(stamp.read_text(encoding="utf-8")) == _stamp(figure)
+    record = cache / f"{stem.name}.figure"
+    same = record.exists() and json.loads(record.read_text(encoding="utf-8")) == stamp
     for suffix in (".png", ".pdf", ".csv"):
         try:
             check_writable(stem.with_name(stem.name + suffix), overwrite or same)
@@ -173,34 +174,3 @@ def _claim(stem: Path, cache: Path, figure: Study, overwrite: bool) -> None:
                 f"{stem}{suffix} was made with other settings. Set output=<another folder>, or overwrite=true"
             ) from None
     cache.mkdir(exist_ok=True)
-
-
-def _note(figure: Study, preset: str) -> str:
-    """The preset, and the settings that all of the figure's points share."""
-    described = [
-        [
-            f"{point.scenario.users} users, " * (point.scenario.users > 1)
-            + f"{point.scenario.rx_antennas}x{point.scenario.tx_antennas}",
-            f"M = {point.scenario.elements}",
-            f"x = {point.scenario.surface_x:g} m",
-            f"{dbm(float(point.scenario.power)):.3g} dBm",
-            f"noise {dbm(point.noise):.3g} dBm",
-        ]
-        for point in figure.points.values()
-    ]
-    shared = [texts[0] for texts in zip(*described, strict=True) if len(set(texts)) == 1]
-    count = next(iter(figure.points.values())).realisations
-    objectives = {_caption(point.posed()[1]) for point in figure.points.values()}
-    shared += objectives - {"capacity"} if len(objectives) == 1 else []
-    origin = "published preset (30 dB below the paper's text)" if preset == "published" else f"{preset} preset"
-    return (
-        f"{', '.join(shared)}\n{origin}, {count} realisations{', 95% bands' if isinstance(figure, Comparison) else ''}"
-    )
-
-
-def _caption(objective: Objective) -> str:
-    """Such as "wideband downlink, maxmin"."""
-    about = objective.describe()
-    inner = about.get("objective", about)
-    names = " ".join(dict.fromkeys(str(each["name"]) for each in (about, inner)))
-    return names + f", {inner.get('utility')}" * ("utility" in inner) + ", per antenna" * ("per_antenna" in inner)

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torchbdris.cli import settings, targets
+from torchbdris.cli import doubts, settings, targets
 from torchbdris.cli.chunks import Collector, Parts
 from torchbdris.cli.circuits import Circuits
 from torchbdris.cli.display import progress, short, warn
@@ -40,7 +40,7 @@ def run(job: Job) -> dict[str, float]:
     config = job.config
     overwrite = check_flag(config["overwrite"], "overwrite")
     output = _output(job, overwrite)
-    objective, origin = settings.objective_for(job, _objective(config), settings.source(job))
+    objective, origin = settings.problem(job, _objective(config))
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
     dtype = _DTYPES[check_choice(config["dtype"], "dtype", _DTYPES)]
     options = config["solver"] | {key: config[key] for key in ("group_size", "reciprocal")}
@@ -48,7 +48,7 @@ def run(job: Job) -> dict[str, float]:
     if check_flag(config["bound"], "bound"):
         check_bounded(objective)
     if isinstance(origin, Channel):
-        settings.warn_if_absurd(origin, power, noise)
+        warn(*doubts.about_snr(origin, power, noise))
         batch, origin = origin.batch_shape[: -1 if objective.shared else None], flatten(origin, objective.shared)
         first_channel = origin[:1]
     else:

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchbdris.cli import settings, targets
-from torchbdris.cli.display import print_table, short
+from torchbdris.cli import doubts, settings, targets
+from torchbdris.cli.display import print_table, short, warn
 from torchbdris.cli.resume import Build, adopt
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel
@@ -19,8 +19,9 @@ from torchbdris.data.checks import check_integer
 from torchbdris.io.safety import atomic, check_writable
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint
+from torchbdris.objectives import Objective
 from torchbdris.studies import plotting
-from torchbdris.studies.solvers import with_receivers
+from torchbdris.studies.labels import axis_label, gap_label
 from torchbdris.training import attributes
 from torchbdris.training.data import ChannelData
 from torchbdris.training.fit import fit
@@ -59,7 +60,9 @@ def run(job: Job) -> dict[str, float]:
     if "refusal" not in best:
         with atomic(job.folder / "model.pt") as scratch:
             torch.save({key: best[key] for key in ("format_version", "model", "weights")} | {"config": config}, scratch)
-    _plot(read_checkpoint(job.folder / "last.ckpt")["curve"], job.folder / "curve", type(model).__name__)
+    _plot(
+        read_checkpoint(job.folder / "last.ckpt")["curve"], job.folder / "curve", type(model).__name__, data.objective
+    )
     sets = {"validation": data.validation, "test": data.held_out_batches("test")}
     scores = {name: [score(model, batch) for batch in batches] for name, batches in sets.items()}
     keys = ("rate", "gap") if data.objective._is_rate else ("value", "rate", "gap")
@@ -111,18 +114,20 @@ def _schedule(node: dict[str, Any] | None, build: Build) -> dict[str, Any]:
 
 
 def _data(job: Job, build: Build) -> ChannelData:
-    config, origin = job.config, settings.source(job)
+    config = job.config
     options = {key: config[key] for key in ("power", "noise", "seed")} | config["data"]
-    objective = settings.shared(job, targets.objective(config, build), origin)
-    data = ChannelData(origin, objective=with_receivers(objective, job.users), **options)
+    # The users of a scenario can vary, so each batch matches its own.
+    objective, origin = settings.problem(job, targets.objective(config, build), match_scenario=False)
+    data = ChannelData(origin, objective=objective, **options)
     if isinstance(origin, Channel):
-        settings.warn_if_absurd(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise)
+        warn(*doubts.about_snr(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise))
     return data
 
 
-def _plot(curve: list[dict[str, float]], stem: Path, name: str) -> None:
+def _plot(curve: list[dict[str, float]], stem: Path, name: str, objective: Objective) -> None:
     figure, axes = plotting.panels(2)
-    for ax, column, label in zip(axes, ("rate", "gap"), (plotting.RATE_LABEL, "Gap to tb.solve"), strict=True):
+    labels = axis_label("rate", [objective]), gap_label("tb.solve", [objective])
+    for ax, column, label in zip(axes, ("rate", "gap"), labels, strict=True):
         plotting.curves(ax, [{"method": name, **point} for point in curve], "step", column)
         ax.set(xlabel="Training step", ylabel=label)
         ax.ticklabel_format(useOffset=False)

@@ -11,6 +11,7 @@ from torchbdris.data.checks import check_group_size, check_integer, check_number
 from torchbdris.hardware.wiring import TOPOLOGIES, wiring
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Results, Row, changed, check_key, mapping
+from torchbdris.studies.labels import axis_label
 from torchbdris.studies.measure import mean_and_margin
 from torchbdris.studies.points import BOUND, Point
 
@@ -61,13 +62,13 @@ class Circuits:
         bound, *others = rows
         panels = plotting.grouped(others, "panel")
         figure, axes = plotting.panels(len(panels))
+        label = axis_label("rate", [point.asked()[1] for point in self.points.values()])
         for ax, (panel, own) in zip(axes, panels.items(), strict=True):
             plotting.curves(ax, own, "parts", "rate")
             ax.axhline(bound["rate"], color="0.4", linewidth=1, label=_BOUND)
-            ax.set(title=panel, xlabel="Tunable parts", xscale="log")
+            ax.set(title=panel, xlabel="Tunable parts", ylabel=label, xscale="log")
             plotting.plain_log_ticks(ax)
             if ax is not axes[0]:
                 ax.sharey(axes[0])
-        axes[0].set_ylabel(plotting.RATE_LABEL)
         axes[0].autoscale_view()
         return figure

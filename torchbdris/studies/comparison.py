@@ -7,19 +7,41 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchbdris.data.checks import check_choice, check_group_size, check_integer, check_number, suggestion
+from torchbdris.data.checks import (
+    check_choice,
+    check_flag,
+    check_group_size,
+    check_integer,
+    check_number,
+    check_watts,
+    suggestion,
+)
 from torchbdris.data.units import dbm, watts
 from torchbdris.hardware.varactor import Varactor
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.studies import plotting
+from torchbdris.studies.labels import METRICS, axis_label
 from torchbdris.studies.measure import mean_and_margin
+from torchbdris.studies.own import Own
 from torchbdris.studies.points import BOUND, Point
 
 Row = dict[str, Any]
 Results = Callable[[Point], dict[str, Any]]
 
-_KEYS = ("title", "parameter", "values", "label", "metric", "panels", "methods", "scenario", "objective")
+_KEYS = (
+    "title",
+    "parameter",
+    "values",
+    "label",
+    "ylabel",
+    "metric",
+    "cdf",
+    "panels",
+    "methods",
+    "scenario",
+    "objective",
+)
 PAPER_CURVES = {
     "BD-RIS, default solver": "fast",
     "BD-RIS, paper's algorithm": "mm",
@@ -28,15 +50,11 @@ PAPER_CURVES = {
     "Diagonal RIS, random phases": "random",
     "No RIS": "none",
 }
-_METRICS = {
-    "rate": plotting.RATE_LABEL,
-    "value": "Objective",
-    "gain": "Gain over no surface (bit/s/Hz)",
-    "streams": "Active streams",
-}
 _MOST_TICKS = 12
 _SCENARIO_PARAMETERS = [field.name for field in dataclasses.fields(Scenario)]
 _OTHER_PARAMETERS = ("noise", "group_size", "resistance", "pilots", "coherence")
+OF_A_FILE = ("power", *_OTHER_PARAMETERS)
+_UNITS = {"power": " dBm", "noise": " dBm", "frequency": " GHz", "resistance": " ohms"}
 # The column and the axis label of the parameters whose names say too little.
 _AXES = {
     "power": ("power_dbm", "Transmit power (dBm)"),
@@ -74,7 +92,7 @@ def named_solvers(methods: Any) -> dict[str, dict[str, Any]]:
     }
     for options in solvers.values():
         for name in ("objective", "circuit"):
-            if name in options and (name, type(options[name])) != ("objective", str):
+            if name in options and not (name == "objective" and isinstance(options[name], str | Own)):
                 mapping(options[name], name)
     return solvers
 
@@ -84,6 +102,10 @@ def changed(point: Point, *layers: Mapping[str, Any]) -> Point:
     changes = [change for layer in layers for change in layer.items()]
     for name, _ in changes:
         check_choice(name, "parameter", [*_SCENARIO_PARAMETERS, *_OTHER_PARAMETERS])
+        if point.recorded and name not in OF_A_FILE:
+            raise ValueError(
+                f"{name} applies to simulated channels. With a file, a figure can change {', '.join(OF_A_FILE)}"
+            )
     # All at once, since `taps` alone is no scenario without its `subcarriers`.
     scenario = varied(point.scenario, {name: value for name, value in changes if name in _SCENARIO_PARAMETERS})
     for name, value in changes:
@@ -100,24 +122,38 @@ def changed(point: Point, *layers: Mapping[str, Any]) -> Point:
     return point._replace(scenario=scenario)
 
 
+def _values(spec: Mapping[str, Any], elements: int, quick: bool) -> list[Any]:
+    values = spec.get("values")
+    if values is None and spec.get("parameter") == "group_size":
+        values = [size for size in range(1, elements + 1) if elements % size == 0]
+    if spec.get("cdf") and not {"parameter", "values"} & spec.keys():
+        return [None]
+    if "parameter" not in spec or not isinstance(values, list) or not values:
+        raise ValueError("a comparison needs a `parameter` and a list of its `values`, or `cdf: true`")
+    return [values[0], values[len(values) // 2], values[-1]] if quick and len(values) > 3 else values
+
+
 class Comparison:
-    """Every method at every value of the parameter in every panel, on the same realisations of the fading."""
+    """Every method at every value of the parameter in every panel, on the same realisations of the fading.
+
+    It draws their means over the parameter; or with `cdf`, the distribution of each.
+    """
 
     def __init__(self, spec: Mapping[str, Any], base: Point, quick: bool) -> None:
         for key in spec:
             check_key(key, _KEYS)
-        values = spec.get("values")
-        if "parameter" not in spec or not isinstance(values, list) or not values:
-            raise ValueError("a comparison needs a `parameter` and a list of its `values`")
-        if quick and len(values) > 3:
-            values = [values[0], values[len(values) // 2], values[-1]]
-        self._parameter = str(spec["parameter"])
-        self._metric = check_choice(spec.get("metric", "rate"), "metric", _METRICS)
+        self.cdf = check_flag(spec.get("cdf", False), "cdf")
+        self.metric = check_choice(spec.get("metric", "rate"), "metric", METRICS)
+        self._parameter = str(spec.get("parameter", ""))
         self._column, label = _AXES.get(
             self._parameter, (self._parameter, self._parameter.replace("_", " ").capitalize())
         )
-        self._label, self.title = str(spec.get("label") or label), str(spec.get("title") or "")
+        self._labels = {"x": spec.get("label"), "y": spec.get("ylabel"), "parameter": label}
+        self.title = str(spec.get("title") or "")
         fixed = mapping(spec.get("scenario", {}), "scenario")
+        self._values = values = _values(
+            spec, check_integer(fixed.get("elements", base.scenario.elements), "elements"), quick
+        )
         solvers = named_solvers(spec.get("methods", PAPER_CURVES))
         if "objective" in spec:
             solvers = {label: {"objective": spec["objective"]} | each for label, each in solvers.items()}
@@ -128,7 +164,10 @@ class Comparison:
             }
         self.points = {
             (panel, method, index): changed(
-                base._replace(solver=solver), fixed, mapping(changes, panel), {self._parameter: value}
+                base._replace(solver=solver),
+                fixed,
+                mapping(changes, panel),
+                {self._parameter: value} if self._parameter else {},
             )
             for panel, changes in mapping(spec.get("panels") or {"": {}}, "panels").items()
             for method, solver in solvers.items()
@@ -138,12 +177,16 @@ class Comparison:
             raise ValueError("resistance is that of a circuit's varactors, so a curve needs circuit: {part: {}}")
         self._shares = {key: point.data_share() for key, point in self.points.items()}
         if any(point.coherence for point in self.points.values()) and (
-            self._metric != "rate" or min(self._shares.values()) == 1
+            self.metric not in ("rate", "weakest") or min(self._shares.values()) == 1
         ):
-            raise ValueError("coherence takes the pilots' share off the rate, so it needs pilots, and metric: rate")
+            raise ValueError(
+                "coherence takes the pilots' share off the rate, so it needs pilots, and metric: rate or weakest"
+            )
         self._positions = {key: self._position(point, values[key[2]]) for key, point in self.points.items()}
 
     def _position(self, point: Point, given: Any) -> Row:
+        if not self._parameter:
+            return {}
         if self._parameter == "resistance":
             return {self._column: Varactor(given).resistance}
         if self._parameter in ("pilots", "coherence"):
@@ -153,7 +196,7 @@ class Comparison:
             return {"group_size": size, self._column: point.scenario.elements * (size + 1) // 2}
         value = point.noise if self._parameter == "noise" else getattr(point.scenario, self._parameter)
         if self._parameter in ("power", "noise"):
-            return {self._column: round(dbm(value), 9)}
+            return {self._column: round(dbm(check_watts(value, self._parameter, positive=True)), 9)}
         if self._parameter == "frequency":
             return {self._column: value / 1e9}
         return {self._column: int(value) if isinstance(value, int) else check_number(value, self._parameter)}
@@ -162,21 +205,31 @@ class Comparison:
         rows = []
         for key, point in self.points.items():
             result = results(point)
-            mean, margin = mean_and_margin(np.multiply(result[self._metric], self._shares[key]))
-            statistics = {self._metric: mean, "margin95": margin, "converged": float(np.mean(result["converged"]))}
-            rows.append({"panel": key[0], "method": key[1], **self._positions[key], **statistics})
+            sample = np.multiply(result[self.metric], self._shares[key])
+            where = {"panel": key[0], "method": key[1], **self._positions[key]}
+            if self.cdf:
+                ranked = enumerate(np.sort(sample).tolist(), 1)
+                rows += [where | {self.metric: value, "probability": rank / len(sample)} for rank, value in ranked]
+            else:
+                statistics = dict(zip((self.metric, "margin95"), mean_and_margin(sample), strict=True))
+                rows.append(where | statistics | {"converged": float(np.mean(result["converged"]))})
         return rows
 
     def plot(self, rows: list[Row]) -> Figure:
         panels = plotting.grouped(rows, "panel")
         figure, axes = plotting.panels(len(panels))
+        quantity = axis_label(self.metric, [point.asked()[1] for point in self.points.values()])
         for ax, (panel, own) in zip(axes, panels.items(), strict=True):
-            plotting.curves(ax, own, self._column, self._metric, band="margin95")
-            ax.set(title=panel, xlabel=self._label, ylabel=_METRICS[self._metric])
-            if any(share < 1 for key, share in self._shares.items() if key[0] == panel):
-                ax.set_ylabel("Rate net of the pilots (bit/s/Hz)")
-                if self._parameter == "pilots":
-                    plotting.mark_peaks(ax)
+            net = any(share < 1 for key, share in self._shares.items() if key[0] == panel)
+            shown = quantity.replace(" (", " net of the pilots (") if net else quantity
+            x, y = (shown, "Cumulative probability") if self.cdf else (self._labels["parameter"], shown)
+            ax.set(title=panel, xlabel=self._labels["x"] or x, ylabel=self._labels["y"] or y)
+            if self.cdf:
+                plotting.distributions(ax, [row | {"method": self._curve(row)} for row in own], self.metric)
+                continue
+            plotting.curves(ax, own, self._column, self.metric, band="margin95")
+            if net and self._parameter == "pilots":
+                plotting.mark_peaks(ax)
             if self._parameter == "pilots" and len(counts := {row[self._column] for row in own}) <= _MOST_TICKS:
                 ax.set_xticks(sorted(counts))
             if self._parameter == "taps":
@@ -190,3 +243,10 @@ class Comparison:
                 top.set_xticks([], minor=True)
                 top.set_xlabel("Group size $k$")
         return figure
+
+    def _curve(self, row: Row) -> str:
+        """In a CDF, each value of the parameter has a curve of its own."""
+        if len(self._values) == 1:
+            return row["method"]
+        column = "group_size" if self._parameter == "group_size" else self._column
+        return f"{row['method']}, {self._parameter.replace('_', ' ')} {row[column]:g}{_UNITS.get(self._parameter, '')}"

@@ -10,6 +10,7 @@ from torchbdris.data.checks import check_integer
 from torchbdris.solvers.solve import METHODS
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Results, Row, check_key, named_solvers
+from torchbdris.studies.labels import gap_label
 from torchbdris.studies.measure import mean_and_margin
 from torchbdris.studies.points import Point
 
@@ -46,7 +47,7 @@ class Convergence:
             rate, (gap, margin) = float(np.mean(result["rate"])), mean_and_margin(best - result["value"])
             # A method that has stopped on every channel gives the same point again.
             if not rows or (rows[-1]["method"], rows[-1]["rate"]) != (label, rate):
-                time = 1e3 * result["seconds"] / point.realisations
+                time = 1e3 * result["seconds"] / len(best)
                 rows.append(
                     {
                         "method": label,
@@ -61,9 +62,10 @@ class Convergence:
 
     def plot(self, rows: list[Row]) -> Figure:
         figure, (left, right) = plotting.panels(2)
+        gap = gap_label("the best known", [point.asked()[1] for point in self.points.values()])
         for ax, column, label in ((left, "iterations", "Iterations"), (right, "ms_per_channel", plotting.TIME_LABEL)):
             plotting.curves(ax, rows, column, "gap")
-            ax.set(xlabel=label, ylabel="Mean gap to the best known (bit/s/Hz)", yscale="log")
+            ax.set(xlabel=label, ylabel=gap, yscale="log")
         left.set_xscale("symlog", linthresh=1, linscale=0.4)
         left.set_xlim(left=-0.2)
         left.xaxis.set_major_formatter("{x:g}")

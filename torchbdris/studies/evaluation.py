@@ -8,9 +8,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbdris.data.solution import Solution
+from torchbdris.objectives import Objective
 from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Row
+from torchbdris.studies.labels import axis_label, gap_label
 from torchbdris.studies.measure import mean_and_margin, timed
 from torchbdris.studies.models import Task
 from torchbdris.studies.solvers import Solver
@@ -80,11 +82,11 @@ def summary(rows: list[Row]) -> list[Row]:
     return [row for row in rows if row["method"] != _CUT]
 
 
-def plot(rows: list[Row]) -> Figure:
+def plot(rows: list[Row], objective: Objective) -> Figure:
     """The rate, and beside it the gap on a scale that resolves the small ones."""
     shown = [row for row in rows if row["iterations"] is None or row["method"] == _CUT]
     figure, (left, right) = plotting.panels(2)
-    labels = (plotting.RATE_LABEL, f"Gap to {rows[0]['method']} (bit/s/Hz)")
+    labels = (axis_label("rate", [objective]), gap_label(rows[0]["method"], [objective]))
     for ax, column, label in zip((left, right), ("rate", "gap"), labels, strict=True):
         plotting.curves(ax, shown, "ms_per_channel", column)
         ax.set(xscale="log", xlabel=plotting.TIME_LABEL, ylabel=label)

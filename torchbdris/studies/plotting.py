@@ -1,6 +1,11 @@
 """One style for every plot. Curves differ in marker and dash as well as colour, so they survive printing in grey."""
 
-from collections.abc import Sequence
+import itertools
+import string
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +23,18 @@ TIME_LABEL = "Time per channel (ms)"
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#777777", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dvx*P<>"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (6, 3)))
+_LEGEND: dict[str, Any] = {"loc": "outside lower center", "frameon": False}
+# One column of an IEEE paper, and about how many letters fit across it and up a panel.
+_COLUMN_INCHES, _LETTERS_ACROSS, _LETTERS_UP = 3.5, 58, 38
+_IS_COLUMN = ContextVar("column", default=False)
+_SIZES = ("font.size", "axes.labelsize", "axes.titlesize", "legend.fontsize", "xtick.labelsize", "ytick.labelsize")
+STYLES: dict[str, dict[Any, Any]] = {
+    "default": {},
+    "ieee": dict.fromkeys(_SIZES, 8)
+    | {"font.family": "STIXGeneral", "mathtext.fontset": "stix"}  # Like Times, and it ships with Matplotlib.
+    | {"axes.linewidth": 0.6, "lines.markeredgewidth": 0.7, "legend.labelspacing": 0.25, "legend.handletextpad": 0.4}
+    | {"savefig.bbox": "standard", "text.usetex": False, "pdf.use14corefonts": False},  # Whatever a matplotlibrc says.
+}
 
 
 def grouped(rows: Sequence[dict[str, Any]], column: str) -> dict[str, list[dict[str, Any]]]:
@@ -26,25 +43,56 @@ def grouped(rows: Sequence[dict[str, Any]], column: str) -> dict[str, list[dict[
     }
 
 
+@contextmanager
+def styled(style: str) -> Iterator[None]:
+    """The figures that are made and saved within take one of `STYLES`."""
+    token = _IS_COLUMN.set(style == "ieee")
+    try:
+        with matplotlib.rc_context(STYLES[style]):
+            yield
+    finally:
+        _IS_COLUMN.reset(token)
+
+
 def panels(count: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(2.6 + 3.0 * count, 4.2), layout="constrained")
-    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    column = _IS_COLUMN.get()
+    figure = Figure(
+        figsize=(_COLUMN_INCHES, 0.3 + 1.9 * count) if column else (2.6 + 3.0 * count, 4.2), layout="constrained"
+    )
+    axes = list(figure.subplots(*(count, 1) if column else (1, count), squeeze=False).flat)
     for ax in axes:
         ax.grid(color="0.9", linewidth=0.6)
         ax.set_axisbelow(True)
     return figure, axes
 
 
+def _look(index: int) -> dict[str, Any]:
+    """No two of the first 30 have both the same marker and the same dash."""
+    colour, marker, dash = (each[index % len(each)] for each in (_COLOURS, _MARKERS, _DASHES))
+    width, size = (0.9, 4) if _IS_COLUMN.get() else (1.2, 5)
+    return {"color": colour, "marker": marker, "linestyle": dash, "lw": width, "ms": size, "markerfacecolor": "none"}
+
+
 def curves(ax: Axes, rows: Sequence[dict[str, Any]], x: str, y: str, band: str | None = None) -> None:
     """One curve for each `method`, with a band of half-width `band`."""
     for index, (label, own) in enumerate(grouped(rows, "method").items()):
         xs, ys = (np.array([row[column] for row in own], dtype=float) for column in (x, y))
-        colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
-        dash = _DASHES[index % len(_DASHES)] if len(own) > 1 else "none"
-        ax.plot(xs, ys, label=label, color=colour, marker=marker, linestyle=dash, lw=1.2, ms=5, markerfacecolor="none")
+        look = _look(index)
+        look["linestyle"] = look["linestyle"] if len(own) > 1 else "none"
+        ax.plot(xs, ys, label=label, **look)
         if band:
             margins = np.array([row[band] for row in own])
-            ax.fill_between(xs, ys - margins, ys + margins, color=colour, alpha=0.15, linewidth=0)
+            ax.fill_between(xs, ys - margins, ys + margins, color=look["color"], alpha=0.15, linewidth=0)
+
+
+def distributions(ax: Axes, rows: Sequence[dict[str, Any]], x: str) -> None:
+    """The empirical CDF of `x` for each `method`."""
+    for index, (label, own) in enumerate(grouped(rows, "method").items()):
+        xs, every = sorted(row[x] for row in own), max(1, len(own) // 8)
+        marks = (3 * index + 1) * every // 8 % every, every
+        ax.step(
+            [xs[0], *xs], np.linspace(0, 1, len(xs) + 1), where="post", label=label, markevery=marks, **_look(index)
+        )
 
 
 def mark_peaks(ax: Axes) -> None:
@@ -64,14 +112,32 @@ def plain_log_ticks(ax: Axes) -> None:
 
 
 def save_figure(figure: Figure, stem: Path, title: str, note: str, legend: bool = True) -> None:
-    """Write PNG and PDF, with `title` and `note` above and one legend below."""
-    figure.suptitle("\n".join(filter(None, [title, note])), fontsize=9)
+    """Write PNG and PDF, with one legend below. `title` and `note` go above, unless a caption will hold them."""
+    column = _IS_COLUMN.get()
+    if column:
+        for letter, ax in zip(itertools.cycle(string.ascii_lowercase), figure.axes):
+            ax.set_title(f"({letter}) {ax.get_title()}" if len(figure.axes) > 1 else "")
+            ax.set_ylabel("\n".join(textwrap.fill(line, _LETTERS_UP) for line in ax.get_ylabel().splitlines()))
+    else:
+        figure.suptitle("\n".join(filter(None, [title, note])), fontsize=9)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if legend and len(labels) > 1:
-        figure.legend(
-            handles, labels, loc="outside lower center", ncols=1 + len(figure.axes), frameon=False, fontsize=9
-        )
+        if column:
+            _fit_legend(figure, handles, [textwrap.fill(label, _LETTERS_ACROSS) for label in labels])
+        else:
+            figure.legend(handles, labels, ncols=1 + len(figure.axes), fontsize=9, **_LEGEND)
     for suffix in (".png", ".pdf"):
         # Publishers reject the Type 3 fonts that Matplotlib embeds by default.
         with atomic(stem.with_name(stem.name + suffix)) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
-            figure.savefig(scratch, dpi=160)
+            figure.savefig(scratch, dpi=300 if column else 160)
+
+
+def _fit_legend(figure: Figure, handles: list[Any], labels: list[str]) -> None:
+    """In as many columns as fit. The figure grows by its height."""
+    for count in (3, 2, 1):
+        legend = figure.legend(handles, labels, ncols=count, handlelength=2.6, columnspacing=0.8, **_LEGEND)
+        width, height = (side / figure.dpi for side in legend.get_window_extent().size)
+        if width < _COLUMN_INCHES - 0.05 or count == 1:
+            break
+        legend.remove()
+    figure.set_figheight(figure.get_figheight() + height)

@@ -1,8 +1,7 @@
-"""One point of a figure: one solver on the realisations of one scenario. Finished points are kept on disk."""
+"""One point of a figure: one solver on the channels of a scenario or a file. Finished points are kept on disk."""
 
 import dataclasses
 import hashlib
-import inspect
 import json
 import warnings
 from functools import partial
@@ -12,9 +11,11 @@ from typing import Any, NamedTuple
 import torch
 
 from torchbdris._version import __version__
+from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_flag, check_integer, check_keywords
 from torchbdris.hardware.realise import realise
 from torchbdris.hardware.varactor import varactor
+from torchbdris.io.channels import Recorded
 from torchbdris.io.safety import write_json
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Capacity, Objective
@@ -26,13 +27,18 @@ from torchbdris.solvers.convergence import unfinished
 from torchbdris.solvers.solve import METHODS, solve_quietly
 from torchbdris.studies.measure import timed
 from torchbdris.studies.models import Task
+from torchbdris.studies.own import Own, source_files
 from torchbdris.studies.pilots import TOLD
-from torchbdris.studies.solvers import Solver, check_bounded, matched
+from torchbdris.studies.solvers import Solver, check_bounded, matched, matched_file
 
 BOUND = "bound"
 
 # Goes up when the same settings are solved otherwise. A figure may then replace itself, but reuses no point.
-_SOLVERS = 2
+_SOLVERS = 3
+
+
+def stored(folder: Path, key: str) -> Path:
+    return folder / f"{key}.{_SOLVERS}.json"
 
 
 class Point(NamedTuple):
@@ -46,6 +52,8 @@ class Point(NamedTuple):
         recipe: the config that made `objective`.
         sharing: wraps whichever objective is solved.
         coherence: the symbols of a block, of which the pilots take some. It changes no result, only `data_share`.
+        recorded: a file's channels, of which the first `realisations` count. `scenario` then holds their sizes and
+            the power, and `fingerprint` stands for their content.
     """
 
     scenario: Scenario
@@ -59,58 +67,73 @@ class Point(NamedTuple):
     objective: Objective = Capacity()
     classes: tuple[Any, ...] = ()
     coherence: int | None = None
+    recorded: Recorded | None = None
+    fingerprint: str = ""
 
     def key(self) -> str:
         """Changes with anything that changes the result, a retrained checkpoint or a user's edited code included."""
-        files = [model_file(str(self.solver["model"]))] if "model" in self.solver else []
-        inner = innermost(self.objective)
-        kinds = dict.fromkeys([type(self.objective), type(inner)])
-        files += _sources([*kinds, getattr(inner, "function", None), *self.classes])
+        model, inner = self.solver.get("model"), innermost(self.objective)
+        own = [each for each in self.solver.values() if isinstance(each, Own)]
+        files = [] if model is None or isinstance(model, Own) else [model_file(str(model))]
+        things = [type(self.objective), type(inner), getattr(inner, "function", None), *self.classes]
+        files += source_files(things + [type(each.built) for each in own], [self.recipe, *(x.recipe for x in own)])
         hashes = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]
         scenario = dataclasses.asdict(self.scenario) | {"users_given": has_user_count(self.scenario)}
         scenario = {name: x for name, x in scenario.items() if (name, x) not in IDLE_KEYS.items()}
-        text = json.dumps([__version__, scenario, *self[1 : 8 if self.sharing else 7], hashes], sort_keys=True)
+        content = [
+            __version__,
+            scenario,
+            *self[1 : 8 if self.sharing else 7],
+            hashes,
+            *filter(None, [self.fingerprint]),
+        ]
+        text = json.dumps(content, sort_keys=True, default=lambda each: [each.recipe, each.state])
         return hashlib.sha256(text.encode()).hexdigest()[:24]
-
-    def file(self, folder: Path) -> Path:
-        return folder / f"{self.key()}.{_SOLVERS}.json"
 
     def rehearse(self, device: torch.device) -> None:
         """Raise at once any error that the settings would raise later, by solving one channel at zero power."""
         self._measured(device, rehearsal=True)
 
-    def result(self, folder: Path, device: torch.device) -> dict[str, Any]:
-        """Each realisation's `rate`, `value`, `gain`, `streams` and `converged`, and the `seconds` for all.
+    def result(self, path: Path, device: torch.device) -> dict[str, Any]:
+        """Each realisation's value of each metric, and whether it `converged`; and the `seconds` for all.
 
-        `unfinished` holds how many channels ran out of iterations, and of how many.
+        `unfinished` holds how many channels ran out of iterations, and of how many. `users` counts the users' rates.
         """
-        path = self.file(folder)
         if not path.exists():
             write_json(path, self._measured(device))
         return json.loads(path.read_text(encoding="utf-8"))
 
-    def posed(self) -> tuple[dict[str, Any], Objective, Scenario]:
+    def asked(self) -> tuple[dict[str, Any], Objective]:
+        """The solver's options, and the objective before it has met the users."""
         options = dict(self.solver)
         own = options.pop("objective", None)
-        objective = self.objective if own is None else described({"name": own} if isinstance(own, str) else own)
+        objective = self.objective if own is None else own.built if isinstance(own, Own) else described(own)
         if "allocation" in options:
             objective = with_allocation(objective, options.pop("allocation"))
-        return options, *matched(with_sharing(objective, self.sharing), self.scenario)
+        return options, with_sharing(objective, self.sharing)
+
+    def posed(self) -> tuple[dict[str, Any], Objective, Scenario | Channel]:
+        """A file's channels come with the realisations along their first axis."""
+        options, objective = self.asked()
+        if self.recorded is None:
+            return options, *matched(objective, self.scenario)
+        objective, file = matched_file(objective, self.recorded)
+        return options, objective, flatten(file.channel, objective.shared or file.has_subcarriers)[: self.realisations]
 
     def data_share(self) -> float:
         """What the pilots leave of a block. Each pattern takes a symbol for each transmitting antenna."""
         if self.coherence is None or self.solver.get("pilots") is None:
             return 1.0
-        scenario, count = self.posed()[2], check_integer(self.solver["pilots"], "pilots")
-        symbols = count * (scenario.users * scenario.rx_antennas if scenario.uplink else scenario.tx_antennas)
+        origin, count = self.posed()[2], check_integer(self.solver["pilots"], "pilots")
+        symbols = count * (origin.sample(1) if isinstance(origin, Scenario) else origin).tx_antennas
         if symbols > self.coherence:
             raise ValueError(f"{count} patterns take {symbols} symbols, more than the coherence of {self.coherence}")
         return 1 - symbols / self.coherence
 
     def _measured(self, device: torch.device, rehearsal: bool = False) -> dict[str, Any]:
-        options, objective, scenario = self.posed()
+        (options, objective, origin), scenario = self.posed(), self.scenario
         count, circuit = 1 if rehearsal else self.realisations, options.pop("circuit", None)
-        channel = scenario.sample(count, seed=self.seed).to(device)
+        channel = (origin.sample(count, seed=self.seed) if isinstance(origin, Scenario) else origin[:count]).to(device)
         pilots = options.pop("pilots", None)
         # A user's function need not be finite at zero power, and pilots need some.
         silent = rehearsal and objective._is_rate and pilots is None
@@ -131,7 +154,7 @@ class Point(NamedTuple):
             check_keywords(upper_bound, options, "the bound")
             rate, seconds = upper_bound(*problem, **options), 0.0
             unknown, plain = rate * torch.nan, objective._is_rate and not getattr(objective, "weights", None)
-            fields = {"rate": rate, "value": rate if plain else unknown, "streams": unknown}
+            fields = {"rate": rate, "value": rate if plain else unknown, "streams": unknown, "weakest": unknown}
             fields["converged"] = torch.ones_like(rate)
         else:
             task = Task(channel, channel if aware else channel.uncoupled(), *problem[1:], objective, seed=self.seed)
@@ -145,19 +168,15 @@ class Point(NamedTuple):
             if "max_iterations" not in options and not (method and method.kind == "capacity"):
                 record["unfinished"] = [unfinished(solution), solution.rate.numel()]
             fields = {name: getattr(solution, name) for name in ("rate", "value", "streams", "converged")}
+            user_rates = solution.user_rates
             if circuit is not None and not rehearsal:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", ".*fragile")
                     built = realise(solution, channel, **circuit, objective=objective)
-                fields |= {"rate": built.rate, "value": built.value}
+                fields, user_rates = fields | {"rate": built.rate, "value": built.value}, built.user_rates
+            record["users"] = user_rates.shape[-1]
+            fields["weakest"] = user_rates.reshape(len(channel), -1, record["users"]).mean(1).amin(-1)
         fields["gain"] = fields["rate"] - solve_quietly(*problem, objective=objective, method="none").rate
         # The subcarriers of a realisation are not independent samples.
-        means = {name: x.double().reshape(count, -1).mean(1).tolist() for name, x in fields.items()}
+        means = {name: x.double().reshape(len(channel), -1).mean(1).tolist() for name, x in fields.items()}
         return means | record | {"seconds": seconds}
-
-
-def _sources(things: list[Any]) -> list[Path]:
-    """The files that define those of `things` that are a user's."""
-    modules = [inspect.getmodule(getattr(thing, "func", thing)) for thing in things if thing is not None]
-    own = [module for module in modules if module and not module.__name__.startswith("torchbdris")]
-    return [Path(file) for module in own if (file := getattr(module, "__file__", None))]

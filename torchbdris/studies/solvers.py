@@ -6,8 +6,10 @@ from typing import Any
 
 import torch
 
+from torchbdris.data.channel import reversed_link
 from torchbdris.data.checks import Power, suggestion
 from torchbdris.data.solution import Solution
+from torchbdris.io.channels import Recorded
 from torchbdris.nn.checkpoint import load_model
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
 from torchbdris.objectives.base import innermost
@@ -17,6 +19,7 @@ from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.scenarios.scenario import Scenario, has_user_count
 from torchbdris.solvers.solve import METHODS, solve_quietly
 from torchbdris.studies.models import Task, judged, keywords_for
+from torchbdris.studies.own import Own
 from torchbdris.studies.pilots import PILOT_METHODS, from_pilots
 
 # The default method, on an estimate that `model_aware_estimate` has cleaned.
@@ -25,7 +28,7 @@ _MODEL_OPTIONS = ("group_size", "allocation", "reciprocal", "error")
 
 
 class Solver:
-    """A method, with the options of `tb.solve`; or a `model`, by a shipped name or a path, with `_MODEL_OPTIONS`.
+    """A method, with the options of `tb.solve`; or a `model`, with `_MODEL_OPTIONS`: a name, a path or `Own`.
 
     It does not warn of channels that run out of iterations, so that its caller can do so once.
     """
@@ -33,7 +36,9 @@ class Solver:
     def __init__(self, options: Mapping[str, Any], device: torch.device, classes: Iterable[Any] = ()) -> None:
         self._options, self._model = dict(options), None
         if "model" in options:
-            self._model = load_model(str(self._options.pop("model")), classes=classes).to(device).requires_grad_(False)
+            source = self._options.pop("model")
+            model = source.built if isinstance(source, Own) else load_model(str(source), classes=classes)
+            self._model = model.to(device).eval().requires_grad_(False)
             for name in self._options.keys() - _MODEL_OPTIONS:
                 raise ValueError(f"unknown option {name!r} for a trained model; {suggestion(name, _MODEL_OPTIONS)}")
             if not options.get("reciprocal", True):
@@ -91,11 +96,19 @@ def matched(objective: Objective, scenario: Scenario) -> tuple[Objective, Scenar
     users = [scenario.rx_antennas] * scenario.users
     if isinstance(inner, Uplink):
         return with_users(objective, users), dataclasses.replace(scenario, uplink=True)
-    return with_receivers(objective, None if scenario.uplink else users), scenario
+    return with_users(objective, users) if isinstance(inner, Downlink) and not scenario.uplink else objective, scenario
 
 
-def with_receivers(objective: Objective, users: list[int] | None) -> Objective:
-    return with_users(objective, users) if isinstance(innermost(objective), Downlink) else objective
+def matched_file(objective: Objective, file: Recorded) -> tuple[Objective, Recorded]:
+    """Likewise. If the file's users are at the other end than the objective's, the link is reversed."""
+    if objective.shared and not file.channel.batch_shape:
+        raise ValueError(f"{objective} serves the file's last batch axis with one surface, but it holds one channel")
+    inner = innermost(objective)
+    if file.users is None or not isinstance(inner, Downlink | Uplink) or inner.users:
+        return objective, file
+    if isinstance(inner, Uplink) != file.uplink:
+        file = file._replace(channel=reversed_link(file.channel), uplink=not file.uplink)
+    return with_users(objective, file.users), file
 
 
 def check_bounded(objective: Objective) -> None:

@@ -1,0 +1,65 @@
+"""The words on a figure: which quantity an axis shows, and the settings that its points share."""
+
+from collections.abc import Iterable
+
+from torchbdris.data.units import dbm
+from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
+from torchbdris.objectives.base import innermost
+from torchbdris.objectives.overrides import is_ours
+from torchbdris.studies.points import Point
+
+METRICS = ("rate", "value", "weakest", "gain", "streams")
+_UNIT = " (bit/s/Hz)"
+_WEAKEST = "Weakest user's rate" + _UNIT
+
+
+def axis_label(metric: str, objectives: Iterable[Objective]) -> str:
+    inner = list(map(innermost, objectives))
+    if metric == "value":
+        names = set(map(_value_name, inner))
+        names -= {"Rate" + _UNIT} if "Sum rate" + _UNIT in names else set()
+        return names.pop() if len(names) == 1 else "Value of each curve's own objective"
+    rate = "sum rate" if any(isinstance(each, Downlink | Uplink) for each in inner) else "rate"
+    rate = "unweighted sum rate" if any(map(_is_weighted, inner)) else rate
+    gain = "Gain over no surface" if rate == "rate" else f"Gain in {rate} over no surface"
+    return {"rate": rate.capitalize() + _UNIT, "gain": gain + _UNIT, "weakest": _WEAKEST}.get(metric, "Active streams")
+
+
+def gap_label(reference: str, objectives: Iterable[Objective]) -> str:
+    """For differences in the objective's value."""
+    value = axis_label("value", objectives)
+    return f"Gap to {reference}" + (_UNIT if value == "Rate" + _UNIT else f"\nin the {value[0].lower()}{value[1:]}")
+
+
+def _is_weighted(objective: Objective) -> bool:
+    return isinstance(objective, Downlink) and set(objective.weights or [1]) != {1}
+
+
+def _value_name(objective: Objective) -> str:
+    if not (isinstance(objective, Capacity | Downlink | Uplink) and is_ours(objective, "value")):
+        return f"Value of the objective {objective.describe()['name']}"
+    utility, weighted = getattr(objective, "utility", "sum"), "weighted " * _is_weighted(objective)
+    if utility != "sum":
+        return _WEAKEST if utility == "maxmin" else f"{weighted}sum of the log rates".capitalize()
+    return ("Rate" if isinstance(objective, Capacity) else f"{weighted}sum rate".capitalize()) + _UNIT
+
+
+def shared_settings(points: Iterable[Point]) -> str:
+    described = [_settings(point) for point in points]
+    return ", ".join(texts[0] for texts in zip(*described, strict=True) if len(set(texts)) == 1 and texts[0])
+
+
+def _settings(point: Point) -> list[str]:
+    scenario, about = point.scenario, point.posed()[1].describe()
+    inner = about.get("objective", about)
+    objective = " ".join(dict.fromkeys(str(each["name"]) for each in (about, inner)))
+    objective += f", {inner.get('utility')}" * ("utility" in inner) + ", per antenna" * ("per_antenna" in inner)
+    return [
+        f"{scenario.users} users, " * (scenario.users > 1) + f"{scenario.rx_antennas}x{scenario.tx_antennas}",
+        f"M = {scenario.elements}",
+        "" if point.recorded else f"x = {scenario.surface_x:g} m",
+        f"exact geometry at {float(scenario.frequency) / 1e9:g} GHz" if scenario.frequency else "",
+        f"{dbm(float(scenario.power)):.3g} dBm",
+        f"noise {dbm(point.noise):.3g} dBm",
+        "" if objective == "capacity" else objective,
+    ]
