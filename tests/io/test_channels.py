@@ -1,4 +1,5 @@
 import io
+import uuid
 import zipfile
 
 import h5py
@@ -22,7 +23,7 @@ def save_v73(group, name, value):
             save_v73(node, key, item)
     elif isinstance(value, list):
         store = group.file.require_group("#refs#")
-        references = [[save_v73(store, str(len(store)), item).ref] for item in value]
+        references = [[save_v73(store, uuid.uuid4().hex, item).ref] for item in value]
         node = group.create_dataset(name, data=np.array(references, dtype=h5py.ref_dtype))
     else:
         value = np.atleast_2d(value).T

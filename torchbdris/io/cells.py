@@ -22,7 +22,10 @@ def with_entries(variables: Variables, wanted: Iterable[str]) -> Variables:
         if container.entries and stem and count <= _MOST_SHOWN:
             entries = {f"{stem}{{{n}}}": _entry(variables, stem, [n]) for n in range(1, count + 1)}
             if len({tuple((key, x.shape) for key, x in entry.items()) for entry in entries.values()}) > 1:
-                arrays |= {key: each for key, each in nested(entries).items() if not each.entries}
+                single = {key: each for key, each in nested(entries).items() if not each.entries}
+                arrays |= single
+                if stem in arrays and all(0 not in each.shape for each in single.values()):
+                    arrays[stem] = arrays[stem]._replace(shape=container.shape, kind="unlike arrays")
     for name in wanted:
         within, rest = variables, name
         while name not in arrays and (match := _ENTRY.fullmatch(rest)):
