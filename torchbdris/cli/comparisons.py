@@ -18,7 +18,6 @@ from torchbdris.io.safety import check_readable
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import described, is_capacity
-from torchbdris.solvers.solve import METHODS
 from torchbdris.studies.comparison import OF_A_FILE, PAPER_CURVES, mapping, named_solvers
 from torchbdris.studies.own import Own, digest
 from torchbdris.studies.points import BOUND, Point
@@ -93,8 +92,7 @@ def adapted(spec: Spec, job: Job, base: Point, ours: bool) -> Spec:
         curves = {
             label: each
             for label, each in curves.items()
-            if serves(method := each.get("method", "fast"), objective, coupled, grouped or "group_size" in each)
-            and not (grouped and method in METHODS and METHODS[method].diagonal)
+            if serves(each.get("method", "fast"), objective, coupled, grouped or "group_size" in each)
         }
     if check_flag(config["bound"], "bound") and "iterations" not in spec:
         curves |= {} if spec.get("metric") in ("streams", "weakest") else {"Upper bound": {"method": BOUND}}

@@ -25,6 +25,7 @@ from torchbdris.studies.labels import METRICS, axis_label
 from torchbdris.studies.measure import mean_and_margin
 from torchbdris.studies.own import Own
 from torchbdris.studies.points import BOUND, Point
+from torchbdris.studies.solvers import is_diagonal
 
 Row = dict[str, Any]
 Results = Callable[[Point], dict[str, Any]]
@@ -109,8 +110,12 @@ def changed(point: Point, *layers: Mapping[str, Any]) -> Point:
     # All at once, since `taps` alone is no scenario without its `subcarriers`.
     scenario = varied(point.scenario, {name: value for name, value in changes if name in _SCENARIO_PARAMETERS})
     for name, value in changes:
-        keeps_exact = point.solver.get("pilots", 0) is None or point.solver.get("method") == BOUND
-        if name == "group_size" or (name == "pilots" and not keeps_exact):
+        # Those that keep their own are level lines to compare with.
+        keeps = {
+            "group_size": is_diagonal(point.solver.get("method")),
+            "pilots": point.solver.get("pilots", 0) is None or point.solver.get("method") == BOUND,
+        }
+        if not keeps.get(name, True):
             point = point._replace(solver=point.solver | {name: value})
         elif name == "coherence":
             point = point._replace(coherence=None if value is None else check_integer(value, name))
@@ -192,7 +197,7 @@ class Comparison:
         if self._parameter in ("pilots", "coherence"):
             return {self._column: check_integer(given, self._parameter)}
         if self._parameter == "group_size":
-            size = check_group_size(point.solver["group_size"], point.scenario.elements)
+            size = check_group_size(given, point.scenario.elements)
             return {"group_size": size, self._column: point.scenario.elements * (size + 1) // 2}
         value = point.noise if self._parameter == "noise" else getattr(point.scenario, self._parameter)
         if self._parameter in ("power", "noise"):

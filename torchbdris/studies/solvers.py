@@ -51,8 +51,7 @@ class Solver:
         task, method = self._told(task), self._options.get("method")
         if method in PILOT_METHODS and task.pilots is None:
             raise ValueError(f"the method {method} works on pilots, so it needs their number, as in pilots=16")
-        diagonal = method in METHODS and METHODS[method].diagonal
-        return (task._replace(group_size=1) if diagonal else task).arguments(self._model)
+        return (task._replace(group_size=1) if is_diagonal(method) else task).arguments(self._model)
 
     @torch.no_grad()
     def run(self, task: Task, channel: Any, power: Power, noise: float) -> Any:
@@ -115,6 +114,10 @@ def check_bounded(objective: Objective) -> None:
     """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
     if not (isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")):
         raise ValueError(f"the upper bound is on the capacity and on a downlink's sum rate, and not on {objective}")
+
+
+def is_diagonal(method: Any) -> bool:
+    return isinstance(method, str) and method in METHODS and METHODS[method].diagonal
 
 
 def serves(method: str, objective: Objective, coupled: bool, grouped: bool) -> bool:
