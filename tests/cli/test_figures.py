@@ -223,3 +223,11 @@ def test_bare_decibels_among_the_values(figure, drawn):
 @pytest.mark.parametrize("command", ["solve save=false", "evaluate models=[] methods=[] timing_seconds=0"])
 def test_the_other_commands_question_cooperation_too(cli, drawn, command):
     assert "users cooperate" in cli(f"{command} {SMALL} scenario.users=2")
+
+
+def test_a_figures_own_sizes_give_way_to_the_commands(figure, drawn):
+    spec = f"{ONE_POINT}methods: [none]\nunless_given: {{elements: 6, realisations: 3}}"
+    for keys, elements, count in (("", 6, 3), ("scenario.elements=100 realisations=100", 100, 100)):
+        figure(spec, f"scenario=paper {keys}")
+        assert f"M = {elements}," in drawn[-1].get_suptitle() and column("realisations") == [count]
+    assert "sets elements itself, to 6" in figure(f"{spec}\nscenario: {{elements: 6}}", PAPER)

@@ -12,13 +12,14 @@ from torch import nn
 from torchbdris.cli import targets
 from torchbdris.cli.display import warn
 from torchbdris.cli.settings import CONF, Job
-from torchbdris.data.checks import check_flag
+from torchbdris.data.checks import check_flag, check_integer
 from torchbdris.data.units import dbm
 from torchbdris.io.safety import check_readable
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import described, is_capacity
-from torchbdris.studies.comparison import OF_A_FILE, PAPER_CURVES, mapping, named_solvers
+from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies.comparison import OF_A_FILE, PAPER_CURVES, changed, check_key, mapping, named_solvers
 from torchbdris.studies.own import Own, digest
 from torchbdris.studies.points import BOUND, Point
 from torchbdris.studies.solvers import serves
@@ -64,6 +65,22 @@ def settings_in(spec: Spec, name: str) -> Iterator[Any]:
         yield from spec["values"]
     layers = [spec.get("scenario", {}), *mapping(spec.get("panels") or {}, "panels").values()]
     yield from (layer[name] for layer in layers if isinstance(layer, dict) and name in layer)
+
+
+def unless_given(spec: Spec, job: Job, base: Point, quick: bool) -> Point:
+    """`base` with the sizes that `spec` asks for, where the command has left ours. They are taken out of `spec`."""
+    ours = {"realisations": read(CONF / "figures.yaml")["realisations"], "elements": Scenario().elements}
+    config, given = job.config["scenario"] | job.config, {key.removeprefix("scenario.") for key in job.given()}
+    for name, size in mapping(spec.pop("unless_given", {}), "unless_given").items():
+        check_key(name, ours)
+        size = check_integer(size, name)
+        if base.recorded or name in given or config[name] != ours[name]:
+            continue
+        if name == "elements":
+            base = changed(base, {name: size})
+        else:
+            base = base._replace(realisations=min(size, base.realisations) if quick else size)
+    return base
 
 
 def adapted(spec: Spec, job: Job, base: Point, ours: bool) -> Spec:

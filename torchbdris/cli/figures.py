@@ -52,7 +52,8 @@ def run(job: Job) -> dict[str, float]:
 
     pending = {key for key in keys.values() if not stored(cache, key).exists()}
     total = len(set(keys.values()))
-    size = f" of {base.realisations} realisations" * (path is None)
+    counts = " or ".join(map(str, sorted({point.realisations for point in points.values()})))
+    size = f" of {counts} realisations" * (path is None)
     print(f"{total} points{size}, {column}={origin}; {total - len(pending)} already finished")
     with progress(len(pending), "point") as bar, plotting.styled(style):
 
@@ -115,15 +116,21 @@ def _figures(job: Job, base: Point, quick: bool) -> Iterator[tuple[str, Study]]:
     for index, path in enumerate(paths):
         if path.stem in [other.stem for other in paths[:index]]:
             raise ValueError(f"two figures are named {path.stem}")
-        ours = comparisons.is_ours(path)
-        spec = comparisons.adapted(comparisons.read(path), job, base, ours)
+        ours, spec = comparisons.is_ours(path), comparisons.read(path)
+        sized = comparisons.unless_given(spec, job, base, quick)
+        spec = comparisons.adapted(spec, job, sized, ours)
         for key in ("power", "noise"):
             given = list(comparisons.settings_in(spec, key))
             everywhere = spec.get("parameter") == key or key in spec.get("scenario", ())
             settings.check_budget(job, [] if everywhere else [key])
             warnings += doubts.about_units(key, [*given, job.config[key], job.config["scenario"].get(key)])
         kind = Convergence if "iterations" in spec else Circuits if "widths" in spec else Comparison
-        figure = kind(spec, base, quick)
+        figure = kind(spec, sized, quick)
+        for key in (key.removeprefix("scenario.") for key in job.given()):
+            if key in spec.get("scenario", ()):
+                warnings.append(
+                    f"the figure {path.stem} sets {key} itself, to {spec['scenario'][key]}, so yours is not used"
+                )
         warnings += _doubts(job, list(figure.points.values()), ours)
         yield path.stem, figure
     warn(*dict.fromkeys(warnings))
