@@ -13,6 +13,7 @@ style: default  # Or ieee: one column wide, with 8-point text and no title.
 metric: null  # rate, value, weakest, gain or streams. By default the figure's own.
 cdf: null  # true draws the metric's distribution over the realisations.
 realisations: 100
+split: all  # Or test: the tenth of a file that training leaves out.
 quick: false  # A preview: ten realisations, three points a curve, and 20 iterations of mm.
 output: null  # A folder. By default outputs/figures/<scenario or file>.
 overwrite: false

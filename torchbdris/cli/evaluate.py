@@ -25,7 +25,7 @@ from torchbdris.studies import evaluation
 from torchbdris.studies.models import Task
 from torchbdris.studies.pilots import PILOT_METHODS, TOLD
 from torchbdris.studies.plotting import save_figure
-from torchbdris.studies.solvers import MODEL_AWARE, serves
+from torchbdris.studies.solvers import MODEL_AWARE, is_diagonal, serves
 
 _DEFAULT_MODELS, _DEFAULT_METHODS = ["unrolled", "configurator", "robust"], ["phase_sweep", "low_complexity"]
 
@@ -103,8 +103,7 @@ def _solvers(
         solvers[source if label in solvers else label] = {"model": source, "group_size": config["group_size"]}
     for name in methods:
         check_choice(name, "method", [*METHODS, *([MODEL_AWARE] if config["pilots"] is None else []), *PILOT_METHODS])
-        diagonal = name in METHODS and METHODS[name].diagonal
-        solvers[name] = {"method": name, "group_size": None if diagonal else config["group_size"]}
+        solvers[name] = {"method": name, "group_size": None if is_diagonal(name) else config["group_size"]}
         if name in (MODEL_AWARE, TOLD):
             solvers[name]["rice_factor"] = origin.rice_factor if isinstance(origin, Scenario) else Scenario.rice_factor
     return solvers

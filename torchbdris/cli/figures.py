@@ -10,12 +10,15 @@ from typing import Any
 from torchbdris.cli import comparisons, doubts, settings, targets
 from torchbdris.cli.display import progress, short, warn
 from torchbdris.cli.settings import Job
+from torchbdris.cli.trained import trained_on
 from torchbdris.data.channel import matrices_of
 from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.io.channels import Recorded
 from torchbdris.io.safety import check_writable, write_json
 from torchbdris.io.tables import write_csv
+from torchbdris.objectives.choice import with_sharing
 from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.splits import split
 from torchbdris.solvers.convergence import notice
 from torchbdris.studies import plotting
 from torchbdris.studies.circuits import Circuits
@@ -85,7 +88,11 @@ def _base(job: Job, quick: bool) -> Point:
     config, objective = job.config, targets.objective(job.config)
     origin, file = settings.source(job, objective), dict[str, Any]()
     count = check_integer(config["realisations"], "realisations")
+    held_out = check_choice(config["split"], "split", ("all", "test")) == "test"
     if isinstance(origin, Recorded):
+        if held_out:
+            shared = with_sharing(objective, config["sharing"]).shared
+            origin = origin._replace(channel=split(origin.channel, shared)["test"], has_subcarriers=shared)
         channel, count = origin.channel, origin.channel.batch_shape.numel()
         content = digest([*matrices_of(channel), channel.frequencies]), channel.impedance, *origin[1:4]
         file = {"recorded": origin, "fingerprint": json.dumps(content)}
@@ -142,6 +149,9 @@ def _doubts(job: Job, points: list[Point], ours: bool) -> Iterator[str]:
     if most.recorded:
         middle = sorted(points, key=lambda point: float(point.scenario.power) / point.noise)[len(points) // 2]
         yield from doubts.about_snr(most.recorded.channel, float(middle.scenario.power), middle.noise)
+        for model in dict.fromkeys(point.solver.get("model") for point in points):
+            if job.config["split"] != "test" and isinstance(model, str) and trained_on(model, job.config["input"]):
+                yield f"{model} was trained on most of this file. Set split=test for the channels that it has not seen"
         return
     given = {key.partition(".")[0] if key.startswith("objective") else key for key in job.given()}
     own = not ours or given & {"methods", "objective", "style"}

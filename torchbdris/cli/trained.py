@@ -1,4 +1,4 @@
-"""How the settings of `torchbdris evaluate` differ from those that a model was trained with."""
+"""How the settings of a command differ from those that a model was trained with."""
 
 import dataclasses
 import json
@@ -35,10 +35,24 @@ class _Change(NamedTuple):
     overrides: list[str]
 
 
+def _run_of(source: str) -> dict[str, Any] | None:
+    run = read_checkpoint(model_file(source)).get("config")
+    return run if isinstance(run, dict) and run.keys() >= _OF_A_RUN else None
+
+
+def _is_same_file(theirs: dict[str, Any], ours: dict[str, Any]) -> bool:
+    first, second = (each["path"] and Path(each["path"]).expanduser().resolve() for each in (theirs, ours))
+    return first == second
+
+
+def trained_on(source: str, file: dict[str, Any]) -> bool:
+    """`file` holds the `input` keys."""
+    return (run := _run_of(source)) is not None and _is_same_file(run["input"], file)
+
+
 def warn_of_changes(source: str, job: Job, power: float, noise: float, error: float) -> None:
     """A value within a range that the run covered is no change."""
-    run = read_checkpoint(model_file(source)).get("config")
-    if not isinstance(run, dict) or not run.keys() >= _OF_A_RUN:
+    if (run := _run_of(source)) is None:
         return
     changes = [*_channels(run, job.config), *_objective(run, job), *_conditions(run, job.config, power, noise, error)]
     if changes:
@@ -68,10 +82,9 @@ def _change(key: str, theirs: Any, ours: Any, prefix: str = "") -> _Change:
 
 def _channels(run: dict[str, Any], config: dict[str, Any]) -> Iterator[_Change]:
     theirs, ours = run["input"], config["input"]
-    paths = [path and Path(path).expanduser().resolve() for path in (theirs["path"], ours["path"])]
     for key, value in ours.items():
         was = theirs.get(key, settings.IDLE.get(f"input.{key}", value))
-        if paths[0] != paths[1] if key == "path" else was != value:
+        if not _is_same_file(theirs, ours) if key == "path" else was != value:
             yield _change(f"input.{key}", was, value)
     if theirs["path"]:
         if config["split"] != "test":

@@ -63,6 +63,7 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     for ax in axes:
         ax.grid(color="0.9", linewidth=0.6)
         ax.set_axisbelow(True)
+        ax.locator_params(steps=[1, 2, 5, 10])
     return figure, axes
 
 
