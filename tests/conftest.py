@@ -63,7 +63,7 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Hydra, "get_mode", mode_if_set)
 
     def run(line, fails=False):
-        monkeypatch.setattr(sys, "argv", ["torchbdris", *line.split()])
+        monkeypatch.setattr(sys, "argv", ["torchbdris", *(line.split() if isinstance(line, str) else line)])
         code = 0
         try:
             main()

@@ -8,6 +8,6 @@ panels:
 methods:
   Exact channel, for free: {method: fast, pilots: null}
   Learned: {model: pilots}
-  Told estimator: told
+  Rician estimator (told): told
   Bilinear estimator: bilinear
   Best sounded pattern: best_pattern

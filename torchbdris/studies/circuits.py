@@ -49,7 +49,7 @@ class Circuits:
                 parts = len(wiring(topology, min(width, size - 1), elements, size).first)
                 circuit = {"topology": topology, "width": width or None, "levels": levels}
                 solver = {"group_size": size} | ({"circuit": circuit} if levels or size == elements else {})
-                self.points[f"{count} levels" if count else "Ideal parts", curve, parts] = base._replace(solver=solver)
+                self.points[f"{count} levels" if count else "Continuous values", curve, parts] = base._replace(solver=solver)
 
     def rows(self, results: Results) -> list[Row]:
         measured = {key: mean_and_margin(results(point)["rate"]) for key, point in self.points.items()}
@@ -66,7 +66,7 @@ class Circuits:
         for ax, (panel, own) in zip(axes, panels.items(), strict=True):
             plotting.curves(ax, own, "parts", "rate")
             ax.axhline(bound["rate"], color="0.4", linewidth=1, label=_BOUND)
-            ax.set(title=panel, xlabel="Tunable parts", ylabel=label, xscale="log")
+            ax.set(title=panel, xlabel="Tunable components", ylabel=label, xscale="log")
             plotting.plain_log_ticks(ax)
             if ax is not axes[0]:
                 ax.sharey(axes[0])

@@ -66,7 +66,7 @@ _AXES = {
     "spacing": ("spacing", "Spacing of the elements (wavelengths)"),
     "pilots": ("pilots", "Pilot patterns, $T$"),
     "coherence": ("coherence", "Symbols in a coherence block"),
-    "resistance": ("resistance_ohm", r"Resistance of each part ($\Omega$)"),
+    "resistance": ("resistance_ohm", r"Resistance of each varactor ($\Omega$)"),
 }
 
 
