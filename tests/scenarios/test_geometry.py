@@ -263,3 +263,13 @@ def test_the_preset_has_its_user_in_the_near_field():
     assert distances(rx, surface).max() < 0.25 * 2 * distances(surface, surface).max() ** 2 * 28e9 / C
     fields = yaml.safe_load(yaml.safe_dump(dataclasses.asdict(scenario)))
     assert tb.Scenario(**fields) == scenario == pickle.loads(pickle.dumps(scenario))
+
+
+@pytest.mark.parametrize(
+    "keys", [{"surface_rows": 2, "sectors": 2, "users": 2, "taps": 2, "subcarriers": 2}, {"coupling": "dipoles"}]
+)
+def test_the_default_device_changes_no_channel(keys):
+    expected = tb.Scenario(geometry="exact", elements=8, **keys).sample(2)
+    with torch.device("meta"):
+        channel = tb.Scenario(geometry="exact", elements=8, **keys).sample(2)
+    assert all(torch.equal(getattr(channel, name), getattr(expected, name)) for name in "HFG")
