@@ -40,6 +40,7 @@ def run(
     starts: int = 1,
     layers: int = 0,
     literal: bool = False,
+    one_by_one: bool = False,
     progress: bool = False,
 ) -> Solution:
     """Solve `problem` with `optimise`, which gets a design at the warm start, if there is one.
@@ -49,6 +50,7 @@ def run(
         starts: and at most.
         layers: how many iterations it keeps.
         literal: skip the reduction.
+        one_by_one: `optimise` moves one element at a time, in calls so small that threads pay only for a large batch.
         progress: show a bar.
     """
     H, F = problem.inputs[:2]
@@ -67,6 +69,7 @@ def run(
     if recorded:
         what = f"the gradients of {layers} layers on {len(H)} channels, which torch.no_grad() does without,"
         require_memory(_RECORDED_COPIES * layers * len(H) * work * COMPLEX_BYTES, what)
+    work = 4 * copies * antennas if one_by_one else work
     if recorded and gradient == "optimum":
         optimise = partial(unrecorded, optimise, work)
 

@@ -168,7 +168,7 @@ def solve(
         free = general and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
         afresh = search_for(objective, entry.start, cold=True) if free else None
         optimise, search = partial(warmed, search, afresh, objective), afresh or search
-    sizes = {"copies": search.copies, "starts": search.schedule[0]}
+    sizes: dict[str, Any] = {"copies": search.copies, "starts": search.schedule[0], "one_by_one": entry.diagonal}
     return run(problem, optimise, config, "optimum", **sizes, literal=not reduced, progress=progress)
 
 
