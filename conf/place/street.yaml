@@ -9,8 +9,8 @@ scenario:
   surface_z: 6
   surface_normal: [-1, -1, 0]
 area:
-  x: [-64, 64]
-  y: [-40, 40]
+  x: [-56, 56]
+  y: [-36, 36]
   step: 2
 trace:
   refraction: false  # Sionna's buildings are empty shells, which would let too much through.

@@ -12,6 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 
 from torchbdris.data.channel import Channel, reversed_link
 from torchbdris.data.checks import check_number
@@ -151,7 +152,8 @@ def _mark(ax: Any, scenario: Scenario, walls: np.ndarray | None) -> list[Any]:
     marks += ax.plot(*centre, marker="s", ms=7, label="Surface" + ", and its front" * bool(normal.any()), **style)
     if normal.any():
         tip, arrow = 20 * normal / np.linalg.norm(normal), {"arrowstyle": "<|-", "color": "white", "shrinkB": 4}
-        ax.annotate("", centre, tip, textcoords="offset points", arrowprops=arrow)
+        outline = {"path_effects": [withStroke(linewidth=2.2, foreground="black")]}
+        ax.annotate("", centre, tip, textcoords="offset points", arrowprops=arrow | outline)
     if walls is not None:
         marks.append(ax.add_collection(LineCollection(list(walls), colors="white", linewidths=0.8, label="Walls")))
     return marks
