@@ -13,5 +13,5 @@ data:
 optimiser:
   step_rate: 0.01
 trainer:
-  max_epochs: 4
+  max_epochs: 2
   gradient_clip_val: 30  # Batches with few pilots have the larger gradients, and should keep that weight.
