@@ -49,7 +49,9 @@ class Circuits:
                 parts = len(wiring(topology, min(width, size - 1), elements, size).first)
                 circuit = {"topology": topology, "width": width or None, "levels": levels}
                 solver = {"group_size": size} | ({"circuit": circuit} if levels or size == elements else {})
-                self.points[f"{count} levels" if count else "Continuous values", curve, parts] = base._replace(solver=solver)
+                self.points[f"{count} levels" if count else "Continuous values", curve, parts] = base._replace(
+                    solver=solver
+                )
 
     def rows(self, results: Results) -> list[Row]:
         measured = {key: mean_and_margin(results(point)["rate"]) for key, point in self.points.items()}
