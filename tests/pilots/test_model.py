@@ -30,6 +30,16 @@ def test_it_invents_no_line_of_sight(model):
     assert gain(model, tb.Scenario(elements=32, rice_factor=0), 8, 32, 1e-3, None) > -0.3
 
 
+@pytest.mark.parametrize(("antennas", "elements"), [(1, 6), (4, 16)])
+@pytest.mark.parametrize("noise", [1, 1e6])
+def test_pilots_that_tell_nothing_promise_no_strong_path(model, antennas, elements, noise):
+    ch = tb.Channel(*oracles.links(0, (16,), antennas, antennas, elements)).to(torch.complex64)
+    sounding = tb.sound(ch, 2, 1, noise)
+    found = estimates(sounding, None, 3)
+    assert (found.F.abs().amax((2, 3)) * found.G.abs().amax((2, 3))).max() < sounding.received.abs().max()
+    assert model(sounding, 1, noise).rate.max() < 10 * antennas
+
+
 @pytest.mark.parametrize(("count", "elements", "size"), [(1, 4, None), (8, 32, None), (50, 6, 2), (3, 40, 1)])
 def test_its_patterns_are_feasible_at_any_size_and_carry_gradients(count, elements, size):
     model = tb.nn.PilotSolver()

@@ -18,6 +18,8 @@ LEAST_SCATTER = 1e-4
 # In nats, about what a wave costs. Where the pilots hardly tell, a guess with one is the more useful.
 _NO_WAVE = 10.0
 _FASTEST_FALL, _WELL_MEASURED = 3, 10
+# With fewer known entries than this, their variance is a ratio of rounding errors, and the scatter stays as it is.
+_NOTHING_KNOWN = 1e-9
 
 
 class Heard(NamedTuple):
@@ -127,7 +129,7 @@ def regressed(heard: Heard, a: Belief, b: Belief, rice_factor: float | None) -> 
     cost, modes = cost + scattered / scatter + elements * (left - 1 - left.log()).sum(1), _modes(mean)
     if rice_factor is None:
         # Half a step toward the variance of the part that is known.
-        known = scattered / (elements * (1 - left).sum(1) + TINY)
+        known = (scattered + _NOTHING_KNOWN * scatter) / (elements * (1 - left).sum(1) + _NOTHING_KNOWN)
         scatter = (scatter * known.clamp_min(LEAST_SCATTER)).sqrt()
     else:
         # A little scatter is reached by steps, since the waves are not yet accurate enough for it.
