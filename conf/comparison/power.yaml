@@ -1,6 +1,6 @@
 title: Rate against transmit power
 parameter: power
-values: [4dBm, 6dBm, 8dBm, 10dBm, 12dBm, 14dBm, 16dBm, 18dBm, 20dBm, 22dBm, 24dBm, 26dBm, 28dBm, 30dBm]
+values: [4dBm, 6dBm, 10dBm, 14dBm, 18dBm, 20dBm, 22dBm, 26dBm, 30dBm]
 panels:
   4x4: {rx_antennas: 4, tx_antennas: 4}
   8x8: {rx_antennas: 8, tx_antennas: 8}
