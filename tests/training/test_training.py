@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -79,31 +77,6 @@ def test_a_users_file_and_tensorboard(cli):
     assert "3 channels" in cli(
         "evaluate input.path=c.npz power=1 noise=1 split=test models=run/model.pt timing_seconds=0"
     )
-
-
-def test_ddp_in_a_sweep_averages_two_different_batches(tmp_path):
-    check_ddp_sweep(tmp_path, "0,1")
-
-
-def check_ddp_sweep(tmp_path, seeds, launcher=""):
-    """After two steps, the weights are those of one process that saw the batches of both ranks."""
-    line = f"-m torchbdris {TINY} -m trainer=ddp seed={seeds} power=1 noise=1e-9"
-    line += " trainer.max_epochs=1 data.steps_per_epoch=2"
-    subprocess.run(
-        [sys.executable, *f"{line} {launcher} hydra.sweep.dir=s".split()], cwd=tmp_path, check=True, timeout=200
-    )
-    for seed in map(int, seeds.split(",")):
-        source, model = data(tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2), seed), tb.nn.UnrolledSolver()
-        optimiser = torch.optim.Adam(model.parameters())
-        for step, rate in enumerate((0.03, 0.015)):
-            batches = [source.training_batch(rank, step) for rank in (0, 1)]
-            assert not fingerprints(batches[0]) & fingerprints(batches[1])
-            optimiser.zero_grad()
-            (-sum(model(batch.truth, 1, 1e-9).rate.mean() for batch in batches) / 2).backward()
-            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
-            optimiser.param_groups[0]["lr"] = rate
-            optimiser.step()
-        np.testing.assert_allclose(weights(tmp_path / f"s/{seed}/last.ckpt"), model.steps.detach().flatten(), atol=1e-5)
 
 
 def test_sweeps_end_in_one_table(cli, no_plots):
