@@ -47,6 +47,18 @@ def test_the_names_say_which_end_transmits(offers, names, nr, nt):
     assert all(each.index(names[1]) < each.index(names[2]) for each in commands) and "backwards" not in text
 
 
+@pytest.mark.parametrize("names, nt", [("HFG", 16), ("HFG", 8), ("ABC", 8)])
+def test_a_small_surface_is_not_taken_for_the_realisations(offers, names, nt):
+    np.savez("a.npz", **dict(zip(names, (draw(20, 2, nt), draw(20, 2, 8), draw(20, 8, nt)), strict=True)))
+    text, commands = offers("a.npz")
+    assert f"20 realisations, Nr=2, Nt={nt}, M=8" in text.partition(commands[0])[0] and " + " in commands[0]
+
+
+def test_a_precoder_in_the_workspace_is_not_taken_for_the_direct_link(offers):
+    scipy.io.savemat("a.mat", {"A": draw(2, 16, 20), "B": draw(16, 2, 20), "P": draw(2, 2)})
+    assert "'A Theta B'" in offers("a.mat")[1][0]
+
+
 @pytest.mark.parametrize("name", ["first", "values", "map", "abs_H", "rise"])
 def test_a_word_within_another_says_nothing(name):
     assert len(roles_by_name(name)) == 3

@@ -153,4 +153,6 @@ def _oddness(arrays: Variables, formula: Formula, axes: Axes, reading: Reading) 
     usual = sum(name.rpartition(".")[2] in ROLES[role] for role, name in names.items())
     turns = sum(factor.transposed for factor in formula if factor) + 2 * reading.turned
     further = (max(nr, nt) >= elements, -usual, axes.user_axis is not None, -min(count, 2), reading.fixed)
-    return unlikely, -named, *further, -len(names), pair is not None, turns
+    # Three arrays seldom agree on a number of realisations by chance, so that outweighs a small surface.
+    agreed = len(names) == len(ROLES) and count > 1 and not reading.fixed
+    return unlikely, -named, not reading.is_named, not agreed, *further, -len(names), pair is not None, turns
