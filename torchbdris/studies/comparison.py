@@ -242,6 +242,7 @@ class Comparison:
                 ax.xaxis.set_major_formatter("{x:g}")
             if self._parameter == "group_size":
                 ax.set_xscale("log")
+                plotting.plain_log_ticks(ax)
                 sizes = {row[self._column]: str(row["group_size"]) for row in own}
                 top = ax.secondary_xaxis("top")
                 top.set_xticks(list(sizes), list(sizes.values()))
