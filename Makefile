@@ -9,7 +9,7 @@ run: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/extras $(ARGS)
 
-# The slow tests of the extras. Without a GPU, Sionna needs LLVM 19.
+# The slow tests of the extras, and of sweeps in several processes. Without a GPU, Sionna needs LLVM 19.
 test-extras: .venv/installed-extras
 	$(BIN)/pytest -q -n 2 --dist worksteal tests/extras $(ARGS)
 
