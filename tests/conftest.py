@@ -9,6 +9,7 @@ import pytest
 import torch
 import yaml
 from hydra._internal.hydra import Hydra
+from hydra.core.config_store import ConfigStore
 
 import torchbdris as tb
 from torchbdris.cli.main import main
@@ -61,6 +62,8 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(yaml, "load", load_once)
     monkeypatch.setattr(Hydra, "get_mode", mode_if_set)
+    # Hydra copies every plugin's schema for each lookup, although it copies again what it takes from them.
+    monkeypatch.setattr(ConfigStore, "__deepcopy__", lambda self, memo: self, raising=False)
 
     def run(line, fails=False):
         monkeypatch.setattr(sys, "argv", ["torchbdris", *(line.split() if isinstance(line, str) else line)])
