@@ -7,11 +7,11 @@ run: .venv/installed
 	$(BIN)/torchbdris solve $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/extras $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/extras -m "not slow" $(ARGS)
 
-# The slow tests of the extras, and of sweeps in several processes. Without a GPU, Sionna needs LLVM 19.
+# The tests of the extras, and the slowest of the others. Without a GPU, Sionna needs LLVM 19.
 test-extras: .venv/installed-extras
-	$(BIN)/pytest -q -n 2 --dist worksteal tests/extras $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

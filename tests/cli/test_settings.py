@@ -21,6 +21,7 @@ EVALUATE = "evaluate models=[run] methods=[] timing_seconds=0"
 SIZES = "scenario.elements=4 scenario.rx_antennas=2 scenario.tx_antennas=2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "names"),
     [

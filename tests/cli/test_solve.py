@@ -147,6 +147,7 @@ def test_help(cli, command):
     assert f"usage: torchbdris {command}" in cli(f"{command} --help")
 
 
+@pytest.mark.slow
 def test_the_wheel_works_in_any_folder(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=oracles.ROOT, check=True

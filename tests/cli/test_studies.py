@@ -18,6 +18,7 @@ methods:
 """
 
 
+@pytest.mark.slow
 def test_the_six_figures(cli):
     cli("figures quick=true realisations=2 output=f methods=[fast,none] figure=[position,elements,power,streams]")
     cli("figures quick=true realisations=2 output=f figure=[convergence,groups] scenario.tx_antennas=1")

@@ -9,6 +9,8 @@ import torchbdris as tb
 from tests.cli.test_solve import SMALL, table
 from tests.training.test_training import TINY, data, fingerprints, weights
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("launcher", ["joblib", "slurm_local"])
 def test_launchers(tmp_path, monkeypatch, launcher):

@@ -15,6 +15,7 @@ from tests.scenarios.test_geometry import SIGHT, C, distances, exact
 from tests.test_docs import TRACED, run_example
 from torchbdris.raytracing.scenes import walls
 
+pytestmark = pytest.mark.slow
 rt = pytest.importorskip("sionna.rt", exc_type=ModuleNotFoundError)
 
 FEW = {"samples_per_src": 20_000}

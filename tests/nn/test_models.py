@@ -49,6 +49,7 @@ def test_untrained_momentum_is_the_heavy_ball_in_numpy():
     np.testing.assert_allclose(tb.nn.UnrolledSolver(4, momentum=0.5)(ch, 1, 1).history, rates, atol=1e-10)
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize(("nt", "group_size"), [(2, None), (3, None), (2, 2)])
 def test_gradcheck_in_parameters_channels_and_power(name, nt, group_size):

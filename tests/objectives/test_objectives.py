@@ -22,6 +22,7 @@ def test_more_freedom_never_loses_from_a_warm_start(name):
         previous = solution
 
 
+@pytest.mark.slow
 @every_objective
 def test_gradients_match_finite_differences(name):
     H, F, G = map(torch.from_numpy, oracles.links(1, (2,), 3, 2, 6))

@@ -24,6 +24,7 @@ def test_default(path):
     assert solution.converged.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "key", "slack"),
     [

@@ -144,6 +144,7 @@ def test_a_search_for_the_transmitter_warns_too(monkeypatch):
         tb.solve(*problem, method="random", objective=Downlink())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", ["0dBm", "50dBm", "70dBm"])
 @pytest.mark.parametrize(
     ("objective", "antennas"),

@@ -57,11 +57,13 @@ def test_a_users_network_resumes_only_with_its_class(cli, lab):
     assert "Net.forward does not take" in cli(f"{line} group_size=4", fails=True)
 
 
+@pytest.mark.slow
 def test_two_devices_with_a_users_network(cli, lab):
     cli(f"{lab} model=net trainer.devices=2 trainer.max_epochs=1")
     assert tb.load_model("run", classes=[sys.modules["own_nets"].Net]).unused.out_features == 5
 
 
+@pytest.mark.slow
 def test_a_users_objective_in_every_command(cli, lab):
     assert "validation value" in cli(f"{lab} objective=fair trainer.max_epochs=1 data.held_out=2")
     assert "needs own_nets.weakest" in cli("train resume=run trainer.max_epochs=2", fails=True)

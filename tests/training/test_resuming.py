@@ -58,6 +58,7 @@ def assert_same_weights(*paths):
     torch.testing.assert_close(*(torch.load(path, weights_only=True)["state_dict"] for path in paths), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "cut", "resumed"),
     [

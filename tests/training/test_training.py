@@ -37,6 +37,7 @@ def test_the_sets_are_fixed_and_disjoint(source):
     assert fingerprints(data(source, seed=5).held_out_batches("test")[0]) == test
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [*oracles.MODELS, "unrolled model.algorithm=mm"])
 def test_training_improves_and_keeps_its_files(cli, model, no_plots):
     # Enough validation channels that the gain stands out from the estimation error's scatter.
@@ -70,6 +71,7 @@ def test_a_seed_reproduces_and_a_killed_run_resumes(cli, monkeypatch, no_plots):
     assert "epoch 4/4" in cli("train resume=killed trainer.max_epochs=4")
 
 
+@pytest.mark.slow
 def test_a_users_file_and_tensorboard(cli):
     np.savez("c.npz", **dict(zip("HFG", oracles.links(0, (30,)), strict=True)))
     cli(f"train {DATA} input.path=c.npz power=[1,10] noise=1 logger=tensorboard hydra.run.dir=run")
@@ -79,6 +81,7 @@ def test_a_users_file_and_tensorboard(cli):
     )
 
 
+@pytest.mark.slow
 def test_sweeps_end_in_one_table(cli, no_plots):
     cli(f"{TINY} -m model.layers=1,4 trainer.max_epochs=1 hydra.sweep.dir=grid")
     assert [(row["model.layers"], row["best"]) for row in table("grid/runs.csv")] == [("1", ""), ("4", "*")]
