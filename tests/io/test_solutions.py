@@ -95,3 +95,14 @@ def test_stored_version_2_files_still_open(suffix):
     assert (users.bound > users.rate).all() and users.twist is not None
     Heq = oracles.equivalent(oracles.channel(0, (2, 3), 1, 2, 8), wide.theta.numpy()[:, None])
     np.testing.assert_allclose(wide.rate, oracles.log_det_rate(Heq, oracles.array(wide.covariance), 1).mean(1))
+
+
+@every_format
+def test_stored_version_3_files_still_open(suffix):
+    matrix, groups = (
+        tb.load_solution(oracles.ROOT / f"tests/io/data/{name}_v3{suffix}") for name in ("matrix", "groups")
+    )
+    np.testing.assert_array_equal(matrix.theta, oracles.passive(np.random.default_rng(0), 2, 3, 4))
+    oracles.assert_true(matrix, oracles.channel(0, (2, 3), 2, 2, 4), 2, 1, tb.objectives.Wideband())
+    oracles.assert_true(groups, oracles.channel(0, (2,), 3, 2, 8), 2, 1, tb.objectives.Downlink())
+    oracles.assert_feasible(groups.theta, 4, symmetric=False)
