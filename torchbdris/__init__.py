@@ -4,13 +4,14 @@ import importlib
 import sys
 from types import ModuleType
 
-from torchbdris import core, nn, objectives, solvers
+from torchbdris import architectures, core, nn, objectives, solvers
 from torchbdris._version import __version__
 from torchbdris.data.channel import Channel
 from torchbdris.data.functions import capacity, takagi, waterfill
 from torchbdris.data.memory import set_memory_limit
 from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
+from torchbdris.data.surface import diagonal
 from torchbdris.engine import released
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.realise import realise
@@ -37,8 +38,10 @@ __all__ = [
     "Sounding",
     "Varactor",
     "__version__",
+    "architectures",
     "assess",
     "capacity",
+    "diagonal",
     "estimate",
     "load_channel",
     "load_model",

@@ -68,7 +68,7 @@ def test_units_on_the_command_line(cli):
         ("maxiter", "nearest is 'max_iterations'"),
         ("n_starts", "nearest is 'starts'"),
         ("max_steps", "belongs to mm"),
-        ("verbose", "it takes objective, method, group_size"),
+        ("verbose", "it takes objective, architecture, method, group_size"),
     ],
 )
 def test_a_wrong_option_of_solve(typed, advice):

@@ -11,7 +11,6 @@ from torchbdris.core.link import FreeLink, Link, TappedLink
 from torchbdris.objectives import Downlink, Wideband
 from torchbdris.solvers.starts.compression import compressed
 from torchbdris.solvers.starts.race import RACES
-from torchbdris.solvers.starts.surfaces import random_unitary
 
 NOISE = tb.Scenario().noise
 
@@ -72,7 +71,7 @@ def test_the_link_on_the_taps_is_the_link_on_the_subcarriers(groups):
     ch = tb.Scenario(elements=24, rx_antennas=2, tx_antennas=2, taps=2, subcarriers=16).sample(2)
     smaller, lifted = compressed(link_of(ch, groups))
     assert isinstance(smaller, TappedLink) and smaller.ports.shape[2] == min(24 // groups, 8)
-    smaller = smaller.turned(random_unitary(smaller, 0, 1))
+    smaller = smaller.turned(smaller.random_turn(0, 1))
     Q = lifted(smaller.Q)
     theta = np.stack([torch.block_diag(*blocks) for blocks in Q @ Q.mT])
     np.testing.assert_allclose(smaller.equivalent(), oracles.equivalent(ch, theta[:, None]), atol=1e-15)
@@ -92,8 +91,8 @@ def test_the_taps_cost_no_rate():
 
 def test_a_link_can_be_turned_back():
     link = link_of(oracles.channel(0), 2)
-    turned = link.turned(random_unitary(link, 0, 1))
-    for moved in (turned, FreeLink.of(turned, random_unitary(link, 0, 2))):
+    turned = link.turned(link.random_turn(0, 1))
+    for moved in (turned, FreeLink.of(turned, link.random_turn(0, 2))):
         np.testing.assert_allclose(moved.unturned().ports, link.ports, atol=1e-12)
 
 

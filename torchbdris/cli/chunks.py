@@ -65,7 +65,7 @@ class Collector:
 
     def add(self, part: Solution) -> None:
         fields = tensors_of(part) | ({} if part.factor is None else {"_factor": part.factor})
-        surface = "_matrix" if part.factor is None else "_factor"
+        surface = "_blocks" if part.factor is None else "_factor"
         if not self._output:
             del fields[surface]
         if not self._fields:
@@ -79,8 +79,8 @@ class Collector:
             holder["history"] = extended(holder["history"], length)
         for name, values in fields.items():
             self._fields[name][self._filled : self._filled + len(values)] = values
-        self._filled += len(part.rate)
+        self._filled, self._impedance = self._filled + len(part.rate), part.impedance
 
     def result(self, batch: Sequence[int], config: dict[str, Any]) -> Solution:
         fields: dict[str, Any] = {name: x.view((*batch, *x.shape[1:])) for name, x in self._fields.items()}
-        return Solution(**fields, config=config)
+        return Solution(**fields, impedance=self._impedance, config=config)

@@ -1,4 +1,7 @@
-"""Mutual coupling. With `S` the scattering matrix of the bare elements, a surface acts as `K = (I − ΘS)⁻¹ Θ`."""
+"""Waves that go from element to element, through mutual coupling or through the links between several surfaces.
+
+With `S` the matrix that holds both, a surface acts as `K = (I − ΘS)⁻¹ Θ`.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +11,19 @@ from torch import Tensor
 
 from torchbdris.core.linalg import identity, inverse_root, inverted, left_divide, polar
 from torchbdris.core.surface import low_rank, product, scatter
+
+
+class Coupling(NamedTuple):
+    """`S`, and what is known of it.
+
+    Attributes:
+        symmetric: whether it is so near its symmetric part that a design may take that.
+        bounces: if it holds one-way links alone, how many of them a wave can take in a row. Otherwise 0.
+    """
+
+    S: Tensor
+    symmetric: bool = True
+    bounces: int = 0
 
 
 def symmetric_part(S: Tensor) -> Tensor:
@@ -86,12 +102,14 @@ class Bare(NamedTuple):
     Attributes:
         direct: `H`, as in a `Link`.
         columns: `[Fᵀ | Gᴴ]`, `(N, K, M, Nr + Nt)`.
-        S: the coupling, `(N or 1, K or 1, M, M)`, or `None`.
+        S: `(N or 1, K or 1, M, M)`, or `None`. It and the rest are the fields of a `Coupling`.
     """
 
     direct: Tensor
     columns: Tensor
-    S: Any
+    S: Any = None
+    symmetric: bool = True
+    bounces: int = 0
 
     def sides(self) -> tuple[Tensor, ...]:
         """`Fᵀ` and `Gᴴ`."""
@@ -101,16 +119,38 @@ class Bare(NamedTuple):
         """`H + F outgoing`, for the waves that leave the elements."""
         return self.direct + (self.sides()[0].mT @ outgoing).view_as(self.direct)
 
-    def around(self, theta: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """`H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`.
+    def for_design(self) -> "Bare":
+        """With one `S` for each channel, which is exactly symmetric if it is nearly so."""
+        if self.S is None:
+            return self
+        S = symmetric_part(self.S) if self.symmetric else self.S
+        return self._replace(S=S.expand(len(self.direct), -1, -1, -1))
 
-        `S` is symmetric.
-        """
-        A, nr = theta.mH[:, None] - self.S, self.direct.shape[-2]
-        if symmetric:
-            left, right = for_each_sample(left_divide, A, self.columns).tensor_split([nr], -1)
+    def outgoing(self, theta: Tensor, columns: Tensor) -> Tensor:
+        """`K columns`, for any `theta` `(N, M, M)` and `columns` `(N, K, M, n)`."""
+        if not self.bounces:
+            return outgoing(theta[:, None], self.S, columns)
+        # (ΘS)ⁿ is zero beyond the last bounce, so the inverse is a short sum.
+        waves = product(theta[:, None], columns)
+        for _ in range(self.bounces):
+            waves = product(theta[:, None], columns + product(self.S, waves))
+        return waves
+
+    def transposed(self) -> "Bare":
+        """For `Kᵀ`, which is the `K` of `Θᵀ` and `Sᵀ`."""
+        return self._replace(S=self.S.mT)
+
+    def around(self, theta: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """`H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`."""
+        Ft, Gh = self.sides()
+        if self.bounces:
+            left, right = self.transposed().outgoing(theta.mT, Ft), self.outgoing(theta, Gh)
+        elif symmetric and self.symmetric:
+            both = for_each_sample(left_divide, theta.mH[:, None] - self.S, self.columns)
+            left, right = both.tensor_split([Ft.shape[-1]], -1)
         else:
-            left, right = (for_each_sample(left_divide, *pair) for pair in zip((A.mT, A), self.sides(), strict=True))
+            A = theta.mH[:, None] - self.S
+            left, right = for_each_sample(left_divide, A.mT, Ft), for_each_sample(left_divide, A, Gh)
         return self.direct - (left.mT @ product(self.S, right)).view_as(self.direct), left, right
 
 

@@ -1,15 +1,22 @@
 """A batch of channels in the reduced space, seen through the current surface. Every method works on this type."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import cycle
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchbdris.core.coupling import Bare, Decoupling
-from torchbdris.core.linalg import identity
+from torchbdris.core.coupling import Bare, Decoupling, symmetric_part
+from torchbdris.core.linalg import TINY, identity, polar
 from torchbdris.core.manifold import ascent, cayley, hermitian_ascent, hermitian_cayley
-from torchbdris.core.surface import block_diagonal, diagonal_blocks
+from torchbdris.core.partition import Partition
+from torchbdris.core.seeding import random_unitary
+from torchbdris.core.takagi import project_quickly
+
+# How far the random starts of a coupled surface are drawn toward a resonance, in turn.
+_PULLS = (0.85, 0.5, 0.95, 0.0, 0.7)
 
 
 class Link(NamedTuple):
@@ -22,26 +29,27 @@ class Link(NamedTuple):
         mixing: that of a `TappedLink`.
         bare: where the elements couple, the link without a surface. `direct`, `A` and `B` are then those of the
             uncoupled link that has the same `Heq` and the same derivative at this surface. Every move renews them.
+        partition: the groups, if they are not equal ones of neighbours. No move touches their padding.
     """
 
     direct: Tensor
     ports: Tensor
     mixing: Any = None
     bare: Bare | None = None
+    partition: Partition | None = None
 
     @classmethod
-    def at_identity(cls, H: Tensor, At: Tensor, Bt: Tensor) -> "Link":
+    def at_identity(cls, H: Tensor, At: Tensor, Bt: Tensor, partition: Partition | None = None) -> "Link":
         """The link with `Q = I`, from `Aᵀ` `(N, groups, r, Nr)` and `Bᵀ` `(N, groups, r, Nt)`."""
-        return cls(H, torch.cat([At, Bt, identity(At.mT).expand(*At.shape[:-1], -1)], -1))
+        ports = torch.cat([At, Bt, identity(At.mT).expand(*At.shape[:-1], -1)], -1)
+        return cls(H, ports, partition=None if partition is None or partition.regular else partition)
 
     @classmethod
-    def coupled(cls, bare: Bare, group_size: int) -> "Link":
-        """The link with `Q = I`."""
-        count, samples, elements, antennas = bare.columns.shape
-        rows = bare.columns.new_zeros(count, elements // group_size, group_size, samples * antennas)
-        return cls(
-            bare.direct, torch.cat([rows, identity(rows.mT).expand(*rows.shape[:-1], -1)], -1), bare=bare
-        )._renewed()
+    def unreduced(cls, bare: Bare, partition: Partition) -> "Link":
+        """The link with `Q = I`, and one row for each element."""
+        At, Bt = (partition.split(side.transpose(1, 2).flatten(2)) for side in bare.sides())
+        link = cls.at_identity(bare.direct, At, Bt, partition)
+        return link if bare.S is None else link._replace(bare=bare)._renewed()
 
     @classmethod
     def frozen(cls, Heq: Tensor) -> "Link":
@@ -51,6 +59,27 @@ class Link(NamedTuple):
     @property
     def shared(self) -> bool:
         return self.direct.ndim == 4
+
+    @property
+    def linear(self) -> bool:
+        """Whether `Heq` is linear in `Θ`."""
+        return self.bare is None
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is linear, with equal and symmetric blocks, as the specialised optimisers need."""
+        return self.bare is None and self.partition is None and self.twist is None
+
+    @property
+    def groups(self) -> Partition:
+        """Those of the rows of `ports`."""
+        _, groups, rank, _ = self.ports.shape
+        return self.partition or Partition(groups * rank, rank)
+
+    @property
+    def step_shape(self) -> torch.Size:
+        """That of one channel's gradient, and of its step."""
+        return self.Q.shape[1:]
 
     @property
     def widths(self) -> tuple[int, int]:
@@ -80,7 +109,7 @@ class Link(NamedTuple):
         if self.bare is None:
             return self
         Q, T = self.Q, self.twist
-        direct, *sides = self.bare.around(block_diagonal((Q if T is None else Q @ T) @ Q.mT), T is None)
+        direct, *sides = self.bare.around(self.groups.dense((Q if T is None else Q @ T) @ Q.mT), T is None)
         At, Bt = (Q.mH @ self._by_group(side) for side in sides)
         kept = self.ports[..., sum(self.widths) :]
         return self._replace(direct=direct, ports=torch.cat([At if T is None else T.conj() @ At, Bt, kept], -1))
@@ -91,26 +120,27 @@ class Link(NamedTuple):
         return rows.unflatten(2, (self.direct.shape[1], -1)).transpose(1, 2) if self.shared else rows
 
     def apart(self) -> tuple["Link", Callable[[Tensor], Tensor]]:
-        """The uncoupled link at `Q = I` that stands for this one if only the elements of one group couple, and what
-        takes its `Q` to ours. Where subcarriers differ in their coupling, it takes the mean.
+        """The linear link that stands for this one, which is at `Q = I`, if only the elements of one group couple; and
+        what takes its `Q` to ours. Where subcarriers differ in their coupling, it takes the mean.
         """
-        assert self.bare is not None
-        H, _, S = self.bare
-        own = Decoupling.of(diagonal_blocks(S.mean(1), self.ports.shape[2]))
+        if self.bare is None:
+            return self, lambda Q: Q
+        H, own = self.bare.direct, Decoupling.of(symmetric_part(self.groups.blocks(self.bare.S.mean(1))))
         Ft, Gh = map(self._by_group, self.bare.sides())
         At = own.right @ Ft
         H = Link.at_identity(H, At, (own.S @ own.left).mH @ Gh).equivalent()
-        return Link.at_identity(H, At, own.right @ Gh), lambda Q: own.outward(Q, None)[0]
+        return Link.at_identity(H, At, own.right @ Gh, self.partition), lambda Q: own.outward(Q, None)[0]
 
     def _by_group(self, rows: Tensor) -> Tensor:
         """`(N, K, M, n)` as `(N, groups, r, K n)`."""
-        return rows.transpose(1, 2).reshape(*self.ports.shape[:3], -1)
+        return self.groups.split(rows.transpose(1, 2).flatten(2))
 
     def separated(self) -> "Link":
         """A shared link as N K links, each with a surface of its own."""
         count = self.direct.shape[1]
         At, Bt = (rows.unflatten(3, (count, -1)).movedim(3, 1).flatten(0, 1) for rows in (self.At, self.Bt))
-        return Link(self.direct.flatten(0, 1), torch.cat([At, Bt, self.Q.mT.repeat_interleave(count, 0)], -1))
+        ports = torch.cat([At, Bt, self.Q.mT.repeat_interleave(count, 0)], -1)
+        return Link(self.direct.flatten(0, 1), ports, partition=self.partition)
 
     def equivalent(self) -> Tensor:
         At, Bt = self._by_sample(self.At), self._by_sample(self.Bt)
@@ -138,12 +168,45 @@ class Link(NamedTuple):
         """The link at `Q ← QU`."""
         return self._replace(ports=U.mT @ self.ports)._renewed()
 
+    def at(self, Q: Tensor, twist: Tensor | None = None) -> "Link":
+        """This link, which is at `Q = I`, at the surface that a method found."""
+        return self.turned(Q) if twist is None else FreeLink.of(self.turned(Q), twist)
+
+    def aimed(self, D: Tensor) -> "Link":
+        """The link at the surface that maximises `Re tr(Dᴴ Heq)`, roughly."""
+        return self.turned(self.groups.each(partial(project_quickly, tolerance=1e-2), self.sensitivity(D).conj()))
+
+    def random_turn(self, seed: int, draw: int) -> Tensor:
+        """A uniformly random unitary block for each group, the same for every channel."""
+        return random_unitary((seed, draw), self.groups, self.ports.shape[2]).to(self.ports)
+
+    def random(self, seed: int) -> "Link":
+        """The link at a uniformly random surface."""
+        return self.turned(self.random_turn(seed, 0))
+
+    def random_starts(self, seed: int, draws: Iterable[int]) -> list["Link"]:
+        """The link at a random surface for each of `draws`.
+
+        The best coupled surfaces often lie on resonances, which fill so little of the space that few uniform starts
+        reach one. So the starts are drawn toward each group's own resonance, from not at all to nearly as sharply as
+        the whole surface resonates.
+        """
+        turns = [self.random_turn(seed, draw) for draw in draws]
+        if self.bare is None or self.bare.bounces or not turns:
+            return [self.turned(U) for U in turns]
+        S = self.bare.S.mean(1)
+        own = symmetric_part(self.groups.blocks(S))
+        own = own / torch.linalg.matrix_norm(own, 2, keepdim=True).clamp_min(TINY)
+        own = own * torch.linalg.matrix_norm(S, 2).clamp_max(1).view(-1, 1, 1, 1)
+        pulls = cycle(_PULLS)
+        return [self.turned(Decoupling.of(own * next(pulls)).outward(U.expand_as(own), None)[0]) for U in turns]
+
     def unturned(self) -> "Link":
         """The same channels at `Q = I`, and without a twist."""
         if self.bare is not None:
-            return Link.coupled(self.bare, self.ports.shape[2])
+            return Link.unreduced(self.bare, self.groups)
         Bt, back = self.Bt if self.twist is None else self.twist.mH @ self.Bt, self.Q.conj()
-        return Link.at_identity(self.direct, back @ self.At, back @ Bt)
+        return Link.at_identity(self.direct, back @ self.At, back @ Bt, self.partition)
 
     def stepped(self, S: Tensor) -> Self:
         """The link after a Cayley step along `S`."""
@@ -188,7 +251,7 @@ class FreeLink(Link):
     def of(cls, link: Link, twist: Tensor | None = None) -> "FreeLink":
         """A symmetric link, with `twist` put into its surface."""
         T = identity(link.Q).expand_as(link.Q) if twist is None else twist.expand_as(link.Q)
-        return cls(link.direct, torch.cat([link.At, T @ link.Bt, T, link.Q.mT], -1), bare=link.bare)._renewed()
+        return cls._make(link._replace(ports=torch.cat([link.At, T @ link.Bt, T, link.Q.mT], -1)))._renewed()
 
     @property
     def twist(self) -> Tensor:
@@ -200,6 +263,13 @@ class FreeLink(Link):
     def stepped(self, S: Tensor) -> Self:
         moving = self.ports[..., self.widths[0] : -self.ports.shape[2]]
         return self._replace(ports=torch.cat([self.At, hermitian_cayley(S, moving), self.Q.mT], -1))._renewed()
+
+    def aimed(self, D: Tensor) -> "FreeLink":
+        Z = self.sensitivity(D)
+        return self.twisted(self.groups.each(polar, Z.mH + 1e-9 * identity(Z)))
+
+    def random(self, seed: int) -> "FreeLink":
+        return self.twisted(self.random_turn(seed, 0))
 
     def twisted(self, U: Tensor) -> "FreeLink":
         """The link at `T ← UT`."""

@@ -5,8 +5,8 @@ from torch import Tensor
 
 # Below this, a number counts as zero.
 FLOOR = 1e-30
-# A search can hold two minima at once.
-USERS, ANTENNAS = 0, 1
+# A search can hold three minima at once.
+USERS, ANTENNAS, AMPLIFIERS = 0, 1, 2
 _SHARPNESS, _SHARPENING, _SHARPEST = 20.0, 3.0, 1e5
 # In a logarithm. A number that is far from the least keeps this weight, so that it can come back.
 _LIGHTEST = -12.0
@@ -29,27 +29,34 @@ class SoftMinimum(Minimum):
     that number's Lagrange multiplier. With those as the next `λ`, the optimum tends to that of the true minimum.
 
     Args:
-        state: complex, `(N, n + 1)`: `log λ` up to a constant, with one minimum in the real part and one in the
-            imaginary; then how often it has been tightened. It begins as zeros.
+        state: complex, `(N, n + 1)`: `log λ` up to a constant, with one minimum at the start of the real part, and
+            one at each end of the imaginary. The real part ends in how often it has been tightened. It begins as zeros.
     """
 
     exact = False
 
     def __init__(self, state: Tensor) -> None:
-        self._weights, self._rounds = [state.real[:, :-1], state.imag[:, :-1]], state.real[:, -1:]
+        self._weights, self._rounds = torch.stack([state.real, state.imag]), state.real[:, -1:]
         self._sharpness = (_SHARPNESS * _SHARPENING**self._rounds).clamp_max(_SHARPEST)
-        self._shares = list(self._weights)
+        self._shares: dict[int, Tensor] = {}
 
     def __call__(self, values: Tensor, which: int) -> tuple[Tensor, Tensor]:
-        known, count = self._weights[which], values.shape[-1]
         floored, sharpness = values.clamp_min(FLOOR), self._sharpness.clone()
-        terms = known[:, :count].log_softmax(-1) - sharpness * floored.log()
+        terms = self._weights[_place(which, values)].log_softmax(-1) - sharpness * floored.log()
         total = terms.logsumexp(-1, keepdim=True)
         least, shares = (-total / sharpness).exp(), terms - total
-        self._shares[which] = torch.nn.functional.pad(shares.detach(), (0, known.shape[1] - count))
+        self._shares[which] = shares.detach()
         return least.flatten(), (shares.exp() * least / floored) * (values > FLOOR)
 
     def tightened(self) -> Tensor:
         """The next state, from the values that it was last called with."""
-        weights = torch.complex(*(shares.clamp_min(_LIGHTEST) for shares in self._shares))
-        return torch.cat([weights, self._rounds.to(weights.dtype) + 1], 1)
+        state = self._weights.clone()
+        for which, shares in self._shares.items():
+            state[_place(which, shares)] = shares.clamp_min(_LIGHTEST)
+        state[0, :, -1] += 1
+        return torch.complex(*state)
+
+
+def _place(which: int, values: Tensor) -> tuple[int, slice, slice]:
+    count = values.shape[-1]
+    return int(which != USERS), slice(None), slice(-count, None) if which == AMPLIFIERS else slice(count)

@@ -1,4 +1,4 @@
-"""The global random generators, seeded for a while."""
+"""Random draws that depend on a seed alone."""
 
 import random
 from collections.abc import Iterator, Sequence
@@ -6,6 +6,29 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from torch import Tensor
+
+from torchbdris.core.linalg import diagonal, phase
+from torchbdris.core.partition import Partition
+
+
+def gaussian(seed: Sequence[int], like: Tensor, *shape: int) -> Tensor:
+    """Complex Gaussian entries that do not depend on the batch or the device."""
+    return _gaussian(seed, *shape).to(like)
+
+
+def _gaussian(seed: Sequence[int], *shape: int) -> Tensor:
+    return torch.view_as_complex(torch.from_numpy(np.random.default_rng(seed).standard_normal((*shape, 2))))
+
+
+def random_unitary(seed: Sequence[int], partition: Partition, rank: int) -> Tensor:
+    """A uniformly random unitary block for each group, `(groups, rank, rank)`, on the CPU."""
+
+    def unitary(X: Tensor) -> Tensor:
+        Q, R = torch.linalg.qr(X)
+        return Q * phase(diagonal(R))[..., None, :]
+
+    return partition.each(unitary, _gaussian(seed, partition.count, rank, rank))
 
 
 @contextmanager

@@ -1,21 +1,30 @@
-"""The three links of a BD-RIS channel, and the coupling of its elements."""
+"""The three links of a BD-RIS channel, and what passes between its elements."""
 
 import copy
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from itertools import accumulate
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchbdris.core.coupling import Coupling
 from torchbdris.core.linalg import identity, inverted
 from torchbdris.core.surface import product
 from torchbdris.data.batched import Batched, carried, collated, held_once
 from torchbdris.data.checks import Array, as_hertz, as_matrices, broadcast_batch, check_impedance
-from torchbdris.data.coupling import check_coupling
+from torchbdris.data.coupling import check_between, check_coupling, check_surfaces, is_one_way, most_bounces
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 
 # What a batch may share, and how many axes each has beyond it.
 _SHARED = {"coupling": 2, "frequencies": 0}
+_ONE_WAY = (
+    "the coupling is much stronger one way than the other, which that of a reciprocal array is not. Every rate is that "
+    "of this S, but a fully connected surface is designed for its symmetric part. If it is a link from one surface to "
+    "another, pass surfaces= and between="
+)
 
 
 @collated
@@ -29,14 +38,20 @@ class Channel(Batched):
         coupling: `S`, the scattering matrix of the bare elements, `(..., M, M)`. It is passive and nearly symmetric.
         frequencies: each channel's, in hertz, `(...)`. Lossy parts are tuned for them.
         impedance: the reference of these S-parameters and of `Θ`, in ohms. Circuits are built for it.
+        surfaces: how many consecutive elements each of several surfaces has. By default all form one.
+        between: maps `(i, j)` to the link `(..., Mᵢ, Mⱼ)` that carries what surface j reflects on to surface i. These
+            are blocks of `S` too. They run one way, so they may form no cycle.
 
     Tensors and arrays both work. The batch axes broadcast, and the widest precision among the matrices is kept.
-    `coupling` and `frequencies` are held in the smallest shape that broadcasts against the batch.
+    `coupling`, `between` and `frequencies` are held in the smallest shape that broadcasts against the batch.
     """
 
     coupling: Tensor | None = None
     frequencies: Tensor | None = None
     impedance: float | None = None
+    # None stands for the usual case, which is also what a pickled channel without these attributes has.
+    _surfaces: tuple[int, ...] | None = None
+    _between: dict[tuple[int, int], Tensor] | None = None
 
     def __init__(
         self,
@@ -47,9 +62,13 @@ class Channel(Batched):
         *,
         frequencies: Array | float | str | None = None,
         impedance: float | str | None = None,
+        surfaces: Sequence[int] | None = None,
+        between: Mapping[tuple[int, int], Array] | None = None,
     ) -> None:
         self.impedance = None if impedance is None else check_impedance(impedance)
-        device = common_device("a channel", H, F, G, coupling)
+        device = common_device(
+            "a channel", H, F, G, coupling, *between.values() if isinstance(between, Mapping) else ()
+        )
         F = as_matrices(F, "F (surface to receiver)", device)
         G = as_matrices(G, "G (transmitter to surface)", device)
         size = (F.shape[-2], G.shape[-2])
@@ -64,6 +83,9 @@ class Channel(Batched):
             matrices["coupling"] = S = as_matrices(coupling, "the coupling", device)
             if S.shape[-2:] != (F.shape[-1],) * 2:
                 raise ValueError(f"the coupling must be (..., M, M) with M={F.shape[-1]}; got shape {tuple(S.shape)}")
+        self._surfaces = check_surfaces(surfaces, F.shape[-1])
+        links = {} if between is None else check_between(between, self._surfaces, device)
+        matrices |= {f"between{list(pair)}": D for pair, D in links.items()}
         shapes = {name: matrix.shape[:-2] for name, matrix in matrices.items()}
         if frequencies is not None:
             hertz = as_hertz(frequencies, "frequencies", F.device)
@@ -74,6 +96,9 @@ class Channel(Batched):
         if coupling is not None:
             self.coupling = held_once(S, 2).to(dtype).contiguous()
             check_coupling(self.coupling)
+            if is_one_way(self.coupling):
+                warnings.warn(_ONE_WAY, stacklevel=2)
+        self._between = {pair: held_once(D, 2).to(dtype) for pair, D in links.items()}
 
     @classmethod
     def from_impedances(
@@ -108,10 +133,18 @@ class Channel(Batched):
         return cls(H.to(dtype), F.to(dtype), G.to(dtype), S.to(dtype), impedance=Z0)
 
     def uncoupled(self) -> Self:
-        """The same `H`, `F` and `G` without the coupling: what a design sees that ignores it."""
+        """The same links without the mutual coupling: what a design sees that ignores it."""
         channel = copy.copy(self)
         channel.coupling = None
         return channel
+
+    @property
+    def surfaces(self) -> tuple[int, ...]:
+        return self._surfaces or (self.elements,)
+
+    @property
+    def between(self) -> dict[tuple[int, int], Tensor]:
+        return dict(self._between or {})
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -144,31 +177,40 @@ class Channel(Batched):
             raise ValueError(f"the channels differ in (Nr, Nt, M): {', '.join(map(str, sorted(sizes)))}")
         if len(references := {part.impedance for part in parts if part.impedance}) > 1:
             raise ValueError(f"the channels differ in their reference impedance: {sorted(references)} ohms")
+        if len({(part.surfaces, frozenset(part.between)) for part in parts}) > 1:
+            raise ValueError("the channels differ in their surfaces, or in the links between them")
         # The parts were checked when they were made.
         channel = object.__new__(cls)
         channel.impedance = references.pop() if references else None
         channel.H, channel.F, channel.G = (function(*(getattr(part, name) for part in parts)) for name in "HFG")
         if not channel.H.numel():
             raise ValueError("the selection holds no channel")
+        channel._surfaces, batches = parts[0].surfaces, [part.batch_shape for part in parts]
+        channel._between = {
+            pair: carried(function, [part.between[pair] for part in parts], batches, 2, "links between surfaces")
+            for pair in parts[0].between
+        }
         for name, axes in _SHARED.items():
             tensors = [tensor for part in parts if (tensor := getattr(part, name)) is not None]
             if 0 < len(tensors) < len(parts):
                 raise ValueError(f"some of the channels have {name} and others have none, so they make no one batch")
             if tensors:
-                setattr(channel, name, carried(function, tensors, [part.batch_shape for part in parts], axes, name))
+                setattr(channel, name, carried(function, tensors, batches, axes, name))
         return channel
 
     def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
         channel = copy.copy(self)
         channel.H, channel.F, channel.G = map(function, (self.H, self.F, self.G))
         channel.coupling = None if self.coupling is None else function(self.coupling)
+        channel._between = {pair: function(D) for pair, D in self.between.items()}
         channel.frequencies = None if self.frequencies is None else self.frequencies.to(channel.device, copy=True)
         return channel
 
     def __repr__(self) -> str:
         return (
             f"Channel(batch={tuple(self.batch_shape)}, Nr={self.rx_antennas}, Nt={self.tx_antennas}, "
-            f"M={self.elements}, {'coupled, ' * (self.coupling is not None)}{self.dtype}, {self.device})"
+            f"M={'+'.join(map(str, self.surfaces))}, {'coupled, ' * (self.coupling is not None)}{self.dtype}, "
+            f"{self.device})"
         )
 
 
@@ -181,22 +223,49 @@ def common_device(owner: str, *arrays: Any) -> torch.device | None:
 
 def matrices_of(channel: Channel) -> list[Tensor]:
     """All that a rate can be differentiated in."""
-    return [channel.H, channel.F, channel.G, *([] if channel.coupling is None else [channel.coupling])]
+    coupling = [] if channel.coupling is None else [channel.coupling]
+    return [channel.H, channel.F, channel.G, *coupling, *channel.between.values()]
+
+
+def coupling_of(channel: Channel) -> Coupling | None:
+    """All that passes from element to element, as one `S`. It is `None` where `Heq` is linear in `Θ`."""
+    S, between = channel.coupling, channel.between
+    if not between:
+        return None if S is None else Coupling(S, not is_one_way(S))
+    starts, size = [0, *accumulate(channel.surfaces)], channel.elements
+    batch = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices_of(channel)[3:]))
+    require_memory(2 * batch.numel() * size**2 * COMPLEX_BYTES, "the links between the surfaces, as dense matrices,")
+    for (i, j), D in between.items():
+        block = torch.nn.functional.pad(D, (starts[j], size - starts[j + 1], starts[i], size - starts[i + 1]))
+        S = block if S is None else S + block
+    assert S is not None
+    return Coupling(S, False, most_bounces(list(between)) if channel.coupling is None else 0)
 
 
 def has_swept_coupling(channel: Channel) -> bool:
-    """Whether the coupling differs along the last batch axis, as it does over frequency."""
-    return channel.coupling is not None and channel.coupling.shape[-3:-2].numel() > 1
+    """Whether `S` differs along the last batch axis, as it does over frequency."""
+    return any(matrix.shape[-3:-2].numel() > 1 for matrix in matrices_of(channel)[3:])
 
 
-def with_links(channel: Channel, H: Tensor, F: Tensor, G: Tensor) -> Channel:
+def with_links(
+    channel: Channel, H: Tensor, F: Tensor, G: Tensor, between: Mapping[tuple[int, int], Tensor] | None = None
+) -> Channel:
     """Other links on the same elements, at the same frequencies."""
-    return Channel(H, F, G, channel.coupling, frequencies=channel.frequencies, impedance=channel.impedance)
+    kept = {name: getattr(channel, name) for name in ("frequencies", "impedance", "surfaces")}
+    return Channel(H, F, G, channel.coupling, **kept, between=channel.between if between is None else between)
+
+
+def without_bounces(channel: Channel) -> Channel:
+    """Without the coupling, and without the links between surfaces."""
+    direct = channel.uncoupled()
+    direct._between = None
+    return direct
 
 
 def reversed_link(channel: Channel) -> Channel:
     """From the receiver to the transmitter. For a symmetric `Θ` and coupling, its `Heq` is the transpose."""
-    return with_links(channel, channel.H.mT, channel.G.conj_physical(), channel.F.conj_physical())
+    between = {(j, i): D.mT for (i, j), D in channel.between.items()}
+    return with_links(channel, channel.H.mT, channel.G.conj_physical(), channel.F.conj_physical(), between)
 
 
 def flatten(channel: Channel, shared: bool = False) -> Channel:

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import unwrapped
+from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.units import hertz, quantity, ratio, watts
 
-Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+Array: TypeAlias = Tensor | np.ndarray | Diagonal | Sequence[Any]
 Power: TypeAlias = Array | float | str
 
 # Names that share less than this are not offered in each other's place.
@@ -24,6 +25,8 @@ _ALIKE = 0.65
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A floating or complex tensor of at least single precision. Tensors stay where they are."""
+    if isinstance(value, Diagonal):
+        return Diagonal(value.on(device)).theta
     if not isinstance(value, Tensor):
         try:
             array = np.asarray(value)
@@ -143,6 +146,13 @@ def check_flag(value: Any, name: str) -> bool:
     return value
 
 
+def check_list(values: Any, name: str, example: str) -> list[Any]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(values, str) or not isinstance(values, Sequence) or not values:
+        raise ValueError(f"{name} must be a list, such as {example}; got {values!r}")
+    return list(values)
+
+
 def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
@@ -190,13 +200,13 @@ def check_keywords(function: Any, names: Iterable[str], what: str) -> None:
             raise ValueError(f"unknown option {name!r} for {what}; {suggestion(name, parameters)}")
 
 
-def check_group_size(group_size: int | None, elements: int) -> int:
+def check_group_size(group_size: int | None, elements: int, of: str = "M") -> int:
     """The size of a group; `None` stands for a fully connected surface."""
     if group_size is None:
         return elements
     if isinstance(group_size, bool) or not isinstance(group_size, Integral) or group_size < 1 or elements % group_size:
         divisors = ", ".join(str(k) for k in range(1, elements + 1) if elements % k == 0)
-        raise ValueError(f"group_size must divide M={elements}; got {group_size!r}. Sizes that do: {divisors}")
+        raise ValueError(f"group_size must divide {of}={elements}; got {group_size!r}. Sizes that do: {divisors}")
     return int(group_size)
 
 

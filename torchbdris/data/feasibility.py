@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import constant
 from torchbdris.core.linalg import identity
+from torchbdris.core.partition import Partition
 from torchbdris.core.surface import diagonal_blocks
 from torchbdris.data.checks import worst
 from torchbdris.data.surface import Surface, distinct
@@ -32,7 +33,7 @@ def check_passive(surface: Surface, slack: float = 0.0, name: str = "the surface
         if error > _DOUBLE and error > rounding(V):
             raise ValueError(f"the surface's factor is not orthonormal: VᴴV − I reaches {error:.3g}{place}")
     if core is not None:
-        blocks = core if V is not None else diagonal_blocks(distinct(surface.dense()), surface.group_size)
+        blocks = core if V is not None else diagonal_blocks(distinct(core, 3), surface.group_size).flatten(-4, -3)
         constant(lambda plain: _check_gain(plain, slack, name), blocks)
 
 
@@ -43,30 +44,38 @@ def _check_gain(blocks: Tensor, slack: float, name: str) -> None:
         gain, place = worst(torch.linalg.matrix_norm(wide, 2).amax(-1))
         raise ValueError(
             f"{name} amplifies: its largest singular value is {gain:.9g}{place}, and that of a passive one is at "
-            "most 1. tb.nn.Projection maps any matrix to a feasible one"
+            "most 1. tb.nn.Projection maps any matrix to a feasible one, and tb.architectures.Active models amplifiers"
         )
 
 
 def departures(
-    surface: Surface, group_size: int, *, symmetric: bool = True, lossless: bool = False, slack: float = 0.0
+    surface: Surface, groups: Partition, *, symmetric: bool = True, lossless: bool = False, slack: float = 0.0
 ) -> list[str]:
-    """In words, each way in which `surface` is not of this architecture."""
-    if (
-        surface.factor is not None
-        and group_size % surface.group_size == 0
-        and not (symmetric and surface.core is not None)
-    ):
+    """In words, each way in which `surface` is not of this kind. Having no surface at all is no fault."""
+    size, whole = surface.leading.shape[-2], surface.elements
+    inside = groups.size % size == 0 if groups.regular else Partition(whole, size).within(groups)
+    # A factor is lossless, and symmetric unless it has a twist.
+    if inside and not (symmetric and surface.core is not None) and not (lossless and surface.factor is None):
         return []
-    theta = distinct(surface.dense())
-    tolerance, errors = rounding(theta if surface.factor is None else surface.factor), {}
-    if group_size < surface.elements:
-        group = torch.arange(surface.elements, device=theta.device) // group_size
-        errors[f"it joins elements outside groups of {group_size}: an entry there"] = theta * (group[:, None] != group)
+    theta = distinct(surface.blocks(), 3) if inside else distinct(surface.dense()).unsqueeze(-3)
+    errors = {}
+    if not inside:
+        group = torch.from_numpy(groups.labels).to(theta.device)
+        errors[f"it joins elements outside {groups}: an entry there"] = theta * (group[:, None] != group)
     if symmetric:
         errors["it is not symmetric: Θ − Θᵀ"] = theta - theta.mT
     if lossless:
-        errors["it is not lossless: ΘᴴΘ − I"] = theta.mH @ theta - identity(theta)
-    found = {text: worst(error.abs().amax((-2, -1))) for text, error in errors.items()}
-    return [
-        f"{text} reaches {size:.3g}{place}" for text, (size, place) in found.items() if size > max(tolerance, slack)
-    ]
+        errors["it is not lossless: ΘᴴΘ − I"] = (theta.mH @ theta - identity(theta)) * present(theta)
+    return beyond_rounding(errors, surface, slack)
+
+
+def present(blocks: Tensor) -> Tensor:
+    """Whether each of a batch has a surface at all, `(..., 1, 1, 1)`."""
+    return blocks.detach().any((-3, -2, -1), keepdim=True)
+
+
+def beyond_rounding(errors: dict[str, Tensor], surface: Surface, slack: float = 0.0) -> list[str]:
+    """In words, those of the named `errors` `(..., groups, k, k)` that the rounding of `surface` does not explain."""
+    tolerance = max(rounding(surface.leading), slack)
+    found = {text: worst(error.abs().amax((-3, -2, -1))) for text, error in errors.items()}
+    return [f"{text} reaches {size:.3g}{place}" for text, (size, place) in found.items() if size > tolerance]

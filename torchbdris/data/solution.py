@@ -10,11 +10,14 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import energy
+from torchbdris.core.partition import Partition
 from torchbdris.data.batched import Batched, collated
 from torchbdris.data.channel import Channel, check_channel
+from torchbdris.data.checks import as_matrices, check_impedance
 from torchbdris.data.feasibility import departures
 from torchbdris.data.surface import Surface, nearest
 from torchbdris.data.susceptance import susceptance
+from torchbdris.data.units import USUAL_IMPEDANCE
 
 # The tensors that every solution holds, and how many axes each has beyond the batch.
 FIELDS = {
@@ -31,9 +34,10 @@ FIELDS = {
     "noise": 0,
 }
 # Those that only some solutions hold.
-EXTRAS = {"twist": 3, "bound": 0, "_matrix": 2}
+EXTRAS = {"twist": 3, "bound": 0, "_blocks": 3, "parameters": 1, "frequencies": 0}
+_KINDS = ("twist", "bound", "_blocks")
 # Those that keep the axis of the channels which share a surface.
-PER_SAMPLE = ("covariance", "precoder", "streams", "power", "noise")
+PER_SAMPLE = ("covariance", "precoder", "streams", "power", "noise", "frequencies")
 
 
 class Scored:
@@ -72,9 +76,13 @@ class Solution(Batched, Scored):
         noise: in watts, `(...)`.
         twist: for a non-reciprocal surface, the unitary `T` of each block `VTVᵀ`, `(..., groups, r, r)`.
         bound: the upper bound on `rate`, where `torchbdris solve bound=true` stored it, `(...)`.
+        parameters: those of the surface, for an architecture of your own, `(..., P)`.
+        frequencies: the channel's, in hertz, if it has any, `(...)`.
+        impedance: the channel's reference, in ohms, if it has one.
         config: the settings that made this solution.
 
-    Where K channels share the surface, `covariance`, `precoder`, `streams`, `power` and `noise` keep that axis.
+    Where K channels share the surface, `covariance`, `precoder`, `streams`, `power`, `noise` and `frequencies` keep
+    that axis.
     """
 
     rate: Tensor
@@ -90,9 +98,12 @@ class Solution(Batched, Scored):
     noise: Tensor
     # The surface is one of these two.
     _factor: Tensor | Callable[[], Tensor] | None = None
-    _matrix: Tensor | None = None
+    _blocks: Tensor | None = None
     twist: Tensor | None = None
     bound: Tensor | None = None
+    parameters: Tensor | None = None
+    frequencies: Tensor | None = None
+    impedance: float | None = None
     config: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -114,10 +125,21 @@ class Solution(Batched, Scored):
         }
 
     @property
+    def architecture(self) -> dict[str, Any]:
+        """The architecture's `name` and its options. For a surface that was given, the groups that it has."""
+        known = self.config.get("architecture")
+        return known or {"name": "groups", "sizes": self.group_size, "reciprocal": self.twist is None}
+
+    @property
+    def amplifies(self) -> bool:
+        """Whether the surface is active, so that the rates include its noise."""
+        return "power" in (self.config.get("architecture") or {})
+
+    @property
     def factor(self) -> Tensor | None:
         """The compact surface `V`, `(..., groups, group_size, r)`: each block is `VVᵀ` where the channel sees it.
 
-        It is `None` where the surface was given as a matrix.
+        It is `None` unless the surface was solved for, with equal and lossless groups of neighbours.
         """
         if callable(self._factor):
             self._factor = self._factor()
@@ -139,9 +161,7 @@ class Solution(Batched, Scored):
     @property
     def _surface(self) -> Surface:
         """What `theta` shows, also where it has been replaced or edited, as to quantise it."""
-        theta, (formed, version) = vars(self).get("theta"), vars(self).get("_formed", (None, 0))
-        unchanged = theta is None or (theta is formed and _version(theta) == version)
-        return stored_surface(self) if unchanged else Surface.of(theta)
+        return Surface.of(self.theta) if is_edited(self) else stored_surface(self)
 
     def equivalent(self, channel: Channel) -> Tensor:
         """`H + F Θ Gᴴ` for any channel with as many elements, through its coupling if it has one, `(..., Nr, Nt)`.
@@ -150,29 +170,55 @@ class Solution(Batched, Scored):
         """
         surface = self._surface
         surface.check_fit(check_channel(channel), "the solution")
-        return (surface.spanning() if spans(self, surface) else surface).equivalent(channel).to(channel.dtype)
+        return serving(self, surface, channel.batch_shape).equivalent(channel).to(channel.dtype)
 
-    def susceptance(self, impedance: float | str = 50.0) -> Tensor:
-        """Real symmetric `B` in siemens, `(..., groups, group_size, group_size)`, for a reference impedance in ohms.
+    def susceptance(self, impedance: float | str | None = None) -> Tensor:
+        """Real symmetric `B` in siemens, `(..., groups, group_size, group_size)`.
+
+        The reference `impedance`, in ohms, is the channel's. If that had none, it can be given, and is otherwise 50.
 
         `(I + jZ₀B)⁻¹ (I − jZ₀B)` gives the same equivalent channel as `theta`. Outside the reduced space it differs
         from `theta`, so as to keep `B` small. Raises `ValueError` where no finite `B` exists.
         """
-        return susceptance(buildable_factor(self), impedance)
+        return susceptance(buildable_factor(self), reference_impedance(impedance, self.impedance, "solution"))
 
     @classmethod
     def _combined(cls, function: Callable[..., Tensor], parts: Sequence[Self]) -> Self:
         surfaces = [stored_surface(part) for part in parts]
-        kinds = {(str(part.objective), *(getattr(part, name) is None for name in EXTRAS)) for part in parts}
+        kinds = {
+            (
+                str(part.objective),
+                part.amplifies and str(part.architecture),
+                *(getattr(part, x) is None for x in _KINDS),
+            )
+            for part in parts
+        }
         if len(kinds) > 1 or len({each.leading.shape[parts[0].rate.ndim :] for each in surfaces}) > 1:
             raise ValueError("the solutions differ in their objective or in their kind of surface")
+        if len(references := {part.impedance for part in parts if part.impedance}) > 1:
+            raise ValueError(f"the solutions differ in their reference impedance: {sorted(references)} ohms")
         fields: dict[str, Any] = {name: function(*tensors) for name, tensors in _columns(parts).items()}
         factor = None if parts[0].factor is None else function(*(part.factor for part in parts))
-        return cls(**fields, _factor=factor, config=parts[0].config)
+        solution = cls(**fields, _factor=factor, impedance=min(references, default=None), config=parts[0].config)
+        if any(map(is_edited, parts)):
+            shapes = [each.shape for each in surfaces]
+            thetas = (as_matrices(part.theta, "theta").expand(x) for part, x in zip(parts, shapes, strict=True))
+            solution.theta = function(*thetas)
+        return solution
+
+    def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
+        solution = self._mapped(function)
+        if self.frequencies is not None:  # They stay in double precision.
+            solution.frequencies = self.frequencies.to(solution.rate.device, copy=True)
+        return solution
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: value for name, value in vars(self).items() if name not in ("theta", "_formed")}
-        return kept | {"_factor": self.factor}
+        dropped = ("_formed",) if is_edited(self) else ("_formed", "theta")
+        return {name: value for name, value in vars(self).items() if name not in dropped} | {"_factor": self.factor}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        matrix = state.pop("_matrix", None)  # That of a solution which was pickled with result format 3.
+        vars(self).update(state if matrix is None else state | {"_blocks": matrix.unsqueeze(-3)})
 
     def __repr__(self) -> str:
         return (
@@ -191,23 +237,62 @@ def _version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
+def is_edited(solution: Solution) -> bool:
+    """Whether `theta` has been replaced or changed in place, so that the rates are no longer its own."""
+    theta, (formed, version) = vars(solution).get("theta"), vars(solution).get("_formed", (None, 0))
+    return theta is not None and not (theta is formed and _version(theta) == version)
+
+
+def reference_impedance(given: float | str | None, own: float | None, owner: str) -> float:
+    """In ohms. `Θ` stands for another network under another reference, so a known one cannot be changed."""
+    ohms = (own or USUAL_IMPEDANCE) if given is None else check_impedance(given)
+    if own not in (None, ohms):
+        raise ValueError(f"the {owner} is for a reference of {own:g} ohms, so impedance cannot be {ohms:g}")
+    return ohms
+
+
+def channel_fields(channel: Channel, shape: Sequence[int]) -> dict[str, Any]:
+    """The arguments of `Solution` that it takes from its channel. `shape` is the batch, with any shared axis."""
+    hertz = channel.frequencies
+    return {
+        "impedance": channel.impedance,
+        "frequencies": None if hertz is None else hertz.expand(tuple(shape)).clone(),
+    }
+
+
 def stored_surface(solution: Solution) -> Surface:
     """The surface that the rates of `solution` belong to."""
-    if solution._matrix is not None:
-        return Surface(None, solution._matrix.unsqueeze(-3))
+    if solution._blocks is not None:
+        return Surface(None, solution._blocks)
     return Surface(solution.factor, solution.twist)
 
 
 def surface_fields(surface: Surface) -> dict[str, Any]:
     """The arguments of `Solution` that hold `surface`."""
-    return (
-        {"_matrix": surface.dense()} if surface.factor is None else {"_factor": surface.factor, "twist": surface.core}
-    )
+    return {"_blocks": surface.core} if surface.factor is None else {"_factor": surface.factor, "twist": surface.core}
 
 
 def spans(scored: Scored, surface: Surface) -> bool:
     """Whether each `surface` of `scored` serves several subcarriers or samples, and so lacks their axis."""
     return scored.precoder.ndim - 2 > scored.rate.ndim == len(surface.batch_shape)
+
+
+def serving(scored: Scored, surface: Surface, batch: Sequence[int]) -> Surface:
+    """The `surface` of `scored`, with batch axes that broadcast against a `batch` of channels.
+
+    One that was made for K subcarriers serves the last axis of the batch, unless the batch is one subcarrier of each.
+    """
+    own = surface.batch_shape
+    if not spans(scored, surface):
+        return surface
+    if len(batch) > len(own) or tuple(batch[-1:]) not in ((), own[-1:]):
+        return surface.spanning()
+    if batch and 1 < batch[-1] == scored.precoder.shape[-3]:
+        raise ValueError(
+            f"the surfaces are for {own[-1]} channels of as many subcarriers, so the last axis of a batch of shape "
+            f"{tuple(batch)} could be either. Give the channel both axes, as channel[..., None] does for one subcarrier"
+        )
+    return surface
 
 
 def buildable_factor(solution: Solution) -> Tensor:
@@ -220,9 +305,9 @@ def buildable_factor(solution: Solution) -> Tensor:
             "this solution has a surface for each subcarrier, so no one network of susceptances realises it"
         )
     if surface.factor is None:
-        if faults := departures(surface, surface.elements, lossless=True):
+        if faults := departures(surface, Partition(surface.elements, surface.elements), lossless=True):
             raise ValueError(f"no network of susceptances realises this surface: {'; '.join(faults)}")
-        return nearest(surface.dense().detach(), surface.elements, surface.group_size)
+        return nearest(Surface(None, surface.leading.detach()), Partition(surface.elements, surface.group_size))
     if surface.core is not None:
         raise ValueError(
             "this surface is non-reciprocal, so no network of susceptances realises it; solve with reciprocal=True"
@@ -234,13 +319,15 @@ def join(parts: Sequence[Solution], batch: Sequence[int], config: dict[str, Any]
     """Join solutions with one batch axis, and give the result the shape `batch`."""
     return Solution(
         **{name: _joined(tensors, batch) for name, tensors in _columns(parts).items()},
-        _factor=partial(_joined, [part._factor for part in parts], batch),
+        _factor=None if parts[0]._factor is None else partial(_joined, [part._factor for part in parts], batch),
         config=config,
     )
 
 
 def _columns(parts: Sequence[Solution]) -> dict[str, list[Tensor]]:
+    """The tensors that all the parts have."""
     fields = {name: [getattr(part, name) for part in parts] for name in tensors_of(parts[0])}
+    fields = {name: column for name, column in fields.items() if all(x is not None for x in column)}
     length = max(history.shape[-1] for history in fields["history"])
     return fields | {"history": [extended(history, length) for history in fields["history"]]}
 

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchbdris.core import coupling, surface, trees
 from torchbdris.core.autodiff import unwrapped
+from torchbdris.core.partition import Partition
 from torchbdris.core.takagi import project
-from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Array, as_matrices, broadcast_batch
+from torchbdris.data.channel import Channel, coupling_of
+from torchbdris.data.checks import Array, as_matrices, as_tensor, broadcast_batch
+from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 
 
@@ -19,8 +21,9 @@ class Surface(NamedTuple):
     """Both tensors have three axes beyond the batch.
 
     Attributes:
-        factor: `V`, `(..., groups, k, r)`, as in `core/surface.py`; or `None` for a plain matrix.
-        core: the twist, if there is one. Without a factor it is `Θ` itself, `(..., 1, M, M)`.
+        factor: `V`, `(..., groups, k, r)`, as in `core/surface.py`; or `None` for plain blocks.
+        core: the twist, if there is one. Without a factor it is the diagonal blocks of `Θ`, `(..., groups, k, k)`;
+            a whole matrix is one block.
     """
 
     factor: Tensor | None
@@ -28,7 +31,9 @@ class Surface(NamedTuple):
 
     @classmethod
     def of(cls, theta: Any, name: str = "theta", device: torch.device | None = None) -> "Surface":
-        """Any finite square matrices. An array goes to `device`."""
+        """Any finite square matrices, or a `tb.diagonal`. An array goes to `device`."""
+        if isinstance(theta, Diagonal):
+            return cls(None, theta.on(device)[..., None, None])
         matrix = as_matrices(theta, name, device)
         if matrix.shape[-2] != matrix.shape[-1]:
             raise ValueError(f"{name} must be square, (..., M, M); got shape {tuple(matrix.shape)}")
@@ -48,11 +53,16 @@ class Surface(NamedTuple):
         return self.leading.shape[-3:-1].numel()
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the dense `Θ`."""
+        return (*self.batch_shape, self.elements, self.elements)
+
+    @property
     def group_size(self) -> int:
         """For a matrix, the smallest groups outside which all entries are zero."""
         if self.factor is not None:
             return self.factor.shape[-2]
-        size = self.elements
+        size = self.leading.shape[-1]
         used = (distinct(unwrapped(self.leading)) != 0).reshape(-1, size, size).any(0)
         index = torch.arange(size, device=used.device)
         ends = ((used | used.T) * index).amax(1).cummax(0).values <= index
@@ -77,9 +87,12 @@ class Surface(NamedTuple):
 
     def scatter(self, columns: Tensor) -> Tensor:
         """`Θ columns`."""
-        if self.factor is None:
-            return surface.product(self.dense().to(columns.dtype), columns)
-        return surface.scatter(self.factor, columns, self.core)
+        if self.factor is not None:
+            return surface.scatter(self.factor, columns, self.core)
+        blocks = self.leading.to(columns.dtype)
+        if blocks.shape[-1] == 1:
+            return blocks.squeeze(-1) * columns
+        return surface.product(blocks, columns.unflatten(-2, blocks.shape[-3:-1])).flatten(-3, -2)
 
     def outgoing(self, S: Tensor | None, columns: Tensor) -> Tensor:
         """`(I − ΘS)⁻¹ Θ columns`, for `columns` in double precision."""
@@ -101,29 +114,51 @@ class Surface(NamedTuple):
         require_memory(entries * COMPLEX_BYTES, f"putting surfaces into a batch of shape {batch}")
         H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
         V, core = compact = self.compact()
-        if channel.coupling is not None:
-            reflected = surface.product(F, compact.outgoing(channel.coupling, G.mH))
+        if (coupled := coupling_of(channel)) is not None:
+            reflected = surface.product(F, compact.outgoing(coupled.S, G.mH))
         elif V is not None:
             reflected = surface.reflected(V, F, G, core)
         else:
-            require_memory(compact.leading.numel() * COMPLEX_BYTES, f"surfaces of shape {tuple(self.dense().shape)}")
+            require_memory(compact.leading.numel() * COMPLEX_BYTES, f"surfaces of shape {self.shape}")
             reflected = surface.product(F, compact.scatter(G.mH))
         return (H + reflected).expand(*batch, -1, -1)
 
-    def dense(self) -> Tensor:
-        """`Θ`, `(..., M, M)`."""
+    def blocks(self) -> Tensor:
+        """The diagonal blocks of `Θ`, `(..., groups, k, k)`."""
         if self.factor is None:
-            return self.leading.squeeze(-3)
-        *batch, _, size, rank = self.factor.shape
-        require_memory(
-            self.batch_shape.numel() * self.elements**2 * COMPLEX_BYTES,
-            f"the dense surface of shape {(*batch, self.elements, self.elements)}, which `factor` holds compactly,",
-        )
+            return self.leading
+        size, rank = self.factor.shape[-2:]
         left, right = surface.low_rank(self.factor.to(torch.complex128), self.core)
         blocks = left @ right.mT
         if rank < size:
             blocks.diagonal(dim1=-2, dim2=-1).add_(1)
-        return surface.block_diagonal(blocks.to(self.factor.dtype))
+        return blocks.to(self.factor.dtype)
+
+    def dense(self) -> Tensor:
+        """`Θ`, `(..., M, M)`."""
+        if self.factor is not None or self.leading.shape[-3] > 1:
+            what = f"the dense surface of shape {self.shape}, which the solution holds compactly,"
+            require_memory(math.prod(self.shape) * COMPLEX_BYTES, what)
+        return surface.block_diagonal(self.blocks())
+
+    def blocks_of(self, partition: Partition) -> Tensor:
+        """The part of `Θ` that lies in each group, `(..., groups, size, size)`."""
+        alike = partition.regular and self.leading.shape[-2] == partition.size
+        return self.blocks() if alike else partition.blocks(self.dense())
+
+
+def diagonal(entries: Array) -> Diagonal:
+    """The diagonal surface `Θ = diag(entries)`, for reflections `(..., M)`. It goes wherever a `Θ` is taken.
+
+    It holds M numbers and not M², and is differentiable in them. Its `theta` is the dense matrix.
+
+    Example:
+        `tb.assess(channel, "20dBm", "-101dBm", tb.diagonal(np.exp(1j * phases)))`
+    """
+    vectors = as_tensor(entries, "entries")
+    if not vectors.ndim or not vectors.numel():
+        raise ValueError(f"entries must be reflections, (..., M), not empty; got shape {tuple(vectors.shape)}")
+    return Diagonal(as_matrices(vectors[..., None], "entries")[..., 0], placed=isinstance(entries, Tensor))
 
 
 def distinct(tensor: Tensor, axes: int = 2) -> Tensor:
@@ -132,16 +167,16 @@ def distinct(tensor: Tensor, axes: int = 2) -> Tensor:
     return tensor.detach()[tuple(slice(None if stride else 1) for stride in strides)]
 
 
-def blocks_of(start: Array, elements: int, size: int) -> Tensor:
-    """The diagonal blocks `(..., groups, size, size)` of any `start` `(..., M, M)`."""
-    matrix = as_matrices(start, "start")
-    if matrix.shape[-2:] != (elements, elements):
-        raise ValueError(f"start must be (..., M, M) with M={elements}; got shape {tuple(matrix.shape)}")
-    return surface.diagonal_blocks(matrix, size)
-
-
-def nearest(start: Array, elements: int, size: int, dtype: torch.dtype | None = None) -> Tensor:
-    """The factor of the feasible surface with groups of `size` that is nearest to `start`."""
-    blocks = blocks_of(start, elements, size)
+def nearest(given: Surface, partition: Partition, dtype: torch.dtype | None = None) -> Tensor:
+    """The factor of the symmetric unitary surface with these groups that is nearest to the `given` one."""
+    blocks = given.blocks_of(partition)
     require_memory(8 * blocks.numel() * COMPLEX_BYTES, f"projecting blocks of shape {tuple(blocks.shape)}")
-    return project(blocks.to(torch.complex128)).to(dtype or blocks.dtype)
+    return partition.each(project, blocks.to(torch.complex128)).to(dtype or blocks.dtype)
+
+
+def from_factor(V: Tensor, twist: Tensor | None, partition: Partition) -> Surface:
+    """Only equal groups of neighbours have a compact form, so others become a matrix."""
+    if partition.regular:
+        return Surface(V, twist)
+    require_memory(V.shape[:-3].numel() * partition.elements**2 * COMPLEX_BYTES, f"the dense surfaces of {partition}")
+    return Surface(None, partition.dense(Surface(V, twist).blocks()).unsqueeze(-3))

@@ -1,12 +1,11 @@
 """What passes between the engine and a method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.link import Link
 from torchbdris.data.solution import extended
 
 
@@ -14,11 +13,12 @@ class Design(NamedTuple):
     """N candidates, scaled to unit power and noise.
 
     Attributes:
+        link: a `Link`, or a `ParametrisedLink`, which answers in the same way.
         X: the objective's variables for the transmitter, or `None` before they have a start.
         tensors: the objective's further inputs.
     """
 
-    link: Link
+    link: Any
     X: Tensor | None = None
     tensors: tuple[Tensor, ...] = ()
 
@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     """What a method found for N channels.
 
     Attributes:
-        Q: `(N, groups, r, r)`.
+        Q: that of the link: its factor `(N, groups, r, r)`, or its parameters `(N, P)`.
         history: the value in nats at the start and after each iteration, `(N, T)`. Entries from `iterations` on are
             replaced by the final value.
         iterations: `(N,)`.
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     twist: Tensor | None = None
 
 
-def at_rest(link: Link, X: Tensor | None = None) -> Outcome:
+def at_rest(link: Any, X: Tensor | None = None) -> Outcome:
     """The outcome of a closed form."""
     iterations = torch.zeros(len(link.Q), dtype=torch.long, device=link.Q.device)
     return Outcome(link.Q, link.Q.real.new_zeros(len(link.Q), 1), iterations, iterations == 0, X, link.twist)
@@ -62,20 +62,19 @@ def joint_gradient(S: Tensor | None, E: Tensor) -> Tensor:
     imaginary parts of `X`, from the slope `E`.
     """
     if S is not None and not E.numel():
-        return S.reshape(len(S), 1, -1)
+        return S.flatten(1).unsqueeze(1)
     parts = 2 * torch.view_as_real(E.resolve_conj()).reshape(len(E), 1, -1)
-    return parts if S is None else torch.cat([S.reshape(len(S), 1, -1), parts], 2)
+    return parts if S is None else torch.cat([S.flatten(1).unsqueeze(1), parts], 2)
 
 
 def moved(design: Design, step: Tensor, surface_moves: bool = True, *, symmetrise: bool = False) -> Design:
     """`design` after a `step` of that form. `symmetrise` is for a step that need not respect the surface's symmetry."""
     link, X, tensors = design
     assert X is not None
-    blocks = link.Q.shape
-    S, change = step.tensor_split([surface_moves * blocks[1:].numel()], 2)
+    S, change = step.tensor_split([surface_moves * link.step_shape.numel()], 2)
     if X.numel():
         X = X + torch.complex(*change.reshape(*X.shape, 2).unbind(-1))
     if surface_moves:
-        S = S.reshape(blocks)
-        link = link.stepped((S + S.mT) / 2 if symmetrise and link.twist is None else S)
+        S = S.reshape(len(S), *link.step_shape)
+        link = link.stepped((S + S.mT) / 2 if symmetrise and S.ndim > 2 and link.twist is None else S)
     return Design(link, X, tensors)

@@ -54,7 +54,7 @@ def rate_correction(objective: Objective, design: Design, surface_moves: bool) -
     """Zero, with the gradient `λ · ∂²f/∂z∂p`."""
     link, X, _ = design
     assert X is not None
-    size = 2 * X[0].numel() + surface_moves * link.Q[0].numel()
+    size = 2 * X[0].numel() + surface_moves * link.step_shape.numel()
     if not size:
         return X.real.new_zeros(len(X))
     require_memory(4 * 8 * len(X) * size**2, f"the gradient of the rate under {objective}")

@@ -3,21 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.base import Architecture
 from torchbdris.core import trees
 from torchbdris.core.autodiff import require_reverse_mode, unwrapped
-from torchbdris.core.linalg import identity, polar
 from torchbdris.data.batched import in_precision
-from torchbdris.data.channel import Channel, matrices_of
+from torchbdris.data.channel import Channel, coupling_of, matrices_of
 from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_batch, fits_into
 from torchbdris.data.coupling import check_coupling
+from torchbdris.data.inputs import Inputs, Start, Terms
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Scored, spans
-from torchbdris.data.surface import Surface, blocks_of, nearest
+from torchbdris.data.solution import Scored, channel_fields, serving
+from torchbdris.data.surface import Surface
 from torchbdris.objectives.base import Objective, innermost
 from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.forms import form_of
@@ -26,52 +27,29 @@ from torchbdris.objectives.forms import form_of
 _VARIABLE_COPIES = 32
 
 
-class Start(NamedTuple):
-    """A warm start: a feasible surface, and the precoder that came with it, if any."""
-
-    surface: Surface
-    precoder: Tensor | None = None
-
-
-class Terms(NamedTuple):
-    """What a score needs beside the link, along one batch axis. `power` and `noise` have a shared axis next."""
-
-    power: Tensor
-    noise: Tensor
-    tensors: tuple[Tensor, ...]
-
-
-class Inputs(NamedTuple):
-    """Along one batch axis. Where the objective shares a surface, the links have that axis next.
-
-    `coupling` has a second axis in any case, of length 1 unless it differs among the channels that share a surface.
-    """
-
-    H: Tensor
-    F: Tensor
-    G: Tensor
-    terms: Terms
-    start: Start | None
-    coupling: Tensor | None
-
-
 @dataclass
 class Problem:
+    """A call, ready to be solved.
+
+    Attributes:
+        architecture: fitted to the channel.
+        objective: in the form that a solver takes.
+        linear: whether a method sees an `Heq` that is linear in `Θ`.
+        record: the entries of the solution's `config` that say what was asked.
+        fields: those that the solution takes from the channel.
+    """
+
     batch: tuple[int, ...]
     inputs: Inputs
-    group_size: int
+    architecture: Architecture
     objective: Objective
-    reciprocal: bool
+    linear: bool
+    record: dict[str, Any]
+    fields: dict[str, Any]
 
     @property
     def needs_gradient(self) -> bool:
         return torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self.inputs._replace(start=None)))
-
-    @property
-    def coupled(self) -> bool:
-        """Whether a method meets the coupling. One fully connected surface on one `S` reduces to an uncoupled one."""
-        S = self.inputs.coupling
-        return S is not None and (self.group_size < S.shape[-1] or S.shape[1] > 1)
 
 
 def transmitter_entries(objective: Objective, shape: Sequence[int], copies: int) -> int:
@@ -101,16 +79,16 @@ class Layout:
             raise ValueError(
                 f"{objective} serves the channel's last batch axis with one surface, but it has no batch axis"
             )
-        self._channel, self._objective = channel, objective
+        self._channel, self.objective = channel, objective
         self.whole = broadcast_batch(channel=channel.batch_shape, power=self._power.shape, noise=self._noise.shape)
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return self.whole[:-1] if self._objective.shared else self.whole
+        return self.whole[:-1] if self.objective.shared else self.whole
 
     @property
     def samples(self) -> tuple[int, ...]:
-        return self.whole[-1:] if self._objective.shared else ()
+        return self.whole[-1:] if self.objective.shared else ()
 
     def include(self, name: str, shape: Sequence[int]) -> None:
         """Broadcast with the batch axes of another argument, which has the shared axis too."""
@@ -132,7 +110,7 @@ class Layout:
 
     def terms(self) -> Terms:
         """Call this once the batch is whole. It refuses a batch whose links or results pass the memory limit."""
-        channel, objective = self._channel, self._objective
+        channel, objective = self._channel, self.objective
         nr, nt = channel.rx_antennas, channel.tx_antennas
         entries = channel.elements * (nr + nt) + nt * (nr + nt + objective._columns(nr, nt))
         require_memory(math.prod(self.whole) * entries * COMPLEX_BYTES, f"solving a batch of shape {self.whole}")
@@ -150,30 +128,31 @@ def pose(
     channel: Channel,
     power: Power,
     noise: Power,
-    group_size: int,
+    architecture: Architecture,
     objective: Objective,
     start: Scored | Array | None = None,
-    reciprocal: bool = True,
 ) -> Problem:
-    objective = form_of(objective)
+    fitted, objective = architecture._fitted(channel), form_of(objective)
     layout, warm = Layout(channel, power, noise, objective), None
     if start is not None:
-        surface = start_surface(start, channel, objective)
-        feasible = feasible_start(surface, group_size, reciprocal)
-        layout.include("start", surface.batch_shape + (1,) * objective.shared)
+        given = start_surface(start, channel, layout)
+        surface, parameters, _ = fitted._nearest(given, start)
+        layout.include("start", given.batch_shape + (1,) * objective.shared)
     terms = layout.terms()
     if start is not None:
-        precoder = precoder_of(start, layout)
-        warm = Start(trees.each(lambda x: layout.flat(x, 3, per_sample=False), feasible), precoder)
+        warm = Start(
+            trees.each(lambda x: layout.flat(x, 3, per_sample=False), surface),
+            None if parameters is None else layout.flat(parameters, 1, per_sample=False),
+            precoder_of(start, layout),
+        )
     H, F, G = (layout.flat(link, 2) for link in (channel.H, channel.F, channel.G))
-    S = None if channel.coupling is None else layout.by_sample(channel.coupling, 2, "a coupling for each channel")
-    return Problem(layout.batch, Inputs(H, F, G, terms, warm, S), group_size, objective, reciprocal)
-
-
-def coupling_of(inputs: Inputs) -> Tensor | None:
-    """In double precision, and with a batch axis of length 1 if all the channels share it."""
-    S = inputs.coupling
-    return None if S is None else (S if S.stride(0) else S[:1]).to(torch.complex128)
+    coupling = coupling_of(channel)
+    coupling = coupling and coupling._replace(S=layout.by_sample(coupling.S, 2, "a coupling for each channel"))
+    inputs = Inputs(H, F, G, terms, warm, coupling)
+    objective = fitted._form(objective, H.shape[1:], H, terms.tensors)
+    record = fitted._record()
+    fields = channel_fields(channel, layout.whole)
+    return Problem(layout.batch, inputs, fitted, objective, fitted._is_linear(inputs), record, fields)
 
 
 def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:
@@ -199,29 +178,17 @@ def _tensors(objective: Objective, channel: Channel) -> list[Tensor]:
     return tensors
 
 
-def start_surface(start: Scored | Array, channel: Channel, objective: Objective) -> Surface:
+def start_surface(start: Scored | Array, channel: Channel, layout: Layout) -> Surface:
     """The surface of `start`, with the batch axes of the rates."""
     if not isinstance(start, Scored):
         surface = trees.each(lambda x: x.to(channel.device), Surface.of(start, "start"))
-    elif spans(start, surface := start._surface):
-        surface = surface if objective.shared else surface.spanning()
-    elif objective.shared and len(surface.batch_shape) > start.rate.ndim:
-        raise ValueError(f"the start has a surface for each subcarrier, but {objective} needs one for all")
+    elif not layout.samples:
+        surface = serving(start, start._surface, layout.whole)
+    elif len((surface := start._surface).batch_shape) > start.rate.ndim:
+        raise ValueError(f"the start has a surface for each subcarrier, but {layout.objective} needs one for all")
     require_reverse_mode(*trees.leaves(surface))
     surface.check_fit(channel, "the start")
     return surface
-
-
-def feasible_start(surface: Surface, size: int, reciprocal: bool) -> Surface:
-    """A factored surface as it is, and for a matrix the nearest feasible one."""
-    if surface.factor is not None:
-        if size % surface.group_size:
-            raise ValueError(f"the start has groups of {surface.group_size}, which do not fit into groups of {size}")
-        return surface
-    if reciprocal:
-        return Surface(nearest(surface.dense(), surface.elements, size, torch.complex128))
-    twist = polar(blocks_of(surface.dense(), surface.elements, size).to(torch.complex128))
-    return Surface(identity(twist).expand_as(twist), twist)
 
 
 def precoder_of(start: Any, layout: Layout) -> Tensor | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchbdris.architectures.groups import Groups
 from torchbdris.core.link import Link
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, Power
@@ -18,7 +19,7 @@ from torchbdris.objectives.capacity import Capacity
 def pose(
     channel: Channel, power: Power, noise: Power, group_size: int, allocation: str, start: Solution | Array | None
 ) -> Problem:
-    return problems.pose(channel, power, noise, group_size, Capacity(allocation), start)
+    return problems.pose(channel, power, noise, Groups(group_size), Capacity(allocation), start)
 
 
 def run(
@@ -30,4 +31,4 @@ def run(
     **options: Any,
 ) -> Solution:
     gradient: Gradient = "all" if differentiable else "surface"
-    return runs.run(problem, lambda design: optimise(design.link), config, gradient, **options)
+    return runs.run(problem, runs.checked_unitary(lambda design: optimise(design.link)), config, gradient, **options)

@@ -11,13 +11,14 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, first_order, transforms
 from torchbdris.core.capacity import amplitude
-from torchbdris.core.linalg import TINY
+from torchbdris.core.linalg import TINY, identity
+from torchbdris.data.checks import worst
+from torchbdris.data.inputs import Inputs, Terms
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, extended, join
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.engine.frame import framed
 from torchbdris.engine.parallel import map_batch
-from torchbdris.engine.problem import Inputs, Problem, Terms, transmitter_entries
+from torchbdris.engine.problem import Problem, transmitter_entries
 from torchbdris.engine.progress import showing
 from torchbdris.engine.score import Gradient, score
 from torchbdris.objectives.base import Objective
@@ -28,6 +29,7 @@ Optimise = Callable[[Design], Outcome]
 _SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
 # And how many of a coupling matrix, for each candidate.
 _DENSE_COPIES = 6
+_UNITARY = 1e-6
 
 
 def run(
@@ -55,14 +57,14 @@ def run(
     """
     H, F = problem.inputs[:2]
     antennas, elements = math.prod(H.shape[1:-2]) * sum(H.shape[-2:]), F.shape[-1]
-    literal = literal or problem.coupled
-    rank = problem.group_size if literal else min(problem.group_size, antennas)
-    work = copies * (elements // problem.group_size) * rank * (antennas + rank)
+    literal = literal or not problem.linear
+    work = copies * problem.architecture._entries(problem.inputs, literal)
     entries = elements * antennas + (_SCRATCH_COPIES + layers) * work
-    if (S := problem.inputs.coupling) is not None:
-        dense = problem.coupled or problem.inputs.start is not None or S.stride(0) > 0
-        entries += _DENSE_COPIES * S[0].numel() * (starts if problem.coupled else 1) if dense else 4 * entries
-        work += copies * S[0].numel() * problem.coupled
+    if problem.inputs.coupling is not None:
+        S = problem.inputs.coupling.S
+        dense = not problem.linear or problem.inputs.start is not None or S.stride(0) > 0
+        entries += _DENSE_COPIES * S[0].numel() * (1 if problem.linear else starts) if dense else 4 * entries
+        work += copies * S[0].numel() * (not problem.linear)
     entries += transmitter_entries(problem.objective, H.shape[1:], starts)
     require_memory(entries * COMPLEX_BYTES, f"solving one channel for {problem.objective}")
     recorded = problem.needs_gradient or (gradient == "all" and torch.is_grad_enabled()) or bool(transforms())
@@ -79,12 +81,27 @@ def run(
         finished(len(inputs.H))
         return part
 
-    config = config | {"objective": problem.objective.describe(), "rx_antennas": H.shape[-2]}
+    config = config | problem.record | {"objective": problem.objective.describe(), "rx_antennas": H.shape[-2]}
     with showing(progress, len(H), "channel") as finished:
         solution = join(map_batch(job, len(H), work, entries, H.device, recorded=recorded), problem.batch, config)
+    vars(solution).update(problem.fields)
     if recorded:
         solution._factor = solution.factor  # Formed now, under the same transforms.
     return solution
+
+
+def checked_unitary(optimise: Optimise) -> Optimise:
+    """For a method that is not ours. Its link is scored as it is, which would reward a `Q` that amplifies."""
+
+    def checked(*arguments: Any) -> Outcome:
+        outcome = optimise(*arguments)
+        for U in (x.detach() for x in (outcome.Q, outcome.twist) if x is not None and x.is_complex()):
+            error, place = worst((U.mH @ U - identity(U) * U.any((1, 2, 3), keepdim=True)).abs().amax((1, 2, 3)))
+            if error > _UNITARY:
+                raise ValueError(f"the method left the feasible surfaces: QᴴQ − I reaches {error:.3g}{place}")
+        return outcome
+
+    return checked
 
 
 def unrecorded(optimise: Optimise, work: int, design: Design) -> Outcome:
@@ -102,21 +119,30 @@ def unrecorded(optimise: Optimise, work: int, design: Design) -> Outcome:
 
 def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: Gradient, literal: bool) -> Solution:
     objective, terms, dtype = problem.objective, inputs.terms, inputs.H.dtype
-    frame = framed(problem, inputs, literal)
+    frame = problem.architecture._frame(inputs, problem.linear, literal)
     X = None if inputs.start is None else resumed(objective, frame.start.equivalent(), inputs.start.precoder, terms)
     outcome = optimise(Design(frame.start, X, terms.tensors))
     # Of what the method found, only the surface and the variables are taken. The link is formed again from those.
-    link, factor, twist = frame.finished(outcome.Q, outcome.twist)
+    link, factor, core, parameters = frame.finished(outcome.Q, outcome.twist)
     solution = score(objective, Design(link, outcome.X, terms.tensors), terms, outcome, gradient, dtype)
-    solution._factor = partial(_form_factor, factor, dtype, gradient == "all")
-    solution.twist = None if twist is None else twist.to(dtype)
+    if factor is None:
+        assert core is not None
+        solution._blocks = core.to(dtype) if gradient == "all" else core.detach().to(dtype)
+    else:
+        solution._factor = partial(_form_factor, factor, dtype, gradient == "all")
+        solution.twist = None if core is None else core.to(dtype)
+    solution.parameters = None if parameters is None else parameters.detach().to(dtype.to_real())
     return solution
 
 
 def resumed(objective: Objective, Heq: Tensor, W: Tensor | None, terms: Terms) -> Tensor | None:
     """The variables for a precoder that came with a surface, whatever it was made for; or the usual ones, if better."""
     tensors = terms.tensors
-    if W is None or W.shape[-2] != Heq.shape[-1] or not (X := objective._start(Heq, tensors)).numel():
+    if (
+        W is None
+        or W.shape[-2] != objective._signal(Heq).shape[-1]
+        or not (X := objective._start(Heq, tensors)).numel()
+    ):
         return None
     # A waterfilled precoder has its strongest streams first, so what is cut off here is what matters least.
     W = torch.nn.functional.pad(W, (0, objective.precoder(Heq, X).shape[-1] - W.shape[-1]))

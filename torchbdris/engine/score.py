@@ -9,10 +9,10 @@ from torchbdris.core.autodiff import first_order, without_derivative
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
 from torchbdris.core.waterfilling import covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.batched import in_precision
+from torchbdris.data.inputs import Terms
 from torchbdris.data.solution import Solution
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.implicit import rate_correction
-from torchbdris.engine.problem import Terms
 from torchbdris.objectives.base import Objective, no_variables
 from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.forms import Smoothed
@@ -57,7 +57,7 @@ def score(
         if not ((value.isfinite() | starved).all() and user_rates.isfinite().all()):
             raise ValueError(f"{objective} is not finite on these channels. Check the units of the power and the noise")
         rate, W = user_rates.sum(-1), W if whole else W.detach()
-        R, streams = W @ W.mH, ((W.abs().square().sum(-2) > _OFF) & (Heq @ W != 0).any(-2)).sum(-1)
+        R, streams = W @ W.mH, ((W.abs().square().sum(-2) > _OFF) & (objective._signal(Heq) @ W != 0).any(-2)).sum(-1)
         if not whole and (user_rates.shape[-1] > 1 or not objective._is_rate):
             user_rates = without_derivative(user_rates.detach(), user_rates, _USER_RATES)
         searched = not whole and (gradient == "optimum" or objective._moving(Heq, design.X).numel() > 0)  # type: ignore[arg-type]

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.frame import through
+from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY
@@ -15,10 +17,10 @@ from torchbdris.core.surface import product
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, check_choice, check_flag
-from torchbdris.data.solution import Solution
-from torchbdris.engine.frame import bare_link, through
+from torchbdris.data.inputs import Inputs
+from torchbdris.data.solution import Solution, reference_impedance
 from torchbdris.engine.parallel import map_batch
-from torchbdris.engine.problem import Inputs, pose
+from torchbdris.engine.problem import pose
 from torchbdris.engine.progress import showing
 from torchbdris.engine.run import resumed
 from torchbdris.hardware import tuning
@@ -28,7 +30,6 @@ from torchbdris.hardware.network import Network
 from torchbdris.hardware.parts import Ideal, Lossy
 from torchbdris.hardware.request import (
     checked_frequencies,
-    checked_impedance,
     checked_part,
     checked_size,
     checked_solution,
@@ -78,14 +79,17 @@ def realise(
         progress: whether to show a bar.
     """
     solution, objective = checked_solution(solution, channel), form_of(chosen_for(solution, objective))
-    impedance, channel = checked_impedance(impedance, channel), channel.detach()
+    impedance, channel = (
+        reference_impedance(impedance, channel.impedance or solution.impedance, "channel"),
+        channel.detach(),
+    )
     counts = directions(channel, objective.shared)
     lossless = lossless_width(min(counts), solution.group_size)
     width = lossless if width is None else checked_width(width, channel, solution.group_size)
     wired = wiring(check_choice(topology, "topology", TOPOLOGIES), width, channel.elements, solution.group_size)
     kind, allowed = checked_part(part, levels, impedance, channel.device)
     narrow = part is None and allowed is None and width < lossless
-    problem = pose(channel, solution.power, solution.noise, solution.group_size, objective, solution)
+    problem = pose(channel, solution.power, solution.noise, Groups(solution.group_size), objective, solution)
     H = problem.inputs.H
     frequencies, swept = checked_frequencies(frequency, channel, solution, objective, part is not None)
     size = partial(checked_size, wired, problem.inputs, frequencies, min(counts), allowed)
@@ -132,8 +136,8 @@ def _posed(
     wired: Wiring, kind: Ideal, objective: Objective, frequencies: Tensor, inputs: Inputs, counts: tuple[int, int]
 ) -> tuple[Network, Target]:
     assert inputs.start is not None
-    (surface, precoder), tensors = inputs.start, inputs.terms.tensors
-    bare = bare_link(inputs)
+    (surface, _, precoder), tensors = inputs.start, inputs.terms.tensors
+    bare = inputs.bare()
     (Ft, Gh), S, Heq = bare.sides(), bare.S, through(surface, bare)
     X = resumed(objective, Heq, precoder, inputs.terms)
     X = objective._start(Heq, tensors) if X is None else X

@@ -13,15 +13,14 @@ from torchbdris.data.checks import (
     as_hertz,
     as_tensor,
     broadcast_batch,
-    check_impedance,
     check_integer,
     fits_into,
     read_each,
 )
+from torchbdris.data.inputs import Inputs
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, buildable_factor
-from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz, quantity
-from torchbdris.engine.problem import Inputs
+from torchbdris.data.units import USUAL_FREQUENCY, in_gigahertz, quantity
 from torchbdris.hardware.nodal import is_narrow
 from torchbdris.hardware.parts import Ideal, Lossy
 from torchbdris.hardware.varactor import Varactor
@@ -47,16 +46,17 @@ def checked_solution(solution: Solution, channel: Channel) -> Solution:
             f"the solution is for a batch of shape {tuple(solution.power.shape)}, but the channel has "
             f"{tuple(channel.batch_shape)}"
         )
-    return dataclasses.replace(solution, _factor=buildable_factor(solution), _matrix=None).detach()
-
-
-def checked_impedance(impedance: float | str | None, channel: Channel) -> float:
-    ohms = (channel.impedance or USUAL_IMPEDANCE) if impedance is None else check_impedance(impedance)
-    if channel.impedance not in (None, ohms):
+    if solution.amplifies or (solution.factor is None and not _has_equal_groups(solution)):
         raise ValueError(
-            f"the channel is for a reference of {channel.impedance:g} ohms, so impedance cannot be {ohms:g}"
+            "a circuit is passive, and wires equal groups of neighbours alike, so it cannot serve the architecture "
+            f"{solution.architecture}. Solve with one group_size; solution.susceptance() gives any lossless network"
         )
-    return ohms
+    return dataclasses.replace(solution, _factor=buildable_factor(solution), _blocks=None).detach()
+
+
+def _has_equal_groups(solution: Solution) -> bool:
+    about = solution.config.get("architecture") or {}
+    return about.get("name") != "groups" or solution.config.get("group_size") is not None
 
 
 def checked_part(
@@ -98,7 +98,7 @@ def checked_size(
 ) -> int:
     """The numbers that one circuit needs: for a fit, for the `starts` of a search, and for a sweep's trials."""
     circuits, *samples, nr, nt = inputs.H.shape
-    systems = max(frequencies.shape[1], 1 if inputs.coupling is None else inputs.coupling.shape[1])
+    systems = max(frequencies.shape[1], 1 if inputs.coupling is None else inputs.coupling.S.shape[1])
     row = 4 * wiring.width if is_narrow(wiring) else wiring.group.elements
     matrices = 6 * systems * wiring.elements * (row if inputs.coupling is None else wiring.elements)
     voltages = len(wiring) * (32 + 4 * math.prod(samples) * (nr + nt))

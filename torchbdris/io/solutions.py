@@ -10,19 +10,21 @@ import numpy as np
 import torch
 
 from torchbdris._version import __version__
+from torchbdris.data.checks import check_impedance
 from torchbdris.data.memory import COMPLEX_BYTES
-from torchbdris.data.solution import EXTRAS, FIELDS, PER_SAMPLE, Solution, stored_surface, tensors_of
+from torchbdris.data.solution import EXTRAS, FIELDS, PER_SAMPLE, Solution, is_edited, stored_surface, tensors_of
 from torchbdris.data.surface import distinct
 from torchbdris.io import matlab
 from torchbdris.io.safety import atomic, check_readable, check_version, check_writable, reading
 from torchbdris.io.variables import open_variables
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SUFFIXES = (".npz", ".pt", ".mat")
 # The dense surface is stored beside the factored one up to this many bytes, counted in double precision.
 LARGEST_DENSE = 200 * 10**6
 _SINCE_FORMAT_2 = ("value", "user_rates")
-_SURFACE = {"factor": 3, "twist": 3, "theta": 2}
+_SURFACE = {"factor": 3, "twist": 3, "blocks": 3, "theta": 2}
+_OPTIONAL = {"twist", "bound", "parameters", "frequencies"}
 _AXES = FIELDS | EXTRAS | _SURFACE
 _UNITS = {
     "rate": "bit/s/Hz",
@@ -33,6 +35,8 @@ _UNITS = {
     "noise": "W",
     "covariance": "W",
     "precoder": "sqrt(W)",
+    "frequencies": "Hz",
+    "impedance": "ohm",
 }
 
 
@@ -48,18 +52,22 @@ def has_room_for_theta(solution: Solution) -> bool:
 
 def save_solution(solution: Solution, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write `solution` to a `.npz`, `.pt` or `.mat` file, atomically. A `.mat` file has the batch axes last."""
+    if is_edited(solution):
+        raise ValueError(
+            "this solution's theta was edited, so its rates belong to another surface. Save what tb.assess gives for it"
+        )
     write_solution(solution, check_writable(path, overwrite, SUFFIXES), overwrite, has_room_for_theta(solution))
 
 
 def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool) -> None:
     solution = solution.detach()
     surface, tensors = stored_surface(solution), tensors_of(solution)
-    if surface.factor is None:
-        matrix = tensors.pop("_matrix")
-        tensors["theta"] = matrix if dense else distinct(matrix)
+    tensors.pop("_blocks", None)
+    name = "factor" if surface.factor is not None else "blocks" if surface.leading.shape[-3] > 1 else "theta"
+    if name == "theta":
+        tensors["theta"] = surface.dense() if dense else distinct(surface.dense())
     else:
-        tensors |= {"factor": surface.factor} | ({"theta": surface.dense()} if dense else {})
-    name = "theta" if surface.factor is None else "factor"
+        tensors |= {name: surface.leading} | ({"theta": surface.dense()} if dense else {})
     check_fits(path, tensors[name].nbytes)
     surface_shape = tensors[name].shape[: -_AXES[name]]
     tensors = {name: x.cpu().resolve_conj() for name, x in tensors.items()}
@@ -71,6 +79,7 @@ def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool)
         "shared_shape": json.dumps(list(solution.streams.shape[solution.rate.ndim :])),
         "surface_shape": json.dumps(list(surface_shape)),
         "objective": json.dumps(solution.objective, default=_plain),
+        "impedance": json.dumps(solution.impedance),
         "units": json.dumps(_UNITS),
         "config": json.dumps(solution.config, default=_plain),
     }
@@ -99,7 +108,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         check_version(version, FORMAT_VERSION, file)
         # Format 1 is the capacity of one user, for which a `Solution` fills in the rest.
         names = [name for name in FIELDS if version > 1 or name not in _SINCE_FORMAT_2]
-        names.append("theta" if version > 2 and "factor" not in variables else "factor")
+        names.append(
+            next((name for name in ("factor", "blocks") if name in variables), "theta" if version > 2 else "factor")
+        )
         for name in ("format_version", "batch_shape", "config", *names):
             if name not in variables:
                 raise ValueError(f"{file} is not a torchbdris solution of format version {version}: it has no {name}")
@@ -107,8 +118,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             batch, config = (json.loads(variables[name].read().item()) for name in ("batch_shape", "config"))
             shared = json.loads(variables["shared_shape"].read().item()) if version > 1 else []
             surfaces = json.loads(variables["surface_shape"].read().item()) if version > 2 else batch
-            tensors = {}
-            for name in (*names, *({"twist", "bound"} & variables.keys())):
+            impedance = json.loads(variables["impedance"].read().item()) if version > 3 else None
+            impedance, tensors = None if impedance is None else check_impedance(impedance), {}
+            for name in (*names, *(_OPTIONAL & variables.keys())):
                 leading = tuple(surfaces) if name in _SURFACE else (*batch, *shared * (name in PER_SAMPLE))
                 array = variables[name].read()
                 if file.suffix.lower() == ".mat":
@@ -122,5 +134,6 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
                     tensor = tensor.expand(*[*batch, *shared][: max(len(batch), len(surfaces))], *[-1] * _AXES[name])
                 tensors[name] = tensor
     tensors["converged"] = tensors["converged"].bool()
-    factor, matrix = tensors.pop("factor", None), tensors.pop("theta", None)
-    return Solution(**tensors, _factor=factor, _matrix=matrix, config=config)
+    factor = tensors.pop("factor", None)
+    blocks = tensors.pop("theta").unsqueeze(-3) if "theta" in tensors else tensors.pop("blocks", None)
+    return Solution(**tensors, _factor=factor, _blocks=blocks, impedance=impedance, config=config)

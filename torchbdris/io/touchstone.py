@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchbdris.data.checks import as_hertz, check_impedance
+from torchbdris.data.checks import as_hertz
 from torchbdris.data.memory import require_memory
-from torchbdris.data.solution import Solution
+from torchbdris.data.solution import Solution, reference_impedance
 from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
 from torchbdris.io.safety import UnreadableFile, atomic, check_readable, check_writable, reading
 
@@ -148,25 +148,25 @@ def save_touchstone(
     """Write the `theta` of one channel's solution or circuit as S-parameters, to a path that ends in `.s<M>p`.
 
     Args:
-        frequency: in hertz; one for each subcarrier, where each has its own `theta`. By default the circuit's, or
-            2.4 GHz.
-        impedance: the reference impedance, in ohms. By default the circuit's, or 50.
+        frequency: in hertz; one for each subcarrier, where each has its own `theta`. By default the channel's or the
+            circuit's, and else 2.4 GHz.
+        impedance: the reference impedance, in ohms. It is the channel's or the circuit's, and else 50 by default.
     """
     skrf = _scikit_rf("skrf")
     if solution.rate.numel() != 1:
         raise ValueError(f"a Touchstone file holds one surface, not {solution.rate.numel()}; pass solution[index]")
-    if isinstance(solution, Solution):
-        hertz = as_hertz(USUAL_FREQUENCY if frequency is None else frequency, "frequency", solution.rate.device)
-    else:
-        hertz = solution._at(frequency)
     theta = solution.theta.to(torch.complex128).numpy(force=True).reshape(-1, *solution.theta.shape[-2:])
+    if not isinstance(solution, Solution):
+        hertz = solution._at(frequency)
+    elif frequency is None and solution.frequencies is not None:
+        hertz = solution.frequencies
+        theta = np.broadcast_to(theta, (hertz.numel(), *theta.shape[1:]))  # One surface is the same at all of them.
+    else:
+        hertz = as_hertz(USUAL_FREQUENCY if frequency is None else frequency, "frequency", solution.rate.device)
     if len(theta) != hertz.numel():
         kind = "a surface for each subcarrier" if len(theta) > 1 else "one surface"
         raise ValueError(f"this solution has {kind}, so frequency must list {len(theta)}; got {hertz.numel()}")
-    own = getattr(solution, "impedance", None)
-    impedance = (own or USUAL_IMPEDANCE) if impedance is None else check_impedance(impedance)
-    if own not in (None, impedance):
-        raise ValueError(f"the circuit's S-parameters are for {own:g} ohms, not {impedance}")
+    impedance = reference_impedance(impedance, solution.impedance, type(solution).__name__.lower())
     points, first, places = np.unique(hertz.numpy(force=True).ravel(), return_index=True, return_inverse=True)
     if not np.allclose(theta[first][places], theta):
         raise ValueError("a Touchstone file holds one surface at each frequency, so the frequencies must differ")

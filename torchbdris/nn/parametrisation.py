@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchbdris.core.manifold import geodesic
+from torchbdris.core.partition import Partition
 from torchbdris.core.surface import block_diagonal
 from torchbdris.data.checks import Array, broadcast_batch, check_group_size, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.surface import nearest
+from torchbdris.data.surface import Surface, nearest
 from torchbdris.nn.arguments import note_constructors
 
 
@@ -43,7 +44,10 @@ class SymmetricUnitary(nn.Module):
         if start is None:
             base = torch.eye(size).expand(elements // size, size, size) + 0j
         else:
-            base = nearest(start, elements, size).detach()
+            given = Surface.of(start, "start")
+            if given.elements != elements:
+                raise ValueError(f"start must be (..., M, M) with M={elements}; got shape {given.shape}")
+            base = nearest(given, Partition(elements, size)).detach()
         batch = broadcast_batch(batch_shape=batch_shape, start=base.shape[:-3])
         self.generator = nn.Parameter(base.real.new_zeros(*batch, *base.shape[-3:]))
         # Held as real numbers, because `.double()` and `.float()` pass over complex buffers.

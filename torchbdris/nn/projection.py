@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torchbdris.core.surface import block_diagonal
-from torchbdris.data.checks import Array, check_group_size, check_integer
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.groups import Groups
+from torchbdris.data.checks import Array, check_integer
 from torchbdris.data.surface import Surface, nearest
 from torchbdris.nn.arguments import note_constructors
 
@@ -24,13 +26,18 @@ class Projection(nn.Module):
         self.group_size = None if group_size is None else check_integer(group_size, "group_size")
         note_constructors()
 
-    def forward(self, X: Array, group_size: int | None = None) -> Tensor:
-        matrix = Surface.of(X, "X").dense()
-        elements = matrix.shape[-1]
-        size = check_group_size(self.group_size if group_size is None else group_size, elements)
-        Q = nearest(matrix, elements, size, torch.complex128)
+    def forward(self, X: Array, group_size: int | None = None, *, architecture: Architecture | None = None) -> Tensor:
+        """`architecture` is any symmetric `Groups`, such as unequal ones."""
+        given, architecture = Surface.of(X, "X"), asked_for(architecture, group_size) or Groups(self.group_size)
+        if not (isinstance(architecture, Groups) and architecture.reciprocal):
+            raise ValueError(
+                f"a Projection is onto symmetric, lossless groups, and cannot serve {architecture}. Its own "
+                "project(X) gives the nearest surface, without a gradient"
+            )
+        groups = architecture._for([given.elements])._partition
+        Q = nearest(given, groups, torch.complex128)
         theta = Q @ Q.mT
-        return block_diagonal(((theta + theta.mT) / 2).to(matrix.dtype))
+        return groups.dense(((theta + theta.mT) / 2).to(given.leading.dtype))
 
     def extra_repr(self) -> str:
         return f"group_size={self.group_size}"

@@ -30,12 +30,13 @@ class RobustSolver(Configurator):
         left, right, direct = outputs.split(FILTERS, 1)
         At = link.At @ _shrinker(receive, left).mT[:, None]
         Bt = link.Bt @ _shrinker(transmit, right)[:, None]
-        return Link(link.direct * direct.tanh().mul(2).exp()[:, None], torch.cat([At, Bt, link.Q.mT], -1))
+        direct = link.direct * direct.tanh().mul(2).exp()[:, None]
+        return link._replace(direct=direct, ports=torch.cat([At, Bt, link.Q.mT], -1))
 
     def _ascend(self, design: Design, objective: Objective, warm: bool) -> Outcome:
         if objective.shared:
             raise ValueError(f"RobustSolver cleans one channel for each surface, and cannot serve {objective}")
-        if design.link.bare is not None:
+        if not design.link.linear:
             raise ValueError("RobustSolver cleans an uncoupled link, and cannot serve a coupled channel with groups")
         return super()._ascend(design._replace(link=self._cleaned(design.link)), objective, warm)
 

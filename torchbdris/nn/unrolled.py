@@ -7,18 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
 from torchbdris.core.capacity import rate_and_slope
 from torchbdris.core.linalg import normalised
 from torchbdris.core.link import Link
 from torchbdris.core.takagi import project_quickly
 from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import Array, Power, check_choice, check_group_size, check_integer, check_number
+from torchbdris.data.checks import Array, Power, check_choice, check_integer, check_number
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.problem import pose
-from torchbdris.engine.run import run
+from torchbdris.engine.run import checked_unitary, run
 from torchbdris.nn.arguments import note_constructors
 from torchbdris.nn.ascent import joint_ascent
 from torchbdris.nn.iterations import ALGORITHMS, Iterates
@@ -69,6 +72,7 @@ class UnrolledSolver(nn.Module):
         noise: Power,
         *,
         objective: Objective | None = None,
+        architecture: Architecture | None = None,
         group_size: int | None = None,
         start: Solution | Array | None = None,
         allocation: str = "waterfilling",
@@ -79,11 +83,18 @@ class UnrolledSolver(nn.Module):
         have converged, so `converged` is false.
         """
         self._check_device(channel)
-        size = check_group_size(self.group_size if group_size is None else group_size, channel.elements)
-        problem = pose(channel, power, noise, size, chosen(objective, allocation), start)
-        config = {"model": type(self).__name__, **self._arguments(), "group_size": size}
+        architecture = asked_for(architecture, group_size) or Groups(self.group_size)
+        problem = pose(channel, power, noise, architecture, chosen(objective, allocation), start)
+        if not (isinstance(problem.architecture, Groups) and problem.architecture.reciprocal):
+            raise ValueError(
+                f"{type(self).__name__} moves symmetric, lossless groups only, and cannot serve {architecture}. Use "
+                "tb.solve, or project the model's surface with method='fixed'"
+            )
+        config = {"model": type(self).__name__, **self._arguments()}
         config["allocation"] = problem.objective.describe().get("allocation", allocation)
         optimise = partial(self._optimise, objective=problem.objective, warm=start is not None)
+        if not type(self).__module__.startswith(__package__):
+            optimise = checked_unitary(optimise)  # type: ignore[assignment]
         return run(problem, optimise, config, "all", layers=self.layers)
 
     def _check_device(self, channel: Channel) -> None:
@@ -112,12 +123,12 @@ class UnrolledSolver(nn.Module):
 
     def _optimise(self, design: Design, objective: Objective, warm: bool) -> Outcome:
         # Among resonances, fixed steps overshoot. Those for any objective are undone if they do.
-        if type(objective) is not Capacity or design.link.bare is not None:
+        if type(objective) is not Capacity or not design.link.linear:
             own = type(self)._iterate is not UnrolledSolver._iterate and type(self)._ascend is UnrolledSolver._ascend
             if own or self.algorithm == "mm":
                 raise ValueError(
                     f"{type(self).__name__}(algorithm={self.algorithm!r}) maximises the capacity only, and cannot "
-                    f"serve {objective if design.link.bare is None else 'a coupled channel with groups'}"
+                    f"serve {objective if design.link.linear else 'a coupled channel with groups'}"
                 )
             return self._ascend(design, objective, warm)
         links, rates = self._iterate(design.link, objective.uniform, warm)
@@ -127,12 +138,12 @@ class UnrolledSolver(nn.Module):
 
     def _ascend(self, design: Design, objective: Objective, warm: bool) -> Outcome:
         # The networks and the start leave out the coupling between groups. The steps do not.
-        link, outward = (design.link, None) if design.link.bare is None else design.link.apart()
+        link, outward = design.link.apart()
         target, steps = self._configure(link.separated() if link.shared else link)
         if link.shared and len(steps) > 1:
             steps = steps.unflatten(0, link.direct.shape[:2]).mean(1)
         link = design.link if warm else _aimed(link, target.reshape(link.direct.shape))
-        link = link if warm or outward is None else design.link.turned(outward(link.Q))
+        link = link if warm or design.link.linear else design.link.turned(outward(link.Q))
         X = objective._start(link.equivalent(), design.tensors) if design.X is None else design.X
         return joint_ascent(Design(link, X, design.tensors), objective, steps)
 
@@ -142,4 +153,4 @@ def _aimed(link: Link, target: Tensor) -> Link:
     Z = normalised(link.sensitivity(target))
     if Z.shape[-1] > 2 * min(link.direct.shape[-2:]):
         Z = Z + TIE_WEIGHT * tie_break(link)
-    return link.turned(project_quickly(Z.conj(), 1e-7))
+    return link.turned(link.groups.each(partial(project_quickly, tolerance=1e-7), Z.conj()))

@@ -136,6 +136,10 @@ class Objective:
         """How many columns the precoder has."""
         return self.streams or min(nr, nt)
 
+    def _signal(self, Heq: Tensor) -> Tensor:
+        """The link that the precoder goes through. Behind amplifiers, a form gets more than that for `Heq`."""
+        return Heq
+
     def _harmless(self, Heq: Tensor) -> Tensor | None:
         """Where a stream does not interfere at an antenna, `(Nr, streams)`, if that is known."""
         return None
@@ -203,6 +207,9 @@ class Wrapper(Objective):
 
     def _columns(self, nr: int, nt: int) -> int:
         return self.objective._columns(nr, nt)
+
+    def _signal(self, Heq: Tensor) -> Tensor:
+        return self.objective._signal(Heq)
 
     def _checked(self, slopes: Slopes) -> Slopes:
         return self.objective._checked(slopes)

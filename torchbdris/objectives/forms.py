@@ -25,6 +25,10 @@ def form_of(objective: Objective) -> Objective:
     return Smoothed(form) if objective._kinked else form
 
 
+def without_forms(objective: Objective) -> Objective:
+    return without_forms(objective.objective) if isinstance(objective, Form) else objective
+
+
 class Form(Wrapper):
     """The objective's own variables, with slopes by autograd."""
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import amplitude
+from torchbdris.core.partition import Partition
 from torchbdris.core.surface import block_diagonal
 from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel, check_channel
@@ -47,12 +48,17 @@ def sound(
     The result is differentiable in the patterns, the channel, the power and the noise.
     """
     size, device = check_group_size(group_size, check_channel(channel).elements), channel.device
+    if len(channel.surfaces) > 1:
+        raise ValueError(
+            "a sounding is of one surface, and the estimators know no links between several. Sound each surface as a "
+            "channel of its own, or model the error with tb.noisy_estimate"
+        )
     if isinstance(patterns, Number):
         count = check_integer(patterns, "the number of patterns")
         patterns = random_patterns(count, channel.elements, size, seed).to(device)
     trials = Surface.of(as_patterns(patterns, device))
     trials.check_fit(channel, "each pattern")
-    if faults := departures(trials, size, symmetric=False, slack=SINGLE):
+    if faults := departures(trials, Partition(channel.elements, size), symmetric=False, slack=SINGLE):
         raise ValueError(f"a pattern is outside the architecture: {faults[0]}")
     check_passive(trials, SINGLE, "a pattern")
     power, noise = as_watts(power, "the power of the pilots", device, positive=True), as_watts(noise, "noise", device)

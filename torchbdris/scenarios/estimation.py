@@ -28,7 +28,7 @@ def check_error(error: float | Array, channel: Channel) -> Tensor:
 def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequence[int] = 0) -> Channel:
     """Each link plus white Gaussian error, whose variance is `error` `(...)` times the link's mean entry power.
 
-    A coupling is kept as it is.
+    The links between surfaces get such an error too. A coupling is kept as it is.
     """
     multiple = check_error(error, channel)
     rng = np.random.default_rng(seed)
@@ -38,7 +38,9 @@ def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequen
         unit = torch.view_as_complex(torch.from_numpy(rng.standard_normal((*link.shape, 2)))).to(link.device)
         return link + ((variance / 2).sqrt()[..., None, None] * unit).to(link.dtype)
 
-    return with_links(channel, estimate(channel.H), estimate(channel.F), estimate(channel.G))
+    H, F, G = map(estimate, (channel.H, channel.F, channel.G))
+    between = {pair: estimate(D.expand(*channel.batch_shape, -1, -1)) for pair, D in channel.between.items()}
+    return with_links(channel, H, F, G, between)
 
 
 def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor: float | str = 3.0) -> Channel:

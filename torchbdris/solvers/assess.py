@@ -1,4 +1,4 @@
-"""`assess`: what any passive surface achieves. Models, circuits, training and studies are all scored here."""
+"""`assess`: what any surface achieves. Models, circuits, training and studies are all scored here."""
 
 import dataclasses
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import for_scoring
 from torchbdris.core import trees
 from torchbdris.core.autodiff import require_reverse_mode, without_derivative
 from torchbdris.core.capacity import amplitude
@@ -13,14 +15,16 @@ from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, Power, as_matrices, as_watts, worst
-from torchbdris.data.feasibility import check_passive, rounding
+from torchbdris.data.feasibility import rounding
+from torchbdris.data.inputs import Terms
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Scored, Solution, spans, surface_fields, tensors_of
+from torchbdris.data.solution import Scored, Solution, channel_fields, serving, spans, surface_fields, tensors_of
 from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, at_rest
-from torchbdris.engine.problem import Layout, Terms, precoder_of, transmitter_entries
+from torchbdris.engine.problem import Layout, precoder_of, transmitter_entries
 from torchbdris.engine.run import resumed
 from torchbdris.engine.score import score
+from torchbdris.objectives.amplified import Amplified
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, chosen_for, family, waterfilling
 from torchbdris.objectives.forms import form_of
@@ -43,23 +47,26 @@ def assess(
     *,
     objective: Objective | None = None,
     precoder: Array | None = None,
+    architecture: Architecture | None = None,
 ) -> Solution:
-    """Score a surface exactly as it is, in `Heq = H + F Θ Gᴴ`. It may be lossy, not symmetric, or zero.
+    """Score a surface exactly as it is, in `Heq = H + F Θ Gᴴ`. By default it may be lossy, not symmetric, or zero.
 
     Args:
         channel: the links, with any batch axes.
         power: in watts, or as text such as `"20dBm"`. Broadcasts against the batch.
         noise: the noise power per receive antenna, likewise.
-        theta: passive matrices `(..., M, M)`, a solution or a circuit. Where the objective shares a surface among the
-            last batch axis, matrices that have all the batch axes are one for each subcarrier.
+        theta: matrices `(..., M, M)`, a `tb.diagonal`, a solution or a circuit. Where the objective shares a surface
+            among the last batch axis, matrices that have all the batch axes are one for each subcarrier.
         objective: one of `tb.objectives`. By default that of the solution or circuit, and else the capacity.
         precoder: in √W, `(..., Nt, streams)`. By default the transmitter is optimised for this surface.
+        architecture: one of `tb.architectures`, to which the surface must belong. An active one adds its noise and its
+            budget. By default that of a solution which amplifies, and else any passive surface.
 
     `rate` and `value` are differentiable in the surface, the precoder, the channel, the power and the noise. A surface
-    that amplifies, or a precoder over its budget, raises `ValueError`.
+    outside the architecture, or a precoder over its budget, raises `ValueError`.
     """
     objective = chosen_for(theta, objective) if isinstance(theta, Scored) else chosen(objective)
-    solution = assess_quietly(channel, power, noise, theta, objective, precoder)
+    solution = assess_quietly(channel, power, noise, theta, objective, precoder, architecture=architecture)
     warn_if_unfinished(solution)
     return solution
 
@@ -72,6 +79,7 @@ def assess_quietly(
     objective: Objective,
     precoder: Array | None = None,
     *,
+    architecture: Architecture | None = None,
     origin: Any = None,
     slack: float = 0.0,
 ) -> Solution:
@@ -88,21 +96,27 @@ def assess_quietly(
     if precoder is not None:
         precoder = _checked_precoder(precoder, channel, layout)
     terms = layout.terms()
-    if isinstance(theta, Solution) or not isinstance(theta, Scored):  # A circuit is passive by construction.
-        check_passive(surface, slack)
-    Heq = layout.flat(surface.equivalent(channel), 2) * amplitude(terms.power / terms.noise)
+    fitted = for_scoring(theta, architecture)._fitted(channel)
+    if isinstance(theta, Solution) or not isinstance(theta, Scored) or architecture or len(channel.surfaces) > 1:
+        fitted._check(surface, slack)  # Otherwise it is a circuit, which is passive by construction.
+    budget = (x.reshape(layout.whole) for x in terms[:2])
+    Heq = layout.flat(fitted._equivalent(surface, channel, *budget), 2)
+    form = fitted._form(objective, (*layout.samples, *channel.H.shape[-2:]), Heq, terms.tensors)
     if precoder is None:
-        X = resumed(objective, Heq.detach(), precoder_of(theta if origin is None else origin, layout), terms)
-        flat, _ = score_link(objective, Heq, terms, channel.dtype, X)
+        X = resumed(form, Heq.detach(), precoder_of(theta if origin is None else origin, layout), terms)
+        flat, _ = score_link(form, Heq, terms, channel.dtype, X)
     else:
         W = layout.flat(precoder.to(torch.complex128), 2) / amplitude(terms.power.clamp_min(TINY))
-        _check_budget(objective, Heq.detach(), W.detach(), max(rounding(precoder), slack, _SCALED), layout.batch)
+        tolerance = max(rounding(precoder), slack, _SCALED)
+        _check_budget(objective, form._signal(Heq.detach()), W.detach(), tolerance, layout.batch)
+        _check_drawn(form, Heq.detach(), W.detach(), max(tolerance, rounding(surface.leading)), layout.whole)
         link = Link.frozen(Heq)
-        flat = score(objective, Design(link), terms, at_rest(link), "all", channel.dtype, W)
+        flat = score(form, Design(link), terms, at_rest(link), "all", channel.dtype, W)
         flat.config["transmitter"] = "given"
     fields: dict[str, Any] = {name: x.reshape(layout.batch + x.shape[1:]) for name, x in tensors_of(flat).items()}
-    config = {"method": "assess", "objective": objective.describe(), "rx_antennas": channel.rx_antennas} | flat.config
-    return Solution(**fields, **surface_fields(_kept(surface, layout, channel.dtype)), config=config)
+    fields |= surface_fields(_kept(surface, layout, channel.dtype)) | channel_fields(channel, layout.whole)
+    config = {"method": "assess", "objective": objective.describe(), "rx_antennas": channel.rx_antennas}
+    return Solution(**fields, config=config | fitted._record() | flat.config)
 
 
 def score_link(
@@ -130,10 +144,12 @@ def aligned(theta: Scored | Surface | Array, channel: Channel, layout: Layout) -
         surface = theta
     else:
         surface = theta._surface if isinstance(theta, Scored) else Surface.of(theta, "theta", channel.device)
-        short = bool(layout.samples) and len(surface.batch_shape) < len(layout.whole)
-        if isinstance(theta, Scored) and theta.precoder.ndim - 2 > theta.rate.ndim:
-            short = spans(theta, surface)
-        surface = surface.spanning() if short else surface
+        if isinstance(theta, Scored) and not layout.samples:
+            surface = serving(theta, surface, layout.whole)
+        elif isinstance(theta, Scored) and theta.precoder.ndim - 2 > theta.rate.ndim:
+            surface = surface.spanning() if spans(theta, surface) else surface
+        elif layout.samples and len(surface.batch_shape) < len(layout.whole):
+            surface = surface.spanning()
     surface.check_fit(channel, "theta")
     require_reverse_mode(*trees.leaves(surface))
     return surface
@@ -179,13 +195,23 @@ def _check_budget(objective: Objective, Heq: Tensor, W: Tensor, tolerance: float
         )
 
 
+def _check_drawn(form: Objective, Heq: Tensor, W: Tensor, tolerance: float, batch: tuple[int, ...]) -> None:
+    if isinstance(amplified := getattr(form, "objective", None), Amplified):
+        load, spare = amplified.drawn(Heq, W)
+        excess, place = worst((load - spare).view(batch))
+        if excess > 4 * tolerance:
+            raise ValueError(
+                f"with this precoder, the surface is over its own power budget by {100 * excess:.3g}%{place}"
+            )
+
+
 def own_precoder(solution: Solution, power: Power, noise: Power, objective: Objective) -> Tensor | None:
     """The precoder that `solution` keeps on another channel, or `None` if the transmitter is to be optimised there.
 
     A waterfilled one follows the channel, and one for another objective is of no use.
     """
-    made = solution.config.get("transmitter")
-    if family(solution.objective) != family(objective.describe()) or (waterfilling(objective) and made != "given"):
+    made, waterfilled = solution.config.get("transmitter"), waterfilling(objective) and not solution.amplifies
+    if family(solution.objective) != family(objective.describe()) or (waterfilled and made != "given"):
         return None
     W, device = solution.precoder.detach() if made == "searched" else solution.precoder, solution.precoder.device
     power, noise = as_watts(power, "power", device), as_watts(noise, "noise", device)

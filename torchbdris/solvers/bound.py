@@ -6,18 +6,22 @@ capacity. Every `L` and `t` is valid, so the search over them affects only how t
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.groups import Groups
 from torchbdris.core.autodiff import constant
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, rate_and_weights
-from torchbdris.core.coupling import Decoupling
+from torchbdris.core.coupling import Coupling, Decoupling
 from torchbdris.core.linalg import TINY, eigh, energy, identity, left_divide
 from torchbdris.core.manifold import hermitian
-from torchbdris.data.channel import Channel, check_channel, matrices_of
-from torchbdris.data.checks import Power, check_group_size, check_integer
+from torchbdris.core.partition import Partition
+from torchbdris.data.channel import Channel, check_channel, coupling_of
+from torchbdris.data.checks import Power, check_integer
 from torchbdris.data.coupling import check_coupling
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.parallel import map_batch
@@ -67,22 +71,30 @@ class _Tightness(Landscape):
 
 
 def upper_bound(
-    channel: Channel, power: Power, noise: Power, group_size: int | None = None, *, max_iterations: int = 200
+    channel: Channel,
+    power: Power,
+    noise: Power,
+    group_size: int | None = None,
+    *,
+    architecture: Architecture | None = None,
+    max_iterations: int = 200,
 ) -> Tensor:
-    """A capacity in bit/s/Hz, `(...)`, that no passive surface with groups of `group_size` can pass, symmetric or not.
+    """A capacity in bit/s/Hz, `(...)`, that no passive surface of the `architecture` can pass, symmetric or not.
 
-    It is valid after any number of iterations. It carries no gradient.
+    `group_size` is short for `Groups(group_size)`. The bound is valid after any number of iterations. It carries no
+    gradient.
     """
-    size = check_group_size(group_size, check_channel(channel).elements)
+    architecture = asked_for(architecture, group_size) or Groups()
+    if architecture.power is not None:
+        raise ValueError(f"the upper bound is for passive surfaces, which {architecture} can pass; leave the bound out")
+    groups = architecture._for(check_channel(channel).surfaces)._partition
     check_integer(max_iterations, "max_iterations", 0)
-    if channel.coupling is not None:
+    if channel.coupling is not None or channel.between:
         # A fully connected surface reduces exactly, and can do all that groups can.
-        check_coupling(channel.coupling)
-        H, F, G, S = matrices_of(channel.detach().to(torch.complex128))
-        uncoupled = Channel(*Decoupling.of(S, symmetric=False).links(H, F, G))
+        uncoupled = Channel(*_decoupled(channel))
         return _rounded_up(upper_bound(uncoupled, power, noise, max_iterations=max_iterations), channel.dtype)
-    problem = pose(channel, power, noise, size, Capacity())
-    work = channel.elements // size * (channel.rx_antennas**2 + channel.tx_antennas**2)
+    problem = pose(channel, power, noise, Groups(), Capacity())
+    work = groups.count * (channel.rx_antennas**2 + channel.tx_antennas**2)
     entries = 8 * work + 4 * channel.elements * (channel.rx_antennas + channel.tx_antennas)
     require_memory(entries * COMPLEX_BYTES, "the bound of one channel")
 
@@ -90,7 +102,7 @@ def upper_bound(
         def job(piece: slice) -> Tensor:
             gain = amplitude(power[piece] / noise[piece])
             links = (link[piece].to(torch.complex128) for link in (H, F, G))
-            return _bound(next(links) * gain, next(links) * gain, next(links), size, max_iterations)
+            return _bound(next(links) * gain, next(links) * gain, next(links), groups, max_iterations)
 
         return torch.cat(map_batch(job, len(H), 4 * work, entries, H.device)).clone()
 
@@ -98,12 +110,26 @@ def upper_bound(
     return _rounded_up(bound.reshape(problem.batch), channel.dtype)
 
 
+def _decoupled(channel: Channel) -> tuple[Tensor, Tensor, Tensor]:
+    if channel.coupling is not None:
+        check_coupling(channel.coupling)
+    wide = channel.detach().to(torch.complex128)
+    S = cast(Coupling, coupling_of(wide)).S
+    if wide.between and (gain := torch.linalg.matrix_norm(S, 2).max()) > 1 - 1e-10:
+        raise ValueError(
+            f"the upper bound needs links between the surfaces that are passive together, but their largest singular "
+            f"value is {gain:.6g}"
+        )
+    return Decoupling.of(S, symmetric=False).links(wide.H, wide.F, wide.G)
+
+
 def _rounded_up(bound: Tensor, dtype: torch.dtype) -> Tensor:
     rounded = bound.to(dtype.to_real())
     return torch.where(rounded < bound, rounded.nextafter(torch.full_like(rounded, math.inf)), rounded)
 
 
-def _bound(H: Tensor, F: Tensor, G: Tensor, size: int, max_iterations: int) -> Tensor:
+def _bound(H: Tensor, F: Tensor, G: Tensor, groups: Partition, max_iterations: int) -> Tensor:
+    F, G, size = *(groups.split(link.mT).flatten(1, 2).mT for link in (F, G)), groups.size
     f, g = (energy(link).sqrt().sqrt().view(-1, 1, 1) for link in (F, G))
     F, G = F * (g / f.clamp_min(TINY)), G * (f / g.clamp_min(TINY))
     U, values, _ = torch.linalg.svd(H)

@@ -1,38 +1,43 @@
 """`solve`, and the table of methods behind it."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-from torchbdris.data.channel import Channel, check_channel
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.groups import Groups
+from torchbdris.core.link import FreeLink
+from torchbdris.data.channel import Channel, check_channel, without_bounces
 from torchbdris.data.checks import (
     Array,
     Power,
     check_choice,
     check_flag,
-    check_group_size,
     check_integer,
     check_number,
     suggestion,
 )
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.engine.problem import pose
+from torchbdris.engine.problem import Problem, pose
 from torchbdris.engine.progress import showing
-from torchbdris.engine.run import Optimise, run
+from torchbdris.engine.run import Optimise, checked_unitary, run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
 from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.convergence import warning_if_unfinished
-from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_phases
+from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_surface
 from torchbdris.solvers.methods.elementwise import elementwise
 from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.methods.fixed import on_fixed_surface
 from torchbdris.solvers.methods.mm import mm
 from torchbdris.solvers.methods.phase_sweep import phase_sweep
-from torchbdris.solvers.starts.race import race_for
+from torchbdris.solvers.starts.parameters import ParameterSearch
+from torchbdris.solvers.starts.race import RACES, race_for
 from torchbdris.solvers.starts.search import Search
 from torchbdris.solvers.starts.surfaces import STARTS
 from torchbdris.solvers.starts.warm import warmed, warn_if_moved
@@ -45,13 +50,14 @@ class Method(NamedTuple):
     Attributes:
         start: the default start of an iterative method.
         crowded_starts: its default number of starts where local optima are common, unless it is general and so races.
-        diagonal: whether the method makes diagonal surfaces only.
+        diagonal: whether its surface is diagonal, or if it is `universal`, diagonal by default.
         gradient_tolerance: the default tolerance when the rate will be differentiated. Its gradient is off by about
             the square root of the gap that the method leaves.
         linear: whether it relies on `Heq` being linear in `Θ`, which under a coupling holds only after the reduction.
         kind: `"capacity"` for `function(link, uniform) -> Outcome`, which serves that objective alone. The others serve
             any: `"general"` for `function(design, objective, cull) -> Outcome`, and `"surface"` for
             `function(link) -> Link`, after which the transmitter is optimised.
+        universal: whether it serves every architecture. Otherwise it needs symmetric `Groups`, or if general, any.
     """
 
     function: Callable[..., Any]
@@ -61,16 +67,17 @@ class Method(NamedTuple):
     gradient_tolerance: float | None = None
     kind: Literal["capacity", "general", "surface"] = "capacity"
     linear: bool = False
+    universal: bool = False
 
 
 METHODS = {
-    "fast": Method(fast, start="relaxed", gradient_tolerance=1e-13, kind="general"),
+    "fast": Method(fast, start="relaxed", gradient_tolerance=1e-13, kind="general", universal=True),
     "mm": Method(mm, start="low_complexity"),
     "phase_sweep": Method(phase_sweep, start="low_complexity", linear=True),
     "elementwise": Method(elementwise, start="low_complexity", diagonal=True, linear=True),
     "low_complexity": Method(low_complexity, kind="surface", linear=True),
-    "random": Method(random_phases, diagonal=True, kind="surface"),
-    "none": Method(no_surface, diagonal=True, kind="surface"),
+    "random": Method(random_surface, diagonal=True, kind="surface", universal=True),
+    "none": Method(no_surface, diagonal=True, kind="surface", universal=True),
 }
 _ITERATIVE_OPTIONS = {"start": None, "starts": None, "seed": 0, "reduced": True}
 
@@ -82,6 +89,7 @@ def solve(
     noise: Power,
     *,
     objective: Objective | None = None,
+    architecture: Architecture | None = None,
     method: str = "fast",
     group_size: int | None = None,
     reciprocal: bool = True,
@@ -89,17 +97,18 @@ def solve(
     progress: bool = False,
     **options: Any,
 ) -> Solution:
-    """Find the symmetric unitary `Θ` and the transmitter that maximise an objective of `Heq = H + F Θ Gᴴ`.
+    """Find the surface `Θ` and the transmitter that maximise an objective of `Heq = H + F Θ Gᴴ`.
 
     Args:
         channel: the links, with any batch axes. If it has a coupling `S`, then `Heq = H + F (I − ΘS)⁻¹ Θ Gᴴ`.
         power: in watts, or as text such as `"20dBm"`. Broadcasts against the batch.
         noise: the noise power per receive antenna, likewise.
         objective: one of `tb.objectives`. By default the capacity, `log2 det(I + Heq R Heqᴴ / noise)`.
-        method: `"fast"`, `"low_complexity"`, `"random"`, `"none"`, or `"fixed"` for the feasible surface nearest to
-            `start`; for the capacity, also `"mm"`, `"phase_sweep"` or `"elementwise"`.
-        group_size: elements per block of `Θ`. By default all of them, or one for the methods that are diagonal.
-        reciprocal: `False` drops the symmetry of `Θ`.
+        architecture: one of `tb.architectures`. By default each of the channel's surfaces is symmetric, lossless and
+            fully connected; for `"random"`, `"none"` and `"elementwise"` it is diagonal.
+        method: `"fast"`, `"random"`, `"none"`, or `"fixed"` for the feasible surface nearest to `start`. For `Groups`,
+            also `"low_complexity"`; and for their capacity, `"mm"`, `"phase_sweep"` or `"elementwise"`.
+        group_size: with `reciprocal`, short for `architecture=Groups(group_size, reciprocal)`.
         allocation: `"uniform"` is short for `objective=Capacity("uniform")`.
         progress: whether to show a bar. It changes no result.
         options: the iterative methods take `tolerance` in bit/s/Hz, `max_iterations`, `start` (`"relaxed"`,
@@ -110,7 +119,9 @@ def solve(
     derivative follows from the optimum being stationary. It warns if any channel runs out of iterations.
     """
     check_channel(channel)
-    check_flag(reciprocal, "reciprocal")
+    if architecture is None and group_size is None and is_diagonal(method):
+        group_size = 1
+    architecture = asked_for(architecture, group_size, reciprocal)
     check_flag(progress, "progress")
     objective = form_of(chosen(objective, allocation))
     uniform = getattr(objective, "uniform", False)
@@ -118,72 +129,116 @@ def solve(
     if check_choice(method, "method", [*METHODS, "fixed"]) == "fixed":
         given = _settings(method, {"start": None}, options)["start"]
         with showing(progress, None, "channel") as finished:
-            solution = on_fixed_surface(channel, power, noise, given, objective, group_size, reciprocal)
+            solution = on_fixed_surface(channel, power, noise, given, objective, architecture)
             finished(solution.rate.numel())
         solution.config |= config
         return solution
-    entry = METHODS[method]
-    _check_service(method, entry, objective, group_size, reciprocal)
+    entry, architecture = METHODS[method], architecture or Groups()
     settings = _settings(method, _defaults(entry), options)
+    if entry.function is no_surface:
+        architecture._for(channel.surfaces)  # It must fit, although nothing of it is left to reflect or to couple.
+        channel, architecture = without_bounces(channel), Groups(1)
     start: str | Scored | Array | None = settings.pop("start", None)
-    group_size = 1 if entry.diagonal else check_group_size(group_size, channel.elements)
-    channel = channel.uncoupled() if entry.function is no_surface else channel  # Nothing is there to couple with.
-    problem = pose(channel, power, noise, group_size, objective, None if isinstance(start, str) else start, reciprocal)
-    if problem.coupled and entry.linear:
-        raise ValueError(
-            f"method {method!r} cannot serve a coupled channel, except with one fully connected surface on one S. "
-            "Use method 'fast'; or to ignore the coupling, solve channel.uncoupled() and tb.assess the result"
-        )
-    config |= {"group_size": group_size, "reciprocal": reciprocal}
+    problem = pose(channel, power, noise, architecture, objective, None if isinstance(start, str) else start)
+    if reason := refusal(method, problem.architecture, objective, problem.linear):
+        raise ValueError(reason)
     if isinstance(start, Scored):
-        warn_if_moved(start._surface, group_size, reciprocal, "so the result may be below the start's own value")
-
-    def climb(objective: Objective, design: Design, cull: Cull | None = None) -> Outcome:
-        if entry.kind == "surface":
-            return best_transmitter(design._replace(link=entry.function(design.link, **settings)), objective)
-        arguments = (design, objective, cull) if entry.kind == "general" else (design.link, uniform)
-        return entry.function(*arguments, **settings)
-
+        warn_if_moved(start._surface, problem.architecture, "so the result may be below the start's own value")
     if entry.start is None:
-        limit = {} if is_capacity(objective) else {"max_iterations": MAX_ITERATIONS}  # That of the transmitter.
-        return run(problem, partial(climb, objective), config | limit | settings, "surface", progress=progress)
+        return _closed_form(entry, problem, settings, config, progress)
     if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
         settings["tolerance"] = entry.gradient_tolerance
+    return _iterative(entry, problem, start, settings, config, progress)
+
+
+def _trusted(entry: Method, optimise: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    ours = str(getattr(entry.function, "__module__", "")).startswith(__package__)
+    return optimise if ours else checked_unitary(optimise)
+
+
+def _closed_form(
+    entry: Method, problem: Problem, settings: dict[str, Any], config: dict[str, Any], progress: bool
+) -> Solution:
+    def optimise(design: Design) -> Outcome:
+        link = design.link if _is_reciprocal(problem.architecture) else FreeLink.of(design.link)
+        return best_transmitter(design._replace(link=entry.function(link, **settings)), problem.objective)
+
+    # A surface that is random in the reduced space, or behind the reduction of a coupling, would know the channel.
+    blind = entry.function is random_surface
+    problem = dataclasses.replace(problem, linear=problem.inputs.coupling is None) if blind else problem
+    limit = {} if is_capacity(problem.objective) else {"max_iterations": MAX_ITERATIONS}  # That of the transmitter.
+    return run(
+        problem, _trusted(entry, optimise), config | limit | settings, "surface", literal=blind, progress=progress
+    )
+
+
+def _iterative(
+    entry: Method, problem: Problem, start: Any, settings: dict[str, Any], config: dict[str, Any], progress: bool
+) -> Solution:
     starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
     name = entry.start if start is None else start if isinstance(start, str) else None
-    general = entry.kind == "general"
+    general, architecture, shape = entry.kind == "general", problem.architecture, problem.inputs.H.shape[1:]
+
+    def climb(objective: Objective, design: Design, cull: Cull | None = None) -> Outcome:
+        arguments = (design, objective, cull) if general else (design.link, objective.uniform)  # type: ignore[attr-defined]
+        return entry.function(*arguments, **settings)
 
     def search_for(objective: Objective, name: str | None, cold: bool) -> Search:
-        schedule = race_for(objective, problem.inputs.H.shape[1:], channel.elements, group_size, problem.coupled)
+        unitary = isinstance(architecture, Groups)
+        schedule = (
+            race_for(objective, shape, architecture._partition, problem.linear) if unitary else RACES["parameters"]
+        )
         if not (cold and general and starts is None):
             schedule = {0: starts or (entry.crowded_starts if cold and schedule[0] > 1 else 1)}
         floor = search_for(form_of(objective._floor), name, cold) if objective._floor and cold and starts != 1 else None
-        return Search(partial(climb, objective), objective, name, schedule, seed, reciprocal, starts is not None, floor)
+        ascend, kind = _trusted(entry, partial(climb, objective)), Search if unitary else ParameterSearch
+        return kind(ascend, objective, name, schedule, seed, _is_reciprocal(architecture), starts is not None, floor)
 
-    search = search_for(objective, name, start is None)
+    search = search_for(problem.objective, name, start is None)
     config |= settings | {"starts": search.schedule[0], "seed": seed, "reduced": reduced}
     config |= {"start": name or "warm", "race": len(search.schedule) > 1}
     optimise: Optimise = search
     if name is None:
         free = general and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
-        afresh = search_for(objective, entry.start, cold=True) if free else None
-        optimise, search = partial(warmed, search, afresh, objective), afresh or search
+        afresh = search_for(problem.objective, entry.start, cold=True) if free else None
+        optimise, search = partial(warmed, search, afresh, problem.objective), afresh or search
     sizes: dict[str, Any] = {"copies": search.copies, "starts": search.schedule[0], "one_by_one": entry.diagonal}
     return run(problem, optimise, config, "optimum", **sizes, literal=not reduced, progress=progress)
+
+
+def _is_reciprocal(architecture: Architecture) -> bool:
+    return not isinstance(architecture, Groups) or architecture.reciprocal
 
 
 # For callers that cut a solve short on purpose, or that warn once for many calls.
 solve_quietly: Callable[..., Solution] = inspect.unwrap(solve)
 
 
-def _check_service(method: str, entry: Method, objective: Objective, group_size: int | None, reciprocal: bool) -> None:
-    if entry.diagonal and group_size not in (None, 1):
-        raise ValueError(f"method {method!r} makes diagonal surfaces only, so group_size={group_size} does not apply")
+def is_diagonal(method: Any) -> bool:
+    """Whether the method's surface is diagonal where no architecture is given."""
+    return isinstance(method, str) and method in METHODS and METHODS[method].diagonal
+
+
+def refusal(method: str, architecture: Architecture, objective: Objective, linear: bool) -> str | None:
+    """Why `method` cannot serve a fitted `architecture` and an objective, if it cannot."""
+    entry = METHODS[method]
+    if not (entry.universal or isinstance(architecture, Groups)):
+        able = ", ".join(name for name, each in METHODS.items() if each.universal)
+        return f"method {method!r} moves lossless groups only, and cannot serve {architecture}; use {able}"
+    if entry.diagonal and not entry.universal and architecture._partition.size > 1:
+        return f"method {method!r} makes diagonal surfaces only, so it cannot serve {architecture._partition}; use fast"
     if entry.kind == "capacity" and not is_capacity(objective):
         able = ", ".join(name for name, each in METHODS.items() if each.kind != "capacity")
-        raise ValueError(f"method {method!r} maximises the capacity only, and cannot serve {objective}; use {able}")
-    if not reciprocal and entry.kind != "general":
-        raise ValueError(f"method {method!r} makes symmetric surfaces only; reciprocal=False needs method 'fast'")
+        return f"method {method!r} maximises the capacity only, and cannot serve {objective}; use {able}"
+    if not (_is_reciprocal(architecture) or entry.universal or entry.kind == "general"):
+        return f"method {method!r} makes symmetric surfaces only; reciprocal=False needs method 'fast'"
+    if entry.linear and not linear:
+        return (
+            f"method {method!r} cannot serve a coupled channel, except with one fully connected surface on one S, nor "
+            "links between surfaces. Use method 'fast'; or to ignore a coupling, solve channel.uncoupled() and "
+            "tb.assess the result"
+        )
+    return None
 
 
 def _defaults(entry: Method) -> dict[str, Any]:

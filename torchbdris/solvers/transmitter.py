@@ -8,6 +8,7 @@ from torchbdris.engine.design import Design, Outcome, at_rest
 from torchbdris.engine.problem import transmitter_entries
 from torchbdris.engine.run import unrecorded
 from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.ascent.loop import Cull, Schedule
 from torchbdris.solvers.methods.fast import fast
@@ -22,10 +23,11 @@ MAX_ITERATIONS = 1000
 def best_transmitter(design: Design, objective: Objective) -> Outcome:
     """The outcome of a method that ends at the surface of `design`. Its variables, if it has any, are one start."""
     link = design.link
-    X = objective.initial(link.direct.detach())
-    if not objective._moving(link.direct, X).numel():
+    # A closed form does not look at the channel, so do not pay for it.
+    Heq: Tensor = link.direct if waterfilling(objective) else link.equivalent()
+    X = objective.initial(Heq.detach())
+    if not objective._moving(Heq, X).numel():
         return at_rest(link, X)
-    Heq: Tensor = link.equivalent()
     tolerance = _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE
 
     def search_for(objective: Objective, schedule: Schedule) -> Search:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchbdris.core.partition import Partition
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power, check_group_size, fits_into
 from torchbdris.data.feasibility import SINGLE, check_passive, departures
@@ -78,7 +79,7 @@ def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor:
         raise ValueError(f"{name} must return a tensor of shape {(count, elements, elements)}; it returned {got}")
     trials = Surface.of(patterns, f"what {name} returned")
     check_passive(trials, SINGLE, f"a pattern from {name}")
-    if faults := departures(trials, size, slack=SINGLE):
+    if faults := departures(trials, Partition(elements, size), slack=SINGLE):
         advice = "" if told or task.group_size is None else f" {name} does not take the keyword group_size."
         raise ValueError(
             f"a pattern from {name} is outside the run's architecture: {'; '.join(faults)}.{advice} "
@@ -175,7 +176,9 @@ def _check_architecture(
         fits = len(shape) == len(layout.whole) and fits_into(shape, layout.whole)
         if not fits and not (len(shape) < len(layout.whole) and set(shape) <= {1}):
             raise ValueError(f"{name} has the batch axes {tuple(shape)}, but the channels have {layout.whole}")
-    if model is not None and (faults := departures(surface, task.group_size or surface.elements, slack=slack)):
+    if model is not None and (
+        faults := departures(surface, Partition(surface.elements, task.group_size or surface.elements), slack=slack)
+    ):
         told = task.group_size is None or "group_size" in keywords_for(model, task)
         advice = "" if told else f" {type(unwrapped(model)).__name__}.forward does not take the keyword group_size."
         raise ValueError(

@@ -17,7 +17,7 @@ from torchbdris.objectives.choice import is_capacity, with_allocation, with_user
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.scenarios.scenario import Scenario, has_user_count
-from torchbdris.solvers.solve import METHODS, solve_quietly
+from torchbdris.solvers.solve import METHODS, is_diagonal, solve_quietly
 from torchbdris.studies.models import Task, judged, keywords_for
 from torchbdris.studies.own import Own
 from torchbdris.studies.pilots import PILOT_METHODS, from_pilots
@@ -114,10 +114,6 @@ def check_bounded(objective: Objective) -> None:
     """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
     if not (isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")):
         raise ValueError(f"the upper bound is on the capacity and on a downlink's sum rate, and not on {objective}")
-
-
-def is_diagonal(method: Any) -> bool:
-    return isinstance(method, str) and method in METHODS and METHODS[method].diagonal
 
 
 def serves(method: str, objective: Objective, coupled: bool, grouped: bool) -> bool:

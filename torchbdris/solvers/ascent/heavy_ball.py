@@ -29,9 +29,11 @@ _LARGEST_BLOCK, _FEWEST_GROUPS, _MOST_ANTENNA_PAIRS = 5, 8, 64
 
 
 def suits(design: Design, objective: Objective) -> bool:
+    if not design.link.plain:
+        return False
     _, groups, rank, _ = design.link.ports.shape
     small = rank <= _LARGEST_BLOCK and groups >= _FEWEST_GROUPS and design.link.direct[0].numel() <= _MOST_ANTENNA_PAIRS
-    return small and is_capacity(objective) and design.link.bare is None and not suits_newton(design)
+    return small and is_capacity(objective) and not suits_newton(design)
 
 
 def winner(link: Link, first: Link, Q: Tensor, schedule: Schedule, objective: Objective) -> Link:

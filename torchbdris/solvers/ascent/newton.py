@@ -22,9 +22,10 @@ _MOST_UNKNOWNS, _MOST_ANTENNAS = 36, 8
 
 
 def suits_newton(design: Design) -> bool:
+    if not design.link.plain:
+        return False
     _, groups, rank, _ = design.link.ports.shape
-    few = groups * rank * (rank + 1) // 2 <= _MOST_UNKNOWNS and sum(design.link.widths) <= _MOST_ANTENNAS
-    return few and design.link.twist is None and design.link.bare is None
+    return groups * rank * (rank + 1) // 2 <= _MOST_UNKNOWNS and sum(design.link.widths) <= _MOST_ANTENNAS
 
 
 class _Model(NamedTuple):

@@ -24,9 +24,7 @@ _AGREEMENT, _LOWEST_RATE = 3e-4, 1e-3
 
 
 def suits(design: Design, tolerance: float) -> bool:
-    link = design.link
-    plain = link.twist is None and link.bare is None
-    return link.ports.shape[2] >= _SMALLEST_BLOCK and plain and tolerance >= _FINEST_TOLERANCE
+    return design.link.plain and design.link.ports.shape[2] >= _SMALLEST_BLOCK and tolerance >= _FINEST_TOLERANCE
 
 
 class _Single(JointLandscape):

@@ -3,7 +3,7 @@
 import torch
 
 from torchbdris.core.link import Link
-from torchbdris.solvers.starts.surfaces import low_complexity_start, random_start
+from torchbdris.solvers.starts.surfaces import low_complexity_start
 
 
 def low_complexity(link: Link) -> Link:
@@ -11,9 +11,9 @@ def low_complexity(link: Link) -> Link:
     return low_complexity_start(link)
 
 
-def random_phases(link: Link, *, seed: int = 0) -> Link:
-    """A diagonal surface with uniformly random phases, which all channels share."""
-    return random_start(link, seed, 0)
+def random_surface(link: Link, *, seed: int = 0) -> Link:
+    """A random surface of the architecture, whose draws all the channels share. For groups it is uniform."""
+    return link.random(seed)
 
 
 def no_surface(link: Link) -> Link:

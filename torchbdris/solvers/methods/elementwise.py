@@ -33,4 +33,4 @@ def sweep(link: Link, precoder: Tensor) -> Link:
         whitened = left_divide(torch.baddbmm(I, S, S.mH), torch.bmm(S, b.mH))
         phases.append(phase(torch.bmm(a.mH, whitened)))
         Heq = torch.addcmul(S, phases[-1], path)
-    return Link(link.direct, link.ports * torch.cat(phases, 1).sqrt().view(*link.ports.shape[:3], 1))
+    return link._replace(ports=link.ports * torch.cat(phases, 1).sqrt().view(*link.ports.shape[:3], 1))

@@ -1,5 +1,6 @@
 """The default method: ascent on the objective, with as much curvature as pays."""
 
+from torchbdris.core.link import Link
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity
@@ -8,6 +9,7 @@ from torchbdris.solvers.ascent.landscape import JointLandscape
 from torchbdris.solvers.ascent.lbfgs import lbfgs
 from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.ascent.newton import newton, suits_newton
+from torchbdris.solvers.ascent.parameters import ParameterLandscape
 
 
 def fast(
@@ -18,5 +20,6 @@ def fast(
         return newton(design.link, objective.uniform, tolerance, max_iterations)
     if type(objective) is Capacity and single_precision.suits(design, tolerance):
         return single_precision.in_single(design, objective, cull, tolerance, max_iterations)
-    (link, X, _), *record = lbfgs(JointLandscape(objective, design), design, tolerance, max_iterations, cull)
+    land = JointLandscape if isinstance(design.link, Link) else ParameterLandscape
+    (link, X, _), *record = lbfgs(land(objective, design), design, tolerance, max_iterations, cull)
     return Outcome(link.Q, *record, X, link.twist)  # type: ignore[call-arg]

@@ -25,7 +25,7 @@ def phase_sweep(link: Link, uniform: bool, *, tolerance: float = 1e-4, max_itera
     def improve(link: Link, rate: Tensor) -> Link:
         _, D = rate_and_slope(link.equivalent(), True)
         gradient = ascent(normalised(link.sensitivity(D)))
-        rotation = torch.linalg.eigh(gradient + TIE_WEIGHT * tie_break(link).real).eigenvectors
+        rotation = link.groups.each(lambda S: torch.linalg.eigh(S)[1], gradient + TIE_WEIGHT * tie_break(link).real)
         return sweep(link.turned(rotation.to(D.dtype)), isotropic)
 
     return alternate(link, improve, uniform, tolerance, max_iterations, isotropic=True)

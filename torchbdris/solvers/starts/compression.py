@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbdris.core.linalg import eigh
 from torchbdris.core.link import Link, TappedLink
-from torchbdris.solvers.starts.surfaces import gaussian
+from torchbdris.core.seeding import gaussian
 
 # The share of a channel's energy below which a direction is left out.
 _NEGLIGIBLE = 1e-12

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.link import FreeLink
 from torchbdris.engine.design import Design, Outcome, updated
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.starts.race import Climb
@@ -20,8 +19,7 @@ def from_floor(
     floor: Objective, objective: Objective, climb: Climb, costly: bool, design: Design, below: Outcome
 ) -> tuple[Outcome, Tensor]:
     """The climb from the outcome `below` for the simpler objective `floor`, and where another race could pay."""
-    link = design.link.turned(below.Q)
-    link = link if below.twist is None else FreeLink.of(link, below.twist)
+    link = design.link.at(below.Q, below.twist)
     Heq = link.equivalent()
     W = floor.precoder(Heq, below.X)  # type: ignore[arg-type]
     outcome = climb(Design(link, objective._start(Heq, design.tensors, W=W), design.tensors), None)

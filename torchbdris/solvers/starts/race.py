@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
+from torchbdris.core.partition import Partition
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity, waterfilling
@@ -30,6 +31,7 @@ RACES: dict[str, Schedule] = {
     "long": {0: 32, 10: 16, 18: 8, 32: 4},
     "coupled": {0: 64, 14: 32, 26: 16, 40: 8, 60: 4, 90: 1},
     "coupled and costly": {0: 24, 12: 12, 24: 6, 40: 3, 60: 1},
+    "parameters": {0: 16, 20: 8, 40: 4, 80: 2, 140: 1},
 }
 # In the entries that a step moves: up to where starts are cheap, and from where they cost more than they find.
 _CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11
@@ -37,16 +39,17 @@ _CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11
 _PACE = 2
 
 
-def race_for(objective: Objective, shape: Sequence[int], elements: int, group_size: int, coupled: bool) -> Schedule:
-    """The race for an `Heq` of this `shape`."""
+def race_for(objective: Objective, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
+    """The race among unitary blocks, for an `Heq` of this `shape`."""
     *samples, nr, nt = shape
-    if coupled:
-        return RACES["coupled and costly" if math.prod(samples) * elements**2 > _COSTLY_COUPLED else "coupled"]
+    if not linear:
+        costly = math.prod(samples) * partition.elements**2 > _COSTLY_COUPLED
+        return RACES["coupled and costly" if costly else "coupled"]
     columns = math.prod(samples) * (nr + nt)
-    groups, rank = elements // group_size, min(group_size, columns)
+    groups, rank = partition.count, min(partition.size, columns)
     entries = groups * rank * (columns + rank)
     if is_capacity(objective):
-        if rank == columns:
+        if rank == columns and partition.regular:
             return {0: 1} if groups == 1 else RACES["capacity, large groups"]
         return RACES["capacity, diagonal" if rank == 1 else "capacity"]
     if waterfilling(objective):

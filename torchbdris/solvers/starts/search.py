@@ -10,6 +10,7 @@ import torch
 from torchbdris.core import trees
 from torchbdris.core.linalg import identity, normalised
 from torchbdris.core.link import FreeLink, Link
+from torchbdris.core.seeding import gaussian
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import waterfilling
@@ -18,7 +19,7 @@ from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.starts.compression import compressed
 from torchbdris.solvers.starts.floor import from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
-from torchbdris.solvers.starts.surfaces import aimed_at, gaussian, named_start, random_unitary, turned_each
+from torchbdris.solvers.starts.surfaces import named_start
 
 # Except at our own random transmitters the slopes are much alike, so an aim is scattered by a Gaussian of this size.
 _SCATTER = 0.5
@@ -51,14 +52,14 @@ class Search:
 
     def __call__(self, design: Design, *rivals: Design) -> Outcome:
         """`rivals` are further starts beside a warm one."""
-        if not (self.reciprocal and design.link.shared and self.start is not None and design.link.bare is None):
+        if not (self.reciprocal and design.link.shared and self.start is not None and design.link.plain):
             return self._floored(design, *rivals)
         smaller, lifted = compressed(design.link)
         outcome = self._floored(design._replace(link=smaller))
         return outcome._replace(Q=lifted(outcome.Q))
 
     def _floored(self, design: Design, *rivals: Design) -> Outcome:
-        search = self._symmetric if self.reciprocal else self._without_symmetry
+        search = self._searched
         if self.floor is None:
             return search(design, *rivals)
         below = replace(self.floor, reciprocal=self.reciprocal)._floored(design._replace(X=None))
@@ -71,11 +72,14 @@ class Search:
         # A given transmitter must have its turn, and so must the best symmetric surface.
         return improved(outcome, unsettled | (self.start is None or not self.reciprocal), search, design)
 
+    def _searched(self, design: Design, *rivals: Design) -> Outcome:
+        return (self._symmetric if self.reciprocal else self._without_symmetry)(design, *rivals)
+
     def _completed(self, design: Design, link: Link, draw: int) -> Design:
         """`design` on `link`, with variables for the transmitter."""
         if draw == 0 and design.X is not None:
             return design._replace(link=link)
-        random = partial(gaussian, (self.seed, draw, 1), link.ports) if draw or self.start == "random" else None
+        random = partial(gaussian, (self.seed, draw, 1), link.direct) if draw or self.start == "random" else None
         # A closed form does not look at the channel, so do not pay for it.
         Heq = link.direct if waterfilling(self.objective) else link.equivalent()
         return Design(link, self.objective._start(Heq, design.tensors, random), design.tensors)
@@ -83,14 +87,15 @@ class Search:
     def _symmetric(self, design: Design, *rivals: Design) -> Outcome:
         link, start, schedule = design.link, self.start, self.schedule
         first = link if start is None else named_start(link, start, self.seed)
-        turns = [random_unitary(link, self.seed, draw) for draw in range(1, self.schedule[0])]
+        draws = range(1, schedule[0])
         if len(schedule) > 1 and heavy_ball.suits(design, self.objective):
-            first, turns = heavy_ball.winner(link, first, torch.stack(turns), schedule, self.objective), []
-        return self._raced(self._completed(design, first, 0), turned_each(link, turns), rivals, schedule)
+            turns = torch.stack([link.random_turn(self.seed, draw) for draw in draws])
+            first, draws = heavy_ball.winner(link, first, turns, schedule, self.objective), range(0)
+        return self._raced(self._completed(design, first, 0), link.random_starts(self.seed, draws), rivals, schedule)
 
     def _raced(self, first: Design, links: list[Link], rivals: Sequence[Design], schedule: Schedule) -> Outcome:
         others = [self._completed(first, link, draw) for draw, link in enumerate(links, 1)]
-        if len(schedule) > 1 and others and self.start is not None and first.link.bare is None:
+        if len(schedule) > 1 and others and self.start is not None and first.link.linear:
             others = [self._aimed(trees.stack(others), len(others))]
         return best_of(self.climb, trees.stack([first, *others, *rivals]), 1 + len(links) + len(rivals), schedule)
 
@@ -101,7 +106,7 @@ class Search:
         if scattered and not (self.objective._has_slopes and self.objective._moving(D, X).numel()):  # type: ignore[arg-type]
             scatter = gaussian((self.seed, 0, 2), D, count, *[1] * link.shared, *D.shape[-2:])
             D = normalised(D) + _SCATTER * normalised(scatter).repeat_interleave(len(D) // count, 0)
-        return starts._replace(link=aimed_at(link, D))
+        return starts._replace(link=link.aimed(D))
 
     def _without_symmetry(self, design: Design, *rivals: Design) -> Outcome:
         """One start is the best symmetric surface, so that dropping the symmetry never loses."""
@@ -119,5 +124,5 @@ class Search:
         if self.start is not None and draws:
             # The symmetric optimum may be a saddle, so also go where its slope points.
             draws, rivals = draws[:-1], (self._aimed(first, 1, scattered=False), *rivals)
-        links = [first.link.twisted(random_unitary(first.link, self.seed, draw)) for draw in draws]  # type: ignore[attr-defined]
+        links = [first.link.twisted(first.link.random_turn(self.seed, draw)) for draw in draws]
         return self._raced(first, links, rivals, schedule)

@@ -1,33 +1,14 @@
 """Where the iterative methods begin. Each start aims the surface at a target `D`, the slope it expects at the end."""
 
-from collections.abc import Sequence
-from itertools import cycle
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.coupling import Decoupling
-from torchbdris.core.linalg import (
-    TINY,
-    diagonal,
-    eigh,
-    energy,
-    identity,
-    left_divide,
-    normalised,
-    phase,
-    polar,
-    select,
-    svd,
-)
-from torchbdris.core.link import FreeLink, Link
-from torchbdris.core.surface import diagonal_blocks
-from torchbdris.core.takagi import factorise, project, project_quickly
+from torchbdris.core.linalg import diagonal, eigh, energy, identity, left_divide, normalised, phase, select, svd
+from torchbdris.core.link import Link
+from torchbdris.core.takagi import factorise, project
 
 # Far above rounding, and far below the terms that set the rate.
 TIE_WEIGHT = 1e-6
-_PULLS = (0.85, 0.5, 0.95, 0.0, 0.7)
 
 
 def tie_break(link: Link) -> Tensor:
@@ -64,7 +45,7 @@ def low_complexity_start(link: Link) -> Link:
         Q, values = factorise((X + X.mT).detach())
         free = (Q * (values < 1e-12)[..., None, :]) @ Q.mH
         ties = free @ tie_break(link).conj() @ free.mT
-    return link.turned(project(X + TIE_WEIGHT * ties))
+    return link.turned(link.groups.each(project, X + TIE_WEIGHT * ties))
 
 
 def _relaxed_target(link: Link) -> Tensor:
@@ -102,59 +83,18 @@ def _relaxed_target(link: Link) -> Tensor:
     return torch.bmm(torch.bmm(U, D), V.mH)
 
 
-def aimed_at(link: Link, D: Tensor) -> Link:
-    """The surface that maximises `Re tr(Dᴴ Heq)`, roughly."""
-    Z = link.sensitivity(D)
-    if isinstance(link, FreeLink):
-        return link.twisted(polar(Z.mH + 1e-9 * identity(Z)))
-    return link.turned(project_quickly(Z.conj(), 1e-2))
-
-
 def relaxed_start(link: Link) -> Link:
     """The relaxation is for one channel, so a shared surface takes the low-complexity start."""
-    return low_complexity_start(link) if link.shared else aimed_at(link, _relaxed_target(link))
+    return low_complexity_start(link) if link.shared else link.aimed(_relaxed_target(link))
 
 
 STARTS = {"relaxed": relaxed_start, "low_complexity": low_complexity_start}
 
 
-def gaussian(seed: Sequence[int], like: Tensor, *shape: int) -> Tensor:
-    """Complex Gaussian entries that depend on `seed` alone, so not on the batch or the device."""
-    parts = np.random.default_rng(seed).standard_normal((*shape, 2))
-    return torch.view_as_complex(torch.from_numpy(parts)).to(like)
-
-
-def random_unitary(link: Link, seed: int, draw: int) -> Tensor:
-    """A uniformly random unitary block for each group, the same for every channel."""
-    Q, R = torch.linalg.qr(gaussian((seed, draw), link.ports.new_empty(0, device="cpu"), *link.Q.shape[1:]))
-    return (Q * phase(diagonal(R))[..., None, :]).to(link.ports.device)
-
-
-def random_start(link: Link, seed: int, draw: int) -> Link:
-    return link.turned(random_unitary(link, seed, draw))
-
-
 def named_start(link: Link, name: str, seed: int) -> Link:
     if name == "random":
-        return random_start(link, seed, 0)
-    if link.bare is None:
+        return link.random(seed)
+    if link.linear:
         return STARTS[name](link)
     apart, outward = link.apart()
     return link.turned(outward(STARTS[name](apart).Q))
-
-
-def turned_each(link: Link, turns: Sequence[Tensor]) -> list[Link]:
-    """`link` at each of some random factors.
-
-    The best coupled surfaces often lie on resonances, which fill so little of the space that few uniform starts reach
-    one. So the starts are drawn toward each group's own resonance, from not at all to nearly as sharply as the whole
-    surface resonates.
-    """
-    if link.bare is None or not turns:
-        return [link.turned(U) for U in turns]
-    S = link.bare.S.mean(1)
-    own = diagonal_blocks(S, link.Q.shape[-1])
-    own = own / torch.linalg.matrix_norm(own, 2, keepdim=True).clamp_min(TINY)
-    own = own * torch.linalg.matrix_norm(S, 2).view(-1, 1, 1, 1)
-    pulls = cycle(_PULLS)
-    return [link.turned(Decoupling.of(own * next(pulls)).outward(U.expand_as(own), None)[0]) for U in turns]

@@ -6,14 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.base import Architecture
 from torchbdris.core import trees
-from torchbdris.core.linalg import eigh, identity
-from torchbdris.data.feasibility import departures
+from torchbdris.core.linalg import eigh
 from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.starts.floor import improved
-from torchbdris.solvers.starts.surfaces import aimed_at
 from torchbdris.solvers.transmitter import best_transmitter
 
 # A direction with less than this share of the strongest one's power is off. No gradient would turn it on again.
@@ -39,7 +38,7 @@ def warmed(
     searched = objective._moving(Heq, start.X).numel() > 0
     outcome = search(design, *_with_all_streams(design, Heq, objective) if searched else ())
     if searched and afresh is not None:
-        aimed = aimed_at(link, objective.slopes(Heq, start.X, *tensors).D)
+        aimed = link.aimed(objective.slopes(Heq, start.X, *tensors).D)
         far = objective._nats(aimed.equivalent(), start.X, *tensors) > floor + _FAR
         outcome = improved(outcome, far, afresh, Design(link.unturned(), None, tensors))
     shortfall = floor - outcome.history[:, -1]
@@ -57,12 +56,9 @@ def _with_all_streams(design: Design, Heq: Tensor, objective: Objective) -> list
     return [design._replace(X=trees.choose(off, objective._start(Heq, design.tensors), design.X))] if off.any() else []
 
 
-def warn_if_moved(start: Surface, group_size: int, reciprocal: bool, consequence: str, stacklevel: int = 4) -> None:
-    """Warn if `start` is not feasible. Having no surface at all is no fault."""
-    if start.factor is None:
-        matrix = start.compact().leading.detach()
-        start = Surface(None, torch.where(matrix.any((-2, -1), keepdim=True), matrix, identity(matrix)))
-    if faults := departures(start, group_size, symmetric=reciprocal, lossless=True):
+def warn_if_moved(start: Surface, architecture: Architecture, consequence: str, stacklevel: int = 4) -> None:
+    """Warn if `start` is not feasible."""
+    if faults := architecture._departures(start):
         warnings.warn(
             f"the start was moved to the nearest feasible surface, since {'; '.join(faults)}; {consequence}. "
             "tb.assess scores a surface as it is",

@@ -1,0 +1,9 @@
+"""Which surfaces are allowed: one architecture a file."""
+
+from torchbdris.architectures.active import Active
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.custom import Custom
+from torchbdris.architectures.groups import Groups
+from torchbdris.architectures.phases import Amplitude, Phases
+
+__all__ = ["Active", "Amplitude", "Architecture", "Custom", "Groups", "Phases"]

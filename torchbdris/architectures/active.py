@@ -1,0 +1,136 @@
+"""A surface of amplifying elements."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.groups import as_lists, check_sizes, in_words, partition_of
+from torchbdris.core.coupling import Bare
+from torchbdris.core.linalg import TINY, energy, identity, left_divide
+from torchbdris.core.partition import Partition
+from torchbdris.core.seeding import random_unitary
+from torchbdris.data.checks import check_number, checked_watts
+from torchbdris.data.feasibility import beyond_rounding, departures
+from torchbdris.data.surface import Surface
+from torchbdris.data.units import dbm, ratio
+
+# The most of its budget that a surface's own noise takes.
+_NOISE_SHARE = 1 - 1e-9
+
+
+@dataclass(frozen=True, repr=False)
+class Active(Architecture):
+    """Amplifying elements, in symmetric blocks. They add noise of their own, and amplify it with the signal.
+
+    The receivers get the noise `noise F Θ Θᴴ Fᴴ` beside theirs. For the precoder `W`, the surface sends out
+    `‖Θ Gᴴ W‖² + noise ‖Θ‖²`, which is at most `power`.
+
+    Args:
+        power: the surface's own budget, in watts or as text such as `"-10dBm"`.
+        noise: the noise power of each element, likewise.
+        group_size: elements per block, or any `sizes` of `Groups`.
+        max_gain: the largest amplitude gain, which is the largest singular value of `Θ`: 10, or `"20dB"`.
+
+    Example:
+        `tb.solve(channel, "10dBm", "-100dBm", architecture=tb.architectures.Active("-10dBm", "-100dBm"))`
+    """
+
+    power: Any
+    noise: Any
+    group_size: Any = 1
+    max_gain: Any = None
+
+    _keeps_parameters = False
+
+    def __post_init__(self) -> None:
+        gain = self.max_gain
+        if isinstance(gain, str):
+            gain = ratio(gain, "max_gain") ** (0.5 if gain.strip().lower().endswith("db") else 1)
+        vars(self).update(
+            power=checked_watts(self.power, "the surface's power", positive=True),
+            noise=checked_watts(self.noise, "the surface's noise"),
+            group_size=check_sizes(self.group_size, "group_size"),
+            max_gain=None if gain is None else check_number(gain, "max_gain", 0, strict=True),
+        )
+
+    def describe(self) -> dict[str, Any]:
+        options = {"power": self.power, "noise": self.noise, "group_size": as_lists(self.group_size)}
+        return {"name": "active", **options, "max_gain": self.max_gain}
+
+    def _in_words(self) -> str:
+        return f"{in_words(self._partition, self._surfaces)}, active with {dbm(self.power):.3g} dBm"
+
+    def _groups(self, surfaces: Sequence[int]) -> Partition:
+        return partition_of(self.group_size, surfaces)
+
+    def move(self, parameters: Tensor, step: Tensor) -> Tensor:
+        """The gain can be anything, so a step is relative to it."""
+        return (
+            parameters
+            + step * (parameters.detach().square().mean(1, keepdim=True) * 2 * self._partition.size + TINY).sqrt()
+        )
+
+    def _surface(self, parameters: Tensor) -> Surface:
+        """The parameters are the entries of blocks `X`. `Θ` is close to their symmetric part, but within its limits."""
+        groups = self._partition
+        X = torch.complex(*parameters.reshape(len(parameters), groups.count, groups.size, groups.size, 2).unbind(-1))
+        X = (X + X.mT) / 2 if groups.size > 1 else X
+        X = X if groups.regular else groups.blocks(groups.dense(X))  # Without the padding.
+        if self.max_gain is None:
+            # Then a precoder may draw the same share of the budget, whatever the noise takes.
+            blocks = X * (1 + self.noise / self.power * energy(X).sum(1)).rsqrt().view(-1, 1, 1, 1)
+        elif groups.size == 1:
+            blocks = X / (1 + (X.conj() * X).real / (2 * self.max_gain) ** 2)
+        else:
+            # Each singular value x becomes x / (1 + x² / 4g²), which peaks smoothly at g.
+            blocks = left_divide(identity(X) + X @ X.mH / (2 * self.max_gain) ** 2, X)
+        return self._of_blocks(blocks)
+
+    def _of_blocks(self, blocks: Tensor) -> Surface:
+        return Surface(None, blocks if self._partition.regular else self._partition.dense(blocks).unsqueeze(-3))
+
+    def _parameters(self, given: Surface) -> Tensor:
+        blocks = given.blocks_of(self._partition)
+        U, gains, Vh = torch.linalg.svd((blocks + blocks.mT) / 2)
+        gains = gains.clamp_max(self.max_gain or math.inf)
+        share = self.noise / self.power * gains.square().sum((1, 2), keepdim=True)
+        gains = gains * (_NOISE_SHARE / share.clamp_min(_NOISE_SHARE)).sqrt()
+        if self.max_gain is None:
+            gains = gains * (1 - share.clamp_max(_NOISE_SHARE)).rsqrt()
+        else:
+            gains = 2 * gains / (1 + (1 - (gains / self.max_gain).square()).clamp_min(0).sqrt())
+        return torch.view_as_real((U * gains[..., None, :]) @ Vh).flatten(1)
+
+    def _gain(self, bare: Bare) -> Tensor:
+        """The one for all elements that spends the budget if the transmitter spreads its power evenly, `(N,)`."""
+        Gh = bare.sides()[1].detach()
+        arriving = energy(Gh).mean(1) / Gh.shape[-1] + 1.001 * self.noise * Gh.shape[-2]
+        gain = (self.power / arriving.clamp_min(1e-30)).sqrt()
+        return gain if self.max_gain is None else gain.clamp_max(0.999 * self.max_gain)
+
+    def _drawn(self, bare: Bare, rng: np.random.Generator) -> Tensor:
+        Q = random_unitary([int(rng.integers(2**62))], self._partition, self._partition.size).to(bare.direct.device)
+        return self._parameters(self._of_blocks(Q @ Q.mT * self._gain(bare).view(-1, 1, 1, 1)))
+
+    def _starts(self, count: int, rng: np.random.Generator, device: torch.device) -> Tensor:
+        return torch.zeros(
+            count, 2 * self._partition.count * self._partition.size**2, dtype=torch.float64, device=device
+        )
+
+    def _departures(self, surface: Surface, slack: float = 0.0) -> list[str]:
+        blocks = surface.compact().blocks().detach()
+        # Rounding is relative to the gain. A power of two changes no digit.
+        unit = blocks.abs().amax((-3, -2, -1), keepdim=True).clamp_min(1).log2().floor().exp2()
+        faults = departures(Surface(None, blocks / unit), self._partition, slack=slack)
+        if self.max_gain is None or faults:
+            return faults
+        gains = torch.linalg.matrix_norm(Surface(None, blocks).blocks_of(self._partition), 2, keepdim=True)
+        return beyond_rounding(
+            {"its gain over max_gain, less 1,": (gains / self.max_gain - 1).clamp_min(0)}, surface, slack
+        )

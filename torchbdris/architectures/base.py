@@ -1,0 +1,240 @@
+"""The base class of every architecture."""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.fitting import nearest_parameters
+from torchbdris.architectures.frame import Found, Frame, through
+from torchbdris.architectures.link import ParametrisedLink
+from torchbdris.core import amplifiers, trees
+from torchbdris.core.autodiff import constant
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.coupling import Bare
+from torchbdris.core.linalg import energy, identity
+from torchbdris.core.partition import Partition
+from torchbdris.data.channel import Channel, coupling_of
+from torchbdris.data.checks import Array, as_tensor, worst
+from torchbdris.data.diagonal import Diagonal
+from torchbdris.data.feasibility import check_passive, departures, present, rounding
+from torchbdris.data.inputs import Inputs, Start
+from torchbdris.data.solution import Scored
+from torchbdris.data.surface import Surface
+from torchbdris.objectives.amplified import amplified
+from torchbdris.objectives.base import Objective
+
+_PROBES = 8
+
+
+class Architecture:
+    """The surfaces that a solver may choose from. A subclass needs `start` and `surface` alone.
+
+    A surface is a function of P real parameters, and every value of them must give a feasible one. The methods get
+    them as `(N, P)` in float64, for any number N of candidates.
+
+    Attributes:
+        power: the watts that the surface may send out, if it amplifies. A passive one has `None`.
+        noise: the watts of noise that each element of an amplifying surface adds to what it receives.
+        continuous: whether the parameters may lie between the `levels`.
+    """
+
+    power: Any = None
+    noise: Any = 0.0
+    continuous = True
+    # On the copy that is fitted to a channel: the groups outside which `Θ` is zero, and the channel's surfaces.
+    _partition: Partition
+    _surfaces: Partition
+    # Whether a solution holds the parameters. Ours can be read from `Θ`.
+    _keeps_parameters = True
+
+    def start(self, elements: int, rng: np.random.Generator) -> Array:
+        """Random parameters `(P,)` for a surface of so many elements."""
+        raise NotImplementedError(f"{type(self).__name__} must define start(elements, rng)")
+
+    def surface(self, parameters: Tensor) -> Tensor | Diagonal:
+        """`Θ`, as matrices `(N, M, M)` or a `tb.diagonal`, in differentiable torch."""
+        raise NotImplementedError(f"{type(self).__name__} must define surface(parameters)")
+
+    def move(self, parameters: Tensor, step: Tensor) -> Tensor:
+        """The parameters after a `step` of the same shape. Steps of about 1 should change the surface a lot."""
+        return parameters + step
+
+    def levels(self) -> Array | None:
+        """For a diagonal surface with one parameter for each element: the values `(L,)` to search among."""
+        return None
+
+    def project(self, theta: Array) -> Tensor:
+        """The feasible surface that is nearest to `theta` `(..., M, M)`. By default a local search finds it."""
+        given = Surface.of(theta)
+        return self._for([given.elements])._fit_to(given).surface.dense().to(given.leading.dtype)
+
+    def check(self, theta: Array) -> None:
+        """Raise `ValueError`, naming the condition that fails, unless `theta` `(..., M, M)` is feasible or zero."""
+        given = Surface.of(theta)
+        self._for([given.elements])._check_ours(given)
+
+    def describe(self) -> dict[str, Any]:
+        """The `name` and the options that a result stores, as plain data."""
+        return {"name": type(self).__qualname__}
+
+    def __repr__(self) -> str:
+        options = (f"{name}={x!r}" for name, x in self.describe().items() if name != "name" and x is not None)
+        return f"{type(self).__name__}({', '.join(options)})"
+
+    def _record(self) -> dict[str, Any]:
+        """The entries of a solution's `config`. They show an amplifier, whatever `describe` says."""
+        active = {} if self.power is None else {"power": self.power, "noise": self.noise}
+        return {"architecture": self.describe() | active}
+
+    def _in_words(self) -> str:
+        return repr(self)
+
+    def _fitted(self, channel: Channel) -> "Architecture":
+        """What a solver works with on this channel."""
+        if self.power is not None and channel.coupling is not None:
+            raise ValueError(
+                f"{self} cannot serve a channel with mutual coupling: amplifiers that hear each other can oscillate, "
+                "and nothing here keeps them stable. Use channel.uncoupled(), or a passive architecture"
+            )
+        return self._for(channel.surfaces)
+
+    def _for(self, surfaces: Sequence[int]) -> Self:
+        fitted = copy.copy(self)
+        vars(fitted).update(_partition=self._groups(surfaces), _surfaces=Partition.consecutive(surfaces))
+        return fitted
+
+    def _groups(self, surfaces: Sequence[int]) -> Partition:
+        return Partition.consecutive(surfaces) if self.levels() is None else Partition(sum(surfaces), 1)
+
+    def _surface(self, parameters: Tensor) -> Surface:
+        surface = Surface.of(self.surface(parameters), f"the surface of {self}", parameters.device)
+        wanted = (len(parameters), self._partition.elements, self._partition.elements)
+        if surface.shape != wanted:
+            raise ValueError(
+                f"for parameters of shape {tuple(parameters.shape)}, the surface of {self} must have the shape "
+                f"{wanted}; it has {surface.shape}. tb.diagonal makes a surface from vectors"
+            )
+        return Surface(None, surface.leading.to(torch.complex128))
+
+    def _starts(self, count: int, rng: np.random.Generator, device: torch.device) -> Tensor:
+        """`(count, P)`."""
+        starts = [as_tensor(self.start(self._partition.elements, rng), f"the start of {self}") for _ in range(count)]
+        if starts[0].ndim != 1 or starts[0].is_complex() or not len(starts[0]):
+            raise ValueError(f"the start of {self} must be a real vector; got shape {tuple(starts[0].shape)}")
+        return torch.stack(starts).detach().to(device, torch.float64)
+
+    def _drawn(self, bare: Bare, rng: np.random.Generator) -> Tensor:
+        """A random start, `(N, P)`. All the channels share the draws."""
+        return self._starts(1, rng, bare.direct.device).expand(len(bare.direct), -1)
+
+    def _parameters(self, given: Surface) -> Tensor:
+        """Those `(N, P)` of the surface that is nearest to N `given` ones."""
+        starts = self._starts(_PROBES, np.random.default_rng(0), given.leading.device)
+        return nearest_parameters(self._surface, starts, given)
+
+    def _nearest(self, given: Surface, origin: Any = None) -> Start:
+        """The feasible surface nearest to the `given` one, which may be that of a solution, `origin`."""
+        if type(self).project is not Architecture.project:
+            given = Surface.of(self.project(given.dense()), f"the projection of {self}")
+        return self._fit_to(given, origin)
+
+    def _fit_to(self, given: Surface, origin: Any = None) -> Start:
+        flat = trees.each(lambda x: x.detach().to(torch.complex128).reshape(-1, *x.shape[-3:]), given)
+        parameters = self._own_parameters(flat, origin)
+        parameters = self._parameters(flat) if parameters is None else parameters
+        blocks = self._surface(parameters).leading.detach()
+        return Start(
+            Surface(None, blocks.reshape(given.batch_shape + blocks.shape[1:])),
+            parameters.reshape(*given.batch_shape, -1),
+        )
+
+    def _own_parameters(self, given: Surface, origin: Any) -> Tensor | None:
+        """Those that came with the surface, if they give it here too."""
+        stored = getattr(origin, "parameters", None) if isinstance(origin, Scored) else None
+        if stored is None or stored.shape[-1] != self._starts(1, np.random.default_rng(0), stored.device).shape[1]:
+            return None
+        parameters = stored.double().reshape(len(given.leading), -1)
+        return parameters if torch.allclose(self._surface(parameters).dense(), given.dense(), atol=1e-3) else None
+
+    def _departures(self, surface: Surface, slack: float = 0.0) -> list[str]:
+        """In words, each way in which `surface` is not of this architecture."""
+        return departures(surface, self._partition, symmetric=False, slack=slack)
+
+    def _check_ours(self, surface: Surface, slack: float = 0.0, name: str = "the surface") -> None:
+        if self.power is None:
+            check_passive(surface, slack, name)
+        if faults := self._departures(surface, slack):
+            raise ValueError(f"{name} is outside {self}: {'; '.join(faults)}")
+        if self.power is not None:
+            drawn, place = worst(self.noise * energy(surface.blocks().detach().to(torch.complex128)).sum(-1))
+            if drawn > self.power * (1 + 2 * max(rounding(surface.leading), slack)):
+                raise ValueError(
+                    f"{name} is outside {self}: its own noise alone draws {drawn:.3g} W{place}, above the budget"
+                )
+
+    def _check(self, surface: Surface, slack: float = 0.0, name: str = "the surface") -> None:
+        """Our conditions, and those of a subclass."""
+        self._check_ours(surface, slack, name)
+        if type(self).check is not Architecture.check and present(surface.leading).any():
+            self.check(surface.dense().detach())
+
+    def _is_linear(self, inputs: Inputs) -> bool:
+        """Whether a method sees an `Heq` that is linear in `Θ`."""
+        return inputs.coupling is None
+
+    def _form(self, objective: Objective, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Objective:
+        """`objective`, for what `_through` gives in place of an `Heq` of this `shape`."""
+        return objective if self.power is None else amplified(objective, shape, like, tensors)
+
+    def _through(self, surface: Surface, bare: Bare) -> Tensor:
+        """`Heq` with one of N surfaces in each link, or for amplifiers their `response`."""
+        if self.power is None:
+            return through(surface, bare)
+        K, (Ft, Gh) = surface.spanning(), bare.sides()
+        if bare.S is not None:
+            K = Surface(None, bare.outgoing(surface.dense(), identity(bare.S)).unsqueeze(-3))
+        response = self._response(bare.direct.reshape(*Ft.shape[:2], *bare.direct.shape[-2:]), Ft, Gh, K)
+        return response if bare.direct.ndim == 4 else response[:, 0]
+
+    def _equivalent(self, surface: Surface, channel: Channel, power: Tensor, noise: Tensor) -> Tensor:
+        """The same, for batch axes that broadcast."""
+        if self.power is None:
+            return surface.equivalent(channel) * amplitude(power / noise)
+        H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
+        K = Surface(None, surface.compact().blocks().to(H.dtype))
+        if (coupling := coupling_of(channel)) is not None:
+            K = Surface(None, K.outgoing(coupling.S, identity(F)).unsqueeze(-3))
+        return self._response(H * amplitude(power / noise), F.mT * amplitude(1 / noise), G.mH * amplitude(power), K)
+
+    def _response(self, H: Tensor, Ft: Tensor, Gh: Tensor, K: Surface) -> Tensor:
+        heard, sent = Surface(None, K.leading.mT).scatter(Ft).mT, K.scatter(Gh)
+        gain = energy(K.leading).sum(-1)
+        return amplifiers.response(H + Ft.mT @ sent, heard, sent, gain, self.power, self.noise)
+
+    def _entries(self, inputs: Inputs, literal: bool) -> int:
+        """Roughly how many numbers a step moves for one candidate."""
+        antennas = math.prod(inputs.H.shape[1:-2]) * sum(inputs.H.shape[-2:])
+        starts = self._starts(_PROBES, np.random.default_rng(0), inputs.H.device)
+        surface = constant(self._surface, starts)
+        self._check(surface, name="a surface")  # So a function that amplifies is refused before any work.
+        return surface.leading[0].numel() + surface.elements * antennas
+
+    def _frame(self, inputs: Inputs, linear: bool, literal: bool) -> Frame:
+        bare = inputs.bare(in_watts=True)
+        bare = bare if bare.S is None else bare._replace(S=bare.S.expand(len(bare.direct), -1, -1, -1))
+        if inputs.start is None or inputs.start.parameters is None:
+            link = ParametrisedLink(bare, self._drawn(bare, np.random.default_rng(0)), self)
+        else:
+            link = ParametrisedLink(bare, inputs.start.parameters, self)
+        return Frame(link, partial(self._finished, link))
+
+    def _finished(self, link: ParametrisedLink, parameters: Tensor, twist: None) -> Found:
+        surface = self._surface(parameters)
+        self._check(surface, name="a surface that the search reached")
+        return Found(link.at(parameters), None, surface.leading, parameters if self._keeps_parameters else None)

@@ -1,0 +1,60 @@
+"""From the arguments of a call, or from a stored result, to an architecture."""
+
+from typing import Any
+
+from torchbdris.architectures.active import Active
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.groups import Groups
+from torchbdris.architectures.phases import Phases
+from torchbdris.data.checks import check_flag, check_keywords
+from torchbdris.data.solution import Solution
+
+BUILT_IN: dict[str, type[Architecture]] = {"groups": Groups, "phases": Phases, "active": Active}
+
+
+def asked_for(architecture: Any, group_size: Any = None, reciprocal: bool = True) -> Architecture | None:
+    """`architecture`, or the one that the short forms stand for; or `None`, if nothing was said."""
+    short = group_size is not None or not check_flag(reciprocal, "reciprocal")
+    if architecture is None:
+        return Groups(group_size, reciprocal) if short else None
+    if not isinstance(architecture, Architecture):
+        raise ValueError(
+            f"architecture must be an instance from tb.architectures, such as Phases(bits=1); got {architecture!r}"
+        )
+    if short:
+        raise ValueError(
+            f"group_size and reciprocal are short for an architecture of Groups, so they cannot go with {architecture}"
+        )
+    return architecture
+
+
+def described(description: dict[str, Any] | str) -> Architecture:
+    """The built-in architecture that a `describe()`, or its name alone, stands for. Nothing is imported."""
+    options: dict[str, Any] = {"name": description} if isinstance(description, str) else dict(description)
+    name = options.pop("name", None)
+    if name not in BUILT_IN:
+        raise ValueError(
+            f"the architecture {name!r} is not one of {', '.join(BUILT_IN)}, so it must be passed in as architecture="
+        )
+    check_keywords(BUILT_IN[name], options, f"the architecture {name!r}")
+    try:
+        return BUILT_IN[name](**options)
+    except TypeError as error:
+        raise ValueError(f"bad options for the architecture {name!r}: {error}") from None
+
+
+def for_scoring(theta: Any, architecture: Any) -> Architecture:
+    """`architecture`; or else a solution's own, if it amplifies; or else the one that any passive surface has."""
+    if (given := asked_for(architecture)) is not None:
+        return given
+    return described(theta.architecture) if isinstance(theta, Solution) and theta.amplifies else Passive()
+
+
+class Passive(Architecture):
+    """Any passive surface. It is for scoring, and has nothing to search."""
+
+    def _record(self) -> dict[str, Any]:
+        return {}
+
+    def __repr__(self) -> str:
+        return "the channel's separate surfaces"

@@ -1,0 +1,45 @@
+"""What an architecture hands to the engine: a link for a method to move, and the way back to a surface."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchbdris.core.coupling import Bare
+from torchbdris.data.surface import Surface
+
+
+class Found(NamedTuple):
+    """The surface that a method found, in double precision.
+
+    Attributes:
+        link: the one that is scored.
+        factor: forms that of the `Surface`, if it has one. It is often never needed.
+        core: that of the `Surface`.
+    """
+
+    link: Any
+    factor: Callable[[], Tensor] | None
+    core: Tensor | None
+    parameters: Tensor | None = None
+
+
+class Frame(NamedTuple):
+    """N channels at unit power and noise. They are in double precision, since at high SNR single precision cannot
+    resolve the weak streams.
+
+    Attributes:
+        start: the link at the warm start, if there is one, and else at its origin.
+        finished: takes the `Q` and the twist of a method's outcome.
+    """
+
+    start: Any
+    finished: Callable[[Tensor, Tensor | None], Found]
+
+
+def through(surface: Surface, bare: Bare) -> Tensor:
+    """`Heq`, with one of N surfaces in each link."""
+    Gh = bare.sides()[1]
+    if bare.bounces:
+        return bare.plus(bare.outgoing(surface.dense(), Gh))
+    return bare.plus(surface.spanning().outgoing(bare.S, Gh))

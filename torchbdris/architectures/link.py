@@ -1,0 +1,98 @@
+"""The link through a surface that is a function of real parameters."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.autodiff import transforms
+from torchbdris.core.coupling import Bare
+
+
+class ParametrisedLink(NamedTuple):
+    """It answers as a `Link` does, by autograd through the architecture.
+
+    Attributes:
+        bare: the channels, with the waves at the elements in √W.
+        Q: the parameters, `(N, P)`.
+    """
+
+    bare: Bare
+    Q: Tensor
+    architecture: Any
+
+    @property
+    def direct(self) -> Tensor:
+        return self.bare.direct
+
+    @property
+    def twist(self) -> None:
+        return None
+
+    @property
+    def plain(self) -> bool:
+        return False
+
+    @property
+    def linear(self) -> bool:
+        """Whether `Heq` is linear in `Θ`."""
+        return self.bare.S is None
+
+    @property
+    def shared(self) -> bool:
+        return self.direct.ndim == 4
+
+    @property
+    def step_shape(self) -> torch.Size:
+        return self.Q.shape[1:] if self.architecture.continuous else torch.Size([0])
+
+    def equivalent(self) -> Tensor:
+        return self.architecture._through(self.architecture._surface(self.Q), self.bare)
+
+    def stepped(self, step: Tensor) -> Self:
+        return self._replace(Q=self.architecture.move(self.Q, step)) if step.numel() else self
+
+    def linearised(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """`equivalent()`, and `gradient`, which shares its work and can be called once."""
+        rest = self.Q.new_zeros(len(self.Q), *self.step_shape)
+        if not rest.numel():
+            return self.equivalent(), lambda D: rest
+        if transforms():
+            Heq, pull_back = torch.func.vjp(lambda step: self.stepped(step).equivalent(), rest)[:2]
+            return Heq, lambda D: 2 * pull_back(D)[0]
+        nested = torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self))
+        with torch.inference_mode(False), torch.enable_grad():
+            link = trees.each(lambda x: x.clone() if x.is_inference() else x, self)
+            step = rest.clone().requires_grad_()
+            Heq = link.stepped(step).equivalent()
+        if not Heq.requires_grad:
+            raise ValueError(f"the surface of {self.architecture} has no gradient; write it in differentiable torch")
+
+        def gradient(D: Tensor) -> Tensor:
+            with torch.inference_mode(False):
+                return 2 * torch.autograd.grad(Heq, step, D.clone(), create_graph=nested, materialize_grads=True)[0]
+
+        return Heq if nested else Heq.detach(), gradient
+
+    def gradient(self, D: Tensor) -> Tensor:
+        """The gradient in a step, of a function of `Heq` whose slope is `D`."""
+        return self.linearised()[1](D)
+
+    def at(self, Q: Tensor, twist: None = None) -> Self:
+        return self._replace(Q=Q)
+
+    def unturned(self) -> Self:
+        return self
+
+    def aimed(self, D: Tensor) -> Self:
+        """There is no closed form to aim with."""
+        return self
+
+    def random(self, seed: int) -> Self:
+        return self.random_starts(seed, [0])[0]
+
+    def random_starts(self, seed: int, draws: Iterable[int]) -> list[Self]:
+        return [self.at(self.architecture._drawn(self.bare, np.random.default_rng((seed, draw)))) for draw in draws]

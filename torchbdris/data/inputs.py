@@ -1,0 +1,57 @@
+"""The tensors of a problem, along one batch axis."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.coupling import Bare, Coupling
+from torchbdris.data.surface import Surface
+
+
+class Start(NamedTuple):
+    """A warm start: a feasible surface, its parameters if the architecture has any, and its precoder, if known."""
+
+    surface: Surface
+    parameters: Tensor | None = None
+    precoder: Tensor | None = None
+
+
+class Terms(NamedTuple):
+    """What a score needs beside the link. `power` and `noise` have a shared axis next."""
+
+    power: Tensor
+    noise: Tensor
+    tensors: tuple[Tensor, ...]
+
+
+class Inputs(NamedTuple):
+    """Where the objective shares a surface, the links have that axis next.
+
+    The coupling has a second axis in any case, of length 1 unless it differs among the channels that share a surface.
+    """
+
+    H: Tensor
+    F: Tensor
+    G: Tensor
+    terms: Terms
+    start: Start | None
+    coupling: Coupling | None
+
+    def bare(self, *, in_watts: bool = False) -> Bare:
+        """The channels at unit power and noise, in double precision. `S` has a batch axis of 1 if they share it.
+
+        Args:
+            in_watts: scale `G` by the power and `F` by the noise, so that the waves at the elements are in √W.
+        """
+        power, noise, _ = self.terms
+        H, F, G = (link.to(torch.complex128) for link in self[:3])
+        gain = amplitude(power / noise)
+        F, G = (F * amplitude(1 / noise), G * amplitude(power)) if in_watts else (F * gain, G)
+        columns = torch.cat([F.mT, G.mH], -1)
+        bare = Bare(H * gain, columns.reshape(len(H), -1, *columns.shape[-2:]))
+        if self.coupling is None:
+            return bare
+        S, *known = self.coupling
+        return Bare(*bare[:2], (S if S.stride(0) else S[:1]).to(torch.complex128), *known)

@@ -1,0 +1,95 @@
+"""Any objective behind a surface that amplifies: its noise is whitened, and its budget limits the precoder."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.amplifiers import Response
+from torchbdris.core.capacity import NATS_PER_BIT
+from torchbdris.core.linalg import TINY
+from torchbdris.core.minimum import AMPLIFIERS, FLOOR, Minimum
+from torchbdris.objectives.base import Draw, Objective, innermost
+from torchbdris.objectives.forms import Following, Form, Smoothed, without_forms
+from torchbdris.objectives.receivers import receivers
+
+
+def amplified(objective: Objective, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Objective:
+    """The form of `objective` for the `response` of a link whose `Heq` has this `shape`."""
+    own = without_forms(objective)
+    return _smoothed(own, *receivers(own, shape, like, tensors))
+
+
+def _smoothed(objective: Objective, *receivers: Tensor) -> Objective:
+    # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
+    return Smoothed(Amplified((Form if objective._has_variables else Following)(objective), *receivers))
+
+
+class Amplified(Form):
+    """A form that takes the matrix of `core/amplifiers.py` for `Heq`.
+
+    The precoder is the inner form's, scaled down as a whole until the surface keeps its budget, which spoils no zero
+    forcing. Under `Average` the budget holds for each sample; where channels share a surface otherwise, for the mean.
+
+    Args:
+        for_value, for_rates: which rows form one receiver in `value`, and in `user_rates`.
+    """
+
+    def __init__(self, objective: Objective, for_value: Tensor, for_rates: Tensor) -> None:
+        super().__init__(objective)
+        self._for_value, self._for_rates = for_value, for_rates
+
+    @property
+    def _floor(self) -> Objective | None:
+        floor = self.objective._floor
+        return floor and _smoothed(floor, self._for_value, self._for_rates)
+
+    def _softened(self, minimum: Minimum) -> Self:
+        return super()._softened(minimum)._with(_minimum=minimum)
+
+    def _parts(self, response: Tensor) -> Response:
+        return Response.of(response, len(self._for_value))
+
+    def _signal(self, Heq: Tensor) -> Tensor:
+        return self._parts(Heq).whitened(self._for_value)
+
+    def drawn(self, response: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
+        """The share of the surface's budget that `W` draws, and the share that it may."""
+        parts = self._parts(response)
+        load, spare = parts.load(W), parts.spare
+        if innermost(self).shared or getattr(self, "pooled", False):
+            return load.mean(1, keepdim=True).expand_as(load), spare.mean(1, keepdim=True).expand_as(spare)
+        return load, spare
+
+    def _within_budget(self, response: Tensor, W: Tensor) -> Tensor:
+        load, spare = self.drawn(response, W)
+        room = (spare / load.clamp_min(TINY)).clamp(FLOOR, 1 / FLOOR)
+        room = room[:, :1] if innermost(self).shared else room
+        least, _ = self._minimum(torch.stack([torch.ones_like(room), room], -1).view(-1, 2), AMPLIFIERS)
+        return W * least.sqrt().view(*room.shape, 1, 1)
+
+    def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
+        return self.objective.value(self._signal(Heq), W, *tensors)
+
+    def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
+        return self.objective.user_rates(self._parts(Heq).whitened(self._for_rates), W)
+
+    def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
+        return self._within_budget(Heq, self.objective.precoder(self._signal(Heq), X))
+
+    def _nats(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
+        signal = self._signal(Heq)
+        W = self._within_budget(Heq, self.objective.precoder(signal, X))
+        return NATS_PER_BIT * self.objective.value(signal, W, *tensors)
+
+    def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
+        return self.objective.initial(self._signal(Heq), draw)
+
+    def variables(self, Heq: Tensor, W: Tensor) -> Tensor:
+        return self.objective.variables(self._signal(Heq), W)
+
+    def _start(
+        self, Heq: Tensor, tensors: tuple[Tensor, ...], draw: Draw | None = None, W: Tensor | None = None
+    ) -> Tensor:
+        return self.objective._start(self._signal(Heq), tensors, draw, W)

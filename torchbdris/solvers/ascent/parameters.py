@@ -1,0 +1,41 @@
+"""Any objective as a function of a surface's parameters and the transmitter's variables, in one vector."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.engine.design import Design, joint_gradient
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Smoothed
+from torchbdris.solvers.ascent.landscape import JointLandscape
+
+# Chosen on simulated channels.
+_LONGEST, _STEP = 0.7, 0.5
+
+
+class ParameterLandscape(JointLandscape):
+    """For a `ParametrisedLink`. Each parameter is taken to carry an equal share of the value's curvature."""
+
+    memory = 12
+
+    def __init__(self, objective: Objective, like: Design) -> None:
+        self._objective, self._count = objective, like.link.step_shape.numel()
+        self._elements = like.link.bare.columns.shape[2]
+        self.longest, self.smoothed = _LONGEST * math.sqrt(self._elements), isinstance(objective, Smoothed)
+
+    def measure(self, point: Design) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+        link, X, tensors = point
+        assert X is not None
+        Heq, gradient = link.linearised()
+        value, D, E = self._objective.slopes(Heq, X, *tensors)
+        return value, joint_gradient(gradient(D), E), (D, D, Heq)
+
+    def metric(self, point: Design, local: tuple[Tensor, ...]) -> tuple[Any, ...]:
+        unit, transmitter = self.scales(point, local)
+        return _STEP * self._elements / (unit[..., 0] * min(point.link.direct.shape[-2:])), transmitter
+
+    def precondition(self, metric: tuple[Tensor, ...], gradient: Tensor) -> Tensor:
+        surface, transmitter = gradient.tensor_split([self._count], 2)
+        return torch.cat([metric[0] * surface, metric[1] * transmitter], 2)
