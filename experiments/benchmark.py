@@ -51,6 +51,8 @@ def tables() -> dict[str, list[Case]]:
     races = [Case(batch=64, group_size=10), Case(objective="linear", batch=32, group_size=4)]
     races += [Case(objective="custom sum rate", batch=32)]
     races += [Case(objective="wideband 64", batch=4, group_size=size) for size in (None, 1)]
+    surfaces = [Case(batch=64, architecture=name, against=64) for name in ("2 bits", "amplitude")]
+    surfaces += [Case(objective="linear", batch=32, architecture=name, against=64) for name in ("1 bit", "active")]
     methods = [fast, Case("phase_sweep", batch=256), Case("mm", batch=32), *map(Case, MODELS), Case("adam", batch=2)]
     usual = [Case(objective=name, batch=64) for name in ("linear", "dpc", "uplink", "custom")]
     usual += [Case(objective=name, batch=16) for name in ("maxmin", "proportional")]
@@ -66,6 +68,7 @@ def tables() -> dict[str, list[Case]]:
         "eager_allocator": [fast],
         "users": users,
         "races": [replace(case, against=16) for case in races],
+        "architectures": surfaces,
         "coupling": [Case(coupling=0.95)] + [Case(batch=8, group_size=k, coupling=0.95, against=64) for k in (1, 4)],
         "bands": [replace(case, elements=M) for case in (*bands, replace(band, topology="stem")) for M in (100, 1000)],
         "methods": methods,

@@ -42,6 +42,14 @@ _OBJECTIVES: dict[str, tuple[tb.objectives.Objective, dict[str, Any]]] = {
     "wideband linear": (tb.objectives.Wideband(tb.objectives.Downlink()), _USERS | {"taps": 4, "subcarriers": 16}),
 }
 
+_ARCHITECTURES: dict[str | None, tb.architectures.Architecture | None] = {
+    None: None,
+    "1 bit": tb.architectures.Phases(bits=1),
+    "2 bits": tb.architectures.Phases(bits=2),
+    "amplitude": tb.architectures.Phases(amplitude=tb.architectures.Amplitude()),
+    "active": tb.architectures.Active("-10dBm", NOISE),
+}
+
 
 @dataclass(frozen=True)
 class Case:
@@ -65,6 +73,7 @@ class Case:
     coupling: float = 0
     topology: str | None = None
     resistance: float | None = None
+    architecture: str | None = None
 
     @property
     def baseline(self) -> "Case":
@@ -81,6 +90,7 @@ class Case:
         """The default method, with at least twice its starts, none given up, and a tolerance of 1e-10."""
         starts = 32 if self.objective != "capacity" else 20 if self.group_size else 2
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
+        options["architecture"] = _ARCHITECTURES[self.architecture]
         options |= {"starts": self.against} if self.against else {"starts": starts, "tolerance": 1e-10}
         return tb.solve(channel.to(torch.complex128), f"{self.dbm}dBm", NOISE, **options).value
 
@@ -108,6 +118,7 @@ class Case:
         solver = tb.load_model(self.method).to(channel.device) if self.method in MODELS else tb.solve
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
         if self.method not in MODELS:
+            options["architecture"] = _ARCHITECTURES[self.architecture]
             options |= {"reciprocal": False} if self.method == "non-reciprocal" else {"method": self.method}
         batches = [channel] if self.batch > 1 else [channel[i : i + 1] for i in range(len(channel))]
         return torch.no_grad()(lambda: torch.cat([solver(each, power, NOISE, **options).value for each in batches]))

@@ -46,7 +46,7 @@ class Active(Architecture):
     group_size: Any = 1
     max_gain: Any = None
 
-    _keeps_parameters = False
+    _keeps_parameters = _hops = False
 
     def __post_init__(self) -> None:
         gain = self.max_gain

@@ -52,6 +52,8 @@ class Architecture:
     _surfaces: Partition
     # Whether a solution holds the parameters. Ours can be read from `Θ`.
     _keeps_parameters = True
+    # Whether the parameters may have many poor optima, so that basin hopping pays.
+    _hops = True
 
     def start(self, elements: int, rng: np.random.Generator) -> Array:
         """Random parameters `(P,)` for a surface of so many elements."""

@@ -30,6 +30,7 @@ from torchbdris.objectives.choice import chosen, is_capacity
 from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.convergence import warning_if_unfinished
+from torchbdris.solvers.discrete.search import RACE, StateSearch
 from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_surface
 from torchbdris.solvers.methods.elementwise import elementwise
 from torchbdris.solvers.methods.fast import fast
@@ -179,28 +180,40 @@ def _iterative(
     name = entry.start if start is None else start if isinstance(start, str) else None
     general, architecture, shape = entry.kind == "general", problem.architecture, problem.inputs.H.shape[1:]
 
+    has_levels = architecture.levels() is not None
+
     def climb(objective: Objective, design: Design, cull: Cull | None = None) -> Outcome:
         arguments = (design, objective, cull) if general else (design.link, objective.uniform)  # type: ignore[attr-defined]
         return entry.function(*arguments, **settings)
 
-    def search_for(objective: Objective, name: str | None, cold: bool) -> Search:
-        unitary = isinstance(architecture, Groups)
+    def search_for(objective: Objective, name: str | None, cold: bool, count: int | None = starts) -> Search:
+        """For the architecture; or if that has levels, for continuous phases."""
+        unitary = isinstance(architecture, Groups) or has_levels
         schedule = (
             race_for(objective, shape, architecture._partition, problem.linear) if unitary else RACES["parameters"]
         )
-        if not (cold and general and starts is None):
-            schedule = {0: starts or (entry.crowded_starts if cold and schedule[0] > 1 else 1)}
-        floor = search_for(form_of(objective._floor), name, cold) if objective._floor and cold and starts != 1 else None
+        if not (cold and general and count is None):
+            schedule = {0: count or (entry.crowded_starts if cold and schedule[0] > 1 else 1)}
+        floored = objective._floor and cold and count != 1
+        floor = search_for(form_of(objective._floor), name, cold, count) if objective._floor and floored else None
         ascend, kind = _trusted(entry, partial(climb, objective)), Search if unitary else ParameterSearch
-        return kind(ascend, objective, name, schedule, seed, _is_reciprocal(architecture), starts is not None, floor)
+        return kind(ascend, objective, name, schedule, seed, _is_reciprocal(architecture), count is not None, floor)
 
-    search = search_for(problem.objective, name, start is None)
+    def whole_search(name: str | None, cold: bool) -> Search | StateSearch:
+        if not has_levels:
+            return search_for(problem.objective, name, cold)
+        relaxed = None if name is None else search_for(problem.objective, name, cold, 1 if starts == 1 else None)
+        schedule = RACE if cold and starts is None else {0: starts or 1}
+        ascend = partial(climb, problem.objective)
+        return StateSearch(ascend, problem.objective, relaxed, schedule, seed, settings["max_iterations"])
+
+    search = whole_search(name, start is None)
     config |= settings | {"starts": search.schedule[0], "seed": seed, "reduced": reduced}
     config |= {"start": name or "warm", "race": len(search.schedule) > 1}
     optimise: Optimise = search
     if name is None:
         free = general and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
-        afresh = search_for(problem.objective, entry.start, cold=True) if free else None
+        afresh = whole_search(entry.start, cold=True) if free else None
         optimise, search = partial(warmed, search, afresh, problem.objective), afresh or search
     sizes: dict[str, Any] = {"copies": search.copies, "starts": search.schedule[0], "one_by_one": entry.diagonal}
     return run(problem, optimise, config, "optimum", **sizes, literal=not reduced, progress=progress)

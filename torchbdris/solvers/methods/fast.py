@@ -10,6 +10,7 @@ from torchbdris.solvers.ascent.lbfgs import lbfgs
 from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.ascent.newton import newton, suits_newton
 from torchbdris.solvers.ascent.parameters import ParameterLandscape
+from torchbdris.solvers.discrete.greedy import greedy
 
 
 def fast(
@@ -20,6 +21,8 @@ def fast(
         return newton(design.link, objective.uniform, tolerance, max_iterations)
     if type(objective) is Capacity and single_precision.suits(design, tolerance):
         return single_precision.in_single(design, objective, cull, tolerance, max_iterations)
+    if not design.link.step_shape.numel():
+        return greedy(design, objective, cull, tolerance, max_iterations)
     land = JointLandscape if isinstance(design.link, Link) else ParameterLandscape
     (link, X, _), *record = lbfgs(land(objective, design), design, tolerance, max_iterations, cull)
     return Outcome(link.Q, *record, X, link.twist)  # type: ignore[call-arg]

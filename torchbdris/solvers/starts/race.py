@@ -32,6 +32,7 @@ RACES: dict[str, Schedule] = {
     "coupled": {0: 64, 14: 32, 26: 16, 40: 8, 60: 4, 90: 1},
     "coupled and costly": {0: 24, 12: 12, 24: 6, 40: 3, 60: 1},
     "parameters": {0: 16, 20: 8, 40: 4, 80: 2, 140: 1},
+    "hop": {0: 8, 15: 4, 30: 2, 60: 1},
 }
 # In the entries that a step moves: up to where starts are cheap, and from where they cost more than they find.
 _CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11

@@ -1,0 +1,1 @@
+"""The search of a diagonal surface whose elements have a few states."""

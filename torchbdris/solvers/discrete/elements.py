@@ -1,0 +1,109 @@
+"""What one element of a diagonal surface does to the link. Its change is of rank one, so many can be tried at once."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.coupling import Bare
+from torchbdris.core.linalg import identity
+from torchbdris.data.checks import as_tensor
+from torchbdris.objectives.base import Objective, Slopes
+
+# The entries of the trial links that one call of an objective gets.
+_MOST_ENTRIES = 2**18
+
+
+def levels_of(link: Any) -> tuple[Tensor, Tensor]:
+    """The values `(L,)` that a parameter of this link can take, and the reflection at each."""
+    architecture, elements = link.architecture, link.bare.columns.shape[2]
+    levels = as_tensor(architecture.levels(), "levels").to(link.Q)
+    states = architecture._surface(levels[:, None].expand(-1, elements)).leading
+    if states.shape[-1] > 1 or (states != states[:, :1]).any():
+        raise ValueError(f"{architecture} has levels, so its surface must be a tb.diagonal of elements that are alike")
+    return levels, states[:, 0, 0, 0]
+
+
+class Paths(NamedTuple):
+    """For n surfaces in each of N channels: a change `Δ` of element m adds `Δ / (1 − Δ loopsₘ)` times `pathsₘ`.
+
+    Attributes:
+        Heq: `(N, n, K, Nr Nt)`, for the K channels that share a surface, or K = 1.
+        paths: `(N, n or 1, M, K, Nr Nt)`.
+        loops: what comes back to an element of its own wave, `(N, n, M, K or 1, 1)`, if any does.
+    """
+
+    Heq: Tensor
+    paths: Tensor
+    loops: Tensor | None
+
+    def gradient(self, D: Tensor) -> Tensor:
+        """`g` `(N, n, M)`, for which a value of slope `D` changes by `2 Re(g Δ)`."""
+        D, paths = D.reshape(self.Heq.shape).flatten(2).conj(), self.paths.flatten(3)
+        return D @ paths[:, 0].mT if paths.shape[1] == 1 else (paths @ D[..., None])[..., 0]
+
+    def changed(self, elements: Tensor, changes: Tensor) -> Tensor:
+        """`Heq` after each of c single `changes` `(N, n, c)` of those `elements`, `(N, n, c, K, Nr Nt)`."""
+        index, z = elements[..., None, None], changes[..., None, None]
+        if self.loops is not None:
+            z = z / (1 - z * self.loops.take_along_dim(index, 2))
+        return torch.addcmul(self.Heq.unsqueeze(2), z, self.paths.take_along_dim(index, 2))
+
+
+class Elements:
+    """N channels, each with several diagonal surfaces `(N, n, M)`."""
+
+    def __init__(self, bare: Bare, objective: Objective, tensors: tuple[Tensor, ...]) -> None:
+        self._bare, self.objective, self._tensors = bare, objective, tensors
+        self._direct = bare.direct.reshape(len(bare.direct), 1, bare.columns.shape[1], -1)
+        self._paths = _outer(*bare.sides())[:, None] if bare.S is None else None
+
+    def at(self, theta: Tensor) -> Paths:
+        if self._paths is not None:
+            reflected = theta @ self._paths[:, 0].flatten(2)
+            return Paths(self._direct + reflected.view(*theta.shape[:2], *self._direct.shape[2:]), self._paths, None)
+        # With K = (I − ΘS)⁻¹Θ, the link changes by F (I + KS) dΘ (I + SK) Gᴴ.
+        count, surfaces = theta.shape[:2]
+        bare = Bare(*(x.repeat_interleave(surfaces, 0) for x in self._bare[:3]), *self._bare[3:])
+        (Ft, Gh), S, dense = bare.sides(), bare.S, torch.diag_embed(theta.flatten(0, 1))
+        K = bare.outgoing(dense, identity(S).expand_as(S))
+        sent = K @ Gh
+        paths = _outer(Ft + S.mT @ (K.mT @ Ft), Gh + S @ sent).unflatten(0, (count, surfaces))
+        loops = (S.diagonal(dim1=-2, dim2=-1) + ((S @ K) * S.mT).sum(-1)).mT[..., None].unflatten(0, (count, surfaces))
+        return Paths(bare.plus(sent).reshape(count, surfaces, *self._direct.shape[2:]), paths, loops)
+
+    def links(self, Heq: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """`Heq` `(N, ..., K, Nr Nt)` along one batch axis, as an objective takes it, and that objective's tensors."""
+        flat = Heq.reshape(-1, *self._bare.direct.shape[1:])
+        return flat, tuple(x.repeat_interleave(len(flat) // len(Heq), 0) for x in self._tensors)
+
+    def slopes(self, Heq: Tensor, X: Tensor) -> Slopes:
+        """For variables `X` along that one axis."""
+        flat, tensors = self.links(Heq)
+        return self.objective.slopes(flat, X, *tensors)
+
+    def values(self, paths: Paths, elements: Tensor, changes: Tensor, X: Tensor, exact: bool) -> Tensor:
+        """In nats, after each single change, `(N, n, c)`. `exact` asks for the true value in place of a smooth one."""
+        size, values = max(1, _MOST_ENTRIES // paths.Heq.numel()), []
+        for some, change in zip(elements.split(size, 2), changes.split(size, 2), strict=True):
+            flat, tensors = self.links(paths.changed(some, change))
+            arguments = (flat, X.repeat_interleave(some.shape[2], 0), *tensors)
+            value = self.objective._nats(*arguments) if exact else self.objective.slopes(*arguments).value
+            values.append(value.view(some.shape))
+        return torch.cat(values, 2).nan_to_num(-torch.inf)
+
+
+def _outer(Ft: Tensor, Gh: Tensor) -> Tensor:
+    """From the rows `(N, K, M, ·)`, each element's own link `(N, M, K, Nr Nt)`."""
+    return (Ft[..., None] * Gh[..., None, :]).flatten(3).transpose(1, 2).contiguous()
+
+
+def best_for(states: Tensor, direction: Tensor, weight: Tensor | None = None) -> Tensor:
+    """`2 Re(direction s) − weight |s|²` for each of the `states`, on a new last axis. It only ranks them."""
+    table = torch.stack([2 * states.real, -2 * states.imag, -states.abs().square()])
+    parts = [direction.real, direction.imag, *([] if weight is None else [weight.expand(direction.shape)])]
+    return torch.stack(parts, -1) @ table[: len(parts)]
+
+
+def nearest_states(states: Tensor, theta: Tensor) -> Tensor:
+    return best_for(states, theta.conj(), theta.real.new_ones(())).argmax(-1)

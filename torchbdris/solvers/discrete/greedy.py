@@ -1,0 +1,55 @@
+"""The default method where the elements have states: it ends when no change of one element gains."""
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.engine.design import Design, Outcome
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Smoothed
+from torchbdris.solvers.ascent.lbfgs import lbfgs
+from torchbdris.solvers.ascent.loop import Cull, State, iterate, threshold
+from torchbdris.solvers.ascent.parameters import ParameterLandscape
+from torchbdris.solvers.discrete.elements import Elements, levels_of, nearest_states
+
+# Of more states than this, an element tries those that are nearest to its own.
+_MOST_TRIED = 16
+_TRANSMITTER_ITERATIONS = 300
+
+
+def greedy(design: Design, objective: Objective, cull: Cull | None, tolerance: float, max_iterations: int) -> Outcome:
+    """An iteration makes the best single change at a fixed transmitter, and then optimises that."""
+    levels, states = levels_of(design.link)
+    neighbours = (states[:, None] - states).abs().argsort(dim=1, stable=True)[:, 1:_MOST_TRIED]
+    smoothed = isinstance(objective, Smoothed)
+
+    def tuned(design: Design) -> tuple[Design, Tensor]:
+        assert design.X is not None
+        if not design.X.numel():
+            return design, objective.slopes(design.link.equivalent(), design.X, *design.tensors).value
+        finish = lbfgs(ParameterLandscape(objective, design), design, tolerance, _TRANSMITTER_ITERATIONS)
+        return finish.point, finish.history[:, -1]
+
+    def step(state: State, iteration: int) -> State:
+        link, X, tensors = state.point
+        elements, theta = Elements(link.bare, objective, tensors), link.architecture._surface(link.Q).leading.flatten(1)
+        targets = neighbours[nearest_states(states, theta)]
+        changes = (states[targets] - theta[..., None]).flatten(1)[:, None]
+        which = torch.arange(changes.shape[2], device=theta.device).expand_as(changes) // targets.shape[2]
+        value, pick = elements.values(elements.at(theta[:, None]), which, changes, X, smoothed)[:, 0].max(1, True)
+        stop = ~(value[:, 0] - state.value > threshold(state.value, tolerance))
+        rows = (~stop).nonzero().view(-1)
+        if not len(rows):
+            return State(state.point, state.value, stop, stop)
+        Q = link.Q.scatter(1, pick // targets.shape[2], levels[targets.flatten(1).gather(1, pick)])
+        changed = tuned(trees.take(Design(link.at(Q), X, tensors), rows))
+        # A smooth stand-in can lead the transmitter astray, and then the change is not made.
+        kept = changed[1] > state.value[rows]
+        changed = trees.choose(kept, changed, trees.take((state.point, state.value), rows))
+        stop = stop.index_copy(0, rows, ~kept)
+        return State(*trees.put((state.point, state.value), rows, changed), stop, stop)
+
+    design, value = tuned(design)
+    fixed = torch.full_like(value, len(states) == 1, dtype=torch.bool)
+    (link, X, _), *record = iterate(State(design, value, fixed, fixed), step, max_iterations, cull)
+    return Outcome(link.Q, *record, X)  # type: ignore[call-arg]

@@ -1,0 +1,105 @@
+"""From a design to the starts of a search among states, and through it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.link import Link
+from torchbdris.core.partition import Partition
+from torchbdris.core.seeding import gaussian
+from torchbdris.engine.design import Design, Outcome
+from torchbdris.objectives.base import Objective
+from torchbdris.solvers.ascent.loop import Schedule
+from torchbdris.solvers.discrete.elements import Elements, levels_of, nearest_states
+from torchbdris.solvers.discrete.hull import frank_wolfe, single_antenna_optimum
+from torchbdris.solvers.discrete.tabu import tabu_search
+from torchbdris.solvers.starts.race import Climb, best_of
+from torchbdris.solvers.transmitter import best_transmitter
+
+# Chosen on simulated channels.
+RACE = {0: 32, 8: 16, 16: 8, 30: 4}
+_TURNS, _TABU_STEPS, _FINALISTS = 8, 60, 2
+
+
+@dataclass
+class StateSearch:
+    """The best continuous phases, turned as a whole, and random surfaces race on the hull of the states. The leaders
+    and the plain rounding of those phases go through a tabu search. Its best results are the starts of the method.
+
+    Attributes:
+        relaxed: the search for continuous phases; or `None`, to begin at the design as it is.
+        steps: the most that the tabu search may take.
+    """
+
+    climb: Climb
+    objective: Objective
+    relaxed: Callable[[Design], Outcome] | None
+    schedule: Schedule
+    seed: int
+    steps: int
+
+    @property
+    def copies(self) -> int:
+        return math.ceil(self.schedule[0] / 3)
+
+    def __call__(self, design: Design, *rivals: Design) -> Outcome:
+        link, objective = design.link, self.objective
+        levels, states = levels_of(link)
+        elements, count = Elements(link.bare, objective, design.tensors), len(link.Q)
+        if self.relaxed is None:
+            theta, X = link.architecture._surface(link.Q).leading.flatten(1), design.X
+        else:
+            ideal = Link.unreduced(link.bare, Partition(link.Q.shape[1], 1))
+            found = self.relaxed(Design(ideal, None, design.tensors))
+            theta, X = found.Q.flatten(1).square(), found.X
+        index, X = self._starts(elements, states, theta, X)
+        if link.linear and link.direct[0].numel() == 1:
+            exact = single_antenna_optimum(link.direct.flatten(), link.bare.columns[:, 0].prod(-1), states)
+            index, X = torch.cat([exact[:, None], index], 1), _joined(count, X[:: index.shape[1]], X)
+        index, X, values = tabu_search(elements, states, index, X, min(self.steps, _TABU_STEPS), self.seed)
+        # Values tell the order only roughly, where the transmitter or the phases have yet to be tuned.
+        leaders = values.topk(min(values.shape[1], _FINALISTS if X.numel() or link.step_shape.numel() else 1)).indices.T
+        rows = leaders + index.shape[1] * torch.arange(count, device=leaders.device)
+        starts = [Design(link.at(levels[index.flatten(0, 1)[each]]), X[each], design.tensors) for each in rows]
+        starts += [design, *rivals] if self.relaxed is None else []
+        outcome = best_of(self.climb, trees.stack(starts), len(starts), {})
+        return self._with_best_transmitter(design, outcome) if X.numel() else outcome
+
+    def _starts(self, elements: Elements, states: Tensor, theta: Tensor, X: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The states `(N, n, M)` that the tabu search begins at, and their variables."""
+        objective, (count, size), total = self.objective, theta.shape, self.schedule[0] - 1
+        Heq, tensors = elements.links(elements.at(theta[:, None]).Heq)
+        # From the precoder, so that a smooth stand-in is as smooth as it began.
+        X = objective._start(Heq, tensors, W=objective.precoder(Heq, X) if X is not None and X.numel() else None)
+        rounded = nearest_states(states, theta)[:, None]
+        if not total:
+            return rounded, X
+        turns = min(_TURNS, math.ceil(total / 2))
+        turned = theta[:, None] * theta.new_tensor(np.exp(2j * np.pi * 0.381966 * np.arange(turns)))[:, None]
+        random = states[nearest_states(states, gaussian((self.seed, 0, 3), theta, total - turns, size))]
+        surfaces = torch.cat([turned, random.expand(count, -1, -1)], 1)
+        variables = [X] * turns
+        for draw, surface in enumerate(random if X.numel() else (), 1):
+            Heq, _ = elements.links(elements.at(surface.expand(count, 1, -1)).Heq)
+            variables.append(objective._start(Heq, tensors, partial(gaussian, (self.seed, draw, 1), Heq)))
+        variables = _joined(count, *variables) if X.numel() else X.repeat_interleave(total, 0)
+        schedule = {max(RACE): total} | dict(self.schedule)
+        surfaces, variables = frank_wolfe(elements, states, surfaces, variables, schedule)
+        return torch.cat([rounded, nearest_states(states, surfaces)], 1), _joined(count, X, variables)
+
+    def _with_best_transmitter(self, design: Design, outcome: Outcome) -> Outcome:
+        """So that `tb.assess` finds no better one for the same surface."""
+        found = best_transmitter(Design(design.link.at(outcome.Q), outcome.X, design.tensors), self.objective)
+        running = torch.arange(outcome.history.shape[1], device=outcome.Q.device) < outcome.iterations[:, None]
+        return outcome._replace(X=found.X, history=torch.where(running, outcome.history, found.history[:, -1:]))
+
+
+def _joined(count: int, *variables: Tensor) -> Tensor:
+    """Those of several sets of candidates for `count` channels, with each channel's next to each other."""
+    return torch.cat([X.unflatten(0, (count, len(X) // count)) for X in variables], 1).flatten(0, 1)
