@@ -18,12 +18,9 @@ from torchbdris.objectives.receivers import receivers
 def amplified(objective: Objective, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Objective:
     """The form of `objective` for the `response` of a link whose `Heq` has this `shape`."""
     own = without_forms(objective)
-    return _smoothed(own, *receivers(own, shape, like, tensors))
-
-
-def _smoothed(objective: Objective, *receivers: Tensor) -> Objective:
     # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
-    return Smoothed(Amplified((Form if objective._has_variables else Following)(objective), *receivers))
+    form = (Form if own._has_variables else Following)(own)
+    return Smoothed(Amplified(form, *receivers(own, shape, like, tensors)))
 
 
 class Amplified(Form):
@@ -42,8 +39,8 @@ class Amplified(Form):
 
     @property
     def _floor(self) -> Objective | None:
-        floor = self.objective._floor
-        return floor and _smoothed(floor, self._for_value, self._for_rates)
+        """Its first start is regularised zero forcing already."""
+        return None
 
     def _softened(self, minimum: Minimum) -> Self:
         return super()._softened(minimum)._with(_minimum=minimum)

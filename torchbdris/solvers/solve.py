@@ -38,7 +38,7 @@ from torchbdris.solvers.methods.fixed import on_fixed_surface
 from torchbdris.solvers.methods.mm import mm
 from torchbdris.solvers.methods.phase_sweep import phase_sweep
 from torchbdris.solvers.starts.parameters import ParameterSearch
-from torchbdris.solvers.starts.race import RACES, race_for
+from torchbdris.solvers.starts.race import race_for, race_of_parameters
 from torchbdris.solvers.starts.search import Search
 from torchbdris.solvers.starts.surfaces import STARTS
 from torchbdris.solvers.starts.warm import warmed, warn_if_moved
@@ -80,6 +80,8 @@ METHODS = {
     "random": Method(random_surface, diagonal=True, kind="surface", universal=True),
     "none": Method(no_surface, diagonal=True, kind="surface", universal=True),
 }
+# The optimum of an active surface is so flat that the last two digits would take most of the iterations.
+_AMPLIFIED_TOLERANCE = 1e-4
 _ITERATIVE_OPTIONS = {"start": None, "starts": None, "seed": 0, "reduced": True}
 
 
@@ -147,6 +149,8 @@ def solve(
         warn_if_moved(start._surface, problem.architecture, "so the result may be below the start's own value")
     if entry.start is None:
         return _closed_form(entry, problem, settings, config, progress)
+    if architecture.power is not None and "tolerance" not in options:
+        settings["tolerance"] = _AMPLIFIED_TOLERANCE
     if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
         settings["tolerance"] = entry.gradient_tolerance
     return _iterative(entry, problem, start, settings, config, progress)
@@ -180,7 +184,7 @@ def _iterative(
     name = entry.start if start is None else start if isinstance(start, str) else None
     general, architecture, shape = entry.kind == "general", problem.architecture, problem.inputs.H.shape[1:]
 
-    has_levels = architecture.levels() is not None
+    has_levels, groups = architecture.levels() is not None, architecture._partition
 
     def climb(objective: Objective, design: Design, cull: Cull | None = None) -> Outcome:
         arguments = (design, objective, cull) if general else (design.link, objective.uniform)  # type: ignore[attr-defined]
@@ -189,9 +193,10 @@ def _iterative(
     def search_for(objective: Objective, name: str | None, cold: bool, count: int | None = starts) -> Search:
         """For the architecture; or if that has levels, for continuous phases."""
         unitary = isinstance(architecture, Groups) or has_levels
-        schedule = (
-            race_for(objective, shape, architecture._partition, problem.linear) if unitary else RACES["parameters"]
-        )
+        if unitary:
+            schedule = race_for(objective, shape, groups, problem.linear)
+        else:
+            schedule = race_of_parameters(shape, groups.elements, architecture.power is not None)
         if not (cold and general and count is None):
             schedule = {0: count or (entry.crowded_starts if cold and schedule[0] > 1 else 1)}
         floored = objective._floor and cold and count != 1

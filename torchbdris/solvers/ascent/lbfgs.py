@@ -27,6 +27,7 @@ class Landscape:
         rescale: whether the preconditioner's overall size is unknown, and so is taken from the last step.
         slack: how far rounding may lower the value in a good step.
         smoothed: whether `measure` is of a smooth stand-in, which lies above `true_value` until it is `tightened`.
+        patience: a stand-in is compared with the true value every so many iterations, and wherever it has converged.
     """
 
     longest = 1.0
@@ -34,6 +35,7 @@ class Landscape:
     rescale = True
     slack = 0.0
     smoothed = False
+    patience = 1
 
     def measure(self, point: Any) -> tuple[Tensor, Tensor, Any]:
         """The value `(N,)`, the gradient, and whatever `metric` needs."""
@@ -95,14 +97,19 @@ def lbfgs(land: Landscape, point: Any, tolerance: float, max_iterations: int, cu
 
     def settled(state: _State, iteration: int | None) -> _State:
         promise = torch.bmm(state.gradient, state.direction.mT).view(-1)
+        known = state.value
         state.value, state.converged = state.height, promise <= threshold(state.height, 2 * tolerance)
         state.stop = state.converged | ~(state.radius.view(-1) > _SHORTEST_STEP)
         if not land.smoothed:
             return state
+        if iteration is not None and (iteration + 1) % land.patience and not state.stop.any():
+            state.value = known
+            return state
         state.value = land.true_value(state.point)
         excess = (state.height - state.value).nan_to_num(0, 0, 0)
         loose = excess > threshold(state.height, max(tolerance, _FINEST_EXCESS)) + FLOOR
-        ripe = loose & (state.stop | (promise < _RIPE * excess))
+        due = iteration is None or not (iteration + 1) % land.patience
+        ripe = loose & (state.stop | (promise < _RIPE * excess) & due)
         state.stop = state.stop & ~loose
         if ripe.any():
             state.point = trees.choose(ripe, land.tightened(state.point), state.point)

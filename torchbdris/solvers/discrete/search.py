@@ -23,8 +23,8 @@ from torchbdris.solvers.starts.race import Climb, best_of
 from torchbdris.solvers.transmitter import best_transmitter
 
 # Chosen on simulated channels.
-RACE = {0: 32, 8: 16, 16: 8, 30: 4}
-_TURNS, _TABU_STEPS, _FINALISTS = 8, 60, 2
+RACE = {0: 32, 8: 16, 16: 8, 24: 4}
+_TURNS, _TABU_STEPS, _FINALISTS = 8, 30, 2
 
 
 @dataclass

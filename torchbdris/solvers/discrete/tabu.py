@@ -13,7 +13,7 @@ from torchbdris.objectives.base import Slopes
 from torchbdris.solvers.discrete.elements import Elements, Paths, best_for
 
 # Chosen on simulated channels: how many changes a step tries exactly, and for how many steps an element then rests.
-_TRIALS, _TENURE = 6, (3, 10)
+_TRIALS, _TENURE = 4, (3, 10)
 
 
 class Transmitter(NamedTuple):

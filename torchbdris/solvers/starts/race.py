@@ -32,6 +32,7 @@ RACES: dict[str, Schedule] = {
     "coupled": {0: 64, 14: 32, 26: 16, 40: 8, 60: 4, 90: 1},
     "coupled and costly": {0: 24, 12: 12, 24: 6, 40: 3, 60: 1},
     "parameters": {0: 16, 20: 8, 40: 4, 80: 2, 140: 1},
+    "amplifiers": {0: 8, 8: 4, 16: 2, 32: 1},
     "hop": {0: 8, 15: 4, 30: 2, 60: 1},
 }
 # In the entries that a step moves: up to where starts are cheap, and from where they cost more than they find.
@@ -58,6 +59,12 @@ def race_for(objective: Objective, shape: Sequence[int], partition: Partition, l
     if nr > nt or (groups > 1 and entries <= _CHEAP and objective._has_slopes):
         return RACES["long"]
     return RACES["short" if rank > 1 and (entries > _COSTLY or not objective._has_slopes) else "usual"]
+
+
+def race_of_parameters(shape: Sequence[int], elements: int, amplifies: bool) -> Schedule:
+    """The same for a surface that is a function of parameters. Behind amplifiers, the optima lie close together."""
+    costly = math.prod(shape[:-2]) * sum(shape[-2:]) * elements > _CHEAP
+    return RACES["amplifiers" if costly and amplifies else "parameters"]
 
 
 def best_of(climb: Callable[[Point, Cull | None], End], starts: Point, count: int, schedule: Schedule) -> End:
