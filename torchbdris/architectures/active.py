@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from torch import Tensor
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import as_lists, check_sizes, in_words, partition_of
+from torchbdris.architectures.link import ParametrisedLink
 from torchbdris.core.coupling import Bare
-from torchbdris.core.linalg import TINY, energy, identity, left_divide
+from torchbdris.core.linalg import TINY, energy, identity, left_divide, phase
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import random_unitary
+from torchbdris.core.takagi import project_quickly
 from torchbdris.data.checks import check_number, checked_watts
 from torchbdris.data.feasibility import beyond_rounding, departures
 from torchbdris.data.surface import Surface
@@ -64,7 +67,7 @@ class Active(Architecture):
         return {"name": "active", **options, "max_gain": self.max_gain}
 
     def _in_words(self) -> str:
-        return f"{in_words(self._partition, self._surfaces)}, active with {dbm(self.power):.3g} dBm"
+        return f"{in_words(self.group_size, getattr(self, '_surfaces', None))}, active with {dbm(self.power):.3g} dBm"
 
     def _groups(self, surfaces: Sequence[int]) -> Partition:
         return partition_of(self.group_size, surfaces)
@@ -97,7 +100,10 @@ class Active(Architecture):
 
     def _parameters(self, given: Surface) -> Tensor:
         blocks = given.blocks_of(self._partition)
-        U, gains, Vh = torch.linalg.svd((blocks + blocks.mT) / 2)
+        if blocks.shape[-1] == 1:
+            U, gains, Vh = phase(blocks), blocks.abs()[..., 0], identity(blocks)
+        else:
+            U, gains, Vh = torch.linalg.svd((blocks + blocks.mT) / 2)
         gains = gains.clamp_max(self.max_gain or math.inf)
         share = self.noise / self.power * gains.square().sum((1, 2), keepdim=True)
         gains = gains * (_NOISE_SHARE / share.clamp_min(_NOISE_SHARE)).sqrt()
@@ -116,6 +122,19 @@ class Active(Architecture):
 
     def _drawn(self, bare: Bare, rng: np.random.Generator) -> Tensor:
         Q = random_unitary([int(rng.integers(2**62))], self._partition, self._partition.size).to(bare.direct.device)
+        return self._lossless(Q, bare)
+
+    def _aimed(self, link: ParametrisedLink, D: Tensor) -> Tensor:
+        """The lossless blocks that serve `Heq` best, at one gain. The noise and the budget are left to the ascent."""
+        if not link.linear:
+            return link.Q
+        (Ft, Gh), groups, (nr, nt) = link.bare.sides(), self._partition, link.direct.shape[-2:]
+        left = Gh @ D[..., :nr, :nt].reshape(len(D), -1, nr, nt).mH
+        Z = (groups.split(left) @ groups.split(Ft).mT).sum(1)
+        Q = groups.each(partial(project_quickly, tolerance=1e-2), Z.conj())
+        return self._lossless(Q, link.bare)
+
+    def _lossless(self, Q: Tensor, bare: Bare) -> Tensor:
         return self._parameters(self._of_blocks(Q @ Q.mT * self._gain(bare).view(-1, 1, 1, 1)))
 
     def _starts(self, count: int, rng: np.random.Generator, device: torch.device) -> Tensor:

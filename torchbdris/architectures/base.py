@@ -95,7 +95,8 @@ class Architecture:
         return {"architecture": self.describe() | active}
 
     def _in_words(self) -> str:
-        return repr(self)
+        about = self.describe()
+        return f"the surface {about.get('function', about['name'])}"
 
     def _fitted(self, channel: Channel) -> "Architecture":
         """What a solver works with on this channel."""
@@ -134,6 +135,10 @@ class Architecture:
     def _drawn(self, bare: Bare, rng: np.random.Generator) -> Tensor:
         """A random start, `(N, P)`. All the channels share the draws."""
         return self._starts(1, rng, bare.direct.device).expand(len(bare.direct), -1)
+
+    def _aimed(self, link: ParametrisedLink, D: Tensor) -> Tensor:
+        """The parameters of a surface that does well for the slope `D`, where a closed form gives one."""
+        return link.Q
 
     def _parameters(self, given: Surface) -> Tensor:
         """Those `(N, P)` of the surface that is nearest to N `given` ones."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchbdris.architectures.base import Architecture
@@ -44,11 +45,18 @@ class Groups(Architecture):
         return {"name": "groups", "sizes": as_lists(self.sizes), "reciprocal": self.reciprocal}
 
     def _record(self) -> dict[str, Any]:
-        size = self._partition.size if self._partition.regular else None
-        return super()._record() | {"group_size": size, "reciprocal": self.reciprocal}
+        groups = self._partition
+        about = self.describe() | (
+            {} if groups.regular or self.sizes else {"sizes": np.bincount(groups.labels).tolist()}
+        )
+        return {
+            "architecture": about,
+            "group_size": groups.size if groups.regular else None,
+            "reciprocal": self.reciprocal,
+        }
 
     def _in_words(self) -> str:
-        return in_words(self._partition, self._surfaces) + ", non-reciprocal" * (not self.reciprocal)
+        return in_words(self.sizes, getattr(self, "_surfaces", None)) + ", non-reciprocal" * (not self.reciprocal)
 
     def _groups(self, surfaces: Sequence[int]) -> Partition:
         return partition_of(self.sizes, surfaces)
@@ -125,7 +133,10 @@ def _check_indices(indices: list[int], elements: int) -> None:
         raise ValueError(f"each element must be in one group, but element {index} is listed {int(counts[index])} times")
 
 
-def in_words(groups: Partition, surfaces: Partition) -> str:
-    if groups.count == surfaces.count:
-        return "fully connected" + " within each surface" * (surfaces.count > 1)
-    return "diagonal" if groups.size == 1 else str(groups)
+def in_words(sizes: Any, surfaces: Partition | None) -> str:
+    """For checked `sizes`, on the channel's `surfaces` if those are known."""
+    if sizes is None or (surfaces and surfaces.regular and sizes == surfaces.size):
+        return "fully connected" + " within each surface" * bool(surfaces and surfaces.count > 1)
+    if isinstance(sizes, int):
+        return "diagonal" if sizes == 1 else f"groups of {sizes}"
+    return str(Partition.consecutive([each if isinstance(each, int) else len(each) for each in sizes]))

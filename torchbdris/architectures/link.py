@@ -88,8 +88,7 @@ class ParametrisedLink(NamedTuple):
         return self
 
     def aimed(self, D: Tensor) -> Self:
-        """There is no closed form to aim with."""
-        return self
+        return self.at(self.architecture._aimed(self, D))
 
     def random(self, seed: int) -> Self:
         return self.random_starts(seed, [0])[0]

@@ -18,6 +18,7 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.surface import Surface
 
 _MOST_BITS = 10
+MOST_STATES = 2**_MOST_BITS
 # The phases among which the search for continuous ones begins, and those that a projection tries.
 _GRID, _FINE_GRID = 32, 128
 
@@ -159,8 +160,8 @@ def _checked_states(states: Any) -> tuple[complex, ...]:
         raise ValueError("states are fixed numbers and carry no gradient; detach them")
     listed = [_complex(state) for state in check_list(states, "states", "[0.9, -0.8+0.1j]")]
     table = as_tensor(listed, "states")
-    if table.ndim != 1 or not table.isfinite().all() or len(table) > 2**_MOST_BITS:
-        raise ValueError(f"states must list at most {2**_MOST_BITS} finite reflections; got shape {tuple(table.shape)}")
+    if table.ndim != 1 or not table.isfinite().all() or len(table) > MOST_STATES:
+        raise ValueError(f"states must list at most {MOST_STATES} finite reflections; got shape {tuple(table.shape)}")
     table = table.to(torch.complex128)
     if (gain := table.abs().max().item()) > 1 + rounding(table[None]):
         raise ValueError(

@@ -248,7 +248,7 @@ def has_swept_coupling(channel: Channel) -> bool:
 
 
 def with_links(
-    channel: Channel, H: Tensor, F: Tensor, G: Tensor, between: Mapping[tuple[int, int], Tensor] | None = None
+    channel: Channel, H: Tensor, F: Tensor, G: Tensor, *, between: Mapping[tuple[int, int], Tensor] | None = None
 ) -> Channel:
     """Other links on the same elements, at the same frequencies."""
     kept = {name: getattr(channel, name) for name in ("frequencies", "impedance", "surfaces")}
@@ -265,7 +265,7 @@ def without_bounces(channel: Channel) -> Channel:
 def reversed_link(channel: Channel) -> Channel:
     """From the receiver to the transmitter. For a symmetric `Θ` and coupling, its `Heq` is the transpose."""
     between = {(j, i): D.mT for (i, j), D in channel.between.items()}
-    return with_links(channel, channel.H.mT, channel.G.conj_physical(), channel.F.conj_physical(), between)
+    return with_links(channel, channel.H.mT, channel.G.conj_physical(), channel.F.conj_physical(), between=between)
 
 
 def flatten(channel: Channel, shared: bool = False) -> Channel:

@@ -53,5 +53,5 @@ class Inputs(NamedTuple):
         bare = Bare(H * gain, columns.reshape(len(H), -1, *columns.shape[-2:]))
         if self.coupling is None:
             return bare
-        S, *known = self.coupling
-        return Bare(*bare[:2], (S if S.stride(0) else S[:1]).to(torch.complex128), *known)
+        S, symmetric, bounces = self.coupling
+        return Bare(bare.direct, bare.columns, (S if S.stride(0) else S[:1]).to(torch.complex128), symmetric, bounces)

@@ -317,8 +317,9 @@ def buildable_factor(solution: Solution) -> Tensor:
 
 def join(parts: Sequence[Solution], batch: Sequence[int], config: dict[str, Any]) -> Solution:
     """Join solutions with one batch axis, and give the result the shape `batch`."""
+    fields: dict[str, Any] = {name: _joined(tensors, batch) for name, tensors in _columns(parts).items()}
     return Solution(
-        **{name: _joined(tensors, batch) for name, tensors in _columns(parts).items()},
+        **fields,
         _factor=None if parts[0]._factor is None else partial(_joined, [part._factor for part in parts], batch),
         config=config,
     )

@@ -11,16 +11,25 @@ from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY
 from torchbdris.core.minimum import AMPLIFIERS, FLOOR, Minimum
 from torchbdris.objectives.base import Draw, Objective, innermost
+from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.forms import Following, Form, Smoothed, without_forms
+from torchbdris.objectives.overrides import is_ours
 from torchbdris.objectives.receivers import receivers
+from torchbdris.objectives.uplink import Uplink
+
+# What a start gives up of each column's amplitude, since no gradient leads away from giving up none.
+_HELD_BACK = 0.03
 
 
 def amplified(objective: Objective, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Objective:
     """The form of `objective` for the `response` of a link whose `Heq` has this `shape`."""
     own = without_forms(objective)
     # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
-    form = (Form if own._has_variables else Following)(own)
-    return Smoothed(Amplified(form, *receivers(own, shape, like, tensors)))
+    form: Objective = (Form if own._has_variables else Following)(own)
+    inner = innermost(own)
+    if isinstance(form, Following) and (isinstance(inner, Uplink) or not is_ours(inner, "feasible")):
+        form = BackingOff(form)
+    return Smoothed(Amplified(form, *receivers(own, shape, like, tensors), shape[-2] > shape[-1]))
 
 
 class Amplified(Form):
@@ -31,16 +40,24 @@ class Amplified(Form):
 
     Args:
         for_value, for_rates: which rows form one receiver in `value`, and in `user_rates`.
+        overloaded: whether there are more receive antennas than transmit antennas.
     """
 
-    def __init__(self, objective: Objective, for_value: Tensor, for_rates: Tensor) -> None:
+    def __init__(self, objective: Objective, for_value: Tensor, for_rates: Tensor, overloaded: bool) -> None:
         super().__init__(objective)
-        self._for_value, self._for_rates = for_value, for_rates
+        self._for_value, self._for_rates, self._overloaded = for_value, for_rates, overloaded
 
     @property
     def _floor(self) -> Objective | None:
-        """Its first start is regularised zero forcing already."""
-        return None
+        """With too many users, the same in the dual uplink's variables, which are better at switching some off."""
+        own = without_forms(self)
+        if not (self._overloaded and isinstance(self.objective, Following) and isinstance(innermost(own), Downlink)):
+            return None
+        return Smoothed(Amplified(Form(own), self._for_value, self._for_rates, False))
+
+    def _budgeted(self, W: Tensor) -> Tensor:
+        """A warm start may be below its transmitter's budget for a reason."""
+        return W
 
     def _softened(self, minimum: Minimum) -> Self:
         return super()._softened(minimum)._with(_minimum=minimum)
@@ -59,7 +76,7 @@ class Amplified(Form):
             return load.mean(1, keepdim=True).expand_as(load), spare.mean(1, keepdim=True).expand_as(spare)
         return load, spare
 
-    def _within_budget(self, response: Tensor, W: Tensor) -> Tensor:
+    def within_budget(self, response: Tensor, W: Tensor) -> Tensor:
         load, spare = self.drawn(response, W)
         room = (spare / load.clamp_min(TINY)).clamp(FLOOR, 1 / FLOOR)
         room = room[:, :1] if innermost(self).shared else room
@@ -73,11 +90,11 @@ class Amplified(Form):
         return self.objective.user_rates(self._parts(Heq).whitened(self._for_rates), W)
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
-        return self._within_budget(Heq, self.objective.precoder(self._signal(Heq), X))
+        return self.within_budget(Heq, self.objective.precoder(self._signal(Heq), X))
 
     def _nats(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
         signal = self._signal(Heq)
-        W = self._within_budget(Heq, self.objective.precoder(signal, X))
+        W = self.within_budget(Heq, self.objective.precoder(signal, X))
         return NATS_PER_BIT * self.objective.value(signal, W, *tensors)
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
@@ -90,3 +107,34 @@ class Amplified(Form):
         self, Heq: Tensor, tensors: tuple[Tensor, ...], draw: Draw | None = None, W: Tensor | None = None
     ) -> Tensor:
         return self.objective._start(self._signal(Heq), tensors, draw, W)
+
+
+class BackingOff(Form):
+    """For several budgets, of which some are best left unspent: a user near the surface would take all its power.
+
+    `X` has one more row, `t`, and each column of the precoder is divided by `√(1 + |t|²)`.
+    """
+
+    def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
+        W = self.objective.precoder(Heq, X[..., :-1, :])
+        t = X[..., -1:, :]
+        return W * (1 + (t.conj() * t).real).rsqrt()
+
+    def _joined(self, X: Tensor, draw: Draw | None, W: Tensor | None) -> Tensor:
+        t = torch.full_like(X[..., :1, :], _HELD_BACK) + (0 if draw is None else draw(X.shape[-1]) / 2)
+        if W is not None:
+            used, allowed = (torch.linalg.vector_norm(x, dim=-2, keepdim=True) for x in (W, self.feasible(W)))
+            shares = (used / allowed.clamp_min(TINY)).clamp_min(1e-3)
+            t = t + ((shares.amax(-1, keepdim=True) / shares).square() - 1).sqrt() * (allowed > 0)
+        return torch.cat([X, t], -2)
+
+    def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
+        return self._joined(self.objective.initial(Heq, draw), draw, None)
+
+    def variables(self, Heq: Tensor, W: Tensor) -> Tensor:
+        return self._joined(self.objective.variables(Heq, W), None, W)
+
+    def _start(
+        self, Heq: Tensor, tensors: tuple[Tensor, ...], draw: Draw | None = None, W: Tensor | None = None
+    ) -> Tensor:
+        return self._joined(self.objective._start(Heq, tensors, draw, W), draw, W)

@@ -179,6 +179,9 @@ class Smoothed(Form):
     ) -> Tensor:
         return self._joined(Heq, self.objective._start(Heq, tensors, draw, W))
 
+    def _budgeted(self, W: Tensor) -> Tensor:
+        return self.objective._budgeted(W)
+
     def _moving(self, Heq: Tensor, X: Tensor) -> Tensor:
         return X[..., : -self._slots(Heq)]
 

@@ -82,12 +82,14 @@ def assess_quietly(
     architecture: Architecture | None = None,
     origin: Any = None,
     slack: float = 0.0,
+    turned_down: bool = False,
 ) -> Solution:
     """`assess` without its warning.
 
     Args:
         origin: its precoder is one start of a search. By default `theta`.
         slack: the least rounding to allow, whatever the dtype.
+        turned_down: scale a precoder that overdrives an active surface, as one for an estimate may, to its budget.
     """
     objective = form_of(objective)
     layout = Layout(check_channel(channel), power, noise, objective)
@@ -109,7 +111,9 @@ def assess_quietly(
         W = layout.flat(precoder.to(torch.complex128), 2) / amplitude(terms.power.clamp_min(TINY))
         tolerance = max(rounding(precoder), slack, _SCALED)
         _check_budget(objective, form._signal(Heq.detach()), W.detach(), tolerance, layout.batch)
-        _check_drawn(form, Heq.detach(), W.detach(), max(tolerance, rounding(surface.leading)), layout.whole)
+        if isinstance(amplified := getattr(form, "objective", None), Amplified):
+            W = amplified.within_budget(Heq, W) if turned_down else W
+            _check_drawn(amplified, Heq.detach(), W.detach(), max(tolerance, rounding(surface.leading)), layout.whole)
         link = Link.frozen(Heq)
         flat = score(form, Design(link), terms, at_rest(link), "all", channel.dtype, W)
         flat.config["transmitter"] = "given"
@@ -195,14 +199,11 @@ def _check_budget(objective: Objective, Heq: Tensor, W: Tensor, tolerance: float
         )
 
 
-def _check_drawn(form: Objective, Heq: Tensor, W: Tensor, tolerance: float, batch: tuple[int, ...]) -> None:
-    if isinstance(amplified := getattr(form, "objective", None), Amplified):
-        load, spare = amplified.drawn(Heq, W)
-        excess, place = worst((load - spare).view(batch))
-        if excess > 4 * tolerance:
-            raise ValueError(
-                f"with this precoder, the surface is over its own power budget by {100 * excess:.3g}%{place}"
-            )
+def _check_drawn(form: Amplified, Heq: Tensor, W: Tensor, tolerance: float, batch: tuple[int, ...]) -> None:
+    load, spare = form.drawn(Heq, W)
+    excess, place = worst((load - spare).view(batch))
+    if excess > 4 * tolerance:
+        raise ValueError(f"with this precoder, the surface is over its own power budget by {100 * excess:.3g}%{place}")
 
 
 def own_precoder(solution: Solution, power: Power, noise: Power, objective: Objective) -> Tensor | None:
@@ -225,7 +226,8 @@ def own_precoder(solution: Solution, power: Power, noise: Power, objective: Obje
 def with_record(scored: Solution, source: Solution) -> Solution:
     """`scored`, with the settings and the iterations of the solution that it came from."""
     history = torch.cat([source.history[..., :-1], scored.history[..., -1:]], -1)
-    config = source.config | {key: scored.config[key] for key in ("objective", "rx_antennas")}
+    kept = {key: x for key, x in source.config.items() if key != "architecture" or not source.amplifies}
+    config = kept | {key: x for key, x in scored.config.items() if key in ("objective", "rx_antennas", "architecture")}
     return dataclasses.replace(
         scored, history=history, iterations=source.iterations, converged=source.converged, config=config
     )

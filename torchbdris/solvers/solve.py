@@ -122,9 +122,7 @@ def solve(
     derivative follows from the optimum being stationary. It warns if any channel runs out of iterations.
     """
     check_channel(channel)
-    if architecture is None and group_size is None and is_diagonal(method):
-        group_size = 1
-    architecture = asked_for(architecture, group_size, reciprocal)
+    architecture = architecture_for(method, architecture, group_size, reciprocal)
     check_flag(progress, "progress")
     objective = form_of(chosen(objective, allocation))
     uniform = getattr(objective, "uniform", False)
@@ -235,6 +233,14 @@ solve_quietly: Callable[..., Solution] = inspect.unwrap(solve)
 def is_diagonal(method: Any) -> bool:
     """Whether the method's surface is diagonal where no architecture is given."""
     return isinstance(method, str) and method in METHODS and METHODS[method].diagonal
+
+
+def architecture_for(
+    method: Any, architecture: Any = None, group_size: Any = None, reciprocal: bool = True
+) -> Architecture | None:
+    """The one that these arguments of `solve` ask for, or `None` if they leave it open."""
+    usual = architecture is None and group_size is None and is_diagonal(method)
+    return asked_for(architecture, 1 if usual else group_size, reciprocal)
 
 
 def refusal(method: str, architecture: Architecture, objective: Objective, linear: bool) -> str | None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchbdris.core import trees
 from torchbdris.core.coupling import Bare
 from torchbdris.core.linalg import identity
 from torchbdris.data.checks import as_tensor
@@ -64,7 +65,7 @@ class Elements:
             return Paths(self._direct + reflected.view(*theta.shape[:2], *self._direct.shape[2:]), self._paths, None)
         # With K = (I − ΘS)⁻¹Θ, the link changes by F (I + KS) dΘ (I + SK) Gᴴ.
         count, surfaces = theta.shape[:2]
-        bare = Bare(*(x.repeat_interleave(surfaces, 0) for x in self._bare[:3]), *self._bare[3:])
+        bare = trees.each(lambda x: x.repeat_interleave(surfaces, 0), self._bare)
         (Ft, Gh), S, dense = bare.sides(), bare.S, torch.diag_embed(theta.flatten(0, 1))
         K = bare.outgoing(dense, identity(S).expand_as(S))
         sent = K @ Gh

@@ -1,4 +1,4 @@
-"""Where a search among states begins: on their convex hull, whose corners are the states that are best in a direction."""
+"""Where a search among states begins: on their convex hull. Its corners are the best states in some direction."""
 
 import math
 

@@ -84,11 +84,11 @@ class StateSearch:
         turned = theta[:, None] * theta.new_tensor(np.exp(2j * np.pi * 0.381966 * np.arange(turns)))[:, None]
         random = states[nearest_states(states, gaussian((self.seed, 0, 3), theta, total - turns, size))]
         surfaces = torch.cat([turned, random.expand(count, -1, -1)], 1)
-        variables = [X] * turns
+        each = [X] * turns
         for draw, surface in enumerate(random if X.numel() else (), 1):
             Heq, _ = elements.links(elements.at(surface.expand(count, 1, -1)).Heq)
-            variables.append(objective._start(Heq, tensors, partial(gaussian, (self.seed, draw, 1), Heq)))
-        variables = _joined(count, *variables) if X.numel() else X.repeat_interleave(total, 0)
+            each.append(objective._start(Heq, tensors, partial(gaussian, (self.seed, draw, 1), Heq)))
+        variables = _joined(count, *each) if X.numel() else X.repeat_interleave(total, 0)
         schedule = {max(RACE): total} | dict(self.schedule)
         surfaces, variables = frank_wolfe(elements, states, surfaces, variables, schedule)
         return torch.cat([rounded, nearest_states(states, surfaces)], 1), _joined(count, X, variables)

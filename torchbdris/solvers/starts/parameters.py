@@ -7,6 +7,7 @@ import torch
 
 from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome, updated
+from torchbdris.solvers.starts.floor import from_floor
 from torchbdris.solvers.starts.race import RACES, best_of
 from torchbdris.solvers.starts.search import Search
 
@@ -22,14 +23,18 @@ _WORTHWHILE = 1e-3
 class ParameterSearch(Search):
     """No closed form gives a first start, so all are random but a warm one. Basin hopping follows their race."""
 
+    def _floored(self, design: Design, *rivals: Design) -> Outcome:
+        """Behind amplifiers, the race is run in the variables of the floor alone."""
+        if self.floor is None or design.link.architecture.power is None:
+            return super()._floored(design, *rivals)
+        below = self.floor(design._replace(X=None))
+        return from_floor(self.floor.objective, self.objective, self.climb, True, design, below)[0]
+
     def _searched(self, design: Design, *rivals: Design) -> Outcome:
         link = design.link
         first = self._completed(design, link if self.start is None else link.random(self.seed), 0)
         outcome = self._raced(first, link.random_starts(self.seed, range(1, self.schedule[0])), rivals, self.schedule)
         return self._hopped(design, outcome) if self.schedule[0] > 1 and link.architecture._hops else outcome
-
-    def _aimed(self, starts: Design, count: int, scattered: bool = True) -> Design:
-        return starts
 
     def _hopped(self, design: Design, outcome: Outcome) -> Outcome:
         """Each hop draws some parameters anew, and turns round those that ran away: a susceptance that grows without

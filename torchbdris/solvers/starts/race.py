@@ -31,8 +31,9 @@ RACES: dict[str, Schedule] = {
     "long": {0: 32, 10: 16, 18: 8, 32: 4},
     "coupled": {0: 64, 14: 32, 26: 16, 40: 8, 60: 4, 90: 1},
     "coupled and costly": {0: 24, 12: 12, 24: 6, 40: 3, 60: 1},
-    "parameters": {0: 16, 20: 8, 40: 4, 80: 2, 140: 1},
-    "amplifiers": {0: 8, 8: 4, 16: 2, 32: 1},
+    "parameters": {0: 64, 10: 32, 20: 12, 35: 6, 60: 3, 100: 1},
+    "amplifiers": {0: 24, 12: 12, 24: 6, 40: 2, 60: 1},
+    "amplifiers, costly": {0: 12, 12: 4, 24: 2, 36: 1},
     "hop": {0: 8, 15: 4, 30: 2, 60: 1},
 }
 # In the entries that a step moves: up to where starts are cheap, and from where they cost more than they find.
@@ -64,7 +65,7 @@ def race_for(objective: Objective, shape: Sequence[int], partition: Partition, l
 def race_of_parameters(shape: Sequence[int], elements: int, amplifies: bool) -> Schedule:
     """The same for a surface that is a function of parameters. Behind amplifiers, the optima lie close together."""
     costly = math.prod(shape[:-2]) * sum(shape[-2:]) * elements > _CHEAP
-    return RACES["amplifiers" if costly and amplifies else "parameters"]
+    return RACES["parameters" if not amplifies else "amplifiers, costly" if costly else "amplifiers"]
 
 
 def best_of(climb: Callable[[Point, Cull | None], End], starts: Point, count: int, schedule: Schedule) -> End:
