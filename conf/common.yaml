@@ -18,6 +18,9 @@ scenario:
   users: ${oc.decode:'1'}  # One, in a form that tells it from a given 1. Each user has rx_antennas.
   taps: 1
   subcarriers: null
+  surface_positions: null  # One [x, y, z] for each of several surfaces, which share the elements.
+  surfaces: null  # Each one's elements. By default all have as many.
+  between: null  # The links [to, from] between them. By default each reaches all the later ones.
   geometry: paper  # Lines of sight at random angles; or exact, from the positions. Only that takes the keys below.
   frequency: null  # 2.4GHz
   surface_rows: null  # 1
@@ -26,6 +29,8 @@ scenario:
   surface_normal: null  # [0, -1, 0]
   tx_axis: null  # [0, 1, 0]
   rx_axis: null  # [0, 1, 0]
+  element: isotropic  # Or aperture, with the gain of its area.
+  surface_normals: null  # One for each of surface_positions.
 
 hydra:
   run:

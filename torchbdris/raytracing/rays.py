@@ -26,7 +26,7 @@ class Antennas(NamedTuple):
     Attributes:
         points: `(n, 3)`.
         patches: the indices of the points that share their rays, which are traced from their middle.
-        sees: whether each point of a patch receives from its directions `(..., n, 3)`.
+        sees: the amplitude with which each point of a patch receives from its directions `(..., n, 3)`.
     """
 
     points: Tensor

@@ -33,11 +33,13 @@ def raytrace(
     bandwidth: float | str | None = None,
     surface_normal: Sequence[float] | None = None,
     sectors: int = 1,
+    element: str = "isotropic",
+    spacing: float | None = None,
     resolution: float | str = 0.25,
     progress: bool = False,
     **options: Any,
 ) -> Channel:
-    """The three links in a scene of Sionna RT, between isotropic, vertically polarised antennas.
+    """The three links in a scene of Sionna RT, between vertically polarised antennas that are isotropic.
 
     The scene is left as it was, and its own radios are not used. The result is in complex128 on the CPU.
 
@@ -49,6 +51,8 @@ def raytrace(
         frequency: by default the scene's.
         subcarriers: adds a last batch axis, over `bandwidth`, which by default is the scene's.
         surface_normal: where the front faces. By default, to the transmitter's side.
+        element: with `"aperture"`, each element has the gain of a square that is `spacing` wavelengths wide. By
+            default that is the distance between the nearest two.
         resolution: antennas within this many metres share their rays, which is far faster than 0. Each pair keeps its
             own length of each ray, so the near field stays right; shadows and reflection factors are the middle's.
         options: those of `sionna.rt.PathSolver`, such as `max_depth`, `samples_per_src` or `diffraction`.
@@ -72,7 +76,8 @@ def raytrace(
     *batch, nr, _ = rx.shape
     require_memory(2 * count * math.prod(rx.shape[:-1]) * (len(tx) + len(ports)) * COMPLEX_BYTES, "the traced links")
     _check_apart(tx, rx.view(-1, 3), ports, geometry.check_sectors(sectors, "sectors"))
-    sees = partial(geometry.seen, normal=_normal(ports, tx.mean(0), surface_normal), sectors=sectors)
+    normal, area = _normal(ports, tx.mean(0), surface_normal), _area(ports[::sectors], carrier, element, spacing)
+    sees = partial(geometry.element_pattern, normal=normal, sectors=sectors, area=area)
 
     def antennas(points: Tensor, each: int) -> Antennas:
         sets = torch.arange(len(points), device="cpu").split(each)
@@ -110,6 +115,18 @@ def _check_apart(tx: Tensor, rx: Tensor, ports: Tensor, sectors: int) -> None:
         raise ValueError("two elements of the surface are in one place. If they are its front and back, pass sectors=2")
     for first, second in ((rx, tx), (rx, cells), (tx, cells)):
         geometry.check_apart(torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist"))
+
+
+def _area(cells: Tensor, frequency: float, element: str, spacing: float | None) -> float | None:
+    if geometry.aperture(element, 1) is None:
+        if spacing is not None:
+            raise ValueError("spacing sets the size of an aperture, so it needs element='aperture'")
+        return None
+    if spacing is None and len(cells) == 1:
+        raise ValueError("one element has no neighbour to tell its size by; give its width in wavelengths as spacing")
+    if spacing is None:
+        spacing = torch.pdist(cells).min().item() * frequency / geometry.LIGHT
+    return geometry.aperture(element, check_number(spacing, "spacing, in wavelengths,", 0, strict=True))
 
 
 def _normal(ports: Tensor, transmitter: Tensor, given: Sequence[float] | None) -> np.ndarray:

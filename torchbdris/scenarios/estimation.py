@@ -40,7 +40,7 @@ def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequen
 
     H, F, G = map(estimate, (channel.H, channel.F, channel.G))
     between = {pair: estimate(D.expand(*channel.batch_shape, -1, -1)) for pair, D in channel.between.items()}
-    return with_links(channel, H, F, G, between)
+    return with_links(channel, H, F, G, between=between)
 
 
 def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor: float | str = 3.0) -> Channel:

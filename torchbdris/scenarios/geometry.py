@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import eigh
-from torchbdris.data.checks import check_integer, check_number
+from torchbdris.data.checks import check_choice, check_integer, check_number
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import quantity
 
@@ -86,6 +86,22 @@ def seen(offsets: Tensor, normal: Sequence[float] | np.ndarray, sectors: int) ->
     """
     behind = offsets @ offsets.new_tensor(unit(normal)) < -_ROUNDING
     return behind == torch.arange(offsets.shape[-2], device=offsets.device) % sectors
+
+
+def element_pattern(offsets: Tensor, normal: Sequence[float] | np.ndarray, sectors: int, area: float | None) -> Tensor:
+    """The amplitude with which each port receives from its `offsets` `(..., M, 3)`.
+
+    An element that fills an `area`, in square wavelengths, has the gain `4π area cos θ`. Without one, it is isotropic.
+    """
+    if area is None:
+        return seen(offsets, normal, sectors)
+    cosines = (torch.nn.functional.normalize(offsets, dim=-1) @ offsets.new_tensor(unit(normal))).abs()
+    return seen(offsets, normal, sectors) * (4 * np.pi * area * cosines.clamp_min(1e-300)).sqrt()
+
+
+def aperture(element: Any, spacing: float) -> float | None:
+    """The `area` of `element_pattern`, for a `spacing` in wavelengths."""
+    return spacing**2 if check_choice(element, "element", ("isotropic", "aperture")) == "aperture" else None
 
 
 def root(correlation: Tensor) -> Tensor:

@@ -19,10 +19,10 @@ from torchbdris.data.checks import (
 )
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import hertz, quantity, ratio, watts
-from torchbdris.scenarios import exact
+from torchbdris.scenarios import exact, several
 from torchbdris.scenarios.dipoles import coupled
 from torchbdris.scenarios.fading import fading, fixed_places
-from torchbdris.scenarios.geometry import amplitude, check_position
+from torchbdris.scenarios.geometry import amplitude, aperture, check_position
 
 # What the Python objects of one user weigh, in complex numbers.
 _USER_ENTRIES = 256
@@ -30,7 +30,8 @@ _USER_ENTRIES = 256
 _KINDS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "length")
 _KINDS |= {"reference_gain_db": "gain", "noise_density_dbm": "noise density"}
 # The keys that a stored scenario may lack, with what that means.
-IDLE_KEYS: dict[str, Any] = {"coupling": 0, "geometry": "paper"} | dict.fromkeys(exact.KEYS)
+IDLE_KEYS: dict[str, Any] = {"coupling": 0, "geometry": "paper", "element": "isotropic"}
+IDLE_KEYS |= dict.fromkeys([*exact.KEYS, *several.KEYS])
 
 
 class _Default(int):
@@ -54,7 +55,12 @@ class Scenario:
     between each pair of `antennas`. That geometry alone takes the fields after it, `coupling="dipoles"`, and
     `reference_gain_db=None` for free space. Its surface has `surface_rows` (1), a `spacing` in wavelengths (0.5) at the
     `frequency` (2.4 GHz), and faces `surface_normal` (−y). With `sectors=2`, every second element faces the other way.
-    The arrays lie along `tx_axis` and `rx_axis` (y).
+    The arrays lie along `tx_axis` and `rx_axis` (y). With `element="aperture"`, each element fills its cell of the
+    grid, and has the gain of that area.
+
+    `surface_positions` places several surfaces, in either geometry. They share the `elements` evenly, unless `surfaces`
+    gives each one's number. Each reflects on to all the later ones, unless `between` lists the pairs `(to, from)`. In
+    the exact geometry, `surface_normals` says where each faces.
     """
 
     rx_antennas: int = 4
@@ -88,6 +94,11 @@ class Scenario:
     surface_normal: Sequence[float] | None = None
     tx_axis: Sequence[float] | None = None
     rx_axis: Sequence[float] | None = None
+    element: str = "isotropic"
+    surface_positions: Sequence[Sequence[float]] | None = None
+    surface_normals: Sequence[Sequence[float]] | None = None
+    surfaces: Sequence[int] | None = None
+    between: Sequence[Sequence[int]] | None = None
     # Whether the count of users was given. It is no field, but `dataclasses.replace` carries it on.
     _users_given: InitVar[bool | None] = None
 
@@ -130,15 +141,18 @@ class Scenario:
         check_flag(self.blocked, "blocked")
         check_flag(self.uplink, "uplink")
         object.__setattr__(self, "power", checked_watts(self.power, "power"))
+        aperture(self.element, 1)
+        vars(self).update(several.checked_keys(self))
         self._settle_geometry()
+        several.each_surface(self)  # Each must be a scenario too.
 
     def _settle_geometry(self) -> None:
         if check_choice(self.geometry, "geometry", ("paper", "exact")) == "exact":
             for name, value in exact.checked_layout(self)._asdict().items():
                 object.__setattr__(self, name, value)
             return
-        idle = [name for name in exact.KEYS if getattr(self, name) is not None]
-        idle += ["coupling"] * isinstance(self.coupling, str)
+        idle = [name for name in (*exact.KEYS, "surface_normals") if getattr(self, name) is not None]
+        idle += ["coupling"] * isinstance(self.coupling, str) + ["element"] * (self.element != "isotropic")
         for name in idle + ["reference_gain_db"] * (self.reference_gain_db is None):
             raise ValueError(f"{name}={getattr(self, name)} means nothing in the paper's geometry; set geometry=exact")
 
@@ -161,6 +175,7 @@ class Scenario:
         """Refuse `count` realisations, with their users and delays, if they pass the memory limit."""
         rows, subcarriers = self.users * self.rx_antennas, self.subcarriers or 1
         entries = self.elements * (rows + self.tx_antennas) + rows * self.tx_antennas
+        entries += self.elements**2 // 2 * bool(several.pairs_of(self))
         size = count * subcarriers * entries + subcarriers * self.taps + _USER_ENTRIES * self.users
         require_memory(size * COMPLEX_BYTES, f"{count} simulated channels")
 
@@ -172,7 +187,11 @@ class Scenario:
         self._check_size(check_integer(count, "the number of realisations"))
         check_integer(first, "first", 0)
         seeds = [check_integer(part, "seed", 0) for part in (seed if isinstance(seed, Sequence) else [seed])]
-        channel = (exact.sample if self.geometry == "exact" else _paper_sample)(self, count, seeds, first)
+        # The exact geometry adds its own lines of sight.
+        rice_factor, *ways = (
+            (0, exact.links, exact.bounce) if self.geometry == "exact" else (self.rice_factor, _links, _bounce)
+        )
+        channel = several.sample(self, seeds, lambda each, seed: fading(each, rice_factor, count, seed, first), *ways)  # type: ignore[arg-type]
         channel = reversed_link(channel) if self.uplink else channel
         if self.coupling and self.geometry == "paper":
             channel = coupled(channel, float(self.coupling))
@@ -183,9 +202,9 @@ class Scenario:
         return torch.stack([torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in coordinates])
 
 
-def _paper_sample(scenario: Scenario, count: int, seed: Sequence[int], first: int) -> Channel:
-    """The positions set the path loss alone."""
-    H, F, G, places = fading(scenario, scenario.rice_factor, count, seed, first)
+def _links(scenario: Scenario, draws: list[Tensor]) -> Channel:
+    """In the paper's geometry, where the positions set the path loss alone."""
+    H, F, G, places = draws
     surface, gain_db = scenario._centre(), cast(float, scenario.reference_gain_db)
     tx, rx = surface.new_tensor(scenario.tx_position), places.repeat_interleave(scenario.rx_antennas, 1)[:, None]
 
@@ -196,6 +215,11 @@ def _paper_sample(scenario: Scenario, count: int, seed: Sequence[int], first: in
     F *= over(rx - surface, scenario.surface_exponent)
     G *= over(surface - tx, scenario.surface_exponent)
     return Channel(H, F, G)
+
+
+def _bounce(target: Scenario, source: Scenario, fading: Tensor) -> Tensor:
+    distance = torch.linalg.vector_norm(target._centre() - source._centre())
+    return fading * amplitude(distance, cast(float, source.reference_gain_db), source.surface_exponent)
 
 
 def has_user_count(scenario: Scenario) -> bool:
