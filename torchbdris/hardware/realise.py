@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchbdris.architectures.frame import through
 from torchbdris.architectures.groups import Groups
+from torchbdris.architectures.phases import MOST_STATES, Phases
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
-from torchbdris.core.linalg import TINY
+from torchbdris.core.linalg import TINY, select
 from torchbdris.core.surface import product
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel
@@ -42,6 +43,7 @@ from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen_for
 from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.assess import score_link
+from torchbdris.solvers.discrete.elements import nearest_states
 from torchbdris.solvers.solve import solve_quietly
 
 _TOLERANCE, _TRIALS = 0.01, 4
@@ -98,7 +100,9 @@ def realise(
     def job(piece: slice) -> dict[str, Tensor]:
         inputs = trees.each(lambda x: x[piece], problem.inputs)
         posed, target = _posed(wired, kind, objective, frequencies[piece], inputs, counts)
-        if part is not None:
+        if picked is not None:
+            network = posed._replace(parts=picked[piece])
+        elif part is not None:
             # The race needs smaller pieces than the sweeps after it, and gains more from threads.
             def race(rows: slice) -> Network:
                 return tuning.lossy(*trees.each(lambda x: x[rows], (posed, target)), roughly=allowed is not None)
@@ -112,7 +116,8 @@ def realise(
             network = tuning.free(posed, target, posed)
         else:
             network = tuning.exact(posed, target)
-        fields = _measured(network if allowed is None else tuning.discrete(network, allowed), inputs, impedance)
+        network = network if allowed is None or picked is not None else tuning.discrete(network, allowed)
+        fields = _measured(network, inputs, impedance)
         finished(len(inputs.H))
         return fields
 
@@ -120,6 +125,7 @@ def realise(
         if narrow:
             diagonal = solve_quietly(channel, solution.power, solution.noise, objective=objective, group_size=1)
             phases = diagonal._surface.leading.to(torch.complex128).reshape(len(H), -1).angle()
+        picked = None if width else _among_states(solution, channel, objective, kind, allowed, frequencies)
         work = entries // 256 if allowed is None and part is None else _SWEEP_WORK
         pieces = map_batch(job, len(H), work, entries, H.device)
     joined = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
@@ -130,6 +136,22 @@ def realise(
     circuit = Circuit(**settings, **fields, _wiring=wired, _objective=objective.describe())
     warn_if_fragile(circuit)
     return circuit
+
+
+def _among_states(
+    solution: Solution, channel: Channel, objective: Objective, kind: Ideal, levels: Tensor | None, frequencies: Tensor
+) -> Tensor | None:
+    """The parts `(N, M)` of a diagonal circuit whose levels are one table of reflections, and so are `Phases`."""
+    if levels is None or len(levels) > MOST_STATES or (isinstance(kind, Lossy) and len(frequencies.unique()) > 1):
+        return None
+    y = kind.admittances(levels[None], frequencies[:1, :1]).flatten()
+    states, problem = (1 - y) / (1 + y), (channel, solution.power, solution.noise)
+    options = {"objective": objective, "architecture": Phases(states=states)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the start was moved")
+        rounded, searched = (solve_quietly(*problem, **options, start=start) for start in (solution, None))
+    entries = [each._surface.leading.to(states.dtype).reshape(len(frequencies), -1) for each in (rounded, searched)]
+    return levels[nearest_states(states, select((rounded.value > searched.value).flatten(), *entries))]
 
 
 def _posed(

@@ -55,8 +55,8 @@ def checked_solution(solution: Solution, channel: Channel) -> Solution:
 
 
 def _has_equal_groups(solution: Solution) -> bool:
-    about = solution.config.get("architecture") or {}
-    return about.get("name") != "groups" or solution.config.get("group_size") is not None
+    sizes = solution.architecture.get("sizes")
+    return not isinstance(sizes, list) or sizes == [solution.group_size] * len(sizes)
 
 
 def checked_part(
