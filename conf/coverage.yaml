@@ -2,6 +2,7 @@ defaults:
   - common
   - _self_
   - objective: capacity
+  - architecture: null
   - scenario: paper
   - place: null
   - launcher: null

@@ -3,6 +3,7 @@ defaults:
   - input
   - _self_
   - objective: capacity
+  - architecture: null
   - scenario: paper
   - launcher: null
 

@@ -13,6 +13,8 @@ input:
   user_axis: null
   subcarrier_axis: null
   coupling: null  # A variable, or a Touchstone file of the bare surface.
+  surfaces: null  # The elements of each of several surfaces, as in [12,12].
+  between: null  # The variables that link them, as in [[1,0,D]]: D carries surface 0 to surface 1.
   transmit: null  # For a Touchstone file of the whole link: its ports, from 1, as in [1,2].
   receive: null
   frequency: null  # One of a Touchstone file's, or a list. By default all, as the last batch axis.

@@ -3,13 +3,14 @@ defaults:
   - input
   - _self_
   - objective: capacity
+  - architecture: null
   - scenario: paper
   - solver: fast
   - circuit: null
   - launcher: null
 
 realisations: 100
-group_size: null  # Fully connected.
+group_size: null  # Fully connected. It and `reciprocal` are short for architecture=groups.
 allocation: waterfilling  # or uniform
 reciprocal: true
 bound: false  # Whether to print and store the upper bound on the capacity.

@@ -11,6 +11,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
+from torchbdris.architectures import Groups
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
 from torchbdris.solvers.solve import METHODS
@@ -130,7 +131,7 @@ def by_a_network_in_training(case):
             theta = tb.nn.Projection(case.group_size)(case.lossy(*case.batch))
             return case.pick(solution, 0.9 * theta, (theta, 0.9 * solution.precoder))
 
-    task = Task(case.channel, *case.problem, case.objective, case.group_size)
+    task = Task(case.channel, *case.problem, case.objective, Groups(case.group_size))
     return judged(call_model(Network(), task), task, Network())
 
 
@@ -139,7 +140,7 @@ def from_pilots(case):
     options |= {"group_size": case.group_size} | ({"max_iterations": 5} if "told" in options.values() else {})
     if options.get("method") == "best_pattern" and len(case.batch) != 1:
         options["method"] = "bilinear"  # That baseline is for the commands, which have one batch axis.
-    task = Task(case.channel, *case.problem, case.objective, case.group_size, pilots=case.pick(2, 5))
+    task = Task(case.channel, *case.problem, case.objective, pilots=case.pick(2, 5))
     return Solver(options, case.channel.device)(task)
 
 

@@ -8,6 +8,6 @@ varactor:  # The arguments of tb.Varactor.
   shunt: 6nH
   series: 0.7nH
   levels: null  # A count, or a list of capacitances.
-impedance: 50
+impedance: null  # By default the channel's, and else 50.
 frequency: null  # One, or for varactors one for each subcarrier. By default the channel's, and else 2.4GHz.
 touchstone: false  # Whether to write S-parameters too, one file for each channel.

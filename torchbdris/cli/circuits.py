@@ -12,6 +12,7 @@ from torchbdris.cli.display import short
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, check_choice, check_flag, check_impedance, check_keywords
 from torchbdris.data.solution import Solution
+from torchbdris.data.units import USUAL_IMPEDANCE
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.exact import directions, lossless_width
 from torchbdris.hardware.realise import realise, warn_if_fragile
@@ -28,7 +29,7 @@ class Options:
     topology: str = "band"
     width: int | None = None
     levels: list[float] | None = None
-    impedance: float | str = 50.0
+    impedance: float | str | None = None
     frequency: Any = None
     touchstone: bool = False
     part: str = "ideal"
@@ -54,7 +55,9 @@ class Circuits:
                     "circuit.varactor has been changed, but the parts are ideal; set circuit.part=varactor"
                 )
             self._part = None
-        impedance = check_impedance(options.impedance, "circuit.impedance")
+        impedance = check_impedance(
+            USUAL_IMPEDANCE if options.impedance is None else options.impedance, "circuit.impedance"
+        )
         checked_part(self._part, options.levels, impedance, torch.device("cpu"))
         if check_flag(options.touchstone, "circuit.touchstone") and output is None:
             raise ValueError("circuit.touchstone writes files, but save=false")

@@ -9,6 +9,7 @@ import yaml
 from omegaconf import OmegaConf
 from torch import nn
 
+from torchbdris.architectures import Architecture, Groups
 from torchbdris.cli import targets
 from torchbdris.cli.display import warn
 from torchbdris.cli.settings import CONF, Job
@@ -28,6 +29,7 @@ Spec = dict[str, Any]
 
 # Where our figures over the power lie for a file, in dB from the power that was given.
 _AROUND_DB = range(-20, 11, 5)
+_KINDS = {"objective": Objective, "architecture": Architecture, "model": nn.Module}
 
 
 def path_of(name: str, job: Job) -> Path:
@@ -95,25 +97,52 @@ def adapted(spec: Spec, job: Job, base: Point, ours: bool) -> Spec:
         changes = any(value != spec.get(key, {"metric": "rate", "cdf": False}[key]) for key, value in chosen.items())
         spec = {key: value for key, value in spec.items() if not (changes and key in stale)} | chosen
     if "widths" in spec:
+        if config.get("architecture"):
+            raise ValueError("a figure of circuits has architectures of its own, so architecture does not apply")
         return spec
     if any(key.startswith("objective") for key in job.given()) or not is_capacity(base.objective):
         spec = {key: value for key, value in spec.items() if key != "objective"}
     spec = _with_targets(spec, "the figure", base.seed)
     curves = named_solvers(config["methods"] or spec.get("methods", None if "iterations" in spec else PAPER_CURVES))
     curves = {label: _with_targets(each, label, base.seed) for label, each in curves.items()}
-    if config["methods"] is None and (ours or "methods" not in spec):
-        objective = base._replace(solver={key: spec[key] for key in spec.keys() & {"objective"}}).asked()[1]
-        coupled = base.recorded.channel.coupling is not None if base.recorded else bool(base.scenario.coupling)
-        coupled |= any(settings_in(spec, "coupling"))
-        grouped = spec.get("parameter") == "group_size"
-        curves = {
-            label: each
-            for label, each in curves.items()
-            if serves(each.get("method", "fast"), objective, coupled, grouped or "group_size" in each)
-        }
+    defaults = config["methods"] is None and (ours or "methods" not in spec)
+    if config.get("architecture"):
+        curves = _on_architecture(curves, _own(config["architecture"], "architecture", base.seed), defaults, spec)
+    if defaults:
+        curves = {label: each for label, each in curves.items() if _serves(each, spec, base)}
     if check_flag(config["bound"], "bound") and "iterations" not in spec:
         curves |= {} if spec.get("metric") in ("streams", "weakest") else {"Upper bound": {"method": BOUND}}
     return spec | {"methods": curves}
+
+
+def _on_architecture(curves: dict[str, Spec], own: Own, defaults: bool, spec: Spec) -> dict[str, Spec]:
+    """It goes to each curve that has none. The labels of our curves name other surfaces, so new ones replace them."""
+    if not isinstance(own.built, Architecture):
+        raise ValueError(f"architecture.{TARGET} must give a tb.architectures.Architecture")
+    if not defaults:
+        chosen = {"architecture", "group_size", "reciprocal"}
+        return {label: each if chosen & each.keys() else each | {"architecture": own} for label, each in curves.items()}
+    if spec.get("parameter") in ("pilots", "resistance"):
+        raise ValueError(f"our figure over {spec['parameter']} has curves of its own, so architecture does not apply")
+    name = own.built._in_words()
+    best = {name[0].upper() + name[1:]: {"architecture": own}}
+    others = {"The same, at random": {"method": "random", "architecture": own}, "Ideal, passive BD-RIS": {}}
+    return best if "iterations" in spec else best | others | {"No RIS": {"method": "none"}}
+
+
+def _serves(curve: Spec, spec: Spec, base: Point) -> bool:
+    """Whether one of our curves can be solved where the figure's link is hardest: at its strongest coupling, and
+    with the smallest groups.
+    """
+    if "architecture" in curve:
+        return True
+    options = {key: spec[key] for key in spec.keys() & {"objective"}}
+    point = changed(base._replace(solver=options, realisations=1), mapping(spec.get("scenario", {}), "scenario"))
+    point = changed(point, *({"coupling": value} for value in settings_in(spec, "coupling") if value))
+    _, objective, origin = point.posed()
+    architecture = Groups(1) if spec.get("parameter") == "group_size" or "group_size" in curve else None
+    channel = origin.sample(1) if isinstance(origin, Scenario) else origin
+    return serves(curve.get("method", "fast"), objective, architecture, channel)
 
 
 def _for_a_file(spec: Spec, job: Job, base: Point) -> Spec:
@@ -126,12 +155,12 @@ def _for_a_file(spec: Spec, job: Job, base: Point) -> Spec:
 
 
 def _with_targets(options: Spec, label: str, seed: int) -> Spec:
-    """A curve that is itself a target is whichever of the two it builds."""
+    """A curve that is itself a target is whichever of the three it builds."""
     if TARGET in options:
         own = _own(options, label, seed)
-        return {"objective" if isinstance(own.built, Objective) else "model": own}
+        return {next((name for name, kind in _KINDS.items() if isinstance(own.built, kind)), "model"): own}
     options = dict(options)
-    for name, kind in (("objective", Objective), ("model", nn.Module)):
+    for name, kind in _KINDS.items():
         if isinstance(options.get(name), dict) and (name == "model" or missing(options[name], {})):
             options[name] = own = _own(options[name], f"the {name} of {label}", seed)
             if not isinstance(own.built, kind):
@@ -148,6 +177,8 @@ def _own(node: Spec, label: str, seed: int) -> Own:
             return targets.instantiated(node, label)
 
     built = build(seed)
+    if isinstance(built, Architecture):
+        return Own(node, built)
     if isinstance(built, Objective) and not isinstance(built, nn.Module):
         return Own(node, built, digest(built.tensors))
     if not callable(built):

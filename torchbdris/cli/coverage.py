@@ -43,7 +43,7 @@ def run(job: Job) -> dict[str, float]:
     if not places:
         raise ValueError("the whole area is within a wavelength of the transmitter or the surface")
     count, channels, walls = _source(job, scenario)
-    record = np.zeros(2, int)
+    record, shown = np.zeros(2, int), coverage.surfaces(layout.sectors, targets.architecture(config))
 
     def rates(channel: Channel, **options: Any) -> torch.Tensor:
         solution = solve_quietly(channel.to(job.device), power, noise, objective=objective, **options)
@@ -53,7 +53,7 @@ def run(job: Job) -> dict[str, float]:
     rows, size = [], max(1, _CHANNELS_AT_ONCE // (count * (scenario.subcarriers or 1)))
     with progress(len(places), "place") as bar:
         for some in (places[first : first + size] for first in range(0, len(places), size)):
-            rows += coverage.rows_at(some, channels(some), layout.sectors, rates)
+            rows += coverage.rows_at(some, channels(some), shown, rates)
             bar.update(len(some))
 
     source = f"mean of {count} realisations" if walls is None else f"ray-traced in {config['scene']}"
@@ -65,7 +65,7 @@ def run(job: Job) -> dict[str, float]:
     reached = list(filter(coverage.is_reached, rows))
     if not reached:
         raise ValueError("no signal reaches the area. Is the transmitter inside a wall, or behind the surface?")
-    maps = {name: np.array([row[f"rate_{name}"] for row in reached]) for name in coverage.SURFACES}
+    maps = {name: np.array([row[f"rate_{name}"] for row in reached]) for name, *_ in shown}
     print(f"{note}\nOver the {len(reached)} of {len(rows)} places, {area.step:g} m apart, that any signal reaches:")
     print_table(
         [
@@ -75,13 +75,13 @@ def run(job: Job) -> dict[str, float]:
                 "median": np.median(each),
                 "5% are below": np.quantile(each, 0.05),
             }
-            for title, each in zip(coverage.titles(layout.sectors), maps.values(), strict=True)
+            for title, each in zip((each.title for each in shown), maps.values(), strict=True)
         ]
     )
     if record[0]:
         warn(notice(*record))
     write_csv(table, rows)
-    save_figure(coverage.plot(rows, area, scenario, walls), table.with_suffix(""), "", note, legend=False)
+    save_figure(coverage.plot(rows, shown, area, scenario, walls), table.with_suffix(""), "", note, legend=False)
     print(f"Rates are in bit/s/Hz. Saved {short(table)}, .png and .pdf")
     return {f"rate_{name}": float(each.mean()) for name, each in reversed(maps.items())}
 
@@ -95,7 +95,9 @@ def _source(job: Job, scenario: Scenario) -> tuple[int, Callable[[list[coverage.
         count = check_integer(config["realisations"], "realisations")
         return count, partial(coverage.simulated, scenario, count, config["seed"]), None
     idle = [key for key in job.given() if key == "realisations" or key.removeprefix("scenario.") in _FADING]
-    for key in idle + [f"scenario.{name}" for name in ("coupling", "blocked") if getattr(scenario, name)]:
+    for key in idle + [
+        f"scenario.{name}" for name in ("coupling", "blocked", "surface_positions") if getattr(scenario, name)
+    ]:
         raise ValueError(f"{key} applies to simulated channels, so it cannot go with a scene")
     scene, options = scenes.loaded(str(config["scene"])), config["trace"] | {"seed": config["seed"]}
     return 1, partial(coverage.traced, scenario, scene, options), scenes.walls(scene, scenario.rx_position[2])

@@ -3,11 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+from torchbdris.architectures import Architecture, Groups
+from torchbdris.architectures.choice import asked_for
 from torchbdris.cli import doubts, settings, targets
 from torchbdris.cli.display import print_table, progress, short, warn
+from torchbdris.cli.report import surface_in_words
 from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import warn_of_changes
-from torchbdris.data.channel import Channel, flatten, has_swept_coupling
+from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_integer, check_number
 from torchbdris.data.units import quantity, ratio
 from torchbdris.io.safety import check_writable
@@ -20,12 +23,12 @@ from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import check_one_imperfection
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split
-from torchbdris.solvers.solve import METHODS
+from torchbdris.solvers.solve import METHODS, is_diagonal
 from torchbdris.studies import evaluation
 from torchbdris.studies.models import Task
 from torchbdris.studies.pilots import PILOT_METHODS, TOLD
 from torchbdris.studies.plotting import save_figure
-from torchbdris.studies.solvers import MODEL_AWARE, is_diagonal, serves
+from torchbdris.studies.solvers import MODEL_AWARE, serves
 
 _DEFAULT_MODELS, _DEFAULT_METHODS = ["unrolled", "configurator", "robust"], ["phase_sweep", "low_complexity"]
 
@@ -36,7 +39,8 @@ def run(job: Job) -> dict[str, float]:
     classes = targets.classes(config)
     objective, origin = settings.problem(job, targets.objective(config))
     pilots = None if config["pilots"] is None else check_integer(config["pilots"], "pilots")
-    solvers = _solvers(job, classes, objective, origin)
+    architecture = asked_for(targets.architecture(config), config["group_size"])
+    solvers = _solvers(job, classes, objective, architecture, origin)
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
     part = check_choice(config["split"], "split", ("all", "test"))
     if isinstance(origin, Scenario):
@@ -54,15 +58,15 @@ def run(job: Job) -> dict[str, float]:
         warn_of_changes(source, job, power, noise, error)
     budget = check_number(quantity(config["timing_seconds"], "timing_seconds", "time"), "timing_seconds", 0)
     with progress(len(solvers), "method") as bar:
-        task = Task(truth, seen, power, noise, objective, config["group_size"], error or None, pilots, config["seed"])
+        task = Task(truth, seen, power, noise, objective, architecture, error or None, pilots, config["seed"])
         rows = evaluation.evaluate(evaluation.Trial(task, budget, classes), solvers, bar.update)
 
     knowledge = f"estimation error {error:g}" if pilots is None else f"{pilots} pilot patterns"
     if TOLD in solvers:
         knowledge += f", told a Rice factor of {solvers[TOLD]['rice_factor']:g}"
     note = (
-        f"{truth.batch_shape[0]} channels, {truth.rx_antennas}x{truth.tx_antennas}, M={truth.elements}, "
-        f"groups of {config['group_size'] or truth.elements}, {knowledge}\n"
+        f"{truth.batch_shape[0]} channels, {truth.rx_antennas}x{truth.tx_antennas}, "
+        f"{surface_in_words(truth, architecture)}, {knowledge}\n"
         f"{settings.describe_budget(power, noise)}" + f"\n{objective}" * (not is_capacity(objective))
     )
     print(note)
@@ -75,24 +79,28 @@ def run(job: Job) -> dict[str, float]:
 
 
 def _solvers(
-    job: Job, classes: list[Any], objective: Objective, origin: Scenario | Channel
+    job: Job, classes: list[Any], objective: Objective, architecture: Architecture | None, origin: Scenario | Channel
 ) -> dict[str, dict[str, Any]]:
     config = job.config
     models, methods = (
         [names] if isinstance(names, str) else names or [] for names in (config["models"], config["methods"])
     )
-    coupled = bool(origin.coupling) if isinstance(origin, Scenario) else origin.coupling is not None
-    grouped = config["group_size"] not in (None, origin.elements)
-    grouped |= objective.shared and isinstance(origin, Channel) and has_swept_coupling(origin)
+    problem = (
+        objective,
+        architecture,
+        origin.sample(1) if isinstance(origin, Scenario) else flatten(origin, objective.shared)[:1],
+    )
     # The defaults are for the capacity of exact channels. Elsewhere, others join them or take their place.
     if models == _DEFAULT_MODELS and "models" not in job.given():
         has_receivers = isinstance(innermost(objective), Downlink)
         models = models if is_capacity(objective) else ["unrolled", *["downlink"] * has_receivers]
-        models = [name for name in models if not (name == "robust" and coupled and grouped)]
+        models = [name for name in models if name != "robust" or serves("low_complexity", *problem)]
         models = models + ["denoising"] * bool(config["estimation_error"])
         models = models if config["pilots"] is None else ["pilots"]
+        fitted = (architecture or Groups())._fitted(problem[2])
+        models = models if isinstance(fitted, Groups) and fitted.reciprocal else []
     if methods == _DEFAULT_METHODS and "methods" not in job.given():
-        methods = [name for name in methods if serves(name, objective, coupled, grouped)]
+        methods = [name for name in methods if serves(name, *problem)]
         methods = methods + [MODEL_AWARE] * bool(config["estimation_error"])
         methods = methods if config["pilots"] is None else list(PILOT_METHODS)
     solvers: dict[str, dict[str, Any]] = {}
@@ -100,10 +108,14 @@ def _solvers(
         load_model(source, classes=classes)
         # A run's folder tells its checkpoint from another's.
         label = source if source in MODELS else "/".join(Path(source).parts[-2:])
-        solvers[source if label in solvers else label] = {"model": source, "group_size": config["group_size"]}
+        solvers[source if label in solvers else label] = {"model": source, "architecture": architecture}
     for name in methods:
         check_choice(name, "method", [*METHODS, *([MODEL_AWARE] if config["pilots"] is None else []), *PILOT_METHODS])
-        solvers[name] = {"method": name, "group_size": None if is_diagonal(name) else config["group_size"]}
+        # The diagonal methods stay so beside any group_size, as baselines.
+        solvers[name] = {
+            "method": name,
+            "architecture": architecture if config.get("architecture") or not is_diagonal(name) else None,
+        }
         if name in (MODEL_AWARE, TOLD):
             solvers[name]["rice_factor"] = origin.rice_factor if isinstance(origin, Scenario) else Scenario.rice_factor
     return solvers

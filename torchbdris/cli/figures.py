@@ -154,7 +154,7 @@ def _doubts(job: Job, points: list[Point], ours: bool) -> Iterator[str]:
                 yield f"{model} was trained on most of this file. Set split=test for the channels that it has not seen"
         return
     given = {key.partition(".")[0] if key.startswith("objective") else key for key in job.given()}
-    own = not ours or given & {"methods", "objective", "style"}
+    own = not ours or given & {"methods", "objective", "style", "architecture"}
     unasked = job.choices["scenario"] == "published" and not given & {"scenario", "scenario.noise_density_dbm"}
     density = job.config["scenario"]["noise_density_dbm"]
     if own and unasked and any((x.noise, density) == (x.scenario.noise, x.scenario.noise_density_dbm) for x in points):

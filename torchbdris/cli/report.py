@@ -5,19 +5,19 @@ from typing import Any
 
 from torch import Tensor
 
+from torchbdris.architectures import Architecture, Groups
 from torchbdris.cli.display import number, print_table
+from torchbdris.data.channel import Channel
 from torchbdris.data.solution import Solution
 from torchbdris.data.units import in_gigahertz
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.studies.measure import mean_and_margin
 
 
-def architecture(solution: Solution, elements: int) -> str:
-    if solution.config.get("method") == "none":
-        return "no surface"
-    size = solution.group_size
-    kind = "fully connected" if size == elements else "diagonal" if size == 1 else f"groups of {size}"
-    return kind + ", non-reciprocal" * (solution.twist is not None)
+def surface_in_words(channel: Channel, architecture: Architecture | None, method: Any = None) -> str:
+    kind = "no surface" if method == "none" else (architecture or Groups())._for(channel.surfaces)._in_words()
+    coupled = ", coupled" * (channel.coupling is not None) + ", with bounces" * bool(channel.between)
+    return f"M={'+'.join(map(str, channel.surfaces))}, {kind}{coupled}"
 
 
 def _row(label: str, values: Tensor) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from torchbdris.data.checks import suggestion
 from torchbdris.scenarios.scenario import Scenario
 
 # The groups that pass their keys on to a function, which checks them against its own arguments.
-OPEN_GROUPS = ("solver", "model", "trainer", "objective", "optimiser", "schedule", "circuit")
+OPEN_GROUPS = ("solver", "model", "trainer", "objective", "architecture", "optimiser", "schedule", "circuit")
 
 
 def _structure(name: str, keys: dict[str, Any]) -> type:

@@ -29,10 +29,14 @@ IDLE: dict[str, Any] = {
     "objective.utility": "sum",
     "objective.per_antenna": False,
     "sharing": None,
+    "architecture": None,
     "data.pilots": None,
 }
 IDLE |= {f"scenario.{key}": value for key, value in IDLE_KEYS.items()}
-IDLE |= {f"input.{key}": None for key in ("coupling", "transmit", "receive", "frequency", "subcarrier_axis")}
+IDLE |= {
+    f"input.{key}": None
+    for key in ("coupling", "transmit", "receive", "frequency", "subcarrier_axis", "surfaces", "between")
+}
 
 
 @dataclass

@@ -8,17 +8,20 @@ from typing import Any
 
 import torch
 
+from torchbdris.architectures import Architecture, Groups
 from torchbdris.cli import doubts, settings, targets
 from torchbdris.cli.chunks import Collector, Parts
 from torchbdris.cli.circuits import Circuits
 from torchbdris.cli.display import progress, short, warn
-from torchbdris.cli.report import architecture, report
+from torchbdris.cli.report import report, surface_in_words
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.solution import Solution
+from torchbdris.engine.problem import Problem, pose
 from torchbdris.io.safety import check_writable
-from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, save_solution
+from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, is_compact, save_solution
 from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.variables import SUFFIXES as READABLE
 from torchbdris.nn.checkpoint import model_file
@@ -44,7 +47,7 @@ def run(job: Job) -> dict[str, float]:
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
     dtype = _DTYPES[check_choice(config["dtype"], "dtype", _DTYPES)]
     options = config["solver"] | {key: config[key] for key in ("group_size", "reciprocal")}
-    solver = Solver(options, job.device, targets.classes(config))
+    solver = Solver(options | {"architecture": targets.architecture(config)}, job.device, targets.classes(config))
     if check_flag(config["bound"], "bound"):
         check_bounded(objective)
     if isinstance(origin, Channel):
@@ -57,8 +60,10 @@ def run(job: Job) -> dict[str, float]:
     count, samples = math.prod(batch), first_channel.batch_shape.numel()
     nr, nt, elements = first_channel.rx_antennas, first_channel.tx_antennas, first_channel.elements
     require_memory(count * samples * 2 * nt**2 * COMPLEX_BYTES, f"the covariances of {count} channels")
-    coupled = first_channel.coupling is not None
-    size = min(_chunk_size(config, objective, coupled), max(1, _CHUNK_ENTRIES // (samples * elements * (nr + nt))))
+    problem = pose(first_channel, power, noise, solver.architecture or Groups(), objective)
+    if config["bound"]:
+        upper_bound(first_channel, power, noise, architecture=solver.architecture, max_iterations=0)  # It may refuse.
+    size = min(_chunk_size(config, problem), max(1, _CHUNK_ENTRIES // (samples * elements * (nr + nt))))
     parts = Parts(output, _identity(config), overwrite) if output and count > size else None
     surfaces = count * (1 if objective.shared else samples)
     circuits = config.get("circuit") and Circuits(config["circuit"], output, overwrite, surfaces, elements)
@@ -79,7 +84,7 @@ def run(job: Job) -> dict[str, float]:
                 stored = parts.load(first) if parts else None
                 part = solver(Task(channel, channel, power, noise, objective)) if stored is None else stored
                 if config["bound"] and stored is None:
-                    part.bound = upper_bound(channel, power, noise, part.group_size)
+                    part.bound = upper_bound(channel, power, noise, architecture=_architecture(solver, part, channel))
                 collector.add(part)
                 cut_short += unfinished(part)
                 if stored is not None:
@@ -103,13 +108,13 @@ def run(job: Job) -> dict[str, float]:
     solved: dict[str, Any] = {
         key: part.config[key] for key in ("objective", "rx_antennas", "allocation") if key in part.config
     }
+    solved |= {"architecture": part.config.get("architecture"), "architecture_config": config.get("architecture")}
     solved |= {"objective_config": config["objective"], "power": power, "noise": noise, "solved_with": part.config}
     solution, circuit = collector.result(batch, config | solved), circuits.finish() if circuits else None
     print(
         f"{count} channel{'s' * (count != 1)}{f' of {samples} subcarriers or samples' * (samples > 1)}, {nr}x{nt}, "
-        f"M={elements}, {architecture(part, elements)}{', coupled' * coupled}; {settings.describe_budget(power, noise)}"
-        + f"\n{objective}"
-        * (not is_capacity(objective))
+        f"{surface_in_words(first_channel, _architecture(solver, part, first_channel), part.config.get('method'))}; "
+        f"{settings.describe_budget(power, noise)}" + f"\n{objective}" * (not is_capacity(objective))
     )
     is_rate = torch.allclose(solution.value, solution.rate)
     metrics = report(solution, direct.flatten(), circuit, job.choices["solver"], seconds, is_rate)
@@ -119,7 +124,7 @@ def run(job: Job) -> dict[str, float]:
         print(f"{resumed} channels came from an interrupted run.")
     if output:
         save_solution(solution, output, overwrite=overwrite)
-        factored = solution.factor is not None and not has_room_for_theta(solution)
+        factored = is_compact(solution) and not has_room_for_theta(solution)
         print(f"Saved {short(output)}{', with the surface in factored form only' * factored}")
     if circuits and circuit:
         circuits.save(circuit)
@@ -130,6 +135,12 @@ def run(job: Job) -> dict[str, float]:
 
 def _objective(config: dict[str, Any]) -> Objective:
     return with_allocation(targets.objective(config), config["allocation"])
+
+
+def _architecture(solver: Solver, solution: Solution, channel: Channel) -> Architecture:
+    """Where the command leaves it open, a model may have chosen its own groups."""
+    size = solution.group_size
+    return solver.architecture or Groups(size if all(count % size == 0 for count in channel.surfaces) else None)
 
 
 def _without_surface(channel: Channel, power: float, noise: float, objective: Objective) -> torch.Tensor:
@@ -153,14 +164,15 @@ def _output(job: Job, overwrite: bool) -> Path | None:
     return check_writable(path, overwrite, SUFFIXES)
 
 
-def _chunk_size(config: dict[str, Any], objective: Objective, coupled: bool) -> int:
+def _chunk_size(config: dict[str, Any], problem: Problem) -> int:
     """By default, one that finishes within seconds, so that progress shows and an interruption loses little."""
     if config["chunk_size"] is not None:
         return check_integer(config["chunk_size"], "chunk_size")
-    if config.get("circuit") or (coupled and (config["group_size"] or objective.shared)):
+    grouped = bool(config["group_size"] or config.get("architecture")) or problem.architecture._surfaces.count > 1
+    if config.get("circuit") or (problem.inputs.coupling and (grouped or problem.objective.shared)):
         return 16
-    slow = config["group_size"] or config["solver"].get("method") in ("mm", "elementwise")
-    return 128 if slow or not (is_capacity(objective) and config["reciprocal"]) else 1024
+    slow = grouped or config["solver"].get("method") in ("mm", "elementwise")
+    return 128 if slow or not (is_capacity(problem.objective) and config["reciprocal"]) else 1024
 
 
 def _identity(config: dict[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import hydra
 from hydra.errors import InstantiationException
 from torch import nn
 
+from torchbdris.architectures.base import Architecture
 from torchbdris.data.checks import check_keywords
 from torchbdris.nn.arguments import HYDRA_KEYS, TARGET, keep_record, missing
 from torchbdris.objectives.base import Objective
@@ -55,4 +56,14 @@ def objective(config: dict[str, Any], build: Callable[[Any, str], Any] = instant
     built = build(config["objective"], "objective")
     if not isinstance(built, Objective):
         raise ValueError(f"objective.{TARGET} must give a tb.objectives.Objective; it gave {type(built).__name__}")
+    return built
+
+
+def architecture(config: dict[str, Any]) -> Architecture | None:
+    """That of the key `architecture`, if it is set."""
+    built = None if config.get("architecture") is None else instantiated(config["architecture"], "architecture")
+    if not isinstance(built, Architecture | None):
+        raise ValueError(
+            f"architecture.{TARGET} must give a tb.architectures.Architecture; it gave {type(built).__name__}"
+        )
     return built

@@ -202,20 +202,21 @@ def _aligned(batches: dict[str, tuple[int, ...]]) -> list[tuple[int, ...]]:
 
 
 def coupling_matrices(
-    label: str, variable: Variable, array: np.ndarray, axes: Axes, links: Plan, channel: Channel
+    label: str, variable: Variable, array: np.ndarray, axes: Axes, links: Plan, channel: Channel, size: tuple[int, int]
 ) -> np.ndarray:
-    """The coupling in `array`, with axes that broadcast against those of the `channel` that `links` gave."""
+    """The matrices of this `size` in `array`, with axes that broadcast against the `channel` that `links` gave."""
     named = _own_axes(axes, False, axes.subcarrier_axis is not None)
     named = named if _rank(variable, axes) > 3 else Axes(axes.complex_axis if len(variable.shape) > 2 else None)
     part = _part(label, variable, Factor(label), named)
     if part.subcarriers not in (0, 1, links.subcarriers):
         raise NoFit(f"{label} has {part.subcarriers} subcarriers, but the links have {links.subcarriers}")
-    size, shape = (channel.elements,) * 2, part.stored.shape
+    shape = part.stored.shape
     batch = channel.batch_shape[: -1 if part.subcarriers else None]
     fits = [Fit(shape[:-2], size, False)] * (shape[-2:] == size)
     fits += [Fit(shape[2:], size, True)] * (shape[:2] == size and not variable.cells and named.matrix_axes is None)
     if not fits:
-        raise NoFit(f"{label} must be M x M with M={size[0]}, or a batch of such; got shape {variable.shape}")
+        wanted = f"M x M with M={size[0]}" if size[0] == channel.elements else f"{size[0]} x {size[1]}"
+        raise NoFit(f"{label} must be {wanted}, or a batch of such; got shape {variable.shape}")
     fit = fits[-1] if any(each.fit.batch_last for each in links.parts) else fits[0]
     own, varying = tuple(n for n in fit.batch if n > 1), tuple(n for n in batch if n > 1)
     if own and varying and own != varying and not (len(own) == 1 and batch.count(own[0]) == 1):

@@ -5,14 +5,15 @@ import os
 import shlex
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag
+from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag, check_list
+from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
 from torchbdris.io.arrays import Variable
 from torchbdris.io.axes import Axes, Part, Plan, coupling_matrices, plan
@@ -56,6 +57,8 @@ def load_channel(
     user_axis: int | None = None,
     subcarrier_axis: int | None = None,
     coupling: str | os.PathLike[str] | None = None,
+    surfaces: Sequence[int] | None = None,
+    between: Mapping[tuple[int, int], str] | Sequence[Any] | None = None,
     transmit: Sequence[int] | int | None = None,
     receive: Sequence[int] | int | None = None,
     frequency: Array | float | str | None = None,
@@ -79,6 +82,8 @@ def load_channel(
             is the link from the transmitter that differs between them.
         subcarrier_axis: becomes the last batch axis, even at length 1.
         coupling: the variable that holds the elements' `S`, or a Touchstone file of the bare surface.
+        surfaces: how many consecutive elements each of several surfaces has.
+        between: the variables that link those, as `{(1, 0): "D"}` or `[[1, 0, "D"]]`. See `tb.Channel`.
         transmit: in a Touchstone file of the whole link, the transmitter's ports, counted from 1.
         receive: the receiver's. All other ports are the surface.
         frequency: one of a Touchstone file's, or a list. By default all, as the last batch axis. For other files it
@@ -120,18 +125,30 @@ def _from_variables(
         raise ValueError(f"coupling names a variable or a Touchstone file; got {type(source).__name__}")
     formula = None if options["link"] is None else parse(options["link"])
     asked, rules = _request(formula, options, Path(path))
-    axes = Axes(*(options[name] for name in Axes._fields)).check()
+    axes, between = Axes(*(options[name] for name in Axes._fields)).check(), _between(options["between"])
+    named = [*asked.values(), source, *between.values()]
     try:
-        with open_variables(path, [str(name) for name in (*asked.values(), source) if name]) as variables:
+        with open_variables(path, [str(name) for name in named if name]) as variables:
             names = [find_variable(variables, role, name, path, formula is not None) for role, name in asked.items()]
             links = {f"{role}={name}": variables[name] for role, name in zip(asked, names, strict=True)}
             if source is not None and not is_touchstone(source):
                 name = find_variable(variables, "coupling", str(source), path, True)
                 coupling[f"coupling={name}"] = variables[name]
-            arrays = _read(links | coupling, path)
+            hops = {
+                f"between{list(pair)}={name}": variables[find_variable(variables, "between", name, path, True)]
+                for pair, name in between.items()
+            }
+            arrays = _read(links | hops | coupling, path)
         chosen = plan(links, formula, axes, rules._replace(uplink=uplink))
         found = _assembled(list(links), arrays, chosen, uplink)
-        S = next((coupling_matrices(*x, arrays[-1], axes, chosen, found.channel) for x in coupling.items()), None)
+        sizes = check_surfaces(options["surfaces"], elements := found.channel.elements)
+        shapes = [tuple(sizes[index] for index in check_pair(pair, len(sizes))) for pair in between]
+        matrices = [
+            coupling_matrices(*entry, array, axes, chosen, found.channel, shape)  # type: ignore[arg-type]
+            for entry, array, shape in zip(
+                (hops | coupling).items(), arrays[len(links) :], [*shapes, (elements,) * 2], strict=False
+            )
+        ]
     except MemoryLimitError:
         raise
     except ValueError as error:
@@ -140,8 +157,23 @@ def _from_variables(
     for doubt in _doubts(names, list(links.values()), chosen, formula, axes, rules):
         warnings.warn(f"{path}: {doubt}", stacklevel=4)
     summary = _summary(path, found, formula, chosen, dict(zip(links, names, strict=True)), links)
-    channel, more = completed(found.channel, path, source, S, frequency)
+    several = {"surfaces": sizes, "between": dict(zip(between, matrices, strict=False))}
+    channel, more = completed(found.channel, path, source, matrices[-1] if coupling else None, frequency, **several)
+    more += f"\n  surfaces of {list(sizes)} elements" * (len(sizes) > 1) + "".join(f", {label}" for label in hops)
     return found._replace(channel=channel), summary + more
+
+
+def _between(given: Any) -> dict[Any, str]:
+    if given is None or isinstance(given, Mapping):
+        entries = [[*pair, name] if isinstance(pair, tuple) else None for pair, name in (given or {}).items()]
+    else:
+        entries = check_list(given, "between", "[[1, 0, D]]")
+    if not all(isinstance(x, list | tuple) and len(x) == 3 and isinstance(x[2], str) for x in entries):
+        raise ValueError(f"between must list [to, from, variable] for each link, as in [[1,0,D]]; got {given!r}")
+    between = {check_pair(entry[:2], math.inf): entry[2] for entry in entries}  # type: ignore[arg-type, index]
+    if len(between) < len(entries):
+        raise ValueError(f"between names one link twice; got {given!r}")
+    return between
 
 
 def _request(formula: Formula | None, options: dict[str, Any], path: Path) -> tuple[dict[str, str | None], Rules]:

@@ -46,7 +46,9 @@ def _ports(given: Any, name: str, count: int, path: Path) -> list[int]:
     return [int(port) - 1 for port in ports]
 
 
-def completed(channel: Channel, path: Path, source: Any, S: Any, frequency: Any) -> tuple[Channel, str]:
+def completed(
+    channel: Channel, path: Path, source: Any, S: Any, frequency: Any, **keywords: Any
+) -> tuple[Channel, str]:
     """`channel` from `path`, at `frequency`, and with the coupling `S` or that in the Touchstone file `source`."""
     if is_touchstone(source):
         sweep = read_touchstone(source)
@@ -63,7 +65,9 @@ def completed(channel: Channel, path: Path, source: Any, S: Any, frequency: Any)
             )
     S = None if S is None else as_matrices(S, f"coupling={source}")
     impedance = USUAL_IMPEDANCE if is_touchstone(source) else None
-    channel = _channel(source, channel.H, channel.F, channel.G, S, frequencies=frequency, impedance=impedance)
+    channel = _channel(
+        source, channel.H, channel.F, channel.G, S, frequencies=frequency, impedance=impedance, **keywords
+    )
     lines = [] if S is None else [f"\n  coupling = {source} {tuple(S.shape)}"]
     return channel, "".join(lines + ([] if frequency is None else [f"\n  {_band(channel)}"]))
 

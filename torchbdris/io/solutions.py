@@ -50,6 +50,11 @@ def has_room_for_theta(solution: Solution) -> bool:
     return surface.batch_shape.numel() * surface.elements**2 * COMPLEX_BYTES <= LARGEST_DENSE
 
 
+def is_compact(solution: Solution) -> bool:
+    """Whether its surface is stored in less than a matrix."""
+    return solution.factor is not None or stored_surface(solution).leading.shape[-3] > 1
+
+
 def save_solution(solution: Solution, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write `solution` to a `.npz`, `.pt` or `.mat` file, atomically. A `.mat` file has the batch axes last."""
     if is_edited(solution):
@@ -63,7 +68,7 @@ def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool)
     solution = solution.detach()
     surface, tensors = stored_surface(solution), tensors_of(solution)
     tensors.pop("_blocks", None)
-    name = "factor" if surface.factor is not None else "blocks" if surface.leading.shape[-3] > 1 else "theta"
+    name = "factor" if surface.factor is not None else "blocks" if is_compact(solution) else "theta"
     if name == "theta":
         tensors["theta"] = surface.dense() if dense else distinct(surface.dense())
     else:

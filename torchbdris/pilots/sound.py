@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.partition import Partition
-from torchbdris.core.surface import block_diagonal
 from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_group_size, check_integer
@@ -55,7 +54,7 @@ def sound(
         )
     if isinstance(patterns, Number):
         count = check_integer(patterns, "the number of patterns")
-        patterns = random_patterns(count, channel.elements, size, seed).to(device)
+        patterns = random_patterns(count, Partition(channel.elements, size), seed).to(device)
     trials = Surface.of(as_patterns(patterns, device))
     trials.check_fit(channel, "each pattern")
     if faults := departures(trials, Partition(channel.elements, size), symmetric=False, slack=SINGLE):
@@ -85,9 +84,9 @@ def random_blocks(count: int, elements: int, size: int, seed: Seed = 0) -> Tenso
     return _gaussian(seed, _PATTERN_STREAM, (count, elements // size, size, size))
 
 
-def random_patterns(count: int, elements: int, size: int, seed: Seed = 0) -> Tensor:
-    Q = project(random_blocks(count, elements, size, seed))
-    return block_diagonal(Q @ Q.mT)
+def random_patterns(count: int, groups: Partition, seed: Seed = 0) -> Tensor:
+    Q = groups.each(project, random_blocks(count, groups.count * groups.size, groups.size, seed))
+    return groups.dense(Q @ Q.mT)
 
 
 def _gaussian(seed: Seed, stream: int, shape: Sequence[int]) -> Tensor:

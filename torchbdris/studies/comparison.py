@@ -20,12 +20,12 @@ from torchbdris.data.units import dbm, watts
 from torchbdris.hardware.varactor import Varactor
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.scenarios.scenario import Scenario, varied
+from torchbdris.solvers.solve import is_diagonal
 from torchbdris.studies import plotting
 from torchbdris.studies.labels import METRICS, axis_label
 from torchbdris.studies.measure import mean_and_margin
 from torchbdris.studies.own import Own
 from torchbdris.studies.points import BOUND, Point
-from torchbdris.studies.solvers import is_diagonal
 
 Row = dict[str, Any]
 Results = Callable[[Point], dict[str, Any]]
@@ -92,8 +92,8 @@ def named_solvers(methods: Any) -> dict[str, dict[str, Any]]:
         for label, entry in entries.items()
     }
     for options in solvers.values():
-        for name in ("objective", "circuit"):
-            if name in options and not (name == "objective" and isinstance(options[name], str | Own)):
+        for name in ("objective", "architecture", "circuit"):
+            if name in options and not (name != "circuit" and isinstance(options[name], str | Own)):
                 mapping(options[name], name)
     return solvers
 
@@ -112,7 +112,7 @@ def changed(point: Point, *layers: Mapping[str, Any]) -> Point:
     for name, value in changes:
         # Those that keep their own are level lines to compare with.
         keeps = {
-            "group_size": is_diagonal(point.solver.get("method")),
+            "group_size": is_diagonal(point.solver.get("method")) or "architecture" in point.solver,
             "pilots": point.solver.get("pilots", 0) is None or point.solver.get("method") == BOUND,
         }
         if not keeps.get(name, True):

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_integer
-from torchbdris.solvers.solve import METHODS
+from torchbdris.solvers.solve import is_diagonal
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Results, Row, check_key, named_solvers
 from torchbdris.studies.labels import gap_label
@@ -30,9 +30,9 @@ class Convergence:
         limits = [limit for limit in spec["iterations"] if check_integer(limit, "iterations", 0) <= 10 or not quick]
         self.points: dict[tuple[str, int | None], Point] = {}
         for label, solver in named_solvers(spec.get("methods")).items():
-            method = METHODS.get(solver.get("method", "fast"))
-            size = 1 if method and method.diagonal else solver.get("group_size")
-            self.points[label, None] = base._replace(solver={"group_size": size, "starts": 16, "tolerance": 1e-10})
+            size = solver.get("group_size", 1 if is_diagonal(solver.get("method")) else None)
+            own = {"architecture": solver["architecture"]} if "architecture" in solver else {"group_size": size}
+            self.points[label, None] = base._replace(solver=own | {"starts": 16, "tolerance": 1e-10})
             for limit in limits:
                 options = solver | {"max_iterations": limit}
                 self.points[label, limit] = base._replace(solver=options, budget=0.05 if quick else 0.5)

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
+from torchbdris.architectures import Architecture, Groups
 from torchbdris.data.channel import Channel, reversed_link
 from torchbdris.data.checks import check_number
 from torchbdris.data.memory import require_memory
@@ -21,15 +22,23 @@ from torchbdris.data.units import quantity
 from torchbdris.raytracing.trace import raytrace
 from torchbdris.scenarios.exact import layout_of
 from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.several import each_surface
 from torchbdris.studies.measure import mean_and_margin
 from torchbdris.studies.plotting import RATE_LABEL
 
 Row = dict[str, Any]
 Place = tuple[float, float, float]
 
-SURFACES = ("none", "diagonal", "full")
 _DEFAULT_CELLS, _MARGIN, _ROW_BYTES = 600, 0.25, 1000
 _GREY = "0.65"
+
+
+class Map(NamedTuple):
+    """One of the surfaces that are compared: its name in the CSV, its title, and its options of `tb.solve`."""
+
+    name: str
+    title: str
+    options: dict[str, Any]
 
 
 class Area(NamedTuple):
@@ -42,7 +51,9 @@ class Area(NamedTuple):
     @classmethod
     def around(cls, scenario: Scenario, x: Any = None, y: Any = None, step: Any = None) -> "Area":
         """What is not given is chosen to show the transmitter, the receiver and the surface."""
-        ends = np.array([scenario.tx_position, scenario.rx_position, scenario._centre().tolist()])[:, :2]
+        ends = np.array(
+            [scenario.tx_position, scenario.rx_position, *(x._centre().tolist() for x in each_surface(scenario))]
+        )[:, :2]
         margin = _MARGIN * max(np.ptp(ends, axis=0).max(), 1)
         spans = [
             (own.min() - margin, own.max() + margin) if given is None else _span(given, f"area.{name}")
@@ -82,40 +93,48 @@ def simulated(scenario: Scenario, count: int, seed: int, places: list[Place]) ->
 def traced(scenario: Scenario, scene: Any, options: Mapping[str, Any], places: list[Place]) -> Channel:
     """One channel for each place."""
     tx, rx, surface = dataclasses.replace(scenario, uplink=False, rx_position=(0, 0, 0)).antennas
-    keys = ["frequency", "surface_normal", "sectors"] + ["subcarriers", "bandwidth"] * bool(scenario.subcarriers)
+    keys = ["frequency", "surface_normal", "sectors"] + ["element", "spacing"] * (scenario.element == "aperture")
+    keys += ["subcarriers", "bandwidth"] * bool(scenario.subcarriers)
     options = {key: getattr(scenario, key) for key in keys} | dict(options)
     channel = raytrace(scene, tx, rx + rx.new_tensor(places)[:, None], surface, **options)
     return reversed_link(channel) if scenario.uplink else channel
 
 
-def rows_at(places: list[Place], channel: Channel, sectors: int, solve: Callable[..., torch.Tensor]) -> list[Row]:
+def surfaces(sectors: int, architecture: Architecture | None) -> list[Map]:
+    """The three maps. An `architecture` takes the place of the fully connected surface."""
+    diagonal = Map(
+        "diagonal", "Diagonal" if sectors == 1 else "Two-port cells (STAR)", {"architecture": Groups(sectors)}
+    )
+    # A few strong rays make local optima, even for a fully connected surface.
+    last = Map("full", "Fully connected", {"starts": 8})
+    if architecture is not None:
+        words = architecture._in_words()
+        last = Map("architecture", words[0].upper() + words[1:], {"architecture": architecture})
+    return [Map("none", "No surface", {"method": "none"}), diagonal, last]
+
+
+def rows_at(places: list[Place], channel: Channel, maps: list[Map], solve: Callable[..., torch.Tensor]) -> list[Row]:
     """`solve` gives the rates of `channel` under options of `tb.solve`."""
     rows: list[Row] = [{"x": x, "y": y} for x, y, _ in places]
-    # A few strong rays make local optima, even for a fully connected surface.
-    solvers: list[dict[str, Any]] = [{"method": "none"}, {"group_size": sectors}, {"starts": 8}]
-    for name, options in zip(SURFACES, solvers, strict=True):
+    for name, _, options in maps:
         rates = solve(channel, **options).reshape(len(places), len(channel) // len(places), -1).mean(-1)
         for row, (mean, margin) in zip(rows, map(mean_and_margin, rates.numpy(force=True)), strict=True):
             row |= {f"rate_{name}": mean} | ({} if math.isnan(margin) else {f"margin95_{name}": margin})
     return rows
 
 
-def titles(sectors: int) -> list[str]:
-    return ["No surface", "Diagonal" if sectors == 1 else "Two-port cells (STAR)", "Fully connected"]
-
-
 def is_reached(row: Row) -> bool:
     """Whether any signal can get there. None gets into a closed building, or behind the surface of a blocked link."""
-    return any(row[f"rate_{name}"] > 0 for name in SURFACES)
+    return any(value > 0 for key, value in row.items() if key.startswith("rate_"))
 
 
-def plot(rows: list[Row], area: Area, scenario: Scenario, walls: np.ndarray | None) -> Figure:
+def plot(rows: list[Row], shown: list[Map], area: Area, scenario: Scenario, walls: np.ndarray | None) -> Figure:
     """The three rates on one scale, and below them what each surface adds to the one before."""
-    rates = np.full((len(SURFACES), len(area.y), len(area.x)), np.nan)
+    rates = np.full((len(shown), len(area.y), len(area.x)), np.nan)
     for row in filter(is_reached, rows):
         cell = np.searchsorted(area.y, row["y"]), np.searchsorted(area.x, row["x"])
-        rates[:, *cell] = [row[f"rate_{name}"] for name in SURFACES]
-    names, half = titles(layout_of(scenario).sectors), area.step / 2
+        rates[:, *cell] = [row[f"rate_{each.name}"] for each in shown]
+    names, half = [each.title for each in shown], area.step / 2
     extent = area.x[0] - half, area.x[-1] + half, area.y[0] - half, area.y[-1] + half
     height = 3.0 * float(np.clip(len(area.y) / len(area.x), 0.35, 1.5))
     figure = Figure(figsize=(11, 2 * height + 2.5), layout="constrained")
@@ -146,14 +165,17 @@ def plot(rows: list[Row], area: Area, scenario: Scenario, walls: np.ndarray | No
 
 def _mark(ax: Any, scenario: Scenario, walls: np.ndarray | None) -> list[Any]:
     style = {"color": "white", "markeredgecolor": "black", "linestyle": "none"}
-    centre, normal = scenario._centre().numpy()[:2], np.array(layout_of(scenario).surface_normal[:2])
     station = "Base station" if scenario.uplink else "Transmitter"
     marks = ax.plot(*scenario.tx_position[:2], marker="^", ms=9, label=station, **style)
-    marks += ax.plot(*centre, marker="s", ms=7, label="Surface" + ", and its front" * bool(normal.any()), **style)
-    if normal.any():
-        tip, arrow = 20 * normal / np.linalg.norm(normal), {"arrowstyle": "<|-", "color": "white", "shrinkB": 4}
-        outline = {"path_effects": [withStroke(linewidth=2.2, foreground="black")]}
-        ax.annotate("", centre, tip, textcoords="offset points", arrowprops=arrow | outline)
+    for each in each_surface(scenario):
+        centre, normal = each._centre().numpy()[:2], np.array(layout_of(each).surface_normal[:2])
+        marks[1:] = ax.plot(
+            *centre, marker="s", ms=7, label="Surface" + ", and its front" * bool(normal.any()), **style
+        )
+        if normal.any():
+            tip, arrow = 20 * normal / np.linalg.norm(normal), {"arrowstyle": "<|-", "color": "white", "shrinkB": 4}
+            outline = {"path_effects": [withStroke(linewidth=2.2, foreground="black")]}
+            ax.annotate("", centre, tip, textcoords="offset points", arrowprops=arrow | outline)
     if walls is not None:
         marks.append(ax.add_collection(LineCollection(list(walls), colors="white", linewidths=0.8, label="Walls")))
     return marks

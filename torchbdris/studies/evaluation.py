@@ -45,7 +45,7 @@ def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Call
     `gap` is how far a row's mean value of the objective is below the default method's, and `margin95` belongs to it.
     With pilots, that method gets the exact channel, and is not cut.
     """
-    default, has_pilots = {"method": "fast", "group_size": trial.task.group_size}, trial.task.pilots is not None
+    default, has_pilots = {"method": "fast", "architecture": trial.task.architecture}, trial.task.pilots is not None
     name = _EXACT if has_pilots else "fast"
     reference, reference_time = trial._replace(task=trial.task._replace(pilots=None)).measure(default, name)
 

@@ -51,14 +51,16 @@ def shared_settings(points: Iterable[Point]) -> str:
 
 def _settings(point: Point) -> list[str]:
     scenario, about = point.scenario, point.posed()[1].describe()
+    places = scenario.surface_positions
     inner = about.get("objective", about)
     objective = " ".join(dict.fromkeys(str(each["name"]) for each in (about, inner)))
     objective += f", {inner.get('utility')}" * ("utility" in inner) + ", per antenna" * ("per_antenna" in inner)
     return [
         f"{scenario.users} users, " * (scenario.users > 1) + f"{scenario.rx_antennas}x{scenario.tx_antennas}",
         f"M = {scenario.elements}",
-        "" if point.recorded else f"x = {scenario.surface_x:g} m",
+        "" if point.recorded else f"{len(places)} surfaces" if places else f"x = {scenario.surface_x:g} m",
         f"exact geometry at {float(scenario.frequency) / 1e9:g} GHz" if scenario.frequency else "",
+        "aperture elements" * (scenario.element == "aperture"),
         f"{dbm(float(scenario.power)):.3g} dBm",
         f"noise {dbm(point.noise):.3g} dBm",
         "" if objective == "capacity" else objective,

@@ -6,12 +6,15 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbdris.core.partition import Partition
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import Passive
+from torchbdris.architectures.groups import Groups
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Power, check_group_size, fits_into
+from torchbdris.data.checks import Power, fits_into
 from torchbdris.data.feasibility import SINGLE, check_passive, departures
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.sounding import Sounding
@@ -29,7 +32,7 @@ class Task(NamedTuple):
     """A method gets `seen`, and is scored on `truth`.
 
     Attributes:
-        group_size: the architecture. `None` admits any groups.
+        architecture: `None` admits any symmetric, passive surface.
         error: the estimation error of `seen`, which a model may be told.
         pilots: if set, a method gets a sounding of `truth` with that many patterns, and not `seen`.
         seed: of that sounding's noise.
@@ -40,7 +43,7 @@ class Task(NamedTuple):
     power: Power
     noise: float
     objective: Objective
-    group_size: int | None = None
+    architecture: Architecture | None = None
     error: Tensor | float | None = None
     pilots: int | None = None
     seed: Seed = 0
@@ -49,6 +52,22 @@ class Task(NamedTuple):
     def is_exact(self) -> bool:
         """Whether a method gets the true channel."""
         return self.seen is self.truth and self.pilots is None
+
+    def fitted(self) -> Architecture:
+        return (self.architecture or Groups())._fitted(self.truth)
+
+    def keywords(self, function: Callable[..., Any]) -> dict[str, Any]:
+        """How a user's `function` is told the architecture, if it can be: in the short form, where there is one."""
+        asked = self.architecture
+        short = isinstance(asked, Groups) and asked.reciprocal and not isinstance(asked.sizes, tuple)
+        told = {"group_size": asked.sizes} if short and _takes(function, "group_size") else {"architecture": asked}  # type: ignore[union-attr]
+        return {name: x for name, x in told.items() if x is not None and _takes(function, name)}
+
+    def advice(self, function: Callable[..., Any], name: str) -> str:
+        """For a surface from `function` that is outside the architecture."""
+        if self.architecture is None or self.keywords(function):
+            return ""
+        return f" {name} does not take the keyword group_size, or architecture."
 
     def arguments(self, model: nn.Module | None = None) -> tuple[Channel | Sounding, Power, float]:
         """For a model they are copies, so that one that works in place cannot change what it is scored on."""
@@ -63,29 +82,45 @@ class Task(NamedTuple):
 
 def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor:
     """The model's own; or else random ones that no seed changes, so that a network can learn what they mean."""
-    elements = task.truth.elements
-    size = check_group_size(task.group_size, elements)
+    elements, architecture = task.truth.elements, task.fitted()
+    if architecture.power is not None:
+        raise ValueError(
+            f"a sounding has no noise of amplifiers, so it cannot serve {architecture}; use estimation_error"
+        )
     owner = next((x for x in ([] if model is None else [model, unwrapped(model)]) if hasattr(x, "patterns")), None)
     if owner is None:
-        return random_patterns(count, elements, size).to(task.truth.device)
+        return _random_patterns(architecture, count).to(task.truth.device)
     method: Any = owner.patterns
     name = f"{type(unwrapped(owner)).__name__}.patterns"
     if not callable(method):
         raise ValueError(f"{name} must be a method, patterns(count, elements); it is a {type(method).__name__}")
-    told = task.group_size is not None and _takes(getattr(method, "forward", method), "group_size")
-    patterns = method(count, elements, **{"group_size": size} if told else {})
+    function = getattr(method, "forward", method)
+    patterns = method(count, elements, **task.keywords(function))
     if not isinstance(patterns, Tensor) or patterns.shape != (count, elements, elements):
         got = f"shape {tuple(patterns.shape)}" if isinstance(patterns, Tensor) else f"a {type(patterns).__name__}"
         raise ValueError(f"{name} must return a tensor of shape {(count, elements, elements)}; it returned {got}")
     trials = Surface.of(patterns, f"what {name} returned")
     check_passive(trials, SINGLE, f"a pattern from {name}")
-    if faults := departures(trials, Partition(elements, size), slack=SINGLE):
-        advice = "" if told or task.group_size is None else f" {name} does not take the keyword group_size."
+    if faults := _faults(trials, architecture, SINGLE):
+        advice = task.advice(function, name)
         raise ValueError(
             f"a pattern from {name} is outside the run's architecture: {'; '.join(faults)}.{advice} "
             "tb.nn.Projection maps any matrix to a feasible one"
         )
     return patterns
+
+
+def _random_patterns(architecture: Architecture, count: int) -> Tensor:
+    if isinstance(architecture, Groups):
+        return random_patterns(count, architecture._partition)
+    return architecture._surface(architecture._starts(count, np.random.default_rng(0), torch.device("cpu"))).dense()
+
+
+def _faults(surface: Surface, architecture: Architecture, slack: float) -> list[str]:
+    """A user's groups may be lossy, since that gains them nothing unfairly."""
+    if isinstance(architecture, Groups):
+        return departures(surface, architecture._partition, symmetric=architecture.reciprocal, slack=slack)
+    return architecture._departures(surface, slack)
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
@@ -112,8 +147,9 @@ def keywords_for(model: nn.Module, task: Task, **others: Any) -> dict[str, Any]:
     a module which names it.
     """
     model = unwrapped(model)
-    used = {"group_size": task.group_size, "objective": None if is_default(task.objective) else task.objective} | others
+    used = {"objective": None if is_default(task.objective) else task.objective} | others
     keywords = {name: x for name, x in used.items() if x is not None and _takes(model.forward, name)}
+    keywords |= task.keywords(model.forward)
     readers = model.modules() if _is_open(model.forward) else [model]
     if task.error is not None and any("error" in inspect.signature(x.forward).parameters for x in readers):
         keywords["error"] = task.error.clone() if isinstance(task.error, Tensor) else task.error
@@ -138,7 +174,10 @@ def judged(output: Any, task: Task, model: nn.Module | None = None) -> Solution:
         _check_architecture(theta, precoder, task, model, SINGLE * narrow)
         if isinstance(output, Solution):
             precoder = own_precoder(output, power, noise, objective)
-        solution = assess_quietly(truth, power, noise, theta, objective, precoder, slack=SINGLE * narrow)
+        # Groups have been checked. The run says whether a surface may amplify, and what a model returns does not.
+        architecture = Passive() if isinstance(task.fitted(), Groups) else task.architecture
+        options: dict[str, Any] = {"slack": SINGLE * narrow, "turned_down": not task.is_exact}
+        solution = assess_quietly(truth, power, noise, theta, objective, precoder, architecture=architecture, **options)
     except ValueError as error:
         raise type(error)(f"in what {name} returned, {error}") from None
     if isinstance(output, Solution) and family(output.objective) != family(solution.objective):
@@ -176,11 +215,8 @@ def _check_architecture(
         fits = len(shape) == len(layout.whole) and fits_into(shape, layout.whole)
         if not fits and not (len(shape) < len(layout.whole) and set(shape) <= {1}):
             raise ValueError(f"{name} has the batch axes {tuple(shape)}, but the channels have {layout.whole}")
-    if model is not None and (
-        faults := departures(surface, Partition(surface.elements, task.group_size or surface.elements), slack=slack)
-    ):
-        told = task.group_size is None or "group_size" in keywords_for(model, task)
-        advice = "" if told else f" {type(unwrapped(model)).__name__}.forward does not take the keyword group_size."
+    if model is not None and (faults := _faults(surface, task.fitted(), slack)):
+        advice = task.advice(unwrapped(model).forward, f"{type(unwrapped(model)).__name__}.forward")
         raise ValueError(
             f"the surface is outside the run's architecture: {'; '.join(faults)}.{advice} tb.nn.Projection maps any "
             "matrix to a feasible one"

@@ -22,8 +22,8 @@ def from_pilots(sounding: Sounding, power: Power, noise: float, objective: Objec
     """`bilinear` and `told` are the default method on those estimates. Any other method gets the bilinear one."""
     method = options.get("method")
     if method == BEST_PATTERN:
-        for name in options.keys() - {"method", "group_size"}:
-            raise ValueError(f"unknown option {name!r} for {BEST_PATTERN}; it takes group_size")
+        for name in options.keys() - {"method", "architecture"}:
+            raise ValueError(f"unknown option {name!r} for {BEST_PATTERN}; it takes group_size and architecture")
         return _best_pattern(sounding, power, noise, objective)
     channel = estimate(sounding, options.pop("rice_factor", 3.0) if method == TOLD else None)
     options = options | {"method": "fast"} if method in PILOT_METHODS else options

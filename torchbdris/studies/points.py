@@ -29,12 +29,12 @@ from torchbdris.studies.measure import timed
 from torchbdris.studies.models import Task
 from torchbdris.studies.own import Own, source_files
 from torchbdris.studies.pilots import TOLD
-from torchbdris.studies.solvers import Solver, check_bounded, matched, matched_file
+from torchbdris.studies.solvers import Solver, architecture_in, check_bounded, matched, matched_file
 
 BOUND = "bound"
 
 # Goes up when the same settings are solved otherwise. A figure may then replace itself, but reuses no point.
-_SOLVERS = 3
+_SOLVERS = 4
 
 
 def stored(folder: Path, key: str) -> Path:
@@ -152,7 +152,8 @@ class Point(NamedTuple):
             del options["method"]
             check_bounded(objective)
             check_keywords(upper_bound, options, "the bound")
-            rate, seconds = upper_bound(*problem, **options), 0.0
+            architecture = architecture_in(options)
+            rate, seconds = upper_bound(*problem, architecture=architecture, **options), 0.0
             unknown, plain = rate * torch.nan, objective._is_rate and not getattr(objective, "weights", None)
             fields = {"rate": rate, "value": rate if plain else unknown, "streams": unknown, "weakest": unknown}
             fields["converged"] = torch.ones_like(rate)

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import asked_for
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import check_group_size, check_integer, check_keywords, checked_watts
 from torchbdris.data.solution import Solution
@@ -50,6 +52,10 @@ class Batch:
     def task(self) -> Task:
         return Task(*(getattr(self, name) for name in Task._fields))
 
+    @property
+    def architecture(self) -> Architecture | None:
+        return asked_for(None, self.group_size)
+
     def solved_by(self, model: nn.Module) -> Solution:
         """What the model's surface and precoder achieve on the true channel."""
         return judged(call_model(model, self.task), self.task, model)
@@ -60,9 +66,10 @@ class Batch:
 
     def reference(self, group_size: int) -> float:
         """The mean value of `tb.solve` on `seen`, with pilots too. `group_size` is for a batch that has none."""
-        size = self.group_size or group_size
+        size = self.group_size or min(group_size, max(self.truth.surfaces))
+        size = size if all(elements % size == 0 for elements in self.truth.surfaces) else 0
         if size not in self._references:
-            solution = solve(self.seen, self.power, self.noise, objective=self.objective, group_size=size)
+            solution = solve(self.seen, self.power, self.noise, objective=self.objective, group_size=size or None)
             self._references[size] = (
                 (solution if self.error is None else judged(solution, self.task)).value.mean().item()
             )
