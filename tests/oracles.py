@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 import torchbdris as tb
+from torchbdris.core.surface import block_diagonal
 
 ROOT = Path(__file__).parents[1]
 PHYSICAL = ROOT / "tests" / "reference" / "physical"
@@ -57,10 +58,71 @@ def coupled_channel(seed, batch=(3,), nr=3, nt=2, m=8, own=(), **options):
     return tb.Channel(*links(seed, batch, nr, nt, m), coupling(np.random.default_rng(seed), *own, m, **options))
 
 
+def chained_channel(seed, batch=(3,), nr=3, nt=2, surfaces=(4, 4), pairs=((1, 0),), coupling=None):
+    rng = np.random.default_rng([seed, 7])
+    between = {(i, j): 0.3 * gaussian(rng, *batch, surfaces[i], surfaces[j]) for i, j in pairs}
+    return tb.Channel(*links(seed, batch, nr, nt, sum(surfaces)), coupling, surfaces=surfaces, between=between)
+
+
+def outgoing(ch, theta):
+    """`(I − ΘS)⁻¹ Θ`, where `S` holds the coupling and the links between surfaces."""
+    if ch.coupling is None and not ch.between:
+        return theta
+    S, ends = np.zeros((*ch.batch_shape, ch.elements, ch.elements), complex), np.cumsum([0, *ch.surfaces])
+    for (i, j), D in ch.between.items():
+        S[..., ends[i] : ends[i + 1], ends[j] : ends[j + 1]] = array(D)
+    S += 0 if ch.coupling is None else array(ch.coupling)
+    return np.linalg.inv(np.eye(ch.elements) - theta @ S) @ theta
+
+
 def equivalent(ch, theta):
-    if ch.coupling is not None:
-        theta = np.linalg.inv(np.eye(ch.elements) - theta @ array(ch.coupling)) @ theta
-    return array(ch.H) + array(ch.F) @ theta @ herm(array(ch.G))
+    return array(ch.H) + array(ch.F) @ outgoing(ch, theta) @ herm(array(ch.G))
+
+
+def amplified(ch, theta, W, noise, surface_noise, users=None):
+    """`Heq` with each receiver's noise whitened to the power `noise`, and the watts that the surface sends out."""
+    K = outgoing(ch, theta)
+    heard, owner = array(ch.F) @ K, np.repeat(range(len(users or [1])), users or ch.rx_antennas)
+    powers, U = np.linalg.eigh(
+        np.eye(ch.rx_antennas) + surface_noise / noise * heard @ herm(heard) * (owner[:, None] == owner)
+    )
+    drawn = (abs(K @ herm(array(ch.G)) @ W) ** 2).sum((-2, -1)) + surface_noise * (abs(K) ** 2).sum((-2, -1))
+    return U / np.sqrt(powers)[..., None, :] @ herm(U) @ equivalent(ch, theta), drawn
+
+
+def assert_of_architecture(theta, about, surfaces):
+    """`theta` keeps the conditions of the architecture that `about` describes."""
+    tolerance = 1e-5 if theta.dtype == torch.complex64 else 1e-9
+    theta, elements = array(theta), sum(surfaces)
+    sizes = {"groups": about.get("sizes"), "phases": 1, "active": about.get("group_size")}.get(
+        about["name"]
+    ) or surfaces
+    sizes = [sizes] * (elements // sizes) if isinstance(sizes, int) else sizes
+    if isinstance(sizes[0], list):
+        group = np.array([next(n for n, each in enumerate(sizes) if m in each) for m in range(elements)])
+    else:
+        group = np.repeat(range(len(sizes)), sizes)
+    gain = np.linalg.norm(theta, 2, axis=(-2, -1)).max()
+    assert not theta[..., group[:, None] != group].any()
+    assert gain <= (1 + tolerance) * (about["max_gain"] or np.inf if about["name"] == "active" else 1)
+    if about["name"] == "active" or about.get("reciprocal"):
+        assert abs(theta - theta.swapaxes(-1, -2)).max() <= tolerance * gain
+    if about["name"] == "groups":
+        assert abs(theta @ herm(theta) - np.eye(elements)).max() < tolerance
+    if about["name"] == "phases":
+        entries = theta.diagonal(0, -2, -1)
+        if about["states"]:
+            assert abs(entries[..., None] - np.array([*map(complex, about["states"])])).min(-1).max() < tolerance
+        else:
+            assert (
+                abs(abs(entries) - amplitude(np.angle(entries), **about["amplitude"] or {"low": 1})).max() < tolerance
+            )
+        if about["bits"]:
+            assert abs((entries / abs(entries)) ** 2 ** about["bits"] - 1).max() < 10 * tolerance
+
+
+def amplitude(phases, low=0.2, offset=0.43 * np.pi, steepness=1.6):
+    return (1 - low) * ((1 + np.sin(phases - offset)) / 2) ** steepness + low
 
 
 def log_det_rate(Heq, covariance, noise):
@@ -240,9 +302,18 @@ def assert_true(result, ch, power, noise, objective):
     single, theta, W = ch.dtype == torch.complex64, array(result.theta), array(result.precoder)
     assert (result.theta.dtype, result.precoder.dtype, result.rate.dtype) == (ch.dtype, ch.dtype, ch.dtype.to_real())
     theta = theta[..., None, :, :] if theta.ndim < W.ndim else theta
-    assert np.linalg.norm(theta, 2, axis=(-2, -1)).max() < 1 + (1e-5 if single else 1e-8)
+    Heq, slack = equivalent(ch, theta), 1e-5 if single else 1e-8
+    if getattr(result, "amplifies", False):
+        about, inner = result.architecture, unwrapped(objective)
+        users = (inner["users"] or [1] * ch.rx_antennas) if inner["name"] == "downlink" else None
+        Heq, drawn = amplified(ch, theta, W, noise, about["noise"], users)
+        assert (drawn.mean(-1) if objective.describe()["name"] == "wideband" else drawn).max() < about["power"] * (
+            1 + slack
+        )
+    else:
+        assert np.linalg.norm(theta, 2, axis=(-2, -1)).max() < 1 + slack
     assert budget_used(objective, W, power) < 1 + (1e-5 if single else 1e-10)
-    rates, value = scores(objective, equivalent(ch, theta), W, noise)
+    rates, value = scores(objective, Heq, W, noise)
     tolerance = 2e-4 if single else 1e-7
     for name, expected in (
         ("user_rates", rates),
@@ -252,3 +323,29 @@ def assert_true(result, ch, power, noise, objective):
     ):
         assert getattr(result, name).shape == expected.shape
         np.testing.assert_allclose(array(getattr(result, name)), expected, rtol=tolerance, atol=tolerance, err_msg=name)
+
+
+def lossy_tree(parameters):
+    """A user's own surface for `Custom`: pairs of elements, from three susceptances each, with some loss."""
+    a, b, c = parameters.unflatten(1, (3, -1)).unbind(1)
+    Y = 1j * torch.stack([a + c, -c, -c, b + c], -1).unflatten(-1, (2, 2))
+    I = torch.eye(2, dtype=Y.dtype, device=Y.device)
+    return block_diagonal(0.9 * torch.linalg.solve(I + Y, I - Y))
+
+
+def architectures():
+    """One of each kind, for 8 elements in surfaces of 4 or more."""
+    kinds = tb.architectures
+    return {
+        "connected": kinds.Groups(),
+        "unequal": kinds.Groups([3, 1, 4]),
+        "interleaved": kinds.Groups([[0, 2], [3, 1], [7, 4, 5], [6]], reciprocal=False),
+        "1 bit": kinds.Phases(bits=1),
+        "amplitude": kinds.Phases(amplitude=kinds.Amplitude()),
+        "amplitude, 2 bits": kinds.Phases(2, kinds.Amplitude(0.5, 0.3, 2)),
+        "states": kinds.Phases(states=[0.9, -0.7 + 0.2j, 0.1j]),
+        "active": kinds.Active(40, 0.2),
+        "active groups": kinds.Active(10, 0.1, group_size=2, max_gain=1.5),
+        "active unequal": kinds.Active(40, 0, group_size=[3, 1, 4]),
+        "custom": kinds.Custom(lossy_tree, 12),
+    }

@@ -48,12 +48,13 @@ def error(link, expected):
         {"user_positions": [[48, 2, 1], [52, 8, 1]], "sectors": 2},
         {"user_positions": [[48, 2, 1], [52, 8, 1]], "surface_normal": [-1, -2, -0.5]},
         {"uplink": True, "tx_antennas": 40},
+        {"element": "aperture", "spacing": 0.4, "user_positions": [[48, 2, 1], [52, 8, 1]], "sectors": 2},
     ],
 )
 def test_free_space_is_the_exact_link(keys, resolution):
     scenario = exact(**{"elements": 12, "surface_rows": 2, "rx_antennas": 2, "tx_antennas": 2} | FREE | keys)
     expected, (tx, rx, surface) = scenario.sample(1)[0], scenario.antennas
-    shared = {key: keys[key] for key in ("subcarriers", "bandwidth", "sectors") if key in keys}
+    shared = {key: keys[key] for key in ("subcarriers", "bandwidth", "sectors", "element") if key in keys}
     ch = tb.raytrace(
         rt.load_scene(), tx, rx, surface, frequency=scenario.frequency, resolution=resolution, **shared, **FEW
     )

@@ -13,8 +13,10 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import as_lists, check_sizes, in_words, partition_of
 from torchbdris.architectures.link import ParametrisedLink
+from torchbdris.core import trees
+from torchbdris.core.amplifiers import Response
 from torchbdris.core.coupling import Bare
-from torchbdris.core.linalg import TINY, energy, identity, left_divide, phase
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, left_divide, phase
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import random_unitary
 from torchbdris.core.takagi import project_quickly
@@ -25,6 +27,7 @@ from torchbdris.data.units import dbm, ratio
 
 # The most of its budget that a surface's own noise takes.
 _NOISE_SHARE = 1 - 1e-9
+_BOUNCE_STEPS = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +52,7 @@ class Active(Architecture):
     group_size: Any = 1
     max_gain: Any = None
 
-    _keeps_parameters = _hops = False
+    _invertible = True
 
     def __post_init__(self) -> None:
         gain = self.max_gain
@@ -113,13 +116,6 @@ class Active(Architecture):
             gains = 2 * gains / (1 + (1 - (gains / self.max_gain).square()).clamp_min(0).sqrt())
         return torch.view_as_real((U * gains[..., None, :]) @ Vh).flatten(1)
 
-    def _gain(self, bare: Bare) -> Tensor:
-        """The one for all elements that spends the budget if the transmitter spreads its power evenly, `(N,)`."""
-        Gh = bare.sides()[1].detach()
-        arriving = energy(Gh).mean(1) / Gh.shape[-1] + 1.001 * self.noise * Gh.shape[-2]
-        gain = (self.power / arriving.clamp_min(1e-30)).sqrt()
-        return gain if self.max_gain is None else gain.clamp_max(0.999 * self.max_gain)
-
     def _drawn(self, bare: Bare, rng: np.random.Generator) -> Tensor:
         Q = random_unitary([int(rng.integers(2**62))], self._partition, self._partition.size).to(bare.direct.device)
         return self._lossless(Q, bare)
@@ -135,7 +131,17 @@ class Active(Architecture):
         return self._lossless(Q, link.bare)
 
     def _lossless(self, Q: Tensor, bare: Bare) -> Tensor:
-        return self._parameters(self._of_blocks(Q @ Q.mT * self._gain(bare).view(-1, 1, 1, 1)))
+        """The blocks `QQᵀ`, at the one gain that spends the budget if the transmitter spreads its power evenly."""
+        bare, blocks = trees.each(Tensor.detach, bare), Q @ Q.mT
+        Gh, nr = bare.sides()[1], bare.direct.shape[-2]
+        arriving = energy(Gh).mean(1) / Gh.shape[-1] + 1.001 * self.noise * Gh.shape[-2]
+        gain = (self.power / arriving.clamp_min(1e-30)).sqrt().clamp_max(0.999 * (self.max_gain or math.inf))
+        for _ in range(_BOUNCE_STEPS * bare.bounces):
+            # What bounces is amplified again, so the power drawn grows faster than the square of the gain.
+            _, _, B, spare = Response.of(self._through(self._of_blocks(blocks * gain.view(-1, 1, 1, 1)), bare), nr)
+            drawn = (diagonal(B).real.mean(-1) + 1.001 * (1 - spare)).view(len(gain), -1).amax(1)
+            gain = gain * drawn.clamp_min(1) ** (-1 / (2 + bare.bounces))
+        return self._parameters(self._of_blocks(blocks * gain.view(-1, 1, 1, 1)))
 
     def _starts(self, count: int, rng: np.random.Generator, device: torch.device) -> Tensor:
         return torch.zeros(

@@ -19,10 +19,11 @@ from torchbdris.core.capacity import amplitude
 from torchbdris.core.coupling import Bare
 from torchbdris.core.linalg import energy, identity
 from torchbdris.core.partition import Partition
+from torchbdris.core.states import nearest_states
 from torchbdris.data.channel import Channel, coupling_of
 from torchbdris.data.checks import Array, as_tensor, worst
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import check_passive, departures, present, rounding
+from torchbdris.data.feasibility import beyond_rounding, check_passive, departures, present, rounding
 from torchbdris.data.inputs import Inputs, Start
 from torchbdris.data.solution import Scored
 from torchbdris.data.surface import Surface
@@ -50,10 +51,8 @@ class Architecture:
     # On the copy that is fitted to a channel: the groups outside which `Θ` is zero, and the channel's surfaces.
     _partition: Partition
     _surfaces: Partition
-    # Whether a solution holds the parameters. Ours can be read from `Θ`.
-    _keeps_parameters = True
-    # Whether the parameters may have many poor optima, so that basin hopping pays.
-    _hops = True
+    # Whether a closed form reads the parameters from `Θ`. Otherwise a solution holds them, and their search hops.
+    _invertible = False
 
     def start(self, elements: int, rng: np.random.Generator) -> Array:
         """Random parameters `(P,)` for a surface of so many elements."""
@@ -142,8 +141,20 @@ class Architecture:
 
     def _parameters(self, given: Surface) -> Tensor:
         """Those `(N, P)` of the surface that is nearest to N `given` ones."""
-        starts = self._starts(_PROBES, np.random.default_rng(0), given.leading.device)
-        return nearest_parameters(self._surface, starts, given)
+        if self.continuous:
+            return nearest_parameters(self._surface, partial(self._starts, device=given.leading.device), given)
+        levels, states = self._states(given.leading.device)
+        return levels[nearest_states(states, given.blocks_of(self._partition).flatten(-3).to(states.dtype))]
+
+    def _states(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The `levels`, and the reflection at each."""
+        if self.levels() is None:
+            raise ValueError(f"{self} is not continuous, so it must define levels()")
+        levels = as_tensor(self.levels(), "levels").to(device, torch.float64)
+        states = self._surface(levels[:, None].expand(-1, self._partition.elements)).leading
+        if states.shape[-1] > 1 or not torch.allclose(states, states[:, :1], rtol=0, atol=1e-12):
+            raise ValueError(f"{self} has levels, so its surface must be a tb.diagonal of elements that are alike")
+        return levels, states[:, 0, 0, 0]
 
     def _nearest(self, given: Surface, origin: Any = None) -> Start:
         """The feasible surface nearest to the `given` one, which may be that of a solution, `origin`."""
@@ -171,7 +182,13 @@ class Architecture:
 
     def _departures(self, surface: Surface, slack: float = 0.0) -> list[str]:
         """In words, each way in which `surface` is not of this architecture."""
-        return departures(surface, self._partition, symmetric=False, slack=slack)
+        faults = departures(surface, self._partition, symmetric=False, slack=slack)
+        if faults or self.levels() is None or (self.continuous and not self._invertible):
+            return faults  # A local search for the nearest surface could miss it, and so cannot tell.
+        blocks = surface.compact().blocks_of(self._partition).detach().to(torch.complex128)
+        nearest = self._fit_to(Surface(None, blocks)).surface.leading
+        text = "an element's distance from the nearest reflection that it can take"
+        return beyond_rounding({text: (blocks - nearest) * present(blocks)}, surface, slack)
 
     def _check_ours(self, surface: Surface, slack: float = 0.0, name: str = "the surface") -> None:
         if self.power is None:
@@ -244,4 +261,4 @@ class Architecture:
     def _finished(self, link: ParametrisedLink, parameters: Tensor, twist: None) -> Found:
         surface = self._surface(parameters)
         self._check(surface, name="a surface that the search reached")
-        return Found(link.at(parameters), None, surface.leading, parameters if self._keeps_parameters else None)
+        return Found(link.at(parameters), None, surface.leading, None if self._invertible else parameters)

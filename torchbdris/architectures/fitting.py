@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,20 +11,45 @@ from torchbdris.core.partition import Partition
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.surface import Surface
 
-_ITERATIONS = 200
+_ITERATIONS, _HOPS = 100, 8
+# Chosen on simulated channels: the share of the parameters that each start of a hop draws anew.
+SHARES = (0.0, 0.03, 0.03, 0.06, 0.06, 0.12, 0.12, 0.25)
+# A parameter this many times the usual size of the others is on its way to infinity.
+_RUNAWAY = 8
 
 
-def nearest_parameters(surface: Callable[[Tensor], Surface], starts: Tensor, given: Surface) -> Tensor:
-    """For each of N `given` surfaces, the best of L-BFGS from each of the `starts` `(n, P)`, as `(N, P)`."""
+def hop(parameters: Tensor, fresh: Tensor, rng: np.random.Generator) -> Tensor:
+    """The starts `(len(SHARES), N, P)` of one round of basin hopping from `parameters` `(N, P)`.
+
+    Each takes some parameters from its `fresh` ones, and turns round those that ran away: a susceptance that grows
+    without end often wants to come back from the other side.
+    """
+    limit = _RUNAWAY * parameters.abs().median(1, keepdim=True).values
+    kept = torch.where(parameters.abs() > limit, -limit / 2 * parameters.sign(), parameters)
+    anew = rng.uniform(size=(len(SHARES), 1, kept.shape[1])) < np.array(SHARES)[:, None, None]
+    return torch.where(torch.from_numpy(anew).to(kept.device), fresh, kept)
+
+
+def nearest_parameters(surface: Callable[[Tensor], Surface], draw: Callable[..., Tensor], given: Surface) -> Tensor:
+    """For each of N `given` surfaces, by L-BFGS and basin hopping, `(N, P)`. `draw(count, rng)` gives random ones."""
+
+    def nearest(target: Tensor) -> Tensor:
+        rng = np.random.default_rng(0)
+        best, error = _fitted(surface, draw(len(SHARES), rng), target)
+        for _ in range(_HOPS):
+            other, less = _fitted(surface, hop(best[None], draw(len(SHARES), rng)[:, None], rng)[:, 0], target)
+            if not less < 0.99 * error or error < 1e-20:
+                break
+            best, error = other, less
+        return _fitted(surface, best[None], target)[0]
+
     with torch.inference_mode(False):
-        starts = starts.clone()
-        blocks = surface(starts).leading
-        require_memory(32 * blocks.numel() * COMPLEX_BYTES, "finding the parameters of a surface")
-        targets = given.blocks_of(Partition(given.elements, blocks.shape[-1])).clone()
-        return torch.stack([_fitted(surface, starts, target) for target in targets])
+        blocks = surface(draw(1, np.random.default_rng(0))).leading
+        require_memory(32 * len(SHARES) * blocks.numel() * COMPLEX_BYTES, "finding the parameters of a surface")
+        return torch.stack([nearest(x) for x in given.blocks_of(Partition(given.elements, blocks.shape[-1])).clone()])
 
 
-def _fitted(surface: Callable[[Tensor], Surface], starts: Tensor, target: Tensor) -> Tensor:
+def _fitted(surface: Callable[[Tensor], Surface], starts: Tensor, target: Tensor) -> tuple[Tensor, float]:
     parameters = starts.clone().requires_grad_()
     optimiser = torch.optim.LBFGS(
         [parameters], max_iter=_ITERATIONS, history_size=20, tolerance_change=1e-20, line_search_fn="strong_wolfe"
@@ -34,9 +60,9 @@ def _fitted(surface: Callable[[Tensor], Surface], starts: Tensor, target: Tensor
 
     def closure() -> Tensor:
         total = errors().sum()
-        (parameters.grad,) = torch.autograd.grad(total, parameters)
-        parameters.grad = parameters.grad.contiguous()
+        parameters.grad = torch.autograd.grad(total, parameters)[0].contiguous()
         return total.detach()
 
     optimiser.step(closure)
-    return parameters.detach()[errors().argmin()]
+    error, best = errors().detach().min(0)
+    return parameters.detach()[best], error.item()

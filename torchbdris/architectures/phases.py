@@ -13,7 +13,7 @@ from torchbdris.architectures.groups import Groups
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_tensor, check_integer, check_keywords, check_list, check_number
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import beyond_rounding, present, rounding
+from torchbdris.data.feasibility import rounding
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.surface import Surface
 
@@ -67,7 +67,7 @@ class Phases(Architecture):
     amplitude: Any = None
     states: Any = None
 
-    _keeps_parameters = False
+    _invertible = True
 
     def __post_init__(self) -> None:
         if self.states is not None and not (self.bits is None and self.amplitude is None):
@@ -116,9 +116,9 @@ class Phases(Architecture):
         return Groups(1)._fitted(channel) if ideal else super()._fitted(channel)
 
     def _parameters(self, given: Surface) -> Tensor:
-        entries = given.blocks_of(self._partition).flatten(-3).to(torch.complex128)
         if not self.continuous:
-            return self._closest(entries, entries.real.new_tensor(self.levels()))
+            return super()._parameters(given)
+        entries = given.blocks_of(self._partition).flatten(-3).to(torch.complex128)
         # A point on the curve has its own phase. For others, each grid spans two steps of the one before.
         width = 2 * math.pi / _FINE_GRID
         phases = self._closest(entries, entries.real.new_tensor(np.arange(_FINE_GRID) * width))
@@ -133,16 +133,6 @@ class Phases(Architecture):
         require_memory(2 * entries.numel() * options.shape[-1] * COMPLEX_BYTES, "finding the nearest states")
         best = (self.surface(options).entries - entries[..., None]).abs().argmin(-1, keepdim=True)
         return options.expand(*entries.shape, -1).gather(-1, best)[..., 0]
-
-    def _departures(self, surface: Surface, slack: float = 0.0) -> list[str]:
-        if faults := super()._departures(surface, slack):
-            return faults
-        blocks = surface.compact().blocks_of(self._partition).detach()
-        nearest = self.surface(self._parameters(Surface(None, blocks))).entries[..., None, None]
-        errors = {
-            "an element's distance from the nearest reflection that it can take": (blocks - nearest) * present(blocks)
-        }
-        return beyond_rounding(errors, surface, slack)
 
 
 def _checked_amplitude(amplitude: Any) -> Amplitude | None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.linalg import energy
 from torchbdris.core.partition import Partition
-from torchbdris.data.batched import Batched, collated
+from torchbdris.data.batched import Batched, collated, held_once
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import as_matrices, check_impedance
 from torchbdris.data.feasibility import departures
@@ -253,11 +253,8 @@ def reference_impedance(given: float | str | None, own: float | None, owner: str
 
 def channel_fields(channel: Channel, shape: Sequence[int]) -> dict[str, Any]:
     """The arguments of `Solution` that it takes from its channel. `shape` is the batch, with any shared axis."""
-    hertz = channel.frequencies
-    return {
-        "impedance": channel.impedance,
-        "frequencies": None if hertz is None else hertz.expand(tuple(shape)).clone(),
-    }
+    hertz = None if channel.frequencies is None else held_once(channel.frequencies, 0).expand(tuple(shape)).clone()
+    return {"impedance": channel.impedance, "frequencies": hertz}
 
 
 def stored_surface(solution: Solution) -> Surface:

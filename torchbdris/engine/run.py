@@ -21,6 +21,7 @@ from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Problem, transmitter_entries
 from torchbdris.engine.progress import showing
 from torchbdris.engine.score import Gradient, score
+from torchbdris.objectives.amplified import check_drawn
 from torchbdris.objectives.base import Objective
 
 Optimise = Callable[[Design], Outcome]
@@ -124,6 +125,8 @@ def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: G
     outcome = optimise(Design(frame.start, X, terms.tensors))
     # Of what the method found, only the surface and the variables are taken. The link is formed again from those.
     link, factor, core, parameters = frame.finished(outcome.Q, outcome.twist)
+    if core is not None and problem.architecture.power is not None:
+        check_drawn(objective, link.equivalent(), None, 0.0, terms.power.shape, core)
     solution = score(objective, Design(link, outcome.X, terms.tensors), terms, outcome, gradient, dtype)
     if factor is None:
         assert core is not None

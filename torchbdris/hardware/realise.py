@@ -14,6 +14,7 @@ from torchbdris.architectures.phases import MOST_STATES, Phases
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY, select
+from torchbdris.core.states import nearest_states
 from torchbdris.core.surface import product
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel
@@ -43,7 +44,6 @@ from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen_for
 from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.assess import score_link
-from torchbdris.solvers.discrete.elements import nearest_states
 from torchbdris.solvers.solve import solve_quietly
 
 _TOLERANCE, _TRIALS = 0.01, 4

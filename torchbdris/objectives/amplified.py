@@ -10,6 +10,8 @@ from torchbdris.core.amplifiers import Response
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY
 from torchbdris.core.minimum import AMPLIFIERS, FLOOR, Minimum
+from torchbdris.data.checks import worst
+from torchbdris.data.feasibility import rounding
 from torchbdris.objectives.base import Draw, Objective, innermost
 from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.forms import Following, Form, Smoothed, without_forms
@@ -30,6 +32,25 @@ def amplified(objective: Objective, shape: Sequence[int], like: Tensor, tensors:
     if isinstance(form, Following) and (isinstance(inner, Uplink) or not is_ours(inner, "feasible")):
         form = BackingOff(form)
     return Smoothed(Amplified(form, *receivers(own, shape, like, tensors), shape[-2] > shape[-1]))
+
+
+def within_budget(form: Objective, Heq: Tensor, W: Tensor) -> Tensor:
+    """`W`, turned down until the surface keeps its budget, if `form` is for one that has any."""
+    inner = getattr(form, "objective", None)
+    return inner.within_budget(Heq, W) if isinstance(inner, Amplified) else W
+
+
+def check_drawn(
+    form: Objective, Heq: Tensor, W: Tensor | None, slack: float, batch: Sequence[int], blocks: Tensor
+) -> None:
+    """Raise if the surface with these `blocks` passes its budget under `W`, or without one, by its noise alone."""
+    inner = getattr(form, "objective", None)
+    if isinstance(inner, Amplified):
+        load, spare = inner.drawn(Heq.detach(), 0 * inner._signal(Heq.detach()).mT if W is None else W.detach())
+        excess, place = worst((load - spare).reshape(tuple(batch)))
+        if excess > 4 * max(slack, rounding(blocks)):
+            cause = "by its own noise alone" if W is None else "with this precoder"
+            raise ValueError(f"{cause}, the surface is over its power budget by {100 * excess:.3g}%{place}")
 
 
 class Amplified(Form):

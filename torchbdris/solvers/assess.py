@@ -24,7 +24,7 @@ from torchbdris.engine.design import Design, at_rest
 from torchbdris.engine.problem import Layout, precoder_of, transmitter_entries
 from torchbdris.engine.run import resumed
 from torchbdris.engine.score import score
-from torchbdris.objectives.amplified import Amplified
+from torchbdris.objectives.amplified import check_drawn, within_budget
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, chosen_for, family, waterfilling
 from torchbdris.objectives.forms import form_of
@@ -105,15 +105,15 @@ def assess_quietly(
     Heq = layout.flat(fitted._equivalent(surface, channel, *budget), 2)
     form = fitted._form(objective, (*layout.samples, *channel.H.shape[-2:]), Heq, terms.tensors)
     if precoder is None:
+        check_drawn(form, Heq, None, slack, layout.whole, surface.leading)
         X = resumed(form, Heq.detach(), precoder_of(theta if origin is None else origin, layout), terms)
         flat, _ = score_link(form, Heq, terms, channel.dtype, X)
     else:
         W = layout.flat(precoder.to(torch.complex128), 2) / amplitude(terms.power.clamp_min(TINY))
         tolerance = max(rounding(precoder), slack, _SCALED)
         _check_budget(objective, form._signal(Heq.detach()), W.detach(), tolerance, layout.batch)
-        if isinstance(amplified := getattr(form, "objective", None), Amplified):
-            W = amplified.within_budget(Heq, W) if turned_down else W
-            _check_drawn(amplified, Heq.detach(), W.detach(), max(tolerance, rounding(surface.leading)), layout.whole)
+        W = within_budget(form, Heq, W) if turned_down else W
+        check_drawn(form, Heq, W, tolerance, layout.whole, surface.leading)
         link = Link.frozen(Heq)
         flat = score(form, Design(link), terms, at_rest(link), "all", channel.dtype, W)
         flat.config["transmitter"] = "given"
@@ -197,13 +197,6 @@ def _check_budget(objective: Objective, Heq: Tensor, W: Tensor, tolerance: float
             f"the precoder is over the power budget of {objective} by {100 * excess:.3g}%{place}. It is in √W: the "
             "squared norm of the entries that a transmitter owns is its power, and any other entry must be zero"
         )
-
-
-def _check_drawn(form: Amplified, Heq: Tensor, W: Tensor, tolerance: float, batch: tuple[int, ...]) -> None:
-    load, spare = form.drawn(Heq, W)
-    excess, place = worst((load - spare).view(batch))
-    if excess > 4 * tolerance:
-        raise ValueError(f"with this precoder, the surface is over its own power budget by {100 * excess:.3g}%{place}")
 
 
 def own_precoder(solution: Solution, power: Power, noise: Power, objective: Objective) -> Tensor | None:

@@ -1,7 +1,9 @@
 """The best transmitter for a surface that is held fixed."""
 
+import torch
 from torch import Tensor
 
+from torchbdris.core import trees
 from torchbdris.core.link import Link
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.design import Design, Outcome, at_rest
@@ -9,7 +11,7 @@ from torchbdris.engine.problem import transmitter_entries
 from torchbdris.engine.run import unrecorded
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import waterfilling
-from torchbdris.objectives.forms import form_of
+from torchbdris.objectives.forms import Smoothed, form_of
 from torchbdris.solvers.ascent.loop import Cull, Schedule
 from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.starts.search import Search
@@ -18,6 +20,8 @@ from torchbdris.solvers.starts.search import Search
 _SCHEDULE = {0: 16, 10: 8, 18: 4, 32: 2}
 _TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-14
 MAX_ITERATIONS = 1000
+# In nats. A start that is ahead by less lacks the multipliers that the gradient of a minimum needs.
+_LOST = 1e-5
 
 
 def best_transmitter(design: Design, objective: Objective) -> Outcome:
@@ -44,4 +48,10 @@ def best_transmitter(design: Design, objective: Objective) -> Outcome:
         max(_SCHEDULE[0] * frozen.ports.shape[-1], entries // 64),
         design._replace(link=frozen),
     )
+    if isinstance(objective, Smoothed) and design.X is not None:
+        # An ascent on a smooth stand-in can end below its start, if it is cut short.
+        with torch.no_grad():
+            begun = objective._nats(Heq, design.X, *design.tensors)
+        X = trees.choose(begun > outcome.history[:, -1] + _LOST, design.X.detach(), outcome.X)
+        outcome = outcome._replace(X=X, history=torch.maximum(outcome.history, begun[:, None]))
     return outcome._replace(Q=link.Q, twist=link.twist)

@@ -102,13 +102,13 @@ def lbfgs(land: Landscape, point: Any, tolerance: float, max_iterations: int, cu
         state.stop = state.converged | ~(state.radius.view(-1) > _SHORTEST_STEP)
         if not land.smoothed:
             return state
-        if iteration is not None and (iteration + 1) % land.patience and not state.stop.any():
+        due = iteration is None or not (iteration + 1) % land.patience or iteration + 1 == max_iterations
+        if not due and not state.stop.any():
             state.value = known
             return state
         state.value = land.true_value(state.point)
         excess = (state.height - state.value).nan_to_num(0, 0, 0)
         loose = excess > threshold(state.height, max(tolerance, _FINEST_EXCESS)) + FLOOR
-        due = iteration is None or not (iteration + 1) % land.patience
         ripe = loose & (state.stop | (promise < _RIPE * excess) & due)
         state.stop = state.stop & ~loose
         if ripe.any():

@@ -32,6 +32,10 @@ class ParameterLandscape(JointLandscape):
         value, D, E = self._objective.slopes(Heq, X, *tensors)
         return value, joint_gradient(gradient(D), E), (D, D, Heq)
 
+    def move(self, point: Design, step: Tensor) -> Design:
+        """Where the value rises without end, the direction overflows. A user's function must not see that."""
+        return super().move(point, step.nan_to_num(0, 0, 0))
+
     def metric(self, point: Design, local: tuple[Tensor, ...]) -> tuple[Any, ...]:
         unit, transmitter = self.scales(point, local)
         return _STEP * self._elements / (unit[..., 0] * min(point.link.direct.shape[-2:])), transmitter

@@ -1,6 +1,6 @@
 """What one element of a diagonal surface does to the link. Its change is of rank one, so many can be tried at once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,21 +8,10 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.coupling import Bare
 from torchbdris.core.linalg import identity
-from torchbdris.data.checks import as_tensor
 from torchbdris.objectives.base import Objective, Slopes
 
 # The entries of the trial links that one call of an objective gets.
 _MOST_ENTRIES = 2**18
-
-
-def levels_of(link: Any) -> tuple[Tensor, Tensor]:
-    """The values `(L,)` that a parameter of this link can take, and the reflection at each."""
-    architecture, elements = link.architecture, link.bare.columns.shape[2]
-    levels = as_tensor(architecture.levels(), "levels").to(link.Q)
-    states = architecture._surface(levels[:, None].expand(-1, elements)).leading
-    if states.shape[-1] > 1 or (states != states[:, :1]).any():
-        raise ValueError(f"{architecture} has levels, so its surface must be a tb.diagonal of elements that are alike")
-    return levels, states[:, 0, 0, 0]
 
 
 class Paths(NamedTuple):
@@ -97,14 +86,3 @@ class Elements:
 def _outer(Ft: Tensor, Gh: Tensor) -> Tensor:
     """From the rows `(N, K, M, ·)`, each element's own link `(N, M, K, Nr Nt)`."""
     return (Ft[..., None] * Gh[..., None, :]).flatten(3).transpose(1, 2).contiguous()
-
-
-def best_for(states: Tensor, direction: Tensor, weight: Tensor | None = None) -> Tensor:
-    """`2 Re(direction s) − weight |s|²` for each of the `states`, on a new last axis. It only ranks them."""
-    table = torch.stack([2 * states.real, -2 * states.imag, -states.abs().square()])
-    parts = [direction.real, direction.imag, *([] if weight is None else [weight.expand(direction.shape)])]
-    return torch.stack(parts, -1) @ table[: len(parts)]
-
-
-def nearest_states(states: Tensor, theta: Tensor) -> Tensor:
-    return best_for(states, theta.conj(), theta.real.new_ones(())).argmax(-1)

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
+from torchbdris.core.states import nearest_states
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.forms import Smoothed
 from torchbdris.solvers.ascent.lbfgs import lbfgs
 from torchbdris.solvers.ascent.loop import Cull, State, iterate, threshold
 from torchbdris.solvers.ascent.parameters import ParameterLandscape
-from torchbdris.solvers.discrete.elements import Elements, levels_of, nearest_states
+from torchbdris.solvers.discrete.elements import Elements
 
 # Of more states than this, an element tries those that are nearest to its own.
 _MOST_TRIED = 16
@@ -19,7 +20,7 @@ _TRANSMITTER_ITERATIONS = 300
 
 def greedy(design: Design, objective: Objective, cull: Cull | None, tolerance: float, max_iterations: int) -> Outcome:
     """An iteration makes the best single change at a fixed transmitter, and then optimises that."""
-    levels, states = levels_of(design.link)
+    levels, states = design.link.architecture._states(design.link.Q.device)
     neighbours = (states[:, None] - states).abs().argsort(dim=1, stable=True)[:, 1:_MOST_TRIED]
     smoothed = isinstance(objective, Smoothed)
 

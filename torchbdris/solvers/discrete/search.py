@@ -13,10 +13,11 @@ from torchbdris.core import trees
 from torchbdris.core.link import Link
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
+from torchbdris.core.states import nearest_states
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.ascent.loop import Schedule
-from torchbdris.solvers.discrete.elements import Elements, levels_of, nearest_states
+from torchbdris.solvers.discrete.elements import Elements
 from torchbdris.solvers.discrete.hull import frank_wolfe, single_antenna_optimum
 from torchbdris.solvers.discrete.tabu import tabu_search
 from torchbdris.solvers.starts.race import Climb, best_of
@@ -50,7 +51,7 @@ class StateSearch:
 
     def __call__(self, design: Design, *rivals: Design) -> Outcome:
         link, objective = design.link, self.objective
-        levels, states = levels_of(link)
+        levels, states = link.architecture._states(link.Q.device)
         elements, count = Elements(link.bare, objective, design.tensors), len(link.Q)
         if self.relaxed is None:
             theta, X = link.architecture._surface(link.Q).leading.flatten(1), design.X
@@ -82,7 +83,8 @@ class StateSearch:
             return rounded, X
         turns = min(_TURNS, math.ceil(total / 2))
         turned = theta[:, None] * theta.new_tensor(np.exp(2j * np.pi * 0.381966 * np.arange(turns)))[:, None]
-        random = states[nearest_states(states, gaussian((self.seed, 0, 3), theta, total - turns, size))]
+        draws = np.random.default_rng((self.seed, 0, 3)).integers(len(states), size=(total - turns, size))
+        random = states[torch.from_numpy(draws).to(states.device)]
         surfaces = torch.cat([turned, random.expand(count, -1, -1)], 1)
         each = [X] * turns
         for draw, surface in enumerate(random if X.numel() else (), 1):

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, energy, select
+from torchbdris.core.states import merits
 from torchbdris.engine.progress import stepped
 from torchbdris.objectives.base import Slopes
-from torchbdris.solvers.discrete.elements import Elements, Paths, best_for
+from torchbdris.solvers.discrete.elements import Elements, Paths
 
 # Chosen on simulated channels: how many changes a step tries exactly, and for how many steps an element then rests.
 _TRIALS, _TENURE = 4, (3, 10)
@@ -40,7 +41,7 @@ class Transmitter(NamedTuple):
 def promises(paths: Paths, g: Tensor, curvature: Tensor, states: Tensor, index: Tensor) -> Tensor:
     """`2 Re(g Δ) − curvature ‖path‖² |Δ|²` for each change `Δ` to another state, `(N, n, M, L)`."""
     weight = curvature[..., None] * energy(paths.paths)
-    gains = best_for(states, g + weight * states[index].conj(), weight)
+    gains = merits(states, g + weight * states[index].conj(), weight)
     return (gains - gains.gather(3, index[..., None])).scatter_(3, index[..., None], -torch.inf)
 
 

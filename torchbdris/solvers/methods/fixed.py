@@ -40,7 +40,7 @@ def on_fixed_surface(
     surface, parameters, _ = fitted._nearest(given, start)
     if surface is not given:
         surface = _switched(surface, present(given.leading))
-        warn_if_moved(given, fitted, "so the rates are not the start's own", stacklevel=5)
+        warn_if_moved(given, fitted, "so the rates are not the start's own", stacklevel=5, moved=surface)
     elif isinstance(fitted, Groups):
         surface = _regrouped(surface, fitted)
     surface = surface.spanning() if objective.shared else surface
@@ -51,7 +51,7 @@ def on_fixed_surface(
         scored = assess_quietly(channel, power, noise, surface, objective, architecture=fitted, origin=start)
     rates = {name: getattr(scored, name) for name in ("rate", "value", "user_rates")}
     solution = dataclasses.replace(scored.detach(), **rates)
-    if parameters is not None and fitted._keeps_parameters:
+    if parameters is not None and not fitted._invertible:
         solution.parameters = parameters.reshape(*surface.batch_shape[: -1 if objective.shared else None], -1)
         solution.parameters = solution.parameters.to(solution.rate).expand(*solution.batch_shape, -1)
     return solution

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchbdris.architectures.fitting import SHARES, hop
 from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome, updated
 from torchbdris.solvers.starts.floor import from_floor
 from torchbdris.solvers.starts.race import RACES, best_of
 from torchbdris.solvers.starts.search import Search
 
-# Chosen on simulated channels: the most hops, and the shares of the parameters that their starts draw anew.
-_HOPS, _SHARES = 8, (0.0, 0.03, 0.03, 0.06, 0.06, 0.12, 0.12, 0.25)
-# A parameter this many times the usual size of the others is on its way to infinity.
-_RUNAWAY = 8
+_HOPS = 8
 # In nats. A channel that gains less from a hop makes no more.
 _WORTHWHILE = 1e-3
 
@@ -34,22 +32,14 @@ class ParameterSearch(Search):
         link = design.link
         first = self._completed(design, link if self.start is None else link.random(self.seed), 0)
         outcome = self._raced(first, link.random_starts(self.seed, range(1, self.schedule[0])), rivals, self.schedule)
-        return self._hopped(design, outcome) if self.schedule[0] > 1 and link.architecture._hops else outcome
+        return self._hopped(design, outcome) if self.schedule[0] > 1 and not link.architecture._invertible else outcome
 
     def _hopped(self, design: Design, outcome: Outcome) -> Outcome:
-        """Each hop draws some parameters anew, and turns round those that ran away: a susceptance that grows without
-        end often wants to come back from the other side.
-        """
         rng, rows = np.random.default_rng((self.seed, 0, 3)), torch.arange(len(outcome.Q), device=outcome.Q.device)
-        for hop in range(_HOPS):
+        for first in range(self.schedule[0], self.schedule[0] + _HOPS * len(SHARES), len(SHARES)):
             link, X, tensors = trees.take(Design(design.link.at(outcome.Q), outcome.X, design.tensors), rows)
-            limit = _RUNAWAY * link.Q.abs().median(1, keepdim=True).values
-            kept = torch.where(link.Q.abs() > limit, -limit / 2 * link.Q.sign(), link.Q)
-            draws = range(self.schedule[0] + hop * len(_SHARES), self.schedule[0] + (hop + 1) * len(_SHARES))
-            starts = []
-            for share, fresh in zip(_SHARES, link.random_starts(self.seed, draws), strict=True):
-                anew = torch.from_numpy(rng.uniform(size=kept.shape[1]) < share).to(kept.device)
-                starts.append(Design(link.at(torch.where(anew, fresh.Q, kept)), X, tensors))
+            fresh = torch.stack([each.Q for each in link.random_starts(self.seed, range(first, first + len(SHARES)))])
+            starts = [Design(link.at(Q), X, tensors) for Q in hop(link.Q, fresh, rng)]
             found = best_of(self.climb, trees.stack(starts), len(starts), RACES["hop"])
             better = (found.history[:, -1] > outcome.history[rows, -1] + _WORTHWHILE).nonzero().view(-1)
             if not len(better):

@@ -31,10 +31,10 @@ RACES: dict[str, Schedule] = {
     "long": {0: 32, 10: 16, 18: 8, 32: 4},
     "coupled": {0: 64, 14: 32, 26: 16, 40: 8, 60: 4, 90: 1},
     "coupled and costly": {0: 24, 12: 12, 24: 6, 40: 3, 60: 1},
-    "parameters": {0: 64, 10: 32, 20: 12, 35: 6, 60: 3, 100: 1},
+    "parameters": {0: 64, 12: 32, 20: 12, 36: 6, 60: 3, 100: 1},
     "amplifiers": {0: 24, 12: 12, 24: 6, 40: 2, 60: 1},
     "amplifiers, costly": {0: 12, 12: 4, 24: 2, 36: 1},
-    "hop": {0: 8, 15: 4, 30: 2, 60: 1},
+    "hop": {0: 8, 16: 4, 32: 2, 60: 1},
 }
 # In the entries that a step moves: up to where starts are cheap, and from where they cost more than they find.
 _CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.core import trees
 from torchbdris.core.linalg import eigh
+from torchbdris.core.partition import Partition
+from torchbdris.data.feasibility import SINGLE, beyond_rounding
 from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.base import Objective
@@ -56,9 +58,16 @@ def _with_all_streams(design: Design, Heq: Tensor, objective: Objective) -> list
     return [design._replace(X=trees.choose(off, objective._start(Heq, design.tensors), design.X))] if off.any() else []
 
 
-def warn_if_moved(start: Surface, architecture: Architecture, consequence: str, stacklevel: int = 4) -> None:
-    """Warn if `start` is not feasible."""
-    if faults := architecture._departures(start):
+def warn_if_moved(
+    start: Surface, architecture: Architecture, consequence: str, stacklevel: int = 4, moved: Surface | None = None
+) -> None:
+    """Warn if `start` is not feasible, or is not the surface that it has been `moved` to."""
+    faults = architecture._departures(start)
+    if not faults and moved is not None and moved.factor is None:
+        given = start.blocks_of(Partition(moved.elements, moved.leading.shape[-1])).detach()
+        change = (moved.leading - given) / given.abs().amax((-3, -2, -1), keepdim=True).clamp_min(1)
+        faults = beyond_rounding({"no such surface was found: the change of an entry": change}, start, SINGLE)
+    if faults:
         warnings.warn(
             f"the start was moved to the nearest feasible surface, since {'; '.join(faults)}; {consequence}. "
             "tb.assess scores a surface as it is",
