@@ -348,4 +348,5 @@ def architectures():
         "active groups": kinds.Active(10, 0.1, group_size=2, max_gain=1.5),
         "active unequal": kinds.Active(40, 0, group_size=[3, 1, 4]),
         "custom": kinds.Custom(lossy_tree, 12),
+        "varactors": tb.ImpedanceNetwork(1, part=tb.Varactor(), group_size=4),
     }

@@ -13,6 +13,7 @@ from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.surface import diagonal
 from torchbdris.engine import released
+from torchbdris.hardware.architecture import ImpedanceNetwork
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.realise import realise
 from torchbdris.hardware.varactor import Varactor
@@ -33,6 +34,7 @@ from torchbdris.solvers.solve import solve
 __all__ = [
     "Channel",
     "Circuit",
+    "ImpedanceNetwork",
     "Scenario",
     "Solution",
     "Sounding",

@@ -94,6 +94,8 @@ def test_a_failed_check_names_the_condition(architecture, theta, message):
         (lambda: Custom(lambda x: tb.diagonal(torch.exp(1j * x)), 7), r"must have the shape \(8, 8, 8\)"),
         (lambda: Custom(lambda x: tb.diagonal(torch.exp(1j * x.detach())), 8), "has no gradient"),
         (lambda: Custom(lambda x: tb.diagonal(x.log() + 0j), 8), "holds NaN"),
+        (lambda: tb.ImpedanceNetwork(1, susceptances=[0, 1]), "tb.realise tunes the levels"),
+        (lambda: tb.ImpedanceNetwork(part=tb.Varactor(), frequency=[2e9, 3e9]), "for one frequency"),
         (lambda: Phases, "must be an instance"),
     ],
 )
@@ -114,6 +116,7 @@ def test_mistakes(make, message):
         (lambda ch: tb.nn.Projection()(np.eye(8), architecture=Phases(1)), "own project"),
         (lambda ch: tb.assess(ch, 1, 1, 2 * np.eye(8)), "tb.architectures.Active"),
         (lambda ch: tb.realise(tb.solve(ch, 1, 1, architecture=Groups([5, 3])), ch), "equal groups"),
+        (lambda ch: tb.realise(tb.solve(ch, 1, 1, architecture=Phases(1)), ch), r"levels=\[0, 1e6\]"),
         (lambda ch: tb.realise(tb.solve(ch, 1, 1, architecture=Active(1, 1), starts=1), ch), "a circuit is passive"),
         (
             lambda ch: tb.assess(ch, 1, 1, np.eye(8), precoder=np.eye(2) / 2, architecture=Active(1, 0)),
@@ -289,3 +292,19 @@ def test_a_diagonal_is_differentiable_and_never_made_dense(tmp_path):
         *(torch.autograd.grad(x.sum(), phases)[0] for x in (solution.rate, expected)), atol=1e-12
     )
     assert copy.deepcopy(tb.load_solution(tmp_path / "a.mat")).group_size == 1
+
+
+@pytest.mark.parametrize("part", [None, tb.Varactor(2), tb.Varactor(levels=3)], ids=["ideal", "varactors", "levels"])
+def test_a_network_is_made_of_its_values(part):
+    """By nodal analysis of a tree, or of a diagonal surface."""
+    width = 0 if part and part.levels else 1
+    network = tb.ImpedanceNetwork(width, part=part, frequency="2GHz", impedance=75)
+    solution = tb.solve(oracles.channel(0, (), m=3), 1, 1, architecture=network, starts=2, max_iterations=10)
+    values, s = network.values(solution.parameters).numpy(), 4e9j * np.pi
+    y = 1j * values if part is None else 1 / (s * 6e-9) + 1 / (s * 0.7e-9 + 1 / (s * values) + part.resistance)
+    ends = np.array([[1, 0, 0], [0, 1, 0], [1, -1, 0], [0, 0, 1], [0, 1, -1]]) if width else np.eye(3)
+    np.testing.assert_allclose(
+        solution.theta, 2 * np.linalg.inv(np.eye(3) + 75 * ends.T * y @ ends) - np.eye(3), atol=1e-12
+    )
+    assert (solution.impedance, solution.frequencies) == (75, 2e9)
+    assert width or abs(values[:, None] / np.array(part.levels) - 1).min(1).max() < 1e-9

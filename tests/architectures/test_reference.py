@@ -153,3 +153,11 @@ def test_a_near_user_holds_power_back_where_the_surface_is_short_of_it():
     best = scipy.optimize.minimize(lambda p: -scored(p)[0], [0.01, 0.5], bounds=[(0, 1)] * 2, constraints=limit)
     found = tb.assess(ch, 1, 1, theta, objective=Uplink(), architecture=Active(30, 0.01))
     assert best.x[0] < 0.5 and found.rate.item() == pytest.approx(-best.fun, abs=1e-4)
+
+
+@pytest.mark.parametrize(("key", "width"), [("rate_diagonal", 0), ("rate_band3", 3)])
+def test_a_network_of_varactors(key, width):
+    ch, data = oracles.reference(oracles.ROOT / "tests/reference/physical/lossy_2x2_m16.npz")
+    network = tb.ImpedanceNetwork(width, part=tb.Varactor(2.5))
+    solution = tb.solve(ch[:3], float(data["power"]), float(data["noise"]), architecture=network)
+    assert (data[key][:3] - solution.rate.numpy()).mean() < 0.02

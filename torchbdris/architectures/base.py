@@ -25,7 +25,7 @@ from torchbdris.data.checks import Array, as_tensor, worst
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import beyond_rounding, check_passive, departures, present, rounding
 from torchbdris.data.inputs import Inputs, Start
-from torchbdris.data.solution import Scored
+from torchbdris.data.solution import Scored, channel_fields
 from torchbdris.data.surface import Surface
 from torchbdris.objectives.amplified import amplified
 from torchbdris.objectives.base import Objective
@@ -92,6 +92,10 @@ class Architecture:
         """The entries of a solution's `config`. They show an amplifier, whatever `describe` says."""
         active = {} if self.power is None else {"power": self.power, "noise": self.noise}
         return {"architecture": self.describe() | active}
+
+    def _fields(self, channel: Channel, shape: Sequence[int]) -> dict[str, Any]:
+        """The arguments of `Solution` that say what its circuit is for. `shape` is the batch, with any shared axis."""
+        return channel_fields(channel.impedance, channel.frequencies, shape)
 
     def _in_words(self) -> str:
         about = self.describe()

@@ -251,10 +251,10 @@ def reference_impedance(given: float | str | None, own: float | None, owner: str
     return ohms
 
 
-def channel_fields(channel: Channel, shape: Sequence[int]) -> dict[str, Any]:
+def channel_fields(impedance: float | None, frequencies: Tensor | None, shape: Sequence[int]) -> dict[str, Any]:
     """The arguments of `Solution` that it takes from its channel. `shape` is the batch, with any shared axis."""
-    hertz = None if channel.frequencies is None else held_once(channel.frequencies, 0).expand(tuple(shape)).clone()
-    return {"impedance": channel.impedance, "frequencies": hertz}
+    hertz = None if frequencies is None else held_once(frequencies, 0).expand(tuple(shape)).clone()
+    return {"impedance": impedance, "frequencies": hertz}
 
 
 def stored_surface(solution: Solution) -> Surface:

@@ -17,7 +17,7 @@ from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_
 from torchbdris.data.coupling import check_coupling
 from torchbdris.data.inputs import Inputs, Start, Terms
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Scored, channel_fields, serving
+from torchbdris.data.solution import Scored, serving
 from torchbdris.data.surface import Surface
 from torchbdris.objectives.base import Objective, innermost
 from torchbdris.objectives.choice import waterfilling
@@ -151,7 +151,7 @@ def pose(
     inputs = Inputs(H, F, G, terms, warm, coupling)
     objective = fitted._form(objective, H.shape[1:], H, terms.tensors)
     record = fitted._record()
-    fields = channel_fields(channel, layout.whole)
+    fields = fitted._fields(channel, layout.whole)
     return Problem(layout.batch, inputs, fitted, objective, fitted._is_linear(inputs), record, fields)
 
 

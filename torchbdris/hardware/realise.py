@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbdris.architectures.frame import through
 from torchbdris.architectures.groups import Groups
-from torchbdris.architectures.phases import MOST_STATES, Phases
+from torchbdris.architectures.phases import MOST_STATES
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY, select
@@ -26,6 +26,7 @@ from torchbdris.engine.problem import pose
 from torchbdris.engine.progress import showing
 from torchbdris.engine.run import resumed
 from torchbdris.hardware import tuning
+from torchbdris.hardware.architecture import ImpedanceNetwork
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.exact import directions, lossless_width, spanning
 from torchbdris.hardware.network import Network
@@ -90,6 +91,12 @@ def realise(
     width = lossless if width is None else checked_width(width, channel, solution.group_size)
     wired = wiring(check_choice(topology, "topology", TOPOLOGIES), width, channel.elements, solution.group_size)
     kind, allowed = checked_part(part, levels, impedance, channel.device)
+    if part is None and allowed is None and solution.architecture["name"] == "phases":
+        # A search would end on other phases, where these need a short circuit.
+        raise ValueError(
+            "components that take any value would not keep to these phases. Give the levels that make them, in "
+            "siemens, such as levels=[0, 1e6] for one bit"
+        )
     narrow = part is None and allowed is None and width < lossless
     problem = pose(channel, solution.power, solution.noise, Groups(solution.group_size), objective, solution)
     H = problem.inputs.H
@@ -125,7 +132,10 @@ def realise(
         if narrow:
             diagonal = solve_quietly(channel, solution.power, solution.noise, objective=objective, group_size=1)
             phases = diagonal._surface.leading.to(torch.complex128).reshape(len(H), -1).angle()
-        picked = None if width else _among_states(solution, channel, objective, kind, allowed, frequencies)
+        picked, one_table = None, part is None or len(frequencies.unique()) == 1
+        if not width and allowed is not None and len(allowed) <= MOST_STATES and one_table:
+            states = ImpedanceNetwork(0, topology, part, levels, None, frequencies[0, 0], impedance)
+            picked = _among_levels(solution, channel, objective, states, allowed)
         work = entries // 256 if allowed is None and part is None else _SWEEP_WORK
         pieces = map_batch(job, len(H), work, entries, H.device)
     joined = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
@@ -138,20 +148,17 @@ def realise(
     return circuit
 
 
-def _among_states(
-    solution: Solution, channel: Channel, objective: Objective, kind: Ideal, levels: Tensor | None, frequencies: Tensor
-) -> Tensor | None:
-    """The parts `(N, M)` of a diagonal circuit whose levels are one table of reflections, and so are `Phases`."""
-    if levels is None or len(levels) > MOST_STATES or (isinstance(kind, Lossy) and len(frequencies.unique()) > 1):
-        return None
-    y = kind.admittances(levels[None], frequencies[:1, :1]).flatten()
-    states, problem = (1 - y) / (1 + y), (channel, solution.power, solution.noise)
-    options = {"objective": objective, "architecture": Phases(states=states)}
+def _among_levels(
+    solution: Solution, channel: Channel, objective: Objective, network: ImpedanceNetwork, allowed: Tensor
+) -> Tensor:
+    """The parts `(N, M)` of a diagonal circuit, by the search among states: from the solution, and afresh."""
+    problem, options = (channel, solution.power, solution.noise), {"objective": objective, "architecture": network}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the start was moved")
         rounded, searched = (solve_quietly(*problem, **options, start=start) for start in (solution, None))
-    entries = [each._surface.leading.to(states.dtype).reshape(len(frequencies), -1) for each in (rounded, searched)]
-    return levels[nearest_states(states, select((rounded.value > searched.value).flatten(), *entries))]
+    entries = (each._surface.leading.reshape(-1, channel.elements) for each in (rounded, searched))
+    _, states = network._fitted(channel)._states(channel.device)
+    return allowed[nearest_states(states, select((rounded.value > searched.value).flatten(), *entries))]
 
 
 def _posed(

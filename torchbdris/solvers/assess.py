@@ -18,7 +18,7 @@ from torchbdris.data.checks import Array, Power, as_matrices, as_watts, worst
 from torchbdris.data.feasibility import rounding
 from torchbdris.data.inputs import Terms
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Scored, Solution, channel_fields, serving, spans, surface_fields, tensors_of
+from torchbdris.data.solution import Scored, Solution, serving, spans, surface_fields, tensors_of
 from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, at_rest
 from torchbdris.engine.problem import Layout, precoder_of, transmitter_entries
@@ -118,7 +118,7 @@ def assess_quietly(
         flat = score(form, Design(link), terms, at_rest(link), "all", channel.dtype, W)
         flat.config["transmitter"] = "given"
     fields: dict[str, Any] = {name: x.reshape(layout.batch + x.shape[1:]) for name, x in tensors_of(flat).items()}
-    fields |= surface_fields(_kept(surface, layout, channel.dtype)) | channel_fields(channel, layout.whole)
+    fields |= surface_fields(_kept(surface, layout, channel.dtype)) | fitted._fields(channel, layout.whole)
     config = {"method": "assess", "objective": objective.describe(), "rx_antennas": channel.rx_antennas}
     return Solution(**fields, config=config | fitted._record() | flat.config)
 

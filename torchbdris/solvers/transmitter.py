@@ -52,6 +52,6 @@ def best_transmitter(design: Design, objective: Objective) -> Outcome:
         # An ascent on a smooth stand-in can end below its start, if it is cut short.
         with torch.no_grad():
             begun = objective._nats(Heq, design.X, *design.tensors)
-        X = trees.choose(begun > outcome.history[:, -1] + _LOST, design.X.detach(), outcome.X)
-        outcome = outcome._replace(X=X, history=torch.maximum(outcome.history, begun[:, None]))
+        kept = trees.choose(begun > outcome.history[:, -1] + _LOST, design.X.detach(), outcome.X)
+        outcome = outcome._replace(X=kept, history=torch.maximum(outcome.history, begun[:, None]))
     return outcome._replace(Q=link.Q, twist=link.twist)
