@@ -23,7 +23,7 @@ from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.comparison import OF_A_FILE, PAPER_CURVES, changed, check_key, mapping, named_solvers
 from torchbdris.studies.own import Own, digest
 from torchbdris.studies.points import BOUND, Point
-from torchbdris.studies.solvers import serves
+from torchbdris.studies.solvers import architecture_in, serves
 
 Spec = dict[str, Any]
 
@@ -111,6 +111,11 @@ def adapted(spec: Spec, job: Job, base: Point, ours: bool) -> Spec:
     if defaults:
         curves = {label: each for label, each in curves.items() if _serves(each, spec, base)}
     if check_flag(config["bound"], "bound") and "iterations" not in spec:
+        for label, each in curves.items():
+            if getattr(architecture_in(dict(each)), "power", None) is not None:
+                raise ValueError(
+                    f"the upper bound is for passive surfaces, but the curve {label!r} is active"
+                )
         curves |= {} if spec.get("metric") in ("streams", "weakest") else {"Upper bound": {"method": BOUND}}
     return spec | {"methods": curves}
 

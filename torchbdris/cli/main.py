@@ -18,7 +18,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchbdris._version import __version__
 from torchbdris.cli import schema, sweep
@@ -125,9 +125,16 @@ def _usage() -> str:
 def _message(error: BaseException, command: str) -> str:
     text = str(error).split("\nConfig search path:")[0].split("\nSee https")[0].strip() or type(error).__name__
     if "To append to your config" in text and (key := re.search(r"Could not override '(.*?)'", text)):
+        group = key[1].partition(".")[0]
+        if group in ("architecture", "circuit") and "." not in str(getattr(error.__cause__, "full_key", ".")):
+            choices = ", ".join(sorted(path.stem for path in (CONF / group).glob("*.yaml")))
+            if f"{group}: null" in (CONF / f"{command}.yaml").read_text(encoding="utf-8"):
+                return f"{key[1]} needs {group}=<name> beside it; choose from {choices}"
         if hasattr(error.__cause__, "parent_node"):
             return schema.unknown_key(error.__cause__, command, typed=key[1])
         return f"unknown option {key[1]!r}; `torchbdris {command} --help` lists them"
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} has no default, so it must be given"
     if isinstance(error, UnicodeDecodeError):
         return f"a config file is not in UTF-8; save it in that encoding ({text})"
     if isinstance(error, HydraException) and re.search(

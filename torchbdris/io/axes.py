@@ -214,6 +214,10 @@ def coupling_matrices(
     batch = channel.batch_shape[: -1 if part.subcarriers else None]
     fits = [Fit(shape[:-2], size, False)] * (shape[-2:] == size)
     fits += [Fit(shape[2:], size, True)] * (shape[:2] == size and not variable.cells and named.matrix_axes is None)
+    if size[0] < channel.elements and len(shape) > 2 and not variable.cells and named.matrix_axes is None:
+        # A link between surfaces has its realisations where the other links have theirs.
+        ends = {each.fit.batch_last for each in links.parts if each.fit.batch}
+        fits = [fit for fit in fits if fit.batch_last in ends or not ends]
     if not fits:
         wanted = f"M x M with M={size[0]}" if size[0] == channel.elements else f"{size[0]} x {size[1]}"
         raise NoFit(f"{label} must be {wanted}, or a batch of such; got shape {variable.shape}")

@@ -20,6 +20,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchbdris.core import trees
 from torchbdris.core.seeding import seeded
+from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.solution import Solution
 from torchbdris.nn.arguments import own_attributes
 from torchbdris.nn.equality import Pairs, Undecided, same
@@ -154,6 +155,8 @@ def _outputs(probe: Probe, model: nn.Module) -> Any:
     with seeded([0]):
         output = probe(model)
     output = (output.value, output.theta, output.precoder) if isinstance(output, Solution) else output
+    output = tuple(getattr(x, "entries", x) for x in output) if type(output) is tuple else output
+    output = output.entries if isinstance(output, Diagonal) else output
     return trees.each(lambda x: x / x.abs().max().clamp_min(1e-30), output), trees.each(lambda x: x.abs().max(), output)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.solution import Solution
 from torchbdris.objectives import Objective
 from torchbdris.solvers.convergence import warn_if_unfinished
@@ -33,7 +34,7 @@ class Trial(NamedTuple):
         output, seconds = timed(partial(solver.run, task), device, self.budget, partial(solver.arguments, task))
         solution, scoring = timed(partial(solver.scored, task, output), device)
         # A surface alone still needs its transmitter, which is part of the work.
-        seconds += scoring * isinstance(output, Tensor)
+        seconds += scoring * isinstance(output, Tensor | Diagonal)
         if "max_iterations" not in options:
             warn_if_unfinished(solution, f" under {label}")
         return solution.cpu(), 1e3 * seconds / solution.rate.numel()

@@ -14,7 +14,8 @@ from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import Passive
 from torchbdris.architectures.groups import Groups
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Power, fits_into
+from torchbdris.data.checks import Array, Power, fits_into
+from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import SINGLE, check_passive, departures
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.sounding import Sounding
@@ -96,6 +97,7 @@ def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor:
         raise ValueError(f"{name} must be a method, patterns(count, elements); it is a {type(method).__name__}")
     function = getattr(method, "forward", method)
     patterns = method(count, elements, **task.keywords(function))
+    patterns = patterns.theta if isinstance(patterns, Diagonal) else patterns
     if not isinstance(patterns, Tensor) or patterns.shape != (count, elements, elements):
         got = f"shape {tuple(patterns.shape)}" if isinstance(patterns, Tensor) else f"a {type(patterns).__name__}"
         raise ValueError(f"{name} must return a tensor of shape {(count, elements, elements)}; it returned {got}")
@@ -164,7 +166,7 @@ def judged(output: Any, task: Task, model: nn.Module | None = None) -> Solution:
     """What `output` achieves on the true channel. Only its surface and its precoder are read."""
     name = "the solver" if model is None else f"{type(unwrapped(model)).__name__}.forward"
     theta, precoder = output if isinstance(output, tuple | list) and len(output) == 2 else (output, None)
-    if not isinstance(theta, Scored | Tensor) or not isinstance(precoder, Tensor | None):
+    if not isinstance(theta, Scored | Tensor | Diagonal) or not isinstance(precoder, Tensor | None):
         got = f"({type(theta).__name__}, {type(precoder).__name__})" if theta is not output else type(output).__name__
         raise ValueError(f"{name} must return a tb.Solution, a theta, or (theta, precoder); it returned {got}")
     truth, _, power, noise, objective, *_ = task
@@ -202,7 +204,7 @@ def judged(output: Any, task: Task, model: nn.Module | None = None) -> Solution:
 
 
 def _check_architecture(
-    theta: Scored | Tensor, precoder: Tensor | None, task: Task, model: nn.Module | None, slack: float
+    theta: Scored | Array, precoder: Tensor | None, task: Task, model: nn.Module | None, slack: float
 ) -> None:
     layout = Layout(task.truth, task.power, task.noise, task.objective)
     surface = aligned(theta, task.truth, layout)
