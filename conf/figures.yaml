@@ -8,7 +8,7 @@ defaults:
   - launcher: null
 
 # Names from conf/comparison, or paths of files like those. With input.path, the default is [power, groups].
-# The other names are distribution, sum_rate, taps, circuits, coupling, losses and pilots.
+# The other names are architectures, distribution, sum_rate, taps, circuits, coupling, losses and pilots.
 figure: [position, elements, power, streams, convergence, groups]
 style: default  # Or ieee: one column wide, with 8-point text and no title.
 metric: null  # rate, value, weakest, gain or streams. By default the figure's own.

@@ -308,3 +308,19 @@ def test_a_network_is_made_of_its_values(part):
     )
     assert (solution.impedance, solution.frequencies) == (75, 2e9)
     assert width or abs(values[:, None] / np.array(part.levels) - 1).min(1).max() < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["unequal", "states", "active", "active groups"])
+def test_the_gradient_of_a_random_surface_and_of_a_given_one(kind):
+    base, architecture = oracles.chained_channel(5, ()), ARCHITECTURES[kind]
+    theta = tb.solve(base, 2, 0.5, architecture=architecture, method="random").theta
+
+    def rates(t):
+        ch = tb.Channel(base.H, base.F * t, base.G / t**2, surfaces=[4, 4], between={(1, 0): base.between[1, 0] * t})
+        drawn = tb.solve(ch, 2 * t, 0.5, architecture=architecture, method="random")
+        return drawn.rate + tb.assess(ch, 2 * t, 0.5, theta, architecture=architecture).rate
+
+    one = torch.ones((), dtype=torch.float64)
+    assert torch.func.grad(rates)(one).item() == pytest.approx(
+        (rates(one + 1e-4) - rates(one - 1e-4)).item() / 2e-4, rel=2e-3
+    )

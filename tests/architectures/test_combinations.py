@@ -129,3 +129,14 @@ def test_cuda_gives_true_rates(kind):
     solution = tb.solve(ch.to("cuda"), 2, 0.5, architecture=ARCHITECTURES[kind])
     assert solution.rate.is_cuda
     check(solution.cpu(), ch, 2, Capacity(), ARCHITECTURES[kind])
+
+
+@pytest.mark.parametrize("objective", [Capacity(), Wideband(), Wideband(Capacity("uniform"))], ids=str)
+@pytest.mark.parametrize("sizes", [(2, 1, 4), (2, 3, 1)], ids=["one transmit antenna", "one element"])
+def test_amplifiers_where_the_transmitter_has_no_choice(objective, sizes, monkeypatch):
+    monkeypatch.setattr("torchbdris.solvers.transmitter.MAX_ITERATIONS", 100)
+    ch, architecture = oracles.channel(0, (2, 2), *sizes), tb.architectures.Active(5, 0.1)
+    ch = tb.Channel(None, ch.F, ch.G)
+    for options in ({"method": "random"}, QUICK):
+        solution = tb.solve(ch, 2, 0.5, objective=objective, architecture=architecture, **options)
+        check(solution, ch, 2, objective, architecture)

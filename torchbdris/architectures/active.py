@@ -13,7 +13,6 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import as_lists, check_sizes, in_words, partition_of
 from torchbdris.architectures.link import ParametrisedLink
-from torchbdris.core import trees
 from torchbdris.core.amplifiers import Response
 from torchbdris.core.coupling import Bare
 from torchbdris.core.linalg import TINY, diagonal, energy, identity, left_divide, phase
@@ -107,14 +106,16 @@ class Active(Architecture):
             U, gains, Vh = phase(blocks), blocks.abs()[..., 0], identity(blocks)
         else:
             U, gains, Vh = torch.linalg.svd((blocks + blocks.mT) / 2)
+        return torch.view_as_real((U * self._stretched(gains)[..., None, :]) @ Vh).flatten(1)
+
+    def _stretched(self, gains: Tensor) -> Tensor:
+        """The singular values `(N, groups, k)` of `X` that come nearest to these of `Θ`."""
         gains = gains.clamp_max(self.max_gain or math.inf)
         share = self.noise / self.power * gains.square().sum((1, 2), keepdim=True)
         gains = gains * (_NOISE_SHARE / share.clamp_min(_NOISE_SHARE)).sqrt()
         if self.max_gain is None:
-            gains = gains * (1 - share.clamp_max(_NOISE_SHARE)).rsqrt()
-        else:
-            gains = 2 * gains / (1 + (1 - (gains / self.max_gain).square()).clamp_min(0).sqrt())
-        return torch.view_as_real((U * gains[..., None, :]) @ Vh).flatten(1)
+            return gains * (1 - share.clamp_max(_NOISE_SHARE)).rsqrt()
+        return 2 * gains / (1 + (1 - (gains / self.max_gain).square()).clamp_min(0).sqrt())
 
     def _drawn(self, bare: Bare, rng: np.random.Generator) -> Tensor:
         Q = random_unitary([int(rng.integers(2**62))], self._partition, self._partition.size).to(bare.direct.device)
@@ -132,8 +133,7 @@ class Active(Architecture):
 
     def _lossless(self, Q: Tensor, bare: Bare) -> Tensor:
         """The blocks `QQᵀ`, at the one gain that spends the budget if the transmitter spreads its power evenly."""
-        bare, blocks = trees.each(Tensor.detach, bare), Q @ Q.mT
-        Gh, nr = bare.sides()[1], bare.direct.shape[-2]
+        blocks, Gh, nr = Q @ Q.mT, bare.sides()[1], bare.direct.shape[-2]
         arriving = energy(Gh).mean(1) / Gh.shape[-1] + 1.001 * self.noise * Gh.shape[-2]
         gain = (self.power / arriving.clamp_min(1e-30)).sqrt().clamp_max(0.999 * (self.max_gain or math.inf))
         for _ in range(_BOUNCE_STEPS * bare.bounces):
@@ -141,7 +141,8 @@ class Active(Architecture):
             _, _, B, spare = Response.of(self._through(self._of_blocks(blocks * gain.view(-1, 1, 1, 1)), bare), nr)
             drawn = (diagonal(B).real.mean(-1) + 1.001 * (1 - spare)).view(len(gain), -1).amax(1)
             gain = gain * drawn.clamp_min(1) ** (-1 / (2 + bare.bounces))
-        return self._parameters(self._of_blocks(blocks * gain.view(-1, 1, 1, 1)))
+        gain = self._stretched(gain.view(-1, 1, 1).expand(-1, 1, Gh.shape[-2]))[..., :1, None]
+        return torch.view_as_real(blocks * gain).flatten(1)
 
     def _starts(self, count: int, rng: np.random.Generator, device: torch.device) -> Tensor:
         return torch.zeros(

@@ -251,7 +251,9 @@ class Architecture:
         starts = self._starts(_PROBES, np.random.default_rng(0), inputs.H.device)
         surface = constant(self._surface, starts)
         self._check(surface, name="a surface")  # So a function that amplifies is refused before any work.
-        return surface.leading[0].numel() + surface.elements * antennas
+        levels = self.levels()
+        paths = 0 if levels is None else inputs.H[0].numel() + len(as_tensor(levels, "levels"))
+        return surface.leading[0].numel() + surface.elements * (antennas + paths // 8)
 
     def _frame(self, inputs: Inputs, linear: bool, literal: bool) -> Frame:
         bare = inputs.bare(in_watts=True)

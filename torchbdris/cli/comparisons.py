@@ -113,9 +113,7 @@ def adapted(spec: Spec, job: Job, base: Point, ours: bool) -> Spec:
     if check_flag(config["bound"], "bound") and "iterations" not in spec:
         for label, each in curves.items():
             if getattr(architecture_in(dict(each)), "power", None) is not None:
-                raise ValueError(
-                    f"the upper bound is for passive surfaces, but the curve {label!r} is active"
-                )
+                raise ValueError(f"the upper bound is for passive surfaces, but the curve {label!r} is active")
         curves |= {} if spec.get("metric") in ("streams", "weakest") else {"Upper bound": {"method": BOUND}}
     return spec | {"methods": curves}
 
@@ -125,6 +123,8 @@ def _on_architecture(curves: dict[str, Spec], own: Own, defaults: bool, spec: Sp
     if not isinstance(own.built, Architecture):
         raise ValueError(f"architecture.{TARGET} must give a tb.architectures.Architecture")
     if not defaults:
+        if spec.get("parameter") == "group_size":
+            raise ValueError("a figure over group_size sets each curve's architecture, so the command's cannot apply")
         chosen = {"architecture", "group_size", "reciprocal"}
         return {label: each if chosen & each.keys() else each | {"architecture": own} for label, each in curves.items()}
     if spec.get("parameter") in ("pilots", "resistance"):

@@ -13,6 +13,7 @@ from torchbdris.core.minimum import AMPLIFIERS, FLOOR, Minimum
 from torchbdris.data.checks import worst
 from torchbdris.data.feasibility import rounding
 from torchbdris.objectives.base import Draw, Objective, innermost
+from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.forms import Following, Form, Smoothed, without_forms
 from torchbdris.objectives.overrides import is_ours
@@ -67,6 +68,7 @@ class Amplified(Form):
     def __init__(self, objective: Objective, for_value: Tensor, for_rates: Tensor, overloaded: bool) -> None:
         super().__init__(objective)
         self._for_value, self._for_rates, self._overloaded = for_value, for_rates, overloaded
+        self._even = waterfilling(without_forms(objective)) == (True, False)
 
     @property
     def _floor(self) -> Objective | None:
@@ -111,12 +113,15 @@ class Amplified(Form):
         return self.objective.user_rates(self._parts(Heq).whitened(self._for_rates), W)
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
-        return self.within_budget(Heq, self.objective.precoder(self._signal(Heq), X))
+        return self._precoded(Heq, self._signal(Heq), X)
+
+    def _precoded(self, response: Tensor, signal: Tensor, X: Tensor) -> Tensor:
+        # An even split is the same in any directions, which have no derivative where gains repeat.
+        return self.within_budget(response, self.objective.precoder(signal.detach() if self._even else signal, X))
 
     def _nats(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
         signal = self._signal(Heq)
-        W = self.within_budget(Heq, self.objective.precoder(signal, X))
-        return NATS_PER_BIT * self.objective.value(signal, W, *tensors)
+        return NATS_PER_BIT * self.objective.value(signal, self._precoded(Heq, signal, X), *tensors)
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         return self.objective.initial(self._signal(Heq), draw)

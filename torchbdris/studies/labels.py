@@ -7,6 +7,7 @@ from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.studies.points import Point
+from torchbdris.studies.solvers import architecture_in
 
 METRICS = ("rate", "value", "weakest", "gain", "streams")
 _UNIT = " (bit/s/Hz)"
@@ -51,7 +52,10 @@ def shared_settings(points: Iterable[Point]) -> str:
 
 def _settings(point: Point) -> list[str]:
     scenario, about = point.scenario, point.posed()[1].describe()
-    places = scenario.surface_positions
+    places, architecture = (
+        scenario.surface_positions,
+        architecture_in({"architecture": point.solver.get("architecture")}),
+    )
     inner = about.get("objective", about)
     objective = " ".join(dict.fromkeys(str(each["name"]) for each in (about, inner)))
     objective += f", {inner.get('utility')}" * ("utility" in inner) + ", per antenna" * ("per_antenna" in inner)
@@ -64,4 +68,5 @@ def _settings(point: Point) -> list[str]:
         f"{dbm(float(scenario.power)):.3g} dBm",
         f"noise {dbm(point.noise):.3g} dBm",
         "" if objective == "capacity" else objective,
+        "" if architecture is None else architecture._in_words(),
     ]

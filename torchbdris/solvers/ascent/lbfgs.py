@@ -136,9 +136,17 @@ def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, slot: int) 
 
 
 def _direction(land: Landscape, state: _State, iteration: int | None) -> Tensor:
-    """The two-loop recursion, with each loop written as one triangular solve."""
     if iteration is None:
         return land.precondition(state.metric, state.gradient)
+    direction = _two_loops(land, state, iteration)
+    if not land.smoothed:
+        return direction
+    # A stand-in goes on from a point without a gradient, and a step of zero has no curvature to remember.
+    return select(direction.sum((1, 2)).isfinite(), direction, land.precondition(state.metric, state.gradient))
+
+
+def _two_loops(land: Landscape, state: _State, iteration: int) -> Tensor:
+    """The recursion of L-BFGS, with each loop written as one triangular solve."""
     count, slot = min(iteration + 1, land.memory), iteration % land.memory
     steps, changes = state.steps[:, :count], state.changes[:, :count]
     order = _newest_first(count, slot, steps.device)  # Its own inverse.
