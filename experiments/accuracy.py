@@ -139,6 +139,31 @@ def real_surfaces(folder: Path) -> Iterator[dict[str, Any]]:
         yield {"file": "dipoles", "key": key, "excess": rate - best}
 
 
+def architectures(folder: Path) -> Iterator[dict[str, Any]]:
+    """Our mean rate less the best known, for each rate of another architecture."""
+    kinds = tb.architectures
+    phases = {"rate_1bit": (1, None), "rate_2bit": (2, None), "rate_amplitude": (None, True)}
+    phases |= {"rate_amplitude_2bit": (2, True)}
+    sizes = {"rate_diagonal": 1, "rate_group": 4, "rate_full": None}
+    for path in sorted(folder.glob("*.npz")):
+        data = np.load(path)
+        several: dict[str, Any] = (
+            {"surfaces": [12, 12], "between": {(1, 0): data["between"]}} if "between" in data else {}
+        )
+        channel = tb.Channel(data["H"], data["F"], data["G"], **several)
+        objective = tb.objectives.Downlink() if channel.rx_antennas > 1 and "x1_" in path.stem else None
+        budget = [float(data[key]) for key in ("surface_power", "surface_noise") if key in data]
+        cases: dict[str, tb.architectures.Architecture] = {key: kinds.Phases(*each) for key, each in phases.items()}
+        cases |= {
+            key: kinds.Active(budget[0], budget[1], size) if budget else kinds.Groups(size)
+            for key, size in sizes.items()
+        }
+        cases["rate_continuous"] = kinds.Custom(lambda x: tb.diagonal((1j * x).exp()), channel.elements)
+        for key in (key for key in cases if key in data):
+            ours = tb.solve(channel, data["power"], data["noise"], objective=objective, architecture=cases[key])
+            yield {"file": path.stem, "key": key, "excess": float((ours.rate.numpy() - data[key]).mean())}
+
+
 def against_many_starts(options: dict[str, Any], power: str) -> dict[str, Any]:
     scenario = tb.Scenario(**options)
     problem = (scenario.sample(2000, seed=7), power, scenario.noise)
@@ -154,5 +179,6 @@ if __name__ == "__main__":
     for measure, pattern in ((against_reference, "*.npz"), (objectives, "objectives/*.npz"), (hardware, "*.npz")):
         print_table([measure(path) for path in sorted(folder.glob(pattern))])
     print_table(list(real_surfaces(folder / "physical")))
+    print_table(list(architectures(folder / "systems")))
     print_table([custom_against_downlink(*case) for case in ((16, None), (64, None), (100, None), (64, 4), (32, 1))])
     print_table([against_many_starts(*case) for case in SIMULATED])

@@ -10,17 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.amplifying import response_in, response_through
 from torchbdris.architectures.fitting import nearest_parameters
 from torchbdris.architectures.frame import Found, Frame, through
 from torchbdris.architectures.link import ParametrisedLink
-from torchbdris.core import amplifiers, trees
+from torchbdris.core import trees
 from torchbdris.core.autodiff import constant
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.coupling import Bare
-from torchbdris.core.linalg import energy, identity
+from torchbdris.core.linalg import energy
 from torchbdris.core.partition import Partition
 from torchbdris.core.states import nearest_states
-from torchbdris.data.channel import Channel, coupling_of
+from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, as_tensor, worst
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import beyond_rounding, check_passive, departures, present, rounding
@@ -108,6 +109,8 @@ class Architecture:
                 f"{self} cannot serve a channel with mutual coupling: amplifiers that hear each other can oscillate, "
                 "and nothing here keeps them stable. Use channel.uncoupled(), or a passive architecture"
             )
+        if self.power is not None and self.levels() is not None:
+            raise ValueError(f"the search among levels is for passive elements, so {self} cannot have a power too")
         return self._for(channel.surfaces)
 
     def _for(self, surfaces: Sequence[int]) -> Self:
@@ -224,26 +227,13 @@ class Architecture:
         """`Heq` with one of N surfaces in each link, or for amplifiers their `response`."""
         if self.power is None:
             return through(surface, bare)
-        K, (Ft, Gh) = surface.spanning(), bare.sides()
-        if bare.S is not None:
-            K = Surface(None, bare.outgoing(surface.dense(), identity(bare.S)).unsqueeze(-3))
-        response = self._response(bare.direct.reshape(*Ft.shape[:2], *bare.direct.shape[-2:]), Ft, Gh, K)
-        return response if bare.direct.ndim == 4 else response[:, 0]
+        return response_through(surface, bare, (self.power, self.noise))
 
     def _equivalent(self, surface: Surface, channel: Channel, power: Tensor, noise: Tensor) -> Tensor:
         """The same, for batch axes that broadcast."""
         if self.power is None:
             return surface.equivalent(channel) * amplitude(power / noise)
-        H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
-        K = Surface(None, surface.compact().blocks().to(H.dtype))
-        if (coupling := coupling_of(channel)) is not None:
-            K = Surface(None, K.outgoing(coupling.S, identity(F)).unsqueeze(-3))
-        return self._response(H * amplitude(power / noise), F.mT * amplitude(1 / noise), G.mH * amplitude(power), K)
-
-    def _response(self, H: Tensor, Ft: Tensor, Gh: Tensor, K: Surface) -> Tensor:
-        heard, sent = Surface(None, K.leading.mT).scatter(Ft).mT, K.scatter(Gh)
-        gain = energy(K.leading).sum(-1)
-        return amplifiers.response(H + Ft.mT @ sent, heard, sent, gain, self.power, self.noise)
+        return response_in(surface, channel, power, noise, (self.power, self.noise))
 
     def _entries(self, inputs: Inputs, literal: bool) -> int:
         """Roughly how many numbers a step moves for one candidate."""

@@ -89,6 +89,11 @@ class Groups(Architecture):
         return framed(inputs, self._partition, self.reciprocal, linear, literal)
 
 
+def is_reciprocal(architecture: Architecture) -> bool:
+    """Whether a method may keep to symmetric unitary blocks, if it moves such blocks at all."""
+    return not isinstance(architecture, Groups) or architecture.reciprocal
+
+
 def check_sizes(sizes: Any, name: str) -> Any:
     """As `None`, a number, or tuples."""
     if sizes is None or (isinstance(sizes, Integral) and not isinstance(sizes, bool)):

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for
-from torchbdris.architectures.groups import Groups
+from torchbdris.architectures.groups import Groups, is_reciprocal
 from torchbdris.core.link import FreeLink
 from torchbdris.data.channel import Channel, check_channel, without_bounces
 from torchbdris.data.checks import (
@@ -30,16 +30,13 @@ from torchbdris.objectives.choice import chosen, is_capacity
 from torchbdris.objectives.forms import form_of
 from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.convergence import warning_if_unfinished
-from torchbdris.solvers.discrete.search import RACE, StateSearch
 from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_surface
 from torchbdris.solvers.methods.elementwise import elementwise
 from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.methods.fixed import on_fixed_surface
 from torchbdris.solvers.methods.mm import mm
 from torchbdris.solvers.methods.phase_sweep import phase_sweep
-from torchbdris.solvers.starts.parameters import ParameterSearch
-from torchbdris.solvers.starts.race import race_for, race_of_parameters
-from torchbdris.solvers.starts.search import Search
+from torchbdris.solvers.plan import Plan
 from torchbdris.solvers.starts.surfaces import STARTS
 from torchbdris.solvers.starts.warm import warmed, warn_if_moved
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
@@ -58,7 +55,8 @@ class Method(NamedTuple):
         kind: `"capacity"` for `function(link, uniform) -> Outcome`, which serves that objective alone. The others serve
             any: `"general"` for `function(design, objective, cull) -> Outcome`, and `"surface"` for
             `function(link) -> Link`, after which the transmitter is optimised.
-        universal: whether it serves every architecture. Otherwise it needs symmetric `Groups`, or if general, any.
+        universal: whether it serves every architecture. Otherwise it needs `Groups`, and unless it is general,
+            symmetric ones.
     """
 
     function: Callable[..., Any]
@@ -163,7 +161,7 @@ def _closed_form(
     entry: Method, problem: Problem, settings: dict[str, Any], config: dict[str, Any], progress: bool
 ) -> Solution:
     def optimise(design: Design) -> Outcome:
-        link = design.link if _is_reciprocal(problem.architecture) else FreeLink.of(design.link)
+        link = design.link if is_reciprocal(problem.architecture) else FreeLink.of(design.link)
         return best_transmitter(design._replace(link=entry.function(link, **settings)), problem.objective)
 
     # A surface that is random in the reduced space, or behind the reduction of a coupling, would know the channel.
@@ -180,50 +178,23 @@ def _iterative(
 ) -> Solution:
     starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
     name = entry.start if start is None else start if isinstance(start, str) else None
-    general, architecture, shape = entry.kind == "general", problem.architecture, problem.inputs.H.shape[1:]
+    general = entry.kind == "general"
 
-    has_levels, groups = architecture.levels() is not None, architecture._partition
+    def climb(objective: Any, design: Design, cull: Cull | None = None) -> Outcome:
+        return entry.function(*((design, objective, cull) if general else (design.link, objective.uniform)), **settings)
 
-    def climb(objective: Objective, design: Design, cull: Cull | None = None) -> Outcome:
-        arguments = (design, objective, cull) if general else (design.link, objective.uniform)  # type: ignore[attr-defined]
-        return entry.function(*arguments, **settings)
-
-    def search_for(objective: Objective, name: str | None, cold: bool, count: int | None = starts) -> Search:
-        """For the architecture; or if that has levels, for continuous phases."""
-        unitary = isinstance(architecture, Groups) or has_levels
-        if unitary:
-            schedule = race_for(objective, shape, groups, problem.linear)
-        else:
-            schedule = race_of_parameters(shape, groups.elements, architecture.power is not None)
-        if not (cold and general and count is None):
-            schedule = {0: count or (entry.crowded_starts if cold and schedule[0] > 1 else 1)}
-        floored = objective._floor and cold and count != 1
-        floor = search_for(form_of(objective._floor), name, cold, count) if objective._floor and floored else None
-        ascend, kind = _trusted(entry, partial(climb, objective)), Search if unitary else ParameterSearch
-        return kind(ascend, objective, name, schedule, seed, _is_reciprocal(architecture), count is not None, floor)
-
-    def whole_search(name: str | None, cold: bool) -> Search | StateSearch:
-        if not has_levels:
-            return search_for(problem.objective, name, cold)
-        relaxed = None if name is None else search_for(problem.objective, name, cold, 1 if starts == 1 else None)
-        schedule = RACE if cold and starts is None else {0: starts or 1}
-        ascend = partial(climb, problem.objective)
-        return StateSearch(ascend, problem.objective, relaxed, schedule, seed, settings["max_iterations"])
-
-    search = whole_search(name, start is None)
+    crowded, limit = None if general else entry.crowded_starts, settings.get("max_iterations", 0)
+    plan = Plan(problem, _trusted(entry, climb), name, start is None, starts, crowded, seed, limit)
+    search = plan.search()
     config |= settings | {"starts": search.schedule[0], "seed": seed, "reduced": reduced}
     config |= {"start": name or "warm", "race": len(search.schedule) > 1}
     optimise: Optimise = search
     if name is None:
         free = general and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
-        afresh = whole_search(entry.start, cold=True) if free else None
+        afresh = dataclasses.replace(plan, start=entry.start, cold=True).search() if free else None
         optimise, search = partial(warmed, search, afresh, problem.objective), afresh or search
     sizes: dict[str, Any] = {"copies": search.copies, "starts": search.schedule[0], "one_by_one": entry.diagonal}
     return run(problem, optimise, config, "optimum", **sizes, literal=not reduced, progress=progress)
-
-
-def _is_reciprocal(architecture: Architecture) -> bool:
-    return not isinstance(architecture, Groups) or architecture.reciprocal
 
 
 # For callers that cut a solve short on purpose, or that warn once for many calls.
@@ -254,7 +225,7 @@ def refusal(method: str, architecture: Architecture, objective: Objective, linea
     if entry.kind == "capacity" and not is_capacity(objective):
         able = ", ".join(name for name, each in METHODS.items() if each.kind != "capacity")
         return f"method {method!r} maximises the capacity only, and cannot serve {objective}; use {able}"
-    if not (_is_reciprocal(architecture) or entry.universal or entry.kind == "general"):
+    if not (is_reciprocal(architecture) or entry.universal or entry.kind == "general"):
         return f"method {method!r} makes symmetric surfaces only; reciprocal=False needs method 'fast'"
     if entry.linear and not linear:
         return (

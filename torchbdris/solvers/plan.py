@@ -1,0 +1,71 @@
+"""Which search a problem gets, and with how many starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from torchbdris.architectures.groups import Groups, is_reciprocal
+from torchbdris.engine.design import Outcome
+from torchbdris.engine.problem import Problem
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import form_of
+from torchbdris.solvers.ascent.loop import Schedule
+from torchbdris.solvers.discrete import search as discrete
+from torchbdris.solvers.starts.parameters import ParameterSearch
+from torchbdris.solvers.starts.race import race_for, race_of_parameters
+from torchbdris.solvers.starts.search import Search
+
+
+@dataclass
+class Plan:
+    """What a method and its caller say about the starts.
+
+    Attributes:
+        climb: the method, as a function of an objective, a design and a cull.
+        start: the name of the first start, or `None` for the design as it is.
+        cold: whether the caller left the start open, so that several may be taken.
+        starts: how many the caller asked for, if any.
+        crowded_starts: the method's own number where local optima are common; or `None`, if it can race.
+    """
+
+    problem: Problem
+    climb: Callable[..., Outcome]
+    start: str | None
+    cold: bool
+    starts: int | None
+    crowded_starts: int | None
+    seed: int
+    max_iterations: int
+
+    def search(self) -> Search | discrete.StateSearch:
+        objective, architecture = self.problem.objective, self.problem.architecture
+        if architecture.levels() is None:
+            return self._continuous(objective, isinstance(architecture, Groups))
+        # The search among levels begins at the best continuous phases, which are unitary blocks of one element.
+        ideal = replace(self, starts=1 if self.starts == 1 else None)
+        relaxed = None if self.start is None else ideal._continuous(objective, True)
+        climb, schedule = partial(self.climb, objective), self._schedule(discrete.RACE)
+        return discrete.StateSearch(climb, objective, relaxed, schedule, self.seed, self.max_iterations)
+
+    def _continuous(self, objective: Objective, unitary: bool) -> Search:
+        architecture, shape = self.problem.architecture, self.problem.inputs.H.shape[1:]
+        if unitary:
+            race = race_for(objective, shape, architecture._partition, self.problem.linear)
+        else:
+            race = race_of_parameters(shape, architecture._partition.elements, architecture.power is not None)
+        simpler = objective._floor if self.cold and self.starts != 1 else None
+        return (Search if unitary else ParameterSearch)(
+            partial(self.climb, objective),
+            objective,
+            self.start,
+            self._schedule(race),
+            self.seed,
+            is_reciprocal(architecture),
+            chosen=self.starts is not None,
+            floor=None if simpler is None else self._continuous(form_of(simpler), unitary),
+        )
+
+    def _schedule(self, race: Schedule) -> Schedule:
+        if self.starts or not self.cold or race[0] == 1:
+            return {0: self.starts or 1}
+        return race if self.crowded_starts is None else {0: self.crowded_starts}
