@@ -164,6 +164,24 @@ def architectures(folder: Path) -> Iterator[dict[str, Any]]:
             yield {"file": path.stem, "key": key, "excess": float((ours.rate.numpy() - data[key]).mean())}
 
 
+def other_routes(elements: int) -> dict[str, Any]:
+    """On 8 simulated channels, the mean shortfall of each way to a surface from another way to the same one."""
+    scenario, kinds = tb.Scenario(elements=elements), tb.architectures
+    problem = (scenario.sample(8, seed=7), "0dBm", scenario.noise)
+
+    def rate(architecture: tb.architectures.Architecture, **options: Any) -> float:
+        return tb.solve(*problem, architecture=architecture, **options).rate.mean().item()
+
+    unequal, diagonal, ideal = kinds.Groups([elements - 5, 4, 1]), rate(kinds.Groups(1)), tb.solve(*problem)
+    row = {"M": elements, "unequal groups": rate(unequal, starts=64, seed=1) - rate(unequal)}
+    row["phases"] = diagonal - rate(kinds.Custom(lambda x: tb.diagonal((1j * x).exp()), elements))
+    row["susceptances"] = diagonal - rate(kinds.Custom(lambda b: tb.diagonal((1 - 1j * b) / (1 + 1j * b)), elements))
+    for name, part in (("ideal band", None), ("band of varactors", tb.Varactor())):
+        circuit = tb.realise(ideal, problem[0], width=3, part=part)
+        row[name] = circuit.rate.mean().item() - rate(tb.ImpedanceNetwork(3, part=part))
+    return row
+
+
 def against_many_starts(options: dict[str, Any], power: str) -> dict[str, Any]:
     scenario = tb.Scenario(**options)
     problem = (scenario.sample(2000, seed=7), power, scenario.noise)
@@ -180,5 +198,6 @@ if __name__ == "__main__":
         print_table([measure(path) for path in sorted(folder.glob(pattern))])
     print_table(list(real_surfaces(folder / "physical")))
     print_table(list(architectures(folder / "systems")))
+    print_table([other_routes(elements) for elements in (16, 64)])
     print_table([custom_against_downlink(*case) for case in ((16, None), (64, None), (100, None), (64, 4), (32, 1))])
     print_table([against_many_starts(*case) for case in SIMULATED])
