@@ -64,6 +64,16 @@ def test_free_space_is_the_exact_link(keys, resolution):
     assert max(error(ch.F, expected.F), error(ch.G, expected.G), error(ch.H, friis)) < 1e-5
 
 
+def test_a_traced_map_gains_from_apertures(cli, no_plots):
+    line = "coverage scene=simple_reflector scenario.elements=4 scenario.surface_rows=2 trace.samples_per_src=1000"
+    line += " area.x=[49,51] area.y=[3,4] area.step=1 scenario.rx_position=[50,0,5] scenario.tx_position=[50,-40,5]"
+    gains = []
+    for element in ("isotropic", "aperture"):
+        cli(f"{line} scenario.element={element} hydra.run.dir={element}")
+        gains.append([float(row["rate_full"]) - float(row["rate_none"]) for row in table(f"{element}/coverage.csv")])
+    assert (np.diff(gains, axis=0) > 0).all()
+
+
 def test_a_metal_floor_gives_the_two_ray_link():
     """A vertical antenna's image in a perfect conductor has the same sign."""
     scene, mirror = rt.load_scene(rt.scene.simple_reflector), np.array([1, 1, -1])

@@ -20,7 +20,7 @@ from torchbdris.data.surface import Surface
 _MOST_BITS = 10
 MOST_STATES = 2**_MOST_BITS
 # The phases among which the search for continuous ones begins, and those that a projection tries.
-_GRID, _FINE_GRID = 32, 128
+_GRID, _FINE_GRID = 16, 128
 
 
 @dataclass(frozen=True)

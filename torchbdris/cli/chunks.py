@@ -77,8 +77,10 @@ class Collector:
         length = max(part.history.shape[-1], self._fields["history"].shape[-1])
         for holder in (fields, self._fields):
             holder["history"] = extended(holder["history"], length)
-        for name, values in fields.items():
-            self._fields[name][self._filled : self._filled + len(values)] = values
+        # A chunk of an earlier format lacks some fields, which the whole result then goes without.
+        self._fields = {name: whole for name, whole in self._fields.items() if name in fields}
+        for name, whole in self._fields.items():
+            whole[self._filled : self._filled + len(part.rate)] = fields[name]
         self._filled, self._impedance = self._filled + len(part.rate), part.impedance
 
     def result(self, batch: Sequence[int], config: dict[str, Any]) -> Solution:

@@ -36,13 +36,14 @@ class SoftMinimum(Minimum):
     exact = False
 
     def __init__(self, state: Tensor) -> None:
-        self._weights, self._rounds = torch.stack([state.real, state.imag]), state.real[:, -1:]
+        self._weights, self._rounds = [state.real, state.imag], state.real[:, -1:]
         self._sharpness = (_SHARPNESS * _SHARPENING**self._rounds).clamp_max(_SHARPEST)
         self._shares: dict[int, Tensor] = {}
 
     def __call__(self, values: Tensor, which: int) -> tuple[Tensor, Tensor]:
         floored, sharpness = values.clamp_min(FLOOR), self._sharpness.clone()
-        terms = self._weights[_place(which, values)].log_softmax(-1) - sharpness * floored.log()
+        part, columns = _place(which, values)
+        terms = self._weights[part][:, columns].log_softmax(-1) - sharpness * floored.log()
         total = terms.logsumexp(-1, keepdim=True)
         least, shares = (-total / sharpness).exp(), terms - total
         self._shares[which] = shares.detach()
@@ -50,13 +51,14 @@ class SoftMinimum(Minimum):
 
     def tightened(self) -> Tensor:
         """The next state, from the values that it was last called with."""
-        state = self._weights.clone()
+        state = [part.clone() for part in self._weights]
         for which, shares in self._shares.items():
-            state[_place(which, shares)] = shares.clamp_min(_LIGHTEST)
-        state[0, :, -1] += 1
+            part, columns = _place(which, shares)
+            state[part][:, columns] = shares.clamp_min(_LIGHTEST)
+        state[0][:, -1] += 1
         return torch.complex(*state)
 
 
-def _place(which: int, values: Tensor) -> tuple[int, slice, slice]:
+def _place(which: int, values: Tensor) -> tuple[int, slice]:
     count = values.shape[-1]
-    return int(which != USERS), slice(None), slice(-count, None) if which == AMPLIFIERS else slice(count)
+    return int(which != USERS), slice(-count, None) if which == AMPLIFIERS else slice(count)

@@ -26,6 +26,8 @@ from torchbdris.solvers.transmitter import best_transmitter
 # Chosen on simulated channels.
 RACE = {0: 32, 8: 16, 16: 8, 24: 4}
 _TURNS, _TABU_STEPS, _FINALISTS = 8, 30, 2
+# Its multiples stay apart under any symmetry of the states.
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 @dataclass
@@ -82,7 +84,7 @@ class StateSearch:
         if not total:
             return rounded, X
         turns = min(_TURNS, math.ceil(total / 2))
-        turned = theta[:, None] * theta.new_tensor(np.exp(2j * np.pi * 0.381966 * np.arange(turns)))[:, None]
+        turned = theta[:, None] * theta.new_tensor(np.exp(1j * _GOLDEN_ANGLE * np.arange(turns)))[:, None]
         draws = np.random.default_rng((self.seed, 0, 3)).integers(len(states), size=(total - turns, size))
         random = states[torch.from_numpy(draws).to(states.device)]
         surfaces = torch.cat([turned, random.expand(count, -1, -1)], 1)
