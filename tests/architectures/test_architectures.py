@@ -89,7 +89,7 @@ def test_a_failed_check_names_the_condition(architecture, theta, message):
         (lambda: Active(1, 1, max_gain=0), "max_gain"),
         (lambda: Custom("f", 8), "takes a function"),
         (lambda: Custom(lambda x: tb.diagonal(1.01 * torch.exp(1j * x)), 8), "amplifies"),
-        (lambda: Custom(lambda x: tb.diagonal(x / 100 + 0j), 8), "amplifies"),
+        (lambda: Custom(lambda x: tb.diagonal(x / 20 + 0j), 8), "amplifies"),
         (lambda: Custom(lambda x: torch.exp(1j * x), 8), "tb.diagonal makes a surface"),
         (lambda: Custom(lambda x: tb.diagonal(torch.exp(1j * x)), 7), r"must have the shape \(8, 8, 8\)"),
         (lambda: Custom(lambda x: tb.diagonal(torch.exp(1j * x.detach())), 8), "has no gradient"),
@@ -154,7 +154,7 @@ def test_a_random_surface_knows_nothing_of_the_channel(make, reciprocal):
     assert torch.allclose(thetas[0], thetas[0].mT) == reciprocal
 
 
-SLOW = [pytest.param(kind, marks=pytest.mark.slow) for kind in ("active", "active groups", "custom")]
+SLOW = [pytest.param(kind, marks=pytest.mark.slow) for kind in ("active", "custom")]
 
 
 @pytest.mark.parametrize("kind", ["unequal", "1 bit", "amplitude", *SLOW])

@@ -27,6 +27,8 @@ def short_searches(monkeypatch):
     monkeypatch.setattr("torchbdris.solvers.discrete.greedy._TRANSMITTER_ITERATIONS", 6)
     monkeypatch.setattr("torchbdris.solvers.discrete.search.RACE", {0: 3, 3: 2})
     monkeypatch.setattr("torchbdris.solvers.starts.parameters._HOPS", 1)
+    monkeypatch.setattr("torchbdris.architectures.fitting._HOPS", 1)
+    monkeypatch.setattr("torchbdris.architectures.fitting._ITERATIONS", 5)
 
 
 def check(solution, ch, power, objective, architecture):

@@ -121,7 +121,7 @@ def test_our_figures_name_the_architecture_that_they_draw(cli, no_plots):
         "architecture=phases architecture.bits=1",
         "architecture=phases architecture.bits=1 pilots=8",
         "architecture=groups architecture.sizes=[5,3]",
-        "architecture=groups architecture.sizes=[5,3] pilots=8 models=[]",
+        "architecture=groups architecture.sizes=[5,3] pilots=8",
         f"{ACTIVE} estimation_error=0.5",
         "scenario.surface_positions=[[2,5,5],[50,5,5]]",
     ],

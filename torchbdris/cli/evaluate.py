@@ -98,7 +98,9 @@ def _solvers(
         models = models + ["denoising"] * bool(config["estimation_error"])
         models = models if config["pilots"] is None else ["pilots"]
         fitted = (architecture or Groups())._fitted(problem[2])
-        models = models if isinstance(fitted, Groups) and fitted.reciprocal else []
+        # Ours make symmetric groups, and the one for pilots only equal ones.
+        able = isinstance(fitted, Groups) and fitted.reciprocal
+        models = models if able and (config["pilots"] is None or fitted._partition.regular) else []
     if methods == _DEFAULT_METHODS and "methods" not in job.given():
         methods = [name for name in methods if serves(name, *problem)]
         methods = methods + [MODEL_AWARE] * bool(config["estimation_error"])
