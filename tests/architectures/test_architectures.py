@@ -300,7 +300,7 @@ def test_a_network_is_made_of_its_values(part):
     width = 0 if part and part.levels else 1
     network = tb.ImpedanceNetwork(width, part=part, frequency="2GHz", impedance=75)
     solution = tb.solve(oracles.channel(0, (), m=3), 1, 1, architecture=network, starts=2, max_iterations=10)
-    values, s = network.values(solution.parameters).numpy(), 4e9j * np.pi
+    values, s = network.values(solution).numpy(), 4e9j * np.pi
     y = 1j * values if part is None else 1 / (s * 6e-9) + 1 / (s * 0.7e-9 + 1 / (s * values) + part.resistance)
     ends = np.array([[1, 0, 0], [0, 1, 0], [1, -1, 0], [0, 0, 1], [0, 1, -1]]) if width else np.eye(3)
     np.testing.assert_allclose(
@@ -308,6 +308,18 @@ def test_a_network_is_made_of_its_values(part):
     )
     assert (solution.impedance, solution.frequencies) == (75, 2e9)
     assert width or abs(values[:, None] / np.array(part.levels) - 1).min(1).max() < 1e-9
+
+
+def test_the_values_of_a_network_are_for_the_impedance_of_the_channel():
+    base, network = oracles.channel(0, (), m=3), tb.ImpedanceNetwork()
+    channel = tb.Channel(base.H, base.F, base.G, impedance=75)
+    solution = tb.solve(channel, 1, 1, architecture=network, starts=2, max_iterations=10)
+    y = 75j * network.values(solution).numpy()
+    np.testing.assert_allclose(solution.theta.diagonal(), (1 - y) / (1 + y), atol=1e-12)
+    with pytest.raises(ValueError, match="75 ohms"):
+        tb.ImpedanceNetwork(impedance=50).values(solution)
+    with pytest.raises(ValueError, match="takes the solution"):
+        network.values(solution.parameters)
 
 
 @pytest.mark.parametrize("kind", ["unequal", "states", "active", "active groups"])

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from torchbdris.core.partition import Partition
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, check_choice, check_impedance, check_integer
 from torchbdris.data.feasibility import departures
-from torchbdris.data.solution import channel_fields, reference_impedance
+from torchbdris.data.solution import Solution, channel_fields, reference_impedance
 from torchbdris.data.surface import Surface
 from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
 from torchbdris.hardware.nodal import nodal_matrix
@@ -91,10 +91,13 @@ class ImpedanceNetwork(Architecture):
             not self.continuous
         )
 
-    def values(self, parameters: Tensor) -> Tensor:
-        """The components at a solution's `parameters`, in the order of `Circuit.parts`: in farads, or else siemens."""
-        values = self._kind().values(parameters)
-        return values if self.part else values / (self.impedance or USUAL_IMPEDANCE)
+    def values(self, solution: Solution) -> Tensor:
+        """The components of this network's `solution`, in the order of `Circuit.parts`: in farads, or else siemens."""
+        if not isinstance(solution, Solution) or solution.parameters is None:
+            raise ValueError("values takes the solution that tb.solve found for this network")
+        ohms = reference_impedance(self.impedance, solution.impedance, "solution")
+        values = replace(self, impedance=ohms)._kind().values(solution.parameters)
+        return values if self.part else values / ohms
 
     def _kind(self) -> Ideal:
         return Ideal() if self.part is None else Lossy(self.part, self.impedance or USUAL_IMPEDANCE)
