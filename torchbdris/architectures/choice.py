@@ -6,7 +6,7 @@ from torchbdris.architectures.active import Active
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import Groups
 from torchbdris.architectures.phases import Phases
-from torchbdris.data.checks import check_flag, check_keywords
+from torchbdris.data.checks import built_in, check_flag
 from torchbdris.data.solution import Solution
 
 BUILT_IN: dict[str, type[Architecture]] = {"groups": Groups, "phases": Phases, "active": Active}
@@ -29,18 +29,7 @@ def asked_for(architecture: Any, group_size: Any = None, reciprocal: bool = True
 
 
 def described(description: dict[str, Any] | str) -> Architecture:
-    """The built-in architecture that a `describe()`, or its name alone, stands for. Nothing is imported."""
-    options: dict[str, Any] = {"name": description} if isinstance(description, str) else dict(description)
-    name = options.pop("name", None)
-    if name not in BUILT_IN:
-        raise ValueError(
-            f"the architecture {name!r} is not one of {', '.join(BUILT_IN)}, so it must be passed in as architecture="
-        )
-    check_keywords(BUILT_IN[name], options, f"the architecture {name!r}")
-    try:
-        return BUILT_IN[name](**options)
-    except TypeError as error:
-        raise ValueError(f"bad options for the architecture {name!r}: {error}") from None
+    return built_in(BUILT_IN, description, "architecture")
 
 
 def for_scoring(theta: Any, architecture: Any) -> Architecture:

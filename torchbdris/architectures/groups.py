@@ -89,6 +89,11 @@ class Groups(Architecture):
         return framed(inputs, self._partition, self.reciprocal, linear, literal)
 
 
+def is_symmetric_groups(architecture: Architecture) -> bool:
+    """Whether its surfaces are symmetric unitary blocks, which is what our layers and models make."""
+    return isinstance(architecture, Groups) and architecture.reciprocal
+
+
 def is_reciprocal(architecture: Architecture) -> bool:
     """Whether a method may keep to symmetric unitary blocks, if it moves such blocks at all."""
     return not isinstance(architecture, Groups) or architecture.reciprocal

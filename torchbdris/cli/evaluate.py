@@ -5,6 +5,7 @@ from typing import Any
 
 from torchbdris.architectures import Architecture, Groups
 from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.groups import is_symmetric_groups
 from torchbdris.cli import doubts, settings, targets
 from torchbdris.cli.display import print_table, progress, short, warn
 from torchbdris.cli.report import surface_in_words
@@ -99,7 +100,7 @@ def _solvers(
         models = models if config["pilots"] is None else ["pilots"]
         fitted = (architecture or Groups())._fitted(problem[2])
         # Ours make symmetric groups, and the one for pilots only equal ones.
-        able = isinstance(fitted, Groups) and fitted.reciprocal
+        able = is_symmetric_groups(fitted)
         models = models if able and (config["pilots"] is None or fitted._partition.regular) else []
     if methods == _DEFAULT_METHODS and "methods" not in job.given():
         methods = [name for name in methods if serves(name, *problem)]

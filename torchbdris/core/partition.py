@@ -84,15 +84,15 @@ class Partition:
         group, place = (torch.from_numpy(x).to(blocks.device) for x in np.divmod(self._places, self.size))
         return blocks[..., group[:, None], place[:, None], place] * (group[:, None] == group)
 
-    def each(self, function: Callable[..., Tensor], *blocks: Tensor) -> Tensor:
+    def each(self, function: Callable[[Tensor], Tensor], blocks: Tensor) -> Tensor:
         """`function` of square `blocks` `(..., groups, r, r)` without their padding, on which it is the identity."""
         if self.members is None:
-            return function(*blocks)
-        sizes, parts = np.minimum((self.members < self.elements).sum(1), blocks[0].shape[-1]), []
+            return function(blocks)
+        sizes, parts = np.minimum((self.members < self.elements).sum(1), blocks.shape[-1]), []
         for size in np.unique(sizes).tolist():
-            alike = torch.from_numpy(np.flatnonzero(sizes == size)).to(blocks[0].device)
-            part = function(*(x[..., alike, :size, :size] for x in blocks))
-            whole = identity(blocks[0]).to(part.dtype).repeat(*part.shape[:-2], 1, 1)
+            alike = torch.from_numpy(np.flatnonzero(sizes == size)).to(blocks.device)
+            part = function(blocks[..., alike, :size, :size])
+            whole = identity(blocks).to(part.dtype).repeat(*part.shape[:-2], 1, 1)
             whole[..., :size, :size] = part
             parts.append(whole)
         return torch.cat(parts, -3)[..., torch.from_numpy(sizes.argsort(kind="stable").argsort()).to(part.device), :, :]

@@ -3,10 +3,10 @@
 import difflib
 import inspect
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torchbdris.data.units import hertz, quantity, ratio, watts
 
 Array: TypeAlias = Tensor | np.ndarray | Diagonal | Sequence[Any]
 Power: TypeAlias = Array | float | str
+Built = TypeVar("Built")
 
 # Names that share less than this are not offered in each other's place.
 _ALIKE = 0.65
@@ -146,10 +147,10 @@ def check_flag(value: Any, name: str) -> bool:
     return value
 
 
-def check_list(values: Any, name: str, example: str) -> list[Any]:
+def check_list(values: Any, name: str, example: str, kind: str = "a list") -> list[Any]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(values, str) or not isinstance(values, Sequence) or not values:
-        raise ValueError(f"{name} must be a list, such as {example}; got {values!r}")
+        raise ValueError(f"{name} must be {kind}, such as {example}; got {values!r}")
     return list(values)
 
 
@@ -198,6 +199,19 @@ def check_keywords(function: Any, names: Iterable[str], what: str) -> None:
     for name in names:
         if name not in parameters:
             raise ValueError(f"unknown option {name!r} for {what}; {suggestion(name, parameters)}")
+
+
+def built_in(kinds: Mapping[str, Callable[..., Built]], description: Mapping[str, Any] | str, what: str) -> Built:
+    """The one of `kinds` that a `describe()`, or its name alone, stands for. Nothing is imported."""
+    options: dict[str, Any] = {"name": description} if isinstance(description, str) else dict(description)
+    name = options.pop("name", None)
+    if name not in kinds:
+        raise ValueError(f"the {what} {name!r} is not one of {', '.join(kinds)}, so it must be passed in as {what}=")
+    check_keywords(kinds[name], options, f"the {what} {name!r}")
+    try:
+        return kinds[name](**options)
+    except TypeError as error:
+        raise ValueError(f"bad options for the {what} {name!r}: {error}") from None
 
 
 def check_group_size(group_size: int | None, elements: int, of: str = "M") -> int:

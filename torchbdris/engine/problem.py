@@ -35,8 +35,7 @@ class Problem:
         architecture: fitted to the channel.
         objective: in the form that a solver takes.
         linear: whether a method sees an `Heq` that is linear in `Θ`.
-        record: the entries of the solution's `config` that say what was asked.
-        fields: those that the solution takes from the channel.
+        fields: what the solution takes from the channel.
     """
 
     batch: tuple[int, ...]
@@ -44,7 +43,6 @@ class Problem:
     architecture: Architecture
     objective: Objective
     linear: bool
-    record: dict[str, Any]
     fields: dict[str, Any]
 
     @property
@@ -150,9 +148,8 @@ def pose(
     coupling = coupling and coupling._replace(S=layout.by_sample(coupling.S, 2, "a coupling for each channel"))
     inputs = Inputs(H, F, G, terms, warm, coupling)
     objective = fitted._form(objective, H.shape[1:], H, terms.tensors)
-    record = fitted._record()
     fields = fitted._fields(channel, layout.whole)
-    return Problem(layout.batch, inputs, fitted, objective, fitted._is_linear(inputs), record, fields)
+    return Problem(layout.batch, inputs, fitted, objective, fitted._is_linear(inputs), fields)
 
 
 def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:

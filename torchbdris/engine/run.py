@@ -82,7 +82,8 @@ def run(
         finished(len(inputs.H))
         return part
 
-    config = config | problem.record | {"objective": problem.objective.describe(), "rx_antennas": H.shape[-2]}
+    config = config | problem.architecture._record()
+    config |= {"objective": problem.objective.describe(), "rx_antennas": H.shape[-2]}
     with showing(progress, len(H), "channel") as finished:
         solution = join(map_batch(job, len(H), work, entries, H.device, recorded=recorded), problem.batch, config)
     vars(solution).update(problem.fields)

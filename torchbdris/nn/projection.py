@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for
-from torchbdris.architectures.groups import Groups
+from torchbdris.architectures.groups import Groups, is_symmetric_groups
 from torchbdris.data.checks import Array, check_integer
 from torchbdris.data.surface import Surface, nearest
 from torchbdris.nn.arguments import note_constructors
@@ -29,7 +29,7 @@ class Projection(nn.Module):
     def forward(self, X: Array, group_size: int | None = None, *, architecture: Architecture | None = None) -> Tensor:
         """`architecture` is any symmetric `Groups`, such as unequal ones."""
         given, architecture = Surface.of(X, "X"), asked_for(architecture, group_size) or Groups(self.group_size)
-        if not (isinstance(architecture, Groups) and architecture.reciprocal):
+        if not is_symmetric_groups(architecture):
             raise ValueError(
                 f"a Projection is onto symmetric, lossless groups, and cannot serve {architecture}. Its own "
                 "project(X) gives the nearest surface, without a gradient"

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for
-from torchbdris.architectures.groups import Groups
+from torchbdris.architectures.groups import Groups, is_symmetric_groups
 from torchbdris.core import trees
 from torchbdris.core.capacity import rate_and_slope
 from torchbdris.core.linalg import normalised
@@ -85,7 +85,7 @@ class UnrolledSolver(nn.Module):
         self._check_device(channel)
         architecture = asked_for(architecture, group_size) or Groups(self.group_size)
         problem = pose(channel, power, noise, architecture, chosen(objective, allocation), start)
-        if not (isinstance(problem.architecture, Groups) and problem.architecture.reciprocal):
+        if not is_symmetric_groups(problem.architecture):
             raise ValueError(
                 f"{type(self).__name__} moves symmetric, lossless groups only, and cannot serve {architecture}. Use "
                 "tb.solve, or project the model's surface with method='fixed'"

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchbdris.data.checks import check_choice
+from torchbdris.data.checks import built_in, check_choice
 from torchbdris.data.solution import Scored
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity
@@ -71,19 +71,9 @@ def with_users(objective: Objective, users: list[int] | None) -> Objective:
 
 
 def described(description: dict[str, Any] | str) -> Objective:
-    """The built-in objective that a `describe()`, or its name alone, stands for."""
-    options: dict[str, Any] = {"name": description} if isinstance(description, str) else dict(description)
-    name = options.pop("name", None)
-    if name not in BUILT_IN:
-        raise ValueError(
-            f"the objective {name!r} is not one of {', '.join(BUILT_IN)}, so it must be passed in as objective="
-        )
-    if isinstance(options.get("objective"), dict | str):
-        options["objective"] = described(options["objective"])
-    try:
-        return BUILT_IN[name](**options)
-    except TypeError as error:
-        raise ValueError(f"bad option for the objective {name!r}: {error}") from None
+    if not isinstance(description, str) and isinstance(inner := description.get("objective"), dict | str):
+        description = {**description, "objective": described(inner)}
+    return built_in(BUILT_IN, description, "objective")
 
 
 def family(description: dict[str, Any]) -> str:

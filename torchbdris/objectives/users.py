@@ -1,6 +1,5 @@
 """Users as consecutive antennas."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -9,16 +8,13 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import transforms
-from torchbdris.data.checks import check_integer
+from torchbdris.data.checks import check_integer, check_list
 
 
 def as_list(values: Any, name: str, example: str) -> list[Any]:
     if getattr(values, "requires_grad", False):
         raise ValueError(f"{name} are fixed numbers and carry no gradient; to learn them, pass them to a Custom")
-    values = values.tolist() if hasattr(values, "tolist") else values
-    if isinstance(values, str) or not isinstance(values, Sequence) or not values:
-        raise ValueError(f"{name} must be a list with an entry for each user, such as {example}; got {values!r}")
-    return list(values)
+    return check_list(values, name, example, "a list with an entry for each user")
 
 
 def check_users(users: Any) -> tuple[int, ...] | None:
