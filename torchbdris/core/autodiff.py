@@ -69,6 +69,30 @@ def without_derivative(tensor: Tensor, anchor: Tensor, message: str) -> Tensor:
     return _Refusal.apply(tensor, anchor, message) if anchor.requires_grad else tensor
 
 
+class _Partial(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor, defined: Tensor, message: str) -> Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+        ctx.message = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, derivative: Any) -> Any:
+        if unwrapped((derivative != 0) & ~ctx.saved_tensors[0]).any():
+            raise RuntimeError(ctx.message)
+        return derivative, None, None
+
+
+def where_defined(tensor: Tensor, defined: Tensor, message: str) -> Tensor:
+    """`tensor`, which raises `message` if a derivative reaches an entry that is not `defined`."""
+    return _Partial.apply(tensor, defined, message)
+
+
 class _FirstOrder(torch.autograd.Function):
     generate_vmap_rule = True
 
