@@ -28,8 +28,8 @@ from torchbdris.data.feasibility import beyond_rounding, check_passive, departur
 from torchbdris.data.inputs import Inputs, Start
 from torchbdris.data.solution import Scored, channel_fields
 from torchbdris.data.surface import Surface
-from torchbdris.objectives.amplified import amplified
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
+from torchbdris.objectives.forms.amplified import amplified
 
 _PROBES = 8
 
@@ -219,7 +219,7 @@ class Architecture:
         """Whether a method sees an `Heq` that is linear in `Θ`."""
         return inputs.coupling is None
 
-    def _form(self, objective: Objective, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Objective:
+    def _form(self, objective: Form, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Form:
         """`objective`, for what `_through` gives in place of an `Heq` of this `shape`."""
         return objective if self.power is None else amplified(objective, shape, like, tensors)
 

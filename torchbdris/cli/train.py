@@ -20,6 +20,7 @@ from torchbdris.io.safety import atomic, check_writable
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint
 from torchbdris.objectives import Objective
+from torchbdris.objectives.choice import is_rate
 from torchbdris.studies import plotting
 from torchbdris.studies.labels import axis_label, gap_label
 from torchbdris.training import attributes
@@ -65,7 +66,7 @@ def run(job: Job) -> dict[str, float]:
     )
     sets = {"validation": data.validation, "test": data.held_out_batches("test")}
     scores = {name: [score(model, batch) for batch in batches] for name, batches in sets.items()}
-    keys = ("rate", "gap") if data.objective._is_rate else ("value", "rate", "gap")
+    keys = ("rate", "gap") if is_rate(data.objective) else ("value", "rate", "gap")
     titles = {"value": "value", "rate": "rate (bit/s/Hz)", "gap": "gap to tb.solve"}
     print_table(
         [

@@ -37,8 +37,8 @@ class Response(NamedTuple):
         return cls(top[..., :-nr], top[..., -nr:], bottom[..., :-nr], bottom[..., 0, -1].real)
 
     def whitened(self, same: Tensor) -> Tensor:
-        """`Heq` at white noise, where only the antennas that `same` pairs can be combined."""
-        L = torch.linalg.cholesky_ex(self.C * same).L
+        """`Heq` at white noise, where only the antennas that `same` pairs can be combined. A row of zeros stays."""
+        L = torch.linalg.cholesky_ex(torch.where(same > 0, self.C, identity(self.C))).L
         return torch.linalg.solve_triangular(L, self.Heq, upper=False)
 
     def load(self, W: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
+from torchbdris.core.autodiff import without_derivative
 from torchbdris.core.linalg import energy
 from torchbdris.core.partition import Partition
 from torchbdris.data.batched import Batched, collated, held_once
@@ -29,6 +30,7 @@ FIELDS = {
     "streams": 0,
     "iterations": 0,
     "converged": 0,
+    "feasible": 0,
     "history": 1,
     "power": 0,
     "noise": 0,
@@ -38,13 +40,24 @@ EXTRAS = {"twist": 3, "bound": 0, "_blocks": 3, "parameters": 1, "frequencies": 
 _KINDS = ("twist", "bound", "_blocks")
 # Those that keep the axis of the channels which share a surface.
 PER_SAMPLE = ("covariance", "precoder", "streams", "power", "noise", "frequencies")
+_SPENT = (
+    "transmit_power has no derivative here. Differentiate `value`, which for MinimumPower is the saving in decibels"
+)
 
 
 class Scored:
     """A surface with the transmitter and the objective that it was scored with: a solution or a circuit."""
 
     rate: Tensor
+    value: Tensor
     precoder: Tensor
+
+    @property
+    def transmit_power(self) -> Tensor:
+        """The watts that all the transmitters spend together, `(...)`; over subcarriers, their mean."""
+        watts = energy(self.precoder)
+        watts = watts.mean(-1) if watts.ndim > self.rate.ndim else watts
+        return watts if watts.requires_grad else without_derivative(watts, self.value, _SPENT)
 
     @property
     def objective(self) -> dict[str, Any]:
@@ -71,6 +84,7 @@ class Solution(Batched, Scored):
         streams: how many streams carry data, `(...)`.
         iterations: how many the method made, `(...)`.
         converged: whether the method ended at a stationary point, or is a closed form, `(...)`.
+        feasible: whether the objective's constraints are met, `(...)`. The power budget holds in any case.
         history: the value at the start and after each iteration, `(..., T)`. A finished channel repeats its last.
         power: in watts, `(...)`.
         noise: in watts, `(...)`.
@@ -93,6 +107,7 @@ class Solution(Batched, Scored):
     streams: Tensor
     iterations: Tensor
     converged: Tensor
+    feasible: Tensor = None  # type: ignore[assignment]
     history: Tensor
     power: Tensor
     noise: Tensor
@@ -112,6 +127,8 @@ class Solution(Batched, Scored):
             self.value = self.rate
         if self.user_rates is None:
             self.user_rates = self.rate[..., None]
+        if self.feasible is None:
+            self.feasible = torch.ones_like(self.rate, dtype=torch.bool)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -219,11 +236,14 @@ class Solution(Batched, Scored):
     def __setstate__(self, state: dict[str, Any]) -> None:
         matrix = state.pop("_matrix", None)  # That of a solution which was pickled with result format 3.
         vars(self).update(state if matrix is None else state | {"_blocks": matrix.unsqueeze(-3)})
+        self.__post_init__()
 
     def __repr__(self) -> str:
+        count, met, mean = self.rate.numel(), int(self.feasible.sum()), self.rate.detach()[self.feasible].mean()
         return (
-            f"Solution(batch={tuple(self.rate.shape)}, mean rate={self.rate.detach().mean():.4f} bit/s/Hz, "
-            f"converged={int(self.converged.sum())}/{self.rate.numel()})"
+            f"Solution(batch={tuple(self.rate.shape)}, mean rate={mean:.4f} bit/s/Hz"
+            + f" over the {met} feasible of {count}" * (met < count)
+            + f", converged={int(self.converged.sum())}/{count})"
         )
 
 

@@ -50,6 +50,11 @@ def at_rest(link: Any, X: Tensor | None = None) -> Outcome:
     return Outcome(link.Q, link.Q.real.new_zeros(len(link.Q), 1), iterations, iterations == 0, X, link.twist)
 
 
+def outcome_of(design: Design, history: Tensor, iterations: Tensor, converged: Tensor) -> Outcome:
+    """That of a method which ends at `design`."""
+    return Outcome(design.link.Q, history, iterations, converged, design.X, design.link.twist)
+
+
 def updated(outcome: Outcome, rows: Tensor, part: Outcome) -> Outcome:
     """`outcome`, with `part` in place of the channels at `rows`."""
     length = max(outcome.history.shape[1], part.history.shape[1])

@@ -16,13 +16,13 @@ from torchbdris.core.autodiff import constant
 from torchbdris.core.linalg import TINY, diagonal, eigh
 from torchbdris.data.memory import require_memory
 from torchbdris.engine.design import Design, joint_gradient, moved
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
 
 # Directions whose curvature is below this fraction of the largest leave the objective unchanged.
 _FLAT = 1e-12
 
 
-def _slope(objective: Objective, design: Design, surface_moves: bool) -> Tensor:
+def _slope(objective: Form, design: Design, surface_moves: bool) -> Tensor:
     """`∂f/∂z`, `(N, size)`."""
     link, X, tensors = design
     assert X is not None
@@ -30,7 +30,7 @@ def _slope(objective: Objective, design: Design, surface_moves: bool) -> Tensor:
     return joint_gradient(link.gradient(D) if surface_moves else None, E)[:, 0]
 
 
-def _multiplier(objective: Objective, like: Design, size: int, surface_moves: bool, *tensors: Tensor) -> Tensor:
+def _multiplier(objective: Form, like: Design, size: int, surface_moves: bool, *tensors: Tensor) -> Tensor:
     design = trees.refilled(like, tensors)
     with torch.enable_grad():
         z = design.link.direct.real.new_zeros(len(design.link.direct), 1, size, requires_grad=True)
@@ -38,7 +38,7 @@ def _multiplier(objective: Objective, like: Design, size: int, surface_moves: bo
         slope = _slope(objective, design, surface_moves).sum(0)
         rows = [torch.autograd.grad(entry, z, retain_graph=True)[0] for entry in slope]
         Heq = design.link.equivalent()
-        rate = objective.user_rates(Heq, objective.precoder(Heq, design.X))  # type: ignore[arg-type]
+        rate = objective.user_rates(Heq, objective.precoder(Heq, design.X), *design.tensors)  # type: ignore[arg-type]
         (pull,) = torch.autograd.grad(rate.sum(), z)
     hessian = torch.cat(rows, 1)
     # The variable of a user who is off is as stiff as the SNR. Scaled down, it does not make the others look flat.
@@ -50,7 +50,7 @@ def _multiplier(objective: Objective, like: Design, size: int, surface_moves: bo
     return (V @ (inverse[..., None] * (V.mT @ pull.mT)))[..., 0]
 
 
-def rate_correction(objective: Objective, design: Design, surface_moves: bool) -> Tensor:
+def rate_correction(objective: Form, design: Design, surface_moves: bool) -> Tensor:
     """Zero, with the gradient `λ · ∂²f/∂z∂p`."""
     link, X, _ = design
     assert X is not None

@@ -21,7 +21,7 @@ from torchbdris.data.solution import Scored, serving
 from torchbdris.data.surface import Surface
 from torchbdris.objectives.base import Objective, innermost
 from torchbdris.objectives.choice import waterfilling
-from torchbdris.objectives.forms import form_of
+from torchbdris.objectives.forms import Form, form_of
 
 # Roughly how many copies of its variables a search holds.
 _VARIABLE_COPIES = 32
@@ -41,7 +41,7 @@ class Problem:
     batch: tuple[int, ...]
     inputs: Inputs
     architecture: Architecture
-    objective: Objective
+    objective: Form
     linear: bool
     fields: dict[str, Any]
 
@@ -50,10 +50,10 @@ class Problem:
         return torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self.inputs._replace(start=None)))
 
 
-def transmitter_entries(objective: Objective, shape: Sequence[int], copies: int) -> int:
+def transmitter_entries(objective: Form, shape: Sequence[int], copies: int) -> int:
     """Roughly how many numbers the transmitters of `copies` candidates take, for one `Heq` of this `shape`."""
     *samples, nr, nt = shape
-    columns = objective._columns(nr, nt)
+    columns = objective.structure.columns(nr, nt)
     variables = 0 if waterfilling(objective) else max(nr, nt) * columns
     return math.prod(samples) * (4 * max(nr, nt, columns) ** 2 + _VARIABLE_COPIES * copies * variables)
 
@@ -67,7 +67,9 @@ class Layout:
     """
 
     def __init__(self, channel: Channel, power: Power, noise: Power, objective: Objective) -> None:
-        self._power = as_watts(power, "power", channel.device)
+        objective, self._power = form_of(objective), as_watts(power, "power", channel.device)
+        if objective.structure.power is not None:
+            self._power = torch.full_like(self._power, objective.structure.power)
         self._noise = as_watts(noise, "noise", channel.device, positive=True)
         require_reverse_mode(*matrices_of(channel), self._power, self._noise)
         if channel.coupling is not None:
@@ -110,7 +112,7 @@ class Layout:
         """Call this once the batch is whole. It refuses a batch whose links or results pass the memory limit."""
         channel, objective = self._channel, self.objective
         nr, nt = channel.rx_antennas, channel.tx_antennas
-        entries = channel.elements * (nr + nt) + nt * (nr + nt + objective._columns(nr, nt))
+        entries = channel.elements * (nr + nt) + nt * (nr + nt + objective.structure.columns(nr, nt))
         require_memory(math.prod(self.whole) * entries * COMPLEX_BYTES, f"solving a batch of shape {self.whole}")
         entries = transmitter_entries(objective, (*self.samples, nr, nt), 1)
         require_memory(entries * COMPLEX_BYTES, f"the transmitter of one {nr}x{nt} channel for {objective}")
@@ -119,7 +121,8 @@ class Layout:
             power = power.mean(1, keepdim=True).expand_as(power)
         axes = len(channel.batch_shape) - objective.shared
         tensors = (self.flat(x, x.ndim - axes, per_sample=False) for x in _tensors(objective, channel))
-        return Terms(power, noise, tuple(tensors))
+        limits = objective.structure.limits
+        return Terms(power, noise, (*tensors, *([self.flat(limits(channel, self._noise), 1)] if limits else [])))
 
 
 def pose(
@@ -130,8 +133,7 @@ def pose(
     objective: Objective,
     start: Scored | Array | None = None,
 ) -> Problem:
-    fitted, objective = architecture._fitted(channel), form_of(objective)
-    layout, warm = Layout(channel, power, noise, objective), None
+    fitted, layout, warm = architecture._fitted(channel), Layout(channel, power, noise, objective), None
     if start is not None:
         given = start_surface(start, channel, layout)
         surface, parameters, _ = fitted._nearest(given, start)
@@ -147,9 +149,9 @@ def pose(
     coupling = coupling_of(channel)
     coupling = coupling and coupling._replace(S=layout.by_sample(coupling.S, 2, "a coupling for each channel"))
     inputs = Inputs(H, F, G, terms, warm, coupling)
-    objective = fitted._form(objective, H.shape[1:], H, terms.tensors)
+    form = fitted._form(layout.objective, H.shape[1:], H, terms.tensors)
     fields = fitted._fields(channel, layout.whole)
-    return Problem(layout.batch, inputs, fitted, objective, fitted._is_linear(inputs), fields)
+    return Problem(layout.batch, inputs, fitted, form, fitted._is_linear(inputs), fields)
 
 
 def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:

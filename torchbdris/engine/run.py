@@ -21,8 +21,8 @@ from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Problem, transmitter_entries
 from torchbdris.engine.progress import showing
 from torchbdris.engine.score import Gradient, score
-from torchbdris.objectives.amplified import check_drawn
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
+from torchbdris.objectives.forms.amplified import check_drawn
 
 Optimise = Callable[[Design], Outcome]
 
@@ -139,21 +139,17 @@ def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: G
     return solution
 
 
-def resumed(objective: Objective, Heq: Tensor, W: Tensor | None, terms: Terms) -> Tensor | None:
+def resumed(objective: Form, Heq: Tensor, W: Tensor | None, terms: Terms) -> Tensor | None:
     """The variables for a precoder that came with a surface, whatever it was made for; or the usual ones, if better."""
     tensors = terms.tensors
-    if (
-        W is None
-        or W.shape[-2] != objective._signal(Heq).shape[-1]
-        or not (X := objective._start(Heq, tensors)).numel()
-    ):
+    if W is None or W.shape[-2] != objective.signal(Heq).shape[-1] or not (X := objective.start(Heq, tensors)).numel():
         return None
     # A waterfilled precoder has its strongest streams first, so what is cut off here is what matters least.
     W = torch.nn.functional.pad(W, (0, objective.precoder(Heq, X).shape[-1] - W.shape[-1]))
-    W = objective._budgeted(W / amplitude(terms.power.detach().clamp_min(TINY)))
-    theirs = trees.choose(W.flatten(1).any(1), objective._start(Heq, tensors, W=W), X)
+    W = objective.budgeted(W / amplitude(terms.power.detach().clamp_min(TINY)))
+    theirs = trees.choose(W.flatten(1).any(1), objective.start(Heq, tensors, W=W), X)
     with torch.no_grad():
-        ours_wins = objective._nats(Heq, X, *tensors) > objective._nats(Heq, theirs, *tensors)
+        ours_wins = objective.nats(Heq, X, *tensors) > objective.nats(Heq, theirs, *tensors)
     return trees.choose(ours_wins, X, theirs)
 
 

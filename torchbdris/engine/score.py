@@ -5,17 +5,18 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import first_order, without_derivative
+from torchbdris.core.autodiff import first_order, where_defined, without_derivative
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
+from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation
 from torchbdris.core.waterfilling import covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.batched import in_precision
 from torchbdris.data.inputs import Terms
 from torchbdris.data.solution import Solution
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.implicit import rate_correction
-from torchbdris.objectives.base import Objective, no_variables
+from torchbdris.objectives.base import no_variables
 from torchbdris.objectives.choice import waterfilling
-from torchbdris.objectives.forms import Smoothed
+from torchbdris.objectives.forms import Form, Smoothed
 
 # What carries a gradient: nothing but the channel, since the rest is at its optimum; the surface too; or everything.
 Gradient = Literal["optimum", "surface", "all"]
@@ -26,24 +27,29 @@ _USER_RATES = (
     "a single user's rate has no derivative where the transmitter was found by a search. Differentiate `rate` or "
     "`value`, use a model, or give tb.assess a precoder"
 )
+_INFEASIBLE = "a channel whose constraints are not met has no derivative. Select the others with `solution.feasible`"
+_CONSTRAINED = "under constraints, `rate` has a derivative only where it is what is maximised. Differentiate `value`"
 
 
 def score(
-    objective: Objective,
+    objective: Form,
     design: Design,
     terms: Terms,
     record: Outcome,
     gradient: Gradient,
     dtype: torch.dtype,
     W: Tensor | None = None,
+    rounding: float = 0.0,
 ) -> Solution:
     """What `design` achieves, as a solution that still lacks its surface.
 
     Args:
         record: how the design was reached. Its history ends in the value that is computed here.
         W: the precoder at unit power. By default the waterfilled one, or the one for the design's variables.
+        rounding: that of a design which was given, and so may have been stored in single precision.
     """
     Heq, whole = design.link.equivalent(), gradient == "all"
+    feasible, is_rate = torch.ones_like(record.converged), objective.structure.is_rate
     if W is None and (kind := waterfilling(objective)):
         rate, R, W, streams = _waterfilled(kind, Heq, whole)
         value, user_rates = rate, rate[:, None]
@@ -51,21 +57,27 @@ def score(
         if W is None:
             design = design._replace(X=no_variables(Heq)) if design.X is None else design
             W = objective.precoder(Heq, design.X)  # type: ignore[arg-type]
-        value, user_rates = objective.value(Heq, W, *terms.tensors), objective.user_rates(Heq, W)
+        value, user_rates = objective.value(Heq, W, *terms.tensors), objective.user_rates(Heq, W, *terms.tensors)
         # The logarithm of the rate of a user who cannot be reached is truly minus infinity.
         starved = value.isneginf() & (user_rates <= 0).any(-1)
         if not ((value.isfinite() | starved).all() and user_rates.isfinite().all()):
             raise ValueError(f"{objective} is not finite on these channels. Check the units of the power and the noise")
+        if objective.structure.constrained:
+            margins = objective.margins(Heq.detach(), W.detach(), *terms.tensors).detach()
+            feasible = violation(margins) <= MARGIN_TOLERANCE + (rounding if rounding > MARGIN_TOLERANCE else 0)
         rate, W = user_rates.sum(-1), W if whole else W.detach()
-        R, streams = W @ W.mH, ((W.abs().square().sum(-2) > _OFF) & (objective._signal(Heq) @ W != 0).any(-2)).sum(-1)
-        if not whole and (user_rates.shape[-1] > 1 or not objective._is_rate):
+        R, streams = W @ W.mH, ((W.abs().square().sum(-2) > _OFF) & (objective.signal(Heq) @ W != 0).any(-2)).sum(-1)
+        if not whole and (user_rates.shape[-1] > 1 or not is_rate):
             user_rates = without_derivative(user_rates.detach(), user_rates, _USER_RATES)
-        searched = not whole and (gradient == "optimum" or objective._moving(Heq, design.X).numel() > 0)  # type: ignore[arg-type]
+        searched = not whole and (gradient == "optimum" or objective.moving(Heq, design.X).numel() > 0)  # type: ignore[arg-type]
         if searched and value.requires_grad and isinstance(objective, Smoothed):
             smooth = objective.smooth_nats(Heq, design.X, *terms.tensors) / NATS_PER_BIT  # type: ignore[arg-type]
             value = value.detach() + (smooth - smooth.detach())
-            rate = value * (rate / value).detach().nan_to_num(1) if objective._is_rate else rate
-        if searched and value.requires_grad and not objective._is_rate:
+            rate = value * (rate / value).detach().nan_to_num(1) if is_rate else rate
+        if searched and value.requires_grad and objective.structure.constrained:
+            value = where_defined(value, feasible, _INFEASIBLE)
+            rate = where_defined(rate, feasible & is_rate, _INFEASIBLE if is_rate else _CONSTRAINED)
+        elif searched and value.requires_grad and not is_rate:
             rate = rate + rate_correction(objective, design, gradient == "optimum")
     power = terms.power if whole else terms.power.detach()
     running = torch.arange(record.history.shape[1], device=Heq.device) < record.iterations[:, None]
@@ -82,6 +94,7 @@ def score(
         **{name: in_precision(first_order(x) if x.requires_grad else x, dtype) for name, x in fields.items()},  # type: ignore[arg-type]
         iterations=record.iterations,
         converged=record.converged,
+        feasible=feasible,
         power=terms.power.detach(),
         noise=terms.noise.detach(),
     )

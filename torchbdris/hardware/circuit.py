@@ -36,6 +36,7 @@ class Circuit(Scored):
         rate: what this very circuit gives, with the transmitter optimised again, in bit/s/Hz, `(...)`.
         value: the objective, `(...)`.
         user_rates: `(..., users)`.
+        feasible: whether the objective's constraints are met, `(...)`.
         covariance: in watts, `(..., Nt, Nt)`.
         precoder: `(..., Nt, streams)`.
         siemens: the susceptance of each of `parts`, `(..., parts)`.
@@ -60,6 +61,7 @@ class Circuit(Scored):
     impedance: float
     _wiring: Wiring
     _objective: dict[str, Any]
+    feasible: Tensor = None  # type: ignore[assignment]
     capacitances: Tensor | None = None
     part: Varactor | None = None
 

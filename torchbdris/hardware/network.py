@@ -16,7 +16,7 @@ from torchbdris.core.surface import product
 from torchbdris.hardware import nodal
 from torchbdris.hardware.parts import Ideal
 from torchbdris.hardware.wiring import Wiring
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
 
 
 class Network(NamedTuple):
@@ -34,7 +34,7 @@ class Network(NamedTuple):
 
     wiring: Wiring
     kind: Ideal
-    objective: Objective
+    objective: Form
     parts: Tensor
     frequencies: Tensor
     direct: Tensor
@@ -61,7 +61,7 @@ class Network(NamedTuple):
 
     def size(self) -> Tensor:
         """The squared norm of the transmitter's variables, which scales their steps."""
-        return energy(self.objective._moving(self.direct, self.X))
+        return energy(self.objective.moving(self.direct, self.X))
 
     def admittances(self) -> Tensor:
         return self.kind.admittances(self.parts, self.frequencies)

@@ -43,7 +43,7 @@ from torchbdris.hardware.varactor import Varactor
 from torchbdris.hardware.wiring import TOPOLOGIES, Wiring, wiring
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen_for
-from torchbdris.objectives.forms import form_of
+from torchbdris.objectives.forms import Form, form_of
 from torchbdris.solvers.assess import score_link
 from torchbdris.solvers.solve import solve_quietly
 
@@ -162,14 +162,14 @@ def _among_levels(
 
 
 def _posed(
-    wired: Wiring, kind: Ideal, objective: Objective, frequencies: Tensor, inputs: Inputs, counts: tuple[int, int]
+    wired: Wiring, kind: Ideal, objective: Form, frequencies: Tensor, inputs: Inputs, counts: tuple[int, int]
 ) -> tuple[Network, Target]:
     assert inputs.start is not None
     (surface, _, precoder), tensors = inputs.start, inputs.terms.tensors
     bare = inputs.bare()
     (Ft, Gh), S, Heq = bare.sides(), bare.S, through(surface, bare)
     X = resumed(objective, Heq, precoder, inputs.terms)
-    X = objective._start(Heq, tensors) if X is None else X
+    X = objective.start(Heq, tensors) if X is None else X
     value, D, _ = objective.slopes(Heq, X, *tensors)
     unit = (D.conj() * Heq).real.flatten(1).sum(1).abs().clamp_min(TINY)
     waves, S = (Ft, S if S is None else S.mT) if counts[0] < counts[1] else (Gh, S)
@@ -189,7 +189,9 @@ def _measured(network: Network, inputs: Inputs, impedance: float) -> dict[str, T
     network = network._replace(parts=stored.double() * scale)
     solution, X = score_link(network.objective, network.equivalent(), inputs.terms, inputs.H.dtype, network.X)
     network = network._replace(X=X)
-    fields = {name: getattr(solution, name) for name in ("rate", "value", "user_rates", "covariance", "precoder")}
+    fields = {
+        name: getattr(solution, name) for name in ("rate", "value", "user_rates", "feasible", "covariance", "precoder")
+    }
     fields["siemens"] = network.admittances().imag / impedance if lossy else stored[:, None]
     errors = torch.from_numpy(np.random.default_rng(0).standard_normal((_TRIALS, stored.shape[1]))).to(X.device)
     trials = [network._replace(parts=network.parts * (1 + _TOLERANCE * each)).value() for each in (*errors, *-errors)]

@@ -24,7 +24,7 @@ SUFFIXES = (".npz", ".pt", ".mat")
 LARGEST_DENSE = 200 * 10**6
 _SINCE_FORMAT_2 = ("value", "user_rates")
 _SURFACE = {"factor": 3, "twist": 3, "blocks": 3, "theta": 2}
-_OPTIONAL = {"twist", "bound", "parameters", "frequencies"}
+_OPTIONAL = {"feasible", "twist", "bound", "parameters", "frequencies"}
 _AXES = FIELDS | EXTRAS | _SURFACE
 _UNITS = {
     "rate": "bit/s/Hz",
@@ -112,7 +112,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         version = variables["format_version"].read().item() if "format_version" in variables else 1
         check_version(version, FORMAT_VERSION, file)
         # Format 1 is the capacity of one user, for which a `Solution` fills in the rest.
-        names = [name for name in FIELDS if version > 1 or name not in _SINCE_FORMAT_2]
+        names = [name for name in FIELDS if (version > 1 or name not in _SINCE_FORMAT_2) and name not in _OPTIONAL]
         names.append(
             next((name for name in ("factor", "blocks") if name in variables), "theta" if version > 2 else "factor")
         )
@@ -138,7 +138,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
                 if name in _SURFACE:
                     tensor = tensor.expand(*[*batch, *shared][: max(len(batch), len(surfaces))], *[-1] * _AXES[name])
                 tensors[name] = tensor
-    tensors["converged"] = tensors["converged"].bool()
+    tensors |= {name: tensors[name].bool() for name in ("converged", "feasible") if name in tensors}
     factor = tensors.pop("factor", None)
     blocks = tensors.pop("theta").unsqueeze(-3) if "theta" in tensors else tensors.pop("blocks", None)
     return Solution(**tensors, _factor=factor, _blocks=blocks, impedance=impedance, config=config)

@@ -7,7 +7,7 @@ from torchbdris.core import trees
 from torchbdris.core.linalg import TINY
 from torchbdris.core.manifold import soft_modes
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.ascent.curvature import typical_curvature
 from torchbdris.solvers.ascent.landscape import JointLandscape
 
@@ -17,7 +17,7 @@ _STEP = 1.4
 _RETREAT = 0.4
 
 
-def joint_ascent(design: Design, objective: Objective, steps: Tensor) -> Outcome:
+def joint_ascent(design: Design, objective: Form, steps: Tensor) -> Outcome:
     """Preconditioned ascent with momentum, on the surface and the transmitter together. For a row `(a, b, c, d, e)`:
 
         s ← exp(a) (stiff + exp(c) soft + exp(e) transmitter) ∇ + b s,

@@ -13,7 +13,7 @@ from torchbdris.nn.ascent import COLUMNS
 from torchbdris.nn.configurator import FLATTENINGS, flattened
 from torchbdris.nn.reader import FEATURES, FILTERS, Perceptron, mix, summary
 from torchbdris.nn.unrolled import UnrolledSolver
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.starts.surfaces import direct_target
 
 # Each antenna's share of each filtered link, and how far that is below the largest.
@@ -41,7 +41,7 @@ class DownlinkSolver(UnrolledSolver):
     def _arguments(self) -> dict[str, Any]:
         return {"layers": self.layers, "group_size": self.group_size, "width": self.width}
 
-    def _optimise(self, design: Design, objective: Objective, warm: bool) -> Outcome:
+    def _optimise(self, design: Design, objective: Form, warm: bool) -> Outcome:
         return self._ascend(design, objective, warm)
 
     def _configure(self, link: Link) -> tuple[Tensor, Tensor]:

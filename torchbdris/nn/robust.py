@@ -9,7 +9,7 @@ from torchbdris.engine.design import Design, Outcome
 from torchbdris.nn.configurator import Configurator
 from torchbdris.nn.iterations import Iterates
 from torchbdris.nn.reader import FILTERS, Reader, mix
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
 
 
 class RobustSolver(Configurator):
@@ -33,7 +33,7 @@ class RobustSolver(Configurator):
         direct = link.direct * direct.tanh().mul(2).exp()[:, None]
         return link._replace(direct=direct, ports=torch.cat([At, Bt, link.Q.mT], -1))
 
-    def _ascend(self, design: Design, objective: Objective, warm: bool) -> Outcome:
+    def _ascend(self, design: Design, objective: Form, warm: bool) -> Outcome:
         if objective.shared:
             raise ValueError(f"RobustSolver cleans one channel for each surface, and cannot serve {objective}")
         if not design.link.linear:

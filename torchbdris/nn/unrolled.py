@@ -26,8 +26,8 @@ from torchbdris.nn.arguments import note_constructors
 from torchbdris.nn.ascent import joint_ascent
 from torchbdris.nn.iterations import ALGORITHMS, Iterates
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.capacity import Capacity
-from torchbdris.objectives.choice import chosen
+from torchbdris.objectives.choice import chosen, is_capacity
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.starts.surfaces import TIE_WEIGHT, direct_target, tie_break
 
 # What the tensors of one layer weigh when they are empty.
@@ -121,9 +121,9 @@ class UnrolledSolver(nn.Module):
             iterates.links[-1] = trees.choose(reached < iterates.rates[0], link, iterates.links[-1])
         return iterates
 
-    def _optimise(self, design: Design, objective: Objective, warm: bool) -> Outcome:
+    def _optimise(self, design: Design, objective: Form, warm: bool) -> Outcome:
         # Among resonances, fixed steps overshoot. Those for any objective are undone if they do.
-        if type(objective) is not Capacity or not design.link.linear:
+        if not is_capacity(objective) or not design.link.linear:
             own = type(self)._iterate is not UnrolledSolver._iterate and type(self)._ascend is UnrolledSolver._ascend
             if own or self.algorithm == "mm":
                 raise ValueError(
@@ -136,7 +136,7 @@ class UnrolledSolver(nn.Module):
         # The last entry of a history is a placeholder for the final rate.
         return Outcome(links[-1].Q, torch.stack([*rates, rates[-1]], 1), iterations, iterations < 0)
 
-    def _ascend(self, design: Design, objective: Objective, warm: bool) -> Outcome:
+    def _ascend(self, design: Design, objective: Form, warm: bool) -> Outcome:
         # The networks and the start leave out the coupling between groups. The steps do not.
         link, outward = design.link.apart()
         target, steps = self._configure(link.separated() if link.shared else link)
@@ -144,7 +144,7 @@ class UnrolledSolver(nn.Module):
             steps = steps.unflatten(0, link.direct.shape[:2]).mean(1)
         link = design.link if warm else _aimed(link, target.reshape(link.direct.shape))
         link = link if warm or design.link.linear else design.link.turned(outward(link.Q))
-        X = objective._start(link.equivalent(), design.tensors) if design.X is None else design.X
+        X = objective.start(link.equivalent(), design.tensors) if design.X is None else design.X
         return joint_ascent(Design(link, X, design.tensors), objective, steps)
 
 

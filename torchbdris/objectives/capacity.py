@@ -8,7 +8,9 @@ from torch import Tensor
 from torchbdris.core.capacity import NATS_PER_BIT, rate_and_slope, slope
 from torchbdris.core.waterfilling import ALLOCATIONS, Modes, covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.checks import check_choice
-from torchbdris.objectives.base import Draw, Objective, Slopes, no_variables
+from torchbdris.objectives.base import Draw, Objective, Slopes, no_variables, stored_name
+from torchbdris.objectives.overrides import is_ours
+from torchbdris.objectives.structure import Structure
 
 
 class Capacity(Objective):
@@ -19,18 +21,18 @@ class Capacity(Objective):
     """
 
     allocation, uniform = "waterfilling", False
-    _sums_rates = True
-    _softness = 1.0
 
     def __init__(self, allocation: str = "waterfilling") -> None:
         self.allocation = check_choice(allocation, "allocation", ALLOCATIONS)
-        self.uniform = self._prescribed = allocation == "uniform"
+        self.uniform = allocation == "uniform"
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self._name("capacity"), "allocation": self.allocation}
+        return {"name": stored_name(self, "capacity"), "allocation": self.allocation}
 
-    def _columns(self, nr: int, nt: int) -> int:
-        return nt
+    def _structure(self) -> Structure:
+        base = super()._structure()
+        base = base._replace(has_variables=base.has_variables or self.uniform, is_rate=is_ours(self, "value"))
+        return base._replace(columns=lambda nr, nt: nt, softness=1.0)
 
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         # By singular values: a Gram matrix with more columns than streams loses the noise at high SNR.
@@ -47,14 +49,14 @@ class Capacity(Objective):
 
     def _modes(self, Heq: Tensor) -> tuple[Tensor, Modes, bool, bool]:
         """The arguments of `precoder_from_modes`, with the samples of a shared surface on an axis of their own."""
-        grouped, pooled = Heq.unflatten(0, (-1, self._samples)), self._pooled and not self.uniform
+        grouped, pooled = Heq.unflatten(0, (-1, self._samples.size)), self._samples.pooled and not self.uniform
         return grouped, transmit_modes(grouped.detach(), self.uniform, pooled), self.uniform, pooled
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
         return precoder_from_modes(*self._modes(Heq)).flatten(0, 1)
 
     def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        if not self._pooled or self.uniform:
+        if not self._samples.pooled or self.uniform:
             return Slopes(*rate_and_slope(Heq, self.uniform), X)
         grouped, (gains, powers, V), *_ = arguments = self._modes(Heq)
         if Heq.requires_grad:

@@ -1,12 +1,17 @@
 """From the arguments of a call, or from a stored result, to an objective."""
 
+from collections import Counter
 from typing import Any
 
 from torchbdris.data.checks import built_in, check_choice
 from torchbdris.data.solution import Scored
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.base import Objective, Wrapper, changed, innermost
 from torchbdris.objectives.capacity import Capacity
+from torchbdris.objectives.constrained import Constrained
 from torchbdris.objectives.downlink import Downlink
+from torchbdris.objectives.forms.base import Analytic
+from torchbdris.objectives.limits import FOR_EACH_CHANNEL
+from torchbdris.objectives.minimum_power import MinimumPower
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.shared import Average, Shared, Wideband
 from torchbdris.objectives.uplink import Uplink
@@ -15,6 +20,8 @@ from torchbdris.objectives.users import check_users
 BUILT_IN: dict[str, type[Objective]] = {
     "capacity": Capacity,
     "downlink": Downlink,
+    "minimum_power": MinimumPower,
+    "constrained": Constrained,
     "uplink": Uplink,
     "wideband": Wideband,
     "average": Average,
@@ -32,17 +39,34 @@ def chosen(objective: Objective | None, allocation: str = "waterfilling") -> Obj
     return objective
 
 
+def _unchanged(objective: Objective) -> Objective:
+    """The objective inside a form that adds nothing to it."""
+    return objective.objective if type(objective) is Analytic else objective
+
+
 def is_capacity(objective: Objective) -> bool:
     """Whether methods that are written for the capacity serve `objective`. A subclass may mean something else."""
-    return type(objective) is Capacity and objective._has_slopes
+    objective = _unchanged(objective)
+    return type(objective) is Capacity and is_ours(objective, *MEANING, "precoder")
 
 
 def waterfilling(objective: Objective) -> tuple[bool, bool] | None:
     """If the best transmitter is the capacity's closed form: whether that is uniform, and whether it is pooled."""
+    objective = _unchanged(objective)
     inner = objective.objective if isinstance(objective, Shared) else objective
     if not (isinstance(inner, Capacity) and all(is_ours(x, *MEANING, *VARIABLES) for x in (objective, inner))):
         return None
     return inner.uniform, inner is not objective and objective.pooled and not inner.uniform  # type: ignore[attr-defined]
+
+
+def is_rate(objective: Objective) -> bool:
+    """Whether its value is a multiple of the sum of the users' rates."""
+    return objective._structure().is_rate
+
+
+def is_constrained(objective: Objective) -> bool:
+    """Whether a solution may turn out not to be `feasible`."""
+    return objective._structure().constrained
 
 
 def is_default(objective: Objective) -> bool:
@@ -60,18 +84,35 @@ def with_sharing(objective: Objective, sharing: str | None) -> Objective:
     if sharing is None or check_choice(sharing, "sharing", ("none", "wideband", "average")) == "none":
         return objective
     kind = BUILT_IN[sharing]
+    if isinstance(objective, Constrained):
+        inner = with_sharing(objective.objective, sharing)
+        return changed(objective, objective=inner, shared=inner.shared)
     return objective if isinstance(objective, kind) else kind(objective)  # type: ignore[call-arg]
 
 
-def with_users(objective: Objective, users: list[int] | None) -> Objective:
-    """A `Downlink` or an `Uplink`, wrapped or not, with these users unless it lists its own."""
-    if isinstance(objective, Shared):
-        return objective._with(objective=with_users(objective.objective, users))
-    return objective._with(users=getattr(objective, "users", None) or check_users(users))
+def with_users(objective: Objective, users: list[int]) -> Objective:
+    """A `Downlink` or an `Uplink`, wrapped or not, with these users unless it lists its own. A probe is no user."""
+    if isinstance(objective, Constrained) and not isinstance(innermost(objective), Uplink):
+        owners = [user for user, count in enumerate(users) for _ in range(count)]
+        users = list(Counter(owners[row] for row in objective.rows(len(owners))).values()) or users
+    if isinstance(objective, Wrapper):
+        return changed(objective, objective=with_users(objective.objective, users))
+    return changed(objective, users=getattr(objective, "users", None) or check_users(users))
+
+
+def with_transmitters(objective: Objective, transmitters: list[int]) -> Objective:
+    """A `Downlink`, wrapped or not, with these transmitters unless it lists its own."""
+    if isinstance(objective, Wrapper):
+        return changed(objective, objective=with_transmitters(objective.objective, transmitters))
+    return changed(objective, transmitters=getattr(objective, "transmitters", None) or tuple(transmitters))
 
 
 def described(description: dict[str, Any] | str) -> Objective:
-    if not isinstance(description, str) and isinstance(inner := description.get("objective"), dict | str):
+    if isinstance(description, str):
+        return built_in(BUILT_IN, description, "objective")
+    if description.get("name") == "constrained" and ("function" in description or FOR_EACH_CHANNEL in str(description)):
+        raise ValueError("a result stores no function and no tensor of its constraints, so pass them in as objective=")
+    if isinstance(inner := description.get("objective"), dict | str):
         description = {**description, "objective": described(inner)}
     return built_in(BUILT_IN, description, "objective")
 
@@ -80,6 +121,8 @@ def family(description: dict[str, Any]) -> str:
     """A name that two objectives share if a precoder for one is of use to the other."""
     inner = description.get("objective")
     name = description["name"] + " per antenna" * bool(description.get("per_antenna"))
+    name += " with rate splitting" * (description.get("precoding") == "rsma")
+    name += " with several transmitters" * (len(description.get("transmitters", ())) > 1)
     return f"{name} {family(inner)}" if isinstance(inner, dict) else name
 
 

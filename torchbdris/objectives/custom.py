@@ -1,12 +1,19 @@
 """A user's own function."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from torchbdris.data.checks import Array, check_integer
-from torchbdris.objectives.base import Objective, Slopes
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.structure import Structure
+
+
+def function_name(function: Callable[..., Any]) -> str:
+    inner = getattr(function, "func", function)
+    return getattr(inner, "__name__", type(inner).__name__)
 
 
 class Custom(Objective):
@@ -24,8 +31,7 @@ class Custom(Objective):
             raise ValueError(f"Custom takes a function of (Heq, W); got {function!r}")
         self.function, self.tensors = function, tensors
         self.streams = None if streams is None else check_integer(streams, "streams")
-        inner = getattr(function, "func", function)
-        self._function_name: str = getattr(inner, "__name__", type(inner).__name__)
+        self._function_name = function_name(function)
 
     def describe(self) -> dict[str, Any]:
         return {"name": "custom", "function": self._function_name, "streams": self.streams}
@@ -45,9 +51,8 @@ class Custom(Objective):
             )
         return value.double()
 
-    def _checked(self, slopes: Slopes) -> Slopes:
-        self._require_finite("has a gradient of", slopes.D.sum() + slopes.E.sum())
-        return slopes
+    def _structure(self) -> Structure:
+        return super()._structure()._replace(check_slopes=partial(self._require_finite, "has a gradient of"))
 
     def _require_finite(self, verb: str, tensor: Tensor) -> None:
         if not tensor.isfinite().all():

@@ -1,4 +1,4 @@
-"""Several receivers: their rates, how those are valued, and the dual uplink in which they are solved."""
+"""Several receivers: their rates, how those are valued, and the transmitters' budgets."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,26 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core import duality, zero_forcing
-from torchbdris.core.capacity import NATS_PER_BIT, amplitude, stream_rates
-from torchbdris.core.linalg import (
-    TINY,
-    diagonal,
-    energy,
-    identity,
-    inverse_root,
-    normalised,
-    reciprocal_root,
-    select,
-)
-from torchbdris.core.minimum import ANTENNAS, FLOOR, USERS
+from torchbdris.core import rate_splitting, zero_forcing
+from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
+from torchbdris.core.duality import unit_columns
+from torchbdris.core.linalg import TINY, energy, identity, inverse_root, normalised, reciprocal_root, select
+from torchbdris.core.multipliers import FLOOR
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_number
-from torchbdris.objectives.base import Draw, Objective, Slopes, no_variables
+from torchbdris.objectives.base import Draw, Objective, Slopes, changed, no_variables, stored_name
+from torchbdris.objectives.dual_uplink import DualUplink
+from torchbdris.objectives.margins import rate_margins
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
+from torchbdris.objectives.structure import Structure
+from torchbdris.objectives.transmitters import check_budgets, check_cells, check_serving, check_transmitters, senders
 from torchbdris.objectives.users import Seating, as_list, check_antennas, check_users, seating
 
-_PRECODINGS = ("linear", "dpc", "zf", "rzf")
+_PRECODINGS = ("linear", "dpc", "rsma", "zf", "rzf", "mrt")
 _UTILITIES = ("sum", "maxmin", "proportional")
 # An antenna whose power is within this share of the busiest one's is at its limit too.
 _AT_LIMIT = 1e-4
@@ -37,12 +33,26 @@ class Downlink(Objective):
     Args:
         users: each user's antennas, which are consecutive rows of `H` and `F`. By default each row is a user.
         precoding: `"linear"`, in which a user treats the others' streams as noise; or `"dpc"`, dirty-paper coding,
-            in which a user suffers only those of lower weight, and the later ones of equal weight. `"zf"` and `"rzf"`
-            are zero forcing and regularised zero forcing, with the same power in every column.
+            in which a user suffers only those of lower weight, and the later ones of equal weight. `"rsma"` is rate
+            splitting: a last column carries a common stream, which every user decodes first. `"zf"`, `"rzf"` and
+            `"mrt"` are zero forcing, its regularised form and maximum ratio transmission. They give the same power to
+            each of a transmitter's columns.
         weights: one for each user, not negative. By default all are 1.
         utility: `"sum"` for `Σ wₖ Rₖ`, `"maxmin"` for `min Rₖ`, or `"proportional"` for `Σ wₖ ln Rₖ`.
-        per_antenna: whether each transmit antenna has `power / Nt`, and not all of them `power` together.
+        per_antenna: whether a transmitter's budget is split evenly among its antennas.
+        transmitters: each one's antennas, which are consecutive columns of `H`. By default there is one.
+        serving: each user's transmitter, counted from 0. By default the users are split evenly, in order.
+        budgets: each transmitter's power, in watts or as text such as `"20dBm"`. By default each has `power`.
+
+    Example:
+        `tb.solve(channel, "20dBm", "-101dBm", objective=Downlink(transmitters=[2, 2], serving=[0, 0, 1, 1]))`
     """
+
+    transmitters: tuple[int, ...] | None = None
+    serving: tuple[int, ...] | None = None
+    budgets: tuple[float, ...] | None = None
+    # On the copy that `Constrained` works with: the users' least rates.
+    _least_rates: Tensor | None = None
 
     def __init__(
         self,
@@ -51,13 +61,15 @@ class Downlink(Objective):
         weights: Sequence[float] | None = None,
         utility: str = "sum",
         per_antenna: bool = False,
+        transmitters: Sequence[int] | None = None,
+        serving: Sequence[int] | None = None,
+        budgets: Sequence[float | str] | None = None,
     ) -> None:
         self.users, self.precoding = check_users(users), check_choice(precoding, "precoding", _PRECODINGS)
-        self.utility, self.per_antenna = (
-            check_choice(utility, "utility", _UTILITIES),
-            check_flag(per_antenna, "per_antenna"),
-        )
-        self.weights = None
+        self.utility = check_choice(utility, "utility", _UTILITIES)
+        self.per_antenna = check_flag(per_antenna, "per_antenna")
+        self.transmitters, self.serving = check_transmitters(transmitters), check_serving(serving)
+        self.budgets, self.weights = check_budgets(budgets), None
         if weights is not None:
             self.weights = [check_number(x, "each of weights", 0) for x in as_list(weights, "weights", "[2, 1]")]
             if not any(self.weights):
@@ -65,80 +77,121 @@ class Downlink(Objective):
             if utility == "maxmin" and set(self.weights) != {1}:
                 raise ValueError("utility='maxmin' is the plain minimum of the rates, so weights do not apply")
 
-    @property
-    def _even(self) -> bool:
-        return len(set(self.weights or [1])) == 1
-
-    @property
-    def _sums_rates(self) -> bool:  # type: ignore[override]
-        return self._even and self.utility == "sum"
-
-    @property
-    def _prescribed(self) -> bool:  # type: ignore[override]
-        return self.precoding in ("zf", "rzf")
-
-    @property
-    def _softness(self) -> float:  # type: ignore[override]
-        return 1.0 if self.precoding == "dpc" else 0.1
-
-    @property
-    def _kinked(self) -> bool:  # type: ignore[override]
-        return self.utility == "maxmin" or self.per_antenna
-
-    @property
-    def _has_slopes(self) -> bool:
-        """The dual uplink is that of a total power, and the slope of zero forcing is for users of one antenna."""
-        closed = not self._prescribed or (self.precoding == "rzf" and set(self.users or [1]) == {1})
-        return super()._has_slopes and (closed and not self.per_antenna or not is_ours(self, "slopes"))
-
-    @property
-    def _floor(self) -> Objective | None:
-        plain = self.precoding == "linear" and is_ours(self, *MEANING, *VARIABLES, "slopes")
-        return self._with(precoding="rzf") if plain else None
-
     def describe(self) -> dict[str, Any]:
-        """The last two options are left out at their defaults, as in stored results, so that those compare equal."""
+        """The later options are left out at their defaults, as in stored results, so that those compare equal."""
         users = self.users and list(self.users)
-        about = {"name": self._name("downlink"), "users": users, "precoding": self.precoding, "weights": self.weights}
-        about |= {} if self.utility == "sum" else {"utility": self.utility}
-        return about | ({"per_antenna": True} if self.per_antenna else {})
+        about: dict[str, Any] = {"name": stored_name(self, "downlink"), "users": users, "precoding": self.precoding}
+        about |= {"weights": self.weights} | ({} if self.utility == "sum" else {"utility": self.utility})
+        about |= {"per_antenna": True} if self.per_antenna else {}
+        return about | {name: list(x) for name in ("transmitters", "serving", "budgets") if (x := getattr(self, name))}
 
     def check(self, channel: Channel) -> None:
-        check_antennas(self.users, channel.rx_antennas, "receive")
-        count = len(self.users) if self.users else channel.rx_antennas
+        nr, nt = channel.rx_antennas, channel.tx_antennas
+        check_antennas(self.users, nr, "receive")
+        check_antennas(self.transmitters, nt, "transmit", "transmitters")
+        count = len(self.users) if self.users else nr
         if self.weights and len(self.weights) != count:
             raise ValueError(f"there are {len(self.weights)} weights for {count} users")
-        if self.precoding == "zf" and channel.rx_antennas > channel.tx_antennas:
+        check_cells(self.transmitters, self.serving, self.budgets, count)
+        if self._several and self.precoding in ("dpc", "rsma"):
+            raise ValueError(
+                f"precoding={self.precoding!r} needs all the users' data at one transmitter, so it cannot serve "
+                f"transmitters={list(self.transmitters or ())}"
+            )
+        streams = self._senders(nr)
+        if self.precoding == "zf" and any(streams.count(n) > x for n, x in enumerate(self.transmitters or [nt])):
             raise ValueError("zero forcing needs as many transmit antennas as receive antennas; use precoding='rzf'")
 
-    def _columns(self, nr: int, nt: int) -> int:
-        return nr
+    @property
+    def _several(self) -> bool:
+        return len(self.transmitters or ()) > 1
 
-    def _seating(self, Heq: Tensor) -> Seating:
-        return seating(self.users, Heq.shape[-2], Heq.device)
+    @property
+    def _prescribed(self) -> bool:
+        """Whether the precoder is a formula, and is not searched for."""
+        return self.precoding in ("zf", "rzf", "mrt")
 
-    def _order(self, Heq: Tensor) -> list[int]:
-        """The antennas in the order of encoding."""
-        owners = [user for user, count in enumerate(self.users or [1] * Heq.shape[-2]) for _ in range(count)]
+    @property
+    def _has_dual(self) -> bool:
+        return self.precoding in ("linear", "dpc") and not self._several
+
+    def _structure(self) -> Structure:
+        base, single, even = super()._structure(), set(self.users or [1]) == {1}, len(set(self.weights or [1])) == 1
+        plain, common = is_ours(self, *MEANING, *VARIABLES, "slopes"), self.precoding == "rsma"
+        closed = (self._has_dual or (self.precoding == "rzf" and single and not self._several)) and not self.per_antenna
+        controlled = plain and closed and single and self.precoding == "linear"
+        simpler = {
+            "linear": None if self._several or self.utility == "maxmin" and controlled else "rzf",
+            "rsma": "linear",
+        }
+        floor = simpler.get(self.precoding) if plain else None
+        relaxes = plain and self.per_antenna and self._has_dual
+        return base._replace(
+            columns=lambda nr, nt: nr + common,
+            has_slopes=base.has_slopes and (closed or not is_ours(self, "slopes")),
+            has_variables=base.has_variables or self._prescribed,
+            backs_off=base.backs_off or (self._several and not self._prescribed),
+            kinked=self.utility == "maxmin" or self.per_antenna or common,
+            is_rate=even and self.utility == "sum" and is_ours(self, "value"),
+            softness=1.0 if self.precoding == "dpc" else 0.1,
+            harmless=self._harmless if is_ours(self, "user_rates") else None,
+            transmitters=lambda nt: self.transmitters or (nt,),
+            interfering=self._several,
+            power=max(self.budgets) if self.budgets else None,
+            targets=(1.0,) if controlled and self.utility == "maxmin" else None,
+            floor=floor and changed(self, precoding=floor),
+            relaxation=changed(self, per_antenna=False) if relaxes else None,
+            weights=None if even or self.utility != "sum" else tuple(self.weights or ()),
+        )
+
+    def _order(self, antennas: int) -> list[int]:
+        """The receive antennas in the order of encoding."""
+        owners = [user for user, count in enumerate(self.users or [1] * antennas) for _ in range(count)]
         return sorted(range(len(owners)), key=lambda antenna: -self.weights[owners[antenna]] if self.weights else 0)
 
-    def _heard(self, Heq: Tensor) -> Tensor:
-        """1 where an antenna receives a stream."""
-        same = self._seating(Heq).same
+    def _heard(self, same: Tensor) -> Tensor:
+        """1 where an antenna receives a private stream."""
         if self.precoding != "dpc":
             return torch.ones_like(same)
-        place = same.new_tensor(self._order(Heq)).argsort()
+        place = same.new_tensor(self._order(len(same))).argsort()
         return torch.maximum(same, place[:, None] <= place)
 
-    def _harmless(self, Heq: Tensor) -> Tensor | None:
-        return self._heard(Heq) == self._seating(Heq).same if is_ours(self, "user_rates") else None
+    def _harmless(self, antennas: int, like: Tensor) -> Tensor:
+        same = seating(self.users, antennas, like.device).same
+        return torch.nn.functional.pad(self._heard(same) == same, (0, int(self.precoding == "rsma")), value=True)
 
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
-        members, same = self._seating(Heq)
-        Y = Heq @ W
-        own, others = Y * same, Y * (self._heard(Heq) - same)
-        whitened = inverse_root(others @ others.mH * same + identity(Y))[0] @ own
-        return stream_rates(whitened) @ members / NATS_PER_BIT
+        seats, Y = seating(self.users, Heq.shape[-2], Heq.device), Heq @ W
+        if self.precoding != "rsma":
+            return self._private_rates(Y, seats)
+        private, common = Y[..., :-1], Y[..., -1:]
+        whitened = inverse_root(private @ private.mH * seats.same + identity(private))[0] @ common
+        decodable = ((whitened.conj() * whitened).real[..., 0] @ seats.members).log1p() / NATS_PER_BIT
+        least = self._multipliers.minimum(decodable.reshape(-1, decodable.shape[-1]), "common")[0]
+        rates = self._private_rates(private, seats)
+        parts = (self._samples.mean(x) for x in (rates.reshape(len(least), -1), least[:, None]))
+        return self._with_shares(*parts).view_as(rates)
+
+    def _private_rates(self, Y: Tensor, seats: Seating) -> Tensor:
+        if seats.single:
+            received = (Y.conj() * Y).real
+            interference = (received * (self._heard(seats.same) - seats.same)).sum(-1)
+            return (received.diagonal(dim1=-2, dim2=-1) / (1 + interference)).log1p() / NATS_PER_BIT
+        own, others = Y * seats.same, Y * (self._heard(seats.same) - seats.same)
+        whitened = inverse_root(others @ others.mH * seats.same + identity(Y))[0] @ own
+        return stream_rates(whitened) @ seats.members / NATS_PER_BIT
+
+    def _with_shares(self, rates: Tensor, common: Tensor) -> Tensor:
+        """The private `rates`, with the shares of the `common` rate that are best for the utility."""
+        if self._least_rates is not None:
+            floors = self._least_rates.repeat_interleave(len(rates) // len(self._least_rates), 0)
+            rates, common = rate_splitting.topped_up(rates, common, floors)
+        weights = rates.new_tensor(self.weights or [1] * rates.shape[1])
+        if self.utility == "maxmin":
+            weights = self._multipliers.balance(rates, "users")
+        elif self.utility == "sum":
+            weights = (weights == weights.max()).to(rates.dtype)
+        return rate_splitting.waterfilled(rates, common, weights)
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         rates = self.user_rates(Heq, W)
@@ -151,115 +204,103 @@ class Downlink(Objective):
     def _utility(self, rates: Tensor) -> tuple[Tensor, Tensor | None]:
         """The value of `rates` `(N, users)`, and its derivative in them unless that is 1."""
         if self.utility == "maxmin":
-            return self._minimum(rates, USERS)
+            return self._multipliers.minimum(rates, "users")
         weights = rates.new_tensor(self.weights) if self.weights else None
         if self.utility == "sum":
             return rates.sum(-1) if weights is None else rates @ weights, weights
         floored, counted = rates.clamp_min(FLOOR), 1 if weights is None else weights
         return (counted * floored.log()).sum(-1), counted * (rates > FLOOR) / floored
 
-    def _loads(self, W: Tensor) -> Tensor:
-        """Each antenna's power as a share of its own budget, `(N, Nt)`."""
-        return self._pool((W.conj() * W).real.sum(-1)) * W.shape[-2]
+    def _senders(self, streams: int) -> list[int]:
+        """Each stream's transmitter."""
+        return senders(len(self.transmitters or [0]), self.serving, self.users or [1] * streams)
+
+    def _shares(self, like: Tensor) -> Tensor:
+        """Each transmitter's budget, as a share of the largest."""
+        budgets = self.budgets or [1.0] * len(self.transmitters or [0])
+        return like.real.new_tensor(budgets) / max(budgets)
+
+    def _loads(self, W: Tensor) -> tuple[Tensor, Tensor]:
+        """`W` within its transmitters' blocks, and what each antenna's budget has to carry, as a share, `(N, Nt)`."""
+        members, same = seating(self.transmitters or W.shape[-2:-1], W.shape[-2], W.device)
+        W = W * members[:, self._senders(W.shape[-1])] if self._several else W
+        powers = self._samples.pool((W.conj() * W).real.sum(-1))
+        return W, (powers * same.sum(0) if self.per_antenna else powers @ same) / (members @ self._shares(W))
 
     def feasible(self, W: Tensor) -> Tensor:
-        return W * reciprocal_root(self._loads(W))[..., None] if self.per_antenna else super().feasible(W)
+        if not (self.per_antenna or self._several):
+            return super().feasible(W)
+        W, loads = self._loads(W)
+        return W * reciprocal_root(loads)[..., None]
 
     def _budgeted(self, W: Tensor) -> Tensor:
-        """Scaled as a whole, until the busiest antenna is at its limit. Scaling each would undo the zero forcing."""
+        """A transmitter is scaled until its busiest antenna is at its limit. Scaling each would undo zero forcing."""
         if not (self.per_antenna and is_ours(self, "feasible")):
             return self.feasible(W)
-        room = self._loads(W).clamp_min(TINY).reciprocal()
-        least = self._minimum(room, ANTENNAS)[0][:, None]
-        if self._minimum.exact and not self._prescribed:
+        W, loads = self._loads(W)
+        room = loads.clamp_min(TINY).reciprocal()
+        parts = enumerate(room.split(list(self.transmitters or room.shape[1:]), 1))
+        least = torch.cat([self._multipliers.minimum(x, f"antennas {n}")[0][:, None].expand_as(x) for n, x in parts], 1)
+        if self._multipliers.exact and not self._prescribed:
             least = torch.where(room * (1 - _AT_LIMIT) < least, room, least)
         return W * least.sqrt()[..., None]
+
+    def _dual(self, Heq: Tensor) -> DualUplink:
+        seats = seating(self.users, Heq.shape[-2], Heq.device)
+        return DualUplink(seats, self._order(Heq.shape[-2]) if self.precoding == "dpc" else None, self._samples)
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         if self._prescribed:
             return no_variables(Heq)
-        X = identity(Heq.mT) if draw is None else draw(Heq.shape[-2], Heq.shape[-2]) * self._seating(Heq).same
-        return normalised(X).expand(len(Heq), -1, -1)
-
-    def _unit(self, Heq: Tensor, X: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
-        """A sample that takes more of a pooled power is a louder channel at unit power: that, `X`, and the factor."""
-        if not self._pooled:
-            return Heq, X, 1.0
-        size = energy(X)
-        factor = amplitude(size / self._pool(size).clamp_min(TINY))
-        return Heq * factor, normalised(X), factor
+        return self._dual(Heq).initial(Heq, draw) if self._has_dual else super().initial(Heq, draw)
 
     def variables(self, Heq: Tensor, W: Tensor) -> Tensor:
-        if self._prescribed:
-            return no_variables(Heq)
-        Heq, W, factor = self._unit(Heq, W)
-        V = duality.dual_variables(Heq, W, self._seating(Heq).same, self._heard(Heq))
-        return select(energy(V) > 0.5, V, self.initial(Heq)) * factor
+        if not self._has_dual:
+            return no_variables(Heq) if self._prescribed else W
+        dual = self._dual(Heq)
+        return dual.variables(Heq, W, self._heard(dual.seats.same))
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
-        seats = self._seating(Heq)
-        factor: Tensor | float = 1.0
-        if self._prescribed:
-            # Zero forcing's own ridge is far enough above rounding that dependent users still get a steady precoder.
-            ridge = len(seats.same) if self.precoding == "rzf" else 1e-13 * energy(Heq.detach())[:, None, None] + TINY
-            W = zero_forcing.precoder(Heq, ridge)
-        else:
-            Heq, X, factor = self._unit(Heq, X * seats.same)
-            if self.precoding == "linear":
-                W = duality.linear_precoder(Heq, normalised(X), seats.same, seats.single)
-            else:
-                order = self._order(Heq)
-                W = duality.successive_precoder(Heq, normalised(X)[..., order])[..., _inverse(order)]
-        # Where nobody can be reached, any precoder will do.
-        W = select(energy(W) > 0.5, W, normalised(torch.ones_like(W))) * factor
+        if not self._has_dual:
+            return self._budgeted(self._formula(Heq) if self._prescribed else X)
+        W = self._dual(Heq).precoder(Heq, X)
         return self._budgeted(W) if self.per_antenna else W
 
+    def _formula(self, Heq: Tensor) -> Tensor:
+        """Each transmitter sees its own users alone."""
+        nr, nt = Heq.shape[-2:]
+        ridge: Tensor | float = nr
+        if self._several:
+            streams = self._senders(nr)
+            Heq = Heq * seating(self.transmitters, nt, Heq.device).members[:, streams].T
+            ridge = Heq.real.new_tensor([streams.count(sender) for sender in streams]) / self._shares(Heq)[streams]
+        if self.precoding == "zf":
+            # Its own ridge is far enough above rounding that dependent users still get a steady precoder.
+            ridge = 1e-13 * energy(Heq.detach())[:, None, None] + TINY
+        W = normalised(unit_columns(Heq.mH)) if self.precoding == "mrt" else zero_forcing.precoder(Heq, ridge)
+        # Where nobody can be reached, any precoder will do.
+        return select(energy(W) > 0.5, W, normalised(torch.ones_like(W)))
+
     def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        """Those of the dual uplink, whose variables are one block for each user, and whose rates are the same."""
-        seats = self._seating(Heq)
-        if self.per_antenna or (self._prescribed and not (self.precoding == "rzf" and seats.single)):
+        """Those of the dual uplink, or of regularised zero forcing for users of one antenna. Otherwise by autograd."""
+        dual = self._dual(Heq)
+        if self._has_dual and not self.per_antenna:
+            return dual.slopes(Heq, X, self._valued)
+        if self.per_antenna or self._several or not (self.precoding == "rzf" and dual.seats.single):
             return super().slopes(Heq, X, *tensors)
-        if self._prescribed:
-            rates, slope = zero_forcing.rates_and_slope(Heq, len(seats.same))
-            value, weights = self._valued(rates, seats.members)
-            return Slopes(value, slope(weights), X)
-        X = X * seats.same if X.requires_grad else X  # No step leaves the blocks, but a derivative would.
-        scale = self._pool(energy(X)).rsqrt().view(-1, 1, 1)
-        V = X * scale
-        order = self._order(Heq) if self.precoding == "dpc" and not self._even else None
-        ordered, members = (V, seats.members) if order is None else (V[..., order], seats.members[order])
-        Y = torch.bmm(Heq.mH, ordered)
-        rates, half = self._dual_rates(Y, seats)
-        value, weights = self._valued(rates, members)
-        DY = Y @ half.mH @ (half if weights is None else half * weights[..., None])
-        E = torch.bmm(Heq, DY) if order is None else torch.bmm(Heq, DY)[..., _inverse(order)]
-        along = self._pool((V.conj() * E).real.sum((1, 2), keepdim=True))
-        return Slopes(value, torch.bmm(ordered, DY.mH), torch.addcmul(E * seats.same, V, along, value=-1) * scale)
+        rates, slope = zero_forcing.rates_and_slope(Heq, Heq.shape[-2])
+        value, weights = self._valued(rates, dual.seats.members)
+        return Slopes(value, slope(weights), X)
 
     def _valued(self, rates: Tensor, members: Tensor) -> tuple[Tensor, Tensor | None]:
         """The value of the streams' `rates`, all in nats, and its derivative in them unless that is 1."""
-        if self.utility == "sum" and not self.weights:
+        if self.utility == "sum" and not self.weights and self._least_rates is None:
             return rates.sum(-1), None
-        value, weights = self._utility(self._mean(rates @ members) / NATS_PER_BIT)
-        assert weights is not None
-        return value * NATS_PER_BIT, weights @ members.T
-
-    def _dual_rates(self, Y: Tensor, seats: Seating) -> tuple[Tensor, Tensor]:
-        """Each stream's rate, and the rows `hᵢ` for which its slope is `Y hᵢᴴhᵢ`.
-
-        With `I + YᴴY = LLᴴ` and `E` its inverse, a stream has `log Lᵢᵢ²` under dirty-paper coding, and a user has
-        `−log det Eₖₖ` under linear precoding.
-        """
-        root, pivots = inverse_root(torch.baddbmm(identity(Y), Y.mH, Y))
-        if self.precoding == "dpc":
-            return 2 * pivots.log(), root
-        E = torch.bmm(root.mH, root)
-        if seats.single:
-            errors = diagonal(E).real
-            return -errors.log(), E * errors.rsqrt().unsqueeze(-1)
-        whitening, pivots = inverse_root(E * seats.same)
-        return -2 * pivots.log(), torch.bmm(whitening, E)
-
-
-def _inverse(order: list[int]) -> list[int]:
-    return [order.index(antenna) for antenna in range(len(order))]
+        rates = self._samples.mean(rates @ members) / NATS_PER_BIT
+        value, weights = self._utility(rates)
+        value, weights = value * NATS_PER_BIT, torch.ones_like(rates) if weights is None else weights
+        if self._least_rates is not None:
+            margins, growth = rate_margins(rates, self._least_rates)
+            penalty, prices = self._multipliers.penalty(margins)
+            value, weights = value - penalty, weights + prices * growth / NATS_PER_BIT
+        return value, weights @ members.T

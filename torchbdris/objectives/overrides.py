@@ -1,7 +1,7 @@
 """Which class of an objective defines a method, so that nothing inherited outvotes a subclass."""
 
 # The methods that say what is solved, and those that say in which variables.
-MEANING = ("value", "user_rates", "feasible")
+MEANING = ("value", "user_rates", "feasible", "margins")
 VARIABLES = ("initial", "precoder", "variables")
 
 

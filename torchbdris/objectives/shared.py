@@ -1,14 +1,24 @@
 """One surface for several channels: any objective, over the last batch axis."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, reciprocal_root
-from torchbdris.objectives.base import Draw, Objective, Slopes, Wrapper
+from torchbdris.objectives.base import Draw, Objective, Slopes, Wrapper, changed, configured, innermost, stored_name
 from torchbdris.objectives.capacity import Capacity
-from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
+from torchbdris.objectives.overrides import MEANING, VARIABLES, depth, is_ours
+from torchbdris.objectives.structure import Samples, Structure
+
+
+def averaged(objective: Objective) -> Objective:
+    """`objective`, whose `user_rates` gives the means over the samples that share a surface. A wrapper sees to that."""
+    samples = objective._samples
+    if samples.size == 1 or isinstance(objective, Wrapper):
+        return objective
+    return changed(objective, user_rates=lambda Heq, W: samples.mean(objective.user_rates(Heq, W)))
 
 
 class Shared(Wrapper):
@@ -36,57 +46,71 @@ class Shared(Wrapper):
 
     def _described(self, name: str) -> dict[str, Any]:
         inner = self.objective.describe()
-        return {"name": self._name(name)} | ({} if inner == Shared.objective.describe() else {"objective": inner})
+        return {"name": stored_name(self, name)} | (
+            {} if inner == Shared.objective.describe() else {"objective": inner}
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.objective if 'objective' in self.describe() else ''})"
 
     @property
-    def _shares_slopes(self) -> bool:
-        """A user's own closed form knows nothing of the other samples."""
-        return self.objective._has_slopes and is_ours(self.objective, "slopes")
+    def _inner(self) -> Structure:
+        """That of the wrapped objective. A user's own closed form knows nothing of the other samples."""
+        inner = self.objective._structure()
+        closed = inner.has_slopes and is_ours(self.objective, "slopes") and not inner.constrained
+        return inner._replace(has_slopes=closed)
 
-    @property
-    def _has_slopes(self) -> bool:
-        return super()._has_slopes and (self._shares_slopes or not is_ours(self, "slopes"))
-
-    @property
-    def _has_variables(self) -> bool:
-        return super()._has_variables or self.objective._has_variables
-
-    @property
-    def _floor(self) -> Objective | None:
-        floor = self.objective._floor if is_ours(self, *MEANING, *VARIABLES) else None
-        return floor and self._with(objective=floor)
+    def _structure(self) -> Structure:
+        inner, plain = self._inner, is_ours(self, *MEANING, *VARIABLES)
+        own_margins = not is_ours(self, "margins")
+        written = depth(self, "slopes") <= depth(self, *MEANING, "precoder") and not own_margins
+        return inner._replace(
+            has_slopes=written and (inner.has_slopes or not is_ours(self, "slopes")),
+            has_variables=inner.has_variables or not is_ours(self, *VARIABLES),
+            own_budget=inner.own_budget or not is_ours(self, "feasible"),
+            constrained=inner.constrained or own_margins,
+            backs_off=inner.backs_off or own_margins,
+            is_rate=inner.is_rate and is_ours(self, "value"),
+            limits=inner.limits and partial(inner.limits, shared=True),
+            targets=None,
+            floor=changed(self, objective=inner.floor) if plain and inner.floor else None,
+            relaxation=changed(self, objective=inner.relaxation) if plain and inner.relaxation else None,
+        )
 
     def _flat(self, samples: int) -> Objective:
         """The objective, for a batch in which each `samples` consecutive candidates share a surface."""
-        inner, ours = self.objective, is_ours(self.objective, "feasible")
-        flat = inner._with(_samples=samples, _pooled=self.pooled)
+        inner, unknown = self.objective, self.pooled and not is_ours(innermost(self), "feasible")
+        flat = configured(inner, _samples=Samples(samples, self.pooled and not unknown))
 
         def pooled(W: Tensor) -> Tensor:
             """A constraint that we do not know is scaled as a whole, by each sample's share of the power."""
             V = inner.feasible(W)
             share = energy(W) / energy(V).clamp_min(TINY)
-            return V * (share * reciprocal_root(share * flat._mean(share)))[:, None, None]
+            return V * (share * reciprocal_root(share * flat._samples.mean(share)))[:, None, None]
 
-        return flat if ours or not self.pooled else flat._with(_pooled=False, feasible=pooled)
+        return changed(flat, feasible=pooled) if unknown else flat
 
     def _each(self, method: str, *arguments: Tensor, **options: Any) -> Tensor:
         """The objective's `method`, from and to tensors `(N, K, ...)`."""
         count, samples = arguments[0].shape[:2]
-        function: Callable[..., Tensor] = getattr(self._flat(samples), method)
-        return function(*(x.flatten(0, 1) for x in arguments), **options).unflatten(0, (count, samples))
+        flat = self._flat(samples)
+        function: Callable[..., Tensor] = getattr(averaged(flat) if method in ("value", "margins") else flat, method)
+        flattened = (x.expand(count, samples, *x.shape[2:]).flatten(0, 1) for x in arguments)
+        return function(*flattened, **options).unflatten(0, (count, samples))
 
-    def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
-        return self._each("user_rates", Heq, W).mean(1)
+    def _passed(self, tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """Those that are the wrapped objective's."""
+        return tensors if isinstance(self.objective, Wrapper) else tensors[: len(self.objective.tensors)]
+
+    def user_rates(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
+        return self._each("user_rates", Heq, W, *tensors).mean(1)
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        count, samples = Heq.shape[:2]
-        flat = self._flat(samples)
-        averaging = flat._with(user_rates=lambda *arguments: flat._mean(flat.user_rates(*arguments)))
-        tensors = tuple(x.expand(count, samples, *x.shape[2:]) for x in tensors) if self.objective.tensors else ()
-        return averaging.value(*(x.flatten(0, 1) for x in (Heq, W, *tensors))).view(count, samples).mean(1)
+        return self._each("value", Heq, W, *self._passed(tensors)).mean(1)
+
+    def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
+        """Those of every sample."""
+        return self._each("margins", Heq, W, *self._passed(tensors)).flatten(1)
 
     def feasible(self, W: Tensor) -> Tensor:
         return self._each("feasible", W)
@@ -105,7 +129,7 @@ class Shared(Wrapper):
         return self._each("variables", Heq, W)
 
     def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        if not self._shares_slopes:
+        if not self._inner.has_slopes:
             return super().slopes(Heq, X, *tensors)
         count, samples = Heq.shape[:2]
         value, D, E = self._flat(samples).slopes(Heq.flatten(0, 1), X.flatten(0, 1))

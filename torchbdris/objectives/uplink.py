@@ -9,7 +9,9 @@ from torch import Tensor
 from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
 from torchbdris.core.linalg import TINY, identity, inverse_root
 from torchbdris.data.channel import Channel
-from torchbdris.objectives.base import Draw, Objective, Slopes
+from torchbdris.objectives.base import Draw, Objective, Slopes, stored_name
+from torchbdris.objectives.overrides import is_ours
+from torchbdris.objectives.structure import Structure
 from torchbdris.objectives.users import check_antennas, check_users, seating
 
 
@@ -22,20 +24,18 @@ class Uplink(Objective):
         users: each user's antennas, which are consecutive transmit antennas. By default each is a user.
     """
 
-    _sums_rates = True
-    _softness = 1.0
-
     def __init__(self, users: Sequence[int] | None = None) -> None:
         self.users = check_users(users)
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self._name("uplink"), "users": self.users and list(self.users)}
+        return {"name": stored_name(self, "uplink"), "users": self.users and list(self.users)}
 
     def check(self, channel: Channel) -> None:
         check_antennas(self.users, channel.tx_antennas, "transmit")
 
-    def _columns(self, nr: int, nt: int) -> int:
-        return nt
+    def _structure(self) -> Structure:
+        base = super()._structure()._replace(is_rate=is_ours(self, "value"), softness=1.0)
+        return base._replace(columns=lambda nr, nt: nt, transmitters=lambda nt: self.users or (1,) * nt)
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return self.user_rates(Heq, W).sum(-1)
@@ -45,7 +45,10 @@ class Uplink(Objective):
 
     def _scales(self, X: Tensor, same: Tensor) -> Tensor:
         """What brings each user's block to unit norm."""
-        return same * self._pool((X.conj() * X).real.mul(same).sum(-2, keepdim=True) @ same).clamp_min(TINY).rsqrt()
+        return (
+            same
+            * self._samples.pool((X.conj() * X).real.mul(same).sum(-2, keepdim=True) @ same).clamp_min(TINY).rsqrt()
+        )
 
     def feasible(self, W: Tensor) -> Tensor:
         return W * self._scales(W, seating(self.users, W.shape[-1], W.device).same)
@@ -62,5 +65,5 @@ class Uplink(Objective):
         root, pivots = inverse_root(torch.baddbmm(identity(Y), Y.mH, Y))
         DY = Y @ root.mH @ root
         E = torch.bmm(Heq.mH, DY)
-        along = self._pool((V.conj() * E).real.sum(-2, keepdim=True) @ same)
+        along = self._samples.pool((V.conj() * E).real.sum(-2, keepdim=True) @ same)
         return Slopes(2 * pivots.log().sum(-1), torch.bmm(DY, V.mH), (E - V * along) * scales)

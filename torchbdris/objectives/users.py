@@ -23,10 +23,10 @@ def check_users(users: Any) -> tuple[int, ...] | None:
     return tuple(check_integer(count, "each of users") for count in as_list(users, "users", "[2, 2]"))
 
 
-def check_antennas(users: tuple[int, ...] | None, antennas: int, side: str) -> None:
+def check_antennas(users: tuple[int, ...] | None, antennas: int, side: str, name: str = "users") -> None:
     if users is not None and sum(users) != antennas:
         raise ValueError(
-            f"users={list(users)} have {sum(users)} antennas, but the channel has {antennas} {side} antennas"
+            f"{name}={list(users)} have {sum(users)} antennas, but the channel has {antennas} {side} antennas"
         )
 
 
@@ -49,7 +49,7 @@ class Seating(NamedTuple):
 
 def seating(users: tuple[int, ...] | None, antennas: int, device: torch.device) -> Seating:
     # A tensor made under a transform must not outlive it in the cache.
-    return (_seating.__wrapped__ if transforms() else _seating)(users or (1,) * antennas, device)
+    return (_seating.__wrapped__ if transforms() else _seating)(tuple(users or (1,) * antennas), device)
 
 
 @lru_cache(maxsize=32)

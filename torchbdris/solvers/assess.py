@@ -24,10 +24,10 @@ from torchbdris.engine.design import Design, at_rest
 from torchbdris.engine.problem import Layout, precoder_of, transmitter_entries
 from torchbdris.engine.run import resumed
 from torchbdris.engine.score import score
-from torchbdris.objectives.amplified import check_drawn, within_budget
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, chosen_for, family, waterfilling
-from torchbdris.objectives.forms import form_of
+from torchbdris.objectives.forms import Form
+from torchbdris.objectives.forms.amplified import check_drawn, within_budget
 from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
 
@@ -91,8 +91,8 @@ def assess_quietly(
         slack: the least rounding to allow, whatever the dtype.
         turned_down: scale a precoder that overdrives an active surface, as one for an estimate may, to its budget.
     """
-    objective = form_of(objective)
     layout = Layout(check_channel(channel), power, noise, objective)
+    objective = layout.objective
     surface = aligned(theta, channel, layout)
     layout.include("theta", surface.batch_shape)
     if precoder is not None:
@@ -111,11 +111,13 @@ def assess_quietly(
     else:
         W = layout.flat(precoder.to(torch.complex128), 2) / amplitude(terms.power.clamp_min(TINY))
         tolerance = max(rounding(precoder), slack, _SCALED)
-        _check_budget(objective, form._signal(Heq.detach()), W.detach(), tolerance, layout.batch)
+        _check_budget(objective, form.signal(Heq.detach()), W.detach(), terms.tensors, tolerance, layout.batch)
         W = within_budget(form, Heq, W) if turned_down else W
         check_drawn(form, Heq, W, tolerance, layout.whole, surface.leading)
         link = Link.frozen(Heq)
-        flat = score(form, Design(link), terms, at_rest(link), "all", channel.dtype, W)
+        flat = score(
+            form, Design(link), terms, at_rest(link), "all", channel.dtype, W, max(tolerance, rounding(surface.leading))
+        )
         flat.config["transmitter"] = "given"
     fields: dict[str, Any] = {name: x.reshape(layout.batch + x.shape[1:]) for name, x in tensors_of(flat).items()}
     fields |= surface_fields(_kept(surface, layout, channel.dtype)) | fitted._fields(channel, layout.whole)
@@ -124,7 +126,7 @@ def assess_quietly(
 
 
 def score_link(
-    objective: Objective, Heq: Tensor, terms: Terms, dtype: torch.dtype, X: Tensor | None
+    objective: Form, Heq: Tensor, terms: Terms, dtype: torch.dtype, X: Tensor | None
 ) -> tuple[Solution, Tensor]:
     """The rates of `Heq`, at unit power and noise, under the best transmitter; and its variables. `X` is a start."""
     entries = transmitter_entries(objective, Heq.shape[1:], 0)
@@ -132,7 +134,7 @@ def score_link(
     design = Design(Link.frozen(Heq), X, terms.tensors)
     outcome = best_transmitter(design, objective)
     assert outcome.X is not None
-    searched = objective._moving(Heq, outcome.X).numel() > 0
+    searched = objective.moving(Heq, outcome.X).numel() > 0
     solution = score(objective, design._replace(X=outcome.X), terms, outcome, "surface" if searched else "all", dtype)
     solution.config["transmitter"] = "searched" if searched else "closed form"
     if searched:
@@ -183,11 +185,13 @@ def _checked_precoder(precoder: Array, channel: Channel, layout: Layout) -> Tens
     return W
 
 
-def _check_budget(objective: Objective, Heq: Tensor, W: Tensor, tolerance: float, batch: tuple[int, ...]) -> None:
+def _check_budget(
+    objective: Form, Heq: Tensor, W: Tensor, tensors: tuple[Tensor, ...], tolerance: float, batch: tuple[int, ...]
+) -> None:
     """Within any constraint that `feasible` scales onto, no entry of `W` is larger than it becomes there."""
     require_memory(4 * W.shape[:-2].numel() * max(W.shape[-2:]) ** 2 * COMPLEX_BYTES, f"scoring {objective}")
     if not waterfilling(objective):
-        columns = objective.precoder(Heq[:1], objective.initial(Heq[:1])).shape[-1]
+        columns = objective.precoder(Heq[:1], objective.start(Heq[:1], tuple(x[:1] for x in tensors))).shape[-1]
         if W.shape[-1] != columns:
             raise ValueError(f"the precoder of {objective} has {columns} columns on this link; got {W.shape[-1]}")
     used, allowed = (x.abs().square().flatten(1) for x in (W, objective.feasible(W)))

@@ -7,8 +7,7 @@ from functools import partial
 from torchbdris.architectures.groups import Groups, is_reciprocal
 from torchbdris.engine.design import Outcome
 from torchbdris.engine.problem import Problem
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.forms import form_of
+from torchbdris.objectives.forms import Form, form_of
 from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.discrete import search as discrete
 from torchbdris.solvers.starts.parameters import ParameterSearch
@@ -47,13 +46,14 @@ class Plan:
         climb, schedule = partial(self.climb, objective), self._schedule(discrete.RACE)
         return discrete.StateSearch(climb, objective, relaxed, schedule, self.seed, self.max_iterations)
 
-    def _continuous(self, objective: Objective, unitary: bool) -> Search:
+    def _continuous(self, objective: Form, unitary: bool) -> Search:
         architecture, shape = self.problem.architecture, self.problem.inputs.H.shape[1:]
         if unitary:
             race = race_for(objective, shape, architecture._partition, self.problem.linear)
         else:
             race = race_of_parameters(shape, architecture._partition.elements, architecture.power is not None)
-        simpler = objective._floor if self.cold and self.starts != 1 else None
+        simpler = objective.structure.simpler if self.cold and self.starts != 1 else (None, None)
+        floor, relaxation = (each and self._continuous(form_of(each), unitary) for each in simpler)
         return (Search if unitary else ParameterSearch)(
             partial(self.climb, objective),
             objective,
@@ -62,7 +62,8 @@ class Plan:
             self.seed,
             is_reciprocal(architecture),
             chosen=self.starts is not None,
-            floor=None if simpler is None else self._continuous(form_of(simpler), unitary),
+            floor=floor,
+            relaxation=relaxation,
         )
 
     def _schedule(self, race: Schedule) -> Schedule:

@@ -9,9 +9,8 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.design import Design, Outcome, at_rest
 from torchbdris.engine.problem import transmitter_entries
 from torchbdris.engine.run import unrecorded
-from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import waterfilling
-from torchbdris.objectives.forms import Smoothed, form_of
+from torchbdris.objectives.forms import Form, Smoothed, form_of
 from torchbdris.solvers.ascent.loop import Cull, Schedule
 from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.starts.search import Search
@@ -24,22 +23,22 @@ MAX_ITERATIONS = 1000
 _LOST = 1e-5
 
 
-def best_transmitter(design: Design, objective: Objective) -> Outcome:
+def best_transmitter(design: Design, objective: Form) -> Outcome:
     """The outcome of a method that ends at the surface of `design`. Its variables, if it has any, are one start."""
     link = design.link
     # A closed form does not look at the channel, so do not pay for it.
     Heq: Tensor = link.direct if waterfilling(objective) else link.equivalent()
-    X = objective.initial(Heq.detach())
-    if not objective._moving(Heq, X).numel():
+    X = objective.start(Heq.detach(), tuple(x.detach() for x in design.tensors))
+    if not objective.moving(Heq, X).numel():
         return at_rest(link, X)
     tolerance = _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE
 
-    def search_for(objective: Objective, schedule: Schedule) -> Search:
+    def search_for(objective: Form, schedule: Schedule) -> Search:
         def climb(start: Design, cull: Cull | None) -> Outcome:
             return fast(start, objective, cull, tolerance=tolerance, max_iterations=MAX_ITERATIONS)
 
-        floor = search_for(form_of(objective._floor), {0: 1}) if objective._floor else None
-        return Search(climb, objective, None, schedule, floor=floor)
+        floor, relaxation = (x and search_for(form_of(x), {0: 1}) for x in objective.structure.simpler)
+        return Search(climb, objective, None, schedule, floor=floor, relaxation=relaxation)
 
     frozen, entries = Link.frozen(Heq), transmitter_entries(objective, Heq.shape[1:], _SCHEDULE[0])
     require_memory(entries * COMPLEX_BYTES, f"the transmitter of one channel for {objective}")
@@ -51,7 +50,7 @@ def best_transmitter(design: Design, objective: Objective) -> Outcome:
     if isinstance(objective, Smoothed) and design.X is not None:
         # An ascent on a smooth stand-in can end below its start, if it is cut short.
         with torch.no_grad():
-            begun = objective._nats(Heq, design.X, *design.tensors)
+            begun = objective.nats(Heq, design.X, *design.tensors)
         kept = trees.choose(begun > outcome.history[:, -1] + _LOST, design.X.detach(), outcome.X)
         outcome = outcome._replace(X=kept, history=torch.maximum(outcome.history, begun[:, None]))
     return outcome._replace(Q=link.Q, twist=link.twist)

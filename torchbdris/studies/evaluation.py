@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.solution import Solution
 from torchbdris.objectives import Objective
+from torchbdris.objectives.choice import is_rate
 from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Row
@@ -53,7 +54,7 @@ def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Call
     def row(label: str, solution: Solution, time: float) -> Row:
         gap, margin = mean_and_margin((reference.value.double() - solution.value).numpy())
         means = {key: getattr(solution, key).double().mean().item() for key in ("rate", "value")}
-        means = {"rate": means["rate"]} if trial.task.objective._is_rate else means
+        means = {"rate": means["rate"]} if is_rate(trial.task.objective) else means
         return {"method": label, **means, "gap": gap, "margin95": margin, "ms_per_channel": time}
 
     rows: list[Row] = [row(name, reference, reference_time) | {"iterations": None}]

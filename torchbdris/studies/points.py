@@ -20,7 +20,7 @@ from torchbdris.io.safety import write_json
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Capacity, Objective
 from torchbdris.objectives.base import innermost
-from torchbdris.objectives.choice import described, with_allocation, with_sharing
+from torchbdris.objectives.choice import described, is_rate, with_allocation, with_sharing
 from torchbdris.scenarios.scenario import IDLE_KEYS, Scenario, has_user_count
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import unfinished
@@ -136,7 +136,7 @@ class Point(NamedTuple):
         channel = (origin.sample(count, seed=self.seed) if isinstance(origin, Scenario) else origin[:count]).to(device)
         pilots = options.pop("pilots", None)
         # A user's function need not be finite at zero power, and pilots need some.
-        silent = rehearsal and objective._is_rate and pilots is None
+        silent = rehearsal and is_rate(objective) and pilots is None
         problem = (channel, 0.0 if silent else float(scenario.power), self.noise)
         check_keywords(realise, circuit or {}, "circuit")
         if circuit and circuit.get("part") is not None:
@@ -154,7 +154,7 @@ class Point(NamedTuple):
             check_keywords(upper_bound, options, "the bound")
             architecture = architecture_in(options)
             rate, seconds = upper_bound(*problem, architecture=architecture, **options), 0.0
-            unknown, plain = rate * torch.nan, objective._is_rate and not getattr(objective, "weights", None)
+            unknown, plain = rate * torch.nan, is_rate(objective) and not getattr(objective, "weights", None)
             fields = {"rate": rate, "value": rate if plain else unknown, "streams": unknown, "weakest": unknown}
             fields["converged"] = torch.ones_like(rate)
         else:

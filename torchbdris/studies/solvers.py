@@ -117,11 +117,12 @@ def matched_file(objective: Objective, file: Recorded) -> tuple[Objective, Recor
     if objective.shared and not file.channel.batch_shape:
         raise ValueError(f"{objective} serves the file's last batch axis with one surface, but it holds one channel")
     inner = innermost(objective)
-    if file.users is None or not isinstance(inner, Downlink | Uplink) or inner.users:
+    users = file.users
+    if users is None or not isinstance(inner, Downlink | Uplink) or inner.users:
         return objective, file
     if isinstance(inner, Uplink) != file.uplink:
         file = file._replace(channel=reversed_link(file.channel), uplink=not file.uplink)
-    return with_users(objective, file.users), file
+    return with_users(objective, users), file
 
 
 def check_bounded(objective: Objective) -> None:

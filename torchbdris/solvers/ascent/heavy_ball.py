@@ -15,8 +15,8 @@ from torchbdris.core.takagi import project_quickly
 from torchbdris.core.trees import choose
 from torchbdris.core.waterfilling import covariance
 from torchbdris.engine.design import Design
-from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.ascent.newton import suits_newton
 
@@ -28,7 +28,7 @@ _WATERFILLING_INTERVAL = 4
 _LARGEST_BLOCK, _FEWEST_GROUPS, _MOST_ANTENNA_PAIRS = 5, 8, 64
 
 
-def suits(design: Design, objective: Objective) -> bool:
+def suits(design: Design, objective: Form) -> bool:
     if not design.link.plain:
         return False
     _, groups, rank, _ = design.link.ports.shape
@@ -36,9 +36,9 @@ def suits(design: Design, objective: Objective) -> bool:
     return small and is_capacity(objective) and not suits_newton(design)
 
 
-def winner(link: Link, first: Link, Q: Tensor, schedule: Schedule, objective: Objective) -> Link:
+def winner(link: Link, first: Link, Q: Tensor, schedule: Schedule, objective: Form) -> Link:
     """`link`, which is at `Q = I`, turned to the best surface of a race between `first` and the factors `Q`."""
-    (count, _, rank, _), uniform = link.ports.shape, objective.uniform  # type: ignore[attr-defined]
+    (count, _, rank, _), uniform = link.ports.shape, objective.uniform
     T = torch.cat([(first.Q @ first.Q.mT)[:, None], (Q @ Q.mT).expand(count, -1, -1, -1, -1)], 1).permute(3, 4, 0, 1, 2)
     T, paths = T.to(torch.complex64, memory_format=torch.contiguous_format), _Paths(link)
     step, velocity = (_turned, torch.zeros_like(T.real)) if rank == 1 else (_stepped, torch.zeros_like(T))

@@ -9,9 +9,8 @@ from torch import Tensor
 from torchbdris.core.linalg import TINY, diagonal, energy
 from torchbdris.core.manifold import LONGEST_STEP
 from torchbdris.engine.design import Design, joint_gradient, moved
-from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.objectives.forms import Smoothed
+from torchbdris.objectives.forms import Form, Smoothed
 from torchbdris.solvers.ascent.curvature import precondition, preconditioner
 from torchbdris.solvers.ascent.lbfgs import Landscape
 
@@ -22,7 +21,7 @@ _TRANSMITTER_STEP, _STIFF = 0.5, 0.1
 class JointLandscape(Landscape):
     """Its gradients and steps have the form of `joint_gradient`."""
 
-    def __init__(self, objective: Objective, like: Design, rescale: bool = False) -> None:
+    def __init__(self, objective: Form, like: Design, rescale: bool = False) -> None:
         self._objective, self._blocks = objective, like.link.Q.shape[1:]
         self._symmetric = like.link.twist is None
         self.longest = LONGEST_STEP * math.sqrt(self._blocks[0])
@@ -43,7 +42,12 @@ class JointLandscape(Landscape):
         return moved(point, step)
 
     def true_value(self, point: Design) -> Tensor:
-        return self._objective._nats(point.link.equivalent(), point.X, *point.tensors)  # type: ignore[arg-type]
+        assert isinstance(self._objective, Smoothed) and point.X is not None
+        return self._objective.estimate(point.link.equivalent(), point.X, *point.tensors)
+
+    def exhausted(self, point: Design) -> Tensor:
+        assert isinstance(self._objective, Smoothed) and point.X is not None
+        return self._objective.exhausted(point.link.equivalent(), point.X)
 
     def tightened(self, point: Design) -> Design:
         assert isinstance(self._objective, Smoothed) and point.X is not None
@@ -55,7 +59,7 @@ class JointLandscape(Landscape):
             return preconditioner(Z)
         unit, transmitter = self.scales(point, local)
         # One surface cannot remix the streams of several channels, and a user's own stream must not be.
-        weights, soft = preconditioner(Z / unit, not point.link.shared and self._objective._softness > _STIFF)
+        weights, soft = preconditioner(Z / unit, not point.link.shared and self._objective.structure.softness > _STIFF)
         floor = (diagonal(Z).abs().mean((1, 2)) > TINY).view(-1, 1, 1, 1)
         return weights * floor / unit, None if soft is None else self.softened(soft, unit), transmitter
 
@@ -65,11 +69,11 @@ class JointLandscape(Landscape):
         assert point.X is not None
         # The value's derivative in the logarithm of the power sets the scale, whatever the objective's unit.
         scale = (D.conj() * Heq).real.abs().flatten(1).sum(1).clamp_min(TINY)
-        own = energy(self._objective._moving(Heq, point.X)) / scale * _TRANSMITTER_STEP
+        own = energy(self._objective.moving(Heq, point.X)) / scale * _TRANSMITTER_STEP
         return (scale / min(Heq.shape[-2:])).view(-1, 1, 1, 1), own.view(-1, 1, 1)
 
     def softened(self, soft: Tensor, unit: Tensor) -> Tensor:
-        return soft * (self._objective._softness / unit).sqrt()
+        return soft * (self._objective.structure.softness / unit).sqrt()
 
     def precondition(self, metric: tuple[Tensor, ...], gradient: Tensor) -> Tensor:
         if gradient.shape[2] == self._blocks.numel():

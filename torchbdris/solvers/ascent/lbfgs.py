@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import diagonal, select
-from torchbdris.core.minimum import FLOOR
+from torchbdris.core.multipliers import FLOOR
 from torchbdris.solvers.ascent.loop import Cull, Finish, State, iterate, threshold
 
 _REFRESH_INTERVAL = 8
@@ -48,6 +48,10 @@ class Landscape:
         raise NotImplementedError
 
     def tightened(self, point: Any) -> Any:
+        raise NotImplementedError
+
+    def exhausted(self, point: Any) -> Tensor:
+        """Where tightening has been given up."""
         raise NotImplementedError
 
     def metric(self, point: Any, local: Any) -> tuple[Tensor, ...]:
@@ -112,6 +116,8 @@ def lbfgs(land: Landscape, point: Any, tolerance: float, max_iterations: int, cu
         ripe = loose & (state.stop | (promise < _RIPE * excess) & due)
         state.stop = state.stop & ~loose
         if ripe.any():
+            state.stop = state.stop | (ripe & land.exhausted(state.point))
+            ripe = ripe & ~state.stop
             state.point = trees.choose(ripe, land.tightened(state.point), state.point)
             state.height, state.gradient, _ = land.measure(state.point)
             state.radius = state.radius.masked_fill(ripe.view(-1, 1, 1), land.longest)

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.engine.design import Design, joint_gradient
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.forms import Smoothed
+from torchbdris.objectives.forms import Form, Smoothed
 from torchbdris.solvers.ascent.landscape import JointLandscape
 
 # Chosen on simulated channels.
@@ -20,7 +19,7 @@ class ParameterLandscape(JointLandscape):
 
     memory, patience = 8, 4
 
-    def __init__(self, objective: Objective, like: Design) -> None:
+    def __init__(self, objective: Form, like: Design) -> None:
         self._objective, self._count = objective, like.link.step_shape.numel()
         self._elements = like.link.bare.columns.shape[2]
         self.longest, self.smoothed = _LONGEST * math.sqrt(self._elements), isinstance(objective, Smoothed)

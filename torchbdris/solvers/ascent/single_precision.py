@@ -13,7 +13,7 @@ from torchbdris.core.linalg import identity
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import ascent, series_step
 from torchbdris.engine.design import Design, Outcome, updated
-from torchbdris.objectives.capacity import Capacity
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.ascent.landscape import JointLandscape
 from torchbdris.solvers.ascent.lbfgs import lbfgs
 from torchbdris.solvers.ascent.loop import Cull
@@ -30,7 +30,7 @@ def suits(design: Design, tolerance: float) -> bool:
 class _Single(JointLandscape):
     slack = 3e-5
 
-    def __init__(self, objective: Capacity, like: Design) -> None:
+    def __init__(self, objective: Form, like: Design) -> None:
         super().__init__(objective, like)
         self._uniform = objective.uniform
 
@@ -44,7 +44,7 @@ class _Single(JointLandscape):
         return Design(point.link._replace(ports=series_step(step.view(-1, *self._blocks), point.link.ports)))
 
 
-def in_single(design: Design, objective: Capacity, cull: Cull | None, tolerance: float, max_iterations: int) -> Outcome:
+def in_single(design: Design, objective: Form, cull: Cull | None, tolerance: float, max_iterations: int) -> Outcome:
     link = design.link
     # Only the product of A and B has a scale of its own, so each alone might not fit single precision.
     balance = (

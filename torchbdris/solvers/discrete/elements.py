@@ -8,7 +8,8 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.coupling import Bare
 from torchbdris.core.linalg import identity
-from torchbdris.objectives.base import Objective, Slopes
+from torchbdris.objectives.base import Slopes
+from torchbdris.objectives.forms import Form
 
 # The entries of the trial links that one call of an objective gets.
 _MOST_ENTRIES = 2**18
@@ -43,7 +44,7 @@ class Paths(NamedTuple):
 class Elements:
     """N channels, each with several diagonal surfaces `(N, n, M)`."""
 
-    def __init__(self, bare: Bare, objective: Objective, tensors: tuple[Tensor, ...]) -> None:
+    def __init__(self, bare: Bare, objective: Form, tensors: tuple[Tensor, ...]) -> None:
         self._bare, self.objective, self._tensors = bare, objective, tensors
         self._direct = bare.direct.reshape(len(bare.direct), 1, bare.columns.shape[1], -1)
         self._paths = _outer(*bare.sides())[:, None] if bare.S is None else None
@@ -78,7 +79,7 @@ class Elements:
         for some, change in zip(elements.split(size, 2), changes.split(size, 2), strict=True):
             flat, tensors = self.links(paths.changed(some, change))
             arguments = (flat, X.repeat_interleave(some.shape[2], 0), *tensors)
-            value = self.objective._nats(*arguments) if exact else self.objective.slopes(*arguments).value
+            value = self.objective.nats(*arguments) if exact else self.objective.slopes(*arguments).value
             values.append(value.view(some.shape))
         return torch.cat(values, 2).nan_to_num(-torch.inf)
 

@@ -5,12 +5,10 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.states import nearest_states
-from torchbdris.engine.design import Design, Outcome
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.forms import Smoothed
-from torchbdris.solvers.ascent.lbfgs import lbfgs
-from torchbdris.solvers.ascent.loop import Cull, State, iterate, threshold
-from torchbdris.solvers.ascent.parameters import ParameterLandscape
+from torchbdris.engine.design import Design
+from torchbdris.objectives.forms import Form, Smoothed
+from torchbdris.solvers.ascent.joint import ascend
+from torchbdris.solvers.ascent.loop import Cull, Finish, State, iterate, threshold
 from torchbdris.solvers.discrete.elements import Elements
 
 # Of more states than this, an element tries those that are nearest to its own.
@@ -18,17 +16,18 @@ _MOST_TRIED = 16
 _TRANSMITTER_ITERATIONS = 300
 
 
-def greedy(design: Design, objective: Objective, cull: Cull | None, tolerance: float, max_iterations: int) -> Outcome:
+def greedy(design: Design, objective: Form, tolerance: float, max_iterations: int, cull: Cull | None = None) -> Finish:
     """An iteration makes the best single change at a fixed transmitter, and then optimises that."""
     levels, states = design.link.architecture._states(design.link.Q.device)
     neighbours = (states[:, None] - states).abs().argsort(dim=1, stable=True)[:, 1:_MOST_TRIED]
-    smoothed = isinstance(objective, Smoothed)
+    # A change that breaks a constraint a little may be mended by the transmitter, so the multipliers judge it.
+    exact = isinstance(objective, Smoothed) and not objective.structure.constrained
 
     def tuned(design: Design) -> tuple[Design, Tensor]:
         assert design.X is not None
         if not design.X.numel():
             return design, objective.slopes(design.link.equivalent(), design.X, *design.tensors).value
-        finish = lbfgs(ParameterLandscape(objective, design), design, tolerance, _TRANSMITTER_ITERATIONS)
+        finish = ascend(design, objective, tolerance, _TRANSMITTER_ITERATIONS)
         return finish.point, finish.history[:, -1]
 
     def step(state: State, iteration: int) -> State:
@@ -37,7 +36,7 @@ def greedy(design: Design, objective: Objective, cull: Cull | None, tolerance: f
         targets = neighbours[nearest_states(states, theta)]
         changes = (states[targets] - theta[..., None]).flatten(1)[:, None]
         which = torch.arange(changes.shape[2], device=theta.device).expand_as(changes) // targets.shape[2]
-        value, pick = elements.values(elements.at(theta[:, None]), which, changes, X, smoothed)[:, 0].max(1, True)
+        value, pick = elements.values(elements.at(theta[:, None]), which, changes, X, exact)[:, 0].max(1, True)
         stop = ~(value[:, 0] - state.value > threshold(state.value, tolerance))
         rows = (~stop).nonzero().view(-1)
         if not len(rows):
@@ -52,5 +51,4 @@ def greedy(design: Design, objective: Objective, cull: Cull | None, tolerance: f
 
     design, value = tuned(design)
     fixed = torch.full_like(value, len(states) == 1, dtype=torch.bool)
-    (link, X, _), *record = iterate(State(design, value, fixed, fixed), step, max_iterations, cull)
-    return Outcome(link.Q, *record, X)  # type: ignore[call-arg]
+    return iterate(State(design, value, fixed, fixed), step, max_iterations, cull)

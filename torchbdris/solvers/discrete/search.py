@@ -15,7 +15,7 @@ from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
 from torchbdris.core.states import nearest_states
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.discrete.elements import Elements
 from torchbdris.solvers.discrete.hull import frank_wolfe, single_antenna_optimum
@@ -41,7 +41,7 @@ class StateSearch:
     """
 
     climb: Climb
-    objective: Objective
+    objective: Form
     relaxed: Callable[[Design], Outcome] | None
     schedule: Schedule
     seed: int
@@ -79,7 +79,7 @@ class StateSearch:
         objective, (count, size), total = self.objective, theta.shape, self.schedule[0] - 1
         Heq, tensors = elements.links(elements.at(theta[:, None]).Heq)
         # From the precoder, so that a smooth stand-in is as smooth as it began.
-        X = objective._start(Heq, tensors, W=objective.precoder(Heq, X) if X is not None and X.numel() else None)
+        X = objective.start(Heq, tensors, W=objective.precoder(Heq, X) if X is not None and X.numel() else None)
         rounded = nearest_states(states, theta)[:, None]
         if not total:
             return rounded, X
@@ -91,7 +91,7 @@ class StateSearch:
         each = [X] * turns
         for draw, surface in enumerate(random if X.numel() else (), 1):
             Heq, _ = elements.links(elements.at(surface.expand(count, 1, -1)).Heq)
-            each.append(objective._start(Heq, tensors, partial(gaussian, (self.seed, draw, 1), Heq)))
+            each.append(objective.start(Heq, tensors, partial(gaussian, (self.seed, draw, 1), Heq)))
         variables = _joined(count, *each) if X.numel() else X.repeat_interleave(total, 0)
         schedule = {max(RACE): total} | dict(self.schedule)
         surfaces, variables = frank_wolfe(elements, states, surfaces, variables, schedule)

@@ -32,7 +32,7 @@ class Transmitter(NamedTuple):
             return self
         flat, (value, D, E) = elements.links(Heq)[0], slopes
         unit = (D.conj() * flat).real.flatten(1).sum(1).abs().clamp_min(TINY)
-        size = self.length * energy(elements.objective._moving(flat, self.X)) / unit
+        size = self.length * energy(elements.objective.moving(flat, self.X)) / unit
         X = self.X + E * size.view(-1, *[1] * (E.ndim - 1))
         better = elements.slopes(Heq, X).value > value
         return Transmitter(select(better, X, self.X), (self.length * torch.where(better, 1.5, 0.4)).clamp(1e-4, 1e2))

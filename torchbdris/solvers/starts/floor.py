@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome, updated
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.starts.race import Climb
 
 # In nats. If a free precoder gains less, the two objectives have the same optima with all the users on.
@@ -15,16 +16,30 @@ _ALIKE = 0.02
 _STRONG, _STRONG_IF_COSTLY = 6.0, 1.5
 
 
+def carried_over(source: Form, target: Form, design: Design, outcome: Outcome) -> Design:
+    """The surface and the precoder of an `outcome` for one form, as a start for another. Further streams are off."""
+    link = design.link.at(outcome.Q, outcome.twist)
+    Heq = link.equivalent()
+    W = source.precoder(Heq, outcome.X)  # type: ignore[arg-type]
+    W = torch.nn.functional.pad(W, (0, max(0, _columns(target, Heq) - _columns(source, Heq))))
+    return Design(link, target.start(Heq, design.tensors, W=W), design.tensors)
+
+
+def _columns(form: Form, Heq: Tensor) -> int:
+    return form.structure.columns(*form.signal(Heq).shape[-2:])
+
+
 def from_floor(
-    floor: Objective, objective: Objective, climb: Climb, costly: bool, design: Design, below: Outcome
+    floor: Form, objective: Form, climb: Climb, costly: bool, design: Design, below: Outcome
 ) -> tuple[Outcome, Tensor]:
     """The climb from the outcome `below` for the simpler objective `floor`, and where another race could pay."""
-    link = design.link.at(below.Q, below.twist)
-    Heq = link.equivalent()
-    W = floor.precoder(Heq, below.X)  # type: ignore[arg-type]
-    outcome = climb(Design(link, objective._start(Heq, design.tensors, W=W), design.tensors), None)
-    alike = outcome.history[:, -1] - below.history[:, -1] < _ALIKE
-    return outcome, ~(alike & (floor.user_rates(Heq, W).amin(-1) > (_STRONG_IF_COSTLY if costly else _STRONG)))
+    start = carried_over(floor, objective, design, below)
+    outcome, Heq = climb(start, None), start.link.equivalent()
+    alike = (outcome.history[:, -1] - below.history[:, -1] < _ALIKE) & (
+        _columns(floor, Heq) == _columns(objective, Heq)
+    )
+    rates = floor.user_rates(Heq, floor.precoder(Heq, below.X), *design.tensors)  # type: ignore[arg-type]
+    return outcome, ~(alike & (rates.amin(-1) > (_STRONG_IF_COSTLY if costly else _STRONG)))
 
 
 def improved(outcome: Outcome, where: Tensor, search: Callable[..., Outcome], *arguments: Design | Outcome) -> Outcome:

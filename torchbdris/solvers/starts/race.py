@@ -10,8 +10,8 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.partition import Partition
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_capacity, waterfilling
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.ascent.loop import Cull, Finish, Schedule
 
 Climb = Callable[[Design, Cull | None], Outcome]
@@ -42,7 +42,7 @@ _CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11
 _PACE = 2
 
 
-def race_for(objective: Objective, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
+def race_for(objective: Form, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
     """The race among unitary blocks, for an `Heq` of this `shape`."""
     *samples, nr, nt = shape
     if not linear:
@@ -57,9 +57,9 @@ def race_for(objective: Objective, shape: Sequence[int], partition: Partition, l
         return RACES["capacity, diagonal" if rank == 1 else "capacity"]
     if waterfilling(objective):
         return RACES["capacity, shared and costly" if entries > _COSTLY_SHARED else "usual"]
-    if nr > nt or (groups > 1 and entries <= _CHEAP and objective._has_slopes):
+    if nr > nt or (groups > 1 and entries <= _CHEAP and objective.has_slopes):
         return RACES["long"]
-    return RACES["short" if rank > 1 and (entries > _COSTLY or not objective._has_slopes) else "usual"]
+    return RACES["short" if rank > 1 and (entries > _COSTLY or not objective.has_slopes) else "usual"]
 
 
 def race_of_parameters(shape: Sequence[int], elements: int, amplifies: bool) -> Schedule:

@@ -12,17 +12,18 @@ from torchbdris.core.linalg import identity, normalised
 from torchbdris.core.link import FreeLink, Link
 from torchbdris.core.seeding import gaussian
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import waterfilling
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.ascent import heavy_ball
 from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.starts.compression import compressed
-from torchbdris.solvers.starts.floor import from_floor, improved
+from torchbdris.solvers.starts.floor import carried_over, from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
 from torchbdris.solvers.starts.surfaces import named_start
 
 # Except at our own random transmitters the slopes are much alike, so an aim is scattered by a Gaussian of this size.
 _SCATTER = 0.5
+_NEAR = 0.005
 _FREE = RACES["capacity, without symmetry"]
 
 
@@ -34,16 +35,18 @@ class Search:
         schedule: `{0: n}` runs n starts to the end.
         chosen: whether the user chose the number of starts.
         floor: the search for a simpler objective, below whose result this one must not end.
+        relaxation: that for an objective with fewer constraints. Its result is the first start.
     """
 
     climb: Climb
-    objective: Objective
+    objective: Form
     start: str | None
     schedule: Schedule
     seed: int = 0
     reciprocal: bool = True
     chosen: bool = False
     floor: "Search | None" = None
+    relaxation: "Search | None" = None
 
     @property
     def copies(self) -> int:
@@ -53,16 +56,27 @@ class Search:
     def __call__(self, design: Design, *rivals: Design) -> Outcome:
         """`rivals` are further starts beside a warm one."""
         if not (self.reciprocal and design.link.shared and self.start is not None and design.link.plain):
-            return self._floored(design, *rivals)
+            return self._relaxed(design, *rivals)
         smaller, lifted = compressed(design.link)
-        outcome = self._floored(design._replace(link=smaller))
+        outcome = self._relaxed(design._replace(link=smaller))
         return outcome._replace(Q=lifted(outcome.Q))
+
+    def _relaxed(self, design: Design, *rivals: Design) -> Outcome:
+        """The relaxation's optimum is an upper bound, so a climb that ends near it needs no other start."""
+        if self.relaxation is None:
+            return self._floored(design, *rivals)
+        above = replace(self.relaxation, reciprocal=self.reciprocal)._relaxed(design._replace(X=None))
+        outcome = self.climb(carried_over(self.relaxation.objective, self.objective, design, above), None)
+        far = ~(above.history[:, -1] - outcome.history[:, -1] < _NEAR * above.history[:, -1].abs())
+        if self.start is None:
+            return improved(outcome, torch.ones_like(far), self._floored, design, *rivals)
+        return improved(outcome, far | self.chosen, self._floored, design)
 
     def _floored(self, design: Design, *rivals: Design) -> Outcome:
         search = self._searched
         if self.floor is None:
             return search(design, *rivals)
-        below = replace(self.floor, reciprocal=self.reciprocal)._floored(design._replace(X=None))
+        below = replace(self.floor, reciprocal=self.reciprocal)._relaxed(design._replace(X=None))
         onward = partial(from_floor, self.floor.objective, self.objective, self.climb, self.schedule == RACES["short"])
         if self.chosen:
             outcome = search(design)
@@ -82,7 +96,7 @@ class Search:
         random = partial(gaussian, (self.seed, draw, 1), link.direct) if draw or self.start == "random" else None
         # A closed form does not look at the channel, so do not pay for it.
         Heq = link.direct if waterfilling(self.objective) else link.equivalent()
-        return Design(link, self.objective._start(Heq, design.tensors, random), design.tensors)
+        return Design(link, self.objective.start(Heq, design.tensors, random), design.tensors)
 
     def _symmetric(self, design: Design, *rivals: Design) -> Outcome:
         link, start, schedule = design.link, self.start, self.schedule
@@ -103,7 +117,7 @@ class Search:
         """A start that is aimed at its own slope shows its worth in half the iterations."""
         link, X, tensors = starts
         D = self.objective.slopes(link.equivalent(), X, *tensors).D  # type: ignore[arg-type]
-        if scattered and not (self.objective._has_slopes and self.objective._moving(D, X).numel()):  # type: ignore[arg-type]
+        if scattered and not (self.objective.has_slopes and self.objective.moving(D, X).numel()):  # type: ignore[arg-type]
             scatter = gaussian((self.seed, 0, 2), D, count, *[1] * link.shared, *D.shape[-2:])
             D = normalised(D) + _SCATTER * normalised(scatter).repeat_interleave(len(D) // count, 0)
         return starts._replace(link=link.aimed(D))

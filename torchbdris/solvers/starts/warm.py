@@ -13,7 +13,7 @@ from torchbdris.core.partition import Partition
 from torchbdris.data.feasibility import SINGLE, beyond_rounding
 from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.forms import Form
 from torchbdris.solvers.starts.floor import improved
 from torchbdris.solvers.transmitter import best_transmitter
 
@@ -26,7 +26,7 @@ _FAR = 0.1
 
 
 def warmed(
-    search: Callable[..., Outcome], afresh: Callable[[Design], Outcome] | None, objective: Objective, design: Design
+    search: Callable[..., Outcome], afresh: Callable[[Design], Outcome] | None, objective: Form, design: Design
 ) -> Outcome:
     """`search(design, *rivals)` from the best transmitter on the start's surface; or the start, if better.
 
@@ -36,12 +36,12 @@ def warmed(
     assert start.X is not None
     link, X, tensors = design = design._replace(X=start.X)
     Heq = link.equivalent()
-    floor = objective._nats(Heq, start.X, *tensors)
-    searched = objective._moving(Heq, start.X).numel() > 0
+    floor = objective.nats(Heq, start.X, *tensors)
+    searched = objective.moving(Heq, start.X).numel() > 0
     outcome = search(design, *_with_all_streams(design, Heq, objective) if searched else ())
     if searched and afresh is not None:
         aimed = link.aimed(objective.slopes(Heq, start.X, *tensors).D)
-        far = objective._nats(aimed.equivalent(), start.X, *tensors) > floor + _FAR
+        far = objective.nats(aimed.equivalent(), start.X, *tensors) > floor + _FAR
         outcome = improved(outcome, far, afresh, Design(link.unturned(), None, tensors))
     shortfall = floor - outcome.history[:, -1]
     stayed = outcome._replace(Q=start.Q, twist=start.twist, converged=outcome.converged & (shortfall < _ROUNDING))
@@ -49,13 +49,13 @@ def warmed(
     return outcome._replace(history=torch.maximum(outcome.history, floor[:, None]))
 
 
-def _with_all_streams(design: Design, Heq: Tensor, objective: Objective) -> list[Design]:
+def _with_all_streams(design: Design, Heq: Tensor, objective: Form) -> list[Design]:
     """A further start, since a stream that is off may pay only once the surface has moved. Others repeat their own."""
     assert design.X is not None
     W = objective.precoder(Heq, design.X)
     powers, _ = eigh(W.mH @ W)
     off = (powers[..., :1] < _OFF * powers[..., -1:]).flatten(1).any(1)
-    return [design._replace(X=trees.choose(off, objective._start(Heq, design.tensors), design.X))] if off.any() else []
+    return [design._replace(X=trees.choose(off, objective.start(Heq, design.tensors), design.X))] if off.any() else []
 
 
 def warn_if_moved(

@@ -13,6 +13,7 @@ from torchbdris.core.autodiff import constant
 from torchbdris.core.seeding import gaussian
 from torchbdris.objectives.base import Objective, innermost
 from torchbdris.objectives.capacity import Capacity
+from torchbdris.objectives.constrained import without_constraints
 from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.objectives.uplink import Uplink
@@ -26,8 +27,15 @@ def receivers(
 ) -> tuple[Tensor, Tensor]:
     """For `value` and for `user_rates`: 1 where two rows of an `Heq` of this `shape` have one receiver, `(Nr, Nr)`."""
     inner, nr = innermost(objective), shape[-2]
+    if (structure := objective._structure()).limits:
+        # A probe receives the signal as it is, so its row belongs to no receiver.
+        rows = [row for row in range(nr) if row not in structure.probes]
+        own = (*shape[:-2], len(rows), shape[-1])
+        places = torch.eye(nr, dtype=torch.float64, device=like.device)[rows]
+        first, second = receivers(without_constraints(objective), own, like, tensors[:-1])
+        return places.T @ first @ places, places.T @ second @ places
     if isinstance(inner, Capacity | Uplink | Downlink) and all(
-        is_ours(x, "value", "user_rates") for x in (objective, inner)
+        is_ours(x, "value", "user_rates", "margins") for x in (objective, inner)
     ):
         same = seating(inner.users if isinstance(inner, Downlink) else (nr,), nr, like.device).same
         return same, same
@@ -40,8 +48,12 @@ def _tried(objective: Objective, shape: Sequence[int], like: Tensor, *tensors: T
     like = like.new_empty(0, dtype=torch.complex128)
     tensors = tuple(x[torch.arange(count, device=like.device) % len(x)] for x in tensors)
     Heq = gaussian((0,), like, count, *shape) * gaussian((1,), like, count, *[1] * len(samples), nr, 1).real.exp()
-    W = objective.feasible(gaussian((2,), like, count, *samples, nt, objective._columns(nr, nt)))
-    return _same(lambda x: objective.value(x, W, *tensors), Heq), _same(lambda x: objective.user_rates(x, W), Heq)
+    W = objective.feasible(gaussian((2,), like, count, *samples, nt, objective._structure().columns(nr, nt)))
+
+    def solved(Heq: Tensor) -> Tensor:
+        return torch.cat([objective.value(Heq, W, *tensors)[:, None], objective.margins(Heq, W, *tensors)], 1)
+
+    return _same(solved, Heq), _same(lambda x: objective.user_rates(x, W), Heq)
 
 
 def _same(function: Callable[[Tensor], Tensor], Heq: Tensor) -> Tensor:

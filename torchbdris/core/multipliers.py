@@ -1,0 +1,134 @@
+"""Minima and constraints, and the smooth functions that the method of multipliers puts in their place."""
+
+import torch
+from torch import Tensor
+
+# Below this, a number counts as zero.
+FLOOR = 1e-30
+# A constraint is met if its margin is above minus this.
+MARGIN_TOLERANCE = 1e-6
+# In nats. It ranks every design that misses a constraint below all that meet them.
+_PRICE_OF_VIOLATION = 1e12
+_SHARPNESS, _SHARPENING, _SHARPEST = 20.0, 3.0, 1e5
+_WEIGHT, _GROWTH = 1.0, 2.0
+# Constraints that still fail after so many rounds are taken to be out of reach.
+MOST_ROUNDS = 20
+# In a logarithm. A number that is far from the least keeps this weight, so that it can come back.
+_LIGHTEST = -12.0
+_CONSTRAINTS = "constraints"
+
+
+def violation(margins: Tensor) -> Tensor:
+    """By how much the worst of `margins` `(N, n)` is below zero."""
+    return margins.amin(-1).clamp_max(0).neg().nan_to_num(1 / FLOOR, 1 / FLOOR)
+
+
+class Multipliers:
+    """This base class has none, so its minima and its constraints are the true ones."""
+
+    exact = True
+
+    def minimum(self, values: Tensor, name: str) -> tuple[Tensor, Tensor]:
+        """The least of positive `values` `(N, n)`, and its derivative in them. `name` tells it from other minima."""
+        least = values.amin(-1)
+        lowest = (values == least[:, None]).to(values.dtype)
+        return least, lowest / lowest.sum(-1, keepdim=True)
+
+    def balance(self, values: Tensor, name: str) -> Tensor:
+        """The proportions in which `values` of a given sum have the highest `minimum`."""
+        return torch.ones_like(values)
+
+    def penalty(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        """What `margins` `(N, n)` cost in nats, and how fast that falls as each of them grows."""
+        missed = violation(margins.detach())
+        return _PRICE_OF_VIOLATION * missed * (missed > MARGIN_TOLERANCE), torch.zeros_like(margins)
+
+
+class Slots(Multipliers):
+    """Notes how many multipliers each minimum needs, and the constraints, when `count` candidates are evaluated."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self.places: dict[str, slice] = {}
+        self.size = 2
+
+    def _note(self, values: Tensor, name: str) -> None:
+        if name not in self.places:
+            first, self.size = self.size, self.size + values.numel() // self._count
+            self.places[name] = slice(first, self.size)
+
+    def minimum(self, values: Tensor, name: str) -> tuple[Tensor, Tensor]:
+        self._note(values, name)
+        return super().minimum(values, name)
+
+    def penalty(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        self._note(margins, _CONSTRAINTS)
+        return super().penalty(margins)
+
+    def first_state(self, scale: Tensor) -> Tensor:
+        """For values whose changes are of the size `scale` `(N,)`, in nats."""
+        return torch.nn.functional.pad(scale[:, None], (1, self.size - 2))
+
+
+class AugmentedLagrangian(Multipliers):
+    """One round of the method of multipliers. As the rounds go on, its optimum tends to that of the true problem.
+
+    A minimum becomes the power mean `(Σ λₖ xₖ^−β)^(−1/β)`, which is never below the least, whatever the unit of `x`.
+    Each term's share of the sum is its next `λ`. A margin `g` costs `(max(0, λ − ρg)² − λ²) / 2ρ`, and its next `λ` is
+    `max(0, λ − ρg)`. Both `β` and `ρ` grow from round to round.
+
+    Args:
+        state: `(N, slots.size)`: the round, the scale of the value, and the multipliers. A minimum's are logarithms.
+    """
+
+    exact = False
+
+    def __init__(self, state: Tensor, slots: Slots) -> None:
+        self._state, self._places = state, slots.places
+        self._next: dict[str, Tensor] = {}
+        self.rounds = state[:, :1]
+
+    def _own(self, values: Tensor, name: str) -> tuple[Tensor, Tensor]:
+        """`log λ` and `β`. A candidate may have several rows of `values`, one for each subcarrier."""
+        sharpness = (_SHARPNESS * _SHARPENING**self.rounds).clamp_max(_SHARPEST)
+        weights = self._state[:, self._places[name]].reshape(values.shape).log_softmax(-1)
+        return weights, sharpness.repeat_interleave(len(values) // len(sharpness), 0)
+
+    def minimum(self, values: Tensor, name: str) -> tuple[Tensor, Tensor]:
+        floored, (weights, sharpness) = values.clamp_min(FLOOR), self._own(values, name)
+        terms = weights - sharpness * floored.log()
+        total = terms.logsumexp(-1, keepdim=True)
+        least, shares = (-total / sharpness).exp(), terms - total
+        self._next[name] = shares.detach().clamp_min(_LIGHTEST)
+        return least.flatten(), (shares.exp() * least / floored) * (values > FLOOR)
+
+    def balance(self, values: Tensor, name: str) -> Tensor:
+        weights, sharpness = self._own(values, name)
+        return (weights / (1 + sharpness)).exp()
+
+    @property
+    def prices(self) -> Tensor:
+        """The multipliers of the constraints."""
+        return self._state[:, self._places[_CONSTRAINTS]]
+
+    @property
+    def _weight(self) -> Tensor:
+        return self._state[:, 1:2] * (_WEIGHT * _GROWTH**self.rounds)
+
+    def penalty(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        prices, weight = self.prices.clone(), self._weight
+        counted = torch.minimum(margins, prices / weight)
+        self._next[_CONSTRAINTS] = following = prices - weight * counted
+        return (-counted * (prices + following)).sum(-1) / 2, following
+
+    def shortfall(self, margins: Tensor) -> Tensor:
+        """In nats, what the next multipliers would add to the penalty. It is zero at the constrained optimum."""
+        return (self.penalty(margins)[1] - self.prices).square().sum(-1) / self._weight[:, 0]
+
+    def next_state(self) -> Tensor:
+        """From the values and the margins that it was last called with."""
+        state = self._state.clone()
+        for name, multipliers in self._next.items():
+            state[:, self._places[name]] = multipliers.detach().reshape(len(state), -1)
+        state[:, 0] += 1
+        return state

@@ -1,0 +1,38 @@
+"""L-BFGS on the surface and the transmitter together, for any form and any link."""
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.link import Link
+from torchbdris.engine.design import Design
+from torchbdris.objectives.forms import Form, Smoothed
+from torchbdris.solvers.ascent.landscape import JointLandscape
+from torchbdris.solvers.ascent.lbfgs import lbfgs
+from torchbdris.solvers.ascent.loop import Cull, Finish
+from torchbdris.solvers.ascent.parameters import ParameterLandscape
+from torchbdris.solvers.ascent.restoration import restored
+
+
+def ascend(design: Design, form: Form, tolerance: float, max_iterations: int, cull: Cull | None = None) -> Finish:
+    """Under constraints, the history holds estimates until it ends in the true `nats`."""
+    land = (JointLandscape if isinstance(design.link, Link) else ParameterLandscape)(form, design)
+    if not (isinstance(form, Smoothed) and form.structure.constrained):
+        return lbfgs(land, design, tolerance, max_iterations, cull)
+    assert design.X is not None
+    dropped = torch.zeros(len(design.X), dtype=torch.bool, device=design.X.device)
+
+    def noting(iteration: int, values: Tensor) -> Tensor | None:
+        losers = cull(iteration, values) if cull else None
+        if losers is not None:
+            dropped.logical_or_(losers)
+        return losers
+
+    design = design._replace(X=form.loosened(design.link.equivalent(), design.X))
+    design, history, iterations, converged = lbfgs(land, design, tolerance, max_iterations, noting)
+    rows = (converged | ~dropped).nonzero().view(-1)
+    if max_iterations:
+        design = trees.put(design, rows, restored(form, land.tightened(trees.take(design, rows))))
+    true = form.nats(design.link.equivalent(), design.X, *design.tensors)  # type: ignore[arg-type]
+    running = torch.arange(history.shape[1], device=true.device) < iterations[:, None]
+    return Finish(design, torch.where(running, history, true[:, None]), iterations, converged)
