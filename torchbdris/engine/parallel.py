@@ -31,18 +31,28 @@ def _observed() -> bool:
 
 
 def map_batch(
-    job: Callable[[slice], T], count: int, work: int, entries: int, device: torch.device, *, recorded: bool = False
+    job: Callable[[slice], T],
+    count: int,
+    work: int,
+    entries: int,
+    device: torch.device,
+    *,
+    recorded: bool = False,
+    calls: int = 1,
 ) -> list[T]:
     """Run `job` on consecutive slices of `count` channels, each `work` to iterate on and `entries` to hold.
 
     Torch factors a batch of small matrices on one core, so the slices go to as many threads as torch is set to use.
     Its thread-local state cannot be handed on. So work that is `recorded` by autograd, or otherwise observed, stays
-    in this thread; all other work runs in inference mode. Autocast is off for both.
+    in this thread; all other work runs in inference mode. Autocast is off for both. A job that makes `calls`
+    times the usual number of calls an iteration holds Python's lock for longer, so its threads need more work.
     """
     pieces = math.ceil(count * entries / _MOST_ENTRIES)
     threads = 1
     if device.type == "cpu" and not recorded:
-        threads = 1 if _observed() else max(1, min(torch.get_num_threads(), count, count * work // _SMALLEST_PIECE))
+        threads = (
+            1 if _observed() else max(1, min(torch.get_num_threads(), count, count * work // (calls * _SMALLEST_PIECE)))
+        )
         while threads > 1 and not fits_memory(threads * entries * COMPLEX_BYTES):
             threads -= 1
         pieces = threads * math.ceil(max(pieces, count * work / _LARGEST_PIECE, count / _MOST_CHANNELS) / threads)

@@ -21,6 +21,7 @@ from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Problem, transmitter_entries
 from torchbdris.engine.progress import showing
 from torchbdris.engine.score import Gradient, score
+from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.forms import Form
 from torchbdris.objectives.forms.amplified import check_drawn
 
@@ -31,6 +32,8 @@ _SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
 # And how many of a coupling matrix, for each candidate.
 _DENSE_COPIES = 6
 _UNITARY = 1e-6
+# An iteration that moves the precoder too makes about this many times the calls of the capacity's.
+_SEARCHED_CALLS = 4
 
 
 def run(
@@ -82,10 +85,13 @@ def run(
         finished(len(inputs.H))
         return part
 
+    calls = 1 if waterfilling(problem.objective) else _SEARCHED_CALLS
     config = config | problem.architecture._record()
     config |= {"objective": problem.objective.describe(), "rx_antennas": H.shape[-2]}
     with showing(progress, len(H), "channel") as finished:
-        solution = join(map_batch(job, len(H), work, entries, H.device, recorded=recorded), problem.batch, config)
+        solution = join(
+            map_batch(job, len(H), work, entries, H.device, recorded=recorded, calls=calls), problem.batch, config
+        )
     vars(solution).update(problem.fields)
     if recorded:
         solution._factor = solution.factor  # Formed now, under the same transforms.

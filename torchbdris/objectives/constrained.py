@@ -93,7 +93,7 @@ class Constrained(WithoutProbes):
             limits=self._limits,
             floor=None,
             relaxation=WithoutProbes(self.objective, self.probes) if plain else None,
-            weights=None,
+            switches_off=False,
         )
 
     def _limits(self, channel: Channel, noise: Tensor, shared: bool = False) -> Tensor:

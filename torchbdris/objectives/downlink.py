@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbdris.core import rate_splitting, zero_forcing
 from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
 from torchbdris.core.duality import unit_columns
-from torchbdris.core.linalg import TINY, energy, identity, inverse_root, normalised, reciprocal_root, select
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, normalised, reciprocal_root, select
 from torchbdris.core.multipliers import FLOOR
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_number
@@ -53,6 +53,8 @@ class Downlink(Objective):
     budgets: tuple[float, ...] | None = None
     # On the copy that `Constrained` works with: the users' least rates.
     _least_rates: Tensor | None = None
+    # On the copy that `Easier` works with: the factor by which each user counts its own signal.
+    _own_gain = 1.0
 
     def __init__(
         self,
@@ -141,7 +143,7 @@ class Downlink(Objective):
             targets=(1.0,) if controlled and self.utility == "maxmin" else None,
             floor=floor and changed(self, precoding=floor),
             relaxation=changed(self, per_antenna=False) if relaxes else None,
-            weights=None if even or self.utility != "sum" else tuple(self.weights or ()),
+            switches_off=not even and self.utility == "sum" and self.precoding in ("linear", "rsma"),
         )
 
     def _order(self, antennas: int) -> list[int]:
@@ -176,8 +178,8 @@ class Downlink(Objective):
         if seats.single:
             received = (Y.conj() * Y).real
             interference = (received * (self._heard(seats.same) - seats.same)).sum(-1)
-            return (received.diagonal(dim1=-2, dim2=-1) / (1 + interference)).log1p() / NATS_PER_BIT
-        own, others = Y * seats.same, Y * (self._heard(seats.same) - seats.same)
+            return (self._own_gain * diagonal(received) / (1 + interference)).log1p() / NATS_PER_BIT
+        own, others = Y * (seats.same * self._own_gain**0.5), Y * (self._heard(seats.same) - seats.same)
         whitened = inverse_root(others @ others.mH * seats.same + identity(Y))[0] @ own
         return stream_rates(whitened) @ seats.members / NATS_PER_BIT
 

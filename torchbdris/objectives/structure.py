@@ -47,7 +47,7 @@ class Structure(NamedTuple):
         targets: if power control gives the best precoder, the users' SINRs, or their ratios; one number stands for all.
         floor: the same objective under a simpler precoder, below whose result a solve must not end.
         relaxation: the same objective with fewer constraints, whose result is a good start.
-        weights: those of a weighted sum of the users' rates, if they are unequal.
+        switches_off: whether it may pay to switch off a stream that has a good rate.
         check_slopes: raises if a user's function has no finite gradient.
     """
 
@@ -69,7 +69,7 @@ class Structure(NamedTuple):
     targets: tuple[float, ...] | None = None
     floor: Any = None
     relaxation: Any = None
-    weights: tuple[float, ...] | None = None
+    switches_off: bool = False
     check_slopes: Callable[[Tensor], None] | None = None
 
     @property

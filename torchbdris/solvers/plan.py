@@ -64,6 +64,7 @@ class Plan:
             chosen=self.starts is not None,
             floor=floor,
             relaxation=relaxation,
+            max_iterations=self.max_iterations,
         )
 
     def _schedule(self, race: Schedule) -> Schedule:

@@ -110,3 +110,8 @@ def _if_reached(H: Tensor, X: Tensor, otherwise: Callable[[], Tensor]) -> Tensor
     """There is nothing to follow on a link that carries nothing."""
     reached = (energy(H) > 1e-100).view(len(H), -1).all(1)
     return X if reached.all() else select(reached, X, otherwise())
+
+
+def is_following(form: Form) -> bool:
+    """Whether `form` is in these variables, or wraps one that is."""
+    return isinstance(form, Following) or (isinstance(form.objective, Form) and is_following(form.objective))

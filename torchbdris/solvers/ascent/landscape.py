@@ -27,7 +27,7 @@ class JointLandscape(Landscape):
         self.longest = LONGEST_STEP * math.sqrt(self._blocks[0])
         # The preconditioner's constants are those of the capacity.
         self.rescale = rescale or not (is_capacity(objective) and self._symmetric and like.link.linear)
-        self.memory = 8 if self.rescale else 5
+        self.memory = 16 if objective.structure.interfering else 8 if self.rescale else 5
         self.smoothed = isinstance(objective, Smoothed)
 
     def measure(self, point: Design) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:

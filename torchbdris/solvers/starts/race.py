@@ -45,6 +45,8 @@ _PACE = 2
 def race_for(objective: Form, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
     """The race among unitary blocks, for an `Heq` of this `shape`."""
     *samples, nr, nt = shape
+    if objective.structure.interfering and linear:
+        return RACES["long"]
     if not linear:
         costly = math.prod(samples) * partition.elements**2 > _COSTLY_COUPLED
         return RACES["coupled and costly" if costly else "coupled"]
@@ -70,7 +72,7 @@ def race_of_parameters(shape: Sequence[int], elements: int, amplifies: bool) -> 
 
 def best_of(climb: Callable[[Point, Cull | None], End], starts: Point, count: int, schedule: Schedule) -> End:
     """Each channel's best outcome. `starts` holds all the channels at their first start, then at their second..."""
-    outcome = climb(starts, _referee(count, schedule) if count > 1 and len(schedule) > 1 else None)
+    outcome = climb(starts, referee(count, schedule) if count > 1 and len(schedule) > 1 else None)
     if count == 1:
         return outcome
     values = outcome.history[:, -1].view(count, -1).nan_to_num(-math.inf)
@@ -81,7 +83,7 @@ def best_of(climb: Callable[[Point, Cull | None], End], starts: Point, count: in
     return outcome._replace(history=outcome.history[:, : int(outcome.iterations.max()) + 1])
 
 
-def _referee(count: int, schedule: Schedule) -> Cull:
+def referee(count: int, schedule: Schedule) -> Cull:
     seen: dict[int, Tensor] = {}
 
     def losers(iteration: int, values: Tensor) -> Tensor | None:

@@ -14,16 +14,22 @@ from torchbdris.core.seeding import gaussian
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.forms import Form
+from torchbdris.objectives.forms.following import is_following
 from torchbdris.solvers.ascent import heavy_ball
 from torchbdris.solvers.ascent.loop import Schedule
+from torchbdris.solvers.starts import continuation
 from torchbdris.solvers.starts.compression import compressed
 from torchbdris.solvers.starts.floor import carried_over, from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
 from torchbdris.solvers.starts.surfaces import named_start
+from torchbdris.solvers.starts.switching import stream_powers, switched_off, with_streams
 
 # Except at our own random transmitters the slopes are much alike, so an aim is scattered by a Gaussian of this size.
 _SCATTER = 0.5
+# A share of the value. A climb that ends this near to the relaxation's optimum needs no other start.
 _NEAR = 0.005
+# A start is slow if it gains this share of its value after so many iterations, at an SNR above the last.
+_LATE, _SETTLED, _HIGH_SNR = 0.01, 40, 30.0
 _FREE = RACES["capacity, without symmetry"]
 
 
@@ -47,6 +53,7 @@ class Search:
     chosen: bool = False
     floor: "Search | None" = None
     relaxation: "Search | None" = None
+    max_iterations: int = 1000
 
     @property
     def copies(self) -> int:
@@ -64,13 +71,25 @@ class Search:
     def _relaxed(self, design: Design, *rivals: Design) -> Outcome:
         """The relaxation's optimum is an upper bound, so a climb that ends near it needs no other start."""
         if self.relaxation is None:
-            return self._floored(design, *rivals)
+            outcome = self._floored(design, *rivals)
+            if not (self.objective.structure.switches_off and self.schedule[0] > 1 and self.reciprocal):
+                return outcome
+            design = design if self.start else design._replace(link=design.link.unturned())
+            return switched_off(self.objective, self.climb, self._on_the_same_streams, design, outcome)
         above = replace(self.relaxation, reciprocal=self.reciprocal)._relaxed(design._replace(X=None))
         outcome = self.climb(carried_over(self.relaxation.objective, self.objective, design, above), None)
         far = ~(above.history[:, -1] - outcome.history[:, -1] < _NEAR * above.history[:, -1].abs())
         if self.start is None:
             return improved(outcome, torch.ones_like(far), self._floored, design, *rivals)
         return improved(outcome, far | self.chosen, self._floored, design)
+
+    def _on_the_same_streams(self, first: Design) -> Outcome:
+        kept, count = stream_powers(self.objective, first) > 0, self.schedule[0] - 1
+        links = first.link.random_starts(self.seed, range(1, count + 1))
+        others = trees.stack([self._completed(first, link, draw) for draw, link in enumerate(links, 1)])
+        others = with_streams(self.objective, others, kept.repeat(count, 1))
+        others = self._aimed(others, count) if self.start and first.link.linear else others
+        return best_of(self.climb, trees.stack([first, others]), 1 + count, self.schedule)
 
     def _floored(self, design: Design, *rivals: Design) -> Outcome:
         search = self._searched
@@ -109,9 +128,24 @@ class Search:
 
     def _raced(self, first: Design, links: list[Link], rivals: Sequence[Design], schedule: Schedule) -> Outcome:
         others = [self._completed(first, link, draw) for draw, link in enumerate(links, 1)]
-        if len(schedule) > 1 and others and self.start is not None and first.link.linear:
-            others = [self._aimed(trees.stack(others), len(others))]
-        return best_of(self.climb, trees.stack([first, *others, *rivals]), 1 + len(links) + len(rivals), schedule)
+        structure, racing = self.objective.structure, len(schedule) > 1
+        eased = len(links) > 1 and is_following(self.objective) and not structure.constrained
+        if eased and structure.interfering:
+            return self._continued(racing, first, *others, rivals=rivals)
+        aimed = racing and others and self.start is not None and first.link.linear
+        starts = trees.stack([first, *([self._aimed(trees.stack(others), len(others))] if aimed else others), *rivals])
+        outcome = best_of(self.climb, starts, 1 + len(links) + len(rivals), schedule)
+        if not (eased and self.start is not None):
+            return outcome
+        # A race cannot rank starts that go on climbing for long after it. A user's own budget may undo zero forcing.
+        late = outcome.history[:, -1] - outcome.history[:, : _SETTLED + 1][:, -1] > _LATE * outcome.history[:, -1].abs()
+        hard = (late | structure.own_budget) & (continuation.snr(self.objective, first) > _HIGH_SNR)
+        return improved(outcome, hard, partial(self._continued, racing), first, *others)
+
+    def _continued(self, racing: bool, first: Design, *others: Design, rivals: Sequence[Design] = ()) -> Outcome:
+        starts, count = continuation.continued(self.objective, [first, *others], racing, self.max_iterations)
+        starts, count = trees.stack([first, starts, *rivals]), 1 + count + len(rivals)
+        return best_of(self.climb, starts, count, continuation.FINAL if racing else {})
 
     def _aimed(self, starts: Design, count: int, scattered: bool = True) -> Design:
         """A start that is aimed at its own slope shows its worth in half the iterations."""

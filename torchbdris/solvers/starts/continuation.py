@@ -1,0 +1,63 @@
+"""Starts for links that interference limits: each first climbs easier problems, at a lower SNR.
+
+The sum rate then has many optima, which differ in the streams that are off, and each takes long to reach.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.linalg import energy
+from torchbdris.engine.design import Design
+from torchbdris.objectives.forms import Form
+from torchbdris.objectives.forms.easier import Easier
+from torchbdris.solvers.ascent.joint import ascend
+from torchbdris.solvers.ascent.loop import Schedule
+from torchbdris.solvers.starts.race import referee
+
+_TOLERANCE = 1e-4
+
+
+class Stage(NamedTuple):
+    """An ascent at the SNR to the power `exponent`. It ends at the last entry of `race`, with so many starts."""
+
+    all_on: bool
+    exponent: float
+    race: Schedule
+
+
+# Chosen on simulated channels. Starts with few streams climb fastest, so the two kinds do not race each other.
+_PATHS = (
+    (Stage(True, 0.55, {0: 12, 25: 12}), Stage(True, 0.8, {0: 12, 20: 6, 40: 4})),
+    (Stage(False, 0.7, {0: 16, 20: 8, 40: 3}),),
+)
+STARTS = sum(path[0].race[0] for path in _PATHS)
+FINAL = {0: 8, 40: 4, 70: 2, 120: 1}
+
+
+def snr(form: Form, design: Design) -> Tensor:
+    """The mean at a receive antenna, `(N,)`."""
+    signal = form.signal(design.link.equivalent())
+    return energy(signal.flatten(1, -2)) / signal.shape[1:-1].numel()
+
+
+def continued(form: Form, starts: Sequence[Design], racing: bool, max_iterations: int) -> tuple[Design, int]:
+    """The `starts` after the easier problems, stacked, and how many are left. Only a race gives up any."""
+    level, ends = snr(form, starts[0]).clamp_min(1), []
+    split = round(len(starts) * _PATHS[0][0].race[0] / STARTS)
+    for path, some in zip(_PATHS, (starts[:split], starts[split:]), strict=True):
+        design, count = trees.stack(some), len(some)
+        for all_on, exponent, race in path:
+            easier = design._replace(tensors=(*design.tensors, level.pow((exponent - 1) / 2).repeat(count)))
+            cull = referee(count, race) if racing else None
+            finish = ascend(easier, Easier(form, all_on), _TOLERANCE, min(max(race), max_iterations), cull)
+            values = finish.history[:, -1].view(count, -1).nan_to_num(-torch.inf)
+            count = min(count, race[max(race)]) if racing else count
+            rows = values.topk(count, dim=0).indices * len(level) + torch.arange(len(level), device=level.device)
+            design = trees.take(finish.point._replace(tensors=design.tensors), rows.flatten())
+        ends.append(design)
+    whole = trees.stack(ends)
+    return whole, len(whole.link.Q) // len(level)

@@ -1,0 +1,58 @@
+"""Switching a stream off. A user of small weight may cost the others more than it brings, but no gradient says so."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.engine.design import Design, Outcome
+from torchbdris.objectives.forms import Form
+from torchbdris.solvers.starts.floor import improved
+from torchbdris.solvers.starts.race import Climb, best_of
+
+# So many of the weakest streams are tried. At high SNR a stream's power is in proportion to its weight.
+_TRIED = 4
+_RACE = {0: _TRIED, 12: 2, 24: 1}
+# In nats. The best surface for the other streams may lie elsewhere, and be this much better.
+_ELSEWHERE = 0.7
+# A channel goes on while it gains so many nats.
+_WORTHWHILE = 1e-3
+
+
+def switched_off(
+    form: Form, climb: Climb, race: Callable[[Design], Outcome], design: Design, outcome: Outcome
+) -> Outcome:
+    """`outcome`, or a better one with fewer streams. `race` takes random starts that have the streams of a design."""
+
+    def reached(design: Design, outcome: Outcome) -> Design:
+        return Design(design.link.at(outcome.Q, outcome.twist), outcome.X, design.tensors)
+
+    def without_one(design: Design, outcome: Outcome) -> Outcome:
+        best = reached(design, outcome)
+        powers = stream_powers(form, best)
+        order = powers.masked_fill(powers == 0, torch.inf).argsort(dim=1, stable=True)[:, :_TRIED]
+        starts = [with_streams(form, best, powers.scatter(1, weak[:, None], 0) > 0) for weak in order.T]
+        found = best_of(climb, trees.stack(starts), len(starts), _RACE)
+        near = found.history[:, -1] > outcome.history[:, -1] - _ELSEWHERE
+        return improved(found, near, race, reached(design, found))
+
+    going = torch.ones_like(outcome.converged)
+    while going.any():
+        before = outcome.history[:, -1]
+        outcome = improved(outcome, going, without_one, design, outcome)
+        going = outcome.history[:, -1] > before + _WORTHWHILE
+    return outcome
+
+
+def stream_powers(form: Form, design: Design) -> Tensor:
+    """`(N, streams)`, with zero for those that are off."""
+    powers = form.precoder(design.link.equivalent(), design.X).abs().square().flatten(1, -2).sum(1)  # type: ignore[arg-type]
+    return powers * (powers > 1e-6 * powers.amax(1, keepdim=True))
+
+
+def with_streams(form: Form, design: Design, kept: Tensor) -> Design:
+    """`design`, with only the `kept` streams `(N, streams)` on. No gradient turns the others on again."""
+    Heq = design.link.equivalent()
+    W = form.precoder(Heq, design.X) * kept.view(len(Heq), *[1] * (Heq.ndim - 2), -1)  # type: ignore[arg-type]
+    return design._replace(X=form.start(Heq, design.tensors, W=form.feasible(W)))
