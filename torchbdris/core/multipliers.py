@@ -10,9 +10,10 @@ MARGIN_TOLERANCE = 1e-6
 # In nats. It ranks every design that misses a constraint below all that meet them.
 _PRICE_OF_VIOLATION = 1e12
 _SHARPNESS, _SHARPENING, _SHARPEST = 20.0, 3.0, 1e5
-_WEIGHT, _GROWTH = 1.0, 2.0
+# In the scale of the value: the first round's penalty, and its growth from round to round.
+_WEIGHT, _GROWTH = 3.0, 3.0
 # Constraints that still fail after so many rounds are taken to be out of reach.
-MOST_ROUNDS = 20
+MOST_ROUNDS = 14
 # In a logarithm. A number that is far from the least keeps this weight, so that it can come back.
 _LIGHTEST = -12.0
 _CONSTRAINTS = "constraints"

@@ -36,6 +36,11 @@ class Plan:
     seed: int
     max_iterations: int
 
+    @property
+    def _ours(self) -> bool:
+        """Whether the method may be helped by our own ascents. A baseline may not."""
+        return self.crowded_starts is None
+
     def search(self) -> Search | discrete.StateSearch:
         objective, architecture = self.problem.objective, self.problem.architecture
         if architecture.levels() is None:
@@ -44,7 +49,8 @@ class Plan:
         ideal = replace(self, starts=1 if self.starts == 1 else None)
         relaxed = None if self.start is None else ideal._continuous(objective, True)
         climb, schedule = partial(self.climb, objective), self._schedule(discrete.RACE)
-        return discrete.StateSearch(climb, objective, relaxed, schedule, self.seed, self.max_iterations)
+        steps = self.max_iterations * self._ours
+        return discrete.StateSearch(climb, objective, relaxed, schedule, self.seed, steps, self._ours)
 
     def _continuous(self, objective: Form, unitary: bool) -> Search:
         architecture, shape = self.problem.architecture, self.problem.inputs.H.shape[1:]
@@ -52,7 +58,7 @@ class Plan:
             race = race_for(objective, shape, architecture._partition, self.problem.linear)
         else:
             race = race_of_parameters(shape, architecture._partition.elements, architecture.power is not None)
-        simpler = objective.structure.simpler if self.cold and self.starts != 1 else (None, None)
+        simpler = objective.structure.simpler if self.cold and self.starts != 1 and self._ours else (None, None)
         floor, relaxation = (each and self._continuous(form_of(each), unitary) for each in simpler)
         return (Search if unitary else ParameterSearch)(
             partial(self.climb, objective),
@@ -64,7 +70,7 @@ class Plan:
             chosen=self.starts is not None,
             floor=floor,
             relaxation=relaxation,
-            max_iterations=self.max_iterations,
+            easing=self.max_iterations * self._ours,
         )
 
     def _schedule(self, race: Schedule) -> Schedule:

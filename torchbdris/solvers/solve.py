@@ -27,7 +27,8 @@ from torchbdris.engine.progress import showing
 from torchbdris.engine.run import Optimise, checked_unitary, run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
-from torchbdris.objectives.forms import form_of
+from torchbdris.objectives.forms import Form, form_of
+from torchbdris.objectives.networks import is_sum_rate
 from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.convergence import warning_if_unfinished
 from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_surface
@@ -36,6 +37,7 @@ from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.methods.fixed import on_fixed_surface
 from torchbdris.solvers.methods.mm import mm
 from torchbdris.solvers.methods.phase_sweep import phase_sweep
+from torchbdris.solvers.methods.wmmse import wmmse
 from torchbdris.solvers.plan import Plan
 from torchbdris.solvers.starts.surfaces import STARTS
 from torchbdris.solvers.starts.warm import warmed, warn_if_moved
@@ -57,6 +59,8 @@ class Method(NamedTuple):
             `function(link) -> Link`, after which the transmitter is optimised.
         universal: whether it serves every architecture. Otherwise it needs `Groups`, and unless it is general,
             symmetric ones.
+        baseline: whether a general method runs as it is published, from one start and without our other ascents.
+        sums_only: whether it serves only a weighted sum rate under linear precoding.
     """
 
     function: Callable[..., Any]
@@ -67,6 +71,8 @@ class Method(NamedTuple):
     kind: Literal["capacity", "general", "surface"] = "capacity"
     linear: bool = False
     universal: bool = False
+    baseline: bool = False
+    sums_only: bool = False
 
 
 METHODS = {
@@ -74,6 +80,7 @@ METHODS = {
     "mm": Method(mm, start="low_complexity"),
     "phase_sweep": Method(phase_sweep, start="low_complexity", linear=True),
     "elementwise": Method(elementwise, start="low_complexity", diagonal=True, linear=True),
+    "wmmse": Method(wmmse, start="low_complexity", kind="general", universal=True, baseline=True, sums_only=True),
     "low_complexity": Method(low_complexity, kind="surface", linear=True),
     "random": Method(random_surface, diagonal=True, kind="surface", universal=True),
     "none": Method(no_surface, diagonal=True, kind="surface", universal=True),
@@ -107,14 +114,15 @@ def solve(
         objective: one of `tb.objectives`. By default the capacity, `log2 det(I + Heq R Heqᴴ / noise)`.
         architecture: one of `tb.architectures`. By default each of the channel's surfaces is symmetric, lossless and
             fully connected; for `"random"`, `"none"` and `"elementwise"` it is diagonal.
-        method: `"fast"`, `"random"`, `"none"`, or `"fixed"` for the feasible surface nearest to `start`. For `Groups`,
-            also `"low_complexity"`; and for their capacity, `"mm"`, `"phase_sweep"` or `"elementwise"`.
+        method: `"fast"`, `"random"`, `"none"`, or `"fixed"` for the feasible surface nearest to `start`. For a sum
+            rate, also `"wmmse"`. For `Groups`, also `"low_complexity"`; and for their capacity, `"mm"`,
+            `"phase_sweep"` or `"elementwise"`.
         group_size: with `reciprocal`, short for `architecture=Groups(group_size, reciprocal)`.
         allocation: `"uniform"` is short for `objective=Capacity("uniform")`.
         progress: whether to show a bar. It changes no result.
         options: the iterative methods take `tolerance` in bit/s/Hz, `max_iterations`, `start` (`"relaxed"`,
             `"low_complexity"`, `"random"`, a solution or a matrix), `starts`, `seed` and `reduced`. `mm` also takes
-            `max_minorisers` and `max_steps`, and `random` takes `seed`.
+            `max_minorisers` and `max_steps`, `wmmse` takes `max_steps`, and `random` takes `seed`.
 
     `rate` and `value` are differentiable in the channel, the power and the noise. The iterations are not recorded: the
     derivative follows from the optimum being stationary. It warns if any channel runs out of iterations.
@@ -139,7 +147,7 @@ def solve(
         channel, architecture = without_bounces(channel), Groups(1)
     start: str | Scored | Array | None = settings.pop("start", None)
     problem = pose(channel, power, noise, architecture, objective, None if isinstance(start, str) else start)
-    if reason := refusal(method, problem.architecture, objective, problem.linear):
+    if reason := refusal(method, problem.architecture, problem.objective, problem.linear):
         raise ValueError(reason)
     if isinstance(start, Scored):
         warn_if_moved(start._surface, problem.architecture, "so the result may be below the start's own value")
@@ -183,14 +191,15 @@ def _iterative(
     def climb(objective: Any, design: Design, cull: Cull | None = None) -> Outcome:
         return entry.function(*((design, objective, cull) if general else (design.link, objective.uniform)), **settings)
 
-    crowded, limit = None if general else entry.crowded_starts, settings.get("max_iterations", 0)
+    races = general and not entry.baseline
+    crowded, limit = None if races else entry.crowded_starts, settings.get("max_iterations", 0)
     plan = Plan(problem, _trusted(entry, climb), name, start is None, starts, crowded, seed, limit)
     search = plan.search()
     config |= settings | {"starts": search.schedule[0], "seed": seed, "reduced": reduced}
     config |= {"start": name or "warm", "race": len(search.schedule) > 1}
     optimise: Optimise = search
     if name is None:
-        free = general and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
+        free = races and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
         afresh = dataclasses.replace(plan, start=entry.start, cold=True).search() if free else None
         optimise, search = partial(warmed, search, afresh, problem.objective), afresh or search
     sizes: dict[str, Any] = {"copies": search.copies, "starts": search.schedule[0], "one_by_one": entry.diagonal}
@@ -214,7 +223,7 @@ def architecture_for(
     return asked_for(architecture, 1 if usual else group_size, reciprocal)
 
 
-def refusal(method: str, architecture: Architecture, objective: Objective, linear: bool) -> str | None:
+def refusal(method: str, architecture: Architecture, objective: Form, linear: bool) -> str | None:
     """Why `method` cannot serve a fitted `architecture` and an objective, if it cannot."""
     entry = METHODS[method]
     if not (entry.universal or isinstance(architecture, Groups)):
@@ -223,8 +232,12 @@ def refusal(method: str, architecture: Architecture, objective: Objective, linea
     if entry.diagonal and not entry.universal and architecture._partition.size > 1:
         return f"method {method!r} makes diagonal surfaces only, so it cannot serve {architecture._partition}; use fast"
     if entry.kind == "capacity" and not is_capacity(objective):
-        able = ", ".join(name for name, each in METHODS.items() if each.kind != "capacity")
-        return f"method {method!r} maximises the capacity only, and cannot serve {objective}; use {able}"
+        return f"method {method!r} maximises the capacity only, and cannot serve {objective}; use {_able(objective)}"
+    if entry.sums_only and not is_sum_rate(objective.original):
+        return (
+            f"method {method!r} maximises a weighted sum rate, with linear precoding and one budget for each "
+            f"transmitter, and cannot serve {objective}; use {_able(objective)}"
+        )
     if not (is_reciprocal(architecture) or entry.universal or entry.kind == "general"):
         return f"method {method!r} makes symmetric surfaces only; reciprocal=False needs method 'fast'"
     if entry.linear and not linear:
@@ -234,6 +247,11 @@ def refusal(method: str, architecture: Architecture, objective: Objective, linea
             "tb.assess the result"
         )
     return None
+
+
+def _able(objective: Form) -> str:
+    sums = is_sum_rate(objective.original)
+    return ", ".join(name for name, each in METHODS.items() if each.kind != "capacity" and (sums or not each.sums_only))
 
 
 def _defaults(entry: Method) -> dict[str, Any]:

@@ -135,4 +135,4 @@ def serves(method: str, objective: Objective, architecture: Architecture | None,
     """Whether a method can solve this problem, and so belongs among the defaults."""
     name = "fast" if method in PILOT_METHODS else method
     problem = pose(channel, 1.0, 1.0, architecture_for(name, architecture) or Groups(), objective)
-    return refusal(name, problem.architecture, objective, problem.linear) is None
+    return refusal(name, problem.architecture, problem.objective, problem.linear) is None

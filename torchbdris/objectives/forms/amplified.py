@@ -38,18 +38,23 @@ def amplified(form: Form, shape: Sequence[int], like: Tensor, tensors: tuple[Ten
     return Smoothed(Amplified(inner, *masks))
 
 
+def amplifiers_of(form: Objective) -> "Amplified | None":
+    """The part of `form` that knows the amplifiers, if it is for a surface that has any."""
+    inner = getattr(form, "objective", None)
+    return inner if isinstance(inner, Amplified) else None
+
+
 def within_budget(form: Objective, Heq: Tensor, W: Tensor) -> Tensor:
     """`W`, turned down until the surface keeps its budget, if `form` is for one that has any."""
-    inner = getattr(form, "objective", None)
-    return inner.within_budget(Heq, W) if isinstance(inner, Amplified) else W
+    inner = amplifiers_of(form)
+    return W if inner is None else inner.within_budget(Heq, W)
 
 
 def check_drawn(
     form: Objective, Heq: Tensor, W: Tensor | None, slack: float, batch: Sequence[int], blocks: Tensor
 ) -> None:
     """Raise if the surface with these `blocks` passes its budget under `W`, or without one, by its noise alone."""
-    inner = getattr(form, "objective", None)
-    if isinstance(inner, Amplified):
+    if inner := amplifiers_of(form):
         load, spare = inner.drawn(Heq.detach(), 0 * inner.signal(Heq.detach()).mT if W is None else W.detach())
         excess, place = worst((load - spare).reshape(tuple(batch)))
         if excess > 4 * max(slack, rounding(blocks)):
@@ -78,15 +83,15 @@ class Amplified(Form):
         """A warm start may be below its transmitter's budget for a reason."""
         return W
 
-    def _parts(self, response: Tensor) -> Response:
+    def parts(self, response: Tensor) -> Response:
         return Response.of(response, len(self._for_value))
 
     def signal(self, Heq: Tensor) -> Tensor:
-        return self._parts(Heq).whitened(self._for_value)
+        return self.parts(Heq).whitened(self._for_value)
 
     def drawn(self, response: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
         """The share of the surface's budget that `W` draws, and the share that it may."""
-        parts = self._parts(response)
+        parts = self.parts(response)
         load, spare = parts.load(W), parts.spare
         if innermost(self).shared or getattr(self, "pooled", False):
             return load.mean(1, keepdim=True).expand_as(load), spare.mean(1, keepdim=True).expand_as(spare)
@@ -103,7 +108,7 @@ class Amplified(Form):
         return self.objective.value(self.signal(Heq), W, *tensors)
 
     def user_rates(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        return self.objective.user_rates(self._parts(Heq).whitened(self._for_rates), W, *tensors)
+        return self.objective.user_rates(self.parts(Heq).whitened(self._for_rates), W, *tensors)
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return self.objective.margins(self.signal(Heq), W, *tensors)
@@ -116,7 +121,7 @@ class Amplified(Form):
         return self.within_budget(response, self.objective.precoder(signal.detach() if self._even else signal, X))
 
     def moving(self, Heq: Tensor, X: Tensor) -> Tensor:
-        return self.objective.moving(self._parts(Heq).Heq, X)
+        return self.objective.moving(self.parts(Heq).Heq, X)
 
     def nats(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
         signal = self.signal(Heq)

@@ -21,14 +21,17 @@ _TRANSMITTER_STEP, _STIFF = 0.5, 0.1
 class JointLandscape(Landscape):
     """Its gradients and steps have the form of `joint_gradient`."""
 
+    patience = 4
+
     def __init__(self, objective: Form, like: Design, rescale: bool = False) -> None:
         self._objective, self._blocks = objective, like.link.Q.shape[1:]
         self._symmetric = like.link.twist is None
         self.longest = LONGEST_STEP * math.sqrt(self._blocks[0])
         # The preconditioner's constants are those of the capacity.
         self.rescale = rescale or not (is_capacity(objective) and self._symmetric and like.link.linear)
-        self.memory = 16 if objective.structure.interfering else 8 if self.rescale else 5
         self.smoothed = isinstance(objective, Smoothed)
+        # Penalties and interference each add stiff directions.
+        self.memory = 16 if self.smoothed or objective.structure.interfering else 8 if self.rescale else 5
 
     def measure(self, point: Design) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         link, X, tensors = point

@@ -17,7 +17,7 @@ _LONGEST, _STEP = 0.7, 0.5
 class ParameterLandscape(JointLandscape):
     """For a `ParametrisedLink`. Each parameter is taken to carry an equal share of the value's curvature."""
 
-    memory, patience = 8, 4
+    memory = 8
 
     def __init__(self, objective: Form, like: Design) -> None:
         self._objective, self._count = objective, like.link.step_shape.numel()

@@ -38,6 +38,7 @@ class StateSearch:
     Attributes:
         relaxed: the search for continuous phases; or `None`, to begin at the design as it is.
         steps: the most that the tabu search may take.
+        polished: whether the result gets the best transmitter for its surface.
     """
 
     climb: Climb
@@ -46,6 +47,7 @@ class StateSearch:
     schedule: Schedule
     seed: int
     steps: int
+    polished: bool
 
     @property
     def copies(self) -> int:
@@ -72,7 +74,7 @@ class StateSearch:
         starts = [Design(link.at(levels[index.flatten(0, 1)[each]]), X[each], design.tensors) for each in rows]
         starts += [design, *rivals] if self.relaxed is None else []
         outcome = best_of(self.climb, trees.stack(starts), len(starts), {})
-        return self._with_best_transmitter(design, outcome) if X.numel() else outcome
+        return self._with_best_transmitter(design, outcome) if X.numel() and self.polished else outcome
 
     def _starts(self, elements: Elements, states: Tensor, theta: Tensor, X: Tensor | None) -> tuple[Tensor, Tensor]:
         """The states `(N, n, M)` that the tabu search begins at, and their variables."""

@@ -12,6 +12,7 @@ from torchbdris.core.partition import Partition
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.choice import is_capacity, waterfilling
 from torchbdris.objectives.forms import Form
+from torchbdris.objectives.forms.following import is_following
 from torchbdris.solvers.ascent.loop import Cull, Finish, Schedule
 
 Climb = Callable[[Design, Cull | None], Outcome]
@@ -29,6 +30,7 @@ RACES: dict[str, Schedule] = {
     "short": {0: 16, 5: 8, 10: 4, 18: 2, 32: 1},
     "usual": {0: 24, 4: 12, 8: 6, 16: 3, 30: 2, 40: 1},
     "long": {0: 32, 10: 16, 18: 8, 32: 4},
+    "multipliers": {0: 24, 20: 12, 36: 6, 56: 3, 80: 1},
     "coupled": {0: 64, 14: 32, 26: 16, 40: 8, 60: 4, 90: 1},
     "coupled and costly": {0: 24, 12: 12, 24: 6, 40: 3, 60: 1},
     "parameters": {0: 64, 12: 32, 20: 12, 36: 6, 60: 3, 100: 1},
@@ -45,11 +47,14 @@ _PACE = 2
 def race_for(objective: Form, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
     """The race among unitary blocks, for an `Heq` of this `shape`."""
     *samples, nr, nt = shape
-    if objective.structure.interfering and linear:
-        return RACES["long"]
     if not linear:
         costly = math.prod(samples) * partition.elements**2 > _COSTLY_COUPLED
         return RACES["coupled and costly" if costly else "coupled"]
+    structure = objective.structure
+    if structure.interfering and not structure.constrained:
+        return RACES["long"]
+    if is_following(objective) and (structure.constrained or (structure.kinked and not structure.relaxation)):
+        return RACES["multipliers"]
     columns = math.prod(samples) * (nr + nt)
     groups, rank = partition.count, min(partition.size, columns)
     entries = groups * rank * (columns + rank)

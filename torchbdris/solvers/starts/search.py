@@ -42,6 +42,7 @@ class Search:
         chosen: whether the user chose the number of starts.
         floor: the search for a simpler objective, below whose result this one must not end.
         relaxation: that for an objective with fewer constraints. Its result is the first start.
+        easing: the most iterations that a start may spend on an easier problem. At 0, no stream is switched off either.
     """
 
     climb: Climb
@@ -53,7 +54,7 @@ class Search:
     chosen: bool = False
     floor: "Search | None" = None
     relaxation: "Search | None" = None
-    max_iterations: int = 1000
+    easing: int = 1000
 
     @property
     def copies(self) -> int:
@@ -72,7 +73,7 @@ class Search:
         """The relaxation's optimum is an upper bound, so a climb that ends near it needs no other start."""
         if self.relaxation is None:
             outcome = self._floored(design, *rivals)
-            if not (self.objective.structure.switches_off and self.schedule[0] > 1 and self.reciprocal):
+            if not (self.objective.structure.switches_off and self.schedule[0] > 1 and self.reciprocal and self.easing):
                 return outcome
             design = design if self.start else design._replace(link=design.link.unturned())
             return switched_off(self.objective, self.climb, self._on_the_same_streams, design, outcome)
@@ -129,7 +130,7 @@ class Search:
     def _raced(self, first: Design, links: list[Link], rivals: Sequence[Design], schedule: Schedule) -> Outcome:
         others = [self._completed(first, link, draw) for draw, link in enumerate(links, 1)]
         structure, racing = self.objective.structure, len(schedule) > 1
-        eased = len(links) > 1 and is_following(self.objective) and not structure.constrained
+        eased = self.easing > 0 and len(links) > 1 and is_following(self.objective) and not structure.constrained
         if eased and structure.interfering:
             return self._continued(racing, first, *others, rivals=rivals)
         aimed = racing and others and self.start is not None and first.link.linear
@@ -143,7 +144,7 @@ class Search:
         return improved(outcome, hard, partial(self._continued, racing), first, *others)
 
     def _continued(self, racing: bool, first: Design, *others: Design, rivals: Sequence[Design] = ()) -> Outcome:
-        starts, count = continuation.continued(self.objective, [first, *others], racing, self.max_iterations)
+        starts, count = continuation.continued(self.objective, [first, *others], racing, self.easing)
         starts, count = trees.stack([first, starts, *rivals]), 1 + count + len(rivals)
         return best_of(self.climb, starts, count, continuation.FINAL if racing else {})
 
