@@ -18,6 +18,7 @@ scenario:
   users: ${oc.decode:'1'}  # One, in a form that tells it from a given 1. Each user has rx_antennas.
   taps: 1
   subcarriers: null
+  tx_positions: null  # One [x, y, z] for each of several transmitters. Each has tx_antennas.
   surface_positions: null  # One [x, y, z] for each of several surfaces, which share the elements.
   surfaces: null  # Each one's elements. By default all have as many.
   between: null  # The links [to, from] between them. By default each reaches all the later ones.

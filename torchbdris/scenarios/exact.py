@@ -154,10 +154,11 @@ def _on_each_face(scenario: "Scenario", matrix: np.ndarray) -> Tensor:
 
 
 def antennas(scenario: "Scenario", places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Those of the transmitter, of the users at `places` `(..., users, 3)`, and of the surface's ports."""
+    """Those of the transmitters, of the users at `places` `(..., users, 3)`, and of the surface's ports."""
     layout = layout_of(scenario)
     half = layout.wavelength / 2
-    tx = places.new_tensor(scenario.tx_position) + geometry.line(scenario.tx_antennas, half, layout.tx_axis)
+    tx = places.new_tensor(scenario.tx_positions or [scenario.tx_position])[:, None]
+    tx = (tx + geometry.line(scenario.tx_antennas, half, layout.tx_axis)).flatten(0, 1)
     rx = places[..., None, :] + geometry.line(scenario.rx_antennas, half, layout.rx_axis)
     return tx, rx.flatten(-3, -2), torch.cat([ports(each) for each in each_surface(scenario)])
 

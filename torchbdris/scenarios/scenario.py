@@ -19,7 +19,7 @@ from torchbdris.data.checks import (
 )
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import hertz, quantity, ratio, watts
-from torchbdris.scenarios import exact, several
+from torchbdris.scenarios import exact, several, transmitters
 from torchbdris.scenarios.dipoles import coupled
 from torchbdris.scenarios.fading import fading, fixed_places
 from torchbdris.scenarios.geometry import amplitude, aperture, check_position
@@ -31,7 +31,7 @@ _KINDS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "
 _KINDS |= {"reference_gain_db": "gain", "noise_density_dbm": "noise density"}
 # The keys that a stored scenario may lack, with what that means.
 IDLE_KEYS: dict[str, Any] = {"coupling": 0, "geometry": "paper", "element": "isotropic"}
-IDLE_KEYS |= dict.fromkeys([*exact.KEYS, *several.KEYS])
+IDLE_KEYS |= dict.fromkeys([*exact.KEYS, *several.KEYS, "tx_positions"])
 
 
 class _Default(int):
@@ -61,6 +61,8 @@ class Scenario:
     `surface_positions` places several surfaces, in either geometry. They share the `elements` evenly, unless `surfaces`
     gives each one's number. Each reflects on to all the later ones, unless `between` lists the pairs `(to, from)`. In
     the exact geometry, `surface_normals` says where each faces.
+
+    `tx_positions` places several transmitters, each with `tx_antennas`. They are consecutive columns of `H`.
     """
 
     rx_antennas: int = 4
@@ -99,6 +101,7 @@ class Scenario:
     surface_normals: Sequence[Sequence[float]] | None = None
     surfaces: Sequence[int] | None = None
     between: Sequence[Sequence[int]] | None = None
+    tx_positions: Sequence[Sequence[float]] | None = None
     # Whether the count of users was given. It is no field, but `dataclasses.replace` carries it on.
     _users_given: InitVar[bool | None] = None
 
@@ -118,6 +121,7 @@ class Scenario:
             check_number(value.item() if isinstance(value, Tensor) else value, name)
         for name in ("tx_position", "rx_position"):
             object.__setattr__(self, name, check_position(getattr(self, name), name))
+        object.__setattr__(self, "tx_positions", transmitters.checked_positions(self))
         if self.user_positions is not None:
             if not isinstance(self.user_positions, Sequence | np.ndarray) or not len(self.user_positions):
                 raise ValueError(f"user_positions must list [x, y, z] for each user; got {self.user_positions!r}")
@@ -174,7 +178,8 @@ class Scenario:
     def _check_size(self, count: int) -> None:
         """Refuse `count` realisations, with their users and delays, if they pass the memory limit."""
         rows, subcarriers = self.users * self.rx_antennas, self.subcarriers or 1
-        entries = self.elements * (rows + self.tx_antennas) + rows * self.tx_antennas
+        columns = self.tx_antennas * len(self.tx_positions or [0])
+        entries = self.elements * (rows + columns) + rows * columns
         entries += self.elements**2 // 2 * bool(several.pairs_of(self))
         size = count * subcarriers * entries + subcarriers * self.taps + _USER_ENTRIES * self.users
         require_memory(size * COMPLEX_BYTES, f"{count} simulated channels")
@@ -191,7 +196,11 @@ class Scenario:
         rice_factor, *ways = (
             (0, exact.links, exact.bounce) if self.geometry == "exact" else (self.rice_factor, _links, _bounce)
         )
-        channel = several.sample(self, seeds, lambda each, seed: fading(each, rice_factor, count, seed, first), *ways)  # type: ignore[arg-type]
+        channel = transmitters.sample(
+            self,
+            lambda each, seed: fading(each, rice_factor, count, seed, first),
+            lambda each, draw: several.sample(each, seeds, draw, *ways),  # type: ignore[arg-type]
+        )
         channel = reversed_link(channel) if self.uplink else channel
         if self.coupling and self.geometry == "paper":
             channel = coupled(channel, float(self.coupling))
