@@ -11,6 +11,7 @@ input:
   complex_axis: null  # first, last or a number
   matrix_axes: null
   user_axis: null
+  transmitter_axis: null
   subcarrier_axis: null
   coupling: null  # A variable, or a Touchstone file of the bare surface.
   surfaces: null  # The elements of each of several surfaces, as in [12,12].

@@ -122,12 +122,13 @@ def _own_axes(axes: Axes, has_users: bool, has_subcarriers: bool) -> Axes:
     """`axes` for a link that may lack those two. In it, the axes beyond one that it lacks are one nearer."""
     lacking = ((axes.user_axis, has_users), (axes.subcarrier_axis, has_subcarriers))
     gaps = [gap for gap, has in lacking if gap is not None and not has]
+    named = (beside(axis, gaps) if has else None for axis, has in lacking)
+    return Axes(axes.complex_axis, axes.matrix_axes and [beside(axis, gaps) for axis in axes.matrix_axes], *named)
 
-    def shifted(axis: Any) -> Any:
-        return axis + sum((axis < gap < 0) - (axis > gap >= 0) for gap in gaps)
 
-    named = (shifted(axis) if has else None for axis, has in lacking)
-    return Axes(axes.complex_axis, axes.matrix_axes and list(map(shifted, axes.matrix_axes)), *named)
+def beside(axis: Any, gaps: Sequence[Any]) -> int:
+    """The number of `axis` in an array that lacks the axes `gaps`."""
+    return axis + sum((axis < gap < 0) - (axis > gap >= 0) for gap in gaps)
 
 
 def _plan(

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag, check_list
+from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag, check_integer, check_list
 from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
 from torchbdris.io.arrays import Variable
@@ -22,6 +23,7 @@ from torchbdris.io.layout import AXES, CONVENTIONS, Rules, layouts
 from torchbdris.io.names import ROLES, find_variable
 from torchbdris.io.ports import completed, whole_link
 from torchbdris.io.touchstone import is_touchstone
+from torchbdris.io.transmitters import by_transmitter
 from torchbdris.io.variables import open_variables
 
 
@@ -33,6 +35,7 @@ class Recorded(NamedTuple):
         uplink: whether those users transmit.
         has_subcarriers: whether the last batch axis is known to hold them.
         lost_last_axis: whether the arrays ended in a batch axis of length 1, which was dropped.
+        transmitters: each transmitter's antennas, if there is an axis for those.
     """
 
     channel: Channel
@@ -40,6 +43,7 @@ class Recorded(NamedTuple):
     uplink: bool = False
     has_subcarriers: bool = False
     lost_last_axis: bool = False
+    transmitters: list[int] | None = None
 
 
 def load_channel(
@@ -55,6 +59,7 @@ def load_channel(
     complex_axis: str | int | None = None,
     matrix_axes: Sequence[int] | None = None,
     user_axis: int | None = None,
+    transmitter_axis: int | None = None,
     subcarrier_axis: int | None = None,
     coupling: str | os.PathLike[str] | None = None,
     surfaces: Sequence[int] | None = None,
@@ -80,6 +85,8 @@ def load_channel(
         matrix_axes: the axes of the rows and of the columns. The others are the batch, less those of length 1.
         user_axis: the axis of the users. A link without it is shared. They are stacked into rows, or into columns if it
             is the link from the transmitter that differs between them.
+        transmitter_axis: the axis of several transmitters, in the direct link and in the link from them to the surface.
+            They are stacked into columns.
         subcarrier_axis: becomes the last batch axis, even at length 1.
         coupling: the variable that holds the elements' `S`, or a Touchstone file of the bare surface.
         surfaces: how many consecutive elements each of several surfaces has.
@@ -139,8 +146,12 @@ def _from_variables(
                 for pair, name in between.items()
             }
             arrays = _read(links | hops | coupling, path)
-        chosen = plan(links, formula, axes, rules._replace(uplink=uplink))
-        found = _assembled(list(links), arrays, chosen, uplink)
+        parts = [arrays]
+        if (axis := options["transmitter_axis"]) is not None:
+            links, parts, axes = by_transmitter(links, arrays, axes, check_integer(axis, "transmitter_axis", -32))
+        chosen = plan(links, formula, axes, rules._replace(uplink=uplink and axis is None))
+        found, *others = (_assembled(list(links), each, chosen, uplink and axis is None) for each in parts)
+        found = found if axis is None else _joined([found, *others])
         sizes = check_surfaces(options["surfaces"], elements := found.channel.elements)
         shapes = [tuple(sizes[index] for index in check_pair(pair, len(sizes))) for pair in between]
         matrices = [
@@ -235,6 +246,16 @@ def _assembled(labels: list[str], arrays: list[np.ndarray], chosen: Plan, uplink
     return Recorded(channel, users, uplink, chosen.subcarriers > 0, lost)
 
 
+def _joined(transmitters: list[Recorded]) -> Recorded:
+    first, channels = transmitters[0], [each.channel for each in transmitters]
+    if first.uplink:
+        raise ValueError(
+            "with transmitter_axis the users receive, but they differ in their links from the transmitters"
+        )
+    H, G = torch.cat([each.H for each in channels], -1), torch.cat([each.G for each in channels], -2)
+    return first._replace(channel=Channel(H, first.channel.F, G), transmitters=[each.tx_antennas for each in channels])
+
+
 def _doubts(
     names: list[str], links: list[Variable], chosen: Plan, formula: Formula | None, axes: Axes, rules: Rules
 ) -> Iterator[str]:
@@ -284,7 +305,8 @@ def _summary(
         f"Nr={channel.rx_antennas}, Nt={channel.tx_antennas}, M={channel.elements}"
         + f", {chosen.subcarriers} subcarrier{'s' * (chosen.subcarriers > 1)}" * found.has_subcarriers
         + f", batch {tuple(channel.batch_shape)}" * (len(channel.batch_shape) > 1)
-        + f", users={users}{', who transmit' * found.uplink}" * (users is not None),
+        + f", users={users}{', who transmit' * found.uplink}" * (users is not None)
+        + f", transmitters={found.transmitters}" * (found.transmitters is not None),
         f"  model: {model}" + f" ({chosen.convention})" * (formula is None),
     ]
     for letter, (label, link), (*_, fit) in zip("FGH", links.items(), chosen.parts, strict=False):
