@@ -8,10 +8,10 @@ defaults:
   - launcher: null
 
 # Names from conf/comparison, or paths of files like those. With input.path, the default is [power, groups].
-# The other names are architectures, distribution, sum_rate, taps, circuits, coupling, losses and pilots.
+# The other names are architectures, distribution, sum_rate, cells, least_power, taps, circuits, coupling, losses and pilots.
 figure: [position, elements, power, streams, convergence, groups]
 style: default  # Or ieee: one column wide, with 8-point text and no title.
-metric: null  # rate, value, weakest, gain or streams. By default the figure's own.
+metric: null  # rate, value, weakest, gain, streams or transmit_power. By default the figure's own.
 cdf: null  # true draws the metric's distribution over the realisations.
 realisations: 100
 split: all  # Or test: the tenth of a file that training leaves out.

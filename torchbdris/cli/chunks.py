@@ -19,7 +19,7 @@ class Parts:
 
     def __init__(self, output: Path, identity: dict[str, Any], overwrite: bool) -> None:
         self.folder = output.with_name(output.name + ".partial")
-        self._identity = identity
+        self._identity = identity = json.loads(json.dumps(identity))  # As it is stored, with text for its keys.
         stamp = self.folder / "settings.json"
         if stamp.exists() and _solved(json.loads(stamp.read_text(encoding="utf-8"))) != _solved(identity):
             if not overwrite:

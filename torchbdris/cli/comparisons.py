@@ -114,7 +114,9 @@ def adapted(spec: Spec, job: Job, base: Point, ours: bool) -> Spec:
         for label, each in curves.items():
             if getattr(architecture_in(dict(each)), "power", None) is not None:
                 raise ValueError(f"the upper bound is for passive surfaces, but the curve {label!r} is active")
-        curves |= {} if spec.get("metric") in ("streams", "weakest") else {"Upper bound": {"method": BOUND}}
+        curves |= (
+            {} if spec.get("metric") in ("streams", "weakest", "transmit_power") else {"Upper bound": {"method": BOUND}}
+        )
     return spec | {"methods": curves}
 
 

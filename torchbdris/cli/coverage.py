@@ -14,13 +14,14 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_integer
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
-from torchbdris.objectives.choice import is_capacity
+from torchbdris.objectives.choice import is_capacity, is_constrained
 from torchbdris.raytracing import scenes
 from torchbdris.scenarios.exact import layout_of
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.convergence import notice, unfinished
 from torchbdris.solvers.solve import solve_quietly
 from torchbdris.studies import coverage
+from torchbdris.studies.labels import antennas_in_words
 from torchbdris.studies.plotting import save_figure
 
 # What a traced scene takes the place of.
@@ -37,6 +38,8 @@ def run(job: Job) -> dict[str, float]:
     scenario = cast(Scenario, origin)
     if scenario.users > 1 or scenario.user_positions:
         raise ValueError("a map moves one user over the area, so it takes neither scenario.users nor user_positions")
+    if is_constrained(objective):
+        raise ValueError(f"a map shows the rate at every place, and cannot serve {objective}, which some may not meet")
     power, noise = settings.transmit_power(job, scenario), settings.noise_power(job, scenario)
     area, layout = coverage.Area.around(scenario, **config["area"]), layout_of(scenario)
     places = coverage.places(scenario, area)
@@ -58,7 +61,7 @@ def run(job: Job) -> dict[str, float]:
 
     source = f"mean of {count} realisations" if walls is None else f"ray-traced in {config['scene']}"
     note = (
-        f"{scenario.rx_antennas}x{scenario.tx_antennas}, M={scenario.elements}, {layout.frequency / 1e9:g} GHz, "
+        f"{antennas_in_words(scenario)}, M={scenario.elements}, {layout.frequency / 1e9:g} GHz, "
         f"{settings.describe_budget(power, noise)}\nOne user at a height of {scenario.rx_position[2]:g} m, with the "
         f"surface tuned for each place; {source}" + f"\n{objective}" * (not is_capacity(objective))
     )

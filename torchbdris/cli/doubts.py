@@ -30,6 +30,14 @@ def about(objectives: Sequence[Objective], origin: Scenario | Recorded, sharing:
             f"under the capacity objective the users cooperate, as one {end} with all their antennas, so the rate is "
             f"above what separate users get. For those, set objective={name}"
         )
+    stations = origin.tx_positions if isinstance(origin, Scenario) else origin.transmitters
+    if len(stations or ()) > 1 and not any(isinstance(each, Downlink) for each in inner):
+        yield (
+            "under this objective the transmitters cooperate, as one with all their antennas. For separate ones, set "
+            "objective=downlink"
+        )
+    if any(getattr(each, "budgets", None) for each in inner):
+        yield "the objective's budgets take the place of power, so power changes no result"
     if isinstance(origin, Scenario):
         return
     theirs = Downlink if origin.uplink else Uplink

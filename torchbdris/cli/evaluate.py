@@ -70,6 +70,8 @@ def run(job: Job) -> dict[str, float]:
         f"{surface_in_words(truth, architecture)}, {knowledge}\n"
         f"{settings.describe_budget(power, noise)}" + f"\n{objective}" * (not is_capacity(objective))
     )
+    if any(row.get("infeasible") for row in rows):
+        note += "\nInfeasible channels are counted, and left out of the means"
     print(note)
     print_table(evaluation.summary(rows))
     write_csv(table, rows)

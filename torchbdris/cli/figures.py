@@ -75,9 +75,15 @@ def run(job: Job) -> dict[str, float]:
             source = origin if path else f"{origin} preset" + f" ({_SLIP})" * (origin == "published")
             note = f"{shared_settings(figure.points.values())}\n{source}, {count} realisations"
             note += ", 95% bands" * (isinstance(figure, Comparison) and not figure.cdf and count > 1)
+            if missed := sum(row.get("infeasible", 0) for row in rows):
+                note += "\nInfeasible realisations are left out" + ", and counted beside their points" * (
+                    not getattr(figure, "cdf", False)
+                )
             plotting.save_figure(figure.plot(rows), folder / name, figure.title + " (quick preview)" * quick, note)
             write_json(cache / f"{name}.figure", stamps[name])
             bar.write(f"Saved {short(folder / name)}.png, .pdf and .csv")
+            if missed:
+                warn(f"the figure {name} leaves out infeasible realisations. Its column `infeasible` counts them")
             if style == "ieee":
                 bar.write(f"  For its caption: {'; '.join(note.splitlines())}")
     return {}
@@ -94,7 +100,8 @@ def _base(job: Job, quick: bool) -> Point:
             shared = with_sharing(objective, config["sharing"]).shared
             origin = origin._replace(channel=split(origin.channel, shared)["test"], has_subcarriers=shared)
         channel, count = origin.channel, origin.channel.batch_shape.numel()
-        content = digest([*matrices_of(channel), channel.frequencies]), channel.impedance, *origin[1:4]
+        content = [digest([*matrices_of(channel), channel.frequencies]), channel.impedance, *origin[1:4]]
+        content += [origin.transmitters] * bool(origin.transmitters)
         file = {"recorded": origin, "fingerprint": json.dumps(content)}
         # Its power and noise stand only where a figure sets them.
         origin = Scenario(rx_antennas=channel.rx_antennas, tx_antennas=channel.tx_antennas, elements=channel.elements)

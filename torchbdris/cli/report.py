@@ -1,7 +1,8 @@
 """What `torchbdris solve` prints."""
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -9,9 +10,16 @@ from torchbdris.architectures import Architecture, Groups
 from torchbdris.cli.display import number, print_table
 from torchbdris.data.channel import Channel
 from torchbdris.data.solution import Solution
-from torchbdris.data.units import in_gigahertz
+from torchbdris.data.units import dbm, in_gigahertz
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.studies.measure import mean_and_margin
+
+
+class Direct(NamedTuple):
+    """What each channel gives without a surface."""
+
+    rate: Tensor
+    feasible: Tensor
 
 
 def surface_in_words(channel: Channel, architecture: Architecture | None, method: Any = None) -> str:
@@ -20,40 +28,46 @@ def surface_in_words(channel: Channel, architecture: Architecture | None, method
     return f"M={'+'.join(map(str, channel.surfaces))}, {kind}{coupled}"
 
 
-def _row(label: str, values: Tensor) -> dict[str, Any]:
-    mean, margin = mean_and_margin(values.numpy())
+def _row(label: str, values: Tensor, met: Tensor, counted: bool = False) -> dict[str, Any]:
+    """Over the channels whose constraints are `met`."""
+    mean, margin = mean_and_margin(values.flatten()[met.flatten()].numpy())
     interval = "" if math.isnan(margin) else f"{number(mean - margin)} to {number(mean + margin)}"
-    return {"": label, "mean rate (bit/s/Hz)": mean, "95% interval": interval}
+    row = {"": label, "mean rate (bit/s/Hz)": mean, "95% interval": interval}
+    return row | ({"infeasible": f"{int((~met).sum())}/{met.numel()}"} if counted else {})
 
 
 def report(
-    solution: Solution, direct: Tensor, circuit: Circuit | None, name: str, seconds: float, is_rate: bool
+    solution: Solution, direct: Direct, circuit: Circuit | None, name: str, seconds: float, constrained: bool
 ) -> dict[str, float]:
-    """Print the table, and return the metrics. The first is the one that a sweep maximises.
-
-    Args:
-        direct: the rates without a surface.
-        is_rate: whether the objective is the rate.
-    """
-    rates, streams = solution.rate.flatten(), solution.streams.double().mean().item()
-    rows = [_row(name, rates) | {"streams": f"{streams:.2f}", "time": f"{seconds:.2f} s"}]
+    """Print the table, and return the metrics. The first is the one that a sweep maximises."""
+    rates, met, is_rate = solution.rate.flatten(), solution.feasible.flatten(), solution.value.allclose(solution.rate)
+    streams, row = solution.streams[solution.feasible].double().mean().item(), partial(_row, counted=constrained)
+    rows = [row(name, rates, met) | {"streams": f"{streams:.2f}" * bool(met.any()), "time": f"{seconds:.2f} s"}]
     if "model" not in solution.config["solved_with"]:
         rows[0]["converged"] = f"{int(solution.converged.sum())}/{len(rates)}"
     if solution.user_rates.shape[-1] > 1:
-        rows += [_row(f"  user {index + 1}", own) for index, own in enumerate(solution.user_rates.unbind(-1))]
-    rows += [_row("no surface", direct), _row("gain", rates - direct)]
-    rate, margin = mean_and_margin(rates.numpy())
-    metrics = {} if is_rate else {"value": solution.value.mean().item()}
+        rows += [_row(f"  user {index + 1}", own, met) for index, own in enumerate(solution.user_rates.unbind(-1))]
+    rows += [row("no surface", *direct), row("gain", rates - direct.rate, met & direct.feasible)]
+    rate, margin = mean_and_margin(rates[met].numpy())
+    metrics = {} if is_rate else {"value": solution.value.flatten()[met].mean().item()}
     metrics |= {"rate": rate, "margin95": margin, "streams": streams}
     metrics |= {"converged": solution.converged.double().mean().item(), "seconds": seconds}
+    watts = solution.transmit_power.flatten()[met].double().mean().item()
+    metrics |= {"infeasible": int((~met).sum()), "transmit_power": watts} if constrained else {}
     if solution.bound is not None:
-        rows += [_row("upper bound", solution.bound), _row("gap to the bound", solution.bound - solution.rate)]
-        metrics["gap_to_bound"] = (solution.bound - solution.rate).mean().item()
+        gaps = solution.bound - solution.rate
+        rows += [row("upper bound", solution.bound, met), row("gap to the bound", gaps, met)]
+        metrics["gap_to_bound"] = gaps.mean().item()
     if circuit is not None:
-        rows += [_row("circuit", circuit.rate), _row("lost in the circuit", rates - circuit.rate)]
-        metrics |= {"circuit_rate": circuit.rate.mean().item(), "parts": circuit.siemens.shape[-1]}
+        built = circuit.feasible
+        rows += [row("circuit", circuit.rate, built), row("lost in the circuit", rates - circuit.rate, met & built)]
+        metrics |= {"circuit_rate": circuit.rate[built].mean().item(), "parts": circuit.siemens.shape[-1]}
     print_table(rows)
-    if not is_rate:
+    if constrained:
+        print("Each row leaves out the channels that it counts as infeasible. The result marks them in `feasible`.")
+    if constrained and met.any():
+        print(f"The mean transmit power is {watts:.4g} W ({dbm(watts):.2f} dBm).")
+    if not is_rate and met.any():
         print(f"The objective's mean value is {number(metrics['value'])}.")
     if circuit is not None:
         loss = number(circuit.fragility.mean().item())

@@ -28,6 +28,10 @@ ONE_USER, DEFAULT_USERS = "one_user", "${oc.decode:'1'}"
 IDLE: dict[str, Any] = {
     "objective.utility": "sum",
     "objective.per_antenna": False,
+    "objective.transmitters": None,
+    "objective.serving": None,
+    "objective.budgets": None,
+    "input.transmitter_axis": None,
     "sharing": None,
     "architecture": None,
     "data.pilots": None,

@@ -13,8 +13,9 @@ from torchbdris.cli import doubts, settings, targets
 from torchbdris.cli.chunks import Collector, Parts
 from torchbdris.cli.circuits import Circuits
 from torchbdris.cli.display import progress, short, warn
-from torchbdris.cli.report import report, surface_in_words
+from torchbdris.cli.report import Direct, report, surface_in_words
 from torchbdris.cli.settings import Job
+from torchbdris.core import trees
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
@@ -26,7 +27,7 @@ from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.variables import SUFFIXES as READABLE
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Objective
-from torchbdris.objectives.choice import is_capacity, with_allocation
+from torchbdris.objectives.choice import is_capacity, is_constrained, with_allocation
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import notice, unfinished
@@ -75,7 +76,7 @@ def run(job: Job) -> dict[str, float]:
 
     if circuits and objective.shared:
         circuits.fit_width(map(chunk, range(0, count, size)))
-    collector, direct = Collector(count, output), torch.empty(count, surfaces // count, dtype=torch.float64)
+    collector, direct = Collector(count, output), list[Direct]()
     resumed, cut_short, start = 0, 0, time.perf_counter()
     try:
         with progress(count, "channel") as bar:
@@ -93,7 +94,7 @@ def run(job: Job) -> dict[str, float]:
                     parts.save(first, part)
                 if circuits:
                     circuits.add(part, channel, objective)
-                direct[first : first + size] = _without_surface(channel, power, noise, objective).view(len(part), -1)
+                direct.append(_without_surface(channel, power, noise, objective))
                 bar.update(len(part))
     except KeyboardInterrupt:
         if parts and output and parts.folder.exists():
@@ -116,8 +117,7 @@ def run(job: Job) -> dict[str, float]:
         f"{surface_in_words(first_channel, _architecture(solver, part, first_channel), part.config.get('method'))}; "
         f"{settings.describe_budget(power, noise)}" + f"\n{objective}" * (not is_capacity(objective))
     )
-    is_rate = torch.allclose(solution.value, solution.rate)
-    metrics = report(solution, direct.flatten(), circuit, job.choices["solver"], seconds, is_rate)
+    metrics = report(solution, trees.stack(direct), circuit, job.choices["solver"], seconds, is_constrained(objective))
     if cut_short:
         warn(notice(cut_short, solution.rate.numel()))
     if resumed:
@@ -143,10 +143,11 @@ def _architecture(solver: Solver, solution: Solution, channel: Channel) -> Archi
     return solver.architecture or Groups(size if all(count % size == 0 for count in channel.surfaces) else None)
 
 
-def _without_surface(channel: Channel, power: float, noise: float, objective: Objective) -> torch.Tensor:
+def _without_surface(channel: Channel, power: float, noise: float, objective: Objective) -> Direct:
     # One element is as good as M of them here, and far cheaper.
     direct = Channel(channel.H, channel.F[..., :1], channel.G[..., :1])
-    return solve_quietly(direct, power, noise, objective=objective, method="none").rate
+    solution = solve_quietly(direct, power, noise, objective=objective, method="none")
+    return Direct(solution.rate.flatten().to("cpu", torch.float64), solution.feasible.flatten().cpu())
 
 
 def _output(job: Job, overwrite: bool) -> Path | None:

@@ -46,6 +46,11 @@ class Entry:
         write_json(self._folder / "run.json", outcome)
 
 
+def _rank(metrics: dict[str, float]) -> tuple[float, float]:
+    """The first metric is a mean over the feasible channels, so a run that has fewer of those comes after."""
+    return -metrics.get("infeasible", 0), next(iter(metrics.values()))
+
+
 def report() -> str | None:
     """Print and save the table of the sweep that ran, if one did. Returns a message if any run failed."""
     if not LEDGERS:
@@ -54,7 +59,7 @@ def report() -> str | None:
     folder, runs = ledger.parent, [json.loads(path.read_bytes()) for path in sorted(ledger.glob("*.json"))]
     if not runs:
         return None
-    best = max((run for run in runs if run["metrics"]), key=lambda run: [*run["metrics"].values()][0], default=None)
+    best = max((run for run in runs if run["metrics"]), key=lambda run: _rank(run["metrics"]), default=None)
     metrics = dict.fromkeys(name for run in runs for name in run["metrics"])
     rows = [
         {"run": run["run"], **run["parameters"], **metrics, **run["metrics"]}

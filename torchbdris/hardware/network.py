@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.coupling import Bare, for_each_sample
 from torchbdris.core.linalg import energy, identity, inverted, left_divide
 from torchbdris.core.surface import product
@@ -82,3 +83,10 @@ class Network(NamedTuple):
     def value(self) -> Tensor:
         """In nats."""
         return self.objective.slopes(self.equivalent(), self.X, *self.tensors).value
+
+    def worth(self) -> Tensor:
+        """The same, without the penalty on any constraints."""
+        if not self.objective.structure.constrained:
+            return self.value()
+        Heq = self.equivalent()
+        return NATS_PER_BIT * self.objective.value(Heq, self.objective.precoder(Heq, self.X), *self.tensors)

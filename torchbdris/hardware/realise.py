@@ -194,8 +194,8 @@ def _measured(network: Network, inputs: Inputs, impedance: float) -> dict[str, T
     }
     fields["siemens"] = network.admittances().imag / impedance if lossy else stored[:, None]
     errors = torch.from_numpy(np.random.default_rng(0).standard_normal((_TRIALS, stored.shape[1]))).to(X.device)
-    trials = [network._replace(parts=network.parts * (1 + _TOLERANCE * each)).value() for each in (*errors, *-errors)]
-    fields["fragility"] = (network.value() - sum(trials) / len(trials)) / NATS_PER_BIT
+    trials = [network._replace(parts=network.parts * (1 + _TOLERANCE * each)).worth() for each in (*errors, *-errors)]
+    fields["fragility"] = (network.worth() - sum(trials) / len(trials)) / NATS_PER_BIT
     return fields | ({"capacitances": stored} if lossy else {})
 
 

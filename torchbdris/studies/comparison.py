@@ -1,6 +1,7 @@
 """A figure that compares solvers over one parameter, from its short description."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from torchbdris.data.checks import (
 from torchbdris.data.units import dbm, watts
 from torchbdris.hardware.varactor import Varactor
 from torchbdris.nn.checkpoint import MODELS
+from torchbdris.objectives.choice import is_constrained
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.solvers.solve import is_diagonal
 from torchbdris.studies import plotting
@@ -149,6 +151,7 @@ class Comparison:
             check_key(key, _KEYS)
         self.cdf = check_flag(spec.get("cdf", False), "cdf")
         self.metric = check_choice(spec.get("metric", "rate"), "metric", METRICS)
+        self._quantity = self.metric + "_dbm" * (self.metric == "transmit_power")
         self._parameter = str(spec.get("parameter", ""))
         self._column, label = _AXES.get(
             self._parameter, (self._parameter, self._parameter.replace("_", " ").capitalize())
@@ -180,6 +183,7 @@ class Comparison:
         }
         if self._parameter == "resistance" and not any("part" in each.get("circuit", ()) for each in solvers.values()):
             raise ValueError("resistance is that of a circuit's varactors, so a curve needs circuit: {part: {}}")
+        self._constrained = any(is_constrained(point.asked()[1]) for point in self.points.values())
         self._shares = {key: point.data_share() for key, point in self.points.items()}
         if any(point.coherence for point in self.points.values()) and (
             self.metric not in ("rate", "weakest") or min(self._shares.values()) == 1
@@ -210,15 +214,25 @@ class Comparison:
         rows = []
         for key, point in self.points.items():
             result = results(point)
-            sample = np.multiply(result[self.metric], self._shares[key])
+            met = np.minimum(result["feasible"], result["feasible_direct"] if self.metric == "gain" else 1) == 1
+            sample = np.multiply(result[self.metric], self._shares[key])[met]
             where = {"panel": key[0], "method": key[1], **self._positions[key]}
+            counted = {"infeasible": int((~met).sum())} if self._constrained else {}
             if self.cdf:
-                ranked = enumerate(np.sort(sample).tolist(), 1)
-                rows += [where | {self.metric: value, "probability": rank / len(sample)} for rank, value in ranked]
+                ranked = list(enumerate(self._shown(np.sort(sample)).tolist(), 1)) or [(0, math.nan)]
+                total = max(len(sample), 1)
+                rows += [where | {self._quantity: x, "probability": rank / total} | counted for rank, x in ranked]
             else:
-                statistics = dict(zip((self.metric, "margin95"), mean_and_margin(sample), strict=True))
-                rows.append(where | statistics | {"converged": float(np.mean(result["converged"]))})
+                mean, margin = mean_and_margin(sample)
+                margin = 10 / math.log(10) * margin / (mean or math.nan) if self.metric == "transmit_power" else margin
+                statistics = {self._quantity: float(self._shown(np.array(mean))), "margin95": margin}
+                rows.append(where | statistics | {"converged": float(np.mean(result["converged"]))} | counted)
         return rows
+
+    def _shown(self, values: np.ndarray) -> np.ndarray:
+        """Powers are averaged in watts, and shown in dBm."""
+        with np.errstate(divide="ignore"):
+            return 10 * np.log10(values) + 30 if self.metric == "transmit_power" else values
 
     def plot(self, rows: list[Row]) -> Figure:
         panels = plotting.grouped(rows, "panel")
@@ -230,9 +244,9 @@ class Comparison:
             x, y = (shown, "Cumulative probability") if self.cdf else (self._labels["parameter"], shown)
             ax.set(title=panel, xlabel=self._labels["x"] or x, ylabel=self._labels["y"] or y)
             if self.cdf:
-                plotting.distributions(ax, [row | {"method": self._curve(row)} for row in own], self.metric)
+                plotting.distributions(ax, [row | {"method": self._curve(row)} for row in own], self._quantity)
                 continue
-            plotting.curves(ax, own, self._column, self.metric, band="margin95")
+            plotting.curves(ax, own, self._column, self._quantity, band="margin95")
             if net and self._parameter == "pilots":
                 plotting.mark_peaks(ax)
             if self._parameter == "pilots" and len(counts := {row[self._column] for row in own}) <= _MOST_TICKS:
@@ -252,7 +266,9 @@ class Comparison:
 
     def _curve(self, row: Row) -> str:
         """In a CDF, each value of the parameter has a curve of its own."""
+        missed = f" ({row['infeasible']} infeasible)" if row.get("infeasible") else ""
         if len(self._values) == 1:
-            return row["method"]
+            return row["method"] + missed
         column = "group_size" if self._parameter == "group_size" else self._column
-        return f"{row['method']}, {self._parameter.replace('_', ' ')} {row[column]:g}{_UNITS.get(self._parameter, '')}"
+        value = f"{row[column]:g}{_UNITS.get(self._parameter, '')}"
+        return f"{row['method']}, {self._parameter.replace('_', ' ')} {value}{missed}"

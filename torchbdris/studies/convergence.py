@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_integer
+from torchbdris.objectives.choice import is_constrained
 from torchbdris.solvers.solve import is_diagonal
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Results, Row, check_key, named_solvers
@@ -36,6 +37,10 @@ class Convergence:
             for limit in limits:
                 options = solver | {"max_iterations": limit}
                 self.points[label, limit] = base._replace(solver=options, budget=0.05 if quick else 0.5)
+        for objective in filter(is_constrained, (point.asked()[1] for point in self.points.values())):
+            raise ValueError(
+                f"a solve that is cut short may miss its constraints, so this figure cannot serve {objective}"
+            )
 
     def rows(self, results: Results) -> list[Row]:
         rows: list[Row] = []

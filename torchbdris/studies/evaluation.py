@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.solution import Solution
 from torchbdris.objectives import Objective
-from torchbdris.objectives.choice import is_rate
+from torchbdris.objectives.choice import is_constrained, is_rate
 from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Row
@@ -45,16 +45,19 @@ def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Call
     """A row for each solver; for each model, one for the default method cut to its time; and that method's whole curve.
 
     `gap` is how far a row's mean value of the objective is below the default method's, and `margin95` belongs to it.
-    With pilots, that method gets the exact channel, and is not cut.
+    With pilots, that method gets the exact channel, and is not cut. Nor is it under constraints, where the means leave
+    out the channels that a row counts as `infeasible`.
     """
     default, has_pilots = {"method": "fast", "architecture": trial.task.architecture}, trial.task.pilots is not None
-    name = _EXACT if has_pilots else "fast"
+    name, constrained = _EXACT if has_pilots else "fast", is_constrained(trial.task.objective)
     reference, reference_time = trial._replace(task=trial.task._replace(pilots=None)).measure(default, name)
 
     def row(label: str, solution: Solution, time: float) -> Row:
-        gap, margin = mean_and_margin((reference.value.double() - solution.value).numpy())
-        means = {key: getattr(solution, key).double().mean().item() for key in ("rate", "value")}
+        met = solution.feasible
+        gap, margin = mean_and_margin((reference.value.double() - solution.value)[met & reference.feasible].numpy())
+        means = {key: getattr(solution, key)[met].double().mean().item() for key in ("rate", "value")}
         means = {"rate": means["rate"]} if is_rate(trial.task.objective) else means
+        means |= {"infeasible": int((~met).sum())} if constrained else {}
         return {"method": label, **means, "gap": gap, "margin95": margin, "ms_per_channel": time}
 
     rows: list[Row] = [row(name, reference, reference_time) | {"iterations": None}]
@@ -62,7 +65,7 @@ def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Call
         if has_pilots or options != default:
             rows.append(row(label, *trial.measure(options, label)) | {"iterations": None})
         progress()
-    if has_pilots:
+    if has_pilots or constrained:
         return rows
 
     def cuts() -> Iterator[Row]:

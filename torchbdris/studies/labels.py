@@ -1,15 +1,18 @@
 """The words on a figure: which quantity an axis shows, and the settings that its points share."""
 
+import math
 from collections.abc import Iterable
+from typing import Any
 
 from torchbdris.data.units import dbm
-from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
+from torchbdris.objectives import Capacity, Downlink, MinimumPower, Objective, Uplink
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.overrides import is_ours
+from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.points import Point
 from torchbdris.studies.solvers import architecture_in
 
-METRICS = ("rate", "value", "weakest", "gain", "streams")
+METRICS = ("rate", "value", "weakest", "gain", "streams", "transmit_power")
 _UNIT = " (bit/s/Hz)"
 _WEAKEST = "Weakest user's rate" + _UNIT
 
@@ -23,7 +26,8 @@ def axis_label(metric: str, objectives: Iterable[Objective]) -> str:
     rate = "sum rate" if any(isinstance(each, Downlink | Uplink) for each in inner) else "rate"
     rate = "unweighted sum rate" if any(map(_is_weighted, inner)) else rate
     gain = "Gain over no surface" if rate == "rate" else f"Gain in {rate} over no surface"
-    return {"rate": rate.capitalize() + _UNIT, "gain": gain + _UNIT, "weakest": _WEAKEST}.get(metric, "Active streams")
+    labels = {"rate": rate.capitalize() + _UNIT, "gain": gain + _UNIT, "weakest": _WEAKEST}
+    return (labels | {"streams": "Active streams", "transmit_power": "Transmit power spent (dBm)"})[metric]
 
 
 def gap_label(reference: str, objectives: Iterable[Objective]) -> str:
@@ -39,6 +43,8 @@ def _is_weighted(objective: Objective) -> bool:
 def _value_name(objective: Objective) -> str:
     if not (isinstance(objective, Capacity | Downlink | Uplink) and is_ours(objective, "value")):
         return f"Value of the objective {objective.describe()['name']}"
+    if isinstance(objective, MinimumPower):
+        return "Power saved below the cap (dB)"
     utility, weighted = getattr(objective, "utility", "sum"), "weighted " * _is_weighted(objective)
     if utility != "sum":
         return _WEAKEST if utility == "maxmin" else f"{weighted}sum of the log rates".capitalize()
@@ -50,17 +56,35 @@ def shared_settings(points: Iterable[Point]) -> str:
     return ", ".join(texts[0] for texts in zip(*described, strict=True) if len(set(texts)) == 1 and texts[0])
 
 
+def antennas_in_words(scenario: Scenario) -> str:
+    counts = {"transmitters": len(scenario.tx_positions or ()), "users": scenario.users}
+    several = "".join(f"{count} {name}, " for name, count in counts.items() if count > 1)
+    return f"{several}{scenario.rx_antennas}x{scenario.tx_antennas}"
+
+
+def _objective_in_words(about: dict[str, Any]) -> str:
+    """The names of an objective and of those that it wraps, with the options that say what it asks for."""
+    options = [
+        about.get("utility"),
+        "per antenna" * ("per_antenna" in about),
+        "rate splitting" * (about.get("precoding") == "rsma"),
+    ]
+    if isinstance(sinr := about.get("sinr"), float):
+        options.append(f"SINR {10 * math.log10(sinr):.3g} dB")
+    options += [f"at least {about[key]} bit/s/Hz" for key in ("rates", "min_rate") if key in about]
+    inner = " " + _objective_in_words(about["objective"]) if "objective" in about else ""
+    return ", ".join([str(about["name"]).replace("minimum_power", "least power") + inner, *filter(None, options)])
+
+
 def _settings(point: Point) -> list[str]:
     scenario, about = point.scenario, point.posed()[1].describe()
     places, architecture = (
         scenario.surface_positions,
         architecture_in({"architecture": point.solver.get("architecture")}),
     )
-    inner = about.get("objective", about)
-    objective = " ".join(dict.fromkeys(str(each["name"]) for each in (about, inner)))
-    objective += f", {inner.get('utility')}" * ("utility" in inner) + ", per antenna" * ("per_antenna" in inner)
+    objective = _objective_in_words(about)
     return [
-        f"{scenario.users} users, " * (scenario.users > 1) + f"{scenario.rx_antennas}x{scenario.tx_antennas}",
+        antennas_in_words(scenario),
         f"M = {scenario.elements}",
         "" if point.recorded else f"{len(places)} surfaces" if places else f"x = {scenario.surface_x:g} m",
         f"exact geometry at {float(scenario.frequency) / 1e9:g} GHz" if scenario.frequency else "",

@@ -13,10 +13,10 @@ T = TypeVar("T")
 
 
 def mean_and_margin(values: Any) -> tuple[float, float]:
-    """The mean, and the half-width of its 95% Student confidence interval, which is NaN for one value."""
+    """The mean, and the half-width of its 95% Student confidence interval, which is NaN for one value or none."""
     sample = np.asarray(values, dtype=float).ravel()
     if sample.size < 2:
-        return float(sample.mean()), math.nan
+        return float(sample.mean()) if sample.size else math.nan, math.nan
     quantile = scipy.special.stdtrit(sample.size - 1, 0.975)
     return float(sample.mean()), float(quantile * sample.std(ddof=1) / math.sqrt(sample.size))
 

@@ -75,12 +75,16 @@ def _look(index: int) -> dict[str, Any]:
 
 
 def curves(ax: Axes, rows: Sequence[dict[str, Any]], x: str, y: str, band: str | None = None) -> None:
-    """One curve for each `method`, with a band of half-width `band`."""
+    """One curve for each `method`, with a band of half-width `band`. A point shows its count of `infeasible`."""
     for index, (label, own) in enumerate(grouped(rows, "method").items()):
         xs, ys = (np.array([row[column] for row in own], dtype=float) for column in (x, y))
         look = _look(index)
         look["linestyle"] = look["linestyle"] if len(own) > 1 else "none"
         ax.plot(xs, ys, label=label, **look)
+        for place, row in zip(zip(xs, ys, strict=True), own, strict=True):
+            if row.get("infeasible") and np.isfinite(place[1]):
+                style = {"color": look["color"], "fontsize": 7, "textcoords": "offset points"}
+                ax.annotate(str(row["infeasible"]), place, (4, 4), **style)
         if band:
             margins = np.array([row[band] for row in own])
             ax.fill_between(xs, ys - margins, ys + margins, color=look["color"], alpha=0.15, linewidth=0)

@@ -32,9 +32,10 @@ from torchbdris.studies.pilots import TOLD
 from torchbdris.studies.solvers import Solver, architecture_in, check_bounded, matched, matched_file
 
 BOUND = "bound"
+_OF_A_DESIGN = ("rate", "value", "feasible", "transmit_power")
 
 # Goes up when the same settings are solved otherwise. A figure may then replace itself, but reuses no point.
-_SOLVERS = 4
+_SOLVERS = 5
 
 
 def stored(folder: Path, key: str) -> Path:
@@ -95,7 +96,7 @@ class Point(NamedTuple):
         self._measured(device, rehearsal=True)
 
     def result(self, path: Path, device: torch.device) -> dict[str, Any]:
-        """Each realisation's value of each metric, and whether it `converged`; and the `seconds` for all.
+        """Each realisation's metrics, and whether it `converged` and is `feasible`; and the `seconds` for all.
 
         `unfinished` holds how many channels ran out of iterations, and of how many. `users` counts the users' rates.
         """
@@ -156,7 +157,7 @@ class Point(NamedTuple):
             rate, seconds = upper_bound(*problem, architecture=architecture, **options), 0.0
             unknown, plain = rate * torch.nan, is_rate(objective) and not getattr(objective, "weights", None)
             fields = {"rate": rate, "value": rate if plain else unknown, "streams": unknown, "weakest": unknown}
-            fields["converged"] = torch.ones_like(rate)
+            fields |= dict.fromkeys(("converged", "feasible"), torch.ones_like(rate)) | {"transmit_power": unknown}
         else:
             task = Task(channel, channel if aware else channel.uncoupled(), *problem[1:], objective, seed=self.seed)
             task = task if pilots is None else task._replace(pilots=check_integer(pilots, "pilots"))
@@ -168,16 +169,17 @@ class Point(NamedTuple):
             method = METHODS.get(options.get("method", "fast"))
             if "max_iterations" not in options and not (method and method.kind == "capacity"):
                 record["unfinished"] = [unfinished(solution), solution.rate.numel()]
-            fields = {name: getattr(solution, name) for name in ("rate", "value", "streams", "converged")}
+            fields = {name: getattr(solution, name) for name in (*_OF_A_DESIGN, "streams", "converged")}
             user_rates = solution.user_rates
             if circuit is not None and not rehearsal:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", ".*fragile")
                     built = realise(solution, channel, **circuit, objective=objective)
-                fields, user_rates = fields | {"rate": built.rate, "value": built.value}, built.user_rates
+                fields, user_rates = fields | {name: getattr(built, name) for name in _OF_A_DESIGN}, built.user_rates
             record["users"] = user_rates.shape[-1]
             fields["weakest"] = user_rates.reshape(len(channel), -1, record["users"]).mean(1).amin(-1)
-        fields["gain"] = fields["rate"] - solve_quietly(*problem, objective=objective, method="none").rate
+        direct = solve_quietly(*problem, objective=objective, method="none")
+        fields |= {"gain": fields["rate"] - direct.rate, "feasible_direct": direct.feasible}
         # The subcarriers of a realisation are not independent samples.
         means = {name: x.double().reshape(len(channel), -1).mean(1).tolist() for name, x in fields.items()}
         return means | record | {"seconds": seconds}

@@ -17,7 +17,7 @@ from torchbdris.io.channels import Recorded
 from torchbdris.nn.checkpoint import load_model
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
 from torchbdris.objectives.base import innermost
-from torchbdris.objectives.choice import with_allocation, with_users
+from torchbdris.objectives.choice import is_constrained, with_allocation, with_transmitters, with_users
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.scenarios.scenario import Scenario, has_user_count
@@ -96,13 +96,15 @@ def architecture_in(options: dict[str, Any]) -> Architecture | None:
 
 
 def matched(objective: Objective, scenario: Scenario) -> tuple[Objective, Scenario]:
-    """A scenario's users become those of an objective that lists none, and for `Uplink` they transmit.
+    """A scenario's users and transmitters become those of an objective that lists none. For `Uplink`, users transmit.
 
     Where the scenario was given no count of users, the objective keeps its own: by default, one for each antenna.
     """
     if objective.shared and scenario.subcarriers is None:
         raise ValueError(f"{objective} shares a surface among subcarriers, so it needs scenario.subcarriers")
     inner = innermost(objective)
+    if scenario.tx_positions and isinstance(inner, Downlink) and not scenario.uplink:
+        objective = with_transmitters(objective, [scenario.tx_antennas] * len(scenario.tx_positions))
     if not has_user_count(scenario) or (scenario.users == 1 and getattr(inner, "users", None)):
         return objective, scenario
     scenario._check_size(1)
@@ -117,6 +119,8 @@ def matched_file(objective: Objective, file: Recorded) -> tuple[Objective, Recor
     if objective.shared and not file.channel.batch_shape:
         raise ValueError(f"{objective} serves the file's last batch axis with one surface, but it holds one channel")
     inner = innermost(objective)
+    if file.transmitters and isinstance(inner, Downlink):
+        objective = with_transmitters(objective, file.transmitters)
     users = file.users
     if users is None or not isinstance(inner, Downlink | Uplink) or inner.users:
         return objective, file
@@ -127,8 +131,15 @@ def matched_file(objective: Objective, file: Recorded) -> tuple[Objective, Recor
 
 def check_bounded(objective: Objective) -> None:
     """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
-    if not (isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")):
-        raise ValueError(f"the upper bound is on the capacity and on a downlink's sum rate, and not on {objective}")
+    other = len(getattr(objective, "transmitters", None) or ()) > 1 or getattr(objective, "budgets", None)
+    if (
+        other
+        or is_constrained(objective)
+        or not (isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible"))
+    ):
+        raise ValueError(
+            f"the upper bound is on the capacity and on a downlink's sum rate under one budget, and not on {objective}"
+        )
 
 
 def serves(method: str, objective: Objective, architecture: Architecture | None, channel: Channel) -> bool:

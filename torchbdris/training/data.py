@@ -16,7 +16,7 @@ from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import check_group_size, check_integer, check_keywords, checked_watts
 from torchbdris.data.solution import Solution
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import chosen
+from torchbdris.objectives.choice import chosen, is_constrained
 from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, power_range
 from torchbdris.scenarios.scenario import Scenario, varied
@@ -116,6 +116,11 @@ class ChannelData(lightning.LightningDataModule):
     ) -> None:
         super().__init__()
         self.objective, self.vary, self.seed = chosen(objective), vary or {}, check_integer(seed, "seed", 0)
+        if is_constrained(self.objective):
+            raise ValueError(
+                f"training maximises the value alone, so it cannot serve {objective}: a model would learn to break "
+                "the constraints. Put a penalty into the value of an objective of your own"
+            )
         if isinstance(source, Scenario):
             self.source: Scenario | dict[str, Channel] = source
             noise = source.noise if noise is None else noise
