@@ -10,7 +10,7 @@ scenario:
 unless_given: {elements: 32}
 methods:
   Fully connected: fast
-  Fully connected, WMMSE: wmmse
+  The same, by 200 WMMSE iterations: {method: wmmse, max_iterations: 200}
   Diagonal: {group_size: 1}
   Random phases, MRT: {method: random, objective: {name: downlink, precoding: mrt}}
   No RIS: none

@@ -75,6 +75,7 @@ def run(job: Job) -> dict[str, float]:
             source = origin if path else f"{origin} preset" + f" ({_SLIP})" * (origin == "published")
             note = f"{shared_settings(figure.points.values())}\n{source}, {count} realisations"
             note += ", 95% bands" * (isinstance(figure, Comparison) and not figure.cdf and count > 1)
+            note += ", averaged in dBm" * ("transmit_power_dbm" in rows[0] and "margin95" in rows[0])
             if missed := sum(row.get("infeasible", 0) for row in rows):
                 note += "\nInfeasible realisations are left out" + ", and counted beside their points" * (
                     not getattr(figure, "cdf", False)

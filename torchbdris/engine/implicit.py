@@ -1,7 +1,8 @@
-"""The gradient of the rate where something else was maximised, as with unequal weights.
+"""The gradients at an optimum that a search found. The value's follows from the envelope theorem.
 
-The envelope theorem then does not apply: the optimum `z` moves with the inputs `p`, and the rate `g` is not stationary
-in it. For the objective `f`, the total derivative is `∂g/∂p + λ · ∂²f/∂z∂p`, where `−∂²f/∂z² λ = ∂g/∂z`.
+Where the rate is not what was maximised, as with unequal weights, that theorem does not apply: the optimum `z` moves
+with the inputs `p`, and the rate `g` is not stationary in it. For the objective `f`, the total derivative is
+`∂g/∂p + λ · ∂²f/∂z∂p`, where `−∂²f/∂z² λ = ∂g/∂z`.
 
 `z` is in the objective's own variables. In the precoder itself, the curvatures would differ by as much as the SNR.
 """
@@ -12,14 +13,49 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import constant
+from torchbdris.core.autodiff import constant, where_defined, without_derivative
+from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY, diagonal, eigh
 from torchbdris.data.memory import require_memory
 from torchbdris.engine.design import Design, joint_gradient, moved
-from torchbdris.objectives.forms import Form
+from torchbdris.objectives.forms import Form, Smoothed
 
 # Directions whose curvature is below this fraction of the largest leave the objective unchanged.
 _FLAT = 1e-12
+_UNSOLVED = (
+    "under constraints, a channel has a derivative only at an optimum that meets them. Select those with "
+    "`solution.feasible & solution.converged`"
+)
+_OTHER_RATE = (
+    "under constraints and under rate splitting, `rate` has a derivative only where it is what is maximised. "
+    "Differentiate `value`"
+)
+_SPLIT = "rate splitting under constraints has no derivative, since the shares of the common stream end at a kink"
+
+
+def at_optimum(
+    form: Form, design: Design, value: Tensor, rate: Tensor, is_rate: bool, solved: Tensor, surface_moves: bool
+) -> tuple[Tensor, Tensor]:
+    """`value` and `rate` with the gradients that they have as the optimum moves, or with an error in their place.
+
+    Args:
+        is_rate: whether the rate is a multiple of the value.
+        solved: under constraints, where they are met and their multipliers are known.
+    """
+    constrained, split = form.structure.constrained, form.structure.common_stream
+    if constrained and split:
+        return without_derivative(value.detach(), value, _SPLIT), without_derivative(rate.detach(), value, _SPLIT)
+    if isinstance(form, Smoothed):
+        smooth = form.smooth_nats(design.link.equivalent(), design.X, *design.tensors) / NATS_PER_BIT  # type: ignore[arg-type]
+        value = value.detach() + (smooth - smooth.detach())
+        rate = value * (rate / value).detach().nan_to_num(1) if is_rate else rate
+    if constrained:
+        value, rate = where_defined(value, solved, _UNSOLVED), where_defined(rate, solved, _UNSOLVED)
+    if is_rate:
+        return value, rate
+    if constrained or split:
+        return value, without_derivative(rate.detach(), value, _OTHER_RATE)
+    return value, rate + _rate_correction(form, design, surface_moves)
 
 
 def _slope(objective: Form, design: Design, surface_moves: bool) -> Tensor:
@@ -50,7 +86,7 @@ def _multiplier(objective: Form, like: Design, size: int, surface_moves: bool, *
     return (V @ (inverse[..., None] * (V.mT @ pull.mT)))[..., 0]
 
 
-def rate_correction(objective: Form, design: Design, surface_moves: bool) -> Tensor:
+def _rate_correction(objective: Form, design: Design, surface_moves: bool) -> Tensor:
     """Zero, with the gradient `λ · ∂²f/∂z∂p`."""
     link, X, _ = design
     assert X is not None

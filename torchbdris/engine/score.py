@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import first_order, where_defined, without_derivative
+from torchbdris.core.autodiff import first_order, without_derivative
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
 from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation
 from torchbdris.core.waterfilling import covariance_from_modes, precoder_from_modes, transmit_modes
@@ -13,10 +13,11 @@ from torchbdris.data.batched import in_precision
 from torchbdris.data.inputs import Terms
 from torchbdris.data.solution import Solution
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.engine.implicit import rate_correction
+from torchbdris.engine.implicit import at_optimum
 from torchbdris.objectives.base import no_variables
 from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.forms import Form, Smoothed
+from torchbdris.objectives.forms.equal_rates import equalised
 
 # What carries a gradient: nothing but the channel, since the rest is at its optimum; the surface too; or everything.
 Gradient = Literal["optimum", "surface", "all"]
@@ -27,8 +28,6 @@ _USER_RATES = (
     "a single user's rate has no derivative where the transmitter was found by a search. Differentiate `rate` or "
     "`value`, use a model, or give tb.assess a precoder"
 )
-_INFEASIBLE = "a channel whose constraints are not met has no derivative. Select the others with `solution.feasible`"
-_CONSTRAINED = "under constraints, `rate` has a derivative only where it is what is maximised. Differentiate `value`"
 
 
 def score(
@@ -57,6 +56,8 @@ def score(
         if W is None:
             design = design._replace(X=no_variables(Heq)) if design.X is None else design
             W = objective.precoder(Heq, design.X)  # type: ignore[arg-type]
+            if objective.structure.equal_rates is not None and not whole:
+                W, is_rate = equalised(objective, Heq, W), True
         value, user_rates = objective.value(Heq, W, *terms.tensors), objective.user_rates(Heq, W, *terms.tensors)
         # The logarithm of the rate of a user who cannot be reached is truly minus infinity.
         starved = value.isneginf() & (user_rates <= 0).any(-1)
@@ -70,15 +71,9 @@ def score(
         if not whole and (user_rates.shape[-1] > 1 or not is_rate):
             user_rates = without_derivative(user_rates.detach(), user_rates, _USER_RATES)
         searched = not whole and (gradient == "optimum" or objective.moving(Heq, design.X).numel() > 0)  # type: ignore[arg-type]
-        if searched and value.requires_grad and isinstance(objective, Smoothed):
-            smooth = objective.smooth_nats(Heq, design.X, *terms.tensors) / NATS_PER_BIT  # type: ignore[arg-type]
-            value = value.detach() + (smooth - smooth.detach())
-            rate = value * (rate / value).detach().nan_to_num(1) if is_rate else rate
-        if searched and value.requires_grad and objective.structure.constrained:
-            value = where_defined(value, feasible, _INFEASIBLE)
-            rate = where_defined(rate, feasible & is_rate, _INFEASIBLE if is_rate else _CONSTRAINED)
-        elif searched and value.requires_grad and not is_rate:
-            rate = rate + rate_correction(objective, design, gradient == "optimum")
+        if searched and value.requires_grad:
+            known = feasible & (record.converged | (not isinstance(objective, Smoothed)))
+            value, rate = at_optimum(objective, design, value, rate, is_rate, known, gradient == "optimum")
     power = terms.power if whole else terms.power.detach()
     running = torch.arange(record.history.shape[1], device=Heq.device) < record.iterations[:, None]
     fields = {

@@ -91,6 +91,7 @@ class Constrained(WithoutProbes):
             or bool(self.max_received or self.function)
             or (self.min_rate is not None and not isinstance(users, Downlink | Capacity)),
             limits=self._limits,
+            equal_rates=None,
             floor=None,
             relaxation=WithoutProbes(self.objective, self.probes) if plain else None,
             switches_off=False,

@@ -122,12 +122,9 @@ class Downlink(Objective):
         plain, common = is_ours(self, *MEANING, *VARIABLES, "slopes"), self.precoding == "rsma"
         closed = (self._has_dual or (self.precoding == "rzf" and single and not self._several)) and not self.per_antenna
         controlled = plain and closed and single and self.precoding == "linear"
-        simpler = {
-            "linear": None if self._several or self.utility == "maxmin" and controlled else "rzf",
-            "rsma": "linear",
-        }
-        floor = simpler.get(self.precoding) if plain else None
+        floor = {"linear": "rzf", "rsma": "linear"}.get(self.precoding) if plain and not self._several else None
         relaxes = plain and self.per_antenna and self._has_dual
+        equalises = plain and self.utility == "maxmin" and not self._prescribed
         return base._replace(
             columns=lambda nr, nt: nr + common,
             has_slopes=base.has_slopes and (closed or not is_ours(self, "slopes")),
@@ -139,8 +136,10 @@ class Downlink(Objective):
             harmless=self._harmless if is_ours(self, "user_rates") else None,
             transmitters=lambda nt: self.transmitters or (nt,),
             interfering=self._several,
+            common_stream=common,
             power=max(self.budgets) if self.budgets else None,
             targets=(1.0,) if controlled and self.utility == "maxmin" else None,
+            equal_rates=(lambda nr: self.users or (1,) * nr) if equalises else None,
             floor=floor and changed(self, precoding=floor),
             relaxation=changed(self, per_antenna=False) if relaxes else None,
             switches_off=not even and self.utility == "sum" and self.precoding in ("linear", "rsma"),
@@ -249,7 +248,8 @@ class Downlink(Objective):
 
     def _dual(self, Heq: Tensor) -> DualUplink:
         seats = seating(self.users, Heq.shape[-2], Heq.device)
-        return DualUplink(seats, self._order(Heq.shape[-2]) if self.precoding == "dpc" else None, self._samples)
+        order = self._order(Heq.shape[-2]) if self.precoding == "dpc" else None
+        return DualUplink(seats, order, self._samples, self.utility == "maxmin")
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         if self._prescribed:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbdris.core import duality
 from torchbdris.core.capacity import amplitude
-from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, normalised, select
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, normalised, reciprocal_root, select
 from torchbdris.objectives.base import Draw, Slopes
 from torchbdris.objectives.structure import Samples
 from torchbdris.objectives.users import Seating
@@ -22,11 +22,21 @@ class DualUplink(NamedTuple):
 
     Attributes:
         order: for dirty-paper coding, the antennas in the order of encoding. Linear precoding has none.
+        fair: whether each block is measured against its user's link. For equal rates, a weak user needs far more power.
     """
 
     seats: Seating
     order: list[int] | None
     samples: Samples
+    fair: bool
+
+    def _gains(self, Heq: Tensor) -> Tensor:
+        """Each row's user's, `(N, Nr, 1)`."""
+        gains = self.samples.pool((Heq.conj() * Heq).real.sum(-1)) @ self.seats.same
+        return (gains + 1e-16 * gains.detach().amax(1, keepdim=True) + TINY**0.5)[..., None]
+
+    def _precoders(self, Heq: Tensor, X: Tensor) -> Tensor:
+        return X * self._gains(Heq).rsqrt() if self.fair else X
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         X = identity(Heq.mT) if draw is None else draw(Heq.shape[-2], Heq.shape[-2]) * self.seats.same
@@ -41,12 +51,17 @@ class DualUplink(NamedTuple):
         return Heq * factor, normalised(X), factor
 
     def variables(self, Heq: Tensor, W: Tensor, heard: Tensor) -> Tensor:
+        gains = self._gains(Heq)
         Heq, W, factor = self._unit(Heq, W)
         V = duality.dual_variables(Heq, W, self.seats.same, heard)
-        return select(energy(V) > 0.5, V, self.initial(Heq)) * factor
+        X = select(energy(V) > 0.5, V, self.initial(Heq)) * factor
+        if not self.fair:
+            return X
+        X = X * gains.sqrt()
+        return X * reciprocal_root(self.samples.pool(energy(X)))[:, None, None]
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
-        Heq, X, factor = self._unit(Heq, X * self.seats.same)
+        Heq, X, factor = self._unit(Heq, self._precoders(Heq, X * self.seats.same))
         if self.order is None:
             W = duality.linear_precoder(Heq, normalised(X), self.seats.same, self.seats.single)
         else:
@@ -55,6 +70,14 @@ class DualUplink(NamedTuple):
         return select(energy(W) > 0.5, W, normalised(torch.ones_like(W))) * factor
 
     def slopes(self, Heq: Tensor, X: Tensor, valued: Valued) -> Slopes:
+        if not self.fair:
+            return self._slopes(Heq, X, valued)
+        gains, V = self._gains(Heq), self._precoders(Heq, X)
+        value, D, E = self._slopes(Heq, V, valued)
+        along = self.samples.pool((V.conj() * E).real.sum(-1)) @ self.seats.same
+        return Slopes(value, D - Heq * (along[..., None] / gains), E * gains.rsqrt())
+
+    def _slopes(self, Heq: Tensor, X: Tensor, valued: Valued) -> Slopes:
         seats, order = self.seats, None if self.order == sorted(self.order or ()) else self.order
         X = X * seats.same if X.requires_grad else X  # No step leaves the blocks, but a derivative would.
         scale = self.samples.pool(energy(X)).rsqrt().view(-1, 1, 1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy
+from torchbdris.core.rate_splitting import waterfilled
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_number
 from torchbdris.data.units import ratio
@@ -98,9 +99,10 @@ class MinimumPower(Downlink):
         return -10 * self._samples.mean(energy(W)).clamp_min(TINY).log10()
 
     def _with_shares(self, rates: Tensor, common: Tensor) -> Tensor:
+        """Those who fall short get the same share of their demands."""
         demands = rates.new_tensor([self._rates])
         least = demands if self._least_rates is None else torch.maximum(self._least_rates, demands)
-        return Downlink._with_shares(changed(self, _least_rates=least), rates, common)
+        return waterfilled(rates, common, least.repeat_interleave(len(rates) // len(least), 0))
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         if not self.sinr:

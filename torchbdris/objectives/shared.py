@@ -73,6 +73,7 @@ class Shared(Wrapper):
             is_rate=inner.is_rate and is_ours(self, "value"),
             limits=inner.limits and partial(inner.limits, shared=True),
             targets=None,
+            equal_rates=inner.equal_rates if plain else None,
             floor=changed(self, objective=inner.floor) if plain and inner.floor else None,
             relaxation=changed(self, objective=inner.relaxation) if plain and inner.relaxation else None,
         )

@@ -41,10 +41,12 @@ class Structure(NamedTuple):
         harmless: for a number of rows and a tensor on their device, where a stream does not interfere.
         transmitters: for Nt, the antennas of each transmitter that has a budget of its own.
         interfering: whether those transmitters each serve users of their own.
+        common_stream: whether the precoder's last column is for every user.
         power: the watts that take the place of the call's power.
         probes: the rows that get no stream.
         limits: from a channel and its noise, a further last input of `margins`, `(..., n)`.
         targets: if power control gives the best precoder, the users' SINRs, or their ratios; one number stands for all.
+        equal_rates: if the users should end at one rate, their antennas for Nr.
         floor: the same objective under a simpler precoder, below whose result a solve must not end.
         relaxation: the same objective with fewer constraints, whose result is a good start.
         switches_off: whether it may pay to switch off a stream that has a good rate.
@@ -63,10 +65,12 @@ class Structure(NamedTuple):
     harmless: Callable[[int, Tensor], Tensor] | None = None
     transmitters: Callable[[int], tuple[int, ...]] = lambda nt: (nt,)
     interfering: bool = False
+    common_stream: bool = False
     power: float | None = None
     probes: tuple[int, ...] = ()
     limits: Callable[..., Tensor] | None = None
     targets: tuple[float, ...] | None = None
+    equal_rates: Callable[[int], tuple[int, ...]] | None = None
     floor: Any = None
     relaxation: Any = None
     switches_off: bool = False

@@ -151,6 +151,7 @@ class Comparison:
             check_key(key, _KEYS)
         self.cdf = check_flag(spec.get("cdf", False), "cdf")
         self.metric = check_choice(spec.get("metric", "rate"), "metric", METRICS)
+        # Powers are averaged in decibels. In watts, one bad channel could outweigh all the others.
         self._quantity = self.metric + "_dbm" * (self.metric == "transmit_power")
         self._parameter = str(spec.get("parameter", ""))
         self._column, label = _AXES.get(
@@ -216,23 +217,16 @@ class Comparison:
             result = results(point)
             met = np.minimum(result["feasible"], result["feasible_direct"] if self.metric == "gain" else 1) == 1
             sample = np.multiply(result[self.metric], self._shares[key])[met]
+            sample = np.array([*map(dbm, sample)]) if self.metric == "transmit_power" else sample
             where = {"panel": key[0], "method": key[1], **self._positions[key]}
             counted = {"infeasible": int((~met).sum())} if self._constrained else {}
             if self.cdf:
-                ranked = list(enumerate(self._shown(np.sort(sample)).tolist(), 1)) or [(0, math.nan)]
-                total = max(len(sample), 1)
+                ranked, total = list(enumerate(np.sort(sample).tolist(), 1)) or [(0, math.nan)], max(len(sample), 1)
                 rows += [where | {self._quantity: x, "probability": rank / total} | counted for rank, x in ranked]
             else:
-                mean, margin = mean_and_margin(sample)
-                margin = 10 / math.log(10) * margin / (mean or math.nan) if self.metric == "transmit_power" else margin
-                statistics = {self._quantity: float(self._shown(np.array(mean))), "margin95": margin}
+                statistics = dict(zip((self._quantity, "margin95"), mean_and_margin(sample), strict=True))
                 rows.append(where | statistics | {"converged": float(np.mean(result["converged"]))} | counted)
         return rows
-
-    def _shown(self, values: np.ndarray) -> np.ndarray:
-        """Powers are averaged in watts, and shown in dBm."""
-        with np.errstate(divide="ignore"):
-            return 10 * np.log10(values) + 30 if self.metric == "transmit_power" else values
 
     def plot(self, rows: list[Row]) -> Figure:
         panels = plotting.grouped(rows, "panel")

@@ -14,7 +14,7 @@ def form_of(objective: Objective) -> Form:
         return objective
     structure = objective._structure()
     if structure.targets:
-        return PowerControl(objective, structure)
+        return PowerControl(objective, structure._replace(floor=None, equal_rates=None))
     form = (Analytic if structure.has_slopes else Form if structure.has_variables else Following)(objective, structure)
     form = BackingOff(form) if structure.backs_off else form
     return Smoothed(form) if structure.kinked or structure.constrained else form

@@ -84,7 +84,7 @@ class Following(Form):
         H, served = self._rows(Heq)
         streams = self.structure.columns(*Heq.shape[-2:])
         E = torch.eye(sum(H.shape[-2:]), streams, dtype=H.dtype, device=H.device)
-        if self.structure.harmless and streams > served:  # A common stream is for every user.
+        if self.structure.common_stream:
             E[:, served:], E[:served, served:] = 0, 1
         X = (E if draw is None else E + _SCATTER * draw(*E.shape)).expand(*Heq.shape[:-2], -1, -1)
         return _if_reached(H, X, lambda: self._plain(Heq, draw))

@@ -13,6 +13,9 @@ from torchbdris.solvers.ascent.loop import Cull, Finish
 from torchbdris.solvers.ascent.parameters import ParameterLandscape
 from torchbdris.solvers.ascent.restoration import restored
 
+# Under a penalty, rounding hides any smaller gain.
+_FINEST = 1e-10
+
 
 def ascend(design: Design, form: Form, tolerance: float, max_iterations: int, cull: Cull | None = None) -> Finish:
     """Under constraints, the history holds estimates until it ends in the true `nats`."""
@@ -23,13 +26,14 @@ def ascend(design: Design, form: Form, tolerance: float, max_iterations: int, cu
     dropped = torch.zeros(len(design.X), dtype=torch.bool, device=design.X.device)
 
     def noting(iteration: int, values: Tensor) -> Tensor | None:
-        losers = cull(iteration, values) if cull else None
+        """Estimates fall as the rounds go on, so the last one of a start that was given up must not count."""
+        losers = cull(iteration, values.masked_fill(dropped, -torch.inf)) if cull else None
         if losers is not None:
             dropped.logical_or_(losers)
         return losers
 
     design = design._replace(X=form.loosened(design.link.equivalent(), design.X))
-    design, history, iterations, converged = lbfgs(land, design, tolerance, max_iterations, noting)
+    design, history, iterations, converged = lbfgs(land, design, max(tolerance, _FINEST), max_iterations, noting)
     rows = (converged | ~dropped).nonzero().view(-1)
     if max_iterations:
         design = trees.put(design, rows, restored(form, land.tightened(trees.take(design, rows))))

@@ -17,16 +17,12 @@ _STRONG, _STRONG_IF_COSTLY = 6.0, 1.5
 
 
 def carried_over(source: Form, target: Form, design: Design, outcome: Outcome) -> Design:
-    """The surface and the precoder of an `outcome` for one form, as a start for another. Further streams are off."""
+    """The surface and the precoder of an `outcome` for one form, as a start for another. A new common stream is off."""
     link = design.link.at(outcome.Q, outcome.twist)
     Heq = link.equivalent()
     W = source.precoder(Heq, outcome.X)  # type: ignore[arg-type]
-    W = torch.nn.functional.pad(W, (0, max(0, _columns(target, Heq) - _columns(source, Heq))))
+    W = torch.nn.functional.pad(W, (0, target.structure.common_stream - source.structure.common_stream))
     return Design(link, target.start(Heq, design.tensors, W=W), design.tensors)
-
-
-def _columns(form: Form, Heq: Tensor) -> int:
-    return form.structure.columns(*form.signal(Heq).shape[-2:])
 
 
 def from_floor(
@@ -35,9 +31,8 @@ def from_floor(
     """The climb from the outcome `below` for the simpler objective `floor`, and where another race could pay."""
     start = carried_over(floor, objective, design, below)
     outcome, Heq = climb(start, None), start.link.equivalent()
-    alike = (outcome.history[:, -1] - below.history[:, -1] < _ALIKE) & (
-        _columns(floor, Heq) == _columns(objective, Heq)
-    )
+    # No gradient turns a common stream on, so that climb says nothing about it.
+    alike = (outcome.history[:, -1] - below.history[:, -1] < _ALIKE) & (not objective.structure.common_stream)
     rates = floor.user_rates(Heq, floor.precoder(Heq, below.X), *design.tensors)  # type: ignore[arg-type]
     return outcome, ~(alike & (rates.amin(-1) > (_STRONG_IF_COSTLY if costly else _STRONG)))
 
