@@ -13,7 +13,7 @@ _SHARPNESS, _SHARPENING, _SHARPEST = 20.0, 3.0, 1e5
 # In the scale of the value: the first round's penalty, and its growth from round to round.
 _WEIGHT, _GROWTH = 3.0, 3.0
 # Constraints that still fail after so many rounds are taken to be out of reach.
-MOST_ROUNDS = 14
+MOST_ROUNDS, _PRICE_AFTER_FAILURE = 14, 30.0
 # In a logarithm. A number that is far from the least keeps this weight, so that it can come back.
 _LIGHTEST = -12.0
 _CONSTRAINTS = "constraints"
@@ -132,4 +132,14 @@ class AugmentedLagrangian(Multipliers):
         for name, multipliers in self._next.items():
             state[:, self._places[name]] = multipliers.detach().reshape(len(state), -1)
         state[:, 0] += 1
+        return state
+
+    def early_state(self) -> Tensor:
+        """With about the first penalty again. The multipliers of constraints that failed are cut back."""
+        state, highest = self._state.clone(), self.prices.amax(1, keepdim=True).clamp_min(FLOOR)
+        factor = torch.where(
+            self.rounds < MOST_ROUNDS, 1, (_PRICE_AFTER_FAILURE * state[:, 1:2] / highest).clamp_max(1)
+        )
+        state[:, self._places[_CONSTRAINTS]] *= factor
+        state[:, 0].clamp_max_(1)
         return state

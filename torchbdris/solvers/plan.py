@@ -57,7 +57,9 @@ class Plan:
         if unitary:
             race = race_for(objective, shape, architecture._partition, self.problem.linear)
         else:
-            race = race_of_parameters(shape, architecture._partition.elements, architecture.power is not None)
+            race = race_of_parameters(
+                objective, shape, architecture._partition.elements, architecture.power is not None
+            )
         simpler = objective.structure.simpler if self.cold and self.starts != 1 and self._ours else (None, None)
         floor, relaxation = (each and self._continuous(form_of(each), unitary) for each in simpler)
         return (Search if unitary else ParameterSearch)(

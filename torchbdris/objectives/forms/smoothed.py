@@ -73,11 +73,10 @@ class Smoothed(Extended):
         """Where no further round is worth making."""
         return self._split(Heq, X)[1][:, 0] >= (MOST_ROUNDS if self.structure.constrained else torch.inf)
 
-    def loosened(self, Heq: Tensor, X: Tensor) -> Tensor:
-        """`X` for a new ascent, in an early round. It keeps its multipliers, unless they failed."""
-        variables, state = self._split(Heq, X)
-        multipliers = state[:, 2:] * ~self.exhausted(Heq, X)[:, None]
-        return self._joined(Heq, variables, torch.cat([state[:, :1].clamp_max(2), state[:, 1:2], multipliers], 1))
+    def loosened(self, Heq: Tensor, X: Tensor, source: Tensor | None = None) -> Tensor:
+        """`X` for a new ascent: in an early round, with its own multipliers or with those of `source`."""
+        state = self._parts(Heq, X if source is None else source)[1].early_state()
+        return self._joined(Heq, self._split(Heq, X)[0], state)
 
     def prices(self, Heq: Tensor, X: Tensor) -> Tensor:
         """The multipliers of the constraints, `(N, n)`."""

@@ -31,7 +31,8 @@ class JointLandscape(Landscape):
         self.rescale = rescale or not (is_capacity(objective) and self._symmetric and like.link.linear)
         self.smoothed = isinstance(objective, Smoothed)
         # Penalties and interference each add stiff directions.
-        self.memory = 16 if self.smoothed or objective.structure.interfering else 8 if self.rescale else 5
+        stiff = self.smoothed or objective.structure.interfering or objective.structure.own_budget
+        self.memory = 16 if stiff else 8 if self.rescale else 5
 
     def measure(self, point: Design) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         link, X, tensors = point

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,17 +16,18 @@ from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
 from torchbdris.core.states import nearest_states
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.objectives.forms import Form
+from torchbdris.objectives.forms import Form, Smoothed
 from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.discrete.elements import Elements
 from torchbdris.solvers.discrete.hull import frank_wolfe, single_antenna_optimum
 from torchbdris.solvers.discrete.tabu import tabu_search
+from torchbdris.solvers.starts.floor import improved
 from torchbdris.solvers.starts.race import Climb, best_of
 from torchbdris.solvers.transmitter import best_transmitter
 
 # Chosen on simulated channels.
 RACE = {0: 32, 8: 16, 16: 8, 24: 4}
-_TURNS, _TABU_STEPS, _FINALISTS = 8, 30, 2
+_TURNS, _TABU_STEPS, _FINALISTS, _REPEATS = 8, 30, 2, 2
 # Its multiples stay apart under any symmetry of the states.
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
@@ -55,14 +57,22 @@ class StateSearch:
 
     def __call__(self, design: Design, *rivals: Design) -> Outcome:
         link, objective = design.link, self.objective
-        levels, states = link.architecture._states(link.Q.device)
-        elements, count = Elements(link.bare, objective, design.tensors), len(link.Q)
         if self.relaxed is None:
-            theta, X = link.architecture._surface(link.Q).leading.flatten(1), design.X
+            outcome = self._from(_reflections(link), design.X, design, design, *rivals)
         else:
-            ideal = Link.unreduced(link.bare, Partition(link.Q.shape[1], 1))
-            found = self.relaxed(Design(ideal, None, design.tensors))
-            theta, X = found.Q.flatten(1).square(), found.X
+            found = self.relaxed(Design(Link.unreduced(link.bare, Partition(link.Q.shape[1], 1)), None, design.tensors))
+            outcome = self._from(found.Q.flatten(1).square(), found.X, design)
+        # The multipliers of continuous phases are too low for these, so the search is repeated with its own.
+        for repeat in range(1, 1 + _REPEATS * (objective.structure.constrained and self.schedule[0] > 1)):
+            again = partial(replace(self, seed=self.seed + repeat)._from, _reflections(link.at(outcome.Q)), outcome.X)
+            outcome = improved(outcome, torch.ones_like(outcome.converged), again, design)
+        return outcome
+
+    def _from(self, theta: Tensor, X: Tensor | None, design: Design, *rivals: Design) -> Outcome:
+        """The search around the reflections `theta` `(N, M)`, whose transmitter has the variables `X`."""
+        link, count = design.link, len(theta)
+        levels, states = link.architecture._states(link.Q.device)
+        elements = Elements(link.bare, self.objective, design.tensors)
         index, X = self._starts(elements, states, theta, X)
         if link.linear and link.direct[0].numel() == 1:
             exact = single_antenna_optimum(link.direct.flatten(), link.bare.columns[:, 0].prod(-1), states)
@@ -72,16 +82,22 @@ class StateSearch:
         leaders = values.topk(min(values.shape[1], _FINALISTS if X.numel() or link.step_shape.numel() else 1)).indices.T
         rows = leaders + index.shape[1] * torch.arange(count, device=leaders.device)
         starts = [Design(link.at(levels[index.flatten(0, 1)[each]]), X[each], design.tensors) for each in rows]
-        starts += [design, *rivals] if self.relaxed is None else []
-        outcome = best_of(self.climb, trees.stack(starts), len(starts), {})
+        outcome = best_of(self.climb, trees.stack([*starts, *rivals]), len(starts) + len(rivals), {})
         return self._with_best_transmitter(design, outcome) if X.numel() and self.polished else outcome
 
     def _starts(self, elements: Elements, states: Tensor, theta: Tensor, X: Tensor | None) -> tuple[Tensor, Tensor]:
         """The states `(N, n, M)` that the tabu search begins at, and their variables."""
         objective, (count, size), total = self.objective, theta.shape, self.schedule[0] - 1
         Heq, tensors = elements.links(elements.at(theta[:, None]).Heq)
-        # From the precoder, so that a smooth stand-in is as smooth as it began.
-        X = objective.start(Heq, tensors, W=objective.precoder(Heq, X) if X is not None and X.numel() else None)
+        source = X
+
+        def started(Heq: Tensor, **how: Any) -> Tensor:
+            """A minimum is then as smooth as it began. Constraints keep their multipliers."""
+            X = objective.start(Heq, tensors, **how)
+            priced = isinstance(objective, Smoothed) and objective.structure.constrained
+            return objective.loosened(Heq, X, source) if priced else X
+
+        X = started(Heq, W=objective.precoder(Heq, X) if X is not None and X.numel() else None)
         rounded = nearest_states(states, theta)[:, None]
         if not total:
             return rounded, X
@@ -93,7 +109,7 @@ class StateSearch:
         each = [X] * turns
         for draw, surface in enumerate(random if X.numel() else (), 1):
             Heq, _ = elements.links(elements.at(surface.expand(count, 1, -1)).Heq)
-            each.append(objective.start(Heq, tensors, partial(gaussian, (self.seed, draw, 1), Heq)))
+            each.append(started(Heq, draw=partial(gaussian, (self.seed, draw, 1), Heq)))
         variables = _joined(count, *each) if X.numel() else X.repeat_interleave(total, 0)
         schedule = {max(RACE): total} | dict(self.schedule)
         surfaces, variables = frank_wolfe(elements, states, surfaces, variables, schedule)
@@ -104,6 +120,10 @@ class StateSearch:
         found = best_transmitter(Design(design.link.at(outcome.Q), outcome.X, design.tensors), self.objective)
         running = torch.arange(outcome.history.shape[1], device=outcome.Q.device) < outcome.iterations[:, None]
         return outcome._replace(X=found.X, history=torch.where(running, outcome.history, found.history[:, -1:]))
+
+
+def _reflections(link: Any) -> Tensor:
+    return link.architecture._surface(link.Q).leading.flatten(1)
 
 
 def _joined(count: int, *variables: Tensor) -> Tensor:

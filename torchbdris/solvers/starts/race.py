@@ -51,9 +51,9 @@ def race_for(objective: Form, shape: Sequence[int], partition: Partition, linear
         costly = math.prod(samples) * partition.elements**2 > _COSTLY_COUPLED
         return RACES["coupled and costly" if costly else "coupled"]
     structure = objective.structure
-    if structure.interfering and not structure.constrained:
+    if (structure.interfering or structure.own_budget) and not structure.constrained:
         return RACES["long"]
-    if is_following(objective) and (structure.constrained or (structure.kinked and not structure.relaxation)):
+    if is_following(objective) and (structure.constrained or structure.common_stream):
         return RACES["multipliers"]
     columns = math.prod(samples) * (nr + nt)
     groups, rank = partition.count, min(partition.size, columns)
@@ -69,8 +69,10 @@ def race_for(objective: Form, shape: Sequence[int], partition: Partition, linear
     return RACES["short" if rank > 1 and (entries > _COSTLY or not objective.has_slopes) else "usual"]
 
 
-def race_of_parameters(shape: Sequence[int], elements: int, amplifies: bool) -> Schedule:
+def race_of_parameters(objective: Form, shape: Sequence[int], elements: int, amplifies: bool) -> Schedule:
     """The same for a surface that is a function of parameters. Behind amplifiers, the optima lie close together."""
+    if amplifies and (objective.structure.constrained or objective.structure.common_stream):
+        return RACES["multipliers"]
     costly = math.prod(shape[:-2]) * sum(shape[-2:]) * elements > _CHEAP
     return RACES["parameters" if not amplifies else "amplifiers, costly" if costly else "amplifiers"]
 
