@@ -53,6 +53,7 @@ def tables() -> dict[str, list[Case]]:
     races += [Case(objective="wideband 64", batch=4, group_size=size) for size in (None, 1)]
     surfaces = [Case(batch=64, architecture=name, against=64) for name in ("2 bits", "amplitude")]
     surfaces += [Case(objective="linear", batch=32, architecture=name, against=64) for name in ("1 bit", "active")]
+    systems = ("maxmin", "per antenna", "least power", "rate floors", "rate splitting", "cells")
     methods = [fast, Case("phase_sweep", batch=256), Case("mm", batch=32), *map(Case, MODELS), Case("adam", batch=2)]
     usual = [Case(objective=name, batch=64) for name in ("linear", "dpc", "uplink", "custom")]
     usual += [Case(objective=name, batch=16) for name in ("maxmin", "proportional")]
@@ -69,6 +70,8 @@ def tables() -> dict[str, list[Case]]:
         "users": users,
         "races": [replace(case, against=16) for case in races],
         "architectures": surfaces,
+        "systems": [Case(objective=name, batch=32, against=32) for name in systems]
+        + [Case(objective="cells", batch=32, dbm=20, against=32)],
         "coupling": [Case(coupling=0.95)] + [Case(batch=8, group_size=k, coupling=0.95, against=64) for k in (1, 4)],
         "bands": [replace(case, elements=M) for case in (*bands, replace(band, topology="stem")) for M in (100, 1000)],
         "methods": methods,

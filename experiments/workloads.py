@@ -26,6 +26,7 @@ def sum_rate(Heq: torch.Tensor, W: torch.Tensor) -> torch.Tensor:
 
 # Each objective, and what it changes in the scenario.
 _USERS = {"users": 4, "rx_antennas": 1}
+_CELLS = {"tx_antennas": 2, "tx_positions": [[0, 0, 1.5], [100, 0, 1.5]]}
 _OBJECTIVES: dict[str, tuple[tb.objectives.Objective, dict[str, Any]]] = {
     "capacity": (tb.objectives.Capacity(), {}),
     "linear": (tb.objectives.Downlink(), _USERS),
@@ -39,6 +40,10 @@ _OBJECTIVES: dict[str, tuple[tb.objectives.Objective, dict[str, Any]]] = {
     "maxmin": (tb.objectives.Downlink(utility="maxmin"), _USERS),
     "proportional": (tb.objectives.Downlink(utility="proportional"), _USERS),
     "per antenna": (tb.objectives.Downlink(per_antenna=True), _USERS),
+    "least power": (tb.objectives.MinimumPower(sinr="10dB"), _USERS),
+    "rate floors": (tb.objectives.Constrained(tb.objectives.Downlink(), min_rate=4.5), _USERS),
+    "rate splitting": (tb.objectives.Downlink(precoding="rsma", utility="maxmin"), _USERS),
+    "cells": (tb.objectives.Downlink(transmitters=[2, 2]), _USERS | _CELLS),
     "wideband linear": (tb.objectives.Wideband(tb.objectives.Downlink()), _USERS | {"taps": 4, "subcarriers": 16}),
 }
 

@@ -59,7 +59,7 @@ class Following(Form):
     ) -> Tensor:
         """The kind of variables is the one whose usual start has the higher value."""
         following, plain = self._forcing(Heq, None), self._plain(Heq, None)
-        follows = self._better(Heq, tensors, following, plain)
+        follows = self._follows(Heq, tensors, following, plain)
         if W is not None:
             following, plain = self._variables(Heq, W), self._below_zeros(Heq, W)
         elif draw is not None:
@@ -74,11 +74,13 @@ class Following(Form):
         return self._variables(Heq, W)
 
     @torch.no_grad()
-    def _better(self, Heq: Tensor, tensors: tuple[Tensor, ...], first: Tensor, second: Tensor) -> Tensor:
+    def _follows(self, Heq: Tensor, tensors: tuple[Tensor, ...], first: Tensor, second: Tensor) -> Tensor:
         if self.structure.constrained and self.structure.harmless:
             return torch.ones(len(Heq), dtype=torch.bool, device=Heq.device)  # Its value may ignore the rates.
-        values = (self.value(Heq, self.precoder(Heq, X), *tensors) for X in (first, second))
-        return next(values) > next(values)
+        W, V = (self.precoder(Heq, X) for X in (first, second))
+        # A user's own constraint that sets entries to zero undoes any zero forcing.
+        whole = not self.structure.own_budget or self.feasible(torch.ones_like(W[:1])).ne(0).all()
+        return (self.value(Heq, W, *tensors) > self.value(Heq, V, *tensors)) & whole
 
     def _forcing(self, Heq: Tensor, draw: Draw | None) -> Tensor:
         H, served = self._rows(Heq)

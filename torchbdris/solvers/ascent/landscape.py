@@ -32,7 +32,7 @@ class JointLandscape(Landscape):
         self.smoothed = isinstance(objective, Smoothed)
         # Penalties and interference each add stiff directions.
         stiff = self.smoothed or objective.structure.interfering or objective.structure.own_budget
-        self.memory = 16 if stiff else 8 if self.rescale else 5
+        self.memory = 24 if stiff else 8 if self.rescale else 5
 
     def measure(self, point: Design) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         link, X, tensors = point

@@ -22,20 +22,29 @@ _TOLERANCE = 1e-4
 
 
 class Stage(NamedTuple):
-    """An ascent at the SNR to the power `exponent`. It ends at the last entry of `race`, with so many starts."""
+    """An ascent at the SNR to the power `exponent`, but at most the `highest`.
+
+    It ends at the last entry of `race`, with so many starts.
+    """
 
     all_on: bool
     exponent: float
     race: Schedule
+    highest: float
 
 
-# Chosen on simulated channels. Starts with few streams climb fastest, so the two kinds do not race each other.
+# Chosen on simulated channels. Starts with few streams climb fastest, so the two kinds do not race each other. The
+# higher the SNR, the narrower the ridge on which interference is cancelled, so the leaders follow it up in steps.
 _PATHS = (
-    (Stage(True, 0.55, {0: 12, 25: 12}), Stage(True, 0.8, {0: 12, 20: 6, 40: 4})),
-    (Stage(False, 0.7, {0: 16, 20: 8, 40: 3}),),
+    (
+        Stage(True, 0.55, {0: 14, 25: 14}, 60),
+        Stage(True, 0.8, {0: 14, 20: 6, 55: 4}, 500),
+        Stage(True, 0.8, {0: 4, 30: 3}, 5e3),
+        Stage(True, 0.85, {0: 3, 25: 3}, 1e5),
+    ),
+    (Stage(False, 0.7, {0: 14, 15: 8, 35: 3}, 3e3),),
 )
-STARTS = sum(path[0].race[0] for path in _PATHS)
-FINAL = {0: 8, 40: 4, 70: 2, 120: 1}
+FINAL = {0: 8, 25: 4, 50: 2, 90: 1}
 
 
 def snr(form: Form, design: Design) -> Tensor:
@@ -47,11 +56,12 @@ def snr(form: Form, design: Design) -> Tensor:
 def continued(form: Form, starts: Sequence[Design], racing: bool, max_iterations: int) -> tuple[Design, int]:
     """The `starts` after the easier problems, stacked, and how many are left. Only a race gives up any."""
     level, ends = snr(form, starts[0]).clamp_min(1), []
-    split = round(len(starts) * _PATHS[0][0].race[0] / STARTS)
+    split = len(starts) // 2
     for path, some in zip(_PATHS, (starts[:split], starts[split:]), strict=True):
         design, count = trees.stack(some), len(some)
-        for all_on, exponent, race in path:
-            easier = design._replace(tensors=(*design.tensors, level.pow((exponent - 1) / 2).repeat(count)))
+        for all_on, exponent, race, highest in path:
+            amplitude = (level.pow(exponent).clamp_max(highest) / level).sqrt()
+            easier = design._replace(tensors=(*design.tensors, amplitude.repeat(count)))
             cull = referee(count, race) if racing else None
             finish = ascend(easier, Easier(form, all_on), _TOLERANCE, min(max(race), max_iterations), cull)
             values = finish.history[:, -1].view(count, -1).nan_to_num(-torch.inf)

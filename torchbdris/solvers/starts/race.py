@@ -30,6 +30,7 @@ RACES: dict[str, Schedule] = {
     "short": {0: 16, 5: 8, 10: 4, 18: 2, 32: 1},
     "usual": {0: 24, 4: 12, 8: 6, 16: 3, 30: 2, 40: 1},
     "long": {0: 32, 10: 16, 18: 8, 32: 4},
+    "interference": {0: 28, 10: 14, 18: 7, 32: 4},
     "multipliers": {0: 24, 20: 12, 36: 6, 56: 3, 80: 1},
     "coupled": {0: 64, 14: 32, 26: 16, 40: 8, 60: 4, 90: 1},
     "coupled and costly": {0: 24, 12: 12, 24: 6, 40: 3, 60: 1},
@@ -52,7 +53,7 @@ def race_for(objective: Form, shape: Sequence[int], partition: Partition, linear
         return RACES["coupled and costly" if costly else "coupled"]
     structure = objective.structure
     if (structure.interfering or structure.own_budget) and not structure.constrained:
-        return RACES["long"]
+        return RACES["interference"]
     if is_following(objective) and (structure.constrained or structure.common_stream):
         return RACES["multipliers"]
     columns = math.prod(samples) * (nr + nt)
