@@ -142,7 +142,7 @@ class Downlink(Objective):
             equal_rates=(lambda nr: self.users or (1,) * nr) if equalises else None,
             floor=floor and changed(self, precoding=floor),
             relaxation=changed(self, per_antenna=False) if relaxes else None,
-            switches_off=not even and self.utility == "sum" and self.precoding in ("linear", "rsma"),
+            switches_off=(self._several or not even) and self.utility == "sum" and self.precoding == "linear",
         )
 
     def _order(self, antennas: int) -> list[int]:

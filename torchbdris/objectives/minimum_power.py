@@ -90,6 +90,7 @@ class MinimumPower(Downlink):
             ._structure()
             ._replace(
                 is_rate=False,
+                switches_off=False,
                 targets=(self.sinr or tuple(math.expm1(x * math.log(2)) for x in self._rates)) if controlled else None,
                 floor=changed(self, precoding="linear") if self.precoding == "rsma" else None,
             )

@@ -24,7 +24,7 @@ from torchbdris.objectives.forms.smoothed import Smoothed
 def amplified(form: Form, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Form:
     """The form of the same objective for the `response` of a link whose `Heq` has this `shape`."""
     own, (nr, nt) = form.original, shape[-2:]
-    structure = form.structure._replace(floor=None, relaxation=None)
+    structure = own._structure()._replace(floor=None, relaxation=None)
     masks = receivers(own, shape, like, tensors)
     # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
     searched = not without_constraints(own)._structure().has_variables

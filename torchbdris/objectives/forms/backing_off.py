@@ -51,7 +51,7 @@ class BackingOff(Extended):
         if W is not None:
             used, allowed = ((x.conj() * x).real.sum(-1) @ members for x in (W.detach(), self.feasible(W.detach())))
             shares = torch.where(allowed > 0, used / allowed.clamp_min(TINY), 0).clamp(_QUIETEST, 1)
-            t = ((1 - shares.log() / 2).square() - 1).sqrt().clamp_min(1e-4)
+            t = ((1 - shares.log() / 2).square() - 1).sqrt().clamp_min(1e-5)
             # A transmitter that is off still needs a direction.
             W = W + _QUIETEST * (members @ (used == 0).to(t.dtype)[..., None])
         elif draw is not None:

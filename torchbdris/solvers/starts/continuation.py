@@ -44,7 +44,7 @@ _PATHS = (
     ),
     (Stage(False, 0.7, {0: 14, 15: 8, 35: 3}, 3e3),),
 )
-FINAL = {0: 8, 25: 4, 50: 2, 90: 1}
+FINAL = {0: 11, 12: 7, 25: 4, 50: 2, 90: 1}
 
 
 def snr(form: Form, design: Design) -> Tensor:
@@ -54,7 +54,10 @@ def snr(form: Form, design: Design) -> Tensor:
 
 
 def continued(form: Form, starts: Sequence[Design], racing: bool, max_iterations: int) -> tuple[Design, int]:
-    """The `starts` after the easier problems, stacked, and how many are left. Only a race gives up any."""
+    """The `starts` after the easier problems, stacked, and how many are left. Only a race gives up any.
+
+    The first is the best of those that kept every stream on.
+    """
     level, ends = snr(form, starts[0]).clamp_min(1), []
     split = len(starts) // 2
     for path, some in zip(_PATHS, (starts[:split], starts[split:]), strict=True):

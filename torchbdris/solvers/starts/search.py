@@ -22,7 +22,7 @@ from torchbdris.solvers.starts.compression import compressed
 from torchbdris.solvers.starts.floor import carried_over, from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
 from torchbdris.solvers.starts.surfaces import named_start
-from torchbdris.solvers.starts.switching import stream_powers, switched_off, with_streams
+from torchbdris.solvers.starts.switching import each_stream_off, stream_powers, switched_off, with_streams
 
 # Except at our own random transmitters the slopes are much alike, so an aim is scattered by a Gaussian of this size.
 _SCATTER = 0.5
@@ -76,7 +76,9 @@ class Search:
             if not (self.objective.structure.switches_off and self.schedule[0] > 1 and self.reciprocal and self.easing):
                 return outcome
             design = design if self.start else design._replace(link=design.link.unturned())
-            return switched_off(self.objective, self.climb, self._on_the_same_streams, design, outcome)
+            # Where transmitters interfere, many of the starts have ended with streams off already.
+            race = None if self.objective.structure.interfering else self._on_the_same_streams
+            return switched_off(self.objective, self.climb, race, design, outcome)
         above = replace(self.relaxation, reciprocal=self.reciprocal)._relaxed(design._replace(X=None))
         outcome = self.climb(carried_over(self.relaxation.objective, self.objective, design, above), None)
         far = ~(above.history[:, -1] - outcome.history[:, -1] < _NEAR * above.history[:, -1].abs())
@@ -89,7 +91,7 @@ class Search:
         links = first.link.random_starts(self.seed, range(1, count + 1))
         others = trees.stack([self._completed(first, link, draw) for draw, link in enumerate(links, 1)])
         others = with_streams(self.objective, others, kept.repeat(count, 1))
-        others = self._aimed(others, count) if self.start and first.link.linear else others
+        others = self._aimed(others, count, True) if self.start and first.link.linear else others
         return best_of(self.climb, trees.stack([first, others]), 1 + count, self.schedule)
 
     def _floored(self, design: Design, *rivals: Design) -> Outcome:
@@ -145,14 +147,23 @@ class Search:
 
     def _continued(self, racing: bool, first: Design, *others: Design, rivals: Sequence[Design] = ()) -> Outcome:
         starts, count = continuation.continued(self.objective, [first, *others], racing, self.easing)
-        starts, count = trees.stack([first, starts, *rivals]), 1 + count + len(rivals)
-        return best_of(self.climb, starts, count, continuation.FINAL if racing else {})
+        leader = trees.each(lambda x: x[: len(x) // count], starts)
+        more = [
+            first,
+            *rivals,
+            *(each_stream_off(self.objective, leader) if self.objective.structure.switches_off else ()),
+        ]
+        return best_of(
+            self.climb, trees.stack([*more, starts]), len(more) + count, continuation.FINAL if racing else {}
+        )
 
-    def _aimed(self, starts: Design, count: int, scattered: bool = True) -> Design:
+    def _aimed(self, starts: Design, count: int, scattered: bool | None = None) -> Design:
         """A start that is aimed at its own slope shows its worth in half the iterations."""
         link, X, tensors = starts
         D = self.objective.slopes(link.equivalent(), X, *tensors).D  # type: ignore[arg-type]
-        if scattered and not (self.objective.has_slopes and self.objective.moving(D, X).numel()):  # type: ignore[arg-type]
+        if scattered is None:
+            scattered = not (self.objective.has_slopes and self.objective.moving(D, X).numel())  # type: ignore[arg-type]
+        if scattered:
             scatter = gaussian((self.seed, 0, 2), D, count, *[1] * link.shared, *D.shape[-2:])
             D = normalised(D) + _SCATTER * normalised(scatter).repeat_interleave(len(D) // count, 0)
         return starts._replace(link=link.aimed(D))

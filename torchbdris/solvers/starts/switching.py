@@ -1,6 +1,7 @@
-"""Switching a stream off. A user of small weight may cost the others more than it brings, but no gradient says so."""
+"""Switching a stream off. It may cost the others more than it brings, and yet no gradient says so."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.forms import Form
+from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.starts.floor import improved
 from torchbdris.solvers.starts.race import Climb, best_of
 
@@ -18,10 +20,12 @@ _RACE = {0: _TRIED, 12: 2, 24: 1}
 _ELSEWHERE = 0.7
 # A channel goes on while it gains so many nats.
 _WORTHWHILE = 1e-3
+# A start is given up if it is so many nats behind, divided by its iterations.
+_HOPELESS = 36.0
 
 
 def switched_off(
-    form: Form, climb: Climb, race: Callable[[Design], Outcome], design: Design, outcome: Outcome
+    form: Form, climb: Climb, race: Callable[[Design], Outcome] | None, design: Design, outcome: Outcome
 ) -> Outcome:
     """`outcome`, or a better one with fewer streams. `race` takes random starts that have the streams of a design."""
 
@@ -29,20 +33,35 @@ def switched_off(
         return Design(design.link.at(outcome.Q, outcome.twist), outcome.X, design.tensors)
 
     def without_one(design: Design, outcome: Outcome) -> Outcome:
-        best = reached(design, outcome)
-        powers = stream_powers(form, best)
-        order = powers.masked_fill(powers == 0, torch.inf).argsort(dim=1, stable=True)[:, :_TRIED]
-        starts = [with_streams(form, best, powers.scatter(1, weak[:, None], 0) > 0) for weak in order.T]
-        found = best_of(climb, trees.stack(starts), len(starts), _RACE)
+        starts = each_stream_off(form, reached(design, outcome))
+        found = best_of(partial(_if_near, climb, outcome.history[:, -1]), trees.stack(starts), len(starts), _RACE)
         near = found.history[:, -1] > outcome.history[:, -1] - _ELSEWHERE
-        return improved(found, near, race, reached(design, found))
+        return improved(found, near, race, reached(design, found)) if race else found
 
     going = torch.ones_like(outcome.converged)
     while going.any():
         before = outcome.history[:, -1]
         outcome = improved(outcome, going, without_one, design, outcome)
         going = outcome.history[:, -1] > before + _WORTHWHILE
-    return outcome
+    last = reached(design, outcome)
+    return improved(outcome, (stream_powers(form, last) == 0).any(1), race, last) if race else outcome
+
+
+def _if_near(climb: Climb, best: Tensor, starts: Design, cull: Cull | None) -> Outcome:
+    """`climb`, which also gives up every start that stays far below the `best` value of its channel."""
+
+    def losers(iteration: int, values: Tensor) -> Tensor | None:
+        lost = cull(iteration, values) if cull else None
+        return lost if lost is None else lost | (values < best.repeat(len(values) // len(best)) - _HOPELESS / iteration)
+
+    return climb(starts, losers)
+
+
+def each_stream_off(form: Form, design: Design) -> list[Design]:
+    """`design` without one of its weakest streams, for each of those."""
+    powers = stream_powers(form, design)
+    order = powers.masked_fill(powers == 0, torch.inf).argsort(dim=1, stable=True)[:, :_TRIED]
+    return [with_streams(form, design, powers.scatter(1, weak[:, None], 0) > 0) for weak in order.T]
 
 
 def stream_powers(form: Form, design: Design) -> Tensor:
