@@ -227,7 +227,7 @@ def refusal(method: str, architecture: Architecture, objective: Form, linear: bo
     """Why `method` cannot serve a fitted `architecture` and an objective, if it cannot."""
     entry = METHODS[method]
     if not (entry.universal or isinstance(architecture, Groups)):
-        able = ", ".join(name for name, each in METHODS.items() if each.universal)
+        able = ", ".join(name for name, each in METHODS.items() if each.universal and not each.sums_only)
         return f"method {method!r} moves lossless groups only, and cannot serve {architecture}; use {able}"
     if entry.diagonal and not entry.universal and architecture._partition.size > 1:
         return f"method {method!r} makes diagonal surfaces only, so it cannot serve {architecture._partition}; use fast"

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import NATS_PER_BIT
+from torchbdris.core.linalg import TINY
+from torchbdris.objectives.forms.amplified import within_budget
 from torchbdris.objectives.forms.base import Form
 from torchbdris.objectives.users import seating
 
@@ -12,7 +14,7 @@ _STEPS, _EQUAL = 50, 1e-7
 
 @torch.no_grad()
 def equalised(form: Form, Heq: Tensor, W: Tensor) -> Tensor:
-    """`W`, with each user's streams turned down until it has the weakest user's rate. That lowers no other rate."""
+    """`W`, with each user turned down to the weakest one's rate, and the power that this frees given to all."""
     assert form.structure.equal_rates is not None
     nr = form.signal(Heq).shape[-2]
     members = seating(form.structure.equal_rates(nr), nr, W.device).members
@@ -26,5 +28,12 @@ def equalised(form: Form, Heq: Tensor, W: Tensor) -> Tensor:
         streams = members.sum(0)
         factors = torch.where(above, (least / streams).expm1() / (nats / streams).expm1(), 1).sqrt() @ members.T
         factors = torch.nn.functional.pad(factors, (0, W.shape[-1] - nr), value=1)
-        W = W * factors.view(len(W), *[1] * (W.ndim - 2), -1)
+        W = within_budget(form, Heq, _filled(form, W * factors.view(len(W), *[1] * (W.ndim - 2), -1)))
     return W
+
+
+def _filled(form: Form, W: Tensor) -> Tensor:
+    """`W`, scaled up as a whole until one of its budgets is spent."""
+    used, allowed = (x.abs().square().sum(-1) for x in (W, form.feasible(W)))
+    room = torch.where(used > TINY, allowed / used, torch.inf).amin(-1).nan_to_num(1, 1)
+    return W * room.sqrt()[..., None, None]

@@ -28,12 +28,12 @@ class Smoothed(Extended):
                 slots = Slots(len(Heq))
                 configured(self.objective, _multipliers=slots).nats(Heq, X, *tensors)
                 self._slots[shape] = slots
-            scale = self._scale(Heq, X, tensors) if self.structure.constrained else Heq.real.new_ones(len(Heq))
+            scale = self._scale(Heq, tensors) if self.structure.constrained else Heq.real.new_ones(len(Heq))
         return self._joined(Heq, X, self._slots[shape].first_state(scale))
 
-    def _scale(self, Heq: Tensor, X: Tensor, tensors: tuple[Tensor, ...]) -> Tensor:
+    def _scale(self, Heq: Tensor, tensors: tuple[Tensor, ...]) -> Tensor:
         """The size of the value's changes, in nats, so that the penalty does not depend on the objective's unit."""
-        W = self.objective.precoder(Heq, X)
+        W = self.objective.precoder(Heq, self.objective.start(Heq, tensors))
         full, less = (self.value(Heq, each, *tensors).nan_to_num(0, 0, 0) for each in (W, W / 2))
         return NATS_PER_BIT * torch.maximum((full - less).abs() / 2, full.abs() / 20).clamp_min(FLOOR).detach()
 
