@@ -11,6 +11,7 @@ from torchbdris.data.units import dbm
 from torchbdris.io.channels import Recorded
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink, Wideband
 from torchbdris.objectives.base import innermost
+from torchbdris.objectives.choice import has_own_power
 from torchbdris.scenarios.scenario import Scenario
 
 _PLAUSIBLE_SNR_DB = (-30, 100)
@@ -36,7 +37,7 @@ def about(objectives: Sequence[Objective], origin: Scenario | Recorded, sharing:
             "under this objective the transmitters cooperate, as one with all their antennas. For separate ones, set "
             "objective=downlink"
         )
-    if any(getattr(each, "budgets", None) for each in inner):
+    if any(map(has_own_power, objectives)):
         yield "the objective's budgets take the place of power, so power changes no result"
     if isinstance(origin, Scenario):
         return

@@ -69,6 +69,11 @@ def is_constrained(objective: Objective) -> bool:
     return objective._structure().constrained
 
 
+def has_own_power(objective: Objective) -> bool:
+    """Whether its `budgets` take the place of the call's power."""
+    return objective._structure().power is not None
+
+
 def is_default(objective: Objective) -> bool:
     """Whether `objective` is what a call gets without one."""
     return is_capacity(objective) and not objective.uniform  # type: ignore[attr-defined]
@@ -101,10 +106,13 @@ def with_users(objective: Objective, users: list[int]) -> Objective:
 
 
 def with_transmitters(objective: Objective, transmitters: list[int]) -> Objective:
-    """A `Downlink`, wrapped or not, with these transmitters unless it lists its own."""
+    """A `Downlink`, wrapped or not, with these transmitters unless it lists its own, or overrides `feasible`."""
     if isinstance(objective, Wrapper):
         return changed(objective, objective=with_transmitters(objective.objective, transmitters))
-    return changed(objective, transmitters=getattr(objective, "transmitters", None) or tuple(transmitters))
+    assert isinstance(objective, Downlink)
+    if objective._cells.transmitters or not is_ours(objective, "feasible"):
+        return objective
+    return changed(objective, _cells=objective._cells._replace(transmitters=tuple(transmitters)))
 
 
 def described(description: dict[str, Any] | str) -> Objective:

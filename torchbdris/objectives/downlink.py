@@ -18,7 +18,7 @@ from torchbdris.objectives.dual_uplink import DualUplink
 from torchbdris.objectives.margins import rate_margins
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.structure import Structure
-from torchbdris.objectives.transmitters import check_budgets, check_cells, check_serving, check_transmitters, senders
+from torchbdris.objectives.transmitters import Cells
 from torchbdris.objectives.users import Seating, as_list, check_antennas, check_users, seating
 
 _PRECODINGS = ("linear", "dpc", "rsma", "zf", "rzf", "mrt")
@@ -48,9 +48,7 @@ class Downlink(Objective):
         `tb.solve(channel, "20dBm", "-101dBm", objective=Downlink(transmitters=[2, 2], serving=[0, 0, 1, 1]))`
     """
 
-    transmitters: tuple[int, ...] | None = None
-    serving: tuple[int, ...] | None = None
-    budgets: tuple[float, ...] | None = None
+    _cells = Cells()
     # On the copy that `Constrained` works with: the users' least rates.
     _least_rates: Tensor | None = None
     # On the copy that `Easier` works with: the factor by which each user counts its own signal.
@@ -70,8 +68,7 @@ class Downlink(Objective):
         self.users, self.precoding = check_users(users), check_choice(precoding, "precoding", _PRECODINGS)
         self.utility = check_choice(utility, "utility", _UTILITIES)
         self.per_antenna = check_flag(per_antenna, "per_antenna")
-        self.transmitters, self.serving = check_transmitters(transmitters), check_serving(serving)
-        self.budgets, self.weights = check_budgets(budgets), None
+        self._cells, self.weights = Cells.of(transmitters, serving, budgets), None
         if weights is not None:
             self.weights = [check_number(x, "each of weights", 0) for x in as_list(weights, "weights", "[2, 1]")]
             if not any(self.weights):
@@ -79,34 +76,39 @@ class Downlink(Objective):
             if utility == "maxmin" and set(self.weights) != {1}:
                 raise ValueError("utility='maxmin' is the plain minimum of the rates, so weights do not apply")
 
+    def __getattr__(self, name: str) -> Any:
+        """A subclass may have `budgets` and the like of its own, which then mean nothing to this class."""
+        if name not in Cells._fields:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self._cells, name)
+
     def describe(self) -> dict[str, Any]:
         """The later options are left out at their defaults, as in stored results, so that those compare equal."""
         users = self.users and list(self.users)
         about: dict[str, Any] = {"name": stored_name(self, "downlink"), "users": users, "precoding": self.precoding}
         about |= {"weights": self.weights} | ({} if self.utility == "sum" else {"utility": self.utility})
         about |= {"per_antenna": True} if self.per_antenna else {}
-        return about | {name: list(x) for name in ("transmitters", "serving", "budgets") if (x := getattr(self, name))}
+        return about | {name: list(x) for name, x in self._cells._asdict().items() if x}
 
     def check(self, channel: Channel) -> None:
         nr, nt = channel.rx_antennas, channel.tx_antennas
         check_antennas(self.users, nr, "receive")
-        check_antennas(self.transmitters, nt, "transmit", "transmitters")
         count = len(self.users) if self.users else nr
         if self.weights and len(self.weights) != count:
             raise ValueError(f"there are {len(self.weights)} weights for {count} users")
-        check_cells(self.transmitters, self.serving, self.budgets, count)
+        self._cells.check(nt, count)
         if self._several and self.precoding in ("dpc", "rsma"):
             raise ValueError(
                 f"precoding={self.precoding!r} needs all the users' data at one transmitter, so it cannot serve "
-                f"transmitters={list(self.transmitters or ())}"
+                f"transmitters={list(self._cells.antennas(nt))}"
             )
         streams = self._senders(nr)
-        if self.precoding == "zf" and any(streams.count(n) > x for n, x in enumerate(self.transmitters or [nt])):
+        if self.precoding == "zf" and any(streams.count(n) > x for n, x in enumerate(self._cells.antennas(nt))):
             raise ValueError("zero forcing needs as many transmit antennas as receive antennas; use precoding='rzf'")
 
     @property
     def _several(self) -> bool:
-        return len(self.transmitters or ()) > 1
+        return self._cells.size > 1
 
     @property
     def _prescribed(self) -> bool:
@@ -134,10 +136,10 @@ class Downlink(Objective):
             is_rate=even and self.utility == "sum" and is_ours(self, "value"),
             softness=1.0 if self.precoding == "dpc" else 0.1,
             harmless=self._harmless if is_ours(self, "user_rates") else None,
-            transmitters=lambda nt: self.transmitters or (nt,),
+            transmitters=self._cells.antennas,
             interfering=self._several,
             common_stream=common,
-            power=max(self.budgets) if self.budgets else None,
+            power=max(self._cells.budgets) if self._cells.budgets else None,
             targets=(1.0,) if controlled and self.utility == "maxmin" else None,
             equal_rates=(lambda nr: self.users or (1,) * nr) if equalises else None,
             floor=floor and changed(self, precoding=floor),
@@ -213,20 +215,16 @@ class Downlink(Objective):
         return (counted * floored.log()).sum(-1), counted * (rates > FLOOR) / floored
 
     def _senders(self, streams: int) -> list[int]:
-        """Each stream's transmitter."""
-        return senders(len(self.transmitters or [0]), self.serving, self.users or [1] * streams)
-
-    def _shares(self, like: Tensor) -> Tensor:
-        """Each transmitter's budget, as a share of the largest."""
-        budgets = self.budgets or [1.0] * len(self.transmitters or [0])
-        return like.real.new_tensor(budgets) / max(budgets)
+        return self._cells.senders(self.users or [1] * streams)
 
     def _loads(self, W: Tensor) -> tuple[Tensor, Tensor]:
         """`W` within its transmitters' blocks, and what each antenna's budget has to carry, as a share, `(N, Nt)`."""
-        members, same = seating(self.transmitters or W.shape[-2:-1], W.shape[-2], W.device)
+        members, same = seating(self._cells.antennas(W.shape[-2]), W.shape[-2], W.device)
         W = W * members[:, self._senders(W.shape[-1])] if self._several else W
         powers = self._samples.pool((W.conj() * W).real.sum(-1))
-        return W, (powers * same.sum(0) if self.per_antenna else powers @ same) / (members @ self._shares(W))
+        return W, (powers * same.sum(0) if self.per_antenna else powers @ same) / (
+            members @ members.new_tensor(self._cells.shares)
+        )
 
     def feasible(self, W: Tensor) -> Tensor:
         if not (self.per_antenna or self._several):
@@ -240,7 +238,7 @@ class Downlink(Objective):
             return self.feasible(W)
         W, loads = self._loads(W)
         room = loads.clamp_min(TINY).reciprocal()
-        parts = enumerate(room.split(list(self.transmitters or room.shape[1:]), 1))
+        parts = enumerate(room.split(list(self._cells.antennas(room.shape[1])), 1))
         least = torch.cat([self._multipliers.minimum(x, f"antennas {n}")[0][:, None].expand_as(x) for n, x in parts], 1)
         if self._multipliers.exact and not self._prescribed:
             least = torch.where(room * (1 - _AT_LIMIT) < least, room, least)
@@ -274,8 +272,8 @@ class Downlink(Objective):
         ridge: Tensor | float = nr
         if self._several:
             streams = self._senders(nr)
-            Heq = Heq * seating(self.transmitters, nt, Heq.device).members[:, streams].T
-            ridge = Heq.real.new_tensor([streams.count(sender) for sender in streams]) / self._shares(Heq)[streams]
+            Heq = Heq * seating(self._cells.transmitters, nt, Heq.device).members[:, streams].T
+            ridge = Heq.real.new_tensor([streams.count(each) / self._cells.shares[each] for each in streams])
         if self.precoding == "zf":
             # Its own ridge is far enough above rounding that dependent users still get a steady precoder.
             ridge = 1e-13 * energy(Heq.detach())[:, None, None] + TINY

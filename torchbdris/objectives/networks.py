@@ -9,7 +9,6 @@ from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.overrides import MEANING, is_ours
 from torchbdris.objectives.shared import Shared
-from torchbdris.objectives.transmitters import senders
 from torchbdris.objectives.uplink import Uplink
 from torchbdris.objectives.users import seating
 
@@ -38,6 +37,5 @@ def network_of(objective: Objective, Heq: Tensor) -> Network:
         return Network(ones(nr, nr), ones(nr, nt), ones(nt), antennas, transmitters.same, [1] * len(antennas), pooled)
     members, same = seating(inner.users, nr, Heq.device)
     weights = members @ members.new_tensor(inner.weights) if inner.weights else torch.ones_like(same[0])
-    sent = transmitters.members[:, senders(len(antennas), inner.serving, inner.users or [1] * nr)]
-    budgets = inner.budgets or [1.0] * len(antennas)
-    return Network(same, same, weights, antennas, sent, [each / max(budgets) for each in budgets], pooled)
+    sent = transmitters.members[:, inner._cells.senders(inner.users or [1] * nr)]
+    return Network(same, same, weights, antennas, sent, inner._cells.shares, pooled)

@@ -17,7 +17,8 @@ from torchbdris.io.channels import Recorded
 from torchbdris.nn.checkpoint import load_model
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink
 from torchbdris.objectives.base import innermost
-from torchbdris.objectives.choice import is_constrained, with_allocation, with_transmitters, with_users
+from torchbdris.objectives.choice import with_allocation, with_transmitters, with_users
+from torchbdris.objectives.forms import form_of
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.scenarios.scenario import Scenario, has_user_count
@@ -131,12 +132,9 @@ def matched_file(objective: Objective, file: Recorded) -> tuple[Objective, Recor
 
 def check_bounded(objective: Objective) -> None:
     """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
-    other = len(getattr(objective, "transmitters", None) or ()) > 1 or getattr(objective, "budgets", None)
-    if (
-        other
-        or is_constrained(objective)
-        or not (isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible"))
-    ):
+    structure = form_of(objective).structure
+    ours = isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")
+    if not ours or structure.constrained or structure.interfering or structure.power:
         raise ValueError(
             f"the upper bound is on the capacity and on a downlink's sum rate under one budget, and not on {objective}"
         )
