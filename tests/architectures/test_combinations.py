@@ -17,18 +17,7 @@ OBJECTIVES = oracles.objectives() | {
 }
 QUICK = {"starts": 3, "max_iterations": 4}
 every_architecture = pytest.mark.parametrize("kind", ARCHITECTURES)
-
-
-@pytest.fixture(autouse=True)
-def short_searches(monkeypatch):
-    """A rate is true however poor."""
-    monkeypatch.setattr("torchbdris.solvers.transmitter._SCHEDULE", {0: 2})
-    monkeypatch.setattr("torchbdris.solvers.transmitter.MAX_ITERATIONS", 6)
-    monkeypatch.setattr("torchbdris.solvers.discrete.greedy._TRANSMITTER_ITERATIONS", 6)
-    monkeypatch.setattr("torchbdris.solvers.discrete.search.RACE", {0: 3, 3: 2})
-    monkeypatch.setattr("torchbdris.solvers.starts.parameters._HOPS", 1)
-    monkeypatch.setattr("torchbdris.architectures.fitting._HOPS", 1)
-    monkeypatch.setattr("torchbdris.architectures.fitting._ITERATIONS", 5)
+pytestmark = pytest.mark.usefixtures("short_searches")
 
 
 def check(solution, ch, power, objective, architecture):

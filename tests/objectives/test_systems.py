@@ -1,0 +1,58 @@
+"""Systems of every kind, with the architectures and the other ways in, give what NumPy gets from their matrices."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchbdris as tb
+from tests import oracles, system_oracles
+
+OBJECTIVES, ARCHITECTURES = system_oracles.objectives(), list(oracles.architectures().values())
+QUICK = {"starts": 3, "max_iterations": 4}
+pytestmark = [pytest.mark.filterwarnings("ignore:.*(fragile|converge)"), pytest.mark.usefixtures("short_searches")]
+every_objective = pytest.mark.parametrize(("index", "name"), enumerate(OBJECTIVES))
+
+
+def check(result, ch, objective):
+    system_oracles.assert_true(result, ch, 2, 0.5, objective)
+    return result
+
+
+@every_objective
+def test_with_the_architectures(index, name, tmp_path):
+    """Each objective gets groups, elements with states, amplifiers, and every second one a surface with parameters."""
+    objective = OBJECTIVES[name]
+    for kinds in [ARCHITECTURES[:3], ARCHITECTURES[3:7], ARCHITECTURES[7:10], ARCHITECTURES[10:]][: 3 + index % 2]:
+        architecture, rng = kinds[index // 2 % len(kinds)], np.random.default_rng([index, len(kinds)])
+        links = [oracles.channel, oracles.chained_channel] + [oracles.coupled_channel] * (architecture.power is None)
+        ch = links[rng.integers(len(links))](index, (2, 2)[: 1 + objective.shared])
+        ch = ch.to([torch.complex128, torch.complex64][rng.integers(2)])
+        with torch.device("meta"):  # So that a tensor on the wrong device fails.
+            solution = tb.solve(ch, 2, 0.5, objective=objective, architecture=architecture, **QUICK)
+        oracles.assert_of_architecture(solution.theta, architecture.describe(), ch.surfaces)
+        tb.save_solution(solution, path := tmp_path / f"a.{rng.choice(['npz', 'pt', 'mat'])}", overwrite=True)
+        loaded = check(tb.load_solution(path), ch, objective)
+        kept = tb.assess(ch, 2, 0.5, loaded, objective=objective if name == "own" else None, precoder=loaded.precoder)
+        assert torch.equal(check(kept, ch, objective).feasible, solution.feasible)
+
+
+@every_objective
+def test_with_warm_starts_models_and_circuits(index, name):
+    objective = OBJECTIVES[name]
+    ch = oracles.channel(index, (2, 2)[: 1 + objective.shared])
+    start = tb.solve(ch, 2, 0.5, objective=objective, starts=1, max_iterations=8)
+    warm = check(tb.solve(ch, 2, 0.5, objective=objective, start=start, max_iterations=1), ch, objective)
+    assert (warm.feasible >= start.feasible).all() and (warm.value >= start.value - 2e-3)[start.feasible].all()
+    check(tb.load_model(("unrolled", "downlink")[index % 2])(ch, 2, 0.5, objective=objective), ch, objective)
+    check(tb.realise(start, ch, objective=objective), ch, objective)
+
+
+@every_objective
+def test_hard_channels(index, name):
+    H, F, G = oracles.hard_channels()[("all zero", "line of sight", "M = 1")[index % 3]]
+    ch = tb.Channel(H[..., :2], F, G[..., :2, :])
+    check(tb.solve(ch, 2, 0.5, objective=OBJECTIVES[name], starts=1, max_iterations=4), ch, OBJECTIVES[name])
+    assert (
+        not tb.solve(ch, 0, 0.5, objective=OBJECTIVES[name], starts=1, max_iterations=1).transmit_power.any()
+        or name == "fair cells"
+    )

@@ -1,0 +1,68 @@
+"""Problems whose nearest optimum is far from the best."""
+
+import pytest
+import torch
+
+import torchbdris as tb
+from torchbdris.objectives import Constrained, Downlink, Wideband
+
+NOISE = tb.Scenario().noise
+USERS = {"elements": 16, "users": 4, "rx_antennas": 1}
+
+
+class Cells(Downlink):
+    """Two transmitters as a user would write them, each with half of the power."""
+
+    def feasible(self, W):
+        blocks = [W[..., i : i + 2, i : i + 2] for i in (0, 2)]
+        first, second = (B / (2**0.5 * torch.linalg.matrix_norm(B, keepdim=True)).clamp_min(1) for B in blocks)
+        return torch.nn.functional.pad(first, (0, 2, 0, 2)) + torch.nn.functional.pad(second, (2, 0, 2, 0))
+
+
+def test_cells_in_a_subclass_end_near_our_own():
+    places = {"user_positions": [[45, 0, 1.5], [48, 2, 1.5], [55, 0, 1.5], [53, 2, 1.5]]}
+    ch = tb.Scenario(**USERS, **places, tx_antennas=2, tx_positions=[[0, 0, 1.5], [100, 0, 1.5]]).sample(3)
+    options = {"group_size": 1, "tolerance": 1e-4}
+    ours = tb.solve(ch, 0.1, NOISE, objective=Downlink(transmitters=[2, 2]), **options)
+    assert (ours.rate - tb.solve(ch, 0.2, NOISE, objective=Cells(), **options).rate).max() < 1
+
+
+@pytest.mark.parametrize(
+    ("weights", "options"),
+    [([1, 0.1, 1, 1], {}), ([0.05, 1, 1, 0.05], {"group_size": 1}), ([1, 1, 0.1, 1], {"method": "none"})],
+)
+def test_a_user_of_small_weight_is_switched_off_where_that_pays(weights, options):
+    ch, kept = tb.Scenario(**USERS).sample(16), [user for user, weight in enumerate(weights) if weight == 1]
+    without = tb.solve(tb.Channel(ch.H[:, kept], ch.F[:, kept], ch.G), "20dBm", NOISE, objective=Downlink(), **options)
+    weighted = tb.solve(ch, "20dBm", NOISE, objective=Downlink(weights=weights), **options)
+    assert (without.value - weighted.value).max() < 0.05
+
+
+def with_a_weak_user(rows=1, **keys):
+    ch, gains = tb.Scenario(**USERS, **keys).sample(2, seed=1), torch.tensor([[1e-3]] * rows + [[1]] * (4 - rows))
+    return tb.Channel(ch.H * gains, ch.F * gains, ch.G), "40dBm", NOISE
+
+
+@pytest.mark.parametrize(
+    ("options", "architecture"),
+    [
+        ({}, None),
+        ({"users": [2, 2]}, None),
+        ({"precoding": "dpc"}, None),
+        ({"per_antenna": True}, None),
+        ({"transmitters": [2, 2]}, None),
+        ({}, tb.architectures.Active("0dBm", NOISE)),
+    ],
+)
+def test_max_min_rates_are_equal_with_one_weak_user(options, architecture):
+    problem, objective = with_a_weak_user(options.get("users", [1])[0]), Downlink(utility="maxmin", **options)
+    rates = tb.solve(*problem, objective=objective, architecture=architecture, starts=1, tolerance=1e-4).user_rates
+    assert (rates.amax(1) - rates.amin(1)).max() < 1e-4 and rates.min() > 0.5
+
+
+def test_the_multipliers_reach_the_value_of_power_control_with_one_weak_user():
+    fair, problem = Downlink(utility="maxmin"), with_a_weak_user()
+    exact, searched = (tb.solve(*problem, objective=x).value for x in (fair, Constrained(fair, min_rate=0.1)))
+    assert (exact - searched).abs().max() < 2e-3
+    ch = problem[0][:, None]
+    assert (exact - tb.solve(ch, *problem[1:], objective=Wideband(fair)).value).abs().max() < 2e-3
