@@ -147,6 +147,8 @@ def architectures(folder: Path) -> Iterator[dict[str, Any]]:
     sizes = {"rate_diagonal": 1, "rate_group": 4, "rate_full": None}
     for path in sorted(folder.glob("*.npz")):
         data = np.load(path)
+        if "transmitters" in data:
+            continue
         several: dict[str, Any] = (
             {"surfaces": [12, 12], "between": {(1, 0): data["between"]}} if "between" in data else {}
         )
@@ -162,6 +164,37 @@ def architectures(folder: Path) -> Iterator[dict[str, Any]]:
         for key in (key for key in cases if key in data):
             ours = tb.solve(channel, data["power"], data["noise"], objective=objective, architecture=cases[key])
             yield {"file": path.stem, "key": key, "excess": float((ours.rate.numpy() - data[key]).mean())}
+
+
+def systems(folder: Path) -> Iterator[dict[str, Any]]:
+    """Our mean value less the best known, for cells, least power in dB, constraints and rate splitting."""
+    kinds, downlink = tb.objectives, tb.objectives.Downlink
+    surfaces: dict[str, dict[str, Any]] = {"none": {"method": "none"}, "diagonal": {"group_size": 1}, "full": {}}
+    surfaces |= {"group": {"group_size": 4}, "1bit": {"architecture": tb.architectures.Phases(1)}}
+    surfaces["linear"] = surfaces["diagonal"]
+    for path in sorted(folder.glob("*.npz")):
+        data = np.load(path)
+        cells = {name: data[name] for name in ("users", "transmitters", "serving") if "transmitters" in data}
+        for key in data:
+            kind, _, surface = key.rpartition("_")
+            objective: tb.objectives.Objective
+            if kind == "rate" and cells:
+                objective = downlink(**cells)
+            elif kind == "power":
+                objective = kinds.MinimumPower(sinr=data["sinr"])
+            elif kind == "rate_probe":
+                objective = kinds.Constrained(downlink(), min_received={3: data["min_received"]})
+            elif kind == "rate_floor":
+                objective = kinds.Constrained(downlink(), min_rate=data["min_rate"])
+            elif kind == "rate_maxmin":
+                objective = downlink(precoding="linear" if surface == "linear" else "rsma", utility="maxmin")
+            else:
+                continue
+            power, best = (1.0, -10 * np.log10(data[key])) if kind == "power" else (data["power"], data[key])
+            channel = tb.Channel(data["H"], data["F"], data["G"])
+            ours = tb.solve(channel, power, data["noise"], objective=objective, **surfaces[surface])
+            excess, missed = float((ours.value.numpy() - best).mean()), int((~ours.feasible).sum())
+            yield {"file": path.stem, "key": key, "excess": excess, "infeasible": missed}
 
 
 def other_routes(elements: int) -> dict[str, Any]:
@@ -198,6 +231,7 @@ if __name__ == "__main__":
         print_table([measure(path) for path in sorted(folder.glob(pattern))])
     print_table(list(real_surfaces(folder / "physical")))
     print_table(list(architectures(folder / "systems")))
+    print_table(list(systems(folder / "systems")))
     print_table([other_routes(elements) for elements in (16, 64)])
     print_table([custom_against_downlink(*case) for case in ((16, None), (64, None), (100, None), (64, 4), (32, 1))])
     print_table([against_many_starts(*case) for case in SIMULATED])
