@@ -1,5 +1,7 @@
 """Systems of every kind, with the architectures and the other ways in, give what NumPy gets from their matrices."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
@@ -27,7 +29,8 @@ def test_with_the_architectures(index, name, tmp_path):
         links = [oracles.channel, oracles.chained_channel] + [oracles.coupled_channel] * (architecture.power is None)
         ch = links[rng.integers(len(links))](index, (2, 2)[: 1 + objective.shared])
         ch = ch.to([torch.complex128, torch.complex64][rng.integers(2)])
-        with torch.device("meta"):  # So that a tensor on the wrong device fails.
+        # So that a tensor on the wrong device fails. It makes each call slow, so one kind of surface takes it.
+        with torch.device("meta") if kinds[0] is ARCHITECTURES[(0, 7)[index % 4 == 1]] else nullcontext():
             solution = tb.solve(ch, 2, 0.5, objective=objective, architecture=architecture, **QUICK)
         oracles.assert_of_architecture(solution.theta, architecture.describe(), ch.surfaces)
         tb.save_solution(solution, path := tmp_path / f"a.{rng.choice(['npz', 'pt', 'mat'])}", overwrite=True)

@@ -69,12 +69,8 @@ def without_derivative(tensor: Tensor, anchor: Tensor, message: str) -> Tensor:
     return _Refusal.apply(tensor, anchor, message) if anchor.requires_grad else tensor
 
 
-class _Partial(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(tensor: Tensor, defined: Tensor, message: str) -> Tensor:
-        return tensor.clone()
+class _Partial(_Refusal):
+    """It raises only for the entries at which its `anchor` is false."""
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -20,6 +20,8 @@ from torchbdris.objectives.probes import WithoutProbes
 from torchbdris.objectives.shared import averaged
 from torchbdris.objectives.structure import Structure
 
+_RECEIVED = ("min_received", "max_received")
+
 
 class Constrained(WithoutProbes):
     """Maximises `objective` subject to constraints. Each is met to 1e-6 relative, or `solution.feasible` is false.
@@ -66,10 +68,8 @@ class Constrained(WithoutProbes):
     def describe(self) -> dict[str, Any]:
         about: dict[str, Any] = {"name": stored_name(self, "constrained"), "objective": self.objective.describe()}
         about |= {} if self.min_rate is None else {"min_rate": plain_data(self.min_rate)}
-        for name in ("min_received", "max_received"):
-            about |= (
-                {name: {str(row): plain_data(x) for row, x in rows.items()}} if (rows := getattr(self, name)) else {}
-            )
+        for name in (name for name in _RECEIVED if getattr(self, name)):
+            about[name] = {str(row): plain_data(power) for row, power in getattr(self, name).items()}
         return about | ({} if self.function is None else {"function": function_name(self.function)})
 
     def __repr__(self) -> str:
@@ -82,14 +82,14 @@ class Constrained(WithoutProbes):
         only_rates = plain and not (self.probes or self.function or inner.constrained)
         # The dual uplink reaches all the rates that the downlink does, so it serves constraints on them too.
         dual = only_rates and inner.has_slopes and isinstance(users, Downlink) and is_ours(users, "slopes")
+        # More power raises every rate of one transmitter's users, and every received power.
+        rival_senders = self.min_rate is not None and not isinstance(users, Downlink | Capacity)
+        may_be_too_loud = bool(self.max_received or self.function) or rival_senders
         return base._replace(
             has_slopes=dual and not self.shared,
             has_variables=dual or inner.has_variables or not is_ours(self, *VARIABLES),
             constrained=True,
-            backs_off=inner.backs_off
-            or not plain
-            or bool(self.max_received or self.function)
-            or (self.min_rate is not None and not isinstance(users, Downlink | Capacity)),
+            backs_off=inner.backs_off or not plain or may_be_too_loud,
             limits=self._limits,
             equal_rates=None,
             floor=None,
@@ -106,7 +106,7 @@ class Constrained(WithoutProbes):
             rates = for_each_user(self.min_rate, batch, self._count_users(channel), channel.device)
             columns += rates.unbind(-1)
         scaled = len(columns)
-        for name in ("min_received", "max_received"):
+        for name in _RECEIVED:
             for row, watts in getattr(self, name).items():
                 columns.append(on_device(watts, f"{name}[{row}]", channel.device))
                 if not fits_into(columns[-1].shape, batch):
@@ -122,13 +122,14 @@ class Constrained(WithoutProbes):
     def _count_users(self, channel: Channel) -> int:
         nr, nt = channel.rx_antennas - len(self.probes), channel.tx_antennas
         shape = (1, *[1] * self.shared)
-        inner = self.objective
         Heq = channel.H.new_ones(*shape, nr, nt, dtype=torch.complex128).detach()
-        W = Heq.new_ones(*shape, nt, inner._structure().columns(nr, nt))
-        return inner.user_rates(Heq, W).shape[-1]
+        W = Heq.new_ones(*shape, nt, self.objective._structure().columns(nr, nt))
+        return self.objective.user_rates(Heq, W).shape[-1]
 
     def _parts(self, tensors: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         """The least rates and the limits on the received powers."""
+        if len(tensors) <= len(self.tensors):
+            raise ValueError("these margins depend on the noise, which a solver supplies. tb.assess gives `feasible`")
         limits = tensors[-1]
         rates, powers = limits.tensor_split([limits.shape[-1] - len(self.min_received) - len(self.max_received)], -1)
         return rates[:, 0] if self.shared else rates, powers

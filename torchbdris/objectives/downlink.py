@@ -1,4 +1,4 @@
-"""Several receivers: their rates, how those are valued, and the transmitters' budgets."""
+"""Several receivers: their rates, and how those are valued."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,23 +8,22 @@ from torch import Tensor
 
 from torchbdris.core import rate_splitting, zero_forcing
 from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
-from torchbdris.core.duality import unit_columns
-from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, normalised, reciprocal_root, select
+from torchbdris.core.linalg import diagonal, identity, inverse_root
 from torchbdris.core.multipliers import FLOOR
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_number
 from torchbdris.objectives.base import Draw, Objective, Slopes, changed, no_variables, stored_name
+from torchbdris.objectives.budgets import Budgets
 from torchbdris.objectives.dual_uplink import DualUplink
+from torchbdris.objectives.formulas import FORMULAS, by_formula
 from torchbdris.objectives.margins import rate_margins
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.structure import Structure
 from torchbdris.objectives.transmitters import Cells
 from torchbdris.objectives.users import Seating, as_list, check_antennas, check_users, seating
 
-_PRECODINGS = ("linear", "dpc", "rsma", "zf", "rzf", "mrt")
+_PRECODINGS = ("linear", "dpc", "rsma", *FORMULAS)
 _UTILITIES = ("sum", "maxmin", "proportional")
-# An antenna whose power is within this share of the busiest one's is at its limit too.
-_AT_LIMIT = 1e-4
 
 
 class Downlink(Objective):
@@ -102,7 +101,7 @@ class Downlink(Objective):
                 f"precoding={self.precoding!r} needs all the users' data at one transmitter, so it cannot serve "
                 f"transmitters={list(self._cells.antennas(nt))}"
             )
-        streams = self._senders(nr)
+        streams = self._cells.senders(self.users or [1] * nr)
         if self.precoding == "zf" and any(streams.count(n) > x for n, x in enumerate(self._cells.antennas(nt))):
             raise ValueError("zero forcing needs as many transmit antennas as receive antennas; use precoding='rzf'")
 
@@ -113,7 +112,7 @@ class Downlink(Objective):
     @property
     def _prescribed(self) -> bool:
         """Whether the precoder is a formula, and is not searched for."""
-        return self.precoding in ("zf", "rzf", "mrt")
+        return self.precoding in FORMULAS
 
     @property
     def _has_dual(self) -> bool:
@@ -214,35 +213,17 @@ class Downlink(Objective):
         floored, counted = rates.clamp_min(FLOOR), 1 if weights is None else weights
         return (counted * floored.log()).sum(-1), counted * (rates > FLOOR) / floored
 
-    def _senders(self, streams: int) -> list[int]:
-        return self._cells.senders(self.users or [1] * streams)
-
-    def _loads(self, W: Tensor) -> tuple[Tensor, Tensor]:
-        """`W` within its transmitters' blocks, and what each antenna's budget has to carry, as a share, `(N, Nt)`."""
-        members, same = seating(self._cells.antennas(W.shape[-2]), W.shape[-2], W.device)
-        W = W * members[:, self._senders(W.shape[-1])] if self._several else W
-        powers = self._samples.pool((W.conj() * W).real.sum(-1))
-        return W, (powers * same.sum(0) if self.per_antenna else powers @ same) / (
-            members @ members.new_tensor(self._cells.shares)
-        )
+    @property
+    def _power_limits(self) -> Budgets:
+        return Budgets(self._cells, self.users, self.per_antenna, self._samples)
 
     def feasible(self, W: Tensor) -> Tensor:
-        if not (self.per_antenna or self._several):
-            return super().feasible(W)
-        W, loads = self._loads(W)
-        return W * reciprocal_root(loads)[..., None]
+        return self._power_limits.spent(W) if self.per_antenna or self._several else super().feasible(W)
 
     def _budgeted(self, W: Tensor) -> Tensor:
-        """A transmitter is scaled until its busiest antenna is at its limit. Scaling each would undo zero forcing."""
         if not (self.per_antenna and is_ours(self, "feasible")):
             return self.feasible(W)
-        W, loads = self._loads(W)
-        room = loads.clamp_min(TINY).reciprocal()
-        parts = enumerate(room.split(list(self._cells.antennas(room.shape[1])), 1))
-        least = torch.cat([self._multipliers.minimum(x, f"antennas {n}")[0][:, None].expand_as(x) for n, x in parts], 1)
-        if self._multipliers.exact and not self._prescribed:
-            least = torch.where(room * (1 - _AT_LIMIT) < least, room, least)
-        return W * least.sqrt()[..., None]
+        return self._power_limits.at_busiest(W, self._multipliers, self._multipliers.exact and not self._prescribed)
 
     def _dual(self, Heq: Tensor) -> DualUplink:
         seats = seating(self.users, Heq.shape[-2], Heq.device)
@@ -261,25 +242,12 @@ class Downlink(Objective):
         return dual.variables(Heq, W, self._heard(dual.seats.same))
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
+        if self._prescribed:
+            return self._budgeted(by_formula(self.precoding, Heq, self._cells, self.users or [1] * Heq.shape[-2]))
         if not self._has_dual:
-            return self._budgeted(self._formula(Heq) if self._prescribed else X)
+            return self._budgeted(X)
         W = self._dual(Heq).precoder(Heq, X)
         return self._budgeted(W) if self.per_antenna else W
-
-    def _formula(self, Heq: Tensor) -> Tensor:
-        """Each transmitter sees its own users alone."""
-        nr, nt = Heq.shape[-2:]
-        ridge: Tensor | float = nr
-        if self._several:
-            streams = self._senders(nr)
-            Heq = Heq * seating(self._cells.transmitters, nt, Heq.device).members[:, streams].T
-            ridge = Heq.real.new_tensor([streams.count(each) / self._cells.shares[each] for each in streams])
-        if self.precoding == "zf":
-            # Its own ridge is far enough above rounding that dependent users still get a steady precoder.
-            ridge = 1e-13 * energy(Heq.detach())[:, None, None] + TINY
-        W = normalised(unit_columns(Heq.mH)) if self.precoding == "mrt" else zero_forcing.precoder(Heq, ridge)
-        # Where nobody can be reached, any precoder will do.
-        return select(energy(W) > 0.5, W, normalised(torch.ones_like(W)))
 
     def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
         """Those of the dual uplink, or of regularised zero forcing for users of one antenna. Otherwise by autograd."""

@@ -72,7 +72,7 @@ class Plan:
             chosen=self.starts is not None,
             floor=floor,
             relaxation=relaxation,
-            easing=self.max_iterations * self._ours,
+            max_iterations=self.max_iterations * self._ours,
         )
 
     def _schedule(self, race: Schedule) -> Schedule:

@@ -11,14 +11,18 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import energy
-from torchbdris.engine.design import Design
+from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.forms import Form
 from torchbdris.objectives.forms.easier import Easier
+from torchbdris.objectives.forms.following import is_following
 from torchbdris.solvers.ascent.joint import ascend
 from torchbdris.solvers.ascent.loop import Schedule
-from torchbdris.solvers.starts.race import referee
+from torchbdris.solvers.starts.race import Climb, best_of, referee
+from torchbdris.solvers.starts.switching import each_stream_off
 
 _TOLERANCE = 1e-4
+# A start is slow if it gains this share of its value after so many iterations, at an SNR above the last.
+_LATE, _SETTLED, _HIGH_SNR = 0.01, 40, 30.0
 
 
 class Stage(NamedTuple):
@@ -44,22 +48,39 @@ _PATHS = (
     ),
     (Stage(False, 0.7, {0: 14, 15: 8, 35: 3}, 3e3),),
 )
-FINAL = {0: 11, 12: 7, 25: 4, 50: 2, 90: 1}
+_FINAL = {0: 11, 12: 7, 25: 4, 50: 2, 90: 1}
 
 
-def snr(form: Form, design: Design) -> Tensor:
+def suits(form: Form) -> bool:
+    """A closed form converges fast as it is, and constraints may not be met at a lower SNR."""
+    return is_following(form) and not form.structure.constrained
+
+
+def is_worthwhile(form: Form, start: Design, outcome: Outcome) -> Tensor:
+    """Where a race's best start went on climbing long after it, or a user's own budget may undo zero forcing."""
+    last, settled = outcome.history[:, -1], outcome.history[:, : _SETTLED + 1][:, -1]
+    return ((last - settled > _LATE * last.abs()) | form.structure.own_budget) & (_snr(form, start) > _HIGH_SNR)
+
+
+def continued(
+    form: Form, climb: Climb, racing: bool, max_iterations: int, *starts: Design, rivals: Sequence[Design] = ()
+) -> Outcome:
+    """The best outcome from the ends of the paths. The first start and the `rivals` also compete as they are."""
+    ends, count = _ends(form, starts, racing, max_iterations)
+    all_on = trees.each(lambda x: x[: len(x) // count], ends)
+    more = [starts[0], *rivals, *(each_stream_off(form, all_on) if form.structure.switches_off else ())]
+    return best_of(climb, trees.stack([*more, ends]), len(more) + count, _FINAL if racing else {})
+
+
+def _snr(form: Form, design: Design) -> Tensor:
     """The mean at a receive antenna, `(N,)`."""
     signal = form.signal(design.link.equivalent())
     return energy(signal.flatten(1, -2)) / signal.shape[1:-1].numel()
 
 
-def continued(form: Form, starts: Sequence[Design], racing: bool, max_iterations: int) -> tuple[Design, int]:
-    """The `starts` after the easier problems, stacked, and how many are left. Only a race gives up any.
-
-    The first is the best of those that kept every stream on.
-    """
-    level, ends = snr(form, starts[0]).clamp_min(1), []
-    split = len(starts) // 2
+def _ends(form: Form, starts: Sequence[Design], racing: bool, max_iterations: int) -> tuple[Design, int]:
+    """The `starts` after the easier problems, each path's best first, and how many are left. A race gives up some."""
+    level, ends, split = _snr(form, starts[0]).clamp_min(1), [], len(starts) // 2
     for path, some in zip(_PATHS, (starts[:split], starts[split:]), strict=True):
         design, count = trees.stack(some), len(some)
         for all_on, exponent, race, highest in path:

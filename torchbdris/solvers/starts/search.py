@@ -14,7 +14,6 @@ from torchbdris.core.seeding import gaussian
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.forms import Form
-from torchbdris.objectives.forms.following import is_following
 from torchbdris.solvers.ascent import heavy_ball
 from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.starts import continuation
@@ -22,14 +21,12 @@ from torchbdris.solvers.starts.compression import compressed
 from torchbdris.solvers.starts.floor import carried_over, from_floor, improved
 from torchbdris.solvers.starts.race import RACES, Climb, best_of
 from torchbdris.solvers.starts.surfaces import named_start
-from torchbdris.solvers.starts.switching import each_stream_off, stream_powers, switched_off, with_streams
+from torchbdris.solvers.starts.switching import stream_powers, switched_off, with_streams
 
 # Except at our own random transmitters the slopes are much alike, so an aim is scattered by a Gaussian of this size.
 _SCATTER = 0.5
 # A share of the value. A climb that ends this near to the relaxation's optimum needs no other start.
 _NEAR = 0.005
-# A start is slow if it gains this share of its value after so many iterations, at an SNR above the last.
-_LATE, _SETTLED, _HIGH_SNR = 0.01, 40, 30.0
 _FREE = RACES["capacity, without symmetry"]
 
 
@@ -42,7 +39,7 @@ class Search:
         chosen: whether the user chose the number of starts.
         floor: the search for a simpler objective, below whose result this one must not end.
         relaxation: that for an objective with fewer constraints. Its result is the first start.
-        easing: the most iterations that a start may spend on an easier problem. At 0, no stream is switched off either.
+        max_iterations: of each stage of a continuation. At 0 there is none, and no stream is switched off.
     """
 
     climb: Climb
@@ -54,7 +51,7 @@ class Search:
     chosen: bool = False
     floor: "Search | None" = None
     relaxation: "Search | None" = None
-    easing: int = 1000
+    max_iterations: int = 1000
 
     @property
     def copies(self) -> int:
@@ -64,27 +61,28 @@ class Search:
     def __call__(self, design: Design, *rivals: Design) -> Outcome:
         """`rivals` are further starts beside a warm one."""
         if not (self.reciprocal and design.link.shared and self.start is not None and design.link.plain):
-            return self._relaxed(design, *rivals)
+            return self._best(design, *rivals)
         smaller, lifted = compressed(design.link)
-        outcome = self._relaxed(design._replace(link=smaller))
+        outcome = self._best(design._replace(link=smaller))
         return outcome._replace(Q=lifted(outcome.Q))
 
-    def _relaxed(self, design: Design, *rivals: Design) -> Outcome:
+    def _best(self, design: Design, *rivals: Design) -> Outcome:
+        if self.relaxation is not None:
+            return self._from_relaxation(replace(self.relaxation, reciprocal=self.reciprocal), design, *rivals)
+        outcome, structure = self._floored(design, *rivals), self.objective.structure
+        if not (structure.switches_off and self.schedule[0] > 1 and self.reciprocal and self.max_iterations):
+            return outcome
+        design = design if self.start else design._replace(link=design.link.unturned())
+        # Where transmitters interfere, many of the starts have ended with streams off already.
+        race = None if structure.interfering else self._on_the_same_streams
+        return switched_off(self.objective, self.climb, race, design, outcome)
+
+    def _from_relaxation(self, relaxation: "Search", design: Design, *rivals: Design) -> Outcome:
         """The relaxation's optimum is an upper bound, so a climb that ends near it needs no other start."""
-        if self.relaxation is None:
-            outcome = self._floored(design, *rivals)
-            if not (self.objective.structure.switches_off and self.schedule[0] > 1 and self.reciprocal and self.easing):
-                return outcome
-            design = design if self.start else design._replace(link=design.link.unturned())
-            # Where transmitters interfere, many of the starts have ended with streams off already.
-            race = None if self.objective.structure.interfering else self._on_the_same_streams
-            return switched_off(self.objective, self.climb, race, design, outcome)
-        above = replace(self.relaxation, reciprocal=self.reciprocal)._relaxed(design._replace(X=None))
-        outcome = self.climb(carried_over(self.relaxation.objective, self.objective, design, above), None)
+        above = relaxation._best(design._replace(X=None))
+        outcome = self.climb(carried_over(relaxation.objective, self.objective, design, above), None)
         far = ~(above.history[:, -1] - outcome.history[:, -1] < _NEAR * above.history[:, -1].abs())
-        if self.start is None:
-            return improved(outcome, torch.ones_like(far), self._floored, design, *rivals)
-        return improved(outcome, far | self.chosen, self._floored, design)
+        return improved(outcome, far | (self.chosen or self.start is None), self._floored, design, *rivals)
 
     def _on_the_same_streams(self, first: Design) -> Outcome:
         kept, count = stream_powers(self.objective, first) > 0, self.schedule[0] - 1
@@ -98,7 +96,7 @@ class Search:
         search = self._searched
         if self.floor is None:
             return search(design, *rivals)
-        below = replace(self.floor, reciprocal=self.reciprocal)._relaxed(design._replace(X=None))
+        below = replace(self.floor, reciprocal=self.reciprocal)._best(design._replace(X=None))
         onward = partial(from_floor, self.floor.objective, self.objective, self.climb, self.schedule == RACES["short"])
         if self.chosen:
             outcome = search(design)
@@ -132,30 +130,16 @@ class Search:
     def _raced(self, first: Design, links: list[Link], rivals: Sequence[Design], schedule: Schedule) -> Outcome:
         others = [self._completed(first, link, draw) for draw, link in enumerate(links, 1)]
         structure, racing = self.objective.structure, len(schedule) > 1
-        eased = self.easing > 0 and len(links) > 1 and is_following(self.objective) and not structure.constrained
-        if eased and structure.interfering:
-            return self._continued(racing, first, *others, rivals=rivals)
+        continued = partial(continuation.continued, self.objective, self.climb, racing, self.max_iterations)
+        may_continue = self.max_iterations > 0 and len(links) > 1 and continuation.suits(self.objective)
+        if may_continue and structure.interfering:
+            return continued(first, *others, rivals=rivals)
         aimed = racing and others and self.start is not None and first.link.linear
         starts = trees.stack([first, *([self._aimed(trees.stack(others), len(others))] if aimed else others), *rivals])
         outcome = best_of(self.climb, starts, 1 + len(links) + len(rivals), schedule)
-        if not (eased and self.start is not None):
+        if not may_continue or self.start is None:
             return outcome
-        # A race cannot rank starts that go on climbing for long after it. A user's own budget may undo zero forcing.
-        late = outcome.history[:, -1] - outcome.history[:, : _SETTLED + 1][:, -1] > _LATE * outcome.history[:, -1].abs()
-        hard = (late | structure.own_budget) & (continuation.snr(self.objective, first) > _HIGH_SNR)
-        return improved(outcome, hard, partial(self._continued, racing), first, *others)
-
-    def _continued(self, racing: bool, first: Design, *others: Design, rivals: Sequence[Design] = ()) -> Outcome:
-        starts, count = continuation.continued(self.objective, [first, *others], racing, self.easing)
-        leader = trees.each(lambda x: x[: len(x) // count], starts)
-        more = [
-            first,
-            *rivals,
-            *(each_stream_off(self.objective, leader) if self.objective.structure.switches_off else ()),
-        ]
-        return best_of(
-            self.climb, trees.stack([*more, starts]), len(more) + count, continuation.FINAL if racing else {}
-        )
+        return improved(outcome, continuation.is_worthwhile(self.objective, first, outcome), continued, first, *others)
 
     def _aimed(self, starts: Design, count: int, scattered: bool | None = None) -> Design:
         """A start that is aimed at its own slope shows its worth in half the iterations."""
