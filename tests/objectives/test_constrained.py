@@ -71,11 +71,13 @@ def test_a_subclass_needs_only_its_margins():
             return self.user_rates(Heq, W).sum(-1)
 
         def margins(self, Heq, W, limit):
-            return (1 - W.abs().square().sum((1, 2)) / limit)[:, None]
+            return 1 - W.abs().square().sum((1, 2)) / limit
 
     ch = oracles.channel(0, (2,))
     solution = tb.solve(ch, 10, 0.5, objective=Quiet())
     np.testing.assert_allclose(solution.rate, tb.solve(ch, [1, 0.5], 0.5).rate, atol=1e-4)
+    shared = tb.solve(ch[:, None], 10, 0.5, objective=Wideband(Quiet()), starts=1)
+    np.testing.assert_allclose(shared.transmit_power, [1, 0.5], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ class Objective:
         return W * reciprocal_root(self._samples.pool(energy(W)))[..., None, None]
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        """Further constraints, as numbers of order one that must not be negative, `(N, n)`. By default n is 0."""
+        """Hard constraints, as numbers of order one that must not be negative, `(N,)` or `(N, n)`. By default none."""
         return Heq.real.new_zeros(len(Heq), 0)
 
     def check(self, channel: Channel) -> None:

@@ -14,7 +14,7 @@ from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.custom import function_name
 from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.limits import check_rates, check_received, for_each_user, on_device, plain_data
-from torchbdris.objectives.margins import rate_margins, ratio_margins
+from torchbdris.objectives.margins import checked_margins, rate_margins, ratio_margins
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.probes import WithoutProbes
 from torchbdris.objectives.shared import averaged
@@ -158,7 +158,8 @@ class Constrained(WithoutProbes):
         if self.probes:
             margins.append(self._received_margins(Heq, W, powers))
         if self.function is not None:
-            margins.append(self._own_margins(self.function, Heq, W))
+            name = f"the constraint {function_name(self.function)}"
+            margins.append(checked_margins(self.function(Heq, W), name, Heq, W))
         return torch.cat(margins, 1)
 
     def _received_margins(self, Heq: Tensor, W: Tensor, limits: Tensor) -> Tensor:
@@ -167,21 +168,6 @@ class Constrained(WithoutProbes):
         ratios, asked = (ratios.mean(1), asked[:, 0]) if self.shared else (ratios, asked)
         signs = [1] * len(self.min_received) + [-1] * len(self.max_received)
         return ratio_margins(ratios, asked) * ratios.new_tensor(signs)
-
-    def _own_margins(self, function: Callable[[Tensor, Tensor], Tensor], Heq: Tensor, W: Tensor) -> Tensor:
-        margins, name = function(Heq, W), f"the constraint {function_name(function)}"
-        if not isinstance(margins, Tensor) or margins.shape[:1] != Heq.shape[:1] or not margins.is_floating_point():
-            tensor = isinstance(margins, Tensor)
-            got = f"{margins.dtype} of shape {tuple(margins.shape)}" if tensor else type(margins).__name__
-            raise ValueError(
-                f"{name} must return real margins of shape ({len(Heq)},) or ({len(Heq)}, n) for Heq of shape "
-                f"{tuple(Heq.shape)}; it returned {got}"
-            )
-        if margins.isnan().any() and Heq.isfinite().all() and W.isfinite().all():
-            raise ValueError(f"{name} returned NaN")
-        if W.requires_grad and Heq.requires_grad and not margins.requires_grad:
-            raise ValueError(f"{name} has no gradient; write it in differentiable torch")
-        return margins.reshape(len(Heq), -1).double().clamp(-1e30, 1e30)
 
 
 def without_constraints(objective: Objective) -> Objective:

@@ -17,7 +17,7 @@ from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.margins import rate_margins
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.structure import Structure
-from torchbdris.objectives.users import as_list, seating
+from torchbdris.objectives.users import as_list
 
 # In bit/s/Hz. Double precision cannot resolve the SINR of a higher rate.
 _HIGHEST_RATE = 300
@@ -67,12 +67,9 @@ class MinimumPower(Downlink):
 
     def describe(self) -> dict[str, Any]:
         name, demands = ("sinr", self.sinr) if self.sinr else ("rates", self._rates)
-        about = {key: x for key, x in super().describe().items() if key != "weights"}
-        return (
-            {"name": None, name: list(demands) if len(demands) > 1 else demands[0]}
-            | about
-            | {"name": stored_name(self, "minimum_power")}
-        )
+        about = {key: x for key, x in super().describe().items() if key not in ("name", "weights")}
+        demand = list(demands) if len(demands) > 1 else demands[0]
+        return {"name": stored_name(self, "minimum_power"), name: demand} | about
 
     def check(self, channel: Channel) -> None:
         super().check(channel)
@@ -85,16 +82,10 @@ class MinimumPower(Downlink):
     def _structure(self) -> Structure:
         plain = is_ours(self, *MEANING, *VARIABLES, "slopes") and self.precoding == "linear" and not self._several
         controlled = plain and not self.per_antenna and set(self.users or [1]) == {1}
-        return (
-            super()
-            ._structure()
-            ._replace(
-                is_rate=False,
-                switches_off=False,
-                targets=(self.sinr or tuple(math.expm1(x * math.log(2)) for x in self._rates)) if controlled else None,
-                floor=changed(self, precoding="linear") if self.precoding == "rsma" else None,
-            )
-        )
+        sinrs = self.sinr or tuple(math.expm1(rate * math.log(2)) for rate in self._rates)
+        floor = changed(self, precoding="linear") if self.precoding == "rsma" else None
+        base = super()._structure()
+        return base._replace(is_rate=False, switches_off=False, targets=sinrs if controlled else None, floor=floor)
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return -10 * self._samples.mean(energy(W)).clamp_min(TINY).log10()
@@ -106,10 +97,8 @@ class MinimumPower(Downlink):
         return waterfilled(rates, common, least.repeat_interleave(len(rates) // len(least), 0))
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        if not self.sinr:
-            rates = self.user_rates(Heq, W)
-            return rate_margins(rates, rates.new_tensor(self._rates))[0]
-        rates = self._private_rates(Heq @ W, seating(None, Heq.shape[-2], Heq.device))
+        # An SINR holds on each subcarrier, so it cannot take the rates that a shared surface has averaged.
+        rates = Downlink.user_rates(self, Heq, W) if self.sinr else self.user_rates(Heq, W)
         return rate_margins(rates, rates.new_tensor(self._rates))[0]
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbdris.data.channel import Channel
 from torchbdris.objectives.base import Draw, Objective, Slopes, Wrapper, changed
+from torchbdris.objectives.margins import margins_of
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.structure import Structure
 
@@ -68,7 +69,7 @@ class WithoutProbes(Wrapper):
         return self.objective.user_rates(self._served(Heq), W)
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        return self.objective.margins(self._served(Heq), W, *tensors[: len(self.tensors)])
+        return margins_of(self.objective, self._served(Heq), W, *tensors[: len(self.tensors)])
 
     def feasible(self, W: Tensor) -> Tensor:
         return self.objective.feasible(W)

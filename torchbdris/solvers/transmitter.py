@@ -51,6 +51,8 @@ def best_transmitter(design: Design, objective: Form) -> Outcome:
         # An ascent on a smooth stand-in can end below its start, if it is cut short.
         with torch.no_grad():
             begun = objective.nats(Heq, design.X, *design.tensors)
-        kept = trees.choose(begun > outcome.history[:, -1] + _LOST, design.X.detach(), outcome.X)
-        outcome = outcome._replace(X=kept, history=torch.maximum(outcome.history, begun[:, None]))
+        lost = begun > outcome.history[:, -1] + _LOST
+        converged = outcome.converged & ~(lost & objective.structure.constrained)  # A start has no multipliers.
+        outcome = outcome._replace(X=trees.choose(lost, design.X.detach(), outcome.X), converged=converged)
+        outcome = outcome._replace(history=torch.maximum(outcome.history, begun[:, None]))
     return outcome._replace(Q=link.Q, twist=link.twist)

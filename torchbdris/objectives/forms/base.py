@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.objectives.base import Draw, Objective, Slopes, Wrapper, slopes_of
+from torchbdris.objectives.margins import margins_of
 from torchbdris.objectives.overrides import depth
 from torchbdris.objectives.structure import Structure
 
@@ -57,7 +58,7 @@ class Form(Wrapper):
         return self.objective.user_rates(Heq, W, *tensors if self.structure.limits else ())
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        return self.objective.margins(Heq, W, *tensors)
+        return margins_of(self.objective, Heq, W, *tensors)
 
     def feasible(self, W: Tensor) -> Tensor:
         return self.objective.feasible(W)
@@ -102,7 +103,7 @@ class Form(Wrapper):
         value = NATS_PER_BIT * self.original.value(signal, W, *tensors)
         if not self.structure.constrained:
             return value
-        return value - self._multipliers.penalty(self.original.margins(signal, W, *tensors))[0]
+        return value - self._multipliers.penalty(margins_of(self.original, signal, W, *tensors))[0]
 
     def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
         slopes = slopes_of(self.nats, Heq, X, tensors)

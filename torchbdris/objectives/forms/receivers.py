@@ -15,6 +15,7 @@ from torchbdris.objectives.base import Objective, innermost
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.constrained import without_constraints
 from torchbdris.objectives.downlink import Downlink
+from torchbdris.objectives.margins import margins_of
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.objectives.uplink import Uplink
 from torchbdris.objectives.users import seating
@@ -51,7 +52,7 @@ def _tried(objective: Objective, shape: Sequence[int], like: Tensor, *tensors: T
     W = objective.feasible(gaussian((2,), like, count, *samples, nt, objective._structure().columns(nr, nt)))
 
     def solved(Heq: Tensor) -> Tensor:
-        return torch.cat([objective.value(Heq, W, *tensors)[:, None], objective.margins(Heq, W, *tensors)], 1)
+        return torch.cat([objective.value(Heq, W, *tensors)[:, None], margins_of(objective, Heq, W, *tensors)], 1)
 
     return _same(solved, Heq), _same(lambda x: objective.user_rates(x, W), Heq)
 
