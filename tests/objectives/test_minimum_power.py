@@ -50,7 +50,8 @@ def test_the_best_known_values(key, options, most):
 @pytest.mark.parametrize(("nt", "targets"), [(3, [4, 0.5, 9]), (2, [0.8, 1, 0.3, 0.5]), (1, [0.2, 0.4])])
 def test_without_a_surface_it_is_the_convex_optimum(kind, error, nt, targets):
     ch = oracles.channel(nt, (4,), len(targets), nt)
-    solution = tb.solve(ch, 1e4, 0.5, objective=kind(sinr=targets), method="none")
+    solution = tb.solve(ch, 1e6, 0.5, objective=kind(sinr=targets), method="none")
+    assert (solution.streams == len(targets)).all()
     np.testing.assert_allclose(solution.transmit_power, least_power(oracles.array(ch.H), targets, 0.5), rtol=error)
 
 

@@ -22,7 +22,7 @@ from torchbdris.objectives.forms.equal_rates import equalised
 # What carries a gradient: nothing but the channel, since the rest is at its optimum; the surface too; or everything.
 Gradient = Literal["optimum", "surface", "all"]
 
-# A stream that an iteration has switched off keeps less than this share of the power.
+# A stream that an iteration has switched off keeps less than this share of the power that is spent.
 _OFF = 1e-5
 _USER_RATES = (
     "a single user's rate has no derivative where the transmitter was found by a search. Differentiate `rate` or "
@@ -67,7 +67,7 @@ def score(
             margins = objective.margins(Heq.detach(), W.detach(), *terms.tensors).detach()
             feasible = violation(margins) <= MARGIN_TOLERANCE + (rounding if rounding > MARGIN_TOLERANCE else 0)
         rate, W = user_rates.sum(-1), W if whole else W.detach()
-        R, streams = W @ W.mH, ((W.abs().square().sum(-2) > _OFF) & (objective.signal(Heq) @ W != 0).any(-2)).sum(-1)
+        R, streams = W @ W.mH, _count_streams(objective.signal(Heq), W)
         if not whole and (user_rates.shape[-1] > 1 or not is_rate):
             user_rates = without_derivative(user_rates.detach(), user_rates, _USER_RATES)
         searched = not whole and (gradient == "optimum" or objective.moving(Heq, design.X).numel() > 0)  # type: ignore[arg-type]
@@ -93,6 +93,12 @@ def score(
         power=terms.power.detach(),
         noise=terms.noise.detach(),
     )
+
+
+def _count_streams(signal: Tensor, W: Tensor) -> Tensor:
+    powers = W.abs().square().sum(-2)
+    spent = powers.sum(-1).view(len(W), -1).mean(1).clamp_max(1).view(-1, *[1] * (powers.ndim - 1))
+    return ((powers > _OFF * spent) & (signal @ W != 0).any(-2)).sum(-1)
 
 
 def _waterfilled(kind: tuple[bool, bool], Heq: Tensor, whole: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
