@@ -162,8 +162,9 @@ class Circuit(Scored):
         write_csv(check_writable(path, overwrite, [".csv"]), rows, digits=17)
 
     def __repr__(self) -> str:
+        missed = 0 if self.feasible is None else int((~self.feasible).sum())
         return (
             f"Circuit(batch={tuple(self.rate.shape)}, {self.topology} of width {self.width}, "
             f"{self.siemens.shape[-1]} {'varactors' if self.part else 'parts'}, largest {self.largest.max():.3g} S, "
-            f"mean rate={self.rate.mean():.4f} bit/s/Hz)"
+            f"mean rate={self.rate.mean():.4f} bit/s/Hz{f', {missed} infeasible among them' * bool(missed)})"
         )

@@ -44,7 +44,7 @@ def _value_name(objective: Objective) -> str:
     if not (isinstance(objective, Capacity | Downlink | Uplink) and is_ours(objective, "value")):
         return f"Value of the objective {objective.describe()['name']}"
     if isinstance(objective, MinimumPower):
-        return "Power saved below the cap (dB)"
+        return "Power saved (dB)"
     utility, weighted = getattr(objective, "utility", "sum"), "weighted " * _is_weighted(objective)
     if utility != "sum":
         return _WEAKEST if utility == "maxmin" else f"{weighted}sum of the log rates".capitalize()

@@ -26,6 +26,7 @@ _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (6, 3)))
 _LEGEND: dict[str, Any] = {"loc": "outside lower center", "frameon": False}
 # One column of an IEEE paper, and about how many letters fit across it and up a panel.
 _COLUMN_INCHES, _LETTERS_ACROSS, _LETTERS_UP = 3.5, 58, 38
+_LETTERS_AN_INCH = 15  # Of the text above any other figure.
 _IS_COLUMN = ContextVar("column", default=False)
 _SIZES = ("font.size", "axes.labelsize", "axes.titlesize", "legend.fontsize", "xtick.labelsize", "ytick.labelsize")
 STYLES: dict[str, dict[Any, Any]] = {
@@ -124,7 +125,8 @@ def save_figure(figure: Figure, stem: Path, title: str, note: str, legend: bool 
             ax.set_title(f"({letter}) {ax.get_title()}" if len(figure.axes) > 1 else "")
             ax.set_ylabel("\n".join(textwrap.fill(line, _LETTERS_UP) for line in ax.get_ylabel().splitlines()))
     else:
-        figure.suptitle("\n".join(filter(None, [title, note])), fontsize=9)
+        lines, width = filter(None, [title, *note.splitlines()]), int(_LETTERS_AN_INCH * figure.get_figwidth())
+        figure.suptitle("\n".join(textwrap.fill(line, width) for line in lines), fontsize=9)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if legend and len(labels) > 1:
         if column:
