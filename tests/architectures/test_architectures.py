@@ -101,7 +101,7 @@ def test_a_failed_check_names_the_condition(architecture, theta, message):
 )
 def test_mistakes(make, message):
     with pytest.raises(ValueError, match=message):
-        tb.solve(oracles.channel(0), 1, 1, architecture=make())
+        tb.solve(oracles.channel(0), 1, 1, architecture=make(), max_iterations=20)
 
 
 @pytest.mark.parametrize(
