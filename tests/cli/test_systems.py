@@ -31,6 +31,7 @@ def test_solve_counts_the_infeasible_and_averages_the_others(cli, needed):
     watts, cap = needed
     text = cli(f"solve objective=minimum_power objective.sinr=10dB {SIZES} power={cap}W output=a.npz chunk_size=4")
     assert " 2/6 " in text and f"{3 * np.log2(11):.4f}" in text and f"is {watts[watts < cap].mean():.4g} W" in text
+    assert "mean power (W)" in text
     assert tb.load_solution("a.npz").feasible.tolist() == (watts < cap).tolist()
 
 

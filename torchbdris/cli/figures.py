@@ -77,7 +77,7 @@ def run(job: Job) -> dict[str, float]:
             note += ", 95% bands" * (isinstance(figure, Comparison) and not figure.cdf and count > 1)
             note += ", averaged in dBm" * ("transmit_power_dbm" in rows[0] and "margin95" in rows[0])
             if missed := sum(row.get("infeasible", 0) for row in rows):
-                note += "\nInfeasible realisations are left out and counted. A missing point has no feasible one"
+                note += "\nInfeasible realisations are left out and counted. At a gap, all were"
             plotting.save_figure(figure.plot(rows), folder / name, figure.title + " (quick preview)" * quick, note)
             write_json(cache / f"{name}.figure", stamps[name])
             bar.write(f"Saved {short(folder / name)}.png, .pdf and .csv")

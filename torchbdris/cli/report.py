@@ -20,6 +20,7 @@ class Direct(NamedTuple):
 
     rate: Tensor
     feasible: Tensor
+    transmit_power: Tensor
 
 
 def surface_in_words(channel: Channel, architecture: Architecture | None, method: Any = None) -> str:
@@ -28,11 +29,13 @@ def surface_in_words(channel: Channel, architecture: Architecture | None, method
     return f"M={'+'.join(map(str, channel.surfaces))}, {kind}{coupled}"
 
 
-def _row(label: str, values: Tensor, met: Tensor, counted: bool = False) -> dict[str, Any]:
+def _row(label: str, values: Tensor, met: Tensor, watts: Tensor | None = None, counted: bool = False) -> dict[str, Any]:
     """Over the channels whose constraints are `met`."""
     mean, margin = mean_and_margin(values.flatten()[met.flatten()].numpy())
     interval = "" if math.isnan(margin) else f"{number(mean - margin)} to {number(mean + margin)}"
     row = {"": label, "mean rate (bit/s/Hz)": mean, "95% interval": interval}
+    if counted and watts is not None:
+        row["mean power (W)"] = watts.flatten()[met.flatten()].double().mean().item()
     return row | ({"infeasible": f"{int((~met).sum())}/{met.numel()}"} if counted else {})
 
 
@@ -42,7 +45,10 @@ def report(
     """Print the table, and return the metrics. The first is the one that a sweep maximises."""
     rates, met, is_rate = solution.rate.flatten(), solution.feasible.flatten(), solution.value.allclose(solution.rate)
     streams, row = solution.streams[solution.feasible].double().mean().item(), partial(_row, counted=constrained)
-    rows = [row(name, rates, met) | {"streams": f"{streams:.2f}" * bool(met.any()), "time": f"{seconds:.2f} s"}]
+    rows = [
+        row(name, rates, met, solution.transmit_power)
+        | {"streams": f"{streams:.2f}" * bool(met.any()), "time": f"{seconds:.2f} s"}
+    ]
     if "model" not in solution.config["solved_with"]:
         rows[0]["converged"] = f"{int(solution.converged.sum())}/{len(rates)}"
     if solution.user_rates.shape[-1] > 1:
@@ -60,7 +66,10 @@ def report(
         metrics["gap_to_bound"] = gaps.mean().item()
     if circuit is not None:
         built = circuit.feasible
-        rows += [row("circuit", circuit.rate, built), row("lost in the circuit", rates - circuit.rate, met & built)]
+        rows += [
+            row("circuit", circuit.rate, built, circuit.transmit_power),
+            row("lost in the circuit", rates - circuit.rate, met & built),
+        ]
         metrics |= {"circuit_rate": circuit.rate[built].mean().item(), "parts": circuit.siemens.shape[-1]}
     print_table(rows)
     if constrained:
@@ -76,6 +85,6 @@ def report(
             parts = f"varactors of {circuit.part.resistance:g} ohms, tuned for {in_gigahertz(circuit.frequency)}"
         print(
             f"The {circuit.topology} of width {circuit.width} has {metrics['parts']} {parts}. Errors of 1% in them "
-            f"cost {loss} bit/s/Hz."
+            f"cost {loss} {'bit/s/Hz' if is_rate else 'in the value'}."
         )
     return metrics

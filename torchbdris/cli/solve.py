@@ -147,7 +147,7 @@ def _without_surface(channel: Channel, power: float, noise: float, objective: Ob
     # One element is as good as M of them here, and far cheaper.
     direct = Channel(channel.H, channel.F[..., :1], channel.G[..., :1])
     solution = solve_quietly(direct, power, noise, objective=objective, method="none")
-    return Direct(solution.rate.flatten().to("cpu", torch.float64), solution.feasible.flatten().cpu())
+    return Direct(*(x.flatten().cpu() for x in (solution.rate.double(), solution.feasible, solution.transmit_power)))
 
 
 def _output(job: Job, overwrite: bool) -> Path | None:
