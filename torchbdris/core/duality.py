@@ -11,16 +11,23 @@ from torchbdris.core.linalg import (
     TINY,
     diagonal,
     eigh,
+    energy,
     identity,
     inverse_root,
     left_divide,
     normalised,
     reciprocal_root,
+    select,
 )
 
 
 def unit_columns(X: Tensor) -> Tensor:
     return X * reciprocal_root((X.conj() * X).real.sum(-2, keepdim=True))
+
+
+def unit_precoder(W: Tensor) -> Tensor:
+    """A precoder of unit norm, from one of unit norm or zero. Where nobody can be reached, any precoder will do."""
+    return select(energy(W) > 0.5, W, normalised(torch.ones_like(W)))
 
 
 def _decoupling(E: Tensor, same: Tensor) -> Tensor:

@@ -51,13 +51,12 @@ class DualUplink(NamedTuple):
         return Heq * factor, normalised(X), factor
 
     def variables(self, Heq: Tensor, W: Tensor, heard: Tensor) -> Tensor:
-        gains = self._gains(Heq)
-        Heq, W, factor = self._unit(Heq, W)
-        V = duality.dual_variables(Heq, W, self.seats.same, heard)
+        scaled, W, factor = self._unit(Heq, W)
+        V = duality.dual_variables(scaled, W, self.seats.same, heard)
         X = select(energy(V) > 0.5, V, self.initial(Heq)) * factor
         if not self.fair:
             return X
-        X = X * gains.sqrt()
+        X = X * self._gains(Heq).sqrt()
         return X * reciprocal_root(self.samples.pool(energy(X)))[:, None, None]
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
@@ -66,8 +65,7 @@ class DualUplink(NamedTuple):
             W = duality.linear_precoder(Heq, normalised(X), self.seats.same, self.seats.single)
         else:
             W = duality.successive_precoder(Heq, normalised(X)[..., self.order])[..., _inverse(self.order)]
-        # Where nobody can be reached, any precoder will do.
-        return select(energy(W) > 0.5, W, normalised(torch.ones_like(W))) * factor
+        return duality.unit_precoder(W) * factor
 
     def slopes(self, Heq: Tensor, X: Tensor, valued: Valued) -> Slopes:
         if not self.fair:

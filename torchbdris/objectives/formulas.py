@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchbdris.core import zero_forcing
-from torchbdris.core.duality import unit_columns
-from torchbdris.core.linalg import TINY, energy, normalised, select
+from torchbdris.core.duality import unit_columns, unit_precoder
+from torchbdris.core.linalg import TINY, energy, normalised
 from torchbdris.objectives.transmitters import Cells
 from torchbdris.objectives.users import seating
 
@@ -25,5 +24,4 @@ def by_formula(name: str, Heq: Tensor, cells: Cells, users: Sequence[int]) -> Te
         # Its own ridge is far enough above rounding that dependent users still get a steady precoder.
         ridge = 1e-13 * energy(Heq.detach())[:, None, None] + TINY
     W = normalised(unit_columns(Heq.mH)) if name == "mrt" else zero_forcing.precoder(Heq, ridge)
-    # Where nobody can be reached, any precoder will do.
-    return select(energy(W) > 0.5, W, normalised(torch.ones_like(W)))
+    return unit_precoder(W)

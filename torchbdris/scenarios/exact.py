@@ -16,6 +16,7 @@ from torchbdris.data.checks import check_integer, check_number
 from torchbdris.data.units import USUAL_FREQUENCY, hertz
 from torchbdris.scenarios import dipoles, geometry
 from torchbdris.scenarios.several import each_surface
+from torchbdris.scenarios.transmitters import transmitter_positions
 
 if TYPE_CHECKING:
     from torchbdris.scenarios.scenario import Scenario
@@ -157,7 +158,7 @@ def antennas(scenario: "Scenario", places: Tensor) -> tuple[Tensor, Tensor, Tens
     """Those of the transmitters, of the users at `places` `(..., users, 3)`, and of the surface's ports."""
     layout = layout_of(scenario)
     half = layout.wavelength / 2
-    tx = places.new_tensor(scenario.tx_positions or [scenario.tx_position])[:, None]
+    tx = places.new_tensor(transmitter_positions(scenario))[:, None]
     tx = (tx + geometry.line(scenario.tx_antennas, half, layout.tx_axis)).flatten(0, 1)
     rx = places[..., None, :] + geometry.line(scenario.rx_antennas, half, layout.rx_axis)
     return tx, rx.flatten(-3, -2), torch.cat([ports(each) for each in each_surface(scenario)])

@@ -27,6 +27,10 @@ def checked_positions(scenario: Any) -> tuple[tuple[float, ...], ...] | None:
     return places
 
 
+def transmitter_positions(scenario: Any) -> Sequence[Sequence[float]]:
+    return scenario.tx_positions or [scenario.tx_position]
+
+
 def each_transmitter(scenario: Any) -> list[Any]:
     """The scenario with each of its transmitters alone."""
     if scenario.tx_positions is None:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from torchbdris.raytracing.trace import raytrace
 from torchbdris.scenarios.exact import layout_of
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.several import each_surface
+from torchbdris.scenarios.transmitters import transmitter_positions
 from torchbdris.studies.measure import mean_and_margin
 from torchbdris.studies.plotting import RATE_LABEL
 
@@ -52,7 +53,11 @@ class Area(NamedTuple):
     def around(cls, scenario: Scenario, x: Any = None, y: Any = None, step: Any = None) -> "Area":
         """What is not given is chosen to show the transmitter, the receiver and the surface."""
         ends = np.array(
-            [*_stations(scenario), scenario.rx_position, *(x._centre().tolist() for x in each_surface(scenario))]
+            [
+                *transmitter_positions(scenario),
+                scenario.rx_position,
+                *(x._centre().tolist() for x in each_surface(scenario)),
+            ]
         )[:, :2]
         margin = _MARGIN * max(np.ptp(ends, axis=0).max(), 1)
         spans = [
@@ -66,10 +71,6 @@ class Area(NamedTuple):
         require_memory(math.prod(counts) * _ROW_BYTES, f"a map of {counts[0]} x {counts[1]} cells")
         x, y = (sum(span) / 2 + step * (np.arange(n) - (n - 1) / 2) for span, n in zip(spans, counts, strict=True))
         return cls(x.round(9), y.round(9), step)
-
-
-def _stations(scenario: Scenario) -> Sequence[Sequence[float]]:
-    return scenario.tx_positions or [scenario.tx_position]
 
 
 def _span(value: Any, name: str) -> tuple[float, float]:
@@ -170,7 +171,7 @@ def plot(rows: list[Row], shown: list[Map], area: Area, scenario: Scenario, wall
 def _mark(ax: Any, scenario: Scenario, walls: np.ndarray | None) -> list[Any]:
     style = {"color": "white", "markeredgecolor": "black", "linestyle": "none"}
     station = "Base station" if scenario.uplink else "Transmitter"
-    marks = ax.plot(*np.array(_stations(scenario)).T[:2], marker="^", ms=9, label=station, **style)
+    marks = ax.plot(*np.array(transmitter_positions(scenario)).T[:2], marker="^", ms=9, label=station, **style)
     for each in each_surface(scenario):
         centre, normal = each._centre().numpy()[:2], np.array(layout_of(each).surface_normal[:2])
         marks[1:] = ax.plot(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbdris.core import duality
 from torchbdris.core.capacity import NATS_PER_BIT
-from torchbdris.core.linalg import identity, normalised, select
+from torchbdris.core.linalg import identity
 from torchbdris.core.power_control import Allocation, allocate
 from torchbdris.objectives.base import Draw, Slopes, no_variables
 from torchbdris.objectives.forms.base import Form
@@ -39,9 +39,7 @@ class PowerControl(Form):
         allocation = self._allocation(Heq)
         V = torch.diag_embed((allocation.logarithms / 2).exp()).to(Heq.dtype)
         W = duality.linear_precoder(Heq, V, identity(V).real, True)
-        # Where nobody can be reached, any precoder will do.
-        W = select(W.flatten(1).any(1), W, normalised(torch.ones_like(W)))
-        return W * (allocation.spent.clamp_max(0) / 2).exp()[:, None, None]
+        return duality.unit_precoder(W) * (allocation.spent.clamp_max(0) / 2).exp()[:, None, None]
 
     def nats(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
         return self.slopes(Heq, X).value
