@@ -25,9 +25,17 @@ _LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
 _SPAWN = "ddp_spawn_find_unused_parameters_true"
 
 
-class _Quiet(Callback):
+class _Process(Callback):
+    """Begins and ends the work of each spawned process."""
+
     def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
-        _quieten()  # A spawned process starts with Lightning's defaults.
+        _quieten()  # It starts with Lightning's defaults.
+
+    def teardown(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
+        # A thread of the process group that is still at work when Python exits aborts the process.
+        if trainer.world_size > 1 and torch.distributed.is_initialized():
+            trainer.strategy.barrier()
+            torch.distributed.destroy_process_group()
 
 
 def _quieten() -> None:
@@ -80,7 +88,7 @@ def fit(
     fixed: dict[str, Any] = {
         "accelerator": device.type,
         "logger": _LOGGERS[logger](folder, name="logs"),
-        "callbacks": [_Quiet(), Keeper(folder, data)],
+        "callbacks": [_Process(), Keeper(folder, data)],
         # A run spawns its own processes on one node, also inside a Slurm job.
         "plugins": [SafeCheckpoints(), LightningEnvironment()],
     }
