@@ -80,6 +80,11 @@ def check_writable(path: str | os.PathLike[str], overwrite: bool, suffixes: Coll
         raise IsADirectoryError(f"the output {path} is a folder")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or set overwrite=True to replace it")
+    return make_folder(path)
+
+
+def make_folder(path: Path) -> Path:
+    """Make the folder of `path`, and check that files can be written there."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
@@ -97,8 +102,21 @@ def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(check_writable(path, overwrite))
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(scratch)):
+            raise
+        raise OSError(f"cannot write {path}: {error.strerror}") from None
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def write_tensors(content: Any, path: Path) -> None:
+    """`torch.save`, with the system's own error where the disk is full."""
+    with path.open("wb") as file:
+        try:
+            torch.save(content, file)
+        except RuntimeError as error:
+            raise error.__context__ if isinstance(error.__context__, OSError) else error from None
 
 
 def write_json(path: Path, content: Any) -> None:

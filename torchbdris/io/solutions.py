@@ -15,7 +15,7 @@ from torchbdris.data.memory import COMPLEX_BYTES
 from torchbdris.data.solution import EXTRAS, FIELDS, PER_SAMPLE, Solution, is_edited, stored_surface, tensors_of
 from torchbdris.data.surface import distinct
 from torchbdris.io import matlab
-from torchbdris.io.safety import atomic, check_readable, check_version, check_writable, reading
+from torchbdris.io.safety import atomic, check_readable, check_version, check_writable, reading, write_tensors
 from torchbdris.io.variables import open_variables
 
 FORMAT_VERSION = 4
@@ -94,7 +94,7 @@ def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool)
         if scratch.suffix == ".pt":
             # A view would be saved with all the storage that it looks into.
             whole = {k: v if v.untyped_storage().nbytes() == v.nbytes else v.clone() for k, v in tensors.items()}
-            torch.save(about | whole, scratch)
+            write_tensors(about | whole, scratch)
         elif scratch.suffix == ".npz":
             np.savez(scratch, allow_pickle=False, **texts, **arrays)
         else:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_keywords
-from torchbdris.io.safety import atomic, check_version, check_writable, load_tensors
+from torchbdris.io.safety import atomic, check_version, check_writable, load_tensors, write_tensors
 from torchbdris.nn import arguments as records
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.configurator import Configurator
@@ -134,7 +134,7 @@ def save_model(
         raise ValueError(f"example must be a tuple of the inputs of forward; got {type(example).__name__}")
     content = describe(model, arguments, None if example is None else lambda each: each(*example))
     with atomic(check_writable(path, overwrite), overwrite) as scratch:
-        torch.save(content, scratch)
+        write_tensors(content, scratch)
 
 
 def _restored(content: dict[str, Any], table: records.Table, origin: object) -> nn.Module:

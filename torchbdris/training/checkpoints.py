@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchbdris.io.safety import atomic, load_tensors
+from torchbdris.io.safety import atomic, load_tensors, write_tensors
 from torchbdris.nn.checkpoint import read_checkpoint
 from torchbdris.training.data import ChannelData
 from torchbdris.training.module import Scores, mean_scores, score
@@ -23,7 +22,7 @@ class SafeCheckpoints(TorchCheckpointIO):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic(Path(path)) as scratch:
-            torch.save(checkpoint, scratch)
+            write_tensors(checkpoint, scratch)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return {name: entry for name, entry in load_tensors(Path(path)).items() if name not in _IGNORED}
