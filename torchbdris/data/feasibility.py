@@ -69,6 +69,11 @@ def departures(
     return beyond_rounding(errors, surface, slack)
 
 
+def is_symmetric(surface: Surface) -> bool:
+    """Whether `Θ = Θᵀ`, up to the rounding of single precision."""
+    return not departures(surface, Partition(surface.elements, surface.elements), slack=SINGLE)
+
+
 def present(blocks: Tensor) -> Tensor:
     """Whether each of a batch has a surface at all, `(..., 1, 1, 1)`."""
     return blocks.detach().any((-3, -2, -1), keepdim=True)

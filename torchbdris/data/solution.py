@@ -15,7 +15,7 @@ from torchbdris.core.partition import Partition
 from torchbdris.data.batched import Batched, collated, held_once
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import as_matrices, check_impedance
-from torchbdris.data.feasibility import departures
+from torchbdris.data.feasibility import departures, is_symmetric
 from torchbdris.data.surface import Surface, nearest
 from torchbdris.data.susceptance import susceptance
 from torchbdris.data.units import USUAL_IMPEDANCE
@@ -144,8 +144,10 @@ class Solution(Batched, Scored):
     @property
     def architecture(self) -> dict[str, Any]:
         """The architecture's `name` and its options. For a surface that was given, the groups that it has."""
-        known = self.config.get("architecture")
-        return known or {"name": "groups", "sizes": self.group_size, "reciprocal": self.twist is None}
+        if known := self.config.get("architecture"):
+            return known
+        reciprocal = self.twist is None and is_symmetric(self._surface)
+        return {"name": "groups", "sizes": self.group_size, "reciprocal": reciprocal}
 
     @property
     def amplifies(self) -> bool:
@@ -243,6 +245,7 @@ class Solution(Batched, Scored):
         return (
             f"Solution(batch={tuple(self.rate.shape)}, mean rate={mean:.4f} bit/s/Hz"
             + f" over the {met} feasible of {count}" * (met < count)
+            + ", non-reciprocal" * ((self.config.get("architecture") or {}).get("reciprocal") is False)
             + f", converged={int(self.converged.sum())}/{count})"
         )
 
