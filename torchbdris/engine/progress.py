@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from threading import Lock
+from typing import Any
 
 from tqdm import tqdm
 
@@ -12,22 +13,24 @@ _STEP: ContextVar[Callable[[], None] | None] = ContextVar("step", default=None)
 
 
 @contextmanager
-def showing(wanted: bool, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
-    """Gives the function that counts so many more as finished."""
+def showing(wanted: bool, total: int | None, unit: str, delay: float = 0) -> Iterator[Callable[[int], None]]:
+    """Gives the function that counts so many more as finished. A job shorter than `delay` seconds shows nothing."""
     if not wanted:
         yield lambda _: None
         return
     lock, steps = Lock(), 0
     # A log file gets an update every ten seconds. Without smoothing, steps that finish nothing do not skew the rate.
-    interval = 0.2 if sys.stderr.isatty() else 10
-    with tqdm(total=total, unit=unit, leave=None, mininterval=interval, miniters=0, smoothing=0) as bar:
+    interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
+    options: dict[str, Any] = {"leave": False if delay else None, "delay": delay, "miniters": 0, "smoothing": 0}
+    with tqdm(total=total, unit=unit, mininterval=delay or interval, **options) as bar:
 
         def advance(count: int = 0) -> None:
             nonlocal steps
             with lock:
                 steps += not count
                 bar.set_postfix_str(f"{steps} steps", refresh=False)
-                bar.update(count)
+                if bar.update(count):
+                    bar.mininterval = interval
 
         token = _STEP.set(advance)
         try:

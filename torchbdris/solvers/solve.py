@@ -35,12 +35,14 @@ from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, 
 from torchbdris.solvers.methods.elementwise import elementwise
 from torchbdris.solvers.methods.fast import fast
 from torchbdris.solvers.methods.fixed import on_fixed_surface
+from torchbdris.solvers.methods.function import by_function, check_function
 from torchbdris.solvers.methods.mm import mm
 from torchbdris.solvers.methods.phase_sweep import phase_sweep
 from torchbdris.solvers.methods.wmmse import wmmse
 from torchbdris.solvers.plan import Plan
 from torchbdris.solvers.starts.surfaces import STARTS
 from torchbdris.solvers.starts.warm import warmed, warn_if_moved
+from torchbdris.solvers.task import Function, Task
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
 
 
@@ -98,7 +100,7 @@ def solve(
     *,
     objective: Objective | None = None,
     architecture: Architecture | None = None,
-    method: str = "fast",
+    method: str | Function = "fast",
     group_size: int | None = None,
     reciprocal: bool = True,
     allocation: str = "waterfilling",
@@ -116,30 +118,39 @@ def solve(
             fully connected; for `"random"`, `"none"` and `"elementwise"` it is diagonal.
         method: `"fast"`, `"random"`, `"none"`, or `"fixed"` for the feasible surface nearest to `start`. For a sum
             rate, also `"wmmse"`. For `Groups`, also `"low_complexity"`; and for their capacity, `"mm"`,
-            `"phase_sweep"` or `"elementwise"`.
+            `"phase_sweep"` or `"elementwise"`. Or a function or a model of your own, `method(channel, power, noise)`,
+            which returns a surface, a vector of reflections, or `(surface, precoder)`.
         group_size: with `reciprocal`, short for `architecture=Groups(group_size, reciprocal)`.
         allocation: `"uniform"` is short for `objective=Capacity("uniform")`.
         progress: whether to show a bar. It changes no result.
         options: the iterative methods take `tolerance` in bit/s/Hz, `max_iterations`, `start` (`"relaxed"`,
             `"low_complexity"`, `"random"`, a solution or a matrix), `starts`, `seed` and `reduced`. `mm` also takes
-            `max_minorisers` and `max_steps`, `wmmse` takes `max_steps`, and `random` takes `seed`.
+            `max_minorisers` and `max_steps`, `wmmse` takes `max_steps`, and `random` takes `seed`. Your own
+            function gets them as keywords.
 
     `rate` and `value` are differentiable in the channel, the power and the noise. The iterations are not recorded: the
     derivative follows from the optimum being stationary. It warns if any channel runs out of iterations.
     """
-    check_channel(channel)
     architecture = architecture_for(method, architecture, group_size, reciprocal)
-    check_flag(progress, "progress")
-    objective = form_of(chosen(objective, allocation))
+    task = Task(check_channel(channel), channel, power, noise, chosen(objective, allocation), architecture)
+    return prepared(method, task, options, check_flag(progress, "progress"))()
+
+
+def prepared(
+    method: str | Function, task: Task, options: dict[str, Any], progress: bool = False
+) -> Callable[[], Solution]:
+    """Check the settings of a solve, and return the call that does the work."""
+    if callable(method):
+        check_function(method, task, options)
+        return partial(_at_once, partial(by_function, method, task, options), {}, progress)
+    _, channel, power, noise, _, architecture, *_ = task
+    objective = form_of(task.objective)
     uniform = getattr(objective, "uniform", False)
-    config: dict[str, Any] = {"method": method, "allocation": "uniform" if uniform else allocation}
+    config: dict[str, Any] = {"method": method, "allocation": "uniform" if uniform else "waterfilling"}
     if check_choice(method, "method", [*METHODS, "fixed"]) == "fixed":
         given = _settings(method, {"start": None}, options)["start"]
-        with showing(progress, None, "channel") as finished:
-            solution = on_fixed_surface(channel, power, noise, given, objective, architecture)
-            finished(solution.rate.numel())
-        solution.config |= config
-        return solution
+        work = partial(on_fixed_surface, channel, power, noise, given, objective, architecture)
+        return partial(_at_once, work, config, progress)
     entry, architecture = METHODS[method], architecture or Groups()
     settings = _settings(method, _defaults(entry), options)
     if entry.function is no_surface:
@@ -149,15 +160,21 @@ def solve(
     problem = pose(channel, power, noise, architecture, objective, None if isinstance(start, str) else start)
     if reason := refusal(method, problem.architecture, problem.objective, problem.linear):
         raise ValueError(reason)
-    if isinstance(start, Scored):
-        warn_if_moved(start._surface, problem.architecture, "so the result may be below the start's own value")
     if entry.start is None:
-        return _closed_form(entry, problem, settings, config, progress)
+        return partial(_closed_form, entry, problem, settings, config, progress)
     if architecture.power is not None and "tolerance" not in options:
         settings["tolerance"] = _AMPLIFIED_TOLERANCE
     if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
         settings["tolerance"] = entry.gradient_tolerance
-    return _iterative(entry, problem, start, settings, config, progress)
+    return partial(_iterative, entry, problem, start, settings, config, progress)
+
+
+def _at_once(work: Callable[[], Solution], config: dict[str, Any], progress: bool) -> Solution:
+    with showing(progress, None, "channel") as finished:
+        solution = work()
+        finished(solution.rate.numel())
+    solution.config |= config
+    return solution
 
 
 def _trusted(entry: Method, optimise: Callable[..., Outcome]) -> Callable[..., Outcome]:
@@ -184,6 +201,8 @@ def _closed_form(
 def _iterative(
     entry: Method, problem: Problem, start: Any, settings: dict[str, Any], config: dict[str, Any], progress: bool
 ) -> Solution:
+    if isinstance(start, Scored):
+        warn_if_moved(start._surface, problem.architecture, "so the result may be below the start's own value")
     starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
     name = entry.start if start is None else start if isinstance(start, str) else None
     general = entry.kind == "general"
@@ -252,6 +271,10 @@ def refusal(method: str, architecture: Architecture, objective: Form, linear: bo
 def _able(objective: Form) -> str:
     sums = is_sum_rate(objective.original)
     return ", ".join(name for name, each in METHODS.items() if each.kind != "capacity" and (sums or not each.sums_only))
+
+
+def options_of(method: str) -> list[str]:
+    return list(_defaults(METHODS[method])) if method in METHODS else []
 
 
 def _defaults(entry: Method) -> dict[str, Any]:

@@ -1,0 +1,229 @@
+"""A user's function as a method. It may be written for a batch of channels or for one, in torch or in NumPy."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchbdris.core.autodiff import without_derivative
+from torchbdris.core.linalg import energy
+from torchbdris.data.channel import flatten, matrices_of
+from torchbdris.data.checks import as_tensor, as_watts, check_keywords, fits_into
+from torchbdris.data.solution import Scored, Solution
+from torchbdris.engine.problem import Layout
+from torchbdris.engine.progress import stepped
+from torchbdris.engine.timing import timed
+from torchbdris.objectives.base import Objective
+from torchbdris.solvers.answers import Answer, Seen, arranged, joined, surfaces_of
+from torchbdris.solvers.assess import own_precoder
+from torchbdris.solvers.scoring import judged
+from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of
+
+_NO_GRADIENT = (
+    "a solve by your own function has no derivative, since nothing says that its surface is an optimum. Call the "
+    "function yourself, and differentiate tb.assess of its result"
+)
+
+
+class Reply(NamedTuple):
+    """An answer, the seconds that the calls for it took, and whether it is surely one for each channel."""
+
+    answer: Answer
+    seconds: float
+    sure: bool = True
+
+    @property
+    def output(self) -> Any:
+        """In the form that `judged` takes."""
+        return self.answer.surface if self.answer.precoder is None else tuple(self.answer)
+
+
+class Caller(NamedTuple):
+    """Calls `function` at one power and noise, which are in watts."""
+
+    function: Function
+    power: float
+    noise: float
+    objective: Objective
+    keywords: dict[str, Any]
+
+    def __call__(self, seen: Seen) -> Reply:
+        """The function gets the whole batch first. If that gives no answer for each channel, it gets them one by one.
+
+        A module always gets a batch.
+        """
+        ways: list[Callable[[Seen], Reply]] = [self._whole]
+        ways += [self._flat] * (len(self._batch(seen)) != 1)
+        unsure, errors = None, []
+        for way in ways:
+            try:
+                if (reply := way(seen)).sure:
+                    return reply
+                unsure = unsure or reply
+            except Exception as error:  # Code for one channel may fail on a batch in any way.
+                errors.append(error)
+        if self._batch(seen) and not isinstance(self.function, nn.Module):
+            parts = (seen[index] for index in np.ndindex(self._batch(seen)))
+            try:
+                first = self._single(next(parts))
+            except Exception as error:
+                errors.append(error)
+            else:
+                return self._one_by_one([first, *map(self._single, parts)], seen, unsure)
+        if unsure:
+            return unsure
+        if str(errors[-1]) != str(errors[0]):
+            errors[0].add_note(f"{name_of(self.function)} was also called with other batch axes: {errors[-1]!r}")
+        raise errors[0]
+
+    def _batch(self, seen: Seen) -> tuple[int, ...]:
+        return surfaces_of(seen, self.objective.shared)
+
+    def _call(self, seen: Seen) -> tuple[Answer, float]:
+        """It gets a copy, so that working in place cannot change what it is scored on."""
+        with torch.inference_mode(False), torch.enable_grad():
+            copy = seen._converted(lambda x: x.detach().resolve_conj().clone())
+            output, seconds = timed(lambda: self.function(copy, self.power, self.noise, **self.keywords), seen.device)
+        stepped()
+        with self._reading():
+            return Answer.of(output, seen.device), seconds
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise type(error)(f"in what {name_of(self.function)} returned, {error}") from None
+
+    def _whole(self, seen: Seen) -> Reply:
+        (answer, seconds), shared, batch = self._call(seen), self.objective.shared, self._batch(seen)
+        with self._reading():
+            shape = answer.shape_for(seen, shared)
+        sure = shape.for_each or not batch
+        # M reflections for each of M channels look like one matrix. A batch of another length tells them apart.
+        if (shape.axes and seen.elements in batch) or (shape.one_stream and seen.tx_antennas in batch):
+            probe = _resized(seen, len(batch))
+            try:
+                other = self._call(probe)[0].shape_for(probe, shared)
+                shape, sure = other, other.for_each
+            except Exception:
+                sure = False
+        answer = answer.read_as(shape)
+        # Code for one channel that divides by a norm gives a whole batch the power of one.
+        spent = None if answer.precoder is None or answer.precoder.ndim < 3 else energy(answer.precoder).sum().item()
+        pooled = spent is not None and math.prod(batch) > 1 and math.isclose(spent, self.power, rel_tol=1e-4)
+        return Reply(answer, seconds, sure and not pooled)
+
+    def _flat(self, seen: Seen) -> Reply:
+        """For a function that needs exactly one axis of realisations."""
+        flat = seen._mapped(lambda x: x.reshape(-1, *x.shape[len(self._batch(seen)) :]))
+        reply = self._whole(flat)
+        return reply._replace(answer=self.gathered([(reply.answer, flat)], self._batch(seen)))
+
+    def _single(self, seen: Seen) -> tuple[Answer, Seen, float]:
+        answer, seconds = self._call(seen)
+        with self._reading():
+            return self.plain(answer.read_as(answer.shape_for(seen, self.objective.shared))), seen, seconds
+
+    def _one_by_one(self, parts: list[tuple[Answer, Seen, float]], seen: Seen, unsure: Reply | None) -> Reply:
+        answer = self.gathered([part[:2] for part in parts], self._batch(seen))
+        if unsure and not _is_same_surface(self.plain(unsure.answer), answer):
+            warnings.warn(
+                f"{name_of(self.function)} gave no answer for each channel of a batch, so it was called for one "
+                "channel at a time. If one surface is to serve them all, return a copy of it for each",
+                stacklevel=1,
+            )
+        return Reply(answer, sum(part[2] for part in parts))
+
+    def plain(self, answer: Answer) -> Answer:
+        """With a solution or a circuit replaced by its matrices."""
+        surface, precoder = answer
+        if not isinstance(surface, Scored):
+            return answer
+        if precoder is None and isinstance(surface, Solution):
+            precoder = own_precoder(surface, self.power, self.noise, self.objective)
+        return Answer(surface._surface.dense().detach(), None if precoder is None else precoder.detach())
+
+    def gathered(
+        self, parts: list[tuple[Answer, Seen]], batch: tuple[int, ...], order: Tensor | slice = slice(None)
+    ) -> Answer:
+        with self._reading():
+            flat = joined([(self.plain(answer), seen) for answer, seen in parts], self.objective.shared)
+        return arranged(flat, order, batch)
+
+
+def _resized(seen: Seen, axes: int) -> Seen:
+    """A few of the channels, along batch axes whose lengths are those of no other axis."""
+    taken = {*seen.batch_shape, seen.elements, seen.rx_antennas, seen.tx_antennas}
+    length = next(n for n in range(2, len(taken) + 3) if n not in taken)
+    for axis in range(axes):
+        seen = seen[(*[slice(None)] * axis, torch.arange(length, device=seen.device) % seen.batch_shape[axis])]
+    return seen
+
+
+def _is_same_surface(first: Answer, second: Answer) -> bool:
+    """Whether all the channels of `second` have the surface that `first` has, for them all or for each."""
+    one, other = (as_tensor(answer.surface, "the surface").flatten(-2).cpu() for answer in (first, second))
+    return fits_into(one.shape, other.shape) and bool((one - other).abs().max() < 1e-6)
+
+
+@contextmanager
+def _frozen(function: Function) -> Iterator[None]:
+    """Within the block, a module is in evaluation mode and its weights take no gradient."""
+    modules = list(function.modules()) if isinstance(function, nn.Module) else []
+    modes = [(module, module.training) for module in modules]
+    weights = [weight for module in modules[:1] for weight in module.parameters() if weight.requires_grad]
+    try:
+        for module in modules[:1]:
+            module.eval().requires_grad_(False)
+        yield
+    finally:
+        for module, mode in modes:
+            module.training = mode
+        for weight in weights:
+            weight.requires_grad_()
+
+
+def reply_of(function: Function, task: Task, seen: Seen, options: dict[str, Any]) -> Reply:
+    """What `function` makes of `seen`. It gets its power and noise as floats, so each pair of them is one call."""
+    keywords = keywords_for(function, task) | options
+    power, noise = (as_watts(getattr(task, name), name, seen.device).detach() for name in ("power", "noise"))
+    with _frozen(function):
+        if not power.ndim and not noise.ndim:
+            return Caller(function, power.item(), noise.item(), task.objective, keywords)(seen)
+        layout = Layout(task.seen, power, noise, task.objective)
+        flat = flatten(task.seen._mapped(lambda x: x.expand(*layout.whole, -1, -1)), task.objective.shared)
+        budgets = torch.stack([layout.flat(x, 0).reshape(len(flat), -1) for x in (power, noise)], -1)
+        if (budgets != budgets[:, :1]).any():
+            raise ValueError("a function gets one power and one noise, so they cannot differ along the shared axis")
+        pairs, groups = budgets[:, 0].unique(dim=0, return_inverse=True)
+        parts, seconds = list[tuple[Answer, Seen]](), 0.0
+        for index, (one_power, one_noise) in enumerate(pairs.tolist()):
+            caller, some = Caller(function, one_power, one_noise, task.objective, keywords), flat[groups == index]
+            reply = caller(some)
+            parts, seconds = [*parts, (caller.plain(reply.answer), some)], seconds + reply.seconds
+        return Reply(caller.gathered(parts, layout.batch, groups.argsort(stable=True).argsort()), seconds)
+
+
+def check_function(function: Function, task: Task, options: dict[str, Any]) -> None:
+    """Raise what can be known to be wrong without calling `function`."""
+    Layout(task.truth, task.power, task.noise, task.objective)
+    task.fitted()
+    check_keywords(forward_of(function), options, name_of(function))
+
+
+def by_function(function: Function, task: Task, options: dict[str, Any]) -> Solution:
+    """`tb.solve`, with `function` as its method."""
+    with torch.no_grad():
+        solution = judged(reply_of(function, task, task.seen, options).output, task, function, any_symmetry=True)
+    solution.config["method"] = name_of(function)
+    inputs = [*matrices_of(task.truth), task.power, task.noise, *task.objective.tensors]
+    for anchor in (x for x in inputs if isinstance(x, Tensor) and x.requires_grad):
+        for name in ("rate", "value", "user_rates", "precoder", "covariance"):
+            setattr(solution, name, without_derivative(getattr(solution, name), anchor, _NO_GRADIENT))
+    return solution

@@ -1,0 +1,106 @@
+"""Scoring what a user's function or model returns, without trusting it."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import Passive
+from torchbdris.architectures.groups import Groups
+from torchbdris.data.checks import Array, fits_into
+from torchbdris.data.diagonal import Diagonal
+from torchbdris.data.feasibility import SINGLE, departures, is_symmetric
+from torchbdris.data.solution import Scored, Solution
+from torchbdris.data.surface import Surface
+from torchbdris.engine.problem import Layout
+from torchbdris.objectives.choice import family, waterfilling
+from torchbdris.solvers.assess import aligned, assess_quietly, own_precoder, with_record
+from torchbdris.solvers.task import Function, Task, forward_of, name_of
+
+
+def judged(output: Any, task: Task, model: Function | None = None, *, any_symmetry: bool = False) -> Solution:
+    """What the `output` of `model` achieves on the true channel. Only its surface and its precoder are read.
+
+    With `any_symmetry`, passive groups need not be symmetric. The solution's `architecture` says whether they are.
+    """
+    name = "the solver" if model is None else name_of(model)
+    theta, precoder = output if isinstance(output, tuple | list) and len(output) == 2 else (output, None)
+    if not isinstance(theta, Scored | Tensor | Diagonal) or not isinstance(precoder, Tensor | None):
+        got = f"({type(theta).__name__}, {type(precoder).__name__})" if theta is not output else type(output).__name__
+        raise ValueError(f"{name} must return a tb.Solution, a theta, or (theta, precoder); it returned {got}")
+    truth, _, power, noise, objective, *_ = task
+    # A network that works in single precision has that rounding, also where its output has been widened.
+    weights = model.parameters() if isinstance(model, nn.Module) else ()
+    narrow = any(x.dtype not in (torch.float64, torch.complex128) for x in weights)
+    try:
+        _check_architecture(theta, precoder, task, model, SINGLE * narrow, any_symmetry)
+        if isinstance(output, Solution):
+            precoder = own_precoder(output, power, noise, objective)
+        # Groups have been checked. The run says whether a surface may amplify, and what a model returns does not.
+        architecture = Passive() if isinstance(task.fitted(), Groups) else task.architecture
+        options: dict[str, Any] = {"slack": SINGLE * narrow, "turned_down": not task.is_exact}
+        solution = assess_quietly(truth, power, noise, theta, objective, precoder, architecture=architecture, **options)
+    except ValueError as error:
+        raise type(error)(f"in what {name} returned, {error}") from None
+    if isinstance(output, Solution) and family(output.objective) != family(solution.objective):
+        warnings.warn(
+            f"{name} returned a solution for the objective {family(output.objective)}, so only its surface is scored "
+            f"for {objective}. Pass `objective` on to its solver",
+            stacklevel=1,
+        )
+    if precoder is None and not task.is_exact and not waterfilling(objective):
+        warnings.warn(
+            f"{name} returned no precoder, so it gets the best one for the true channel, which tb.solve does not see. "
+            "Return (theta, precoder) for a fair comparison",
+            stacklevel=1,
+        )
+    solution = _with_iterations(solution, output, trusted=model is None)
+    if any_symmetry and not is_symmetric(solution._surface):
+        solution.config["architecture"] = solution.architecture | {"reciprocal": False}
+    return solution
+
+
+def _with_iterations(solution: Solution, output: Any, trusted: bool) -> Solution:
+    if isinstance(output, Solution) and output.value.shape == solution.value.shape:
+        # A model's own account of its iterations stands only where it ends in the true value.
+        claimed, true = (each.value.detach().double() for each in (output, solution))
+        if trusted or torch.allclose(claimed, true, rtol=1e-5, atol=1e-5):
+            return with_record(solution, output)
+    solution.config.pop("method")
+    return dataclasses.replace(solution, converged=torch.zeros_like(solution.converged))
+
+
+def _check_architecture(
+    theta: Scored | Array, precoder: Tensor | None, task: Task, model: Function | None, slack: float, any_symmetry: bool
+) -> None:
+    layout = Layout(task.truth, task.power, task.noise, task.objective)
+    surface = aligned(theta, task.truth, layout)
+    if layout.samples and surface.batch_shape[-1] > 1:
+        raise ValueError(f"each subcarrier has a surface of its own, but {task.objective} needs one for all")
+    for name, shape in (
+        ("theta", surface.batch_shape),
+        ("the precoder", () if precoder is None else precoder.shape[:-2]),
+    ):
+        fits = len(shape) == len(layout.whole) and fits_into(shape, layout.whole)
+        if not fits and not (len(shape) < len(layout.whole) and set(shape) <= {1}):
+            raise ValueError(f"{name} has the batch axes {tuple(shape)}, but the channels have {layout.whole}")
+    if model is not None and (faults := outside(surface, task.fitted(), slack, any_symmetry)):
+        advice = task.advice(forward_of(model), name_of(model))
+        raise ValueError(
+            f"the surface is outside the run's architecture: {'; '.join(faults)}.{advice} tb.nn.Projection maps any "
+            "matrix to a feasible one"
+        )
+
+
+def outside(surface: Surface, architecture: Architecture, slack: float, any_symmetry: bool = False) -> list[str]:
+    """In words, each way in which a user's surface is outside a fitted `architecture`.
+
+    A user's groups may be lossy, since that gains them nothing unfairly.
+    """
+    if not isinstance(architecture, Groups):
+        return architecture._departures(surface, slack)
+    symmetric = architecture.reciprocal and not any_symmetry
+    return departures(surface, architecture._partition, symmetric=symmetric, slack=slack)
