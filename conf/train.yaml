@@ -27,6 +27,7 @@ data:
 
 logger: csv  # or tensorboard
 resume: null  # A run's folder or checkpoint.
+accept_changes: false  # Whether to resume although the input file or your code has changed since.
 
 hydra:
   job:

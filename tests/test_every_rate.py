@@ -14,8 +14,10 @@ from tests import oracles
 from torchbdris.architectures import Groups
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
+from torchbdris.solvers.scoring import judged
 from torchbdris.solvers.solve import METHODS
-from torchbdris.studies.models import Task, call_model, judged
+from torchbdris.solvers.task import Task
+from torchbdris.studies.models import call_model
 from torchbdris.studies.solvers import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge|only its surface)")

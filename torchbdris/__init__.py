@@ -30,6 +30,8 @@ from torchbdris.solvers.ascent import alternation
 from torchbdris.solvers.assess import assess
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.solve import solve
+from torchbdris.studies.comparison import compare
+from torchbdris.studies.table import Table
 
 __all__ = [
     "Channel",
@@ -38,11 +40,13 @@ __all__ = [
     "Scenario",
     "Solution",
     "Sounding",
+    "Table",
     "Varactor",
     "__version__",
     "architectures",
     "assess",
     "capacity",
+    "compare",
     "diagonal",
     "estimate",
     "load_channel",

@@ -13,7 +13,7 @@ import torchbdris as tb
 from tests import oracles
 from tests.cli.test_solve import SMALL, table
 from torchbdris.objectives import Downlink
-from torchbdris.studies import points
+from torchbdris.studies.points import Point
 
 FILE = "input.path=a.npz power=1W noise=0.5"
 PAPER = f"scenario=paper {SMALL} power=0dBm"
@@ -26,6 +26,10 @@ import torchbdris as tb
 
 def mirror(channel, power, noise, loss=1.0):
     return loss * torch.eye(channel.elements, dtype=channel.dtype)
+
+def shift(channel, power, noise):
+    assert power == 1e-3 and torch.is_grad_enabled()
+    return torch.eye(8).roll(1, 0).numpy()
 
 class Net(torch.nn.Linear):
     def forward(self, channel, power, noise):
@@ -185,7 +189,7 @@ def test_the_ieee_style_solves_nothing_again(figure, monkeypatch):
     save, drawn = Figure.savefig, []
     monkeypatch.setattr(Figure, "savefig", lambda self, path, **options: Path(path).touch())
     figure(spec.format("a", "First", "x"), PAPER)
-    monkeypatch.setattr(points, "timed", None)
+    monkeypatch.setattr(Point, "measure", None)
     monkeypatch.setattr(Figure, "savefig", lambda self, *x, **options: drawn.append(self) or save(self, *x, **options))
     text = figure(spec.format("Ours", "Second", "$P$"), f"{PAPER} style=ieee overwrite=false")
     assert "6 already finished" in text and "For its caption: 2x2, M = 8" in text
@@ -231,3 +235,45 @@ def test_a_figures_own_sizes_give_way_to_the_commands(figure, drawn):
         figure(spec, f"scenario=paper {keys}")
         assert f"M = {elements}," in drawn[-1].get_suptitle() and column("realisations") == [count]
     assert "sets elements itself, to 6" in figure(f"{spec}\nscenario: {{elements: 6}}", PAPER)
+
+
+@pytest.mark.parametrize(
+    ("settings", "keys"), [("bandwidth: 1MHz", "noise=-80dBm"), ("noise: -80dBm, bandwidth: 1MHz", "")]
+)
+def test_a_bandwidth_does_not_discard_the_noise(figure, drawn, settings, keys):
+    figure(f"{ONE_POINT}scenario: {{{settings}}}\nmethods: [none]", f"{PAPER} {keys}")
+    np.testing.assert_allclose(column("rate"), oracles.capacity(PROBLEM[0].H.numpy(), 1e-3, 1e-11).mean())
+
+
+def test_a_curve_keeps_its_own_group_size_and_the_bound_stays_above_it(figure, drawn):
+    figure(
+        "parameter: group_size\nvalues: [1, 2]\nmethods: {Groups: fast, Full: {group_size: 8}}", f"{PAPER} bound=true"
+    )
+    level = [tb.solve(*PROBLEM).rate.mean()] * 2 + [tb.upper_bound(*PROBLEM).mean()] * 2
+    np.testing.assert_allclose(column("rate")[2:], level, 1e-6)
+
+
+def test_a_bound_that_does_not_hold_is_not_drawn(figure, drawn):
+    text = figure(f"{ONE_POINT}methods: {{Mine: {{method: none, objective: uplink}}}}", f"{PAPER} bound=true")
+    assert "'Upper bound' is left out" in text and [row["method"] for row in table("f/mine.csv")] == ["Mine"]
+
+
+def test_a_panel_cannot_set_what_is_swept(figure):
+    assert "would be lost" in figure(f"{ONE_POINT}panels: {{a: {{rice_factor: 0}}}}", PAPER, fails=True)
+
+
+def test_a_field_of_the_objective_is_swept(figure, drawn):
+    spec = "parameter: sinr\nvalues: [0dB, 10dB]\nmetric: transmit_power\nobjective: {name: minimum_power}"
+    figure(f"{spec}\nmethods: [none]", "scenario=paper scenario.rx_antennas=1 scenario.elements=2 realisations=3")
+    gains = tb.Scenario(rx_antennas=1, elements=2).sample(3).H.abs().square().sum((1, 2))
+    least = (10 * (1e3 * SCENARIO.noise / gains).log10()).mean()
+    np.testing.assert_allclose([column("sinr_db"), column("transmit_power_dbm")], [[0, 10], [least, least + 10]], 1e-6)
+
+
+@pytest.mark.parametrize("key", ["method", "model"])
+def test_a_function_is_drawn_as_it_is_written(figure, own_code, drawn, key):
+    own_code(1)
+    figure(f"{ONE_POINT}methods:\n  Mine: {{{key}: {{_target_: lab_own.shift, _partial_: true}}}}", PAPER)
+    expected = oracles.capacity(oracles.equivalent(PROBLEM[0], np.roll(np.eye(8), 1, 0)), *PROBLEM[1:]).mean()
+    assert column("rate") == pytest.approx(expected) and table("f/mine.csv")[0]["note"] == "non-reciprocal"
+    assert drawn[-1].legends[0].get_texts()[0].get_text() == "Mine (non-reciprocal)"

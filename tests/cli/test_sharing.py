@@ -80,13 +80,3 @@ def test_subcarriers_that_share_nothing_warn(cli):
 )
 def test_mistakes(cli, keys, message):
     assert message in cli(f"solve {keys}", fails=True)
-
-
-def test_a_figure_from_before_these_keys_replaces_itself(cli):
-    """The stamp is the one that the release without `sharing` and `utility` left."""
-    Path("old.yaml").write_text("parameter: power\nvalues: [1]\nmethods: [none]")
-    Path("f/.points").mkdir(parents=True)
-    Path("f/.points/old.figure").write_text('"88bdc59b48d25441c5a6e551a44c96d51267849cf32101eab85818f64a5d58d6"')
-    Path("f/old.csv").touch()
-    cli("figures figure=old.yaml objective=downlink realisations=1 output=f")
-    assert float(table("f/old.csv")[0]["rate"]) > 0

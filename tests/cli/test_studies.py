@@ -7,7 +7,7 @@ import scipy.stats
 import torchbdris as tb
 from tests import oracles
 from tests.cli.test_solve import SMALL, table
-from torchbdris.studies import points
+from torchbdris.studies.points import Point
 
 SPEC = """title:
 parameter: rice_factor
@@ -45,15 +45,15 @@ def test_a_users_comparison(cli, encoding):
 
 def test_figures_resume_and_are_not_replaced(cli, monkeypatch):
     Path("mine.yaml").write_text(SPEC)
-    line, timed, calls = f"figures figure=mine.yaml {SMALL}", points.timed, []
+    line, measure, calls = f"figures figure=mine.yaml {SMALL}", Point.measure, []
 
     def interrupt_the_third(*arguments):
         calls.append(arguments)
         if len(calls) == 3:
             raise KeyboardInterrupt
-        return timed(*arguments)
+        return measure(*arguments)
 
-    monkeypatch.setattr(points, "timed", interrupt_the_third)
+    monkeypatch.setattr(Point, "measure", interrupt_the_third)
     cli(line, fails=True)
     assert "2 already finished" in cli(line)
     assert len(calls) == 5

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -64,9 +65,11 @@ def test_a_seed_reproduces_and_a_killed_run_resumes(cli, monkeypatch, no_plots):
         patch.setattr(RateTraining, "training_step", die_in_the_last_epoch)
         cli(f"{line} hydra.run.dir=killed", fails=True)
     assert "cannot change" in cli("train resume=killed model.layers=2", fails=True)
-    assert "exists" in cli(f"{line} hydra.run.dir=killed", fails=True)
-    assert "epoch 2/3" not in cli("train resume=killed")
-    assert torch.equal(weights("killed/last.ckpt"), weights("whole/last.ckpt"))
+    assert "exists" in cli(f"{line} hydra.run.dir=killed seed=1", fails=True)
+    shutil.copytree("killed", "copy")
+    assert "epoch 2/3" not in cli("train resume=copy") + cli(f"{line} hydra.run.dir=killed")
+    assert all(torch.equal(weights(f"{run}/last.ckpt"), weights("whole/last.ckpt")) for run in ("copy", "killed"))
+    assert "model.pt exists" in cli(f"{line} hydra.run.dir=killed", fails=True)
     assert not torch.equal(weights("other/last.ckpt"), weights("whole/last.ckpt"))
     assert "epoch 4/4" in cli("train resume=killed trainer.max_epochs=4")
 

@@ -10,47 +10,65 @@ from torch import Tensor
 
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution, extended, tensors_of
-from torchbdris.io.safety import write_json
+from torchbdris.io.outputs import Identity, Output
 from torchbdris.io.solutions import check_fits, load_solution, write_solution
+
+SAVING = "saving"
+_DIGITS = 9
 
 
 class Parts:
-    """The finished chunks of one run, as ordinary result files in the folder `<output>.partial`."""
+    """The finished chunks of one run, as ordinary result files in the folder of the `output`'s record.
 
-    def __init__(self, output: Path, identity: dict[str, Any], overwrite: bool) -> None:
-        self.folder = output.with_name(output.name + ".partial")
-        self._identity = identity = json.loads(json.dumps(identity))  # As it is stored, with text for its keys.
-        stamp = self.folder / "settings.json"
-        if stamp.exists() and _solved(json.loads(stamp.read_text(encoding="utf-8"))) != _solved(identity):
+    Args:
+        older: what a release without identities would have stored for this run, if that can tell it from others.
+    """
+
+    def __init__(self, output: Output, identity: Identity, older: dict[str, Any] | None, overwrite: bool) -> None:
+        self.folder, self._output, self._identity = output.record.parent, output, identity
+        stored = output.stored()
+        if isinstance(stored, dict):
+            stored = identity if _solved(stored) == (older and _solved(json.loads(json.dumps(older)))) else stored
+        self._ours = stored == identity
+        if stored is not None and not self._ours:
             if not overwrite:
                 raise FileExistsError(
-                    f"{self.folder} holds an unfinished run with other settings. Repeat its command to finish it, "
-                    "choose another output, or set overwrite=true to discard it"
+                    f"{self.folder} holds an unfinished run with {output.changes(identity) or 'other settings'}. "
+                    "Repeat its command to finish it, choose another output, or set overwrite=true to discard it"
                 )
             self.remove()
 
     def load(self, first: int) -> Solution | None:
-        return load_solution(self._path(first)) if self._path(first).exists() else None
+        return load_solution(self._path(first)) if self._ours and self._path(first).exists() else None
 
     def save(self, first: int, solution: Solution) -> None:
-        write_json(self._made() / "settings.json", self._identity)
+        if not self._output.record.exists():
+            self._remove_chunks()  # Without a record, nothing says whose they are.
+            self._output.sign(self._identity)
         write_solution(solution, self._path(first), overwrite=True, dense=False)
 
+    def begin_saving(self) -> None:
+        """From here on the output is this run's own, so the run may replace it if it is killed and goes on."""
+        (self.folder / SAVING).touch()
+
     def remove(self) -> None:
-        if (self.folder / "settings.json").exists():
+        """The record goes last, so that no chunk is left without it."""
+        if self._output.record.exists():
+            self._remove_chunks()
+            (self.folder / SAVING).unlink(missing_ok=True)
             shutil.rmtree(self.folder)
 
-    def _made(self) -> Path:
-        self.folder.mkdir(exist_ok=True)
-        return self.folder
+    def _remove_chunks(self) -> None:
+        for path in self.folder.glob("[0-9]" * _DIGITS + ".npz"):
+            path.unlink()
 
     def _path(self, first: int) -> Path:
-        return self.folder / f"{first:09d}.npz"
+        return self.folder / f"{first:0{_DIGITS}d}.npz"
 
 
-def _solved(identity: dict[str, Any]) -> dict[str, Any]:
+def _solved(config: dict[str, Any]) -> dict[str, Any]:
     """Circuits are made anew from the chunks, so all that counts is that they set the chunks' size."""
-    return identity | {"circuit": bool(identity.get("circuit"))}
+    return config | {"circuit": bool(config.get("circuit"))}
 
 
 class Collector:

@@ -12,24 +12,28 @@ from torch import nn
 from torchbdris.architectures import Architecture, Groups
 from torchbdris.cli import targets
 from torchbdris.cli.display import warn
+from torchbdris.cli.identity import Recipes
 from torchbdris.cli.settings import CONF, Job
-from torchbdris.data.checks import check_flag, check_integer
+from torchbdris.data.checks import check_flag, check_integer, checked_watts
 from torchbdris.data.units import dbm
+from torchbdris.io.channels import Recorded
+from torchbdris.io.outputs import digest
 from torchbdris.io.safety import check_readable
 from torchbdris.nn.arguments import TARGET, missing
+from torchbdris.nn.checkpoint import load_model, model_file
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import described, is_capacity
-from torchbdris.scenarios.scenario import Scenario
-from torchbdris.studies.comparison import OF_A_FILE, PAPER_CURVES, changed, check_key, mapping, named_solvers
-from torchbdris.studies.own import Own, digest
-from torchbdris.studies.points import BOUND, Point
-from torchbdris.studies.solvers import architecture_in, serves
+from torchbdris.scenarios.scenario import Scenario, varied
+from torchbdris.studies.figures import PAPER_CURVES, Base, Curves, check_keys
+from torchbdris.studies.points import BOUND
+from torchbdris.studies.settings import SCENARIO_FIELDS, mapping, named_curves
+from torchbdris.studies.solvers import serves
 
 Spec = dict[str, Any]
 
 # Where our figures over the power lie for a file, in dB from the power that was given.
 _AROUND_DB = range(-20, 11, 5)
-_KINDS = {"objective": Objective, "architecture": Architecture, "model": nn.Module}
+_KINDS = {"objective": Objective, "architecture": Architecture}
 
 
 def path_of(name: str, job: Job) -> Path:
@@ -69,136 +73,152 @@ def settings_in(spec: Spec, name: str) -> Iterator[Any]:
     yield from (layer[name] for layer in layers if isinstance(layer, dict) and name in layer)
 
 
-def unless_given(spec: Spec, job: Job, base: Point, quick: bool) -> Point:
-    """`base` with the sizes that `spec` asks for, where the command has left ours. They are taken out of `spec`."""
-    ours = {"realisations": read(CONF / "figures.yaml")["realisations"], "elements": Scenario().elements}
-    config, given = job.config["scenario"] | job.config, {key.removeprefix("scenario.") for key in job.given()}
-    for name, size in mapping(spec.pop("unless_given", {}), "unless_given").items():
-        check_key(name, ours)
-        size = check_integer(size, name)
-        if base.recorded or name in given or config[name] != ours[name]:
-            continue
-        if name == "elements":
-            base = changed(base, {name: size})
-        else:
-            base = base._replace(realisations=min(size, base.realisations) if quick else size)
-    return base
-
-
-def adapted(spec: Spec, job: Job, base: Point, ours: bool) -> Spec:
-    """`spec` with the command's keys, and with its targets built. Default curves that cannot serve are dropped."""
-    config = job.config
-    spec = _for_a_file(spec, job, base) if ours and base.recorded else spec
-    if chosen := {key: config[key] for key in ("metric", "cdf") if config[key] is not None}:
-        if {"widths", "iterations"} & spec.keys():
-            raise ValueError(f"{next(iter(chosen))} does not apply to a figure of circuits or of convergence")
-        # The title and the label of the quantity were written for another.
-        stale = ["ylabel", *["title"] * ours, *["label"] * ("cdf" in chosen or bool(spec.get("cdf")))]
-        changes = any(value != spec.get(key, {"metric": "rate", "cdf": False}[key]) for key, value in chosen.items())
-        spec = {key: value for key, value in spec.items() if not (changes and key in stale)} | chosen
+def adapted(spec: Spec, job: Job, base: Base, recipes: Recipes, ours: bool) -> tuple[Spec, Base]:
+    """`spec` and `base` under the command's keys, with the targets built. Default curves that cannot serve go."""
+    config, base = job.config, _unless_given(mapping(spec.get("unless_given", {}), "unless_given"), job, base)
+    spec = _with_quantity({key: value for key, value in spec.items() if key != "unless_given"}, config, ours)
+    spec = _for_a_file(spec, config) if ours and isinstance(base.source, Recorded) else spec
     if "widths" in spec:
         if config.get("architecture"):
             raise ValueError("a figure of circuits has architectures of its own, so architecture does not apply")
-        return spec
-    if any(key.startswith("objective") for key in job.given()) or not is_capacity(base.objective):
+        return spec, base
+    if any(key.startswith("objective") for key in job.given()) or not is_capacity(base.settings["objective"]):
         spec = {key: value for key, value in spec.items() if key != "objective"}
-    spec = _with_targets(spec, "the figure", base.seed)
-    curves = named_solvers(config["methods"] or spec.get("methods", None if "iterations" in spec else PAPER_CURVES))
-    curves = {label: _with_targets(each, label, base.seed) for label, each in curves.items()}
+    build = _Targets(job, recipes)
+    spec = build.within(spec, "the figure")
+    curves = config["methods"] or spec.get("methods", None if "iterations" in spec else PAPER_CURVES)
+    curves = {label: build.curve(each, label) for label, each in named_curves(curves, "methods").items()}
     defaults = config["methods"] is None and (ours or "methods" not in spec)
     if config.get("architecture"):
-        curves = _on_architecture(curves, _own(config["architecture"], "architecture", base.seed), defaults, spec)
-    if defaults:
-        curves = {label: each for label, each in curves.items() if _serves(each, spec, base)}
+        architecture = recipes.add(targets.architecture(config), config["architecture"])
+        if defaults:
+            curves = _on_architecture(architecture, spec)
+        else:
+            base = base._replace(settings=base.settings | {"architecture": architecture})
+    curves = _serving(curves, spec, base) if defaults else curves
     if check_flag(config["bound"], "bound") and "iterations" not in spec:
-        for label, each in curves.items():
-            if getattr(architecture_in(dict(each)), "power", None) is not None:
-                raise ValueError(f"the upper bound is for passive surfaces, but the curve {label!r} is active")
-        curves |= (
-            {} if spec.get("metric") in ("streams", "weakest", "transmit_power") else {"Upper bound": {"method": BOUND}}
-        )
-    return spec | {"methods": curves}
+        if getattr(targets.architecture(config), "power", None) is not None:
+            raise ValueError("the upper bound is for passive surfaces, but the command's architecture is active")
+        if spec.get("metric") not in ("streams", "weakest", "transmit_power"):
+            curves |= {"Upper bound": {"method": BOUND}}
+    return spec | {"methods": curves}, base
 
 
-def _on_architecture(curves: dict[str, Spec], own: Own, defaults: bool, spec: Spec) -> dict[str, Spec]:
-    """It goes to each curve that has none. The labels of our curves name other surfaces, so new ones replace them."""
-    if not isinstance(own.built, Architecture):
-        raise ValueError(f"architecture.{TARGET} must give a tb.architectures.Architecture")
-    if not defaults:
-        if spec.get("parameter") == "group_size":
-            raise ValueError("a figure over group_size sets each curve's architecture, so the command's cannot apply")
-        chosen = {"architecture", "group_size", "reciprocal"}
-        return {label: each if chosen & each.keys() else each | {"architecture": own} for label, each in curves.items()}
+def _unless_given(sizes: Spec, job: Job, base: Base) -> Base:
+    """`base` with the `sizes` that a figure asks for, where the command has left ours."""
+    ours = {"realisations": read(CONF / "figures.yaml")["realisations"], "elements": Scenario().elements}
+    config, given = job.config["scenario"] | job.config, {key.removeprefix("scenario.") for key in job.given()}
+    check_keys(sizes, ours)
+    for name, size in sizes.items():
+        size = check_integer(size, name)
+        if isinstance(base.source, Recorded) or name in given or config[name] != ours[name]:
+            continue
+        if name == "elements":
+            base = base._replace(source=varied(base.source, {name: size}))
+        else:
+            base = base._replace(realisations=min(size, base.realisations or size) if base.quick else size)
+    return base
+
+
+def _with_quantity(spec: Spec, config: Spec, ours: bool) -> Spec:
+    """With the command's `metric` and `cdf`."""
+    if not (chosen := {key: config[key] for key in ("metric", "cdf") if config[key] is not None}):
+        return spec
+    if {"widths", "iterations"} & spec.keys():
+        raise ValueError(f"{next(iter(chosen))} does not apply to a figure of circuits or of convergence")
+    # The title and the label of the quantity were written for another.
+    stale = ["ylabel", *["title"] * ours, *["label"] * ("cdf" in chosen or bool(spec.get("cdf")))]
+    changes = any(value != spec.get(key, {"metric": "rate", "cdf": False}[key]) for key, value in chosen.items())
+    return {key: value for key, value in spec.items() if not (changes and key in stale)} | chosen
+
+
+def _on_architecture(architecture: Any, spec: Spec) -> dict[str, Spec]:
+    """The labels of our curves name other surfaces, so new ones replace them."""
     if spec.get("parameter") in ("pilots", "resistance"):
         raise ValueError(f"our figure over {spec['parameter']} has curves of its own, so architecture does not apply")
-    name = own.built._in_words()
-    best = {name[0].upper() + name[1:]: {"architecture": own}}
-    others = {"The same, at random": {"method": "random", "architecture": own}, "Ideal, passive BD-RIS": {}}
+    name, own = architecture._in_words(), {"architecture": architecture}
+    best = {name[0].upper() + name[1:]: own}
+    others = {"The same, at random": {"method": "random"} | own, "Ideal, passive BD-RIS": {}}
     return best if "iterations" in spec else best | others | {"No RIS": {"method": "none"}}
 
 
-def _serves(curve: Spec, spec: Spec, base: Point) -> bool:
-    """Whether one of our curves can be solved where the figure's link is hardest: at its strongest coupling, and
-    with the smallest groups.
-    """
-    if "architecture" in curve:
-        return True
-    options = {key: spec[key] for key in spec.keys() & {"objective"}}
-    point = changed(base._replace(solver=options, realisations=1), mapping(spec.get("scenario", {}), "scenario"))
-    point = changed(point, *({"coupling": value} for value in settings_in(spec, "coupling") if value))
-    _, objective, origin = point.posed()
-    architecture = Groups(1) if spec.get("parameter") == "group_size" or "group_size" in curve else None
-    channel = origin.sample(1) if isinstance(origin, Scenario) else origin
-    return serves(curve.get("method", "fast"), objective, architecture, channel)
+def _serving(curves: dict[str, Spec], spec: Spec, base: Base) -> dict[str, Spec]:
+    """Those of our curves that can be solved at every point, also with the smallest groups."""
+    doubtful = {
+        label: x for label, x in curves.items() if x.get("method", "fast") != "fast" and "architecture" not in x
+    }
+    if not doubtful:
+        return curves
+    alone = {"fast": "fast"}
+    probe = base.comparison(spec, alone) if "iterations" in spec else Curves(spec | {"methods": alone}, base).comparison
+    problems = [(point.objective, point.channel(1)) for point in probe.each()]
+
+    def able(curve: Spec) -> bool:
+        groups = Groups(1) if spec.get("parameter") == "group_size" or "group_size" in curve else None
+        return all(serves(curve["method"], objective, groups, channel) for objective, channel in problems)
+
+    return {label: curve for label, curve in curves.items() if label not in doubtful or able(curve)}
 
 
-def _for_a_file(spec: Spec, job: Job, base: Point) -> Spec:
+def _for_a_file(spec: Spec, config: Spec) -> Spec:
     """Less what sets up a scenario."""
-    panels = {title: each for title, each in spec.get("panels", {}).items() if each.keys() <= set(OF_A_FILE)}
+    panels = {title: each for title, each in spec.get("panels", {}).items() if not each.keys() & set(SCENARIO_FIELDS)}
     spec = {key: value for key, value in spec.items() if key not in ("scenario", "panels")}
-    if spec.get("parameter") == "power" and job.config["power"] is not None:
-        spec["values"] = [f"{dbm(float(base.scenario.power)) + step:.9g}dBm" for step in _AROUND_DB]
+    if spec.get("parameter") == "power" and config["power"] is not None:
+        spec["values"] = [f"{dbm(checked_watts(config['power'], 'power')) + step:.9g}dBm" for step in _AROUND_DB]
     return spec | ({"panels": panels} if panels else {})
 
 
-def _with_targets(options: Spec, label: str, seed: int) -> Spec:
-    """A curve that is itself a target is whichever of the three it builds."""
-    if TARGET in options:
-        own = _own(options, label, seed)
-        return {next((name for name, kind in _KINDS.items() if isinstance(own.built, kind)), "model"): own}
-    options = dict(options)
-    for name, kind in _KINDS.items():
-        if isinstance(options.get(name), dict) and (name == "model" or missing(options[name], {})):
-            options[name] = own = _own(options[name], f"the {name} of {label}", seed)
-            if not isinstance(own.built, kind):
-                raise ValueError(f"the {name} of {label} must be a {kind.__module__}.{kind.__name__}; got {own.built}")
-    return options
+class _Targets:
+    """Builds what a comparison file names, and notes the recipe of each."""
+
+    def __init__(self, job: Job, recipes: Recipes) -> None:
+        self._job, self._recipes = job, recipes
+
+    def curve(self, settings: Spec, label: str) -> Spec:
+        """One that is itself a target is an objective, an architecture or a method, whichever it builds."""
+        if TARGET in settings:
+            built = self._built(settings, label)
+            name = next((name for name, kind in _KINDS.items() if isinstance(built, kind)), "method")
+            return {name: self._method(built, settings, label) if name == "method" else built}
+        settings = self.within(settings, label)
+        for name in ("method", "model"):
+            if isinstance(node := settings.get(name), dict):
+                settings[name] = self._method(self._built(node, f"the {name} of {label}"), node, label)
+            elif name == "model" and node is not None:
+                model = load_model(str(node), classes=targets.classes(self._job.config)).to(self._job.device)
+                settings[name] = self._recipes.add(model, None, model_file(str(node)))
+        return settings
+
+    def within(self, settings: Spec, label: str) -> Spec:
+        """With the objective and the architecture built, if they name a target."""
+        settings = dict(settings)
+        for name, kind in _KINDS.items():
+            if not isinstance(settings.get(name, ""), str) and missing(mapping(settings[name], name), {}):
+                settings[name] = built = self._built(settings[name], f"the {name} of {label}")
+                if not isinstance(built, kind):
+                    raise ValueError(f"the {name} of {label} must be a {kind.__module__}.{kind.__name__}; got {built}")
+        return settings
+
+    def _built(self, node: Spec, label: str) -> Any:
+        return self._recipes.add(_instantiated(node, label, self._job.config["seed"]), node)
+
+    def _method(self, built: Any, node: Spec, label: str) -> Any:
+        if not callable(built):
+            raise ValueError(f"{label} must be an objective, a module or a function; got {type(built).__name__}")
+        if not isinstance(built, nn.Module):
+            return built
+        twin = _instantiated(node, label, self._job.config["seed"] + 1)
+        if digest(built.state_dict().values()) != digest(twin.state_dict().values()):
+            warn(
+                f"{label} has random weights, so it is untrained. For a trained one, give its run's folder as the model"
+            )
+        return built.to(self._job.device)
 
 
-def _own(node: Spec, label: str, seed: int) -> Own:
-    def build(seed: int) -> Any:
-        with torch.random.fork_rng([]):
-            torch.manual_seed(seed)
-            if TARGET not in node and isinstance(node.get("objective"), dict):
-                return described(node | {"objective": targets.instantiated(node["objective"], label)})
-            return targets.instantiated(node, label)
-
-    built = build(seed)
-    if isinstance(built, Architecture):
-        return Own(node, built)
-    if isinstance(built, Objective) and not isinstance(built, nn.Module):
-        return Own(node, built, digest(built.tensors))
-    if not callable(built):
-        raise ValueError(f"{label} must be an objective, a module or a function; got {type(built).__name__}")
-    if not isinstance(built, nn.Module):
-        return Own(node, _Function(built))
-    state = digest(built.state_dict().values())
-    if state != digest(build(seed + 1).state_dict().values()):
-        warn(f"{label} has random weights, so it is untrained. For a trained one, give its run's folder as the model")
-    return Own(node, built, state)
-
-
-class _Function(nn.Module):
-    def __init__(self, function: Any) -> None:
-        super().__init__()
-        self.forward = function
+def _instantiated(node: Spec, label: str, seed: int) -> Any:
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        if TARGET not in node and isinstance(node.get("objective"), dict):
+            return described(node | {"objective": targets.instantiated(node["objective"], label)})
+        return targets.instantiated(node, label)

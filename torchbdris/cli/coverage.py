@@ -1,5 +1,6 @@
 """`torchbdris coverage`."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
@@ -14,6 +15,8 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_integer
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
+from torchbdris.objectives import Uplink
+from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity, is_constrained
 from torchbdris.raytracing import scenes
 from torchbdris.scenarios.exact import layout_of
@@ -22,7 +25,7 @@ from torchbdris.solvers.convergence import notice, unfinished
 from torchbdris.solvers.solve import solve_quietly
 from torchbdris.studies import coverage
 from torchbdris.studies.labels import antennas_in_words
-from torchbdris.studies.plotting import save_figure
+from torchbdris.studies.plotting import finished, save_figure
 
 # What a traced scene takes the place of.
 _FADING = ("reference_gain_db", "direct_exponent", "surface_exponent", "rice_factor", "taps")
@@ -34,8 +37,11 @@ def run(job: Job) -> dict[str, float]:
     table = [check_writable(job.folder / f"coverage.{kind}", overwrite=False) for kind in ("csv", "png", "pdf")][0]
     if config["scenario"]["geometry"] != "exact":
         raise ValueError("a map needs the places of the antennas, so scenario.geometry must be exact")
-    objective, origin = settings.problem(job, targets.objective(config))
+    config[settings.ONE_USER] = True  # Otherwise each of that user's antennas would be a user.
+    objective, origin, _ = settings.problem(job, targets.objective(config))
     scenario = cast(Scenario, origin)
+    if isinstance(innermost(objective), Uplink):  # Also if it lists its users, they are at the place that moves.
+        scenario = dataclasses.replace(scenario, uplink=True)
     if scenario.users > 1 or scenario.user_positions:
         raise ValueError("a map moves one user over the area, so it takes neither scenario.users nor user_positions")
     if is_constrained(objective):
@@ -84,7 +90,8 @@ def run(job: Job) -> dict[str, float]:
     if record[0]:
         warn(notice(*record))
     write_csv(table, rows)
-    save_figure(coverage.plot(rows, shown, area, scenario, walls), table.with_suffix(""), "", note, legend=False)
+    figure = finished(coverage.plot(rows, shown, area, scenario, walls), "", note, legend=False)
+    save_figure(figure, table.with_suffix(""))
     print(f"Rates are in bit/s/Hz. Saved {short(table)}, .png and .pdf")
     return {f"rate_{name}": float(each.mean()) for name, each in reversed(maps.items())}
 

@@ -9,17 +9,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchbdris.io.tables import columns
+from torchbdris.io.tables import aligned, columns
 
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     names = columns(rows)
     cells = [names, *([_cell(row.get(name)) for name in names] for row in rows)]
-    widths = [max(len(line[index]) for line in cells) for index in range(len(names))]
-    print()
-    for line in cells:
-        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
-    print()
+    print("", *aligned(cells), "", sep="\n")
 
 
 def _cell(value: Any) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from torchbdris.architectures import Architecture, Groups
 from torchbdris.architectures.choice import asked_for
 from torchbdris.architectures.groups import is_symmetric_groups
-from torchbdris.cli import doubts, settings, targets
+from torchbdris.cli import settings, targets
 from torchbdris.cli.display import print_table, progress, short, warn
 from torchbdris.cli.report import surface_in_words
 from torchbdris.cli.settings import Job
@@ -23,13 +23,14 @@ from torchbdris.objectives.choice import is_capacity
 from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import check_one_imperfection
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.scenarios.splits import split
+from torchbdris.scenarios.splits import split_indices
 from torchbdris.solvers.solve import METHODS, is_diagonal
-from torchbdris.studies import evaluation
-from torchbdris.studies.models import Task
+from torchbdris.solvers.task import Task
+from torchbdris.studies import doubts, evaluation
 from torchbdris.studies.pilots import PILOT_METHODS, TOLD
-from torchbdris.studies.plotting import save_figure
+from torchbdris.studies.plotting import finished, save_figure
 from torchbdris.studies.solvers import MODEL_AWARE, serves
+from torchbdris.studies.statistics import realisation_numbers
 
 _DEFAULT_MODELS, _DEFAULT_METHODS = ["unrolled", "configurator", "robust"], ["phase_sweep", "low_complexity"]
 
@@ -38,7 +39,7 @@ def run(job: Job) -> dict[str, float]:
     config = job.config
     table = check_writable(job.folder / "evaluation.csv", overwrite=False)
     classes = targets.classes(config)
-    objective, origin = settings.problem(job, targets.objective(config))
+    objective, origin, separate = settings.problem(job, targets.objective(config))
     pilots = None if config["pilots"] is None else check_integer(config["pilots"], "pilots")
     architecture = asked_for(targets.architecture(config), config["group_size"])
     solvers = _solvers(job, classes, objective, architecture, origin)
@@ -46,9 +47,14 @@ def run(job: Job) -> dict[str, float]:
     part = check_choice(config["split"], "split", ("all", "test"))
     if isinstance(origin, Scenario):
         truth = origin.sample(config["realisations"], seed=config["seed"])
+        numbers = realisation_numbers(truth.batch_shape[: 1 + separate], separate)
     else:
         warn(*doubts.about_snr(origin, power, noise))
-        truth = flatten(origin, objective.shared) if part == "all" else split(origin, objective.shared)[part]
+        truth = flatten(origin, objective.shared)
+        numbers = realisation_numbers(origin.batch_shape[: -1 if objective.shared else None], separate)
+        if part == "test":
+            held_out = split_indices(len(truth))[part]
+            truth, numbers = truth[held_out], numbers[held_out]
     truth, error = (
         truth.to(job.device),
         check_number(ratio(config["estimation_error"], "estimation_error"), "estimation_error", 0),
@@ -60,7 +66,7 @@ def run(job: Job) -> dict[str, float]:
     budget = check_number(quantity(config["timing_seconds"], "timing_seconds", "time"), "timing_seconds", 0)
     with progress(len(solvers), "method") as bar:
         task = Task(truth, seen, power, noise, objective, architecture, error or None, pilots, config["seed"])
-        rows = evaluation.evaluate(evaluation.Trial(task, budget, classes), solvers, bar.update)
+        rows = evaluation.evaluate(evaluation.Trial(task, numbers, budget, classes), solvers, bar.update)
 
     knowledge = f"estimation error {error:g}" if pilots is None else f"{pilots} pilot patterns"
     if TOLD in solvers:
@@ -75,7 +81,7 @@ def run(job: Job) -> dict[str, float]:
     print(note)
     print_table(evaluation.summary(rows))
     write_csv(table, rows)
-    save_figure(evaluation.plot(rows, objective), table.with_suffix(""), "", note)
+    save_figure(finished(evaluation.plot(rows, objective), "", note), table.with_suffix(""))
     print("Rates are in bit/s/Hz. The gap is to the first row's objective, and margin95 is its confidence margin.")
     print(f"Saved {short(table)}, .png and .pdf")
     return {"rate": rows[0]["rate"]} | {f"{row['method']}_gap": row["gap"] for row in rows if row["method"] in solvers}

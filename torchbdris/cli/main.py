@@ -143,7 +143,7 @@ def _message(error: BaseException, command: str) -> str:
         "LexerNoViableAlt|mismatched input|extraneous input|missing EQUAL", text
     ):
         return f"cannot read an override: write key=value, or \"key='value'\" if it has odd characters ({text})"
-    return text
+    return "\n".join([text, *getattr(error, "__notes__", ())])
 
 
 def _run_job(command: str, config: DictConfig, debugging: bool, ledger: Path | None) -> float:

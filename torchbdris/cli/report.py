@@ -12,7 +12,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.solution import Solution
 from torchbdris.data.units import dbm, in_gigahertz
 from torchbdris.hardware.circuit import Circuit
-from torchbdris.studies.measure import mean_and_margin
+from torchbdris.studies.statistics import over_realisations, realisation_numbers
 
 
 class Direct(NamedTuple):
@@ -29,9 +29,11 @@ def surface_in_words(channel: Channel, architecture: Architecture | None, method
     return f"M={'+'.join(map(str, channel.surfaces))}, {kind}{coupled}"
 
 
-def _row(label: str, values: Tensor, met: Tensor, watts: Tensor | None = None, counted: bool = False) -> dict[str, Any]:
-    """Over the channels whose constraints are `met`."""
-    mean, margin = mean_and_margin(values.flatten()[met.flatten()].numpy())
+def _row(
+    numbers: Tensor, label: str, values: Tensor, met: Tensor, watts: Tensor | None = None, counted: bool = False
+) -> dict[str, Any]:
+    """Over the channels whose constraints are `met`. `numbers` says which realisation each belongs to."""
+    mean, margin = over_realisations(values, met, numbers)
     interval = "" if math.isnan(margin) else f"{number(mean - margin)} to {number(mean + margin)}"
     row = {"": label, "mean rate (bit/s/Hz)": mean, "95% interval": interval}
     if counted and watts is not None:
@@ -40,11 +42,24 @@ def _row(label: str, values: Tensor, met: Tensor, watts: Tensor | None = None, c
 
 
 def report(
-    solution: Solution, direct: Direct, circuit: Circuit | None, name: str, seconds: float, constrained: bool
+    solution: Solution,
+    direct: Direct,
+    circuit: Circuit | None,
+    name: str,
+    seconds: float,
+    constrained: bool,
+    separate: bool,
 ) -> dict[str, float]:
-    """Print the table, and return the metrics. The first is the one that a sweep maximises."""
+    """Print the table, and return the metrics. The first is the one that a sweep maximises.
+
+    If `separate`, the last batch axis holds subcarriers.
+    """
+    numbers = realisation_numbers(solution.batch_shape, separate)
     rates, met, is_rate = solution.rate.flatten(), solution.feasible.flatten(), solution.value.allclose(solution.rate)
-    streams, row = solution.streams[solution.feasible].double().mean().item(), partial(_row, counted=constrained)
+    streams, row = (
+        solution.streams[solution.feasible].double().mean().item(),
+        partial(_row, numbers, counted=constrained),
+    )
     rows = [
         row(name, rates, met, solution.transmit_power)
         | {"streams": f"{streams:.2f}" * bool(met.any()), "time": f"{seconds:.2f} s"}
@@ -52,9 +67,9 @@ def report(
     if "model" not in solution.config["solved_with"]:
         rows[0]["converged"] = f"{int(solution.converged.sum())}/{len(rates)}"
     if solution.user_rates.shape[-1] > 1:
-        rows += [_row(f"  user {index + 1}", own, met) for index, own in enumerate(solution.user_rates.unbind(-1))]
+        rows += [_row(numbers, f"  user {n}", own, met) for n, own in enumerate(solution.user_rates.unbind(-1), 1)]
     rows += [row("no surface", *direct), row("gain", rates - direct.rate, met & direct.feasible)]
-    rate, margin = mean_and_margin(rates[met].numpy())
+    rate, margin = over_realisations(rates, met, numbers)
     metrics = {} if is_rate else {"value": solution.value.flatten()[met].mean().item()}
     metrics |= {"rate": rate, "margin95": margin, "streams": streams}
     metrics |= {"converged": solution.converged.double().mean().item(), "seconds": seconds}

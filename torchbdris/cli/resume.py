@@ -19,7 +19,7 @@ from torchbdris.training import cosine_decay
 
 Build = Callable[[Any, str], Any]
 
-_CHANGEABLE = ("trainer", "logger", "device", "memory_limit")
+CHANGEABLE = ("trainer", "logger", "device", "memory_limit")
 # What the runs of checkpoint format 1 used.
 _FORMAT_1: dict[str, Any] = {
     "objective": {TARGET: "torchbdris.objectives.Capacity"},
@@ -41,7 +41,7 @@ def adopt(job: Job) -> tuple[Path, Build]:
         raise ValueError(f"{path} holds no run of `torchbdris train`; resume from a run's last.ckpt")
     stored, typed = copy.deepcopy(_FORMAT_1 | checkpoint["config"]), job.config
     stored["optimiser"].setdefault(TARGET, "torch.optim.Adam")
-    for key in set(job.given()) - {"resume", "experiment", "classes"}:
+    for key in set(job.given()) - {"resume", "experiment", "classes", "accept_changes"}:
         _apply(key, stored, typed, path)
     if stored["trainer"]["max_epochs"] <= checkpoint["epoch"]:
         raise ValueError(f"trainer.max_epochs is below the {checkpoint['epoch'] + 1} epochs that {path} has done")
@@ -82,7 +82,7 @@ def _apply(key: str, stored: dict[str, Any], typed: dict[str, Any], path: Path) 
     old, new = stored, typed
     for parent in parents:
         old, new = old.get(parent) or {}, new[parent]
-    if key.startswith(_CHANGEABLE):
+    if key.startswith(CHANGEABLE):
         old[leaf] = new[leaf]
     elif isinstance(new.get(leaf), dict):
         was = (old.get(leaf) or {}).get(TARGET)

@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
-from torchbdris.cli import doubts
 from torchbdris.cli.display import warn
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import checked_watts
@@ -17,7 +16,8 @@ from torchbdris.objectives import Objective, Uplink
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import with_sharing
 from torchbdris.scenarios.scenario import IDLE_KEYS, Scenario
-from torchbdris.studies.solvers import matched, matched_file
+from torchbdris.studies import doubts
+from torchbdris.studies.users import matched, matched_file
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has `conf` inside the package, and a checkout has it beside.
@@ -84,7 +84,10 @@ def source(job: Job, objective: Objective) -> Scenario | Recorded:
         return scenario(job.config)
     if simulated := [key for key in job.given() if key.startswith(("scenario", "realisations"))]:
         raise ValueError(f"{simulated[0]} applies to simulated channels, so it cannot go with input.path")
-    return read_channel(str(path), uplink=isinstance(innermost(objective), Uplink), **options)
+    file = read_channel(str(path), uplink=isinstance(innermost(objective), Uplink), **options)
+    # That key is a choice for subcarriers, so the last of several axes must hold them.
+    implied = job.config.get("sharing") == "none" and len(file.channel.batch_shape) > 1
+    return file._replace(has_subcarriers=file.has_subcarriers or implied)
 
 
 def check_budget(job: Job, keys: Iterable[str] = ("power", "noise")) -> None:
@@ -93,7 +96,15 @@ def check_budget(job: Job, keys: Iterable[str] = ("power", "noise")) -> None:
         raise ValueError(f"with a file, {' and '.join(missing)} must be given, as in power=20dBm noise=-101dBm")
 
 
-def problem(job: Job, objective: Objective, match_scenario: bool = True) -> tuple[Objective, Scenario | Channel]:
+class Posed(NamedTuple):
+    """`separate` says whether the last batch axis holds subcarriers which each have a surface and a rate."""
+
+    objective: Objective
+    origin: Scenario | Channel
+    separate: bool
+
+
+def problem(job: Job, objective: Objective, match_scenario: bool = True) -> Posed:
     """The objective and the channels, with the key `sharing`, and with the users of the scenario or of the file."""
     check_budget(job)
     origin, sharing = source(job, objective), job.config.get("sharing")
@@ -102,9 +113,10 @@ def problem(job: Job, objective: Objective, match_scenario: bool = True) -> tupl
     if job.in_sweep:  # Its table shows the powers as they were typed.
         warn(*doubts.about_units("power", [job.config["power"]]))
     if isinstance(origin, Scenario):
-        return matched(objective, origin) if match_scenario else (objective, origin)
+        objective, origin = matched(objective, origin) if match_scenario else (objective, origin)
+        return Posed(objective, origin, bool(origin.subcarriers) and not objective.shared)
     objective, file = matched_file(objective, origin)
-    return objective, file.channel
+    return Posed(objective, file.channel, file.has_subcarriers and not objective.shared)
 
 
 def noise_power(job: Job, origin: Scenario | Channel) -> float:

@@ -9,22 +9,26 @@ from typing import Any
 import torch
 
 from torchbdris.architectures import Architecture, Groups
-from torchbdris.cli import doubts, settings, targets
-from torchbdris.cli.chunks import Collector, Parts
+from torchbdris.cli import settings, targets
+from torchbdris.cli.chunks import SAVING, Collector, Parts
 from torchbdris.cli.circuits import Circuits
 from torchbdris.cli.display import progress, short, warn
+from torchbdris.cli.identity import identity_of
 from torchbdris.cli.report import Direct, report, surface_in_words
 from torchbdris.cli.settings import Job
+from torchbdris.cli.sources import source_files
 from torchbdris.core import trees
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
 from torchbdris.engine.problem import Problem, pose
+from torchbdris.io.outputs import Output, owning
 from torchbdris.io.safety import check_writable
 from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, is_compact, save_solution
 from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.variables import SUFFIXES as READABLE
+from torchbdris.nn.arguments import missing
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_capacity, is_constrained, with_allocation
@@ -32,22 +36,37 @@ from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import notice, unfinished
 from torchbdris.solvers.solve import solve_quietly
-from torchbdris.studies.models import Task
-from torchbdris.studies.solvers import Solver, check_bounded
+from torchbdris.solvers.task import Task
+from torchbdris.studies import doubts
+from torchbdris.studies.bounds import check_bounded
+from torchbdris.studies.solvers import Solver
 
 _DTYPES = {"auto": None, "complex64": torch.complex64, "complex128": torch.complex128}
 # Keeps a chunk's channels near 64 MB, whatever M is.
 _CHUNK_ENTRIES = 2**22
+# The keys that change no result.
+_FREE = ("output", "overwrite", "memory_limit", "device")
 
 
 def run(job: Job) -> dict[str, float]:
+    if (output := _output(job)) is None:
+        return _solve(job, None, None)
+    with owning(output, output.with_name(f"{output.name}.partial") / "settings.json") as owned:
+        return _solve(job, output, owned)
+
+
+def _solve(job: Job, output: Path | None, owned: Output | None) -> dict[str, float]:
     config = job.config
     overwrite = check_flag(config["overwrite"], "overwrite")
-    output = _output(job, overwrite)
-    objective, origin = settings.problem(job, _objective(config))
+    replace = overwrite or bool(owned and owned.record.with_name(SAVING).exists())
+    if output:
+        check_writable(output, replace)
+    objective, origin, separate = settings.problem(job, _objective(config))
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
     dtype = _DTYPES[check_choice(config["dtype"], "dtype", _DTYPES)]
     options = config["solver"] | {key: config[key] for key in ("group_size", "reciprocal")}
+    if isinstance(options.get("method"), dict):
+        options["method"] = targets.instantiated(options["method"], "solver.method")
     solver = Solver(options | {"architecture": targets.architecture(config)}, job.device, targets.classes(config))
     if check_flag(config["bound"], "bound"):
         check_bounded(objective)
@@ -65,9 +84,9 @@ def run(job: Job) -> dict[str, float]:
     if config["bound"]:
         upper_bound(first_channel, power, noise, architecture=solver.architecture, max_iterations=0)  # It may refuse.
     size = min(_chunk_size(config, problem), max(1, _CHUNK_ENTRIES // (samples * elements * (nr + nt))))
-    parts = Parts(output, _identity(config), overwrite) if output and count > size else None
+    parts = _parts(owned, config, origin, objective) if owned and (count > size or owned.record.exists()) else None
     surfaces = count * (1 if objective.shared else samples)
-    circuits = config.get("circuit") and Circuits(config["circuit"], output, overwrite, surfaces, elements)
+    circuits = config.get("circuit") and Circuits(config["circuit"], output, replace, surfaces, elements)
 
     def chunk(first: int) -> Channel:
         if isinstance(origin, Scenario):
@@ -117,13 +136,17 @@ def run(job: Job) -> dict[str, float]:
         f"{surface_in_words(first_channel, _architecture(solver, part, first_channel), part.config.get('method'))}; "
         f"{settings.describe_budget(power, noise)}" + f"\n{objective}" * (not is_capacity(objective))
     )
-    metrics = report(solution, trees.stack(direct), circuit, job.choices["solver"], seconds, is_constrained(objective))
+    name, constrained = job.choices["solver"], is_constrained(objective)
+    metrics = report(solution, trees.stack(direct), circuit, name, seconds, constrained, separate)
     if cut_short:
         warn(notice(cut_short, solution.rate.numel()))
     if resumed:
         print(f"{resumed} channels came from an interrupted run.")
     if output:
-        save_solution(solution, output, overwrite=overwrite)
+        check_writable(output, replace)
+        if parts:
+            parts.begin_saving()
+        save_solution(solution, output, overwrite=replace)
         factored = is_compact(solution) and not has_room_for_theta(solution)
         print(f"Saved {short(output)}{', with the surface in factored form only' * factored}")
     if circuits and circuit:
@@ -150,7 +173,7 @@ def _without_surface(channel: Channel, power: float, noise: float, objective: Ob
     return Direct(*(x.flatten().cpu() for x in (solution.rate.double(), solution.feasible, solution.transmit_power)))
 
 
-def _output(job: Job, overwrite: bool) -> Path | None:
+def _output(job: Job) -> Path | None:
     name = job.config["output"]
     if not check_flag(job.config["save"], "save"):
         if name is not None:
@@ -162,7 +185,7 @@ def _output(job: Job, overwrite: bool) -> Path | None:
     source = job.config["input"]["path"]
     if source is not None and path.resolve() == Path(str(source)).expanduser().resolve():
         raise ValueError(f"the output {path} is the input file")
-    return check_writable(path, overwrite, SUFFIXES)
+    return check_writable(path, True, SUFFIXES)
 
 
 def _chunk_size(config: dict[str, Any], problem: Problem) -> int:
@@ -176,14 +199,20 @@ def _chunk_size(config: dict[str, Any], problem: Problem) -> int:
     return 128 if slow or not (is_capacity(problem.objective) and config["reciprocal"]) else 1024
 
 
-def _identity(config: dict[str, Any]) -> dict[str, Any]:
-    """What must be the same for a run to go on from another's chunks."""
-    source, model = config["input"]["path"], config["solver"].get("model")
+def _parts(owned: Output, config: dict[str, Any], origin: Scenario | Channel, objective: Objective) -> Parts:
+    model = config["solver"].get("model") and model_file(str(config["solver"]["model"]))
+    # Circuits are made anew from the chunks, so all that counts is that they set the chunks' size.
+    identity = identity_of(config | {"circuit": bool(config.get("circuit"))}, _FREE, origin, objective, model)
+    return Parts(owned, identity, _older_record(config, model), config["overwrite"])
+
+
+def _older_record(config: dict[str, Any], model: Path | None) -> dict[str, Any] | None:
+    """Earlier releases stored the config and the dates of its files, which says nothing of a user's code."""
+    if config["classes"] or source_files(missing(config, {})):
+        return None
+    source = config["input"]["path"]
     files = [Path(str(source)).expanduser()] if source else []
     files += [file for folder in files for file in sorted(folder.glob("*")) if file.suffix in READABLE]
     files += [Path(str(name)).expanduser() for name in [config["input"]["coupling"]] if is_touchstone(name)]
-    files += [model_file(str(model))] if model else []
-    stamps = [[file.stat().st_size, file.stat().st_mtime_ns] for file in files if file.is_file()]
-    free = ("output", "overwrite", "memory_limit", "device")
-    identity = {key: value for key, value in config.items() if key not in free} | {"files": stamps}
-    return settings.without_idle_keys(identity)
+    stamps = [[file.stat().st_size, file.stat().st_mtime_ns] for file in [*files, model] if file and file.is_file()]
+    return settings.without_idle_keys({key: x for key, x in config.items() if key not in _FREE} | {"files": stamps})

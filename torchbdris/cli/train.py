@@ -3,6 +3,8 @@
 import inspect
 import random
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +12,21 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchbdris.cli import doubts, settings, targets
+from torchbdris.cli import settings, targets
 from torchbdris.cli.display import print_table, short, warn
-from torchbdris.cli.resume import Build, adopt
+from torchbdris.cli.identity import identity_of
+from torchbdris.cli.resume import CHANGEABLE, Build, adopt
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import check_integer
-from torchbdris.io.safety import atomic, check_writable
+from torchbdris.data.checks import check_flag, check_integer
+from torchbdris.io.outputs import Identity, Output, owning
+from torchbdris.io.safety import atomic, check_writable, write_tensors
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_rate
-from torchbdris.studies import plotting
+from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies import doubts, plotting
 from torchbdris.studies.labels import axis_label, gap_label
 from torchbdris.training import attributes
 from torchbdris.training.data import ChannelData
@@ -32,24 +37,47 @@ _RATES = ("step_rate", "network_rate")
 
 
 def run(job: Job) -> dict[str, float]:
+    accepted = check_flag(job.config["accept_changes"], "accept_changes")
     resume, build = (None, targets.instantiated) if job.config["resume"] is None else adopt(job)
+    with owning(job.folder / "last.ckpt", job.folder / ".identity.json") as output:
+        return _train(job, build, partial(_claim, job.folder, output, resume, accepted))
+
+
+def _claim(folder: Path, output: Output, resume: Path | None, accepted: bool, identity: Identity) -> Path | None:
+    """The checkpoint to go on from. Repeating the command of a run that was killed goes on from its last."""
+    if resume is not None and (changes := output.changes(identity)) and not accepted:
+        raise ValueError(
+            f"the run in {short(folder)} was trained with {changes}. Undo that change, start a new run, or set "
+            "accept_changes=true to go on from its weights all the same"
+        )
     if resume is None:
-        for name in ("last.ckpt", "best.ckpt", "model.pt"):
-            check_writable(job.folder / name, overwrite=False)
+        unfinished = output.stored() == identity
+        for name in ("model.pt", "last.ckpt", "best.ckpt"):
+            check_writable(folder / name, overwrite=unfinished and name != "model.pt")
+        resume = folder / "last.ckpt" if (folder / "last.ckpt").exists() else None
+    output.sign(identity)
+    return resume
+
+
+def _train(job: Job, build: Build, claim: Callable[[Identity], Path | None]) -> dict[str, float]:
     config = job.config
     torch.manual_seed(check_integer(config["seed"], "seed", 0))
     for seed in (np.random.seed, random.seed):
         seed(config["seed"] % 2**32)
-    model, data = _model(config["model"], build), _data(job, build)
+    model = _model(config["model"], build)
+    # The users of a scenario can vary, so each batch matches its own.
+    objective, origin, _ = settings.problem(job, targets.objective(config, build), match_scenario=False)
+    data = _data(config, origin, objective)
     module = RateTraining(
         model, config, **_optimiser(config["optimiser"], build), **_schedule(config["schedule"], build)
     )
+    resume = claim(identity_of(config, (*CHANGEABLE, "resume", "accept_changes"), origin, objective, None))
     nodes = [
         config[group] for group in ("model", "objective", "optimiser", "schedule") if config[group] != {TARGET: None}
     ]
     own = [name for name in missing(nodes, class_table()) if not name.startswith(("torchbdris.", "torch.optim."))]
     hint = f"torchbdris train resume={short(job.folder)}" + f" classes=[{','.join(own)}]" * bool(own)
-    print(f"Training in {short(job.folder)}. If it stops, go on with: {hint}", flush=True)
+    print(f"{'Resuming' if resume else 'Training'} in {short(job.folder)}. If it stops, go on with: {hint}", flush=True)
 
     start = time.perf_counter()
     fit(module, data, job.folder, device=job.device, logger=config["logger"], resume=resume, options=config["trainer"])
@@ -58,12 +86,11 @@ def run(job: Job) -> dict[str, float]:
     best = read_checkpoint(job.folder / "best.ckpt")
     model.cpu().eval().load_state_dict(best["weights"])
     attributes.restore(model, best.get("attributes", {}))
-    if "refusal" not in best:
+    _plot(read_checkpoint(job.folder / "last.ckpt")["curve"], job.folder / "curve", type(model).__name__, objective)
+    if "refusal" not in best:  # It comes last, since it marks the run as finished.
+        content = {key: best[key] for key in ("format_version", "model", "weights")} | {"config": config}
         with atomic(job.folder / "model.pt") as scratch:
-            torch.save({key: best[key] for key in ("format_version", "model", "weights")} | {"config": config}, scratch)
-    _plot(
-        read_checkpoint(job.folder / "last.ckpt")["curve"], job.folder / "curve", type(model).__name__, data.objective
-    )
+            write_tensors(content, scratch)
     sets = {"validation": data.validation, "test": data.held_out_batches("test")}
     scores = {name: [score(model, batch) for batch in batches] for name, batches in sets.items()}
     keys = ("rate", "gap") if is_rate(data.objective) else ("value", "rate", "gap")
@@ -114,11 +141,8 @@ def _schedule(node: dict[str, Any] | None, build: Build) -> dict[str, Any]:
     return {"schedule": None if constant else build(options | {"_partial_": True}, "schedule"), "interval": interval}
 
 
-def _data(job: Job, build: Build) -> ChannelData:
-    config = job.config
+def _data(config: dict[str, Any], origin: Scenario | Channel, objective: Objective) -> ChannelData:
     options = {key: config[key] for key in ("power", "noise", "seed")} | config["data"]
-    # The users of a scenario can vary, so each batch matches its own.
-    objective, origin = settings.problem(job, targets.objective(config, build), match_scenario=False)
     data = ChannelData(origin, objective=objective, **options)
     if isinstance(origin, Channel):
         warn(*doubts.about_snr(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise))
@@ -132,4 +156,4 @@ def _plot(curve: list[dict[str, float]], stem: Path, name: str, objective: Objec
         plotting.curves(ax, [{"method": name, **point} for point in curve], "step", column)
         ax.set(xlabel="Training step", ylabel=label)
         ax.ticklabel_format(useOffset=False)
-    plotting.save_figure(figure, stem, name, "mean over the validation set")
+    plotting.save_figure(plotting.finished(figure, name, "mean over the validation set"), stem)

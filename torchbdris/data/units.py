@@ -25,7 +25,7 @@ USUAL_FREQUENCY, USUAL_IMPEDANCE = 2.4e9, 50.0
 _BYTES = {"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
 
-def _split(value: object, name: str, examples: str) -> tuple[float, str]:
+def split_quantity(value: object, name: str, examples: str) -> tuple[float, str]:
     match = _QUANTITY.fullmatch(str(value).strip().replace("\N{MINUS SIGN}", "-"))
     if match is None:
         raise ValueError(f"{name} must be a finite number with an optional unit, such as {examples}; got {value!r}")
@@ -42,7 +42,7 @@ def quantity(value: Any, name: str, kind: str) -> Any:
     if not isinstance(value, str):
         return value
     units = _UNITS[kind]
-    number, unit = _split(value, name, f"5{next(iter(units))}")
+    number, unit = split_quantity(value, name, f"5{next(iter(units))}")
     unit = unicodedata.normalize("NFKC", unit)  # The ohm and micro signs become Greek letters.
     if unit and unit not in units:
         raise ValueError(f"{name}={value} has an unknown unit {unit!r}; use {', '.join(units)}")
@@ -59,7 +59,7 @@ def ratio(value: Any, name: str) -> Any:
 
 def watts(value: object, name: str = "power") -> float:
     """Read `20dBm`, `100mW`, `0.1W` or a bare number of watts."""
-    number, unit = _split(value, name, "20dBm, 100mW or 0.1W")
+    number, unit = split_quantity(value, name, "20dBm, 100mW or 0.1W")
     if unit.lower() in _DECIBELS_ABOVE_WATT:
         exponent = (number + _DECIBELS_ABOVE_WATT[unit.lower()]) / 10
         return 10**exponent if exponent < 308 else math.inf
@@ -72,7 +72,7 @@ def watts(value: object, name: str = "power") -> float:
 
 def hertz(value: object, name: str) -> float:
     """Read `2.4GHz`, `900MHz` or a bare number of hertz."""
-    number, unit = _split(value, name, "2.4GHz or 900MHz")
+    number, unit = split_quantity(value, name, "2.4GHz or 900MHz")
     if unit.lower() not in _HERTZ or not 0 < number < math.inf:
         raise ValueError(f"{name} must be a positive frequency in Hz, kHz, MHz, GHz or THz; got {value!r}")
     return number * _HERTZ[unit.lower()]
@@ -89,7 +89,7 @@ def dbm(power: float) -> float:
 
 def byte_count(value: object, name: str) -> int:
     """Read `500MB`, `8GB` or a bare number of bytes."""
-    number, unit = _split(value, name, "500MB or 8GB")
+    number, unit = split_quantity(value, name, "500MB or 8GB")
     if unit.lower() not in _BYTES or not 0 < number < math.inf:
         raise ValueError(f"{name} must be a positive size in B, kB, MB, GB or TB; got {value!r}")
     return int(number * _BYTES[unit.lower()])

@@ -1,4 +1,4 @@
-"""Tables as CSV."""
+"""Tables as text and as CSV."""
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,9 +9,17 @@ from typing import Any
 from torchbdris.data.units import is_quantity
 from torchbdris.io.safety import atomic
 
+Row = dict[str, Any]
+
 
 def columns(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     return list(dict.fromkeys(name for row in rows for name in row))
+
+
+def aligned(lines: Sequence[Sequence[str]]) -> list[str]:
+    """Each line's cells, padded so that the columns line up."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]], digits: int = 9) -> None:

@@ -1,268 +1,263 @@
-"""A figure that compares solvers over one parameter, from its short description."""
+"""`compare`: several methods on the same channels, over a sweep."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Collection, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-from matplotlib.figure import Figure
+import torch
 
-from torchbdris.data.checks import (
-    check_choice,
-    check_flag,
-    check_group_size,
-    check_integer,
-    check_number,
-    check_watts,
-    suggestion,
-)
-from torchbdris.data.units import dbm, watts
-from torchbdris.hardware.varactor import Varactor
-from torchbdris.nn.checkpoint import MODELS
+from torchbdris.data.batched import held_once
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import check_choice, check_device, check_flag, check_integer
+from torchbdris.engine.progress import showing
+from torchbdris.io.channels import Recorded
 from torchbdris.objectives.choice import is_constrained
-from torchbdris.scenarios.scenario import Scenario, varied
-from torchbdris.solvers.solve import is_diagonal
-from torchbdris.studies import plotting
-from torchbdris.studies.labels import METRICS, axis_label
-from torchbdris.studies.measure import mean_and_margin
-from torchbdris.studies.own import Own
-from torchbdris.studies.points import BOUND, Point
+from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies import doubts
+from torchbdris.studies.bounds import covers, is_bounded
+from torchbdris.studies.labels import METRICS, axis_label, shared_settings
+from torchbdris.studies.points import BOUND, Point, Result
+from torchbdris.studies.settings import Curve, check_names, named_curves, placed
+from torchbdris.studies.sweeps import places_of, positions, short_names
+from torchbdris.studies.table import Table
 
-Row = dict[str, Any]
-Results = Callable[[Point], dict[str, Any]]
-
-_KEYS = (
-    "title",
-    "parameter",
-    "values",
-    "label",
-    "ylabel",
-    "metric",
-    "cdf",
-    "panels",
-    "methods",
-    "scenario",
-    "objective",
-)
-PAPER_CURVES = {
-    "BD-RIS, default solver": "fast",
-    "BD-RIS, paper's algorithm": "mm",
-    "BD-RIS, low complexity": "low_complexity",
-    "Diagonal RIS, element-wise": "elementwise",
-    "Diagonal RIS, random phases": "random",
-    "No RIS": "none",
-}
-_MOST_TICKS = 12
-_SCENARIO_PARAMETERS = [field.name for field in dataclasses.fields(Scenario)]
-_OTHER_PARAMETERS = ("noise", "group_size", "resistance", "pilots", "coherence")
-OF_A_FILE = ("power", *_OTHER_PARAMETERS)
-_UNITS = {"power": " dBm", "noise": " dBm", "frequency": " GHz", "resistance": " ohms"}
-# The column and the axis label of the parameters whose names say too little.
-_AXES = {
-    "power": ("power_dbm", "Transmit power (dBm)"),
-    "noise": ("noise_dbm", "Noise power (dBm)"),
-    "group_size": ("components", "Tunable components, $M(k+1)/2$"),
-    "coupling": ("coupling", r"Strength of the coupling, $\|S\|$"),
-    "frequency": ("frequency_ghz", "Frequency (GHz)"),
-    "spacing": ("spacing", "Spacing of the elements (wavelengths)"),
-    "pilots": ("pilots", "Pilot patterns, $T$"),
-    "coherence": ("coherence", "Symbols in a coherence block"),
-    "resistance": ("resistance_ohm", r"Resistance of each varactor ($\Omega$)"),
-}
+_REALISATIONS = 100
+# What is left of a block after the pilots scales these alone.
+_NET_METRICS = ("rate", "weakest")
 
 
-def mapping(value: Any, name: str) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ValueError(f"{name} must be a mapping of names to values; got {value!r}")
-    return {str(key): item for key, item in value.items()}
+def compare(
+    channel: Channel | Scenario,
+    curves: Any,
+    *,
+    over: Mapping[str, Any] | None = None,
+    metric: str = "rate",
+    realisations: int | None = None,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> Table:
+    """Run several methods on the same channels, at each point of a sweep, and score them all alike.
 
+    Args:
+        channel: a `Scenario`, or a `Channel` with the batch axes `(realisations,)` or `(realisations, subcarriers)`.
+        curves: maps each label to a method's name, a dictionary of `tb.solve`'s arguments, a trained model, or a
+            function `(channel, power, noise)` of your own. The name `"bound"` is the upper bound.
+        over: maps a setting to its values. It may be `power`, `noise`, `group_size`, `pilots`, a field of the scenario,
+            the objective or the architecture, or an option of the methods. Several settings give every combination.
+        metric: `"rate"`, `"value"`, `"weakest"`, `"gain"`, `"streams"` or `"transmit_power"`.
+        realisations: how many to use. By default 100 of a scenario, and all of a `Channel`.
+        seed: of a scenario's channels, and of any random numbers that a function draws.
+        device: where to solve. By default on the channel's, or for a scenario on the CPU.
+        progress: whether a run that takes more than a second shows a bar.
+        settings: what the curves share, such as `power`, `noise`, `objective` and `architecture`; or anything else that
+            `over` takes. A curve's own setting wins over these and over the sweep.
 
-def check_key(key: str, known: Collection[str]) -> None:
-    if key not in known:
-        raise ValueError(f"unknown key {key!r} in a comparison; {suggestion(key, known)}")
-
-
-def named_solvers(methods: Any) -> dict[str, dict[str, Any]]:
-    """Labels to options, from a list of names, or from labels mapped to a name or to options."""
-    methods = [methods] if isinstance(methods, str) else methods
-    entries = {str(name): name for name in methods} if isinstance(methods, list) else mapping(methods, "methods")
-    if not entries:
-        raise ValueError("methods must name at least one method")
-    solvers = {
-        label: {"model" if entry in MODELS else "method": entry} if isinstance(entry, str) else mapping(entry, label)
-        for label, entry in entries.items()
-    }
-    for options in solvers.values():
-        for name in ("objective", "architecture", "circuit"):
-            if name in options and not (name != "circuit" and isinstance(options[name], str | Own)):
-                mapping(options[name], name)
-    return solvers
-
-
-def changed(point: Point, *layers: Mapping[str, Any]) -> Point:
-    """`point` with scenario parameters or `_OTHER_PARAMETERS` changed. Later changes win."""
-    changes = [change for layer in layers for change in layer.items()]
-    for name, _ in changes:
-        check_choice(name, "parameter", [*_SCENARIO_PARAMETERS, *_OTHER_PARAMETERS])
-        if point.recorded and name not in OF_A_FILE:
-            raise ValueError(
-                f"{name} applies to simulated channels. With a file, a figure can change {', '.join(OF_A_FILE)}"
-            )
-    # All at once, since `taps` alone is no scenario without its `subcarriers`.
-    scenario = varied(point.scenario, {name: value for name, value in changes if name in _SCENARIO_PARAMETERS})
-    for name, value in changes:
-        # Those that keep their own are level lines to compare with.
-        keeps = {
-            "group_size": is_diagonal(point.solver.get("method")) or "architecture" in point.solver,
-            "pilots": point.solver.get("pilots", 0) is None or point.solver.get("method") == BOUND,
-        }
-        if not keeps.get(name, True):
-            point = point._replace(solver=point.solver | {name: value})
-        elif name == "coherence":
-            point = point._replace(coherence=None if value is None else check_integer(value, name))
-        elif name == "resistance" and "part" in (circuit := point.solver.get("circuit", {})):
-            part = mapping(circuit["part"], "part") | {name: value}
-            point = point._replace(solver=point.solver | {"circuit": circuit | {"part": part}})
-        elif name in ("noise", "bandwidth", "noise_density_dbm"):
-            point = point._replace(noise=watts(value, name) if name == "noise" else scenario.noise)
-    return point._replace(scenario=scenario)
-
-
-def _values(spec: Mapping[str, Any], elements: int, quick: bool) -> list[Any]:
-    values = spec.get("values")
-    if values is None and spec.get("parameter") == "group_size":
-        values = [size for size in range(1, elements + 1) if elements % size == 0]
-    if spec.get("cdf") and not {"parameter", "values"} & spec.keys():
-        return [None]
-    if "parameter" not in spec or not isinstance(values, list) or not values:
-        raise ValueError("a comparison needs a `parameter` and a list of its `values`, or `cdf: true`")
-    return [values[0], values[len(values) // 2], values[-1]] if quick and len(values) > 3 else values
+    Example:
+        `tb.compare(tb.Scenario(), {"Mine": design, "Best": "fast"}, over={"power": ["0dBm", "10dBm"]}).plot()`
+    """
+    sizes: dict[str, Any] = {"realisations": realisations, "seed": seed, "device": device}
+    comparison = Comparison(channel, curves, over=over, metric=metric, settings=settings, **sizes)
+    if comparison.realisations < (realisations or 0):
+        raise ValueError(f"realisations is {realisations}, but the channel holds only {comparison.realisations}")
+    unused = [f"{name} is swept, so {name}={settings[name]!r} is not used" for name in over or () if name in settings]
+    comparison.check()
+    for message in (*unused, *comparison.doubts):
+        warnings.warn(message, stacklevel=2)
+    table = comparison.run(check_flag(progress, "progress"))
+    for message in table.remarks():
+        warnings.warn(message, stacklevel=2)
+    return table
 
 
 class Comparison:
-    """Every method at every value of the parameter in every panel, on the same realisations of the fading.
+    """The arguments of `compare`, resolved into one `Point` for each curve at each place of the sweep.
 
-    It draws their means over the parameter; or with `cdf`, the distribution of each.
+    Args:
+        panels: maps a title to further settings, under which the whole sweep is repeated.
+
+    Attributes:
+        points: for each label, those of its curve.
+        doubts: warnings of settings that give true numbers, but probably not those that were meant.
     """
 
-    def __init__(self, spec: Mapping[str, Any], base: Point, quick: bool) -> None:
-        for key in spec:
-            check_key(key, _KEYS)
-        self.cdf = check_flag(spec.get("cdf", False), "cdf")
-        self.metric = check_choice(spec.get("metric", "rate"), "metric", METRICS)
-        # Powers are averaged in decibels. In watts, one bad channel could outweigh all the others.
-        self._quantity = self.metric + "_dbm" * (self.metric == "transmit_power")
-        self._parameter = str(spec.get("parameter", ""))
-        self._column, label = _AXES.get(
-            self._parameter, (self._parameter, self._parameter.replace("_", " ").capitalize())
+    def __init__(
+        self,
+        source: Channel | Scenario | Recorded,
+        curves: Any,
+        *,
+        over: Mapping[str, Any] | None = None,
+        panels: Mapping[str, Any] | None = None,
+        metric: str = "rate",
+        settings: Mapping[str, Any] | None = None,
+        realisations: int | None = None,
+        seed: int = 0,
+        device: str | torch.device | None = None,
+    ) -> None:
+        given, source, self.metric = source, _as_source(source), check_choice(metric, "metric", METRICS)
+        simulated, seed = isinstance(source, Scenario), check_integer(seed, "seed", 0)
+        self._device = check_device(device or ("cpu" if isinstance(source, Scenario) else source.channel.device))
+        self._curves = {label: Curve.of(each, self._device) for label, each in named_curves(curves).items()}
+        self.places, shared = places_of(over, panels, simulated), short_names(settings or {}, simulated)
+        resolved = [placed(source, shared | place.settings | place.values) for place in self.places]
+        for _, each in resolved:
+            check_names(each, self._curves.values(), simulated)
+        self.points: dict[str, list[Point]] = {}
+        for label, curve in self._curves.items():
+            with _within(f"the curve {label!r}"):
+                self.points[label] = [curve.point(origin, each, seed) for origin, each in resolved]
+        origins = [origin for origin, _ in resolved]
+        self._axes, self._positions = positions(self.places, origins)
+        self._count_realisations(realisations)
+        most = max(origins, key=lambda x: (x.subcarriers or 1, x.users) if isinstance(x, Scenario) else (1, 1))
+        most = next(self.each()).origin if isinstance(given, Channel) else most
+        sharing = next(
+            (x["sharing"] for x in (shared, *(c.own for c in self._curves.values())) if "sharing" in x), None
         )
-        self._labels = {"x": spec.get("label"), "y": spec.get("ylabel"), "parameter": label}
-        self.title = str(spec.get("title") or "")
-        fixed = mapping(spec.get("scenario", {}), "scenario")
-        self._values = values = _values(
-            spec, check_integer(fixed.get("elements", base.scenario.elements), "elements"), quick
-        )
-        solvers = named_solvers(spec.get("methods", PAPER_CURVES))
-        if "objective" in spec:
-            solvers = {label: {"objective": spec["objective"]} | each for label, each in solvers.items()}
-        if quick:
-            solvers = {
-                label: {"max_iterations": 20} | each if each.get("method") == "mm" else each
-                for label, each in solvers.items()
-            }
-        self.points = {
-            (panel, method, index): changed(
-                base._replace(solver=solver),
-                fixed,
-                mapping(changes, panel),
-                {self._parameter: value} if self._parameter else {},
-            )
-            for panel, changes in mapping(spec.get("panels") or {"": {}}, "panels").items()
-            for method, solver in solvers.items()
-            for index, value in enumerate(values)
-        }
-        if self._parameter == "resistance" and not any("part" in each.get("circuit", ()) for each in solvers.values()):
-            raise ValueError("resistance is that of a circuit's varactors, so a curve needs circuit: {part: {}}")
-        self._constrained = any(is_constrained(point.asked()[1]) for point in self.points.values())
-        self._shares = {key: point.data_share() for key, point in self.points.items()}
-        if any(point.coherence for point in self.points.values()) and (
-            self.metric not in ("rate", "weakest") or min(self._shares.values()) == 1
-        ):
+        self.doubts = list(doubts.about([point.objective for point in self.each()], most, sharing))
+        self.doubts += doubts.about_noise(shared, self.places)
+        self._bounds = {label: self._bounded_by(label) for label, x in self._curves.items() if x.method == BOUND}
+        self._shares = {label: [point.data_share() for point in points] for label, points in self.points.items()}
+        self._net = any(point.coherence for point in self.each())
+        if self._net and (metric not in _NET_METRICS or min(map(min, self._shares.values())) == 1):
             raise ValueError(
                 "coherence takes the pilots' share off the rate, so it needs pilots, and metric: rate or weakest"
             )
-        self._positions = {key: self._position(point, values[key[2]]) for key, point in self.points.items()}
+        self._last: tuple[str, Channel] | None = None
 
-    def _position(self, point: Point, given: Any) -> Row:
-        if not self._parameter:
-            return {}
-        if self._parameter == "resistance":
-            return {self._column: Varactor(given).resistance}
-        if self._parameter in ("pilots", "coherence"):
-            return {self._column: check_integer(given, self._parameter)}
-        if self._parameter == "group_size":
-            size = check_group_size(given, point.scenario.elements)
-            return {"group_size": size, self._column: point.scenario.elements * (size + 1) // 2}
-        value = point.noise if self._parameter == "noise" else getattr(point.scenario, self._parameter)
-        if self._parameter in ("power", "noise"):
-            return {self._column: round(dbm(check_watts(value, self._parameter, positive=True)), 9)}
-        if self._parameter == "frequency":
-            return {self._column: value / 1e9}
-        return {self._column: int(value) if isinstance(value, int) else check_number(value, self._parameter)}
+    def each(self) -> Iterator[Point]:
+        return (point for points in self.points.values() for point in points)
 
-    def rows(self, results: Results) -> list[Row]:
-        rows = []
-        for key, point in self.points.items():
-            result = results(point)
-            met = np.minimum(result["feasible"], result["feasible_direct"] if self.metric == "gain" else 1) == 1
-            sample = np.multiply(result[self.metric], self._shares[key])[met]
-            sample = np.array([*map(dbm, sample)]) if self.metric == "transmit_power" else sample
-            where = {"panel": key[0], "method": key[1], **self._positions[key]}
-            counted = {"infeasible": int((~met).sum())} if self._constrained else {}
-            if self.cdf:
-                ranked, total = list(enumerate(np.sort(sample).tolist(), 1)) or [(0, math.nan)], max(len(sample), 1)
-                rows += [where | {self._quantity: x, "probability": rank / total} | counted for rank, x in ranked]
-            else:
-                statistics = dict(zip((self._quantity, "margin95"), mean_and_margin(sample), strict=True))
-                rows.append(where | statistics | {"converged": float(np.mean(result["converged"]))} | counted)
-        return rows
+    def _count_realisations(self, asked: int | None) -> None:
+        """If one curve shares a surface along the last batch axis, that axis holds subcarriers for them all."""
+        shared = any(point.objective.shared for point in self.each())
+        channels: dict[bool, Channel] = {}  # An uplink may have reversed them. One copy of that is enough.
+        self.realisations = _REALISATIONS if asked is None else check_integer(asked, "realisations")
 
-    def plot(self, rows: list[Row]) -> Figure:
-        panels = plotting.grouped(rows, "panel")
-        figure, axes = plotting.panels(len(panels))
-        quantity = axis_label(self.metric, [point.asked()[1] for point in self.points.values()])
-        for ax, (panel, own) in zip(axes, panels.items(), strict=True):
-            net = any(share < 1 for key, share in self._shares.items() if key[0] == panel)
-            shown = quantity.replace(" (", " net of the pilots (") if net else quantity
-            x, y = (shown, "Cumulative probability") if self.cdf else (self._labels["parameter"], shown)
-            ax.set(title=panel, xlabel=self._labels["x"] or x, ylabel=self._labels["y"] or y)
-            if self.cdf:
-                plotting.distributions(ax, [row | {"method": self._curve(row)} for row in own], self._quantity)
-                continue
-            plotting.curves(ax, own, self._column, self._quantity, band="margin95")
-            if net and self._parameter == "pilots":
-                plotting.mark_peaks(ax)
-            if self._parameter == "pilots" and len(counts := {row[self._column] for row in own}) <= _MOST_TICKS:
-                ax.set_xticks(sorted(counts))
-            if self._parameter == "taps":
-                ax.set_xscale("log", base=2)
-                ax.xaxis.set_major_formatter("{x:g}")
-            if self._parameter == "group_size":
-                ax.set_xscale("log")
-                plotting.plain_log_ticks(ax)
-                sizes = {row[self._column]: str(row["group_size"]) for row in own}
-                top = ax.secondary_xaxis("top")
-                top.set_xticks(list(sizes), list(sizes.values()))
-                top.set_xticks([], minor=True)
-                top.set_xlabel("Group size $k$")
-        return figure
+        def counted(point: Point) -> Point:
+            if isinstance(origin := point.origin, Recorded):
+                channel = channels.setdefault(origin.uplink, origin.channel)
+                origin = origin._replace(channel=channel, has_subcarriers=origin.has_subcarriers or shared)
+                held = channel.batch_shape[: -1 if origin.has_subcarriers else None].numel()
+                self.realisations = min(asked or held, held)
+            return dataclasses.replace(point, origin=origin, realisations=self.realisations)
 
-    def _curve(self, row: Row) -> str:
-        """In a CDF, each value of the parameter has a curve of its own."""
-        missed = f" ({row['infeasible']} infeasible)" if row.get("infeasible") else ""
-        if len(self._values) == 1:
-            return row["method"] + missed
-        column = "group_size" if self._parameter == "group_size" else self._column
-        value = f"{row[column]:g}{_UNITS.get(self._parameter, '')}"
-        return f"{row['method']}, {self._parameter.replace('_', ' ')} {value}{missed}"
+        self.points = {label: list(map(counted, points)) for label, points in self.points.items()}
+
+    def _bounded_by(self, bound: str) -> list[str]:
+        """The curves that a bound must be above: those of its own architecture, or if it names none, all.
+
+        One that cannot hold for them is taken out.
+        """
+        others = {label: points for label, points in self.points.items() if self._curves[label].method != BOUND}
+        surfaces = [point.channel(1).surfaces for point in self.points[bound]]
+
+        def covered(label: str) -> bool:
+            places = zip(self.points[bound], others[label], surfaces, strict=True)
+            return all(covers(outer.architecture, inner.architecture, sizes) for outer, inner, sizes in places)
+
+        if self._curves[bound].has_architecture:
+            others = {label: points for label, points in others.items() if covered(label)}
+        elif not all(map(covered, others)):
+            self.points[bound] = [point.fully_connected() for point in self.points[bound]]
+        if not all(is_bounded(point.objective) for point in self.points[bound]):
+            return list(others)  # Its own check refuses it.
+        for label, points in others.items():
+            if not covered(label) or not all(is_bounded(point.objective) for point in points):
+                self.doubts.append(
+                    f"the bound {bound!r} is left out, since it does not hold for {label!r}. It is for passive "
+                    "surfaces, and for the capacity or a downlink's sum rate under one budget"
+                )
+                del self.points[bound]
+                break
+        return list(others)
+
+    def _work(self) -> Iterator[tuple[str, Point]]:
+        """Place by place, so that a curve which cannot run says so early. Each comes with where it is, in words."""
+        for index, place in enumerate(self.places):
+            at = ", ".join(filter(None, [place.panel, *(f"{name}={x}" for name, x in place.values.items())]))
+            for label, points in self.points.items():
+                where = f"the curve {label!r}" + f" at {at}" * bool(at)
+                yield where, points[index]
+                if self.metric == "gain":
+                    yield where, points[index].without_surface()
+
+    def _channel(self, point: Point) -> Channel:
+        key = point.channels_in_words()
+        if self._last is None or self._last[0] != key:
+            self._last = key, point.channel().to(self._device)
+        return self._last[1]
+
+    def check(self, finished: Callable[[Point], bool] = lambda point: False) -> None:
+        """Raise what can be known to be wrong before any work, at the points that are not `finished`."""
+        for where, point in self._work():
+            if not finished(point):
+                with _within(where):
+                    point.check(self._channel(point))
+
+    def run(
+        self,
+        progress: bool,
+        results: MutableMapping[str, Result] | None = None,
+        key: Callable[[Point], str] = Point.in_words,
+    ) -> Table:
+        """Measure each point whose `key` is not among the `results` yet, and add it. A level line is solved once."""
+        results = {} if results is None else results
+        pending: dict[str, tuple[str, Point]] = {}
+        for where, point in self._work():
+            if (name := key(point)) not in results:
+                pending.setdefault(name, (where, point))
+        with showing(progress, len(pending), "point", delay=1) as finished:
+            for name, (where, point) in pending.items():
+                with _within(where):
+                    results[name] = point.measure(self._channel(point))
+                finished(1)
+        self._last = None
+        return self._table(lambda point: results[key(point)])
+
+    def _table(self, result: Callable[[Point], Result]) -> Table:
+        def net(point: Point, share: float) -> Result:
+            own = result(point)
+            own = own | {name: [share * x for x in own[name]] for name in _NET_METRICS} | {"share": share}
+            return own | {"direct": result(point.without_surface())} if self.metric == "gain" else own
+
+        objectives = [point.objective for point in self.each()]
+        metrics = _NET_METRICS if self._net else [x for x in METRICS if x != "gain" or self.metric == "gain"]
+        return Table(
+            results={label: list(map(net, points, self._shares[label])) for label, points in self.points.items()},
+            points=[place.values for place in self.places],
+            panels=[place.panel for place in self.places],
+            axes=self._axes,
+            positions=self._positions,
+            metric=self.metric,
+            quantities={metric: axis_label(metric, objectives) for metric in metrics},
+            settings=shared_settings(self.each()),
+            bounds={label: others for label, others in self._bounds.items() if label in self.points},
+            constrained=any(map(is_constrained, objectives)),
+        )
+
+
+def _as_source(given: Any) -> Scenario | Recorded:
+    """The last of several batch axes holds subcarriers, and so does an only one along which the frequency changes."""
+    if isinstance(given, Scenario | Recorded):
+        return given
+    if not isinstance(given, Channel):
+        raise ValueError(f"expected a tb.Channel(H, F, G) or a tb.Scenario; got {type(given).__name__}")
+    swept = given.frequencies is not None and held_once(given.frequencies, 0).numel() > 1
+    return Recorded(given, has_subcarriers=len(given.batch_shape) > 1 or swept)
+
+
+@contextmanager
+def _within(where: str) -> Iterator[None]:
+    """An error says where it arose. One from a user's code keeps its type and its traceback."""
+    try:
+        yield
+    except Exception as error:
+        if type(error) is ValueError and len(error.args) == 1:
+            error.args = (f"in {where}: {error}",)
+        else:
+            error.add_note(f"This arose in {where}.")
+        raise

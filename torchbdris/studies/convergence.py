@@ -3,76 +3,77 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_integer
+from torchbdris.io.tables import Row
 from torchbdris.objectives.choice import is_constrained
 from torchbdris.solvers.solve import is_diagonal
 from torchbdris.studies import plotting
-from torchbdris.studies.comparison import Results, Row, check_key, named_solvers
+from torchbdris.studies.drawing import footnote
+from torchbdris.studies.figures import Base, check_keys
 from torchbdris.studies.labels import gap_label
-from torchbdris.studies.measure import mean_and_margin
-from torchbdris.studies.points import Point
+from torchbdris.studies.settings import named_curves
+from torchbdris.studies.table import Table
+
+_TIGHT = {"starts": 16, "tolerance": 1e-10, "max_iterations": 1000}
+_OF_THE_PROBLEM = ("architecture", "group_size", "reciprocal", "objective", "allocation", "power", "noise")
+
+
+def _best(label: str) -> str:
+    return f"the best known for {label}"
 
 
 class Convergence:
     """Each method run again for each limit on its iterations, so that every time is a measured one.
 
-    The gap is to the best of many tight runs of the default method, on the same architecture.
+    The gap is to the best of many tight runs of the default method, on the same problem.
     """
 
-    def __init__(self, spec: Mapping[str, Any], base: Point, quick: bool) -> None:
-        for key in spec:
-            check_key(key, ("title", "iterations", "methods"))
-        self.title = str(spec.get("title") or "")
+    def __init__(self, spec: Mapping[str, Any], base: Base) -> None:
+        check_keys(spec, ("title", "iterations", "methods"))
         if not isinstance(spec["iterations"], list) or not spec["iterations"]:
             raise ValueError("`iterations` must be a list of limits")
-        limits = [limit for limit in spec["iterations"] if check_integer(limit, "iterations", 0) <= 10 or not quick]
-        self.points: dict[tuple[str, int | None], Point] = {}
-        for label, solver in named_solvers(spec.get("methods")).items():
-            size = solver.get("group_size", 1 if is_diagonal(solver.get("method")) else None)
-            own = {"architecture": solver["architecture"]} if "architecture" in solver else {"group_size": size}
-            self.points[label, None] = base._replace(solver=own | {"starts": 16, "tolerance": 1e-10})
-            for limit in limits:
-                options = solver | {"max_iterations": limit}
-                self.points[label, limit] = base._replace(solver=options, budget=0.05 if quick else 0.5)
-        for objective in filter(is_constrained, (point.asked()[1] for point in self.points.values())):
-            raise ValueError(
-                f"a solve that is cut short may miss its constraints, so this figure cannot serve {objective}"
-            )
-
-    def rows(self, results: Results) -> list[Row]:
-        rows: list[Row] = []
-        for (label, limit), point in self.points.items():
-            result = results(point)
-            if limit is None:
-                best = np.array(result["value"])
-                continue
-            rate, (gap, margin) = float(np.mean(result["rate"])), mean_and_margin(best - result["value"])
-            # A method that has stopped on every channel gives the same point again.
-            if not rows or (rows[-1]["method"], rows[-1]["rate"]) != (label, rate):
-                time = 1e3 * result["seconds"] / len(best)
-                rows.append(
-                    {
-                        "method": label,
-                        "iterations": limit,
-                        "ms_per_channel": time,
-                        "rate": rate,
-                        "gap": gap,
-                        "margin95": margin,
-                    }
+        limits = [x for x in spec["iterations"] if check_integer(x, "iterations", 0) <= 10 or not base.quick]
+        self._methods, curves = named_curves(spec.get("methods"), "methods"), {}
+        for label, own in self._methods.items():
+            problem = {name: x for name, x in own.items() if name in _OF_THE_PROBLEM}
+            diagonal = is_diagonal(own.get("method")) and not {"architecture", "group_size"} & own.keys()
+            curves[_best(label)] = problem | ({"group_size": 1} if diagonal else {}) | _TIGHT
+            curves[label] = own | {"timing_seconds": 0.05 if base.quick else 0.5}
+        self.comparison = base.comparison(spec, curves, over={"max_iterations": limits}, metric="value")
+        for point in self.comparison.each():
+            if is_constrained(point.objective):
+                raise ValueError(
+                    f"a solve that is cut short may miss its constraints, so this figure cannot serve {point.objective}"
                 )
+            if "max_iterations" not in point.options:
+                raise ValueError(
+                    f"a figure of convergence needs methods that take max_iterations; got {point.method!r}"
+                )
+
+    def rows(self, table: Table) -> list[Row]:
+        rows: list[Row] = []
+        for label in self._methods:
+            rates, gaps = table.with_metric("rate")[label].mean(1).tolist(), table.difference(_best(label), label)
+            times = (1e3 * table.seconds[label] / table.realisations).tolist()
+            for index, point in enumerate(table.points):
+                # A method that has stopped on every channel gives the same point again.
+                if not index or rates[index] != rates[index - 1]:
+                    row = {"method": label, "iterations": point["max_iterations"], "ms_per_channel": times[index]}
+                    gap = {"gap": gaps.mean[index].item(), "margin95": gaps.margin[index].item()}
+                    rows.append(row | {"rate": rates[index]} | gap)
         return rows
 
-    def plot(self, rows: list[Row]) -> Figure:
-        figure, (left, right) = plotting.panels(2)
-        gap = gap_label("the best known", [point.asked()[1] for point in self.points.values()])
-        for ax, column, label in ((left, "iterations", "Iterations"), (right, "ms_per_channel", plotting.TIME_LABEL)):
-            plotting.curves(ax, rows, column, "gap")
-            ax.set(xlabel=label, ylabel=gap, yscale="log")
-        left.set_xscale("symlog", linthresh=1, linscale=0.4)
-        left.set_xlim(left=-0.2)
-        left.xaxis.set_major_formatter("{x:g}")
-        right.set_xscale("log")
-        return figure
+    def plot(self, table: Table, style: str, title: str) -> Figure:
+        gap, rows = gap_label("the best known", [x.objective for x in self.comparison.each()]), self.rows(table)
+        with plotting.styled(style):
+            figure, (left, right) = plotting.panels(2)
+            for ax, x, label in ((left, "iterations", "Iterations"), (right, "ms_per_channel", plotting.TIME_LABEL)):
+                plotting.curves(ax, rows, x, "gap")
+                ax.set(xlabel=label, ylabel=gap, yscale="log")
+            left.set_xscale("symlog", linthresh=1, linscale=0.4)
+            left.set_xlim(left=-0.2)
+            left.xaxis.set_major_formatter("{x:g}")
+            right.set_xscale("log")
+            return plotting.finished(figure, title, footnote(table))

@@ -19,15 +19,15 @@ from torchbdris.data.channel import Channel, reversed_link
 from torchbdris.data.checks import check_number
 from torchbdris.data.memory import require_memory
 from torchbdris.data.units import quantity
+from torchbdris.io.tables import Row
 from torchbdris.raytracing.trace import raytrace
 from torchbdris.scenarios.exact import layout_of
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.several import each_surface
 from torchbdris.scenarios.transmitters import transmitter_positions
-from torchbdris.studies.measure import mean_and_margin
 from torchbdris.studies.plotting import RATE_LABEL
+from torchbdris.studies.statistics import mean_and_margin
 
-Row = dict[str, Any]
 Place = tuple[float, float, float]
 
 _DEFAULT_CELLS, _MARGIN, _ROW_BYTES = 600, 0.25, 1000

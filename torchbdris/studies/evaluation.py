@@ -1,23 +1,21 @@
 """Rate against time, for models and classical methods on the same channels."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.solution import Solution
+from torchbdris.io.tables import Row
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_constrained, is_rate
 from torchbdris.solvers.convergence import warn_if_unfinished
+from torchbdris.solvers.task import Task
 from torchbdris.studies import plotting
-from torchbdris.studies.comparison import Row
 from torchbdris.studies.labels import axis_label, gap_label
-from torchbdris.studies.measure import mean_and_margin, timed
-from torchbdris.studies.models import Task
 from torchbdris.studies.solvers import Solver
+from torchbdris.studies.statistics import over_realisations
 
 _CUT, _EXACT = "fast, cut short", "exact channel"
 _LIMITS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 30, 50)
@@ -25,17 +23,13 @@ _LIMITS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 30, 50)
 
 class Trial(NamedTuple):
     task: Task
+    realisations: Tensor  # The number of the realisation that each channel belongs to.
     budget: float  # Seconds to spend on timing each solver.
     classes: Sequence[Any] = ()
 
     def measure(self, options: Mapping[str, Any], label: str) -> tuple[Solution, float]:
         """The solution on the true channel, and the milliseconds per channel."""
-        task, device = self.task, self.task.seen.device
-        solver = Solver(options, device, self.classes)
-        output, seconds = timed(partial(solver.run, task), device, self.budget, partial(solver.arguments, task))
-        solution, scoring = timed(partial(solver.scored, task, output), device)
-        # A surface alone still needs its transmitter, which is part of the work.
-        seconds += scoring * isinstance(output, Tensor | Diagonal)
+        solution, seconds = Solver(options, self.task.seen.device, self.classes).measure(self.task, self.budget)
         if "max_iterations" not in options:
             warn_if_unfinished(solution, f" under {label}")
         return solution.cpu(), 1e3 * seconds / solution.rate.numel()
@@ -54,7 +48,8 @@ def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Call
 
     def row(label: str, solution: Solution, time: float) -> Row:
         met = solution.feasible
-        gap, margin = mean_and_margin((reference.value.double() - solution.value)[met & reference.feasible].numpy())
+        gaps = reference.value.double() - solution.value
+        gap, margin = over_realisations(gaps, met & reference.feasible, trial.realisations)
         means = {key: getattr(solution, key)[met].double().mean().item() for key in ("rate", "value")}
         means = {"rate": means["rate"]} if is_rate(trial.task.objective) else means
         means |= {"infeasible": int((~met).sum())} if constrained else {}

@@ -10,7 +10,6 @@ from torchbdris.objectives.base import innermost
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.points import Point
-from torchbdris.studies.solvers import architecture_in
 
 METRICS = ("rate", "value", "weakest", "gain", "streams", "transmit_power")
 _UNIT = " (bit/s/Hz)"
@@ -77,20 +76,20 @@ def _objective_in_words(about: dict[str, Any]) -> str:
 
 
 def _settings(point: Point) -> list[str]:
-    scenario, about = point.scenario, point.posed()[1].describe()
-    places, architecture = (
-        scenario.surface_positions,
-        architecture_in({"architecture": point.solver.get("architecture")}),
-    )
-    objective = _objective_in_words(about)
+    origin, objective = point.origin, _objective_in_words(point.objective.describe())
+    if isinstance(origin, Scenario):
+        places, sizes = origin.surface_positions, [antennas_in_words(origin), f"M = {origin.elements}"]
+        sizes += [
+            f"{len(places)} surfaces" if places else f"x = {origin.surface_x:g} m",
+            f"exact geometry at {float(origin.frequency) / 1e9:g} GHz" if origin.frequency else "",
+            "aperture elements" * (origin.element == "aperture"),
+        ]
+    else:
+        sizes = [f"{origin.channel.rx_antennas}x{origin.channel.tx_antennas}", f"M = {origin.channel.elements}"]
     return [
-        antennas_in_words(scenario),
-        f"M = {scenario.elements}",
-        "" if point.recorded else f"{len(places)} surfaces" if places else f"x = {scenario.surface_x:g} m",
-        f"exact geometry at {float(scenario.frequency) / 1e9:g} GHz" if scenario.frequency else "",
-        "aperture elements" * (scenario.element == "aperture"),
-        f"{dbm(float(scenario.power)):.3g} dBm",
+        *sizes,
+        f"{dbm(point.power):.3g} dBm",
         f"noise {dbm(point.noise):.3g} dBm",
         "" if objective == "capacity" else objective,
-        "" if architecture is None else architecture._in_words(),
+        "" if point.architecture is None else point.architecture._in_words(),
     ]

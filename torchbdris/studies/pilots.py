@@ -18,7 +18,7 @@ from torchbdris.solvers.solve import solve_quietly
 BILINEAR, TOLD, BEST_PATTERN = PILOT_METHODS = ("bilinear", "told", "best_pattern")
 
 
-def from_pilots(sounding: Sounding, power: Power, noise: float, objective: Objective, **options: Any) -> Solution:
+def from_pilots(sounding: Sounding, power: Power, noise: Power, objective: Objective, **options: Any) -> Solution:
     """`bilinear` and `told` are the default method on those estimates. Any other method gets the bilinear one."""
     method = options.get("method")
     if method == BEST_PATTERN:
@@ -30,7 +30,7 @@ def from_pilots(sounding: Sounding, power: Power, noise: float, objective: Objec
     return solve_quietly(channel, power, noise, objective=objective, **options)
 
 
-def _best_pattern(sounding: Sounding, power: Power, noise: float, objective: Objective) -> Solution:
+def _best_pattern(sounding: Sounding, power: Power, noise: Power, objective: Objective) -> Solution:
     """For a row of channels, the shared pattern that sounded best, with the transmitter for what was heard."""
     heard = sounding.received.movedim(-3, 0)
     nothing = heard.new_zeros(1, 1)

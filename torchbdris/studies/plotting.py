@@ -1,6 +1,9 @@
 """One style for every plot. Curves differ in marker and dash as well as colour, so they survive printing in grey."""
 
+import io
 import itertools
+import math
+import re
 import string
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -15,6 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from torchbdris.data.checks import check_choice
 from torchbdris.io.safety import atomic
 
 RATE_LABEL = "Rate (bit/s/Hz)"
@@ -27,12 +31,17 @@ _LEGEND: dict[str, Any] = {"loc": "outside lower center", "frameon": False}
 # One column of an IEEE paper, and about how many letters fit across it and up a panel.
 _COLUMN_INCHES, _LETTERS_ACROSS, _LETTERS_UP = 3.5, 58, 38
 _LETTERS_AN_INCH = 15  # Of the text above any other figure.
+_MOST_ACROSS = 4
+_UNNAMED = re.compile(r"_child\d+$")
+# Publishers reject the Type 3 fonts that Matplotlib embeds by default.
+_FONTS: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42}
 _IS_COLUMN = ContextVar("column", default=False)
 _SIZES = ("font.size", "axes.labelsize", "axes.titlesize", "legend.fontsize", "xtick.labelsize", "ytick.labelsize")
 STYLES: dict[str, dict[Any, Any]] = {
     "default": {},
     "ieee": dict.fromkeys(_SIZES, 8)
     | {"font.family": "STIXGeneral", "mathtext.fontset": "stix"}  # Like Times, and it ships with Matplotlib.
+    | {"savefig.dpi": 300}
     | {"axes.linewidth": 0.6, "lines.markeredgewidth": 0.7, "legend.labelspacing": 0.25, "legend.handletextpad": 0.4}
     | {"savefig.bbox": "standard", "text.usetex": False, "pdf.use14corefonts": False},  # Whatever a matplotlibrc says.
 }
@@ -44,10 +53,29 @@ def grouped(rows: Sequence[dict[str, Any]], column: str) -> dict[str, list[dict[
     }
 
 
+class StyledFigure(Figure):
+    """Matplotlib reads some settings only when it draws or saves, so this figure carries those of its style along."""
+
+    settings: dict[Any, Any] = {}
+
+    def draw(self, renderer: Any) -> None:
+        with matplotlib.rc_context(self.settings):
+            super().draw(renderer)
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        with matplotlib.rc_context(self.settings | _FONTS):
+            super().savefig(fname, **options)
+
+    def _repr_png_(self) -> bytes:
+        """A notebook shows this, although pyplot does not know the figure."""
+        self.savefig(file := io.BytesIO(), format="png", dpi=120)
+        return file.getvalue()
+
+
 @contextmanager
 def styled(style: str) -> Iterator[None]:
-    """The figures that are made and saved within take one of `STYLES`."""
-    token = _IS_COLUMN.set(style == "ieee")
+    """The figures that are made within take one of `STYLES`."""
+    token = _IS_COLUMN.set(check_choice(style, "style", STYLES) == "ieee")
     try:
         with matplotlib.rc_context(STYLES[style]):
             yield
@@ -56,11 +84,14 @@ def styled(style: str) -> Iterator[None]:
 
 
 def panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Side by side, in rows of at most four; or for one column, stacked."""
     column = _IS_COLUMN.get()
-    figure = Figure(
-        figsize=(_COLUMN_INCHES, 0.3 + 1.9 * count) if column else (2.6 + 3.0 * count, 4.2), layout="constrained"
-    )
-    axes = list(figure.subplots(*(count, 1) if column else (1, count), squeeze=False).flat)
+    rows = count if column else math.ceil(count / _MOST_ACROSS)
+    across = math.ceil(count / rows)
+    size = (_COLUMN_INCHES, 0.3 + 1.9 * count) if column else (2.6 + 3.0 * across, 1.0 + 3.2 * rows)
+    figure = StyledFigure(figsize=size, layout="constrained")
+    figure.settings = STYLES["ieee" if column else "default"]
+    axes = [figure.add_subplot(rows, across, index + 1) for index in range(count)]
     for ax in axes:
         ax.grid(color="0.9", linewidth=0.6)
         ax.set_axisbelow(True)
@@ -117,26 +148,34 @@ def plain_log_ticks(ax: Axes) -> None:
     ax.xaxis.set_minor_formatter(NullFormatter())
 
 
-def save_figure(figure: Figure, stem: Path, title: str, note: str, legend: bool = True) -> None:
-    """Write PNG and PDF, with one legend below. `title` and `note` go above, unless a caption will hold them."""
+def finished(figure: Figure, title: str, note: str, legend: bool | None = None) -> Figure:
+    """With a legend below, by default if it has several curves. `title` and `note` go above, or else in a caption."""
     column = _IS_COLUMN.get()
     if column:
         for letter, ax in zip(itertools.cycle(string.ascii_lowercase), figure.axes):
             ax.set_title(f"({letter}) {ax.get_title()}" if len(figure.axes) > 1 else "")
             ax.set_ylabel("\n".join(textwrap.fill(line, _LETTERS_UP) for line in ax.get_ylabel().splitlines()))
     else:
-        lines, width = filter(None, [title, *note.splitlines()]), int(_LETTERS_AN_INCH * figure.get_figwidth())
-        figure.suptitle("\n".join(textwrap.fill(line, width) for line in lines), fontsize=9)
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    if legend and len(labels) > 1:
+        texts, width = filter(None, [title, *note.splitlines()]), int(_LETTERS_AN_INCH * figure.get_figwidth())
+        figure.suptitle("\n".join(textwrap.fill(text, width) for text in texts), fontsize=9)
+    # Matplotlib's own search would skip a label that starts with an underscore.
+    lines = {
+        line.get_label(): line for ax in figure.axes for line in ax.lines if not _UNNAMED.match(str(line.get_label()))
+    }
+    handles, labels = list(lines.values()), [re.sub("^_", "\N{ZERO WIDTH SPACE}_", str(label)) for label in lines]
+    if len(labels) > 1 if legend is None else legend and labels:
         if column:
             _fit_legend(figure, handles, [textwrap.fill(label, _LETTERS_ACROSS) for label in labels])
         else:
-            figure.legend(handles, labels, ncols=1 + len(figure.axes), fontsize=9, **_LEGEND)
+            figure.legend(handles, labels, ncols=1 + min(len(figure.axes), _MOST_ACROSS), fontsize=9, **_LEGEND)
+    return figure
+
+
+def save_figure(figure: Figure, stem: Path) -> None:
+    """Write PNG and PDF."""
     for suffix in (".png", ".pdf"):
-        # Publishers reject the Type 3 fonts that Matplotlib embeds by default.
-        with atomic(stem.with_name(stem.name + suffix)) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
-            figure.savefig(scratch, dpi=300 if column else 160)
+        with atomic(stem.with_name(stem.name + suffix)) as scratch, matplotlib.rc_context(_FONTS):
+            figure.savefig(scratch, dpi=getattr(figure, "settings", {}).get("savefig.dpi", 160))
 
 
 def _fit_legend(figure: Figure, handles: list[Any], labels: list[str]) -> None:

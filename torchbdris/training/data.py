@@ -21,9 +21,11 @@ from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, power_range
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.scenarios.splits import split
+from torchbdris.solvers.scoring import judged
 from torchbdris.solvers.solve import solve
-from torchbdris.studies.models import Task, call_model, judged
-from torchbdris.studies.solvers import matched
+from torchbdris.solvers.task import Task
+from torchbdris.studies.models import call_model
+from torchbdris.studies.users import matched
 
 # Part of every seed, so that the three sets never share a channel with each other or with `Scenario.sample(seed=n)`.
 _STREAMS = {"train": 1, "validation": 2, "test": 3}

@@ -1,47 +1,18 @@
-"""A user's own objective or model in a figure, and the files that its results depend on."""
+"""The files of a user's code that a result depends on."""
 
 import ast
 import contextlib
-import hashlib
 import importlib.util
 import inspect
 import sys
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import Any
-
-import torch
-from torch import Tensor
-
-from torchbdris.nn.arguments import missing
 
 
-@dataclass(frozen=True, eq=False)
-class Own:
-    """What a config with a `_target_` has `built`. `state` stands for any weights that it loaded."""
-
-    recipe: dict[str, Any]
-    built: Any
-    state: str = ""
-
-
-def digest(tensors: Iterable[Any]) -> str:
-    whole = hashlib.sha256()
-    for tensor in tensors:
-        if isinstance(tensor, Tensor):
-            tensor = tensor.detach().cpu().resolve_conj().contiguous()
-            whole.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
-            whole.update(tensor.flatten().view(torch.uint8).numpy().data)
-    return whole.hexdigest()
-
-
-def source_files(things: Iterable[Any], recipes: Any) -> list[Path]:
-    """Those of a user's that define `things` and the targets in `recipes`, and all of theirs that these import."""
-    modules = [inspect.getmodule(getattr(thing, "func", thing)) for thing in things if thing is not None]
-    names = [module.__name__ for module in modules if module]
-    names += [name for target in missing(recipes, {}) for name in _with_parents(target) if name in sys.modules]
+def source_files(targets: Iterable[str]) -> list[Path]:
+    """Those of a user's that define the `targets`, which have been imported, and all of theirs that these import."""
+    names = [name for target in targets for name in _with_parents(target) if name in sys.modules]
     # An installed package counts only if it is the one that was named.
     own = {name.partition(".")[0] for name in names} - {"torchbdris", "torch", "hydra", *sys.stdlib_module_names}
     pending = [name for name in dict.fromkeys(names) if name.partition(".")[0] in own]

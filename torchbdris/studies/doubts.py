@@ -1,7 +1,7 @@
 """Warnings for settings that give true rates, but probably not those that were meant."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -90,3 +90,12 @@ def about_snr(channel: Channel, power: float, noise: float) -> Iterator[str]:
             f"these channels, power and noise imply an SNR of about {decibels:.0f} dB. Check the units: a bare number "
             "is watts, and the channels must include the path loss"
         )
+
+
+def about_noise(shared: Mapping[str, Any], places: Sequence[Any]) -> Iterator[str]:
+    """A noise that is given is not replaced by the one that a scenario's density and bandwidth make."""
+    layers = [{**shared} | place.settings | place.values for place in places]
+    given = [layer for layer in layers if layer.get("noise") is not None]
+    changing = len({str(layer.get("bandwidth")) for layer in given}) > 1
+    for name in ["bandwidth"] * changing + ["noise_density_dbm"] * any("noise_density_dbm" in x for x in given):
+        yield f"the noise is given, so {name} does not change it. Leave noise out for that of the scenario"

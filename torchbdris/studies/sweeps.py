@@ -1,0 +1,141 @@
+"""The values that a comparison runs over, and how a table and an axis show them."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torchbdris.architectures import Architecture
+from torchbdris.data.checks import check_group_size, checked_watts
+from torchbdris.data.units import dbm, hertz, is_quantity, quantity, split_quantity
+from torchbdris.io.channels import Recorded
+from torchbdris.io.tables import Row
+from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies.settings import SCENARIO_FIELDS, Settings, mapping
+
+# The names that say too little on an axis, and the units of those that have one.
+_LABELS = {
+    "power": "Transmit power",
+    "noise": "Noise power",
+    "architecture.power": "Power of the surface",
+    "architecture.noise": "Noise power of each element",
+    "group_size": "Group size $k$",
+    "coupling": r"Strength of the coupling, $\|S\|$",
+    "spacing": "Spacing of the elements",
+    "pilots": "Pilot patterns, $T$",
+    "coherence": "Symbols in a coherence block",
+    "resistance": "Resistance of each varactor",
+    "sinr": "SINR target",
+    "min_rate": "Least rate of each user",
+    "rates": "Rate of each user",
+}
+_UNITS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "m")
+_UNITS |= {"spacing": "wavelengths", "bandwidth": "Hz", "min_rate": "bit/s/Hz", "rates": "bit/s/Hz"}
+# A table has columns of these names already.
+_TAKEN = ("panel", "method", "rate", "value", "weakest", "gain", "streams", "realisations", "converged", "note")
+
+
+class Axis(NamedTuple):
+    """One swept setting: its `name`, its `column` in a table, and the `unit` of its numbers there."""
+
+    name: str
+    column: str
+    unit: str
+
+    @property
+    def label(self) -> str:
+        field = self.name.rpartition(".")[2]
+        words = _LABELS.get(self.name) or (field not in ("power", "noise") and _LABELS.get(field))
+        unit = r"$\Omega$" if self.unit == "ohms" else self.unit
+        return (words or field.replace("_", " ").capitalize()) + f" ({unit})" * bool(unit)
+
+    def in_words(self, row: Row) -> str:
+        value = row[self.column]
+        text = value if isinstance(value, str) else f"{value:g} {self.unit}".strip()
+        return f"{self.name.replace('_', ' ')} {text}"
+
+
+class Place(NamedTuple):
+    """One point of the sweep: the title of its panel, that panel's settings, and the values that are swept."""
+
+    panel: str
+    settings: Settings
+    values: Settings
+
+
+def short_names(settings: Mapping[str, Any], simulated: bool) -> Settings:
+    """With `scenario.elements` as `elements`, and `objective.objective.utility` as `objective.utility`."""
+    short = {}
+    for name, value in settings.items():
+        first, *rest = name.split(".")
+        if first == "scenario" and rest and not simulated:
+            raise ValueError(f"{name} applies to simulated channels, and cannot change those that are given")
+        own = first == "scenario" and len(rest) == 1 and rest[0] in (*SCENARIO_FIELDS, "power")
+        short[rest[0] if own else ".".join([first, *rest[-1:]])] = value
+    return short
+
+
+def places_of(over: Any, panels: Any, simulated: bool) -> list[Place]:
+    """In each panel, every combination of the values. Those of the last name change fastest."""
+    lists = {name: _listed(x, name) for name, x in short_names(mapping(over or {}, "over"), simulated).items()}
+    places = []
+    for title, settings in mapping(panels or {"": {}}, "panels").items():
+        settings = short_names(mapping(settings, title), simulated)
+        for name in settings.keys() & lists.keys():
+            raise ValueError(f"the panel {title!r} sets {name}, which is swept, so one of the two would be lost")
+        places += [Place(title, settings, dict(zip(lists, x, strict=True))) for x in itertools.product(*lists.values())]
+    return places
+
+
+def _listed(values: Any, name: str) -> list[Any]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(values, str) or not isinstance(values, Sequence) or not values:
+        raise ValueError(f"the sweep over {name} needs a list of its values; got {values!r}")
+    return [x.item() if getattr(x, "ndim", None) == 0 else x for x in values]
+
+
+def positions(places: Sequence[Place], origins: Sequence[Scenario | Recorded]) -> tuple[list[Axis], list[Row]]:
+    """The axes, and where each place lies on them. Values that are not all numbers of one unit are shown as text."""
+    axes, rows = [], [dict[str, Any]() for _ in places]
+    for name in places[0].values:
+        given = [place.values[name] for place in places]
+        numbers = [_number(name, value, origin) for value, origin in zip(given, origins, strict=True)]
+        units = {unit for _, unit in numbers}
+        numeric = len(units) == 1 and all(isinstance(x, int | float) and math.isfinite(x) for x, _ in numbers)
+        unit, field = units.pop() if numeric else "", name.rpartition(".")[2]
+        column = "swept_" * (name in _TAKEN) + name.replace(".", "_")
+        column += "_" + unit.lower().replace("ohms", "ohm").replace("/", "_") if unit else ""
+        axes.append(Axis(name, column, unit or _UNITS.get(field, "") * numeric))
+        for row, value, (number, _), origin in zip(rows, given, numbers, origins, strict=True):
+            row[column] = number if numeric else _in_words(value)
+            if name == "group_size" and numeric:
+                row["components"] = _elements(origin) * (number + 1) // 2
+    return axes, rows
+
+
+def _elements(origin: Scenario | Recorded) -> int:
+    return (origin if isinstance(origin, Scenario) else origin.channel).elements
+
+
+def _number(name: str, value: Any, origin: Scenario | Recorded) -> tuple[Any, str]:
+    """With the unit that its column names. What is no number is returned as it is."""
+    field = name.rpartition(".")[2]
+    if value is None and name != "group_size":
+        return None, ""
+    if name in ("power", "noise", "architecture.power", "architecture.noise"):
+        return round(dbm(checked_watts(value, name)), 9), "dBm"
+    if field == "frequency":
+        return hertz(value, name) / 1e9, "GHz"
+    if field == "resistance":
+        return float(quantity(value, name, "impedance")), "ohms"
+    if name == "group_size" and not isinstance(value, Sequence):
+        return check_group_size(value, _elements(origin)), ""
+    if name in SCENARIO_FIELDS and isinstance(origin, Scenario):
+        value = getattr(origin, name)
+    elif isinstance(value, str) and is_quantity(value):
+        return split_quantity(value, name, "10dB")
+    return int(value) if isinstance(value, bool) else value, ""
+
+
+def _in_words(value: Any) -> str:
+    return value._in_words() if isinstance(value, Architecture) else str(value)
