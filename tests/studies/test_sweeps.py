@@ -1,0 +1,212 @@
+"""What a sweep changes, and what it must leave alone."""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import torchbdris as tb
+from tests import oracles
+from torchbdris.architectures import Active, Amplitude, Groups, Phases
+from torchbdris.objectives import Capacity, Constrained, Custom, Downlink, MinimumPower, Objective, Wideband
+from torchbdris.studies.comparison import Comparison
+
+SCENARIO = tb.Scenario(elements=4, users=2, rx_antennas=1, tx_antennas=2, subcarriers=2)
+CHANNEL = tb.Channel(*oracles.links(0, (3,), 2, 2, 4))
+BUDGET = {"power": 2.0, "noise": 0.5}
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+class Scaled(Objective):
+    def __init__(self, scale=1.0, offset=0.0):
+        self.scale, self.offset = scale, offset
+
+    def value(self, Heq, W):
+        return self.scale * self.user_rates(Heq, W).sum(-1) + self.offset
+
+
+def scaled(Heq, W, weights, scale):
+    return scale * weights * (Heq @ W).abs().square().sum((-2, -1))
+
+
+def resolved(curve, over, source=SCENARIO, **settings):
+    return Comparison(source, {"a": curve}, over=over, settings=settings).points["a"]
+
+
+@pytest.mark.parametrize(
+    ("given", "name", "value", "expected"),
+    [
+        (MinimumPower(sinr=1, precoding="zf"), "sinr", "10dB", MinimumPower(sinr=10, precoding="zf")),
+        ({"name": "minimum_power"}, "objective.rates", 2, MinimumPower(rates=2)),
+        ("downlink", "utility", "maxmin", Downlink(utility="maxmin")),
+        (Downlink(budgets=["1mW"], weights=[2, 1]), "precoding", "zf", Downlink(None, "zf", [2, 1], budgets=[1e-3])),
+        (Wideband(Downlink(per_antenna=True)), "weights", [3, 1], Wideband(Downlink(weights=[3, 1], per_antenna=True))),
+        (Constrained(min_received={1: 1}), "min_rate", 2, Constrained(min_rate=2, min_received={1: 1})),
+        (
+            Constrained(Downlink(), [1, 2]),
+            "objective.objective.precoding",
+            "rsma",
+            Constrained(Downlink(None, "rsma"), [1, 2]),
+        ),
+        (Capacity(), "objective.allocation", "uniform", Capacity("uniform")),
+        (Phases(amplitude=True), "bits", 2, Phases(2, True)),
+        (Phases(1, Amplitude(steepness=2)), "low", 0.5, Phases(1, Amplitude(0.5, steepness=2))),
+        ({"name": "phases", "amplitude": True}, "low", 0.5, Phases(amplitude=Amplitude(0.5))),
+        (Active(1, 0.1, 2, "20dB"), "architecture.power", "0dBm", Active(1e-3, 0.1, 2, 10)),
+        (Active(1, 0.1), "group_size", 2, Active(1, 0.1, 2)),
+        (Groups(reciprocal=False), "group_size", 2, Groups(2, False)),
+        (Groups(2), "reciprocal", False, Groups(2, False)),
+        (tb.ImpedanceNetwork(1, part=tb.Varactor()), "resistance", 5, tb.ImpedanceNetwork(1, part=tb.Varactor(5))),
+    ],
+    ids=str,
+)
+def test_a_field_changes_and_the_others_stay(given, name, value, expected):
+    part, before = "objective" if isinstance(expected, Objective) else "architecture", repr(given)
+    (point,) = resolved("fast", {name: [value]}, CHANNEL, **BUDGET, **{part: given})
+    assert getattr(point, part).describe() == expected.describe() and repr(given) == before
+
+
+def test_the_fields_of_ones_own_objective():
+    direct = oracles.capacity(CHANNEL.H.numpy(), 2, 0.5)
+    table = tb.compare(CHANNEL, "none", over={"scale": [1, 3]}, objective=Scaled(offset=1), metric="value", **BUDGET)
+    np.testing.assert_allclose(table["none"], [direct + 1, 3 * direct + 1], rtol=1e-5)
+    objective = Custom(partial(scaled, scale=1), torch.arange(1.0, 4), streams=1)
+    table = tb.compare(CHANNEL, "none", over={"scale": [1, 2]}, objective=objective, metric="value", **BUDGET)
+    gains = 4 * np.linalg.norm(CHANNEL.H, 2, axis=(1, 2)) ** 2 * [1, 2, 3]
+    np.testing.assert_allclose(table["none"], [gains, 2 * gains], rtol=1e-5)
+
+
+def test_an_objective_that_cannot_be_built_again_is_refused():
+    class InDecibels(Scaled):
+        def __init__(self, scale=0.0, offset=0.0):
+            super().__init__(10 ** (scale / 10), offset)
+
+    class Renamed(Scaled):
+        def __init__(self, gain=1.0, offset=0.0):
+            super().__init__(gain, offset)
+
+    edited = Scaled()
+    edited.streams = 1
+    for objective, lost in ((InDecibels(3), "scale"), (Renamed(2), "gain"), (edited, "streams")):
+        with pytest.raises(ValueError, match=f"its '{lost}' would be lost"):
+            resolved("none", {"offset": [1]}, objective=objective)
+
+
+@pytest.mark.parametrize(
+    ("own", "over", "shared", "read", "kept"),
+    [
+        ({"power": 3}, {"power": [1, 2]}, {}, "power", 3),
+        ({"noise": 3}, {"noise": [1, 2]}, {}, "noise", 3),
+        ({"noise": 3}, {"bandwidth": [1e6, 2e6]}, {}, "noise", 3),
+        ({"pilots": 8}, {"pilots": [4, 16]}, {}, "pilots", 8),
+        ({"pilots": None}, {"pilots": [4, 16]}, {}, "pilots", None),
+        ({"group_size": 4}, {"group_size": [1, 2]}, {}, "architecture", Groups(4)),
+        ({"group_size": None}, {"group_size": [1, 2]}, {}, "architecture", None),
+        ({"architecture": Groups()}, {"group_size": [1, 2]}, {}, "architecture", Groups()),
+        ({"method": "random"}, {"group_size": [2, 4]}, {}, "architecture", Groups(1)),
+        ({"architecture": Phases()}, {"bits": [1, 2]}, {"architecture": Phases(1)}, "architecture", Phases()),
+        ({"architecture": {"name": "phases", "bits": 3}}, {"bits": [1, 2]}, {}, "architecture", Phases(3)),
+        ({"bits": 3}, {"architecture.bits": [1, 2]}, {"architecture": Phases(1)}, "architecture", Phases(3)),
+        ({"reciprocal": False}, {"power": [1, 2]}, {"architecture": Groups(2)}, "architecture", Groups(2, False)),
+        ({"group_size": 2}, {"power": [1, 2]}, {"reciprocal": False}, "architecture", Groups(2, False)),
+        ({"starts": 3}, {"starts": [1, 2]}, {}, "options", {"starts": 3}),
+        ({"circuit": {"part": {"resistance": 7}}}, {"resistance": [1, 2]}, {}, "circuit", {"part": tb.Varactor(7)}),
+    ],
+    ids=str,
+)
+def test_a_curve_keeps_its_own(own, over, shared, read, kept):
+    assert [getattr(point, read) for point in resolved(own, over, **shared)] == [kept, kept]
+
+
+def test_a_sweep_fills_what_a_curve_leaves_open():
+    points = resolved({"precoding": "zf"}, {"sinr": [2, 4]}, objective=MinimumPower(sinr=1))
+    assert [(x.objective.precoding, x.objective.sinr) for x in points] == [("zf", (2,)), ("zf", (4,))]
+    points = resolved({"architecture": {"name": "phases", "amplitude": True}}, {"bits": [1, None]})
+    assert [point.architecture for point in points] == [Phases(1, True), Phases(None, True)]
+    points = resolved({"reciprocal": False}, {"group_size": [1, 2]})
+    assert [point.architecture for point in points] == [Groups(1, False), Groups(2, False)]
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        points[0].power = 1
+    with pytest.raises(TypeError):
+        points[0].options["starts"] = 1
+
+
+def test_an_option_goes_to_the_methods_that_take_it():
+    def design(channel, power, noise, loss=1.0):
+        return loss * np.eye(4)
+
+    curves = {"swept": design, "bound to 1": partial(design, loss=1.0), "none": "none"}
+    table = tb.compare(CHANNEL, curves, over={"loss": [0.0, 1.0]}, **BUDGET)
+    np.testing.assert_allclose(table["swept"], [table["none"][0], table["bound to 1"][0]])
+    assert torch.equal(*table["bound to 1"])
+
+
+def test_the_scenarios_fields_in_every_combination():
+    scenario = tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2)
+    over = {"scenario.elements": range(2, 4), "bandwidth": ["1MHz", "10MHz"]}
+    table = tb.compare(scenario, "random", over=over, realisations=2)
+    for rates, point in zip(table["random"], table.points, strict=True):
+        each = dataclasses.replace(scenario, **point)
+        np.testing.assert_allclose(rates, tb.solve(each.sample(2), 0.1, each.noise, method="random").rate)
+    assert [tuple(point.values()) for point in table.points] == [(2, "1MHz"), (2, "10MHz"), (3, "1MHz"), (3, "10MHz")]
+    assert [ax.get_title() for ax in table.plot().axes] == ["bandwidth 1e+06 Hz", "bandwidth 1e+07 Hz"]
+
+
+def test_a_sweep_over_the_users_reaches_the_objective():
+    points = resolved("fast", {"users": [1, 3]}, tb.Scenario(elements=4, rx_antennas=2), objective=Downlink())
+    assert [point.objective.users for point in points] == [(2,), (2, 2, 2)]
+
+
+@pytest.mark.parametrize(
+    ("curve", "settings", "warning"),
+    [
+        ("none", {"over": {"bandwidth": [1e6, 2e6]}, "noise": 1e-12}, "noise is given, so bandwidth"),
+        ("none", {"noise_density_dbm": -150, "noise": 1e-12}, "noise is given, so noise_density_dbm"),
+        ("none", {"over": {"power": [1, 2]}, "power": 3}, "power=3 is not used"),
+        ({"architecture": Phases(1), "method": "random"}, {"over": {"bits": [1, 2]}}, "over bits changed no curve"),
+        ("none", {"over": {"power": [1, 2]}, "objective": Downlink(precoding="zf", budgets=[1])}, "place of power"),
+        ("none", {"users": 2}, "users cooperate"),
+    ],
+)
+def test_a_setting_that_does_nothing_is_questioned(curve, settings, warning):
+    with pytest.warns(UserWarning) as caught:
+        tb.compare(tb.Scenario(elements=4), {"a": curve}, realisations=2, **settings)
+    assert warning in str(caught[0].message)
+
+
+def test_a_name_of_two_things_must_say_which():
+    @dataclasses.dataclass
+    class Lossy(tb.architectures.Architecture):
+        scale: float = 1.0
+
+    settings = {"objective": Scaled(), "architecture": Lossy()}
+    with pytest.raises(ValueError, match="write objective.scale or architecture.scale"):
+        resolved("fast", {"scale": [0.5]}, **settings)
+    (point,) = resolved("fast", {"architecture.scale": [0.5]}, **settings)
+    assert (point.objective.scale, point.architecture.scale) == (1, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("over", "shared", "label", "ticks"),
+    [
+        ({"power": ["10dBm", 1e-3]}, {}, "Transmit power (dBm)", [0, 10]),
+        ({"surface_x": ["0.1km", 20]}, {}, "Surface x (m)", [20, 100]),
+        ({"group_size": [None, 2]}, {}, "Group size $k$", [2, 4]),
+        (
+            {"architecture.power": ["0dBm", "1W"]},
+            {"architecture": Active(1, 1e-12)},
+            "Power of the surface (dBm)",
+            [0, 30],
+        ),
+        ({"sinr": ["0dB", "3dB"]}, {"objective": MinimumPower(1, precoding="zf")}, "SINR target (dB)", [0, 3]),
+        ({"bits": [1, None]}, {"architecture": Phases()}, "Bits", [0, 1]),
+    ],
+    ids=str,
+)
+def test_the_x_axis(over, shared, label, ticks):
+    curve = {"method": "random"} if shared else "low_complexity"
+    (ax,) = tb.compare(tb.Scenario(elements=4), {"a": curve}, over=over, realisations=2, **shared).plot().axes
+    assert (ax.get_xlabel(), list(ax.lines[0].get_xdata())) == (label, ticks)
