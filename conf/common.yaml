@@ -50,6 +50,8 @@ hydra:
   callbacks:
     sweep_table:
       _target_: torchbdris.cli.sweep.NoteFolder
+    earlier_config:
+      _target_: torchbdris.cli.hydra_files.Remember
   help:
     app_name: torchbdris ${hydra.job.name}
     template: |

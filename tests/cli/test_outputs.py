@@ -15,7 +15,7 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from torchbdris.cli.chunks import Parts
-from torchbdris.io.outputs import owning
+from torchbdris.io.outputs import locked
 from torchbdris.studies.statistics import over_realisations
 
 OWN = """
@@ -119,19 +119,32 @@ def test_a_second_run_is_refused_while_the_first_is_at_work(cli, lab, command):
 
     def try_to_own():
         if Path("out").exists() and not refusals and list(Path("out").glob("*.lock")):
-            with pytest.raises(FileExistsError) as refusal, owning(path, path):
+            with pytest.raises(FileExistsError) as refusal, locked(path):
                 pass
             refusals.append(refusal)
 
-    with owning(path, path):
+    with locked(path):
         assert "another run is writing" in cli(f"{LINES[command]}", fails=True)
     lab_outputs.hook = try_to_own
     cli(LINES[command])
     assert len(refusals) == 1
 
 
+def test_a_refused_run_leaves_the_config_of_the_first(cli):
+    line = "solve scenario.elements=2 realisations=1 solver=none hydra.run.dir=out"
+    cli(f"{line} seed=7")
+    assert "exists" in cli(f"{line} seed=8", fails=True)
+    assert "seed=7" in Path("out/.hydra/overrides.yaml").read_text()
+
+
+@pytest.mark.parametrize(("command", "name"), [("evaluate", "evaluation.csv"), ("coverage", "coverage.csv")])
+def test_the_other_commands_take_the_lock_too(cli, command, name):
+    with locked(Path("out", name)):
+        assert "another run is writing" in cli(f"{command} hydra.run.dir=out", fails=True)
+
+
 def test_other_outputs_in_the_same_folder_are_free(cli, lab):
-    with owning(Path("out/g"), Path("out/g")), owning(Path("out/s.npz"), Path("out/s.npz")):
+    with locked(Path("out/g")), locked(Path("out/s.npz")):
         assert "Saved" in cli(LINES["figures"]) and "Saved" in cli(LINES["solve"])
 
 
@@ -140,11 +153,11 @@ def test_the_lock_of_a_killed_process_is_free(tmp_path):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code, tmp_path / ".a.lock"], **pipes) as other:
         other.stdout.readline()
-        with pytest.raises(FileExistsError), owning(tmp_path / "a", tmp_path / "record"):
+        with pytest.raises(FileExistsError), locked(tmp_path / "a"):
             pass
         other.kill()
-    with owning(tmp_path / "a", tmp_path / "record") as output:
-        assert output.stored() is None
+    with locked(tmp_path / "a"):
+        assert (tmp_path / ".a.lock").exists()
 
 
 def test_a_solve_that_was_killed_after_saving_finishes(cli, lab, monkeypatch):

@@ -156,6 +156,30 @@ def test_one_matrix_for_a_batch(recwarn):
     np.testing.assert_allclose(each.rate, capacity(channel, aligned(channel)))
 
 
+def test_code_for_one_channel_is_known_where_the_batch_is_as_long_as_the_antennas():
+    def first_antennas(channel, power, noise):
+        return (channel.F[0].conj() * channel.G[0]).sgn()
+
+    channel = channels((3,), 3, 3)
+    with pytest.warns(UserWarning, match="one channel at a time"):
+        solution = tb.solve(channel, POWER, NOISE, method=first_antennas)
+    np.testing.assert_allclose(
+        solution.rate, capacity(channel, (channel.F[:, 0].conj() * channel.G[:, 0]).sgn().numpy())
+    )
+
+
+def test_a_transpose_for_one_channel_is_known_where_the_batch_is_as_long_as_the_surface():
+    def design(channel, power, noise):
+        X = (channel.F.mH @ channel.H @ channel.G).numpy() + np.eye(6)
+        U, _, Vh = np.linalg.svd(X + X.T)
+        return U @ Vh
+
+    channel = channels((6,))
+    with pytest.warns(UserWarning, match="one channel at a time"):
+        solution = tb.solve(channel, POWER, NOISE, method=design)
+    np.testing.assert_allclose(solution.theta, [design(each, POWER, NOISE) for each in channel])
+
+
 def test_a_surface_that_is_not_symmetric_is_labelled():
     channel, shift = channels((3,)), np.roll(np.eye(6), 1, 0)
     solution = tb.solve(channel, POWER, NOISE, method=lambda *_: shift)
@@ -169,7 +193,7 @@ def test_it_gets_the_keywords_that_it_names():
         got.append((objective, group_size, loss))
         return for_a_batch(channel, power, noise)
 
-    got, problem, objective = [], (channels((3,)), POWER, NOISE), Wideband()
+    got, problem, objective = [], (channels((4,)), POWER, NOISE), Wideband()
     assert tb.solve(*problem, method=design, group_size=2, loss=0.5).config["method"] == "design"
     tb.solve(*problem, method=functools.partial(design, group_size=1), group_size=2)
     with pytest.raises(ValueError, match="each subcarrier has a surface of its own"):

@@ -186,6 +186,7 @@ def test_a_bound_that_does_not_hold_is_left_out(curve, metric, reason):
         ({"curves": {"a": {"strats": 2}}}, "'a'.*unknown option 'strats'"),
         ({"curves": {"a": {"elements": 2}}}, "unknown option 'elements'"),
         ({"curves": {"a": {"architecture": Phases(), "group_size": 2}}}, "cannot go with"),
+        ({"architecture": Phases(), "group_size": 2}, "cannot go with"),
         ({"noise": None}, "the noise must be given"),
         ({"power": [1, 2]}, "power must be"),
         ({"objectve": Downlink()}, "nearest is 'objective'"),

@@ -144,6 +144,14 @@ def test_an_option_goes_to_the_methods_that_take_it():
     assert torch.equal(*table["bound to 1"])
 
 
+def test_a_curves_option_for_its_function_is_no_field_of_the_objective():
+    def design(channel, power, noise, weights=None):
+        raise AssertionError
+
+    (point,) = resolved({"method": design, "weights": "a.pt"}, {}, objective=Downlink())
+    assert (point.options, point.objective.weights) == ({"weights": "a.pt"}, None)
+
+
 def test_the_scenarios_fields_in_every_combination():
     scenario = tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2)
     over = {"scenario.elements": range(2, 4), "bandwidth": ["1MHz", "10MHz"]}

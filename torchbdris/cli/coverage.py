@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchbdris.cli.display import print_table, progress, short, warn
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_integer
+from torchbdris.io.outputs import locked
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
 from torchbdris.objectives import Uplink
@@ -33,8 +35,14 @@ _CHANNELS_AT_ONCE = 64
 
 
 def run(job: Job) -> dict[str, float]:
+    with locked(table := job.folder / "coverage.csv"):
+        for suffix in (".csv", ".png", ".pdf"):
+            check_writable(table.with_suffix(suffix), overwrite=False)
+        return _map(job, table)
+
+
+def _map(job: Job, table: Path) -> dict[str, float]:
     config = job.config
-    table = [check_writable(job.folder / f"coverage.{kind}", overwrite=False) for kind in ("csv", "png", "pdf")][0]
     if config["scenario"]["geometry"] != "exact":
         raise ValueError("a map needs the places of the antennas, so scenario.geometry must be exact")
     config[settings.ONE_USER] = True  # Otherwise each of that user's antennas would be a user.

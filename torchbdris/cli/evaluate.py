@@ -14,6 +14,7 @@ from torchbdris.cli.trained import warn_of_changes
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_integer, check_number
 from torchbdris.data.units import quantity, ratio
+from torchbdris.io.outputs import locked
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
 from torchbdris.nn.checkpoint import MODELS, load_model
@@ -36,8 +37,12 @@ _DEFAULT_MODELS, _DEFAULT_METHODS = ["unrolled", "configurator", "robust"], ["ph
 
 
 def run(job: Job) -> dict[str, float]:
+    with locked(table := job.folder / "evaluation.csv"):
+        return _evaluate(job, check_writable(table, overwrite=False))
+
+
+def _evaluate(job: Job, table: Path) -> dict[str, float]:
     config = job.config
-    table = check_writable(job.folder / "evaluation.csv", overwrite=False)
     classes = targets.classes(config)
     objective, origin, separate = settings.problem(job, targets.objective(config))
     pilots = None if config["pilots"] is None else check_integer(config["pilots"], "pilots")

@@ -15,7 +15,7 @@ from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import trained_on
 from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.io.channels import Recorded
-from torchbdris.io.outputs import Identity, Output, digest, owning
+from torchbdris.io.outputs import Identity, Output, digest, locked
 from torchbdris.io.safety import check_writable, make_folder, write_json
 from torchbdris.io.tables import write_csv
 from torchbdris.objectives.choice import with_sharing
@@ -71,8 +71,9 @@ def run(job: Job) -> dict[str, float]:
         study.comparison.check(lambda point: points.key(point) in points)
 
     with ExitStack() as locks:
-        outputs = {x: locks.enter_context(owning(folder / x, points.folder / f"{x}.figure")) for x in figures}
+        outputs = {name: Output(points.folder / f"{name}.figure") for name in figures}
         for name, output in outputs.items():
+            locks.enter_context(locked(folder / name))
             _claim(folder / name, output, identities[name], check_flag(overwrite, "overwrite"))
             make_folder(output.record)
         keys = {points.key(point) for study, _ in figures.values() for point in study.comparison.each()}

@@ -21,7 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchbdris._version import __version__
-from torchbdris.cli import schema, sweep
+from torchbdris.cli import hydra_files, schema, sweep
 from torchbdris.cli.settings import CONF, DEFAULT_USERS, ONE_USER, Job
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import set_memory_limit
@@ -167,6 +167,8 @@ def _run_job(command: str, config: DictConfig, debugging: bool, ledger: Path | N
         job = Job(values, folder, device, overrides, choices, in_sweep, folders)
         metrics = importlib.import_module(f"torchbdris.cli.{command}").run(job)
     except Exception as error:
+        if isinstance(error, FileExistsError) and not in_sweep:
+            hydra_files.restore()
         if debugging or not (entry or isinstance(error, _USER_ERRORS)):
             raise
         message = _message(error, command)

@@ -23,7 +23,7 @@ from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
 from torchbdris.engine.problem import Problem, pose
-from torchbdris.io.outputs import Output, owning
+from torchbdris.io.outputs import Output, locked
 from torchbdris.io.safety import check_writable
 from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, is_compact, save_solution
 from torchbdris.io.touchstone import is_touchstone
@@ -33,12 +33,11 @@ from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_capacity, is_constrained, with_allocation
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.solvers.bound import upper_bound
+from torchbdris.solvers.bound import check_bounded, upper_bound
 from torchbdris.solvers.convergence import notice, unfinished
 from torchbdris.solvers.solve import solve_quietly
 from torchbdris.solvers.task import Task
 from torchbdris.studies import doubts
-from torchbdris.studies.bounds import check_bounded
 from torchbdris.studies.solvers import Solver
 
 _DTYPES = {"auto": None, "complex64": torch.complex64, "complex128": torch.complex128}
@@ -50,13 +49,13 @@ _FREE = ("output", "overwrite", "memory_limit", "device")
 
 def run(job: Job) -> dict[str, float]:
     if (output := _output(job)) is None:
-        return _solve(job, None, None)
-    with owning(output, output.with_name(f"{output.name}.partial") / "settings.json") as owned:
-        return _solve(job, output, owned)
+        return _solve(job, None)
+    with locked(output):
+        return _solve(job, output)
 
 
-def _solve(job: Job, output: Path | None, owned: Output | None) -> dict[str, float]:
-    config = job.config
+def _solve(job: Job, output: Path | None) -> dict[str, float]:
+    config, owned = job.config, output and Output(output.with_name(f"{output.name}.partial") / "settings.json")
     overwrite = check_flag(config["overwrite"], "overwrite")
     replace = overwrite or bool(owned and owned.record.with_name(SAVING).exists())
     if output:

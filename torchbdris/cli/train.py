@@ -3,8 +3,6 @@
 import inspect
 import random
 import time
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +17,7 @@ from torchbdris.cli.resume import CHANGEABLE, Build, adopt
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_flag, check_integer
-from torchbdris.io.outputs import Identity, Output, owning
+from torchbdris.io.outputs import Identity, Output, locked
 from torchbdris.io.safety import atomic, check_writable, write_tensors
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint
@@ -39,12 +37,13 @@ _RATES = ("step_rate", "network_rate")
 def run(job: Job) -> dict[str, float]:
     accepted = check_flag(job.config["accept_changes"], "accept_changes")
     resume, build = (None, targets.instantiated) if job.config["resume"] is None else adopt(job)
-    with owning(job.folder / "last.ckpt", job.folder / ".identity.json") as output:
-        return _train(job, build, partial(_claim, job.folder, output, resume, accepted))
+    with locked(job.folder / "last.ckpt"):
+        return _train(job, build, resume, accepted)
 
 
-def _claim(folder: Path, output: Output, resume: Path | None, accepted: bool, identity: Identity) -> Path | None:
+def _claim(folder: Path, identity: Identity, resume: Path | None, accepted: bool) -> Path | None:
     """The checkpoint to go on from. Repeating the command of a run that was killed goes on from its last."""
+    output = Output(folder / ".identity.json")
     if resume is not None and (changes := output.changes(identity)) and not accepted:
         raise ValueError(
             f"the run in {short(folder)} was trained with {changes}. Undo that change, start a new run, or set "
@@ -59,7 +58,7 @@ def _claim(folder: Path, output: Output, resume: Path | None, accepted: bool, id
     return resume
 
 
-def _train(job: Job, build: Build, claim: Callable[[Identity], Path | None]) -> dict[str, float]:
+def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[str, float]:
     config = job.config
     torch.manual_seed(check_integer(config["seed"], "seed", 0))
     for seed in (np.random.seed, random.seed):
@@ -71,7 +70,8 @@ def _train(job: Job, build: Build, claim: Callable[[Identity], Path | None]) -> 
     module = RateTraining(
         model, config, **_optimiser(config["optimiser"], build), **_schedule(config["schedule"], build)
     )
-    resume = claim(identity_of(config, (*CHANGEABLE, "resume", "accept_changes"), origin, objective, None))
+    identity = identity_of(config, (*CHANGEABLE, "resume", "accept_changes"), origin, objective, None)
+    resume = _claim(job.folder, identity, resume, accepted)
     nodes = [
         config[group] for group in ("model", "objective", "optimiser", "schedule") if config[group] != {TARGET: None}
     ]

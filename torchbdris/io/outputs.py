@@ -43,7 +43,7 @@ class Identity(NamedTuple):
 
 
 class Output(NamedTuple):
-    """An output that this run has locked. `record` is the file that holds the identity of whoever wrote it."""
+    """`record` is the file that holds the identity of the run which wrote an output. Use it within `locked`."""
 
     record: Path
 
@@ -73,7 +73,7 @@ class Output(NamedTuple):
 
 
 @contextlib.contextmanager
-def owning(path: Path, record: Path) -> Iterator[Output]:
+def locked(path: Path) -> Iterator[None]:
     """Hold the lock of the output `path`. The system frees it however the process ends."""
     make_folder(path)
     file = path.with_name(f".{path.name}.lock")
@@ -83,7 +83,7 @@ def owning(path: Path, record: Path) -> Iterator[Output]:
     except filelock.Timeout:
         raise FileExistsError(f"another run is writing {path} now. Wait for it, or choose another output") from None
     try:
-        yield Output(record)
+        yield
     finally:
         # Before the release, so that nobody can lock a file which is about to go. Windows removes it afterwards.
         with contextlib.suppress(OSError):

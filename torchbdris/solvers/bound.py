@@ -26,7 +26,9 @@ from torchbdris.data.coupling import check_coupling
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import pose
-from torchbdris.objectives.capacity import Capacity
+from torchbdris.objectives import Capacity, Downlink, Objective
+from torchbdris.objectives.forms import form_of
+from torchbdris.objectives.overrides import is_ours
 from torchbdris.solvers.ascent.lbfgs import Landscape, lbfgs
 
 _TOLERANCE = 1e-7
@@ -108,6 +110,20 @@ def upper_bound(
 
     bound = constant(bounds, *problem.inputs[:3], *problem.inputs.terms[:2])
     return _rounded_up(bound.reshape(problem.batch), channel.dtype)
+
+
+def is_bounded(objective: Objective) -> bool:
+    """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
+    structure = form_of(objective).structure
+    ours = isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")
+    return ours and not (structure.constrained or structure.interfering or structure.power)
+
+
+def check_bounded(objective: Objective) -> None:
+    if not is_bounded(objective):
+        raise ValueError(
+            f"the upper bound is on the capacity and on a downlink's sum rate under one budget, and not on {objective}"
+        )
 
 
 def _decoupled(channel: Channel) -> tuple[Tensor, Tensor, Tensor]:

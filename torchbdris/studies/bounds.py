@@ -1,28 +1,37 @@
-"""Which curves the upper bound holds for."""
+"""Which curves of a comparison an upper bound holds for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import NamedTuple
 
-from torchbdris.architectures import Architecture, Groups
-from torchbdris.objectives import Capacity, Downlink, Objective
-from torchbdris.objectives.forms import form_of
-from torchbdris.objectives.overrides import is_ours
-
-
-def is_bounded(objective: Objective) -> bool:
-    """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
-    structure = form_of(objective).structure
-    ours = isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")
-    return ours and not (structure.constrained or structure.interfering or structure.power)
+from torchbdris.architectures import Groups
+from torchbdris.solvers.bound import is_bounded
+from torchbdris.studies.points import Point
 
 
-def check_bounded(objective: Objective) -> None:
-    if not is_bounded(objective):
-        raise ValueError(
-            f"the upper bound is on the capacity and on a downlink's sum rate under one budget, and not on {objective}"
-        )
+class Bound(NamedTuple):
+    """The `points` of a bound, the `curves` that it must be above, and those of them that it does not hold for."""
+
+    points: list[Point]
+    curves: list[str]
+    beyond: list[str]
 
 
-def covers(bound: Architecture | None, other: Architecture | None, surfaces: Sequence[int]) -> bool:
-    """Whether the bound for one architecture holds for the surfaces of the `other`."""
-    outer, inner = ((each or Groups())._for(surfaces) for each in (bound, other))
+def bound_over(points: list[Point], curves: Mapping[str, list[Point]], own_architecture: bool) -> Bound:
+    """A bound with its own architecture is for the curves within that. Any other is for all, and widens if it must."""
+    surfaces = [point.channel(1).surfaces for point in points]
+
+    def covered(label: str) -> bool:
+        return all(map(_covers, points, curves[label], surfaces))
+
+    labels = list(filter(covered, curves)) if own_architecture else list(curves)
+    if not all(map(covered, labels)):
+        points = [point.fully_connected() for point in points]
+    if not all(is_bounded(point.objective) for point in points):
+        return Bound(points, labels, [])  # Its own check refuses it.
+    beyond = [x for x in labels if not covered(x) or not all(is_bounded(point.objective) for point in curves[x])]
+    return Bound(points, labels, beyond)
+
+
+def _covers(bound: Point, other: Point, surfaces: tuple[int, ...]) -> bool:
+    outer, inner = ((point.architecture or Groups())._for(surfaces) for point in (bound, other))
     return inner.power is None and inner._partition.within(outer._partition)

@@ -16,10 +16,10 @@ from torchbdris.io.channels import Recorded
 from torchbdris.objectives.choice import is_constrained
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies import doubts
-from torchbdris.studies.bounds import covers, is_bounded
+from torchbdris.studies.bounds import bound_over
 from torchbdris.studies.labels import METRICS, axis_label, shared_settings
 from torchbdris.studies.points import BOUND, Point, Result
-from torchbdris.studies.settings import Curve, check_names, named_curves, placed
+from torchbdris.studies.settings import Curve, named_curves, placed
 from torchbdris.studies.sweeps import places_of, positions, short_names
 from torchbdris.studies.table import Table
 
@@ -97,83 +97,72 @@ class Comparison:
         seed: int = 0,
         device: str | torch.device | None = None,
     ) -> None:
-        given, source, self.metric = source, _as_source(source), check_choice(metric, "metric", METRICS)
+        self.metric, self._last = check_choice(metric, "metric", METRICS), dict[str, Channel]()
+        given, source = source, _as_source(source)
         simulated, seed = isinstance(source, Scenario), check_integer(seed, "seed", 0)
         self._device = check_device(device or ("cpu" if isinstance(source, Scenario) else source.channel.device))
-        self._curves = {label: Curve.of(each, self._device) for label, each in named_curves(curves).items()}
+        methods = {label: Curve.of(each, self._device) for label, each in named_curves(curves).items()}
         self.places, shared = places_of(over, panels, simulated), short_names(settings or {}, simulated)
-        resolved = [placed(source, shared | place.settings | place.values) for place in self.places]
-        for _, each in resolved:
-            check_names(each, self._curves.values(), simulated)
+        if shared.get("architecture") and (shared.get("group_size") or shared.get("reciprocal") is False):
+            raise ValueError("group_size and reciprocal are short for an architecture, so they cannot go with one")
+        layers = [shared | place.settings | place.values for place in self.places]
+        resolved = [placed(source, layer, methods.values()) for layer in layers]
         self.points: dict[str, list[Point]] = {}
-        for label, curve in self._curves.items():
+        for label, curve in methods.items():
             with _within(f"the curve {label!r}"):
-                self.points[label] = [curve.point(origin, each, seed) for origin, each in resolved]
+                self.points[label] = [curve.point(origin, rest, seed) for origin, rest in resolved]
+        self.realisations = self._count(realisations)
         origins = [origin for origin, _ in resolved]
         self._axes, self._positions = positions(self.places, origins)
-        self._count_realisations(realisations)
-        most = max(origins, key=lambda x: (x.subcarriers or 1, x.users) if isinstance(x, Scenario) else (1, 1))
-        most = next(self.each()).origin if isinstance(given, Channel) else most
-        sharing = next(
-            (x["sharing"] for x in (shared, *(c.own for c in self._curves.values())) if "sharing" in x), None
-        )
-        self.doubts = list(doubts.about([point.objective for point in self.each()], most, sharing))
-        self.doubts += doubts.about_noise(shared, self.places)
-        self._bounds = {label: self._bounded_by(label) for label, x in self._curves.items() if x.method == BOUND}
+        # A `Channel` has no key that names its subcarriers' axis, so there is no doubt to raise about that.
+        origins = [next(self.each()).origin] if isinstance(given, Channel) else origins
+        layers += [curve.own for curve in methods.values()]
+        self.doubts = list(doubts.about_comparison([point.objective for point in self.each()], origins, layers))
+        self._bounds = self._settle_bounds(methods)
         self._shares = {label: [point.data_share() for point in points] for label, points in self.points.items()}
         self._net = any(point.coherence for point in self.each())
         if self._net and (metric not in _NET_METRICS or min(map(min, self._shares.values())) == 1):
             raise ValueError(
                 "coherence takes the pilots' share off the rate, so it needs pilots, and metric: rate or weakest"
             )
-        self._last: tuple[str, Channel] | None = None
 
     def each(self) -> Iterator[Point]:
         return (point for points in self.points.values() for point in points)
 
-    def _count_realisations(self, asked: int | None) -> None:
-        """If one curve shares a surface along the last batch axis, that axis holds subcarriers for them all."""
+    def _count(self, asked: int | None) -> int:
+        """Give each point at most so many realisations, and return their number.
+
+        If one curve shares a surface along the last batch axis, that axis holds subcarriers for them all.
+        """
         shared = any(point.objective.shared for point in self.each())
+        asked = None if asked is None else check_integer(asked, "realisations")
         channels: dict[bool, Channel] = {}  # An uplink may have reversed them. One copy of that is enough.
-        self.realisations = _REALISATIONS if asked is None else check_integer(asked, "realisations")
 
         def counted(point: Point) -> Point:
-            if isinstance(origin := point.origin, Recorded):
-                channel = channels.setdefault(origin.uplink, origin.channel)
-                origin = origin._replace(channel=channel, has_subcarriers=origin.has_subcarriers or shared)
-                held = channel.batch_shape[: -1 if origin.has_subcarriers else None].numel()
-                self.realisations = min(asked or held, held)
-            return dataclasses.replace(point, origin=origin, realisations=self.realisations)
+            if not isinstance(origin := point.origin, Recorded):
+                return dataclasses.replace(point, realisations=asked or _REALISATIONS)
+            channel = channels.setdefault(origin.uplink, origin.channel)
+            origin = origin._replace(channel=channel, has_subcarriers=origin.has_subcarriers or shared)
+            held = channel.batch_shape[: -1 if origin.has_subcarriers else None].numel()
+            return dataclasses.replace(point, origin=origin, realisations=min(asked or held, held))
 
         self.points = {label: list(map(counted, points)) for label, points in self.points.items()}
+        return next(self.each()).realisations
 
-    def _bounded_by(self, bound: str) -> list[str]:
-        """The curves that a bound must be above: those of its own architecture, or if it names none, all.
-
-        One that cannot hold for them is taken out.
-        """
-        others = {label: points for label, points in self.points.items() if self._curves[label].method != BOUND}
-        surfaces = [point.channel(1).surfaces for point in self.points[bound]]
-
-        def covered(label: str) -> bool:
-            places = zip(self.points[bound], others[label], surfaces, strict=True)
-            return all(covers(outer.architecture, inner.architecture, sizes) for outer, inner, sizes in places)
-
-        if self._curves[bound].has_architecture:
-            others = {label: points for label, points in others.items() if covered(label)}
-        elif not all(map(covered, others)):
-            self.points[bound] = [point.fully_connected() for point in self.points[bound]]
-        if not all(is_bounded(point.objective) for point in self.points[bound]):
-            return list(others)  # Its own check refuses it.
-        for label, points in others.items():
-            if not covered(label) or not all(is_bounded(point.objective) for point in points):
+    def _settle_bounds(self, methods: Mapping[str, Curve]) -> dict[str, list[str]]:
+        """For each bound, the curves that it must be above. One that cannot hold for them is taken out."""
+        others, bounds = {x: self.points[x] for x, curve in methods.items() if curve.method != BOUND}, {}
+        for label in (label for label in methods if label not in others):
+            self.points[label], bounds[label], beyond = bound_over(
+                self.points[label], others, methods[label].has_architecture
+            )
+            if beyond:
+                del self.points[label], bounds[label]
                 self.doubts.append(
-                    f"the bound {bound!r} is left out, since it does not hold for {label!r}. It is for passive "
+                    f"the bound {label!r} is left out, since it does not hold for {beyond[0]!r}. It is for passive "
                     "surfaces, and for the capacity or a downlink's sum rate under one budget"
                 )
-                del self.points[bound]
-                break
-        return list(others)
+        return bounds
 
     def _work(self) -> Iterator[tuple[str, Point]]:
         """Place by place, so that a curve which cannot run says so early. Each comes with where it is, in words."""
@@ -186,10 +175,10 @@ class Comparison:
                     yield where, points[index].without_surface()
 
     def _channel(self, point: Point) -> Channel:
-        key = point.channels_in_words()
-        if self._last is None or self._last[0] != key:
-            self._last = key, point.channel().to(self._device)
-        return self._last[1]
+        """The curves at one place share their channels, so the last are kept."""
+        if (key := point.channels_in_words()) not in self._last:
+            self._last = {key: point.channel().to(self._device)}
+        return self._last[key]
 
     def check(self, finished: Callable[[Point], bool] = lambda point: False) -> None:
         """Raise what can be known to be wrong before any work, at the points that are not `finished`."""
@@ -215,7 +204,7 @@ class Comparison:
                 with _within(where):
                     results[name] = point.measure(self._channel(point))
                 finished(1)
-        self._last = None
+        self._last = {}
         return self._table(lambda point: results[key(point)])
 
     def _table(self, result: Callable[[Point], Result]) -> Table:
@@ -235,7 +224,7 @@ class Comparison:
             metric=self.metric,
             quantities={metric: axis_label(metric, objectives) for metric in metrics},
             settings=shared_settings(self.each()),
-            bounds={label: others for label, others in self._bounds.items() if label in self.points},
+            bounds=self._bounds,
             constrained=any(map(is_constrained, objectives)),
         )
 

@@ -92,10 +92,14 @@ def about_snr(channel: Channel, power: float, noise: float) -> Iterator[str]:
         )
 
 
-def about_noise(shared: Mapping[str, Any], places: Sequence[Any]) -> Iterator[str]:
-    """A noise that is given is not replaced by the one that a scenario's density and bandwidth make."""
-    layers = [{**shared} | place.settings | place.values for place in places]
+def about_comparison(
+    objectives: Sequence[Objective], origins: Sequence[Scenario | Recorded], layers: Sequence[Mapping[str, Any]]
+) -> Iterator[str]:
+    """`layers` holds the settings at each place of a sweep, and those of each curve."""
+    most = max(origins, key=lambda x: (x.subcarriers or 1, x.users) if isinstance(x, Scenario) else (1, 1))
+    yield from about(objectives, most, next((layer["sharing"] for layer in layers if layer.get("sharing")), None))
+    # A noise that is given is not replaced by the one that a scenario's density and bandwidth make.
     given = [layer for layer in layers if layer.get("noise") is not None]
-    changing = len({str(layer.get("bandwidth")) for layer in given}) > 1
+    changing = len({str(layer["bandwidth"]) for layer in given if "bandwidth" in layer}) > 1
     for name in ["bandwidth"] * changing + ["noise_density_dbm"] * any("noise_density_dbm" in x for x in given):
         yield f"the noise is given, so {name} does not change it. Leave noise out for that of the scenario"

@@ -1,5 +1,6 @@
 """The figure of a table of `compare`."""
 
+import textwrap
 from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from torchbdris.studies.table import Table
 
 _MOST_TICKS = 12
+_LETTERS = 48  # That fit along an axis.
 _COMPONENTS = "Tunable components, $M(k+1)/2$"
 
 
@@ -38,6 +40,8 @@ def draw(
     components: bool = False,
 ) -> Figure:
     """With `components`, a sweep over the group size is drawn against the number of components."""
+    if not table:
+        raise ValueError(f"there is no curve to draw: {'; '.join(table.remarks())}")
     cdf = not table.axes if cdf is None else check_flag(cdf, "cdf")
     if not cdf and not table.axes:
         raise ValueError("without a sweep there is no x axis for the means; use cdf=True, or pass over= to tb.compare")
@@ -84,8 +88,11 @@ def _means(ax: Axes, rows: list[Row], axis: Axis, y: str, bands: bool, component
     rows = [row | {"x": values.index(row[x]) if named else row[x]} for row in rows]
     plotting.curves(ax, sorted(rows, key=lambda row: row["x"]), "x", y, band="margin95" if bands else None)
     ax.set_xlabel(_COMPONENTS if components else axis.label)
+    # The axis reaches the points at which no curve is feasible too.
+    ax.update_datalim([(row["x"], 0) for row in rows], updatey=False)
+    ax.autoscale_view()
     if named:
-        ax.set_xticks(range(len(values)), values)
+        ax.set_xticks(range(len(values)), [textwrap.fill(text, max(6, _LETTERS // len(values))) for text in values])
     elif components:
         ax.set_xscale("log")
         plotting.plain_log_ticks(ax)

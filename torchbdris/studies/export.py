@@ -165,10 +165,11 @@ def _as_arrays(table: "Table") -> dict[str, np.ndarray]:
 
 def save(table: "Table", path: str | os.PathLike[str], overwrite: bool) -> None:
     path = check_writable(path, overwrite, (".csv", ".mat", ".tex"))
+    if path.suffix.lower() == ".csv":
+        write_csv(path, rows(table, whole=True))
+        return
     with atomic(path, overwrite) as scratch:
-        if scratch.suffix == ".csv":
-            write_csv(scratch, rows(table, whole=True), digits=17)
-        elif scratch.suffix == ".mat":
+        if scratch.suffix == ".mat":
             write_mat(scratch, _as_arrays(table))
         else:
             scratch.write_text(_as_latex(table), encoding="utf-8")

@@ -52,7 +52,7 @@ def _value_name(objective: Objective) -> str:
 
 def shared_settings(points: Iterable[Point]) -> str:
     described = [_settings(point) for point in points]
-    return ", ".join(texts[0] for texts in zip(*described, strict=True) if len(set(texts)) == 1 and texts[0])
+    return ", ".join(text for text in described[0] if text and all(text in other for other in described))
 
 
 def antennas_in_words(scenario: Scenario) -> str:
@@ -61,7 +61,7 @@ def antennas_in_words(scenario: Scenario) -> str:
     return f"{several}{scenario.rx_antennas}x{scenario.tx_antennas}"
 
 
-def _objective_in_words(about: dict[str, Any]) -> str:
+def _objective_in_words(about: dict[str, Any]) -> list[str]:
     """The names of an objective and of those that it wraps, with the options that say what it asks for."""
     options = [
         about.get("utility"),
@@ -71,8 +71,8 @@ def _objective_in_words(about: dict[str, Any]) -> str:
     if isinstance(sinr := about.get("sinr"), float):
         options.append(f"SINR {10 * math.log10(sinr):.3g} dB")
     options += [f"at least {about[key]} bit/s/Hz" for key in ("rates", "min_rate") if key in about]
-    inner = " " + _objective_in_words(about["objective"]) if "objective" in about else ""
-    return ", ".join([str(about["name"]).replace("minimum_power", "least power") + inner, *filter(None, options)])
+    inner, *others = _objective_in_words(about["objective"]) if "objective" in about else [""]
+    return [f"{about['name']} {inner}".strip().replace("minimum_power", "least power"), *others, *filter(None, options)]
 
 
 def _settings(point: Point) -> list[str]:
@@ -90,6 +90,6 @@ def _settings(point: Point) -> list[str]:
         *sizes,
         f"{dbm(point.power):.3g} dBm",
         f"noise {dbm(point.noise):.3g} dBm",
-        "" if objective == "capacity" else objective,
+        *(text for text in objective if text != "capacity"),
         "" if point.architecture is None else point.architecture._in_words(),
     ]

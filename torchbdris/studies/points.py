@@ -21,11 +21,10 @@ from torchbdris.io.channels import Recorded
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_rate
 from torchbdris.scenarios.scenario import IDLE_KEYS, Scenario
-from torchbdris.solvers.bound import upper_bound
+from torchbdris.solvers.bound import check_bounded, upper_bound
 from torchbdris.solvers.convergence import unfinished
 from torchbdris.solvers.solve import METHODS
 from torchbdris.solvers.task import Function, Task
-from torchbdris.studies.bounds import check_bounded
 from torchbdris.studies.solvers import Solver
 
 # For each realisation, the metrics and whether it `converged` and is `feasible`. For all of them, the `seconds`; how

@@ -142,7 +142,8 @@ class Curve(NamedTuple):
         given = self.own.get(part, shared.get(part))
         fields = fields_of(part, given)
         changes = _addressed(shared, part, fields - set_in(part, given) if part in self.own else fields)
-        changes |= _addressed(self.own, part, fields)
+        # What a curve gives its own function is meant for that alone.
+        changes |= _addressed({name: x for name, x in self.own.items() if name not in self.options()}, part, fields)
         return with_fields(part, given, changes), [given, changes]
 
     def _architecture(self, shared: Settings) -> tuple[Architecture | None, Any]:
@@ -206,16 +207,19 @@ def _check_together(point: Point) -> None:
         raise ValueError("a circuit, the bound and aware: false work on the channel, so they cannot go with pilots")
 
 
-def placed(source: Scenario | Recorded, shared: Settings) -> tuple[Scenario | Recorded, Settings]:
+def placed(
+    source: Scenario | Recorded, shared: Settings, curves: Collection[Curve]
+) -> tuple[Scenario | Recorded, Settings]:
     """`source` with the scenario's fields that `shared` holds, and the other settings."""
-    if not isinstance(source, Scenario):
-        return source, shared
-    # All at once, since `taps` alone is no scenario without its `subcarriers`.
-    scenario = varied(source, {name: x for name, x in shared.items() if name in SCENARIO_FIELDS})
-    return scenario, {name: x for name, x in shared.items() if name not in SCENARIO_FIELDS}
+    if isinstance(source, Scenario):
+        # All at once, since `taps` alone is no scenario without its `subcarriers`.
+        source = varied(source, {name: x for name, x in shared.items() if name in SCENARIO_FIELDS})
+        shared = {name: x for name, x in shared.items() if name not in SCENARIO_FIELDS}
+    _check_names(shared, curves, isinstance(source, Scenario))
+    return source, shared
 
 
-def check_names(shared: Settings, curves: Collection[Curve], simulated: bool) -> None:
+def _check_names(shared: Settings, curves: Collection[Curve], simulated: bool) -> None:
     """Each shared setting must mean something to some curve, and to none of them two things."""
     each = [curve.names(shared) for curve in curves]
     known = set(GENERAL).union(*each)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from torchbdris.engine.problem import Layout
 from torchbdris.engine.progress import stepped
 from torchbdris.engine.timing import timed
 from torchbdris.objectives.base import Objective
-from torchbdris.solvers.answers import Answer, Seen, arranged, joined, surfaces_of
+from torchbdris.solvers.answers import Answer, Seen, Shape, arranged, joined, surfaces_of
 from torchbdris.solvers.assess import own_precoder
 from torchbdris.solvers.scoring import judged
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of
@@ -101,23 +102,32 @@ class Caller(NamedTuple):
             raise type(error)(f"in what {name_of(self.function)} returned, {error}") from None
 
     def _whole(self, seen: Seen) -> Reply:
-        (answer, seconds), shared, batch = self._call(seen), self.objective.shared, self._batch(seen)
+        """Where a batch axis is as long as another, a shape can mislead: M reflections for each of M channels look like
+        one matrix. A small batch of another length then says how the function answers.
+        """
+        batch, trial = self._batch(seen), cache(partial(self._trial, seen))
+        square = seen.elements in batch
+        if square:
+            trial()  # First, so that a function which keeps its last result keeps the true one.
+        answer, seconds = self._call(seen)
         with self._reading():
-            shape = answer.shape_for(seen, shared)
-        sure = shape.for_each or not batch
-        # M reflections for each of M channels look like one matrix. A batch of another length tells them apart.
-        if (shape.axes and seen.elements in batch) or (shape.one_stream and seen.tx_antennas in batch):
-            probe = _resized(seen, len(batch))
-            try:
-                other = self._call(probe)[0].shape_for(probe, shared)
-                shape, sure = other, other.for_each
-            except Exception:
-                sure = False
+            shape = answer.shape_for(seen, self.objective.shared)
+        sure, vectors = shape.for_each or not batch, shape.one_stream or len(shape.axes or ()) == 1
+        if (square and shape.axes) or (vectors and _other_lengths(seen, len(batch)).intersection(batch) - {1}):
+            other = trial()
+            shape, sure = other or shape, bool(other and other.for_each)
         answer = answer.read_as(shape)
         # Code for one channel that divides by a norm gives a whole batch the power of one.
         spent = None if answer.precoder is None or answer.precoder.ndim < 3 else energy(answer.precoder).sum().item()
         pooled = spent is not None and math.prod(batch) > 1 and math.isclose(spent, self.power, rel_tol=1e-4)
         return Reply(answer, seconds, sure and not pooled)
+
+    def _trial(self, seen: Seen) -> Shape | None:
+        few = _resized(seen, len(self._batch(seen)))
+        try:
+            return self._call(few)[0].shape_for(few, self.objective.shared)
+        except Exception:
+            return None
 
     def _flat(self, seen: Seen) -> Reply:
         """For a function that needs exactly one axis of realisations."""
@@ -134,8 +144,8 @@ class Caller(NamedTuple):
         answer = self.gathered([part[:2] for part in parts], self._batch(seen))
         if unsure and not _is_same_surface(self.plain(unsure.answer), answer):
             warnings.warn(
-                f"{name_of(self.function)} gave no answer for each channel of a batch, so it was called for one "
-                "channel at a time. If one surface is to serve them all, return a copy of it for each",
+                f"{name_of(self.function)} gave no surface for each channel of a batch, so it was called for one "
+                "channel at a time. If one surface is meant to serve them all, return a copy of it for each",
                 stacklevel=1,
             )
         return Reply(answer, sum(part[2] for part in parts))
@@ -157,9 +167,14 @@ class Caller(NamedTuple):
         return arranged(flat, order, batch)
 
 
+def _other_lengths(seen: Seen, axes: int) -> set[int]:
+    """Those of the axes that follow the first `axes`."""
+    return {*seen.batch_shape[axes:], seen.elements, seen.rx_antennas, seen.tx_antennas}
+
+
 def _resized(seen: Seen, axes: int) -> Seen:
     """A few of the channels, along batch axes whose lengths are those of no other axis."""
-    taken = {*seen.batch_shape, seen.elements, seen.rx_antennas, seen.tx_antennas}
+    taken = _other_lengths(seen, axes)
     length = next(n for n in range(2, len(taken) + 3) if n not in taken)
     for axis in range(axes):
         seen = seen[(*[slice(None)] * axis, torch.arange(length, device=seen.device) % seen.batch_shape[axis])]
