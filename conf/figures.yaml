@@ -18,7 +18,7 @@ split: all  # Or test: the tenth of a file that training leaves out.
 quick: false  # A preview: ten realisations, three points a curve, and 20 iterations of mm.
 output: null  # A folder. By default outputs/figures/<scenario or file>.
 overwrite: false
-bound: false  # Whether to draw the upper bound on the capacity.
+bound: false  # Whether to draw the upper bound on the capacity, if it holds for every curve.
 methods: null  # A list that replaces the curves of every figure.
 
 hydra:
