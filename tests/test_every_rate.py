@@ -137,6 +137,20 @@ def by_a_network_in_training(case):
     return judged(call_model(Network(), task), task, Network())
 
 
+def by_a_function(case):
+    one_by_one, with_precoder = case.pick(False, True), case.pick(False, True)
+
+    def design(channel, power, noise):
+        assert not one_by_one or len(channel.batch_shape) == case.objective.shared
+        solution = tb.solve(
+            channel, power, noise, objective=case.objective, method="random", group_size=case.group_size
+        )
+        theta = 0.9 * solution.theta.numpy()
+        return (theta, 0.9 * solution.precoder) if with_precoder else theta
+
+    return tb.solve(*case.problem, objective=case.objective, method=design, group_size=case.group_size)
+
+
 def from_pilots(case):
     options = case.pick({"model": "pilots"}, {"model": "pilots"}, {"method": "best_pattern"}, {"method": "told"})
     options |= {"group_size": case.group_size} | ({"max_iterations": 5} if "told" in options.values() else {})
@@ -188,6 +202,7 @@ ENTRIES = [
     by_assessing_a_solution,
     by_a_circuit,
     from_pilots,
+    by_a_function,
 ]
 
 

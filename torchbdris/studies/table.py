@@ -72,9 +72,9 @@ class Table(Mapping[str, Tensor]):
     __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __getitem__(self, label: str) -> Tensor:
-        if label not in self._samples or label in self._broken:
+        if label not in self._values or label in self._broken:
             raise KeyError(self._broken.get(label) or f"no curve is named {label!r}; {suggestion(str(label), [*self])}")
-        return self._samples[label].clone()
+        return self._values[label].clone()
 
     def __iter__(self) -> Iterator[str]:
         return (label for label in self.results if label not in self._broken)
@@ -87,7 +87,7 @@ class Table(Mapping[str, Tensor]):
 
     @property
     def realisations(self) -> int:
-        return next(iter(self._samples.values())).shape[1]
+        return next(iter(self._values.values())).shape[1]
 
     @property
     def seconds(self) -> dict[str, Tensor]:
@@ -160,10 +160,10 @@ class Table(Mapping[str, Tensor]):
             )
 
     @cached_property
-    def _samples(self) -> dict[str, Tensor]:
-        return {label: torch.stack([self._sample(x) for x in results]) for label, results in self.results.items()}
+    def _values(self) -> dict[str, Tensor]:
+        return {label: torch.stack([self._metric_of(x) for x in results]) for label, results in self.results.items()}
 
-    def _sample(self, result: Result) -> Tensor:
+    def _metric_of(self, result: Result) -> Tensor:
         def met(each: Result, name: str) -> Tensor:
             return _tensor(each[name]).where(_tensor(each["feasible"]) == 1, math.nan)
 
@@ -178,8 +178,8 @@ class Table(Mapping[str, Tensor]):
         """The bounds that are not above every curve that they should bound, each with the reason."""
         reasons = {}
         for bound, others in self.bounds.items():
-            top = self._samples[bound]
-            above = [label for label in others if (self._samples[label] > top + _ROUNDING * (1 + top.abs())).any()]
+            top = self._values[bound]
+            above = [label for label in others if (self._values[label] > top + _ROUNDING * (1 + top.abs())).any()]
             if top.isnan().any() or above:
                 cause = f"{above[0]!r} is above it" if above else f"it says nothing of the {self.metric} here"
                 reasons[bound] = f"the bound {bound!r} is left out, since {cause}"

@@ -40,7 +40,7 @@ def on_fixed_surface(
     surface, parameters, _ = fitted._nearest(given, start)
     if surface is not given:
         surface = _switched(surface, present(given.leading))
-        warn_if_moved(given, fitted, "so the rates are not the start's own", stacklevel=5, moved=surface)
+        warn_if_moved(given, fitted, "so the rates are not the start's own", stacklevel=6, moved=surface)
     elif isinstance(fitted, Groups):
         surface = _regrouped(surface, fitted)
     surface = surface.spanning() if objective.shared else surface

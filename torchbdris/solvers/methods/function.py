@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchbdris.core.autodiff import without_derivative
 from torchbdris.core.linalg import energy
-from torchbdris.data.channel import flatten, matrices_of
+from torchbdris.data.channel import matrices_of
 from torchbdris.data.checks import as_tensor, as_watts, check_keywords, fits_into
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.problem import Layout
@@ -131,7 +131,7 @@ class Caller(NamedTuple):
 
     def _flat(self, seen: Seen) -> Reply:
         """For a function that needs exactly one axis of realisations."""
-        flat = seen._mapped(lambda x: x.reshape(-1, *x.shape[len(self._batch(seen)) :]))
+        flat = _flattened(seen, len(self._batch(seen)))
         reply = self._whole(flat)
         return reply._replace(answer=self.gathered([(reply.answer, flat)], self._batch(seen)))
 
@@ -165,6 +165,11 @@ class Caller(NamedTuple):
         with self._reading():
             flat = joined([(self.plain(answer), seen) for answer, seen in parts], self.objective.shared)
         return arranged(flat, order, batch)
+
+
+def _flattened(seen: Seen, axes: int) -> Seen:
+    """With its first `axes` as one."""
+    return seen._mapped(lambda x: x.reshape(-1, *x.shape[axes:]))
 
 
 def _other_lengths(seen: Seen, axes: int) -> set[int]:
@@ -212,7 +217,8 @@ def reply_of(function: Function, task: Task, seen: Seen, options: dict[str, Any]
         if not power.ndim and not noise.ndim:
             return Caller(function, power.item(), noise.item(), task.objective, keywords)(seen)
         layout = Layout(task.seen, power, noise, task.objective)
-        flat = flatten(task.seen._mapped(lambda x: x.expand(*layout.whole, -1, -1)), task.objective.shared)
+        whole = seen._mapped(lambda x: x.expand(*layout.whole, *x.shape[len(seen.batch_shape) :]))
+        flat = _flattened(whole, len(layout.batch))
         budgets = torch.stack([layout.flat(x, 0).reshape(len(flat), -1) for x in (power, noise)], -1)
         if (budgets != budgets[:, :1]).any():
             raise ValueError("a function gets one power and one noise, so they cannot differ along the shared axis")

@@ -59,7 +59,7 @@ def _with_all_streams(design: Design, Heq: Tensor, objective: Form) -> list[Desi
 
 
 def warn_if_moved(
-    start: Surface, architecture: Architecture, consequence: str, stacklevel: int = 4, moved: Surface | None = None
+    start: Surface, architecture: Architecture, consequence: str, stacklevel: int = 5, moved: Surface | None = None
 ) -> None:
     """Warn if `start` is not feasible, or is not the surface that it has been `moved` to."""
     faults = architecture._departures(start)
