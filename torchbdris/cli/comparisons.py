@@ -4,36 +4,27 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import torch
 import yaml
 from omegaconf import OmegaConf
-from torch import nn
 
-from torchbdris.architectures import Architecture, Groups
+from torchbdris.architectures import Groups
 from torchbdris.cli import targets
-from torchbdris.cli.display import warn
+from torchbdris.cli.figure_targets import Spec, Targets
 from torchbdris.cli.identity import Recipes
 from torchbdris.cli.settings import CONF, Job
 from torchbdris.data.checks import check_flag, check_integer, checked_watts
 from torchbdris.data.units import dbm
 from torchbdris.io.channels import Recorded
-from torchbdris.io.outputs import digest
 from torchbdris.io.safety import check_readable
-from torchbdris.nn.arguments import TARGET, missing
-from torchbdris.nn.checkpoint import load_model, model_file
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import described, is_capacity
+from torchbdris.objectives.choice import is_capacity
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.studies.figures import PAPER_CURVES, Base, Curves, check_keys
 from torchbdris.studies.points import BOUND
 from torchbdris.studies.settings import SCENARIO_FIELDS, mapping, named_curves
 from torchbdris.studies.solvers import serves
 
-Spec = dict[str, Any]
-
 # Where our figures over the power lie for a file, in dB from the power that was given.
 _AROUND_DB = range(-20, 11, 5)
-_KINDS = {"objective": Objective, "architecture": Architecture}
 
 
 def path_of(name: str, job: Job) -> Path:
@@ -84,7 +75,7 @@ def adapted(spec: Spec, job: Job, base: Base, recipes: Recipes, ours: bool) -> t
         return spec, base
     if any(key.startswith("objective") for key in job.given()) or not is_capacity(base.settings["objective"]):
         spec = {key: value for key, value in spec.items() if key != "objective"}
-    build = _Targets(job, recipes)
+    build = Targets(job, recipes)
     spec = build.within(spec, "the figure")
     curves = config["methods"] or spec.get("methods", None if "iterations" in spec else PAPER_CURVES)
     curves = {label: build.curve(each, label) for label, each in named_curves(curves, "methods").items()}
@@ -167,58 +158,3 @@ def _for_a_file(spec: Spec, config: Spec) -> Spec:
     if spec.get("parameter") == "power" and config["power"] is not None:
         spec["values"] = [f"{dbm(checked_watts(config['power'], 'power')) + step:.9g}dBm" for step in _AROUND_DB]
     return spec | ({"panels": panels} if panels else {})
-
-
-class _Targets:
-    """Builds what a comparison file names, and notes the recipe of each."""
-
-    def __init__(self, job: Job, recipes: Recipes) -> None:
-        self._job, self._recipes = job, recipes
-
-    def curve(self, settings: Spec, label: str) -> Spec:
-        """One that is itself a target is an objective, an architecture or a method, whichever it builds."""
-        if TARGET in settings:
-            built = self._built(settings, label)
-            name = next((name for name, kind in _KINDS.items() if isinstance(built, kind)), "method")
-            return {name: self._method(built, settings, label) if name == "method" else built}
-        settings = self.within(settings, label)
-        for name in ("method", "model"):
-            if isinstance(node := settings.get(name), dict):
-                settings[name] = self._method(self._built(node, f"the {name} of {label}"), node, label)
-            elif name == "model" and node is not None:
-                model = load_model(str(node), classes=targets.classes(self._job.config)).to(self._job.device)
-                settings[name] = self._recipes.add(model, None, model_file(str(node)))
-        return settings
-
-    def within(self, settings: Spec, label: str) -> Spec:
-        """With the objective and the architecture built, if they name a target."""
-        settings = dict(settings)
-        for name, kind in _KINDS.items():
-            if not isinstance(settings.get(name, ""), str) and missing(mapping(settings[name], name), {}):
-                settings[name] = built = self._built(settings[name], f"the {name} of {label}")
-                if not isinstance(built, kind):
-                    raise ValueError(f"the {name} of {label} must be a {kind.__module__}.{kind.__name__}; got {built}")
-        return settings
-
-    def _built(self, node: Spec, label: str) -> Any:
-        return self._recipes.add(_instantiated(node, label, self._job.config["seed"]), node)
-
-    def _method(self, built: Any, node: Spec, label: str) -> Any:
-        if not callable(built):
-            raise ValueError(f"{label} must be an objective, a module or a function; got {type(built).__name__}")
-        if not isinstance(built, nn.Module):
-            return built
-        twin = _instantiated(node, label, self._job.config["seed"] + 1)
-        if digest(built.state_dict().values()) != digest(twin.state_dict().values()):
-            warn(
-                f"{label} has random weights, so it is untrained. For a trained one, give its run's folder as the model"
-            )
-        return built.to(self._job.device)
-
-
-def _instantiated(node: Spec, label: str, seed: int) -> Any:
-    with torch.random.fork_rng([]):
-        torch.manual_seed(seed)
-        if TARGET not in node and isinstance(node.get("objective"), dict):
-            return described(node | {"objective": targets.instantiated(node["objective"], label)})
-        return targets.instantiated(node, label)

@@ -1,22 +1,20 @@
 """`torchbdris figures`: the machinery of `tb.compare`, with its arguments from files and its points kept on disk."""
 
 import dataclasses
-import json
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from torchbdris._version import __version__
 from torchbdris.cli import comparisons, settings, targets
 from torchbdris.cli.display import short, warn
+from torchbdris.cli.figure_files import Points, claim, clear
 from torchbdris.cli.identity import Recipes
 from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import trained_on
 from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.io.channels import Recorded
-from torchbdris.io.outputs import Identity, Output, digest, locked
-from torchbdris.io.safety import check_writable, make_folder, write_json
+from torchbdris.io.outputs import Output, locked
 from torchbdris.io.tables import write_csv
 from torchbdris.objectives.choice import with_sharing
 from torchbdris.scenarios.scenario import Scenario
@@ -26,7 +24,7 @@ from torchbdris.studies.circuits import Circuits
 from torchbdris.studies.convergence import Convergence
 from torchbdris.studies.drawing import footnote
 from torchbdris.studies.figures import Base, Curves
-from torchbdris.studies.points import Point, Result
+from torchbdris.studies.points import Point
 from torchbdris.studies.settings import named_curves
 
 Study = Curves | Convergence | Circuits
@@ -34,28 +32,6 @@ Study = Curves | Convergence | Circuits
 _QUICK_REALISATIONS = 10
 _OF_A_FILE = ["power", "groups"]
 _SLIP = "30 dB below the paper's text"
-_SUFFIXES = (".png", ".pdf", ".csv")
-# Goes up when the same settings are solved otherwise. A figure may then replace itself, but reuses no point.
-_SOLVERS = 6
-
-
-class _Points(dict[str, Result]):
-    """The finished points of an output folder. Each file is named after its identity, so figures can share them."""
-
-    def __init__(self, folder: Path, recipes: Recipes) -> None:
-        self.folder, self._recipes = folder / ".points", recipes
-
-    def key(self, point: Point) -> str:
-        return digest([__version__, _SOLVERS, self._recipes.identity([point])])
-
-    def __contains__(self, key: object) -> bool:
-        return (self.folder / f"{key}.json").exists()
-
-    def __missing__(self, key: str) -> Result:
-        return self.setdefault(key, json.loads((self.folder / f"{key}.json").read_text(encoding="utf-8")))
-
-    def __setitem__(self, key: str, result: Result) -> None:
-        write_json(self.folder / f"{key}.json", result)
 
 
 def run(job: Job) -> dict[str, float]:
@@ -65,7 +41,7 @@ def run(job: Job) -> dict[str, float]:
     column, origin = ("scenario", job.choices["scenario"]) if path is None else ("input", Path(str(path)).name)
     default = Path("outputs", "figures", Path(origin).stem + "-quick" * base.quick)
     folder = job.folder if job.in_sweep else Path(str(config["output"] or default)).expanduser()
-    figures, points = dict(_figures(job, base, recipes)), _Points(folder, recipes)
+    figures, points = dict(_figures(job, base, recipes)), Points(folder, recipes)
     identities = {name: recipes.identity(study.comparison.each(), True) for name, (study, _) in figures.items()}
     for study, _ in figures.values():
         study.comparison.check(lambda point: points.key(point) in points)
@@ -74,8 +50,7 @@ def run(job: Job) -> dict[str, float]:
         outputs = {name: Output(points.folder / f"{name}.figure") for name in figures}
         for name, output in outputs.items():
             locks.enter_context(locked(folder / name))
-            _claim(folder / name, output, identities[name], check_flag(overwrite, "overwrite"))
-            make_folder(output.record)
+            claim(folder / name, output, identities[name], check_flag(overwrite, "overwrite"))
         keys = {points.key(point) for study, _ in figures.values() for point in study.comparison.each()}
         counts = " or ".join(map(str, sorted({study.comparison.realisations for study, _ in figures.values()})))
         size, finished = f" of {counts} realisations" * (path is None), sum(key in points for key in keys)
@@ -86,7 +61,7 @@ def run(job: Job) -> dict[str, float]:
             table = dataclasses.replace(table, settings=f"{table.settings}\n{source}")
             rows = [row | {column: origin, "realisations": table.realisations} for row in study.rows(table)]
             figure = study.plot(table, style, title + " (quick preview)" * base.quick)
-            _clear(folder / name, outputs[name], identities[name], overwrite)
+            clear(folder / name, outputs[name], identities[name], overwrite)
             write_csv(folder / f"{name}.csv", rows)
             plotting.save_figure(figure, folder / name)
             print(f"Saved {short(folder / name)}.png, .pdf and .csv")
@@ -162,28 +137,3 @@ def _doubts(job: Job, points: list[Point], written: dict[str, Any], ours: bool) 
             "figures defaults to scenario=published, whose SNR is 30 dB below that of solve, train and evaluate. "
             "Set scenario=paper to match them, or scenario=published to silence this"
         )
-
-
-def _files(stem: Path) -> list[Path]:
-    return [stem.with_name(stem.name + suffix) for suffix in _SUFFIXES]
-
-
-def _claim(stem: Path, output: Output, identity: Identity, overwrite: bool) -> None:
-    """A figure may replace itself, but not one made with other settings."""
-    changes = "other settings" if output.stored() is None else output.changes(identity)
-    for file in _files(stem):
-        if changes and not overwrite and file.is_file():
-            raise FileExistsError(f"{file} was made with {changes}. Set output=<another folder>, or overwrite=true")
-        check_writable(file, overwrite=True)
-
-
-def _clear(stem: Path, output: Output, identity: Identity, overwrite: bool) -> None:
-    """Make way for the new files. Wherever a run is killed, no file of another run lies beside them."""
-    stored = output.stored()
-    for file in (file for file in _files(stem) if file.exists() and stored != identity):
-        if overwrite:
-            file.unlink()
-        else:  # Its record is of a release without identities, so it may or may not be the same figure.
-            kept = check_writable(file.with_name(f"{stem.name}.previous{file.suffix}"), overwrite=False)
-            print(f"Kept the earlier {file.name} as {file.replace(kept).name}")
-    output.sign(identity)
