@@ -12,6 +12,7 @@ from matplotlib.text import Text
 
 import torchbdris as tb
 from tests import oracles
+from torchbdris.studies import solvers
 
 CHANNEL = tb.Channel(*oracles.links(0, (6,), 2, 2, 4))
 ODD = "=50% & _more, $k_1$"
@@ -49,6 +50,19 @@ def test_a_curves_time_leaves_out_the_calls_that_failed(monkeypatch):
 
     monkeypatch.setattr("time.perf_counter", lambda: clock[0])
     assert tb.compare(CHANNEL, design, power=1, noise=1).seconds["design"].tolist() == [6]
+
+
+def test_the_time_holds_the_search_for_a_precoder_and_not_our_checks(monkeypatch):
+    clock, judged = [0.0], solvers.judged
+
+    def slowly(*arguments, **keywords):
+        clock[0] += 1
+        return judged(*arguments, **keywords)
+
+    monkeypatch.setattr(solvers, "judged", slowly)
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+    curves = {name: {"method": lambda *_: np.ones((6, 4)), "objective": name} for name in ("capacity", "downlink")}
+    assert [x.item() for x in tb.compare(CHANNEL, curves, power=1, noise=1).seconds.values()] == [0, 1]
 
 
 def test_another_metric_solves_nothing_again(table):

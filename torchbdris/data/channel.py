@@ -7,6 +7,7 @@ from functools import reduce
 from itertools import accumulate
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -233,7 +234,7 @@ def coupling_of(channel: Channel) -> Coupling | None:
     if not between:
         return None if S is None else Coupling(S, not is_one_way(S))
     starts, size = [0, *accumulate(channel.surfaces)], channel.elements
-    batch = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices_of(channel)[3:]))
+    batch = torch.Size(np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices_of(channel)[3:])))
     require_memory(2 * batch.numel() * size**2 * COMPLEX_BYTES, "the links between the surfaces, as dense matrices,")
     for (i, j), D in between.items():
         block = torch.nn.functional.pad(D, (starts[j], size - starts[j + 1], starts[i], size - starts[i + 1]))

@@ -67,7 +67,7 @@ def in_realisation(index: Sequence[int]) -> str:
 def worst(errors: Tensor) -> tuple[float, str]:
     """The largest of `errors` `(...)`, and where it is. NaN counts as the largest."""
     errors = errors.detach().nan_to_num(torch.inf, torch.inf)
-    index = [int(each) for each in torch.unravel_index(errors.argmax(), errors.shape)] if errors.numel() > 1 else []
+    index = [int(each) for each in np.unravel_index(int(errors.argmax()), errors.shape)] if errors.numel() > 1 else []
     return errors.max().item(), in_realisation(index)
 
 

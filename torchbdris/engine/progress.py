@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from threading import Lock
+from threading import Lock, Timer
 from typing import Any
 
 from tqdm import tqdm
@@ -32,10 +32,14 @@ def showing(wanted: bool, total: int | None, unit: str, delay: float = 0) -> Ite
                 if bar.update(count):
                     bar.mininterval = interval
 
-        token = _STEP.set(advance)
+        # It shows the bar although a first long call, such as that of a user's function, reports no step.
+        token, alarm = _STEP.set(advance), Timer(1.1 * delay, advance)
         try:
+            if delay:
+                alarm.start()
             yield advance
         finally:
+            alarm.cancel()
             _STEP.reset(token)
 
 

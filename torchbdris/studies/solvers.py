@@ -84,8 +84,9 @@ class Solver:
         solution, scoring = timed(partial(judged, output, task, method, any_symmetry=self._any_symmetry), device)
         name = type(method).__name__ if isinstance(method, nn.Module) else name_of(method)
         solution.config = {"model": name} | solution.config
-        # A surface alone still needs its transmitter, which is part of the work.
-        return solution, seconds + scoring * (not isinstance(output, Scored | tuple))
+        # The search for a missing precoder is part of the work. Without one, scoring is mostly our own checks.
+        searched = not isinstance(output, Scored) and solution.config.get("transmitter") == "searched"
+        return solution, seconds + scoring * searched
 
     def _posed(self, task: Task) -> tuple[Task, dict[str, Any]]:
         """The task with this solver's settings, and the method's own options."""

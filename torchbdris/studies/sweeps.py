@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchbdris.architectures import Architecture
@@ -88,7 +88,7 @@ def places_of(over: Any, panels: Any, simulated: bool) -> list[Place]:
 
 
 def _listed(values: Any, name: str) -> list[Any]:
-    values = values.tolist() if hasattr(values, "tolist") else values
+    values = values.tolist() if hasattr(values, "tolist") else list(values) if isinstance(values, Iterator) else values
     if isinstance(values, str) or not isinstance(values, Sequence) or not values:
         raise ValueError(f"the sweep over {name} needs a list of its values; got {values!r}")
     return [x.item() if getattr(x, "ndim", None) == 0 else x for x in values]
