@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -39,10 +40,14 @@ def _declared(name: str) -> dict[str, Any]:
     return keys | {"scenario": dict.fromkeys(field.name for field in dataclasses.fields(Scenario))}
 
 
+@cache
+def _schema(command: str) -> DictConfig:
+    return OmegaConf.structured(_structure(command, _declared(command)))
+
+
 def check_keys(command: str, values: dict[str, Any]) -> None:
-    schema = OmegaConf.structured(_structure(command, _declared(command)))
     try:
-        OmegaConf.merge(schema, _outline(values))
+        OmegaConf.merge(_schema(command), _outline(values))
     except ConfigKeyError as error:
         raise ValueError(unknown_key(error, command, ", which nothing reads")) from None
     except OmegaConfBaseException as error:
