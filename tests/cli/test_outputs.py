@@ -246,3 +246,9 @@ def test_a_map_is_of_one_user_with_all_its_antennas(cli, no_plots, objective):
     H = scenario.sample(1).H.numpy()
     expected = oracles.capacity(H if objective == "downlink" else H.swapaxes(1, 2), 0.1, scenario.noise)
     assert float(rows("m/coverage.csv")[0]["rate_none"]) == pytest.approx(expected.item(), abs=1e-4)
+
+
+def test_a_map_keeps_the_users_that_an_objective_lists(cli, no_plots, short_searches):
+    keys = "scenario.elements=2 scenario.surface_rows=1 scenario.rx_antennas=2 realisations=1 objective=downlink"
+    line = f"coverage {keys} objective.weights=[2,1] objective.precoding=zf area.x=[40,50] area.y=[-5,5] area.step=10"
+    assert "Downlink(users=None, precoding='zf', weights=[2.0, 1.0])" in cli(line)

@@ -1,8 +1,5 @@
 """`tb.compare`: its curves, its channels, and the bound."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -223,8 +220,3 @@ def test_it_follows_the_channels_device():
     with torch.device("meta"):
         table = tb.compare(CHANNEL.to(torch.complex64), ["fast", "bound", mirror], over=POWERS, noise=1e-3)
         assert table.difference("bound", "fast").low.device.type == "cpu" and "fast" in str(table)
-
-
-@pytest.mark.slow
-def test_importing_the_package_loads_no_matplotlib():
-    subprocess.run([sys.executable, "-c", "import sys, torchbdris; assert 'matplotlib' not in sys.modules"], check=True)

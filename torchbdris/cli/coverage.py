@@ -45,8 +45,11 @@ def _map(job: Job, table: Path) -> dict[str, float]:
     config = job.config
     if config["scenario"]["geometry"] != "exact":
         raise ValueError("a map needs the places of the antennas, so scenario.geometry must be exact")
-    config[settings.ONE_USER] = True  # Otherwise each of that user's antennas would be a user.
-    objective, origin, _ = settings.problem(job, targets.objective(config))
+    objective = targets.objective(config)
+    # By default each of the user's antennas would be a user. Only a list with an entry for each asks for that.
+    if all(len(getattr(innermost(objective), name, None) or ()) < 2 for name in ("weights", "serving")):
+        config[settings.ONE_USER] = True
+    objective, origin, _ = settings.problem(job, objective)
     scenario = cast(Scenario, origin)
     if isinstance(innermost(objective), Uplink):  # Also if it lists its users, they are at the place that moves.
         scenario = dataclasses.replace(scenario, uplink=True)
