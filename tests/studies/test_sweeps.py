@@ -121,6 +121,14 @@ def test_a_curve_keeps_its_own(own, over, shared, read, kept):
     assert [getattr(point, read) for point in resolved(own, over, **shared)] == [kept, kept]
 
 
+def test_the_allocation_is_a_field_like_any_other():
+    def uniform(curve, **shared):
+        return [x.objective.uniform for x in resolved(curve, {"allocation": ["waterfilling", "uniform"]}, **shared)]
+
+    assert uniform("fast") == uniform("fast", objective=Capacity("uniform")) == [False, True]
+    assert uniform(Capacity()) == uniform({"allocation": "waterfilling"}, objective=Capacity("uniform")) == [False] * 2
+
+
 def test_a_sweep_fills_what_a_curve_leaves_open():
     points = resolved({"precoding": "zf"}, {"sinr": [2, 4]}, objective=MinimumPower(sinr=1))
     assert [(x.objective.precoding, x.objective.sinr) for x in points] == [("zf", (2,)), ("zf", (4,))]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torchbdris.data.checks import check_integer
 from torchbdris.io.tables import Row
 from torchbdris.objectives.choice import is_constrained
-from torchbdris.solvers.solve import is_diagonal
+from torchbdris.solvers.solve import is_diagonal, options_of
 from torchbdris.studies import plotting
 from torchbdris.studies.drawing import footnote
 from torchbdris.studies.figures import Base, check_keys
@@ -17,7 +17,7 @@ from torchbdris.studies.settings import named_curves
 from torchbdris.studies.table import Table
 
 _TIGHT = {"starts": 16, "tolerance": 1e-10, "max_iterations": 1000}
-_OF_THE_PROBLEM = ("architecture", "group_size", "reciprocal", "objective", "allocation", "power", "noise")
+_OF_A_METHOD = ("method", "model", "pilots", "aware", "circuit")
 
 
 def _best(label: str) -> str:
@@ -37,7 +37,8 @@ class Convergence:
         limits = [x for x in spec["iterations"] if check_integer(x, "iterations", 0) <= 10 or not base.quick]
         self._methods, curves = named_curves(spec.get("methods"), "methods"), {}
         for label, own in self._methods.items():
-            problem = {name: x for name, x in own.items() if name in _OF_THE_PROBLEM}
+            others = (*_OF_A_METHOD, *options_of(own.get("method", "fast")))
+            problem = {name: x for name, x in own.items() if name not in others}
             diagonal = is_diagonal(own.get("method")) and not {"architecture", "group_size"} & own.keys()
             curves[_best(label)] = problem | ({"group_size": 1} if diagonal else {}) | _TIGHT
             curves[label] = own | {"timing_seconds": 0.05 if base.quick else 0.5}

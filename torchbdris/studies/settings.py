@@ -19,7 +19,7 @@ from torchbdris.io.channels import Recorded
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Objective
-from torchbdris.objectives.choice import chosen, described, with_allocation, with_sharing
+from torchbdris.objectives.choice import chosen, described, with_sharing
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.solvers.solve import METHODS, is_diagonal, options_of
 from torchbdris.solvers.task import Function, forward_of, name_of, open_keywords
@@ -36,8 +36,7 @@ _SHORT_FORMS = ("group_size", "reciprocal")
 _OF_A_DESIGN = ("pilots", "aware", "circuit")
 _PARTS = ("objective", "architecture", "circuit")
 # The settings that every curve has. Any other name is a field of the scenario or of `_PARTS`, or a method's option.
-GENERAL = {"power", "noise", "allocation", "sharing", "coherence", "timing_seconds", *_PARTS, *_SHORT_FORMS}
-GENERAL |= set(_OF_A_DESIGN)
+GENERAL = {"power", "noise", "sharing", "coherence", "timing_seconds", *_PARTS, *_SHORT_FORMS, *_OF_A_DESIGN}
 _NAMES = (*METHODS, *PILOT_METHODS, MODEL_AWARE, BOUND, "fixed")
 
 
@@ -99,7 +98,7 @@ class Curve(NamedTuple):
 
     def names(self, shared: Settings) -> set[str]:
         """The names that mean something to this curve, beside the general ones and those of the scenario."""
-        parts = {part: fields_of(part, self.own.get(part, shared.get(part))) for part in _PARTS}
+        parts = {part: fields_of(part, self._given(part, shared)) for part in _PARTS}
         parts["method"] = set(self.options())
         return {name for part, fields in parts.items() for field in fields for name in (field, f"{part}.{field}")}
 
@@ -108,9 +107,8 @@ class Curve(NamedTuple):
         idle = _OF_A_DESIGN if self.method == BOUND else ()
         settings = {name: x for name, x in shared.items() if name not in idle} | self.own
         objective, made = self._part("objective", shared)
-        recipes = {"objective": [*made, settings.get("allocation"), settings.get("sharing")]}
+        recipes = {"objective": [*made, settings.get("sharing")]}
         objective = described(objective) if isinstance(objective, dict | str) else chosen(objective)
-        objective = with_allocation(objective, settings.get("allocation", "waterfilling"))
         objective = with_sharing(objective, settings.get("sharing"))
         if isinstance(origin, Scenario):
             objective, origin = matched(objective, origin)
@@ -137,9 +135,13 @@ class Curve(NamedTuple):
         _check_together(point)
         return point
 
+    def _given(self, part: str, shared: Settings) -> Any:
+        given = self.own.get(part, shared.get(part))
+        return "capacity" if given is None and part == "objective" else given
+
     def _part(self, part: str, shared: Settings) -> tuple[Any, list[Any]]:
         """The objective, the architecture or the circuit with its fields set; and what that was made from."""
-        given = self.own.get(part, shared.get(part))
+        given = self._given(part, shared)
         fields = fields_of(part, given)
         changes = _addressed(shared, part, fields - set_in(part, given) if part in self.own else fields)
         # What a curve gives its own function is meant for that alone.
