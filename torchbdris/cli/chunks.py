@@ -8,30 +8,40 @@ from typing import Any
 
 from torch import Tensor
 
+from torchbdris.cli.identity import identity_of
+from torchbdris.cli.settings import without_idle_keys
+from torchbdris.cli.sources import source_files
+from torchbdris.data.channel import Channel
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution, extended, tensors_of
-from torchbdris.io.outputs import Identity, Output
+from torchbdris.io.outputs import Output
 from torchbdris.io.solutions import check_fits, load_solution, write_solution
+from torchbdris.io.touchstone import is_touchstone
+from torchbdris.io.variables import SUFFIXES as READABLE
+from torchbdris.nn.arguments import missing
+from torchbdris.nn.checkpoint import model_file
+from torchbdris.objectives import Objective
+from torchbdris.scenarios.scenario import Scenario
 
 SAVING = "saving"
 _DIGITS = 9
+# The keys that change no result.
+_FREE = ("output", "overwrite", "memory_limit", "device")
 
 
 class Parts:
-    """The finished chunks of one run, as ordinary result files in the folder of the `output`'s record.
+    """The finished chunks of one run, as ordinary result files in the folder of the `output`'s record."""
 
-    Args:
-        older: what a release without identities would have stored for this run, if that can tell it from others.
-    """
-
-    def __init__(self, output: Output, identity: Identity, older: dict[str, Any] | None, overwrite: bool) -> None:
+    def __init__(
+        self, output: Output, config: dict[str, Any], origin: Scenario | Channel, objective: Objective
+    ) -> None:
+        model = config["solver"].get("model") and model_file(str(config["solver"]["model"]))
+        identity, stored = identity_of(_solved(config), _FREE, origin, objective, model), output.stored()
         self.folder, self._output, self._identity = output.record.parent, output, identity
-        stored = output.stored()
-        if isinstance(stored, dict):
-            stored = identity if _solved(stored) == (older and _solved(json.loads(json.dumps(older)))) else stored
-        self._ours = stored == identity
+        older = isinstance(stored, dict)
+        self._ours = _solved(stored) == _older_record(_solved(config), model) if older else stored == identity
         if stored is not None and not self._ours:
-            if not overwrite:
+            if not config["overwrite"]:
                 raise FileExistsError(
                     f"{self.folder} holds an unfinished run with {output.changes(identity) or 'other settings'}. "
                     "Repeat its command to finish it, choose another output, or set overwrite=true to discard it"
@@ -69,6 +79,19 @@ class Parts:
 def _solved(config: dict[str, Any]) -> dict[str, Any]:
     """Circuits are made anew from the chunks, so all that counts is that they set the chunks' size."""
     return config | {"circuit": bool(config.get("circuit"))}
+
+
+def _older_record(config: dict[str, Any], model: Path | None) -> dict[str, Any] | None:
+    """Earlier releases stored the config and the dates of its files, which says nothing of a user's code."""
+    if config["classes"] or source_files(missing(config, {})):
+        return None
+    source = config["input"]["path"]
+    files = [Path(str(source)).expanduser()] if source else []
+    files += [file for folder in files for file in sorted(folder.glob("*")) if file.suffix in READABLE]
+    files += [Path(str(name)).expanduser() for name in [config["input"]["coupling"]] if is_touchstone(name)]
+    stamps = [[file.stat().st_size, file.stat().st_mtime_ns] for file in [*files, model] if file and file.is_file()]
+    record = without_idle_keys({key: x for key, x in config.items() if key not in _FREE} | {"files": stamps})
+    return json.loads(json.dumps(record))  # As it is stored, with text for its keys.
 
 
 class Collector:

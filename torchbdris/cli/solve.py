@@ -13,10 +13,8 @@ from torchbdris.cli import settings, targets
 from torchbdris.cli.chunks import SAVING, Collector, Parts
 from torchbdris.cli.circuits import Circuits
 from torchbdris.cli.display import progress, short, warn
-from torchbdris.cli.identity import identity_of
 from torchbdris.cli.report import Direct, report, surface_in_words
 from torchbdris.cli.settings import Job
-from torchbdris.cli.sources import source_files
 from torchbdris.core import trees
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_flag, check_integer
@@ -26,10 +24,6 @@ from torchbdris.engine.problem import Problem, pose
 from torchbdris.io.outputs import Output, locked
 from torchbdris.io.safety import check_writable
 from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, is_compact, save_solution
-from torchbdris.io.touchstone import is_touchstone
-from torchbdris.io.variables import SUFFIXES as READABLE
-from torchbdris.nn.arguments import missing
-from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_capacity, is_constrained, with_allocation
 from torchbdris.scenarios.scenario import Scenario
@@ -43,8 +37,6 @@ from torchbdris.studies.solvers import Solver
 _DTYPES = {"auto": None, "complex64": torch.complex64, "complex128": torch.complex128}
 # Keeps a chunk's channels near 64 MB, whatever M is.
 _CHUNK_ENTRIES = 2**22
-# The keys that change no result.
-_FREE = ("output", "overwrite", "memory_limit", "device")
 
 
 def run(job: Job) -> dict[str, float]:
@@ -83,7 +75,7 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     if config["bound"]:
         upper_bound(first_channel, power, noise, architecture=solver.architecture, max_iterations=0)  # It may refuse.
     size = min(_chunk_size(config, problem), max(1, _CHUNK_ENTRIES // (samples * elements * (nr + nt))))
-    parts = _parts(owned, config, origin, objective) if owned and (count > size or owned.record.exists()) else None
+    parts = Parts(owned, config, origin, objective) if owned and (count > size or owned.record.exists()) else None
     surfaces = count * (1 if objective.shared else samples)
     circuits = config.get("circuit") and Circuits(config["circuit"], output, replace, surfaces, elements)
 
@@ -196,22 +188,3 @@ def _chunk_size(config: dict[str, Any], problem: Problem) -> int:
         return 16
     slow = grouped or config["solver"].get("method") in ("mm", "elementwise")
     return 128 if slow or not (is_capacity(problem.objective) and config["reciprocal"]) else 1024
-
-
-def _parts(owned: Output, config: dict[str, Any], origin: Scenario | Channel, objective: Objective) -> Parts:
-    model = config["solver"].get("model") and model_file(str(config["solver"]["model"]))
-    # Circuits are made anew from the chunks, so all that counts is that they set the chunks' size.
-    identity = identity_of(config | {"circuit": bool(config.get("circuit"))}, _FREE, origin, objective, model)
-    return Parts(owned, identity, _older_record(config, model), config["overwrite"])
-
-
-def _older_record(config: dict[str, Any], model: Path | None) -> dict[str, Any] | None:
-    """Earlier releases stored the config and the dates of its files, which says nothing of a user's code."""
-    if config["classes"] or source_files(missing(config, {})):
-        return None
-    source = config["input"]["path"]
-    files = [Path(str(source)).expanduser()] if source else []
-    files += [file for folder in files for file in sorted(folder.glob("*")) if file.suffix in READABLE]
-    files += [Path(str(name)).expanduser() for name in [config["input"]["coupling"]] if is_touchstone(name)]
-    stamps = [[file.stat().st_size, file.stat().st_mtime_ns] for file in [*files, model] if file and file.is_file()]
-    return settings.without_idle_keys({key: x for key, x in config.items() if key not in _FREE} | {"files": stamps})
