@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,8 @@ from torchbdris.data.batched import Batched, carried, collated, held_once
 from torchbdris.data.checks import Array, as_hertz, as_matrices, broadcast_batch, check_impedance
 from torchbdris.data.coupling import check_between, check_coupling, check_surfaces, is_one_way, most_bounces
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+
+Batch = TypeVar("Batch", bound=Batched)
 
 # What a batch may share, and how many axes each has beyond it.
 _SHARED = {"coupling": 2, "frequencies": 0}
@@ -269,9 +271,10 @@ def reversed_link(channel: Channel) -> Channel:
     return with_links(channel, channel.H.mT, channel.G.conj_physical(), channel.F.conj_physical(), between=between)
 
 
-def flatten(channel: Channel, shared: bool = False) -> Channel:
-    """The same channels along exactly one batch axis, and if `shared`, their last one too."""
-    return channel._mapped(lambda link: link.reshape(-1, *link.shape[-2 - shared :]))
+def flatten(channel: Batch, shared: bool = False) -> Batch:
+    """The same channels or soundings along exactly one batch axis, and if `shared`, their last one too."""
+    axes = max(len(channel.batch_shape) - shared, 0)
+    return channel._mapped(lambda x: x.reshape(-1, *x.shape[axes:]))
 
 
 def check_channel(channel: Any) -> Channel:

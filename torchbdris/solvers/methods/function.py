@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchbdris.core.autodiff import without_derivative
 from torchbdris.core.linalg import energy
-from torchbdris.data.channel import matrices_of
+from torchbdris.data.channel import flatten, matrices_of
 from torchbdris.data.checks import as_tensor, as_watts, check_keywords, fits_into
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.problem import Layout
@@ -131,9 +131,9 @@ class Caller(NamedTuple):
 
     def _flat(self, seen: Seen) -> Reply:
         """For a function that needs exactly one axis of realisations."""
-        flat = _flattened(seen, len(self._batch(seen)))
+        flat = flatten(seen, self.objective.shared)
         reply = self._whole(flat)
-        return reply._replace(answer=self.gathered([(reply.answer, flat)], self._batch(seen)))
+        return reply._replace(answer=self.gathered([(self.plain(reply.answer), flat)], self._batch(seen)))
 
     def _single(self, seen: Seen) -> tuple[Answer, Seen, float]:
         answer, seconds = self._call(seen)
@@ -163,13 +163,8 @@ class Caller(NamedTuple):
         self, parts: list[tuple[Answer, Seen]], batch: tuple[int, ...], order: Tensor | slice = slice(None)
     ) -> Answer:
         with self._reading():
-            flat = joined([(self.plain(answer), seen) for answer, seen in parts], self.objective.shared)
+            flat = joined(parts, self.objective.shared)
         return arranged(flat, order, batch)
-
-
-def _flattened(seen: Seen, axes: int) -> Seen:
-    """With its first `axes` as one."""
-    return seen._mapped(lambda x: x.reshape(-1, *x.shape[axes:]))
 
 
 def _other_lengths(seen: Seen, axes: int) -> set[int]:
@@ -195,12 +190,13 @@ def _is_same_surface(first: Answer, second: Answer) -> bool:
 @contextmanager
 def _frozen(function: Function) -> Iterator[None]:
     """Within the block, a module is in evaluation mode and its weights take no gradient."""
-    modules = list(function.modules()) if isinstance(function, nn.Module) else []
-    modes = [(module, module.training) for module in modules]
-    weights = [weight for module in modules[:1] for weight in module.parameters() if weight.requires_grad]
+    if not isinstance(function, nn.Module):
+        yield
+        return
+    modes = [(module, module.training) for module in function.modules()]
+    weights = [weight for weight in function.parameters() if weight.requires_grad]
     try:
-        for module in modules[:1]:
-            module.eval().requires_grad_(False)
+        function.eval().requires_grad_(False)
         yield
     finally:
         for module, mode in modes:
@@ -218,7 +214,7 @@ def reply_of(function: Function, task: Task, seen: Seen, options: dict[str, Any]
             return Caller(function, power.item(), noise.item(), task.objective, keywords)(seen)
         layout = Layout(task.seen, power, noise, task.objective)
         whole = seen._mapped(lambda x: x.expand(*layout.whole, *x.shape[len(seen.batch_shape) :]))
-        flat = _flattened(whole, len(layout.batch))
+        flat = flatten(whole, task.objective.shared)
         budgets = torch.stack([layout.flat(x, 0).reshape(len(flat), -1) for x in (power, noise)], -1)
         if (budgets != budgets[:, :1]).any():
             raise ValueError("a function gets one power and one noise, so they cannot differ along the shared axis")
@@ -227,7 +223,8 @@ def reply_of(function: Function, task: Task, seen: Seen, options: dict[str, Any]
         for index, (one_power, one_noise) in enumerate(pairs.tolist()):
             caller, some = Caller(function, one_power, one_noise, task.objective, keywords), flat[groups == index]
             reply = caller(some)
-            parts, seconds = [*parts, (caller.plain(reply.answer), some)], seconds + reply.seconds
+            parts.append((caller.plain(reply.answer), some))
+            seconds += reply.seconds
         return Reply(caller.gathered(parts, layout.batch, groups.argsort(stable=True).argsort()), seconds)
 
 
