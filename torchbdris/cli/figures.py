@@ -44,7 +44,7 @@ def run(job: Job) -> dict[str, float]:
     figures, points = dict(_figures(job, base, recipes)), Points(folder, recipes)
     identities = {name: recipes.identity(study.comparison.each(), True) for name, (study, _) in figures.items()}
     for study, _ in figures.values():
-        study.comparison.check(lambda point: points.key(point) in points)
+        study.comparison.check(points, points.key)
 
     with ExitStack() as locks:
         outputs = {name: Output(points.folder / f"{name}.figure") for name in figures}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Container, Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -180,12 +180,19 @@ class Comparison:
             self._last = {key: point.channel().to(self._device)}
         return self._last[key]
 
-    def check(self, finished: Callable[[Point], bool] = lambda point: False) -> None:
-        """Raise what can be known to be wrong before any work, at the points that are not `finished`."""
+    def _pending(self, results: Container[str], key: Callable[[Point], str]) -> dict[str, tuple[str, Point]]:
+        """The points whose `key` is not among the `results` yet. Those of a level line are one."""
+        pending: dict[str, tuple[str, Point]] = {}
         for where, point in self._work():
-            if not finished(point):
-                with _within(where):
-                    point.check(self._channel(point))
+            if (name := key(point)) not in results:
+                pending.setdefault(name, (where, point))
+        return pending
+
+    def check(self, results: Container[str] = (), key: Callable[[Point], str] = Point.in_words) -> None:
+        """Raise what can be known to be wrong before any work, at the points that `run` would measure."""
+        for where, point in self._pending(results, key).values():
+            with _within(where):
+                point.check(self._channel(point))
 
     def run(
         self,
@@ -193,12 +200,9 @@ class Comparison:
         results: MutableMapping[str, Result] | None = None,
         key: Callable[[Point], str] = Point.in_words,
     ) -> Table:
-        """Measure each point whose `key` is not among the `results` yet, and add it. A level line is solved once."""
+        """Measure each point whose `key` is not among the `results` yet, and add it."""
         results = {} if results is None else results
-        pending: dict[str, tuple[str, Point]] = {}
-        for where, point in self._work():
-            if (name := key(point)) not in results:
-                pending.setdefault(name, (where, point))
+        pending = self._pending(results, key)
         with showing(progress, len(pending), "point", delay=1) as finished:
             for name, (where, point) in pending.items():
                 with _within(where):

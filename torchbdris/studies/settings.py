@@ -24,9 +24,9 @@ from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.solvers.solve import METHODS, is_diagonal, options_of
 from torchbdris.solvers.task import Function, forward_of, name_of, open_keywords
 from torchbdris.studies.fields import fields_of, set_in, with_fields
-from torchbdris.studies.pilots import BEST_PATTERN, PILOT_METHODS, TOLD
+from torchbdris.studies.pilots import PILOT_METHODS, TOLD
 from torchbdris.studies.points import BOUND, Point
-from torchbdris.studies.solvers import MODEL_AWARE, architecture_in, method_in
+from torchbdris.studies.solvers import MODEL_AWARE, ON_AN_ESTIMATE, architecture_in, method_in
 from torchbdris.studies.users import matched, matched_file
 
 Settings = dict[str, Any]
@@ -93,8 +93,7 @@ class Curve(NamedTuple):
         """Those of its method that the curves may share."""
         if callable(self.method):
             return [] if isinstance(self.method, UnrolledSolver) else open_keywords(forward_of(self.method))
-        estimates = self.method in (*PILOT_METHODS, MODEL_AWARE) and self.method != BEST_PATTERN
-        return options_of("fast" if estimates else self.method)
+        return options_of("fast" if self.method in ON_AN_ESTIMATE else self.method)
 
     def names(self, shared: Settings) -> set[str]:
         """The names that mean something to this curve, beside the general ones and those of the scenario."""

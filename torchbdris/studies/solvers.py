@@ -25,10 +25,12 @@ from torchbdris.solvers.scoring import judged
 from torchbdris.solvers.solve import architecture_for, prepared, refusal, solve_quietly
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of, open_keywords
 from torchbdris.studies.models import observed
-from torchbdris.studies.pilots import BEST_PATTERN, PILOT_METHODS, from_pilots
+from torchbdris.studies.pilots import BEST_PATTERN, BILINEAR, PILOT_METHODS, TOLD, from_pilots
 
 # The default method, on an estimate that `model_aware_estimate` has cleaned.
 MODEL_AWARE = "model_aware"
+# The methods that are the default one, on an estimate.
+ON_AN_ESTIMATE = (BILINEAR, TOLD, MODEL_AWARE)
 _MODEL_OPTIONS = ("architecture", "group_size", "allocation", "reciprocal", "error")
 
 
@@ -63,7 +65,7 @@ class Solver:
         if callable(self.method):
             check_function(self.method, task, options)
         elif self.method != BEST_PATTERN:
-            estimates = self.method in (*PILOT_METHODS, MODEL_AWARE)
+            estimates = self.method in ON_AN_ESTIMATE
             ignored = {"progress", *["rice_factor"] * estimates}
             prepared("fast" if estimates else self.method, task, {k: x for k, x in options.items() if k not in ignored})
 
