@@ -56,10 +56,8 @@ def report(
     """
     numbers = realisation_numbers(solution.batch_shape, separate)
     rates, met, is_rate = solution.rate.flatten(), solution.feasible.flatten(), solution.value.allclose(solution.rate)
-    streams, row = (
-        solution.streams[solution.feasible].double().mean().item(),
-        partial(_row, numbers, counted=constrained),
-    )
+    streams = solution.streams[solution.feasible].double().mean().item()
+    row = partial(_row, numbers, counted=constrained)
     rows = [
         row(name, rates, met, solution.transmit_power)
         | {"streams": f"{streams:.2f}" * bool(met.any()), "time": f"{seconds:.2f} s"}

@@ -1,27 +1,21 @@
 """The time that a call takes, on any device."""
 
 import time
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 
 T = TypeVar("T")
 
 
-def timed(
-    job: Callable[..., T], device: torch.device, budget: float = 0.0, arguments: Callable[[], Sequence[Any]] = tuple
-) -> tuple[T, float]:
-    """The result of `job` and its shortest time in seconds, repeating it until `budget` seconds have passed.
-
-    Each run gets new `arguments()`, whose making is not timed.
-    """
+def timed(job: Callable[[], T], device: torch.device, budget: float = 0.0) -> tuple[T, float]:
+    """The result of `job` and its shortest time in seconds, repeating it until `budget` seconds have passed."""
 
     def once() -> tuple[T, float]:
-        given = arguments()
         _synchronise(device)
         start = time.perf_counter()
-        result = job(*given)
+        result = job()
         _synchronise(device)
         return result, time.perf_counter() - start
 

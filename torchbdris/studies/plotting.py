@@ -163,7 +163,8 @@ def finished(figure: Figure, title: str, note: str, legend: bool | None = None) 
         line.get_label(): line for ax in figure.axes for line in ax.lines if not _UNNAMED.match(str(line.get_label()))
     }
     handles, labels = list(lines.values()), [re.sub("^_", "\N{ZERO WIDTH SPACE}_", str(label)) for label in lines]
-    if len(labels) > 1 if legend is None else legend and labels:
+    legend = len(labels) > 1 if legend is None else legend
+    if legend and labels:
         if column:
             _fit_legend(figure, handles, [textwrap.fill(label, _LETTERS_ACROSS) for label in labels])
         else:
