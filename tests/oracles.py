@@ -173,6 +173,22 @@ def assert_honest(solution, ch, power, noise, group_size=None):
     )
 
 
+def assert_gradient(function, *inputs):
+    """That of a random sum of all the outputs is the finite difference, along a random direction in all the inputs."""
+    directions, weights = [torch.randn_like(x) for x in inputs], []
+
+    def along(distance):
+        outputs = function(*(x + distance * change for x, change in zip(inputs, directions, strict=True)))
+        outputs = outputs if isinstance(outputs, tuple) else (outputs,)
+        weights.extend(map(torch.randn_like, outputs[len(weights) :]))
+        return sum((x * weight).real.sum() for x, weight in zip(outputs, weights, strict=True))
+
+    distance = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(along(distance), distance)
+    with torch.no_grad():
+        np.testing.assert_allclose(slope, (along(1e-6) - along(-1e-6)) / 2e-6, rtol=1e-4, atol=1e-5)
+
+
 def hard_channels():
     rng = np.random.default_rng(7)
     H, F, G = links(7, (3,), 3, 3, 8)

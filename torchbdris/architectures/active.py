@@ -76,10 +76,7 @@ class Active(Architecture):
 
     def move(self, parameters: Tensor, step: Tensor) -> Tensor:
         """The gain can be anything, so a step is relative to it."""
-        return (
-            parameters
-            + step * (parameters.detach().square().mean(1, keepdim=True) * 2 * self._partition.size + TINY).sqrt()
-        )
+        return parameters + step * (parameters.square().mean(1, keepdim=True) * 2 * self._partition.size + TINY).sqrt()
 
     def _surface(self, parameters: Tensor) -> Surface:
         """The parameters are the entries of blocks `X`. `Θ` is close to their symmetric part, but within its limits."""

@@ -15,7 +15,7 @@ from torchbdris.architectures.fitting import nearest_parameters
 from torchbdris.architectures.frame import Found, Frame, through
 from torchbdris.architectures.link import ParametrisedLink
 from torchbdris.core import trees
-from torchbdris.core.autodiff import constant
+from torchbdris.core.autodiff import constant, without_derivative
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.coupling import Bare
 from torchbdris.core.linalg import energy
@@ -32,6 +32,7 @@ from torchbdris.objectives.forms import Form
 from torchbdris.objectives.forms.amplified import amplified
 
 _PROBES = 8
+_FITTED = "the parameters that are nearest to a start have no derivative in it, for this architecture. Detach the start"
 
 
 class Architecture:
@@ -146,6 +147,13 @@ class Architecture:
         """The parameters of a surface that does well for the slope `D`, where a closed form gives one."""
         return link.Q
 
+    def _lossless(self, Q: Tensor, bare: Bare) -> Tensor:
+        """Parameters `(N, P)` for a surface like the blocks `QQᵀ`: the nearest levels, or else a random start."""
+        if self.levels() is None:
+            return self._drawn(bare, np.random.default_rng(0))
+        levels, states = self._states(Q.device)
+        return levels[nearest_states(states, Q.detach().square().flatten(1))]
+
     def _parameters(self, given: Surface) -> Tensor:
         """Those `(N, P)` of the surface that is nearest to N `given` ones."""
         if self.continuous:
@@ -174,10 +182,8 @@ class Architecture:
         parameters = self._own_parameters(flat, origin)
         parameters = self._parameters(flat) if parameters is None else parameters
         blocks = self._surface(parameters).leading.detach()
-        return Start(
-            Surface(None, blocks.reshape(given.batch_shape + blocks.shape[1:])),
-            parameters.reshape(*given.batch_shape, -1),
-        )
+        parameters = without_derivative(parameters.reshape(*given.batch_shape, -1), given.leading, _FITTED)
+        return Start(Surface(None, blocks.reshape(given.batch_shape + blocks.shape[1:])), parameters)
 
     def _own_parameters(self, given: Surface, origin: Any) -> Tensor | None:
         """Those that came with the surface, if they give it here too."""

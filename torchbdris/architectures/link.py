@@ -10,6 +10,8 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import transforms
 from torchbdris.core.coupling import Bare
+from torchbdris.core.link import Link
+from torchbdris.core.partition import Partition
 
 
 class ParametrisedLink(NamedTuple):
@@ -83,6 +85,12 @@ class ParametrisedLink(NamedTuple):
 
     def at(self, Q: Tensor, twist: None = None) -> Self:
         return self._replace(Q=Q)
+
+    def apart(self) -> tuple[Link, Callable[[Tensor], Tensor]]:
+        """Lossless groups without a coupling that stand for this link, and what takes their `Q` to parameters."""
+        architecture, elements = self.architecture, self.bare.columns.shape[2]
+        groups = architecture._partition if architecture._invertible else Partition(elements, 1)
+        return Link.unreduced(self.bare._replace(S=None), groups), lambda Q: architecture._lossless(Q, self.bare)
 
     def unturned(self) -> Self:
         return self

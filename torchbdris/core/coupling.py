@@ -93,7 +93,7 @@ class Decoupling(NamedTuple):
         basis = torch.linalg.qr(torch.cat([leaving, arriving.conj()], -1).detach()).Q
         arriving, triangle = torch.linalg.qr(basis.mT @ arriving)
         leaving = torch.linalg.solve_triangular(triangle, basis.mH @ leaving, upper=True, left=False)
-        return basis, polar(leaving @ arriving.mH)
+        return basis, polar((leaving @ arriving.mH).detach())
 
 
 class Bare(NamedTuple):

@@ -92,9 +92,13 @@ def svd(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def polar(X: Tensor) -> Tensor:
-    """The unitary matrix nearest to `X`, without gradients."""
-    U, _, Vh = torch.linalg.svd(X.detach())
-    return U @ Vh
+    """The unitary matrix nearest to `X`. Its first derivative is finite at repeated singular values."""
+    U, values, Vh = torch.linalg.svd(X.detach())
+    if not X.requires_grad:
+        return U @ Vh
+    change, sums = U.mH @ (X - X.detach()) @ Vh.mH, values[..., :, None] + values[..., None, :]
+    turn = (change - change.mH) * torch.where(sums > 1e-12 * values[..., :1, None], 1 / sums, 0)
+    return (U + U @ turn) @ Vh
 
 
 def inverse_root(A: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.frame import Frame
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, first_order, transforms
 from torchbdris.core.capacity import amplitude
@@ -81,17 +82,32 @@ def run(
 
     def job(piece: slice) -> Solution:
         inputs = problem.inputs if piece == slice(0, len(H)) else trees.each(lambda x: x[piece], problem.inputs)
-        part = _run_piece(problem, inputs, optimise, gradient, literal)
+        design, finish = _framed(problem, inputs, gradient, literal)
+        part = finish(optimise(design))
         finished(len(inputs.H))
         return part
 
     calls = 1 if waterfilling(problem.objective) else _SEARCHED_CALLS
-    config = config | problem.architecture._record()
-    config |= {"objective": problem.objective.describe(), "rx_antennas": H.shape[-2]}
     with showing(progress, len(H), "channel") as finished:
-        solution = join(
-            map_batch(job, len(H), work, entries, H.device, recorded=recorded, calls=calls), problem.batch, config
-        )
+        parts = map_batch(job, len(H), work, entries, H.device, recorded=recorded, calls=calls)
+    return _joined(problem, parts, config, recorded)
+
+
+def opened(problem: Problem, config: dict[str, Any]) -> tuple[Design, Callable[[Outcome], Solution]]:
+    """`run` in two halves, for a caller that moves the design itself: the design, and what scores an outcome."""
+    entries = problem.architecture._entries(problem.inputs, not problem.linear)
+    if not problem.linear:
+        entries += _DENSE_COPIES * problem.inputs.coupling.S[0].numel()  # type: ignore[union-attr]
+    count = len(problem.inputs.H)
+    require_memory(_SCRATCH_COPIES * count * entries * COMPLEX_BYTES, f"a state of {count} channels")
+    design, finish = _framed(problem, problem.inputs, "all", not problem.linear)
+    return design, lambda outcome: _joined(problem, [finish(outcome)], config, torch.is_grad_enabled())
+
+
+def _joined(problem: Problem, parts: list[Solution], config: dict[str, Any], recorded: bool) -> Solution:
+    config = config | problem.architecture._record()
+    config |= {"objective": problem.objective.describe(), "rx_antennas": problem.inputs.H.shape[-2]}
+    solution = join(parts, problem.batch, config)
     vars(solution).update(problem.fields)
     if recorded:
         solution._factor = solution.factor  # Formed now, under the same transforms.
@@ -125,11 +141,20 @@ def unrecorded(optimise: Optimise, work: int, design: Design) -> Outcome:
     return constant(search, *trees.leaves(design))
 
 
-def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: Gradient, literal: bool) -> Solution:
-    objective, terms, dtype = problem.objective, inputs.terms, inputs.H.dtype
-    frame = problem.architecture._frame(inputs, problem.linear, literal)
-    X = None if inputs.start is None else resumed(objective, frame.start.equivalent(), inputs.start.precoder, terms)
-    outcome = optimise(Design(frame.start, X, terms.tensors))
+def _framed(
+    problem: Problem, inputs: Inputs, gradient: Gradient, literal: bool
+) -> tuple[Design, Callable[[Outcome], Solution]]:
+    frame, terms = problem.architecture._frame(inputs, problem.linear, literal), inputs.terms
+    X = None
+    if inputs.start is not None:
+        X = resumed(problem.objective, frame.start.equivalent(), inputs.start.precoder, terms)
+    return Design(frame.start, X, terms.tensors), partial(_finished, problem, frame, terms, gradient, inputs.H.dtype)
+
+
+def _finished(
+    problem: Problem, frame: Frame, terms: Terms, gradient: Gradient, dtype: torch.dtype, outcome: Outcome
+) -> Solution:
+    objective = problem.objective
     # Of what the method found, only the surface and the variables are taken. The link is formed again from those.
     link, factor, core, parameters = frame.finished(outcome.Q, outcome.twist)
     if core is not None and problem.architecture.power is not None:
@@ -137,10 +162,10 @@ def _run_piece(problem: Problem, inputs: Inputs, optimise: Optimise, gradient: G
     solution = score(objective, Design(link, outcome.X, terms.tensors), terms, outcome, gradient, dtype)
     if factor is None:
         assert core is not None
-        solution._blocks = core.to(dtype) if gradient == "all" else core.detach().to(dtype)
+        solution._blocks = _kept(core, dtype, gradient)
     else:
-        solution._factor = partial(_form_factor, factor, dtype, gradient == "all")
-        solution.twist = None if core is None else core.to(dtype)
+        solution._factor = lambda: _kept(factor(), dtype, gradient)
+        solution.twist = None if core is None else _kept(core, dtype, gradient)
     solution.parameters = None if parameters is None else parameters.detach().to(dtype.to_real())
     return solution
 
@@ -159,6 +184,6 @@ def resumed(objective: Form, Heq: Tensor, W: Tensor | None, terms: Terms) -> Ten
     return trees.choose(ours_wins, X, theirs)
 
 
-def _form_factor(form: Callable[[], Tensor], dtype: torch.dtype, differentiable: bool) -> Tensor:
-    factor = form().to(dtype)
-    return first_order(factor) if differentiable and factor.requires_grad else factor.detach()
+def _kept(surface: Tensor, dtype: torch.dtype, gradient: Gradient) -> Tensor:
+    surface = surface.to(dtype)
+    return first_order(surface) if gradient == "all" and surface.requires_grad else surface.detach()

@@ -71,7 +71,11 @@ class DenoisingSolver(UnrolledSolver):
         solution = super().forward(cleaned, power, noise, **options)
         objective = chosen(options.get("objective"), options.get("allocation", "waterfilling"))
         precoder = own_precoder(solution, power, noise, objective)
-        return with_record(assess_quietly(channel, power, noise, solution, objective, precoder), solution)
+        active: dict[str, Any] = {"architecture": options.get("architecture"), "turned_down": True}
+        scored = assess_quietly(
+            channel, power, noise, solution, objective, precoder, **active if solution.amplifies else {}
+        )
+        return with_record(scored, solution)
 
     def _cleaned(self, channel: Channel, snr: Tensor, error: Tensor) -> Channel:
         batch = broadcast_batch(channel=channel.batch_shape, power=snr.shape, error=error.shape)

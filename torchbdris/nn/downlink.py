@@ -9,8 +9,8 @@ from torchbdris.core.linalg import TINY, diagonal, normalised
 from torchbdris.core.link import Link
 from torchbdris.data.checks import check_integer
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.nn.ascent import COLUMNS
 from torchbdris.nn.configurator import FLATTENINGS, flattened
+from torchbdris.nn.iterations import COLUMNS
 from torchbdris.nn.reader import FEATURES, FILTERS, Perceptron, mix, summary
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives.forms import Form

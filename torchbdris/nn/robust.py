@@ -9,6 +9,7 @@ from torchbdris.engine.design import Design, Outcome
 from torchbdris.nn.configurator import Configurator
 from torchbdris.nn.iterations import Iterates
 from torchbdris.nn.reader import FILTERS, Reader, mix
+from torchbdris.nn.unrolled import beyond_groups
 from torchbdris.objectives.forms import Form
 
 
@@ -36,8 +37,8 @@ class RobustSolver(Configurator):
     def _ascend(self, design: Design, objective: Form, warm: bool) -> Outcome:
         if objective.shared:
             raise ValueError(f"RobustSolver cleans one channel for each surface, and cannot serve {objective}")
-        if not design.link.linear:
-            raise ValueError("RobustSolver cleans an uncoupled link, and cannot serve a coupled channel with groups")
+        if obstacle := beyond_groups(design.link):
+            raise ValueError(f"RobustSolver cleans the link of symmetric, lossless groups, and cannot serve {obstacle}")
         return super()._ascend(design._replace(link=self._cleaned(design.link)), objective, warm)
 
     def _iterate(self, link: Link, uniform: bool, warm: bool) -> Iterates:

@@ -1,7 +1,6 @@
 """A fixed number of classical iterations, with learnable steps."""
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
@@ -9,27 +8,27 @@ from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for
-from torchbdris.architectures.groups import Groups, is_symmetric_groups
+from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
-from torchbdris.core.capacity import rate_and_slope
-from torchbdris.core.linalg import normalised
 from torchbdris.core.link import Link
-from torchbdris.core.takagi import project_quickly
+from torchbdris.core.waterfilling import ALLOCATIONS
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, Power, check_choice, check_integer, check_number
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution
 from torchbdris.engine.design import Design, Outcome
-from torchbdris.engine.problem import pose
 from torchbdris.engine.run import checked_unitary, run
 from torchbdris.nn.arguments import note_constructors
-from torchbdris.nn.ascent import joint_ascent
-from torchbdris.nn.iterations import ALGORITHMS, Iterates
-from torchbdris.objectives.base import Objective
+from torchbdris.nn.iterations import ALGORITHMS, Iterates, joint_ascent
+from torchbdris.nn.starting import aimed, pose_unrolled, started, unrestricted
+from torchbdris.nn.state import state_at
+from torchbdris.objectives.base import Objective, no_variables
+from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.choice import chosen, is_capacity
-from torchbdris.objectives.forms import Form
-from torchbdris.solvers.starts.surfaces import TIE_WEIGHT, direct_target, tie_break
+from torchbdris.objectives.forms import Form, form_of
+from torchbdris.solvers.starts.surfaces import direct_target
 
+_CAPACITIES = {each.uniform: form_of(each) for each in map(Capacity, ALLOCATIONS)}
 # What the tensors of one layer weigh when they are empty.
 _LAYER_BYTES = 2**13
 
@@ -84,18 +83,15 @@ class UnrolledSolver(nn.Module):
         """
         self._check_device(channel)
         architecture = asked_for(architecture, group_size) or Groups(self.group_size)
-        problem = pose(channel, power, noise, architecture, chosen(objective, allocation), start)
-        if not is_symmetric_groups(problem.architecture):
-            raise ValueError(
-                f"{type(self).__name__} moves symmetric, lossless groups only, and cannot serve {architecture}. Use "
-                "tb.solve, or project the model's surface with method='fixed'"
-            )
+        problem = pose_unrolled(channel, power, noise, architecture, chosen(objective, allocation), start)
         config = {"model": type(self).__name__, **self._arguments()}
         config["allocation"] = problem.objective.describe().get("allocation", allocation)
-        optimise = partial(self._optimise, objective=problem.objective, warm=start is not None)
-        if not type(self).__module__.startswith(__package__):
-            optimise = checked_unitary(optimise)  # type: ignore[assignment]
-        return run(problem, optimise, config, "all", layers=self.layers)
+
+        def optimise(design: Design) -> Outcome:
+            return self._optimise(unrestricted(design, architecture), problem.objective, start is not None)
+
+        ours = type(self).__module__.startswith(__package__)
+        return run(problem, optimise if ours else checked_unitary(optimise), config, "all", layers=self.layers)
 
     def _check_device(self, channel: Channel) -> None:
         if self.steps.device != check_channel(channel).device:
@@ -113,22 +109,24 @@ class UnrolledSolver(nn.Module):
         return direct_target(link), self.steps.double()[None]
 
     def _iterate(self, link: Link, uniform: bool, warm: bool) -> Iterates:
+        """The layers for the capacity of symmetric, lossless groups."""
         target, steps = self._configure(link)
-        iterates = ALGORITHMS[self.algorithm](link if warm else _aimed(link, target), uniform, steps)
+        first = state_at(Design(link if warm else aimed(link, target), no_variables(link.direct)), _CAPACITIES[uniform])
+        states = [first, *ALGORITHMS[self.algorithm](first, steps)]
+        links = [state._design.link for state in states]
         if warm:
             # Fixed steps can overshoot, and a warm start never ends below where it began.
-            reached, _ = rate_and_slope(iterates.links[-1].equivalent().detach(), uniform)
-            iterates.links[-1] = trees.choose(reached < iterates.rates[0], link, iterates.links[-1])
-        return iterates
+            links[-1] = trees.choose(states[-1]._nats() < first._nats(), link, links[-1])
+        return Iterates(links, list(states[-1]._history))
 
     def _optimise(self, design: Design, objective: Form, warm: bool) -> Outcome:
         # Among resonances, fixed steps overshoot. Those for any objective are undone if they do.
-        if not is_capacity(objective) or not design.link.linear:
+        if (obstacle := beyond_groups(design.link)) or not is_capacity(objective):
             own = type(self)._iterate is not UnrolledSolver._iterate and type(self)._ascend is UnrolledSolver._ascend
             if own or self.algorithm == "mm":
                 raise ValueError(
-                    f"{type(self).__name__}(algorithm={self.algorithm!r}) maximises the capacity only, and cannot "
-                    f"serve {objective if design.link.linear else 'a coupled channel with groups'}"
+                    f"{type(self).__name__}(algorithm={self.algorithm!r}) maximises the capacity of symmetric, "
+                    f"lossless groups only, and cannot serve {obstacle or objective}"
                 )
             return self._ascend(design, objective, warm)
         links, rates = self._iterate(design.link, objective.uniform, warm)
@@ -137,20 +135,17 @@ class UnrolledSolver(nn.Module):
         return Outcome(links[-1].Q, torch.stack([*rates, rates[-1]], 1), iterations, iterations < 0)
 
     def _ascend(self, design: Design, objective: Form, warm: bool) -> Outcome:
-        # The networks and the start leave out the coupling between groups. The steps do not.
-        link, outward = design.link.apart()
-        target, steps = self._configure(link.separated() if link.shared else link)
+        """The layers for any objective and any architecture."""
+        link, steps = started(design.link, self._configure, warm)
         if link.shared and len(steps) > 1:
             steps = steps.unflatten(0, link.direct.shape[:2]).mean(1)
-        link = design.link if warm else _aimed(link, target.reshape(link.direct.shape))
-        link = link if warm or design.link.linear else design.link.turned(outward(link.Q))
-        X = objective.start(link.equivalent(), design.tensors) if design.X is None else design.X
-        return joint_ascent(Design(link, X, design.tensors), objective, steps)
+        return joint_ascent(state_at(design._replace(link=link), objective), steps)._outcome()
 
 
-def _aimed(link: Link, target: Tensor) -> Link:
-    """The surface that maximises `Re tr(targetᴴ F Θ Gᴴ)`."""
-    Z = normalised(link.sensitivity(target))
-    if Z.shape[-1] > 2 * min(link.direct.shape[-2:]):
-        Z = Z + TIE_WEIGHT * tie_break(link)
-    return link.turned(link.groups.each(partial(project_quickly, tolerance=1e-7), Z.conj()))
+def beyond_groups(link: Any) -> str | None:
+    """In words, what `link` has beyond symmetric, lossless groups in which `Heq` is linear."""
+    if not isinstance(link, Link):
+        return str(link.architecture)
+    if link.twist is not None:
+        return "a non-reciprocal surface"
+    return None if link.linear else "a coupled channel with groups"

@@ -9,7 +9,7 @@ from torch import nn
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import described
-from torchbdris.architectures.groups import Groups, is_reciprocal
+from torchbdris.architectures.groups import Groups
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import suggestion
 from torchbdris.data.solution import Scored, Solution
@@ -53,8 +53,6 @@ class Solver:
             known = [*_MODEL_OPTIONS, *open_keywords(forward_of(method)) * (not isinstance(method, UnrolledSolver))]
             for name in self._options.keys() - known:
                 raise ValueError(f"unknown option {name!r} for a trained model; {suggestion(name, known)}")
-        if isinstance(method, UnrolledSolver) and not is_reciprocal(self.architecture or Groups()):
-            raise ValueError("a trained model makes symmetric surfaces only; reciprocal=false needs method 'fast'")
 
     def __call__(self, task: Task) -> Solution:
         return self.measure(task)[0]

@@ -42,9 +42,12 @@ def precondition(weights: Tensor, soft: Tensor | None, gradient: Tensor, symmetr
     return torch.add(weights * S, remixing, alpha=_SOFT_STEP).view_as(gradient)
 
 
-def typical_curvature(Z: Tensor) -> Tensor:
-    """`‖PPᴴ‖ / ‖P‖` for `P = Z + Zᵀ`, which ignores the null space; half each block's own and half the mean."""
-    P = Z + Z.mT
+def typical_curvature(Z: Tensor, symmetric: bool = True) -> Tensor:
+    """`‖PPᴴ‖ / ‖P‖` for `P = Z + Zᵀ`, or without symmetry `2Z`; half each block's own and half the mean.
+
+    It ignores the null space, and does not depend on the choice of `Q`.
+    """
+    P = Z + (Z.mT if symmetric else Z)
     own = (energy(P @ P.mH) / (energy(P) + TINY) + TINY).sqrt()
     return ((own + own.mean(1, keepdim=True)) / 2)[..., None, None]
 

@@ -37,8 +37,8 @@ class ParameterLandscape(JointLandscape):
 
     def metric(self, point: Design, local: tuple[Tensor, ...]) -> tuple[Any, ...]:
         unit, transmitter = self.scales(point, local)
-        return _STEP * self._elements / (unit[..., 0] * min(point.link.direct.shape[-2:])), transmitter
+        return _STEP * self._elements / (unit[..., 0] * min(point.link.direct.shape[-2:])), None, transmitter
 
     def precondition(self, metric: tuple[Tensor, ...], gradient: Tensor) -> Tensor:
         surface, transmitter = gradient.tensor_split([self._count], 2)
-        return torch.cat([metric[0] * surface, metric[1] * transmitter], 2)
+        return torch.cat([metric[0] * surface, metric[2] * transmitter], 2)
