@@ -44,3 +44,43 @@ def test_precision_and_bad_input():
         tb.takagi([[0, 1], [2, 0]])
     with pytest.raises(ValueError, match="square"):
         tb.takagi(np.ones((2, 3)))
+
+
+def test_the_factor_of_a_surface_is_a_smooth_function_of_it():
+    """All its values are 1. A geodesic step depends on which of the many factors it gets."""
+    S = torch.randn(5, 5, dtype=torch.float64)
+
+    def stepped(X):
+        Q, s = tb.takagi(tb.nn.Projection()(X))
+        return Q, s, tb.nn.GeodesicStep().double()(Q, S)
+
+    oracles.assert_gradient(stepped, torch.randn(50, 5, 5, dtype=torch.complex128))
+    assert torch.equal(tb.takagi(torch.eye(3))[0], torch.eye(3) + 0j)
+
+
+@pytest.mark.parametrize("values", [[5, 4, 3, 2, 1], [2, 2, 1, 1, 1], [2, 2, 1, 0, 0], [3, 0, 0, 0, 0]])
+def test_the_gradient_of_the_factors_while_values_stay_repeated(values):
+    def factors(X, scale):
+        U = torch.linalg.qr(X).Q
+        return tb.takagi(U * (scale * torch.tensor(values)) @ U.mT)
+
+    oracles.assert_gradient(factors, torch.randn(10, 5, 5, dtype=torch.complex128), torch.tensor(2.0).double())
+
+
+@pytest.mark.parametrize("values", [[5, 4, 3, 2, 1], [1] * 5, [2, 2, 1, 1, 1]])
+def test_the_gradient_of_a_function_of_the_values_when_they_split(values):
+    def cubed(X):
+        Q, s = tb.takagi(X + X.mT)
+        return Q * s[:, None] ** 3 @ Q.mT, s.square().sum()
+
+    oracles.assert_gradient(cubed, torch.from_numpy(symmetric(values)))
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_gradients_are_finite_for_any_values(dtype):
+    matrices = [*(symmetric(values) for values in SPECTRA), np.stack([np.eye(5), -np.eye(5), np.eye(5)[::-1]])]
+    A = torch.from_numpy(np.concatenate(matrices)).to(dtype).requires_grad_()
+    Q, s = tb.takagi(A)
+    np.testing.assert_allclose((Q * s[:, None] @ Q.mT).detach(), A.detach(), atol=2e-5)
+    ((Q * torch.randn_like(Q)).real.sum() + (s * torch.randn_like(s)).sum()).backward()
+    assert A.grad.isfinite().all()

@@ -1,11 +1,13 @@
 """Where automatic differentiation ends, it ends in an error and not in a wrong number."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
+
+from torchbdris.core.tracing import exporting
 
 T = TypeVar("T")
 
@@ -15,6 +17,10 @@ _SECOND = (
 )
 _VMAP = "a solver cannot run under torch.func.vmap. Put the channels on a batch axis instead, which is also faster"
 _FORWARD = "a solver has no forward-mode derivative. Use backward(), torch.func.grad or torch.func.jacrev"
+_TRACE = (
+    "torch.jit.trace would fix the choices that a solver makes for this input, and give wrong results for others. "
+    "Use torch.export.export"
+)
 
 
 def transforms() -> list[str]:
@@ -30,6 +36,9 @@ def unwrapped(tensor: Tensor) -> Tensor:
 
 
 def require_reverse_mode(*tensors: Tensor) -> None:
+    """Refuse what a solver cannot run under."""
+    if torch.jit.is_tracing():
+        raise RuntimeError(_TRACE)
     active = transforms()
     if "Vmap" in active and "Jvp" not in active and any(map(_is_batched, tensors)):
         raise RuntimeError(_VMAP)
@@ -66,7 +75,16 @@ class _Refusal(torch.autograd.Function):
 
 def without_derivative(tensor: Tensor, anchor: Tensor, message: str) -> Tensor:
     """`tensor`, whose derivative in `anchor` is unknown."""
-    return _Refusal.apply(tensor, anchor, message) if anchor.requires_grad else tensor
+    if not exporting():
+        return _Refusal.apply(tensor, anchor, message) if anchor.requires_grad else tensor
+    # An exported program keeps no function of ours, but torch itself refuses to differentiate this step.
+    zero = anchor_of([anchor]).heaviside(tensor.real.new_zeros((), dtype=torch.float64))
+    return tensor + zero.to(tensor.real.dtype)
+
+
+def anchor_of(tensors: Iterable[Tensor]) -> Tensor:
+    """A zero that depends on all the `tensors`, and reads none of their entries."""
+    return torch.stack([x[None][:0].sum().real.double() for x in tensors]).sum()
 
 
 class _Partial(_Refusal):
@@ -112,6 +130,8 @@ class _FirstOrder(torch.autograd.Function):
 
 def first_order(tensor: Tensor) -> Tensor:
     """`tensor`, which was computed in a way that is right for its first derivative alone."""
+    if exporting():
+        return without_derivative(tensor, tensor, _SECOND)
     active = transforms()
     if active.count("Jvp") > 1:
         raise RuntimeError(_SECOND)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import first_order, transforms
-from torchbdris.core.linalg import diagonal, eigh, gram_qr, phase
+from torchbdris.core.linalg import TINY, diagonal, eigh, energy, gram_qr, identity, phase
 
 
 def factorise(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -22,6 +22,66 @@ def factorise(A: Tensor) -> tuple[Tensor, Tensor]:
         spanning, mixing, R = gram_qr(Q)
         Q = spanning @ mixing
     return Q * phase(diagonal(R))[..., None, :], (-values[..., :n]).clamp_min(0)
+
+
+def takagi_factors(A: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
+    """`factorise`, with a `Q` that is a smooth function of `A` also where values repeat, and its first derivative.
+
+    With `C = Qᴴ dA Q*` and `dQ = QK`, we have `Re C = ds + (sⱼ − sᵢ) Re K` and `Im C = (sᵢ + sⱼ) Im K`. The columns of
+    one value can be mixed by any real rotation, or for the value zero by any unitary matrix, and there these equations
+    leave `K` open. Both are settled by making that diagonal block of `Re Q`, or of `Q`, lower triangular.
+
+    Args:
+        rounding: values that differ by less than this share of the largest count as one.
+    """
+    Q, s = factorise(A.detach())
+    apart = -torch.nn.functional.pad(s, (0, 1)).diff() > rounding * s[..., :1]
+    after = apart.flip(-1).cumsum(-1).flip(-1)  # How many distinct values come after each, zero included.
+    same, vanishing = after[..., :, None] == after[..., None, :], (after == 0)[..., None, :]
+
+    def blocks(Q: Tensor) -> Tensor:
+        return torch.complex(Q.real, Q.imag * vanishing) * same
+
+    turn, triangle = torch.linalg.qr(blocks(Q).mH)
+    Q = Q @ (turn * phase(diagonal(triangle))[..., None, :])
+    C, left, right = Q.mH @ (A - A.detach()) @ Q.conj(), s[..., :, None], s[..., None, :]
+    weights = torch.where(same, 0, 1 / (right - left)), torch.where(same & vanishing, 0, 1 / (left + right))
+    change, lower = Q @ torch.complex(C.real * weights[0], C.imag * weights[1]), blocks(Q).tril()
+    # At a zero on the diagonal `Q` jumps, and any finite derivative will do.
+    lower = lower + torch.diag_embed(diagonal(lower).abs() < 1e-8)
+    drift = torch.linalg.solve_triangular(lower, blocks(change), upper=False)
+    back = drift.triu(1).mH - drift.triu(1) - 1j * torch.diag_embed(diagonal(drift).imag)
+    Q, s = _Splitting.apply(Q + change + Q @ back, s + diagonal(C).real, C.real, same)
+    return first_order(Q), first_order(s)
+
+
+class _Splitting(torch.autograd.Function):
+    """`Q` and `s`, with the gradient for a change `Re C` that splits a repeated value.
+
+    `Q` has no derivative then, but `Q f(s) Qᵀ` has. For a loss of that, the gradients in `s` are a common multiple of
+    the diagonal of `B = Re(Qᴴ ∇Q)`, and the gradient in the rest of `Re C` is the same multiple of the rest of `B`.
+    """
+
+    @staticmethod
+    def forward(Q: Tensor, s: Tensor, change: Tensor, same: Tensor) -> tuple[Tensor, Tensor]:
+        return Q.clone(), s.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(inputs[0], inputs[3])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> Any:
+        (Q, same), (by_Q, by_s) = ctx.saved_tensors, gradients
+        B = (Q.mH @ by_Q).real
+        x, y = ((each[..., :, None] - each[..., None, :]) * same for each in (diagonal(B), by_s))
+        floor = 1e-12 * energy(B)[..., None, None] + TINY
+        multiple = (x * y).sum(-1, keepdim=True) / (x.square().sum(-1, keepdim=True) + floor)
+        return by_Q, by_s, multiple * B * same * (1 - identity(B)), None
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Any) -> Any:
+        return changes[:2]
 
 
 class _Projection(torch.autograd.Function):

@@ -6,9 +6,13 @@ from torch import Tensor
 from torchbdris.core.autodiff import first_order, unwrapped
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import energy
-from torchbdris.core.takagi import factorise
+from torchbdris.core.takagi import takagi_factors
+from torchbdris.core.tracing import require
 from torchbdris.core.waterfilling import ALLOCATIONS, pour, shares
 from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch, check_choice
+
+# Takagi values that differ by fewer roundings than this count as one.
+_ROUNDINGS = 100
 
 
 def capacity(Heq: Array, power: Power, noise: Power, *, allocation: str = "waterfilling") -> Tensor:
@@ -48,8 +52,10 @@ def waterfill(gains: Array, power: Power) -> Tensor:
     """
     gains = as_tensor(gains, "gains")
     values = unwrapped(gains)
-    if gains.is_complex() or gains.ndim == 0 or gains.numel() == 0 or not ((values >= 0) & values.isfinite()).all():
-        raise ValueError("gains must be real, finite and not negative, with shape (..., K)")
+    message = "gains must be real, finite and not negative, with shape (..., K)"
+    if gains.is_complex() or gains.ndim == 0 or gains.numel() == 0:
+        raise ValueError(message)
+    require((values >= 0) & values.isfinite(), message)
     total = as_watts(power, "power", gains.device)
     broadcast_batch(gains=gains.shape[:-1], power=total.shape)
     ordered, order = gains.double().sort(descending=True)
@@ -65,13 +71,16 @@ def takagi(A: Array) -> tuple[Tensor, Tensor]:
 
     Returns:
         `Q`, unitary, `(..., n, n)`, and `s`, not negative and descending, `(..., n)`.
+
+    Both have finite gradients. Where values repeat or vanish, as those of a surface do, the gradient is right for any
+    change of `A` that keeps them so.
     """
     A = as_matrices(A, "A")
     if A.shape[-1] != A.shape[-2]:
         raise ValueError(f"A must be square; got shape {tuple(A.shape)}")
     wide = A.to(torch.complex128)
     tolerance = torch.finfo(A.dtype).eps ** 0.5
-    if (energy(wide - wide.mT) > tolerance**2 * energy(wide)).any():
-        raise ValueError(f"A must be symmetric: A = Aᵀ fails at a relative tolerance of {tolerance:.1e}")
-    Q, s = factorise((wide + wide.mT) / 2)
+    symmetric = energy(wide - wide.mT) <= tolerance**2 * energy(wide)
+    require(symmetric, f"A must be symmetric: A = Aᵀ fails at a relative tolerance of {tolerance:.1e}")
+    Q, s = takagi_factors((wide + wide.mT) / 2, _ROUNDINGS * torch.finfo(A.dtype).eps)
     return Q.to(A.dtype), s.to(A.dtype.to_real())
