@@ -86,7 +86,8 @@ def test_gradients_are_finite(name, case):
     ch, model = tb.Channel(*HARD[case]), tb.solve if name == "solve" else model_named(name)
     inputs = [x.clone().requires_grad_() for x in (ch.H, ch.F, ch.G, torch.tensor([[0], [1e-3], [1e3]]))]
     solution = model(tb.Channel(*inputs[:3]), inputs[3], 1)
-    (solution.rate.sum() + solution.theta.real.sum() + solution.covariance.real.sum()).backward()
+    designed = () if name == "solve" else (solution.theta, solution.covariance)  # A solve's have no derivative.
+    sum(x.real.sum() for x in (solution.rate, *designed)).backward()
     for tensor in (*inputs, *([] if name == "solve" else model.parameters())):
         assert tensor.grad.isfinite().all()
 

@@ -91,9 +91,12 @@ def test_a_fixed_surface_does_not_move_in_silence(change, options, message):
 def test_a_fixed_surface_has_the_gradients_of_any_method():
     ch, power = oracles.channel(1), torch.tensor(2.0, requires_grad=True)
     start = tb.nn.UnrolledSolver(1)(ch, 2, 1)
-    assert not tb.solve(ch, 2, 1, method="fixed", start=start).rate.requires_grad
-    solution = tb.solve(ch, power, 1, method="fixed", start=start)
-    assert not (solution.theta.requires_grad or solution.covariance.requires_grad)
+    with pytest.warns(UserWarning, match="no gradient in its start"):
+        assert not tb.solve(ch, 2, 1, method="fixed", start=start).rate.requires_grad
+        solution = tb.solve(ch, power, 1, method="fixed", start=start)
+    assert not solution.theta.requires_grad
+    with pytest.raises(RuntimeError, match="have no derivative"):
+        solution.covariance.real.sum().backward()
     above, below = (oracles.capacity(oracles.array(start.equivalent(ch)), 2 + step, 1).sum() for step in (1e-4, -1e-4))
     assert torch.autograd.grad(solution.rate.sum(), power)[0].item() == pytest.approx((above - below) / 2e-4, rel=1e-5)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import without_derivative
+from torchbdris.core.autodiff import anchor_of, without_derivative
 from torchbdris.core.linalg import energy
 from torchbdris.core.partition import Partition
 from torchbdris.data.batched import Batched, collated, held_once
@@ -38,6 +38,7 @@ FIELDS = {
 # Those that only some solutions hold.
 EXTRAS = {"twist": 3, "bound": 0, "_blocks": 3, "parameters": 1, "frequencies": 0}
 _KINDS = ("twist", "bound", "_blocks")
+_OF_THETA = ("_factor", "_blocks", "twist", "parameters")
 # Those that keep the axis of the channels which share a surface.
 PER_SAMPLE = ("covariance", "precoder", "streams", "power", "noise", "frequencies")
 _SPENT = (
@@ -253,6 +254,14 @@ class Solution(Batched, Scored):
 def tensors_of(solution: Solution) -> dict[str, Tensor]:
     """All but the factor, which may not have been formed."""
     return {name: tensor for name in (*FIELDS, *EXTRAS) if (tensor := getattr(solution, name)) is not None}
+
+
+def refuse_derivatives(solution: Solution, names: Sequence[str], inputs: Sequence[Tensor], message: str) -> None:
+    """Make a derivative of these fields in the `inputs` raise `message`. `"theta"` stands for all that holds it."""
+    anchor = anchor_of(inputs)
+    for name in (each for given in names for each in (_OF_THETA if given == "theta" else [given])):
+        if (tensor := solution.factor if name == "_factor" else getattr(solution, name)) is not None:
+            setattr(solution, name, without_derivative(tensor.detach(), anchor, message))
 
 
 def _version(tensor: Tensor) -> int:

@@ -6,9 +6,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
+from torch import Tensor
+
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for
 from torchbdris.architectures.groups import Groups, is_reciprocal
+from torchbdris.core import trees
 from torchbdris.core.link import FreeLink
 from torchbdris.data.channel import Channel, check_channel, without_bounces
 from torchbdris.data.checks import (
@@ -31,6 +34,7 @@ from torchbdris.objectives.forms import Form, form_of
 from torchbdris.objectives.networks import is_sum_rate
 from torchbdris.solvers.ascent.loop import Cull
 from torchbdris.solvers.convergence import warning_if_unfinished
+from torchbdris.solvers.gradients import with_refusals
 from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_surface
 from torchbdris.solvers.methods.elementwise import elementwise
 from torchbdris.solvers.methods.fast import fast
@@ -129,11 +133,13 @@ def solve(
             function gets them as keywords.
 
     `rate` and `value` are differentiable in the channel, the power and the noise. The iterations are not recorded: the
-    derivative follows from the optimum being stationary. It warns if any channel runs out of iterations.
+    derivative follows from the optimum being stationary. A derivative of the surface or the precoder raises an error.
+    It warns if any channel runs out of iterations.
     """
     architecture = architecture_for(method, architecture, group_size, reciprocal)
     task = Task(check_channel(channel), channel, power, noise, chosen(objective, allocation), architecture)
-    return prepared(method, task, options, check_flag(progress, "progress"))()
+    solution = prepared(method, task, options, check_flag(progress, "progress"))()
+    return with_refusals(solution, task, method, options.get("start"))
 
 
 def prepared(
@@ -158,6 +164,8 @@ def prepared(
         channel, architecture = without_bounces(channel), Groups(1)
     start: str | Scored | Array | None = settings.pop("start", None)
     problem = pose(channel, power, noise, architecture, objective, None if isinstance(start, str) else start)
+    # The start counts as a constant, also where it came from an earlier solve of the same inputs.
+    problem.inputs = problem.inputs._replace(start=trees.each(Tensor.detach, problem.inputs.start))
     if reason := refusal(method, problem.architecture, problem.objective, problem.linear):
         raise ValueError(reason)
     if entry.start is None:

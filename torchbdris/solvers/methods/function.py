@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbdris.core.autodiff import without_derivative
 from torchbdris.core.linalg import energy
-from torchbdris.data.channel import flatten, matrices_of
+from torchbdris.data.channel import flatten
 from torchbdris.data.checks import as_tensor, as_watts, check_keywords, fits_into
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.engine.problem import Layout
@@ -24,11 +23,6 @@ from torchbdris.solvers.answers import Answer, Seen, Shape, arranged, joined, su
 from torchbdris.solvers.assess import own_precoder
 from torchbdris.solvers.scoring import judged
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of
-
-_NO_GRADIENT = (
-    "a solve by your own function has no derivative, since nothing says that its surface is an optimum. Call the "
-    "function yourself, and differentiate tb.assess of its result"
-)
 
 
 class Reply(NamedTuple):
@@ -240,8 +234,4 @@ def by_function(function: Function, task: Task, options: dict[str, Any]) -> Solu
     with torch.no_grad():
         solution = judged(reply_of(function, task, task.seen, options).output, task, function, any_symmetry=True)
     solution.config["method"] = name_of(function)
-    inputs = [*matrices_of(task.truth), task.power, task.noise, *task.objective.tensors]
-    for anchor in (x for x in inputs if isinstance(x, Tensor) and x.requires_grad):
-        for name in ("rate", "value", "user_rates", "precoder", "covariance"):
-            setattr(solution, name, without_derivative(getattr(solution, name), anchor, _NO_GRADIENT))
     return solution
