@@ -12,7 +12,7 @@ from torchbdris.cli.settings import IDLE, Job
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import set_memory_limit
 from torchbdris.nn.arguments import TARGET
-from torchbdris.nn.checkpoint import class_table, read_checkpoint, rebuild
+from torchbdris.nn.checkpoint import class_table, folder_advice, read_checkpoint, rebuild
 from torchbdris.objectives import Custom
 from torchbdris.objectives.choice import BUILT_IN
 from torchbdris.training import cosine_decay
@@ -35,6 +35,8 @@ def adopt(job: Job) -> tuple[Path, Build]:
     if job.in_sweep:
         raise ValueError("resume goes on with one run in its own folder, so it cannot be part of a sweep")
     path = Path(str(job.config["resume"])).expanduser()
+    if path.is_dir() and not (path / "last.ckpt").is_file():
+        raise FileNotFoundError(f"{path} has no last.ckpt. {folder_advice(path)}")
     path = path / "last.ckpt" if path.is_dir() else path
     checkpoint = read_checkpoint(path)
     if "optimizer_states" not in checkpoint or not checkpoint.get("config"):

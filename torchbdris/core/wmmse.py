@@ -50,14 +50,31 @@ def weighted_error(Heq: Tensor, W: Tensor, network: Network) -> tuple[Tensor, Te
 def least_error(A: Tensor, B: Tensor, network: Network) -> Tensor:
     """The precoder of least weighted error within the budgets. A transmitter's is `(A + μI)⁻¹B`, on its own block."""
     blocks, first = [], 0
+    floor = 1e-14 * diagonal(A.detach()).real.sum(-1, keepdim=True) + TINY**0.25
     for count, budget in zip(network.antennas, network.budgets, strict=True):
         own, first = slice(first, first + count), first + count
-        values, U = eigh((A + A.mH)[..., own, own] / 2)
-        values = values.clamp_min(1e-14 * diagonal(A).real.sum(-1, keepdim=True) + TINY**0.25)
-        turned = U.mH @ (B * network.sent)[..., own, :]
-        shift = _multiplier(values, (turned.conj() * turned).real.sum(-1) / budget, network.pooled)
-        blocks.append(U @ (turned / (values + shift)[..., None]))
+        block = (A + A.mH)[..., own, own] / 2
+        blocks.append(_within_budget(block, (B * network.sent)[..., own, :], budget, floor, network.pooled))
     return torch.cat(blocks, -2)
+
+
+def _within_budget(A: Tensor, B: Tensor, budget: float, floor: Tensor, pooled: bool) -> Tensor:
+    """`(A + μI)⁻¹B`, which sends nothing where `A + μI` is below `floor`. It is differentiable once."""
+    values, U = eigh(A.detach())
+    values, turned = torch.maximum(values, floor), U.mH @ B.detach()
+    shift = _multiplier(values, (turned.conj() * turned).real.sum(-1) / budget, pooled)
+    null = (values + shift < 2 * floor)[..., None]
+    inverse = ~null / (values + shift)[..., None]
+    V = inverse * turned
+    if not (A.requires_grad or B.requires_grad):
+        return U @ V
+    # The eigenvectors have no derivative where values repeat, as they do with more antennas than streams.
+    dA, dB = U.mH @ (A - A.detach()) @ U, U.mH @ (B - B.detach())
+    dV = inverse * (dB - dA @ V) + null * (dA @ (inverse * V))
+    # Where the budget binds, μ moves so as to keep the power.
+    axes = (-3, -2, -1) if pooled else (-2, -1)
+    gain, slope = ((V.conj() * x).real.sum(axes, keepdim=True) for x in (dV, inverse * V))
+    return U @ (V + dV - inverse * V * ((shift[..., None] > 0) * gain / slope.clamp_min(TINY)))
 
 
 def _multiplier(values: Tensor, sizes: Tensor, pooled: bool) -> Tensor:

@@ -258,6 +258,11 @@ def with_links(
     return Channel(H, F, G, channel.coupling, **kept, between=channel.between if between is None else between)
 
 
+def without_surface(H: Tensor) -> Channel:
+    """The links `H`, beside one element that reaches nobody."""
+    return Channel(H, H.new_zeros(H.shape[-2], 1), H.new_zeros(H.shape[-1], 1))
+
+
 def without_bounces(channel: Channel) -> Channel:
     """Without the coupling, and without the links between surfaces."""
     direct = channel.uncoupled()

@@ -16,6 +16,7 @@ from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_keywords
 from torchbdris.io.safety import atomic, check_version, check_writable, load_tensors, write_tensors
 from torchbdris.nn import arguments as records
+from torchbdris.nn.ageing import ChannelAgeing
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.configurator import Configurator
 from torchbdris.nn.denoising import DenoisingSolver
@@ -25,8 +26,10 @@ from torchbdris.nn.layers import Capacity, GeodesicStep, Waterfilling
 from torchbdris.nn.parametrisation import SymmetricUnitary
 from torchbdris.nn.pilots import PilotSolver
 from torchbdris.nn.projection import Projection
+from torchbdris.nn.quantiser import PhaseQuantiser
 from torchbdris.nn.robust import RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
+from torchbdris.nn.wmmse import WMMSEStep
 
 FORMAT_VERSION = 2
 MODELS: dict[str, type[UnrolledSolver]] = {
@@ -37,6 +40,7 @@ MODELS: dict[str, type[UnrolledSolver]] = {
     "denoising": DenoisingSolver,
     "pilots": PilotSolver,
 }
+_LAYERS = (Capacity, ChannelAgeing, GeodesicStep, PhaseQuantiser, Projection, SymmetricUnitary, Waterfilling, WMMSEStep)
 _REBUILDING_SEED = 2**31 - 1
 _SHIPPED = Path(__file__).with_name("weights")
 
@@ -49,8 +53,7 @@ def build_model(name: str, **arguments: Any) -> UnrolledSolver:
 
 def class_table(classes: Any = ()) -> dict[str, Any]:
     """All that a file may name: our modules, and the user's `classes`."""
-    layers = (Capacity, GeodesicStep, Projection, SymmetricUnitary, Waterfilling)
-    return records.table_of([*MODELS.values(), *layers, records.array]) | records.table_of(classes)
+    return records.table_of([*MODELS.values(), *_LAYERS, records.array]) | records.table_of(classes)
 
 
 def rebuild(record: dict[str, Any], table: records.Table, origin: object) -> Any:
@@ -162,6 +165,16 @@ def model_file(source: str | os.PathLike[str]) -> Path:
     return path / "model.pt" if path.is_dir() else path
 
 
+def folder_advice(folder: Path) -> str:
+    """What to name in place of a folder that holds no finished run."""
+    if (folder / "best.ckpt").is_file():
+        return f"That run was stopped, so name its best checkpoint, {folder / 'best.ckpt'}"
+    if runs := sorted({path.parent for name in ("model.pt", "*.ckpt") for path in folder.glob(f"*/{name}")}):
+        best = "; runs.csv marks the best" * (folder / "runs.csv").is_file()
+        return f"It holds the folders of runs, as a sweep does. Name one of them, such as {runs[0]}{best}"
+    return "It holds no checkpoint of `torchbdris train`"
+
+
 def load_model(source: str | os.PathLike[str], *, classes: Iterable[Any] = ()) -> Any:
     """A trained model on the CPU, ready to call.
 
@@ -171,8 +184,8 @@ def load_model(source: str | os.PathLike[str], *, classes: Iterable[Any] = ()) -
     """
     path, table = model_file(source), class_table(classes)
     if not path.is_file():
-        if Path(source).is_dir():
-            raise FileNotFoundError(f"{source} has no model.pt. If that run was stopped, name its best.ckpt")
+        if Path(source).expanduser().is_dir():
+            raise FileNotFoundError(f"{source} has no model.pt. {folder_advice(Path(source).expanduser())}")
         raise FileNotFoundError(f"{source} is neither a file nor one of the shipped models: {', '.join(MODELS)}")
     if source in MODELS and Path(source, "model.pt").is_file():
         warnings.warn(

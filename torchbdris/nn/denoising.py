@@ -71,10 +71,8 @@ class DenoisingSolver(UnrolledSolver):
         solution = super().forward(cleaned, power, noise, **options)
         objective = chosen(options.get("objective"), options.get("allocation", "waterfilling"))
         precoder = own_precoder(solution, power, noise, objective)
-        active: dict[str, Any] = {"architecture": options.get("architecture"), "turned_down": True}
-        scored = assess_quietly(
-            channel, power, noise, solution, objective, precoder, **active if solution.amplifies else {}
-        )
+        active = {"architecture": options["architecture"], "turned_down": True} if solution.amplifies else {}
+        scored = assess_quietly(channel, power, noise, solution, objective, precoder, **active)
         return with_record(scored, solution)
 
     def _cleaned(self, channel: Channel, snr: Tensor, error: Tensor) -> Channel:

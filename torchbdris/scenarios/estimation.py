@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.paths import strongest_path
 from torchbdris.data.channel import Channel, check_channel, with_links
@@ -34,9 +35,9 @@ def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequen
     rng = np.random.default_rng(seed)
 
     def estimate(link: Tensor) -> Tensor:
-        variance = multiple * energy(link.detach().to(torch.complex128)) / math.prod(link.shape[-2:])
+        variance = multiple * energy(link.to(torch.complex128)) / math.prod(link.shape[-2:])
         unit = torch.view_as_complex(torch.from_numpy(rng.standard_normal((*link.shape, 2)))).to(link.device)
-        return link + ((variance / 2).sqrt()[..., None, None] * unit).to(link.dtype)
+        return link + (amplitude(variance / 2) * unit).to(link.dtype)
 
     H, F, G = map(estimate, (channel.H, channel.F, channel.G))
     between = {pair: estimate(D.expand(*channel.batch_shape, -1, -1)) for pair, D in channel.between.items()}
