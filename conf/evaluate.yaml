@@ -17,6 +17,9 @@ split: all  # Or test, for the part of a file that training leaves out.
 group_size: null
 estimation_error: 0
 pilots: null  # A number of patterns. Models and methods then get a sounding in place of the channel.
+pilot_power: null  # That of a pilot symbol. By default the data's.
+precoder_pilots: null  # How many of the patterns sound the designed surface, for its precoder. With several users, 1.
+time_correlation: null  # Below 1, the channel ages before it is used. One number, or one each for [H, F, G].
 timing_seconds: 1.0  # Each method is repeated for this long, and its shortest time counts.
 
 hydra:

@@ -22,6 +22,7 @@ from torchbdris.io.solutions import load_solution, save_solution
 from torchbdris.io.touchstone import save_touchstone
 from torchbdris.nn.checkpoint import load_model, save_model
 from torchbdris.pilots.estimate import estimate
+from torchbdris.pilots.precode import precode
 from torchbdris.pilots.sound import sound
 from torchbdris.raytracing.trace import raytrace
 from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
@@ -56,6 +57,7 @@ __all__ = [
     "nn",
     "noisy_estimate",
     "objectives",
+    "precode",
     "raytrace",
     "realise",
     "save_model",

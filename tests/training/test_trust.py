@@ -153,7 +153,7 @@ def test_single_precision_inside_a_network_is_rounding():
     batch, model = data().validation[0], Returning(widened)
     assert batch.solved_by(model).rate.isfinite().all()
     theta, W = model.output
-    assert tb.assess(*batch.task[1:4], 0.99 * theta, precoder=W).rate.isfinite().all()
+    assert tb.assess(batch.seen, batch.power, batch.noise, 0.99 * theta, precoder=W).rate.isfinite().all()
     with pytest.raises(ValueError, match="amplifies"):
         batch.solved_by(model.double())
 

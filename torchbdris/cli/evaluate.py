@@ -13,7 +13,7 @@ from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import warn_of_changes
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_integer, check_number
-from torchbdris.data.units import quantity, ratio
+from torchbdris.data.units import dbm, quantity, ratio
 from torchbdris.io.outputs import locked
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
@@ -21,16 +21,17 @@ from torchbdris.nn.checkpoint import MODELS, load_model
 from torchbdris.objectives import Downlink, Objective
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity
+from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
 from torchbdris.scenarios.estimation import noisy_estimate
-from torchbdris.scenarios.ranges import check_one_imperfection
+from torchbdris.scenarios.ranges import check_one_imperfection, pilot_settings
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split_indices
 from torchbdris.solvers.solve import METHODS, is_diagonal
 from torchbdris.solvers.task import Task
 from torchbdris.studies import doubts, evaluation
-from torchbdris.studies.pilots import PILOT_METHODS, TOLD
+from torchbdris.studies.pilots import PILOT_METHODS, TOLD, precoder_pilots_for
 from torchbdris.studies.plotting import finished, save_figure
-from torchbdris.studies.solvers import MODEL_AWARE, serves
+from torchbdris.studies.solvers import MODEL_AWARE, method_in, serves
 from torchbdris.studies.statistics import realisation_numbers
 
 _DEFAULT_MODELS, _DEFAULT_METHODS = ["unrolled", "configurator", "robust"], ["phase_sweep", "low_complexity"]
@@ -66,14 +67,20 @@ def _evaluate(job: Job, table: Path) -> dict[str, float]:
     )
     check_one_imperfection(error, pilots)
     seen = noisy_estimate(truth, error, seed=config["seed"]) if error else truth
+    correlations = optional_correlations(config["time_correlation"], "time_correlation")
+    truth, sounding = aged_by_seed(truth, correlations, config["seed"]), pilot_settings(config, pilots)
     for source in (each["model"] for each in solvers.values() if "model" in each and each["model"] not in MODELS):
         warn_of_changes(source, job, power, noise, error)
     budget = check_number(quantity(config["timing_seconds"], "timing_seconds", "time"), "timing_seconds", 0)
     with progress(len(solvers), "method") as bar:
-        task = Task(truth, seen, power, noise, objective, architecture, error or None, pilots, config["seed"])
+        task = Task(
+            truth, seen, power, noise, objective, architecture, error or None, pilots, config["seed"], **sounding
+        )
         rows = evaluation.evaluate(evaluation.Trial(task, numbers, budget, classes), solvers, bar.update)
 
     knowledge = f"estimation error {error:g}" if pilots is None else f"{pilots} pilot patterns"
+    knowledge += f" at {dbm(task.pilot_power):.1f} dBm" if task.pilot_power else ""
+    knowledge += f", time correlation {config['time_correlation']}" if correlations else ""
     if TOLD in solvers:
         knowledge += f", told a Rice factor of {solvers[TOLD]['rice_factor']:g}"
     note = (
@@ -81,6 +88,9 @@ def _evaluate(job: Job, table: Path) -> dict[str, float]:
         f"{surface_in_words(truth, architecture)}, {knowledge}\n"
         f"{settings.describe_budget(power, noise)}" + f"\n{objective}" * (not is_capacity(objective))
     )
+    methods = {label: method_in(dict(each), job.device, classes) for label, each in solvers.items()}
+    if keeping := [label for label, method in methods.items() if precoder_pilots_for(method, task)]:
+        note += f"\n{task.precoder_pilots or 1} of the patterns sounded the designed surface, for {', '.join(keeping)}"
     if any(row.get("infeasible") for row in rows):
         note += "\nInfeasible channels are counted, and left out of the means"
     print(note)

@@ -7,9 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import transforms
+from torchbdris.core.linalg import diagonal
+from torchbdris.core.tracing import exporting
 from torchbdris.data.batched import Batched, carried, collated, held_once
 from torchbdris.data.channel import Channel, common_device
-from torchbdris.data.checks import Array, Power, as_matrices, as_watts, broadcast_batch
+from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch
+from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.surface import Surface
 
 _OF_EACH_CHANNEL = ("received", "power", "noise")
@@ -20,14 +24,17 @@ class Sounding(Batched):
     """A batch of links, each measured through T trial surfaces: `Heq(Θₜ)` plus white noise of variance `noise / power`.
 
     Args:
-        received: `(..., T, Nr, Nt)`, in the units of `H`: the received pilots, with the sent ones divided out.
-        patterns: the surfaces `Θₜ`, `(T, M, M)`, or `(..., T, M, M)` if they differ between channels.
+        received: `(..., T, Nr, Nt)`, in the units of `H`: the received pilots, with the sent ones divided out. For one
+            link with one antenna at each end, `(T,)` will do.
+        patterns: the surfaces `Θₜ`, `(T, M, M)`, or `(..., T, M, M)` if they differ between channels. For a diagonal
+            surface, give `tb.diagonal` of the reflections `(..., T, M)`.
         power: that of a pilot symbol, in watts or as text such as `"20dBm"`, `(...)`.
         noise: the noise power per receive antenna, likewise.
         coupling: that of the elements, which is known beforehand. It, `frequencies` and `impedance` are as in
             `Channel`, and pass to the estimate.
 
-    Tensors and arrays both work. The batch axes broadcast, and patterns that a batch shares are held once.
+    Tensors and arrays both work. The batch axes broadcast, and patterns that a batch shares are held once. Diagonal
+    patterns are held as vectors.
     """
 
     def __init__(
@@ -41,8 +48,10 @@ class Sounding(Batched):
         frequencies: Array | float | str | None = None,
         impedance: float | str | None = None,
     ) -> None:
-        device = common_device("a sounding", received, patterns, coupling)
-        received, patterns = as_matrices(received, "received", device), as_patterns(patterns, device)
+        placed = patterns.entries if isinstance(patterns, Diagonal) and patterns._placed else patterns
+        device = common_device("a sounding", received, placed, coupling)
+        received, patterns = as_tensor(received, "received", device), as_patterns(patterns, device)
+        received = as_matrices(received[:, None, None] if received.ndim == 1 else received, "received")
         if received.shape[-3:-2] != patterns.shape[-3:-2]:
             raise ValueError(
                 f"received must be (..., T, Nr, Nt) with T={patterns.shape[-3]}, one matrix for each pattern; got "
@@ -57,15 +66,29 @@ class Sounding(Batched):
             received=received.shape[:-3], patterns=patterns.shape[:-3], power=power.shape, noise=noise.shape
         )
         # A channel without links holds what is known of the elements.
-        nothing = received.new_zeros(1, patterns.shape[-1], dtype=dtype).expand(*batch, -1, -1)
+        nothing = received.new_zeros(1, patterns.shape[-2], dtype=dtype).expand(*batch, -1, -1)
         self._blank = Channel(None, nothing, nothing, coupling, frequencies=frequencies, impedance=impedance).to(dtype)
         self.received = received.to(dtype).expand(*self.batch_shape, -1, -1, -1)
-        self.patterns = held_once(patterns, 3).to(dtype)
+        self._patterns = held_once(patterns, 3).to(dtype)
         self.power, self.noise = (x.to(dtype.to_real()).expand(self.batch_shape) for x in (power, noise))
 
     @property
     def batch_shape(self) -> torch.Size:
         return self._blank.batch_shape
+
+    @property
+    def patterns(self) -> Tensor:
+        """The matrices `Θₜ`, `(..., T, M, M)`. Those of a diagonal surface are formed each time."""
+        return as_surface(self._patterns).dense() if self._patterns.shape[-1] < self.elements else self._patterns
+
+    @patterns.setter
+    def patterns(self, patterns: Array) -> None:
+        self._patterns = as_patterns(patterns, self.device)
+
+    @property
+    def reflections(self) -> Tensor | None:
+        """The diagonals of the patterns, `(..., T, M)`, if they are held as vectors."""
+        return self._patterns[..., 0] if self._patterns.shape[-1] == 1 else None
 
     @property
     def pilots(self) -> int:
@@ -82,12 +105,12 @@ class Sounding(Batched):
 
     @property
     def elements(self) -> int:
-        return self.patterns.shape[-1]
+        return self._patterns.shape[-2]
 
     @property
     def group_size(self) -> int:
         """The smallest groups that hold all the patterns."""
-        return Surface(None, self.patterns.unsqueeze(-3)).group_size
+        return as_surface(self._patterns).group_size
 
     @property
     def coupling(self) -> Tensor | None:
@@ -111,15 +134,21 @@ class Sounding(Batched):
         for name in _OF_EACH_CHANNEL:
             setattr(sounding, name, function(*(getattr(part, name) for part in parts)))
         batches = [part.batch_shape for part in parts]
-        sounding.patterns = carried(function, [part.patterns for part in parts], batches, 3, "patterns")
+        alike = len({part._patterns.shape[-1] for part in parts}) == 1
+        patterns = [part._patterns if alike else part.patterns for part in parts]
+        sounding._patterns = carried(function, patterns, batches, 3, "patterns")
         return sounding
 
     def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
         sounding = copy.copy(self)
         sounding._blank = self._blank._converted(function)
-        for name in (*_OF_EACH_CHANNEL, "patterns"):
+        for name in (*_OF_EACH_CHANNEL, "_patterns"):
             setattr(sounding, name, function(getattr(self, name)))
         return sounding
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may hold the matrices under their public name."""
+        vars(self).update({"_patterns" if name == "patterns" else name: x for name, x in state.items()})
 
     def __repr__(self) -> str:
         return (
@@ -129,10 +158,25 @@ class Sounding(Batched):
 
 
 def as_patterns(patterns: Any, device: torch.device | None) -> Tensor:
+    """Matrices `(..., T, M, M)`; or if they are diagonal, their diagonals as columns `(..., T, M, 1)`."""
+    if isinstance(patterns, Diagonal) and patterns.entries.ndim > 1:
+        return patterns.on(device)[..., None]
     matrices = as_matrices(patterns, "patterns", device)
     if matrices.ndim < 3 or matrices.shape[-2] != matrices.shape[-1]:
-        raise ValueError(f"patterns must be T square matrices, (T, M, M); got shape {tuple(matrices.shape)}")
-    return matrices
+        raise ValueError(
+            "patterns must be T square matrices, (T, M, M), or tb.diagonal of T rows of reflections, (T, M); got "
+            f"shape {tuple(matrices.shape)}"
+        )
+    # An entry that is zero may still need its gradient.
+    if matrices.requires_grad or transforms() or exporting():
+        return matrices
+    entries = diagonal(matrices)
+    return entries[..., None].clone() if entries.count_nonzero() == matrices.count_nonzero() else matrices
+
+
+def as_surface(patterns: Tensor) -> Surface:
+    """The result of `as_patterns`, with T as the last batch axis."""
+    return Surface(None, patterns.unsqueeze(-1 if patterns.shape[-1] == 1 else -3))
 
 
 def check_sounding(sounding: Any) -> Sounding:

@@ -8,13 +8,14 @@ from torch import Tensor, nn
 
 from torchbdris.core.capacity import amplitude, rate_and_slope
 from torchbdris.core.linalg import TINY, energy, identity
+from torchbdris.core.partition import Partition
 from torchbdris.core.surface import block_diagonal, diagonal_blocks
 from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power, as_watts, broadcast_batch, check_group_size, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
-from torchbdris.data.sounding import Sounding, check_sounding
+from torchbdris.data.sounding import Sounding, as_surface, check_sounding
 from torchbdris.data.surface import Surface
 from torchbdris.nn.reader import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
@@ -134,6 +135,7 @@ class PilotSolver(UnrolledSolver):
         V = solved._surface.leading
         own = V @ V.mT + _TIE_WEIGHT * identity(slope)
         own = own * (_PULL * pull * (energy(slope).sum(-1)[..., None, None] + TINY).sqrt())[..., None]
-        target = slope + diagonal_blocks((worth @ patterns).unflatten(-1, (elements, elements)), size) + own
+        further = as_surface((worth @ patterns).unflatten(-1, (elements, -1))).blocks_of(Partition(elements, size))
+        target = slope + further + own
         weights = (odds.log() - sharpness * behind[..., None, None]).softmax(-3)[..., None]
         return Surface(project((weights * target).sum(-4))), solved[..., 0]

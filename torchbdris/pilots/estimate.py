@@ -8,11 +8,11 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import require_reverse_mode, transforms
 from torchbdris.core.linalg import TINY, energy, identity
+from torchbdris.core.tracing import exporting
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import check_rice_factor
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.sounding import Sounding, check_sounding
-from torchbdris.data.surface import Surface
+from torchbdris.data.sounding import Sounding, as_surface, check_sounding
 from torchbdris.engine.parallel import map_batch
 from torchbdris.pilots.guesses import MOST_GUESSES, best_guesses
 from torchbdris.pilots.regression import LEAST_SCATTER, Heard, variances
@@ -69,10 +69,10 @@ def as_channel(sounding: Sounding, *links: Tensor) -> Channel:
 
 
 def flat_patterns(sounding: Sounding) -> Tensor:
-    """`(N or 1, T, M, M)` in double precision: as the patterns act, through any coupling."""
-    patterns, S = sounding.patterns.to(torch.complex128), sounding.coupling
+    """`(N or 1, T, M, M or 1)` in double precision: as the patterns act, through any coupling."""
+    patterns, S = sounding._patterns.to(torch.complex128), sounding.coupling
     if S is not None:
-        patterns = Surface(None, patterns.unsqueeze(-3)).outgoing(S.unsqueeze(-3), identity(patterns))
+        patterns = as_surface(patterns).outgoing(S.unsqueeze(-3), identity(S).to(patterns.dtype))
     if patterns.shape[:-3].numel() > 1:
         patterns = patterns.expand(*sounding.batch_shape, -1, -1, -1)
         require_memory(patterns.numel() * COMPLEX_BYTES, "the patterns of every channel")
@@ -84,19 +84,23 @@ def estimates(sounding: Sounding, rice_factor: float | None, count: int) -> Esti
     received = sounding.received.to(torch.complex128).reshape(-1, *sounding.received.shape[-3:])
     variance, patterns = (sounding.noise.double() / sounding.power.double()).flatten(), flat_patterns(sounding)
     require_reverse_mode(received, patterns, variance)
-    spread = energy((patterns - patterns[:, :1]).flatten(2))
+    estimated = _as_one_operator if exporting() else _estimates
+    return Estimates(*estimated(received, patterns, variance, sounding.coupling is not None, rice_factor, count))
+
+
+def _estimates(
+    received: Tensor, patterns: Tensor, variance: Tensor, coupled: bool, rice_factor: float | None, count: int
+) -> list[Tensor]:
+    (pilots, elements), spread = patterns.shape[1:3], energy((patterns - patterns[:, :1]).flatten(2))
     if not (spread > 1e-10 * energy(patterns.flatten(2))).all():
         raise ValueError(
             "at least two different patterns are needed to tell the surface from the direct link; got "
-            + (f"{sounding.pilots} that are all alike" if sounding.pilots > 1 else "one")
+            + (f"{pilots} that are all alike" if pilots > 1 else "one")
         )
-    elements, group_size = (
-        sounding.elements,
-        sounding.elements if sounding.coupling is not None else sounding.group_size,
-    )
-    work = (
-        elements * (elements + sounding.pilots * max(received.shape[-2:])) + (len(patterns) > 1) * patterns[0].numel()
-    )
+    group_size = elements if coupled else as_surface(patterns).group_size
+    nr, nt = received.shape[-2:]
+    regressors = nr * nt * (pilots + elements) if patterns.shape[-1] == 1 else elements * pilots * max(nr, nt)
+    work = elements**2 + regressors + (len(patterns) > 1) * patterns[0].numel()
     entries = _SCRATCH_COPIES * work * (1 if rice_factor == 0 else MOST_GUESSES)
     require_memory(entries * COMPLEX_BYTES, "estimating one channel")
     tracked = any(each.requires_grad for each in (received, patterns, variance))
@@ -108,22 +112,39 @@ def estimates(sounding: Sounding, rice_factor: float | None, count: int) -> Esti
         own = patterns if len(patterns) == 1 else patterns[piece]
         return _estimated(received[piece], own, variance[piece], group_size, rice_factor, count)
 
-    parts = map_batch(job, len(received), entries // _SCRATCH_COPIES, entries, sounding.device, recorded=recorded)
-    return trees.each(torch.clone, trees.stack(parts))  # Autograd cannot save a tensor of inference mode.
+    parts = map_batch(job, len(received), entries // _SCRATCH_COPIES, entries, received.device, recorded=recorded)
+    # Copies, since autograd cannot save a tensor of inference mode.
+    return [x.clone(memory_format=torch.contiguous_format) for x in trees.stack(parts)]
+
+
+# The values decide how many sweeps are made, so an exported program calls the estimator as a whole.
+_as_one_operator = torch.library.custom_op("torchbdris::estimates", _estimates, mutates_args=())
+
+
+@_as_one_operator.register_fake
+def _shapes(
+    received: Tensor, patterns: Tensor, variance: Tensor, coupled: bool, rice_factor: float | None, count: int
+) -> list[Tensor]:
+    (channels, pilots, nr, nt), elements = received.shape, patterns.shape[2]
+    shapes = [(nr, nt), *[(nr, elements), (nt, elements)] * 2, (pilots, nr, nt)]
+    links = [received.new_empty(channels, count, *shape) for shape in shapes]
+    return [*links, variance.new_empty(channels, count), variance.new_empty(channels, count, FEATURES)]
 
 
 def _estimated(
     received: Tensor, patterns: Tensor, variance: Tensor, group_size: int, rice_factor: float | None, count: int
 ) -> Estimates:
     channels, pilots, nr, nt = received.shape
-    elements, means = patterns.shape[-1], [each.mean(1, keepdim=True) for each in (received, patterns)]
+    elements, means = patterns.shape[-2], [each.mean(1, keepdim=True) for each in (received, patterns)]
     answers, trials = (received - means[0]).movedim(1, -1), patterns - means[1]
     signal = energy(answers.flatten(2)) / ((pilots - 1) * nr * nt) - variance
     power = (torch.maximum(signal, _WEAKEST_SIGNAL * variance) / elements).clamp_min(TINY)
     reach = (energy(trials.flatten(2)) / ((pilots - 1) * elements)).sqrt()
     answers = answers * power.rsqrt().view(-1, 1, 1, 1)
     shares = torch.stack([strongest_mode(each.flatten(2))[1] for each in (answers, answers.transpose(1, 2))], 1)
-    heard = Heard(answers, trials / reach.view(-1, 1, 1, 1), (variance / power).clamp_min(_WEAKEST_NOISE), shares)
+    trials = trials / reach.view(-1, 1, 1, 1)
+    overlaps = trials[..., 0].mT @ trials[..., 0].conj() if trials.shape[-1] == 1 else None
+    heard = Heard(answers, trials, (variance / power).clamp_min(_WEAKEST_NOISE), shares, overlaps)
 
     a, b, _, free_energy = best_guesses(heard, group_size, rice_factor, count)
     heard = heard.at(torch.arange(channels, device=received.device).repeat_interleave(count))
@@ -140,7 +161,7 @@ def _estimated(
     unit = (power.sqrt() / reach).sqrt().view(-1, 1, 1, 1)
     F, G, F_wave, G_wave = (unit * x for x in (F, G, F_wave, G_wave))
     return Estimates(
-        means[0] - F @ means[1] @ G.mH,
+        means[0] - F @ as_surface(means[1]).scatter(G.mH),
         F,
         G,
         F_wave,

@@ -95,11 +95,11 @@ def _singular_vectors(heard: Heard, group_size: int) -> tuple[Tensor, Tensor]:
     """Those of `Σ Yₜ ⊗ Θₜ*`, by a power method. It falls apart into the groups, so each is scaled by itself."""
 
     def step(heard: Heard, B: Tensor) -> Tensor:
-        A = (heard.answers.flatten(2) @ heard.regressors(B).conj()).unflatten(2, (-1, group_size))
+        A = heard.correlation(B).unflatten(2, (-1, group_size))
         return normalised(A.transpose(1, 2)).transpose(1, 2).flatten(2)
 
     channels, _, columns, _ = heard.answers.shape
-    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (columns, heard.patterns.shape[-1]))
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (columns, heard.elements))
     B, swapped = torch.from_numpy(np.exp(1j * phases)).to(heard.noise.device).expand(channels, -1, -1), heard.swapped()
     for _ in range(_POWER_STEPS):
         A = step(heard, B)

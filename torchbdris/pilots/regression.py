@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, energy, identity, inverted, normalised
 from torchbdris.pilots.waves import fitted
 
@@ -27,31 +28,58 @@ class Heard(NamedTuple):
 
     Attributes:
         answers: `(N, Nr, Nt, T)`.
-        patterns: `(N or 1, T, M, M)`, whose energy is `(T − 1) M`.
+        patterns: `(N or 1, T, M, M)`, or their diagonals as columns, `(N or 1, T, M, 1)`. Their energy is `(T − 1) M`.
         noise: the variance of an answer, `(N,)`.
         shares: that of the strongest mode in the answers, at the receiver and at the transmitter, `(N, 2)`.
+        overlaps: for diagonals `P` `(T, M)`, their Gram matrix `PᵀP*`, `(N or 1, M, M)`.
     """
 
     answers: Tensor
     patterns: Tensor
     noise: Tensor
     shares: Tensor
+    overlaps: Tensor | None
+
+    @property
+    def elements(self) -> int:
+        return self.patterns.shape[-2]
 
     def swapped(self) -> "Heard":
         """With `B` in the place of `A`."""
-        return Heard(self.answers.transpose(1, 2), self.patterns.mT, self.noise, self.shares.flip(1))
+        patterns = self.patterns.mT if self.overlaps is None else self.patterns
+        return Heard(self.answers.transpose(1, 2), patterns, self.noise, self.shares.flip(1), self.overlaps)
 
     def at(self, index: Tensor) -> "Heard":
-        patterns = self.patterns if len(self.patterns) == 1 else self.patterns[index]
-        return Heard(self.answers[index], patterns, self.noise[index], self.shares[index])
+        patterns, overlaps = trees.each(lambda x: x if len(x) == 1 else x[index], (self.patterns, self.overlaps))
+        return Heard(self.answers[index], patterns, self.noise[index], self.shares[index], overlaps)
 
-    def regressors(self, B: Tensor) -> Tensor:
-        """`R` `(N, Nt T, M)`, for which the answers are `A Rᵀ`."""
+    def _regressors(self, B: Tensor) -> Tensor:
+        """`R` `(N, Nt T, M)`, for which the answers are `A Rᵀ`. Diagonal patterns do without it."""
         sets, _, elements, _ = self.patterns.shape
         return (B.reshape(sets, -1, elements) @ self.patterns.flatten(1, 2).mT).view(len(B), -1, elements)
 
+    def correlation(self, B: Tensor) -> Tensor:
+        """The answers times `R*`, `(N, Nr, M)`."""
+        if self.overlaps is None:
+            return self.answers.flatten(2) @ self._regressors(B).conj()
+        return (self._times(self.answers, self.patterns[..., 0].conj()) * B.conj()[:, None]).sum(2)
+
+    def normal_equations(self, B: Tensor) -> tuple[Tensor, Tensor]:
+        """`RᵀR*`, and the `correlation`."""
+        if self.overlaps is not None:
+            return B.mT @ B.conj() * self.overlaps, self.correlation(B)
+        R = self._regressors(B)
+        return R.mT @ R.conj(), self.answers.flatten(2) @ R.conj()
+
     def residual(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.answers - (A @ self.regressors(B).mT).view(self.answers.shape)
+        if self.overlaps is None:
+            return self.answers - (A @ self._regressors(B).mT).view(self.answers.shape)
+        return self.answers - self._times(A[:, :, None] * B[:, None], self.patterns[..., 0].mT)
+
+    @staticmethod
+    def _times(rows: Tensor, matrices: Tensor) -> Tensor:
+        """`rows` `(N, Nr, Nt, n)` times `matrices`, in one product if all the channels share one."""
+        return (rows.reshape(len(matrices), -1, rows.shape[-1]) @ matrices).view(*rows.shape[:-1], -1)
 
 
 class Belief(NamedTuple):
@@ -96,7 +124,7 @@ def _power(modes: Tensor, doubt: Tensor) -> Tensor:
 
 def variances(heard: Heard, a: Belief, b: Belief) -> tuple[Tensor, Tensor]:
     """What no regression explains of an answer, `(N,)`; and the error of its prediction in each mode, `(N, Nr, Nt)`."""
-    elements, left, right = heard.patterns.shape[-1], a.doubt[:, :, None], b.doubt[:, None]
+    elements, left, right = heard.elements, a.doubt[:, :, None], b.doubt[:, None]
     floor = heard.noise[:, None, None] + elements * left * right
     return floor.mean((1, 2)), floor + elements * (left * b.modes[:, None] + a.modes[:, :, None] * right)
 
@@ -107,9 +135,9 @@ def regressed(heard: Heard, a: Belief, b: Belief, rice_factor: float | None) -> 
     floor, errors = variances(heard, a, b)
     information, feedback = ((count - 1) * (each[:, None] / errors).sum(2) for each in (b.modes, b.doubt))
     variance = 1 / (1 / a.scatter + feedback.mean(1)).view(-1, 1, 1)
-    ridge, R = floor.view(-1, 1, 1) / variance, heard.regressors(b.mean)
-    inverse = inverted(R.mT @ R.conj() + ridge * identity(R))
-    mean, wave, cost, scatter = heard.answers.flatten(2) @ R.conj() @ inverse, a.wave, 0 * floor, a.scatter
+    ridge, (gram, correlation) = floor.view(-1, 1, 1) / variance, heard.normal_equations(b.mean)
+    inverse = inverted(gram + ridge * identity(gram))
+    mean, wave, cost, scatter = correlation @ inverse, a.wave, 0 * floor, a.scatter
 
     if rice_factor != 0:
         size, unseen = a.wave[0].numel(), ridge * inverse

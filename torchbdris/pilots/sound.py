@@ -13,20 +13,22 @@ from torchbdris.core.partition import Partition
 from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_group_size, check_integer
+from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import SINGLE, check_passive, departures
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.sounding import Sounding, as_patterns
-from torchbdris.data.surface import Surface
+from torchbdris.data.solution import Scored, serving
+from torchbdris.data.sounding import Sounding, as_patterns, as_surface
+from torchbdris.data.surface import Surface, from_factor
 
 Seed = int | Sequence[int]
 
 # Keep the draws apart from each other, and from those of a scenario with the same seed.
-_PATTERN_STREAM, _NOISE_STREAM = 2**20, 2**20 + 1
+_PATTERN_STREAM, _NOISE_STREAM, _DESIGN_STREAM = range(2**20, 2**20 + 3)
 
 
 def sound(
     channel: Channel,
-    patterns: Array | int,
+    patterns: Array | int | Scored,
     power: Power,
     noise: Power,
     seed: Seed = 0,
@@ -37,8 +39,9 @@ def sound(
 
     Args:
         channel: the links, with any batch axes.
-        patterns: passive surfaces, `(T, M, M)` or `(..., T, M, M)`; or how many random symmetric unitary ones to draw.
-            The whole batch shares those, and a larger count begins with those of a smaller one.
+        patterns: passive surfaces, `(T, M, M)` or `(..., T, M, M)`, or a `tb.diagonal`. Or how many random symmetric
+            unitary ones to draw: the whole batch shares those, and a larger count begins with those of a smaller one.
+            Or a solution, whose surface is then the one pattern of each channel.
         power: that of a pilot symbol, in watts or as text such as `"20dBm"`. Broadcasts against the batch.
         noise: the noise power per receive antenna, likewise.
         seed: of the noise, and of random patterns.
@@ -52,24 +55,23 @@ def sound(
             "a sounding is of one surface, and the estimators know no links between several. Sound each surface as a "
             "channel of its own, or model the error with tb.noisy_estimate"
         )
-    if isinstance(patterns, Number):
+    stream = _DESIGN_STREAM if isinstance(patterns, Scored) else _NOISE_STREAM
+    if isinstance(patterns, Scored):
+        patterns = as_given(serving(patterns, patterns._surface, channel.batch_shape).spanning())
+    elif isinstance(patterns, Number):
         count = check_integer(patterns, "the number of patterns")
-        patterns = random_patterns(count, Partition(channel.elements, size), seed).to(device)
-    trials = Surface.of(as_patterns(patterns, device))
+        patterns = as_given(random_patterns(count, Partition(channel.elements, size), seed), device)
+    trials = as_surface(as_patterns(patterns, device))
     trials.check_fit(channel, "each pattern")
     if faults := departures(trials, Partition(channel.elements, size), symmetric=False, slack=SINGLE):
         raise ValueError(f"a pattern is outside the architecture: {faults[0]}")
     check_passive(trials, SINGLE, "a pattern")
     power, noise = as_watts(power, "the power of the pilots", device, positive=True), as_watts(noise, "noise", device)
-    *own, count = trials.batch_shape
-    batch = broadcast_batch(channel=channel.batch_shape, patterns=own, power=power.shape, noise=noise.shape)
-    shape = (count, *batch, channel.rx_antennas, channel.tx_antennas)
-    require_memory(3 * math.prod(shape) * COMPLEX_BYTES, f"sounding a batch of shape {batch} with {count} patterns")
-    error = _gaussian(seed, _NOISE_STREAM, shape).to(device).movedim(0, -3) * amplitude((noise / power)[..., None])
-    received = trials.equivalent(channel[..., None]) + error
+    broadcast_batch(channel=channel.batch_shape, patterns=trials.batch_shape[:-1], power=power.shape, noise=noise.shape)
+    received = _received(channel, trials, noise / power, seed, stream)
     return Sounding(
         received.to(channel.dtype),
-        trials.dense().to(channel.dtype),
+        as_given(trials, channel.dtype),
         power,
         noise,
         channel.coupling,
@@ -78,15 +80,36 @@ def sound(
     )
 
 
+def measured(channel: Channel, surface: Surface, variance: Tensor, seed: Seed) -> Tensor:
+    """What `sound` receives through a designed `surface`, `(..., Nr, Nt)`, without forming its matrices."""
+    return _received(channel, surface.spanning(), variance, seed, _DESIGN_STREAM).squeeze(-3)
+
+
+def _received(channel: Channel, trials: Surface, variance: Tensor, seed: Seed, stream: int) -> Tensor:
+    *own, count = trials.batch_shape
+    batch = broadcast_batch(channel=channel.batch_shape, patterns=own, power=variance.shape)
+    shape = (count, *batch, channel.rx_antennas, channel.tx_antennas)
+    require_memory(3 * math.prod(shape) * COMPLEX_BYTES, f"sounding a batch of shape {batch} with {count} patterns")
+    error = _gaussian(seed, stream, shape).to(channel.device).movedim(0, -3) * amplitude(variance[..., None])
+    return trials.equivalent(channel[..., None]) + error
+
+
+def as_given(surface: Surface, like: torch.device | torch.dtype | None = None) -> Tensor | Diagonal:
+    """`surface` as a user would pass it, on the device or in the precision `like`."""
+    if surface.leading.shape[-2] == 1:
+        return Diagonal(surface.blocks()[..., 0, 0].to(like))
+    return surface.dense().to(like)
+
+
 def random_blocks(count: int, elements: int, size: int, seed: Seed = 0) -> Tensor:
     """Gaussian matrices `(count, groups, size, size)` on the CPU, whose nearest feasible ones are uniformly spread."""
-    require_memory(8 * count * elements**2 * COMPLEX_BYTES, f"{count} patterns of M={elements}")
+    require_memory(8 * count * elements * size * COMPLEX_BYTES, f"{count} patterns of M={elements}")
     return _gaussian(seed, _PATTERN_STREAM, (count, elements // size, size, size))
 
 
-def random_patterns(count: int, groups: Partition, seed: Seed = 0) -> Tensor:
+def random_patterns(count: int, groups: Partition, seed: Seed = 0) -> Surface:
     Q = groups.each(project, random_blocks(count, groups.count * groups.size, groups.size, seed))
-    return groups.dense(Q @ Q.mT)
+    return from_factor(Q, None, groups)
 
 
 def _gaussian(seed: Seed, stream: int, shape: Sequence[int]) -> Tensor:

@@ -52,20 +52,21 @@ def strongest_mode(rows: Tensor) -> tuple[Tensor, Tensor]:
 def likely_pairs(answers: Tensor, patterns: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The pairs of waves `a`, `b`, each `(N, count, M)`, for which `aᵀ Θₜ b` is most nearly parallel to `answers`.
 
-    Symmetric patterns give `(a, b)` and `(b, a)` the same score, so both orders come out.
+    Symmetric patterns give `(a, b)` and `(b, a)` the same score, so both orders come out. Diagonals, as columns
+    `(..., M, 1)`, see only the product of the two waves, so `a` is then all ones.
     """
-    elements = patterns.shape[-1]
-    grid = (_OVERSAMPLING * elements,) * 2
+    elements, columns = patterns.shape[-2:]
+    grid = (_OVERSAMPLING * elements if columns > 1 else 1, _OVERSAMPLING * elements)
     answers, conjugates = answers.to(torch.complex64), patterns.conj().to(torch.complex64)
+    conjugates = conjugates if columns > 1 else conjugates.mT
     norms = sum(_squares(torch.fft.fft2(each, grid)) for each in conjugates.unbind(1))
-    correlation = (answers.view(len(patterns), -1, answers.shape[1]) @ conjugates.flatten(2)).view(
-        -1, elements, elements
-    )
-    profile, partners = (_squares(torch.fft.fft2(correlation, grid)) / (norms + 1e-6)).max(1)
+    correlation = answers.view(len(patterns), -1, answers.shape[1]) @ conjugates.flatten(2)
+    spectrum = _squares(torch.fft.fft2(correlation.view(-1, columns, elements), grid))
+    profile, partners = (spectrum / (norms + 1e-6)).max(1)
     # Rounding must not decide between the two orders: both pass for peaks, and the later one ranks first.
     is_peak = profile * (1 + _TIE) >= torch.maximum(profile.roll(1, 1), profile.roll(-1, 1))
-    tilt = 1 + _TIE * torch.arange(grid[0], device=profile.device)
-    peaks = (profile * is_peak * tilt).topk(min(count, grid[0])).indices
+    tilt = 1 + _TIE * torch.arange(grid[1], device=profile.device)
+    peaks = (profile * is_peak * tilt).topk(min(count, grid[1])).indices
     return _steering(partners.gather(1, peaks)[..., None], elements), _steering(peaks[..., None], elements)
 
 

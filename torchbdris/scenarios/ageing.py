@@ -26,6 +26,12 @@ def check_correlations(value: Any, name: str) -> list[float]:
     return numbers
 
 
+def optional_correlations(value: Any, name: str) -> list[float] | None:
+    """`None` stands for a channel that does not age."""
+    numbers = None if value is None else check_correlations(value, name)
+    return None if numbers == [1, 1, 1] else numbers
+
+
 def aged(channel: Channel, correlations: Sequence[float], draw: Callable[[Tensor], Tensor]) -> Channel:
     """Each link `X` as `ρX + √(1 − ρ²) E`, at its own mean power. `draw(X)` gives Gaussian entries of unit power.
 

@@ -1,6 +1,6 @@
 """The ranges of power, of estimation error and of pilots that a model is trained over."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchbdris.data.checks import check_integer, check_number, checked_watts
@@ -32,6 +32,21 @@ def check_one_imperfection(error: float, pilots: object) -> None:
         raise ValueError(
             "pilots are heard on the true channel, so they cannot go with an estimation_error; set it to 0"
         )
+
+
+def pilot_settings(keys: Mapping[str, Any], fewest: int | None, prefix: str = "") -> dict[str, Any]:
+    """The checked `pilot_power` and `precoder_pilots` among `keys`, where a sounding has at least `fewest` patterns."""
+    power, kept = keys.get("pilot_power"), keys.get("precoder_pilots")
+    power = None if power is None else checked_watts(power, f"{prefix}pilot_power", positive=True)
+    kept = None if kept is None else check_integer(kept, f"{prefix}precoder_pilots", 0)
+    if fewest is None and (power or kept):
+        name = "pilot_power" if power else "precoder_pilots"
+        raise ValueError(f"{prefix}{name} applies to a sounding, so it needs {prefix}pilots=<count>")
+    if kept and fewest is not None and kept >= fewest:
+        raise ValueError(
+            f"{prefix}precoder_pilots={kept} counts among the {fewest} patterns, and leaves none to design by"
+        )
+    return {"pilot_power": power, "precoder_pilots": kept}
 
 
 def _ends(value: Any, name: str) -> Sequence[Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -21,23 +22,33 @@ from torchbdris.solvers.assess import aligned, assess_quietly, own_precoder, wit
 from torchbdris.solvers.task import Function, Task, forward_of, name_of
 
 
-def judged(output: Any, task: Task, model: Function | None = None, *, any_symmetry: bool = False) -> Solution:
+def judged(
+    output: Any,
+    task: Task,
+    model: Function | None = None,
+    *,
+    any_symmetry: bool = False,
+    precode: Callable[[Surface], Tensor] | None = None,
+) -> Solution:
     """What the `output` of `model` achieves on the true channel. Only its surface and its precoder are read.
 
     With `any_symmetry`, passive groups need not be symmetric. The solution's `architecture` says whether they are.
+    `precode` gives the precoder for the checked surface, in place of the model's own.
     """
     name = "the solver" if model is None else name_of(model)
     theta, precoder = output if isinstance(output, tuple | list) and len(output) == 2 else (output, None)
     if not isinstance(theta, Scored | Tensor | Diagonal) or not isinstance(precoder, Tensor | None):
         got = f"({type(theta).__name__}, {type(precoder).__name__})" if theta is not output else type(output).__name__
         raise ValueError(f"{name} must return a tb.Solution, a theta, or (theta, precoder); it returned {got}")
-    truth, _, power, noise, objective, *_ = task
+    truth, power, noise, objective = task.truth, task.power, task.noise, task.objective
     # A network that works in single precision has that rounding, also where its output has been widened.
     weights = model.parameters() if isinstance(model, nn.Module) else ()
     narrow = any(x.dtype not in (torch.float64, torch.complex128) for x in weights)
     try:
-        _check_architecture(theta, precoder, task, model, SINGLE * narrow, any_symmetry)
-        if isinstance(output, Solution):
+        surface = _checked_surface(theta, precoder, task, model, SINGLE * narrow, any_symmetry)
+        if precode is not None:
+            precoder = precode(surface)
+        elif isinstance(output, Solution):
             precoder = own_precoder(output, power, noise, objective)
         # Groups have been checked. The run says whether a surface may amplify, and what a model returns does not.
         architecture = Passive() if isinstance(task.fitted(), Groups) else task.architecture
@@ -73,9 +84,9 @@ def _with_iterations(solution: Solution, output: Any, trusted: bool) -> Solution
     return dataclasses.replace(solution, converged=torch.zeros_like(solution.converged))
 
 
-def _check_architecture(
+def _checked_surface(
     theta: Scored | Array, precoder: Tensor | None, task: Task, model: Function | None, slack: float, any_symmetry: bool
-) -> None:
+) -> Surface:
     layout = Layout(task.truth, task.power, task.noise, task.objective)
     surface = aligned(theta, task.truth, layout)
     if layout.samples and surface.batch_shape[-1] > 1:
@@ -93,6 +104,7 @@ def _check_architecture(
             f"the surface is outside the run's architecture: {'; '.join(faults)}.{advice} tb.nn.Projection maps any "
             "matrix to a feasible one"
         )
+    return surface
 
 
 def outside(surface: Surface, architecture: Architecture, slack: float, any_symmetry: bool = False) -> list[str]:

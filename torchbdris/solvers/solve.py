@@ -149,7 +149,7 @@ def prepared(
     if callable(method):
         check_function(method, task, options)
         return partial(_at_once, partial(by_function, method, task, options), {}, progress)
-    _, channel, power, noise, _, architecture, *_ = task
+    channel, power, noise, architecture = task.seen, task.power, task.noise, task.architecture
     objective = form_of(task.objective)
     uniform = getattr(objective, "uniform", False)
     config: dict[str, Any] = {"method": method, "allocation": "uniform" if uniform else "waterfilling"}

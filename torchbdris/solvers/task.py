@@ -2,8 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -19,14 +20,17 @@ Function = Callable[..., Any]
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
-class Task(NamedTuple):
+@dataclass
+class Task:
     """A method gets `seen`, and is scored on `truth`.
 
     Attributes:
         architecture: `None` admits any symmetric, passive surface.
         error: the estimation error of `seen`, which a model may be told.
-        pilots: if set, a method gets a sounding of `truth` with that many patterns, and not `seen`.
+        pilots: if set, a method gets a sounding of `seen`, which has that many patterns in all.
         seed: of that sounding's noise.
+        pilot_power: that of a pilot symbol. By default it is `power`.
+        precoder_pilots: how many of the patterns are kept to sound the designed surface, for its precoder.
     """
 
     truth: Channel
@@ -38,6 +42,8 @@ class Task(NamedTuple):
     error: Tensor | float | None = None
     pilots: int | None = None
     seed: int | Sequence[int] = 0
+    pilot_power: float | None = None
+    precoder_pilots: int | None = None
 
     @property
     def is_exact(self) -> bool:

@@ -17,7 +17,7 @@ from torchbdris.studies.settings import named_curves
 from torchbdris.studies.table import Table
 
 _TIGHT = {"starts": 16, "tolerance": 1e-10, "max_iterations": 1000}
-_OF_A_METHOD = ("method", "model", "pilots", "aware", "circuit")
+_OF_A_METHOD = ("method", "model", "pilots", "pilot_power", "precoder_pilots", "aware", "circuit")
 
 
 def _best(label: str) -> str:

@@ -1,6 +1,7 @@
 """Rate against time, for models and classical methods on the same channels."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -44,7 +45,8 @@ def evaluate(trial: Trial, solvers: Mapping[str, dict[str, Any]], progress: Call
     """
     default, has_pilots = {"method": "fast", "architecture": trial.task.architecture}, trial.task.pilots is not None
     name, constrained = _EXACT if has_pilots else "fast", is_constrained(trial.task.objective)
-    reference, reference_time = trial._replace(task=trial.task._replace(pilots=None)).measure(default, name)
+    exact = replace(trial.task, pilots=None, seen=trial.task.truth) if has_pilots else trial.task
+    reference, reference_time = trial._replace(task=exact).measure(default, name)
 
     def row(label: str, solution: Solution, time: float) -> Row:
         met = solution.feasible

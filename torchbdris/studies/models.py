@@ -1,4 +1,4 @@
-"""What a model is called with: its own copy of the channel, or a sounding."""
+"""What a method sees: its own copy of the channel, or a sounding before its design and one after."""
 
 from typing import Any
 
@@ -9,20 +9,38 @@ from torch import Tensor, nn
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import Groups
 from torchbdris.data.channel import Channel
+from torchbdris.data.checks import as_watts
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import SINGLE, check_passive
+from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.surface import Surface
-from torchbdris.pilots.sound import random_patterns, sound
-from torchbdris.solvers.scoring import outside
-from torchbdris.solvers.task import Task, keywords_for, unwrapped
+from torchbdris.pilots.precode import precoder_for
+from torchbdris.pilots.sound import as_given, measured, random_patterns, sound
+from torchbdris.solvers.scoring import judged, outside
+from torchbdris.solvers.task import Function, Task, keywords_for, unwrapped
 
 
 def observed(task: Task, model: nn.Module | None = None) -> Channel | Sounding:
     """What a method gets to see of the channel. A model may choose the patterns of a sounding."""
     if task.pilots is None:
         return task.seen
-    return sound(task.truth, _patterns(task, task.pilots, model), task.power, task.noise, task.seed)
+    patterns = _patterns(task, task.pilots - (task.precoder_pilots or 0), model)
+    return sound(task.seen, patterns, task.pilot_power or task.power, task.noise, task.seed)
+
+
+def scored(output: Any, task: Task, model: Function | None = None, any_symmetry: bool = False) -> Solution:
+    """What a method's `output` achieves. With `precoder_pilots`, the precoder comes from sounding its surface."""
+
+    def precode(surface: Surface) -> Tensor:
+        given = {"power": task.pilot_power or task.power, "noise": task.noise}
+        power, noise = (as_watts(value, name, task.seen.device) for name, value in given.items())
+        # The mean of n measurements is one at n times the power.
+        Heq = measured(task.seen, surface, noise / (power * (task.precoder_pilots or 1)), task.seed)
+        return precoder_for(Heq, task.power, task.noise, task.objective)
+
+    kept = task.pilots is not None and task.precoder_pilots
+    return judged(output, task, model, any_symmetry=any_symmetry, precode=precode if kept else None)
 
 
 def call_model(model: nn.Module, task: Task) -> Any:
@@ -31,7 +49,7 @@ def call_model(model: nn.Module, task: Task) -> Any:
     return model(observed(task, model)._converted(Tensor.clone), power, task.noise, **keywords_for(model, task))
 
 
-def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor:
+def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor | Diagonal:
     """The model's own; or else random ones that no seed changes, so that a network can learn what they mean."""
     elements, architecture = task.truth.elements, task.fitted()
     if architecture.power is not None:
@@ -40,16 +58,15 @@ def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor:
         )
     owner = next((x for x in ([] if model is None else [model, unwrapped(model)]) if hasattr(x, "patterns")), None)
     if owner is None:
-        return _random_patterns(architecture, count).to(task.truth.device)
+        return as_given(_random_patterns(architecture, count), task.truth.device)
     method: Any = owner.patterns
     name = f"{type(unwrapped(owner)).__name__}.patterns"
     if not callable(method):
         raise ValueError(f"{name} must be a method, patterns(count, elements); it is a {type(method).__name__}")
     function = getattr(method, "forward", method)
     patterns = method(count, elements, **task.keywords(function))
-    patterns = patterns.theta if isinstance(patterns, Diagonal) else patterns
-    if not isinstance(patterns, Tensor) or patterns.shape != (count, elements, elements):
-        got = f"shape {tuple(patterns.shape)}" if isinstance(patterns, Tensor) else f"a {type(patterns).__name__}"
+    if not isinstance(patterns, Tensor | Diagonal) or patterns.shape != (count, elements, elements):
+        got = f"shape {tuple(patterns.shape)}" if hasattr(patterns, "shape") else f"a {type(patterns).__name__}"
         raise ValueError(f"{name} must return a tensor of shape {(count, elements, elements)}; it returned {got}")
     trials = Surface.of(patterns, f"what {name} returned")
     check_passive(trials, SINGLE, f"a pattern from {name}")
@@ -62,7 +79,7 @@ def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor:
     return patterns
 
 
-def _random_patterns(architecture: Architecture, count: int) -> Tensor:
+def _random_patterns(architecture: Architecture, count: int) -> Surface:
     if isinstance(architecture, Groups):
         return random_patterns(count, architecture._partition)
-    return architecture._surface(architecture._starts(count, np.random.default_rng(0), torch.device("cpu"))).dense()
+    return architecture._surface(architecture._starts(count, np.random.default_rng(0), torch.device("cpu")))

@@ -20,11 +20,13 @@ from torchbdris.hardware.realise import realise
 from torchbdris.io.channels import Recorded
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_rate
+from torchbdris.scenarios.ageing import aged_by_seed
 from torchbdris.scenarios.scenario import IDLE_KEYS, Scenario
 from torchbdris.solvers.bound import check_bounded, upper_bound
 from torchbdris.solvers.convergence import unfinished
 from torchbdris.solvers.solve import METHODS
 from torchbdris.solvers.task import Function, Task
+from torchbdris.studies.pilots import precoder_pilots_for
 from torchbdris.studies.solvers import Solver
 
 # For each realisation, the metrics and whether it `converged` and is `feasible`. For all of them, the `seconds`; how
@@ -43,6 +45,9 @@ class Point:
         origin: the channels. Of a file's, the first `realisations` count.
         method: a name, which may be `bound`; a model; or a function. `options` are its keywords.
         pilots: if set, the method gets a sounding with that many patterns.
+        pilot_power: that of a pilot symbol. By default it is `power`.
+        precoder_pilots: how many of the patterns sound the designed surface. By default the method says.
+        time_correlation: if set, the links age by these between the design and its score.
         aware: if false, the method gets the channel without its coupling.
         circuit: arguments of `tb.realise`. The circuit is then scored, and not the surface that it was made from.
         timing_seconds: how long to repeat the method, for its shortest time.
@@ -60,6 +65,9 @@ class Point:
     method: str | Function
     options: Mapping[str, Any]
     pilots: int | None
+    pilot_power: float | None
+    precoder_pilots: int | None
+    time_correlation: list[float] | None
     aware: bool
     circuit: Mapping[str, Any] | None
     timing_seconds: float
@@ -81,10 +89,14 @@ class Point:
         """The same, for all that changes the result."""
         names = ("power", "noise", "method", "options", "pilots", "aware", "circuit", "timing_seconds", "recipes")
         settings = _plain({key: getattr(self, key) for key in names}, name)
+        # These are left out where they do nothing, so that stored points compare equal.
+        kept = precoder_pilots_for(self.method, self)
+        later = {"pilot_power": self.pilot_power, "precoder_pilots": kept, "time_correlation": self.time_correlation}
+        settings |= {key: value for key, value in later.items() if value}
         return json.dumps([self.channels_in_words(name), settings], sort_keys=True)
 
     def without_surface(self) -> "Point":
-        nothing: dict[str, Any] = dict.fromkeys(("pilots", "circuit", "coherence"))
+        nothing: dict[str, Any] = dict.fromkeys(("pilots", "pilot_power", "precoder_pilots", "circuit", "coherence"))
         nothing |= {"method": "none", "options": {}, "aware": True, "timing_seconds": 0.0}
         return dataclasses.replace(self.fully_connected(), **nothing)
 
@@ -127,7 +139,9 @@ class Point:
 
     def _task(self, channel: Channel) -> Task:
         seen = channel if self.aware else channel.uncoupled()
-        return Task(channel, seen, self.power, self.noise, self.objective, pilots=self.pilots, seed=self.seed)
+        sounding = {name: getattr(self, name) for name in ("pilots", "seed", "pilot_power", "precoder_pilots")}
+        truth = aged_by_seed(channel, self.time_correlation, self.seed)
+        return Task(truth, seen, self.power, self.noise, self.objective, **sounding)
 
     def _solver(self, channel: Channel) -> Solver:
         options = {**self.options, "method": self.method, "architecture": self.architecture}
@@ -139,7 +153,7 @@ class Point:
         )
 
     def _of_the_bound(self, channel: Channel) -> tuple[dict[str, Tensor], Result]:
-        rate, seconds = timed(partial(self._bound, channel), channel.device)
+        rate, seconds = timed(partial(self._bound, self._task(channel).truth), channel.device)
         unknown, plain = rate * torch.nan, is_rate(self.objective) and not getattr(self.objective, "weights", None)
         fields = dict.fromkeys(("streams", "weakest", "transmit_power"), unknown)
         fields |= dict.fromkeys(("converged", "feasible"), torch.ones_like(rate))

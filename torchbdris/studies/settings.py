@@ -20,6 +20,8 @@ from torchbdris.nn.checkpoint import MODELS
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import chosen, described, with_sharing
+from torchbdris.scenarios.ageing import optional_correlations
+from torchbdris.scenarios.ranges import pilot_settings
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.solvers.solve import METHODS, is_diagonal, options_of
 from torchbdris.solvers.task import Function, forward_of, name_of, open_keywords
@@ -33,10 +35,12 @@ Settings = dict[str, Any]
 
 SCENARIO_FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "power"]
 _SHORT_FORMS = ("group_size", "reciprocal")
-_OF_A_DESIGN = ("pilots", "aware", "circuit")
+_OF_A_SOUNDING = ("pilot_power", "precoder_pilots")
+_OF_A_DESIGN = ("pilots", *_OF_A_SOUNDING, "aware", "circuit")
 _PARTS = ("objective", "architecture", "circuit")
 # The settings that every curve has. Any other name is a field of the scenario or of `_PARTS`, or a method's option.
-GENERAL = {"power", "noise", "sharing", "coherence", "timing_seconds", *_PARTS, *_SHORT_FORMS, *_OF_A_DESIGN}
+GENERAL = {"power", "noise", "sharing", "coherence", "time_correlation", "timing_seconds"}
+GENERAL |= {*_PARTS, *_SHORT_FORMS, *_OF_A_DESIGN}
 _NAMES = (*METHODS, *PILOT_METHODS, MODEL_AWARE, BOUND, "fixed")
 
 
@@ -115,6 +119,7 @@ class Curve(NamedTuple):
             objective, origin = matched_file(objective, origin)
         architecture, recipes["architecture"] = self._architecture(shared)
         budget = quantity(settings.get("timing_seconds", 0), "timing_seconds", "time")
+        pilots = _count(settings, "pilots")
         point = Point(
             origin=origin,
             seed=seed,
@@ -124,7 +129,9 @@ class Curve(NamedTuple):
             architecture=architecture,
             method=self.method,
             options=MappingProxyType(self._options(shared, origin)),
-            pilots=_count(settings, "pilots"),
+            pilots=pilots,
+            **pilot_settings(self.own if pilots is None else settings, pilots),
+            time_correlation=optional_correlations(settings.get("time_correlation"), "time_correlation"),
             aware=check_flag(settings.get("aware", True), "aware"),
             circuit=None if settings.get("circuit") is None else _circuit(self._part("circuit", shared)[0]),
             timing_seconds=check_number(budget, "timing_seconds", 0),
@@ -204,6 +211,8 @@ def _check_together(point: Point) -> None:
     on_the_channel = point.circuit is not None or point.method == BOUND
     if on_the_channel and not point.aware:
         raise ValueError("a circuit and the bound are for the true link, so they cannot go with aware: false")
+    if point.circuit is not None and point.time_correlation:
+        raise ValueError("a circuit is scored on the channel that it was tuned for, so it cannot go with ageing")
     if point.pilots is not None and (on_the_channel or not point.aware):
         raise ValueError("a circuit, the bound and aware: false work on the channel, so they cannot go with pilots")
 

@@ -1,6 +1,7 @@
 """Our methods, trained models and users' functions behind one call, which times and scores them."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,11 +22,10 @@ from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import with_allocation
 from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.solvers.methods.function import check_function, reply_of
-from torchbdris.solvers.scoring import judged
 from torchbdris.solvers.solve import architecture_for, prepared, refusal, solve_quietly
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of, open_keywords
-from torchbdris.studies.models import observed
-from torchbdris.studies.pilots import BEST_PATTERN, BILINEAR, PILOT_METHODS, TOLD, from_pilots
+from torchbdris.studies.models import observed, scored
+from torchbdris.studies.pilots import BEST_PATTERN, BILINEAR, PILOT_METHODS, TOLD, from_pilots, precoder_pilots_for
 
 # The default method, on an estimate that `model_aware_estimate` has cleaned.
 MODEL_AWARE = "model_aware"
@@ -48,7 +48,7 @@ class Solver:
         self.architecture = architecture_in(self._options)
         self.method = method = method_in(self._options, device, classes)
         self._allocation = self._options.pop("allocation", "waterfilling")
-        self._any_symmetry = any_symmetry or not isinstance(method, nn.Module)
+        self._any_symmetry = callable(method) and (any_symmetry or not isinstance(method, nn.Module))
         if isinstance(method, nn.Module):
             known = [*_MODEL_OPTIONS, *open_keywords(forward_of(method)) * (not isinstance(method, UnrolledSolver))]
             for name in self._options.keys() - known:
@@ -72,21 +72,25 @@ class Solver:
         """What the method achieves on the true channel, and its shortest time within `budget` seconds of repeats."""
         (task, options), method, device = self._posed(task), self.method, task.truth.device
         seen = observed(task, method if isinstance(method, nn.Module) else None)
-        if not callable(method):
+        if callable(method):
+            output, seconds = fastest(partial(self._reply, task, seen, options), budget)
+        else:
             output, seconds = timed(partial(self._solve, task, seen, options), device, budget)
-            return output if task.is_exact and task.error is None else judged(output, task), seconds
-
-        def once() -> tuple[Any, float]:
-            reply = reply_of(method, task, seen, options)
-            return reply.output, reply.seconds
-
-        output, seconds = fastest(once, budget)
-        solution, scoring = timed(partial(judged, output, task, method, any_symmetry=self._any_symmetry), device)
-        name = type(method).__name__ if isinstance(method, nn.Module) else name_of(method)
-        solution.config = {"model": name} | solution.config
+            if task.is_exact and task.error is None:
+                return output, seconds
+        model = method if callable(method) else None
+        solution, scoring = timed(partial(scored, output, task, model, self._any_symmetry), device)
+        if model is not None:
+            name = type(model).__name__ if isinstance(model, nn.Module) else name_of(model)
+            solution.config = {"model": name} | solution.config
         # The search for a missing precoder is part of the work. Without one, scoring is mostly our own checks.
         searched = not isinstance(output, Scored) and solution.config.get("transmitter") == "searched"
-        return solution, seconds + scoring * searched
+        return solution, seconds + scoring * bool(searched or task.precoder_pilots)
+
+    def _reply(self, task: Task, seen: Any, options: dict[str, Any]) -> tuple[Any, float]:
+        assert callable(self.method)
+        reply = reply_of(self.method, task, seen, options)
+        return reply.output, reply.seconds
 
     def _posed(self, task: Task) -> tuple[Task, dict[str, Any]]:
         """The task with this solver's settings, and the method's own options."""
@@ -94,7 +98,8 @@ class Solver:
             raise ValueError(f"the method {self.method} works on pilots, so it needs their number, as in pilots=16")
         options, objective = dict(self._options), with_allocation(task.objective, self._allocation)
         error = options.pop("error", task.error) if callable(self.method) or self.method == MODEL_AWARE else task.error
-        task = task._replace(architecture=self.architecture, objective=objective, error=error)
+        kept = precoder_pilots_for(self.method, task)
+        task = replace(task, architecture=self.architecture, objective=objective, error=error, precoder_pilots=kept)
         if callable(self.method) and self._allocation == "uniform":
             options |= keywords_for(self.method, task, allocation="uniform")
         return task, options

@@ -23,6 +23,8 @@ _LABELS = {
     "coupling": r"Strength of the coupling, $\|S\|$",
     "spacing": "Spacing of the elements",
     "pilots": "Pilot patterns, $T$",
+    "pilot_power": "Power of a pilot symbol",
+    "precoder_pilots": "Patterns kept for the precoder",
     "coherence": "Symbols in a coherence block",
     "resistance": "Resistance of each varactor",
     "sinr": "SINR target",
@@ -122,7 +124,7 @@ def _number(name: str, value: Any, origin: Scenario | Recorded) -> tuple[Any, st
     field = name.rpartition(".")[2]
     if value is None and name != "group_size":
         return None, ""
-    if name in ("power", "noise", "architecture.power", "architecture.noise"):
+    if name in ("power", "noise", "pilot_power", "architecture.power", "architecture.noise"):
         return round(dbm(checked_watts(value, name)), 9), "dBm"
     if field == "frequency":
         return hertz(value, name) / 1e9, "GHz"

@@ -1,6 +1,9 @@
 """Batches for training, each a pure function of the seed, the process and the step."""
 
 import dataclasses
+import itertools
+import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,79 +11,26 @@ from typing import Any
 import lightning
 import numpy as np
 import torch
-from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import check_group_size, check_integer, check_keywords, checked_watts
-from torchbdris.data.solution import Solution
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_constrained
+from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
 from torchbdris.scenarios.estimation import noisy_estimate
-from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, power_range
+from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, pilot_settings, power_range
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.scenarios.splits import split
-from torchbdris.solvers.scoring import judged
-from torchbdris.solvers.solve import solve
-from torchbdris.solvers.task import Task
-from torchbdris.studies.models import call_model
 from torchbdris.studies.users import matched
+from torchbdris.training.batch import Batch
 
 # Part of every seed, so that the three sets never share a channel with each other or with `Scenario.sample(seed=n)`.
 _STREAMS = {"train": 1, "validation": 2, "test": 3}
 _MODEL_STREAM = 4
-
-
-@dataclasses.dataclass
-class Batch:
-    """The model gets `seen`, which is `truth` unless there is an estimation `error`; or with `pilots`, a sounding.
-
-    `seed` is that of the model's draws, and of the sounding's noise.
-    """
-
-    truth: Channel
-    seen: Channel
-    power: Tensor
-    noise: float
-    error: Tensor | None
-    objective: Objective
-    group_size: int | None
-    seed: Sequence[int] = (0,)
-    _references: dict[int, float] = dataclasses.field(default_factory=dict)
-    pilots: int | None = None
-
-    @property
-    def task(self) -> Task:
-        return Task(*(getattr(self, name) for name in Task._fields))
-
-    @property
-    def architecture(self) -> Architecture | None:
-        return asked_for(None, self.group_size)
-
-    def solved_by(self, model: nn.Module) -> Solution:
-        """What the model's surface and precoder achieve on the true channel."""
-        return judged(call_model(model, self.task), self.task, model)
-
-    def probe(self, model: nn.Module) -> Any:
-        """What a model on the CPU returns."""
-        return call_model(model, self.to(torch.device("cpu")).task)
-
-    def reference(self, group_size: int) -> float:
-        """The mean value of `tb.solve` on `seen`, with pilots too. `group_size` is for a batch that has none."""
-        size = self.group_size or min(group_size, max(self.truth.surfaces))
-        size = size if all(elements % size == 0 for elements in self.truth.surfaces) else 0
-        if size not in self._references:
-            solution = solve(self.seen, self.power, self.noise, objective=self.objective, group_size=size or None)
-            self._references[size] = (
-                (solution if self.error is None else judged(solution, self.task)).value.mean().item()
-            )
-        return self._references[size]
-
-    def to(self, device: torch.device) -> "Batch":
-        truth = self.truth.to(device)
-        seen, error = (truth, None) if self.error is None else (self.seen.to(device), self.error.to(device))
-        return dataclasses.replace(self, truth=truth, seen=seen, power=self.power.to(device), error=error)
+# Each combination of the varied parameters is a batch of its own, so a validation set takes no more than these.
+_MOST_COMBINATIONS = 64
 
 
 class ChannelData(lightning.LightningDataModule):
@@ -97,7 +47,12 @@ class ChannelData(lightning.LightningDataModule):
         pilots: the model gets a sounding with this many patterns; or the fewest and most, and each training batch gets
             its own number, uniform in its logarithm. Validation uses both ends and the middle.
         group_sizes: each training batch uses one of these, and validation uses all. `None` leaves it to the model.
-        vary: scenario parameters, each with values of which a training batch uses one.
+        architecture: one of `tb.architectures`, in place of `group_sizes`.
+        vary: scenario parameters, each with values of which a training batch uses one. The held-out channels are
+            shared out among their combinations, in the proportions that training draws them in.
+        pilot_power: that of a pilot symbol. By default each channel's own power.
+        precoder_pilots: how many of the `pilots` sound the surface that the model has designed, for its precoder.
+        time_correlation: below 1, the channel ages between what the model sees and what it is scored on.
     """
 
     def __init__(
@@ -115,6 +70,10 @@ class ChannelData(lightning.LightningDataModule):
         group_sizes: Sequence[int | None] | int | None = None,
         vary: Mapping[str, Sequence[Any]] | None = None,
         pilots: int | Sequence[int] | None = None,
+        architecture: Architecture | None = None,
+        pilot_power: float | str | None = None,
+        precoder_pilots: int | None = None,
+        time_correlation: float | Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         self.objective, self.vary, self.seed = chosen(objective), vary or {}, check_integer(seed, "seed", 0)
@@ -136,6 +95,9 @@ class ChannelData(lightning.LightningDataModule):
         self.power, self.estimation_error = power_range(power, source), error_range(estimation_error)
         self.pilots = pilot_range(pilots)
         check_one_imperfection(max(self.estimation_error), pilots)
+        sounding = {"pilot_power": pilot_power, "precoder_pilots": precoder_pilots}
+        self._sounding = pilot_settings(sounding, self.pilots[0] if self.pilots else None, "data.")
+        self.time_correlation = optional_correlations(time_correlation, "data.time_correlation")
         self.group_sizes = (list(group_sizes) if isinstance(group_sizes, Sequence) else [group_sizes]) or [None]
         self.batch_size = check_integer(batch_size, "data.batch_size")
         self.steps_per_epoch = check_integer(steps_per_epoch, "data.steps_per_epoch")
@@ -151,6 +113,8 @@ class ChannelData(lightning.LightningDataModule):
         for elements in [source.elements, *self.vary.get("elements", [])]:
             for size in self.group_sizes:
                 check_group_size(size, elements)
+        self._architectures = [asked_for(architecture, size) for size in self.group_sizes]
+        self._held_out_varies = True
 
     def training_batch(self, rank: int, step: int) -> Batch:
         seed = (self.seed, _STREAMS["train"], rank, step)
@@ -162,40 +126,53 @@ class ChannelData(lightning.LightningDataModule):
         else:
             channels = self.source["train"]
             truth = channels[torch.from_numpy(rng.integers(len(channels), size=self.batch_size))]
-        batch = self._batch(truth, objective, self.group_sizes[step % len(self.group_sizes)], rng, seed)
-        return dataclasses.replace(batch, pilots=self._pilots_at(rng.uniform()))
+        batch, architecture = self._batch(truth, objective, rng, seed), step % len(self._architectures)
+        return dataclasses.replace(
+            batch, architecture=self._architectures[architecture], pilots=self._pilots_at(rng.uniform())
+        )
 
     def held_out_batches(self, name: str) -> list[Batch]:
         """The validation or the test set, for each group size and number of pilots. The run's seed leaves it alone."""
-        seed, objective = (0, _STREAMS[name]), self.objective
-        if isinstance(self.source, Scenario):
-            objective, scenario = matched(objective, self.source)
-            truth = scenario.sample(self.held_out, seed=seed)
-        else:
-            truth = self.source[name]
-        batches = [self._batch(truth, objective, size, np.random.default_rng(seed), seed) for size in self.group_sizes]
-        counts = dict.fromkeys(map(self._pilots_at, (0, 0.5, 1)))
-        return [dataclasses.replace(batch, pilots=count) for batch in batches for count in counts]
+        batches, counts = list(self._held_out(name)), dict.fromkeys(map(self._pilots_at, (0, 0.5, 1)))
+        return [
+            dataclasses.replace(batch, architecture=architecture, pilots=count)
+            for architecture, count, batch in itertools.product(self._architectures, counts, batches)
+        ]
+
+    def _held_out(self, name: str) -> Iterator[Batch]:
+        seed: tuple[int, ...] = (0, _STREAMS[name])
+        if not isinstance(self.source, Scenario):
+            yield self._batch(self.source[name], self.objective, np.random.default_rng(seed), seed)
+            return
+        found = combinations(self.vary if self._held_out_varies else {})
+        for number, (changes, weight) in enumerate(found):
+            own = (*seed, 0, number) if number else seed
+            objective, scenario = matched(self.objective, varied(self.source, changes))
+            truth = scenario.sample(math.ceil(self.held_out * weight / sum(n for _, n in found)), seed=own)
+            yield dataclasses.replace(self._batch(truth, objective, np.random.default_rng(own), own), weight=weight)
 
     def _pilots_at(self, share: float) -> int | None:
         return None if self.pilots is None else round(self.pilots[0] * (self.pilots[1] / self.pilots[0]) ** share)
 
-    def _batch(
-        self,
-        truth: Channel,
-        objective: Objective,
-        group_size: int | None,
-        rng: np.random.Generator,
-        seed: Sequence[int],
-    ) -> Batch:
-        shape = (len(truth), *[1] * (len(truth.batch_shape) - 1))
+    def _batch(self, channel: Channel, objective: Objective, rng: np.random.Generator, seed: Sequence[int]) -> Batch:
+        shape = (len(channel), *[1] * (len(channel.batch_shape) - 1))
         low, high = self.power
-        power = torch.from_numpy(low * (high / low) ** rng.uniform(size=shape))
-        if not max(self.estimation_error):
-            return Batch(truth, truth, power, self.noise, None, objective, group_size, (*seed, _MODEL_STREAM))
-        error = torch.from_numpy(rng.uniform(self.estimation_error[0], self.estimation_error[1], shape))
-        seen = noisy_estimate(truth, error, seed=int(rng.integers(2**62)))
-        return Batch(truth, seen, power, self.noise, error, objective, group_size, (*seed, _MODEL_STREAM))
+        power, seen, error = torch.from_numpy(low * (high / low) ** rng.uniform(size=shape)), channel, None
+        if max(self.estimation_error):
+            error = torch.from_numpy(rng.uniform(self.estimation_error[0], self.estimation_error[1], shape))
+            seen = noisy_estimate(channel, error, seed=int(rng.integers(2**62)))
+        truth = aged_by_seed(channel, self.time_correlation, seed)
+        return Batch(
+            truth, seen, power, self.noise, objective, error=error, seed=(*seed, _MODEL_STREAM), **self._sounding
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"held_out_varies": self._held_out_varies}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """A resumed run keeps its validation set, since its best score must stay comparable."""
+        self._held_out_varies = state_dict["held_out_varies"]
+        vars(self).pop("validation", None)
 
     def train_dataloader(self) -> "_Epoch":
         return _Epoch(self)
@@ -212,6 +189,22 @@ class ChannelData(lightning.LightningDataModule):
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         return batch.to(device)
+
+
+def combinations(vary: Mapping[str, Sequence[Any]]) -> list[tuple[dict[str, Any], int]]:
+    """Each combination of the values, and how often it occurs.
+
+    Where there are too many, it is a Latin hypercube of them, which has every value in its right proportion.
+    """
+    columns = [[values.index(x) for x in values] for values in vary.values()]
+    rows: Any = itertools.product(*columns)
+    if math.prod(len(set(column)) for column in columns) > _MOST_COMBINATIONS:
+        count, rng = max(_MOST_COMBINATIONS, *map(len, columns)), np.random.default_rng(0)
+        rows = zip(*([x[i * len(x) // count] for i in rng.permutation(count)] for x in columns), strict=True)
+    return [
+        ({name: values[i] for (name, values), i in zip(vary.items(), row, strict=True)}, weight)
+        for row, weight in Counter(rows).items()
+    ]
 
 
 class _Epoch:

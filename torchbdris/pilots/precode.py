@@ -1,0 +1,63 @@
+"""`precode`: the precoder for a link that was measured, and not estimated."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.capacity import amplitude
+from torchbdris.data.channel import without_surface
+from torchbdris.data.checks import Power
+from torchbdris.data.solution import Solution, channel_fields, surface_fields
+from torchbdris.data.sounding import Sounding, as_surface, check_sounding
+from torchbdris.engine.problem import Layout
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import chosen
+from torchbdris.solvers.assess import assess_quietly, score_link
+
+
+def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Objective | None = None) -> Solution:
+    """The pattern that sounded best, with the best precoder for what was received through it.
+
+    A precoder from an estimated channel cannot null interference. So with several users, sound the designed surface
+    itself as one last pattern, and pass that sounding here.
+
+    Args:
+        sounding: with any batch axes, and one or more patterns.
+        power: that of the data, in watts or as text such as `"20dBm"`. Broadcasts against the batch.
+        noise: the noise power per receive antenna, likewise.
+        objective: one of `tb.objectives`. By default the capacity.
+
+    The rates are those on the measurement. `tb.assess`, with this precoder, gives the true ones.
+
+    Example:
+        `tb.precode(tb.sound(truth, design, *budget), *budget, objective=tb.objectives.Downlink())`
+    """
+    objective, received = chosen(objective), check_sounding(sounding).received
+    layout = Layout(without_surface(received[..., 0, :, :]), power, noise, objective)
+    heard = received.expand(*layout.whole, -1, -1, -1).movedim(-3, 0).squeeze(0)
+    each = assess_quietly(without_surface(heard), power, noise, heard.new_zeros(1, 1), objective)
+    each = each if sounding.pilots > 1 else each[None]
+    best, places = each.value.argmax(0), (torch.arange(n, device=heard.device) for n in layout.batch)
+    index = torch.meshgrid(*places, indexing="ij") if layout.batch else ()
+    patterns = sounding._patterns.expand(*layout.whole, -1, -1, -1)
+    if layout.samples:
+        if sounding._patterns.shape[-4:-3].numel() > 1:
+            raise ValueError(f"each subcarrier was sounded with patterns of its own, but {objective} needs one for all")
+        patterns = patterns[..., 0, :, :, :]
+    fields = surface_fields(as_surface(patterns[(*index, best)]))
+    fields |= channel_fields(sounding._blank.impedance, sounding._blank.frequencies, layout.whole)
+    return dataclasses.replace(each[(best, *index)], **fields)
+
+
+def precoder_for(Heq: Tensor, power: Power, noise: Power, objective: Objective) -> Tensor:
+    """The precoder of `precode` for one measurement, in √W, for a training step.
+
+    Its gradient holds the objective's own variables fixed, such as the users' powers, and lets the beams follow `Heq`.
+    """
+    layout = Layout(without_surface(Heq), power, noise, objective)
+    terms = layout.terms()
+    link = layout.flat(Heq, 2) * amplitude(terms.power / terms.noise)
+    solution, X = score_link(layout.objective, link.detach(), terms, Heq.dtype, None)
+    W = layout.objective.precoder(link, X) * amplitude(terms.power) if link.requires_grad else solution.precoder
+    return W.reshape(*layout.whole, *W.shape[-2:])
