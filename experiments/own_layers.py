@@ -57,7 +57,7 @@ def rate(model: nn.Module, channel: tb.Channel) -> Tensor:
 def main() -> None:
     jobs = {"no gradient": torch.no_grad()(rate), "forward": rate, "with backward": lambda *x: rate(*x).backward()}
     print_table([{"work": name, "time over UnrolledSolver(3)": time_ratio(job)} for name, job in jobs.items()])
-    models = {"own layers": Momentum, "UnrolledSolver(3)": partial(tb.nn.UnrolledSolver, 3)}
+    models: dict[str, Any] = {"own layers": Momentum, "UnrolledSolver(3)": partial(tb.nn.UnrolledSolver, 3)}
     powers = ("-20dBm", "-10dBm", "0dBm", "20dBm")
     print_table([{"power": power} | {name: gap(kind(), power) for name, kind in models.items()} for power in powers])
 

@@ -112,7 +112,7 @@ def test_mistakes(make, message):
         (lambda ch: tb.solve(ch, 1, 1, architecture=Groups([5, 3]), method="elementwise"), "diagonal surfaces only"),
         (lambda ch: tb.solve(oracles.coupled_channel(0), 1, 1, architecture=Active(1, 1)), "can oscillate"),
         (lambda ch: tb.upper_bound(ch, 1, 1, architecture=Active(1, 1)), "for passive surfaces"),
-        (lambda ch: tb.nn.UnrolledSolver()(ch, 1, 1, architecture=Phases(1)), "Use tb.solve"),
+        (lambda ch: tb.nn.UnrolledSolver(1, "mm")(ch, 1, 1, architecture=Phases(1)), "lossless groups only"),
         (lambda ch: tb.nn.Projection()(np.eye(8), architecture=Phases(1)), "own project"),
         (lambda ch: tb.assess(ch, 1, 1, 2 * np.eye(8)), "tb.architectures.Active"),
         (lambda ch: tb.realise(tb.solve(ch, 1, 1, architecture=Groups([5, 3])), ch), "equal groups"),

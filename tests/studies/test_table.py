@@ -53,13 +53,13 @@ def test_a_curves_time_leaves_out_the_calls_that_failed(monkeypatch):
 
 
 def test_the_time_holds_the_search_for_a_precoder_and_not_our_checks(monkeypatch):
-    clock, judged = [0.0], solvers.judged
+    clock, judged = [0.0], solvers.scored
 
     def slowly(*arguments, **keywords):
         clock[0] += 1
         return judged(*arguments, **keywords)
 
-    monkeypatch.setattr(solvers, "judged", slowly)
+    monkeypatch.setattr(solvers, "scored", slowly)
     monkeypatch.setattr("time.perf_counter", lambda: clock[0])
     curves = {name: {"method": lambda *_: np.ones((6, 4)), "objective": name} for name in ("capacity", "downlink")}
     assert [x.item() for x in tb.compare(CHANNEL, curves, power=1, noise=1).seconds.values()] == [0, 1]

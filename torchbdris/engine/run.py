@@ -21,6 +21,7 @@ from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Problem, transmitter_entries
 from torchbdris.engine.progress import showing
+from torchbdris.engine.provenance import record
 from torchbdris.engine.score import Gradient, score
 from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.forms import Form
@@ -111,6 +112,7 @@ def _joined(problem: Problem, parts: list[Solution], config: dict[str, Any], rec
     vars(solution).update(problem.fields)
     if recorded:
         solution._factor = solution.factor  # Formed now, under the same transforms.
+    record(problem, solution)
     return solution
 
 

@@ -16,7 +16,8 @@ from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import SINGLE, departures, is_symmetric
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.surface import Surface
-from torchbdris.engine.problem import Layout
+from torchbdris.engine.problem import Layout, pose
+from torchbdris.engine.provenance import is_same, scored_for
 from torchbdris.objectives.choice import family, waterfilling
 from torchbdris.solvers.assess import aligned, assess_quietly, own_precoder, with_record
 from torchbdris.solvers.task import Function, Task, forward_of, name_of
@@ -46,6 +47,8 @@ def judged(
     narrow = any(x.dtype not in (torch.float64, torch.complex128) for x in weights)
     try:
         surface = _checked_surface(theta, precoder, task, model, SINGLE * narrow, any_symmetry)
+        if (known := scored_for(output)) and is_same(pose(truth, power, noise, task.fitted(), objective), known):
+            return output
         if precode is not None:
             precoder = precode(surface)
         elif isinstance(output, Solution):

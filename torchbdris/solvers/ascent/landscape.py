@@ -79,7 +79,7 @@ class JointLandscape(Landscape):
     def softened(self, soft: Tensor, unit: Tensor) -> Tensor:
         return soft * (self._objective.structure.softness / unit).sqrt()
 
-    def precondition(self, metric: tuple[Tensor, ...], gradient: Tensor) -> Tensor:
+    def precondition(self, metric: tuple[Any, ...], gradient: Tensor) -> Tensor:
         if gradient.shape[2] == self._blocks.numel():
             return precondition(metric[0], metric[1], gradient, self._symmetric)
         surface, transmitter = gradient.tensor_split([self._blocks.numel()], 2)
