@@ -1,15 +1,18 @@
 """The table of all runs that ends a sweep."""
 
 import json
+import math
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchbdris.cli.display import print_table, short
+from torchbdris.cli.display import number, print_table, short
 from torchbdris.io.safety import write_json
 from torchbdris.io.tables import write_csv
 
@@ -51,6 +54,33 @@ def _rank(metrics: dict[str, float]) -> tuple[float, float]:
     return -metrics.get("infeasible", 0), next(iter(metrics.values()))
 
 
+def _over_seeds(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One row for the runs that differ in their seed alone: the mean of each metric, and its standard deviation."""
+    settings: dict[tuple[Any, ...], list[dict[str, float]]] = {}
+    for run in runs:
+        settings.setdefault(tuple(x for x in run["parameters"].items() if x[0] != "seed"), []).append(run["metrics"])
+    rows: list[dict[str, Any]] = []
+    ranks: dict[int, tuple[float, float]] = {}
+    for index, (setting, results) in enumerate(settings.items()):
+        done = [each for each in results if each]
+        row: dict[str, Any] = dict(setting) | {"seeds": len(done)}
+        names = dict.fromkeys(name for each in done for name in each)
+        for name in names:
+            values = np.array([each.get(name) for each in done], dtype=float)
+            row |= {name: float(values.mean()), f"{name}_std": float(values.std(ddof=1)) if len(done) > 1 else math.nan}
+        rows.append(row | {"failed": len(results) - len(done), "best": ""})
+        ranks |= {index: _rank({name: row[name] for name in names})} if done else {}
+    if ranks:
+        rows[max(ranks, key=ranks.__getitem__)]["best"] = "*"
+    return rows
+
+
+def _with_spread(row: dict[str, Any], metrics: Iterable[str], hidden: list[str]) -> dict[str, Any]:
+    shown = {name: x for name, x in row.items() if name not in [*hidden, *(f"{each}_std" for each in metrics)]}
+    spread = [name for name in metrics if not math.isnan(row.get(f"{name}_std", math.nan))]
+    return shown | {name: f"{number(row[name])} ± {number(row[f'{name}_std'])}" for name in spread}
+
+
 def report() -> str | None:
     """Print and save the table of the sweep that ran, if one did. Returns a message if any run failed."""
     if not LEDGERS:
@@ -71,9 +101,15 @@ def report() -> str | None:
     shared = [
         name for name in runs[0]["parameters"] if len(rows) > 1 and all(row.get(name) == rows[0][name] for row in rows)
     ]
-    print_table([{name: value for name, value in row.items() if name not in [*shared, "error"]} for row in rows])
+    summary = _over_seeds(runs) if "seed" in runs[0]["parameters"].keys() - shared and len(runs) > 1 else []
+    if summary:
+        write_csv(folder / "summary.csv", summary)
+        print_table([_with_spread(row, metrics, shared) for row in summary])
+        print("Each entry is the mean ± the standard deviation over the seeds.")
+    else:
+        print_table([{name: value for name, value in row.items() if name not in [*shared, "error"]} for row in rows])
     failed = [row for row in rows if row["error"]]
     for row in failed:
         print(f"run {row['run']} failed: {row['error'].splitlines()[0]}")
-    print(f"Saved {short(folder / 'runs.csv')}")
+    print(f"Saved {short(folder / 'runs.csv')}" + " and summary.csv" * bool(summary))
     return f"{len(failed)} of {len(rows)} runs failed" if failed else None
