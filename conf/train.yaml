@@ -3,8 +3,12 @@ defaults:
   - input
   - _self_
   - objective: capacity
+  - architecture: null
   - scenario: paper
   - model: unrolled
+  - loss: objective
+  - metrics: null
+  - callbacks: null
   - optimiser: adam
   - schedule: cosine
   - trainer: default
@@ -22,8 +26,11 @@ data:
   held_out: 1024  # Simulated channels for validation, and as many for the test.
   estimation_error: 0  # A multiple of each link's mean entry power, or [lowest, highest].
   pilots: null  # A number of patterns, or [fewest, most]. The model then gets a sounding in place of the channel.
+  pilot_power: null  # That of a pilot symbol. By default the data's.
+  precoder_pilots: null  # How many of the patterns sound the designed surface, for its precoder.
+  time_correlation: null  # Below 1, the channel ages before it is used. One number, or one each for [H, F, G].
   group_sizes: null  # A list to alternate between; null in it is fully connected. By default the model's.
-  vary: null  # Scenario parameters to vary in training, such as {elements: [32, 64]}.
+  vary: null  # Scenario parameters to vary, such as {elements: [32, 64]}.
 
 logger: csv  # or tensorboard
 resume: null  # A run's folder or checkpoint.
@@ -34,7 +41,8 @@ hydra:
     name: train
   help:
     header: |
-      Trains a model on the rate, without labels:
+      Trains a model on the rate, or on a loss of your own:
         torchbdris train model=configurator
+        torchbdris train loss._target_=lab.my_loss callbacks=early_stopping
         torchbdris train --config-dir lab model=mine
         torchbdris train -m model.layers=2,4,8 seed=0,1

@@ -1,5 +1,6 @@
 """Channels, and checks in plain NumPy that share no code with the package."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -366,3 +367,9 @@ def architectures():
         "custom": kinds.Custom(lossy_tree, 12),
         "varactors": tb.ImpedanceNetwork(1, part=tb.Varactor(), group_size=4),
     }
+
+
+def csv_rows(pattern):
+    """Those of the one file that fits `pattern`, in the working folder."""
+    (path,) = Path().glob(pattern)
+    return list(csv.DictReader(path.read_text().splitlines()))

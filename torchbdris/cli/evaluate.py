@@ -122,7 +122,7 @@ def _solvers(
         models = models + ["denoising"] * bool(config["estimation_error"])
         models = models if config["pilots"] is None else ["pilots"]
         fitted = (architecture or Groups())._fitted(problem[2])
-        # Ours make symmetric groups, and the one for pilots only equal ones.
+        # Ours were trained on symmetric groups, and the one for pilots serves only equal ones.
         able = is_symmetric_groups(fitted)
         models = models if able and (config["pilots"] is None or fitted._partition.regular) else []
     if methods == _DEFAULT_METHODS and "methods" not in job.given():

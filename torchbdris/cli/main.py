@@ -133,8 +133,6 @@ def _message(error: BaseException, command: str) -> str:
         if hasattr(error.__cause__, "parent_node"):
             return schema.unknown_key(error.__cause__, command, typed=key[1])
         return f"unknown option {key[1]!r}; `torchbdris {command} --help` lists them"
-    if command == "train" and "Could not override 'architecture" in text:
-        return "train takes no architecture, since its models make lossless groups; set data.group_sizes"
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} has no default, so it must be given"
     if isinstance(error, UnicodeDecodeError):

@@ -6,20 +6,26 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch import callbacks
 
+from torchbdris import architectures, training
 from torchbdris.cli import targets
 from torchbdris.cli.settings import IDLE, Job
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import set_memory_limit
+from torchbdris.hardware.architecture import ImpedanceNetwork
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import class_table, folder_advice, read_checkpoint, rebuild
 from torchbdris.objectives import Custom
 from torchbdris.objectives.choice import BUILT_IN
-from torchbdris.training import cosine_decay
 
 Build = Callable[[Any, str], Any]
 
 CHANGEABLE = ("trainer", "logger", "device", "memory_limit")
+# The keys whose objects a run builds.
+BUILT = ("model", "objective", "architecture", "optimiser", "schedule", "loss", "metrics", "callbacks")
+# Those that write no file, since a stored config must not choose a path.
+_CALLBACKS = (callbacks.EarlyStopping, callbacks.LearningRateMonitor, callbacks.TQDMProgressBar, callbacks.Timer)
 # What the runs of checkpoint format 1 used.
 _FORMAT_1: dict[str, Any] = {
     "objective": {TARGET: "torchbdris.objectives.Capacity"},
@@ -51,13 +57,14 @@ def adopt(job: Job) -> tuple[Path, Build]:
     set_memory_limit(stored["memory_limit"])
     own = targets.classes(typed)
 
-    def build(node: Any, group: str) -> Any:
+    def build(node: Any, key: str) -> Any:
         """What the command's own config names may be called too."""
-        mine = typed[group] or {}
+        group, _, name = key.partition(".")
+        mine = ((typed.get(group) or {}).get(name) if name else typed.get(group)) or {}
         if _bare(node) == _bare(mine):
-            return targets.instantiated(node, group)
-        named = [targets.located(mine[TARGET])] if not str(mine.get(TARGET, "hydra.")).startswith("hydra.") else []
-        return rebuild(node, _known(group) | class_table([*named, *own]), path)
+            return targets.instantiated(node, key)
+        named = [targets.located(mine[TARGET])] if not (mine.get(TARGET) or "hydra.").startswith("hydra.") else []
+        return rebuild(node, known(group) | class_table([*named, *own]), path)
 
     return path, build
 
@@ -66,16 +73,25 @@ def _bare(node: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in node.items() if key != "_partial_" and (key, value) != ("name", None)}
 
 
-def _known(group: str) -> dict[str, Any]:
-    if group == "objective":
-        return {f"torchbdris.objectives.{kind.__name__}": kind for kind in (*BUILT_IN.values(), Custom)}
-    if group == "model":
-        return {}
-    module: Any = torch.optim.lr_scheduler if group == "schedule" else torch.optim
-    base = module.LRScheduler if group == "schedule" else module.Optimizer
+def _subclasses(module: Any, base: type) -> dict[str, Any]:
     kinds = [kind for kind in vars(module).values() if isinstance(kind, type) and issubclass(kind, base)]
-    names = {f"{home}.{kind.__name__}": kind for kind in kinds for home in (module.__name__, kind.__module__)}
-    return names | {"torchbdris.training.cosine_decay": cosine_decay}
+    return {f"{home}.{kind.__name__}": kind for kind in kinds for home in (module.__name__, kind.__module__)}
+
+
+def known(group: str | None = None) -> dict[str, Any]:
+    """What a stored config may name for a `group`, or for any, without the key `classes`."""
+    schedulers, networks = torch.optim.lr_scheduler, {"torchbdris.ImpedanceNetwork": ImpedanceNetwork}
+    tables: dict[str, dict[str, Any]] = {
+        "objective": {f"torchbdris.objectives.{kind.__name__}": kind for kind in (*BUILT_IN.values(), Custom)},
+        "architecture": _subclasses(architectures, architectures.Architecture) | networks,
+        "optimiser": _subclasses(torch.optim, torch.optim.Optimizer),
+        "schedule": _subclasses(schedulers, schedulers.LRScheduler)
+        | {"torchbdris.training.cosine_decay": training.cosine_decay},
+        "loss": {"torchbdris.training.supervised_loss": training.supervised_loss},
+        "callbacks": {name: x for name, x in _subclasses(callbacks, callbacks.Callback).items() if x in _CALLBACKS},
+    }
+    tables["metrics"] = tables["loss"]
+    return {name: x for key, table in tables.items() if group in (None, key) for name, x in table.items()}
 
 
 def _apply(key: str, stored: dict[str, Any], typed: dict[str, Any], path: Path) -> None:
@@ -83,10 +99,10 @@ def _apply(key: str, stored: dict[str, Any], typed: dict[str, Any], path: Path) 
     *parents, leaf = key.split(".")
     old, new = stored, typed
     for parent in parents:
-        old, new = old.get(parent) or {}, new[parent]
+        old, new = old.get(parent) or {}, new.get(parent) or {}
     if key.startswith(CHANGEABLE):
         old[leaf] = new[leaf]
-    elif isinstance(new.get(leaf), dict):
+    elif isinstance(new.get(leaf), dict) and not key.startswith(("architecture", "loss", "metrics", "callbacks")):
         was = (old.get(leaf) or {}).get(TARGET)
         if was and was != new[leaf].get(TARGET):
             raise ValueError(f"the run in {path.parent} has the {key} {was}, which resuming cannot change")

@@ -13,7 +13,8 @@ from torchbdris.data.checks import suggestion
 from torchbdris.scenarios.scenario import Scenario
 
 # The groups that pass their keys on to a function, which checks them against its own arguments.
-OPEN_GROUPS = ("solver", "model", "trainer", "objective", "architecture", "optimiser", "schedule", "circuit")
+_OF_TRAINING = ("model", "trainer", "optimiser", "schedule", "loss", "metrics", "callbacks")
+OPEN_GROUPS = ("solver", "objective", "architecture", "circuit", *_OF_TRAINING)
 
 
 def _structure(name: str, keys: dict[str, Any]) -> type:

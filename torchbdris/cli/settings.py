@@ -34,8 +34,9 @@ IDLE: dict[str, Any] = {
     "input.transmitter_axis": None,
     "sharing": None,
     "architecture": None,
-    "data.pilots": None,
+    "loss": {"_target_": None},
 }
+IDLE |= {f"data.{key}": None for key in ("pilots", "pilot_power", "precoder_pilots", "time_correlation")}
 IDLE |= {f"scenario.{key}": value for key, value in IDLE_KEYS.items()}
 IDLE |= {
     f"input.{key}": None

@@ -9,12 +9,14 @@ from collections.abc import Iterable, Iterator
 from importlib.machinery import PathFinder
 from pathlib import Path
 
+_LIBRARIES = ("torchbdris", "torch", "hydra", "lightning", "torchmetrics")
+
 
 def source_files(targets: Iterable[str]) -> list[Path]:
     """Those of a user's that define the `targets`, which have been imported, and all of theirs that these import."""
     names = [name for target in targets for name in _with_parents(target) if name in sys.modules]
     # An installed package counts only if it is the one that was named.
-    own = {name.partition(".")[0] for name in names} - {"torchbdris", "torch", "hydra", *sys.stdlib_module_names}
+    own = {name.partition(".")[0] for name in names} - {*_LIBRARIES, *sys.stdlib_module_names}
     pending = [name for name in dict.fromkeys(names) if name.partition(".")[0] in own]
     files: dict[str, Path | None] = {}
     while pending:

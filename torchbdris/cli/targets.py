@@ -59,9 +59,9 @@ def objective(config: dict[str, Any], build: Callable[[Any, str], Any] = instant
     return built
 
 
-def architecture(config: dict[str, Any]) -> Architecture | None:
+def architecture(config: dict[str, Any], build: Callable[[Any, str], Any] = instantiated) -> Architecture | None:
     """That of the key `architecture`, if it is set."""
-    built = None if config.get("architecture") is None else instantiated(config["architecture"], "architecture")
+    built = None if config.get("architecture") is None else build(config["architecture"], "architecture")
     if not isinstance(built, Architecture | None):
         raise ValueError(
             f"architecture.{TARGET} must give a tb.architectures.Architecture; it gave {type(built).__name__}"

@@ -1,6 +1,7 @@
 """`torchbdris train`."""
 
 import inspect
+import itertools
 import random
 import time
 from pathlib import Path
@@ -8,12 +9,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch.callbacks import Callback
 from torch import nn
 
+from torchbdris.architectures.groups import is_symmetric_groups
 from torchbdris.cli import settings, targets
 from torchbdris.cli.display import print_table, short, warn
 from torchbdris.cli.identity import identity_of
-from torchbdris.cli.resume import CHANGEABLE, Build, adopt
+from torchbdris.cli.resume import BUILT, CHANGEABLE, Build, adopt, known
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_flag, check_integer
@@ -27,11 +30,14 @@ from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies import doubts, plotting
 from torchbdris.studies.labels import axis_label, gap_label
 from torchbdris.training import attributes
+from torchbdris.training.batch import Batch
 from torchbdris.training.data import ChannelData
 from torchbdris.training.fit import fit
-from torchbdris.training.module import RateTraining, mean_scores, score
+from torchbdris.training.module import RateTraining, Scores, mean_scores
 
 _RATES = ("step_rate", "network_rate")
+_NOTHING = {TARGET: None}
+_TITLES = {"rate": "rate (bit/s/Hz)", "gap": "gap to tb.solve"}
 
 
 def run(job: Job) -> dict[str, float]:
@@ -66,49 +72,80 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
     model = _model(config["model"], build)
     # The users of a scenario can vary, so each batch matches its own.
     objective, origin, _ = settings.problem(job, targets.objective(config, build), match_scenario=False)
-    data = _data(config, origin, objective)
-    module = RateTraining(
-        model, config, **_optimiser(config["optimiser"], build), **_schedule(config["schedule"], build)
-    )
+    data = _data(config, origin, objective, build)
+    loss = None if config.get("loss") in (None, _NOTHING) else _function(config["loss"], "loss", build)
+    metrics = {name: _function(node, f"metrics.{name}", build) for name, node in _named(config, "metrics").items()}
+    callbacks = [_callback(node, f"callbacks.{name}", build) for name, node in _named(config, "callbacks").items()]
+    options = _optimiser(config["optimiser"], build) | _schedule(config["schedule"], build)
+    module = RateTraining(model, config, loss=loss, metrics=metrics, **options)
     identity = identity_of(config, (*CHANGEABLE, "resume", "accept_changes"), origin, objective, None)
     resume = _claim(job.folder, identity, resume, accepted)
-    nodes = [
-        config[group] for group in ("model", "objective", "optimiser", "schedule") if config[group] != {TARGET: None}
-    ]
-    own = [name for name in missing(nodes, class_table()) if not name.startswith(("torchbdris.", "torch.optim."))]
+    nodes = [config.get(group) for group in BUILT if config.get(group) != _NOTHING]
+    own = [name for name in missing(nodes, class_table()) if not name.startswith("torchbdris.") and name not in known()]
     hint = f"torchbdris train resume={short(job.folder)}" + f" classes=[{','.join(own)}]" * bool(own)
     print(f"{'Resuming' if resume else 'Training'} in {short(job.folder)}. If it stops, go on with: {hint}", flush=True)
 
     start = time.perf_counter()
-    fit(module, data, job.folder, device=job.device, logger=config["logger"], resume=resume, options=config["trainer"])
+    options = {"logger": config["logger"], "options": config["trainer"], "callbacks": callbacks}
+    fit(module, data, job.folder, device=job.device, resume=resume, **options)
     seconds = time.perf_counter() - start
 
     best = read_checkpoint(job.folder / "best.ckpt")
-    model.cpu().eval().load_state_dict(best["weights"])
+    module.cpu().eval().load_state_dict(best["state_dict"])
     attributes.restore(model, best.get("attributes", {}))
     _plot(read_checkpoint(job.folder / "last.ckpt")["curve"], job.folder / "curve", type(model).__name__, objective)
     if "refusal" not in best:  # It comes last, since it marks the run as finished.
         content = {key: best[key] for key in ("format_version", "model", "weights")} | {"config": config}
         with atomic(job.folder / "model.pt") as scratch:
             write_tensors(content, scratch)
-    sets = {"validation": data.validation, "test": data.held_out_batches("test")}
-    scores = {name: [score(model, batch) for batch in batches] for name, batches in sets.items()}
-    keys = ("rate", "gap") if is_rate(data.objective) else ("value", "rate", "gap")
-    titles = {"value": "value", "rate": "rate (bit/s/Hz)", "gap": "gap to tb.solve"}
-    print_table(
-        [
-            {"set": name, "group size": batch.group_size or "the model's"}
-            | ({} if batch.pilots is None else {"pilots": batch.pilots})
-            | {titles[key]: each[key] for key in keys}
-            for name, results in scores.items()
-            for batch, each in zip(sets[name], results, strict=True)
-        ]
-    )
+    keys = [*["value"] * (not is_rate(data.objective)), "rate", "gap", *["loss"] * (loss is not None), *metrics]
+    means = _report(module, data, keys)
     if "refusal" in best:
         raise ValueError(f"{short(job.folder)} has the weights in best.ckpt, but no model.pt, since {best['refusal']}")
     print(f"Saved model.pt, best.ckpt, last.ckpt, curve.png and logs in {short(job.folder)}, after {seconds:.0f} s")
-    means = {f"{name}_{key}": mean_scores(results)[key] for name, results in scores.items() for key in keys}
     return means | {"seconds": seconds}
+
+
+def _report(module: RateTraining, data: ChannelData, keys: list[str]) -> Scores:
+    """Print the scores for each architecture and number of pilots. Returns the means of the two sets."""
+    rows: list[dict[str, Any]] = []
+    means: Scores = {}
+    for name, batches in {"validation": data.validation, "test": data.held_out_batches("test")}.items():
+        scores = [(module.score(batch), batch.weight) for batch in batches]
+        means |= {f"{name}_{key}": mean_scores(scores)[key] for key in keys}
+        for setting, alike in itertools.groupby(zip(batches, scores, strict=True), lambda pair: _setting(pair[0])):
+            mean = mean_scores([each for _, each in alike])
+            rows.append({"set": name} | setting | {_TITLES.get(key, key): mean[key] for key in keys})
+    print_table(rows)
+    return means
+
+
+def _setting(batch: Batch) -> dict[str, Any]:
+    plain = batch.architecture is None or is_symmetric_groups(batch.architecture)
+    surface = {"group size": batch.group_size or "the model's"} if plain else {"architecture": batch.architecture}
+    return surface | ({} if batch.pilots is None else {"pilots": batch.pilots})
+
+
+def _named(config: dict[str, Any], group: str) -> dict[str, Any]:
+    """The entries of `metrics` or of `callbacks`. One that is null has been switched off."""
+    nodes = config.get(group) or {}
+    if not isinstance(nodes, dict) or TARGET in nodes:
+        raise ValueError(f"each of the {group} needs a name of your choice, as in +{group}.mine.{TARGET}=module.name")
+    return {name: node for name, node in nodes.items() if node is not None}
+
+
+def _function(node: Any, key: str, build: Build) -> Any:
+    """A class is built with the node's other keys, and a function gets them with each call."""
+    if not isinstance(node, dict) or not node.get(TARGET):
+        raise ValueError(f"{key} needs a {TARGET}, a function or a class, as module.name; got {node!r}")
+    found = build({"_partial_": True} | node, key)
+    return build(node, key) if isinstance(getattr(found, "func", found), type) else found
+
+
+def _callback(node: Any, key: str, build: Build) -> Callback:
+    if not isinstance(built := build(node, key), Callback):
+        raise ValueError(f"{key}.{TARGET} must give a Lightning Callback; it gave {type(built).__name__}")
+    return built
 
 
 def _model(node: dict[str, Any], build: Build) -> nn.Module:
@@ -135,15 +172,15 @@ def _optimiser(node: dict[str, Any], build: Build) -> dict[str, Any]:
 
 
 def _schedule(node: dict[str, Any] | None, build: Build) -> dict[str, Any]:
-    options = dict(node or {TARGET: None})
+    options = dict(node or _NOTHING)
     interval = options.pop("interval", "step")
-    constant = options == {TARGET: None}
+    constant = options == _NOTHING
     return {"schedule": None if constant else build(options | {"_partial_": True}, "schedule"), "interval": interval}
 
 
-def _data(config: dict[str, Any], origin: Scenario | Channel, objective: Objective) -> ChannelData:
+def _data(config: dict[str, Any], origin: Scenario | Channel, objective: Objective, build: Build) -> ChannelData:
     options = {key: config[key] for key in ("power", "noise", "seed")} | config["data"]
-    data = ChannelData(origin, objective=objective, **options)
+    data = ChannelData(origin, objective=objective, architecture=targets.architecture(config, build), **options)
     if isinstance(origin, Channel):
         warn(*doubts.about_snr(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise))
     return data

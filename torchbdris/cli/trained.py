@@ -54,7 +54,8 @@ def warn_of_changes(source: str, job: Job, power: float, noise: float, error: fl
     """A value within a range that the run covered is no change."""
     if (run := _run_of(source)) is None:
         return
-    changes = [*_channels(run, job.config), *_objective(run, job), *_conditions(run, job.config, power, noise, error)]
+    changes = [*_channels(run, job.config), *_objective(run, job), *_architecture(run, job.config)]
+    changes += _conditions(run, job.config, power, noise, error)
     if changes:
         lines = "".join(f"  {name}: {theirs} in the run, {ours} here\n" for name, theirs, ours, _ in changes)
         words = " ".join(_for_a_shell(word) for change in changes for word in change.overrides)
@@ -160,7 +161,25 @@ def _conditions(
     differs = (run["noise"], config["noise"]) != (None, None) and not math.isclose(trained, noise, rel_tol=1e-8)
     if differs or (run["input"]["path"] and config["noise"] is None):
         yield _change("noise", trained, noise)
+    for key in ("pilot_power", "time_correlation"):
+        if run["data"].get(key) != config[key]:
+            yield _change(key, run["data"].get(key), config[key])
     sizes = run["data"].get("group_sizes") or [None]
     sizes = [size or run["model"].get("group_size") for size in (sizes if isinstance(sizes, list) else [sizes])]
-    if config["group_size"] not in sizes:
+    if not run.get("architecture") and config["group_size"] not in sizes:
         yield _change("group_size", sizes[0], config["group_size"])
+
+
+def _architecture(run: dict[str, Any], config: dict[str, Any]) -> Iterator[_Change]:
+    if (node := run.get("architecture")) and node != (here := config.get("architecture")):
+        theirs, ours = _leaves(node, "architecture"), _leaves(here or {}, "architecture")
+        was, now = (_in_words(each) for each in (node, here))
+        fresh = ["~architecture"] * bool(ours.keys() - theirs.keys())
+        yield _Change("architecture", was, now, fresh + [f"++{key}={_typed(x)}" for key, x in theirs.items()])
+
+
+def _in_words(node: dict[str, Any] | None) -> str:
+    if not node:
+        return "null"
+    options = ", ".join(f"{key}={_typed(x)}" for key, x in node.items() if key != TARGET and x is not None)
+    return f"{node[TARGET].rpartition('.')[2]}({options})"

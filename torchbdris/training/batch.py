@@ -1,6 +1,8 @@
 """One batch of training, of validation or of the test."""
 
 import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,10 +11,12 @@ from torch import Tensor, nn
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import Groups
 from torchbdris.data.solution import Solution
+from torchbdris.engine.provenance import recording
 from torchbdris.solvers.scoring import judged
 from torchbdris.solvers.solve import solve
 from torchbdris.solvers.task import Task
 from torchbdris.studies.models import call_model, scored
+from torchbdris.training.labels import labels
 
 
 @dataclasses.dataclass
@@ -28,6 +32,7 @@ class Batch(Task):
         weight: how much this batch counts in the mean over a validation set.
     """
 
+    seed: Sequence[int] = (0,)
     weight: int = 1
     # Copies share these, so that the solver runs once for a validation set.
     _references: dict[str, float] = dataclasses.field(default_factory=dict, repr=False)
@@ -36,9 +41,15 @@ class Batch(Task):
     def group_size(self) -> Any:
         return self.architecture.sizes if isinstance(self.architecture, Groups) else None
 
+    @cached_property
+    def label(self) -> Solution:
+        """`tb.training.labels` of the true channels. The solver runs when this is first read."""
+        return labels(self.truth, self.power, self.noise, objective=self.objective, architecture=self.architecture)
+
     def solved_by(self, model: nn.Module) -> Solution:
         """What the model's surface and precoder achieve on the true channel."""
-        return scored(call_model(model, self), self, model)
+        with recording(self.is_exact):
+            return scored(call_model(model, self), self, model)
 
     def probe(self, model: nn.Module) -> Any:
         """What a model on the CPU returns."""
@@ -59,6 +70,8 @@ class Batch(Task):
         return self._references[key]
 
     def to(self, device: torch.device) -> "Batch":
+        if self.truth.device == device:
+            return self
         truth = self.truth.to(device)
         seen = truth if self.seen is self.truth else self.seen.to(device)
         power, error = (x.to(device) if isinstance(x, Tensor) else x for x in (self.power, self.error))

@@ -5,13 +5,14 @@ import multiprocessing
 import os
 import socket
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
-from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.callbacks import Callback, ProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -56,6 +57,7 @@ def fit(
     logger: str,
     resume: Path | None,
     options: dict[str, Any],
+    callbacks: Sequence[Callback] = (),
 ) -> None:
     """Train, and keep `best.ckpt` and `last.ckpt` in `folder`. `options` go to Lightning's `Trainer`."""
     _quieten()
@@ -83,17 +85,19 @@ def fit(
         "num_sanity_val_steps": 0,
         "log_every_n_steps": data.steps_per_epoch,
         "enable_model_summary": False,
-        "enable_progress_bar": False,
+        "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
     }
     fixed: dict[str, Any] = {
         "accelerator": device.type,
         "logger": _LOGGERS[logger](folder, name="logs"),
-        "callbacks": [_Process(), Keeper(folder, data)],
+        "callbacks": [_Process(), *callbacks, Keeper(folder, data)],
         # A run spawns its own processes on one node, also inside a Slurm job.
         "plugins": [SafeCheckpoints(), LightningEnvironment()],
     }
     for name in options.keys() & fixed.keys():
-        raise ValueError(f"the command sets trainer.{name} itself. Use device= and logger=, or a Trainer of your own")
+        raise ValueError(
+            f"the command sets trainer.{name} itself. Use device=, logger= and callbacks, or a Trainer of your own"
+        )
     try:
         check_keywords(lightning.Trainer, options, "the trainer")
         trainer = lightning.Trainer(**fixed, **defaults | options)

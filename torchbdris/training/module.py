@@ -1,8 +1,8 @@
-"""Training a model on the objective itself, without labels."""
+"""Training a model on the objective itself, or on a loss of the user's."""
 
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -14,43 +14,45 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_number
+from torchbdris.data.solution import Solution
 from torchbdris.nn.checkpoint import FORMAT_VERSION, describe, uncompiled
+from torchbdris.nn.layers import GeodesicStep
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.training import attributes
-from torchbdris.training.data import Batch
+from torchbdris.training.batch import Batch
+from torchbdris.training.losses import Metric, mean_of
 from torchbdris.training.schedules import Schedule, check_length, cosine_decay, scheduler_for
 
 Scores = dict[str, float]
 
 # The frequency of a schedule that Lightning keeps in its checkpoints, but that we step.
 _NEVER = sys.maxsize
+_OUR_SCORES = ("rate", "value", "gap", "loss", "step")
 
 
-@torch.no_grad()
-def score(model: nn.Module, batch: Batch) -> Scores:
-    """The mean rate and value on a held-out batch, and how far that value is below `tb.solve`'s."""
-    with seeded(batch.seed, batch.truth.device):
-        solution = batch.solved_by(model)
-    value = solution.value.mean().item()
-    return {"rate": solution.rate.mean().item(), "value": value, "gap": batch.reference(solution.group_size) - value}
-
-
-def mean_scores(scores: Sequence[Scores]) -> Scores:
-    return {name: sum(each[name] for each in scores) / len(scores) for name in scores[0]}
+def mean_scores(scores: Sequence[tuple[Scores, int]]) -> Scores:
+    """Each comes with the weight of its batch."""
+    total = sum(weight for _, weight in scores)
+    return {name: sum(each[name] * weight for each, weight in scores) / total for name in scores[0][0]}
 
 
 class RateTraining(lightning.LightningModule):
-    """Maximises the mean `value` of any module that maps `(channel, power, noise)` to a `Solution`, a `theta`, or
-    `(theta, precoder)`. What it returns is scored on the true channel.
+    """Trains any module that maps `(channel, power, noise)` to a `Solution`, a `theta`, or `(theta, precoder)`.
 
-    The random draws of a step depend on the batch alone, so a resumed run repeats those of an unbroken one.
+    What the module returns is scored on the true channel. The random draws of a step depend on the batch alone, so a
+    resumed run repeats those of an unbroken one.
 
-    It logs `rate` and `value` under `train/`, `val/` and `test/`, and the last two also have the `gap` to `tb.solve`,
-    which gets the exact channel where the model gets pilots. `tb.load_model` opens its checkpoints.
+    It logs `loss`, `rate`, `value` and the metrics under `train/`, `val/` and `test/`. The last two also have the
+    `gap` to `tb.solve`, which gets the exact channel where the model gets pilots. `tb.load_model` opens its
+    checkpoints.
 
     Args:
         config: plain data to store in checkpoints.
-        step_rate: the learning rate of the unrolled blocks' steps. `None` leaves it to the optimiser.
+        loss: maps the scored solution and the `Batch` to a real tensor, whose mean is minimised. By default it is
+            minus the solution's `value`.
+        metrics: functions like `loss`, by the names to log their means under.
+        step_rate: the learning rate of the steps of each `UnrolledSolver` and `GeodesicStep`.
+            `None` leaves it to the optimiser.
         network_rate: that of all other parameters, likewise.
         optimiser: maps parameter groups to an optimiser.
         schedule: maps the optimiser, and `total_steps` if it takes that, to a scheduler. `None` keeps the rates.
@@ -62,6 +64,8 @@ class RateTraining(lightning.LightningModule):
         model: nn.Module,
         config: dict[str, Any] | None = None,
         *,
+        loss: Metric | None = None,
+        metrics: Mapping[str, Metric] | None = None,
         step_rate: float | None = 0.03,
         network_rate: float | None = 0.003,
         optimiser: Callable[..., Optimizer] = torch.optim.Adam,
@@ -72,6 +76,9 @@ class RateTraining(lightning.LightningModule):
         if not isinstance(model, nn.Module) or not any(each.requires_grad for each in model.parameters()):
             raise ValueError(f"a model to train must be a torch.nn.Module with parameters; got {type(model).__name__}")
         self.model, self.config = model, config or {}
+        self._own = _checked(loss, {} if metrics is None else metrics)
+        # As submodules, they follow the device, and their parameters are trained and kept in checkpoints.
+        self.criteria = nn.ModuleList(each for each in self._own.values() if isinstance(each, nn.Module))
         self._rates = [
             {} if rate is None else {"lr": check_number(rate, f"optimiser.{name}", 0)}
             for name, rate in (("step_rate", step_rate), ("network_rate", network_rate))
@@ -79,12 +86,13 @@ class RateTraining(lightning.LightningModule):
         self._optimiser, self._schedule = optimiser, schedule
         self._interval = check_choice(interval, "schedule.interval", ("step", "epoch"))
         self.curve: list[Scores] = []
-        self._scores: list[Scores] = []
+        self._scores: list[tuple[Scores, int]] = []
         self._untrained, self._seeding = attributes.snapshot(uncompiled(model)), ExitStack()
         self._example: Batch | None = None
         # How many times our schedule advances in the whole run, and did in the run that is resumed.
         self._length: Any = None
         self._resumed_length: int | None = None
+        self._resumed_steps: int | None = None
 
     def forward(self, *arguments: Any, **keywords: Any) -> Any:
         return self.model(*arguments, **keywords)
@@ -101,43 +109,66 @@ class RateTraining(lightning.LightningModule):
         self._seeding.close()
         self._example = batch
 
+    def _means(self, solution: Solution, batch: Batch) -> dict[str, Tensor]:
+        means = {"rate": solution.rate.mean(), "value": solution.value.mean(), "loss": -solution.value.mean()}
+        for name, function in self._own.items():
+            with torch.set_grad_enabled(torch.is_grad_enabled() and name == "loss"):
+                means[name] = mean_of(function, "the loss" if name == "loss" else f"the metric {name}", solution, batch)
+        return means
+
+    @torch.no_grad()
+    def score(self, batch: Batch) -> Scores:
+        """The means over a held-out batch, and how far its value is below that of `tb.solve`."""
+        with seeded(batch.seed, batch.truth.device):
+            solution = batch.solved_by(self.model)
+            means = {name: mean.item() for name, mean in self._means(solution, batch).items()}
+        return means | {"gap": batch.reference(solution.group_size) - means["value"]}
+
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        solution = batch.solved_by(self.model)
-        if not solution.value.requires_grad:
+        means = self._means(batch.solved_by(self.model), batch)
+        if not means["value"].requires_grad:
             raise ValueError(
                 f"the surface that {type(uncompiled(self.model)).__name__}.forward returns has no gradient, so "
                 "there is nothing to train. That of tb.solve has none; use tb.nn.UnrolledSolver or tb.nn.Projection"
             )
-        means = {"train/rate": solution.rate.mean(), "train/value": solution.value.mean()}
+        if "loss" in self._own and not means["loss"].requires_grad:
+            raise ValueError("the loss has no gradient. Compute it from the solution with torch, and detach nothing")
+        if "loss" in self._own and not means["loss"].isfinite():
+            raise ValueError(f"the loss is {means['loss'].item()} at step {self.global_step}, so training cannot go on")
         each_step = self.trainer.log_every_n_steps < self.trainer.num_training_batches  # type: ignore[attr-defined]
-        self.log_dict(means, on_step=each_step, on_epoch=not each_step, batch_size=1, sync_dist=not each_step)
-        return -means["train/value"]
+        logged = {f"train/{name}": mean for name, mean in means.items()}
+        self.log_dict(logged, on_step=each_step, on_epoch=not each_step, batch_size=1, sync_dist=not each_step)
+        return means["loss"]
 
     def _held_out_step(self, batch: Batch, prefix: str) -> Scores:
-        scores = score(self.model, batch)
+        scores = self.score(batch)
         for name, value in scores.items():
             tensor = torch.tensor(value, dtype=torch.float64, device=self.device)
-            self.log(f"{prefix}/{name}", tensor, batch_size=1, sync_dist=True)
+            self.log(f"{prefix}/{name}", tensor, batch_size=batch.weight, sync_dist=True)
         return scores
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        self._scores.append(self._held_out_step(batch, "val"))
+        self._scores.append((self._held_out_step(batch, "val"), batch.weight))
 
     def test_step(self, batch: Batch, index: int) -> None:
         self._held_out_step(batch, "test")
 
     def on_validation_epoch_end(self) -> None:
         if not self.trainer.sanity_checking:
-            self.curve.append({"step": self.global_step, **mean_scores(self._scores)})
+            point = mean_scores(self._scores)
+            self.curve.append({"step": self.global_step, **point})
             # Lightning would step a plateau schedule after the checkpoint, so a resumed run would miss that step.
             for config in self.trainer.lr_scheduler_configs if self.trainer.state.fn == "fit" else ():
                 if isinstance(config.scheduler, ReduceLROnPlateau) and config.frequency == _NEVER:
-                    config.scheduler.step(self.curve[-1]["gap" if config.scheduler.mode == "min" else "value"])
+                    falling = point["loss" if "loss" in self._own else "gap"]
+                    config.scheduler.step(falling if config.scheduler.mode == "min" else -point["loss"])
         self._scores.clear()
 
     def _new_optimiser(self) -> Optimizer:
         steps = [block.steps for block in self.model.modules() if isinstance(block, UnrolledSolver)]
-        networks = [each for each in self.model.parameters() if not any(each is own for own in steps)]
+        if self._resumed_steps != len(steps):  # A stored optimiser may have the geodesic steps in its other group.
+            steps += [block.step for block in self.model.modules() if isinstance(block, GeodesicStep)]
+        networks = [each for each in self.parameters() if not any(each is own for own in steps)]
         return self._optimiser(
             [{"params": group, **rate} for group, rate in zip((steps, networks), self._rates, strict=True)]
         )
@@ -166,7 +197,24 @@ class RateTraining(lightning.LightningModule):
         except ValueError as error:
             checkpoint.update(format_version=FORMAT_VERSION, model={}, weights=model.state_dict(), refusal=str(error))
             warnings.warn(f"tb.load_model will not open this checkpoint: {error}", stacklevel=1)
+        # A callback that averages the weights has put the ones that it validated there.
+        prefix, stored = "model." if model is self.model else "model._orig_mod.", checkpoint.get("state_dict", {})
+        checkpoint["weights"].update({name: stored.get(prefix + name, x) for name, x in checkpoint["weights"].items()})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.curve, self._resumed_length = checkpoint["curve"], checkpoint.get("schedule_length")
         attributes.restore(uncompiled(self.model), checkpoint.get("attributes", {}))
+        for state in checkpoint.get("optimizer_states", ()):
+            self._resumed_steps = len(state["param_groups"][0]["params"])
+
+
+def _checked(loss: Metric | None, metrics: Mapping[str, Metric]) -> dict[str, Metric]:
+    if not isinstance(metrics, Mapping):
+        raise ValueError(f"metrics must map names to functions; got {metrics!r}")
+    for name in metrics.keys() & set(_OUR_SCORES):
+        raise ValueError(f"training logs its own {name!r}, so give that metric another name")
+    own = ({} if loss is None else {"loss": loss}) | {str(name): function for name, function in metrics.items()}
+    for name, function in own.items():
+        if not callable(function) or isinstance(function, type):
+            raise ValueError(f"{name} must be a function of (solution, batch), or an instance; got {function!r}")
+    return own

@@ -1,0 +1,1 @@
+_target_: null  # Minus the objective. Or name your own function of (solution, batch), as module.name.

@@ -1,0 +1,1 @@
+_target_: torchbdris.training.supervised_loss

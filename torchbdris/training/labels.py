@@ -1,0 +1,91 @@
+"""Labels for supervised training. Many surfaces reach the optimum, so a rule picks one of them."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.groups import Groups
+from torchbdris.core import trees
+from torchbdris.core.linalg import TINY, energy, identity, normalised, phase, polar
+from torchbdris.core.surface import product
+from torchbdris.data.channel import Channel, coupling_of
+from torchbdris.data.checks import Power
+from torchbdris.data.solution import Solution, serving, spans
+from torchbdris.data.surface import Surface
+from torchbdris.objectives.choice import chosen
+from torchbdris.solvers.assess import assess_quietly, with_record
+from torchbdris.solvers.solve import solve
+
+# A stream with less than this share of the power is one that the solver was switching off.
+_OFF = 1e-5
+
+
+@torch.no_grad()
+def labels(channel: Channel, power: Power, noise: Power, **options: Any) -> Solution:
+    """`tb.solve`, with the choices that do not change the rate made by one rule. The arguments are its own.
+
+    Only the waves that the precoder sends reach the surface, so `Θ` is free on all others. Of the surfaces that
+    reflect those waves alike, `theta` is the one nearest to the identity. Without a direct link, the common phase of
+    `Θ` is free too, and is chosen likewise. The first entry of each column of `precoder` is real and positive.
+
+    The rule for `Θ` applies to lossless groups. Any other architecture keeps the solver's surface.
+
+    Example:
+        `loss = (network(channel) - tb.training.labels(channel, power, noise).theta).abs().square().mean()`
+    """
+    solution, objective = solve(channel, power, noise, **options), chosen(options.get("objective"))
+    W = solution.precoder * phase(solution.precoder[..., :1, :]).conj()
+    asked = asked_for(options.get("architecture"), options.get("group_size"), options.get("reciprocal", True))
+    groups = (asked or Groups(solution.group_size))._fitted(channel)
+    if not isinstance(groups, Groups):
+        return dataclasses.replace(solution, precoder=W)
+    theta = _nearest_to_identity(solution, channel.to(torch.complex128), groups).to(channel.dtype)
+    label = with_record(assess_quietly(channel, power, noise, theta, objective, W), solution)
+    # An objective of a user's may value a surface by more than the waves that are sent.
+    same = torch.isclose(label.value, solution.value, rtol=1e-4, atol=1e-4)
+    if not same.all():
+        theta = torch.where(same[..., None, None], theta, solution.theta)
+        label = with_record(assess_quietly(channel, power, noise, theta, objective, W), solution)
+    return label
+
+
+def _nearest_to_identity(solution: Solution, channel: Channel, groups: Groups) -> Tensor:
+    partition, W = groups._partition, solution.precoder.to(torch.complex128)
+    surface: Surface = trees.each(lambda x: x.to(torch.complex128), solution._surface)
+    incident = product(channel.G.mH, W * (energy(W.mT[..., None]) > _OFF * energy(W)[..., None])[..., None, :])
+    if (coupling := coupling_of(channel)) is not None:
+        S = coupling.S.to(torch.complex128)
+        incident = incident + S @ serving(solution, surface, W.shape[:-2]).outgoing(S, incident)
+    has_direct = (channel.H != 0).flatten(-2).any(-1).expand(W.shape[:-2])
+    if spans(solution, surface):
+        incident, has_direct = incident.movedim(-3, -2).flatten(-2), has_direct.any(-1)
+    blocks, waves = surface.blocks_of(partition), normalised(partition.split(incident))
+    if coupling is None:
+        overlap = (waves.conj() * (blocks @ waves)).sum((-3, -2, -1))
+        blocks = blocks * torch.where(has_direct, 1, phase(overlap).conj())[..., None, None, None]
+    if groups.reciprocal:  # A symmetric, unitary Θ that takes a to b also takes b* to a*.
+        waves = torch.cat([waves, (blocks @ waves).conj()], -1)
+    U, values, _ = torch.linalg.svd(waves, full_matrices=False)
+    used = U * (values > 1e-5)[..., None, :]
+    kept, free = blocks @ used, identity(blocks) - used @ used.mH
+    return partition.dense(partition.each(polar, kept @ used.mH + free - kept @ (kept.mH @ free)))
+
+
+def label_distance(solution: Solution, label: Solution, channel: Channel) -> Tensor:
+    """How far the signals that `solution` delivers are from those of `label`, as a share of their power, `(...)`."""
+    W = label.precoder
+    pairs = [(solution.equivalent(channel) @ W, label.equivalent(channel) @ W)]
+    if solution.config.get("transmitter") == "given" and solution.precoder.shape == W.shape:
+        pairs.append((solution.precoder, W))
+    distance = sum(_apart(*pair) for pair in pairs)
+    assert isinstance(distance, Tensor)
+    return distance.mean(-1) if distance.ndim > label.value.ndim else distance
+
+
+def _apart(columns: Tensor, wanted: Tensor) -> Tensor:
+    """The relative squared distance, after each column has been given the phase that brings it nearest."""
+    turn = phase((wanted.conj() * columns.detach()).sum(-2, keepdim=True))
+    return energy(columns - turn * wanted) / energy(wanted).clamp_min(TINY)
