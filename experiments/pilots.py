@@ -27,7 +27,8 @@ CAPACITY = tb.objectives.Capacity()
 def true_rates(method: Any, *, count: int, power: str, batches: int, patterns: Any = None, **changes: Any) -> Tensor:
     """`method` is a model, or the name of a classical one. `patterns` is a model that has some."""
     size, objective = changes.pop("group_size", None), changes.pop("objective", CAPACITY)
-    scenario, rates = tb.Scenario(elements=32, **changes), []
+    last_pattern = changes.pop("last_pattern", False) and method not in ("exact", "best_pattern")
+    scenario, count, rates = tb.Scenario(elements=32, **changes), count - last_pattern, []
     for index in range(batches):
         truth = scenario.sample(BATCH, seed=SEED, first=index * BATCH)
         trials = count if patterns is None else patterns.patterns(count, 32, size)
@@ -39,6 +40,8 @@ def true_rates(method: Any, *, count: int, power: str, batches: int, patterns: A
             solution = from_pilots(sounding, power, NOISE, objective, method=method, group_size=size, **told)
         else:
             solution = method(sounding, power, NOISE, objective=objective)
+        if last_pattern:
+            solution = tb.precode(tb.sound(truth, solution, power, NOISE, index), power, NOISE, objective=objective)
         rates.append(
             tb.assess(truth, power, NOISE, solution, precoder=None if objective is CAPACITY else solution.precoder).rate
         )
@@ -52,6 +55,23 @@ def compared(model: Any, count: int, power: str, batches: int, **changes: Any) -
     gain = "{:.2f} ± {:.2f}".format(*mean_and_margin((rates["pilots"] - rates["told"]).numpy()))
     means = {name: each.mean().item() for name, each in rates.items()}
     return {"case": ", ".join(map(str, changes.items())), "power": power, "T": count, **means, "over told": gain}
+
+
+def several_users(model: Any, power: str, last_pattern: bool) -> dict[str, Any]:
+    users = {"users": 4, "rx_antennas": 1, "objective": tb.objectives.Downlink()}
+    return compared(model, 16, power, 4, last_pattern=last_pattern, **users) | {"case": f"last pattern: {last_pattern}"}
+
+
+def diagonal_seconds(rice_factor: float | None) -> dict[str, Any]:
+    """To hold and estimate 1,000 rows of signs for 256 elements, with one antenna at each end: the median of five."""
+    signs = torch.randint(2, (1000, 256), generator=torch.Generator().manual_seed(SEED)) * 2.0 - 1
+    truth = tb.Scenario(elements=256, rx_antennas=1, tx_antennas=1).sample(1, seed=SEED)[0]
+    received = tb.sound(truth, tb.diagonal(signs), "20dBm", NOISE).received
+
+    def job() -> tb.Channel:
+        return tb.estimate(tb.Sounding(received, tb.diagonal(signs), "20dBm", NOISE), rice_factor)
+
+    return {"rice factor": rice_factor, "seconds": statistics.median(timed(job, truth.device)[1] for _ in range(5))}
 
 
 def sources_of_the_gain(model: Any, power: str) -> dict[str, Any]:
@@ -87,10 +107,11 @@ def main(source: str = "pilots") -> None:
     print_table([compared(model, count, power, 16 if count <= 16 else 4) for power in POWERS for count in COUNTS])
     print_table([sources_of_the_gain(model, power) for power in POWERS])
     rows = [compared(model, count, power, 4, rice_factor=0) for power in POWERS for count in (8, 32)]
-    users = {"users": 4, "rx_antennas": 1, "objective": tb.objectives.Downlink()}
-    for changes in ({"group_size": 4}, {"group_size": 1}, users, {"coupling": 0.8}):
+    for changes in ({"group_size": 4}, {"group_size": 1}, {"coupling": 0.8}):
         rows.append(compared(model, 16, "20dBm", 2, **changes))
     print_table(rows)
+    print_table([several_users(model, power, last) for power in POWERS for last in (False, True)])
+    print_table([diagonal_seconds(rice_factor) for rice_factor in (None, 3)])
     print_table([milliseconds(model, count, power) for power in POWERS for count in (8, 16, 48)])
 
 
