@@ -6,6 +6,7 @@ from types import ModuleType
 
 from torchbdris import architectures, core, nn, objectives, solvers
 from torchbdris._version import __version__
+from torchbdris.data import pytrees as _pytrees
 from torchbdris.data.channel import Channel
 from torchbdris.data.functions import capacity, takagi, waterfill
 from torchbdris.data.memory import set_memory_limit
@@ -71,6 +72,7 @@ __all__ = [
     "waterfill",
 ]
 
+_pytrees.register()
 sys.modules["torchbdris.core.problem"] = vars(core)["problem"] = released
 sys.modules["torchbdris.solvers.alternation"] = vars(solvers)["alternation"] = alternation
 

@@ -136,10 +136,10 @@ def partition_of(sizes: Any, surfaces: Sequence[int]) -> Partition:
 
 
 def _check_indices(indices: list[int], elements: int) -> None:
-    counts = torch.bincount(torch.tensor([min(x, elements) for x in indices], device="cpu"), minlength=elements + 1)
+    counts = np.bincount([min(x, elements) for x in indices], minlength=elements + 1)
     if counts[elements]:
         raise ValueError(f"a group lists element {max(indices)}, but the channel's count from 0 to {elements - 1}")
-    for index in (counts[:elements] != 1).nonzero().flatten().tolist():
+    for index in np.flatnonzero(counts[:elements] != 1):
         raise ValueError(f"each element must be in one group, but element {index} is listed {int(counts[index])} times")
 
 

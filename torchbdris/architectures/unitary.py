@@ -35,7 +35,7 @@ def framed(inputs: Inputs, groups: Partition, reciprocal: bool, linear: bool, li
         decoupling = Decoupling.of(symmetric_part(bare.S))
         if surface is not None:
             surface = Surface(None, decoupling.inward(surface.dense().to(bare.S.dtype)[:, None]))
-        H, F, G = (link.to(bare.S.dtype).reshape(len(link), -1, *link.shape[-2:]) for link in inputs[:3])
+        H, F, G = (link.to(bare.S.dtype).reshape(link.shape[0], -1, *link.shape[-2:]) for link in inputs[:3])
         H, F, G = decoupling.links(H, F, G)
         link, lift = _reduced(H.view_as(inputs.H), F, G, gain, surface, groups, literal)
     start = link if surface is None else _started(link, lift, surface, groups, reciprocal)

@@ -128,10 +128,13 @@ class _FirstOrder(torch.autograd.Function):
         return _Refusal.apply(derivative, *ctx.saved_tensors, _SECOND)
 
 
-def first_order(tensor: Tensor) -> Tensor:
-    """`tensor`, which was computed in a way that is right for its first derivative alone."""
+def first_order(tensor: Tensor, *inputs: Tensor) -> Tensor:
+    """`tensor`, which was computed from `inputs` in a way that is right for its first derivative alone.
+
+    An exported program would keep only part of that way, so there it has no derivative at all.
+    """
     if exporting():
-        return without_derivative(tensor, tensor, _SECOND)
+        return without_derivative(tensor, anchor_of([tensor, *inputs]), _SECOND)
     active = transforms()
     if active.count("Jvp") > 1:
         raise RuntimeError(_SECOND)

@@ -17,6 +17,7 @@ from torchbdris.core.linalg import (
     identity,
     left_divide,
 )
+from torchbdris.core.tracing import tracing
 from torchbdris.core.waterfilling import covariance_from_modes, shares, transmit_modes
 
 NATS_PER_BIT = math.log(2)
@@ -26,7 +27,7 @@ _FEWEST_ENTRIES = 64
 
 def amplitude(snr: Tensor) -> Tensor:
     """`√snr` as a factor for matrices, with a finite gradient at zero."""
-    root = torch.where(snr > 0, snr, 1).sqrt() * (snr > 0) if snr.requires_grad else snr.sqrt()
+    root = torch.where(snr > 0, snr, 1).sqrt() * (snr > 0) if snr.requires_grad or tracing() else snr.sqrt()
     return root.view(*snr.shape, 1, 1)
 
 
@@ -47,7 +48,7 @@ def stream_rates(Y: Tensor) -> Tensor:
 
 def rate_and_slope(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
     """The capacity `(N,)` of `Heq` `(N, Nr, Nt)`, without a gradient, and its `slope` at the best covariance."""
-    if Heq.requires_grad:
+    if Heq.requires_grad or tracing():
         modes = transmit_modes(Heq.detach(), uniform)
         return torch.log1p(modes.powers * modes.gains).sum(-1), slope(Heq, covariance_from_modes(Heq, modes, uniform))
     # Large links seldom have all their streams on.

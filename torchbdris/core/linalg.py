@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchbdris.core.tracing import tracing
+
 # Stands in for zero in a denominator. Its square and its reciprocal's square are still finite in double precision.
 TINY = 1e-150
 # A Gram matrix is cheaper to decompose, but loses as many digits as its condition number has.
@@ -71,7 +73,7 @@ def inverted(A: Tensor) -> Tensor:
 
 def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh`, in calls of a size that every backend takes."""
-    if A.shape[:-2].numel() <= _MOST_EIGENPROBLEMS:
+    if tracing() or A.shape[:-2].numel() <= _MOST_EIGENPROBLEMS:
         return torch.linalg.eigh(A)
     values, vectors = zip(*map(torch.linalg.eigh, A.flatten(0, -3).split(_MOST_EIGENPROBLEMS)), strict=True)
     return torch.cat(values).view(A.shape[:-1]), torch.cat(vectors).view(A.shape)
@@ -79,7 +81,7 @@ def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
 
 def svd(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The full `U`, `values`, `Vᴴ`, without gradients. Well-conditioned square matrices take half the time by `XᴴX`."""
-    if X.ndim != 3 or X.shape[0] < FEWEST_FOR_GRAM or X.shape[1] != X.shape[2]:
+    if tracing() or X.ndim != 3 or X.shape[0] < FEWEST_FOR_GRAM or X.shape[1] != X.shape[2]:
         return torch.linalg.svd(X)
     negated, V = eigh(torch.bmm(X.mH, X).neg_())
     values = negated.neg().sqrt_()
@@ -113,6 +115,9 @@ def gram_qr(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     Cholesky on `XᴴX` is one batched call on any device, and leaves `Y = X`. Householder's method, which a GPU may run
     one matrix at a time, gets the matrices that are too badly conditioned for that.
     """
+    if tracing():
+        Y, R = torch.linalg.qr(X)
+        return Y, identity(R).expand_as(R), R
     # The first form is the one that BLAS conjugates without a copy.
     gram = (X.mT @ X.conj()).mT if X.mT.is_contiguous() else X.mH @ X
     R, failed = torch.linalg.cholesky_ex(gram, upper=True)

@@ -54,7 +54,7 @@ class Link(NamedTuple):
     @classmethod
     def frozen(cls, Heq: Tensor) -> "Link":
         """The link `Heq`, with a surface that reaches nobody, so that only the transmitter can move."""
-        return cls(Heq, Heq.new_zeros(len(Heq), 1, 1, Heq.shape[1:-2].numel() * sum(Heq.shape[-2:]) + 1))
+        return cls(Heq, Heq.new_zeros(Heq.shape[0], 1, 1, Heq.shape[1:-2].numel() * sum(Heq.shape[-2:]) + 1))
 
     @property
     def shared(self) -> bool:

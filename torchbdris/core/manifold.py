@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import FEWEST_FOR_GRAM, diagonal, identity, inverse_root, inverted
+from torchbdris.core.tracing import tracing
 
 # The largest Frobenius norm of a step, per group. Beyond about a quarter turn, a local model says little.
 LONGEST_STEP = 1.5
@@ -19,7 +20,7 @@ def geodesic(S: Tensor) -> Tensor:
 
 def cayley(S: Tensor, rows: Tensor) -> Tensor:
     """`(I − jS/4)⁻¹ (I + jS/4) rows`: unitary, equal to `geodesic(S) @ rows` to second order, and cheaper."""
-    if S.shape[-1] > 4 and len(S) * S.shape[-1] >= 8 * FEWEST_FOR_GRAM:
+    if not tracing() and S.shape[-1] > 4 and len(S) * S.shape[-1] >= 8 * FEWEST_FOR_GRAM:
         # The factor is 2 (I + jS/4) (I + S²/16)⁻¹ − I, and a real Cholesky factor costs a third of a complex inverse.
         I = identity(S)
         root, _ = inverse_root(torch.add(I / 2, S @ S, alpha=1 / 32))

@@ -10,6 +10,7 @@ from torchbdris.core.capacity import slope
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import LONGEST_STEP, ascent, geodesic
+from torchbdris.core.tracing import possibly
 from torchbdris.core.trees import choose
 
 _HALVINGS = 12
@@ -61,6 +62,6 @@ class Minoriser(NamedTuple):
             link = choose(found, trial, link)
             taken, value = torch.where(found, 0.5**halving, taken), torch.where(found, reached, value)
             searching = searching & ~found
-            if not searching.any():
+            if not possibly(searching):
                 break
         return taken, link, value

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY, diagonal, identity, inverted
+from torchbdris.core.tracing import possibly
 
 # In the logarithms of the powers: the longest step, and one after which the next would be lost in rounding.
 _LONGEST, _SHORTEST = 4.0, 1e-7
@@ -45,7 +46,7 @@ def allocate(Heq: Tensor, targets: Tensor, least: bool) -> Allocation:
     for _ in range(_MOST_STEPS):
         step, finish = _newton(fixed, x, aims, least)
         length = step.abs().amax(1, keepdim=True)
-        if not (length > _SHORTEST).any():
+        if not possibly(length > _SHORTEST):
             break
         # Steps that go back and forth are cut shorter each time.
         longest = torch.where((step * before).sum(1, keepdim=True) < 0, longest * 0.7, longest)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import transforms
 from torchbdris.core.linalg import gram_qr
+from torchbdris.core.tracing import tracing
 
 # Up to this many columns, Householder's method is the faster one on a CPU.
 _MOST_FOR_HOUSEHOLDER = 12
@@ -32,7 +33,7 @@ def reduce(columns: Tensor, *, literal: bool = False) -> Reduction:
     size, count = columns.shape[-2:]
     if literal or size <= count:
         return Reduction(columns, torch.clone)
-    if not columns.is_cpu or count > _MOST_FOR_HOUSEHOLDER:
+    if not columns.is_cpu or count > _MOST_FOR_HOUSEHOLDER or tracing():
         spanning, mixing, R = gram_qr(columns.detach())
         if not columns.requires_grad:
             return Reduction(R, partial(_lift, spanning, mixing))

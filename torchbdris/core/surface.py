@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbdris.core.linalg import energy, inverted
 from torchbdris.core.takagi import project
+from torchbdris.core.tracing import tracing
 
 # A share of a row's energy that is rounding.
 _OUTSIDE = 1e-12
@@ -47,7 +48,7 @@ def scatter(factor: Tensor, columns: Tensor, twist: Tensor | None = None) -> Ten
 def reflected(factor: Tensor, F: Tensor, G: Tensor, twist: Tensor | None = None) -> Tensor:
     """`F Θ Gᴴ`. On the channel that was solved, `FN` and `NᵀGᴴ` both vanish, so even the derivative needs no `N`."""
     V = factor.to(F.dtype)
-    if V.shape[-1] < V.shape[-2]:
+    if V.shape[-1] < V.shape[-2] and not tracing():
         A, B = (product(link.unflatten(-1, V.shape[-3:-1]).transpose(-3, -2), V) for link in (F, G.conj()))
         if _holds_all(A, F) and _holds_all(B, G):
             return ((A if twist is None else product(A, twist.to(V.dtype))) @ B.mT).sum(-3)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import first_order, transforms
 from torchbdris.core.linalg import TINY, diagonal, eigh, energy, gram_qr, identity, phase
+from torchbdris.core.tracing import tracing
 
 
 def factorise(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,9 +114,9 @@ def project(X: Tensor) -> Tensor:
 
     Gradients are right for any function that is unchanged by `Q → QO` with `O` real orthogonal.
     """
-    if X.shape[-1] == 1 and not X.requires_grad:
+    if X.shape[-1] == 1 and not X.requires_grad and not tracing():
         return phase(X).sqrt()
-    return first_order(_Projection.apply(X + X.mT)[0])
+    return first_order(_Projection.apply(X + X.mT)[0], X)
 
 
 def project_quickly(X: Tensor, tolerance: float) -> Tensor:
@@ -124,7 +125,7 @@ def project_quickly(X: Tensor, tolerance: float) -> Tensor:
     The eigenvectors of `AAᴴ` are the Takagi vectors up to their phases, unless values repeat or vanish. The matrices
     for which that shows get the exact factor.
     """
-    if X.requires_grad or X.shape[-1] == 1:
+    if X.requires_grad or X.shape[-1] == 1 or tracing():
         return project(X)
     A = X + X.mT
     Q = eigh(A @ A.mH)[1]

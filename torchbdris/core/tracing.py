@@ -16,6 +16,11 @@ def tracing() -> bool:
     return torch.jit.is_tracing() or exporting()
 
 
+def refuse_export(what: str) -> None:
+    if exporting():
+        raise RuntimeError(f"torch.export cannot record {what}")
+
+
 def possibly(mask: Tensor) -> bool:
     """Whether any entry of `mask` is true, or may be so for a later input of the recorded program."""
     return tracing() or bool(mask.any())

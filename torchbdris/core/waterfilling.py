@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import first_order, without_derivative
 from torchbdris.core.linalg import TINY, diagonal, phase, svd
+from torchbdris.core.tracing import exporting, tracing
 
 ALLOCATIONS = ("waterfilling", "uniform")
 
@@ -69,7 +70,9 @@ def covariance_from_modes(Heq: Tensor, modes: Modes, uniform: bool, pooled: bool
     """
     gains, powers, V = modes
     R = (V * powers[..., None, :]) @ V.mH
-    if uniform or not Heq.requires_grad:
+    if exporting():
+        return first_order(R, Heq)
+    if uniform or not (Heq.requires_grad or tracing()):
         return R
     on = (powers > 0) & (gains > TINY)
     floors = torch.where(on, 1 / gains, 0)
@@ -84,7 +87,7 @@ def covariance_from_modes(Heq: Tensor, modes: Modes, uniform: bool, pooled: bool
 def precoder_from_modes(Heq: Tensor, modes: Modes, uniform: bool, pooled: bool = False) -> Tensor:
     """`V diag(√p)`. So that it is a function of `Heq`, each column's first entry is real and positive."""
     gains, powers, V = modes
-    if not Heq.requires_grad:
+    if not Heq.requires_grad or exporting():
         return V * (powers.sqrt()[..., None, :] * phase(V[..., :1, :]).conj())
     change, on = _change(Heq, V), (powers > 0) & (gains > TINY)
     gaps = gains[..., None, :] - gains[..., :, None]

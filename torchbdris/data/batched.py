@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchbdris.core.autodiff import transforms
+from torchbdris.core.tracing import tracing
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import require_memory
 
@@ -89,7 +90,7 @@ def in_precision(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
 
 def held_once(tensor: Tensor, axes: int) -> Tensor:
     """`tensor`, whose last `axes` are its own, in the smallest shape that broadcasts to it."""
-    if not tensor.requires_grad and not transforms():
+    if not tensor.requires_grad and not transforms() and not tracing():
         for axis in range(tensor.ndim - axes):
             first = tensor.narrow(axis, 0, 1)
             if tensor.shape[axis] > 1 and (not tensor.stride(axis) or torch.equal(tensor, first.expand_as(tensor))):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import unwrapped
+from torchbdris.core.tracing import exporting, require
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.units import hertz, quantity, ratio, watts
 
@@ -50,8 +51,9 @@ def as_matrices(value: Any, name: str, device: torch.device | None = None) -> Te
     if tensor.ndim < 2 or tensor.numel() == 0:
         raise ValueError(f"{name} must be a matrix or a batch of matrices, not empty; got shape {tuple(tensor.shape)}")
     values = unwrapped(tensor)
-    # The sum is a cheap screen; it can also overflow, so the entries have the last word.
-    if not values.sum().isfinite() and not values.isfinite().all():
+    if exporting():
+        require(values.isfinite(), f"{name} holds NaN or infinity")
+    elif not values.sum().isfinite() and not values.isfinite().all():  # The sum is cheap, but can overflow.
         index = (~values.isfinite()).nonzero()[0].tolist()
         kind = "NaN" if values[tuple(index)].isnan() else "infinity"
         raise ValueError(f"{name} holds {kind}{in_realisation(index[:-2])} at entry {tuple(index[-2:])}")
@@ -71,6 +73,15 @@ def worst(errors: Tensor) -> tuple[float, str]:
     return errors.max().item(), in_realisation(index)
 
 
+def beyond(errors: Tensor, limit: float, fault: str) -> tuple[float, str] | None:
+    """The `worst` of `errors`, if it is above `limit`. An exported program raises `fault` then, each time it runs."""
+    if exporting():
+        require(errors <= limit, fault)
+        return None
+    found = worst(errors)
+    return found if found[0] > limit else None
+
+
 def as_hertz(value: Any, name: str, device: torch.device) -> Tensor:
     """Frequencies in double precision, from numbers or from text with a unit."""
     tensor = as_tensor(read_each(value, partial(hertz, name=name)), name).detach()
@@ -88,7 +99,10 @@ def as_watts(value: Power, name: str, device: torch.device, *, positive: bool = 
     tensor = as_tensor(read_each(value, partial(watts, name=name)), name)
     if tensor.is_complex() or tensor.numel() == 0:
         raise ValueError(f"{name} must be real and not empty")
-    for extreme in torch.aminmax(unwrapped(tensor)):
+    if exporting():
+        valid = tensor.isfinite() & (tensor > 0 if positive else tensor >= 0)
+        require(valid, f"{name} must be finite and {'above zero' if positive else 'not negative'}")
+    for extreme in () if exporting() else torch.aminmax(unwrapped(tensor)):
         check_watts(extreme.item(), name, positive=positive)
     return tensor.to(device, torch.float64)
 
@@ -116,8 +130,9 @@ def checked_watts(value: Any, name: str, *, positive: bool = False) -> float:
 
 def broadcast_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
+        # NumPy is faster, but would fix a size that an exported program is to leave open.
+        return tuple((torch if exporting() else np).broadcast_shapes(*shapes.values()))
+    except (ValueError, RuntimeError):
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
         raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import unwrapped
 from torchbdris.core.linalg import identity
-from torchbdris.data.checks import as_matrices, check_integer, check_list, worst
+from torchbdris.core.tracing import exporting, require
+from torchbdris.data.checks import as_matrices, beyond, check_integer, check_list, worst
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 
 # Measurements and field solvers leave about 1e-3.
@@ -24,7 +25,10 @@ def check_coupling(S: Tensor) -> None:
     """Raise unless each `S` is passive and nearly symmetric."""
     require_memory(4 * S.numel() * COMPLEX_BYTES, f"checking a coupling of shape {tuple(S.shape)}")
     wide, limit = unwrapped(S).to(torch.complex128), 1 - _MARGINS[S.dtype]
-    if torch.linalg.cholesky_ex(limit**2 * identity(wide) - wide.mH @ wide).info.any():
+    failed = torch.linalg.cholesky_ex(limit**2 * identity(wide) - wide.mH @ wide).info
+    if exporting():
+        require(failed == 0, "the coupling is not passive")
+    elif failed.any():
         gain, place = worst(torch.linalg.matrix_norm(wide.nan_to_num(), 2))
         if gain > 1 + _MARGINS[S.dtype]:
             hint = ". It takes S-parameters; for impedances, use tb.Channel.from_impedances" * (gain > 2)
@@ -38,8 +42,8 @@ def check_coupling(S: Tensor) -> None:
             + ", or use complex128"
             * (S.dtype == torch.complex64)
         )
-    asymmetry, place = worst((wide - wide.mT).abs().amax((-2, -1)))
-    if asymmetry > _MOST_ASYMMETRY:
+    if found := beyond((wide - wide.mT).abs().amax((-2, -1)), _MOST_ASYMMETRY, "the coupling is not symmetric"):
+        asymmetry, place = found
         raise ValueError(
             f"the coupling is not symmetric: S − Sᵀ reaches {asymmetry:.3g}{place}, and that of a reciprocal array "
             f"stays below {_MOST_ASYMMETRY:g}. Check the order of its ports, and its axes"
@@ -50,7 +54,10 @@ def is_one_way(S: Tensor) -> bool:
     """Whether any `S` is far from symmetric for its own scale, however weak it is."""
     S = unwrapped(S)
     strongest = (S * (1 - identity(S))).abs().amax((-2, -1))
-    return bool(((S - S.mT).abs().amax((-2, -1)) > _ONE_WAY * strongest + 1e-6 * S.abs().amax((-2, -1))).any())
+    one_way = (S - S.mT).abs().amax((-2, -1)) > _ONE_WAY * strongest + 1e-6 * S.abs().amax((-2, -1))
+    if exporting():
+        require(~one_way, "an exported program cannot serve a coupling that is much stronger one way than the other")
+    return not exporting() and bool(one_way.any())
 
 
 def check_surfaces(surfaces: Any, elements: int) -> tuple[int, ...]:

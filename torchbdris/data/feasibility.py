@@ -7,7 +7,8 @@ from torchbdris.core.autodiff import constant
 from torchbdris.core.linalg import identity
 from torchbdris.core.partition import Partition
 from torchbdris.core.surface import diagonal_blocks
-from torchbdris.data.checks import worst
+from torchbdris.core.tracing import exporting, require
+from torchbdris.data.checks import beyond, worst
 from torchbdris.data.surface import Surface, distinct
 
 # Some hundred roundings in single precision, as `matrix_exp` or an inverse leaves. It adds 3e-4 bit to a stream.
@@ -17,7 +18,7 @@ SINGLE, _DOUBLE = 1e-4, 1e-8
 def rounding(tensor: Tensor) -> float:
     """The relative error to allow. Numbers that were widened from single precision count as single."""
     values = distinct(tensor)
-    return SINGLE if (values.to(torch.complex64) == values).all() else _DOUBLE
+    return SINGLE if exporting() or (values.to(torch.complex64) == values).all() else _DOUBLE
 
 
 def check_passive(surface: Surface, slack: float = 0.0, name: str = "the surface") -> None:
@@ -29,10 +30,12 @@ def check_passive(surface: Surface, slack: float = 0.0, name: str = "the surface
         gram = wide.mH @ wide
         # A square factor may also be zero, for no surface.
         target = identity(V) * (gram.any((-2, -1), keepdim=True) if V.shape[-1] == V.shape[-2] else 1)
-        error, place = worst((gram - target).abs().amax((-3, -2, -1)))
-        if error > _DOUBLE and error > rounding(V):
-            raise ValueError(f"the surface's factor is not orthonormal: VᴴV − I reaches {error:.3g}{place}")
-    if core is not None:
+        fault = "the surface's factor is not orthonormal"
+        if found := beyond((gram - target).abs().amax((-3, -2, -1)), rounding(V), fault):
+            raise ValueError(f"{fault}: VᴴV − I reaches {found[0]:.3g}{found[1]}")
+    if core is not None and exporting():
+        require(torch.linalg.svdvals(core.detach()) <= 1 + SINGLE, f"{name} amplifies")
+    elif core is not None:
         blocks = core if V is not None else diagonal_blocks(distinct(core, 3), surface.group_size).flatten(-4, -3)
         constant(lambda plain: _check_gain(plain, slack, name), blocks)
 
@@ -82,5 +85,5 @@ def present(blocks: Tensor) -> Tensor:
 def beyond_rounding(errors: dict[str, Tensor], surface: Surface, slack: float = 0.0) -> list[str]:
     """In words, those of the named `errors` `(..., groups, k, k)` that the rounding of `surface` does not explain."""
     tolerance = max(rounding(surface.leading), slack)
-    found = {text: worst(error.abs().amax((-3, -2, -1))) for text, error in errors.items()}
-    return [f"{text} reaches {size:.3g}{place}" for text, (size, place) in found.items() if size > tolerance]
+    found = {text: beyond(x.abs().amax((-3, -2, -1)), tolerance, f"{text} is not zero") for text, x in errors.items()}
+    return [f"{text} reaches {each[0]:.3g}{each[1]}" for text, each in found.items() if each]

@@ -50,7 +50,7 @@ class Inputs(NamedTuple):
         gain = amplitude(power / noise)
         F, G = (F * amplitude(1 / noise), G * amplitude(power)) if in_watts else (F * gain, G)
         columns = torch.cat([F.mT, G.mH], -1)
-        bare = Bare(H * gain, columns.reshape(len(H), -1, *columns.shape[-2:]))
+        bare = Bare(H * gain, columns.reshape(H.shape[0], -1, *columns.shape[-2:]))
         if self.coupling is None:
             return bare
         S, symmetric, bounces = self.coupling

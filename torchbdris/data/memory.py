@@ -1,5 +1,6 @@
 """The limit against which a request is refused before it exhausts the memory."""
 
+from torchbdris.core.tracing import exporting
 from torchbdris.data.units import byte_count
 
 COMPLEX_BYTES = 16
@@ -22,7 +23,7 @@ def fits_memory(size: float) -> bool:
 
 
 def require_memory(size: float, what: str) -> None:
-    if not fits_memory(size):
+    if not exporting() and not fits_memory(size):
         raise MemoryLimitError(
             f"{what} would take {size / 1e9:.3g} GB, above the memory limit of {_limit / 1e9:.3g} GB. Raise it with "
             "memory_limit=<size> on the command line, or tb.set_memory_limit(<size>) in Python"

@@ -12,6 +12,7 @@ from torchbdris.core import trees
 from torchbdris.core.autodiff import anchor_of, without_derivative
 from torchbdris.core.linalg import energy
 from torchbdris.core.partition import Partition
+from torchbdris.core.tracing import exporting
 from torchbdris.data.batched import Batched, collated, held_once
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import as_matrices, check_impedance
@@ -262,6 +263,15 @@ def refuse_derivatives(solution: Solution, names: Sequence[str], inputs: Sequenc
     for name in (each for given in names for each in (_OF_THETA if given == "theta" else [given])):
         if (tensor := solution.factor if name == "_factor" else getattr(solution, name)) is not None:
             setattr(solution, name, without_derivative(tensor.detach(), anchor, message))
+
+
+def for_inference(solution: Solution, inputs: Sequence[Tensor]) -> Solution:
+    """In an exported program, any derivative of `solution` raises, since that keeps no backward pass of ours."""
+    if exporting():
+        fields = {name: x for name, x in (tensors_of(solution) | {"_factor": solution.factor}).items() if x is not None}
+        names = [name for name, x in fields.items() if x.is_floating_point() or x.is_complex()]
+        refuse_derivatives(solution, names, [*inputs, *(fields[name] for name in names)], "")
+    return solution
 
 
 def _version(tensor: Tensor) -> int:

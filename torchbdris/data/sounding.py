@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import transforms
 from torchbdris.core.linalg import diagonal
-from torchbdris.core.tracing import exporting
+from torchbdris.core.tracing import tracing
 from torchbdris.data.batched import Batched, carried, collated, held_once
 from torchbdris.data.channel import Channel, common_device
 from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch
@@ -168,7 +168,7 @@ def as_patterns(patterns: Any, device: torch.device | None) -> Tensor:
             f"shape {tuple(matrices.shape)}"
         )
     # An entry that is zero may still need its gradient.
-    if matrices.requires_grad or transforms() or exporting():
+    if matrices.requires_grad or transforms() or tracing():
         return matrices
     entries = diagonal(matrices)
     return entries[..., None].clone() if entries.count_nonzero() == matrices.count_nonzero() else matrices

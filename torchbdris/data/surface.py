@@ -11,6 +11,7 @@ from torchbdris.core import coupling, surface, trees
 from torchbdris.core.autodiff import unwrapped
 from torchbdris.core.partition import Partition
 from torchbdris.core.takagi import project
+from torchbdris.core.tracing import tracing
 from torchbdris.data.channel import Channel, coupling_of
 from torchbdris.data.checks import Array, as_matrices, as_tensor, broadcast_batch
 from torchbdris.data.diagonal import Diagonal
@@ -62,11 +63,17 @@ class Surface(NamedTuple):
         """For a matrix, the smallest groups outside which all entries are zero."""
         if self.factor is not None:
             return self.factor.shape[-2]
+        return int(self.smallest_groups())
+
+    def smallest_groups(self) -> Tensor:
+        """The `group_size` of a matrix, as a tensor."""
         size = self.leading.shape[-1]
         used = (distinct(unwrapped(self.leading)) != 0).reshape(-1, size, size).any(0)
-        index = torch.arange(size, device=used.device)
+        index = torch.arange(1, size + 1, device=used.device)
+        # Whether a group may end after each element, and whether each group of each size does.
         ends = ((used | used.T) * index).amax(1).cummax(0).values <= index
-        return next(k for k in range(1, size + 1) if size % k == 0 and ends[k - 1 :: k].all())
+        fits = (ends | (index % index[:, None] != 0)).all(1) & (size % index == 0)
+        return torch.where(fits, index, size).min()
 
     def spanning(self) -> "Surface":
         """With a last batch axis of length 1, so that each surface serves that whole axis of a channel."""
@@ -110,7 +117,7 @@ class Surface(NamedTuple):
     def equivalent(self, channel: Channel) -> Tensor:
         """`H + F Θ Gᴴ`, or `H + F (I − ΘS)⁻¹ Θ Gᴴ`, in double precision."""
         batch = broadcast_batch(surface=self.batch_shape, channel=channel.batch_shape)
-        entries = torch.Size(batch).numel() * (channel.elements + channel.rx_antennas) * channel.tx_antennas
+        entries = math.prod(batch) * (channel.elements + channel.rx_antennas) * channel.tx_antennas
         require_memory(entries * COMPLEX_BYTES, f"putting surfaces into a batch of shape {batch}")
         H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
         V, core = compact = self.compact()
@@ -163,7 +170,7 @@ def diagonal(entries: Array) -> Diagonal:
 
 def distinct(tensor: Tensor, axes: int = 2) -> Tensor:
     """The values of `tensor`, with length 1 on each batch axis along which it was only expanded."""
-    strides = tensor.stride()[: tensor.ndim - axes]
+    strides = () if tracing() else tensor.stride()[: tensor.ndim - axes]
     return tensor.detach()[tuple(slice(None if stride else 1) for stride in strides)]
 
 

@@ -46,8 +46,8 @@ class Outcome(NamedTuple):
 
 def at_rest(link: Any, X: Tensor | None = None) -> Outcome:
     """The outcome of a closed form."""
-    iterations = torch.zeros(len(link.Q), dtype=torch.long, device=link.Q.device)
-    return Outcome(link.Q, link.Q.real.new_zeros(len(link.Q), 1), iterations, iterations == 0, X, link.twist)
+    iterations = torch.zeros(link.Q.shape[0], dtype=torch.long, device=link.Q.device)
+    return Outcome(link.Q, link.Q.real.new_zeros(link.Q.shape[0], 1), iterations, iterations == 0, X, link.twist)
 
 
 def outcome_of(design: Design, history: Tensor, iterations: Tensor, converged: Tensor) -> Outcome:
@@ -68,7 +68,7 @@ def joint_gradient(S: Tensor | None, E: Tensor) -> Tensor:
     """
     if S is not None and not E.numel():
         return S.flatten(1).unsqueeze(1)
-    parts = 2 * torch.view_as_real(E.resolve_conj()).reshape(len(E), 1, -1)
+    parts = 2 * torch.view_as_real(E.resolve_conj()).reshape(E.shape[0], 1, -1)
     return parts if S is None else torch.cat([S.flatten(1).unsqueeze(1), parts], 2)
 
 
@@ -80,6 +80,6 @@ def moved(design: Design, step: Tensor, surface_moves: bool = True, *, symmetris
     if X.numel():
         X = X + torch.complex(*change.reshape(*X.shape, 2).unbind(-1))
     if surface_moves:
-        S = S.reshape(len(S), *link.step_shape)
+        S = S.reshape(S.shape[0], *link.step_shape)
         link = link.stepped((S + S.mT) / 2 if symmetrise and S.ndim > 2 and link.twist is None else S)
     return Design(link, X, tensors)

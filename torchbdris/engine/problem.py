@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.core import trees
 from torchbdris.core.autodiff import require_reverse_mode, unwrapped
+from torchbdris.core.tracing import require
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel, coupling_of, matrices_of
 from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_batch, fits_into
@@ -170,8 +171,7 @@ def _tensors(objective: Objective, channel: Channel) -> list[Tensor]:
             tensor = tensor if _begins_with(tensor, channel.batch_shape) else tensor.unsqueeze(len(batch))
         if tensor.device != device:
             raise ValueError(f"{name} is on {tensor.device}, but the channel is on {device}")
-        if unwrapped(tensor).isnan().any():
-            raise ValueError(f"{name} holds NaN")
+        require(~unwrapped(tensor).isnan(), f"{name} holds NaN")
         require_reverse_mode(tensor)
         tensors.append(in_precision(tensor, torch.complex128))
     return tensors

@@ -13,10 +13,11 @@ from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, first_order, transforms
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY, identity
-from torchbdris.data.checks import worst
+from torchbdris.core.tracing import exporting, refuse_export
+from torchbdris.data.checks import beyond
 from torchbdris.data.inputs import Inputs, Terms
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Solution, extended, join
+from torchbdris.data.solution import Solution, extended, for_inference, join
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import Problem, transmitter_entries
@@ -34,6 +35,10 @@ _SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
 # And how many of a coupling matrix, for each candidate.
 _DENSE_COPIES = 6
 _UNITARY = 1e-6
+_SEARCH = (
+    "a search, such as that of tb.solve, since the values decide when it stops. Export a model, such as "
+    "tb.nn.UnrolledSolver, and give tb.assess a precoder"
+)
 # An iteration that moves the precoder too makes about this many times the calls of the capacity's.
 _SEARCHED_CALLS = 4
 
@@ -61,6 +66,11 @@ def run(
         one_by_one: `optimise` moves one element at a time, in calls so small that threads pay only for a large batch.
         progress: show a bar.
     """
+    if gradient != "all":
+        refuse_export(_SEARCH)
+    if exporting():
+        design, finish = opened(problem, config)
+        return finish(optimise(design))
     H, F = problem.inputs[:2]
     antennas, elements = math.prod(H.shape[1:-2]) * sum(H.shape[-2:]), F.shape[-1]
     literal = literal or not problem.linear
@@ -99,7 +109,7 @@ def opened(problem: Problem, config: dict[str, Any]) -> tuple[Design, Callable[[
     entries = problem.architecture._entries(problem.inputs, not problem.linear)
     if not problem.linear:
         entries += _DENSE_COPIES * problem.inputs.coupling.S[0].numel()  # type: ignore[union-attr]
-    count = len(problem.inputs.H)
+    count = problem.inputs.H.shape[0]
     require_memory(_SCRATCH_COPIES * count * entries * COMPLEX_BYTES, f"a state of {count} channels")
     design, finish = _framed(problem, problem.inputs, "all", not problem.linear)
     return design, lambda outcome: _joined(problem, [finish(outcome)], config, torch.is_grad_enabled())
@@ -113,7 +123,7 @@ def _joined(problem: Problem, parts: list[Solution], config: dict[str, Any], rec
     if recorded:
         solution._factor = solution.factor  # Formed now, under the same transforms.
     record(problem, solution)
-    return solution
+    return for_inference(solution, trees.leaves(problem.inputs))
 
 
 def checked_unitary(optimise: Optimise) -> Optimise:
@@ -122,9 +132,9 @@ def checked_unitary(optimise: Optimise) -> Optimise:
     def checked(*arguments: Any) -> Outcome:
         outcome = optimise(*arguments)
         for U in (x.detach() for x in (outcome.Q, outcome.twist) if x is not None and x.is_complex()):
-            error, place = worst((U.mH @ U - identity(U) * U.any((1, 2, 3), keepdim=True)).abs().amax((1, 2, 3)))
-            if error > _UNITARY:
-                raise ValueError(f"the method left the feasible surfaces: QᴴQ − I reaches {error:.3g}{place}")
+            errors = (U.mH @ U - identity(U) * U.any((1, 2, 3), keepdim=True)).abs().amax((1, 2, 3))
+            if found := beyond(errors, _UNITARY, fault := "the method left the feasible surfaces"):
+                raise ValueError(f"{fault}: QᴴQ − I reaches {found[0]:.3g}{found[1]}")
         return outcome
 
     return checked
@@ -132,6 +142,8 @@ def checked_unitary(optimise: Optimise) -> Optimise:
 
 def unrecorded(optimise: Optimise, work: int, design: Design) -> Outcome:
     """`optimise(design)` as a constant, which frees it to use threads."""
+
+    refuse_export(_SEARCH)
 
     def search(*tensors: Tensor) -> Outcome:
         plain, count, device = trees.refilled(design, tensors), len(tensors[0]), tensors[0].device

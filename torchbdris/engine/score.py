@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbdris.core.autodiff import first_order, without_derivative
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
 from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation
+from torchbdris.core.tracing import require
 from torchbdris.core.waterfilling import covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.batched import in_precision
 from torchbdris.data.inputs import Terms
@@ -61,8 +62,8 @@ def score(
         value, user_rates = objective.value(Heq, W, *terms.tensors), objective.user_rates(Heq, W, *terms.tensors)
         # The logarithm of the rate of a user who cannot be reached is truly minus infinity.
         starved = value.isneginf() & (user_rates <= 0).any(-1)
-        if not ((value.isfinite() | starved).all() and user_rates.isfinite().all()):
-            raise ValueError(f"{objective} is not finite on these channels. Check the units of the power and the noise")
+        finite = (value.isfinite() | starved) & user_rates.isfinite().all(-1)
+        require(finite, f"{objective} is not finite on these channels. Check the units of the power and the noise")
         if objective.structure.constrained:
             margins = objective.margins(Heq.detach(), W.detach(), *terms.tensors).detach()
             feasible = violation(margins) <= MARGIN_TOLERANCE + (rounding if rounding > MARGIN_TOLERANCE else 0)
@@ -97,7 +98,7 @@ def score(
 
 def _count_streams(signal: Tensor, W: Tensor) -> Tensor:
     powers = W.abs().square().sum(-2)
-    spent = powers.sum(-1).view(len(W), -1).mean(1).clamp_max(1).view(-1, *[1] * (powers.ndim - 1))
+    spent = powers.sum(-1).view(W.shape[0], -1).mean(1).clamp_max(1).view(-1, *[1] * (powers.ndim - 1))
     return ((powers > _OFF * spent) & (signal @ W != 0).any(-2)).sum(-1)
 
 

@@ -1,6 +1,7 @@
 """A model for noisy estimates whose error is known."""
 
 import math
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised
 from torchbdris.core.paths import strongest_path
+from torchbdris.core.tracing import possibly
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
@@ -64,7 +66,7 @@ class DenoisingSolver(UnrolledSolver):
         """
         self._check_device(channel)
         multiple = check_error(error, channel)
-        if not multiple.ndim and not multiple.requires_grad and not multiple:
+        if isinstance(error, Real) and not error or not (multiple.ndim or multiple.requires_grad or possibly(multiple)):
             return super().forward(channel, power, noise, **options)
         snr = as_watts(power, "power", channel.device) / as_watts(noise, "noise", channel.device, positive=True)
         cleaned = self._cleaned(channel.to(torch.complex128), snr, multiple).to(channel.dtype)

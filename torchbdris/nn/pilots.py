@@ -11,6 +11,7 @@ from torchbdris.core.linalg import TINY, energy, identity
 from torchbdris.core.partition import Partition
 from torchbdris.core.surface import block_diagonal, diagonal_blocks
 from torchbdris.core.takagi import project
+from torchbdris.core.tracing import exporting, require
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power, as_watts, broadcast_batch, check_group_size, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
@@ -89,12 +90,17 @@ class PilotSolver(UnrolledSolver):
 
         The rate is the one on the most probable channel; `tb.assess` scores its surface on the true one.
         """
-        sounded, objective = check_sounding(sounding).group_size, chosen(objective, allocation)
+        sounded, objective = as_surface(check_sounding(sounding)._patterns), chosen(objective, allocation)
         if self.steps.device != sounding.device:
             raise ValueError(f"the model is on {self.steps.device}, but the sounding is on {sounding.device}")
-        size = check_group_size((self.group_size or sounded) if group_size is None else group_size, sounding.elements)
-        if sounded % size:
-            raise ValueError(f"the patterns have groups of {sounded}, so they cannot serve groups of {size}")
+        # An exported program has one size for all inputs: the largest that the patterns' shape allows.
+        usual = self.group_size or (sounded.leading.shape[-1] if exporting() else sounded.group_size)
+        size = check_group_size(usual if group_size is None else group_size, sounding.elements)
+        require(
+            sounded.smallest_groups() % size == 0,
+            f"the patterns cannot serve groups of {size}",
+            lambda: f"the patterns have groups of {sounded.group_size}, so they cannot serve groups of {size}",
+        )
         hedging = is_capacity(objective) and sounding.coupling is None
         found = estimates(sounding, None, _GUESSES if hedging else 1)
         likeliest = as_channel(sounding, *(link[:, 0] for link in found[:3]))

@@ -46,7 +46,7 @@ def summary(link: Link) -> Reading:
     _, nr, nt = link.direct.shape
     _, groups, rank, _ = link.ports.shape
     spectra = [4 * diagonal(bank[:, 2:]).real.mean(-1) - 2 for bank in (receive, transmit)]
-    sizes = f.new_tensor([groups**-0.5, min(rank / (nr + nt), 1), 1 / nr, 1 / nt]).expand(len(f), -1)
+    sizes = f.new_tensor([groups**-0.5, min(rank / (nr + nt), 1), 1 / nr, 1 / nt]).expand(f.shape[0], -1)
     return Reading(torch.cat([strengths(f * g, energy(link.direct)), *spectra, sizes], 1), receive, transmit)
 
 

@@ -15,6 +15,7 @@ from torchbdris.architectures.straight_through import differentiable
 from torchbdris.core.linalg import identity, normalised
 from torchbdris.core.link import FreeLink, Link
 from torchbdris.core.takagi import project_quickly
+from torchbdris.core.tracing import exporting, refuse_export
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, Power
 from torchbdris.data.solution import Solution
@@ -68,6 +69,8 @@ def pose_unrolled(
     channel: Channel, power: Power, noise: Power, architecture: Architecture, objective: Objective, start: Any
 ) -> Problem:
     """The problem in a form in which the surface is a differentiable function of the steps."""
+    if exporting() and not isinstance(architecture._fitted(check_channel(channel)), Groups):
+        refuse_export(f"a solver for {architecture}, since that finds its gradient by autograd. Lossless groups work")
     problem = pose(check_channel(channel), power, noise, differentiable(architecture), objective, start)
     if is_reciprocal(architecture):
         return problem

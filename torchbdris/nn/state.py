@@ -166,7 +166,7 @@ class State:
 
     def _outcome(self) -> Outcome:
         """A fixed depth claims no convergence. The last entry of a history is a placeholder for the final value."""
-        zero = self._design.link.direct.real.new_zeros(len(self._design.link.direct))
+        zero = self._design.link.direct.real.new_zeros(self._design.link.direct.shape[0])
         iterations = torch.full_like(zero, len(self._history), dtype=torch.long)
         return outcome_of(self._design, torch.stack([*self._history, zero], 1), iterations, iterations < 0)
 
@@ -182,5 +182,5 @@ def state_at(
     design = Design(link, objective.start(link.equivalent(), tensors) if X is None else X, tensors)
     unitary = isinstance(link, Link)
     landscape = JointLandscape(objective, design, rescale=True) if unitary else ParameterLandscape(objective, design)
-    batch = (len(link.direct),) if batch is None else batch
+    batch = (link.direct.shape[0],) if batch is None else batch
     return State(design, Space(objective, landscape, batch, link.step_shape.numel(), finish))

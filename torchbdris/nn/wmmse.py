@@ -73,8 +73,8 @@ class WMMSEStep(nn.Module):
             W = objective.feasible(_first_precoder(H, objective) * network.sent)
         else:
             W = layout.flat(precoder.to(H.dtype), 2) / amplitude(watts.clamp_min(TINY))
-        W = least_error(*weighted_error(H, W, network), network) * amplitude(watts)
-        return first_order(W.reshape(*layout.whole, *shape).to(Heq.dtype))
+        updated = least_error(*weighted_error(H, W, network), network) * amplitude(watts)
+        return first_order(updated.reshape(*layout.whole, *shape).to(Heq.dtype), H, W)
 
 
 def _first_precoder(H: Tensor, objective: Objective) -> Tensor:

@@ -11,6 +11,7 @@ from torchbdris.core.autodiff import transforms
 from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
 from torchbdris.core.linalg import energy, reciprocal_root
 from torchbdris.core.multipliers import Multipliers
+from torchbdris.core.tracing import refuse_export
 from torchbdris.core.waterfilling import precoder_from_modes, transmit_modes
 from torchbdris.data.channel import Channel
 from torchbdris.objectives.overrides import MEANING, VARIABLES, depth, is_ours
@@ -154,6 +155,7 @@ def first_precoder(Heq: Tensor, streams: int, draw: Draw | None) -> Tensor:
 
 def slopes_of(function: Callable[..., Tensor], Heq: Tensor, X: Tensor, tensors: tuple[Tensor, ...]) -> Slopes:
     """Those of `function(Heq, X, *tensors)`, by autograd."""
+    refuse_export("a solver for this objective, since that finds its gradient by autograd. Give the objective `slopes`")
     if transforms():
         value, pull_back = torch.func.vjp(lambda *z: function(*z, *tensors), Heq, X)[:2]
         return Slopes(value, *pull_back(torch.full_like(value, 0.5)))
@@ -168,4 +170,4 @@ def slopes_of(function: Callable[..., Tensor], Heq: Tensor, X: Tensor, tensors: 
 
 def no_variables(Heq: Tensor) -> Tensor:
     """`X` for an objective whose precoder is a closed form."""
-    return Heq.new_empty(len(Heq), 1, 0)
+    return Heq.new_empty(Heq.shape[0], 1, 0)

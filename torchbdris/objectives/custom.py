@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchbdris.core.tracing import require
 from torchbdris.data.checks import Array, check_integer
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.structure import Structure
@@ -55,7 +56,9 @@ class Custom(Objective):
         return super()._structure()._replace(check_slopes=partial(self._require_finite, "has a gradient of"))
 
     def _require_finite(self, verb: str, tensor: Tensor) -> None:
-        if not tensor.isfinite().all():
-            raise ValueError(
-                f"the custom objective {self._function_name} {verb} {'NaN' if tensor.isnan().any() else 'infinity'}"
-            )
+        fault = f"the custom objective {self._function_name} {verb}"
+        require(
+            tensor.isfinite(),
+            f"{fault} NaN or infinity",
+            lambda: f"{fault} {'NaN' if tensor.isnan().any() else 'infinity'}",
+        )

@@ -40,7 +40,7 @@ class DualUplink(NamedTuple):
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         X = identity(Heq.mT) if draw is None else draw(Heq.shape[-2], Heq.shape[-2]) * self.seats.same
-        return normalised(X).expand(len(Heq), -1, -1)
+        return normalised(X).expand(Heq.shape[0], -1, -1)
 
     def _unit(self, Heq: Tensor, X: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
         """A sample that takes more of a pooled power is a louder channel at unit power: that, `X`, and the factor."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import transforms
+from torchbdris.core.tracing import tracing
 from torchbdris.data.checks import check_integer, check_list
 
 
@@ -48,8 +49,8 @@ class Seating(NamedTuple):
 
 
 def seating(users: tuple[int, ...] | None, antennas: int, device: torch.device) -> Seating:
-    # A tensor made under a transform must not outlive it in the cache.
-    return (_seating.__wrapped__ if transforms() else _seating)(tuple(users or (1,) * antennas), device)
+    # A tensor made under a transform or a tracer must not outlive it in the cache.
+    return (_seating.__wrapped__ if transforms() or tracing() else _seating)(tuple(users or (1,) * antennas), device)
 
 
 @lru_cache(maxsize=32)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.paths import strongest_path
+from torchbdris.core.tracing import require
 from torchbdris.data.channel import Channel, check_channel, with_links
 from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_rice_factor, read_each
 from torchbdris.data.units import ratio
@@ -20,8 +21,8 @@ def check_error(error: float | Array, channel: Channel) -> Tensor:
     name = "the estimation error"
     multiple = as_tensor(read_each(error, partial(ratio, name=name)), name, check_channel(channel).device)
     multiple = multiple.to(channel.device)
-    if multiple.is_complex() or not ((multiple >= 0) & multiple.isfinite()).all():
-        raise ValueError(f"{name} must be finite and not negative; got {error}")
+    valid = (multiple.real >= 0) & multiple.isfinite() & (not multiple.is_complex())
+    require(valid, message := f"{name} must be finite and not negative", lambda: f"{message}; got {error}")
     broadcast_batch(channel=channel.batch_shape, error=multiple.shape)
     return multiple.double()
 

@@ -13,12 +13,13 @@ from torchbdris.core.autodiff import require_reverse_mode, without_derivative
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
-from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import Array, Power, as_matrices, as_watts, worst
+from torchbdris.core.tracing import possibly
+from torchbdris.data.channel import Channel, check_channel, matrices_of
+from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond
 from torchbdris.data.feasibility import rounding
 from torchbdris.data.inputs import Terms
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Scored, Solution, serving, spans, surface_fields, tensors_of
+from torchbdris.data.solution import Scored, Solution, for_inference, serving, spans, surface_fields, tensors_of
 from torchbdris.data.surface import Surface
 from torchbdris.engine.design import Design, at_rest
 from torchbdris.engine.problem import Layout, precoder_of, transmitter_entries
@@ -122,7 +123,8 @@ def assess_quietly(
     fields: dict[str, Any] = {name: x.reshape(layout.batch + x.shape[1:]) for name, x in tensors_of(flat).items()}
     fields |= surface_fields(_kept(surface, layout, channel.dtype)) | fitted._fields(channel, layout.whole)
     config = {"method": "assess", "objective": objective.describe(), "rx_antennas": channel.rx_antennas}
-    return Solution(**fields, config=config | fitted._record() | flat.config)
+    inputs = [*matrices_of(channel), *trees.leaves((terms, surface, precoder))]
+    return for_inference(Solution(**fields, config=config | fitted._record() | flat.config), inputs)
 
 
 def score_link(
@@ -130,7 +132,7 @@ def score_link(
 ) -> tuple[Solution, Tensor]:
     """The rates of `Heq`, at unit power and noise, under the best transmitter; and its variables. `X` is a start."""
     entries = transmitter_entries(objective, Heq.shape[1:], 0)
-    require_memory(len(Heq) * entries * COMPLEX_BYTES, f"scoring {len(Heq)} channels for {objective}")
+    require_memory(Heq.shape[0] * entries * COMPLEX_BYTES, f"scoring {Heq.shape[0]} channels for {objective}")
     design = Design(Link.frozen(Heq), X, terms.tensors)
     outcome = best_transmitter(design, objective)
     assert outcome.X is not None
@@ -195,8 +197,9 @@ def _check_budget(
         if W.shape[-1] != columns:
             raise ValueError(f"the precoder of {objective} has {columns} columns on this link; got {W.shape[-1]}")
     used, allowed = (x.abs().square().flatten(1) for x in (W, objective.feasible(W)))
-    excess, place = worst(((used - allowed).clamp_min(0).sum(1) / allowed.sum(1).clamp_min(1)).view(batch))
-    if excess > 2 * tolerance:
+    shares = ((used - allowed).clamp_min(0).sum(1) / allowed.sum(1).clamp_min(1)).view(batch)
+    if found := beyond(shares, 2 * tolerance, "the precoder is over the power budget"):
+        excess, place = found
         raise ValueError(
             f"the precoder is over the power budget of {objective} by {100 * excess:.3g}%{place}. It is in √W: the "
             "squared norm of the entries that a transmitter owns is its power, and any other entry must be zero"
@@ -215,7 +218,7 @@ def own_precoder(solution: Solution, power: Power, noise: Power, objective: Obje
     power, noise = as_watts(power, "power", device), as_watts(noise, "noise", device)
     # Solved at another noise, it is in units of its own, and stands for a share of its power.
     rescaled = ~torch.isclose(solution.noise.double(), noise, rtol=1e-5, atol=0)
-    if not rescaled.any():
+    if not possibly(rescaled):
         return W
     return (W * amplitude(torch.where(rescaled, power / solution.power.clamp_min(TINY), 1))).to(W.dtype)
 

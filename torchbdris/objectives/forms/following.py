@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, select
+from torchbdris.core.tracing import possibly
 from torchbdris.objectives.base import Draw, Objective, first_precoder
 from torchbdris.objectives.forms.base import Form
 from torchbdris.objectives.users import seating
@@ -111,7 +112,7 @@ class Following(Form):
 def _if_reached(H: Tensor, X: Tensor, otherwise: Callable[[], Tensor]) -> Tensor:
     """There is nothing to follow on a link that carries nothing."""
     reached = (energy(H) > 1e-100).view(len(H), -1).all(1)
-    return X if reached.all() else select(reached, X, otherwise())
+    return select(reached, X, otherwise()) if possibly(~reached) else X
 
 
 def is_following(form: Form) -> bool:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchbdris.core.linalg import diagonal, eigh, energy, identity, left_divide, normalised, phase, select, svd
 from torchbdris.core.link import Link
 from torchbdris.core.takagi import factorise, project
+from torchbdris.core.tracing import possibly
 
 # Far above rounding, and far below the terms that set the rate.
 TIE_WEIGHT = 1e-6
@@ -29,7 +30,7 @@ def _singular_frames(link: Link) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 def direct_target(link: Link) -> Tensor:
     """Fang and Mao's target, `H`. Where that link is blocked, the singular vectors of `F` and `G` paired in order."""
     blocked = energy(link.direct.flatten(1, -2)) == 0
-    if not blocked.any():
+    if not possibly(blocked):
         return link.direct
     with torch.no_grad():
         _, U, _, V = _singular_frames(link)
