@@ -125,6 +125,22 @@ def by_a_model(case):
     return tb.load_model(name)(*case.problem, objective=case.objective, group_size=case.group_size, **error)
 
 
+def by_layers_of_ones_own(case):
+    architecture = Groups(case.group_size, case.reciprocal)
+    state = tb.nn.start(*case.problem, objective=case.objective, architecture=architecture)
+    for _ in range(2):
+        state = state.moved(case.pick(0.5, 30) * state.direction() + case.pick(0, 1) * state.gradient())
+    return state.solution()
+
+
+def by_a_label(case):
+    architecture = Groups(case.group_size, case.reciprocal)
+    options = {"objective": case.objective, "architecture": architecture, "starts": 1, "max_iterations": 8}
+    label = tb.training.labels(*case.problem, **options)
+    np.testing.assert_allclose(label.value, case.quickly().value, rtol=1e-3, atol=1e-3)
+    return label
+
+
 def by_a_network_in_training(case):
     class Network(torch.nn.Module):
         def forward(self, channel, power, noise):
@@ -203,6 +219,8 @@ ENTRIES = [
     by_a_circuit,
     from_pilots,
     by_a_function,
+    by_layers_of_ones_own,
+    by_a_label,
 ]
 
 

@@ -54,7 +54,42 @@ def from_impedances(ch, models):
     return tb.Channel.from_impedances(ch.H, ch.F, ch.G.mH, np.eye(16, dtype=np.float32)).H.abs()
 
 
+def own_layers(**options):
+    def call(ch, models):
+        state = tb.nn.start(ch, 3, 1, **options)
+        step = 0.5 * state.direction() + state.gradient() / (1 + state.gradient().norm())
+        return state.moved(step.clipped(1.0)).value
+
+    return call
+
+
+def last_pattern(ch, models):
+    design = tb.solve(ch, 3, 1, group_size=1, starts=1)
+    return tb.precode(tb.sound(ch, design, 3, 1), 3, 1, objective=tb.objectives.Downlink(precoding="rzf")).value
+
+
+def training(**options):
+    def call(ch, models):
+        data = tb.training.ChannelData(tb.Channel.cat([ch] * 5), power=3, noise=1, batch_size=2, **options)
+        batch = data.training_batch(0, 0)
+        solution = batch.solved_by(models["pilots" if batch.pilots else "unrolled"])
+        return tb.training.supervised_loss(solution, batch)
+
+    return call
+
+
 CALLS = {
+    "own layers": own_layers(),
+    "own layers for users": own_layers(objective=tb.objectives.Downlink(), group_size=4),
+    "own layers for bits": own_layers(architecture=tb.architectures.Phases(1)),
+    "wmmse step": lambda ch, models: tb.nn.WMMSEStep()(ch.H, 3, 1).abs(),
+    "quantiser": lambda ch, models: tb.nn.PhaseQuantiser(2)(ch.F).real,
+    "ageing": lambda ch, models: tb.nn.ChannelAgeing(1.0)(ch).F.abs(),
+    "takagi": lambda ch, models: tb.takagi(ch.G @ ch.G.mT)[1],
+    "diagonal pilots": lambda ch, models: tb.estimate(tb.sound(ch, tb.diagonal(1 - np.eye(16) * 2), 3, 1), 3).H.abs(),
+    "last pattern": last_pattern,
+    "labels": training(time_correlation=0.9),
+    "training on pilots": training(pilots=4, precoder_pilots=1, pilot_power=1),
     **{name: solving(method=name) for name in METHODS},
     **{name: solving(objective=each, starts=2) for name, each in oracles.objectives().items()},
     **{f"groups of {size}": solving(group_size=size) for size in (1, 2, 8)},

@@ -1,0 +1,38 @@
+"""The shipped weights give the answers that they gave when they were released."""
+
+import pytest
+
+import torchbdris as tb
+from tests import oracles
+
+# The sum of the values on six channels, by model, objective and group size, from the release.
+RELEASED = {
+    ("unrolled", "capacity", None): 50.130639917,
+    ("unrolled", "capacity", 4): 48.899493577,
+    ("unrolled", "sum", None): 47.103005558,
+    ("unrolled", "maxmin", 1): 7.166567411,
+    ("configurator", "capacity", None): 50.131158415,
+    ("configurator", "capacity", 4): 48.842474806,
+    ("configurator", "sum", None): 45.898913703,
+    ("configurator", "maxmin", 1): 7.035889431,
+    ("robust", "capacity", None): 47.184845689,
+    ("robust", "capacity", 4): 45.822114577,
+    ("robust", "sum", None): 36.047269583,
+    ("robust", "maxmin", 1): 6.146458232,
+    ("downlink", "capacity", None): 50.024650809,
+    ("downlink", "capacity", 4): 48.426572427,
+    ("downlink", "sum", None): 46.864575415,
+    ("downlink", "maxmin", 1): 7.163577696,
+    ("denoising", "capacity", None): 49.841601698,
+    ("denoising", "capacity", 4): 48.614504591,
+    ("denoising", "sum", None): 45.898731467,
+    ("denoising", "maxmin", 1): 6.578334241,
+}
+
+
+@pytest.mark.parametrize(("name", "utility", "size"), RELEASED)
+def test_a_shipped_model_keeps_its_answers(name, utility, size):
+    objective = None if utility == "capacity" else tb.objectives.Downlink(utility=utility)
+    options = {"objective": objective, "group_size": size} | ({"error": 0.3} if name == "denoising" else {})
+    solution = tb.load_model(name)(oracles.channel(0, (2, 3)), 3, 1, **options)
+    assert solution.value.sum().item() == pytest.approx(RELEASED[name, utility, size], abs=1e-6)
