@@ -37,7 +37,8 @@ def true_rates(method: Any, *, count: int, power: str, batches: int, patterns: A
             solution = tb.solve(truth, power, NOISE, objective=objective, group_size=size)
         elif isinstance(method, str):
             told = {"rice_factor": scenario.rice_factor} if method == "told" else {}
-            solution = from_pilots(sounding, power, NOISE, objective, method=method, group_size=size, **told)
+            groups = tb.architectures.Groups(size)
+            solution = from_pilots(sounding, power, NOISE, objective, method=method, architecture=groups, **told)
         else:
             solution = method(sounding, power, NOISE, objective=objective)
         if last_pattern:

@@ -81,3 +81,17 @@ def test_the_benchmark_reports_rates(script, tmp_path):
     rows = list(csv.DictReader((tmp_path / "b.csv").read_text().splitlines()))
     assert {row["method"] for row in rows} == {"baseline", "fast", "unrolled"}
     assert all(-1e-6 < float(row["gap"]) < 0.05 for row in rows)
+
+
+def test_the_pilots_experiment_scores_every_method(script, monkeypatch):
+    pilots = script("pilots")
+    monkeypatch.setattr(pilots, "BATCH", 1)
+    users = {"users": 2, "rx_antennas": 1, "objective": tb.objectives.Downlink(precoding="rzf"), "last_pattern": True}
+    row = pilots.compared(tb.nn.PilotSolver(1), 6, "20dBm", 2, group_size=1, **users)
+    assert 0 < max(row[name] for name in ("best_pattern", "bilinear", "told", "pilots")) < row["exact"]
+
+
+def test_three_layers_of_ones_own_come_near_the_solver(script):
+    example = script("own_layers")
+    problem = (example.SCENARIO.sample(8), "0dBm", example.SCENARIO.noise)
+    assert 0 < (tb.solve(*problem).rate - example.Momentum()(*problem).rate).mean() < 0.08

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.linalg import normalised
+from torchbdris.core.linalg import energy, normalised
 from torchbdris.pilots.regression import Belief, Heard, first_belief, free_energy, regressed
 from torchbdris.pilots.waves import likely_pairs, strongest_mode
 
@@ -26,6 +26,8 @@ _MOST_SWEEPS = 100
 _MOMENTUM = 0.5
 # In nats: a guess stops when a sweep changes it by less than the first, or while the leader is ahead by the second.
 _SETTLED, _HOPELESS = 0.1, 25.0
+# It also stops below this many nats, if the cascaded channel moves by less than that share of the noise.
+_DRIFT, _UNSEEN = 2.0, 1e-3
 
 
 class Guess(NamedTuple):
@@ -59,9 +61,20 @@ def best_guesses(heard: Heard, group_size: int, rice_factor: float | None, count
         moving = unsettled & (before < before.amin(1, keepdim=True) + _HOPELESS).flatten()
         if not len(index := moving.nonzero().flatten()):
             break
-        guesses = trees.put(guesses, index, _swept(heard.at(index), trees.take(guesses, index), rice_factor, _MOMENTUM))
-        unsettled = torch.where(moving, (guesses.free_energy - before.flatten()).abs() > _SETTLED, unsettled)
+        own, old = heard.at(index), trees.take(guesses, index)
+        new = _swept(own, old, rice_factor, _MOMENTUM)
+        guesses, unsettled = trees.put(guesses, index, new), unsettled.index_copy(0, index, _is_moving(own, old, new))
     return trees.take(guesses, _leading(guesses, channels, count))
+
+
+def _is_moving(heard: Heard, old: Guess, new: Guess) -> Tensor:
+    change = (new.free_energy - old.free_energy).abs()
+    if heard.overlaps is None or heard.answers.shape[-1] <= heard.elements:
+        return change > _SETTLED
+    # Each element of a diagonal surface has a scale that drifts between its two links, and leaves their product alone.
+    before, after = (each.a.mean.detach()[:, :, None] * each.b.mean.detach()[:, None] for each in (old, new))
+    drifting = energy((after - before).flatten(1, 2)) * heard.answers.shape[-1] < _UNSEEN * heard.noise
+    return change > torch.where(drifting, _DRIFT, _SETTLED)
 
 
 def _leading(guesses: Guess, channels: int, count: int) -> Tensor:
