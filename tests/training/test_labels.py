@@ -23,6 +23,7 @@ CASES = {
     "non-reciprocal": (oracles.channel(3), kinds.Capacity(), surfaces.Groups(reciprocal=False)),
     "blocked": (blocked(oracles.channel(4, nr=1)), kinds.Capacity(), surfaces.Groups()),
     "coupled": (oracles.coupled_channel(5), kinds.Capacity(), surfaces.Groups()),
+    "two surfaces": (oracles.chained_channel(9, nr=1, surfaces=(7, 5)), kinds.Capacity(), surfaces.Groups()),
     "users": (oracles.channel(6, nr=2), kinds.Downlink(), surfaces.Groups()),
     "uplink": (oracles.channel(7), kinds.Uplink(), surfaces.Groups()),
     "wideband": (oracles.channel(8, (3, 2), m=12), kinds.Wideband(), surfaces.Groups()),

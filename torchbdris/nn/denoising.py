@@ -66,7 +66,8 @@ class DenoisingSolver(UnrolledSolver):
         """
         self._check_device(channel)
         multiple = check_error(error, channel)
-        if isinstance(error, Real) and not error or not (multiple.ndim or multiple.requires_grad or possibly(multiple)):
+        zero = isinstance(error, Real) and not error
+        if zero or not (multiple.ndim or multiple.requires_grad or possibly(multiple)):
             return super().forward(channel, power, noise, **options)
         snr = as_watts(power, "power", channel.device) / as_watts(noise, "noise", channel.device, positive=True)
         cleaned = self._cleaned(channel.to(torch.complex128), snr, multiple).to(channel.dtype)

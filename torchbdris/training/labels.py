@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.choice import asked_for
 from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, energy, identity, normalised, phase, polar
@@ -17,7 +16,7 @@ from torchbdris.data.solution import Solution, serving, spans
 from torchbdris.data.surface import Surface
 from torchbdris.objectives.choice import chosen
 from torchbdris.solvers.assess import assess_quietly, with_record
-from torchbdris.solvers.solve import solve
+from torchbdris.solvers.solve import architecture_for, solve
 
 # A stream with less than this share of the power is one that the solver was switching off.
 _OFF = 1e-5
@@ -36,10 +35,12 @@ def labels(channel: Channel, power: Power, noise: Power, **options: Any) -> Solu
     Example:
         `loss = (network(channel) - tb.training.labels(channel, power, noise).theta).abs().square().mean()`
     """
-    solution, objective = solve(channel, power, noise, **options), chosen(options.get("objective"))
+    solution = solve(channel, power, noise, **options)
+    objective = chosen(options.get("objective"), options.get("allocation", "waterfilling"))
     W = solution.precoder * phase(solution.precoder[..., :1, :]).conj()
-    asked = asked_for(options.get("architecture"), options.get("group_size"), options.get("reciprocal", True))
-    groups = (asked or Groups(solution.group_size))._fitted(channel)
+    names = ("method", "architecture", "group_size", "reciprocal")
+    asked = architecture_for(**{"method": None} | {name: options[name] for name in names if name in options})
+    groups = (asked or Groups())._fitted(channel)
     if not isinstance(groups, Groups):
         return dataclasses.replace(solution, precoder=W)
     theta = _nearest_to_identity(solution, channel.to(torch.complex128), groups).to(channel.dtype)

@@ -168,7 +168,8 @@ class RateTraining(lightning.LightningModule):
         steps = [block.steps for block in self.model.modules() if isinstance(block, UnrolledSolver)]
         if self._resumed_steps != len(steps):  # A stored optimiser may have the geodesic steps in its other group.
             steps += [block.step for block in self.model.modules() if isinstance(block, GeodesicStep)]
-        networks = [each for each in self.parameters() if not any(each is own for own in steps)]
+        trained = nn.ModuleList([self.model, self.criteria]).parameters()
+        networks = [each for each in trained if not any(each is own for own in steps)]
         return self._optimiser(
             [{"params": group, **rate} for group, rate in zip((steps, networks), self._rates, strict=True)]
         )
