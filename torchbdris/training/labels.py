@@ -38,8 +38,8 @@ def labels(channel: Channel, power: Power, noise: Power, **options: Any) -> Solu
     solution = solve(channel, power, noise, **options)
     objective = chosen(options.get("objective"), options.get("allocation", "waterfilling"))
     W = solution.precoder * phase(solution.precoder[..., :1, :]).conj()
-    names = ("method", "architecture", "group_size", "reciprocal")
-    asked = architecture_for(**{"method": None} | {name: options[name] for name in names if name in options})
+    given = {name: options[name] for name in ("architecture", "group_size", "reciprocal") if name in options}
+    asked = architecture_for(options.get("method"), **given)
     groups = (asked or Groups())._fitted(channel)
     if not isinstance(groups, Groups):
         return dataclasses.replace(solution, precoder=W)
