@@ -86,7 +86,9 @@ class Decoupling(NamedTuple):
         if twist is None:
             waves = product(R, V) + product(mirror, V.conj())
             # Householder's method, since the Gram matrix of a strongly coupled surface loses too many digits.
-            return torch.complex(*torch.linalg.qr(torch.cat([waves.real, waves.imag], -2)).Q.chunk(2, -2)), None
+            V = torch.complex(*torch.linalg.qr(torch.cat([waves.real, waves.imag], -2)).Q.chunk(2, -2))
+            # Rounding leaves that matrix an imaginary part, which a resonance would turn into gain.
+            return 1.5 * V - 0.5 * V @ (V.mH @ V), None
         y = V @ twist
         leaving = product(R, y) + product(mirror, V.conj())
         arriving = (product(R, V) + product(mirror, y.conj())).conj()
