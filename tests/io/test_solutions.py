@@ -102,7 +102,9 @@ def test_stored_version_3_files_still_open(suffix):
     matrix, groups = (
         tb.load_solution(oracles.ROOT / f"tests/io/data/{name}_v3{suffix}") for name in ("matrix", "groups")
     )
-    np.testing.assert_array_equal(matrix.theta, oracles.passive(np.random.default_rng(0), 2, 3, 4))
+    np.testing.assert_array_equal(matrix.theta, np.load(oracles.ROOT / "tests/io/data/matrix_v3.npz")["theta"])
+    # The last bit of a new draw depends on the processor's LAPACK.
+    np.testing.assert_allclose(matrix.theta, oracles.passive(np.random.default_rng(0), 2, 3, 4), rtol=0, atol=1e-15)
     oracles.assert_true(matrix, oracles.channel(0, (2, 3), 2, 2, 4), 2, 1, tb.objectives.Wideband())
     oracles.assert_true(groups, oracles.channel(0, (2,), 3, 2, 8), 2, 1, tb.objectives.Downlink())
     oracles.assert_feasible(groups.theta, 4, symmetric=False)
