@@ -174,3 +174,108 @@ def test_nothing_is_unpickled():
     with pytest.raises(ValueError, match="not a Touchstone file"):
         tb.load_channel("a.s5p", **PORTS)
     assert not Path("unpickled").exists()
+
+
+COMMENTS = [
+    "Port impedance 50 ohm at 28 GHz",
+    "Port Impedance: 50",
+    "Port Impedance 75",
+    "gamma = 0.4",
+    "Gamma",
+    "Port[9] = spare",
+    "Port[0] = ground",
+    "# MHz Z MA R 75",
+    "[Version] 2.0",
+    "[End]",
+    "[Begin Information]",
+    "21_12",
+    "1 2 3 4",
+    "S-parameter uses the pseudo definition",
+    "! \x0c\x85\u2028 ]",
+    "",
+]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", FILES)
+def test_a_comment_changes_nothing_wherever_it_stands(name):
+    for comment in COMMENTS:
+        for form in ("{0}!{1}\n", "! {1}\n\n{0}\n", "{0} ! {1}\n  !{1}\n"):
+            text = "".join(form.format(line, comment) for line in FILES[name].splitlines())
+            Path(name).write_text(text, encoding="utf-8")
+            assert_link(tb.load_channel(name, **PORTS, verbose=False), S)
+
+
+def test_the_information_block_and_the_text_after_the_end_are_skipped():
+    block = "[Begin Information]\n[Number of Ports] 9\n# Z\n1 2 3\n[End Information]\n"
+    Path("a.ts").write_text(second("# S RI", data(S), block).replace("Ports] ", "Ports]") + "Made by us.\n3 0 0\n")
+    assert_link(tb.load_channel("a.ts", **PORTS), S)
+
+
+@pytest.mark.parametrize("matrix", [False, True])
+def test_hfss_comments_are_references_only_in_its_own_form(matrix, capsys):
+    R = np.array([50, 75, 10, 100, 30])
+    numbers = [f"{x} 0" for x in (np.diag(R) if matrix else R).ravel()]
+    block = f"! Gamma ! 0 1\n! 0 1\n! Port Impedance{' '.join(numbers[:4])}\n!   {' '.join(numbers[4:])}\n\n"
+    rows = data(for_references(R)).splitlines(keepends=True)
+    Path("a.s5p").write_text("".join(["# RI\n", *rows[:5], block, *rows[5:], block]))
+    assert_link(tb.load_channel("a.s5p", **PORTS), S)
+    assert "Port Impedance" in capsys.readouterr().out
+    Path("a.s5p").write_text(f"{block}# RI\n{block}{data(S)}")
+    assert_link(tb.load_channel("a.s5p", **PORTS), S)
+    Path("a.s5p").write_text(f"# RI\n{data(S)}{block}")
+    with pytest.warns(UserWarning, match="are ignored"):
+        assert_link(tb.load_channel("a.s5p", **PORTS), S)
+
+
+@pytest.mark.parametrize("waves", ["real", "traveling", "power", "pseudo"])
+def test_links_are_renormalised_with_their_coupling(waves):
+    """Ports 1 and 2 are the ends. The whole network for 50 ohms says what the parts must give."""
+    z0 = np.full((2, 5), 50, complex)
+    z0[:, 2:] = 75 if waves == "real" else 40 + 30 * RNG.uniform(size=(2, 3)) + 9j * RNG.standard_normal((2, 3))
+    kind = waves.replace("real", "power")
+    X = skrf.network.z2s(Z, z0, kind)
+    np.savez("a.npz", H=X[:, 1:2, :1], F=X[:, 1:2, 2:], G=X[:, 2:, :1])
+    surface = skrf.Network(f=FREQUENCIES, f_unit="Hz", s=X[:, 2:, 2:], z0=z0[:, 2:], s_def=kind)
+    surface.write_touchstone("a.s3p", write_z0=waves != "real")
+    ch = tb.load_channel("a.npz", link="H + F Theta G", coupling="a.s3p", matrix_axes=[1, 2])
+    for ours, true in zip(
+        (ch.H, ch.F, ch.G.mH, ch.coupling), (S[:, 1:2, :1], S[:, 1:2, 2:], S[:, 2:, :1], S[:, 2:, 2:]), strict=True
+    ):
+        np.testing.assert_allclose(oracles.array(ours), true, atol=1e-12)
+    assert ch.impedance == 50
+
+
+def six_digits(X, form="RI"):
+    pairs = {
+        "RI": (X.real, X.imag),
+        "MA": (abs(X), np.angle(X, True)),
+        "DB": (20 * np.log10(abs(X)), np.angle(X, True)),
+    }
+    return f"# {form}\n1 " + "\n".join(" ".join(f"{x:.6g}" for x in row.ravel()) for row in np.stack(pairs[form], -1))
+
+
+@pytest.mark.parametrize("form", ["RI", "MA", "DB"])
+@pytest.mark.parametrize("ports", [6, 40])
+def test_a_lossless_network_with_six_digits_is_accepted_and_stays_passive(form, ports):
+    U = np.linalg.qr(oracles.gaussian(np.random.default_rng(ports), ports, ports)).Q
+    Path(path := f"a.s{ports}p").write_text(six_digits(U @ U.T, form))
+    with pytest.warns(UserWarning, match="rounding explains"):
+        ch = tb.load_channel(path, transmit=1, receive=2, frequency=1e9)
+    np.testing.assert_allclose(ch.coupling, (U @ U.T)[2:, 2:], atol=1e-4)
+    # The best lossless surface passes all the power, and no more.
+    assert tb.solve(ch, 1, 1).rate.item() == pytest.approx(1, abs=1e-3)
+    Path(path).write_text(six_digits(1.001 * U @ U.T, form))
+    with pytest.raises(ValueError, match="not passive"):
+        tb.load_channel(path, transmit=1, receive=2)
+
+
+@pytest.mark.parametrize("scale", [1e-2, 1e-5, 1e-9])
+@pytest.mark.parametrize("beside", [0, 1])
+def test_a_one_way_coupling_is_noticed_at_any_scale(scale, beside):
+    X = np.eye(4) * 0.5 + beside * np.kron(np.eye(2), [[0, 0.3], [0.3, 0]])
+    X[2:, :2] = scale
+    Path("a.s4p").write_text(six_digits(X + 1e-99))
+    np.savez("a.npz", **dict(zip("HFG", oracles.links(0, (), 1, 3, 4), strict=True)))
+    with pytest.warns(UserWarning, match="stronger one way"):
+        tb.load_channel("a.npz", coupling="a.s4p")

@@ -17,6 +17,7 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 _MOST_ASYMMETRY = 0.02
 # As a share of the strongest coupling between two elements. Above it, the symmetric part is a poor stand-in.
 _ONE_WAY = 0.1
+_NOTHING_BACK, _ROUNDINGS = 1e-3, 8
 # A resonance magnifies the rounding of `Θ` by up to 1 / (1 − ‖S‖).
 _MARGINS = {torch.complex128: 1e-10, torch.complex64: 1e-4}
 
@@ -51,10 +52,15 @@ def check_coupling(S: Tensor) -> None:
 
 
 def is_one_way(S: Tensor) -> bool:
-    """Whether any `S` is far from symmetric for its own scale, however weak it is."""
+    """Whether any `S` is far from symmetric for its own scale, or holds a one-way link, however weak it is."""
     S = unwrapped(S)
-    strongest = (S * (1 - identity(S))).abs().amax((-2, -1))
-    one_way = (S - S.mT).abs().amax((-2, -1)) > _ONE_WAY * strongest + 1e-6 * S.abs().amax((-2, -1))
+    sizes, asymmetry = (S * (1 - identity(S))).abs(), (S - S.mT).abs()
+    noise = _ROUNDINGS * torch.finfo(sizes.dtype).eps * S.abs().amax((-2, -1))
+    # Beside a strong symmetric part, a one-way link shows in pairs that have next to nothing coming back.
+    unanswered = (asymmetry * (sizes.mT < _NOTHING_BACK * sizes)).square().sum((-2, -1))
+    one_way = (asymmetry.amax((-2, -1)) > _ONE_WAY * sizes.amax((-2, -1)) + noise) | (
+        4 * unanswered > asymmetry.square().sum((-2, -1)) + (S.shape[-1] * noise) ** 2
+    )
     if exporting():
         require(~one_way, "an exported program cannot serve a coupling that is much stronger one way than the other")
     return not exporting() and bool(one_way.any())

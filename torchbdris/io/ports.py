@@ -9,6 +9,7 @@ import numpy as np
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, as_matrices
 from torchbdris.data.units import USUAL_IMPEDANCE, in_gigahertz
+from torchbdris.io.references import made_passive
 from torchbdris.io.touchstone import is_touchstone, read_touchstone
 
 Path = str | os.PathLike[str]
@@ -26,7 +27,7 @@ def whole_link(path: Path, transmit: Any, receive: Any, frequency: Any) -> tuple
         raise ValueError(f"transmit and receive take all {count} ports of {path}, which leaves none for the surface")
     H, F, Gh, S = (sweep.S[..., rows, :][..., columns] for rows, columns in ((R, T), (R, I), (I, T), (I, I)))
     G = Gh.conj().swapaxes(-1, -2)
-    channel = _channel(path, H, F, G, S, frequencies=sweep.frequencies, impedance=USUAL_IMPEDANCE)
+    channel = _channel(path, H, F, G, _coupling(S, path), frequencies=sweep.frequencies, impedance=USUAL_IMPEDANCE)
     return channel, (
         f"Read {path}: Nr={len(R)}, Nt={len(T)}, M={len(I)}, {_band(channel)}\n  {sweep.stored}\n"
         f"  transmit {[port + 1 for port in T]}, receive {[port + 1 for port in R]}; the other ports are the surface"
@@ -50,10 +51,12 @@ def completed(
     channel: Channel, path: Path, source: Any, S: Any, frequency: Any, **keywords: Any
 ) -> tuple[Channel, str]:
     """`channel` from `path`, at `frequency`, and with the coupling `S` or that in the Touchstone file `source`."""
+    sweep, links, lines = None, [channel.H, channel.F, channel.G], []
     if is_touchstone(source):
         sweep = read_touchstone(source)
         only = sweep.frequencies[0] if len(sweep.S) == 1 else None
-        frequency, S, *_ = sweep.at(only if frequency is None else frequency, source)
+        sweep = sweep.at(only if frequency is None else frequency, source)
+        frequency, S = sweep.frequencies, sweep.S
         if S.shape[-1] != channel.elements:
             raise ValueError(f"{source} has {S.shape[-1]} ports, but the channel has M={channel.elements} elements")
     if frequency is not None:
@@ -63,13 +66,26 @@ def completed(
                 f"there are {frequency.numel()} frequencies, at {in_gigahertz(frequency)}, but {path} has the batch "
                 f"{tuple(channel.batch_shape)}. Set frequency to one, or to one for each entry of its last axis"
             )
-    S = None if S is None else as_matrices(S, f"coupling={source}")
-    impedance = USUAL_IMPEDANCE if is_touchstone(source) else None
-    channel = _channel(
-        source, channel.H, channel.F, channel.G, S, frequencies=frequency, impedance=impedance, **keywords
-    )
-    lines = [] if S is None else [f"\n  coupling = {source} {tuple(S.shape)}"]
-    return channel, "".join(lines + ([] if frequency is None else [f"\n  {_band(channel)}"]))
+    if S is not None:
+        S = _coupling(S, source)
+        lines.append(f"coupling = {source} {S.shape}")
+    if sweep and not sweep.references.are_usual:
+        if keywords["between"]:
+            raise ValueError(
+                f"{source} is for {sweep.references}, and links between surfaces cannot be renormalised with it, since "
+                "they need not stay one-way. Export all of them for 50 ohms"
+            )
+        links = [*sweep.references.links(S, *(link.numpy() for link in links))]
+        lines.append(f"the links were taken to be for its {sweep.references} too, and renormalised with it to 50")
+    impedance = USUAL_IMPEDANCE if sweep else None
+    channel = _channel(source or path, *links, S, frequencies=frequency, impedance=impedance, **keywords)
+    lines += [] if frequency is None else [_band(channel)]
+    return channel, "".join(f"\n  {line}" for line in lines)
+
+
+def _coupling(S: np.ndarray, source: object) -> np.ndarray:
+    S = as_matrices(S, f"coupling={source}").numpy()
+    return made_passive(S, source) if S.dtype == complex else S
 
 
 def _channel(source: object, *matrices: Any, **keywords: Any) -> Channel:

@@ -1,6 +1,5 @@
 """Touchstone files, as field solvers, network analysers and circuit simulators exchange them."""
 
-import codecs
 import importlib
 import io
 import os
@@ -14,15 +13,17 @@ import torch
 from torchbdris.data.checks import as_hertz
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution, reference_impedance
-from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
+from torchbdris.data.units import USUAL_FREQUENCY, in_gigahertz
+from torchbdris.io.references import References, from_immittances
 from torchbdris.io.safety import UnreadableFile, atomic, check_readable, check_writable, reading
+from torchbdris.io.touchstone_text import Text
 
 _SUFFIX = re.compile(r".*\.([syz]\d+p|ts)", re.IGNORECASE | re.DOTALL)
-_OPTION_LINE = re.compile(r"^[ \t]*#([^!\n]*)", re.MULTILINE)
+_OPTION_LINE = re.compile(r"^#(.*)", re.MULTILINE)
 _OPTIONS = {"unit": ("ghz", "mhz", "khz", "hz"), "parameter": ("s", "y", "z", "g", "h"), "format": ("ma", "db", "ri")}
-_TRIANGLE = re.compile(r"^[ \t]*\[matrix format\]\s*(lower|upper)", re.IGNORECASE | re.MULTILINE)
-# The parser holds each number as a Python object.
-_BYTES_PER_LETTER = 12
+_TRIANGLE = re.compile(r"^\[matrix format\] (lower|upper)", re.IGNORECASE | re.MULTILINE)
+# The lines are held in several forms, and the parser holds each number as a Python object.
+_BYTES_PER_LETTER = 16
 
 
 class Sweep(NamedTuple):
@@ -31,12 +32,14 @@ class Sweep(NamedTuple):
     Attributes:
         stored: what the file holds, in words.
         names: those of the ports, if it has any.
+        references: those of the file, `(K, ports)`.
     """
 
     frequencies: np.ndarray
     S: np.ndarray
     stored: str
     names: list[str]
+    references: References
 
     def at(self, frequency: Any, path: object) -> "Sweep":
         """At one of its frequencies, at a list of them, or at all. Nothing is interpolated."""
@@ -54,7 +57,8 @@ class Sweep(NamedTuple):
                     f"{path} has no point at {in_gigahertz(wanted)}; the nearest is {in_gigahertz(found)}, of its "
                     f"{len(self.frequencies)} at {in_gigahertz(self.frequencies)}"
                 )
-        return self._replace(frequencies=self.frequencies[nearest], S=self.S[nearest])
+        references = self.references._replace(impedances=self.references.impedances[nearest])
+        return self._replace(frequencies=self.frequencies[nearest], S=self.S[nearest], references=references)
 
 
 def is_touchstone(path: object) -> bool:
@@ -71,15 +75,14 @@ def _scikit_rf(module: str) -> Any:
 def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
     """By scikit-rf's parser alone, since its `Network` unpickles.
 
-    That parser wants the options in one order, and denormalises the Y-parameters of version 1 as if they were
-    impedances. So it gets an option line that calls all parameters S, and they are converted here.
+    That parser reads some comments as data, wants the options in one order, and denormalises the Y-parameters of
+    version 1 as if they were impedances. So it gets no comments, and an option line that calls all parameters S.
     """
     parser, file = _scikit_rf("skrf.io.touchstone").Touchstone, check_readable(path)
     require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
     with reading(file, "a Touchstone file"):
-        content = file.read_bytes()
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = io.StringIO(content.decode("utf-16" if wide else "utf-8-sig", "replace"), newline=None).read()
+        whole = Text.of(file.read_bytes())
+        text = whole.without_comments()
         options, resistances = _options(text, file)
         text = _OPTION_LINE.sub(f"# {options['unit']} s {options['format']} r {' '.join(resistances)} ", text, 1)
         # A triangle has no order, and the parser would transpose it before it has filled the other half.
@@ -91,10 +94,12 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
         if kind != "S" and parsed.version == "1.0":
             roots = np.broadcast_to([*map(complex, resistances)], parsed.rank) ** (0.5 if kind == "Z" else -0.5)
             matrices = matrices * np.outer(roots, roots)
-        S = _scattering(kind, matrices, parsed.z0.astype(complex), parsed.s_def)
-    references = " to ".join(dict.fromkeys(f"{x:.4g}" for x in (parsed.z0.real.min(), parsed.z0.real.max())))
-    stored = f"Touchstone {parsed.version[0]}, {kind}-parameters" + f" for {references} ohms" * (kind == "S")
-    return Sweep(parsed.f, S, stored, list(parsed.port_names or []))
+        commented = whole.port_impedances(len(parsed.f), parsed.rank)
+        references = References(*commented or [parsed.z0.astype(complex)])
+        S = references.scattering(matrices) if kind == "S" else from_immittances(kind, matrices)
+    stored = f"Touchstone {parsed.version[0]}, {kind}-parameters for {references}"
+    stored += ", as its `! Port Impedance` lines say" * bool(commented)
+    return Sweep(parsed.f, S, stored, whole.port_names(parsed.rank), references)
 
 
 def _options(text: str, path: Path) -> tuple[dict[str, str], list[str]]:
@@ -123,18 +128,6 @@ def _check_whole(parsed: Any, path: Path) -> None:
         raise UnreadableFile(f"{path} holds mixed-mode parameters; export them single-ended")
     if not (parsed.z0.real > 0).all() or not np.isfinite(parsed.s).all():
         raise UnreadableFile(f"{path} holds a number that is not finite, or a reference impedance that is not positive")
-
-
-def _scattering(kind: str, X: np.ndarray, references: np.ndarray, waves: str | None) -> np.ndarray:
-    """Each kind of parameters says `Av = Bi` of the ports' voltages and currents, which gives `S` for any reference."""
-    I, z = np.eye(X.shape[-1]), references[:, None, :]
-    if kind != "S":
-        A, B = (I, X) if kind == "Z" else (X, I)
-    else:
-        # The incoming wave is k (v + z i), and the outgoing one k (v − z i), with z* for power waves.
-        k = {"traveling": z**-0.5, "pseudo": z.real**0.5 / abs(z)}.get(str(waves), z.real**-0.5)
-        A, B = (I - X) * k, (X * z + I * (z if waves in ("traveling", "pseudo") else z.conj())) * k
-    return np.linalg.solve(B + USUAL_IMPEDANCE * A, B - USUAL_IMPEDANCE * A)
 
 
 def save_touchstone(
