@@ -8,7 +8,6 @@ spell of the machine hits them all, and keeps each one's median. A table gives t
 
 import multiprocessing
 import os
-import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -123,14 +122,21 @@ def speed(cases: list[Case], device: torch.device, runs: int) -> Iterator[Row]:
 def with_memory(case: Case, device: torch.device) -> Row:
     """One call in a new process, with the peak of the whole process on the CPU, or of the tensors on a GPU."""
     ((microseconds, rate),) = one_run([case], device, 1)
+    peak = 0  # The standard library cannot tell on Windows.
     if device.type == "cuda":
         peak = torch.cuda.max_memory_allocated(device)
     elif (status := Path("/proc/self/status")).exists():
         # Here getrusage would count the parent's memory too.
         peak = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    else:
+    elif sys.platform != "win32":
+        import resource
+
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return asdict(case) | {"us_per_channel": microseconds, "rate": rate.mean().item(), "peak_mb": round(peak / 1e6)}
+    return asdict(case) | {
+        "us_per_channel": microseconds,
+        "rate": rate.mean().item(),
+        "peak_mb": round(peak / 1e6) or "",
+    }
 
 
 def main(arguments: list[str]) -> None:

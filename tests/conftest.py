@@ -46,7 +46,11 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def isolated(monkeypatch):
-    """One thread, which is fastest for these small cases, in subprocesses too; and the default memory limit."""
+    """One thread, which is fastest for these small cases, in subprocesses too; and the default memory limit.
+
+    Lightning is told that there is an Apple GPU, so that a `Trainer` that would pick it fails on every machine.
+    """
+    monkeypatch.setattr("lightning.pytorch.accelerators.MPSAccelerator.is_available", lambda *_: True)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

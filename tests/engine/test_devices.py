@@ -103,7 +103,7 @@ CALLS = {
     "model-aware": lambda ch, models: tb.model_aware_estimate(ch, 0.5).F.abs(),
     "bilinear": estimating(None),
     "told": estimating(3),
-    "measured": lambda ch, models: tb.Sounding(ch.H[None], np.ones((2, 4, 4), np.float32), "1W", [1, 2]).noise,
+    "measured": lambda ch, models: tb.Sounding(ch.H[None], np.ones((len(ch.H), 4, 4), np.float32), "1W", [1, 2]).noise,
     "bound": lambda ch, models: tb.upper_bound(ch, 3, 1, 4),
     **{f"assess {name}": assessing(objective=each) for name, each in oracles.objectives().items()},
     "assess a precoder": assessing(precoder=np.eye(2)),
@@ -139,7 +139,8 @@ def models():
 
 @every_call
 def test_no_tensor_is_made_on_the_default_device(name, models):
-    ch = oracles.channel(0, (2,), 3, 2, 16).to(torch.complex64)
+    # No other size is 5, so a call that assumes a size of the batch fails here too, and not only on a GPU.
+    ch = oracles.channel(0, (5,), 3, 2, 16).to(torch.complex64)
     with torch.device("meta"):
         result = CALLS[name](ch, models)
     assert (result.device.type, result.dtype) == ("cpu", torch.float32) and result.isfinite().all()

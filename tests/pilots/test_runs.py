@@ -65,7 +65,9 @@ def test_a_users_network_hears_fixed_patterns_and_is_scored_on_the_truth():
 def test_a_users_patterns_are_sounded_and_trained():
     model = Designer()
     before, module = model.trials().detach(), tb.training.RateTraining(model)
-    lightning.Trainer(max_epochs=1, logger=False, enable_checkpointing=False).fit(module, data(pilots=5))
+    lightning.Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False).fit(
+        module, data(pilots=5)
+    )
     np.testing.assert_allclose(model.heard[0].patterns, before[:5], atol=1e-6)
     moved = (model.trials() - before).abs().amax((1, 2))
     assert (moved[:5] > 1e-3).all() and moved[5] < 1e-6 and module.curve[-1]["gap"] > 0

@@ -131,7 +131,9 @@ def test_a_notebooks_own_trainer(tmp_path):
 
     data = tb.training.ChannelData(oracles.channel(0, (500,)), power=3, noise=1, batch_size=4, steps_per_epoch=2)
     module = tb.training.RateTraining(Mine(5), schedule=None)
-    trainer = lightning.Trainer(max_epochs=2, callbacks=[Watch()], default_root_dir=tmp_path, enable_progress_bar=False)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=2, callbacks=[Watch()], default_root_dir=tmp_path, enable_progress_bar=False
+    )
     trainer.fit(module, data)
     assert len(set(seen)) == 4
     assert trainer.test(module, data, verbose=False)[0]["test/gap"] > 0

@@ -17,7 +17,7 @@ from tests.training.test_training import TINY
 
 SCHEDULERS = "schedule._target_=torch.optim.lr_scheduler"
 PLATEAU = f"{SCHEDULERS}.ReduceLROnPlateau +schedule.patience=0 +schedule.threshold=0.9"
-QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+QUIET = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
 class Noisy(nn.Module):

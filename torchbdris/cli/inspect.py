@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import math
 import re
-import shlex
 import warnings
 from itertools import starmap
 from pathlib import Path
@@ -21,6 +20,7 @@ from torchbdris.io.arrays import Variable, Variables
 from torchbdris.io.channels import read_channel
 from torchbdris.io.hints import is_small, subcarrier_axis
 from torchbdris.io.readings import Reading, readings
+from torchbdris.io.shell import quoted
 from torchbdris.io.touchstone import is_touchstone, read_touchstone
 from torchbdris.io.variables import open_variables
 
@@ -134,7 +134,7 @@ def _command(path: str, arguments: dict[str, Any], *keys: str) -> str:
 
 
 def _ports(path: str) -> None:
-    frequencies, sweep, stored, names = read_touchstone(path)
+    frequencies, sweep, stored, names, _ = read_touchstone(path)
     middle = len(frequencies) // 2
     S, at = sweep[middle], in_gigahertz(frequencies[middle])
     points = f"{len(frequencies)} frequenc{'ies' if len(frequencies) > 1 else 'y'}"
@@ -205,5 +205,4 @@ def _override(name: str, value: Any) -> str:
     if isinstance(value, str) and not _PLAIN.fullmatch(text):
         # OmegaConf reads `${` as the start of an interpolation, and halves the backslashes before it.
         text = QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", text), Quote.single).with_quotes()
-    word = f"input.{name}={text}"
-    return f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
+    return quoted(f"input.{name}={text}")

@@ -22,6 +22,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_flag, check_integer
 from torchbdris.io.outputs import Identity, Output, locked
 from torchbdris.io.safety import atomic, check_writable, write_tensors
+from torchbdris.io.shell import quoted
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint
 from torchbdris.objectives import Objective
@@ -82,7 +83,8 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
     resume = _claim(job.folder, identity, resume, accepted)
     nodes = [config.get(group) for group in BUILT if config.get(group) != _NOTHING]
     own = [name for name in missing(nodes, class_table()) if not name.startswith("torchbdris.") and name not in known()]
-    hint = f"torchbdris train resume={short(job.folder)}" + f" classes=[{','.join(own)}]" * bool(own)
+    classes = [f"classes=[{','.join(own)}]"] * bool(own)
+    hint = " ".join(map(quoted, ["torchbdris", "train", f"resume={short(job.folder)}", *classes]))
     print(f"{'Resuming' if resume else 'Training'} in {short(job.folder)}. If it stops, go on with: {hint}", flush=True)
 
     start = time.perf_counter()
@@ -90,10 +92,10 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
     fit(module, data, job.folder, device=job.device, resume=resume, **options)
     seconds = time.perf_counter() - start
 
-    best = read_checkpoint(job.folder / "best.ckpt")
+    best, last = (read_checkpoint(job.folder / f"{name}.ckpt", trusted=True) for name in ("best", "last"))
     module.cpu().eval().load_state_dict(best["state_dict"])
     attributes.restore(model, best.get("attributes", {}))
-    _plot(read_checkpoint(job.folder / "last.ckpt")["curve"], job.folder / "curve", type(model).__name__, objective)
+    _plot(last["curve"], job.folder / "curve", type(model).__name__, objective)
     if "refusal" not in best:  # It comes last, since it marks the run as finished.
         content = {key: best[key] for key in ("format_version", "model", "weights")} | {"config": config}
         with atomic(job.folder / "model.pt") as scratch:

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import math
 import re
-import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from torchbdris.cli.display import warn
 from torchbdris.cli.settings import Job
 from torchbdris.data.checks import checked_watts
 from torchbdris.data.units import dbm
+from torchbdris.io.shell import quoted
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
 from torchbdris.scenarios.ranges import error_range, pilot_range, power_range
@@ -58,12 +58,8 @@ def warn_of_changes(source: str, job: Job, power: float, noise: float, error: fl
     changes += _conditions(run, job.config, power, noise, error)
     if changes:
         lines = "".join(f"  {name}: {theirs} in the run, {ours} here\n" for name, theirs, ours, _ in changes)
-        words = " ".join(_for_a_shell(word) for change in changes for word in change.overrides)
+        words = " ".join(quoted(word) for change in changes for word in change.overrides)
         warn(f"{source} was trained with other settings:\n{lines}To take the run's, add: {words}")
-
-
-def _for_a_shell(word: str) -> str:
-    return word if re.fullmatch(r"[\w.,=+/\[\]-]+", word) else shlex.quote(word)
 
 
 def _typed(value: Any) -> str:

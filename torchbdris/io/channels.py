@@ -2,7 +2,6 @@
 
 import math
 import os
-import shlex
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,6 +21,7 @@ from torchbdris.io.formula import Formula, parse
 from torchbdris.io.layout import AXES, CONVENTIONS, Rules, layouts
 from torchbdris.io.names import ROLES, find_variable
 from torchbdris.io.ports import completed, whole_link
+from torchbdris.io.shell import quoted
 from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.transmitters import by_transmitter
 from torchbdris.io.variables import open_variables
@@ -163,7 +163,7 @@ def _from_variables(
     except MemoryLimitError:
         raise
     except ValueError as error:
-        hint = f"`torchbdris inspect {shlex.quote(str(path))}` lists the variables and the readings that fit"
+        hint = f"`torchbdris inspect {quoted(str(path))}` lists the variables and the readings that fit"
         raise ValueError(("\n" if "\n" in str(error) else ". ").join([str(error), hint])) from None
     for doubt in _doubts(names, list(links.values()), chosen, formula, axes, rules):
         warnings.warn(f"{path}: {doubt}", stacklevel=4)

@@ -13,8 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.torch_version import TorchVersion
 
 from torchbdris.data.memory import MemoryLimitError, require_memory
+
+_SAFE_TORCH, _TRUST = "2.10", "TORCHBDRIS_TRUST_FILES"
 
 
 class UnreadableFile(ValueError):
@@ -42,12 +45,21 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise UnreadableFile(f"{path} is truncated, damaged, or not {kind} ({cause})") from None
 
 
-def load_tensors(path: Path, lazily: bool = False) -> Any:
-    """The content of a PyTorch file, which may hold tensors and plain containers only.
+def load_tensors(path: Path, lazily: bool = False, trusted: bool = False) -> Any:
+    """The content of a PyTorch file, by torch's restricted unpickler, which builds tensors and plain containers only.
 
-    If `lazily`, the tensors stay on the disk where the format allows, and the caller checks the size of those it reads.
+    Args:
+        lazily: leave the tensors on the disk where the format allows. The caller checks the size of those it reads.
+        trusted: the file is shipped with the package, or this run wrote it.
     """
-    with reading(check_readable(path), "a PyTorch file"):
+    check_readable(path)
+    if TorchVersion(torch.__version__) < _SAFE_TORCH and not trusted and os.environ.get(_TRUST) != "1":
+        raise UnreadableFile(
+            f"{path} is not opened with PyTorch {torch.__version__}: before {_SAFE_TORCH}, a crafted file can run code "
+            f"even with weights_only (CVE-2026-24747). Upgrade PyTorch, or use a .npz or .mat file. If you trust the "
+            f"files that you open, set the environment variable {_TRUST}=1"
+        )
+    with reading(path, "a PyTorch file"):
         with path.open("rb") as file:
             old_format = file.read(1) == pickle.PROTO
         size, lazily = path.stat().st_size, lazily and not old_format
@@ -62,7 +74,7 @@ def load_tensors(path: Path, lazily: bool = False) -> Any:
                 return torch.load(path, map_location="cpu", weights_only=True, mmap=lazily)
         except pickle.UnpicklingError:
             raise UnreadableFile(
-                f"{path} holds Python objects other than tensors, and is not unpickled. Save a dict of tensors instead"
+                f"{path} holds Python objects other than tensors, which are not unpickled. Save a dict of tensors"
             ) from None
 
 

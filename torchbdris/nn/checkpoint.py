@@ -152,8 +152,8 @@ def _restored(content: dict[str, Any], table: records.Table, origin: object) -> 
     return model.eval()
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    content = load_tensors(path)
+def read_checkpoint(path: Path, trusted: bool = False) -> dict[str, Any]:
+    content = load_tensors(path, trusted=trusted or path.parent == _SHIPPED)
     if not isinstance(content, dict) or not all(isinstance(content.get(key), dict) for key in ("model", "weights")):
         raise ValueError(f"{path} is not a torchbdris model or checkpoint")
     check_version(content.get("format_version"), FORMAT_VERSION, path)

@@ -97,6 +97,13 @@ class RateTraining(lightning.LightningModule):
     def forward(self, *arguments: Any, **keywords: Any) -> Any:
         return self.model(*arguments, **keywords)
 
+    def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError(
+                "the rates are computed in double precision, which Apple's MPS lacks. "
+                'Pass accelerator="cpu" to the Trainer'
+            )
+
     def on_train_start(self) -> None:
         if self._schedule is not None and self._length is not None:
             scheduler = self.trainer.lr_scheduler_configs[0].scheduler
