@@ -21,7 +21,7 @@ from torchbdris.core.coupling import Bare
 from torchbdris.core.linalg import energy
 from torchbdris.core.partition import Partition
 from torchbdris.core.states import nearest_states
-from torchbdris.data.channel import Channel
+from torchbdris.data.channel import Channel, require_separate_links
 from torchbdris.data.checks import Array, as_tensor, worst
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import beyond_rounding, check_passive, departures, present, rounding
@@ -110,9 +110,19 @@ class Architecture:
                 f"{self} cannot serve a channel with mutual coupling: amplifiers that hear each other can oscillate, "
                 "and nothing here keeps them stable. Use channel.uncoupled(), or a passive architecture"
             )
+        if self.power is not None:
+            require_separate_links(channel, "an active surface")
         if self.power is not None and self.levels() is not None:
             raise ValueError(f"the search among levels is for passive elements, so {self} cannot have a power too")
         return self._for(channel.surfaces)
+
+    def _is_diagonal(self) -> bool:
+        """Once it is fitted. A surface with parameters is diagonal if it is so after a random step."""
+        if self._partition.size == 1:
+            return True
+        rng = np.random.default_rng(0)
+        start = self._starts(1, rng, torch.device("cpu"))
+        return self._surface(self.move(start, torch.from_numpy(rng.standard_normal(start.shape)))).group_size == 1
 
     def _for(self, surfaces: Sequence[int]) -> Self:
         fitted = copy.copy(self)

@@ -44,6 +44,9 @@ class Groups(Architecture):
     def describe(self) -> dict[str, Any]:
         return {"name": "groups", "sizes": as_lists(self.sizes), "reciprocal": self.reciprocal}
 
+    def _is_diagonal(self) -> bool:
+        return self._partition.size == 1
+
     def _record(self) -> dict[str, Any]:
         groups = self._partition
         about = self.describe() | (

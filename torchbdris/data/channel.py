@@ -15,7 +15,7 @@ from torchbdris.core.coupling import Coupling
 from torchbdris.core.linalg import identity, inverted
 from torchbdris.core.surface import product
 from torchbdris.data.batched import Batched, carried, collated, held_once
-from torchbdris.data.checks import Array, as_hertz, as_matrices, broadcast_batch, check_impedance
+from torchbdris.data.checks import Array, as_hertz, as_matrices, broadcast_batch, check_flag, check_impedance
 from torchbdris.data.coupling import check_between, check_coupling, check_surfaces, is_one_way, most_bounces
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 
@@ -44,6 +44,8 @@ class Channel(Batched):
         surfaces: how many consecutive elements each of several surfaces has. By default all form one.
         between: maps `(i, j)` to the link `(..., Mᵢ, Mⱼ)` that carries what surface j reflects on to surface i. These
             are blocks of `S` too. They run one way, so they may form no cycle.
+        cascaded: only each element's product of `F` and `G` is known, as from a measurement of a diagonal surface.
+            Whatever would depend on how that product is split, such as any other architecture, is then refused.
 
     Tensors and arrays both work. The batch axes broadcast, and the widest precision among the matrices is kept.
     `coupling`, `between` and `frequencies` are held in the smallest shape that broadcasts against the batch.
@@ -52,6 +54,7 @@ class Channel(Batched):
     coupling: Tensor | None = None
     frequencies: Tensor | None = None
     impedance: float | None = None
+    cascaded: bool = False
     # None stands for the usual case, which is also what a pickled channel without these attributes has.
     _surfaces: tuple[int, ...] | None = None
     _between: dict[tuple[int, int], Tensor] | None = None
@@ -67,7 +70,11 @@ class Channel(Batched):
         impedance: float | str | None = None,
         surfaces: Sequence[int] | None = None,
         between: Mapping[tuple[int, int], Array] | None = None,
+        cascaded: bool = False,
     ) -> None:
+        self.cascaded = check_flag(cascaded, "cascaded")
+        if coupling is not None or between:
+            require_separate_links(self, "a coupling or a link between surfaces")
         self.impedance = None if impedance is None else check_impedance(impedance)
         device = common_device(
             "a channel", H, F, G, coupling, *between.values() if isinstance(between, Mapping) else ()
@@ -185,6 +192,7 @@ class Channel(Batched):
         # The parts were checked when they were made.
         channel = object.__new__(cls)
         channel.impedance = references.pop() if references else None
+        channel.cascaded = any(part.cascaded for part in parts)
         channel.H, channel.F, channel.G = (function(*(getattr(part, name) for part in parts)) for name in "HFG")
         if not channel.H.numel():
             raise ValueError("the selection holds no channel")
@@ -212,8 +220,16 @@ class Channel(Batched):
     def __repr__(self) -> str:
         return (
             f"Channel(batch={tuple(self.batch_shape)}, Nr={self.rx_antennas}, Nt={self.tx_antennas}, "
-            f"M={'+'.join(map(str, self.surfaces))}, {'coupled, ' * (self.coupling is not None)}{self.dtype}, "
-            f"{self.device})"
+            f"M={'+'.join(map(str, self.surfaces))}, {'coupled, ' * (self.coupling is not None)}"
+            f"{'cascaded, ' * self.cascaded}{self.dtype}, {self.device})"
+        )
+
+
+def require_separate_links(channel: Channel, what: str, advice: str = "") -> None:
+    if channel.cascaded:
+        raise ValueError(
+            "this is a cascaded channel: it holds only the product of each element's links to the two ends, which is "
+            f"all that a passive diagonal surface sees. It cannot serve {what}, which needs the two links apart{advice}"
         )
 
 
@@ -254,7 +270,7 @@ def with_links(
     channel: Channel, H: Tensor, F: Tensor, G: Tensor, *, between: Mapping[tuple[int, int], Tensor] | None = None
 ) -> Channel:
     """Other links on the same elements, at the same frequencies."""
-    kept = {name: getattr(channel, name) for name in ("frequencies", "impedance", "surfaces")}
+    kept = {name: getattr(channel, name) for name in ("frequencies", "impedance", "surfaces", "cascaded")}
     return Channel(H, F, G, channel.coupling, **kept, between=channel.between if between is None else between)
 
 

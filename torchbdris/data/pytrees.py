@@ -12,6 +12,8 @@ from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
 
+_PLAIN = ("impedance", "cascaded", "_surfaces", "config", "_placed")
+
 
 def _state(holder: Any) -> dict[str, Any]:
     """The attributes that are set, with any dictionary under keys that JSON can hold."""
@@ -23,7 +25,7 @@ def _state(holder: Any) -> dict[str, Any]:
 def _flatten(holder: Any) -> tuple[list[Any], str]:
     state = _state(holder)
     # Torch also rebuilds a holder around placeholders for its tensors, and flattens that.
-    plain = {name: x for name, x in state.items() if name in ("impedance", "_surfaces", "config", "_placed")}
+    plain = {name: x for name, x in state.items() if name in _PLAIN}
     names = [name for name in state if name not in plain]
     return [state[name] for name in names], json.dumps([names, plain])
 

@@ -12,7 +12,7 @@ from torchbdris.core.autodiff import unwrapped
 from torchbdris.core.partition import Partition
 from torchbdris.core.takagi import project
 from torchbdris.core.tracing import tracing
-from torchbdris.data.channel import Channel, coupling_of
+from torchbdris.data.channel import Channel, coupling_of, require_separate_links
 from torchbdris.data.checks import Array, as_matrices, as_tensor, broadcast_batch
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
@@ -91,6 +91,8 @@ class Surface(NamedTuple):
             raise ValueError(f"{name} has M={self.elements} elements, but the channel has M={channel.elements}")
         if self.leading.device != channel.device:
             raise ValueError(f"{name} is on {self.leading.device}, but the channel is on {channel.device}")
+        if channel.cascaded and self.group_size > 1:
+            require_separate_links(channel, f"{name} with groups of {self.group_size}")
 
     def scatter(self, columns: Tensor) -> Tensor:
         """`Θ columns`."""

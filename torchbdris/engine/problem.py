@@ -13,7 +13,7 @@ from torchbdris.core import trees
 from torchbdris.core.autodiff import require_reverse_mode, unwrapped
 from torchbdris.core.tracing import require
 from torchbdris.data.batched import in_precision
-from torchbdris.data.channel import Channel, coupling_of, matrices_of
+from torchbdris.data.channel import Channel, coupling_of, matrices_of, require_separate_links
 from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_batch, fits_into
 from torchbdris.data.coupling import check_coupling
 from torchbdris.data.inputs import Inputs, Start, Terms
@@ -135,6 +135,7 @@ def pose(
     start: Scored | Array | None = None,
 ) -> Problem:
     fitted, layout, warm = architecture._fitted(channel), Layout(channel, power, noise, objective), None
+    check_cascade(channel, fitted)
     if start is not None:
         given = start_surface(start, channel, layout)
         surface, parameters, _ = fitted._nearest(given, start)
@@ -153,6 +154,11 @@ def pose(
     form = fitted._form(layout.objective, H.shape[1:], H, terms.tensors)
     fields = fitted._fields(channel, layout.whole)
     return Problem(layout.batch, inputs, fitted, form, fitted._is_linear(inputs), fields)
+
+
+def check_cascade(channel: Channel, fitted: Architecture) -> None:
+    if channel.cascaded and not fitted._is_diagonal():
+        require_separate_links(channel, "a surface that connects elements", ". Set group_size=1")
 
 
 def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:

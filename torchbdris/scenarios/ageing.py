@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import energy
-from torchbdris.data.channel import Channel, check_channel, with_links
+from torchbdris.data.channel import Channel, check_channel, require_separate_links, with_links
 from torchbdris.data.checks import check_number
 
 # Keeps the draws apart from those of a scenario or a sounding with the same seed.
@@ -43,6 +43,8 @@ def aged(channel: Channel, correlations: Sequence[float], draw: Callable[[Tensor
         return correlation * link + (amplitude(variance) * draw(link)).to(link.dtype)
 
     links = (check_channel(channel).H, channel.F, channel.G)
+    if any(correlation != 1 for correlation in correlations[1:]):
+        require_separate_links(channel, "the ageing of F and G")
     return with_links(channel, *map(later, links, correlations))
 
 

@@ -12,7 +12,7 @@ from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.paths import strongest_path
 from torchbdris.core.tracing import require
-from torchbdris.data.channel import Channel, check_channel, with_links
+from torchbdris.data.channel import Channel, check_channel, require_separate_links, with_links
 from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_rice_factor, read_each
 from torchbdris.data.units import ratio
 
@@ -33,6 +33,8 @@ def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequen
     The links between surfaces get such an error too. A coupling is kept as it is.
     """
     multiple = check_error(error, channel)
+    if channel.cascaded and multiple.any():
+        require_separate_links(channel, "an estimation error on each link", ". Sound it with pilots instead")
     rng = np.random.default_rng(seed)
 
     def estimate(link: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from torchbdris.data.checks import Power, check_integer
 from torchbdris.data.coupling import check_coupling
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.parallel import map_batch
-from torchbdris.engine.problem import pose
+from torchbdris.engine.problem import check_cascade, pose
 from torchbdris.objectives import Capacity, Downlink, Objective
 from torchbdris.objectives.forms import form_of
 from torchbdris.objectives.overrides import is_ours
@@ -89,13 +89,15 @@ def upper_bound(
     architecture = asked_for(architecture, group_size) or Groups()
     if architecture.power is not None:
         raise ValueError(f"the upper bound is for passive surfaces, which {architecture} can pass; leave the bound out")
-    groups = architecture._for(check_channel(channel).surfaces)._partition
+    fitted = architecture._for(check_channel(channel).surfaces)
+    check_cascade(channel, fitted)
+    groups = Partition(channel.elements, 1) if channel.cascaded else fitted._partition
     check_integer(max_iterations, "max_iterations", 0)
     if channel.coupling is not None or channel.between:
         # A fully connected surface reduces exactly, and can do all that groups can.
         uncoupled = Channel(*_decoupled(channel))
         return _rounded_up(upper_bound(uncoupled, power, noise, max_iterations=max_iterations), channel.dtype)
-    problem = pose(channel, power, noise, Groups(), Capacity())
+    problem = pose(channel, power, noise, Groups(1), Capacity())
     work = groups.count * (channel.rx_antennas**2 + channel.tx_antennas**2)
     entries = 8 * work + 4 * channel.elements * (channel.rx_antennas + channel.tx_antennas)
     require_memory(entries * COMPLEX_BYTES, "the bound of one channel")
