@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,12 @@ import numpy as np
 from torchbdris.data.memory import MemoryLimitError
 from torchbdris.io.safety import UnreadableFile
 
-_REAL_PART = re.compile(r"(.*?)(^|[_.])(real|re|(?<=\w[_.])r)", re.IGNORECASE | re.DOTALL)
+# A word for the real part, at the end of a name or at its start. The shorter the word, the more it needs a separator.
+_REAL_PARTS = [
+    re.compile(r"(?P<name>.*?)(?:^|[-_. ]|(?=real))(?P<word>real|re|(?<=\w[-_. ])r)", re.IGNORECASE | re.DOTALL),
+    re.compile(r"(?P<name>.+)(?P<word>Re)", re.DOTALL),
+    re.compile(r"(?P<word>(?i:real)|[Rr]e(?![a-z]))[-_. ]?(?P<name>.+)", re.DOTALL),
+]
 # The field under which a container keeps its single entries.
 ENTRIES = "{}"
 
@@ -109,17 +115,18 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 
 def pairs(variables: Variables) -> dict[str, tuple[str, str]]:
-    """`H` for `H_real` and `H_imag`, `H_re` and `H_im`, or `H_r` and `H_i`.
+    """`H` for `H_real` and `H_imag`, `real_H` and `imag_H`, `HRe` and `HIm`, or `H_r` and `H_i`.
 
     The last two are also common names of whole links, so they pass for parts only if they are alike.
     """
     found = {}
-    for name, real in variables.items():
-        if (match := _REAL_PART.fullmatch(name)) and real.is_real:
-            word = "imag"[: len(match[3])]
-            for other in (match[1] + match[2] + case for case in (word.upper(), word.title(), word)):
-                if (each := variables.get(other)) and each.is_real and (len(word) > 1 or each.shape == real.shape):
-                    found[match[1]] = name, other
+    for (name, real), pattern in product(variables.items(), _REAL_PARTS):
+        if real.is_real and (match := pattern.fullmatch(name)):
+            short, (start, end) = "imag"[: len(match["word"])], match.span("word")
+            for word, case in product((short, "imaginary"), (str.upper, str.title, str.lower)):
+                each = variables.get(other := name[:start] + case(word) + name[end:])
+                if each and each.is_real and (len(short) > 1 or each.shape == real.shape):
+                    found[match["name"]] = name, other
     return found
 
 

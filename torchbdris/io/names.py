@@ -1,6 +1,7 @@
 """Which of a file's variables is which link."""
 
 import math
+import re
 
 from torchbdris.data.memory import COMPLEX_BYTES, fits_memory
 from torchbdris.io.arrays import Variables
@@ -10,10 +11,16 @@ ROLES = {"to_receiver": ("F",), "from_transmitter": ("G",), "direct": ("H", "Hd"
 _MOST_LISTED = 60
 
 
+def spelled(name: str) -> str:
+    """As a link can write it: a file `bs-ris.csv` holds `bs_ris`."""
+    return re.sub(r"[- ]", "_", name)
+
+
 def find_variable(variables: Variables, role: str, name: str | None, path: object, in_formula: bool) -> str:
     if name is not None:
         dotted = str(name).strip("/").replace("/", ".")
         matches = [each for each in variables if each in (name, dotted)][:1]
+        matches = matches or [each for each in variables if spelled(each) == name]
         # A container that could not be listed says why when it is read.
         above = [each for each in variables if dotted.startswith(f"{each}.")]
         matches = matches or [each for each in above if variables[each].kind in ("too large", "damaged", "unreadable")]

@@ -29,11 +29,12 @@ from torchbdris.io.arrays import (
     with_pairs,
 )
 from torchbdris.io.cells import with_entries
+from torchbdris.io.delimited import csv_variables
 from torchbdris.io.hdf5 import hdf5_variables
 from torchbdris.io.mat5 import mat5_variables
 from torchbdris.io.safety import UnreadableFile, check_readable, load_tensors, reading
 
-SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".hdf")
+SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".hdf", ".csv")
 
 
 @contextmanager
@@ -48,9 +49,12 @@ def open_variables(path: str | os.PathLike[str], wanted: Iterable[str] = ()) -> 
 
 
 def _from_folder(folder: Path, stack: ExitStack) -> Variables:
-    """A file's stem names its one array. The arrays of a file with several are `stem.name`."""
+    """A file's stem names its one array. The arrays of a file with several are `stem.name`.
+
+    A CSV file gives way to a file of another kind with the same stem, since it may hold fewer digits.
+    """
     children: dict[str, Variables] = {}
-    for file in sorted(folder.iterdir()):
+    for file in sorted(folder.iterdir(), key=lambda each: (each.suffix.lower() == ".csv", each)):
         if file.suffix.lower() not in SUFFIXES or file.name.startswith(".") or not file.is_file():
             continue
         try:
@@ -66,6 +70,8 @@ def _from_folder(folder: Path, stack: ExitStack) -> Variables:
             own = {main: "", f"{main}.{ENTRIES}": ENTRIES}
             found = {own.get(name, name): each for name, each in found.items()}
         if file.stem in children:
+            if file.suffix.lower() == ".csv":
+                continue
             found = unreadable("ambiguous", f"{folder} has several files named {file.stem}; keep one")
         children[file.stem] = found
     return with_pairs(nested(children))
@@ -96,6 +102,8 @@ def _from_file(file: Path, stack: ExitStack) -> Variables:
     with reading(file, kind):
         if suffix == ".npy":
             found = _from_npy(lambda: file.open("rb"))
+        elif suffix == ".csv":
+            found = csv_variables(file)
         elif suffix == ".npz":
             archive = stack.enter_context(zipfile.ZipFile(file))
             members = [name for name in archive.namelist() if name.endswith(".npy")]
