@@ -49,6 +49,11 @@ def test_inspect_prints_commands_that_run(case, cli, monkeypatch, capsys):
         ("a' + b.' * Theta @ c^*", "a^H + b^T Theta c^*"),
         ("s.b^H Phi s.t.c + a^T^*", "a^H + s.b^H Theta s.t.c"),
         ("bΘcᴴ", "b Theta c^H"),
+        ("a - 2b Theta c/4", "a + -2 b Theta 0.25 c"),
+        ("sqrt(16) * (a + b Theta c)", "4 a + 4 b Theta c"),
+        ("(a + 2i c' Theta b)'", "a^H + b^H Theta^H (0-2j) c"),
+        ("10^(-20/20) * a + theta.' * V", "0.1 a + Theta^T V"),
+        ("phi Theta theta", "phi Theta theta"),
         ("Theta1^** Theta*Phi_2''", "Theta1^* Theta Phi_2"),
     ],
 )
@@ -60,9 +65,16 @@ def test_spellings(text, expected):
     ("text", "place"),
     [
         ("H + F G", 7),
-        ("H - F Theta G", 3),
+        ("H + F Theta G & 2", 15),
+        ("0 H + F Theta G", 1),
+        ("H + F Theta G / 0", 15),
+        ("H + sqrt(F) Theta G", 10),
+        ("H + F * A * Theta G", 5),
+        ("H + conj(F) Theta G", 9),
+        ("(H + F Theta G", 15),
+        ("10^400 F Theta G", 3),
         ("H + F^X Theta G", 6),
-        ("F Theta^H G", 8),
+        ("F Theta A Theta G", 1),
         ("H + D + F Theta G", 5),
         ("H", 2),
     ],
@@ -112,7 +124,7 @@ def test_any_formula_in_any_format(tmp_path, seed):
     rng = np.random.default_rng(seed)
     H, F, G = oracles.links(seed, (5,), *rng.permutation([1, 2, 3])[:2], 7)
     factors, stored = [Factor(name, *map(bool, rng.integers(2, size=2))) for name in "rtd"], {}
-    for (name, transposed, conjugated), link in zip(factors, (F, oracles.herm(G), H), strict=True):
+    for (name, transposed, conjugated, _), link in zip(factors, (F, oracles.herm(G), H), strict=True):
         link = link.swapaxes(1, 2) if transposed else link
         link = (link.conj() if conjugated else link).squeeze() if seed % 3 else link.conj() if conjugated else link
         stored[name] = last(link) if seed % 2 else link

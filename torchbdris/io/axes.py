@@ -1,7 +1,8 @@
 """From a file's arrays to the three links: the axes that a user names, and a search for the meaning of the rest."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -12,7 +13,9 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import broadcast_batch
 from torchbdris.io.arrays import Variable, joined
 from torchbdris.io.formula import Factor, Formula
-from torchbdris.io.layout import AXES, Fit, NoFit, Rules, Stored, find_layout
+from torchbdris.io.layout import AXES, Fit, NoFit, Rules, Shape, Stored, find_layout
+
+ONE = Variable((1, 1), lambda: np.ones((1, 1), np.complex64), "complex64")
 
 
 class Axes(NamedTuple):
@@ -46,6 +49,8 @@ class Part(NamedTuple):
         users: the length of its user axis, or 0.
         subcarriers: likewise.
         stored: what remains after those three.
+        restored: the shape that it has with the axes of length 1 that it lacks.
+        flipped: whether its axes are reversed first.
     """
 
     order: list[int]
@@ -54,13 +59,21 @@ class Part(NamedTuple):
     subcarriers: int
     stored: Stored
     factor: Factor
+    restored: tuple[int, ...]
     fit: Fit = Fit((), (), False)
+    flipped: bool = False
+
+    @property
+    def matrix(self) -> Shape:
+        """The rows and the columns, as the link enters a formula."""
+        return self.fit.matrix[:: -1 if self.factor.transposed else 1]
 
     def by_user(self, array: np.ndarray) -> list[np.ndarray]:
         """Each user's matrices, with any subcarriers on the last batch axis."""
-        array = array.reshape(array.shape + (1,) * (len(self.order) - array.ndim)).transpose(self.order)
+        array = (array.T if self.flipped else array).reshape(self.restored).transpose(self.order)
         array = joined(*array) if self.split else array
         array = array.conj() if self.factor.conjugated else array
+        array = array if self.factor.scale == 1 else array * self.factor.scale
         matrices = [
             np.stack([self.fit.apply(one) for one in each], -3) if self.subcarriers else self.fit.apply(each)
             for each in (array if self.users else [array])
@@ -78,10 +91,41 @@ class Plan(NamedTuple):
 
 
 def plan(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> Plan:
-    """From the shapes alone."""
+    """From the shapes alone. The side of a cascaded channel that has no variable is `ONE`."""
+    for shapes, flipped in _one_antenna(list(links.values()), axes, rules) if formula else ():
+        restored = {label: x._replace(shape=shape) for (label, x), shape in zip(links.items(), shapes, strict=True)}
+        with contextlib.suppress(NoFit):
+            found = _as_stored(restored, formula, axes, rules)
+            parts = [part._replace(flipped=index == flipped) for index, part in enumerate(found.parts)]
+            return found._replace(parts=parts)
+    return _as_stored(links, formula, axes, rules)
+
+
+def _one_antenna(links: list[Variable], axes: Axes, rules: Rules) -> Iterator[tuple[list[Shape], int | None]]:
+    """With one antenna at each end, the direct link is a number where the others are vectors, and may lack that axis.
+
+    This yields the shapes with it put back, and which link is stacked the other way round, if one is.
+    """
+    side = {"first": 0, "last": -1}.get(str(rules.axis))
+    named = [axis for axis in (axes.user_axis, axes.subcarrier_axis, side) if axis is not None]
+    if len(links) < 3 or axes.matrix_axes or axes.complex_axis is not None or any(link.cells for link in links):
+        return
+    F, G, H = (link.shape for link in links)
+    if not 0 < len(long := [size for size in H if size > 1]) <= len(named):
+        return
+    for index, (shape, other) in enumerate([(F, G), (G, F)]):
+        flips = axes.user_axis is None and len(shape) == 2 and other == shape[::-1] != shape
+        for elements in range(len(shape)):
+            direct = (*shape[:elements], 1, *shape[elements + 1 :])
+            free = shape[elements] > 1 and elements not in [axis % len(shape) for axis in named]
+            if free and [size for size in direct if size > 1] == long:
+                yield [shape, shape, direct] if flips else [F, G, direct], 1 - index if flips else None
+
+
+def _as_stored(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> Plan:
     if axes.complex_axis is not None and not any(link.is_real for link in links.values()):
         raise NoFit("complex_axis is set, but the links are complex already")
-    factors = [factor for factor in formula or map(Factor, links) if factor]
+    factors = [each or Factor("") for each in formula[: len(links)]] if formula else [*map(Factor, links)]
     failure, ranks = None, [_rank(link, axes) for link in links.values()]
     for swept in _subcarrier_hypotheses(ranks, axes):
         for with_users in _user_hypotheses([rank - each for rank, each in zip(ranks, swept, strict=True)], axes, rules):
@@ -90,7 +134,7 @@ def plan(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules:
                 return _plan(links, factors, own, axes, rules, formula and str(formula))
             except NoFit as error:
                 failure = failure or error
-    shapes = ", ".join(f"{label} {link.shape}" for label, link in links.items())
+    shapes = ", ".join(f"{label} {link.shape}" for label, link in links.items() if link is not ONE)
     raise failure or NoFit(f"user_axis={axes.user_axis} is not an axis of the links to the users: {shapes}")
 
 
@@ -181,9 +225,9 @@ def _part(label: str, link: Variable, factor: Factor, axes: Axes, padded: int = 
         raise NoFit(f"{' and '.join(given)} must name different axes of {label} {shape}")
     rest = [axis for axis in range(len(shape)) if axis not in front + back] + back
     cells = sum(axis < link.cells for axis in rest)
-    stored = Stored(tuple(shape[axis] for axis in rest), cells, factor.transposed)
+    stored = Stored(tuple(shape[axis] for axis in rest), cells, factor.transposed, not factor.name)
     users, subcarriers = (0 if axis is None else shape[axis] for axis in named)
-    return Part(front + rest, split, users, subcarriers, stored, factor)
+    return Part(front + rest, split, users, subcarriers, stored, factor, shape)
 
 
 def _aligned(batches: dict[str, tuple[int, ...]]) -> list[tuple[int, ...]]:

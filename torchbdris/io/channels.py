@@ -4,46 +4,29 @@ import math
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag, check_integer, check_list
+from torchbdris.data.checks import Array, check_choice, check_flag, check_integer, check_list
 from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
-from torchbdris.io.arrays import Variable
-from torchbdris.io.axes import Axes, Part, Plan, coupling_matrices, plan
-from torchbdris.io.formula import Formula, parse
-from torchbdris.io.layout import AXES, CONVENTIONS, Rules, layouts
+from torchbdris.io.arrays import Variable, Variables
+from torchbdris.io.assembly import Recorded, assembled, with_all_transmitters
+from torchbdris.io.axes import ONE, Axes, coupling_matrices, plan
+from torchbdris.io.formula import Formula, names_in, parse
+from torchbdris.io.layout import AXES, CONVENTIONS, Rules
 from torchbdris.io.names import ROLES, find_variable
 from torchbdris.io.ports import completed, whole_link
 from torchbdris.io.shell import quoted
+from torchbdris.io.summary import doubts, say, summary
 from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.transmitters import by_transmitter
 from torchbdris.io.variables import open_variables
-
-
-class Recorded(NamedTuple):
-    """A file's channels, and what is known of their axes.
-
-    Attributes:
-        users: each user's antennas, if there is a user axis.
-        uplink: whether those users transmit.
-        has_subcarriers: whether the last batch axis is known to hold them.
-        lost_last_axis: whether the arrays ended in a batch axis of length 1, which was dropped.
-        transmitters: each transmitter's antennas, if there is an axis for those.
-    """
-
-    channel: Channel
-    users: list[int] | None = None
-    uplink: bool = False
-    has_subcarriers: bool = False
-    lost_last_axis: bool = False
-    transmitters: list[int] | None = None
 
 
 def load_channel(
@@ -69,12 +52,13 @@ def load_channel(
     frequency: Array | float | str | None = None,
     verbose: bool = True,
 ) -> Channel:
-    """Read channels from a `.npz`, `.pt`, `.mat`, HDF5 or Touchstone file, or from a folder with a file for each link.
+    """Read channels from a `.npz`, `.pt`, `.mat`, HDF5 or Touchstone file, or from a folder of such or CSV files.
 
     Where the shapes allow several readings, it stops. Where a reading is probably wrong, it warns.
 
     Args:
-        link: the variables and how each enters, such as `"hd^H + hr^H Theta G"`. It replaces the next five.
+        link: the variables and how each enters, such as `"hd^H + hr^H Theta G"`. It replaces the next five. It may
+            hold constants, as in `"hd + sqrt(0.8) * hr Theta G"`, or be a cascaded channel, `"hd + V^T Theta"`.
         direct: the variable that holds `H`, such as `"channel.direct"`. By default `H` or `Hd`, in either letter case.
         to_receiver: the variable that holds `F`. By default `F`.
         from_transmitter: the variable that holds `G`. By default `G`.
@@ -110,16 +94,14 @@ def read_channel(path: str | os.PathLike[str], verbose: bool = True, uplink: boo
     if is_touchstone(path):
         for name in (name for name, value in options.items() if value is not None and value is not False):
             raise ValueError(f"{path} is read as a whole link, by transmit and receive, so {name} cannot go with it")
-        channel, summary = whole_link(path, **ports, frequency=frequency)
+        channel, text = whole_link(path, **ports, frequency=frequency)
         found = Recorded(channel)
     else:
         for name in (name for name, value in ports.items() if value is not None):
             raise ValueError(f"{name} lists ports of a Touchstone file, such as link.s16p, and {path} is none")
-        found, summary = _from_variables(
-            path, frequency, defaultdict(lambda: None, {"blocked": False} | options), uplink
-        )
+        found, text = _from_variables(path, frequency, defaultdict(lambda: None, {"blocked": False} | options), uplink)
     if verbose:
-        _say(summary)
+        say(text)
     swept = found.channel.frequencies is not None and found.channel.frequencies.ndim > 0
     return found._replace(has_subcarriers=found.has_subcarriers or swept)
 
@@ -130,14 +112,21 @@ def _from_variables(
     source, coupling = options["coupling"], {}
     if not isinstance(source, str | os.PathLike | None):
         raise ValueError(f"coupling names a variable or a Touchstone file; got {type(source).__name__}")
-    formula = None if options["link"] is None else parse(options["link"])
-    asked, rules = _request(formula, options, Path(path))
-    axes, between = Axes(*(options[name] for name in Axes._fields)).check(), _between(options["between"])
-    named = [*asked.values(), source, *between.values()]
+    link, between = options["link"], _between(options["between"])
+    axes = Axes(*(options[name] for name in Axes._fields)).check()
+    named = [*(() if link is None else names_in(link)), *map(options.get, ROLES), source, *between.values()]
     try:
         with open_variables(path, [str(name) for name in named if name]) as variables:
-            names = [find_variable(variables, role, name, path, formula is not None) for role, name in asked.items()]
-            links = {f"{role}={name}": variables[name] for role, name in zip(asked, names, strict=True)}
+            formula = None if link is None else parse(link, partial(_number, variables, path))
+            asked, rules = _request(formula, options, Path(path))
+            names = [
+                "" if formula and not name else find_variable(variables, role, name, path, formula is not None)
+                for role, name in asked.items()
+            ]
+            links = {
+                f"{role}={name}": ONE if formula and not name else variables[name]
+                for role, name in zip(asked, names, strict=True)
+            }
             if source is not None and not is_touchstone(source):
                 name = find_variable(variables, "coupling", str(source), path, True)
                 coupling[f"coupling={name}"] = variables[name]
@@ -148,10 +137,12 @@ def _from_variables(
             arrays = _read(links | hops | coupling, path)
         parts = [arrays]
         if (axis := options["transmitter_axis"]) is not None:
+            if formula and formula.is_cascaded:
+                raise ValueError("a cascaded channel has one transmitter, so transmitter_axis cannot go with it")
             links, parts, axes = by_transmitter(links, arrays, axes, check_integer(axis, "transmitter_axis", -32))
         chosen = plan(links, formula, axes, rules._replace(uplink=uplink and axis is None))
-        found, *others = (_assembled(list(links), each, chosen, uplink and axis is None) for each in parts)
-        found = found if axis is None else _joined([found, *others])
+        found, *others = (assembled(list(links), each, chosen, uplink and axis is None) for each in parts)
+        found = found if axis is None else with_all_transmitters([found, *others])
         sizes = check_surfaces(options["surfaces"], elements := found.channel.elements)
         shapes = [tuple(sizes[index] for index in check_pair(pair, len(sizes))) for pair in between]
         matrices = [
@@ -165,13 +156,18 @@ def _from_variables(
     except ValueError as error:
         hint = f"`torchbdris inspect {quoted(str(path))}` lists the variables and the readings that fit"
         raise ValueError(("\n" if "\n" in str(error) else ". ").join([str(error), hint])) from None
-    for doubt in _doubts(names, list(links.values()), chosen, formula, axes, rules):
+    for doubt in doubts(names, list(links.values()), chosen, formula, axes, rules):
         warnings.warn(f"{path}: {doubt}", stacklevel=4)
-    summary = _summary(path, found, formula, chosen, dict(zip(links, names, strict=True)), links)
+    text = summary(path, found, formula, chosen, dict(zip(links, names, strict=True)), links)
     several = {"surfaces": sizes, "between": dict(zip(between, matrices, strict=False))}
     channel, more = completed(found.channel, path, source, matrices[-1] if coupling else None, frequency, **several)
     more += f"\n  surfaces of {list(sizes)} elements" * (len(sizes) > 1) + "".join(f", {label}" for label in hops)
-    return found._replace(channel=channel), summary + more
+    return found._replace(channel=channel), text + more
+
+
+def _number(variables: Variables, path: object, name: str) -> complex | None:
+    variable = variables[find_variable(variables, "constant", name, path, True)]
+    return complex(variable.read().item()) if variable.is_numeric and math.prod(variable.shape) == 1 else None
 
 
 def _between(given: Any) -> dict[Any, str]:
@@ -202,7 +198,9 @@ def _request(formula: Formula | None, options: dict[str, Any], path: Path) -> tu
         for name in (*ROLES, "convention", *["blocked"] * (formula.direct is not None)):
             if options[name]:
                 raise ValueError(f"link names the variables and how they enter, so {name} cannot go with it")
-        return {role: factor.name for role, factor in formula._asdict().items() if factor}, rules
+        # The side of a cascaded channel that has no variable keeps its place, without a name.
+        sides: dict[str, str | None] = {"to_receiver": "", "from_transmitter": ""}
+        return sides | {role: factor.name for role, factor in formula.links.items()}, rules
     asked = {role: options[role] for role in ROLES}
     if blocked and (name := asked.pop("direct")) is not None:
         raise ValueError(f"the direct link is declared blocked, and also named as {name!r}; give only one of the two")
@@ -217,108 +215,3 @@ def _read(links: dict[str, Variable], path: str | os.PathLike[str]) -> list[np.n
             hint = ". If that link is blocked, set input.blocked=true" if label.startswith("direct") else ""
             raise ValueError(f"{label} in {path} is {'not numeric' if array.size else 'empty'}{hint}")
     return arrays
-
-
-def _assembled(labels: list[str], arrays: list[np.ndarray], chosen: Plan, uplink: bool) -> Recorded:
-    """The users share one link to the surface. Each has its own rows of the others, or in an uplink its own columns."""
-    links = [part.by_user(array) for part, array in zip(chosen.parts, arrays, strict=False)]
-    if chosen.convention != "paper":
-        links[1] = [each.conj().swapaxes(-1, -2) for each in links[1]]
-    differ = [not all(np.array_equal(link[0], other, equal_nan=True) for other in link[1:]) for link in links[:2]]
-    if all(differ):
-        raise ValueError(f"{labels[0]} and {labels[1]} both differ between the users, who must share one of the two")
-    has_users = [part.users > 0 for part in chosen.parts[:2]]
-    uplink = differ[1] if any(differ) else has_users[1] and (uplink or not has_users[0])
-
-    def stacked(label: str, part: Part, link: list[np.ndarray], axis: int | None) -> Any:
-        whole = link[0]
-        if chosen.users > 1 and axis:
-            require_memory(chosen.users * whole.size * COMPLEX_BYTES, f"{label} for {chosen.users} users")
-            whole = np.concatenate(link * (chosen.users // len(link)), axis)
-        flat = chosen.subcarriers and not part.subcarriers
-        return as_matrices(np.ascontiguousarray(whole[..., None, :, :] if flat else whole), label)
-
-    F, G, *H = map(stacked, labels, chosen.parts, links, (None, -2, -1) if uplink else (-2, None, -2))
-    channel = Channel(H[0] if H else None, F, G)
-    antennas = channel.tx_antennas if uplink else channel.rx_antennas
-    users = [antennas // chosen.users] * chosen.users if chosen.users else None
-    lost = all(part.stored.shape[-3:-2] == (1,) for part in chosen.parts) and channel.batch_shape[-1:] != (1,)
-    return Recorded(channel, users, uplink, chosen.subcarriers > 0, lost)
-
-
-def _joined(transmitters: list[Recorded]) -> Recorded:
-    first, channels = transmitters[0], [each.channel for each in transmitters]
-    if first.uplink:
-        raise ValueError(
-            "with transmitter_axis the users receive, but they differ in their links from the transmitters"
-        )
-    H, G = torch.cat([each.H for each in channels], -1), torch.cat([each.G for each in channels], -2)
-    return first._replace(channel=Channel(H, first.channel.F, G), transmitters=[each.tx_antennas for each in channels])
-
-
-def _doubts(
-    names: list[str], links: list[Variable], chosen: Plan, formula: Formula | None, axes: Axes, rules: Rules
-) -> Iterator[str]:
-    named = list(zip(names, links, chosen.parts, strict=True))
-    if len(set(names)) < len(names):
-        yield f"one variable, {max(names, key=names.count)}, is given for two links"
-    if pairs := [name for name, link, part in named if link.is_real and not part.split and 2 in part.fit.batch]:
-        yield (
-            f"{', '.join(pairs)}: an axis of length 2 was read as two real realisations. If it holds the real and "
-            "imaginary parts, set complex_axis"
-        )
-    if formula:
-        return
-    if turned := [name for name, _, part in named if _became_a_row(part)]:
-        yield (
-            f"{', '.join(turned)} had to be turned into a row to fit, which takes no conjugate. If the model has one, "
-            "say so with link, as in link='hd^H + hr^H Theta G'"
-        )
-    elif axes.matrix_axes is None and any(part.fit.batch for part in chosen.parts):
-        fixed = [name for name, _, part in named if not part.fit.batch]
-        others = layouts([part.stored for part in chosen.parts], rules._replace(liberal=True))
-        if fixed and any(all(fit.batch for fit in layout.fits) for layout in others):
-            yield f"{', '.join(fixed)} was read as fixed. If it holds a vector for each realisation, give link"
-
-
-def _became_a_row(part: Part) -> bool:
-    """Whether a vector without a row axis was read as a row. Users that come before the vector's axis are its rows."""
-    (rows, columns), squeezed = part.fit.matrix, len(part.stored.shape) < len(part.fit.batch) + 2
-    stacked = part.users and part.order[part.split] < max(part.order[part.split :]) and not part.fit.batch_last
-    return rows == 1 < columns and squeezed and not stacked
-
-
-def _summary(
-    path: object,
-    found: Recorded,
-    formula: Formula | None,
-    chosen: Plan,
-    names: dict[str, str],
-    links: dict[str, Variable],
-) -> str:
-    channel, users = found.channel, found.users
-    count = channel.batch_shape.numel() // max(chosen.subcarriers, 1)
-    model = str(formula or CONVENTIONS[chosen.convention])
-    model = model.removeprefix("H + ") + ", direct link blocked" if len(links) == 2 else model
-    lines = [
-        f"Read {count} realisation{'s' * (count != 1)} from {path}: "
-        f"Nr={channel.rx_antennas}, Nt={channel.tx_antennas}, M={channel.elements}"
-        + f", {chosen.subcarriers} subcarrier{'s' * (chosen.subcarriers > 1)}" * found.has_subcarriers
-        + f", batch {tuple(channel.batch_shape)}" * (len(channel.batch_shape) > 1)
-        + f", users={users}{', who transmit' * found.uplink}" * (users is not None)
-        + f", transmitters={found.transmitters}" * (found.transmitters is not None),
-        f"  model: {model}" + f" ({chosen.convention})" * (formula is None),
-    ]
-    for letter, (label, link), (*_, fit) in zip("FGH", links.items(), chosen.parts, strict=False):
-        where = "cells" if link.cells else "the last axis" if fit.batch_last else "the first axis"
-        where = where if len(fit.batch) == 1 or link.cells else "several axes"
-        note = "" if count == 1 else f", realisations on {where}" if math.prod(fit.batch) > 1 else ", fixed"
-        lines.append(f"  {'' if formula else f'{letter} = '}{names[label]} {link.shape}{note}")
-    return "\n".join(lines)
-
-
-def _say(text: str) -> None:
-    try:
-        print(text)
-    except UnicodeEncodeError:
-        print(text.replace("Θ", "Theta").replace("ᴴ", "^H").encode("ascii", "replace").decode())

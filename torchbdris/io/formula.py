@@ -1,57 +1,110 @@
-"""A link as papers write it, such as `hd^H + hr^H Theta G`. It is parsed, and never evaluated."""
+"""A link as papers write it, such as `hd^H + hr^H Theta G`. It is parsed, and never run as code."""
 
+import cmath
+import math
 import re
+from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 from torchbdris.io.cells import SUBSCRIPTS
 
-_LONGEST = 500
+_LONGEST, _DEEPEST = 500, 20
 # Letters that act as operators, and so end a name.
 _WORD = r"[^\WΘΦᴴᵀ]"
 _TOKENS = re.compile(
     rf"""(?P<space>[\s\ufeff\u200b]+)
       | (?P<surface>[ΘΦ]|(?:Theta|Phi)(?!\.?{_WORD}|\{{))
+      | (?P<root>sqrt(?=\s*\())
       | (?P<name>(?!\d){_WORD}+(?:\.{_WORD}+|{SUBSCRIPTS})*)
+      | (?P<number>(?:[0-9]+(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?:[ij](?!{_WORD}))?)
       | (?P<transpose>\^T(?!{_WORD})|\^\{{T\}}|\.['’]|ᵀ)
       | (?P<adjoint>\^H(?!{_WORD})|\^\{{H\}}|['’]|ᴴ)
       | (?P<conjugate>\^\*|\^\{{\*\}})
+      | (?P<power>\^)
       | (?P<times>[*@])
-      | (?P<plus>\+)""",
+      | (?P<over>/)
+      | (?P<plus>\+)
+      | (?P<minus>[-−])
+      | (?P<open>\()
+      | (?P<close>\))""",
     re.VERBOSE,
 )
+_SMALL_THETA = re.compile(rf"(?<![\w.])(?:theta|phi|θ|φ)(?!\.?{_WORD}|\{{)")
 _MARKS = ("transpose", "adjoint", "conjugate")
-_ADVICE = {"^": "only ^H, ^T and ^* are known"} | dict.fromkeys("{[", "a cell's entry is written A{1} or A{1,2}")
+_STARTS = ("surface", "root", "name", "number", "open")
+_ADVICE = dict.fromkeys("{[", "a cell's entry is written A{1} or A{1,2}")
+_SURFACE = "Theta"
 
 
 class Factor(NamedTuple):
-    """A variable, and what is done to it as it enters the link."""
+    """A variable, what is done to it as it enters the link, and the constant that then multiplies it."""
 
     name: str
     transposed: bool = False
     conjugated: bool = False
+    scale: complex = 1
 
     def __str__(self) -> str:
-        return self.name + [["", "^*"], ["^T", "^H"]][self.transposed][self.conjugated]
+        number = f"({self.scale:.12g})" if self.scale.imag else f"{self.scale.real:.12g}"
+        mark = [["", "^*"], ["^T", "^H"]][self.transposed][self.conjugated]
+        return f"{number} " * (self.scale != 1) + self.name + mark
 
 
 class Formula(NamedTuple):
-    """`direct + to_receiver Theta from_transmitter`."""
+    """`direct + to_receiver Theta from_transmitter`. A cascaded channel has a variable on only one side of `Theta`."""
 
-    to_receiver: Factor
-    from_transmitter: Factor
+    to_receiver: Factor | None
+    from_transmitter: Factor | None
     direct: Factor | None = None
+    surface: Factor = Factor(_SURFACE)
+
+    @property
+    def links(self) -> dict[str, Factor]:
+        """Those that it has, by role."""
+        return {role: factor for role, factor in zip(self._fields[:3], self, strict=False) if factor}
+
+    @property
+    def is_cascaded(self) -> bool:
+        return not (self.to_receiver and self.from_transmitter)
 
     def __str__(self) -> str:
-        return f"{self.direct} + " * (self.direct is not None) + f"{self.to_receiver} Theta {self.from_transmitter}"
+        path = " ".join(str(each) for each in (self.to_receiver, self.surface, self.from_transmitter) if each)
+        return f"{self.direct} + {path}" if self.direct else path
+
+
+class _Term(NamedTuple):
+    """A product, and where it begins in the text."""
+
+    position: int
+    factors: tuple[Factor | complex, ...]
+
+
+def _marked(term: _Term, mark: str) -> _Term:
+    turn, mirror = mark != "conjugate", mark != "transpose"
+
+    def one(x: Factor | complex) -> Factor | complex:
+        if isinstance(x, Factor):
+            return Factor(x.name, x.transposed ^ turn, x.conjugated ^ mirror)
+        return x.conjugate() if mirror else x
+
+    return term._replace(factors=tuple(map(one, term.factors[:: -1 if turn else 1])))
+
+
+def _is_surface(factor: Factor | complex) -> bool:
+    return isinstance(factor, Factor) and factor.name == _SURFACE
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self._text, self.position = text, 0
+    """Each rule returns its part of the text multiplied out, as a list of terms."""
+
+    def __init__(self, text: str, numbers: Callable[[str], complex | None]) -> None:
+        named = any(token.lastgroup == "surface" for token in _TOKENS.finditer(text))
+        self._shown, self._text = text, text if named else _SMALL_THETA.sub(lambda x: x[0].capitalize(), text)
+        self._numbers, self.position, self._depth = numbers, 0, 0
 
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
         at = self.position if position is None else position
-        shown = "".join(letter if letter.isprintable() else " " for letter in self._text)
+        shown = "".join(letter if letter.isprintable() else " " for letter in self._shown)
         raise ValueError(
             f"cannot read the link at character {at + 1}: {problem}. Write it like 'H + F Theta G^H'\n"
             f"  {shown}\n  {' ' * at}^"
@@ -72,43 +125,127 @@ class _Parser:
         self.position = token.end()
         return token[0]
 
-    def factor(self) -> Factor:
-        name = self.take("name") or self.fail("a variable's name is expected")
-        transposed = conjugated = False
-        while (mark := self.peek()) in _MARKS:
-            self.take(mark)
-            transposed, conjugated = transposed ^ (mark != "conjugate"), conjugated ^ (mark != "transpose")
-        return Factor("".join(name.split()), transposed, conjugated)
+    def sum(self) -> list[_Term]:
+        terms = self.product()
+        while self.peek() == "minus" or self.take("plus"):
+            terms += self.product()
+        return terms
 
-    def term(self) -> tuple[Factor, ...]:
-        """The direct link alone, or the two links around the surface."""
-        first = self.factor()
-        if self.peek() in ("plus", "end"):
-            return (first,)
-        self.take("times")
-        if not self.take("surface"):
-            self.fail("Theta, Phi or Θ is expected")
-        if self.peek() in _MARKS:
-            self.fail("the surface takes no transpose or conjugate")
-        self.take("times")
-        return first, self.factor()
+    def product(self) -> list[_Term]:
+        sign, after_name = -1 if self.take("minus") else 1, self.peek() == "name"
+        terms = [term._replace(factors=(sign, *term.factors)) for term in self.marked()]
+        while (kind := self.peek()) in ("times", "over", *_STARTS):
+            if after_name and kind in ("name", "open"):
+                known = "Theta, Phi, Θ or * is expected"
+                self.fail(known if kind == "name" else "the only function is sqrt, and an array takes no subscripts")
+            at, _ = self.position, self.take("times") or self.take("over")
+            after_name, others = self.peek() == "name", self.marked()
+            if kind == "over":
+                others = [_Term(at, (self.raised(self.constant(others), -1, at),))]
+            if len(terms) * len(others) > 2:
+                self.fail("this makes more than a direct term and a term with Theta", at)
+            terms = [term._replace(factors=term.factors + other.factors) for term in terms for other in others]
+        return terms
+
+    def marked(self) -> list[_Term]:
+        terms = self.atom()
+        while (mark := self.peek()) in (*_MARKS, "power"):
+            at, _ = self.position, self.take(mark)
+            if mark == "power":
+                base = self.constant(terms, "only ^H, ^T and ^* are known for an array", at)
+                exponent = (-1 if self.take("minus") else 1) * self.constant(self.atom())
+                terms = [_Term(at, (self.raised(base, exponent, at),))]
+            else:
+                terms = [_marked(term, mark) for term in terms]
+        return terms
+
+    def atom(self) -> list[_Term]:
+        kind, at = self.peek(), self.position
+        text = "".join((self.take(kind) or "").split()) if kind in _STARTS else self.fail("a variable is expected")
+        if kind in ("name", "surface", "number"):
+            factor = Factor(text if kind == "name" else _SURFACE)
+            return [_Term(at, (complex(text.replace("i", "j")) if kind == "number" else factor,))]
+        if kind == "root":
+            return [_Term(at, (self.raised(self.constant(self.atom()), 0.5, at),))]
+        self._depth += 1
+        terms = self.sum() if self._depth <= _DEEPEST else self.fail("there are too many brackets")
+        self._depth -= 1
+        if not self.take("close"):
+            self.fail(") is expected")
+        whole_link = any(any(map(_is_surface, term.factors)) for term in terms)
+        return terms if whole_link or len(terms) == 1 else [_Term(at, (self.constant(terms),))]
+
+    def number(self, factor: Factor | complex) -> complex | None:
+        if not isinstance(factor, Factor):
+            return factor
+        value = None if _is_surface(factor) else self._numbers(factor.name)
+        return value.conjugate() if value is not None and factor.conjugated else value
+
+    def constant(self, terms: list[_Term], problem: str = "", position: int | None = None) -> complex:
+        total = 0j
+        for at, factors in terms:
+            values = [value for factor in factors if (value := self.number(factor)) is not None]
+            if len(values) < len(factors):
+                self.fail(problem or "a number is expected, or a variable that holds one", position or at)
+            total += math.prod(values)
+        return total
+
+    def raised(self, base: complex, exponent: complex, position: int) -> complex:
+        try:
+            return base**exponent
+        except ArithmeticError:
+            self.fail("this constant is not finite", position)
+
+    def link(self, position: int, factors: tuple[Factor | complex, ...]) -> Factor:
+        """The one array among `factors`, with the others as its constant. A link may itself be a single number."""
+        names = [index for index, factor in enumerate(factors) if isinstance(factor, Factor)]
+        arrays = [index for index in names if len(names) > 1 and self.number(factors[index]) is None] or names[-1:]
+        if len(arrays) != 1:
+            self.fail("each link must be one array, and its other factors single numbers", position)
+        link, others = factors[arrays[0]], factors[: arrays[0]] + factors[arrays[0] + 1 :]
+        scale = self.constant([_Term(position, others)])
+        if not (scale and cmath.isfinite(scale)):
+            self.fail("this term's constant is zero, or not finite", position)
+        assert isinstance(link, Factor)
+        return link._replace(scale=scale)
+
+    def path(self, position: int, factors: tuple[Factor | complex, ...]) -> Formula:
+        """The term with `Theta`. A constant joins the link on whose side it stands."""
+        place, *further = (index for index, factor in enumerate(factors) if _is_surface(factor))
+        if further:
+            self.fail("this term has Theta twice. For several surfaces, give surfaces and between", position)
+        surface, sides = factors[place], [factors[:place], factors[place + 1 :]]
+        assert isinstance(surface, Factor)
+        has = [any(isinstance(factor, Factor) for factor in side) for side in sides]
+        if all(has):
+            return Formula(self.link(position, sides[0]), self.link(position, sides[1]), surface=surface)
+        cascade = self.link(position, sides[0] + sides[1])
+        return Formula(cascade if has[0] else None, None if has[0] else cascade, surface=surface)
 
 
-def parse(text: str) -> Formula:
+def _checked(text: str) -> str:
     if not isinstance(text, str):
         raise ValueError(f"link must be text, such as 'H + F Theta G^H'; got {text!r}")
     if len(text) > _LONGEST:
         raise ValueError(f"the link is too long: it has {len(text)} characters, and may have {_LONGEST}")
-    parser = _Parser(text)
-    terms: dict[int, tuple[Factor, ...]] = {}
-    while not terms or parser.take("plus"):
-        parser.peek()
-        start, term = parser.position, parser.term()
-        if len(term) in terms:
-            parser.fail(f"this is a second {'direct term' if len(term) == 1 else 'term with Theta'}", start)
-        terms[len(term)] = term
+    return text
+
+
+def names_in(text: str) -> list[str]:
+    """The variables that a link mentions."""
+    return ["".join(token[0].split()) for token in _TOKENS.finditer(_checked(text)) if token.lastgroup == "name"]
+
+
+def parse(text: str, numbers: Callable[[str], complex | None] = lambda name: None) -> Formula:
+    """`numbers` gives the value of a variable that holds a single number, and `None` for any other."""
+    parser = _Parser(_checked(text), numbers)
+    terms: dict[bool, _Term] = {}
+    for term in parser.sum():
+        if (reflected := any(map(_is_surface, term.factors))) in terms:
+            parser.fail(f"this is a second {'term with Theta' if reflected else 'direct term'}", term.position)
+        terms[reflected] = term
     if parser.peek() != "end":
         parser.fail("+ or the end is expected")
-    if 2 not in terms:
+    if True not in terms:
         parser.fail("there is no term with Theta")
-    return Formula(*terms[2], *terms.get(1, ()))
+    return parser.path(*terms[True])._replace(direct=parser.link(*terms[False]) if False in terms else None)

@@ -16,12 +16,13 @@ _LITERAL, _TRAILING_DROPPED, _SQUEEZED, _TURNED, _MIXED = range(5)
 
 class Stored(NamedTuple):
     """The shape of an array, how many of its leading axes count realisations for certain, and whether a formula
-    transposes it.
+    transposes it. A `missing` link is the side of a cascaded channel that has no variable. It fits any M.
     """
 
     shape: Shape
     cells: int
     transposed: bool = False
+    missing: bool = False
 
 
 class Rules(NamedTuple):
@@ -67,7 +68,7 @@ class Layout(NamedTuple):
 
 
 def _fits(stored: Stored, axis: str, may_squeeze: bool) -> Iterator[tuple[int, Fit]]:
-    shape, cells, _ = stored
+    shape, cells = stored[:2]
     if cells or len(shape) < 2:
         if len(shape) - cells <= 2:
             yield from ((_LITERAL, Fit(shape[:cells], matrix, False)) for matrix in _matrices(shape[cells:]))
@@ -103,11 +104,23 @@ def _varies(fit: Fit) -> bool:
     return max(fit.batch, default=1) > 1
 
 
-def _consistent(stored: list[Stored], fits: tuple[Fit, ...], convention: str) -> bool:
+def _elements(stored: list[Stored], fits: tuple[Fit, ...], convention: str) -> int:
+    """M, or 0 if the fits do not agree."""
     F, G, *H = (fit.matrix[:: -1 if each.transposed else 1] for each, fit in zip(stored, fits, strict=True))
     nt, elements = G if convention == "paper" else G[::-1]
+    sizes = {size for size, each in zip((F[1], elements), stored, strict=False) if not each.missing}
     batches = {fit.batch for fit in fits if _varies(fit)}
-    return F[1] == elements and all(matrix == (F[0], nt) for matrix in H) and len(batches) <= 1
+    return sizes.pop() if len(sizes) == 1 and all(matrix == (F[0], nt) for matrix in H) and len(batches) <= 1 else 0
+
+
+def _cost(stored: list[Stored], choice: tuple[tuple[int, Fit], ...], elements: int, liberal: bool) -> tuple[int, ...]:
+    """A vector runs along the elements, unless the file's own axes say that the surface has only one."""
+    lowest = max(cost for cost, _ in choice)
+    whole = all(
+        len(x.shape) == len(fit.batch) + 2 and not x.missing for x, (_, fit) in zip(stored, choice, strict=True)
+    )
+    single = elements == 1 and not (whole and lowest == _LITERAL)
+    return single, liberal * sum(not _varies(fit) for _, fit in choice), lowest
 
 
 def layouts(stored: list[Stored], rules: Rules) -> list[Layout]:
@@ -115,22 +128,22 @@ def layouts(stored: list[Stored], rules: Rules) -> list[Layout]:
     convention, axis, matlab, liberal, _ = rules
     # With plain matrices alone, a lost axis would explain away a mistake such as a transposed link.
     may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
-    best: dict[tuple[str, tuple[Fit, ...]], tuple[tuple[int, int], Layout]] = {}
+    best: dict[tuple[str, tuple[Fit, ...]], tuple[tuple[int, ...], Layout]] = {}
     for name, side in product([convention] if convention else CONVENTIONS, [axis] if axis else AXES):
         options = [
-            ((liberal * sum(not _varies(fit) for fit in fits), max(cost for cost, _ in choice)), fits)
+            (_cost(stored, choice, elements, liberal), fits)
             for choice in product(*(_options(each, side, may_squeeze, rules) for each in stored))
-            if _consistent(stored, fits := tuple(fit for _, fit in choice), name)
+            if (elements := _elements(stored, fits := tuple(fit for _, fit in choice), name))
         ]
-        fixed, lowest = min((cost for cost, _ in options), default=(0, 0))
-        tied = [fits for cost, fits in options if cost == (fixed, lowest)]
+        *doubts, lowest = least = min((cost for cost, _ in options), default=(0,))
+        tied = [fits for cost, fits in options if cost == least]
         if axis is not None:
             # The user has said that this axis counts realisations, so take it so in every array if that fits.
             tied = [fits for fits in tied if all(fit.batch for fit in fits)] or tied
         for fits in tied:
             # The side makes no difference to an array that holds one matrix.
             key = tuple(fit if _varies(fit) else Fit((), fit.matrix, False) for fit in fits)
-            entry = (fixed, _LITERAL if matlab and lowest == _TRAILING_DROPPED else lowest), Layout(name, side, fits)
+            entry = (*doubts, _LITERAL if matlab and lowest == _TRAILING_DROPPED else lowest), Layout(name, side, fits)
             best[name, key] = min(best.get((name, key), entry), entry, key=lambda each: each[0])
     cheapest = min((cost for cost, _ in best.values()), default=None)
     return [layout for cost, layout in best.values() if cost == cheapest]
@@ -141,7 +154,7 @@ def find_layout(stored: dict[str, Stored], rules: Rules, formula: str | None = N
     found = layouts(list(stored.values()), rules)
     if len(found) == 1:
         return found[0]
-    shapes = ", ".join(f"{name} {each.shape}" for name, each in stored.items())
+    shapes = ", ".join(f"{name} {each.shape}" for name, each in stored.items() if not each.missing)
     if not found:
         known = {"link": formula, "convention": None if formula else rules.convention, "realisation_axis": rules.axis}
         given = "".join(f" with {name}={value}" for name, value in known.items() if value)

@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, as_matrices
@@ -75,10 +76,10 @@ def completed(
                 f"{source} is for {sweep.references}, and links between surfaces cannot be renormalised with it, since "
                 "they need not stay one-way. Export all of them for 50 ohms"
             )
-        links = [*sweep.references.links(S, *(link.numpy() for link in links))]
+        links = [*map(torch.from_numpy, sweep.references.links(S, *(link.numpy() for link in links)))]
         lines.append(f"the links were taken to be for its {sweep.references} too, and renormalised with it to 50")
-    impedance = USUAL_IMPEDANCE if sweep else None
-    channel = _channel(source or path, *links, S, frequencies=frequency, impedance=impedance, **keywords)
+    keywords |= {"impedance": USUAL_IMPEDANCE if sweep else None, "cascaded": channel.cascaded}
+    channel = _channel(source or path, *links, S, frequencies=frequency, **keywords)
     lines += [] if frequency is None else [_band(channel)]
     return channel, "".join(f"\n  {line}" for line in lines)
 

@@ -102,7 +102,7 @@ def _axes(arrays: Variables, F: str, G: str) -> Iterator[Axes]:
 
 
 def _fitting(arrays: Variables, formula: Formula, axes: Axes, matlab: bool) -> Iterator[Reading]:
-    names = {role: factor.name for role, factor in formula._asdict().items() if factor}
+    names = {role: factor.name for role, factor in formula.links.items()}
     links = {role: arrays[name] for role, name in names.items()}
     for side in (None, *AXES):
         try:
@@ -151,7 +151,7 @@ def _oddness(arrays: Variables, formula: Formula, axes: Axes, reading: Reading) 
     unlikely = elements == 1, real, reading.against_names, apart and len(arrays[names["to_receiver"]].shape) < 5
     named = sum(len(ROLES) - len(roles_by_name(name)) for name in names.values())
     usual = sum(name.rpartition(".")[2] in ROLES[role] for role, name in names.items())
-    turns = sum(factor.transposed for factor in formula if factor) + 2 * reading.turned
+    turns = sum(factor.transposed for factor in formula.links.values()) + 2 * reading.turned
     further = (max(nr, nt) >= elements, -usual, axes.user_axis is not None, -min(count, 2), reading.fixed)
     # Three arrays seldom agree on a number of realisations by chance, so that outweighs a small surface.
     agreed = len(names) == len(ROLES) and count > 1 and not reading.fixed
