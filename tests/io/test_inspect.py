@@ -7,7 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import torch
+import yaml
 
+import torchbdris as tb
+from tests import workspaces
 from tests.io.test_channels import cell, save
 from torchbdris.cli.main import main
 from torchbdris.io.hints import roles_by_name
@@ -100,3 +104,72 @@ def test_a_reading_that_would_fail_is_not_offered(offers):
     np.savez("a.npz", F=draw(2, 8) * np.nan, G=draw(3, 8))
     text, commands = offers("a.npz")
     assert not commands and "No reading fits" in text and "NaN" in text
+
+
+def arguments(command):
+    words = (word.removeprefix("input.").partition("=") for word in shlex.split(command) if word.startswith("input."))
+    return {key: yaml.safe_load(value) for key, _, value in words}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("seed", "name"), [*enumerate(workspaces.MAKERS)])
+def test_the_first_offer_is_the_link_of_a_workspace(offers, tmp_path, seed, name):
+    path, right = workspaces.make(name, seed, tmp_path)
+    offered, expected = tb.load_channel(**arguments(offers(path)[1][0])), tb.load_channel(path, **right)
+    for link in "HFG":
+        torch.testing.assert_close(getattr(offered, link), getattr(expected, link), atol=0, rtol=1e-12)
+
+
+def links(commands):
+    return [arguments(command)["link"] for command in commands]
+
+
+def test_what_the_file_cannot_decide_is_shown_both_ways(offers):
+    scipy.io.savemat("a.mat", {"hd": draw(3, 3), "hr": draw(8, 3), "G": 2 * draw(8, 3, 1)[..., 0]})
+    text, commands = offers("a.mat", runs=3)
+    assert links(commands)[0] == "hd^H + hr^H Theta G"
+    for question, link in {"hd is transposed": "hd + hr^H Theta G", "its conjugate": "hd^T + hr^T Theta G"}.items():
+        assert f"{question}. Readings 1 and {links(commands).index(link) + 1} show both" in text
+
+
+@pytest.mark.parametrize("link", ["hd^H + hr^H Theta G", "hd + hr^H Theta G", "hd^T + hr^T Theta G"])
+def test_a_stored_result_settles_it(offers, link):
+    d = workspaces.Draw(0)
+    arrays, theta = {"hd": d(3, 3), "hr": d(8, 3), "G": d(8, 3)}, d.phases(8)
+    scipy.io.savemat("a.mat", arrays)
+    channel = tb.load_channel("a.mat", link=link)
+    result = channel.H.numpy() + channel.F.numpy() * theta @ channel.G.numpy().conj().T
+    scipy.io.savemat("a.mat", arrays | {"e": theta, "Y": result.T})
+    text, commands = offers("a.mat")
+    assert links(commands)[0] == link and "Y equals this link, with e" in text and "is transposed" not in text
+
+
+def test_values_tell_what_the_names_do_not(offers):
+    d = workspaces.Draw(1)
+    A, B, C = d(2, d.m, decibels=-50), d(d.m, 4, decibels=-60), d(4, 4)
+    others = {
+        "a surface": d.unitary(),
+        "a precoder": d.precoder(4, 2, power=0.2),
+        "a Hermitian matrix": C @ C.conj().T,
+        "B without its path loss": 1e3 * B,
+        "a part of A": A[1],
+        "a cascaded channel": A[0][:, None] * B,
+    }
+    scipy.io.savemat("a.mat", {"A": A, "B": B, "Pmax": 0.2} | {f"u{n}": x for n, x in enumerate(others.values())})
+    text, commands = offers("a.mat")
+    rows = {line.split()[0]: line.rstrip() for line in text.splitlines() if "complex128" in line}
+    assert all(rows[f"u{n}"].endswith(what) for n, what in enumerate(others)) and links(commands)[0] == "A Theta B"
+    assert "input.coupling" not in text
+
+
+def test_named_links_among_many_larger_arrays(offers):
+    d = workspaces.Draw(2)
+    scratch = {f"m{n}": d(*[(9, 9), (8, 8), (8, 4), (40, 8)][n % 4]) for n in range(400)}
+    np.savez("a.npz", **scratch, H_bs_ue=d(4, 2), H_irs_ue=d(8, 2), H_bs_irs=d(8, 4))
+    assert links(offers("a.npz")[1])[0] == "H_bs_ue^H + H_irs_ue^H Theta H_bs_irs"
+
+
+@pytest.mark.parametrize("name", ["a_measured_cascade", "rows_in_csv_files", "pairs_that_interfere"])
+def test_the_offers_for_other_layouts_run(offers, cli, tmp_path, name):
+    first, *_ = offers(workspaces.make(name, 0, tmp_path)[0])[1]
+    assert "Read " in cli([*shlex.split(first)[1:], "save=false", "solver=none"])

@@ -1,158 +1,140 @@
-"""The readings that a file's shapes allow, likeliest first."""
+"""The search for the link in a file: which variables form it, and how."""
 
 import math
-from collections.abc import Iterator
-from itertools import combinations, permutations, product
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import product
+from typing import Any
 
-from torchbdris.io.arrays import Variables, pairs
-from torchbdris.io.axes import Axes, Part, plan
+from torchbdris.io.arrangements import Choice, arrangements, choices, shape_of
+from torchbdris.io.arrays import Variable, Variables, pairs
+from torchbdris.io.confirmation import confirmed
+from torchbdris.io.evidence import REAL, Evidence, Reading
 from torchbdris.io.formula import Factor, Formula, parse
-from torchbdris.io.hints import roles_by_name
-from torchbdris.io.layout import AXES, NoFit, Rules
-from torchbdris.io.names import ROLES
+from torchbdris.io.names import spelled
 
-_MOST_VARIABLES = 10
-
-
-class Reading(NamedTuple):
-    """One way to read a file.
-
-    Attributes:
-        arguments: those of `load_channel`.
-        sizes: the channels, Nr, Nt and M that they give.
-        links: the variables of `F`, `G` and perhaps `H`.
-        batch_axes: those of `F`, as it is stored.
-        uplink: whether it has users who transmit.
-        turned: how many stored columns it takes as rows without a conjugate, which papers seldom mean.
-        fixed: how many links are the same in all of several realisations.
-    """
-
-    arguments: dict[str, Any]
-    sizes: tuple[int, int, int, int]
-    links: dict[str, str]
-    batch_axes: list[int]
-    uplink: bool
-    turned: int
-    fixed: int
-
-    @property
-    def against_names(self) -> int:
-        return sum(role not in roles_by_name(name) for role, name in self.links.items())
-
-    @property
-    def is_named(self) -> bool:
-        """Whether the names say which end transmits."""
-        ends = [role for role in self.links if role != "direct"]
-        usual = all(self.links[role].rpartition(".")[2] in ROLES[role] for role in ends)
-        telling = any(not roles_by_name(self.links[role]) >= set(ends) for role in ends)
-        return usual or (telling and not self.against_names)
+# The search is a beam. These are its widths: in variables of one shape, in pairs of variables, in pairs of shapes, in
+# terms with `Theta`, and in whole readings.
+_ALIKE, _PAIRS, _SHAPES, _PATHS, _READINGS = 4, 800, 120, 100, 24
+# A pair that is this many points behind one that fits is not tried.
+_HOPELESS = 12
 
 
-def readings(variables: Variables, matlab: bool) -> list[Reading]:
-    found: dict[tuple[Any, ...], tuple[tuple[Any, ...], Reading]] = {}
-    arrays = _candidates(variables)
-    for F, G in permutations(arrays, 2):
-        for axes, turns in product(_axes(arrays, F, G), product((False, True), repeat=2)):
-            path = Formula(*(Factor(name, turn, turn) for name, turn in zip((F, G), turns, strict=True)))
-            if not any(_fitting(arrays, path, axes, matlab)):
-                continue
-            directs = [Factor(name, turn, turn) for name in arrays if name not in (F, G) for turn in (False, True)]
-            for formula in (path._replace(direct=direct) for direct in (*directs, None)):
-                for reading in _fitting(arrays, formula, axes, matlab):
-                    key = (*reading.links.values(), reading.sizes, axes.complex_axis)
-                    entry = _oddness(arrays, formula, axes, reading), reading
-                    found[key] = min(found.get(key, entry), entry, key=lambda each: each[0])
-    ranked = sorted(found.values(), key=lambda each: each[0])
-    return [reading for oddness, reading in ranked if oddness[0] == ranked[0][0][0]]
+def readings(evidence: Evidence) -> list[Reading]:
+    """The likeliest first. The terms with `Theta` are found first, and the best of them are given a direct link."""
+    variables = _candidates(evidence.contents.variables)
+    found: dict[tuple[Any, ...], Reading] = {}
+
+    def fitting(formula: Formula, choice: Choice) -> list[Reading]:
+        factors = formula[: 3 if formula.direct else 2]
+        shapes = tuple(factor and variables[factor.name] for factor in factors)
+        turns = tuple(bool(factor and factor.transposed) for factor in factors)
+        each = [evidence.reading(formula, x) for x in arrangements(shapes, turns, choice, evidence.matlab)]
+        for reading in each:
+            key = _identity(reading)
+            found[key] = max(found.get(key, reading), reading, key=lambda x: x.points)
+        return each
+
+    paths, shapes, floor = [], set(), -math.inf
+    for hope, F, G in _pairs(variables, evidence):
+        shapes.add((variables.get(F), variables.get(G)))
+        if hope < floor or len(shapes) > _SHAPES:
+            break
+        for choice, to, since in product(choices([variables[x] for x in (F, G) if x]), _factors(F), _factors(G)):
+            if each := fitting(path := Formula(to, since), choice):
+                paths.append((max(reading.points for reading in each), path, choice, _direct_sizes(each)))
+                floor = max(floor, hope - _HOPELESS)
+    directs = _best(variables, evidence, "direct")
+    for _, path, choice, sizes in sorted(paths, key=lambda each: -each[0])[:_PATHS]:
+        for name in directs:
+            if math.prod(variables[name].shape) in sizes and all(x.name != name for x in path.links.values()):
+                for direct in _factors(name):
+                    fitting(path._replace(direct=direct), choice)
+    best = _ranked(found.values())[:_READINGS]
+    return _ranked(confirmed([twin for reading in best for twin in _conjugates(reading)], evidence.contents))
+
+
+def _factors(name: str) -> list[Factor | None]:
+    return [Factor(name), Factor(name, transposed=True, conjugated=True)] if name else [None]
+
+
+def _ranked(found: Iterable[Reading]) -> list[Reading]:
+    return sorted(found, key=lambda reading: -reading.points)
 
 
 def _candidates(variables: Variables) -> Variables:
-    """The largest numeric arrays that a formula can name, less surfaces and the halves of complex arrays."""
+    """The shapes of the numeric arrays that a formula can name, less single real numbers and halves of other arrays."""
 
     def usable(name: str) -> bool:
         try:
-            return parse(f"{name} Theta x").to_receiver == Factor(name)
+            return parse(f"{spelled(name)} Theta x").to_receiver == Factor(spelled(name))
         except ValueError:
             return False
 
     halves = {name for pair in pairs(variables).values() for name in pair}
-    names = [name for name, each in variables.items() if each.is_numeric and name not in halves and usable(name)]
-    names = [name for name in names if math.prod(variables[name].shape) > variables[name].is_real]
-    names = [name for name in names if not name.lower().startswith(("theta", "phi"))]
-    names.sort(key=lambda name: (variables[name].is_real, -math.prod(variables[name].shape)))
-    return {name: variables[name] for name in names[:_MOST_VARIABLES]}
+    arrays = {name: x for name, x in variables.items() if x.is_numeric and math.prod(x.shape) > x.is_real}
+    return {name: shape_of(x) for name, x in arrays.items() if name not in halves and usable(name)}
 
 
-def _axes(arrays: Variables, F: str, G: str) -> Iterator[Axes]:
-    first, second = arrays[F], arrays[G]
-    splits: list[Any] = [None]
-    if first.is_real and second.is_real:
-        places = {"last": -1, "first": first.cells, 1: 1}
-        splits += [name for name, at in places.items() if all(x.shape[at:][:1] == (2,) for x in (first, second))]
-    for split in splits:
-        yield Axes(split)
-        fewest, most = sorted(len(each.shape) for each in (first, second))
-        if most == fewest + 1 >= 3 + (split is not None):
-            yield from (Axes(split, user_axis=axis) for axis in range(most))
-        if most == fewest >= 3 + (split is not None) or (fewest == 2 and most > 3):
-            shapes = [each.shape for each in (first, second) if len(each.shape) == most]
-            wide = [axis for axis in range(most) if most < 5 or any(shape[axis] > 1 for shape in shapes)]
-            yield from (Axes(split, list(pair)) for pair in combinations(wide, 2))
+def _best(variables: Variables, evidence: Evidence, role: str) -> dict[str, float]:
+    """The likeliest variables of each shape in this role, with the most points that each can bring."""
+    alike: dict[Variable, list[tuple[float, str]]] = defaultdict(list)
+    for name, x in variables.items():
+        plain = x.is_real and (2 not in x.shape or len(x.shape) < 3) and evidence.contents.powers.get(name) != 0
+        alike[x].append((evidence.of_variable(name, role) - REAL * plain, name))
+    return {name: points for each in alike.values() for points, name in sorted(each, key=lambda x: -x[0])[:_ALIKE]}
 
 
-def _fitting(arrays: Variables, formula: Formula, axes: Axes, matlab: bool) -> Iterator[Reading]:
-    names = {role: factor.name for role, factor in formula.links.items()}
-    links = {role: arrays[name] for role, name in names.items()}
-    for side in (None, *AXES):
-        try:
-            chosen = plan(links, formula, axes, Rules("forward", side, matlab, True))
-        except NoFit:
-            if side is None:
-                return
-        except ValueError:
-            continue
-        else:
-            (nr, m), (_, nt) = (part.fit.matrix[:: -1 if part.factor.transposed else 1] for part in chosen.parts[:2])
-            count = max(math.prod(part.fit.batch) for part in chosen.parts)
-            arguments = {"link": str(formula), "realisation_axis": side, **axes._asdict()}
-            given = {name: value for name, value in arguments.items() if value is not None}
-            fixed = sum(math.prod(part.fit.batch) < count for part in chosen.parts)
-            uplink, users = chosen.parts[1].users > chosen.parts[0].users, max(chosen.users, 1)
-            sizes = (count, nr, nt * users, m) if uplink else (count, nr * users, nt, m)
-            turned = sum(map(_turned, chosen.parts))
-            yield Reading(given, sizes, names, _batch_axes(chosen.parts[0], axes), uplink, turned, fixed)
-            if side is None:
-                return
+def _pairs(variables: Variables, evidence: Evidence) -> list[tuple[float, str, str]]:
+    """The variables that may stand before and after `Theta`, the likeliest first. A cascade leaves one place empty."""
+    to, since, alone = (_best(variables, evidence, role) for role in ("to_receiver", "from_transmitter", "cascade"))
+    found = [
+        (to[F] + since[G], F, G)
+        for F, G in product(to, since)
+        if F != G and {*variables[F].shape} & {*variables[G].shape} - {1}
+    ]
+    found += [(points - 2, *pair) for name, points in alone.items() for pair in ((name, ""), ("", name))]
+    return sorted(found, key=lambda each: -each[0])[:_PAIRS]
 
 
-def _batch_axes(part: Part, axes: Axes) -> list[int]:
-    rest = part.order[len(part.order) - len(part.stored.shape) :]
-    count = len(rest) - 2 if axes.matrix_axes else len(part.fit.batch)
-    return rest[len(rest) - count :] if part.fit.batch_last else rest[:count]
+def _direct_sizes(found: list[Reading]) -> set[int]:
+    """How many entries a direct link can have beside these terms with `Theta`."""
+    return {
+        math.prod(x.antennas) * x.transmitters * math.prod(further)
+        for x in (reading.arrangement for reading in found)
+        for further in product({1, x.realisations}, {1, x.plan.users}, {1, 1 + (x.choice.complex_axis is not None)})
+    }
 
 
-def _turned(part: Part) -> bool:
-    shape, (rows, columns) = part.stored.shape, part.fit.matrix
-    lost = len(shape) < len(part.fit.batch) + 2
-    as_stored = shape[:2] if part.fit.batch_last else shape[-2:]
-    return rows == 1 < columns and (part.fit.batch_last if lost else as_stored != (rows, columns))
+def _identity(reading: Reading) -> tuple[Any, ...]:
+    """Equal for readings that differ only in their conjugates, or in how their arguments are put."""
+    arrangement = reading.arrangement
+    parts = [part for part in arrangement.plan.parts if not part.stored.missing]
+    turns = [part.factor.transposed and 1 not in part.fit.matrix for part in parts]
+    batches = [tuple(x for x in arrangement.batch_axes(part) if part.restored[x] > 1) for part in parts]
+    count, nr, nt, elements = arrangement.sizes
+    if reading.formula.is_cascaded and not arrangement.plan.users:
+        # With one antenna at the other end, both directions have the same rate.
+        nr, nt, turns = nr * nt, 1, []
+    axes = arrangement.choice.complex_axis, arrangement.plan.users, *batches
+    return *reading.names, count, nr, nt, elements, *axes, *turns
 
 
-def _oddness(arrays: Variables, formula: Formula, axes: Axes, reading: Reading) -> tuple[Any, ...]:
-    """The first entry sorts out the readings that are not worth showing beside a better one.
+def _conjugates(reading: Reading) -> Iterator[Reading]:
+    """Shapes cannot tell `^H` from `^T`, nor whether a bare vector enters conjugated. Few papers mix the two."""
+    formula, parts = reading.formula, dict(zip(Formula._fields, reading.arrangement.plan.parts, strict=False))
 
-    Those take real arrays for channels, hardly have a surface, or go against the names.
-    """
-    count, nr, nt, elements = reading.sizes
-    names, pair = reading.links, axes.matrix_axes
-    real = any(arrays[name].is_real for name in names.values()) and axes.complex_axis is None
-    apart = pair is not None and pair[1] - pair[0] > 1
-    unlikely = elements == 1, real, reading.against_names, apart and len(arrays[names["to_receiver"]].shape) < 5
-    named = sum(len(ROLES) - len(roles_by_name(name)) for name in names.values())
-    usual = sum(name.rpartition(".")[2] in ROLES[role] for role, name in names.items())
-    turns = sum(factor.transposed for factor in formula.links.values()) + 2 * reading.turned
-    further = (max(nr, nt) >= elements, -usual, axes.user_axis is not None, -min(count, 2), reading.fixed)
-    # Three arrays seldom agree on a number of realisations by chance, so that outweighs a small surface.
-    agreed = len(names) == len(ROLES) and count > 1 and not reading.fixed
-    return unlikely, -named, not reading.is_named, not agreed, *further, -len(names), pair is not None, turns
+    def is_open(role: str, factor: Factor) -> bool:
+        bare = len(parts[role].stored.shape) < len(parts[role].fit.batch) + 2 and max(parts[role].fit.matrix) > 1
+        return factor.transposed or (bare and role != "from_transmitter")
+
+    if formula.is_cascaded:
+        formula = formula._replace(**{role: x._replace(conjugated=False) for role, x in formula.links.items()})
+        roles = [*formula.links][: formula.direct is not None]
+    else:
+        roles = [role for role, factor in formula.links.items() if is_open(role, factor)]
+    usual = 1.5 if reading.arrangement.antennas == (1, 1) else 3
+    for flips in product((False, True), repeat=len(roles)):
+        flipped = {role: formula.links[role] for role, flip in zip(roles, flips, strict=True) if flip}
+        twin = formula._replace(**{role: x._replace(conjugated=not x.conjugated) for role, x in flipped.items()})
+        yield reading._replace(formula=twin, points=reading.points - (usual + 3 * (not all(flips))) * any(flips))
