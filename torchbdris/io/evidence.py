@@ -136,7 +136,7 @@ class Evidence:
 def _of_turns(arrangement: Arrangement) -> float:
     """Most links are stored as they enter. If the receivers are columns, they are so in both of their links."""
     (F, G, *H), (nr, nt) = arrangement.plan.parts, arrangement.antennas
-    points = -sum(0.2 * part.factor.transposed + 0.6 * _is_turned_unmarked(part) for part in arrangement.plan.parts)
+    points = -sum(0.2 * part.factor.transposed + 1.2 * _is_turned_unmarked(part) for part in arrangement.plan.parts)
     points -= 0.8 * (F.factor.transposed and G.factor.transposed) + 0.5 * (F.stored.missing and nt == 1)
     return points - 1.2 * any(nr == nt > 1 and each.factor.transposed != F.factor.transposed for each in H)
 

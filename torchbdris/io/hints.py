@@ -110,8 +110,7 @@ def other_by_name(name: str) -> tuple[str, float]:
 def name_points(name: str, role: str) -> float:
     """For the variable as that link. The role `cascade` is the one variable of a cascaded channel."""
     (letter, subscript, _), cost = _parts(name), other_by_name(name)[1]
-    is_channel = letter in ("h", "g") or _mentions(name, _CHANNEL)
-    points = 1.5 * is_channel - 1.0 * (letter in ("w", "p", "q", "x", "y")) - cost
+    points = 1.5 * is_channel(name) - 1.0 * (letter in ("w", "p", "q", "x", "y")) - cost
     if cost > 2:
         return -cost
     if _mentions(name, "casc.*"):
@@ -124,12 +123,16 @@ def name_points(name: str, role: str) -> float:
         if 0 < len(roles) < len(ROLES):
             return points + (weight / len(roles) if role in roles else -weight)
     usual = bool(letter) and letter in _LETTERS[role]
-    return points + usual * (2.0 if not is_channel else 1.0 if letter == "g" else 0.5)
+    return points + usual * (2.0 if not is_channel(name) else 1.0 if letter == "g" else 0.5)
 
 
 def family(name: str) -> tuple[str, ...]:
     """What the links of one model tend to share, such as their struct, or the `all` of `H_all` and `G_all`."""
     return _parts(name)[2]
+
+
+def is_channel(name: str) -> bool:
+    return _parts(name)[0] in ("h", "g") or _mentions(name, _CHANNEL)
 
 
 def is_impedance(name: str) -> bool:

@@ -93,7 +93,8 @@ def _pairs(variables: Variables, evidence: Evidence) -> list[tuple[float, str, s
         for F, G in product(to, since)
         if F != G and {*variables[F].shape} & {*variables[G].shape} - {1}
     ]
-    found += [(points - 2, *pair) for name, points in alone.items() for pair in ((name, ""), ("", name))]
+    # Any array has the shape of a cascaded channel, so one that is plainly something else is not tried.
+    found += [(x - 2, *pair) for name, x in alone.items() if x > -REAL / 2 for pair in ((name, ""), ("", name))]
     return sorted(found, key=lambda each: -each[0])[:_PAIRS]
 
 

@@ -54,6 +54,9 @@ def _notes(reading: Reading, evidence: Evidence) -> Iterator[str]:
         yield f"The file confirms it: {reading.proof}."
     for name in filter(contents.other, reading.names):
         yield f"Take care: {name} looks like {contents.other(name)}."
+    for name in reading.names if choice.complex_axis is None else ():
+        if contents.variables[name].is_real and contents.powers.get(name) != 0:
+            yield f"Take care: {name} is real, which a channel seldom is."
     if evidence.is_too_bright(reading):
         excess = evidence.excess(reading.formula, reading.arrangement.elements)
         yield f"Take care: the direct term is {excess:.0f} dB above the most that the surface can add."

@@ -12,13 +12,13 @@ from torchbdris.cli.inspect.offers import Offer, offer
 from torchbdris.data.memory import MemoryLimitError
 from torchbdris.io.contents import Contents, is_small
 from torchbdris.io.evidence import Evidence, Reading
-from torchbdris.io.hints import is_impedance
+from torchbdris.io.hints import is_channel, is_impedance
 from torchbdris.io.readings import readings
 from torchbdris.io.variables import open_variables
 
 # Up to this many readings are shown, if they are within that many points of the best.
 _SHOWN = ((3, 9), (5, 4))
-_MOST_FAILURES, _MOST_AFTERTHOUGHTS = 24, 4
+_MOST_FAILURES, _MOST_AFTERTHOUGHTS, _MOST_LISTED = 24, 5, 6
 # A reading that is no more points behind than this could as well be the right one.
 _CLOSE = 3
 
@@ -47,7 +47,8 @@ def show_variables(path: str) -> None:
             place = [each.reading is other for each in offers].index(True) + 1
             print(f"The file cannot decide {printable(question)}. Readings 1 and {place} show both.")
     for each in offers:
-        print("", *each.lines, sep="\n  ")
+        refuted = ["# Take care: it does not give the result that confirms the first."]
+        print("", *each.lines, *refuted * bool(best.proof and not each.reading.proof), sep="\n  ")
     for line in islice(_afterthoughts(path, best, contents), _MOST_AFTERTHOUGHTS):
         print(f"\n{line}")
 
@@ -103,6 +104,10 @@ def _question(best: Reading, other: Reading) -> str:
 
 def _afterthoughts(path: str, best: Reading, contents: Contents) -> Iterator[str]:
     variables, (_, rows, _, elements) = contents.variables, best.arrangement.sizes
+    unused = [name for name, each in variables.items() if each.kind.startswith("complex") and name not in best.names]
+    if unused := [name for name in unused if is_channel(name) and not contents.other(name)]:
+        listed = ", ".join(map(printable, unused[:_MOST_LISTED])) + ", and more" * (len(unused) > _MOST_LISTED)
+        yield f"The first reading leaves out other arrays with a channel's name: {listed}."
     if rows > 1 and not best.arrangement.plan.users:
         yield f"The first reading takes {rows} rows for one receiver. If they are users, add objective=downlink."
     if all(map(is_impedance, best.names)):
