@@ -29,6 +29,8 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@ .venv/installed
 
+# DeepMIMO is only for the test of its recipe. It asks for an older NumPy, which it does not need for that.
 .venv/installed-extras: .venv/installed-dev
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[sionna]"
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[sionna]" requests
+	$(BIN)/pip install --quiet -c constraints.txt --no-deps deepmimo
 	touch $@
