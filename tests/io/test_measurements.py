@@ -167,6 +167,8 @@ TEXTS = {
     "pandas": ",0,1,2\n0,(1.5-2j),(-3e-05+0.25j),(7+0j)\n1,0.5j,(1000-0.001j),(-1-1j)\n",
     "pandas without an index": "0,1,2\n(1.5-2j),(-3e-05+0.25j),(7+0j)\n0.5j,(1000-0.001j),(-1-1j)\n",
     "spreadsheet": '\ufeffa;b;c;\n"1,5-2i";-3E-05+0,25i;7;\n0,5i;1000-0,001i;-1-1i;\n;;;\n',
+    "titles": "sep=,\nRun 7 of the lab\ne1,e2,e3\n-,-,-\n1.5-2i,-3e-05+0.25i,7\n0.5i,1000-0.001i,-1-1i",
+    "pandas with names": ",a,b,c\n0,(1.5-2j),(-3e-05+0.25j),(7+0j)\n1,0.5j,(1000-0.001j),(-1-1j)\n",
     "tabs": "1.5-2j\t-3e-05+0.25j\t7\n0.5j\t1000-0.001j\t-1-1j",
 }
 
@@ -194,6 +196,9 @@ def test_halves_in_separate_files(names):
         ("1,2\n3\n4,5", "row 2 of its numbers has 1 entries"),
         ("1,2\n3,=A1", "'=A1', which is no number"),
         ("1,,2\n3,4,5", "'', which is no number"),
+        ("1,2\n#DIV/0!,4\n5,6", "'#DIV/0!', which is no number"),
+        ("#N/A\n1\n2", "'#N/A', which is no number"),
+        ("1 x 2\n3 4 5", "'x', which is no number"),
         ("1,x\n3,4", "'x', which is no number"),
         ("1,NaN\n3,4", "NaN"),
         ("a,b\n", "no numbers"),

@@ -160,8 +160,9 @@ class Contents:
                 if len(fitting := [axis for axis in wide if shape[axis] == size]) == 1:
                     return fitting[0], f"its length fits {other!r}"
         if len(wide) < 2:
+            # Sionna's responses have six axes or more, of which the last is the frequency.
             last = len(shape) - 1
-            return (last, "it is the last") if wide and last in axes and last not in wide else None
+            return (last, "it is the last") if wide and last in axes and (last not in wide or last >= 5) else None
         with contextlib.suppress(KeyError):
             (second, _), (first, axis) = sorted((_likeness(self.arrays[name], axis), axis) for axis in wide)[-2:]
             if first > second + _CLEARLY:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,9 @@ from torchbdris.io.safety import UnreadableFile
 
 # The text is held in several forms, and as numbers.
 _BYTES_PER_LETTER = 12
+# What a spreadsheet writes in place of a number, such as `#DIV/0!`. It begins no comment.
+_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])")
+_COMMENT = re.compile(rf"\s*(?!{_ERROR.pattern})[#%]")
 _IMAGINARY = re.compile(r"(?<=[\d.])[ijIJ](?!\w)")
 
 
@@ -32,7 +36,8 @@ def _rows(file: Path) -> tuple[list[str], str | None]:
     content = file.read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = content.decode("utf-16" if wide else "utf-8-sig", "replace").replace("−", "-")
-    rows = [row for row in re.split(r"\r\n?|\n", text) if row.strip(" \t,;") and row.lstrip()[0] not in "#%"]
+    rows = [row for row in re.split(r"\r\n?|\n", text) if row.strip(" \t,;") and not _COMMENT.match(row)]
+    rows = [*dropwhile(_is_heading, rows)]
     if not rows:
         raise UnreadableFile(f"{file} holds no numbers")
     delimiter = next((each for each in ";\t," if each in rows[-1].strip()), None)
@@ -45,10 +50,16 @@ def _rows(file: Path) -> tuple[list[str], str | None]:
     numbered = not first[0] and [row.partition(delimiter or " ")[0] for row in rows[1:]] == _counted(len(rows) - 1)
     if numbered and len(rows) > 1:
         return [row.partition(delimiter or " ")[2] for row in rows[1:]], delimiter
-    header = not any(map(_is_number, first)) or (len(first) > 2 and first == _counted(len(first)))
-    if header and len(rows) == 1:
-        raise UnreadableFile(f"{file} holds a header, and no numbers")
-    return rows[header:], delimiter
+    counts_columns = len(rows) > 1 and len(first) > 2 and first == _counted(len(first))
+    return rows[counts_columns:], delimiter
+
+
+def _is_heading(row: str) -> bool:
+    cells = re.split("[,;\t]", row.replace('"', ""))
+    if not cells[0].strip():
+        return False  # As pandas begins the header above its index.
+    words = " ".join(cells).split()
+    return not (_ERROR.search(row) or any(map(_is_number, cells)) or 2 * sum(map(_is_number, words)) >= len(words))
 
 
 def _counted(count: int) -> list[str]:
