@@ -73,7 +73,7 @@ class Channel(Batched):
         cascaded: bool = False,
     ) -> None:
         self.cascaded = check_flag(cascaded, "cascaded")
-        if coupling is not None or between:
+        if cascaded and (coupling is not None or between):
             require_separate_links(self, "a coupling or a link between surfaces")
         self.impedance = None if impedance is None else check_impedance(impedance)
         device = common_device(
