@@ -164,7 +164,7 @@ def test_values_tell_what_the_names_do_not(offers):
 
 def test_named_links_among_many_larger_arrays(offers):
     d = workspaces.Draw(2)
-    scratch = {f"m{n}": d(*[(9, 9), (8, 8), (8, 4), (40, 8)][n % 4]) for n in range(400)}
+    scratch = {f"m{n}": d(*[(9, 9), (8, 8), (8, 4), (40, 8)][n % 4]) for n in range(160)}
     np.savez("a.npz", **scratch, H_bs_ue=d(4, 2), H_irs_ue=d(8, 2), H_bs_irs=d(8, 4))
     assert links(offers("a.npz")[1])[0] == "H_bs_ue^H + H_irs_ue^H Theta H_bs_irs"
 

@@ -156,7 +156,7 @@ def test_a_cascade_on_the_command_line(cli, no_plots):
     keys = ["input.path=a.npz", "input.link='hd + V Theta'", "input.realisation_axis=first", "power=1W", "noise=1W"]
     assert "group_size=1" in cli(["solve", *keys], fails=True)
     assert "a cascaded channel" in cli(["solve", *keys, "group_size=1"])
-    assert "fast" in cli(["evaluate", *keys, "group_size=1"])
+    assert "fast" in cli(["evaluate", *keys, "group_size=1", "timing_seconds=0"])
 
 
 X = np.array([[1.5 - 2j, -3e-5 + 0.25j, 7], [0.5j, 1e3 - 1e-3j, -1 - 1j]])

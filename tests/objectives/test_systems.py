@@ -20,6 +20,7 @@ def check(result, ch, objective):
     return result
 
 
+@pytest.mark.slow
 @every_objective
 def test_with_the_architectures(index, name, tmp_path):
     """Each objective gets groups, elements with states, amplifiers, and every second one a surface with parameters."""

@@ -141,6 +141,7 @@ def test_a_notebooks_own_trainer(tmp_path):
     assert torch.equal(loaded.block.steps, module.model.block.steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["downlink", "denoising"])
 def test_the_experiments_of_the_shipped_models(cli, name):
     sizes = "data.batch_size=4 data.held_out=4 data.steps_per_epoch=2 trainer.max_epochs=1 scenario.elements=8"

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,19 @@ _CLEARLY = 0.2
 
 def is_small(variables: Sequence[Variable]) -> bool:
     return sum(math.prod(each.shape) for each in variables) * COMPLEX_BYTES <= _LARGEST
+
+
+class _Sample(NamedTuple):
+    """A few entries of an array, as `measure` sees them."""
+
+    values: np.ndarray
+    measure: Callable[[np.ndarray], np.ndarray]
+    dtype: np.dtype
+
+
+def _sample(array: np.ndarray, measure: Callable[[np.ndarray], np.ndarray]) -> _Sample:
+    entries = array.flat[np.linspace(0, array.size - 1, 12, dtype=int)]
+    return _Sample(np.unique(measure(entries[(entries.real != 0) & (entries.imag != 0)])), measure, array.dtype)
 
 
 class Contents:
@@ -101,11 +115,13 @@ class Contents:
     def _copies(self) -> Iterator[tuple[str, tuple[str, float]]]:
         """Path loss, a transpose and a conjugate all keep the sizes of the angles, so a copy is known by those."""
         order = {name: place for place, name in enumerate(self.variables)}
-        for part, whole in permutations([*self._complex][-_MOST_COMPARED:], 2):
+        compared = [*self._complex][-_MOST_COMPARED:]
+        angles = {name: _sample(self._complex[name], _angles) for name in compared}
+        for part, whole in permutations(compared, 2):
             small, large = self._complex[part], self._complex[whole]
-            if small.size > large.size or not self._holds(whole, small, _angles):
+            if small.size > large.size or not self._holds(whole, angles[part]):
                 continue
-            if not self._holds(whole, small, _logarithms):
+            if not self._holds(whole, _sample(small, _logarithms)):
                 plain, scaled = sorted((part, whole), key=lambda name: abs(math.log(self.powers[name] or 1e-300)))
                 yield plain, (f"{scaled} without its path loss", 3)
             elif small.size < large.size:
@@ -116,20 +132,19 @@ class Contents:
                 continue
             self.copies.add(frozenset((part, whole)))
 
-    def _holds(self, name: str, array: np.ndarray, measure: Callable[[np.ndarray], np.ndarray]) -> bool:
-        """Whether that variable has the entries of `array`, as `measure` sees them, and not by chance."""
-        stored = self._sorted(name, measure)
-        close = 1e-9 if array.dtype == self._complex[name].dtype == complex else 2e-5
-        sample = array.flat[np.unique(np.linspace(0, array.size - 1, 12, dtype=int))]
-        values = np.unique(measure(sample[(sample.real != 0) & (sample.imag != 0)]))
-        found = np.searchsorted(stored, values + close) > np.searchsorted(stored, values - close)
+    def _holds(self, name: str, sample: _Sample) -> bool:
+        """Whether that variable has the entries of the sample, and not by chance."""
+        stored, values = self._sorted(name, sample.measure), sample.values
+        close = 1e-9 if sample.dtype == self._complex[name].dtype == complex else 2e-5
+        found = stored.searchsorted(values + close) > stored.searchsorted(values - close)
         return bool(found.all()) and min(1, 2 * close * stored.size) ** values.size < 1e-5
 
     def holding(self, matrix: np.ndarray, skip: Sequence[str]) -> str | None:
         """A variable that has the magnitudes of `matrix`, in any arrangement."""
         with np.errstate(all="ignore"):
             fitting = [name for name, x in self._complex.items() if name not in skip and x.size % matrix.size == 0]
-            return next((name for name in fitting[:_MOST_COMPARED] if self._holds(name, matrix, _logarithms)), None)
+            sample = _sample(matrix, _logarithms)
+            return next((name for name in fitting[:_MOST_COMPARED] if self._holds(name, sample)), None)
 
     def other(self, name: str) -> str:
         """What the variable is, if it seems to be no link."""

@@ -130,9 +130,12 @@ def layouts(stored: list[Stored], rules: Rules) -> list[Layout]:
     may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
     best: dict[tuple[str, tuple[Fit, ...]], tuple[tuple[int, ...], Layout]] = {}
     for name, side in product([convention] if convention else CONVENTIONS, [axis] if axis else AXES):
+        each = [_options(link, side, may_squeeze, rules) for link in stored]
+        # Most pairs of the first two links disagree already, which spares trying them with a direct link.
+        paths = [pair for pair in product(*each[:2]) if _elements(stored[:2], (pair[0][1], pair[1][1]), name)]
         options = [
             (_cost(stored, choice, elements, liberal), fits)
-            for choice in product(*(_options(each, side, may_squeeze, rules) for each in stored))
+            for choice in (path + direct for path, direct in product(paths, product(*each[2:])))
             if (elements := _elements(stored, fits := tuple(fit for _, fit in choice), name))
         ]
         *doubts, lowest = least = min((cost for cost, _ in options), default=(0,))

@@ -51,7 +51,7 @@ def offer(path: str, reading: Reading, evidence: Evidence) -> Offer:
 def _notes(reading: Reading, evidence: Evidence) -> Iterator[str]:
     choice, contents = reading.arrangement.choice, evidence.contents
     if reading.proof:
-        yield f"The file confirms it: {reading.proof}."
+        yield f"The file confirms this formula: {reading.proof}."
     for name in filter(contents.other, reading.names):
         yield f"Take care: {name} looks like {contents.other(name)}."
     for name in reading.names if choice.complex_axis is None else ():
