@@ -173,3 +173,25 @@ def test_named_links_among_many_larger_arrays(offers):
 def test_the_offers_for_other_layouts_run(offers, cli, tmp_path, name):
     first, *_ = offers(workspaces.make(name, 0, tmp_path)[0])[1]
     assert "Read " in cli([*shlex.split(first)[1:], "save=false", "solver=none"])
+
+
+@pytest.mark.parametrize("arrays", [{"F": draw(2, 8), "G": draw(3, 9)}, {"Z": draw(3, 8, 8), "pair": np.ones(2)}])
+def test_an_array_is_no_cascaded_channel_without_a_reason(offers, arrays):
+    np.savez("a.npz", **arrays)
+    assert "No reading fits" in offers("a.npz")[0]
+
+
+def test_one_csv_file_points_to_its_folder(offers):
+    np.savetxt("V.csv", draw(8, 20), delimiter=",")
+    assert "Give its folder" in offers("V.csv")[0] and offers(".", runs=1)[1]
+
+
+def test_a_pair_of_real_numbers_is_one_complex_number(tmp_path):
+    np.savez(tmp_path / "a.npz", h=[1.0, 2], f=np.ones((8, 2)), g=np.ones((8, 2)))
+    assert tb.load_channel(tmp_path / "a.npz", link="h + f Theta g", complex_axis="last").H.item() == 1 + 2j
+
+
+def test_real_links_in_a_file_without_complex_arrays(offers):
+    scipy.io.savemat("a.mat", {"H": draw(2, 3).real, "F": draw(2, 8).real, "G": draw(3, 8).real})
+    text, commands = offers("a.mat")
+    assert links(commands)[0] == "H + F Theta G^H" and "H is real" in text

@@ -109,7 +109,7 @@ def densified(sparse: Any) -> np.ndarray:
 
 
 def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
-    whole = real.astype(np.result_type(real, imaginary, np.complex64 if real.dtype.kind == "f" else complex))
+    whole = np.array(real, np.result_type(real, imaginary, np.complex64 if real.dtype.kind == "f" else complex))
     whole.imag = imaginary
     return whole
 

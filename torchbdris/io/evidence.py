@@ -11,11 +11,9 @@ from torchbdris.io.arrangements import Arrangement
 from torchbdris.io.axes import Part
 from torchbdris.io.contents import Contents
 from torchbdris.io.formula import Formula
-from torchbdris.io.hints import family, name_points
+from torchbdris.io.hints import family, is_channel, name_points
 from torchbdris.io.names import spelled
 
-# What a real array costs as a link, unless it has an axis for the real and the imaginary parts.
-REAL = 6
 # A direct link seldom outshines the best that the surface can add by more decibels than this. Nobody would study it.
 _BRIGHTEST = 25
 
@@ -44,9 +42,11 @@ class Evidence:
 
     def __init__(self, contents: Contents, matlab: bool) -> None:
         self.contents, self.matlab = contents, matlab
-        links = (name for name in contents.powers if not contents.variables[name].is_real and not contents.other(name))
-        self._arrays = sum(each.is_numeric and not each.is_real for each in contents.variables.values())
-        self._has_path_loss = any(0 < contents.powers[name] < 1e-2 for name in links)
+        arrays = [name for name, each in contents.variables.items() if each.is_numeric and not each.is_real]
+        links = [name for name in arrays if not contents.other(name)]
+        self._arrays, self._has_path_loss = len(arrays), any(0 < contents.powers.get(x, 1) < 1e-2 for x in links)
+        # What a real array costs as a link, unless it has an axis for the real and the imaginary parts.
+        self.real_cost = 6 if links else 1.2
         self._counts = {what: contents.counts(what) for what in ("elements", "transmit", "receive", "users")}
         self._counts["realisations"] = contents.counts("realisations")
         self._numbers = {x[0] for x in contents.lists.values() if x.size == 1}
@@ -72,7 +72,7 @@ class Evidence:
         points = sum(2.5 + self.of_variable(name, role) for name, role in roles.items())
         if arrangement.choice.complex_axis is None:
             real = (name for name in roles if self.contents.variables[name].is_real)
-            points -= REAL * sum(self.contents.powers.get(name) != 0 for name in real)
+            points -= self.real_cost * sum(self.contents.powers.get(name) != 0 for name in real)
         points -= 0.7 * (len({*map(family, roles)}) - 1) + 2 * formula.is_cascaded
         points -= 8 * sum(frozenset(pair) in self.contents.copies for pair in combinations(roles, 2))
         points += self._of_direct(formula, arrangement.elements) if formula.direct else 0
@@ -95,6 +95,14 @@ class Evidence:
             return None
         *hops, direct = map(math.log10, powers)
         return 10 * (direct - sum(hops)) - 20 * math.log10(elements)
+
+    def has_grounds(self, reading: Reading) -> bool:
+        """Any array has the shape of a cascaded channel. So that takes a direct link that fits, or a telling name."""
+        if not reading.formula.is_cascaded:
+            return True
+        name = reading.names[0]
+        named = name_points(name, "cascade") >= 2 or (is_channel(name) and self._arrays == 1)
+        return named or (reading.formula.direct is not None and reading.arrangement.elements > 1)
 
     def is_too_bright(self, reading: Reading) -> bool:
         return (self.excess(reading.formula, reading.arrangement.elements) or 0) > _BRIGHTEST

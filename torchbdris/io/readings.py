@@ -9,7 +9,7 @@ from typing import Any
 from torchbdris.io.arrangements import Choice, arrangements, choices, shape_of
 from torchbdris.io.arrays import Variable, Variables, pairs
 from torchbdris.io.confirmation import confirmed
-from torchbdris.io.evidence import REAL, Evidence, Reading
+from torchbdris.io.evidence import Evidence, Reading
 from torchbdris.io.formula import Factor, Formula, parse
 from torchbdris.io.names import spelled
 
@@ -50,7 +50,7 @@ def readings(evidence: Evidence) -> list[Reading]:
             if math.prod(variables[name].shape) in sizes and all(x.name != name for x in path.links.values()):
                 for direct in _factors(name):
                     fitting(path._replace(direct=direct), choice)
-    best = _ranked(found.values())[:_READINGS]
+    best = _ranked(filter(evidence.has_grounds, found.values()))[:_READINGS]
     return _ranked(confirmed([twin for reading in best for twin in _conjugates(reading)], evidence.contents))
 
 
@@ -81,7 +81,7 @@ def _best(variables: Variables, evidence: Evidence, role: str) -> dict[str, floa
     alike: dict[Variable, list[tuple[float, str]]] = defaultdict(list)
     for name, x in variables.items():
         plain = x.is_real and (2 not in x.shape or len(x.shape) < 3) and evidence.contents.powers.get(name) != 0
-        alike[x].append((evidence.of_variable(name, role) - REAL * plain, name))
+        alike[x].append((evidence.of_variable(name, role) - evidence.real_cost * plain, name))
     return {name: points for each in alike.values() for points, name in sorted(each, key=lambda x: -x[0])[:_ALIKE]}
 
 
@@ -93,8 +93,7 @@ def _pairs(variables: Variables, evidence: Evidence) -> list[tuple[float, str, s
         for F, G in product(to, since)
         if F != G and {*variables[F].shape} & {*variables[G].shape} - {1}
     ]
-    # Any array has the shape of a cascaded channel, so one that is plainly something else is not tried.
-    found += [(x - 2, *pair) for name, x in alone.items() if x > -REAL / 2 for pair in ((name, ""), ("", name))]
+    found += [(x - 2, *pair) for name, x in alone.items() if x > -3 for pair in ((name, ""), ("", name))]
     return sorted(found, key=lambda each: -each[0])[:_PAIRS]
 
 

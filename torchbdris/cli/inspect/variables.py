@@ -33,6 +33,9 @@ def show_variables(path: str) -> None:
     rows = [_row(name, contents) for name in variables]
     print_table([{column: text for column, text in row.items() if text or column == "mean power"} for row in rows])
     offers = _likeliest(path, found, evidence)
+    if [*variables] == [""]:
+        print("This file holds one array, without a name. Give its folder, where the file's name names the array.")
+        return
     if not offers:
         print(
             "No reading fits the file as it stands. Try input.link, in which A{1} is a cell's entry, with "
@@ -67,7 +70,7 @@ def _likeliest(path: str, found: list[Reading], evidence: Evidence) -> list[Offe
             offers.append(offer(path, reading, evidence))
         except ValueError as error:
             failures += 1
-            if reading is found[0]:
+            if failures == 1 and behind <= _CLOSE:
                 print(f"The shapes fit {printable(reading.arguments['link'])!r}, but {cause(error)}.")
     return offers
 
