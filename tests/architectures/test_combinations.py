@@ -31,6 +31,7 @@ def drawn_channel(rng, architecture):
     return kinds[rng.integers(len(kinds))](seed, batch).to([torch.complex128, torch.complex64][rng.integers(2)])
 
 
+@pytest.mark.slow
 @every_architecture
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_every_architecture_serves_every_objective(kind, name, tmp_path):
@@ -50,6 +51,7 @@ def test_every_architecture_serves_every_objective(kind, name, tmp_path):
     check(tb.solve(ch, power, 0.5, **options, method="random"), ch, power, objective, architecture)
 
 
+@pytest.mark.slow
 @every_architecture
 @pytest.mark.parametrize("name", ["capacity", "linear", "maxmin", "uplink", "wideband"])
 def test_a_solution_is_a_start_and_can_be_scored(kind, name):
