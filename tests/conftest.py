@@ -52,6 +52,8 @@ def isolated(monkeypatch):
     """
     monkeypatch.setattr("lightning.pytorch.accelerators.MPSAccelerator.is_available", lambda *_: True)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    if torch.__version__ < "2.10":
+        monkeypatch.setenv("TORCHBDRIS_TRUST_FILES", "1")  # The tests open only their own files.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     torch.manual_seed(0)

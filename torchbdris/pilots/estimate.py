@@ -117,8 +117,10 @@ def _estimates(
     return [x.clone(memory_format=torch.contiguous_format) for x in trees.stack(parts)]
 
 
-# The values decide how many sweeps are made, so an exported program calls the estimator as a whole.
-_as_one_operator = torch.library.custom_op("torchbdris::estimates", _estimates, mutates_args=())
+# The values decide how many sweeps are made, so an exported program calls the estimator as a whole. PyTorch 2.6
+# cannot read the schema from these annotations.
+_SCHEMA = "(Tensor received, Tensor patterns, Tensor variance, bool coupled, float? rice, SymInt count) -> Tensor[]"
+_as_one_operator = torch.library.custom_op("torchbdris::estimates", _estimates, mutates_args=(), schema=_SCHEMA)
 
 
 @_as_one_operator.register_fake
