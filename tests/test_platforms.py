@@ -47,6 +47,7 @@ def test_an_old_pytorch_opens_no_pt_file_of_a_user(version, cli, monkeypatch):
     tb.save_solution(tb.solve(ch, 1, 1), "result.pt")
     tb.save_model(tb.nn.UnrolledSolver(1), "model.pt")
     monkeypatch.setattr(torch, "__version__", version)
+    monkeypatch.delenv("TORCHBDRIS_TRUST_FILES", raising=False)
     calls = [(tb.load_channel, "a.pt"), (tb.load_solution, "result.pt"), (tb.load_model, "model.pt")]
     with monkeypatch.context() as patch:
         patch.setattr(torch, "load", lambda *_, **__: pytest.fail("the file was opened"))
@@ -62,6 +63,7 @@ def test_an_old_pytorch_opens_no_pt_file_of_a_user(version, cli, monkeypatch):
 
 def test_an_old_pytorch_still_trains_and_has_the_shipped_models(cli, monkeypatch, no_plots):
     monkeypatch.setattr(torch, "__version__", "2.6.0")
+    monkeypatch.delenv("TORCHBDRIS_TRUST_FILES", raising=False)
     assert tb.load_model("unrolled")(oracles.channel(0, (2,)), 1, 1).rate.isfinite().all()
     sizes = "scenario.elements=4 data.batch_size=2 data.steps_per_epoch=1 data.held_out=2 trainer.max_epochs=2"
     cli(f"train {sizes} hydra.run.dir=run")
