@@ -65,6 +65,4 @@ def coupled(channel: Channel, strength: float) -> Channel:
     S = torch.from_numpy(row(channel.elements, _SPACING).coupling)
     S = S * (strength / torch.linalg.matrix_norm(S, 2))
     radiated = root(identity(S) - S.mH @ S)
-    return Channel(
-        channel.H, product(channel.F, radiated), product(channel.G, radiated.conj()), S, cascaded=channel.cascaded
-    )
+    return Channel(channel.H, product(channel.F, radiated), product(channel.G, radiated.conj()), S)
