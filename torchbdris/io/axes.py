@@ -68,6 +68,11 @@ class Part(NamedTuple):
         """The rows and the columns, as the link enters a formula."""
         return self.fit.matrix[:: -1 if self.factor.transposed else 1]
 
+    @property
+    def squeezed(self) -> bool:
+        """Whether it was saved without the axis of its rows, or that of its columns."""
+        return len(self.stored.shape) < len(self.fit.batch) + 2
+
     def by_user(self, array: np.ndarray) -> list[np.ndarray]:
         """Each user's matrices, with any subcarriers on the last batch axis."""
         array = (array.T if self.flipped else array).reshape(self.restored).transpose(self.order)

@@ -1,6 +1,5 @@
 """One matrix in a CSV file, as MATLAB, NumPy, pandas or a spreadsheet writes it."""
 
-import codecs
 import re
 from itertools import dropwhile
 from pathlib import Path
@@ -9,7 +8,7 @@ import numpy as np
 
 from torchbdris.data.memory import require_memory
 from torchbdris.io.arrays import Variable, Variables
-from torchbdris.io.safety import UnreadableFile
+from torchbdris.io.safety import UnreadableFile, read_text
 
 # The text is held in several forms, and as numbers.
 _BYTES_PER_LETTER = 12
@@ -33,9 +32,7 @@ def csv_variables(file: Path) -> Variables:
 def _rows(file: Path) -> tuple[list[str], str | None]:
     """Without comments, a header, or the row numbers that pandas writes. The delimiter `None` is white space."""
     require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
-    content = file.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = content.decode("utf-16" if wide else "utf-8-sig", "replace").replace("−", "-")
+    text = read_text(file).replace("−", "-")
     rows = [row for row in re.split(r"\r\n?|\n", text) if row.strip(" \t,;") and not _COMMENT.match(row)]
     rows = [*dropwhile(_is_heading, rows)]
     if not rows:

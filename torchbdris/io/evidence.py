@@ -11,7 +11,7 @@ from torchbdris.io.arrangements import Arrangement
 from torchbdris.io.axes import Part
 from torchbdris.io.contents import Contents
 from torchbdris.io.formula import Formula
-from torchbdris.io.hints import family, is_channel, name_points
+from torchbdris.io.hints import COUNTS, family, is_channel, name_points
 from torchbdris.io.names import spelled
 
 # A direct link seldom outshines the best that the surface can add by more decibels than this. Nobody would study it.
@@ -47,8 +47,7 @@ class Evidence:
         self._arrays, self._has_path_loss = len(arrays), any(0 < contents.powers.get(x, 1) < 1e-2 for x in links)
         # What a real array costs as a link, unless it has an axis for the real and the imaginary parts.
         self.real_cost = 6 if links else 1.2
-        self._counts = {what: contents.counts(what) for what in ("elements", "transmit", "receive", "users")}
-        self._counts["realisations"] = contents.counts("realisations")
+        self._counts = {what: contents.counts(what) for what in COUNTS}
         self._numbers = {x[0] for x in contents.lists.values() if x.size == 1}
         self._surfaces = {
             n for name, x in contents.arrays.items() if contents.other(name) == "a surface" for n in x.shape
@@ -123,9 +122,8 @@ class Evidence:
     def _of_axes(self, arrangement: Arrangement) -> float:
         choice, parts, count = arrangement.choice, arrangement.plan.parts, arrangement.realisations
         points = -0.5 * (choice.user_axis is not None) - 1.0 * arrangement.uplink
-        points -= (1 if len(parts) == 3 else 3) * (choice.transmitter_axis is not None) + 0.3 * (
-            arrangement.realisation_axis is not None
-        )
+        points -= (1 if len(parts) == 3 else 3) * (choice.transmitter_axis is not None)
+        points -= 0.3 * (arrangement.realisation_axis is not None)
         if pair := choice.matrix_axes:
             points -= 1.5 + 2 * (pair[1] - pair[0] > 1 and len(parts[0].restored) < 5)
         # The link between the base station and the surface is the one that may stay fixed.
@@ -152,6 +150,6 @@ def _of_turns(arrangement: Arrangement) -> float:
 def _is_turned_unmarked(part: Part) -> bool:
     """Whether a stored column was taken as a row, or the reverse, without the formula saying so."""
     shape, (rows, columns) = part.stored.shape, part.fit.matrix
-    if len(shape) < len(part.fit.batch) + 2:
+    if part.squeezed:
         return rows == 1 < columns and part.fit.batch_last
     return rows != columns and (shape[:2] if part.fit.batch_last else shape[-2:]) != (rows, columns)

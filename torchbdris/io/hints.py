@@ -101,6 +101,7 @@ def _roles_by_subscript(subscript: str) -> set[str]:
     return joined or {role for role, letters in _SUBSCRIPTS.items() if last and last in letters}
 
 
+@cache
 def other_by_name(name: str) -> tuple[str, float]:
     """What a variable is, if its name says that it is no link, and the points that this costs."""
     return next(((what, cost) for what, cost, pattern in _OTHERS if _mentions(name, pattern)), ("", 0))

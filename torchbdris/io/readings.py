@@ -125,7 +125,7 @@ def _conjugates(reading: Reading) -> Iterator[Reading]:
     formula, parts = reading.formula, dict(zip(Formula._fields, reading.arrangement.plan.parts, strict=False))
 
     def is_open(role: str, factor: Factor) -> bool:
-        bare = len(parts[role].stored.shape) < len(parts[role].fit.batch) + 2 and max(parts[role].fit.matrix) > 1
+        bare = parts[role].squeezed and max(parts[role].fit.matrix) > 1
         return factor.transposed or (bare and role != "from_transmitter")
 
     if formula.is_cascaded:

@@ -59,9 +59,9 @@ def _about_formula(formula: Formula, links: list[Variable], chosen: Plan) -> Ite
 
 def _became_a_row(part: Part) -> bool:
     """Whether a vector without a row axis was read as a row. Users that come before the vector's axis are its rows."""
-    (rows, columns), squeezed = part.fit.matrix, len(part.stored.shape) < len(part.fit.batch) + 2
+    rows, columns = part.fit.matrix
     stacked = part.users and part.order[part.split] < max(part.order[part.split :]) and not part.fit.batch_last
-    return rows == 1 < columns and squeezed and not stacked
+    return rows == 1 < columns and part.squeezed and not stacked
 
 
 def summary(

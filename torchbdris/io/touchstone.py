@@ -15,7 +15,7 @@ from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution, reference_impedance
 from torchbdris.data.units import USUAL_FREQUENCY, in_gigahertz
 from torchbdris.io.references import References, from_immittances
-from torchbdris.io.safety import UnreadableFile, atomic, check_readable, check_writable, reading
+from torchbdris.io.safety import UnreadableFile, atomic, check_readable, check_writable, read_text, reading
 from torchbdris.io.touchstone_text import Text
 
 _SUFFIX = re.compile(r".*\.([syz]\d+p|ts)", re.IGNORECASE | re.DOTALL)
@@ -81,7 +81,7 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
     parser, file = _scikit_rf("skrf.io.touchstone").Touchstone, check_readable(path)
     require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
     with reading(file, "a Touchstone file"):
-        whole = Text.of(file.read_bytes())
+        whole = Text.of(read_text(file))
         text = whole.without_comments()
         options, resistances = _options(text, file)
         text = _OPTION_LINE.sub(f"# {options['unit']} s {options['format']} r {' '.join(resistances)} ", text, 1)

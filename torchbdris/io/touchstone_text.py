@@ -1,6 +1,5 @@
 """The text of a Touchstone file, split into what the standard calls data and what it calls comments."""
 
-import codecs
 import io
 import re
 import warnings
@@ -24,10 +23,8 @@ class Text(NamedTuple):
     comments: list[str]
 
     @classmethod
-    def of(cls, content: bytes) -> "Text":
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        stream = io.StringIO(content.decode("utf-16" if wide else "utf-8-sig", "replace"), newline=None)
-        lines = [line.partition("!") for line in stream]
+    def of(cls, text: str) -> "Text":
+        lines = [line.partition("!") for line in io.StringIO(text, newline=None)]
         return cls([data.strip() for data, _, _ in lines], [comment.strip() for _, _, comment in lines])
 
     def without_comments(self) -> str:

@@ -57,6 +57,8 @@ def _from_folder(folder: Path, stack: ExitStack) -> Variables:
     for file in sorted(folder.iterdir(), key=lambda each: (each.suffix.lower() == ".csv", each)):
         if file.suffix.lower() not in SUFFIXES or file.name.startswith(".") or not file.is_file():
             continue
+        if file.suffix.lower() == ".csv" and file.stem in children:
+            continue
         try:
             found = _from_file(file, stack)
         except (ValueError, OSError) as error:
@@ -70,8 +72,6 @@ def _from_folder(folder: Path, stack: ExitStack) -> Variables:
             own = {main: "", f"{main}.{ENTRIES}": ENTRIES}
             found = {own.get(name, name): each for name, each in found.items()}
         if file.stem in children:
-            if file.suffix.lower() == ".csv":
-                continue
             found = unreadable("ambiguous", f"{folder} has several files named {file.stem}; keep one")
         children[file.stem] = found
     return with_pairs(nested(children))

@@ -44,7 +44,7 @@ def show_variables(path: str) -> None:
         return
     best = offers[0].reading
     print("These readings fit, the likeliest first. Check the link against your model, and set the powers.")
-    for question, other in _open_questions(best, found):
+    for question, other in _open_questions(best, found).items():
         with contextlib.suppress(ValueError):
             offers += [] if any(each.reading is other for each in offers) else [offer(path, other, evidence)]
             place = [each.reading is other for each in offers].index(True) + 1
@@ -75,13 +75,13 @@ def _likeliest(path: str, found: list[Reading], evidence: Evidence) -> list[Offe
     return offers
 
 
-def _open_questions(best: Reading, found: list[Reading]) -> Iterator[tuple[str, Reading]]:
+def _open_questions(best: Reading, found: list[Reading]) -> dict[str, Reading]:
     """Each choice in the best reading that is a guess, with the likeliest reading that takes the other side."""
     questions: dict[str, Reading] = {}
     for other in found:
         if question := _question(best, other):
             questions.setdefault(question, other)
-    return iter(questions.items())
+    return questions
 
 
 def _question(best: Reading, other: Reading) -> str:
