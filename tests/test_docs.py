@@ -23,7 +23,6 @@ def run_example(name, tmp_path, monkeypatch):
     variables = {}
     exec(EXAMPLES[name], variables)
     assert "tb" in variables
-    return variables
 
 
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in TRACED])

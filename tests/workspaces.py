@@ -220,6 +220,5 @@ def names_that_say_nothing(d, nr, nt, m, n):
 
 @workspace("")
 def rows_in_csv_files(d, _, __, m, n):
-    links = {"hd": d(n, 1, decibels=-90), "hru": d(n, m, decibels=-60), "hur": d(n, m, decibels=-55)}
-    links["hbr"] = links.pop("hur")
+    links = {"hd": d(n, 1, decibels=-90), "hru": d(n, m, decibels=-60), "hbr": d(n, m, decibels=-55)}
     return links | {"theta": d.phases(n, m)}, {"link": "hd + hru Theta hbr", "realisation_axis": "first"}
