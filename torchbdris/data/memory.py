@@ -4,7 +4,8 @@ from torchbdris.core.tracing import exporting
 from torchbdris.data.units import byte_count
 
 COMPLEX_BYTES = 16
-_limit = 4 * 10**9
+DEFAULT_LIMIT = 4 * 10**9
+_limit = DEFAULT_LIMIT
 
 
 class MemoryLimitError(ValueError):

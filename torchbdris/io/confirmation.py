@@ -23,7 +23,9 @@ def confirmed(found: list[Reading], contents: Contents) -> list[Reading]:
     paths, proofs, computed = set(), {}, set()
     for index, reading in enumerate(found):
         key = (*reading.names, id(reading.arrangement))
-        if not (links := held[key] if key in held else held.setdefault(key, _last_links(reading, contents))):
+        if key not in held:
+            held[key] = _last_links(reading, contents)
+        if not (links := held[key]):
             continue
         # The arrangement takes each transpose with a conjugate, which this reading may not.
         planned = [part.factor.conjugated for part in reading.arrangement.plan.parts]

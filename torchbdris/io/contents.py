@@ -146,6 +146,10 @@ class Contents:
             sample = _sample(matrix, _logarithms)
             return next((name for name in fitting[:_MOST_COMPARED] if self._holds(name, sample)), None)
 
+    def is_real_and_nonzero(self, name: str) -> bool:
+        """A channel is seldom real, but a blocked one is often saved as real zeros."""
+        return self.variables[name].is_real and self.powers.get(name) != 0
+
     def other(self, name: str) -> str:
         """What the variable is, if it seems to be no link."""
         return max(self.others.get(name, ("", 0)), other_by_name(name), key=lambda each: each[1])[0]

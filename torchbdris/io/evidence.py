@@ -70,8 +70,7 @@ class Evidence:
         # Each array that finds a place speaks for a reading.
         points = sum(2.5 + self.of_variable(name, role) for name, role in roles.items())
         if arrangement.choice.complex_axis is None:
-            real = (name for name in roles if self.contents.variables[name].is_real)
-            points -= self.real_cost * sum(self.contents.powers.get(name) != 0 for name in real)
+            points -= self.real_cost * sum(map(self.contents.is_real_and_nonzero, roles))
         points -= 0.7 * (len({*map(family, roles)}) - 1) + 2 * formula.is_cascaded
         points -= 8 * sum(frozenset(pair) in self.contents.copies for pair in combinations(roles, 2))
         points += self._of_direct(formula, arrangement.elements) if formula.direct else 0

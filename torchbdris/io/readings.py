@@ -80,7 +80,7 @@ def _best(variables: Variables, evidence: Evidence, role: str) -> dict[str, floa
     """The likeliest variables of each shape in this role, with the most points that each can bring."""
     alike: dict[Variable, list[tuple[float, str]]] = defaultdict(list)
     for name, x in variables.items():
-        plain = x.is_real and (2 not in x.shape or len(x.shape) < 3) and evidence.contents.powers.get(name) != 0
+        plain = evidence.contents.is_real_and_nonzero(name) and (2 not in x.shape or len(x.shape) < 3)
         alike[x].append((evidence.of_variable(name, role) - evidence.real_cost * plain, name))
     return {name: points for each in alike.values() for points, name in sorted(each, key=lambda x: -x[0])[:_ALIKE]}
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from torchbdris.cli.inspect.commands import BUDGET, command, printable, try_loading
-from torchbdris.data.memory import COMPLEX_BYTES
+from torchbdris.data.memory import COMPLEX_BYTES, DEFAULT_LIMIT
 from torchbdris.io.contents import is_small
 from torchbdris.io.evidence import Evidence, Reading
 
-# A solve holds about this many times its channels, and its limit is this unless it is told another.
-_COPIES, _USUAL_LIMIT = 3, 4e9
+# A solve holds about this many times its channels.
+_COPIES = 3
 
 
 class Offer(NamedTuple):
@@ -28,7 +28,7 @@ def offer(path: str, reading: Reading, evidence: Evidence) -> Offer:
         try_loading(path, arguments)
     else:
         notes.append("These arrays are large, so only their shapes were checked.")
-        if (size := _COPIES * COMPLEX_BYTES * sum(math.prod(each.shape) for each in links)) > _USUAL_LIMIT:
+        if (size := _COPIES * COMPLEX_BYTES * sum(math.prod(each.shape) for each in links)) > DEFAULT_LIMIT:
             keys.append(f"memory_limit={math.ceil(size / 1e9)}GB")
     keys += ["group_size=1"] * reading.formula.is_cascaded
     keys += [f"objective={'uplink' if arrangement.uplink else 'downlink'}"] * ("user_axis" in arguments)
@@ -55,7 +55,7 @@ def _notes(reading: Reading, evidence: Evidence) -> Iterator[str]:
     for name in filter(contents.other, reading.names):
         yield f"Take care: {name} looks like {contents.other(name)}."
     for name in reading.names if choice.complex_axis is None else ():
-        if contents.variables[name].is_real and contents.powers.get(name) != 0:
+        if contents.is_real_and_nonzero(name):
             yield f"Take care: {name} is real, which a channel seldom is."
     if evidence.is_too_bright(reading):
         excess = evidence.excess(reading.formula, reading.arrangement.elements)

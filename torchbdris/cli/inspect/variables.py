@@ -46,7 +46,8 @@ def show_variables(path: str) -> None:
     print("These readings fit, the likeliest first. Check the link against your model, and set the powers.")
     for question, other in _open_questions(best, found).items():
         with contextlib.suppress(ValueError):
-            offers += [] if any(each.reading is other for each in offers) else [offer(path, other, evidence)]
+            if not any(each.reading is other for each in offers):
+                offers.append(offer(path, other, evidence))
             place = [each.reading is other for each in offers].index(True) + 1
             print(f"The file cannot decide {printable(question)}. Readings 1 and {place} show both.")
     for each in offers:
