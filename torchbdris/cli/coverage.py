@@ -21,7 +21,7 @@ from torchbdris.objectives import Uplink
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity, is_constrained
 from torchbdris.raytracing import scenes
-from torchbdris.scenarios.exact import layout_of
+from torchbdris.scenarios.exact import array_geometry
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.convergence import notice, unfinished
 from torchbdris.solvers.solve import solve_quietly
@@ -58,7 +58,7 @@ def _map(job: Job, table: Path) -> dict[str, float]:
     if is_constrained(objective):
         raise ValueError(f"a map shows the rate at every place, and cannot serve {objective}, which some may not meet")
     power, noise = settings.transmit_power(job, scenario), settings.noise_power(job, scenario)
-    area, layout = coverage.Area.around(scenario, **config["area"]), layout_of(scenario)
+    area, layout = coverage.Area.around(scenario, **config["area"]), array_geometry(scenario)
     places = coverage.places(scenario, area)
     if not places:
         raise ValueError("the whole area is within a wavelength of the transmitter or the surface")

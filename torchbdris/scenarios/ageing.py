@@ -18,7 +18,7 @@ _STREAM = 2**20 + 3
 
 
 def check_correlations(value: Any, name: str) -> list[float]:
-    """Those of `H`, `F` and `G`."""
+    """Check the correlations of `H`, `F` and `G`."""
     given = value.tolist() if hasattr(value, "tolist") else value
     numbers = [check_number(x, name) for x in (given if isinstance(given, list | tuple) else [given] * 3)]
     if len(numbers) != 3 or max(map(abs, numbers)) > 1:
@@ -27,13 +27,15 @@ def check_correlations(value: Any, name: str) -> list[float]:
 
 
 def optional_correlations(value: Any, name: str) -> list[float] | None:
-    """`None` stands for a channel that does not age."""
+    """Check the correlations, where `None` stands for a channel that does not age."""
     numbers = None if value is None else check_correlations(value, name)
     return None if numbers == [1, 1, 1] else numbers
 
 
 def aged(channel: Channel, correlations: Sequence[float], draw: Callable[[Tensor], Tensor]) -> Channel:
-    """Each link `X` as `ρX + √(1 − ρ²) E`, at its own mean power. `draw(X)` gives Gaussian entries of unit power.
+    """Return each link `X` as `ρX + √(1 − ρ²) E`, at its own mean power.
+
+    `draw(X)` gives Gaussian entries of unit power.
 
     A coupling, and the links between surfaces, stay as they are.
     """
@@ -49,7 +51,7 @@ def aged(channel: Channel, correlations: Sequence[float], draw: Callable[[Tensor
 
 
 def aged_by_seed(channel: Channel, correlations: Sequence[float] | None, seed: int | Sequence[int]) -> Channel:
-    """The same on any device. Without `correlations`, it is `channel` itself."""
+    """Age a channel with draws that are the same on any device. Without `correlations`, it is `channel` itself."""
     if correlations is None:
         return channel
     rng = np.random.default_rng([*np.atleast_1d(seed).tolist(), _STREAM])

@@ -18,7 +18,7 @@ _WAVE, _LOSS, _REFERENCE, _SPACING = 30.0, 2.0, 50.0, 0.25
 
 
 def impedances(elements: int, spacing: float) -> np.ndarray:
-    """In ohms, `(M, M)`, by the induced-EMF method (Balanis, "Antenna Theory", chapter 8)."""
+    """Return the impedances in ohms, `(M, M)`, by the induced-EMF method (Balanis, "Antenna Theory", chapter 8)."""
     distances = 2 * np.pi * spacing * np.arange(1, elements)
     diagonals = np.hypot(distances, np.pi)
     sines, cosines = scipy.special.sici([distances, diagonals + np.pi, diagonals - np.pi])
@@ -57,7 +57,7 @@ def row(elements: int, spacing: float) -> Row:
 
 
 def coupled(channel: Channel, strength: float) -> Channel:
-    """`channel` on resonant dipoles a quarter wavelength apart, with their `S` scaled to the norm `strength`.
+    """Return `channel` on resonant dipoles a quarter wavelength apart, with their `S` scaled to the norm `strength`.
 
     The links are scaled by `√(I − SᴴS)`, the share of a wave at the ports that is radiated, so that the coupling makes
     no power from nowhere.

@@ -28,9 +28,17 @@ def check_error(error: float | Array, channel: Channel) -> Tensor:
 
 
 def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequence[int] = 0) -> Channel:
-    """Each link plus white Gaussian error, whose variance is `error` `(...)` times the link's mean entry power.
+    """Return an imperfect estimate of `channel`, in which each link has a white Gaussian error.
 
-    The links between surfaces get such an error too. A coupling is kept as it is.
+    Args:
+        channel: the true links, with any batch axes `(...)`. The links between surfaces get an error too, and a
+            coupling is kept as it is.
+        error: the variance of the error, as a multiple of each link's mean entry power. It may be `(...)`.
+        seed: the seed of the error.
+
+    Example:
+        >>> tb.noisy_estimate(tb.Scenario(elements=8).sample(3), error=0.5).F.shape
+        torch.Size([3, 4, 8])
     """
     multiple = check_error(error, channel)
     if channel.cascaded and multiple.any():
@@ -48,9 +56,19 @@ def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequen
 
 
 def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor: float | str = 3.0) -> Channel:
-    """A `noisy_estimate` of a `Scenario`'s channel, cleaned by an estimator that is told the scenario.
+    """Clean a noisy estimate of a `Scenario`'s channel, with an estimator that knows the error and the Rice factor.
 
-    It finds the line of sight of `F` and of `G`, and shrinks their rest, and `H`, by the MMSE factor.
+    It finds the line of sight of `F` and of `G`. Then it shrinks the rest of them, and `H`, by the MMSE factor.
+
+    Args:
+        estimate: the result of `noisy_estimate`, with any batch axes `(...)`. The result has the same shapes.
+        error: the `error` that `noisy_estimate` took.
+        rice_factor: that of `F` and `G`, as a ratio or as text such as `"5dB"`.
+
+    Example:
+        >>> noisy = tb.noisy_estimate(tb.Scenario(elements=8).sample(3), 0.5)
+        >>> tb.model_aware_estimate(noisy, 0.5).F.shape
+        torch.Size([3, 4, 8])
     """
     multiple = check_error(error, estimate)[..., None, None]
     scattered = 1 / (1 + check_rice_factor(rice_factor))

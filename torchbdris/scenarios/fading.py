@@ -2,26 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.fields import ScenarioFields
 
 # Channels are drawn in blocks of about this many entries, each from its own seed, so that a realisation depends on its
 # index and not on how many are drawn at once.
 _BLOCK_ENTRIES = 2**14
 
 
-def fading(scenario: "Scenario", rice_factor: float, count: int, seed: Sequence[int], first: int) -> list[Tensor]:
-    """`H`, `F` and `G` of unit mean entry power, `(count, subcarriers, rows, columns)`, and the users' places.
+def fading(
+    scenario: ScenarioFields, seed: Sequence[int], elements: int, *, rice_factor: float, count: int, first: int
+) -> list[Tensor]:
+    """Return `H`, `F` and `G` of unit mean entry power, `(count, subcarriers, rows, columns)`, and the users' places.
 
-    The lines of sight of `F` and `G` are those of linear arrays at random angles.
+    The lines of sight of `F` and `G` are those of linear arrays at random angles. Both have `elements` columns.
     """
-    rows, nt, elements = scenario.users * scenario.rx_antennas, scenario.tx_antennas, scenario.elements
+    rows, nt = scenario.users * scenario.rx_antennas, scenario.tx_antennas
     size = max(1, _BLOCK_ENTRIES // (elements * (rows + nt)))
     shapes = [(rows, nt), (rows, elements), (nt, elements)]
     arrays = [np.empty((count, scenario.subcarriers or 1, *shape), complex) for shape in shapes]
@@ -36,13 +36,18 @@ def fading(scenario: "Scenario", rice_factor: float, count: int, seed: Sequence[
 
 
 def _draw(
-    scenario: "Scenario", scattered: float, count: int, rng: np.random.Generator, kept: slice, outputs: list[np.ndarray]
+    scenario: ScenarioFields,
+    scattered: float,
+    count: int,
+    rng: np.random.Generator,
+    kept: slice,
+    outputs: list[np.ndarray],
 ) -> None:
     """Draw `count` realisations, and write the `kept` ones.
 
     The later taps are drawn last, so that links which differ in their taps share the first ones.
     """
-    rows, nt, elements = scenario.users * scenario.rx_antennas, scenario.tx_antennas, scenario.elements
+    rows, nt, elements = scenario.users * scenario.rx_antennas, scenario.tx_antennas, outputs[1].shape[-1]
 
     def rayleigh(rows: int, columns: int) -> np.ndarray:
         return rng.standard_normal((count, rows, 2 * columns))[kept].view(complex) * math.sqrt(0.5)
@@ -72,13 +77,13 @@ def _draw(
             output += line[:, None]
 
 
-def fixed_places(scenario: "Scenario") -> Sequence[Sequence[float]] | None:
-    """Where the users stand, unless that is random."""
+def fixed_places(scenario: ScenarioFields) -> Sequence[Sequence[float]] | None:
+    """Return where the users stand, unless that is random."""
     return scenario.user_positions or ([scenario.rx_position] if scenario.users == 1 else None)
 
 
-def _places(scenario: "Scenario", count: int, rng: np.random.Generator) -> np.ndarray:
-    """`(count, users, 3)`."""
+def _places(scenario: ScenarioFields, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the places of the users, `(count, users, 3)`."""
     if places := fixed_places(scenario):
         return np.tile(places, (count, 1, 1))
     area, turn = rng.uniform(size=(2, count, scenario.users))

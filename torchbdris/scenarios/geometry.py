@@ -1,6 +1,5 @@
 """Where the antennas stand, and what follows from that alone. Positions are `(..., n, 3)`, in metres."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from torchbdris.core.linalg import eigh
 from torchbdris.data.checks import check_choice, check_integer, check_number
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import quantity
 
 LIGHT = 299_792_458.0  # In metres a second.
@@ -49,7 +47,7 @@ def unit(direction: Sequence[float] | np.ndarray) -> np.ndarray:
 
 
 def line(count: int, step: float, axis: Sequence[float] | np.ndarray) -> Tensor:
-    """`count` points around the origin."""
+    """Return `count` points around the origin."""
     return torch.from_numpy(np.outer(np.arange(count) - (count - 1) / 2, step * unit(axis)))
 
 
@@ -70,12 +68,12 @@ def subcarrier_frequencies(carrier: float, bandwidth: float, count: int) -> Tens
 
 
 def phases(lengths: Tensor, frequencies: Tensor) -> Tensor:
-    """`exp(−j2πd/λ)` for the lengths `(..., n, m)` at each frequency, as `(..., K, n, m)`."""
+    """Return `exp(−j2πd/λ)` for the lengths `(..., n, m)` at each frequency, as `(..., K, n, m)`."""
     return torch.exp(-2j * np.pi / LIGHT * (frequencies[:, None, None] * lengths[..., None, :, :]))
 
 
 def amplitude(distances: Tensor, gain_db: float, exponent: float) -> Tensor:
-    """Of a link whose power gain is `gain_db − 10 exponent log10(d)` dB."""
+    """Return the amplitude of a link whose power gain is `gain_db − 10 exponent log10(d)` dB."""
     return 10 ** (gain_db / 20) * check_apart(distances) ** (-exponent / 2)
 
 
@@ -108,11 +106,3 @@ def root(correlation: Tensor) -> Tensor:
     """The Hermitian square root, which does not depend on the choice of eigenvectors."""
     powers, modes = eigh(correlation)
     return (modes * powers.clamp_min(0).sqrt()) @ modes.mH
-
-
-@functools.lru_cache(maxsize=1)
-def isotropic(rows: int, columns: int, spacing: float) -> np.ndarray:
-    """The root of the correlation `sinc(2d/λ)` that scattering from all directions has across a grid."""
-    require_memory(3 * (rows * columns) ** 2 * COMPLEX_BYTES, f"the correlation of {rows * columns} elements")
-    points = grid(rows, columns, spacing, (0, -1, 0))
-    return root(torch.sinc(2 * torch.linalg.vector_norm(points[:, None] - points, dim=-1))).numpy()

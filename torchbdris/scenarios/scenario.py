@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import InitVar, dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -22,10 +23,12 @@ from torchbdris.data.units import hertz, quantity, ratio, watts
 from torchbdris.scenarios import exact, several, transmitters
 from torchbdris.scenarios.dipoles import coupled
 from torchbdris.scenarios.fading import fading, fixed_places
+from torchbdris.scenarios.fields import DefaultCount, ScenarioFields
 from torchbdris.scenarios.geometry import amplitude, aperture, check_position
 
 # What the Python objects of one user weigh, in complex numbers.
 _USER_ENTRIES = 256
+_MOST_EXTRA_DRAWS = 2**22
 # The fields that may be text with a unit, beside the positions, the power, the bandwidth and the Rice factor.
 _KINDS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "length")
 _KINDS |= {"reference_gain_db": "gain", "noise_density_dbm": "noise density"}
@@ -34,79 +37,70 @@ IDLE_KEYS: dict[str, Any] = {"coupling": 0, "geometry": "paper", "element": "iso
 IDLE_KEYS |= dict.fromkeys([*exact.KEYS, *several.KEYS, "tx_positions"])
 
 
-class _Default(int):
-    """A number that nobody gave."""
-
-
 @dataclass(frozen=True, kw_only=True)
-class Scenario:
-    """A Rayleigh direct link and two Rician links through the surface. The defaults follow the paper's text.
+class Scenario(ScenarioFields):
+    """A simulated link, with a Rayleigh direct path and two Rician paths through the surface.
 
-    Lengths are in metres. A link of length `d` has a power gain of `reference_gain_db − 10 exponent log10(d)` dB. The
-    surface's coordinates may be tensors, in which case the channels are differentiable in them. Any quantity may be
-    text with a unit, such as `"50cm"`, `"20MHz"` or `"-28dB"`.
+    The defaults follow the text of the paper. Lengths are in metres, and any quantity may be text with a unit, such as
+    `"50cm"`, `"20MHz"` or `"-28dB"`. A link of length d has a power gain of `reference_gain_db − 10 exponent log10(d)`
+    dB.
 
-    Each of several `users` has `rx_antennas`, and its own line of sight. They stand at `user_positions`, or else at
-    random within `user_radius` of `rx_position`. With `uplink`, the link is reversed, so that they transmit. The
-    scattered power of each link is spread evenly over `taps` delays, and the line of sight has the first. A
-    `coupling` above zero gives the elements the `S` of dipoles a quarter wavelength apart, scaled to that norm.
+    Args:
+        rx_antennas: the antennas of each user.
+        tx_antennas: the antennas of each transmitter.
+        elements: M, the elements of all the surfaces together.
+        tx_position: the place `[x, y, z]` of the transmitter.
+        rx_position: the place of the receiver.
+        surface_x: with `surface_y` and `surface_z`, the middle of the surface. These three may be tensors, and the
+            channels are then differentiable in them.
+        reference_gain_db: the path gain at one metre. A number does not follow the frequency. In the exact geometry,
+            `None` stands for free space, which is −61 dB at 28 GHz.
+        direct_exponent: the path-loss exponent of `H`.
+        surface_exponent: the path-loss exponent of `F` and `G`.
+        rice_factor: the Rice factor of `F` and `G`. Infinity is a pure line of sight.
+        blocked: whether there is no direct link.
+        power: the transmit power in watts.
+        bandwidth: in hertz. With `noise_density_dbm`, in dBm per hertz, it gives the `noise`.
+        users: the number of users. Each has its own line of sight, and its own consecutive rows of `H` and `F`.
+        user_positions: one `[x, y, z]` for each user. By default several users stand at random within `user_radius` of
+            `rx_position`.
+        uplink: whether the link is reversed, so that the users transmit.
+        taps: the scattered power is spread evenly over this many delays. The line of sight has the first.
+        subcarriers: if it is set, the batch gains a last axis of this length.
+        coupling: a number below 1 gives the elements the `S` of resonant half-wave dipoles with 2 Ω of loss, a quarter
+            wavelength apart, scaled to that norm. Their own norm is 0.96. The exact geometry takes `"dipoles"` instead,
+            for one row at any `spacing`.
+        tx_positions: the places of several transmitters, in place of `tx_position`. Each has its own consecutive
+            columns of `H`.
+        surface_positions: the places of several surfaces, in place of `surface_x`, `surface_y` and `surface_z`.
+        surfaces: each one's number of elements. By default they share `elements` evenly.
+        between: the links between those surfaces, as pairs `(to, from)`. By default each reaches all the later ones.
+            These links have the path loss and the Rice factor of `F` and `G`.
+        geometry: with `"paper"`, each line of sight is the outer product of two half-wavelength steering vectors, at
+            uniform angles that are drawn anew for each link. With `"exact"`, it follows from the distance between each
+            pair of `antennas`. The fields below are for the exact geometry alone.
+        frequency: the carrier, 2.4 GHz by default. Subcarriers lie at the middles of equal parts of `bandwidth` around
+            it.
+        surface_rows: the rows of the surface's grid, 1 by default. The elements are in reading order, so groups run
+            along the rows.
+        spacing: the distance between elements in wavelengths, 0.5 by default.
+        sectors: with 1, the default, the surface serves only its front. With 2, each cell has a port on each face.
+        surface_normal: the direction in which the surface faces, `[0, -1, 0]` by default. Its rows stay level, and on a
+            ceiling they run along x. `surface_normals` gives one for each of several surfaces.
+        tx_axis: with `rx_axis`, the directions of the linear arrays, `[0, 1, 0]` by default. Their antennas are half a
+            wavelength apart.
+        element: `"isotropic"`, or `"aperture"` for an element that fills its cell of the grid.
 
-    In the paper's `geometry`, the lines of sight point at random angles. With `"exact"`, they follow from the distance
-    between each pair of `antennas`. That geometry alone takes the fields after it, `coupling="dipoles"`, and
-    `reference_gain_db=None` for free space. Its surface has `surface_rows` (1), a `spacing` in wavelengths (0.5) at the
-    `frequency` (2.4 GHz), and faces `surface_normal` (−y). With `sectors=2`, every second element faces the other way.
-    The arrays lie along `tx_axis` and `rx_axis` (y). With `element="aperture"`, each element fills its cell of the
-    grid, and has the gain of that area.
-
-    `surface_positions` places several surfaces, in either geometry. They share the `elements` evenly, unless `surfaces`
-    gives each one's number. Each reflects on to all the later ones, unless `between` lists the pairs `(to, from)`. In
-    the exact geometry, `surface_normals` says where each faces.
-
-    `tx_positions` places several transmitters, each with `tx_antennas`. They are consecutive columns of `H`.
+    Example:
+        >>> tb.Scenario(elements=16, users=2, rx_antennas=1, power="10dBm").sample(5).F.shape
+        torch.Size([5, 2, 16])
     """
 
-    rx_antennas: int = 4
-    tx_antennas: int = 4
-    elements: int = 100
-    tx_position: Sequence[float] = (0.0, 0.0, 1.5)
-    rx_position: Sequence[float] = (50.0, 0.0, 1.5)
-    surface_x: float | Tensor = 50.0
-    surface_y: float | Tensor = 5.0
-    surface_z: float | Tensor = 5.0
-    reference_gain_db: float | None = exact.PAPER_GAIN_DB
-    direct_exponent: float = 3.75
-    surface_exponent: float = 2.0
-    rice_factor: float = 3.0
-    blocked: bool = False
-    power: float | str = 0.1
-    bandwidth: float = 20e6
-    noise_density_dbm: float = -174.0
-    users: int = _Default(1)
-    user_positions: Sequence[Sequence[float]] | None = None
-    user_radius: float = 4.0
-    uplink: bool = False
-    taps: int = 1
-    subcarriers: int | None = None
-    coupling: float | str = 0.0
-    geometry: str = "paper"
-    frequency: float | str | None = None
-    surface_rows: int | None = None
-    spacing: float | None = None
-    sectors: int | None = None
-    surface_normal: Sequence[float] | None = None
-    tx_axis: Sequence[float] | None = None
-    rx_axis: Sequence[float] | None = None
-    element: str = "isotropic"
-    surface_positions: Sequence[Sequence[float]] | None = None
-    surface_normals: Sequence[Sequence[float]] | None = None
-    surfaces: Sequence[int] | None = None
-    between: Sequence[Sequence[int]] | None = None
-    tx_positions: Sequence[Sequence[float]] | None = None
     # Whether the count of users was given. It is no field, but `dataclasses.replace` carries it on.
     _users_given: InitVar[bool | None] = None
 
     def __post_init__(self, _users_given: bool | None) -> None:
-        given = not isinstance(self.users, _Default) if _users_given is None else _users_given
+        given = not isinstance(self.users, DefaultCount) if _users_given is None else _users_given
         object.__setattr__(self, "_users_given", given or self.user_positions is not None)
         object.__setattr__(self, "users", check_integer(self.users, "users"))
         for name, kind in _KINDS.items():
@@ -152,7 +146,7 @@ class Scenario:
 
     def _settle_geometry(self) -> None:
         if check_choice(self.geometry, "geometry", ("paper", "exact")) == "exact":
-            for name, value in exact.checked_layout(self)._asdict().items():
+            for name, value in exact.checked_geometry(self)._asdict().items():
                 object.__setattr__(self, name, value)
             return
         idle = [name for name in (*exact.KEYS, "surface_normals") if getattr(self, name) is not None]
@@ -167,7 +161,10 @@ class Scenario:
 
     @property
     def antennas(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Where the channel's Nt transmitting antennas, Nr receiving ones and M elements stand, each `(n, 3)`."""
+        """The places in metres of the Nt transmit antennas, the Nr receive antennas and the M elements, each `(n, 3)`.
+
+        They follow the channel, so in an uplink the users come first. Several users need `user_positions`.
+        """
         if self.geometry != "exact":
             raise ValueError("in the paper's geometry, the antennas have no places of their own; set geometry=exact")
         if (places := fixed_places(self)) is None:
@@ -185,34 +182,39 @@ class Scenario:
         require_memory(size * COMPLEX_BYTES, f"{count} simulated channels")
 
     def sample(self, count: int, *, seed: int | Sequence[int] = 0, first: int = 0) -> Channel:
-        """Realisations `first` to `first + count − 1` of the sequence that `seed` names, in complex128 on the CPU.
+        """Draw `count` channels, in complex128 on the CPU. The batch is `(count,)` or `(count, subcarriers)`.
 
-        The batch shape is `(count,)`, or `(count, subcarriers)`.
+        Each `seed` names an endless sequence of realisations, and this returns those from the index `first` on. The
+        fading of a realisation depends on the seed, its index and the sizes alone. So a sweep over position or power
+        shares it, and has smooth curves.
         """
         self._check_size(check_integer(count, "the number of realisations"))
         check_integer(first, "first", 0)
         seeds = [check_integer(part, "seed", 0) for part in (seed if isinstance(seed, Sequence) else [seed])]
         # The exact geometry adds its own lines of sight.
-        rice_factor, *ways = (
-            (0, exact.links, exact.bounce) if self.geometry == "exact" else (self.rice_factor, _links, _bounce)
-        )
-        channel = transmitters.sample(
-            self,
-            lambda each, seed: fading(each, rice_factor, count, seed, first),
-            lambda each, draw: several.sample(each, seeds, draw, *ways),  # type: ignore[arg-type]
-        )
+        paper = (self.rice_factor, lambda each: each.elements, _links, _bounce)
+        rice_factor, *ways = (0, exact.fading_columns, exact.links, exact.bounce) if self.geometry == "exact" else paper
+        # Plane waves take more draws than there are elements, so those are made a few realisations at a time.
+        extra = max(ways[0](each) - each.elements for each in several.each_surface(self))  # type: ignore[operator]
+        rows = (self.users * self.rx_antennas + self.tx_antennas) * (self.subcarriers or 1)
+        size = max(1, _MOST_EXTRA_DRAWS // (extra * rows)) if extra > 0 else count
+        parts = [
+            transmitters.sample(
+                self,
+                partial(fading, rice_factor=rice_factor, count=min(size, count - done), first=first + done),
+                lambda each, draw: several.sample(each, seeds, draw, *ways),  # type: ignore[arg-type]
+            )
+            for done in range(0, count, size)
+        ]
+        channel = parts[0] if len(parts) == 1 else Channel.cat(parts)
         channel = reversed_link(channel) if self.uplink else channel
         if self.coupling and self.geometry == "paper":
             channel = coupled(channel, float(self.coupling))
         return channel if self.subcarriers else channel[:, 0]
 
-    def _centre(self) -> Tensor:
-        coordinates = (self.surface_x, self.surface_y, self.surface_z)
-        return torch.stack([torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in coordinates])
-
 
 def _links(scenario: Scenario, draws: list[Tensor]) -> Channel:
-    """In the paper's geometry, where the positions set the path loss alone."""
+    """Return the channel in the paper's geometry, where the positions set the path loss alone."""
     H, F, G, places = draws
     surface, gain_db = scenario._centre(), cast(float, scenario.reference_gain_db)
     tx, rx = surface.new_tensor(scenario.tx_position), places.repeat_interleave(scenario.rx_antennas, 1)[:, None]
@@ -236,5 +238,5 @@ def has_user_count(scenario: Scenario) -> bool:
 
 
 def varied(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """`scenario` at one point of a sweep. A count of users that is swept has been given, also as 1."""
+    """Return `scenario` at one point of a sweep. A count of users that is swept has been given, also as 1."""
     return replace(scenario, **changes, _users_given=has_user_count(scenario) or "users" in changes)

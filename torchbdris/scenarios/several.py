@@ -12,6 +12,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_list
 from torchbdris.data.coupling import check_pair, check_surfaces, most_bounces
 from torchbdris.scenarios.geometry import check_direction, check_position
+from torchbdris.scenarios.transmitters import Draw
 
 KEYS = ("surface_positions", "surface_normals", "surfaces", "between")
 # Keeps these draws apart from those of any other seed.
@@ -67,7 +68,7 @@ def each_surface(scenario: Any) -> list[Any]:
 
 
 def pairs_of(scenario: Any) -> Sequence[tuple[int, int]]:
-    """Its links `(to, from)`. By default each surface reaches all the later ones."""
+    """Return the links `(to, from)`. By default each surface reaches all the later ones."""
     if scenario.between is not None:
         return scenario.between
     return [(later, earlier) for earlier, later in combinations(range(len(scenario.surface_positions or ())), 2)]
@@ -76,28 +77,31 @@ def pairs_of(scenario: Any) -> Sequence[tuple[int, int]]:
 def sample(
     scenario: Any,
     seed: Sequence[int],
-    draw: Callable[[Any, Sequence[int]], list[Tensor]],
+    draw: Draw,
+    columns: Callable[[Any], int],
     links: Callable[[Any, list[Tensor]], Channel],
     bounce: Callable[[Any, Any, Tensor], Tensor],
 ) -> Channel:
-    """All the surfaces in one channel. The first one's draws give the direct link and the users' places.
+    """Return all the surfaces in one channel. The first one's draws give the direct link and the users' places.
 
     Args:
-        draw: the `fading` of one surface's scenario, for a seed.
+        draw: the `fading` of one surface's scenario, for a seed and a number of columns.
+        columns: how many columns of fading `links` needs for such a scenario.
         links: its channel, from that.
         bounce: the link to one surface from another, from a fading of that shape.
     """
     first, *others = surfaces = each_surface(scenario)
-    draws = draw(first, seed)
+    draws = draw(first, seed, columns(first))
     channels = [links(first, draws)]
     if not others:
         return channels[0]
-    channels += [links(each, [*draw(each, (*seed, _STREAM, n))[:3], draws[3]]) for n, each in enumerate(others, 1)]
+    for index, each in enumerate(others, 1):
+        channels.append(links(each, [*draw(each, (*seed, _STREAM, index), columns(each))[:3], draws[3]]))
     between = {}
     for i, j in pairs_of(scenario):
         # Surface j fades toward surface i as a transmitter of its size would.
         like = replace(surfaces[i], tx_antennas=surfaces[j].elements, rx_antennas=1, users=1, user_positions=None)
-        between[i, j] = bounce(surfaces[i], surfaces[j], draw(like, (*seed, _STREAM, i, j))[2].mH)
+        between[i, j] = bounce(surfaces[i], surfaces[j], draw(like, (*seed, _STREAM, i, j), like.elements)[2].mH)
     F, G = (torch.cat([getattr(channel, name) for channel in channels], -1) for name in "FG")
     sizes = [each.elements for each in surfaces]
     return Channel(channels[0].H, F, G, frequencies=channels[0].frequencies, surfaces=sizes, between=between)

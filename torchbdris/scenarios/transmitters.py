@@ -11,7 +11,7 @@ from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import check_list
 from torchbdris.scenarios.geometry import check_position
 
-Draw = Callable[[Any, Sequence[int]], list[Tensor]]
+Draw = Callable[[Any, Sequence[int], int], list[Tensor]]
 
 # Keeps these draws apart from those of any other seed.
 _STREAM = 2**20 + 3
@@ -39,16 +39,18 @@ def each_transmitter(scenario: Any) -> list[Any]:
 
 
 def sample(scenario: Any, draw: Draw, alone: Callable[[Any, Draw], Channel]) -> Channel:
-    """All the transmitters in one channel, as consecutive antennas. The first is as it would be without the others.
+    """Return all the transmitters in one channel, as consecutive antennas.
+
+    The first is as it would be without the others.
 
     Args:
-        draw: the `fading` of one surface's scenario, for a seed.
+        draw: the `fading` of one surface's scenario, for a seed and a number of columns.
         alone: the channel of a scenario with one transmitter, from such a function.
     """
 
     def draws_of(index: int) -> Draw:
-        def own(each: Any, seed: Sequence[int]) -> list[Tensor]:
-            (_, F, _, places), (H, _, G, _) = draw(each, seed), draw(each, (*seed, _STREAM, index))
+        def own(each: Any, seed: Sequence[int], columns: int) -> list[Tensor]:
+            (_, F, _, places), (H, _, G, _) = draw(each, seed, columns), draw(each, (*seed, _STREAM, index), columns)
             return [H, F, G, places]
 
         return own if index else draw

@@ -21,7 +21,7 @@ from torchbdris.data.memory import require_memory
 from torchbdris.data.units import quantity
 from torchbdris.io.tables import Row
 from torchbdris.raytracing.trace import raytrace
-from torchbdris.scenarios.exact import layout_of
+from torchbdris.scenarios.exact import array_geometry
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.several import each_surface
 from torchbdris.scenarios.transmitters import transmitter_positions
@@ -84,7 +84,7 @@ def _span(value: Any, name: str) -> tuple[float, float]:
 def places(scenario: Scenario, area: Area) -> list[Place]:
     """At the receiver's height, less any where the user would be within a wavelength of another antenna."""
     tx, rx, surface = dataclasses.replace(scenario, uplink=False).antennas
-    reach = layout_of(scenario).wavelength + torch.linalg.vector_norm(rx[-1] - rx[0]).item() / 2
+    reach = array_geometry(scenario).wavelength + torch.linalg.vector_norm(rx[-1] - rx[0]).item() / 2
     others = torch.cat([tx, surface]).numpy()
     every = [(x, y, scenario.rx_position[2]) for y in area.y.tolist() for x in area.x.tolist()]
     return [place for place in every if np.linalg.norm(others - place, axis=1).min() > reach]
@@ -173,7 +173,7 @@ def _mark(ax: Any, scenario: Scenario, walls: np.ndarray | None) -> list[Any]:
     station = "Base station" if scenario.uplink else "Transmitter"
     marks = ax.plot(*np.array(transmitter_positions(scenario)).T[:2], marker="^", ms=9, label=station, **style)
     for each in each_surface(scenario):
-        centre, normal = each._centre().numpy()[:2], np.array(layout_of(each).surface_normal[:2])
+        centre, normal = each._centre().numpy()[:2], np.array(array_geometry(each).surface_normal[:2])
         marks[1:] = ax.plot(
             *centre, marker="s", ms=7, label="Surface" + ", and its front" * bool(normal.any()), **style
         )
