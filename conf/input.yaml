@@ -13,7 +13,7 @@ input:
   user_axis: null
   transmitter_axis: null
   subcarrier_axis: null
-  coupling: null  # A variable, or a Touchstone file of the bare surface.
+  coupling: null  # A variable, or a Touchstone file of the surface alone.
   surfaces: null  # The elements of each of several surfaces, as in [12,12].
   between: null  # The variables that link them, as in [[1,0,D]]: D carries surface 0 to surface 1.
   transmit: null  # For a Touchstone file of the whole link: its ports, from 1, as in [1,2].

@@ -47,9 +47,9 @@ def tables() -> dict[str, list[Case]]:
     targets = [Case(batch=256, group_size=1), Case(batch=256, group_size=4), fast, Case(batch=1)]
     targets += [Case(antennas=8, batch=512), Case(antennas=16, batch=128), Case(dbm=20), unrolled]
     users = [Case(name, "linear", dbm, 256, 64) for dbm in (-10, 10) for name in ("fast", "downlink")]
-    races = [Case(batch=64, group_size=10), Case(objective="linear", batch=32, group_size=4)]
-    races += [Case(objective="custom sum rate", batch=32)]
-    races += [Case(objective="wideband 64", batch=4, group_size=size) for size in (None, 1)]
+    prunes = [Case(batch=64, group_size=10), Case(objective="linear", batch=32, group_size=4)]
+    prunes += [Case(objective="custom sum rate", batch=32)]
+    prunes += [Case(objective="wideband 64", batch=4, group_size=size) for size in (None, 1)]
     surfaces = [Case(batch=64, architecture=name, against=64) for name in ("2 bits", "amplitude")]
     surfaces += [Case(objective="linear", batch=32, architecture=name, against=64) for name in ("1 bit", "active")]
     systems = ("maxmin", "per antenna", "least power", "rate floors", "rate splitting", "cells")
@@ -67,7 +67,7 @@ def tables() -> dict[str, list[Case]]:
         "one_thread": targets,
         "eager_allocator": [fast],
         "users": users,
-        "races": [replace(case, against=16) for case in races],
+        "races": [replace(case, against=16) for case in prunes],
         "architectures": surfaces,
         "systems": [Case(objective=name, batch=32, against=32) for name in systems]
         + [Case(objective="cells", batch=32, dbm=20, against=32)],

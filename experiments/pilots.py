@@ -36,9 +36,9 @@ def true_rates(method: Any, *, count: int, power: str, batches: int, patterns: A
         if method == "exact":
             solution = tb.solve(truth, power, NOISE, objective=objective, group_size=size)
         elif isinstance(method, str):
-            told = {"rice_factor": scenario.rice_factor} if method == "told" else {}
+            rician = {"rice_factor": scenario.rice_factor} if method == "rician" else {}
             groups = tb.architectures.Groups(size)
-            solution = from_pilots(sounding, power, NOISE, objective, method=method, architecture=groups, **told)
+            solution = from_pilots(sounding, power, NOISE, objective, method=method, architecture=groups, **rician)
         else:
             solution = method(sounding, power, NOISE, objective=objective)
         if last_pattern:
@@ -51,11 +51,11 @@ def true_rates(method: Any, *, count: int, power: str, batches: int, patterns: A
 
 def compared(model: Any, count: int, power: str, batches: int, **changes: Any) -> dict[str, Any]:
     rate: Any = partial(true_rates, count=count, power=power, batches=batches, **changes)
-    rates = {name: rate(name) for name in ("exact", "best_pattern", "bilinear", "told")}
+    rates = {name: rate(name) for name in ("exact", "best_pattern", "bilinear", "rician")}
     rates["pilots"] = rate(model, patterns=model)
-    gain = "{:.2f} ± {:.2f}".format(*mean_and_margin((rates["pilots"] - rates["told"]).numpy()))
+    gain = "{:.2f} ± {:.2f}".format(*mean_and_margin((rates["pilots"] - rates["rician"]).numpy()))
     means = {name: each.mean().item() for name, each in rates.items()}
-    return {"case": ", ".join(map(str, changes.items())), "power": power, "T": count, **means, "over told": gain}
+    return {"case": ", ".join(map(str, changes.items())), "power": power, "T": count, **means, "over rician": gain}
 
 
 def several_users(model: Any, power: str, last_pattern: bool) -> dict[str, Any]:
@@ -76,17 +76,17 @@ def diagonal_seconds(rice_factor: float | None) -> dict[str, Any]:
 
 
 def sources_of_the_gain(model: Any, power: str) -> dict[str, Any]:
-    """At T = 8, over the told estimator with random patterns."""
+    """At T = 8, over the rician estimator with random patterns."""
     rate, untrained = partial(true_rates, count=8, power=power, batches=16), tb.nn.PilotSolver()
     steps = {
-        "told, learned patterns": rate("told", patterns=model),
+        "rician, learned patterns": rate("rician", patterns=model),
         "untrained, random patterns": rate(untrained),
         "trained, random patterns": rate(model),
         "trained, learned patterns": rate(model, patterns=model),
     }
-    told = rate("told")
+    rician = rate("rician")
     return {"power": power} | {
-        name: "{:.2f} ± {:.2f}".format(*mean_and_margin((each - told).numpy())) for name, each in steps.items()
+        name: "{:.2f} ± {:.2f}".format(*mean_and_margin((each - rician).numpy())) for name, each in steps.items()
     }
 
 
@@ -95,7 +95,7 @@ def milliseconds(model: Any, count: int, power: str) -> dict[str, Any]:
     truth = tb.Scenario(elements=32).sample(256, seed=SEED)
     random, own = (tb.sound(truth, trials, power, NOISE) for trials in (count, model.patterns(count, 32)))
     jobs = {"exact": partial(tb.solve, truth, power, NOISE)}
-    for name in ("best_pattern", "bilinear", "told"):
+    for name in ("best_pattern", "bilinear", "rician"):
         jobs[name] = partial(from_pilots, random, power, NOISE, CAPACITY, method=name)
     jobs["pilots"] = partial(model, own, power, NOISE)
     times = {name: statistics.median(timed(job, truth.device)[1] for _ in range(5)) for name, job in jobs.items()}

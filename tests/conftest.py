@@ -98,7 +98,7 @@ def short_searches(monkeypatch):
     monkeypatch.setattr("torchbdris.solvers.transmitter._SCHEDULE", {0: 2})
     monkeypatch.setattr("torchbdris.solvers.transmitter.MAX_ITERATIONS", 6)
     monkeypatch.setattr("torchbdris.solvers.discrete.greedy._TRANSMITTER_ITERATIONS", 6)
-    monkeypatch.setattr("torchbdris.solvers.discrete.search.RACE", {0: 3, 3: 2})
+    monkeypatch.setattr("torchbdris.solvers.discrete.search.SCHEDULE", {0: 3, 3: 2})
     monkeypatch.setattr("torchbdris.solvers.discrete.search._REPEATS", 1)
     monkeypatch.setattr("torchbdris.solvers.starts.parameters._HOPS", 1)
     monkeypatch.setattr("torchbdris.solvers.starts.switching._WORTHWHILE", torch.inf)

@@ -14,7 +14,7 @@ from tests import oracles
 from torchbdris.architectures import Groups
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
-from torchbdris.solvers.scoring import judged
+from torchbdris.solvers.scoring import score_output
 from torchbdris.solvers.solve import METHODS
 from torchbdris.solvers.task import Task
 from torchbdris.studies.models import call_model
@@ -150,7 +150,7 @@ def by_a_network_in_training(case):
             return case.pick(solution, 0.9 * theta, (theta, 0.9 * solution.precoder))
 
     task = Task(case.channel, *case.problem, case.objective, Groups(case.group_size))
-    return judged(call_model(Network(), task), task, Network())
+    return score_output(call_model(Network(), task), task, Network())
 
 
 def by_a_function(case):
@@ -168,8 +168,8 @@ def by_a_function(case):
 
 
 def from_pilots(case):
-    options = case.pick({"model": "pilots"}, {"model": "pilots"}, {"method": "best_pattern"}, {"method": "told"})
-    options |= {"group_size": case.group_size} | ({"max_iterations": 5} if "told" in options.values() else {})
+    options = case.pick({"model": "pilots"}, {"model": "pilots"}, {"method": "best_pattern"}, {"method": "rician"})
+    options |= {"group_size": case.group_size} | ({"max_iterations": 5} if "rician" in options.values() else {})
     if options.get("method") == "best_pattern" and len(case.batch) != 1:
         options["method"] = "bilinear"  # That baseline is for the commands, which have one batch axis.
     task = Task(case.channel, *case.problem, case.objective, pilots=case.pick(2, 5))
@@ -253,7 +253,7 @@ def check(seed, folder):
 
 @pytest.mark.parametrize("first", range(len(ENTRIES)), ids=[entry.__name__ for entry in ENTRIES])
 def test_every_rate_is_true(first, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchbdris.hardware.tuning.LOSSY_RACE", {0: 3, 4: 1})  # A rate is true however poor.
+    monkeypatch.setattr("torchbdris.hardware.tuning.LOSSY_SCHEDULE", {0: 3, 4: 1})  # A rate is true however poor.
     seeds, results = range(first, CASES, len(ENTRIES)), 0
     for seed in seeds:
         print(f"seed {seed}: {draw_case(seed)[1:]}")  # A failure shows which one it was.

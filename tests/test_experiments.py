@@ -88,7 +88,7 @@ def test_the_pilots_experiment_scores_every_method(script, monkeypatch):
     monkeypatch.setattr(pilots, "BATCH", 1)
     users = {"users": 2, "rx_antennas": 1, "objective": tb.objectives.Downlink(precoding="rzf"), "last_pattern": True}
     row = pilots.compared(tb.nn.PilotSolver(1).requires_grad_(False), 6, "20dBm", 2, group_size=1, **users)
-    assert 0 < max(row[name] for name in ("best_pattern", "bilinear", "told", "pilots")) < row["exact"]
+    assert 0 < max(row[name] for name in ("best_pattern", "bilinear", "rician", "pilots")) < row["exact"]
 
 
 def test_three_layers_of_ones_own_come_near_the_solver(script):

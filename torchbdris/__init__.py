@@ -1,11 +1,18 @@
-"""MIMO capacity maximisation with beyond-diagonal reconfigurable intelligent surfaces."""
+"""A PyTorch toolkit for beyond-diagonal reconfigurable intelligent surfaces (BD-RIS).
+
+Begin with `solve`, which finds the best surface `Θ` for a `Channel` with the link `Heq = H + F Θ Gᴴ`.
+
+Throughout this reference, Nt and Nr count the transmit and receive antennas, and M counts the elements of the surface.
+A shape such as `(..., Nr, M)` begins with any batch axes. Powers are in watts, or are text with a unit, such as
+`"20dBm"`. Rates are in bit/s/Hz. Every example assumes `import torch` and `import torchbdris as tb`.
+"""
 
 import importlib
-import sys
 from types import ModuleType
 
-from torchbdris import architectures, core, nn, objectives, solvers
+from torchbdris import architectures, nn, objectives
 from torchbdris._version import __version__
+from torchbdris.compatibility import names as _names
 from torchbdris.data import pytrees as _pytrees
 from torchbdris.data.channel import Channel
 from torchbdris.data.functions import capacity, takagi, waterfill
@@ -13,7 +20,6 @@ from torchbdris.data.memory import set_memory_limit
 from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.surface import diagonal
-from torchbdris.engine import released
 from torchbdris.hardware.architecture import ImpedanceNetwork
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.realise import realise
@@ -28,7 +34,6 @@ from torchbdris.pilots.sound import sound
 from torchbdris.raytracing.trace import raytrace
 from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.solvers.ascent import alternation
 from torchbdris.solvers.assess import assess
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.solve import solve
@@ -73,12 +78,11 @@ __all__ = [
 ]
 
 _pytrees.register()
-sys.modules["torchbdris.core.problem"] = vars(core)["problem"] = released
-sys.modules["torchbdris.solvers.alternation"] = vars(solvers)["alternation"] = alternation
+_names.install()
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`tb.training` is imported on first use, since Lightning takes seconds to load."""
+    """Import `tb.training` on first use, since Lightning takes seconds to load."""
     if name != "training":
         raise AttributeError(f"module 'torchbdris' has no attribute {name!r}")
     return importlib.import_module("torchbdris.training")

@@ -8,6 +8,6 @@ panels:
 methods:
   Exact channel, for free: {method: fast, pilots: null}
   Learned: {model: pilots}
-  Rician estimator (told): told
+  Rician estimator: rician
   Bilinear estimator: bilinear
   Best sounded pattern: best_pattern

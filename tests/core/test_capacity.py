@@ -4,7 +4,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.core.capacity import rate_and_slope
+from torchbdris.core.capacity import rate_and_gradient
 
 
 def test_waterfill_by_hand():
@@ -41,7 +41,7 @@ def test_slope_is_the_derivative_with_any_number_of_streams_on(shape):
         oracles.gaussian(rng, 40, *shape) * np.logspace(-1, 2, 40)[:, None, None],
         oracles.gaussian(rng, *shape),
     )
-    rate, D = rate_and_slope(torch.from_numpy(Heq), False)
+    rate, D = rate_and_gradient(torch.from_numpy(Heq), False)
     nats = [oracles.capacity(Heq + step * change, 1, 1) * np.log(2) for step in (0, 1e-6, -1e-6)]
     np.testing.assert_allclose(rate, nats[0], rtol=1e-10)
     np.testing.assert_allclose(2 * (D.numpy().conj() * change).real.sum((1, 2)), (nats[1] - nats[2]) / 2e-6, atol=1e-7)

@@ -195,10 +195,10 @@ def test_an_edited_surface_is_kept_and_not_saved_with_the_old_rates(in_place, tm
 def test_a_registered_method_cannot_amplify(monkeypatch):
     def grow(link, uniform, *, tolerance=1e-4, max_iterations=3):
         twice = 2 * torch.eye(link.Q.shape[-1], dtype=link.Q.dtype).expand_as(link.Q)
-        return alternate(link, lambda link, rate: link.turned(twice), uniform, tolerance, max_iterations)
+        return alternate(link, lambda link, rate: link.rotated(twice), uniform, tolerance, max_iterations)
 
     monkeypatch.setitem(METHODS, "grow", Method(grow, start="low_complexity"))
-    monkeypatch.setitem(METHODS, "double", Method(lambda link: link.turned(2 * link.Q), kind="surface"))
+    monkeypatch.setitem(METHODS, "double", Method(lambda link: link.rotated(2 * link.Q), kind="surface"))
     for method in ("grow", "double"):
         with pytest.raises(ValueError, match="left the feasible surfaces"):
             tb.solve(oracles.channel(0), 1, 1, method=method)

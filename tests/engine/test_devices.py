@@ -102,7 +102,7 @@ CALLS = {
     "denoising with error": modelling("denoising", error=0.5),
     "model-aware": lambda ch, models: tb.model_aware_estimate(ch, 0.5).F.abs(),
     "bilinear": estimating(None),
-    "told": estimating(3),
+    "rician": estimating(3),
     "measured": lambda ch, models: tb.Sounding(ch.H[None], np.ones((len(ch.H), 4, 4), np.float32), "1W", [1, 2]).noise,
     "bound": lambda ch, models: tb.upper_bound(ch, 3, 1, 4),
     **{f"assess {name}": assessing(objective=each) for name, each in oracles.objectives().items()},

@@ -92,7 +92,7 @@ def test_stored_version_2_files_still_open(suffix):
     Heq = oracles.equivalent(oracles.channel(0, (2,), 3, 2, 8), users.theta.numpy())
     np.testing.assert_allclose(users.user_rates, oracles.downlink_rates(Heq, oracles.array(users.precoder), 1, [2, 1]))
     np.testing.assert_allclose(users.value, users.user_rates.numpy() @ users.objective["weights"])
-    assert (users.bound > users.rate).all() and users.twist is not None
+    assert (users.bound > users.rate).all() and users.core is not None
     Heq = oracles.equivalent(oracles.channel(0, (2, 3), 1, 2, 8), wide.theta.numpy()[:, None])
     np.testing.assert_allclose(wide.rate, oracles.log_det_rate(Heq, oracles.array(wide.covariance), 1).mean(1))
 

@@ -79,8 +79,8 @@ def test_an_exported_layer_is_right_on_other_inputs_and_gives_no_wrong_gradient(
         torch.testing.assert_close(program(*other), layer(*other))
     other[0].requires_grad_()
     if name in ("step", "quantiser"):
-        slopes = [torch.autograd.grad(each(*other).imag.sum(), other[0]) for each in (program, layer)]
-        torch.testing.assert_close(*slopes)
+        gradients = [torch.autograd.grad(each(*other).imag.sum(), other[0]) for each in (program, layer)]
+        torch.testing.assert_close(*gradients)
     else:
         with pytest.raises(RuntimeError, match="derivative for .* is not implemented"):
             (program(*other).abs().sum() + other[0].abs().sum()).backward()

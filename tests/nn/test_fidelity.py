@@ -84,6 +84,11 @@ def remembering(self):
     return 0
 
 
+def collecting(self):
+    self.seen.append(self.layer.weight.sum())
+    return 0
+
+
 def locked(self):
     with self.lock:
         return 0
@@ -104,20 +109,10 @@ def setting(name, make):
 
 REFUSED = {
     "a function under another name": (lambda: Net(activation=torch.cos), "act"),
-    "an array under another name": (lambda: Net(offsets=np.arange(8.0)), "shift"),
-    "a tensor that is no buffer": (variant(setting("mix", lambda: torch.randn(8, 8))), "mix"),
-    "a draw of NumPy": (variant(setting("temperature", np.random.rand)), "temperature"),
-    "a buffer that is not stored": (
-        variant(lambda self: self.register_buffer("bias", torch.rand(()), persistent=False)),
-        "bias",
-    ),
     "layers in a plain list": (
         variant(setting("heads", lambda: [nn.Linear(1, 1)]), lambda self: self.heads[0].bias),
         "heads",
     ),
-    "an attribute set later": (lambda: edited(temperature=20.0), "temperature"),
-    "one that only a keyword brings in": (lambda: edited(robustness=3.0), "robustness"),
-    "a new one that getattr finds": (lambda: edited(bias=2.0), "bias"),
     "a lambda set later": (lambda: edited(act=lambda x: 2 * x), "act"),
     "a method replaced": (lambda: edited(extra=lambda: 3), "extra"),
     "a layer replaced": (lambda: edited(project=nn.Identity()), "project"),
@@ -127,11 +122,26 @@ REFUSED = {
         ),
         "settings",
     ),
+    "a function that no example calls": (lambda: edited(variant(setting("spare", lambda: abs)), spare=round), "spare"),
+    "an object that no example reads": (
+        lambda: edited(variant(setting("spare", lambda: Settings(1))), spare=Settings(2)),
+        "spare",
+    ),
     "a hook that changes the output": (lambda: hooked(lambda module, inputs, output: output + 1), "hooks"),
-    "a counter that counts": (lambda: called(variant(setting("calls", int), annealed)()), "calls"),
 }
 KEPT = {
     "as built": Net,
+    "an array under another name": lambda: Net(offsets=np.arange(8.0)),
+    "a tensor that is no buffer": variant(setting("mix", lambda: torch.randn(8, 8))),
+    "a draw of NumPy": variant(setting("temperature", np.random.rand)),
+    "a draw among two values": variant(setting("temperature", lambda: 1 + np.random.randint(2))),
+    "a buffer that is not stored": variant(lambda self: self.register_buffer("bias", torch.rand(()), persistent=False)),
+    "an attribute set later": lambda: edited(temperature=20.0),
+    "a number of NumPy": lambda: edited(temperature=np.float32(20), gain=np.int64(2)),
+    "one that only a keyword brings in": lambda: edited(robustness=3.0),
+    "a new one that getattr finds": lambda: edited(bias=2.0),
+    "a counter that counts": lambda: called(variant(setting("calls", int), annealed)()),
+    "a list of results": lambda: called(variant(setting("seen", list), collecting)()),
     "an argument changed later": lambda: edited(gain=3.0),
     "a note": lambda: edited(note="tried on Monday", losses=np.arange(3)),
     "a lambda of the constructor": variant(setting("act", lambda: lambda x: x.tanh() / 2)),
@@ -158,7 +168,7 @@ KEPT = {
 @pytest.mark.parametrize("case", REFUSED)
 def test_another_model_is_refused(tmp_path, case):
     build, name = REFUSED[case]
-    with pytest.raises(ValueError, match=f"differs in .*{name}.*register_buffer.*arguments="):
+    with pytest.raises(ValueError, match=f"differs in .*{name}.*arguments=.*register_buffer"):
         tb.save_model(build(), tmp_path / "a.pt")
     assert not list(tmp_path.iterdir())
 
@@ -177,8 +187,8 @@ def test_the_same_model_is_saved(tmp_path, case):
 
 def test_the_ways_out_work(tmp_path):
     model = Net(torch.cos, np.arange(8.0))
-    with pytest.raises(ValueError, match="differs in shift"):
-        tb.save_model(model, tmp_path / "a.pt", arguments={"activation": torch.cos})
+    with pytest.raises(ValueError, match="differs in act"):
+        tb.save_model(model, tmp_path / "a.pt", arguments={"offsets": np.arange(8.0)})
     tb.save_model(model, tmp_path / "a.pt", arguments={"activation": torch.cos, "offsets": np.arange(8.0)})
     assert torch.equal(tb.load_model(tmp_path / "a.pt", classes=[Net, torch.cos])(CHANNEL, 1, 1), model(CHANNEL, 1, 1))
 
@@ -187,10 +197,10 @@ def test_an_example_stands_in_for_simulated_channels(tmp_path):
     class Counting(nn.Linear):
         def __init__(self):
             super().__init__(2, 1)
-            self.calls = 0
+            self.inputs = []
 
         def forward(self, x):
-            self.calls += 1
+            self.inputs.append(x)
             return super().forward(x)
 
     model = Counting()
@@ -207,7 +217,7 @@ def test_a_loaded_model_that_is_changed_is_checked_again(tmp_path):
     model.gain = 2.0
     tb.save_model(torch.compile(model, backend="eager"), tmp_path / "b.pt")
     assert tb.load_model(tmp_path / "b.pt", classes=[Net]).gain == 2
-    model.temperature = 20.0
+    model.act = torch.cos
     with pytest.raises(ValueError, match="differs in"):
         tb.save_model(model, tmp_path / "c.pt")
     shipped = tb.load_model("unrolled")

@@ -1,4 +1,5 @@
 import copy
+import functools
 import sys
 
 import pytest
@@ -32,7 +33,7 @@ class Holder(nn.Module):
 class Secretive(nn.Module):
     def __init__(self, gain=1.0):
         super().__init__()
-        self.factor = gain
+        self.scale = functools.partial(torch.mul, gain)
 
 
 def test_a_model_comes_back_with_its_arguments(tmp_path):
@@ -58,7 +59,7 @@ def test_arguments_that_cannot_be_told_are_asked_for(tmp_path):
         with pytest.raises(ValueError, match="pass arguments="):
             tb.save_model(model, tmp_path / "a.pt")
     tb.save_model(Secretive(2.0), tmp_path / "a.pt", arguments={"gain": 2.0})
-    assert tb.load_model(tmp_path / "a.pt", classes=[Secretive]).factor == 2
+    assert tb.load_model(tmp_path / "a.pt", classes=[Secretive]).scale(1) == 2
 
 
 @pytest.mark.parametrize("nested", [False, True])

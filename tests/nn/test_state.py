@@ -129,8 +129,8 @@ def test_what_was_read_without_a_gradient_does_not_hide_one():
     fresh, read = (tb.nn.start(ch, power, 1) for _ in range(2))
     with torch.no_grad():
         read.direction(), read.value
-    slopes = [torch.autograd.grad((x.value + x.moved(x.direction()).value).sum(), power)[0] for x in (fresh, read)]
-    assert slopes[0] == slopes[1]
+    gradients = [torch.autograd.grad((x.value + x.moved(x.direction()).value).sum(), power)[0] for x in (fresh, read)]
+    assert gradients[0] == gradients[1]
 
 
 def test_few_bit_phases_pass_the_gradient_straight_through():

@@ -141,7 +141,7 @@ def test_results_keep_the_objective_and_the_twist(tmp_path, suffix, name):
     tb.save_solution(solution, tmp_path / f"a.{suffix}")
     loaded = tb.load_solution(tmp_path / f"a.{suffix}")
     assert loaded.objective == OBJECTIVES[name].describe()
-    for field in ("value", "user_rates", "precoder", "power", "streams", "twist"):
+    for field in ("value", "user_rates", "precoder", "power", "streams", "core"):
         assert torch.equal(getattr(loaded, field), getattr(solution, field))
     np.testing.assert_allclose(loaded.theta, solution.theta, atol=1e-12)
     with pytest.raises(ValueError, match="non-reciprocal"):

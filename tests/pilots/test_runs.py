@@ -112,7 +112,7 @@ def test_evaluate_sets_the_model_beside_the_classical_ways(cli, size):
         "exact channel": tb.solve(ch, *budget, group_size=size).theta,
         "pilots": model(tb.sound(ch, model.patterns(6, 4, size), *budget, seed=2), *budget).theta,
         "bilinear": tb.solve(tb.estimate(heard), *budget, group_size=size).theta,
-        "told": tb.solve(tb.estimate(heard, 3), *budget, group_size=size).theta,
+        "rician": tb.solve(tb.estimate(heard, 3), *budget, group_size=size).theta,
         "best_pattern": heard.patterns[oracles.capacity(heard.received.numpy(), *budget).argmax(1)],
     }
     true = {name: oracles.capacity(oracles.equivalent(ch, oracles.array(x)), *budget) for name, x in surfaces.items()}
@@ -123,16 +123,16 @@ def test_the_figure_takes_the_pilots_share_off_the_rate(cli):
     line = "figures figure=mine.yaml realisations=2 output=a"
     spec = "{parameter: pilots, values: [2, 5], scenario: {elements: 4, tx_antennas: 2, rx_antennas: 3}, "
     spec += "panels: {raw: {}, net: {coherence: 40}, up: {coherence: 40, uplink: true}, back: {uplink: true}}, "
-    spec += "methods: {exact: {pilots: null}, told: told}}"
+    spec += "methods: {exact: {pilots: null}, rician: rician}}"
     Path("mine.yaml").write_text(spec)
     cli(f"{line} bound=true")
     rates = {(row["panel"], row["method"], int(row["pilots"])): float(row["rate"]) for row in table("a/mine.csv")}
     for count in (2, 5):
-        assert rates["net", "told", count] == pytest.approx(rates["raw", "told", count] * (1 - 2 * count / 40))
-        assert rates["up", "told", count] == pytest.approx(rates["back", "told", count] * (1 - 3 * count / 40))
-        assert rates["raw", "told", count] < rates["net", "exact", count] == rates["raw", "exact", 2]
+        assert rates["net", "rician", count] == pytest.approx(rates["raw", "rician", count] * (1 - 2 * count / 40))
+        assert rates["up", "rician", count] == pytest.approx(rates["back", "rician", count] * (1 - 3 * count / 40))
+        assert rates["raw", "rician", count] < rates["net", "exact", count] == rates["raw", "exact", 2]
     Path("mine.yaml").write_text(spec.replace("40", "50"))
     assert "made with other settings" in cli(f"{line} bound=true", fails=True)
     Path("mine.yaml").write_text(spec.replace("40", "8"))
     assert "more than the coherence" in cli(line, fails=True)
-    assert "needs their number" in cli("figures figure=power methods=[told] output=b", fails=True)
+    assert "needs their number" in cli("figures figure=power methods=[rician] output=b", fails=True)

@@ -44,11 +44,11 @@ def test_where_the_antennas_stand():
 @pytest.mark.parametrize("normal", [(1, 0, 0), (0, 0, -2), (-1, 2, 0.5)])
 def test_turning_is_rigid(normal):
     keys = {"elements": 12, "surface_rows": 3}
-    plain, (tx, rx, turned) = exact(**keys).antennas[2], exact(**keys, surface_normal=normal, tx_axis=normal).antennas
-    np.testing.assert_allclose(distances(turned, turned), distances(plain, plain), atol=1e-12)
-    np.testing.assert_allclose((turned - turned[0]).numpy() @ normal, 0, atol=1e-12)
+    plain, (tx, rx, rotated) = exact(**keys).antennas[2], exact(**keys, surface_normal=normal, tx_axis=normal).antennas
+    np.testing.assert_allclose(distances(rotated, rotated), distances(plain, plain), atol=1e-12)
+    np.testing.assert_allclose((rotated - rotated[0]).numpy() @ normal, 0, atol=1e-12)
     np.testing.assert_allclose(tx[1] - tx[0], C / 2.4e9 / 2 * np.divide(normal, np.linalg.norm(normal)), atol=1e-12)
-    assert turned[0, 2] == turned[3, 2] and rx[0, 0] == rx[1, 0]
+    assert rotated[0, 2] == rotated[3, 2] and rx[0, 0] == rx[1, 0]
 
 
 @pytest.mark.parametrize("uplink", [False, True])

@@ -25,7 +25,7 @@ SOLVES = {
 def test_no_part_of_a_solved_design_passes_for_a_constant(name):
     ch, scale = oracles.channel(0, (2,)), torch.ones((), dtype=torch.float64, requires_grad=True)
     solution = tb.solve(tb.Channel(ch.H, scale * ch.F, ch.G), 3, 1, **SOLVES[name])
-    parts = [getattr(solution, name) for name in ("theta", "factor", "twist", "parameters", "precoder", "covariance")]
+    parts = [getattr(solution, name) for name in ("theta", "factor", "core", "parameters", "precoder", "covariance")]
     parts += [solution[0].theta, solution.equivalent(ch), solution.transmit_power, tb.assess(ch, 3, 1, solution).rate]
     for part in (part for part in parts if part is not None):
         with pytest.raises(RuntimeError, match="no derivative"):
@@ -42,8 +42,8 @@ def test_a_random_surface_is_a_constant_and_an_earlier_solve_is_a_start():
     ch, power = oracles.channel(0), torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
     assert not tb.solve(ch, power, 1, method="random").theta.requires_grad
     first = tb.solve(ch, power, 1)
-    slopes = [torch.autograd.grad(x.rate.sum(), power)[0] for x in (first, tb.solve(ch, power, 1, start=first))]
-    assert slopes[1].item() == pytest.approx(slopes[0].item(), rel=1e-5)
+    gradients = [torch.autograd.grad(x.rate.sum(), power)[0] for x in (first, tb.solve(ch, power, 1, start=first))]
+    assert gradients[1].item() == pytest.approx(gradients[0].item(), rel=1e-5)
 
 
 def test_a_start_that_would_lose_its_gradient_warns():

@@ -7,10 +7,10 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from torchbdris.core import zero_forcing
-from torchbdris.core.link import FreeLink, Link, TappedLink
+from torchbdris.core.link import Link, NonreciprocalLink, TappedLink
 from torchbdris.objectives import Downlink, Wideband
 from torchbdris.solvers.starts.compression import compressed
-from torchbdris.solvers.starts.race import RACES
+from torchbdris.solvers.starts.multistart import SCHEDULES
 
 NOISE = tb.Scenario().noise
 
@@ -24,9 +24,9 @@ def link_of(ch, groups=1):
     return Link.at_identity(ch.H, At, Bt)
 
 
-@pytest.mark.parametrize("name", RACES)
+@pytest.mark.parametrize("name", SCHEDULES)
 def test_a_race_only_gives_starts_up(name):
-    iterations, counts = zip(*RACES[name].items(), strict=True)
+    iterations, counts = zip(*SCHEDULES[name].items(), strict=True)
     assert iterations[0] == 0 and (np.diff(iterations) > 0).all() and (np.diff(counts) < 0).all() and counts[-1] > 0
 
 
@@ -60,7 +60,7 @@ def test_the_slope_of_regularised_zero_forcing(nr, nt):
         W = oracles.herm(Heq) @ np.linalg.inv(Heq @ oracles.herm(Heq) + nr * np.eye(nr))
         return np.log(2) * oracles.downlink_rates(Heq, W / np.linalg.norm(W, axis=1, keepdims=True) / nr**0.5, 1)
 
-    found, slope = zero_forcing.rates_and_slope(torch.from_numpy(H), nr)
+    found, slope = zero_forcing.rates_and_gradient(torch.from_numpy(H), nr)
     np.testing.assert_allclose(found, rates(H))
     along = 2 * (slope(torch.from_numpy(weights)).numpy().conj() * change).real.sum((1, 2))
     np.testing.assert_allclose(along, (rates(H + 1e-5 * change) - rates(H - 1e-5 * change)) @ weights / 2e-5, atol=1e-6)
@@ -71,7 +71,7 @@ def test_the_link_on_the_taps_is_the_link_on_the_subcarriers(groups):
     ch = tb.Scenario(elements=24, rx_antennas=2, tx_antennas=2, taps=2, subcarriers=16).sample(2)
     smaller, lifted = compressed(link_of(ch, groups))
     assert isinstance(smaller, TappedLink) and smaller.ports.shape[2] == min(24 // groups, 8)
-    smaller = smaller.turned(smaller.random_turn(0, 1))
+    smaller = smaller.rotated(smaller.random_rotation(0, 1))
     Q = lifted(smaller.Q)
     theta = np.stack([torch.block_diag(*blocks) for blocks in Q @ Q.mT])
     np.testing.assert_allclose(smaller.equivalent(), oracles.equivalent(ch, theta[:, None]), atol=1e-15)
@@ -91,9 +91,9 @@ def test_the_taps_cost_no_rate():
 
 def test_a_link_can_be_turned_back():
     link = link_of(oracles.channel(0), 2)
-    turned = link.turned(link.random_turn(0, 1))
-    for moved in (turned, FreeLink.of(turned, link.random_turn(0, 2))):
-        np.testing.assert_allclose(moved.unturned().ports, link.ports, atol=1e-12)
+    rotated = link.rotated(link.random_rotation(0, 1))
+    for moved in (rotated, NonreciprocalLink.of(rotated, link.random_rotation(0, 2))):
+        np.testing.assert_allclose(moved.at_origin().ports, link.ports, atol=1e-12)
 
 
 def test_a_start_that_was_given_up_does_not_win():

@@ -125,7 +125,7 @@ def test_a_function_gets_pilots_or_no_coupling_where_its_curve_says_so():
         seen.append(observation)
         return np.ones((3, 4))
 
-    curves = {"pilots": {"method": design, "pilots": 5}, "unaware": {"method": design, "aware": False}}
+    curves = {"pilots": {"method": design, "pilots": 5}, "unaware": {"method": design, "coupling_aware": False}}
     table = tb.compare(SCENARIO, curves, coupling=0.5, coherence=100, realisations=3)
     assert seen[0].pilots == 5 and seen[1].coupling is None
     true = tb.assess(

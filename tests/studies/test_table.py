@@ -53,11 +53,11 @@ def test_a_curves_time_leaves_out_the_calls_that_failed(monkeypatch):
 
 
 def test_the_time_holds_the_search_for_a_precoder_and_not_our_checks(monkeypatch):
-    clock, judged = [0.0], solvers.scored
+    clock, score_output = [0.0], solvers.scored
 
     def slowly(*arguments, **keywords):
         clock[0] += 1
-        return judged(*arguments, **keywords)
+        return score_output(*arguments, **keywords)
 
     monkeypatch.setattr(solvers, "scored", slowly)
     monkeypatch.setattr("time.perf_counter", lambda: clock[0])

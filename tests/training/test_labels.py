@@ -75,12 +75,12 @@ def test_the_supervised_loss_is_zero_at_any_optimum_and_has_the_right_gradient(n
     ch, objective, architecture = CASES[name]
     batch = Batch(ch, ch, 10.0, 1.0, objective, architecture)
     best = tb.solve(ch, 10, 1, objective=objective)
-    turned = best.theta * (1j if name == "blocked" else 1)
+    rotated = best.theta * (1j if name == "blocked" else 1)
 
     def loss(theta):
         return supervised_loss(tb.assess(ch, 10, 1, theta, objective=objective, precoder=-best.precoder), batch)
 
-    assert loss(turned).shape == (3,)
-    assert loss(turned).max() < 1e-8
-    assert loss(0.5 * turned).min() > 0.01
-    oracles.assert_gradient(lambda X: loss(tb.nn.Projection()(X)), torch.randn_like(turned))
+    assert loss(rotated).shape == (3,)
+    assert loss(rotated).max() < 1e-8
+    assert loss(0.5 * rotated).min() > 0.01
+    oracles.assert_gradient(lambda X: loss(tb.nn.Projection()(X)), torch.randn_like(rotated))

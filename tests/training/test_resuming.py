@@ -29,11 +29,11 @@ class Noisy(nn.Module):
         self.project, self.steps, self.frozen = tb.nn.Projection(), 0, frozen
         self.own = torch.Generator().manual_seed(1)
         self.rng, self.legacy, self.plain = np.random.default_rng(1), np.random.RandomState(1), random.Random(1)
-        self.offset = torch.rand(()) if frozen else 0
+        self.offsets = [torch.rand(()) if frozen else 0]  # No file holds a tensor in a list.
 
     def forward(self, channel, power, noise):
         x = channel.F.mH @ channel.H @ channel.G
-        x, shift = x / x.abs().mean(), torch.rand(()) + self.offset
+        x, shift = x / x.abs().mean(), torch.rand(()) + self.offsets[0]
         if self.training:
             self.steps += 1
             draws = [np.random.rand(), random.random(), self.rng.random(), self.legacy.rand(), self.plain.random()]

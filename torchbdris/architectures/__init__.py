@@ -1,4 +1,4 @@
-"""Which surfaces are allowed: one architecture a file."""
+"""Architectures, which say which surfaces `Θ` are allowed."""
 
 from torchbdris.architectures.active import Active
 from torchbdris.architectures.base import Architecture

@@ -14,13 +14,13 @@ from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import as_lists, check_sizes, in_words, partition_of
 from torchbdris.architectures.link import ParametrisedLink
 from torchbdris.core.amplifiers import Response
-from torchbdris.core.coupling import Bare
+from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.linalg import TINY, diagonal, energy, identity, left_divide, phase
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import random_unitary
 from torchbdris.core.takagi import project_quickly
 from torchbdris.data.checks import check_number, checked_watts
-from torchbdris.data.feasibility import beyond_rounding, departures
+from torchbdris.data.feasibility import beyond_rounding, violations
 from torchbdris.data.surface import Surface
 from torchbdris.data.units import dbm, ratio
 
@@ -42,8 +42,14 @@ class Active(Architecture):
         group_size: elements per block, or any `sizes` of `Groups`.
         max_gain: the largest amplitude gain, which is the largest singular value of `Θ`: 10, or `"20dB"`.
 
+    Under `Wideband`, the budget holds for the mean over the subcarriers, and under `Average` for each sample. An
+    objective of your own gets an `Heq` in which each receiver's noise has been made white. Two rows count as one
+    receiver if mixing them does not change the objective.
+
     Example:
-        `tb.solve(channel, "10dBm", "-100dBm", architecture=tb.architectures.Active("-10dBm", "-100dBm"))`
+        >>> active = tb.architectures.Active("-10dBm", "-100dBm", max_gain="30dB")
+        >>> tb.solve(tb.Scenario(elements=4).sample(1), "0dBm", "-101dBm", architecture=active, starts=1).amplifies
+        True
     """
 
     power: Any
@@ -75,11 +81,14 @@ class Active(Architecture):
         return partition_of(self.group_size, surfaces)
 
     def move(self, parameters: Tensor, step: Tensor) -> Tensor:
-        """The gain can be anything, so a step is relative to it."""
+        """Move the parameters by a step that is relative to their size, since the gain can be anything."""
         return parameters + step * (parameters.square().mean(1, keepdim=True) * 2 * self._partition.size + TINY).sqrt()
 
     def _surface(self, parameters: Tensor) -> Surface:
-        """The parameters are the entries of blocks `X`. `Θ` is close to their symmetric part, but within its limits."""
+        """Return the surface for the parameters `(N, P)`.
+
+        The parameters are the entries of blocks `X`. `Θ` is close to their symmetric part, but within its limits.
+        """
         groups = self._partition
         X = torch.complex(*parameters.reshape(len(parameters), groups.count, groups.size, groups.size, 2).unbind(-1))
         X = (X + X.mT) / 2 if groups.size > 1 else X
@@ -114,30 +123,30 @@ class Active(Architecture):
             return gains * (1 - share.clamp_max(_NOISE_SHARE)).rsqrt()
         return 2 * gains / (1 + (1 - (gains / self.max_gain).square()).clamp_min(0).sqrt())
 
-    def _drawn(self, bare: Bare, rng: np.random.Generator) -> Tensor:
-        Q = random_unitary([int(rng.integers(2**62))], self._partition, self._partition.size).to(bare.direct.device)
-        return self._lossless(Q, bare)
+    def _drawn(self, unloaded: UnloadedLink, rng: np.random.Generator) -> Tensor:
+        Q = random_unitary([int(rng.integers(2**62))], self._partition, self._partition.size).to(unloaded.direct.device)
+        return self._lossless(Q, unloaded)
 
-    def _aimed(self, link: ParametrisedLink, D: Tensor) -> Tensor:
+    def _aligned_to(self, link: ParametrisedLink, D: Tensor) -> Tensor:
         """The lossless blocks that serve `Heq` best, at one gain. The noise and the budget are left to the ascent."""
         if not link.linear:
             return link.Q
-        (Ft, Gh), groups, (nr, nt) = link.bare.sides(), self._partition, link.direct.shape[-2:]
+        (Ft, Gh), groups, (nr, nt) = link.unloaded.sides(), self._partition, link.direct.shape[-2:]
         left = Gh @ D[..., :nr, :nt].reshape(len(D), -1, nr, nt).mH
         Z = (groups.split(left) @ groups.split(Ft).mT).sum(1)
         Q = groups.each(partial(project_quickly, tolerance=1e-2), Z.conj())
-        return self._lossless(Q, link.bare)
+        return self._lossless(Q, link.unloaded)
 
-    def _lossless(self, Q: Tensor, bare: Bare) -> Tensor:
+    def _lossless(self, Q: Tensor, unloaded: UnloadedLink) -> Tensor:
         """The blocks `QQᵀ`, at the one gain that spends the budget if the transmitter spreads its power evenly."""
-        blocks, Gh, nr = Q @ Q.mT, bare.sides()[1], bare.direct.shape[-2]
+        blocks, Gh, nr = Q @ Q.mT, unloaded.sides()[1], unloaded.direct.shape[-2]
         arriving = energy(Gh).mean(1) / Gh.shape[-1] + 1.001 * self.noise * Gh.shape[-2]
         gain = (self.power / arriving.clamp_min(1e-30)).sqrt().clamp_max(0.999 * (self.max_gain or math.inf))
-        for _ in range(_BOUNCE_STEPS * bare.bounces):
+        for _ in range(_BOUNCE_STEPS * unloaded.bounces):
             # What bounces is amplified again, so the power drawn grows faster than the square of the gain.
-            _, _, B, spare = Response.of(self._through(self._of_blocks(blocks * gain.view(-1, 1, 1, 1)), bare), nr)
+            _, _, B, spare = Response.of(self._through(self._of_blocks(blocks * gain.view(-1, 1, 1, 1)), unloaded), nr)
             drawn = (diagonal(B).real.mean(-1) + 1.001 * (1 - spare)).view(len(gain), -1).amax(1)
-            gain = gain * drawn.clamp_min(1) ** (-1 / (2 + bare.bounces))
+            gain = gain * drawn.clamp_min(1) ** (-1 / (2 + unloaded.bounces))
         gain = self._stretched(gain.view(-1, 1, 1).expand(-1, 1, Gh.shape[-2]))[..., :1, None]
         return torch.view_as_real(blocks * gain).flatten(1)
 
@@ -146,11 +155,11 @@ class Active(Architecture):
             count, 2 * self._partition.count * self._partition.size**2, dtype=torch.float64, device=device
         )
 
-    def _departures(self, surface: Surface, slack: float = 0.0) -> list[str]:
+    def _violations(self, surface: Surface, slack: float = 0.0) -> list[str]:
         blocks = surface.compact().blocks().detach()
         # Rounding is relative to the gain. A power of two changes no digit.
         unit = blocks.abs().amax((-3, -2, -1), keepdim=True).clamp_min(1).log2().floor().exp2()
-        faults = departures(Surface(None, blocks / unit), self._partition, slack=slack)
+        faults = violations(Surface(None, blocks / unit), self._partition, slack=slack)
         if self.max_gain is None or faults:
             return faults
         gains = torch.linalg.matrix_norm(Surface(None, blocks).blocks_of(self._partition), 2, keepdim=True)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbdris.core import amplifiers
 from torchbdris.core.capacity import amplitude
-from torchbdris.core.coupling import Bare
+from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.linalg import energy, identity
 from torchbdris.data.channel import Channel, coupling_of
 from torchbdris.data.surface import Surface
@@ -13,17 +13,20 @@ from torchbdris.data.surface import Surface
 Watts = tuple[float, float]
 
 
-def response_through(surface: Surface, bare: Bare, watts: Watts) -> Tensor:
-    """With one of N surfaces in each link."""
-    K, (Ft, Gh) = surface.spanning(), bare.sides()
-    if bare.S is not None:
-        K = Surface(None, bare.outgoing(surface.dense(), identity(bare.S)).unsqueeze(-3))
-    response = _response(bare.direct.reshape(*Ft.shape[:2], *bare.direct.shape[-2:]), Ft, Gh, K, watts)
-    return response if bare.direct.ndim == 4 else response[:, 0]
+def response_through(surface: Surface, unloaded: UnloadedLink, watts: Watts) -> Tensor:
+    """Return the response with one of N surfaces in each link."""
+    K, (Ft, Gh) = surface.spanning(), unloaded.sides()
+    if unloaded.S is not None:
+        K = Surface(None, unloaded.outgoing(surface.dense(), identity(unloaded.S)).unsqueeze(-3))
+    response = _response(unloaded.direct.reshape(*Ft.shape[:2], *unloaded.direct.shape[-2:]), Ft, Gh, K, watts)
+    return response if unloaded.direct.ndim == 4 else response[:, 0]
 
 
 def response_in(surface: Surface, channel: Channel, power: Tensor, noise: Tensor, watts: Watts) -> Tensor:
-    """For batch axes that broadcast. `power` and `noise` are the transmitter's and the receivers'."""
+    """Return the response for batch axes that broadcast.
+
+    `power` and `noise` are the transmitter's and the receivers'.
+    """
     H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
     K = Surface(None, surface.compact().blocks().to(H.dtype))
     if (coupling := coupling_of(channel)) is not None:

@@ -12,31 +12,33 @@ from torch import Tensor
 
 from torchbdris.architectures.amplifying import response_in, response_through
 from torchbdris.architectures.fitting import nearest_parameters
-from torchbdris.architectures.frame import Found, Frame, through
 from torchbdris.architectures.link import ParametrisedLink
+from torchbdris.architectures.search_space import FoundSurface, SearchSpace, through
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, without_derivative
 from torchbdris.core.capacity import amplitude
-from torchbdris.core.coupling import Bare
+from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.linalg import energy
 from torchbdris.core.partition import Partition
 from torchbdris.core.states import nearest_states
 from torchbdris.data.channel import Channel, require_separate_links
 from torchbdris.data.checks import Array, as_tensor, worst
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import beyond_rounding, check_passive, departures, present, rounding
+from torchbdris.data.feasibility import beyond_rounding, check_passive, has_surface, rounding, violations
 from torchbdris.data.inputs import Inputs, Start
 from torchbdris.data.solution import Scored, channel_fields
 from torchbdris.data.surface import Surface
-from torchbdris.objectives.forms import Form
-from torchbdris.objectives.forms.amplified import amplified
+from torchbdris.objectives.formulations import Formulation
+from torchbdris.objectives.formulations.amplified import amplified
 
 _PROBES = 8
 _FITTED = "the parameters that are nearest to a start have no derivative in it, for this architecture. Detach the start"
 
 
 class Architecture:
-    """The surfaces that a solver may choose from. A subclass needs `start` and `surface` alone.
+    """The base class of every architecture, which says which surfaces `Θ` a solver may choose from.
+
+    A subclass needs only `start` and `surface`. `move`, `project`, `check`, `levels` and `describe` have defaults.
 
     A surface is a function of P real parameters, and every value of them must give a feasible one. The methods get
     them as `(N, P)` in float64, for any number N of candidates.
@@ -45,6 +47,17 @@ class Architecture:
         power: the watts that the surface may send out, if it amplifies. A passive one has `None`.
         noise: the watts of noise that each element of an amplifying surface adds to what it receives.
         continuous: whether the parameters may lie between the `levels`.
+
+    Example:
+        >>> class Lossy(tb.architectures.Architecture):
+        ...     def start(self, elements, rng):
+        ...         return rng.uniform(0, 6.28, elements)
+        ...
+        ...     def surface(self, parameters):
+        ...         return tb.diagonal(0.8 * torch.exp(1j * parameters))
+        >>> channel = tb.Scenario(elements=8).sample(2)
+        >>> tb.solve(channel, "0dBm", "-101dBm", architecture=Lossy(), starts=1).parameters.shape
+        torch.Size([2, 8])
     """
 
     power: Any = None
@@ -61,7 +74,7 @@ class Architecture:
         raise NotImplementedError(f"{type(self).__name__} must define start(elements, rng)")
 
     def surface(self, parameters: Tensor) -> Tensor | Diagonal:
-        """`Θ`, as matrices `(N, M, M)` or a `tb.diagonal`, in differentiable torch."""
+        """Return `Θ` for the parameters `(N, P)`, as matrices `(N, M, M)` or as a `tb.diagonal`."""
         raise NotImplementedError(f"{type(self).__name__} must define surface(parameters)")
 
     def move(self, parameters: Tensor, step: Tensor) -> Tensor:
@@ -69,11 +82,11 @@ class Architecture:
         return parameters + step
 
     def levels(self) -> Array | None:
-        """For a diagonal surface with one parameter for each element: the values `(L,)` to search among."""
+        """Return the values `(L,)` to search among, if the surface is diagonal with one parameter for each element."""
         return None
 
     def project(self, theta: Array) -> Tensor:
-        """The feasible surface that is nearest to `theta` `(..., M, M)`. By default a local search finds it."""
+        """Return the feasible surface nearest to `theta` `(..., M, M)`. The default is a local search."""
         given = Surface.of(theta)
         return self._for([given.elements])._fit_to(given).surface.dense().to(given.leading.dtype)
 
@@ -117,7 +130,7 @@ class Architecture:
         return self._for(channel.surfaces)
 
     def _is_diagonal(self) -> bool:
-        """Once it is fitted. A surface with parameters is diagonal if it is so after a random step."""
+        """Return whether a fitted architecture is diagonal. One with parameters is, if it is so after a random step."""
         if self._partition.size == 1:
             return True
         rng = np.random.default_rng(0)
@@ -143,29 +156,29 @@ class Architecture:
         return Surface(None, surface.leading.to(torch.complex128))
 
     def _starts(self, count: int, rng: np.random.Generator, device: torch.device) -> Tensor:
-        """`(count, P)`."""
+        """Draw random parameters `(count, P)`."""
         starts = [as_tensor(self.start(self._partition.elements, rng), f"the start of {self}") for _ in range(count)]
         if starts[0].ndim != 1 or starts[0].is_complex() or not len(starts[0]):
             raise ValueError(f"the start of {self} must be a real vector; got shape {tuple(starts[0].shape)}")
         return torch.stack(starts).detach().to(device, torch.float64)
 
-    def _drawn(self, bare: Bare, rng: np.random.Generator) -> Tensor:
+    def _drawn(self, unloaded: UnloadedLink, rng: np.random.Generator) -> Tensor:
         """A random start, `(N, P)`. All the channels share the draws."""
-        return self._starts(1, rng, bare.direct.device).expand(len(bare.direct), -1)
+        return self._starts(1, rng, unloaded.direct.device).expand(len(unloaded.direct), -1)
 
-    def _aimed(self, link: ParametrisedLink, D: Tensor) -> Tensor:
-        """The parameters of a surface that does well for the slope `D`, where a closed form gives one."""
+    def _aligned_to(self, link: ParametrisedLink, D: Tensor) -> Tensor:
+        """Return parameters that do well for the gradient `D`, where a closed form gives them."""
         return link.Q
 
-    def _lossless(self, Q: Tensor, bare: Bare) -> Tensor:
+    def _lossless(self, Q: Tensor, unloaded: UnloadedLink) -> Tensor:
         """Parameters `(N, P)` for a surface like the blocks `QQᵀ`: the nearest levels, or else a random start."""
         if self.levels() is None:
-            return self._drawn(bare, np.random.default_rng(0))
+            return self._drawn(unloaded, np.random.default_rng(0))
         levels, states = self._states(Q.device)
         return levels[nearest_states(states, Q.detach().square().flatten(1))]
 
     def _parameters(self, given: Surface) -> Tensor:
-        """Those `(N, P)` of the surface that is nearest to N `given` ones."""
+        """Return the parameters `(N, P)` of the surface that is nearest to N `given` ones."""
         if self.continuous:
             return nearest_parameters(self._surface, partial(self._starts, device=given.leading.device), given)
         levels, states = self._states(given.leading.device)
@@ -196,27 +209,27 @@ class Architecture:
         return Start(Surface(None, blocks.reshape(given.batch_shape + blocks.shape[1:])), parameters)
 
     def _own_parameters(self, given: Surface, origin: Any) -> Tensor | None:
-        """Those that came with the surface, if they give it here too."""
+        """Return the parameters that came with the surface, if they give it here too."""
         stored = getattr(origin, "parameters", None) if isinstance(origin, Scored) else None
         if stored is None or stored.shape[-1] != self._starts(1, np.random.default_rng(0), stored.device).shape[1]:
             return None
         parameters = stored.double().reshape(len(given.leading), -1)
         return parameters if torch.allclose(self._surface(parameters).dense(), given.dense(), atol=1e-3) else None
 
-    def _departures(self, surface: Surface, slack: float = 0.0) -> list[str]:
-        """In words, each way in which `surface` is not of this architecture."""
-        faults = departures(surface, self._partition, symmetric=False, slack=slack)
+    def _violations(self, surface: Surface, slack: float = 0.0) -> list[str]:
+        """Describe each way in which `surface` is not of this architecture."""
+        faults = violations(surface, self._partition, symmetric=False, slack=slack)
         if faults or self.levels() is None or (self.continuous and not self._invertible):
             return faults  # A local search for the nearest surface could miss it, and so cannot tell.
         blocks = surface.compact().blocks_of(self._partition).detach().to(torch.complex128)
         nearest = self._fit_to(Surface(None, blocks)).surface.leading
         text = "an element's distance from the nearest reflection that it can take"
-        return beyond_rounding({text: (blocks - nearest) * present(blocks)}, surface, slack)
+        return beyond_rounding({text: (blocks - nearest) * has_surface(blocks)}, surface, slack)
 
     def _check_ours(self, surface: Surface, slack: float = 0.0, name: str = "the surface") -> None:
         if self.power is None:
             check_passive(surface, slack, name)
-        if faults := self._departures(surface, slack):
+        if faults := self._violations(surface, slack):
             raise ValueError(f"{name} is outside {self}: {'; '.join(faults)}")
         if self.power is not None:
             drawn, place = worst(self.noise * energy(surface.blocks().detach().to(torch.complex128)).sum(-1))
@@ -226,33 +239,35 @@ class Architecture:
                 )
 
     def _check(self, surface: Surface, slack: float = 0.0, name: str = "the surface") -> None:
-        """Our conditions, and those of a subclass."""
+        """Check our conditions, and those of a subclass."""
         self._check_ours(surface, slack, name)
-        if type(self).check is not Architecture.check and present(surface.leading).any():
+        if type(self).check is not Architecture.check and has_surface(surface.leading).any():
             self.check(surface.dense().detach())
 
     def _is_linear(self, inputs: Inputs) -> bool:
         """Whether a method sees an `Heq` that is linear in `Θ`."""
         return inputs.coupling is None
 
-    def _form(self, objective: Form, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Form:
-        """`objective`, for what `_through` gives in place of an `Heq` of this `shape`."""
+    def _form(
+        self, objective: Formulation, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]
+    ) -> Formulation:
+        """Adapt `objective` to what `_through` gives in place of an `Heq` of this `shape`."""
         return objective if self.power is None else amplified(objective, shape, like, tensors)
 
-    def _through(self, surface: Surface, bare: Bare) -> Tensor:
-        """`Heq` with one of N surfaces in each link, or for amplifiers their `response`."""
+    def _through(self, surface: Surface, unloaded: UnloadedLink) -> Tensor:
+        """Return `Heq` with one of N surfaces in each link, or for amplifiers their `response`."""
         if self.power is None:
-            return through(surface, bare)
-        return response_through(surface, bare, (self.power, self.noise))
+            return through(surface, unloaded)
+        return response_through(surface, unloaded, (self.power, self.noise))
 
     def _equivalent(self, surface: Surface, channel: Channel, power: Tensor, noise: Tensor) -> Tensor:
-        """The same, for batch axes that broadcast."""
+        """Return what `_through` does, for batch axes that broadcast."""
         if self.power is None:
             return surface.equivalent(channel) * amplitude(power / noise)
         return response_in(surface, channel, power, noise, (self.power, self.noise))
 
-    def _entries(self, inputs: Inputs, literal: bool) -> int:
-        """Roughly how many numbers a step moves for one candidate."""
+    def _entries(self, inputs: Inputs, unreduced: bool) -> int:
+        """Return roughly how many numbers a step moves for one candidate."""
         antennas = math.prod(inputs.H.shape[1:-2]) * sum(inputs.H.shape[-2:])
         starts = self._starts(_PROBES, np.random.default_rng(0), inputs.H.device)
         surface = constant(self._surface, starts)
@@ -261,16 +276,18 @@ class Architecture:
         paths = 0 if levels is None else inputs.H[0].numel() + len(as_tensor(levels, "levels"))
         return surface.leading[0].numel() + surface.elements * (antennas + paths // 8)
 
-    def _frame(self, inputs: Inputs, linear: bool, literal: bool) -> Frame:
-        bare = inputs.bare(in_watts=True)
-        bare = bare if bare.S is None else bare._replace(S=bare.S.expand(len(bare.direct), -1, -1, -1))
+    def _search_space(self, inputs: Inputs, linear: bool, unreduced: bool) -> SearchSpace:
+        unloaded = inputs.unloaded(in_watts=True)
+        unloaded = (
+            unloaded if unloaded.S is None else unloaded._replace(S=unloaded.S.expand(len(unloaded.direct), -1, -1, -1))
+        )
         if inputs.start is None or inputs.start.parameters is None:
-            link = ParametrisedLink(bare, self._drawn(bare, np.random.default_rng(0)), self)
+            link = ParametrisedLink(unloaded, self._drawn(unloaded, np.random.default_rng(0)), self)
         else:
-            link = ParametrisedLink(bare, inputs.start.parameters, self)
-        return Frame(link, partial(self._finished, link))
+            link = ParametrisedLink(unloaded, inputs.start.parameters, self)
+        return SearchSpace(link, partial(self._finished, link))
 
-    def _finished(self, link: ParametrisedLink, parameters: Tensor, twist: None) -> Found:
+    def _finished(self, link: ParametrisedLink, parameters: Tensor, core: None) -> FoundSurface:
         surface = self._surface(parameters)
         self._check(surface, name="a surface that the search reached")
-        return Found(link.at(parameters), None, surface.leading, None if self._invertible else parameters)
+        return FoundSurface(link.at(parameters), None, surface.leading, None if self._invertible else parameters)

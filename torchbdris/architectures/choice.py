@@ -13,7 +13,7 @@ BUILT_IN: dict[str, type[Architecture]] = {"groups": Groups, "phases": Phases, "
 
 
 def asked_for(architecture: Any, group_size: Any = None, reciprocal: bool = True) -> Architecture | None:
-    """`architecture`, or the one that the short forms stand for; or `None`, if nothing was said."""
+    """Return `architecture`, or the one that the short forms stand for; or `None`, if nothing was said."""
     short = group_size is not None or not check_flag(reciprocal, "reciprocal")
     if architecture is None:
         return Groups(group_size, reciprocal) if short else None
@@ -33,7 +33,7 @@ def described(description: dict[str, Any] | str) -> Architecture:
 
 
 def for_scoring(theta: Any, architecture: Any) -> Architecture:
-    """`architecture`; or else a solution's own, if it amplifies; or else the one that any passive surface has."""
+    """Return `architecture` if it is given, or else that of an active solution, or else `Passive()`."""
     if (given := asked_for(architecture)) is not None:
         return given
     return described(theta.architecture) if isinstance(theta, Solution) and theta.amplifies else Passive()

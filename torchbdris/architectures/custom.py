@@ -25,7 +25,9 @@ class Custom(Architecture):
         count: how many parameters there are. The solution's `parameters` holds the best ones.
 
     Example:
-        `tb.architectures.Custom(lambda x: tb.diagonal(0.9 * torch.exp(1j * x)), count=64)`
+        >>> lossy = tb.architectures.Custom(lambda x: tb.diagonal(0.9 * torch.exp(1j * x)), count=8)
+        >>> tb.solve(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm", architecture=lossy, starts=1).theta.shape
+        torch.Size([2, 8, 8])
     """
 
     function: Callable[[Tensor], Any]

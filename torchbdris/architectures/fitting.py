@@ -31,7 +31,10 @@ def hop(parameters: Tensor, fresh: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def nearest_parameters(surface: Callable[[Tensor], Surface], draw: Callable[..., Tensor], given: Surface) -> Tensor:
-    """For each of N `given` surfaces, by L-BFGS and basin hopping, `(N, P)`. `draw(count, rng)` gives random ones."""
+    """Fit parameters `(N, P)` to N `given` surfaces, by L-BFGS and basin hopping.
+
+    `draw(count, rng)` gives random ones.
+    """
 
     def nearest(target: Tensor) -> Tensor:
         rng = np.random.default_rng(0)

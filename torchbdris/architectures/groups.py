@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.frame import Frame
-from torchbdris.architectures.unitary import framed
+from torchbdris.architectures.search_space import SearchSpace
+from torchbdris.architectures.unitary import unitary_search_space
 from torchbdris.core.linalg import identity, polar
 from torchbdris.core.partition import Partition
 from torchbdris.data.checks import check_flag, check_group_size, check_integer, check_list
-from torchbdris.data.feasibility import departures
+from torchbdris.data.feasibility import violations
 from torchbdris.data.inputs import Inputs, Start
 from torchbdris.data.surface import Surface, from_factor, nearest
 
@@ -30,8 +30,13 @@ class Groups(Architecture):
             channel's surfaces is fully connected.
         reciprocal: whether `Θ` is symmetric.
 
+    Equal groups of neighbours are stored compactly. Other groups take M² numbers for each channel.
+
     Example:
-        `tb.solve(channel, "20dBm", "-101dBm", architecture=tb.architectures.Groups([8, 4]))`
+        >>> groups = tb.architectures.Groups([8, 4])
+        >>> theta = tb.solve(tb.Scenario(elements=12).sample(1), "0dBm", "-101dBm", architecture=groups).theta
+        >>> bool(theta[:, :8, 8:].any())
+        False
     """
 
     sizes: Any = None
@@ -73,23 +78,23 @@ class Groups(Architecture):
             return Start(given)
         if self.reciprocal:
             return Start(from_factor(nearest(given, groups, torch.complex128), None, groups))
-        twist = groups.each(polar, given.blocks_of(groups).to(torch.complex128))
-        return Start(from_factor(identity(twist).expand_as(twist), twist, groups))
+        core = groups.each(polar, given.blocks_of(groups).to(torch.complex128))
+        return Start(from_factor(identity(core).expand_as(core), core, groups))
 
-    def _departures(self, surface: Surface, slack: float = 0.0) -> list[str]:
-        return departures(surface, self._partition, symmetric=self.reciprocal, lossless=True, slack=slack)
+    def _violations(self, surface: Surface, slack: float = 0.0) -> list[str]:
+        return violations(surface, self._partition, symmetric=self.reciprocal, lossless=True, slack=slack)
 
     def _is_linear(self, inputs: Inputs) -> bool:
-        """One fully connected surface on one `S` reduces to an uncoupled one."""
+        """Return whether `Heq` is linear in `Θ`. One fully connected surface on one `S` reduces to an uncoupled one."""
         return inputs.coupling is None or (self._partition.count == 1 and inputs.coupling.S.shape[1] == 1)
 
-    def _entries(self, inputs: Inputs, literal: bool) -> int:
+    def _entries(self, inputs: Inputs, unreduced: bool) -> int:
         antennas, groups = math.prod(inputs.H.shape[1:-2]) * sum(inputs.H.shape[-2:]), self._partition
-        rank = groups.size if literal else min(groups.size, antennas)
+        rank = groups.size if unreduced else min(groups.size, antennas)
         return groups.count * rank * (antennas + rank) + (0 if groups.regular else groups.elements**2 // 16)
 
-    def _frame(self, inputs: Inputs, linear: bool, literal: bool) -> Frame:
-        return framed(inputs, self._partition, self.reciprocal, linear, literal)
+    def _search_space(self, inputs: Inputs, linear: bool, unreduced: bool) -> SearchSpace:
+        return unitary_search_space(inputs, self._partition, self.reciprocal, linear, unreduced)
 
 
 def is_symmetric_groups(architecture: Architecture) -> bool:
@@ -103,7 +108,7 @@ def is_reciprocal(architecture: Architecture) -> bool:
 
 
 def check_sizes(sizes: Any, name: str) -> Any:
-    """As `None`, a number, or tuples."""
+    """Check `sizes`, and return them as `None`, a number, or tuples."""
     if sizes is None or (isinstance(sizes, Integral) and not isinstance(sizes, bool)):
         return sizes if sizes is None else int(sizes)  # The channel has the last word, and can name those that fit.
     groups = check_list(sizes, name, "[8, 4] or [[0, 2], [1, 3]], or one whole number")
@@ -147,7 +152,7 @@ def _check_indices(indices: list[int], elements: int) -> None:
 
 
 def in_words(sizes: Any, surfaces: Partition | None) -> str:
-    """For checked `sizes`, on the channel's `surfaces` if those are known."""
+    """Describe checked `sizes`, on the channel's `surfaces` if those are known."""
     if sizes is None or (surfaces and surfaces.regular and sizes == surfaces.size):
         return "fully connected" + " within each surface" * bool(surfaces and surfaces.count > 1)
     if isinstance(sizes, int):

@@ -9,29 +9,29 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.autodiff import transforms
-from torchbdris.core.coupling import Bare
+from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.link import Link
 from torchbdris.core.partition import Partition
 
 
 class ParametrisedLink(NamedTuple):
-    """It answers as a `Link` does, by autograd through the architecture.
+    """A link whose surface is a function of parameters. It has the methods of a `Link`, and uses autograd for them.
 
     Attributes:
-        bare: the channels, with the waves at the elements in √W.
+        unloaded: the channels, with the waves at the elements in √W.
         Q: the parameters, `(N, P)`.
     """
 
-    bare: Bare
+    unloaded: UnloadedLink
     Q: Tensor
     architecture: Any
 
     @property
     def direct(self) -> Tensor:
-        return self.bare.direct
+        return self.unloaded.direct
 
     @property
-    def twist(self) -> None:
+    def core(self) -> None:
         return None
 
     @property
@@ -41,7 +41,7 @@ class ParametrisedLink(NamedTuple):
     @property
     def linear(self) -> bool:
         """Whether `Heq` is linear in `Θ`."""
-        return self.bare.S is None
+        return self.unloaded.S is None
 
     @property
     def shared(self) -> bool:
@@ -52,13 +52,13 @@ class ParametrisedLink(NamedTuple):
         return self.Q.shape[1:] if self.architecture.continuous else torch.Size([0])
 
     def equivalent(self) -> Tensor:
-        return self.architecture._through(self.architecture._surface(self.Q), self.bare)
+        return self.architecture._through(self.architecture._surface(self.Q), self.unloaded)
 
     def stepped(self, step: Tensor) -> Self:
         return self._replace(Q=self.architecture.move(self.Q, step)) if step.numel() else self
 
     def linearised(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """`equivalent()`, and `gradient`, which shares its work and can be called once."""
+        """Return `equivalent()`, and `gradient`, which shares its work and can be called once."""
         rest = self.Q.new_zeros(len(self.Q), *self.step_shape)
         if not rest.numel():
             return self.equivalent(), lambda D: rest
@@ -80,26 +80,28 @@ class ParametrisedLink(NamedTuple):
         return Heq if nested else Heq.detach(), gradient
 
     def gradient(self, D: Tensor) -> Tensor:
-        """The gradient in a step, of a function of `Heq` whose slope is `D`."""
+        """Return the gradient in a step, of a function of `Heq` whose slope is `D`."""
         return self.linearised()[1](D)
 
-    def at(self, Q: Tensor, twist: None = None) -> Self:
+    def at(self, Q: Tensor, core: None = None) -> Self:
         return self._replace(Q=Q)
 
-    def apart(self) -> tuple[Link, Callable[[Tensor], Tensor]]:
+    def decoupled(self) -> tuple[Link, Callable[[Tensor], Tensor]]:
         """Lossless groups without a coupling that stand for this link, and what takes their `Q` to parameters."""
-        architecture, elements = self.architecture, self.bare.columns.shape[2]
+        architecture, elements = self.architecture, self.unloaded.columns.shape[2]
         groups = architecture._partition if architecture._invertible else Partition(elements, 1)
-        return Link.unreduced(self.bare._replace(S=None), groups), lambda Q: architecture._lossless(Q, self.bare)
+        return Link.unreduced(self.unloaded._replace(S=None), groups), lambda Q: architecture._lossless(
+            Q, self.unloaded
+        )
 
-    def unturned(self) -> Self:
+    def at_origin(self) -> Self:
         return self
 
-    def aimed(self, D: Tensor) -> Self:
-        return self.at(self.architecture._aimed(self, D))
+    def aligned_to(self, D: Tensor) -> Self:
+        return self.at(self.architecture._aligned_to(self, D))
 
     def random(self, seed: int) -> Self:
         return self.random_starts(seed, [0])[0]
 
     def random_starts(self, seed: int, draws: Iterable[int]) -> list[Self]:
-        return [self.at(self.architecture._drawn(self.bare, np.random.default_rng((seed, draw)))) for draw in draws]
+        return [self.at(self.architecture._drawn(self.unloaded, np.random.default_rng((seed, draw)))) for draw in draws]

@@ -25,7 +25,7 @@ _GRID, _FINE_GRID = 16, 128
 
 @dataclass(frozen=True)
 class Amplitude:
-    """The amplitude that an element has at the phase `φ`, by Abeywickrama, Zhang, Wu and Yuen (2020):
+    """The amplitude that an element has at each phase `φ`, in the model of Abeywickrama, Zhang, Wu and Yuen (2020).
 
         β(φ) = (1 − low) ((1 + sin(φ − offset)) / 2)^steepness + low
 
@@ -33,6 +33,10 @@ class Amplitude:
         low: the least amplitude, from 0 to 1.
         offset: in radians. The amplitude is least at `offset − π/2`.
         steepness: how fast it falls from its peak.
+
+    Example:
+        >>> tb.architectures.Amplitude(low=0.2, offset=0)(torch.tensor([-torch.pi / 2, torch.pi / 2]))
+        tensor([0.2000, 1.0000])
     """
 
     low: float = 0.2
@@ -52,7 +56,10 @@ class Amplitude:
 
 @dataclass(frozen=True, repr=False)
 class Phases(Architecture):
-    """A diagonal surface. Without arguments, each element has any phase and no loss.
+    """A diagonal surface whose elements have a limited set of reflections.
+
+    Without arguments, each element has any phase and no loss. There may be up to 10 bits, or 1,024 states of a
+    magnitude up to 1. `amplitude` goes with `bits`, or with continuous phases.
 
     Args:
         bits: the phases are multiples of `2π / 2^bits`.
@@ -60,7 +67,9 @@ class Phases(Architecture):
         states: in place of those two, a table `(L,)` of the complex reflections that an element can take.
 
     Example:
-        `tb.solve(channel, "20dBm", "-101dBm", architecture=tb.architectures.Phases(bits=1))`
+        >>> tb.architectures.Phases(bits=1).project(torch.diag(torch.tensor([0.8 + 0.1j, -0.3j - 0.5]))).real
+        tensor([[ 1.,  0.],
+                [ 0., -1.]])
     """
 
     bits: int | None = None
@@ -96,7 +105,7 @@ class Phases(Architecture):
         return ", ".join(filter(None, ["diagonal", kind, "phase-dependent amplitude" * bool(self.amplitude)]))
 
     def levels(self) -> np.ndarray:
-        """A parameter is a phase, or the number of a state."""
+        """Return the values that a parameter can take: phases, or the numbers of the states."""
         count = 2**self.bits if self.bits else _GRID
         return np.arange(float(len(self.states))) if self.states else np.arange(count) * (2 * math.pi / count)
 
@@ -129,14 +138,17 @@ class Phases(Architecture):
         return self._closest(entries, torch.stack([entries.angle(), phases], -1))
 
     def _closest(self, entries: Tensor, options: Tensor) -> Tensor:
-        """Of the parameters `options` `(..., n)`, the one whose reflection is nearest to each entry."""
+        """Pick from the parameters `options` `(..., n)` the one whose reflection is nearest to each entry."""
         require_memory(2 * entries.numel() * options.shape[-1] * COMPLEX_BYTES, "finding the nearest states")
         best = (self.surface(options).entries - entries[..., None]).abs().argmin(-1, keepdim=True)
         return options.expand(*entries.shape, -1).gather(-1, best)[..., 0]
 
 
 def _checked_amplitude(amplitude: Any) -> Amplitude | None:
-    """A config gives its arguments, or `true` for their defaults."""
+    """Return an `Amplitude`, or `None`.
+
+    A config gives its arguments, or `true` for their defaults.
+    """
     if amplitude is None or isinstance(amplitude, Amplitude | bool):
         return Amplitude() if amplitude is True else amplitude or None
     if not isinstance(amplitude, dict):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.frame import Found
 from torchbdris.architectures.link import ParametrisedLink
-from torchbdris.core.coupling import Bare
+from torchbdris.architectures.search_space import FoundSurface
+from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.states import nearest_states
 from torchbdris.data.channel import Channel
 from torchbdris.data.inputs import Start
@@ -18,7 +18,9 @@ from torchbdris.data.surface import Surface
 
 
 class StraightThrough(Architecture):
-    """Each element has a free complex number, and takes the state of `architecture` that is nearest to it.
+    """An architecture with few states, which passes gradients straight through its rounding.
+
+    Each element has a free complex number, and takes the state of `architecture` that is nearest to it.
 
     Rounding has no useful derivative, so the gradient passes through it as if it were the identity.
     """
@@ -52,17 +54,17 @@ class StraightThrough(Architecture):
         free, (_, states) = torch.complex(*parameters.chunk(2, -1)), self._table
         return Surface(None, (states[nearest_states(states, free.detach())] + (free - free.detach()))[..., None, None])
 
-    def _lossless(self, Q: Tensor, bare: Bare) -> Tensor:
+    def _lossless(self, Q: Tensor, unloaded: UnloadedLink) -> Tensor:
         return _parameters(Q.square())
 
     def _nearest(self, given: Surface, origin: Any = None) -> Start:
         parameters = _parameters(given.blocks_of(self._partition).to(torch.complex128))
         return Start(self._surface(parameters), parameters)
 
-    def _finished(self, link: ParametrisedLink, parameters: Tensor, twist: None) -> Found:
+    def _finished(self, link: ParametrisedLink, parameters: Tensor, core: None) -> FoundSurface:
         surface, (levels, states) = self._surface(parameters), self._table
         own = None if self._rounded._invertible else levels[nearest_states(states, surface.leading.detach().flatten(1))]
-        return Found(link.at(parameters), None, surface.leading, own)
+        return FoundSurface(link.at(parameters), None, surface.leading, own)
 
 
 def _parameters(blocks: Tensor) -> Tensor:

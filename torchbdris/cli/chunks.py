@@ -58,7 +58,10 @@ class Parts:
         write_solution(solution, self._path(first), overwrite=True, dense=False)
 
     def begin_saving(self) -> None:
-        """From here on the output is this run's own, so the run may replace it if it is killed and goes on."""
+        """Begin to save the chunks.
+
+        From here on the output is this run's own, so the run may replace it if it is killed and goes on.
+        """
         (self.folder / SAVING).touch()
 
     def remove(self) -> None:

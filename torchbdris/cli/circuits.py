@@ -65,7 +65,10 @@ class Circuits:
         self._paths = [check_writable(output.with_name(output.stem + name), overwrite) for name in names if output]
 
     def fit_width(self, channels: Iterable[Channel]) -> None:
-        """Where subcarriers share the surface, the default width depends on the channels. All chunks need the same."""
+        """Choose one width for the circuits of all the chunks.
+
+        Where subcarriers share the surface, the default width depends on the channels. All chunks need the same.
+        """
         if self._options.width is None:
             sizes = [(min(directions(channel, True)), channel.elements) for channel in channels]
             self._options.width = lossless_width(*max(sizes)) or None
@@ -79,7 +82,7 @@ class Circuits:
             self._chunks.append(realise(solution, channel, topology, width, levels, impedance, **keywords))
 
     def finish(self) -> Circuit:
-        """All circuits, along one batch axis."""
+        """Return all the circuits, along one batch axis."""
         first = self._chunks[0]
         whole: dict[str, Any] = {
             name: torch.cat([getattr(each, name).flatten(0, each.rate.ndim - 1).cpu() for each in self._chunks])

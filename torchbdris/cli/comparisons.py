@@ -14,7 +14,7 @@ from torchbdris.cli.identity import Recipes
 from torchbdris.cli.settings import CONF, Job
 from torchbdris.data.checks import check_flag, check_integer, checked_watts
 from torchbdris.data.units import dbm
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.io.safety import check_readable
 from torchbdris.objectives.choice import is_capacity
 from torchbdris.scenarios.scenario import Scenario, varied
@@ -65,10 +65,13 @@ def settings_in(spec: Spec, name: str) -> Iterator[Any]:
 
 
 def adapted(spec: Spec, job: Job, base: Base, recipes: Recipes, ours: bool) -> tuple[Spec, Base]:
-    """`spec` and `base` under the command's keys, with the targets built. Default curves that cannot serve go."""
+    """Return `spec` and `base` under the command's keys, with the targets built.
+
+    Default curves that cannot serve go.
+    """
     config, base = job.config, _unless_given(mapping(spec.get("unless_given", {}), "unless_given"), job, base)
     spec = _with_quantity({key: value for key, value in spec.items() if key != "unless_given"}, config, ours)
-    spec = _for_a_file(spec, config) if ours and isinstance(base.source, Recorded) else spec
+    spec = _for_a_file(spec, config) if ours and isinstance(base.source, FileChannels) else spec
     if "widths" in spec:
         if config.get("architecture"):
             raise ValueError("a figure of circuits has architectures of its own, so architecture does not apply")
@@ -96,13 +99,13 @@ def adapted(spec: Spec, job: Job, base: Base, recipes: Recipes, ours: bool) -> t
 
 
 def _unless_given(sizes: Spec, job: Job, base: Base) -> Base:
-    """`base` with the `sizes` that a figure asks for, where the command has left ours."""
+    """Return `base` with the `sizes` that a figure asks for, where the command has left ours."""
     ours = {"realisations": read(CONF / "figures.yaml")["realisations"], "elements": Scenario().elements}
     config, given = job.config["scenario"] | job.config, {key.removeprefix("scenario.") for key in job.given()}
     check_keys(sizes, ours)
     for name, size in sizes.items():
         size = check_integer(size, name)
-        if isinstance(base.source, Recorded) or name in given or config[name] != ours[name]:
+        if isinstance(base.source, FileChannels) or name in given or config[name] != ours[name]:
             continue
         if name == "elements":
             base = base._replace(source=varied(base.source, {name: size}))
@@ -112,7 +115,7 @@ def _unless_given(sizes: Spec, job: Job, base: Base) -> Base:
 
 
 def _with_quantity(spec: Spec, config: Spec, ours: bool) -> Spec:
-    """With the command's `metric` and `cdf`."""
+    """Apply the command's `metric` and `cdf` to a figure."""
     if not (chosen := {key: config[key] for key in ("metric", "cdf") if config[key] is not None}):
         return spec
     if {"widths", "iterations"} & spec.keys():
@@ -134,7 +137,7 @@ def _on_architecture(architecture: Any, spec: Spec) -> dict[str, Spec]:
 
 
 def _serving(curves: dict[str, Spec], spec: Spec, base: Base) -> dict[str, Spec]:
-    """Those of our curves that can be solved at every point, also with the smallest groups."""
+    """Return those of our curves that can be solved at every point, also with the smallest groups."""
     doubtful = {
         label: x for label, x in curves.items() if x.get("method", "fast") != "fast" and "architecture" not in x
     }
@@ -152,7 +155,7 @@ def _serving(curves: dict[str, Spec], spec: Spec, base: Base) -> dict[str, Spec]
 
 
 def _for_a_file(spec: Spec, config: Spec) -> Spec:
-    """Less what sets up a scenario."""
+    """Drop the settings that set up a scenario, which a file has no use for."""
     panels = {title: each for title, each in spec.get("panels", {}).items() if not each.keys() & set(SCENARIO_FIELDS)}
     spec = {key: value for key, value in spec.items() if key not in ("scenario", "panels")}
     if spec.get("parameter") == "power" and config["power"] is not None:

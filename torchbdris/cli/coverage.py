@@ -1,4 +1,4 @@
-"""`torchbdris coverage`."""
+"""The command `torchbdris coverage`, which maps the rate over an area."""
 
 import dataclasses
 from collections.abc import Callable

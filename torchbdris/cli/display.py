@@ -40,5 +40,5 @@ def warn(*messages: str) -> None:
 
 
 def short(path: Path) -> str:
-    """`path` from the working folder, if it lies within it."""
+    """Return `path` from the working folder, if it lies within it."""
     return os.path.relpath(path) if path.resolve().is_relative_to(Path.cwd()) else str(path)

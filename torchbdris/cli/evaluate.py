@@ -1,4 +1,4 @@
-"""`torchbdris evaluate`."""
+"""The command `torchbdris evaluate`, which compares models and methods by rate and time."""
 
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from torchbdris.cli.display import print_table, progress, short, warn
 from torchbdris.cli.report import surface_in_words
 from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import warn_of_changes
+from torchbdris.compatibility import names as earlier
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_integer, check_number
 from torchbdris.data.units import dbm, quantity, ratio
@@ -28,8 +29,8 @@ from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split_indices
 from torchbdris.solvers.solve import METHODS, is_diagonal
 from torchbdris.solvers.task import Task
-from torchbdris.studies import doubts, evaluation
-from torchbdris.studies.pilots import PILOT_METHODS, TOLD, precoder_pilots_for
+from torchbdris.studies import caveats, evaluation
+from torchbdris.studies.pilots import PILOT_METHODS, RICIAN, precoder_pilots_for
 from torchbdris.studies.plotting import finished, save_figure
 from torchbdris.studies.solvers import MODEL_AWARE, method_in, serves
 from torchbdris.studies.statistics import realisation_numbers
@@ -55,7 +56,7 @@ def _evaluate(job: Job, table: Path) -> dict[str, float]:
         truth = origin.sample(config["realisations"], seed=config["seed"])
         numbers = realisation_numbers(truth.batch_shape[: 1 + separate], separate)
     else:
-        warn(*doubts.about_snr(origin, power, noise))
+        warn(*caveats.about_snr(origin, power, noise))
         truth = flatten(origin, objective.shared)
         numbers = realisation_numbers(origin.batch_shape[: -1 if objective.shared else None], separate)
         if part == "test":
@@ -81,8 +82,8 @@ def _evaluate(job: Job, table: Path) -> dict[str, float]:
     knowledge = f"estimation error {error:g}" if pilots is None else f"{pilots} pilot patterns"
     knowledge += f" at {dbm(task.pilot_power):.1f} dBm" if task.pilot_power else ""
     knowledge += f", time correlation {config['time_correlation']}" if correlations else ""
-    if TOLD in solvers:
-        knowledge += f", told a Rice factor of {solvers[TOLD]['rice_factor']:g}"
+    if RICIAN in solvers:
+        knowledge += f", given a Rice factor of {solvers[RICIAN]['rice_factor']:g}"
     note = (
         f"{truth.batch_shape[0]} channels, {truth.rx_antennas}x{truth.tx_antennas}, "
         f"{surface_in_words(truth, architecture)}, {knowledge}\n"
@@ -136,12 +137,13 @@ def _solvers(
         label = source if source in MODELS else "/".join(Path(source).parts[-2:])
         solvers[source if label in solvers else label] = {"model": source, "architecture": architecture}
     for name in methods:
-        check_choice(name, "method", [*METHODS, *([MODEL_AWARE] if config["pilots"] is None else []), *PILOT_METHODS])
+        method = earlier.current_method(name)
+        check_choice(method, "method", [*METHODS, *([MODEL_AWARE] if config["pilots"] is None else []), *PILOT_METHODS])
         # The diagonal methods stay so beside any group_size, as baselines.
         solvers[name] = {
-            "method": name,
+            "method": method,
             "architecture": architecture if config.get("architecture") or not is_diagonal(name) else None,
         }
-        if name in (MODEL_AWARE, TOLD):
+        if method in (MODEL_AWARE, RICIAN):
             solvers[name]["rice_factor"] = origin.rice_factor if isinstance(origin, Scenario) else Scenario.rice_factor
     return solvers

@@ -38,7 +38,7 @@ def _files(stem: Path) -> list[Path]:
 
 
 def claim(stem: Path, output: Output, identity: Identity, overwrite: bool) -> None:
-    """A figure may replace itself, but not one made with other settings."""
+    """Check that the figure may be written. It may replace itself, but not one made with other settings."""
     changes = "other settings" if output.stored() is None else output.changes(identity)
     for file in _files(stem):
         if changes and not overwrite and file.is_file():

@@ -29,7 +29,10 @@ class Targets:
         self._job, self._recipes = job, recipes
 
     def curve(self, settings: Spec, label: str) -> Spec:
-        """One that is itself a target is an objective, an architecture or a method, whichever it builds."""
+        """Build the objects of one curve.
+
+        A curve that is itself a target is an objective, an architecture or a method.
+        """
         if TARGET in settings:
             built = self._built(settings, label)
             name = next((name for name, kind in _KINDS.items() if isinstance(built, kind)), "method")
@@ -44,7 +47,7 @@ class Targets:
         return settings
 
     def within(self, settings: Spec, label: str) -> Spec:
-        """With the objective and the architecture built, if they name a target."""
+        """Build the objective and the architecture in `settings`, if they name a target."""
         settings = dict(settings)
         for name, kind in _KINDS.items():
             if not isinstance(settings.get(name, ""), str) and missing(mapping(settings[name], name), {}):

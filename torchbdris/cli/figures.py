@@ -1,4 +1,4 @@
-"""`torchbdris figures`: the machinery of `tb.compare`, with its arguments from files and its points kept on disk."""
+"""The command `torchbdris figures`, which runs `tb.compare` with arguments from files and keeps its points on disk."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -13,13 +13,13 @@ from torchbdris.cli.identity import Recipes
 from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import trained_on
 from torchbdris.data.checks import check_choice, check_flag, check_integer
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.io.outputs import Output, locked
 from torchbdris.io.tables import write_csv
 from torchbdris.objectives.choice import with_sharing
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split
-from torchbdris.studies import doubts, plotting
+from torchbdris.studies import caveats, plotting
 from torchbdris.studies.circuits import Circuits
 from torchbdris.studies.convergence import Convergence
 from torchbdris.studies.drawing import footnote
@@ -77,7 +77,7 @@ def _base(job: Job) -> tuple[Base, Recipes]:
     source, quick = settings.source(job, objective), check_flag(config["quick"], "quick")
     count = check_integer(config["realisations"], "realisations")
     held_out = check_choice(config["split"], "split", ("all", "test")) == "test"
-    if isinstance(source, Recorded) and held_out:
+    if isinstance(source, FileChannels) and held_out:
         shared = with_sharing(objective, config["sharing"]).shared
         if source.has_subcarriers and not shared:
             warn(
@@ -89,12 +89,12 @@ def _base(job: Job) -> tuple[Base, Recipes]:
     shared_keys: dict[str, Any] = {key: config[key] for key in ("power", "noise", "sharing") if config[key] is not None}
     count = min(count, _QUICK_REALISATIONS) if quick else count
     base = Base(source, shared_keys | {"objective": objective}, count, config["seed"], job.device, quick)
-    return base._replace(realisations=None) if isinstance(source, Recorded) and not quick else base, recipes
+    return base._replace(realisations=None) if isinstance(source, FileChannels) and not quick else base, recipes
 
 
 def _figures(job: Job, base: Base, recipes: Recipes) -> Iterator[tuple[str, tuple[Study, str]]]:
-    """Each one's name, with the figure and its title."""
-    names, recorded = job.config["figure"], isinstance(base.source, Recorded)
+    """Return each one's name, with the figure and its title."""
+    names, recorded = job.config["figure"], isinstance(base.source, FileChannels)
     names = _OF_A_FILE if recorded and names == comparisons.read(settings.CONF / "figures.yaml")["figure"] else names
     paths = [comparisons.path_of(str(name), job) for name in (names if isinstance(names, list) else [names])]
     warnings: list[str] = []
@@ -105,7 +105,7 @@ def _figures(job: Job, base: Base, recipes: Recipes) -> Iterator[tuple[str, tupl
         for key in ("power", "noise"):
             given = list(comparisons.settings_in(written, key))
             settings.check_budget(job, [] if written.get("parameter") == key or given else [key])
-            warnings += doubts.about_units(key, [*given, job.config[key], job.config["scenario"].get(key)])
+            warnings += caveats.about_units(key, [*given, job.config[key], job.config["scenario"].get(key)])
         spec, own = comparisons.adapted(written, job, base, recipes, ours)
         study = (Convergence if "iterations" in spec else Circuits if "widths" in spec else Curves)(spec, own)
         for key in (key.removeprefix("scenario.") for key in job.given()):
@@ -113,15 +113,15 @@ def _figures(job: Job, base: Base, recipes: Recipes) -> Iterator[tuple[str, tupl
                 warnings.append(
                     f"the figure {path.stem} sets {key} itself, to {spec['scenario'][key]}, so yours is not used"
                 )
-        warnings += [*study.comparison.doubts, *_doubts(job, list(study.comparison.each()), written, ours)]
+        warnings += [*study.comparison.caveats, *_caveats(job, list(study.comparison.each()), written, ours)]
         yield path.stem, (study, str(spec.get("title") or ""))
     warn(*dict.fromkeys(warnings))
 
 
-def _doubts(job: Job, points: list[Point], written: dict[str, Any], ours: bool) -> Iterator[str]:
-    if isinstance(origin := points[0].origin, Recorded):
+def _caveats(job: Job, points: list[Point], written: dict[str, Any], ours: bool) -> Iterator[str]:
+    if isinstance(origin := points[0].origin, FileChannels):
         middle = sorted(points, key=lambda point: point.power / point.noise)[len(points) // 2]
-        yield from doubts.about_snr(origin.channel, middle.power, middle.noise)
+        yield from caveats.about_snr(origin.channel, middle.power, middle.noise)
         curves = named_curves(job.config["methods"] or written.get("methods", ["fast"]), "methods")
         for model in dict.fromkeys(x["model"] for x in curves.values() if isinstance(x.get("model"), str)):
             if job.config["split"] != "test" and trained_on(model, job.config["input"]):

@@ -9,7 +9,7 @@ from torch import nn
 from torchbdris.cli.settings import without_idle_keys
 from torchbdris.cli.sources import source_files
 from torchbdris.data.channel import Channel, matrices_of
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.io.outputs import Identity, digest
 from torchbdris.nn.arguments import missing
 from torchbdris.objectives import Objective
@@ -19,9 +19,12 @@ from torchbdris.studies.points import Point
 T = TypeVar("T")
 
 
-def _input(origin: Scenario | Channel | Recorded) -> str:
-    """The content counts, and not the name or the date of its file. A scenario is among the settings."""
-    channel = origin.channel if isinstance(origin, Recorded) else origin
+def _input(origin: Scenario | Channel | FileChannels) -> str:
+    """Return a hash of the channels.
+
+    The content of a file counts, and not its name or date. A scenario is among the settings.
+    """
+    channel = origin.channel if isinstance(origin, FileChannels) else origin
     if not isinstance(channel, Channel):
         return ""
     return digest([*matrices_of(channel), channel.frequencies, channel.impedance, channel.surfaces])
@@ -30,25 +33,25 @@ def _input(origin: Scenario | Channel | Recorded) -> str:
 def _source(settings: Any, classes: Any = ()) -> str:
     """The user's files behind each `_target_` in `settings`, and behind the `classes` that a model file needs."""
     names = [*missing(settings, {}), *([classes] if isinstance(classes, str) else classes or ())]
-    return digest(sorted(digest([file]) for file in source_files(map(str, names))))
+    return digest(sorted({digest([file]) for file in source_files(map(str, names))}))
 
 
 def identity_of(
     config: dict[str, Any], free: Iterable[str], origin: Scenario | Channel, objective: Objective, model: Path | None
 ) -> Identity:
-    """That of a `solve` or of a `train`. The `free` keys of its config change no result."""
+    """Return the identity of a `solve` or of a `train`. The `free` keys of its config change no result."""
     settings = {key: value for key, value in without_idle_keys(config).items() if key not in (*free, "classes")}
     source = [_source(settings, config["classes"] if model else ()), model]
     return Identity(digest([_input(origin), *objective.tensors]), digest([settings]), digest(source))
 
 
 class Recipes:
-    """For figures: the config that each object was built from, and the digest of its code and weights.
+    """The config that each object of a figure was built from, and the digest of its code and weights.
 
     Those are taken once, so that an edit during a run cannot file a result under the new code.
     """
 
-    def __init__(self, origin: Scenario | Recorded, config: dict[str, Any]) -> None:
+    def __init__(self, origin: Scenario | FileChannels, config: dict[str, Any]) -> None:
         self._input, self._classes = _input(origin), config["classes"]
         self._known: dict[int, tuple[Any, Any, str]] = {}
 

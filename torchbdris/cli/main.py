@@ -1,4 +1,4 @@
-"""`torchbdris <command>`: each command is a Hydra app."""
+"""The entry point of `torchbdris <command>`. Each command is a Hydra app."""
 
 import argparse
 import importlib
@@ -105,7 +105,10 @@ def _arrange_arguments() -> str:
 
 @contextmanager
 def _lazy_help_allowed() -> Iterator[None]:
-    """From Python 3.14, argparse checks each help text as it is added, and crashes on a lazy one in Hydra 1.3."""
+    """Let argparse accept the lazy help texts of Hydra.
+
+    From Python 3.14, argparse checks each help text as it is added, and crashes on a lazy one in Hydra 1.3.
+    """
     parser: Any = argparse.ArgumentParser
     check = vars(argparse._ActionsContainer).get("_check_help")
     if check:

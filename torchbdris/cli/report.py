@@ -32,7 +32,10 @@ def surface_in_words(channel: Channel, architecture: Architecture | None, method
 def _row(
     numbers: Tensor, label: str, values: Tensor, met: Tensor, watts: Tensor | None = None, counted: bool = False
 ) -> dict[str, Any]:
-    """Over the channels whose constraints are `met`. `numbers` says which realisation each belongs to."""
+    """Return a row of means over the channels whose constraints are `met`.
+
+    `numbers` says which realisation each belongs to.
+    """
     mean, margin = over_realisations(values, met, numbers)
     interval = "" if math.isnan(margin) else f"{number(mean - margin)} to {number(mean + margin)}"
     row = {"": label, "mean rate (bit/s/Hz)": mean, "95% interval": interval}

@@ -62,7 +62,7 @@ def _outline(values: Any) -> Any:
 
 
 def unknown_key(error: Any, command: str, note: str = "", typed: str | None = None) -> str:
-    """One line on the key that `error` is about, with the nearest real one."""
+    """Return one line on the key that `error` is about, with the nearest real one."""
     key, root = typed or str(error.full_key), error.parent_node
     prefix = str(error.full_key).rpartition(".")[0]
     root = OmegaConf.to_container(root._get_root()) if isinstance(root, DictConfig) else _declared(command)

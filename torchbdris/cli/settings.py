@@ -11,12 +11,12 @@ from torchbdris.cli.display import warn
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import checked_watts
 from torchbdris.data.units import dbm
-from torchbdris.io.channels import Recorded, read_channel
+from torchbdris.io.channels import FileChannels, read_channel
 from torchbdris.objectives import Objective, Uplink
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import with_sharing
 from torchbdris.scenarios.scenario import IDLE_KEYS, Scenario
-from torchbdris.studies import doubts
+from torchbdris.studies import caveats
 from torchbdris.studies.users import matched, matched_file
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -69,13 +69,16 @@ class Job:
 
 
 def scenario(config: dict[str, Any]) -> Scenario:
-    """Its one user counts as given only where the config says `ONE_USER`."""
+    """Build the scenario from its config.
+
+    Its one user counts as given only where the config says `ONE_USER`.
+    """
     keys = config["scenario"]
     default = keys.get("users") == 1 and not config.get(ONE_USER)
     return Scenario(**{name: value for name, value in keys.items() if not (default and name == "users")})
 
 
-def source(job: Job, objective: Objective) -> Scenario | Recorded:
+def source(job: Job, objective: Objective) -> Scenario | FileChannels:
     """The channels in `input.path`, or else the scenario."""
     options = dict(job.config.get("input", {"path": None}))
     path = options.pop("path")
@@ -98,7 +101,10 @@ def check_budget(job: Job, keys: Iterable[str] = ("power", "noise")) -> None:
 
 
 class Posed(NamedTuple):
-    """`separate` says whether the last batch axis holds subcarriers which each have a surface and a rate."""
+    """The channels and the settings that a command solves.
+
+    `separate` says whether the last batch axis holds subcarriers which each have a surface and a rate.
+    """
 
     objective: Objective
     origin: Scenario | Channel
@@ -110,9 +116,9 @@ def problem(job: Job, objective: Objective, match_scenario: bool = True) -> Pose
     check_budget(job)
     origin, sharing = source(job, objective), job.config.get("sharing")
     objective = with_sharing(objective, sharing)
-    warn(*doubts.about([objective], origin, sharing))
+    warn(*caveats.about([objective], origin, sharing))
     if job.in_sweep:  # Its table shows the powers as they were typed.
-        warn(*doubts.about_units("power", [job.config["power"]]))
+        warn(*caveats.about_units("power", [job.config["power"]]))
     if isinstance(origin, Scenario):
         objective, origin = matched(objective, origin) if match_scenario else (objective, origin)
         return Posed(objective, origin, bool(origin.subcarriers) and not objective.shared)
@@ -137,7 +143,7 @@ def describe_budget(power: float, noise: float) -> str:
 
 
 def without_idle_keys(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Less the keys that stored configs may lack, where they are at their defaults, so that those compare equal."""
+    """Drop the keys that stored configs may lack, where they are at their defaults, so that those compare equal."""
     return {
         key: without_idle_keys(x, f"{prefix}{key}.") if isinstance(x, dict) else x
         for key, x in config.items()

@@ -1,4 +1,4 @@
-"""`torchbdris solve`."""
+"""The command `torchbdris solve`, which solves simulated channels or those in a file."""
 
 import math
 import sys
@@ -31,7 +31,7 @@ from torchbdris.solvers.bound import check_bounded, upper_bound
 from torchbdris.solvers.convergence import notice, unfinished
 from torchbdris.solvers.solve import solve_quietly
 from torchbdris.solvers.task import Task
-from torchbdris.studies import doubts
+from torchbdris.studies import caveats
 from torchbdris.studies.solvers import Solver
 
 _DTYPES = {"auto": None, "complex64": torch.complex64, "complex128": torch.complex128}
@@ -62,7 +62,7 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     if check_flag(config["bound"], "bound"):
         check_bounded(objective)
     if isinstance(origin, Channel):
-        warn(*doubts.about_snr(origin, power, noise))
+        warn(*caveats.about_snr(origin, power, noise))
         batch, origin = origin.batch_shape[: -1 if objective.shared else None], flatten(origin, objective.shared)
         first_channel = origin[:1]
     else:
@@ -152,7 +152,10 @@ def _objective(config: dict[str, Any]) -> Objective:
 
 
 def _architecture(solver: Solver, solution: Solution, channel: Channel) -> Architecture:
-    """Where the command leaves it open, a model may have chosen its own groups."""
+    """Return the architecture to report.
+
+    Where the command leaves it open, a model may have chosen its own groups.
+    """
     size = solution.group_size
     return solver.architecture or Groups(size if all(count % size == 0 for count in channel.surfaces) else None)
 
@@ -180,7 +183,10 @@ def _output(job: Job) -> Path | None:
 
 
 def _chunk_size(config: dict[str, Any], problem: Problem) -> int:
-    """By default, one that finishes within seconds, so that progress shows and an interruption loses little."""
+    """Return the chunk size.
+
+    By default it is one that finishes within seconds, so that progress shows and an interruption loses little.
+    """
     if config["chunk_size"] is not None:
         return check_integer(config["chunk_size"], "chunk_size")
     grouped = bool(config["group_size"] or config.get("architecture")) or problem.architecture._surfaces.count > 1

@@ -33,7 +33,7 @@ class NoteFolder(Callback):
 
 
 class Entry:
-    """One run's line in the ledger. It counts as failed until it says otherwise."""
+    """The record of one run of a sweep. It counts as failed until it says otherwise."""
 
     def __init__(self, ledger: Path, number: int, folder: Path, overrides: list[str]) -> None:
         ledger.mkdir(parents=True, exist_ok=True)
@@ -50,12 +50,15 @@ class Entry:
 
 
 def _rank(metrics: dict[str, float]) -> tuple[float, float]:
-    """The first metric is a mean over the feasible channels, so a run that has fewer of those comes after."""
+    """Return the key by which runs are sorted.
+
+    The first metric is a mean over the feasible channels, so a run that has fewer of those comes after.
+    """
     return -metrics.get("infeasible", 0), next(iter(metrics.values()))
 
 
 def _over_seeds(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """One row for the runs that differ in their seed alone: the mean of each metric, and its standard deviation."""
+    """Make one row of the runs that differ in their seed alone: the mean of each metric, and its standard deviation."""
     settings: dict[tuple[Any, ...], list[dict[str, float]]] = {}
     for run in runs:
         settings.setdefault(tuple(x for x in run["parameters"].items() if x[0] != "seed"), []).append(run["metrics"])

@@ -52,7 +52,7 @@ def instantiated(node: Any, group: str) -> Any:
 
 
 def objective(config: dict[str, Any], build: Callable[[Any, str], Any] = instantiated) -> Objective:
-    """That of the key `objective`, before `sharing`."""
+    """Build the objective of the key `objective`, before `sharing`."""
     built = build(config["objective"], "objective")
     if not isinstance(built, Objective):
         raise ValueError(f"objective.{TARGET} must give a tb.objectives.Objective; it gave {type(built).__name__}")
@@ -60,7 +60,7 @@ def objective(config: dict[str, Any], build: Callable[[Any, str], Any] = instant
 
 
 def architecture(config: dict[str, Any], build: Callable[[Any, str], Any] = instantiated) -> Architecture | None:
-    """That of the key `architecture`, if it is set."""
+    """Build the architecture of the key `architecture`, if it is set."""
     built = None if config.get("architecture") is None else build(config["architecture"], "architecture")
     if not isinstance(built, Architecture | None):
         raise ValueError(

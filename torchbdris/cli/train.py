@@ -1,4 +1,4 @@
-"""`torchbdris train`."""
+"""The command `torchbdris train`, which trains a model with Lightning."""
 
 import inspect
 import itertools
@@ -23,15 +23,15 @@ from torchbdris.data.checks import check_flag, check_integer
 from torchbdris.io.outputs import Identity, Output, locked
 from torchbdris.io.safety import atomic, check_writable, write_tensors
 from torchbdris.io.shell import quoted
+from torchbdris.nn import attributes
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_rate
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.studies import doubts, plotting
+from torchbdris.solvers.task import Task
+from torchbdris.studies import caveats, plotting
 from torchbdris.studies.labels import axis_label, gap_label
-from torchbdris.training import attributes
-from torchbdris.training.batch import Batch
 from torchbdris.training.data import ChannelData
 from torchbdris.training.fit import fit
 from torchbdris.training.module import RateTraining, Scores, mean_scores
@@ -97,7 +97,9 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
     attributes.restore(model, best.get("attributes", {}))
     _plot(last["curve"], job.folder / "curve", type(model).__name__, objective)
     if "refusal" not in best:  # It comes last, since it marks the run as finished.
-        content = {key: best[key] for key in ("format_version", "model", "weights")} | {"config": config}
+        content = {key: best[key] for key in ("format_version", "model", "weights", "attributes") if key in best} | {
+            "config": config
+        }
         with atomic(job.folder / "model.pt") as scratch:
             write_tensors(content, scratch)
     keys = [*["value"] * (not is_rate(data.objective)), "rate", "gap", *["loss"] * (loss is not None), *metrics]
@@ -122,7 +124,7 @@ def _report(module: RateTraining, data: ChannelData, keys: list[str]) -> Scores:
     return means
 
 
-def _setting(batch: Batch) -> dict[str, Any]:
+def _setting(batch: Task) -> dict[str, Any]:
     plain = batch.architecture is None or is_symmetric_groups(batch.architecture)
     surface = {"group size": batch.group_size or "the model's"} if plain else {"architecture": batch.architecture}
     return surface | ({} if batch.pilots is None else {"pilots": batch.pilots})
@@ -137,7 +139,10 @@ def _named(config: dict[str, Any], group: str) -> dict[str, Any]:
 
 
 def _function(node: Any, key: str, build: Build) -> Any:
-    """A class is built with the node's other keys, and a function gets them with each call."""
+    """Build a loss or a metric from its config.
+
+    A class is built with the node's other keys, and a function gets them with each call.
+    """
     if not isinstance(node, dict) or not node.get(TARGET):
         raise ValueError(f"{key} needs a {TARGET}, a function or a class, as module.name; got {node!r}")
     found = build({"_partial_": True} | node, key)
@@ -151,7 +156,10 @@ def _callback(node: Any, key: str, build: Build) -> Callback:
 
 
 def _model(node: dict[str, Any], build: Build) -> nn.Module:
-    """`name` picks one of our models in place of `_target_`."""
+    """Build the model from its config.
+
+    `name` picks one of our models in place of `_target_`.
+    """
     if str(node.get(TARGET, "torchbdris.")).startswith("torchbdris."):
         options = {key: value for key, value in node.items() if key not in (TARGET, "name")}
         if node.get("name") is not None:
@@ -184,7 +192,7 @@ def _data(config: dict[str, Any], origin: Scenario | Channel, objective: Objecti
     options = {key: config[key] for key in ("power", "noise", "seed")} | config["data"]
     data = ChannelData(origin, objective=objective, architecture=targets.architecture(config, build), **options)
     if isinstance(origin, Channel):
-        warn(*doubts.about_snr(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise))
+        warn(*caveats.about_snr(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise))
     return data
 
 

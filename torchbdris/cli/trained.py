@@ -46,7 +46,7 @@ def _is_same_file(theirs: dict[str, Any], ours: dict[str, Any]) -> bool:
 
 
 def trained_on(source: str, file: dict[str, Any]) -> bool:
-    """`file` holds the `input` keys."""
+    """Return whether a model was trained on the file whose `input` keys are `file`."""
     return (run := _run_of(source)) is not None and _is_same_file(run["input"], file)
 
 
@@ -63,7 +63,7 @@ def warn_of_changes(source: str, job: Job, power: float, noise: float, error: fl
 
 
 def _typed(value: Any) -> str:
-    """As Hydra reads it."""
+    """Write a value as Hydra reads it."""
     if isinstance(value, list | tuple):
         return f"[{','.join(map(_typed, value))}]"
     if isinstance(value, float):

@@ -17,7 +17,7 @@ from torchbdris.core.linalg import identity
 
 
 def response(Heq: Tensor, heard: Tensor, sent: Tensor, gain: Tensor, power: float, noise: float) -> Tensor:
-    """That matrix, `(..., Nr + Nt, Nt + Nr)`, from `FK`, `KGᴴ` in √W, and `‖K‖²`."""
+    """Build that matrix, `(..., Nr + Nt, Nt + Nr)`, from `FK`, `KGᴴ` in √W, and `‖K‖²`."""
     *batch, nr, nt = Heq.shape
     C = (noise * (heard @ heard.mH) + identity(Heq.mT)).expand(*batch, nr, nr)
     B = (sent.mH @ sent / power).expand(*batch, nt, nt)
@@ -37,7 +37,10 @@ class Response(NamedTuple):
         return cls(top[..., :-nr], top[..., -nr:], bottom[..., :-nr], bottom[..., 0, -1].real)
 
     def whitened(self, same: Tensor) -> Tensor:
-        """`Heq` at white noise, where only the antennas that `same` pairs can be combined. A row of zeros stays."""
+        """Return `Heq` at white noise, where only the antennas that `same` pairs can be combined.
+
+        A row of zeros stays.
+        """
         L = torch.linalg.cholesky_ex(torch.where(same > 0, self.C, identity(self.C))).L
         return torch.linalg.solve_triangular(L, self.Heq, upper=False)
 

@@ -74,7 +74,7 @@ class _Refusal(torch.autograd.Function):
 
 
 def without_derivative(tensor: Tensor, anchor: Tensor, message: str) -> Tensor:
-    """`tensor`, whose derivative in `anchor` is unknown."""
+    """Return `tensor`, whose derivative in `anchor` is unknown."""
     if not exporting():
         return _Refusal.apply(tensor, anchor, message) if anchor.requires_grad else tensor
     # An exported program keeps no function of ours, but torch itself refuses to differentiate this step.
@@ -88,7 +88,7 @@ def anchor_of(tensors: Iterable[Tensor]) -> Tensor:
 
 
 class _Partial(_Refusal):
-    """It raises only for the entries at which its `anchor` is false."""
+    """A refusal that raises only for the entries at which its `anchor` is false."""
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -103,7 +103,7 @@ class _Partial(_Refusal):
 
 
 def where_defined(tensor: Tensor, defined: Tensor, message: str) -> Tensor:
-    """`tensor`, which raises `message` if a derivative reaches an entry that is not `defined`."""
+    """Return `tensor`, which raises `message` if a derivative reaches an entry that is not `defined`."""
     return _Partial.apply(tensor, defined, message)
 
 
@@ -129,7 +129,7 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def first_order(tensor: Tensor, *inputs: Tensor) -> Tensor:
-    """`tensor`, which was computed from `inputs` in a way that is right for its first derivative alone.
+    """Return `tensor`, which was computed from `inputs` in a way that is right for its first derivative alone.
 
     An exported program would keep only part of that way, so there it has no derivative at all.
     """
@@ -157,7 +157,7 @@ class _Outside(torch.autograd.Function):
 
 
 def constant(job: Callable[..., T], *tensors: Tensor) -> T:
-    """`job(*tensors)` on plain tensors, unseen by autograd and by `torch.func`."""
+    """Return `job(*tensors)` on plain tensors, unseen by autograd and by `torch.func`."""
     results = []
     _Outside.apply(lambda *plain: results.append(job(*plain)), *(tensor.detach() for tensor in tensors))
     return results[0]

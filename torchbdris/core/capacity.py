@@ -26,13 +26,13 @@ _FEWEST_ENTRIES = 64
 
 
 def amplitude(snr: Tensor) -> Tensor:
-    """`√snr` as a factor for matrices, with a finite gradient at zero."""
+    """Return `√snr` as a factor for matrices, with a finite gradient at zero."""
     root = torch.where(snr > 0, snr, 1).sqrt() * (snr > 0) if snr.requires_grad or tracing() else snr.sqrt()
     return root.view(*snr.shape, 1, 1)
 
 
-def slope(Heq: Tensor, R: Tensor) -> Tensor:
-    """`D = (I + Heq R Heqᴴ)⁻¹ Heq R`: at covariance `R`, the rate changes by `2 Re tr(Dᴴ dHeq)`."""
+def rate_gradient(Heq: Tensor, R: Tensor) -> Tensor:
+    """Return `D = (I + Heq R Heqᴴ)⁻¹ Heq R`. At the covariance `R`, the rate changes by `2 Re tr(Dᴴ dHeq)`."""
     HR = Heq @ R
     received = HR @ Heq.mH
     return left_divide(received + identity(received), HR)
@@ -46,11 +46,13 @@ def stream_rates(Y: Tensor) -> Tensor:
     return torch.log1p(diagonal(gram).real - torch.view_as_real(L.tril(-1)).square().sum((-2, -1)))
 
 
-def rate_and_slope(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
-    """The capacity `(N,)` of `Heq` `(N, Nr, Nt)`, without a gradient, and its `slope` at the best covariance."""
+def rate_and_gradient(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
+    """Return the capacity `(N,)` of `Heq` `(N, Nr, Nt)`, detached, and its `rate_gradient` at the best covariance."""
     if Heq.requires_grad or tracing():
         modes = transmit_modes(Heq.detach(), uniform)
-        return torch.log1p(modes.powers * modes.gains).sum(-1), slope(Heq, covariance_from_modes(Heq, modes, uniform))
+        return torch.log1p(modes.powers * modes.gains).sum(-1), rate_gradient(
+            Heq, covariance_from_modes(Heq, modes, uniform)
+        )
     # Large links seldom have all their streams on.
     if uniform or Heq.shape[0] < FEWEST_FOR_GRAM or min(Heq.shape[1:]) > 8:
         return _by_svd(Heq, uniform)
@@ -87,7 +89,7 @@ def _by_svd(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
 
 
 def _all_streams_on(Heq: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rate and slope without a decomposition, and where they are valid.
+    """Return the rate and its gradient without a decomposition, and where they are valid.
 
     With `K = HeqᴴHeq` and every stream on, `R = level I − K⁻¹`, so the rate is `log det(level K)`.
     """

@@ -14,7 +14,7 @@ from torchbdris.core.surface import low_rank, product, scatter
 
 
 class Coupling(NamedTuple):
-    """`S`, and what is known of it.
+    """The coupling matrix `S`, and what is known of it.
 
     Attributes:
         symmetric: whether it is so near its symmetric part that a design may take that.
@@ -31,27 +31,29 @@ def symmetric_part(S: Tensor) -> Tensor:
 
 
 def outgoing(theta: Tensor, S: Tensor, columns: Tensor) -> Tensor:
-    """`K columns`."""
+    """Return `K columns`."""
     return _divided(identity(S) - product(theta, S), product(theta, columns))
 
 
-def outgoing_from_factor(V: Tensor, twist: Tensor | None, S: Tensor, columns: Tensor) -> Tensor:
-    """The same for one group of low rank, `Θ = I + LRᵀ`, by Woodbury's identity around `I − S`."""
-    L, R = (each.squeeze(-3) for each in low_rank(V, twist))
+def outgoing_from_factor(V: Tensor, core: Tensor | None, S: Tensor, columns: Tensor) -> Tensor:
+    """Return `K columns` for one group of low rank, `Θ = I + LRᵀ`, by Woodbury's identity around `I − S`."""
+    L, R = (each.squeeze(-3) for each in low_rank(V, core))
     N = inverted(identity(S) - S)
-    unloaded, U, back = product(N, scatter(V, columns, twist)), product(N, L), product(R.mT, S)
+    unloaded, U, back = product(N, scatter(V, columns, core)), product(N, L), product(R.mT, S)
     return unloaded + product(U, _divided(identity(U) - product(back, U), product(back, unloaded)))
 
 
 def _divided(A: Tensor, B: Tensor) -> Tensor:
-    """`A⁻¹B`, with one factorisation for all the `B` that share an `A`."""
+    """Return `A⁻¹B`, with one factorisation for all the `B` that share an `A`."""
     if A.shape[:-2] != B.shape[:-2]:
         return product(inverted(A), B)
     return left_divide(A, B)
 
 
 class Decoupling(NamedTuple):
-    """As `Θ` runs over all the unitary matrices, `K = RRᴴSᴴ + R Θ̄ R'` does so with another one, `Θ̄`.
+    """The change of variables that turns a coupled, fully connected surface into an uncoupled one.
+
+    As `Θ` runs over all the unitary matrices, `K = RRᴴSᴴ + R Θ̄ R'` does so with another one, `Θ̄`.
 
     Here `RRᴴ = (I − SᴴS)⁻¹` and `R'ᴴR' = (I − SSᴴ)⁻¹`. The same holds for all the passive matrices, and if `S` is
     symmetric, so that `R' = Rᵀ`, for the symmetric ones. Triangular roots have a derivative also at `S = 0`.
@@ -72,24 +74,25 @@ class Decoupling(NamedTuple):
         return H + F @ product(G, self.S @ self.left).mH, F, product(G, self.right.mH)
 
     def inward(self, theta: Tensor) -> Tensor:
-        """`Θ̄` for `Θ`."""
+        """Return `Θ̄` for `Θ`."""
         K = outgoing(theta, self.S, identity(theta).expand_as(theta))
         return product(product(inverted(self.left), K - self.left @ (self.S @ self.left).mH), inverted(self.right))
 
-    def outward(self, V: Tensor, twist: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """The factor and the twist of a `Θ` for those of `Θ̄`. `S` is symmetric.
+    def outward(self, V: Tensor, core: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Return the factor and the core of `Θ`, from those of `Θ̄`. `S` is symmetric.
 
-        Where `Θ̄` takes `x` to `y`, `Θ` takes `R*(x + C*y)` to `R(y + Cx)`, with `C = RᴴSᴴR⁻ᵀ`. For `x = V*` and `y = V`
+        Where `Θ̄` takes `x` to `y`, `Θ` takes `R*(x + C*y)` to `R(y + Cx)`, with `C = RᴴSᴴR⁻ᵀ`. For `x = V*` and `y =
+        V`
         the two are conjugates, so the second has a real Gram matrix, and any real basis of it is a factor.
         """
         R, mirror = self.left, self.left @ (self.S @ self.left).mH @ inverted(self.right)
-        if twist is None:
+        if core is None:
             waves = product(R, V) + product(mirror, V.conj())
             # Householder's method, since the Gram matrix of a strongly coupled surface loses too many digits.
             V = torch.complex(*torch.linalg.qr(torch.cat([waves.real, waves.imag], -2)).Q.chunk(2, -2))
             # Rounding leaves that matrix an imaginary part, which a resonance would turn into gain.
             return 1.5 * V - 0.5 * V @ (V.mH @ V), None
-        y = V @ twist
+        y = V @ core
         leaving = product(R, y) + product(mirror, V.conj())
         arriving = (product(R, V) + product(mirror, y.conj())).conj()
         basis = torch.linalg.qr(torch.cat([leaving, arriving.conj()], -1).detach()).Q
@@ -98,7 +101,7 @@ class Decoupling(NamedTuple):
         return basis, polar((leaving @ arriving.mH).detach())
 
 
-class Bare(NamedTuple):
+class UnloadedLink(NamedTuple):
     """A link before any surface, for K channels that share one, or K = 1.
 
     Attributes:
@@ -114,22 +117,22 @@ class Bare(NamedTuple):
     bounces: int = 0
 
     def sides(self) -> tuple[Tensor, ...]:
-        """`Fᵀ` and `Gᴴ`."""
+        """Return `Fᵀ` and `Gᴴ`."""
         return self.columns.tensor_split([self.direct.shape[-2]], -1)
 
     def plus(self, outgoing: Tensor) -> Tensor:
-        """`H + F outgoing`, for the waves that leave the elements."""
+        """Return `H + F outgoing`, for the waves that leave the elements."""
         return self.direct + (self.sides()[0].mT @ outgoing).view_as(self.direct)
 
-    def for_design(self) -> "Bare":
-        """With one `S` for each channel, which is exactly symmetric if it is nearly so."""
+    def for_design(self) -> "UnloadedLink":
+        """Return the link with one `S` for each channel, which is exactly symmetric if it is nearly so."""
         if self.S is None:
             return self
         S = symmetric_part(self.S) if self.symmetric else self.S
         return self._replace(S=S.expand(len(self.direct), -1, -1, -1))
 
     def outgoing(self, theta: Tensor, columns: Tensor) -> Tensor:
-        """`K columns`, for any `theta` `(N, M, M)` and `columns` `(N, K, M, n)`."""
+        """Return `K columns`, for any `theta` `(N, M, M)` and `columns` `(N, K, M, n)`."""
         if not self.bounces:
             return outgoing(theta[:, None], self.S, columns)
         # (ΘS)ⁿ is zero beyond the last bounce, so the inverse is a short sum.
@@ -138,12 +141,12 @@ class Bare(NamedTuple):
             waves = product(theta[:, None], columns + product(self.S, waves))
         return waves
 
-    def transposed(self) -> "Bare":
-        """For `Kᵀ`, which is the `K` of `Θᵀ` and `Sᵀ`."""
+    def transposed(self) -> "UnloadedLink":
+        """Return the link for `Kᵀ`, which is the `K` of `Θᵀ` and `Sᵀ`."""
         return self._replace(S=self.S.mT)
 
     def around(self, theta: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """`H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`."""
+        """Return `H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`."""
         Ft, Gh = self.sides()
         if self.bounces:
             left, right = self.transposed().outgoing(theta.mT, Ft), self.outgoing(theta, Gh)
@@ -157,7 +160,10 @@ class Bare(NamedTuple):
 
 
 def for_each_sample(solve: Callable[[Tensor, Tensor], Tensor], system: Tensor, columns: Tensor) -> Tensor:
-    """`solve(system, columns)` for columns `(N, K, M, n)`. A `system` that all K share gets them side by side."""
+    """Return `solve(system, columns)` for columns `(N, K, M, n)`.
+
+    A `system` that all K share gets them side by side.
+    """
     if system.shape[1] == columns.shape[1]:
         return solve(system, columns)
     solved = solve(system, columns.transpose(1, 2).flatten(2)[:, None])

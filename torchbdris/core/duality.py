@@ -1,4 +1,4 @@
-"""Between a downlink precoder and the variables `V` of its dual uplink, in which the channel is `X = Heqᴴ V`.
+"""The maps between a downlink precoder and the variables `V` of its dual uplink, in which the channel is `X = Heqᴴ V`.
 
 Both directions keep the total power and lose no rate. `same` marks the pairs of streams that have one user, and
 `hears[i, j]` whether stream i suffers stream j in the direction that is given.
@@ -62,14 +62,14 @@ def linear_precoder(Heq: Tensor, V: Tensor, same: Tensor, single: bool) -> Tenso
 
 
 def successive_precoder(Heq: Tensor, V: Tensor) -> Tensor:
-    """For dirty-paper coding in which stream i suffers the later streams alone."""
+    """Return the precoder for dirty-paper coding in which stream i suffers the later streams alone."""
     X = Heq.mH @ V
     root, _ = inverse_root(X.mH @ X + identity(X))
     return _reversed(X @ root.mH, X, V, torch.ones_like(X.real[0, :1]).expand(X.shape[-1], -1).tril(-1))
 
 
 def dual_variables(Heq: Tensor, W: Tensor, same: Tensor, heard: Tensor) -> Tensor:
-    """The way back, where user i's antennas receive stream j if `heard[i, j]`."""
+    """Return the variables of the dual uplink for a precoder. User i's antennas receive stream j if `heard[i, j]`."""
     Y = Heq @ W
     received = (Y * heard) @ (Y * heard).mH * same
     receivers = left_divide(received + identity(received), Y * same)

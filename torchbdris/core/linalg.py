@@ -35,7 +35,7 @@ def energy(matrix: Tensor) -> Tensor:
 
 
 def reciprocal_root(size: Tensor) -> Tensor:
-    """`1 / √size`. Zero stays zero, and passes no gradient."""
+    """Return `1 / √size`. Zero stays zero, and passes no gradient."""
     present = size > TINY
     return torch.where(present, size, 1).rsqrt() * present
 
@@ -46,12 +46,12 @@ def normalised(matrix: Tensor) -> Tensor:
 
 
 def phase(values: Tensor) -> Tensor:
-    """`values / |values|`, and 1 at zero."""
+    """Return `values / |values|`, and 1 at zero."""
     return values.sgn() + (values == 0)
 
 
 def select(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    """`new` for the channels where `mask` holds, and `old` for the others."""
+    """Return `new` for the channels where `mask` holds, and `old` for the others."""
     return torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old)
 
 
@@ -60,19 +60,19 @@ def _one_by_one(A: Tensor) -> bool:
 
 
 def left_divide(A: Tensor, B: Tensor) -> Tensor:
-    """`A⁻¹B` for matrices with the same batch axes, without waiting for a check."""
+    """Return `A⁻¹B` for matrices with the same batch axes, without waiting for a check."""
     if _one_by_one(A):
         return torch.stack([left_divide(a, b) for a, b in zip(A, B, strict=True)])
     return torch.linalg.solve_ex(A, B).result
 
 
 def inverted(A: Tensor) -> Tensor:
-    """`A⁻¹`, likewise."""
+    """Return `A⁻¹`, without waiting for a check."""
     return torch.stack([inverted(a) for a in A]) if _one_by_one(A) else torch.linalg.inv_ex(A).inverse
 
 
 def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.linalg.eigh`, in calls of a size that every backend takes."""
+    """Return `torch.linalg.eigh`, in calls of a size that every backend takes."""
     if tracing() or A.shape[:-2].numel() <= _MOST_EIGENPROBLEMS:
         return torch.linalg.eigh(A)
     values, vectors = zip(*map(torch.linalg.eigh, A.flatten(0, -3).split(_MOST_EIGENPROBLEMS)), strict=True)
@@ -104,13 +104,13 @@ def polar(X: Tensor) -> Tensor:
 
 
 def inverse_root(A: Tensor) -> tuple[Tensor, Tensor]:
-    """`L⁻¹` and the diagonal of `L`, for a positive definite `A = LLᴴ`."""
+    """Return `L⁻¹` and the diagonal of `L`, for a positive definite `A = LLᴴ`."""
     L = torch.linalg.cholesky_ex(A).L
     return torch.linalg.solve_triangular(L, identity(L), upper=False), diagonal(L).real
 
 
 def gram_qr(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`Y`, `C` and a triangular `R`, such that `YC` has orthonormal columns and `X = YCR`. No gradients.
+    """Return `Y`, `C` and a triangular `R`, such that `YC` has orthonormal columns and `X = YCR`. No gradients.
 
     Cholesky on `XᴴX` is one batched call on any device, and leaves `Y = X`. Householder's method, which a GPU may run
     one matrix at a time, gets the matrices that are too badly conditioned for that.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchbdris.core.coupling import Bare, Decoupling, symmetric_part
+from torchbdris.core.coupling import Decoupling, UnloadedLink, symmetric_part
 from torchbdris.core.linalg import TINY, identity, polar
 from torchbdris.core.manifold import ascent, cayley, hermitian_ascent, hermitian_cayley
 from torchbdris.core.partition import Partition
@@ -20,14 +20,16 @@ _PULLS = (0.85, 0.5, 0.95, 0.0, 0.7)
 
 
 class Link(NamedTuple):
-    """`Heq = H + A Bᵀ`, with `A = FQ` and `B = G*Q`, where `Q` has one unitary r×r block per group.
+    """A batch of channels at the current surface, in the reduced space.
+
+    `Heq = H + A Bᵀ`, with `A = FQ` and `B = G*Q`, where `Q` has one unitary r×r block per group.
 
     Attributes:
         direct: `H`, `(N, Nr, Nt)`; or `(N, K, Nr, Nt)` where K channels share the surface. `A` and `B` then hold the
             rows of all K.
         ports: `[Aᵀ | Bᵀ | Qᵀ]`, `(N, groups, r, Nr + Nt + r)`. A step multiplies all three by the same factor.
         mixing: that of a `TappedLink`.
-        bare: where the elements couple, the link without a surface. `direct`, `A` and `B` are then those of the
+        unloaded: where the elements couple, the link without a surface. `direct`, `A` and `B` are then those of the
             uncoupled link that has the same `Heq` and the same derivative at this surface. Every move renews them.
         partition: the groups, if they are not equal ones of neighbours. No move touches their padding.
     """
@@ -35,7 +37,7 @@ class Link(NamedTuple):
     direct: Tensor
     ports: Tensor
     mixing: Any = None
-    bare: Bare | None = None
+    unloaded: UnloadedLink | None = None
     partition: Partition | None = None
 
     @classmethod
@@ -45,11 +47,11 @@ class Link(NamedTuple):
         return cls(H, ports, partition=None if partition is None or partition.regular else partition)
 
     @classmethod
-    def unreduced(cls, bare: Bare, partition: Partition) -> "Link":
+    def unreduced(cls, unloaded: UnloadedLink, partition: Partition) -> "Link":
         """The link with `Q = I`, and one row for each element."""
-        At, Bt = (partition.split(side.transpose(1, 2).flatten(2)) for side in bare.sides())
-        link = cls.at_identity(bare.direct, At, Bt, partition)
-        return link if bare.S is None else link._replace(bare=bare)._renewed()
+        At, Bt = (partition.split(side.transpose(1, 2).flatten(2)) for side in unloaded.sides())
+        link = cls.at_identity(unloaded.direct, At, Bt, partition)
+        return link if unloaded.S is None else link._replace(unloaded=unloaded)._renewed()
 
     @classmethod
     def frozen(cls, Heq: Tensor) -> "Link":
@@ -63,22 +65,22 @@ class Link(NamedTuple):
     @property
     def linear(self) -> bool:
         """Whether `Heq` is linear in `Θ`."""
-        return self.bare is None
+        return self.unloaded is None
 
     @property
     def plain(self) -> bool:
         """Whether it is linear, with equal and symmetric blocks, as the specialised optimisers need."""
-        return self.bare is None and self.partition is None and self.twist is None
+        return self.unloaded is None and self.partition is None and self.core is None
 
     @property
     def groups(self) -> Partition:
-        """Those of the rows of `ports`."""
+        """The groups of the rows of `ports`."""
         _, groups, rank, _ = self.ports.shape
         return self.partition or Partition(groups * rank, rank)
 
     @property
     def step_shape(self) -> torch.Size:
-        """That of one channel's gradient, and of its step."""
+        """The shape of one channel's gradient, and of its step."""
         return self.Q.shape[1:]
 
     @property
@@ -100,39 +102,44 @@ class Link(NamedTuple):
         return self.ports[..., -self.ports.shape[2] :].mT
 
     @property
-    def twist(self) -> Tensor | None:
-        """`T` in `Θ = QTQᵀ`, for a surface that is not symmetric."""
+    def core(self) -> Tensor | None:
+        """Return `T` in `Θ = QTQᵀ`, for a surface that is not symmetric."""
         return None
 
     def _renewed(self) -> Self:
-        """After a move. With `K = (Θᴴ − S)⁻¹`, a change of the surface gives `dHeq = F K Θᴴ dΘ Θᴴ K Gᴴ`."""
-        if self.bare is None:
+        """Linearise a coupled link again after a move.
+
+        With `K = (Θᴴ − S)⁻¹`, a change of the surface gives `dHeq = F K Θᴴ dΘ Θᴴ K Gᴴ`.
+        """
+        if self.unloaded is None:
             return self
-        Q, T = self.Q, self.twist
-        direct, *sides = self.bare.around(self.groups.dense((Q if T is None else Q @ T) @ Q.mT), T is None)
+        Q, T = self.Q, self.core
+        direct, *sides = self.unloaded.around(self.groups.dense((Q if T is None else Q @ T) @ Q.mT), T is None)
         At, Bt = (Q.mH @ self._by_group(side) for side in sides)
         kept = self.ports[..., sum(self.widths) :]
         return self._replace(direct=direct, ports=torch.cat([At if T is None else T.conj() @ At, Bt, kept], -1))
 
     def _by_sample(self, rows: Tensor) -> Tensor:
-        """`(N, groups, r, K n)` as `(N, K, groups r, n)`, or without K."""
+        """Return `(N, groups, r, K n)` as `(N, K, groups r, n)`, or without K."""
         rows = rows.flatten(1, 2)
         return rows.unflatten(2, (self.direct.shape[1], -1)).transpose(1, 2) if self.shared else rows
 
-    def apart(self) -> tuple["Link", Callable[[Tensor], Tensor]]:
-        """The linear link that stands for this one, which is at `Q = I`, if only the elements of one group couple; and
-        what takes its `Q` to ours. Where subcarriers differ in their coupling, it takes the mean.
+    def decoupled(self) -> tuple["Link", Callable[[Tensor], Tensor]]:
+        """Return a linear link that approximates this one, and the function that takes its `Q` to ours.
+
+        This link must be at `Q = I`. Only the coupling within each group is kept. Where subcarriers differ in their
+        coupling, it takes the mean.
         """
-        if self.bare is None:
+        if self.unloaded is None:
             return self, lambda Q: Q
-        H, own = self.bare.direct, Decoupling.of(symmetric_part(self.groups.blocks(self.bare.S.mean(1))))
-        Ft, Gh = map(self._by_group, self.bare.sides())
+        H, own = self.unloaded.direct, Decoupling.of(symmetric_part(self.groups.blocks(self.unloaded.S.mean(1))))
+        Ft, Gh = map(self._by_group, self.unloaded.sides())
         At = own.right @ Ft
         H = Link.at_identity(H, At, (own.S @ own.left).mH @ Gh).equivalent()
         return Link.at_identity(H, At, own.right @ Gh, self.partition), lambda Q: own.outward(Q, None)[0]
 
     def _by_group(self, rows: Tensor) -> Tensor:
-        """`(N, K, M, n)` as `(N, groups, r, K n)`."""
+        """Return `(N, K, M, n)` as `(N, groups, r, K n)`."""
         return self.groups.split(rows.transpose(1, 2).flatten(2))
 
     def separated(self) -> "Link":
@@ -147,7 +154,7 @@ class Link(NamedTuple):
         return self.direct + At.mT @ Bt if self.shared else torch.baddbmm(self.direct, At.mT, Bt)
 
     def grams(self) -> tuple[Tensor, Tensor]:
-        """`FFᴴ` and `GGᴴ`, which no step changes."""
+        """Return `FFᴴ` and `GGᴴ`, which no step changes."""
         At, Bt = self._by_sample(self.At), self._by_sample(self.Bt)
         return At.mT @ At.conj(), Bt.mH @ Bt
 
@@ -161,28 +168,28 @@ class Link(NamedTuple):
         return ascent(Z)
 
     def gradient(self, D: Tensor) -> Tensor:
-        """The gradient in `S` of a function of `Heq` whose slope is `D`, `(N, groups, r, r)`."""
+        """Return the gradient in `S` of a function of `Heq` whose slope is `D`, `(N, groups, r, r)`."""
         return self.ascent(self.sensitivity(D))
 
-    def turned(self, U: Tensor) -> "Link":
+    def rotated(self, U: Tensor) -> "Link":
         """The link at `Q ← QU`."""
         return self._replace(ports=U.mT @ self.ports)._renewed()
 
-    def at(self, Q: Tensor, twist: Tensor | None = None) -> "Link":
-        """This link, which is at `Q = I`, at the surface that a method found."""
-        return self.turned(Q) if twist is None else FreeLink.of(self.turned(Q), twist)
+    def at(self, Q: Tensor, core: Tensor | None = None) -> "Link":
+        """Return this link, which is at `Q = I`, at the surface that a method found."""
+        return self.rotated(Q) if core is None else NonreciprocalLink.of(self.rotated(Q), core)
 
-    def aimed(self, D: Tensor) -> "Link":
+    def aligned_to(self, D: Tensor) -> "Link":
         """The link at the surface that maximises `Re tr(Dᴴ Heq)`, roughly."""
-        return self.turned(self.groups.each(partial(project_quickly, tolerance=1e-2), self.sensitivity(D).conj()))
+        return self.rotated(self.groups.each(partial(project_quickly, tolerance=1e-2), self.sensitivity(D).conj()))
 
-    def random_turn(self, seed: int, draw: int) -> Tensor:
+    def random_rotation(self, seed: int, draw: int) -> Tensor:
         """A uniformly random unitary block for each group, the same for every channel."""
         return random_unitary((seed, draw), self.groups, self.ports.shape[2]).to(self.ports)
 
     def random(self, seed: int) -> "Link":
         """The link at a uniformly random surface."""
-        return self.turned(self.random_turn(seed, 0))
+        return self.rotated(self.random_rotation(seed, 0))
 
     def random_starts(self, seed: int, draws: Iterable[int]) -> list["Link"]:
         """The link at a random surface for each of `draws`.
@@ -191,21 +198,21 @@ class Link(NamedTuple):
         reach one. So the starts are drawn toward each group's own resonance, from not at all to nearly as sharply as
         the whole surface resonates.
         """
-        turns = [self.random_turn(seed, draw) for draw in draws]
-        if self.bare is None or self.bare.bounces or not turns:
-            return [self.turned(U) for U in turns]
-        S = self.bare.S.mean(1)
+        turns = [self.random_rotation(seed, draw) for draw in draws]
+        if self.unloaded is None or self.unloaded.bounces or not turns:
+            return [self.rotated(U) for U in turns]
+        S = self.unloaded.S.mean(1)
         own = symmetric_part(self.groups.blocks(S))
         own = own / torch.linalg.matrix_norm(own, 2, keepdim=True).clamp_min(TINY)
         own = own * torch.linalg.matrix_norm(S, 2).clamp_max(1).view(-1, 1, 1, 1)
         pulls = cycle(_PULLS)
-        return [self.turned(Decoupling.of(own * next(pulls)).outward(U.expand_as(own), None)[0]) for U in turns]
+        return [self.rotated(Decoupling.of(own * next(pulls)).outward(U.expand_as(own), None)[0]) for U in turns]
 
-    def unturned(self) -> "Link":
-        """The same channels at `Q = I`, and without a twist."""
-        if self.bare is not None:
-            return Link.unreduced(self.bare, self.groups)
-        Bt, back = self.Bt if self.twist is None else self.twist.mH @ self.Bt, self.Q.conj()
+    def at_origin(self) -> "Link":
+        """Return the same channels at `Q = I`, and without a core."""
+        if self.unloaded is not None:
+            return Link.unreduced(self.unloaded, self.groups)
+        Bt, back = self.Bt if self.core is None else self.core.mH @ self.Bt, self.Q.conj()
         return Link.at_identity(self.direct, back @ self.At, back @ Bt, self.partition)
 
     def stepped(self, S: Tensor) -> Self:
@@ -240,7 +247,7 @@ class TappedLink(Link):
         return left @ self.At.mT if left.shape[2] > 1 else (left * self.At).sum(-1, keepdim=True)
 
 
-class FreeLink(Link):
+class NonreciprocalLink(Link):
     """A link through a surface without symmetry: `Θ = QTQᵀ` with `T` unitary, and `Bᵀ = TQᵀGᴴ`.
 
     `ports` is `[Aᵀ | Bᵀ | T | Qᵀ]`. A step is `T ← exp(jX) T`, with `X` Hermitian. Any real `S` stands for one: its
@@ -248,13 +255,13 @@ class FreeLink(Link):
     """
 
     @classmethod
-    def of(cls, link: Link, twist: Tensor | None = None) -> "FreeLink":
-        """A symmetric link, with `twist` put into its surface."""
-        T = identity(link.Q).expand_as(link.Q) if twist is None else twist.expand_as(link.Q)
+    def of(cls, link: Link, core: Tensor | None = None) -> "NonreciprocalLink":
+        """A symmetric link, with `core` put into its surface."""
+        T = identity(link.Q).expand_as(link.Q) if core is None else core.expand_as(link.Q)
         return cls._make(link._replace(ports=torch.cat([link.At, T @ link.Bt, T, link.Q.mT], -1)))._renewed()
 
     @property
-    def twist(self) -> Tensor:
+    def core(self) -> Tensor:
         return self.ports.narrow(-1, sum(self.widths), self.ports.shape[2])
 
     def ascent(self, Z: Tensor) -> Tensor:
@@ -264,13 +271,13 @@ class FreeLink(Link):
         moving = self.ports[..., self.widths[0] : -self.ports.shape[2]]
         return self._replace(ports=torch.cat([self.At, hermitian_cayley(S, moving), self.Q.mT], -1))._renewed()
 
-    def aimed(self, D: Tensor) -> "FreeLink":
+    def aligned_to(self, D: Tensor) -> "NonreciprocalLink":
         Z = self.sensitivity(D)
-        return self.twisted(self.groups.each(polar, Z.mH + 1e-9 * identity(Z)))
+        return self.core_rotated(self.groups.each(polar, Z.mH + 1e-9 * identity(Z)))
 
-    def random(self, seed: int) -> "FreeLink":
-        return self.twisted(self.random_turn(seed, 0))
+    def random(self, seed: int) -> "NonreciprocalLink":
+        return self.core_rotated(self.random_rotation(seed, 0))
 
-    def twisted(self, U: Tensor) -> "FreeLink":
+    def core_rotated(self, U: Tensor) -> "NonreciprocalLink":
         """The link at `T ← UT`."""
-        return self._replace(ports=torch.cat([self.At, U @ self.Bt, U @ self.twist, self.Q.mT], -1))._renewed()
+        return self._replace(ports=torch.cat([self.At, U @ self.Bt, U @ self.core, self.Q.mT], -1))._renewed()

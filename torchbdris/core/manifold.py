@@ -19,7 +19,7 @@ def geodesic(S: Tensor) -> Tensor:
 
 
 def cayley(S: Tensor, rows: Tensor) -> Tensor:
-    """`(I − jS/4)⁻¹ (I + jS/4) rows`: unitary, equal to `geodesic(S) @ rows` to second order, and cheaper."""
+    """Return `(I − jS/4)⁻¹ (I + jS/4) rows`: unitary, equal to `geodesic(S) @ rows` to second order, and cheaper."""
     if not tracing() and S.shape[-1] > 4 and len(S) * S.shape[-1] >= 8 * FEWEST_FOR_GRAM:
         # The factor is 2 (I + jS/4) (I + S²/16)⁻¹ − I, and a real Cholesky factor costs a third of a complex inverse.
         I = identity(S)
@@ -34,7 +34,7 @@ def cayley(S: Tensor, rows: Tensor) -> Tensor:
 
 
 def series_step(S: Tensor, rows: Tensor) -> Tensor:
-    """`geodesic(S) @ rows` to fifth order, by products alone. It is unitary only to that order."""
+    """Return `geodesic(S) @ rows` to fifth order, by products alone. It is unitary only to that order."""
     square = S @ S
     fourth = square @ square
     cosine, sine = torch.add(square / -8, fourth, alpha=1 / 384), torch.add(square / -48, fourth, alpha=1 / 3840)
@@ -55,12 +55,12 @@ def hermitian(S: Tensor) -> Tensor:
 
 
 def hermitian_ascent(Z: Tensor) -> Tensor:
-    """As `ascent`, for a move to `exp(j hermitian(S))`."""
+    """Return the gradient as `ascent` does, for a move to `exp(j hermitian(S))`."""
     return ascent(Z) + Z.real - Z.real.mT
 
 
 def hermitian_cayley(S: Tensor, rows: Tensor) -> Tensor:
-    """`exp(j hermitian(S)) rows` to second order, by a unitary factor."""
+    """Return `exp(j hermitian(S)) rows` to second order, by a unitary factor."""
     half = hermitian(S) * -0.25j
     diagonal(half).add_(0.5)
     return inverted(half) @ rows - rows
@@ -78,7 +78,7 @@ def soft_modes(Z: Tensor) -> Tensor:
 
 
 def soft_part(Y: Tensor, S: Tensor) -> Tensor:
-    """`Re(Y S Y) = (Re Y)ᵀ S Re Y + (Im Y)ᵀ S Im Y`, in real arithmetic."""
+    """Return `Re(Y S Y) = (Re Y)ᵀ S Re Y + (Im Y)ᵀ S Im Y`, in real arithmetic."""
     if S.shape[-1] == 1:
         return S * Y[..., :1].square()
     stacked = (*S.shape[:-2], -1, S.shape[-1])

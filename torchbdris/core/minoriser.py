@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import slope
+from torchbdris.core.capacity import rate_gradient
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import LONGEST_STEP, ascent, geodesic
@@ -21,7 +21,9 @@ def _inner(X: Tensor, Y: Tensor) -> Tensor:
 
 
 class Minoriser(NamedTuple):
-    """At covariance `R`, the rate at `Ht + Δ` exceeds that at `Ht` by at least `2 Re tr(Dᴴ Δ) − tr(Δᴴ Ω Δ R)`.
+    """A quadratic lower bound on the rate.
+
+    At covariance `R`, the rate at `Ht + Δ` exceeds that at `Ht` by at least `2 Re tr(Dᴴ Δ) − tr(Δᴴ Ω Δ R)`.
 
     This is the paper's `J` less its value at `Ht`, a form in which no large terms cancel. `Ω` is its `R_t`.
     """
@@ -33,7 +35,7 @@ class Minoriser(NamedTuple):
 
     @classmethod
     def at(cls, Ht: Tensor, R: Tensor) -> "Minoriser":
-        D = slope(Ht, R)
+        D = rate_gradient(Ht, R)
         return cls(Ht, R, D, D @ Ht.mH)
 
     def value(self, Heq: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ class Minoriser(NamedTuple):
         taken = torch.zeros_like(value)
         searching = (S != 0).flatten(1).any(1)
         for halving in range(_HALVINGS):
-            trial = link.turned(geodesic(S * 0.5**halving))
+            trial = link.rotated(geodesic(S * 0.5**halving))
             reached = self.value(trial.equivalent())
             found = searching & (reached > value)
             link = choose(found, trial, link)

@@ -20,12 +20,15 @@ _CONSTRAINTS = "constraints"
 
 
 def violation(margins: Tensor) -> Tensor:
-    """By how much the worst of `margins` `(N, n)` is below zero."""
+    """Return by how much the worst of `margins` `(N, n)` is below zero."""
     return margins.amin(-1).clamp_max(0).neg().nan_to_num(1 / FLOOR, 1 / FLOOR)
 
 
 class Multipliers:
-    """This base class has none, so its minima and its constraints are the true ones."""
+    """The multipliers of minima and constraints.
+
+    This base class has none, so its minima and constraints are the true ones.
+    """
 
     exact = True
 
@@ -45,7 +48,7 @@ class Multipliers:
         return _PRICE_OF_VIOLATION * missed * (missed > MARGIN_TOLERANCE), torch.zeros_like(margins)
 
 
-class Slots(Multipliers):
+class MultiplierIndex(Multipliers):
     """Notes how many multipliers each minimum needs, and the constraints, when `count` candidates are evaluated."""
 
     def __init__(self, count: int) -> None:
@@ -67,7 +70,7 @@ class Slots(Multipliers):
         return super().penalty(margins)
 
     def first_state(self, scale: Tensor) -> Tensor:
-        """For values whose changes are of the size `scale` `(N,)`, in nats."""
+        """Return the state of the first round, for values whose changes are of the size `scale` `(N,)`, in nats."""
         return torch.nn.functional.pad(scale[:, None], (1, self.size - 2))
 
 
@@ -84,13 +87,13 @@ class AugmentedLagrangian(Multipliers):
 
     exact = False
 
-    def __init__(self, state: Tensor, slots: Slots) -> None:
+    def __init__(self, state: Tensor, slots: MultiplierIndex) -> None:
         self._state, self._places = state, slots.places
         self._next: dict[str, Tensor] = {}
         self.rounds = state[:, :1]
 
     def _own(self, values: Tensor, name: str) -> tuple[Tensor, Tensor]:
-        """`log λ` and `β`. A candidate may have several rows of `values`, one for each subcarrier."""
+        """Return `log λ` and `β`. A candidate may have several rows of `values`, one for each subcarrier."""
         sharpness = (_SHARPNESS * _SHARPENING**self.rounds).clamp_max(_SHARPEST)
         weights = self._state[:, self._places[name]].reshape(values.shape).log_softmax(-1)
         return weights, sharpness.repeat_interleave(len(values) // len(sharpness), 0)
@@ -123,11 +126,11 @@ class AugmentedLagrangian(Multipliers):
         return (-counted * (prices + following)).sum(-1) / 2, following
 
     def shortfall(self, margins: Tensor) -> Tensor:
-        """In nats, what the next multipliers would add to the penalty. It is zero at the constrained optimum."""
+        """Return what the next multipliers would add to the penalty, in nats. It is zero at the constrained optimum."""
         return (self.penalty(margins)[1] - self.prices).square().sum(-1) / self._weight[:, 0]
 
     def next_state(self) -> Tensor:
-        """From the values and the margins that it was last called with."""
+        """Return the next state, from the values and the margins that it was last called with."""
         state = self._state.clone()
         for name, multipliers in self._next.items():
             state[:, self._places[name]] = multipliers.detach().reshape(len(state), -1)
@@ -135,7 +138,10 @@ class AugmentedLagrangian(Multipliers):
         return state
 
     def early_state(self) -> Tensor:
-        """With about the first penalty again. The multipliers of constraints that failed are cut back."""
+        """Return the state with about the first penalty again.
+
+        The multipliers of constraints that failed are cut back.
+        """
         state, highest = self._state.clone(), self.prices.amax(1, keepdim=True).clamp_min(FLOOR)
         factor = torch.where(
             self.rounds < MOST_ROUNDS, 1, (_PRICE_AFTER_FAILURE * state[:, 1:2] / highest).clamp_max(1)

@@ -47,12 +47,12 @@ class Partition:
 
     @property
     def _places(self) -> np.ndarray:
-        """Where each element is among the padded ones."""
+        """Return where each element is among the padded ones."""
         return np.arange(self.elements) if self.members is None else self.members.ravel().argsort()[: self.elements]
 
     @property
     def labels(self) -> np.ndarray:
-        """Each element's group, `(M,)`."""
+        """Return each element's group, `(M,)`."""
         return self._places // self.size
 
     def within(self, other: "Partition") -> bool:
@@ -60,32 +60,34 @@ class Partition:
         return len(np.unique(self.labels * other.count + other.labels)) == self.count
 
     def split(self, rows: Tensor) -> Tensor:
-        """`(..., M, n)` as `(..., groups, size, n)`."""
+        """Return `(..., M, n)` as `(..., groups, size, n)`."""
         if self.members is None:
             return rows.unflatten(-2, (-1, self.size))
         return torch.nn.functional.pad(rows, (0, 0, 0, 1))[..., torch.from_numpy(self.members).to(rows.device), :]
 
     def joined(self, rows: Tensor) -> Tensor:
-        """The way back."""
+        """Undo `split`."""
         rows = rows.flatten(-3, -2)
         return rows if self.members is None else rows[..., torch.from_numpy(self._places).to(rows.device), :]
 
     def blocks(self, matrix: Tensor) -> Tensor:
-        """`(..., M, M)` as `(..., groups, size, size)`, without what lies between the groups."""
+        """Return `(..., M, M)` as `(..., groups, size, size)`, without what lies between the groups."""
         if self.members is None:
             return diagonal_blocks(matrix, self.size)
         index = torch.from_numpy(self.members).to(matrix.device)
         return torch.nn.functional.pad(matrix, (0, 1, 0, 1))[..., index[:, :, None], index[:, None]]
 
     def dense(self, blocks: Tensor) -> Tensor:
-        """The way back."""
+        """Undo `blocks`."""
         if self.members is None:
             return block_diagonal(blocks)
         group, place = (torch.from_numpy(x).to(blocks.device) for x in np.divmod(self._places, self.size))
         return blocks[..., group[:, None], place[:, None], place] * (group[:, None] == group)
 
     def each(self, function: Callable[[Tensor], Tensor], blocks: Tensor) -> Tensor:
-        """`function` of square `blocks` `(..., groups, r, r)` without their padding, on which it is the identity."""
+        """Return `function` of square `blocks` `(..., groups, r, r)` without their padding, on which it is the
+        identity.
+        """
         if self.members is None:
             return function(blocks)
         sizes, parts = np.minimum((self.members < self.elements).sum(1), blocks.shape[-1]), []

@@ -19,7 +19,9 @@ _MOST_STEPS = 60
 
 
 class Allocation(NamedTuple):
-    """Each user has `exp(level)` times its target, and the powers `exp(logarithms)` sum to `exp(spent)`.
+    """The result of power control.
+
+    Each user has `exp(level)` times its target, and the powers `exp(logarithms)` sum to `exp(spent)`.
 
     Either `level` or `spent` is zero. `level − spent` changes by `2 Re tr(Dᴴ dHeq)` for `D = slope @ Heq`.
     """

@@ -7,7 +7,7 @@ from torchbdris.core.linalg import TINY
 
 
 def waterfilled(rates: Tensor, amount: Tensor, widths: Tensor) -> Tensor:
-    """`max(rates, level · widths)` `(N, users)`, at the level that adds `amount` `(N, 1)` to their sum.
+    """Return `max(rates, level · widths)` `(N, users)`, at the level that adds `amount` `(N, 1)` to their sum.
 
     With any set of users raised to one level, that level is `(amount + their rates) / their widths`. The true level is
     the lowest of these, and its set holds the users whose rates are lowest for their widths.
@@ -19,7 +19,7 @@ def waterfilled(rates: Tensor, amount: Tensor, widths: Tensor) -> Tensor:
 
 
 def topped_up(rates: Tensor, amount: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
-    """`rates`, raised toward their `floors` as far as `amount` goes, and what is left of it."""
+    """Return `rates`, raised toward their `floors` as far as `amount` goes, and what is left of it."""
     needed = (floors - rates).clamp_min(0).sum(1, keepdim=True)
     short = waterfilled(rates, amount, floors)
     return torch.where(needed > amount, short, torch.maximum(rates, floors)), (amount - needed).clamp_min(0)

@@ -16,7 +16,7 @@ _MOST_FOR_HOUSEHOLDER = 12
 
 
 class Reduction(NamedTuple):
-    """`columns = U* coordinates`, and `lift(Q) = UQ`.
+    """A basis `U` of the reduced space, with `columns = U* coordinates` and `lift(Q) = UQ`.
 
     `U` costs as much to form as the rest of the reduction, so it stays a product until it is used.
     """
@@ -25,13 +25,13 @@ class Reduction(NamedTuple):
     lift: Callable[[Tensor], Tensor]
 
 
-def reduce(columns: Tensor, *, literal: bool = False) -> Reduction:
-    """Reduce `columns` `(N, groups, k, n)`, such as `[Fᵀ | Gᴴ]`, to `min(k, n)` rows. `literal` keeps all `k`.
+def reduce(columns: Tensor, *, unreduced: bool = False) -> Reduction:
+    """Reduce `columns` `(N, groups, k, n)`, such as `[Fᵀ | Gᴴ]`, to `min(k, n)` rows. `unreduced` keeps all `k`.
 
     `columns` may be overwritten: for large M, a copy costs half as much as the factorisation.
     """
     size, count = columns.shape[-2:]
-    if literal or size <= count:
+    if unreduced or size <= count:
         return Reduction(columns, torch.clone)
     if not columns.is_cpu or count > _MOST_FOR_HOUSEHOLDER or tracing():
         spanning, mixing, R = gram_qr(columns.detach())

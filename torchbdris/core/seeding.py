@@ -32,13 +32,16 @@ def random_unitary(seed: Sequence[int], partition: Partition, rank: int) -> Tens
 
 
 @contextmanager
-def seeded(seed: Sequence[int], device: torch.device | None = None) -> Iterator[None]:
-    """Within the block, the draws of torch, NumPy and Python depend on `seed` alone. Outside it, they are untouched."""
+def seeded(seed: int | Sequence[int], device: torch.device | None = None) -> Iterator[None]:
+    """Make the draws of torch, NumPy and Python depend on `seed` alone within a block.
+
+    Outside it, they are untouched.
+    """
     generators = [torch.default_generator]
     if device is not None and device.type == "cuda":
         generators.append(torch.cuda.default_generators[device.index or 0])
     states, others = [each.get_state() for each in generators], (np.random.get_state(), random.getstate())
-    first, second, third = np.random.SeedSequence(list(seed)).generate_state(3).tolist()
+    first, second, third = np.random.SeedSequence(seed).generate_state(3).tolist()
     for generator in generators:
         generator.manual_seed(first)
     np.random.seed(second)

@@ -7,7 +7,7 @@ _MOST_ENTRIES = 2**22
 
 
 def merits(states: Tensor, direction: Tensor, weight: Tensor) -> Tensor:
-    """`2 Re(direction s) − weight |s|²` for each state `s`, on a new last axis."""
+    """Return `2 Re(direction s) − weight |s|²` for each state `s`, on a new last axis."""
     table = torch.stack([2 * states.real, -2 * states.imag, -states.abs().square()])
     return torch.stack([direction.real, direction.imag, weight.expand(direction.shape)], -1) @ table
 

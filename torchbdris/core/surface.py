@@ -2,7 +2,7 @@
 
 A factor `V`, `(..., groups, k, r)`, has orthonormal columns and stands for the blocks `Θ = VVᵀ + NNᵀ`, where `N` is an
 orthonormal basis of the complement of `V`. The channel that was solved sees only the first term. A surface
-without symmetry has a unitary twist `T`, `(..., groups, r, r)`, and the blocks `VTVᵀ + NNᵀ`.
+without symmetry has a unitary core `T`, `(..., groups, r, r)`, and the blocks `VTVᵀ + NNᵀ`.
 """
 
 import torch
@@ -16,13 +16,13 @@ from torchbdris.core.tracing import tracing
 _OUTSIDE = 1e-12
 
 
-def low_rank(V: Tensor, twist: Tensor | None) -> tuple[Tensor, Tensor]:
-    """`L` and `R` with `Θ = I + LRᵀ`, for the `NNᵀ` nearest to the identity. If `V` is square, `Θ = LRᵀ`.
+def low_rank(V: Tensor, core: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return `L` and `R` with `Θ = I + LRᵀ`, for the `NNᵀ` nearest to the identity. If `V` is square, `Θ = LRᵀ`.
 
     Turn `V` into `U` with `UᵀU` real and positive semidefinite. Then `X = Re U` has singular values of at least 1/√2,
     and `NNᵀ = I + UUᵀ − 2 X (XᵀX)⁻¹ Xᵀ`.
     """
-    left = V if twist is None else V @ twist.to(V.dtype)
+    left = V if core is None else V @ core.to(V.dtype)
     if V.shape[-1] == V.shape[-2]:
         return left, V
     U = V @ project(V.mT @ V).conj()
@@ -32,27 +32,32 @@ def low_rank(V: Tensor, twist: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 def product(A: Tensor, B: Tensor) -> Tensor:
-    """`A @ B`, without a copy of `A` for each entry of an axis that it is broadcast along, such as the subcarriers."""
+    """Return `A @ B`, without a copy of `A` for each entry of an axis that it is broadcast along, such as the
+    subcarriers.
+    """
     return torch.einsum("...ij,...jk->...ik", A, B)
 
 
-def scatter(factor: Tensor, columns: Tensor, twist: Tensor | None = None) -> Tensor:
-    """`Θ columns` for `columns` `(..., M, n)`, without forming `Θ`."""
+def scatter(factor: Tensor, columns: Tensor, core: Tensor | None = None) -> Tensor:
+    """Return `Θ columns` for `columns` `(..., M, n)`, without forming `Θ`."""
     V = factor.to(columns.dtype)
     columns = columns.unflatten(-2, V.shape[-3:-1])
-    left, right = low_rank(V, twist)
+    left, right = low_rank(V, core)
     scattered = product(left, product(right.mT, columns))
     return (scattered if V.shape[-1] == V.shape[-2] else columns + scattered).flatten(-3, -2)
 
 
-def reflected(factor: Tensor, F: Tensor, G: Tensor, twist: Tensor | None = None) -> Tensor:
-    """`F Θ Gᴴ`. On the channel that was solved, `FN` and `NᵀGᴴ` both vanish, so even the derivative needs no `N`."""
+def reflected(factor: Tensor, F: Tensor, G: Tensor, core: Tensor | None = None) -> Tensor:
+    """Return `F Θ Gᴴ`.
+
+    On the channel that was solved, `FN` and `NᵀGᴴ` both vanish, so even the derivative needs no `N`.
+    """
     V = factor.to(F.dtype)
     if V.shape[-1] < V.shape[-2] and not tracing():
         A, B = (product(link.unflatten(-1, V.shape[-3:-1]).transpose(-3, -2), V) for link in (F, G.conj()))
         if _holds_all(A, F) and _holds_all(B, G):
-            return ((A if twist is None else product(A, twist.to(V.dtype))) @ B.mT).sum(-3)
-    return product(F, scatter(V, G.mH, twist))
+            return ((A if core is None else product(A, core.to(V.dtype))) @ B.mT).sum(-3)
+    return product(F, scatter(V, G.mH, core))
 
 
 def _holds_all(coordinates: Tensor, link: Tensor) -> bool:
@@ -62,12 +67,12 @@ def _holds_all(coordinates: Tensor, link: Tensor) -> bool:
 
 
 def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
-    """`(..., M, M)` to `(..., groups, size, size)`."""
+    """Cut `(..., M, M)` into its diagonal blocks `(..., groups, size, size)`."""
     return matrix.unflatten(-1, (-1, size)).unflatten(-3, (-1, size)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
 def block_diagonal(blocks: Tensor) -> Tensor:
-    """`(..., groups, k, k)` to `(..., M, M)`."""
+    """Join the blocks `(..., groups, k, k)` into a matrix `(..., M, M)`."""
     if blocks.shape[-3] == 1:
         return blocks.squeeze(-3)
     return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2, -1)

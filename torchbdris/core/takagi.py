@@ -11,7 +11,10 @@ from torchbdris.core.tracing import tracing
 
 
 def factorise(A: Tensor) -> tuple[Tensor, Tensor]:
-    """`A (x + jy)* = s (x + jy)` is a real symmetric eigenproblem, whose eigenvalues are `±s`."""
+    """Return the Takagi factors `Q` and `s` of a symmetric `A`.
+
+    `A (x + jy)* = s (x + jy)` is a real symmetric eigenproblem, whose eigenvalues are `±s`.
+    """
     n = A.shape[-1]
     real = torch.cat([torch.cat([A.real, A.imag], -1), torch.cat([A.imag, -A.real], -1)], -2)
     values, vectors = eigh(-real)
@@ -26,7 +29,7 @@ def factorise(A: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def takagi_factors(A: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
-    """`factorise`, with a `Q` that is a smooth function of `A` also where values repeat, and its first derivative.
+    """Return differentiable Takagi factors. `Q` is a smooth function of `A`, also where values repeat.
 
     With `C = Qᴴ dA Q*` and `dQ = QK`, we have `Re C = ds + (sⱼ − sᵢ) Re K` and `Im C = (sᵢ + sⱼ) Im K`. The columns of
     one value can be mixed by any real rotation, or for the value zero by any unitary matrix, and there these equations
@@ -57,7 +60,7 @@ def takagi_factors(A: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
 
 
 class _Splitting(torch.autograd.Function):
-    """`Q` and `s`, with the gradient for a change `Re C` that splits a repeated value.
+    """The identity on `Q` and `s`, with the gradient for a change `Re C` that splits a repeated value.
 
     `Q` has no derivative then, but `Q f(s) Qᵀ` has. For a loss of that, the gradients in `s` are a common multiple of
     the diagonal of `B = Re(Qᴴ ∇Q)`, and the gradient in the rest of `Re C` is the same multiple of the rest of `B`.
@@ -120,7 +123,7 @@ def project(X: Tensor) -> Tensor:
 
 
 def project_quickly(X: Tensor, tolerance: float) -> Tensor:
-    """`project` to a relative `tolerance`, at a third of the cost.
+    """Do what `project` does to a relative `tolerance`, at a third of the cost.
 
     The eigenvectors of `AAᴴ` are the Takagi vectors up to their phases, unless values repeat or vanish. The matrices
     for which that shows get the exact factor.

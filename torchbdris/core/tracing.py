@@ -1,4 +1,7 @@
-"""`torch.export` and `torch.jit.trace` record one path through the code, so no value may choose that path."""
+"""Checks and shortcuts that stay right under `torch.export` and `torch.jit.trace`.
+
+`torch.export` and `torch.jit.trace` record one path through the code, so no value may choose that path.
+"""
 
 from collections.abc import Callable
 

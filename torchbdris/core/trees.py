@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def each(function: Callable[..., Tensor], first: T, *others: T) -> T:
-    """`function` of the corresponding tensors of several trees. `None` stays."""
+    """Return `function` of the corresponding tensors of several trees. `None` stays."""
     if isinstance(first, Tensor):
         return function(first, *others)  # type: ignore[return-value]
     if not isinstance(first, tuple):
@@ -28,7 +28,7 @@ def leaves(tree: Any) -> list[Tensor]:
 
 
 def refilled(tree: T, tensors: Sequence[Tensor]) -> T:
-    """`tree` with other leaves."""
+    """Return `tree` with other leaves."""
     supply = iter(tensors)
     return each(lambda _: next(supply), tree)
 
@@ -38,7 +38,7 @@ def take(tree: T, index: Tensor) -> T:
 
 
 def put(tree: T, index: Tensor, part: T) -> T:
-    """`tree`, with `part` in place of the channels at `index`."""
+    """Return `tree`, with `part` in place of the channels at `index`."""
     return each(lambda whole, some: whole.index_copy(0, index, some), tree, part)
 
 
@@ -48,5 +48,5 @@ def stack(trees: Sequence[T]) -> T:
 
 
 def choose(mask: Tensor, new: T, old: T) -> T:
-    """`new` for the channels where `mask` holds, and `old` for the others."""
+    """Return `new` for the channels where `mask` holds, and `old` for the others."""
     return each(lambda a, b: a if a is b else select(mask, a, b), new, old)

@@ -12,7 +12,7 @@ from torchbdris.core.tracing import exporting, tracing
 ALLOCATIONS = ("waterfilling", "uniform")
 
 
-def pour(gains: Tensor, power: Tensor | float = 1.0) -> Tensor:
+def waterfill_sorted(gains: Tensor, power: Tensor | float = 1.0) -> Tensor:
     """Waterfilling of gains in descending order.
 
     With the k best streams on, the level is `(power + their floors' sum) / k`; the true level is the lowest of these.
@@ -27,7 +27,7 @@ def pour(gains: Tensor, power: Tensor | float = 1.0) -> Tensor:
 
 def shares(gains: Tensor, tx_antennas: int, uniform: bool) -> Tensor:
     """How a unit power is split over streams whose gains descend."""
-    return torch.full_like(gains, 1 / tx_antennas) if uniform else pour(gains)
+    return torch.full_like(gains, 1 / tx_antennas) if uniform else waterfill_sorted(gains)
 
 
 class Modes(NamedTuple):
@@ -39,7 +39,10 @@ class Modes(NamedTuple):
 
 
 def transmit_modes(Heq: Tensor, uniform: bool, pooled: bool = False) -> Modes:
-    """If `pooled`, the channels on the last batch axis have one water level, and a unit power on average."""
+    """Return the gains, the power shares and the directions of the streams.
+
+    If `pooled`, the channels on the last batch axis have one water level, and a unit power on average.
+    """
     nr, nt = Heq.shape[-2:]
     _, values, Vh = svd(Heq.flatten(0, 1) if Heq.ndim == 4 else Heq)
     gains = values.square() if nr >= nt else torch.nn.functional.pad(values.square(), (0, nt - nr))
@@ -47,7 +50,7 @@ def transmit_modes(Heq: Tensor, uniform: bool, pooled: bool = False) -> Modes:
     if not pooled:
         return Modes(gains, shares(gains, nt, uniform), V)
     ordered, order = gains.flatten(-2).sort(descending=True)
-    return Modes(gains, torch.scatter(ordered, -1, order, pour(ordered, gains.shape[-2])).view_as(gains), V)
+    return Modes(gains, torch.scatter(ordered, -1, order, waterfill_sorted(ordered, gains.shape[-2])).view_as(gains), V)
 
 
 def _less_mean(values: Tensor, on: Tensor, pooled: bool) -> Tensor:
@@ -57,14 +60,14 @@ def _less_mean(values: Tensor, on: Tensor, pooled: bool) -> Tensor:
 
 
 def _change(Heq: Tensor, V: Tensor) -> Tensor:
-    """Zero, with the derivative of `Vᴴ HeqᴴHeq V`."""
+    """Return zero, with the derivative of `Vᴴ HeqᴴHeq V`."""
     Y = Heq @ V
     half = Y.detach().mH @ (Y - Y.detach())
     return half + half.mH
 
 
 def covariance_from_modes(Heq: Tensor, modes: Modes, uniform: bool, pooled: bool = False) -> Tensor:
-    """`R = V diag(p) Vᴴ`, differentiated as a spectral function of `HeqᴴHeq`.
+    """Return `R = V diag(p) Vᴴ`, differentiated as a spectral function of `HeqᴴHeq`.
 
     The derivative of `V` is infinite at repeated gains; the divided differences of `p` that replace it are not.
     """
@@ -85,7 +88,7 @@ def covariance_from_modes(Heq: Tensor, modes: Modes, uniform: bool, pooled: bool
 
 
 def precoder_from_modes(Heq: Tensor, modes: Modes, uniform: bool, pooled: bool = False) -> Tensor:
-    """`V diag(√p)`. So that it is a function of `Heq`, each column's first entry is real and positive."""
+    """Return `V diag(√p)`. So that it is a function of `Heq`, each column's first entry is real and positive."""
     gains, powers, V = modes
     if not Heq.requires_grad or exporting():
         return V * (powers.sqrt()[..., None, :] * phase(V[..., :1, :]).conj())

@@ -34,7 +34,7 @@ class Network(NamedTuple):
 
 
 def weighted_error(Heq: Tensor, W: Tensor, network: Network) -> tuple[Tensor, Tensor]:
-    """`A` and `B`, for which the weighted error of a precoder `V` is `tr(VᴴAV) − 2 Re tr(BᴴV)` and a constant.
+    """Return `A` and `B`, for which the weighted error of a precoder `V` is `tr(VᴴAV) − 2 Re tr(BᴴV)` and a constant.
 
     The receivers `U` are those of least error at `W`, and the weights are the inverses of their errors.
     """
@@ -59,7 +59,7 @@ def least_error(A: Tensor, B: Tensor, network: Network) -> Tensor:
 
 
 def _within_budget(A: Tensor, B: Tensor, budget: float, floor: Tensor, pooled: bool) -> Tensor:
-    """`(A + μI)⁻¹B`, which sends nothing where `A + μI` is below `floor`. It is differentiable once."""
+    """Return `(A + μI)⁻¹B`, which sends nothing where `A + μI` is below `floor`. It is differentiable once."""
     values, U = eigh(A.detach())
     values, turned = torch.maximum(values, floor), U.mH @ B.detach()
     shift = _multiplier(values, (turned.conj() * turned).real.sum(-1) / budget, pooled)

@@ -1,4 +1,4 @@
-"""Regularised zero forcing with the same power in every column, and the slope of its rates."""
+"""Regularised zero forcing with the same power in every column, and the gradient of its rates."""
 
 from collections.abc import Callable
 
@@ -14,8 +14,9 @@ def precoder(Heq: Tensor, ridge: Tensor | float) -> Tensor:
     return normalised(unit_columns(left_divide(gram + ridge * identity(gram), Heq).mH))
 
 
-def rates_and_slope(Heq: Tensor, ridge: float) -> tuple[Tensor, Callable[[Tensor | None], Tensor]]:
-    """The rates in nats of users with one antenna, and the function from their weights to their sum's slope `D`.
+def rates_and_gradient(Heq: Tensor, ridge: float) -> tuple[Tensor, Callable[[Tensor | None], Tensor]]:
+    """Return the rates in nats of users with one antenna, and a function from their weights to their sum's gradient
+    `D`.
 
     With `B = (Heq Heqᴴ + ridge I)⁻¹`, the rows of `V = B Heq` are the precoder's columns, conjugated and unscaled.
     """

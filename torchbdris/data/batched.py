@@ -22,14 +22,14 @@ class Batched:
 
     @classmethod
     def _combined(cls, function: Callable[..., Tensor], parts: Sequence[Self]) -> Self:
-        """Each tensor of the result is `function` of that tensor in all the `parts`."""
+        """Combine several batches. Each tensor of the result is `function` of that tensor in all the `parts`."""
         raise NotImplementedError
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self._combined(function, [self])
 
     def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
-        """`_mapped`, for a function that moves no entry along the batch."""
+        """Apply a function that moves no entry along the batch to every tensor."""
         return self._mapped(function)
 
     def __len__(self) -> int:
@@ -67,7 +67,10 @@ class Batched:
         *,
         non_blocking: bool = False,
     ) -> Self:
-        """On another device, in another precision, or both. Real tensors take the matching real precision."""
+        """Return a copy on another device, in another precision, or both.
+
+        Real tensors take the matching real precision.
+        """
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         if dtype not in (None, torch.complex64, torch.complex128):
@@ -89,7 +92,7 @@ def in_precision(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
 
 
 def held_once(tensor: Tensor, axes: int) -> Tensor:
-    """`tensor`, whose last `axes` are its own, in the smallest shape that broadcasts to it."""
+    """Return `tensor`, whose last `axes` are its own, in the smallest shape that broadcasts to it."""
     if not tensor.requires_grad and not transforms() and not tracing():
         for axis in range(tensor.ndim - axes):
             first = tensor.narrow(axis, 0, 1)
@@ -103,7 +106,7 @@ def held_once(tensor: Tensor, axes: int) -> Tensor:
 def carried(
     function: Callable[..., Tensor], tensors: Sequence[Tensor], batches: Sequence[torch.Size], axes: int, name: str
 ) -> Tensor:
-    """`function` of `tensors` that broadcast against their `batches`, without a copy of what a batch shares.
+    """Return `function` of `tensors` that broadcast against their `batches`, without a copy of what a batch shares.
 
     It is applied to the entries' numbers, as matrices of size 1, and the entries are looked up afterwards.
     """

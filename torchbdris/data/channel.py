@@ -19,7 +19,7 @@ from torchbdris.data.checks import Array, as_hertz, as_matrices, broadcast_batch
 from torchbdris.data.coupling import check_between, check_coupling, check_surfaces, is_one_way, most_bounces
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 
-Batch = TypeVar("Batch", bound=Batched)
+Kind = TypeVar("Kind", bound=Batched)
 
 # What a batch may share, and how many axes each has beyond it.
 _SHARED = {"coupling": 2, "frequencies": 0}
@@ -38,7 +38,7 @@ class Channel(Batched):
         H: transmitter to receiver, `(..., Nr, Nt)`, or `None` if that link is blocked.
         F: surface to receiver, `(..., Nr, M)`.
         G: transmitter to surface, `(..., Nt, M)`. It enters conjugated and transposed.
-        coupling: `S`, the scattering matrix of the bare elements, `(..., M, M)`. It is passive and nearly symmetric.
+        coupling: `S`, the scattering matrix of the unloaded elements, `(..., M, M)`. It must be passive.
         frequencies: each channel's, in hertz, `(...)`. Lossy parts are tuned for them.
         impedance: the reference of these S-parameters and of `Θ`, in ohms. Circuits are built for it.
         surfaces: how many consecutive elements each of several surfaces has. By default all form one.
@@ -49,6 +49,18 @@ class Channel(Batched):
 
     Tensors and arrays both work. The batch axes broadcast, and the widest precision among the matrices is kept.
     `coupling`, `between` and `frequencies` are held in the smallest shape that broadcasts against the batch.
+
+    A channel has `len`, indexing over the batch, `to`, `cpu`, `detach` and `cat`, and a `DataLoader` can stack it. The
+    links are plain ratios of amplitudes, so they must include the path loss.
+
+    The largest singular value of `S` must be 1e-10 below 1, or 1e-4 in complex64. An entry of `S − Sᵀ` may reach 0.02.
+    The surface is then designed for the symmetric part, and every rate is that of your `S`. If the coupling is much
+    stronger one way than the other, there is a warning, and groups are designed for `S` itself.
+
+    Example:
+        >>> H, F, G = (torch.randn(5, *shape, dtype=torch.complex128) for shape in [(2, 4), (2, 16), (4, 16)])
+        >>> tb.Channel(H, F, G)
+        Channel(batch=(5,), Nr=2, Nt=4, M=16, torch.complex128, cpu)
     """
 
     coupling: Tensor | None = None
@@ -114,7 +126,9 @@ class Channel(Batched):
     def from_impedances(
         cls, Z_RT: Array | None, Z_RI: Array, Z_IT: Array, Z_II: Array, impedance: float | str = 50.0
     ) -> Self:
-        """The link `(Z_RT − Z_RI (Z_II + Z)⁻¹ Z_IT) / 2Z₀`, where `Z = Z₀ (I + Θ)(I − Θ)⁻¹` loads the elements.
+        """Build a coupled channel from impedances, for the link `(Z_RT − Z_RI (Z_II + Z)⁻¹ Z_IT) / 2Z₀`.
+
+        Here `Z = Z₀ (I + Θ)(I − Θ)⁻¹` is the network that loads the elements.
 
         Args:
             Z_RT: transmitter to receiver, in ohms, `(..., Nr, Nt)`, or `None` if that is zero.
@@ -122,6 +136,11 @@ class Channel(Batched):
             Z_IT: transmitter to surface, `(..., M, Nt)`.
             Z_II: the self and mutual impedances of the elements, `(..., M, M)`.
             impedance: the reference `Z₀`, to which the antennas at both ends are matched.
+
+        Example:
+            >>> Z_II = [[73 + 42j, -12 - 30j], [-12 - 30j, 73 + 42j]]  # Two dipoles, half a wavelength apart.
+            >>> tb.Channel.from_impedances(None, [[0.1, 0.1j]], [[0.1], [-0.1]], Z_II).coupling.shape
+            torch.Size([2, 2])
         """
         given = {"Z_RT": Z_RT, "Z_RI": Z_RI, "Z_IT": Z_IT, "Z_II": Z_II}
         Z0, device = check_impedance(impedance), common_device("a channel", *given.values())
@@ -143,17 +162,19 @@ class Channel(Batched):
         return cls(H.to(dtype), F.to(dtype), G.to(dtype), S.to(dtype), impedance=Z0)
 
     def uncoupled(self) -> Self:
-        """The same links without the mutual coupling: what a design sees that ignores it."""
+        """Return the same links without the mutual coupling, for a design that ignores it."""
         channel = copy.copy(self)
         channel.coupling = None
         return channel
 
     @property
     def surfaces(self) -> tuple[int, ...]:
+        """The number of elements of each surface."""
         return self._surfaces or (self.elements,)
 
     @property
     def between(self) -> dict[tuple[int, int], Tensor]:
+        """The links `(..., Mᵢ, Mⱼ)` from surface j to surface i, under the keys `(i, j)`."""
         return dict(self._between or {})
 
     @property
@@ -241,13 +262,13 @@ def common_device(owner: str, *arrays: Any) -> torch.device | None:
 
 
 def matrices_of(channel: Channel) -> list[Tensor]:
-    """All that a rate can be differentiated in."""
+    """Return all that a rate can be differentiated in."""
     coupling = [] if channel.coupling is None else [channel.coupling]
     return [channel.H, channel.F, channel.G, *coupling, *channel.between.values()]
 
 
 def coupling_of(channel: Channel) -> Coupling | None:
-    """All that passes from element to element, as one `S`. It is `None` where `Heq` is linear in `Θ`."""
+    """Return all that passes from element to element, as one `S`. It is `None` where `Heq` is linear in `Θ`."""
     S, between = channel.coupling, channel.between
     if not between:
         return None if S is None else Coupling(S, not is_one_way(S))
@@ -280,20 +301,23 @@ def without_surface(H: Tensor) -> Channel:
 
 
 def without_bounces(channel: Channel) -> Channel:
-    """Without the coupling, and without the links between surfaces."""
+    """Return the channel without the coupling, and without the links between surfaces."""
     direct = channel.uncoupled()
     direct._between = None
     return direct
 
 
 def reversed_link(channel: Channel) -> Channel:
-    """From the receiver to the transmitter. For a symmetric `Θ` and coupling, its `Heq` is the transpose."""
+    """Return the link from the receiver to the transmitter.
+
+    For a symmetric `Θ` and coupling, its `Heq` is the transpose.
+    """
     between = {(j, i): D.mT for (i, j), D in channel.between.items()}
     return with_links(channel, channel.H.mT, channel.G.conj_physical(), channel.F.conj_physical(), between=between)
 
 
-def flatten(channel: Batch, shared: bool = False) -> Batch:
-    """The same channels or soundings along exactly one batch axis, and if `shared`, their last one too."""
+def flatten(channel: Kind, shared: bool = False) -> Kind:
+    """Return the same channels or soundings along exactly one batch axis, and if `shared`, their last one too."""
     axes = max(len(channel.batch_shape) - shared, 0)
     return channel._mapped(lambda x: x.reshape(-1, *x.shape[axes:]))
 

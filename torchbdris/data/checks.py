@@ -108,7 +108,7 @@ def as_watts(value: Power, name: str, device: torch.device, *, positive: bool = 
 
 
 def read_each(values: Any, read: Callable[[str], float]) -> Any:
-    """`values`, with `read` of any text in it, at any depth."""
+    """Return `values`, with `read` of any text in it, at any depth."""
     if isinstance(values, np.ndarray) and values.dtype.kind == "U":
         values = values.tolist()
     if isinstance(values, str):

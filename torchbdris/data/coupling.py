@@ -67,7 +67,7 @@ def is_one_way(S: Tensor) -> bool:
 
 
 def check_surfaces(surfaces: Any, elements: int) -> tuple[int, ...]:
-    """Each surface's number of elements."""
+    """Return each surface's number of elements."""
     if surfaces is None:
         return (elements,)
     sizes = tuple(check_integer(size, "each of surfaces") for size in check_list(surfaces, "surfaces", "[12, 12]"))
@@ -77,7 +77,7 @@ def check_surfaces(surfaces: Any, elements: int) -> tuple[int, ...]:
 
 
 def check_pair(pair: Any, count: int) -> tuple[int, int]:
-    """`(to, from)`, for a link between two of `count` surfaces."""
+    """Return `(to, from)`, for a link between two of `count` surfaces."""
     if isinstance(pair, str) or not isinstance(pair, Sequence) or len(pair) != 2:
         raise ValueError(f"a link between surfaces is named by a pair (to, from), such as (1, 0); got {pair!r}")
     target, source = (check_integer(index, "the number of a surface", 0) for index in pair)

@@ -51,13 +51,13 @@ def _check_gain(blocks: Tensor, slack: float, name: str) -> None:
         )
 
 
-def departures(
+def violations(
     surface: Surface, groups: Partition, *, symmetric: bool = True, lossless: bool = False, slack: float = 0.0
 ) -> list[str]:
-    """In words, each way in which `surface` is not of this kind. Having no surface at all is no fault."""
+    """Describe each way in which `surface` is not of this kind. Having no surface at all is no fault."""
     size, whole = surface.leading.shape[-2], surface.elements
     inside = groups.size % size == 0 if groups.regular else Partition(whole, size).within(groups)
-    # A factor is lossless, and symmetric unless it has a twist.
+    # A factor is lossless, and symmetric unless it has a core.
     if inside and not (symmetric and surface.core is not None) and not (lossless and surface.factor is None):
         return []
     theta = distinct(surface.blocks(), 3) if inside else distinct(surface.dense()).unsqueeze(-3)
@@ -68,22 +68,22 @@ def departures(
     if symmetric:
         errors["it is not symmetric: Θ − Θᵀ"] = theta - theta.mT
     if lossless:
-        errors["it is not lossless: ΘᴴΘ − I"] = (theta.mH @ theta - identity(theta)) * present(theta)
+        errors["it is not lossless: ΘᴴΘ − I"] = (theta.mH @ theta - identity(theta)) * has_surface(theta)
     return beyond_rounding(errors, surface, slack)
 
 
 def is_symmetric(surface: Surface) -> bool:
     """Whether `Θ = Θᵀ`, up to the rounding of single precision."""
-    return not departures(surface, Partition(surface.elements, surface.elements), slack=SINGLE)
+    return not violations(surface, Partition(surface.elements, surface.elements), slack=SINGLE)
 
 
-def present(blocks: Tensor) -> Tensor:
+def has_surface(blocks: Tensor) -> Tensor:
     """Whether each of a batch has a surface at all, `(..., 1, 1, 1)`."""
     return blocks.detach().any((-3, -2, -1), keepdim=True)
 
 
 def beyond_rounding(errors: dict[str, Tensor], surface: Surface, slack: float = 0.0) -> list[str]:
-    """In words, those of the named `errors` `(..., groups, k, k)` that the rounding of `surface` does not explain."""
+    """Describe those of the named `errors` `(..., groups, k, k)` that the rounding of `surface` does not explain."""
     tolerance = max(rounding(surface.leading), slack)
     found = {text: beyond(x.abs().amax((-3, -2, -1)), tolerance, f"{text} is not zero") for text, x in errors.items()}
     return [f"{text} reaches {each[0]:.3g}{each[1]}" for text, each in found.items() if each]

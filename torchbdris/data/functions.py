@@ -8,7 +8,7 @@ from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import energy
 from torchbdris.core.takagi import takagi_factors
 from torchbdris.core.tracing import require
-from torchbdris.core.waterfilling import ALLOCATIONS, pour, shares
+from torchbdris.core.waterfilling import ALLOCATIONS, shares, waterfill_sorted
 from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch, check_choice
 
 # Takagi values that differ by fewer roundings than this count as one.
@@ -16,13 +16,19 @@ _ROUNDINGS = 100
 
 
 def capacity(Heq: Array, power: Power, noise: Power, *, allocation: str = "waterfilling") -> Tensor:
-    """`max log2 det(I + Heq R Heqᴴ / noise)` over covariances `R` of trace `power`, in bit/s/Hz.
+    """Return the capacity of a MIMO link in bit/s/Hz, `(...)`.
+
+    It is the maximum of `log2 det(I + Heq R Heqᴴ / noise)` over the covariances `R` whose trace is `power`.
 
     Args:
         Heq: the channel, `(..., Nr, Nt)`.
         power: transmit power in watts, `(...)`.
         noise: noise power per receive antenna in watts, `(...)`.
         allocation: `"waterfilling"`, or `"uniform"` for `R = power I / Nt`.
+
+    Example:
+        >>> tb.capacity(torch.eye(2), power=2, noise=1)
+        tensor(2.)
     """
     Heq, snr, uniform = check_budget(Heq, power, noise, allocation)
     gains = torch.linalg.svdvals(Heq.to(torch.complex128)).square() * snr[..., None]
@@ -40,7 +46,9 @@ def check_budget(Heq: Array, power: Power, noise: Power, allocation: str) -> tup
 
 
 def waterfill(gains: Array, power: Power) -> Tensor:
-    """The powers `p = max(level − 1 / gains, 0)` that maximise `Σ log(1 + p gains)` and sum to `power`.
+    """Split a power over parallel streams by waterfilling.
+
+    The powers `p = max(level − 1 / gains, 0)` maximise `Σ log(1 + p gains)`, and sum to `power`.
 
     Args:
         gains: signal-to-noise ratio per watt of each stream, `(..., K)`, in any order. If all are zero, the power is
@@ -49,6 +57,10 @@ def waterfill(gains: Array, power: Power) -> Tensor:
 
     Returns:
         `(..., K)`, in the order of `gains`.
+
+    Example:
+        >>> tb.waterfill(torch.tensor([4.0, 1.0, 0.1]), 1.0)
+        tensor([0.8750, 0.1250, 0.0000])
     """
     gains = as_tensor(gains, "gains")
     values = unwrapped(gains)
@@ -59,7 +71,7 @@ def waterfill(gains: Array, power: Power) -> Tensor:
     total = as_watts(power, "power", gains.device)
     broadcast_batch(gains=gains.shape[:-1], power=total.shape)
     ordered, order = gains.double().sort(descending=True)
-    powers = pour(ordered, total[..., None])
+    powers = waterfill_sorted(ordered, total[..., None])
     return powers.gather(-1, order.argsort().expand_as(powers)).to(gains.dtype)
 
 
@@ -74,6 +86,15 @@ def takagi(A: Array) -> tuple[Tensor, Tensor]:
 
     Both have finite gradients. Where values repeat or vanish, as those of a surface do, the gradient is right for any
     change of `A` that keeps them so.
+
+    Where values repeat, `Q` is not unique, and a rule picks one that changes smoothly. The gradient is then also right
+    for any loss of `Q f(s) Qᵀ`.
+
+    Example:
+        >>> A = torch.tensor([[1, 2j], [2j, 3]])
+        >>> Q, s = tb.takagi(A)
+        >>> torch.allclose(Q * s @ Q.mT, A, atol=1e-5)
+        True
     """
     A = as_matrices(A, "A")
     if A.shape[-1] != A.shape[-2]:

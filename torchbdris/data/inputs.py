@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import amplitude
-from torchbdris.core.coupling import Bare, Coupling
+from torchbdris.core.coupling import Coupling, UnloadedLink
 from torchbdris.data.surface import Surface
 
 
@@ -27,7 +27,9 @@ class Terms(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """Where the objective shares a surface, the links have that axis next.
+    """The links and the budgets of a problem, along one batch axis.
+
+    Where the objective shares a surface, the links have that axis next.
 
     The coupling has a second axis in any case, of length 1 unless it differs among the channels that share a surface.
     """
@@ -39,7 +41,7 @@ class Inputs(NamedTuple):
     start: Start | None
     coupling: Coupling | None
 
-    def bare(self, *, in_watts: bool = False) -> Bare:
+    def unloaded(self, *, in_watts: bool = False) -> UnloadedLink:
         """The channels at unit power and noise, in double precision. `S` has a batch axis of 1 if they share it.
 
         Args:
@@ -50,8 +52,10 @@ class Inputs(NamedTuple):
         gain = amplitude(power / noise)
         F, G = (F * amplitude(1 / noise), G * amplitude(power)) if in_watts else (F * gain, G)
         columns = torch.cat([F.mT, G.mH], -1)
-        bare = Bare(H * gain, columns.reshape(H.shape[0], -1, *columns.shape[-2:]))
+        unloaded = UnloadedLink(H * gain, columns.reshape(H.shape[0], -1, *columns.shape[-2:]))
         if self.coupling is None:
-            return bare
+            return unloaded
         S, symmetric, bounces = self.coupling
-        return Bare(bare.direct, bare.columns, (S if S.stride(0) else S[:1]).to(torch.complex128), symmetric, bounces)
+        return UnloadedLink(
+            unloaded.direct, unloaded.columns, (S if S.stride(0) else S[:1]).to(torch.complex128), symmetric, bounces
+        )

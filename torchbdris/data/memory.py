@@ -9,11 +9,22 @@ _limit = DEFAULT_LIMIT
 
 
 class MemoryLimitError(ValueError):
-    """A request is larger than the limit."""
+    """The error for a request that is larger than the memory limit."""
 
 
 def set_memory_limit(limit: int | float | str) -> int:
-    """Set the largest size of one request, in bytes or as `"8GB"`, and return the previous one. The default is 4 GB."""
+    """Set the largest size of one request, and return the previous limit in bytes.
+
+    A file, batch, precoder, model, circuit or dense matrix above the limit is refused before any work.
+
+    Args:
+        limit: a number of bytes, or text such as `"8GB"`. It begins at 4 GB.
+
+    Example:
+        >>> previous = tb.set_memory_limit("8GB")
+        >>> tb.set_memory_limit(previous)
+        8000000000
+    """
     global _limit
     previous, _limit = _limit, byte_count(limit, "memory_limit")
     return previous

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils import _pytree
 
+from torchbdris.compatibility import names as earlier
 from torchbdris.data.channel import Channel
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.solution import Solution
@@ -38,7 +39,7 @@ def _with_keys(holder: Any) -> tuple[list[Any], str]:
 def _unflatten(kind: type) -> Callable[[Any, str], Any]:
     def unflatten(children: list[Tensor], context: str) -> Any:
         (names, plain), holder = json.loads(context), object.__new__(kind)  # type: ignore[var-annotated]
-        state = dict(zip(names, children, strict=True)) | plain
+        state = earlier.current_keys(dict(zip(names, children, strict=True)), earlier.FIELDS) | plain
         if kind is Channel:
             links = [name for name in names if name.startswith("_between")]
             state["_between"] = {tuple(map(int, name.split("_")[2:])): state.pop(name) for name in links}

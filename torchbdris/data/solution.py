@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchbdris.compatibility import names as earlier
 from torchbdris.core import trees
 from torchbdris.core.autodiff import anchor_of, without_derivative
 from torchbdris.core.linalg import energy
@@ -16,7 +17,7 @@ from torchbdris.core.tracing import exporting
 from torchbdris.data.batched import Batched, collated, held_once
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import as_matrices, check_impedance
-from torchbdris.data.feasibility import departures, is_symmetric
+from torchbdris.data.feasibility import is_symmetric, violations
 from torchbdris.data.surface import Surface, nearest
 from torchbdris.data.susceptance import susceptance
 from torchbdris.data.units import USUAL_IMPEDANCE
@@ -37,9 +38,9 @@ FIELDS = {
     "noise": 0,
 }
 # Those that only some solutions hold.
-EXTRAS = {"twist": 3, "bound": 0, "_blocks": 3, "parameters": 1, "frequencies": 0}
-_KINDS = ("twist", "bound", "_blocks")
-_OF_THETA = ("_factor", "_blocks", "twist", "parameters")
+EXTRAS = {"core": 3, "bound": 0, "_blocks": 3, "parameters": 1, "frequencies": 0}
+_KINDS = ("core", "bound", "_blocks")
+_OF_THETA = ("_factor", "_blocks", "core", "parameters")
 # Those that keep the axis of the channels which share a surface.
 PER_SAMPLE = ("covariance", "precoder", "streams", "power", "noise", "frequencies")
 _SPENT = (
@@ -74,31 +75,41 @@ class Scored:
 @collated
 @dataclass(eq=False, repr=False, kw_only=True)
 class Solution(Batched, Scored):
-    """A surface and a transmitter for each channel of a batch.
+    """A surface and a precoder for each channel of a batch, with the rates that they achieve.
+
+    A solution has `len`, indexing over the batch, `to`, `cpu`, `detach` and `cat`, and a `DataLoader` can stack it.
+    Once it is detached, it can be copied and pickled.
 
     Attributes:
-        rate: what `theta` and `precoder` achieve, in bit/s/Hz, `(...)`: the sum over the users, and the mean over
-            channels that share the surface.
-        value: the objective, `(...)`.
-        user_rates: `(..., users)`.
-        covariance: in watts, `(..., Nt, Nt)`.
-        precoder: `W` with `WWᴴ = covariance`, `(..., Nt, streams)`.
-        streams: how many streams carry data, `(...)`.
-        iterations: how many the method made, `(...)`.
+        rate: the rate that `theta` and `precoder` achieve in bit/s/Hz, `(...)`. It is the sum over the users, and the
+            mean over channels that share the surface.
+        value: the value of the objective, `(...)`.
+        user_rates: each user's rate in bit/s/Hz, `(..., users)`.
+        covariance: the transmit covariance in watts, `(..., Nt, Nt)`.
+        precoder: `W` in √W, with `WWᴴ = covariance`, `(..., Nt, streams)`. For the capacity it has Nt columns, with the
+            strongest stream first and zeros for those that are off.
+        streams: how many streams get power, `(...)`.
+        iterations: how many iterations the method made, `(...)`.
         converged: whether the method ended at a stationary point, or is a closed form, `(...)`.
         feasible: whether the objective's constraints are met, `(...)`. The power budget holds in any case.
-        history: the value at the start and after each iteration, `(..., T)`. A finished channel repeats its last.
-        power: in watts, `(...)`.
-        noise: in watts, `(...)`.
-        twist: for a non-reciprocal surface, the unitary `T` of each block `VTVᵀ`, `(..., groups, r, r)`.
-        bound: the upper bound on `rate`, where `torchbdris solve bound=true` stored it, `(...)`.
-        parameters: those of the surface, for an architecture of your own, `(..., P)`.
-        frequencies: the channel's, in hertz, if it has any, `(...)`.
-        impedance: the channel's reference, in ohms, if it has one.
+        history: the value at the start and after each iteration, `(..., T)`. A finished channel repeats its last value.
+        power: the transmit power that was allowed, in watts, `(...)`.
+        noise: the noise power in watts, `(...)`.
+        core: for a non-reciprocal surface, the unitary middle factor `T` of each block `VTVᵀ`, `(..., groups, r, r)`.
+        bound: the upper bound on `rate`, if `torchbdris solve bound=true` stored it, `(...)`.
+        parameters: the parameters of the surface, for an architecture of your own, `(..., P)`.
+        frequencies: the channel's frequencies in hertz, if it has any, `(...)`.
+        impedance: the channel's reference impedance in ohms, if it has one.
         config: the settings that made this solution.
 
     Where K channels share the surface, `covariance`, `precoder`, `streams`, `power`, `noise` and `frequencies` keep
     that axis.
+
+    Example:
+        >>> channel = tb.Scenario(elements=8).sample(3)
+        >>> solution = tb.solve(channel, "0dBm", "-101dBm")
+        >>> torch.allclose(tb.capacity(solution.equivalent(channel), "0dBm", "-101dBm"), solution.rate)
+        True
     """
 
     rate: Tensor
@@ -116,7 +127,7 @@ class Solution(Batched, Scored):
     # The surface is one of these two.
     _factor: Tensor | Callable[[], Tensor] | None = None
     _blocks: Tensor | None = None
-    twist: Tensor | None = None
+    core: Tensor | None = None
     bound: Tensor | None = None
     parameters: Tensor | None = None
     frequencies: Tensor | None = None
@@ -148,7 +159,7 @@ class Solution(Batched, Scored):
         """The architecture's `name` and its options. For a surface that was given, the groups that it has."""
         if known := self.config.get("architecture"):
             return known
-        reciprocal = self.twist is None and is_symmetric(self._surface)
+        reciprocal = self.core is None and is_symmetric(self._surface)
         return {"name": "groups", "sizes": self.group_size, "reciprocal": reciprocal}
 
     @property
@@ -168,11 +179,19 @@ class Solution(Batched, Scored):
 
     @property
     def group_size(self) -> int:
+        """The number of connected elements.
+
+        For a surface without a `factor`, it is read from `Θ`: it is the size of the smallest equal diagonal blocks that
+        hold all the nonzero entries.
+        """
         return self._surface.group_size
 
     @cached_property
     def theta(self) -> Tensor:
-        """The dense surface, `(..., M, M)`."""
+        """The scattering matrix `Θ`, `(..., M, M)`. It is formed on first use, and is zero for `method="none"`.
+
+        If you edit it, copies and `tb.assess` take the edit, and `tb.save_solution` refuses it.
+        """
         surface = stored_surface(self)
         with torch.set_grad_enabled(any(x.requires_grad for x in trees.leaves(surface))):
             theta = surface.dense()
@@ -185,7 +204,9 @@ class Solution(Batched, Scored):
         return Surface.of(self.theta) if is_edited(self) else stored_surface(self)
 
     def equivalent(self, channel: Channel) -> Tensor:
-        """`H + F Θ Gᴴ` for any channel with as many elements, through its coupling if it has one, `(..., Nr, Nt)`.
+        """Return the link `Heq` `(..., Nr, Nt)` that this surface makes of any `channel` with as many elements.
+
+        It includes the channel's coupling, if there is one.
 
         If the surface was solved for several subcarriers or samples, it serves the channel's whole last batch axis.
         """
@@ -194,12 +215,17 @@ class Solution(Batched, Scored):
         return serving(self, surface, channel.batch_shape).equivalent(channel).to(channel.dtype)
 
     def susceptance(self, impedance: float | str | None = None) -> Tensor:
-        """Real symmetric `B` in siemens, `(..., groups, group_size, group_size)`.
+        """Return each group's fully connected network `B` in siemens, `(..., groups, group_size, group_size)`.
 
-        The reference `impedance`, in ohms, is the channel's. If that had none, it can be given, and is otherwise 50.
+        `B` is real and symmetric. It is the one of least norm for which `(I + jZ₀B)⁻¹ (I − jZ₀B)` gives the same `Heq`
+        as `theta`, so it differs from `theta` in the directions that the channel does not see.
 
-        `(I + jZ₀B)⁻¹ (I − jZ₀B)` gives the same equivalent channel as `theta`. Outside the reduced space it differs
-        from `theta`, so as to keep `B` small. Raises `ValueError` where no finite `B` exists.
+        Args:
+            impedance: the reference `Z₀` in ohms. It is the channel's if that has one, and is otherwise 50 by default.
+
+        Raises:
+            ValueError: if `Θ` has an eigenvalue of −1 that the channel sees, since that needs an infinite `B`.
+                Real-valued channels often have such an optimum, or give a very large `B` near one.
         """
         return susceptance(buildable_factor(self), reference_impedance(impedance, self.impedance, "solution"))
 
@@ -238,6 +264,7 @@ class Solution(Batched, Scored):
         return {name: value for name, value in vars(self).items() if name not in dropped} | {"_factor": self.factor}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = earlier.current_keys(state, earlier.FIELDS)
         matrix = state.pop("_matrix", None)  # That of a solution which was pickled with result format 3.
         vars(self).update(state if matrix is None else state | {"_blocks": matrix.unsqueeze(-3)})
         self.__post_init__()
@@ -253,7 +280,7 @@ class Solution(Batched, Scored):
 
 
 def tensors_of(solution: Solution) -> dict[str, Tensor]:
-    """All but the factor, which may not have been formed."""
+    """Return all the tensors of a solution but its factor, which may not have been formed."""
     return {name: tensor for name in (*FIELDS, *EXTRAS) if (tensor := getattr(solution, name)) is not None}
 
 
@@ -266,7 +293,7 @@ def refuse_derivatives(solution: Solution, names: Sequence[str], inputs: Sequenc
 
 
 def for_inference(solution: Solution, inputs: Sequence[Tensor]) -> Solution:
-    """In an exported program, any derivative of `solution` raises, since that keeps no backward pass of ours."""
+    """Make any derivative of `solution` raise in an exported program, since that keeps no backward pass of ours."""
     if exporting():
         fields = {name: x for name, x in (tensors_of(solution) | {"_factor": solution.factor}).items() if x is not None}
         names = [name for name, x in fields.items() if x.is_floating_point() or x.is_complex()]
@@ -286,7 +313,10 @@ def is_edited(solution: Solution) -> bool:
 
 
 def reference_impedance(given: float | str | None, own: float | None, owner: str) -> float:
-    """In ohms. `Θ` stands for another network under another reference, so a known one cannot be changed."""
+    """Return the reference impedance in ohms.
+
+    `Θ` stands for another network under another reference, so a known one cannot be changed.
+    """
     ohms = (own or USUAL_IMPEDANCE) if given is None else check_impedance(given)
     if own not in (None, ohms):
         raise ValueError(f"the {owner} is for a reference of {own:g} ohms, so impedance cannot be {ohms:g}")
@@ -303,12 +333,12 @@ def stored_surface(solution: Solution) -> Surface:
     """The surface that the rates of `solution` belong to."""
     if solution._blocks is not None:
         return Surface(None, solution._blocks)
-    return Surface(solution.factor, solution.twist)
+    return Surface(solution.factor, solution.core)
 
 
 def surface_fields(surface: Surface) -> dict[str, Any]:
     """The arguments of `Solution` that hold `surface`."""
-    return {"_blocks": surface.core} if surface.factor is None else {"_factor": surface.factor, "twist": surface.core}
+    return {"_blocks": surface.core} if surface.factor is None else {"_factor": surface.factor, "core": surface.core}
 
 
 def spans(scored: Scored, surface: Surface) -> bool:
@@ -344,7 +374,7 @@ def buildable_factor(solution: Solution) -> Tensor:
             "this solution has a surface for each subcarrier, so no one network of susceptances realises it"
         )
     if surface.factor is None:
-        if faults := departures(surface, Partition(surface.elements, surface.elements), lossless=True):
+        if faults := violations(surface, Partition(surface.elements, surface.elements), lossless=True):
             raise ValueError(f"no network of susceptances realises this surface: {'; '.join(faults)}")
         return nearest(Surface(None, surface.leading.detach()), Partition(surface.elements, surface.group_size))
     if surface.core is not None:
@@ -373,7 +403,7 @@ def _columns(parts: Sequence[Solution]) -> dict[str, list[Tensor]]:
 
 
 def extended(history: Tensor, length: int) -> Tensor:
-    """`history` `(..., T)`, with its last value repeated up to `length`."""
+    """Return `history` `(..., T)`, with its last value repeated up to `length`."""
     missing = length - history.shape[-1]
     return torch.cat([history, history[..., -1:].expand(*history.shape[:-1], missing)], -1) if missing else history
 

@@ -21,7 +21,10 @@ _OF_EACH_CHANNEL = ("received", "power", "noise")
 
 @collated
 class Sounding(Batched):
-    """A batch of links, each measured through T trial surfaces: `Heq(Θₜ)` plus white noise of variance `noise / power`.
+    """The pilots that a receiver measured while the surface went through T training patterns `Θₜ`.
+
+    Each measurement is `Heq(Θₜ)` plus white noise of variance `noise / power`. A sounding can be indexed, moved and
+    stacked as a `Channel` can.
 
     Args:
         received: `(..., T, Nr, Nt)`, in the units of `H`: the received pilots, with the sent ones divided out. For one
@@ -35,6 +38,11 @@ class Sounding(Batched):
 
     Tensors and arrays both work. The batch axes broadcast, and patterns that a batch shares are held once. Diagonal
     patterns are held as vectors.
+
+    Example:
+        >>> signs = torch.tensor([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0]])
+        >>> tb.Sounding([0.3, 0.1j, -0.2], tb.diagonal(signs), "20dBm", "-101dBm").pilots
+        3
     """
 
     def __init__(
@@ -92,7 +100,7 @@ class Sounding(Batched):
 
     @property
     def pilots(self) -> int:
-        """T."""
+        """The number T of patterns."""
         return self.received.shape[-3]
 
     @property
@@ -109,7 +117,7 @@ class Sounding(Batched):
 
     @property
     def group_size(self) -> int:
-        """The smallest groups that hold all the patterns."""
+        """The size of the smallest equal diagonal blocks that hold the nonzero entries of all the patterns."""
         return as_surface(self._patterns).group_size
 
     @property
@@ -147,7 +155,7 @@ class Sounding(Batched):
         return sounding
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle may hold the matrices under their public name."""
+        """Restore a pickle, which may hold the matrices under their public name."""
         vars(self).update({"_patterns" if name == "patterns" else name: x for name, x in state.items()})
 
     def __repr__(self) -> str:

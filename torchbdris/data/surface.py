@@ -19,11 +19,11 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 
 
 class Surface(NamedTuple):
-    """Both tensors have three axes beyond the batch.
+    """A batch of surfaces, as a factor or as plain blocks. Both tensors have three axes beyond the batch.
 
     Attributes:
         factor: `V`, `(..., groups, k, r)`, as in `core/surface.py`; or `None` for plain blocks.
-        core: the twist, if there is one. Without a factor it is the diagonal blocks of `Θ`, `(..., groups, k, k)`;
+        core: the core, if there is one. Without a factor it is the diagonal blocks of `Θ`, `(..., groups, k, k)`;
             a whole matrix is one block.
     """
 
@@ -32,7 +32,7 @@ class Surface(NamedTuple):
 
     @classmethod
     def of(cls, theta: Any, name: str = "theta", device: torch.device | None = None) -> "Surface":
-        """Any finite square matrices, or a `tb.diagonal`. An array goes to `device`."""
+        """Make a surface from any finite square matrices, or a `tb.diagonal`. An array goes to `device`."""
         if isinstance(theta, Diagonal):
             return cls(None, theta.on(device)[..., None, None])
         matrix = as_matrices(theta, name, device)
@@ -55,12 +55,15 @@ class Surface(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the dense `Θ`."""
+        """The shape of the dense `Θ`."""
         return (*self.batch_shape, self.elements, self.elements)
 
     @property
     def group_size(self) -> int:
-        """For a matrix, the smallest groups outside which all entries are zero."""
+        """The size of a group.
+
+        For a matrix, it is that of the smallest equal diagonal blocks that hold all the nonzero entries.
+        """
         if self.factor is not None:
             return self.factor.shape[-2]
         return int(self.smallest_groups())
@@ -76,14 +79,14 @@ class Surface(NamedTuple):
         return torch.where(fits, index, size).min()
 
     def spanning(self) -> "Surface":
-        """With a last batch axis of length 1, so that each surface serves that whole axis of a channel."""
+        """Add a last batch axis of length 1, so that each surface serves that whole axis of a channel."""
         return trees.each(lambda x: x.unsqueeze(-4), self)
 
     def expanded(self, batch: Sequence[int]) -> "Surface":
         return trees.each(lambda x: x.expand(*batch, -1, -1, -1), self)
 
     def compact(self) -> "Surface":
-        """Without the copies that `expanded` stands for, unless each needs its own gradient."""
+        """Drop the copies that `expanded` stands for, unless each needs its own gradient."""
         return trees.each(lambda x: x if x.requires_grad else distinct(x, 3), self)
 
     def check_fit(self, channel: Channel, name: str) -> None:
@@ -95,7 +98,7 @@ class Surface(NamedTuple):
             require_separate_links(channel, f"{name} with groups of {self.group_size}")
 
     def scatter(self, columns: Tensor) -> Tensor:
-        """`Θ columns`."""
+        """Return `Θ columns`."""
         if self.factor is not None:
             return surface.scatter(self.factor, columns, self.core)
         blocks = self.leading.to(columns.dtype)
@@ -104,7 +107,7 @@ class Surface(NamedTuple):
         return surface.product(blocks, columns.unflatten(-2, blocks.shape[-3:-1])).flatten(-3, -2)
 
     def outgoing(self, S: Tensor | None, columns: Tensor) -> Tensor:
-        """`(I − ΘS)⁻¹ Θ columns`, for `columns` in double precision."""
+        """Return `(I − ΘS)⁻¹ Θ columns`, for `columns` in double precision."""
         if S is None:
             return self.scatter(columns)
         wide = trees.each(lambda x: x.to(torch.complex128), self)
@@ -117,7 +120,7 @@ class Surface(NamedTuple):
         return coupling.outgoing(wide.dense(), S, columns)
 
     def equivalent(self, channel: Channel) -> Tensor:
-        """`H + F Θ Gᴴ`, or `H + F (I − ΘS)⁻¹ Θ Gᴴ`, in double precision."""
+        """Return `H + F Θ Gᴴ`, or `H + F (I − ΘS)⁻¹ Θ Gᴴ`, in double precision."""
         batch = broadcast_batch(surface=self.batch_shape, channel=channel.batch_shape)
         entries = math.prod(batch) * (channel.elements + channel.rx_antennas) * channel.tx_antennas
         require_memory(entries * COMPLEX_BYTES, f"putting surfaces into a batch of shape {batch}")
@@ -144,7 +147,7 @@ class Surface(NamedTuple):
         return blocks.to(self.factor.dtype)
 
     def dense(self) -> Tensor:
-        """`Θ`, `(..., M, M)`."""
+        """Return `Θ`, `(..., M, M)`."""
         if self.factor is not None or self.leading.shape[-3] > 1:
             what = f"the dense surface of shape {self.shape}, which the solution holds compactly,"
             require_memory(math.prod(self.shape) * COMPLEX_BYTES, what)
@@ -157,12 +160,14 @@ class Surface(NamedTuple):
 
 
 def diagonal(entries: Array) -> Diagonal:
-    """The diagonal surface `Θ = diag(entries)`, for reflections `(..., M)`. It goes wherever a `Θ` is taken.
+    """Return the diagonal surface `Θ = diag(entries)`, for the reflections `entries` `(..., M)`.
 
-    It holds M numbers and not M², and is differentiable in them. Its `theta` is the dense matrix.
+    You can pass it wherever a `Θ` is taken. It holds M numbers in place of M², and is differentiable in them. Its
+    attribute `theta` is the dense matrix.
 
     Example:
-        `tb.assess(channel, "20dBm", "-101dBm", tb.diagonal(np.exp(1j * phases)))`
+        >>> tb.diagonal(torch.exp(1j * torch.rand(5, 16))).theta.shape
+        torch.Size([5, 16, 16])
     """
     vectors = as_tensor(entries, "entries")
     if not vectors.ndim or not vectors.numel():
@@ -183,9 +188,12 @@ def nearest(given: Surface, partition: Partition, dtype: torch.dtype | None = No
     return partition.each(project, blocks.to(torch.complex128)).to(dtype or blocks.dtype)
 
 
-def from_factor(V: Tensor, twist: Tensor | None, partition: Partition) -> Surface:
-    """Only equal groups of neighbours have a compact form, so others become a matrix."""
+def from_factor(V: Tensor, core: Tensor | None, partition: Partition) -> Surface:
+    """Return the surface for a factor and a core.
+
+    Only equal groups of neighbours have a compact form, so others become a matrix.
+    """
     if partition.regular:
-        return Surface(V, twist)
+        return Surface(V, core)
     require_memory(V.shape[:-3].numel() * partition.elements**2 * COMPLEX_BYTES, f"the dense surfaces of {partition}")
-    return Surface(None, partition.dense(Surface(V, twist).blocks()).unsqueeze(-3))
+    return Surface(None, partition.dense(Surface(V, core).blocks()).unsqueeze(-3))

@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
         iterations: `(N,)`.
         converged: `(N,)`.
         X: the objective's variables, if it has any.
-        twist: `T` in `Θ = QTQᵀ`, if the surface is not symmetric.
+        core: `T` in `Θ = QTQᵀ`, if the surface is not symmetric.
     """
 
     Q: Tensor
@@ -41,30 +41,32 @@ class Outcome(NamedTuple):
     iterations: Tensor
     converged: Tensor
     X: Tensor | None = None
-    twist: Tensor | None = None
+    core: Tensor | None = None
 
 
-def at_rest(link: Any, X: Tensor | None = None) -> Outcome:
+def closed_form_outcome(link: Any, X: Tensor | None = None) -> Outcome:
     """The outcome of a closed form."""
     iterations = torch.zeros(link.Q.shape[0], dtype=torch.long, device=link.Q.device)
-    return Outcome(link.Q, link.Q.real.new_zeros(link.Q.shape[0], 1), iterations, iterations == 0, X, link.twist)
+    return Outcome(link.Q, link.Q.real.new_zeros(link.Q.shape[0], 1), iterations, iterations == 0, X, link.core)
 
 
 def outcome_of(design: Design, history: Tensor, iterations: Tensor, converged: Tensor) -> Outcome:
-    """That of a method which ends at `design`."""
-    return Outcome(design.link.Q, history, iterations, converged, design.X, design.link.twist)
+    """Return the outcome of a method which ends at `design`."""
+    return Outcome(design.link.Q, history, iterations, converged, design.X, design.link.core)
 
 
 def updated(outcome: Outcome, rows: Tensor, part: Outcome) -> Outcome:
-    """`outcome`, with `part` in place of the channels at `rows`."""
+    """Return `outcome`, with `part` in place of the channels at `rows`."""
     length = max(outcome.history.shape[1], part.history.shape[1])
     outcome, part = (each._replace(history=extended(each.history, length)) for each in (outcome, part))
     return trees.put(outcome, rows, part)
 
 
 def joint_gradient(S: Tensor | None, E: Tensor) -> Tensor:
-    """One real row `(N, 1, P)`: the gradient `S` of the blocks, if the surface moves; then that in the real and the
-    imaginary parts of `X`, from the slope `E`.
+    """Join the gradients of the surface and of the precoder into one real row `(N, 1, P)`.
+
+    The gradient `S` of the blocks comes first, if the surface moves. Then come those in the real and the imaginary
+    parts of `X`, from `E`.
     """
     if S is not None and not E.numel():
         return S.flatten(1).unsqueeze(1)
@@ -73,7 +75,10 @@ def joint_gradient(S: Tensor | None, E: Tensor) -> Tensor:
 
 
 def moved(design: Design, step: Tensor, surface_moves: bool = True, *, symmetrise: bool = False) -> Design:
-    """`design` after a `step` of that form. `symmetrise` is for a step that need not respect the surface's symmetry."""
+    """Return `design` after a `step` that is laid out as `joint_gradient` is.
+
+    `symmetrise` is for a step that need not respect the surface's symmetry.
+    """
     link, X, tensors = design
     assert X is not None
     S, change = step.tensor_split([surface_moves * link.step_shape.numel()], 2)
@@ -81,5 +86,5 @@ def moved(design: Design, step: Tensor, surface_moves: bool = True, *, symmetris
         X = X + torch.complex(*change.reshape(*X.shape, 2).unbind(-1))
     if surface_moves:
         S = S.reshape(S.shape[0], *link.step_shape)
-        link = link.stepped((S + S.mT) / 2 if symmetrise and S.ndim > 2 and link.twist is None else S)
+        link = link.stepped((S + S.mT) / 2 if symmetrise and S.ndim > 2 and link.core is None else S)
     return Design(link, X, tensors)

@@ -18,7 +18,7 @@ from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY, diagonal, eigh
 from torchbdris.data.memory import require_memory
 from torchbdris.engine.design import Design, joint_gradient, moved
-from torchbdris.objectives.forms import Form, Smoothed
+from torchbdris.objectives.formulations import Formulation, Smoothed
 
 # Directions whose curvature is below this fraction of the largest leave the objective unchanged.
 _FLAT = 1e-12
@@ -34,9 +34,10 @@ _SPLIT = "rate splitting under constraints has no derivative, since the shares o
 
 
 def at_optimum(
-    form: Form, design: Design, value: Tensor, rate: Tensor, is_rate: bool, solved: Tensor, surface_moves: bool
+    form: Formulation, design: Design, value: Tensor, rate: Tensor, is_rate: bool, solved: Tensor, surface_moves: bool
 ) -> tuple[Tensor, Tensor]:
-    """`value` and `rate` with the gradients that they have as the optimum moves, or with an error in their place.
+    """Return `value` and `rate` with the gradients that they have as the optimum moves, or with an error in their
+    place.
 
     Args:
         is_rate: whether the rate is a multiple of the value.
@@ -58,15 +59,15 @@ def at_optimum(
     return value, rate + _rate_correction(form, design, surface_moves)
 
 
-def _slope(objective: Form, design: Design, surface_moves: bool) -> Tensor:
-    """`∂f/∂z`, `(N, size)`."""
+def _slope(objective: Formulation, design: Design, surface_moves: bool) -> Tensor:
+    """Return `∂f/∂z`, `(N, size)`."""
     link, X, tensors = design
     assert X is not None
-    _, D, E = objective.slopes(link.equivalent(), X, *tensors)
+    _, D, E = objective.gradients(link.equivalent(), X, *tensors)
     return joint_gradient(link.gradient(D) if surface_moves else None, E)[:, 0]
 
 
-def _multiplier(objective: Form, like: Design, size: int, surface_moves: bool, *tensors: Tensor) -> Tensor:
+def _multiplier(objective: Formulation, like: Design, size: int, surface_moves: bool, *tensors: Tensor) -> Tensor:
     design = trees.refilled(like, tensors)
     with torch.enable_grad():
         z = design.link.direct.real.new_zeros(len(design.link.direct), 1, size, requires_grad=True)
@@ -86,8 +87,8 @@ def _multiplier(objective: Form, like: Design, size: int, surface_moves: bool, *
     return (V @ (inverse[..., None] * (V.mT @ pull.mT)))[..., 0]
 
 
-def _rate_correction(objective: Form, design: Design, surface_moves: bool) -> Tensor:
-    """Zero, with the gradient `λ · ∂²f/∂z∂p`."""
+def _rate_correction(objective: Formulation, design: Design, surface_moves: bool) -> Tensor:
+    """Return zero, with the gradient `λ · ∂²f/∂z∂p`."""
     link, X, _ = design
     assert X is not None
     size = 2 * X[0].numel() + surface_moves * link.step_shape.numel()

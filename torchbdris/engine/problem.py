@@ -22,7 +22,7 @@ from torchbdris.data.solution import Scored, serving
 from torchbdris.data.surface import Surface
 from torchbdris.objectives.base import Objective, innermost
 from torchbdris.objectives.choice import waterfilling
-from torchbdris.objectives.forms import Form, form_of
+from torchbdris.objectives.formulations import Formulation, formulate
 
 # Roughly how many copies of its variables a search holds.
 _VARIABLE_COPIES = 32
@@ -42,7 +42,7 @@ class Problem:
     batch: tuple[int, ...]
     inputs: Inputs
     architecture: Architecture
-    objective: Form
+    objective: Formulation
     linear: bool
     fields: dict[str, Any]
 
@@ -51,15 +51,15 @@ class Problem:
         return torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self.inputs._replace(start=None)))
 
 
-def transmitter_entries(objective: Form, shape: Sequence[int], copies: int) -> int:
-    """Roughly how many numbers the transmitters of `copies` candidates take, for one `Heq` of this `shape`."""
+def transmitter_entries(objective: Formulation, shape: Sequence[int], copies: int) -> int:
+    """Return roughly how many numbers the transmitters of `copies` candidates take, for one `Heq` of this `shape`."""
     *samples, nr, nt = shape
     columns = objective.structure.columns(nr, nt)
     variables = 0 if waterfilling(objective) else max(nr, nt) * columns
     return math.prod(samples) * (4 * max(nr, nt, columns) ** 2 + _VARIABLE_COPIES * copies * variables)
 
 
-class Layout:
+class BatchLayout:
     """The batch of a call.
 
     Attributes:
@@ -68,7 +68,7 @@ class Layout:
     """
 
     def __init__(self, channel: Channel, power: Power, noise: Power, objective: Objective) -> None:
-        objective, self._power = form_of(objective), as_watts(power, "power", channel.device)
+        objective, self._power = formulate(objective), as_watts(power, "power", channel.device)
         if objective.structure.power is not None:
             self._power = torch.full_like(self._power, objective.structure.power)
         self._noise = as_watts(noise, "noise", channel.device, positive=True)
@@ -96,13 +96,16 @@ class Layout:
         self.whole = broadcast_batch(**{"channel, power and noise": self.whole, name: shape})
 
     def flat(self, tensor: Tensor, axes: int, *, per_sample: bool = True) -> Tensor:
-        """`tensor`, whose last `axes` are its own, along one batch axis."""
+        """Return `tensor`, whose last `axes` are its own, along one batch axis."""
         shape = (*self.samples * per_sample, *tensor.shape[tensor.ndim - axes :])
         tensor = tensor.expand((*self.batch, *shape))
         return tensor if len(self.batch) == 1 else tensor.reshape(math.prod(self.batch), *shape)
 
     def by_sample(self, tensor: Tensor, axes: int, what: str) -> Tensor:
-        """`flat`, with a second axis for the samples. It has length 1 if they share `tensor`, or if there are none."""
+        """Return `flat`, with a second axis for the samples.
+
+        It has length 1 if they share `tensor`, or if there are none.
+        """
         if not self.samples or tensor.ndim == axes:
             tensor = tensor.unsqueeze(-axes - 1)
         if tensor.shape[: -axes - 1].numel() > 1:
@@ -134,7 +137,7 @@ def pose(
     objective: Objective,
     start: Scored | Array | None = None,
 ) -> Problem:
-    fitted, layout, warm = architecture._fitted(channel), Layout(channel, power, noise, objective), None
+    fitted, layout, warm = architecture._fitted(channel), BatchLayout(channel, power, noise, objective), None
     check_cascade(channel, fitted)
     if start is not None:
         given = start_surface(start, channel, layout)
@@ -166,7 +169,10 @@ def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:
 
 
 def _tensors(objective: Objective, channel: Channel) -> list[Tensor]:
-    """The tensors of a wrapped objective have the shared axis too, of length 1 if they came without."""
+    """Check the further inputs of an objective, and return them.
+
+    The tensors of a wrapped objective have the shared axis too, of length 1 if they came without.
+    """
     tensors, device, batch = [], channel.device, channel.batch_shape[: -1 if objective.shared else None]
     for index, given in enumerate(objective.tensors):
         name = f"tensor {index} of {objective}"
@@ -183,7 +189,7 @@ def _tensors(objective: Objective, channel: Channel) -> list[Tensor]:
     return tensors
 
 
-def start_surface(start: Scored | Array, channel: Channel, layout: Layout) -> Surface:
+def start_surface(start: Scored | Array, channel: Channel, layout: BatchLayout) -> Surface:
     """The surface of `start`, with the batch axes of the rates."""
     if not isinstance(start, Scored):
         surface = trees.each(lambda x: x.to(channel.device), Surface.of(start, "start"))
@@ -196,7 +202,7 @@ def start_surface(start: Scored | Array, channel: Channel, layout: Layout) -> Su
     return surface
 
 
-def precoder_of(start: Any, layout: Layout) -> Tensor | None:
+def precoder_of(start: Any, layout: BatchLayout) -> Tensor | None:
     """The precoder that came with a surface, along one batch axis, if it is for these channels."""
     if not isinstance(start, Scored):
         return None

@@ -15,7 +15,10 @@ from torchbdris.objectives.choice import is_default
 
 
 class _Record(NamedTuple):
-    """`tensors` are the problem's and the solution's, and `copies` keep the values that they had."""
+    """A solution, and the problem that it was scored for.
+
+    `tensors` are the problem's and the solution's, and `copies` keep the values that they had.
+    """
 
     problem: Problem
     solution: Solution

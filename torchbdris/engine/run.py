@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.frame import Frame
+from torchbdris.architectures.search_space import SearchSpace
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, first_order, transforms
 from torchbdris.core.capacity import amplitude
@@ -25,8 +25,8 @@ from torchbdris.engine.progress import showing
 from torchbdris.engine.provenance import record
 from torchbdris.engine.score import Gradient, score
 from torchbdris.objectives.choice import waterfilling
-from torchbdris.objectives.forms import Form
-from torchbdris.objectives.forms.amplified import check_drawn
+from torchbdris.objectives.formulations import Formulation
+from torchbdris.objectives.formulations.amplified import check_drawn
 
 Optimise = Callable[[Design], Outcome]
 
@@ -52,7 +52,7 @@ def run(
     copies: int = 1,
     starts: int = 1,
     layers: int = 0,
-    literal: bool = False,
+    unreduced: bool = False,
     one_by_one: bool = False,
     progress: bool = False,
 ) -> Solution:
@@ -62,19 +62,19 @@ def run(
         copies: how many copies of each channel `optimise` works on, on average.
         starts: and at most.
         layers: how many iterations it keeps.
-        literal: skip the reduction.
+        unreduced: skip the reduction.
         one_by_one: `optimise` moves one element at a time, in calls so small that threads pay only for a large batch.
         progress: show a bar.
     """
     if gradient != "all":
         refuse_export(_SEARCH)
     if exporting():
-        design, finish = opened(problem, config)
+        design, finish = split_run(problem, config)
         return finish(optimise(design))
     H, F = problem.inputs[:2]
     antennas, elements = math.prod(H.shape[1:-2]) * sum(H.shape[-2:]), F.shape[-1]
-    literal = literal or not problem.linear
-    work = copies * problem.architecture._entries(problem.inputs, literal)
+    unreduced = unreduced or not problem.linear
+    work = copies * problem.architecture._entries(problem.inputs, unreduced)
     entries = elements * antennas + (_SCRATCH_COPIES + layers) * work
     if problem.inputs.coupling is not None:
         S = problem.inputs.coupling.S
@@ -93,7 +93,7 @@ def run(
 
     def job(piece: slice) -> Solution:
         inputs = problem.inputs if piece == slice(0, len(H)) else trees.each(lambda x: x[piece], problem.inputs)
-        design, finish = _framed(problem, inputs, gradient, literal)
+        design, finish = _begin(problem, inputs, gradient, unreduced)
         part = finish(optimise(design))
         finished(len(inputs.H))
         return part
@@ -104,14 +104,17 @@ def run(
     return _joined(problem, parts, config, recorded)
 
 
-def opened(problem: Problem, config: dict[str, Any]) -> tuple[Design, Callable[[Outcome], Solution]]:
-    """`run` in two halves, for a caller that moves the design itself: the design, and what scores an outcome."""
+def split_run(problem: Problem, config: dict[str, Any]) -> tuple[Design, Callable[[Outcome], Solution]]:
+    """Do what `run` does in two halves, for a caller that moves the design itself.
+
+    It returns the design, and the function that scores an outcome.
+    """
     entries = problem.architecture._entries(problem.inputs, not problem.linear)
     if not problem.linear:
         entries += _DENSE_COPIES * problem.inputs.coupling.S[0].numel()  # type: ignore[union-attr]
     count = problem.inputs.H.shape[0]
     require_memory(_SCRATCH_COPIES * count * entries * COMPLEX_BYTES, f"a state of {count} channels")
-    design, finish = _framed(problem, problem.inputs, "all", not problem.linear)
+    design, finish = _begin(problem, problem.inputs, "all", not problem.linear)
     return design, lambda outcome: _joined(problem, [finish(outcome)], config, torch.is_grad_enabled())
 
 
@@ -127,11 +130,14 @@ def _joined(problem: Problem, parts: list[Solution], config: dict[str, Any], rec
 
 
 def checked_unitary(optimise: Optimise) -> Optimise:
-    """For a method that is not ours. Its link is scored as it is, which would reward a `Q` that amplifies."""
+    """Wrap a method that is not ours in a check that its `Q` is unitary.
+
+    Its link is scored as it is, which would reward a `Q` that amplifies.
+    """
 
     def checked(*arguments: Any) -> Outcome:
         outcome = optimise(*arguments)
-        for U in (x.detach() for x in (outcome.Q, outcome.twist) if x is not None and x.is_complex()):
+        for U in (x.detach() for x in (outcome.Q, outcome.core) if x is not None and x.is_complex()):
             errors = (U.mH @ U - identity(U) * U.any((1, 2, 3), keepdim=True)).abs().amax((1, 2, 3))
             if found := beyond(errors, _UNITARY, fault := "the method left the feasible surfaces"):
                 raise ValueError(f"{fault}: QᴴQ − I reaches {found[0]:.3g}{found[1]}")
@@ -141,7 +147,7 @@ def checked_unitary(optimise: Optimise) -> Optimise:
 
 
 def unrecorded(optimise: Optimise, work: int, design: Design) -> Outcome:
-    """`optimise(design)` as a constant, which frees it to use threads."""
+    """Return `optimise(design)` as a constant, which frees it to use threads."""
 
     refuse_export(_SEARCH)
 
@@ -155,22 +161,22 @@ def unrecorded(optimise: Optimise, work: int, design: Design) -> Outcome:
     return constant(search, *trees.leaves(design))
 
 
-def _framed(
-    problem: Problem, inputs: Inputs, gradient: Gradient, literal: bool
+def _begin(
+    problem: Problem, inputs: Inputs, gradient: Gradient, unreduced: bool
 ) -> tuple[Design, Callable[[Outcome], Solution]]:
-    frame, terms = problem.architecture._frame(inputs, problem.linear, literal), inputs.terms
+    space, terms = problem.architecture._search_space(inputs, problem.linear, unreduced), inputs.terms
     X = None
     if inputs.start is not None:
-        X = resumed(problem.objective, frame.start.equivalent(), inputs.start.precoder, terms)
-    return Design(frame.start, X, terms.tensors), partial(_finished, problem, frame, terms, gradient, inputs.H.dtype)
+        X = resumed(problem.objective, space.start.equivalent(), inputs.start.precoder, terms)
+    return Design(space.start, X, terms.tensors), partial(_finished, problem, space, terms, gradient, inputs.H.dtype)
 
 
 def _finished(
-    problem: Problem, frame: Frame, terms: Terms, gradient: Gradient, dtype: torch.dtype, outcome: Outcome
+    problem: Problem, space: SearchSpace, terms: Terms, gradient: Gradient, dtype: torch.dtype, outcome: Outcome
 ) -> Solution:
     objective = problem.objective
     # Of what the method found, only the surface and the variables are taken. The link is formed again from those.
-    link, factor, core, parameters = frame.finished(outcome.Q, outcome.twist)
+    link, factor, core, parameters = space.finished(outcome.Q, outcome.core)
     if core is not None and problem.architecture.power is not None:
         check_drawn(objective, link.equivalent(), None, 0.0, terms.power.shape, core)
     solution = score(objective, Design(link, outcome.X, terms.tensors), terms, outcome, gradient, dtype)
@@ -179,12 +185,12 @@ def _finished(
         solution._blocks = _kept(core, dtype, gradient)
     else:
         solution._factor = lambda: _kept(factor(), dtype, gradient)
-        solution.twist = None if core is None else _kept(core, dtype, gradient)
+        solution.core = None if core is None else _kept(core, dtype, gradient)
     solution.parameters = None if parameters is None else parameters.detach().to(dtype.to_real())
     return solution
 
 
-def resumed(objective: Form, Heq: Tensor, W: Tensor | None, terms: Terms) -> Tensor | None:
+def resumed(objective: Formulation, Heq: Tensor, W: Tensor | None, terms: Terms) -> Tensor | None:
     """The variables for a precoder that came with a surface, whatever it was made for; or the usual ones, if better."""
     tensors = terms.tensors
     if W is None or W.shape[-2] != objective.signal(Heq).shape[-1] or not (X := objective.start(Heq, tensors)).numel():

@@ -17,8 +17,8 @@ from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.implicit import at_optimum
 from torchbdris.objectives.base import no_variables
 from torchbdris.objectives.choice import waterfilling
-from torchbdris.objectives.forms import Form, Smoothed
-from torchbdris.objectives.forms.equal_rates import equalised
+from torchbdris.objectives.formulations import Formulation, Smoothed
+from torchbdris.objectives.formulations.equal_rates import equalised
 
 # What carries a gradient: nothing but the channel, since the rest is at its optimum; the surface too; or everything.
 Gradient = Literal["optimum", "surface", "all"]
@@ -32,7 +32,7 @@ _USER_RATES = (
 
 
 def score(
-    objective: Form,
+    objective: Formulation,
     design: Design,
     terms: Terms,
     record: Outcome,

@@ -23,7 +23,7 @@ def timed(job: Callable[[], T], device: torch.device, budget: float = 0.0) -> tu
 
 
 def fastest(job: Callable[[], tuple[T, float]], budget: float) -> tuple[T, float]:
-    """The same, for a `job` that returns its own time beside its result."""
+    """Do what `timed` does, for a `job` that returns its own time beside its result."""
     times: list[float] = []
     while not times or sum(times) < budget:
         result, seconds = job()

@@ -17,7 +17,7 @@ from torchbdris.core.linalg import identity, inverted
 from torchbdris.core.partition import Partition
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, check_choice, check_impedance, check_integer
-from torchbdris.data.feasibility import departures
+from torchbdris.data.feasibility import violations
 from torchbdris.data.solution import Solution, channel_fields, reference_impedance
 from torchbdris.data.surface import Surface
 from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
@@ -48,8 +48,13 @@ class ImpedanceNetwork(Architecture):
         frequency: that of the varactors. By default the channel's, and else 2.4 GHz.
         impedance: the reference, in ohms. By default the channel's, and else 50.
 
+    Only a width of 0 can have levels. `values(solution)` gives the components, `(..., parts)`.
+
     Example:
-        `tb.solve(channel, "20dBm", "-101dBm", architecture=tb.ImpedanceNetwork(1, part=tb.Varactor()))`
+        >>> tree = tb.ImpedanceNetwork(width=1, part=tb.Varactor())
+        >>> solution = tb.solve(tb.Scenario(elements=4).sample(2), "0dBm", "-101dBm", architecture=tree, starts=1)
+        >>> tree.values(solution).shape  # The capacitances, in farads.
+        torch.Size([2, 7])
     """
 
     width: int = 0
@@ -129,12 +134,15 @@ class ImpedanceNetwork(Architecture):
         return groups
 
     def levels(self) -> Tensor | None:
-        """A parameter is a component's angle, as in `hardware/parts.py`."""
+        """Return the values that a parameter can take.
+
+        A parameter is a component's angle, as in `hardware/parts.py`.
+        """
         kind, values = checked_part(self.part, self.susceptances, self.impedance or USUAL_IMPEDANCE, _CPU)
         return None if values is None else kind.angles(values)
 
     def start(self, elements: int, rng: np.random.Generator) -> Any:
-        """Around the value that is most nearly an open circuit."""
+        """Draw parameters around the value that is most nearly an open circuit."""
         if (levels := self.levels()) is not None:
             return rng.choice(levels.numpy(), elements)
         kind, zero = self._kind(), torch.zeros(1, 1, dtype=torch.float64, device=_CPU)
@@ -149,8 +157,8 @@ class ImpedanceNetwork(Architecture):
         N = inverted(nodal_matrix(group, y.reshape(-1, len(group)))) if self.width else 1 / (1 + y.reshape(-1, 1, 1))
         return Surface(None, (N + N.mT - identity(N)).unflatten(0, (len(parameters), -1)))
 
-    def _departures(self, surface: Surface, slack: float = 0.0) -> list[str]:
-        return departures(surface, self._partition, slack=slack) or super()._departures(surface, slack)
+    def _violations(self, surface: Surface, slack: float = 0.0) -> list[str]:
+        return violations(surface, self._partition, slack=slack) or super()._violations(surface, slack)
 
 
 def _one(frequencies: Tensor) -> float:

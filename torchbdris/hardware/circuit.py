@@ -30,7 +30,9 @@ class Part(NamedTuple):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Circuit(Scored):
-    """One circuit for each channel of a batch, all on the same wiring.
+    """The component values of one circuit for each channel of a batch, and the rates that they achieve.
+
+    `tb.realise` makes it. All the circuits have the same wiring, and `circuit[index]` selects among them.
 
     Attributes:
         rate: what this very circuit gives, with the transmitter optimised again, in bit/s/Hz, `(...)`.
@@ -46,6 +48,11 @@ class Circuit(Scored):
         part: the `Varactor`, or `None` for ideal parts.
 
     Where varactors serve K frequencies, `siemens`, `frequency`, `susceptance` and `theta` have that axis next.
+
+    Example:
+        >>> channel = tb.Scenario(elements=4, rx_antennas=1, tx_antennas=2).sample(3)
+        >>> tb.realise(tb.solve(channel, "0dBm", "-101dBm"), channel, width=1, levels=[-0.02, 0.02]).siemens.shape
+        torch.Size([3, 7])
     """
 
     rate: Tensor
@@ -71,13 +78,14 @@ class Circuit(Scored):
 
     @property
     def _surface(self) -> Surface:
-        """From the parts, in double precision."""
+        """The surface that the components make, in double precision."""
         Y = self._matrix(self.impedance * self._admittances())
         N = inverted(Y + identity(Y))
         return Surface(None, (N + N.mT - identity(N)).unsqueeze(-3))
 
     @property
     def parts(self) -> list[Part]:
+        """The components, as a list of `(start, end, siemens)`. Node 0 is ground, and the elements count from 1."""
         ends = zip(self._wiring.first.tolist(), self._wiring.second.tolist(), self.siemens.unbind(-1), strict=True)
         return [Part(m + 1, 0 if m == n else n + 1, siemens) for m, n, siemens in ends]
 
@@ -87,7 +95,7 @@ class Circuit(Scored):
         return self.siemens.abs().flatten(self.rate.ndim).amax(-1)
 
     def _admittances(self) -> Tensor:
-        """In siemens, with the shape of `siemens`."""
+        """Return the admittances in siemens, with the shape of `siemens`."""
         if self.part is None or self.capacitances is None:
             return 1j * self.siemens.double()
         C = self.capacitances.double()
@@ -100,12 +108,12 @@ class Circuit(Scored):
 
     @cached_property
     def susceptance(self) -> Tensor:
-        """The real symmetric `B`, in siemens, `(..., M, M)`."""
+        """The real symmetric `B` in siemens, `(..., M, M)`. For varactors it is `Im Y`, without the loss."""
         return self._matrix(self.siemens.double()).to(self.siemens.dtype)
 
     @cached_property
     def theta(self) -> Tensor:
-        """`(I + Z₀Y)⁻¹ (I − Z₀Y)`, `(..., M, M)`. For ideal parts, `Y = jB`."""
+        """The scattering matrix `(I + Z₀Y)⁻¹ (I − Z₀Y)`, `(..., M, M)`. For ideal components, `Y = jB`."""
         return self._surface.dense().to(self.precoder.dtype)
 
     def __getitem__(self, index: Any) -> "Circuit":
@@ -138,8 +146,10 @@ class Circuit(Scored):
     def save_parts(
         self, path: str | os.PathLike[str], *, frequency: float | str | None = None, overwrite: bool = False
     ) -> None:
-        """Write a CSV of the parts. Varactors are in farads. Ideal parts are in siemens, and as capacitors in farads
-        or inductors in henries at `frequency`, which by default is the circuit's.
+        """Write a CSV of the components.
+
+        Varactors are in farads. Ideal components are in siemens, and as capacitors in farads or inductors in henries at
+        `frequency`, which by default is the circuit's.
 
         For a batch, the column `channel` counts its circuits from 0.
         """

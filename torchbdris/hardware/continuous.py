@@ -11,8 +11,8 @@ from torchbdris.core.linalg import TINY
 from torchbdris.engine.design import joint_gradient
 from torchbdris.hardware.network import Network
 from torchbdris.solvers.ascent.lbfgs import Landscape, lbfgs
-from torchbdris.solvers.ascent.loop import Cull, Finish, Schedule
-from torchbdris.solvers.starts.race import best_of
+from torchbdris.solvers.ascent.loop import AscentResult, Pruning, Schedule
+from torchbdris.solvers.starts.multistart import best_of
 
 _TOLERANCE = 1e-6
 
@@ -33,11 +33,11 @@ class _Parts(Landscape):
     def measure(self, point: _Point) -> tuple[Tensor, Tensor, Any]:
         network, angles = point
         voltages = network.voltages()
-        value, D, E = network.objective.slopes(network.equivalent(voltages), network.X, *network.tensors)
+        value, D, E = network.objective.gradients(network.equivalent(voltages), network.X, *network.tensors)
         # A part with voltages a and c across it changes Heq by −2 a cᵀ dy.
         a, c = network.sides(voltages)
         forward, c = (network.wiring.across(x) for x in (a @ D.conj().reshape(*a.shape[:2], *D.shape[-2:]), c))
-        change = network.kind.slopes(angles, network.frequencies)
+        change = network.kind.gradients(angles, network.frequencies)
         slope = -4 * ((forward * c).sum(-1) * change).real.sum(1)
         curvature = slope.abs() * network.kind.bends(angles)
         if self._penalty:
@@ -66,13 +66,15 @@ class _Parts(Landscape):
 
 
 def ascended(starts: list[Network], iterations: int, penalty: float = 0.0, race: Schedule | None = None) -> Network:
-    """Each channel's best circuit from its `starts`.
+    """Return each channel's best circuit from its `starts`.
 
     `penalty` is the price of the mean square of `Z₀b`, in the network's `unit`. It keeps ideal parts small.
     """
     network = trees.stack(starts)
 
-    def climb(point: _Point, cull: Cull | None) -> Finish:
-        return lbfgs(_Parts(len(network.wiring), penalty), point, _TOLERANCE, iterations, cull)
+    def local_search(point: _Point, prune: Pruning | None) -> AscentResult:
+        return lbfgs(_Parts(len(network.wiring), penalty), point, _TOLERANCE, iterations, prune)
 
-    return best_of(climb, _Point(network, network.kind.angles(network.parts)), len(starts), race or {}).point.network
+    return best_of(
+        local_search, _Point(network, network.kind.angles(network.parts)), len(starts), race or {}
+    ).point.network

@@ -37,7 +37,7 @@ def lossless_width(count: int, group_size: int) -> int:
 
 
 def spanning(columns: Tensor, count: int) -> Tensor:
-    """`count` combinations of `columns` `(N, M, n)` that hold all of them."""
+    """Return `count` combinations of `columns` `(N, M, n)` that hold all of them."""
     if columns.shape[2] <= count:
         return columns
     U, values, _ = torch.linalg.svd(columns, full_matrices=False)
@@ -45,7 +45,7 @@ def spanning(columns: Tensor, count: int) -> Tensor:
 
 
 def _system(U: Tensor, scattered: Tensor) -> tuple[Tensor, Tensor]:
-    """`jB (U + ΘU) = U − ΘU` as the real `BX = Y`, with rows of about unit length."""
+    """Return `jB (U + ΘU) = U − ΘU` as the real `BX = Y`, with rows of about unit length."""
     scale = torch.linalg.matrix_norm(U)[:, None, None].clamp_min(1e-300) / U.shape[1] ** 0.5
     X, Y = (torch.view_as_real(x / scale).flatten(2) for x in (U + scattered, 1j * (scattered - U)))
     return X, Y

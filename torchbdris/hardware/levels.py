@@ -32,14 +32,16 @@ class _Judge:
         trials = torch.addcmul(self._Heq[:, None], z[..., None, None], self._path[:, None])
         trials = trials.unflatten(0, (len(network.X), -1)).transpose(1, 2).reshape(-1, *network.direct.shape[1:])
         inputs = (x.repeat_interleave(levels, 0) for x in (network.X, *network.tensors))
-        return network.objective.slopes(trials, *inputs).value.view(-1, levels)
+        return network.objective.gradients(trials, *inputs).value.view(-1, levels)
 
     def take(self, z: Tensor) -> None:
         self._Heq = torch.addcmul(self._Heq, z[..., None], self._path)
 
 
 class _CapacityJudge(_Judge):
-    """With the precoder absorbed into `Y`, and `K = (I + YYᴴ)⁻¹`, the determinant grows by a quadratic in `z`:
+    """The change in the capacity when one component changes.
+
+    With the precoder absorbed into `Y`, and `K = (I + YYᴴ)⁻¹`, the determinant grows by a quadratic in `z`:
 
     |1 + z yᴴKa|² + |z|² aᴴKa (‖c‖² − yᴴKy),    y = Yc*.
     """
@@ -64,14 +66,14 @@ class _CapacityJudge(_Judge):
 
 
 def rounded(network: Network, levels: Tensor) -> Network:
-    """`levels` ascend."""
+    """Round each component to the nearest of the ascending `levels`."""
     angles = network.kind.angles(levels)
     nearest = torch.bucketize(network.kind.angles(network.parts), (angles[1:] + angles[:-1]) / 2)
     return network._replace(parts=levels[nearest])
 
 
 def swept(network: Network, levels: Tensor, temperatures: Sequence[float]) -> Network:
-    """One sweep at each temperature, in which every part draws a level in proportion to `exp(value / T)`.
+    """Make one sweep at each temperature, in which every part draws a level in proportion to `exp(value / T)`.
 
     `T` is in an element's share of the network's `unit`. All channels share the draws.
     """
@@ -80,9 +82,11 @@ def swept(network: Network, levels: Tensor, temperatures: Sequence[float]) -> Ne
     for temperature in temperatures:
         Heq = network.equivalent()
         if network.X.numel():
-            value, _, E = objective.slopes(Heq, network.X, *network.tensors)
+            value, _, E = objective.gradients(Heq, network.X, *network.tensors)
             X = network.X + E * (0.5 * network.size() / network.unit).view(-1, *[1] * (E.ndim - 1))
-            network = network._replace(X=select(objective.slopes(Heq, X, *network.tensors).value > value, X, network.X))
+            network = network._replace(
+                X=select(objective.gradients(Heq, X, *network.tensors).value > value, X, network.X)
+            )
         judge = (_CapacityJudge if is_capacity(objective) else _Judge)(network, Heq)
         before, heat = network.parts.clone(), temperature * network.unit[:, None] / network.wiring.elements
         for window, T in walk(judge.network, path):
@@ -98,12 +102,12 @@ def _picks(T: Tensor, window: Window, judge: _Judge, levels: Tensor, noise: Tens
     """The level of each part of a window. `T` is `[N | N columns]` there, and follows each change."""
     network, size, picks = judge.network, len(window.elements), []
     samples = network.columns.shape[1]
-    offered, present = (
+    offered, has_surface = (
         network.kind.admittances(values, network.frequencies).expand(-1, samples, -1).flatten(0, 1)
         for values in (levels.expand(len(network.X), -1), network.parts[:, window.parts])
     )
     ends = window.wiring.first.tolist(), window.wiring.second.tolist()
-    for y, draws, m, n in zip(present.split(1, 1), noise, *ends, strict=True):
+    for y, draws, m, n in zip(has_surface.split(1, 1), noise, *ends, strict=True):
         row = T[:, m : m + 1].clone() if m == n else T[:, m : m + 1] - T[:, n : n + 1]
         own, change = row[..., m] if m == n else row[..., m] - row[..., n], offered - y
         z = -2 * change / (change * own).add_(1)

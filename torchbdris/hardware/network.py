@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import NATS_PER_BIT
-from torchbdris.core.coupling import Bare, for_each_sample
+from torchbdris.core.coupling import UnloadedLink, for_each_sample
 from torchbdris.core.linalg import energy, identity, inverted, left_divide
 from torchbdris.core.surface import product
 from torchbdris.hardware import nodal
 from torchbdris.hardware.parts import Ideal
 from torchbdris.hardware.wiring import Wiring
-from torchbdris.objectives.forms import Form
+from torchbdris.objectives.formulations import Formulation
 
 
 class Network(NamedTuple):
@@ -35,7 +35,7 @@ class Network(NamedTuple):
 
     wiring: Wiring
     kind: Ideal
-    objective: Form
+    objective: Formulation
     parts: Tensor
     frequencies: Tensor
     direct: Tensor
@@ -46,14 +46,14 @@ class Network(NamedTuple):
     unit: Tensor
 
     @staticmethod
-    def link(bare: Bare) -> tuple[Tensor, Tensor, Tensor | None]:
-        """`direct`, `columns` and `mutual`."""
-        Ft, Gh = bare.sides()
-        if bare.S is None:
-            return bare.plus(-Gh), bare.columns, None
-        P = inverted(identity(bare.S) + bare.S)
+    def link(unloaded: UnloadedLink) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return `direct`, `columns` and `mutual`."""
+        Ft, Gh = unloaded.sides()
+        if unloaded.S is None:
+            return unloaded.plus(-Gh), unloaded.columns, None
+        P = inverted(identity(unloaded.S) + unloaded.S)
         Gh, mutual = product(P, Gh), 2 * P - identity(P)
-        return bare.plus(-Gh), torch.cat([product(P.mT, Ft), Gh], -1), mutual.expand(len(Gh), -1, -1, -1)
+        return unloaded.plus(-Gh), torch.cat([product(P.mT, Ft), Gh], -1), mutual.expand(len(Gh), -1, -1, -1)
 
     def sides(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The receiver's and the transmitter's part of rows like those of `columns`."""
@@ -68,7 +68,7 @@ class Network(NamedTuple):
         return self.kind.admittances(self.parts, self.frequencies)
 
     def voltages(self) -> Tensor:
-        """Those at the elements when each antenna sends, like `columns`."""
+        """Return the voltages at the elements when each antenna sends, like `columns`."""
         y = self.admittances()
         if self.mutual is None:
             return for_each_sample(partial(nodal.voltages, self.wiring), y, self.columns)
@@ -81,11 +81,11 @@ class Network(NamedTuple):
         return self.direct + 2 * (self.sides(self.columns)[0].mT @ right).view_as(self.direct)
 
     def value(self) -> Tensor:
-        """In nats."""
-        return self.objective.slopes(self.equivalent(), self.X, *self.tensors).value
+        """Return the value of the circuits in nats."""
+        return self.objective.gradients(self.equivalent(), self.X, *self.tensors).value
 
     def worth(self) -> Tensor:
-        """The same, without the penalty on any constraints."""
+        """Return the value without the penalty on any constraints."""
         if not self.objective.structure.constrained:
             return self.value()
         Heq = self.equivalent()

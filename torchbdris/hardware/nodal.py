@@ -9,7 +9,7 @@ from torchbdris.hardware.wiring import Wiring
 
 
 def nodal_matrix(wiring: Wiring, admittances: Tensor) -> Tensor:
-    """`I + Σ y eeᵀ`, `(N, M, M)`. With `N` its inverse, `Θ = 2N − I`."""
+    """Return `I + Σ y eeᵀ`, `(N, M, M)`. With `N` its inverse, `Θ = 2N − I`."""
     matrix = wiring.matrix(admittances)
     diagonal(matrix).add_(1)
     return matrix
@@ -21,7 +21,7 @@ def is_narrow(wiring: Wiring) -> bool:
 
 
 def voltages(wiring: Wiring, admittances: Tensor, currents: Tensor) -> Tensor:
-    """For `admittances` `(..., parts)` and `currents` `(..., M, n)` with the same batch axes."""
+    """Return the voltages for `admittances` `(..., parts)` and `currents` `(..., M, n)` with the same batch axes."""
     group = wiring.group
     y, rows = admittances.reshape(-1, len(group)), currents.reshape(-1, group.elements, currents.shape[-1])
     if not wiring.width:

@@ -20,8 +20,8 @@ class Ideal:
     def admittances(self, values: Tensor, frequencies: Tensor) -> Tensor:
         return 1j * values[:, None]
 
-    def slopes(self, angles: Tensor, frequencies: Tensor) -> Tensor:
-        """Of the admittances, in the angles."""
+    def gradients(self, angles: Tensor, frequencies: Tensor) -> Tensor:
+        """Return the derivatives of the admittances in the angles."""
         return 1j * (1 + angles.tan().square())[:, None]
 
     def angles(self, values: Tensor) -> Tensor:
@@ -48,9 +48,9 @@ class Lossy(Ideal):
     def admittances(self, values: Tensor, frequencies: Tensor) -> Tensor:
         return self._impedance * self._varactor._admittance(values[:, None], frequencies[..., None])
 
-    def slopes(self, angles: Tensor, frequencies: Tensor) -> Tensor:
-        slopes = self._varactor._slope(self.values(angles)[:, None], frequencies[..., None])
-        return slopes * (self._impedance * self._reach * angles.cos())[:, None]
+    def gradients(self, angles: Tensor, frequencies: Tensor) -> Tensor:
+        gradients = self._varactor._slope(self.values(angles)[:, None], frequencies[..., None])
+        return gradients * (self._impedance * self._reach * angles.cos())[:, None]
 
     def angles(self, values: Tensor) -> Tensor:
         return ((values.log() - self._middle) / self._reach).clamp(-1, 1).asin()
@@ -62,8 +62,9 @@ class Lossy(Ideal):
         return angles.tan().abs()
 
     def nearest(self, susceptances: Tensor, frequencies: Tensor) -> Tensor:
-        """The angles at which the parts reflect most like these `Z₀b`, at the mean frequency. None is at a limit,
-        where it would have no gradient.
+        """Return the angles at which the parts reflect most like these `Z₀b`, at the mean frequency.
+
+        None is at a limit, where it would have no gradient.
         """
         grid = torch.linspace(-1.4, 1.4, _GRID, dtype=frequencies.dtype, device=frequencies.device)
         offered = self.admittances(self.values(grid)[None], frequencies.mean(1, keepdim=True))

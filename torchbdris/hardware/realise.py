@@ -1,4 +1,4 @@
-"""`realise`: from a solution to a circuit."""
+"""The function `realise`, which turns a solution into a circuit."""
 
 import warnings
 from functools import partial
@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.frame import through
 from torchbdris.architectures.groups import Groups
 from torchbdris.architectures.phases import MOST_STATES
+from torchbdris.architectures.search_space import through
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY, select
@@ -43,7 +43,7 @@ from torchbdris.hardware.varactor import Varactor
 from torchbdris.hardware.wiring import TOPOLOGIES, Wiring, wiring
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen_for
-from torchbdris.objectives.forms import Form, form_of
+from torchbdris.objectives.formulations import Formulation, formulate
 from torchbdris.solvers.assess import score_link
 from torchbdris.solvers.solve import solve_quietly
 
@@ -68,7 +68,10 @@ def realise(
     objective: Objective | None = None,
     progress: bool = False,
 ) -> Circuit:
-    """A sparse circuit that does the work of the solution's surface in `channel`. Each group is wired on its own.
+    """Find a circuit with few components that does the work of a solution's surface. Each group gets its own.
+
+    The surface must be symmetric and lossless. A component is a susceptance `b` from an element to ground, or between
+    two elements. It adds `b eₘeₘᵀ` or `b (eₘ − eₙ)(eₘ − eₙ)ᵀ` to `B`, and `Θ = (I + jZ₀B)⁻¹ (I − jZ₀B)`.
 
     Args:
         topology: a `"band"` joins elements at most `width` apart; a `"stem"` joins the first `width` to all others.
@@ -80,8 +83,21 @@ def realise(
         frequency: in hertz, one or one for each subcarrier. By default the channel's, and else 2.4 GHz.
         objective: the solution's, where that is not one of ours.
         progress: whether to show a bar.
+
+    Returns:
+        A `Circuit` with the solution's batch axes `(...)`. It warns if errors of 1% in the components would cost more
+        than 0.1 bit/s/Hz, or a tenth of the rate.
+
+    A `frequency` that contradicts `channel.frequencies` is an error. Under `Wideband` or `Average`, one set of
+    capacitances serves all the subcarriers. If each subcarrier has a surface of its own, each gets its own circuit. The
+    sparse fit and a band's voltages are computed on the CPU, whatever the device.
+
+    Example:
+        >>> channel = tb.Scenario(elements=4, rx_antennas=1, tx_antennas=2).sample(1)
+        >>> len(tb.realise(tb.solve(channel, "0dBm", "-101dBm"), channel, width=1).parts)  # A tree.
+        7
     """
-    solution, objective = checked_solution(solution, channel), form_of(chosen_for(solution, objective))
+    solution, objective = checked_solution(solution, channel), formulate(chosen_for(solution, objective))
     impedance, channel = (
         reference_impedance(impedance, channel.impedance or solution.impedance, "channel"),
         channel.detach(),
@@ -102,7 +118,10 @@ def realise(
     H = problem.inputs.H
     frequencies, swept = checked_frequencies(frequency, channel, solution, objective, part is not None)
     size = partial(checked_size, wired, problem.inputs, frequencies, min(counts), allowed)
-    entries, raced = size(starts=int(narrow or allowed is not None)), size(starts=tuning.LOSSY_RACE[0] if part else 0)
+    entries, raced = (
+        size(starts=int(narrow or allowed is not None)),
+        size(starts=tuning.LOSSY_SCHEDULE[0] if part else 0),
+    )
 
     def job(piece: slice) -> dict[str, Tensor]:
         inputs = trees.each(lambda x: x[piece], problem.inputs)
@@ -110,7 +129,7 @@ def realise(
         if picked is not None:
             network = posed._replace(parts=picked[piece])
         elif part is not None:
-            # The race needs smaller pieces than the sweeps after it, and gains more from threads.
+            # The multistart needs smaller pieces than the sweeps after it, and gains more from threads.
             def race(rows: slice) -> Network:
                 return tuning.lossy(*trees.each(lambda x: x[rows], (posed, target)), roughly=allowed is not None)
 
@@ -162,22 +181,22 @@ def _among_levels(
 
 
 def _posed(
-    wired: Wiring, kind: Ideal, objective: Form, frequencies: Tensor, inputs: Inputs, counts: tuple[int, int]
+    wired: Wiring, kind: Ideal, objective: Formulation, frequencies: Tensor, inputs: Inputs, counts: tuple[int, int]
 ) -> tuple[Network, Target]:
     assert inputs.start is not None
     (surface, _, precoder), tensors = inputs.start, inputs.terms.tensors
-    bare = inputs.bare()
-    (Ft, Gh), S, Heq = bare.sides(), bare.S, through(surface, bare)
+    unloaded = inputs.unloaded()
+    (Ft, Gh), S, Heq = unloaded.sides(), unloaded.S, through(surface, unloaded)
     X = resumed(objective, Heq, precoder, inputs.terms)
     X = objective.start(Heq, tensors) if X is None else X
-    value, D, _ = objective.slopes(Heq, X, *tensors)
+    value, D, _ = objective.gradients(Heq, X, *tensors)
     unit = (D.conj() * Heq).real.flatten(1).sum(1).abs().clamp_min(TINY)
     waves, S = (Ft, S if S is None else S.mT) if counts[0] < counts[1] else (Gh, S)
     if S is not None:
         waves = waves + product(S, surface.spanning().outgoing(S, waves))
     U = spanning(waves.transpose(1, 2).flatten(2), min(counts))
     parts = Heq.real.new_zeros(len(Heq), len(wired))
-    network = Network(wired, kind, objective, parts, frequencies, *Network.link(bare), X, tensors, unit)
+    network = Network(wired, kind, objective, parts, frequencies, *Network.link(unloaded), X, tensors, unit)
     return network, Target(U, surface.scatter(U), value)
 
 

@@ -31,7 +31,7 @@ _LARGEST_PART, _LOWEST_FREQUENCY = 1e12, 1e4
 
 
 def checked_solution(solution: Solution, channel: Channel) -> Solution:
-    """`solution`, with its surface in factored form."""
+    """Return `solution`, with its surface in factored form."""
     if not isinstance(solution, Solution):
         raise ValueError(f"expected the tb.Solution to realise, and then its channel; got {type(solution).__name__}")
     solution._surface.check_fit(check_channel(channel), "the solution")
@@ -75,7 +75,10 @@ def checked_part(
 def checked_frequencies(
     given: Any, channel: Channel, solution: Solution, objective: Objective, dispersive: bool
 ) -> tuple[Tensor, bool]:
-    """`(N, K or 1)`, and whether a circuit has one for each subcarrier. Ideal parts are labelled with their mean."""
+    """Return `(N, K or 1)`, and whether a circuit has one for each subcarrier.
+
+    Ideal parts are labelled with their mean.
+    """
     known, whole = channel.frequencies, solution.power.shape
     default = USUAL_FREQUENCY if known is None else known
     hertz = as_hertz(default if given is None else given, "frequency", channel.device)

@@ -24,7 +24,7 @@ _FREE_PENALTY, _ROUNDING_PENALTY = 5e-5, 0.01
 _ITERATIONS = 300
 _GREEDY = [0.0] * 8
 _ANNEALED = [*np.geomspace(0.06, 0.005, 16), *_GREEDY]
-LOSSY_RACE = {0: 32, 15: 16, 30: 8, 60: 4, 120: 2}
+LOSSY_SCHEDULE = {0: 32, 15: 16, 30: 8, 60: 4, 120: 2}
 _SPREADS = (0.3, 0.6, 1.0)
 
 
@@ -73,18 +73,21 @@ def roundable(network: Network, target: Target) -> Network:
 
 
 def lossy(network: Network, target: Target, roughly: bool) -> Network:
-    """A race from a loose fit to the target, and from random parts around those that are most nearly open circuits."""
+    """Tune varactors by a multistart.
+
+    It begins at a loose fit to the target, and at random parts that are nearly open circuits.
+    """
     kind, rng = network.kind, np.random.default_rng(0)
     assert isinstance(kind, Lossy)
     fit = _fitted(network, target, _LOOSE_RIDGE).parts
     near, idle = (kind.nearest(b, network.frequencies) for b in (fit, 0 * fit[:, :1]))
-    draws = torch.from_numpy(rng.standard_normal((LOSSY_RACE[0] - 1, len(network.wiring)))).to(fit.device)
+    draws = torch.from_numpy(rng.standard_normal((LOSSY_SCHEDULE[0] - 1, len(network.wiring)))).to(fit.device)
     angles = [near, *(idle + spread * draw for spread, draw in zip(cycle(_SPREADS), draws))]
     starts = [network._replace(parts=kind.values(each)) for each in angles]
-    return ascended(starts, _ITERATIONS // 3 if roughly else 2 * _ITERATIONS, race=LOSSY_RACE)
+    return ascended(starts, _ITERATIONS // 3 if roughly else 2 * _ITERATIONS, race=LOSSY_SCHEDULE)
 
 
 def discrete(network: Network, levels: Tensor) -> Network:
-    """From a circuit whose parts take any value."""
+    """Tune parts that have levels, starting from a circuit whose parts take any value."""
     greedy = swept(rounded(network, levels), levels, _GREEDY)
     return _best(greedy, swept(greedy, levels, _ANNEALED))

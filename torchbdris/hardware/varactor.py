@@ -30,6 +30,10 @@ class Varactor:
         levels: the capacitances that can be set, or how many, evenly spaced over the range. By default any.
 
     Each may be text with a unit. The attributes are numbers in the base units, and `levels` lists the capacitances.
+
+    Example:
+        >>> tb.Varactor(resistance=2.5, capacitance=("0.5pF", "2pF"), levels=2).levels
+        (5e-13, 2e-12)
     """
 
     resistance: Any = 1.0
@@ -52,7 +56,7 @@ class Varactor:
         vars(self).update(checked)
 
     def _branch(self, C: Tensor, frequency: Tensor) -> tuple[Tensor, Tensor]:
-        """`jω`, and the admittance of the diode's branch."""
+        """Return `jω`, and the admittance of the diode's branch."""
         s = 2j * math.pi * frequency
         return s, 1 / (s * self.series + 1 / (s * C) + self.resistance)
 
@@ -61,13 +65,13 @@ class Varactor:
         return 1 / (s * self.shunt) + branch
 
     def _slope(self, C: Tensor, frequency: Tensor) -> Tensor:
-        """Of the admittance, in `log C`."""
+        """Return the derivative of the admittance in `log C`."""
         s, branch = self._branch(C, frequency)
         return branch.square() / (s * C)
 
 
 def varactor(arguments: Any, name: str) -> Varactor:
-    """From a config."""
+    """Build a `Varactor` from a config."""
     if not isinstance(arguments, Mapping):
         raise ValueError(
             f"{name} must map arguments of tb.Varactor to values, such as {{resistance: 2}}; got {arguments!r}"

@@ -42,8 +42,10 @@ def windows(network: Network) -> list[Window]:
 
 
 def walk(network: Network, path: list[Window]) -> Iterator[tuple[Window, Tensor]]:
-    """Each window with `[N | N columns]` on its elements, `(N K, size, size + Nr + Nt)`, where `N` inverts the nodal
-    matrix. The caller may change the window's parts in place before it asks for the next.
+    """Yield each window, with `[N | N columns]` on its elements.
+
+    That is `(N K, size, size + Nr + Nt)`, where `N` inverts the nodal matrix. The caller may change the window's parts
+    in place before it asks for the next.
     """
     behind: Tensor | int = 0
     ahead: list[Tensor | int] = [0]
@@ -67,7 +69,7 @@ def _equations(network: Network, window: Window) -> Tensor:
 
 
 def _folded(equations: Tensor, window: Window, other: Window) -> Tensor:
-    """`equations` without the elements that the `other` window lacks, in the places that the rest have there."""
+    """Return `equations` without the elements that the `other` window lacks, in the places that the rest have there."""
     stays, size = np.isin(window.elements, other.elements), len(other.elements)
     extra = np.arange(equations.shape[2] - len(stays))
     places = np.searchsorted(other.elements, window.elements[stays])

@@ -32,7 +32,7 @@ class Wiring:
 
     @cached_property
     def group(self) -> "Wiring":
-        """That of one group."""
+        """The wiring of one group."""
         count, size = len(self) // self.groups, self.elements // self.groups
         return Wiring(self.first[:count], self.second[:count], size, self.topology, self.width)
 
@@ -42,7 +42,7 @@ class Wiring:
         return torch.from_numpy(self.first).to(device), torch.from_numpy(other).to(device)
 
     def matrix(self, parts: Tensor) -> Tensor:
-        """`Σ y eeᵀ`, `(N, M, M)`, where `e` is a part's `eₘ` or `eₘ − eₙ`."""
+        """Return `Σ y eeᵀ`, `(N, M, M)`, where `e` is a part's `eₘ` or `eₘ − eₙ`."""
         (m, n), size = self.ends(parts.device), self.elements + 1
         entries = torch.cat([m * size + m, n * size + n, m * size + n, n * size + m])
         B = parts.new_zeros(len(parts), size * size).index_add_(
@@ -51,13 +51,17 @@ class Wiring:
         return B.view(-1, size, size)[:, :-1, :-1]
 
     def across(self, rows: Tensor) -> Tensor:
-        """`eᵀ rows` for every part, `(..., parts, n)`."""
+        """Return `eᵀ rows` for every part, `(..., parts, n)`."""
         (m, n), grounded = self.ends(rows.device), torch.nn.functional.pad(rows, (0, 0, 0, 1))
         return grounded.index_select(-2, m) - grounded.index_select(-2, n)
 
 
 def wiring(topology: str, width: int, elements: int, group_size: int) -> Wiring:
-    """Each group is wired on its own. A band joins elements at most `width` apart; a stem, the first `width` to all."""
+    """Return the wiring of a topology.
+
+    Each group is wired on its own. A band joins elements at most `width` apart, and a stem joins the first `width` to
+    all.
+    """
     require_memory(_PART_BYTES * elements * (width + 1), f"a {topology} of width {width} on M={elements} elements")
     second, step = np.divmod(np.arange(group_size * (width + 1)), width + 1)
     first = second - step if topology == "band" else np.where(step == 0, second, step - 1)

@@ -43,7 +43,7 @@ class Arrangement(NamedTuple):
 
     @property
     def antennas(self) -> tuple[int, int]:
-        """Of a receiver, and of a transmitter."""
+        """The antennas of a receiver, and those of a transmitter."""
         return self.plan.parts[0].matrix[0], self.plan.parts[1].matrix[1]
 
     @property
@@ -63,19 +63,22 @@ class Arrangement(NamedTuple):
         return self.realisations, nr, nt, self.elements
 
     def batch_axes(self, part: Part) -> list[int]:
-        """As the array is stored."""
+        """The batch axes, as the array is stored."""
         rest = part.order[len(part.order) - len(part.stored.shape) :]
         count = len(rest) - 2 if self.choice.matrix_axes else len(part.fit.batch)
         return rest[len(rest) - count :] if part.fit.batch_last else rest[:count]
 
 
 def shape_of(variable: Variable) -> Variable:
-    """All that matters here, so that arrays of one shape share their arrangements."""
+    """Return the shape of a variable, which is all that matters here.
+
+    So arrays of one shape share their arrangements.
+    """
     return Variable(variable.shape, EMPTY.read, "float64" if variable.is_real else "complex128", variable.cells)
 
 
 def choices(links: list[Variable]) -> Iterator[Choice]:
-    """Those worth trying for the links to and from the surface, or for the one array of a cascaded channel."""
+    """List the choices for the links to and from the surface, or for the one array of a cascaded channel."""
     splits: list[Any] = [None]
     if all(link.is_real for link in links):
         places = {"last": -1, "first": links[0].cells, 1: 1}
@@ -103,7 +106,10 @@ def choices(links: list[Variable]) -> Iterator[Choice]:
 def arrangements(
     shapes: tuple[Variable | None, ...], turns: tuple[bool, ...], choice: Choice, matlab: bool
 ) -> tuple[Arrangement, ...]:
-    """For `F`, `G` and perhaps `H`, of which `turns` take their conjugate transposes. `None` is a cascade's gap."""
+    """List the ways in which `F`, `G` and perhaps `H` fit together.
+
+    `turns` says which enter as conjugate transposes, and `None` is the missing side of a cascaded channel.
+    """
     factors = [shape and Factor(name, turn, turn) for name, shape, turn in zip("FGH", shapes, turns, strict=False)]
     links = {name: shape or ONE for name, shape in zip("FGH", shapes, strict=False)}
     axes, count, found = Axes(*choice[:3]), 1, []

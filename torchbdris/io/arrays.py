@@ -115,7 +115,7 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 
 def pairs(variables: Variables) -> dict[str, tuple[str, str]]:
-    """`H` for `H_real` and `H_imag`, `real_H` and `imag_H`, `HRe` and `HIm`, or `H_r` and `H_i`.
+    """Return `H` for `H_real` and `H_imag`, `real_H` and `imag_H`, `HRe` and `HIm`, or `H_r` and `H_i`.
 
     The last two are also common names of whole links, so they pass for parts only if they are alike.
     """

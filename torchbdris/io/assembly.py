@@ -14,7 +14,7 @@ from torchbdris.io.axes import Part, Plan
 _RANK_ONE = 1e-5
 
 
-class Recorded(NamedTuple):
+class FileChannels(NamedTuple):
     """A file's channels, and what is known of their axes.
 
     Attributes:
@@ -33,7 +33,7 @@ class Recorded(NamedTuple):
     transmitters: list[int] | None = None
 
 
-def assembled(labels: list[str], arrays: list[np.ndarray], chosen: Plan, uplink: bool) -> Recorded:
+def assembled(labels: list[str], arrays: list[np.ndarray], chosen: Plan, uplink: bool) -> FileChannels:
     """The users share one link to the surface. Each has its own rows of the others, or in an uplink its own columns."""
     links = [part.by_user(array) for part, array in zip(chosen.parts, arrays, strict=False)]
     missing = [part.stored.missing for part in chosen.parts[:2]]
@@ -63,7 +63,7 @@ def assembled(labels: list[str], arrays: list[np.ndarray], chosen: Plan, uplink:
     antennas = channel.tx_antennas if uplink else channel.rx_antennas
     users = [antennas // chosen.users] * chosen.users if chosen.users else None
     lost = all(part.stored.shape[-3:-2] == (1,) for part in chosen.parts) and channel.batch_shape[-1:] != (1,)
-    return Recorded(channel, users, uplink, chosen.subcarriers > 0, lost)
+    return FileChannels(channel, users, uplink, chosen.subcarriers > 0, lost)
 
 
 def _is_uplink(labels: list[str], links: list[list[np.ndarray]], chosen: Plan, expected: bool) -> bool:
@@ -74,7 +74,7 @@ def _is_uplink(labels: list[str], links: list[list[np.ndarray]], chosen: Plan, e
     return differ[1] if any(differ) else has_users[1] and (expected or not has_users[0])
 
 
-def with_all_transmitters(transmitters: list[Recorded]) -> Recorded:
+def with_all_transmitters(transmitters: list[FileChannels]) -> FileChannels:
     first, channels = transmitters[0], [each.channel for each in transmitters]
     if first.uplink:
         raise ValueError(
@@ -85,7 +85,9 @@ def with_all_transmitters(transmitters: list[Recorded]) -> Recorded:
 
 
 def _from_cascade(label: str, cascades: list[np.ndarray], uplink: bool) -> list[list[np.ndarray]]:
-    """Each user's `F` and `G`, for each one's cascaded channel `(..., antennas, M)` to the station that they share."""
+    """Return each user's `F` and `G`, for each one's cascaded channel `(..., antennas, M)` to the station that they
+    share.
+    """
     stacked = np.stack(cascades, -1).swapaxes(-2, -3)
     if len(cascades) == 1:
         shared, own = cascades[0], [np.ones((1, cascades[0].shape[-1]), np.float32)]

@@ -19,7 +19,10 @@ ONE = Variable((1, 1), lambda: np.ones((1, 1), np.complex64), "complex64")
 
 
 class Axes(NamedTuple):
-    """Each counts the axes of an array as it is stored, from 0, or from -1 backwards."""
+    """The axes that a user has named.
+
+    Each counts the axes of an array as it is stored, from 0, or from -1 backwards.
+    """
 
     complex_axis: str | int | None = None
     matrix_axes: Sequence[int] | None = None
@@ -74,7 +77,7 @@ class Part(NamedTuple):
         return len(self.stored.shape) < len(self.fit.batch) + 2
 
     def by_user(self, array: np.ndarray) -> list[np.ndarray]:
-        """Each user's matrices, with any subcarriers on the last batch axis."""
+        """Return each user's matrices, with any subcarriers on the last batch axis."""
         array = (array.T if self.flipped else array).reshape(self.restored).transpose(self.order)
         array = joined(*array) if self.split else array
         array = array.conj() if self.factor.conjugated else array
@@ -96,7 +99,10 @@ class Plan(NamedTuple):
 
 
 def plan(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> Plan:
-    """From the shapes alone. The side of a cascaded channel that has no variable is `ONE`."""
+    """Decide from the shapes alone how to read each link.
+
+    The side of a cascaded channel that has no variable is `ONE`.
+    """
     for shapes, flipped in _one_antenna(list(links.values()), axes, rules) if formula else ():
         restored = {label: x._replace(shape=shape) for (label, x), shape in zip(links.items(), shapes, strict=True)}
         with contextlib.suppress(NoFit):
@@ -107,7 +113,9 @@ def plan(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules:
 
 
 def _one_antenna(links: list[Variable], axes: Axes, rules: Rules) -> Iterator[tuple[list[Shape], int | None]]:
-    """With one antenna at each end, the direct link is a number where the others are vectors, and may lack that axis.
+    """Fit the direct link to links that are vectors.
+
+    With one antenna at each end, the direct link is a number where the others are vectors, and may lack that axis.
 
     This yields the shapes with it put back, and which link is stacked the other way round, if one is.
     """
@@ -168,7 +176,7 @@ def _user_hypotheses(ranks: list[int], axes: Axes, rules: Rules) -> list[tuple[b
 
 
 def _own_axes(axes: Axes, has_users: bool, has_subcarriers: bool) -> Axes:
-    """`axes` for a link that may lack those two. In it, the axes beyond one that it lacks are one nearer."""
+    """Return `axes` for a link that may lack those two. In it, the axes beyond one that it lacks are one nearer."""
     lacking = ((axes.user_axis, has_users), (axes.subcarrier_axis, has_subcarriers))
     gaps = [gap for gap, has in lacking if gap is not None and not has]
     named = (beside(axis, gaps) if has else None for axis, has in lacking)

@@ -16,14 +16,14 @@ from torchbdris.data.checks import Array, check_choice, check_flag, check_intege
 from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
 from torchbdris.io.arrays import Variable, Variables
-from torchbdris.io.assembly import Recorded, assembled, with_all_transmitters
+from torchbdris.io.assembly import FileChannels, assembled, with_all_transmitters
 from torchbdris.io.axes import ONE, Axes, coupling_matrices, plan
 from torchbdris.io.formula import Formula, names_in, parse
 from torchbdris.io.layout import AXES, CONVENTIONS, Rules
 from torchbdris.io.names import ROLES, find_variable
 from torchbdris.io.ports import completed, whole_link
 from torchbdris.io.shell import quoted
-from torchbdris.io.summary import doubts, say, summary
+from torchbdris.io.summary import caveats, say, summary
 from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.transmitters import by_transmitter
 from torchbdris.io.variables import open_variables
@@ -72,7 +72,7 @@ def load_channel(
         transmitter_axis: the axis of several transmitters, in the direct link and in the link from them to the surface.
             They are stacked into columns.
         subcarrier_axis: becomes the last batch axis, even at length 1.
-        coupling: the variable that holds the elements' `S`, or a Touchstone file of the bare surface.
+        coupling: the variable that holds the elements' `S`, or a Touchstone file of the unloaded surface.
         surfaces: how many consecutive elements each of several surfaces has.
         between: the variables that link those, as `{(1, 0): "D"}` or `[[1, 0, "D"]]`. See `tb.Channel`.
         transmit: in a Touchstone file of the whole link, the transmitter's ports, counted from 1.
@@ -83,19 +83,50 @@ def load_channel(
 
     Returns:
         The channels in the paper's convention, with the realisations on the leading axes.
+
+    Axes count from 0, as `torchbdris inspect` shows them. Without `link`, an exact name wins over one in another letter
+    case. A missing or empty direct link is never assumed to be blocked. A variable that is not needed is not read, so
+    MATLAB's strings, tables and maps do no harm. The channels are held in memory whole, and their declared sizes are
+    checked against the memory limit first. A `.pt` in torch's old format counts as a whole.
+
+    Pairs such as `H_real` and `H_imag`, `H_re` and `H_im`, or `real_H` and `imag_H` are joined into `H`. So are `H_r`
+    and `H_i`, if both are real and of one shape. In a folder, a file's stem names its one array, and the arrays of a
+    file with several are `stem.name`. A link writes a dash or a space in a name as `_`, and may have 500 characters.
+
+    A CSV file holds one matrix, with numbers written `1.5-2i` or `(1.5-2j)`. Commas, semicolons, tabs or spaces may
+    part the columns. Without commas between them, a comma is a decimal point. Lines that start with `#` or `%` are
+    skipped. So are leading rows without numbers, a first row that counts 0, 1, 2 and so on, and the index that pandas
+    writes. If the folder has another file with the same stem, that one is read instead.
+
+    Touchstone files of versions 1 and 2 are read, with S, Y or Z parameters and any reference impedances. All become
+    S-parameters for 50 Ω, and the antennas at both ends are terminated in that. Hybrid and mixed-mode parameters are
+    refused, and no frequency is interpolated. Comments change nothing, except the `! Port Impedance` block that HFSS
+    writes after every frequency. If a `coupling` file has another reference, the links are taken to come from the same
+    run, and are renormalised with it. That is refused together with `between`. A tiny gain from rounding to six digits
+    is taken off with a warning, and a larger gain is refused.
+
+    Example:
+        >>> torch.save({"hd": torch.ones(2, 3), "hr": torch.ones(2, 8), "G": torch.ones(8, 3)}, "mine.pt")
+        >>> tb.load_channel("mine.pt", link="hd + hr Theta G", verbose=False).G.shape
+        torch.Size([3, 8])
     """
     return read_channel(**locals()).channel
 
 
-def read_channel(path: str | os.PathLike[str], verbose: bool = True, uplink: bool = False, **options: Any) -> Recorded:
-    """`load_channel`, with any of its `options`. Where the users could be at either end, `uplink` says which."""
+def read_channel(
+    path: str | os.PathLike[str], verbose: bool = True, uplink: bool = False, **options: Any
+) -> FileChannels:
+    """Do what `load_channel` does, with any of its `options`.
+
+    Where the users could be at either end, `uplink` says which.
+    """
     ports = {name: options.pop(name, None) for name in ("transmit", "receive")}
     frequency = options.pop("frequency", None)
     if is_touchstone(path):
         for name in (name for name, value in options.items() if value is not None and value is not False):
             raise ValueError(f"{path} is read as a whole link, by transmit and receive, so {name} cannot go with it")
         channel, text = whole_link(path, **ports, frequency=frequency)
-        found = Recorded(channel)
+        found = FileChannels(channel)
     else:
         for name in (name for name, value in ports.items() if value is not None):
             raise ValueError(f"{name} lists ports of a Touchstone file, such as link.s16p, and {path} is none")
@@ -108,7 +139,7 @@ def read_channel(path: str | os.PathLike[str], verbose: bool = True, uplink: boo
 
 def _from_variables(
     path: str | os.PathLike[str], frequency: Any, options: dict[str, Any], uplink: bool
-) -> tuple[Recorded, str]:
+) -> tuple[FileChannels, str]:
     source, coupling = options["coupling"], {}
     if not isinstance(source, str | os.PathLike | None):
         raise ValueError(f"coupling names a variable or a Touchstone file; got {type(source).__name__}")
@@ -156,7 +187,7 @@ def _from_variables(
     except ValueError as error:
         hint = f"`torchbdris inspect {quoted(str(path))}` lists the variables and the readings that fit"
         raise ValueError(("\n" if "\n" in str(error) else ". ").join([str(error), hint])) from None
-    for doubt in doubts(names, list(links.values()), chosen, formula, axes, rules):
+    for doubt in caveats(names, list(links.values()), chosen, formula, axes, rules):
         warnings.warn(f"{path}: {doubt}", stacklevel=4)
     text = summary(path, found, formula, chosen, dict(zip(links, names, strict=True)), links)
     several = {"surfaces": sizes, "between": dict(zip(between, matrices, strict=False))}

@@ -1,4 +1,6 @@
-"""A script often keeps what it computed from the link: its last equivalent channel, or a cascaded one.
+"""The check of a reading against results that the file stores.
+
+A script often keeps what it computed from the link: its last equivalent channel, or a cascaded one.
 
 If a reading gives those very numbers, the file confirms it, and the variable that holds them is no link itself.
 """
@@ -59,7 +61,7 @@ def _path(reading: Reading) -> tuple[Any, ...]:
 
 
 def _last_links(reading: Reading, contents: Contents) -> list[np.ndarray]:
-    """`F`, `Gᴴ` and `H` of the last realisation, if they are at hand and the file has other complex arrays."""
+    """Return `F`, `Gᴴ` and `H` of the last realisation, if they are at hand and the file has other complex arrays."""
     names, arrangement = reading.names, reading.arrangement
     links = {name: contents.variables[name] for name in names}
     at_hand = set(names) <= set(contents.arrays) and is_small([*links.values()])

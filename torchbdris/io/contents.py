@@ -147,7 +147,10 @@ class Contents:
             return next((name for name in fitting[:_MOST_COMPARED] if self._holds(name, sample)), None)
 
     def is_real_and_nonzero(self, name: str) -> bool:
-        """A channel is seldom real, but a blocked one is often saved as real zeros."""
+        """Return whether an array is real and not all zeros.
+
+        A channel is seldom real, but a blocked one is often saved as real zeros.
+        """
         return self.variables[name].is_real and self.powers.get(name) != 0
 
     def other(self, name: str) -> str:

@@ -19,7 +19,7 @@ _IMAGINARY = re.compile(r"(?<=[\d.])[ijIJ](?!\w)")
 
 
 def csv_variables(file: Path) -> Variables:
-    """The numbers are converted only when they are read."""
+    """Return the variable of a CSV file. Its numbers are converted only when they are read."""
     rows, delimiter = _rows(file)
     kind = "complex128" if any(map(_IMAGINARY.search, rows)) else "float64"
 
@@ -30,7 +30,10 @@ def csv_variables(file: Path) -> Variables:
 
 
 def _rows(file: Path) -> tuple[list[str], str | None]:
-    """Without comments, a header, or the row numbers that pandas writes. The delimiter `None` is white space."""
+    """Return the rows without comments, a header, or the row numbers that pandas writes.
+
+    The delimiter `None` is white space.
+    """
     require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
     text = read_text(file).replace("−", "-")
     rows = [row for row in re.split(r"\r\n?|\n", text) if row.strip(" \t,;") and not _COMMENT.match(row)]

@@ -32,7 +32,7 @@ class Reading(NamedTuple):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """Those of `load_channel`."""
+        """The arguments of `load_channel`."""
         links = {role: factor._replace(name=spelled(factor.name)) for role, factor in self.formula.links.items()}
         return {"link": str(self.formula._replace(**links))} | self.arrangement.arguments
 
@@ -54,7 +54,7 @@ class Evidence:
         }
 
     def of_variable(self, name: str, role: str) -> float:
-        """From its name and its values."""
+        """Return a variable's points, from its name and its values."""
         power, cost = self.contents.powers.get(name), self.contents.others.get(name, ("", 0))[1]
         if power == 0:
             cost = 1 if role == "direct" else 20
@@ -78,7 +78,10 @@ class Evidence:
         return Reading(formula, arrangement, points)
 
     def _of_direct(self, formula: Formula, elements: int) -> float:
-        """The more arrays a file has, the likelier it is that one fits here by chance."""
+        """Return the points for the direct link.
+
+        The more arrays a file has, the likelier it is that one fits here by chance.
+        """
         points = -min(0.8 * math.log2(max(self._arrays - 2, 1)), 2.2)
         if (excess := self.excess(formula, elements)) is not None:
             *hops, direct = (self.contents.powers[factor.name] for factor in formula.links.values())
@@ -87,7 +90,7 @@ class Evidence:
         return points
 
     def excess(self, formula: Formula, elements: int) -> float | None:
-        """By how many decibels the direct term exceeds that of all the elements in phase."""
+        """Return by how many decibels the direct term exceeds that of all the elements in phase."""
         powers = [self.contents.powers.get(factor.name, 0) for factor in formula.links.values()]
         if formula.direct is None or not all(0 < power < math.inf for power in powers):
             return None
@@ -95,7 +98,10 @@ class Evidence:
         return 10 * (direct - sum(hops)) - 20 * math.log10(elements)
 
     def has_grounds(self, reading: Reading) -> bool:
-        """Any array has the shape of a cascaded channel. So that takes a direct link that fits, or a telling name."""
+        """Return whether there is a reason to offer a reading.
+
+        Any array has the shape of a cascaded channel. So that takes a direct link that fits, or a telling name.
+        """
         if not reading.formula.is_cascaded:
             return True
         name = reading.names[0]
@@ -139,7 +145,10 @@ class Evidence:
 
 
 def _of_turns(arrangement: Arrangement) -> float:
-    """Most links are stored as they enter. If the receivers are columns, they are so in both of their links."""
+    """Return the points for the transposes in a reading.
+
+    Most links are stored as they enter. If the receivers are columns, they are so in both of their links.
+    """
     (F, G, *H), (nr, nt) = arrangement.plan.parts, arrangement.antennas
     points = -sum(0.2 * part.factor.transposed + 1.2 * _is_turned_unmarked(part) for part in arrangement.plan.parts)
     points -= 0.8 * (F.factor.transposed and G.factor.transposed) + 0.5 * (F.stored.missing and nt == 1)

@@ -51,7 +51,10 @@ class Factor(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """`direct + to_receiver Theta from_transmitter`. A cascaded channel has a variable on only one side of `Theta`."""
+    """A parsed link, `direct + to_receiver Theta from_transmitter`.
+
+    A cascaded channel has a variable on only one side of `Theta`.
+    """
 
     to_receiver: Factor | None
     from_transmitter: Factor | None
@@ -60,7 +63,7 @@ class Formula(NamedTuple):
 
     @property
     def links(self) -> dict[str, Factor]:
-        """Those that it has, by role."""
+        """The links that it has, by role."""
         return {role: factor for role, factor in zip(self._fields[:3], self, strict=False) if factor}
 
     @property
@@ -95,7 +98,10 @@ def _is_surface(factor: Factor | complex) -> bool:
 
 
 class _Parser:
-    """Each rule returns its part of the text multiplied out, as a list of terms."""
+    """A recursive-descent parser for a link.
+
+    Each rule returns its part of the text multiplied out, as a list of terms.
+    """
 
     def __init__(self, text: str, numbers: Callable[[str], complex | None]) -> None:
         named = any(token.lastgroup == "surface" for token in _TOKENS.finditer(text))
@@ -237,7 +243,10 @@ def names_in(text: str) -> list[str]:
 
 
 def parse(text: str, numbers: Callable[[str], complex | None] = lambda name: None) -> Formula:
-    """`numbers` gives the value of a variable that holds a single number, and `None` for any other."""
+    """Parse the text of a link.
+
+    `numbers` gives the value of a variable that holds a single number, and `None` for any other.
+    """
     parser = _Parser(_checked(text), numbers)
     terms: dict[bool, _Term] = {}
     for term in parser.sum():

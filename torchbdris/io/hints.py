@@ -109,7 +109,10 @@ def other_by_name(name: str) -> tuple[str, float]:
 
 @cache
 def name_points(name: str, role: str) -> float:
-    """For the variable as that link. The role `cascade` is the one variable of a cascaded channel."""
+    """Return the points for a variable's name as that link.
+
+    The role `cascade` is the one variable of a cascaded channel.
+    """
     (letter, subscript, _), cost = _parts(name), other_by_name(name)[1]
     points = 1.5 * is_channel(name) - 1.0 * (letter in ("w", "p", "q", "x", "y")) - cost
     if cost > 2:

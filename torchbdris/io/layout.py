@@ -15,8 +15,10 @@ _LITERAL, _TRAILING_DROPPED, _SQUEEZED, _TURNED, _MIXED = range(5)
 
 
 class Stored(NamedTuple):
-    """The shape of an array, how many of its leading axes count realisations for certain, and whether a formula
-    transposes it. A `missing` link is the side of a cascaded channel that has no variable. It fits any M.
+    """What is known of an array before it is read.
+
+    That is its shape, how many of its leading axes count realisations for certain, and whether a formula transposes it.
+    A `missing` link is the side of a cascaded channel that has no variable. It fits any M.
     """
 
     shape: Shape
@@ -59,7 +61,7 @@ class Fit(NamedTuple):
         return array.reshape(self.batch + self.matrix)
 
 
-class Layout(NamedTuple):
+class AxisLayout(NamedTuple):
     """A consistent reading of `F`, `G` and, unless it is blocked, `H`."""
 
     convention: str
@@ -123,12 +125,12 @@ def _cost(stored: list[Stored], choice: tuple[tuple[int, Fit], ...], elements: i
     return single, liberal * sum(not _varies(fit) for _, fit in choice), lowest
 
 
-def layouts(stored: list[Stored], rules: Rules) -> list[Layout]:
+def layouts(stored: list[Stored], rules: Rules) -> list[AxisLayout]:
     """The consistent readings that assume the fewest lost axes. MATLAB always drops trailing ones, so those pass."""
     convention, axis, matlab, liberal, _ = rules
     # With plain matrices alone, a lost axis would explain away a mistake such as a transposed link.
     may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
-    best: dict[tuple[str, tuple[Fit, ...]], tuple[tuple[int, ...], Layout]] = {}
+    best: dict[tuple[str, tuple[Fit, ...]], tuple[tuple[int, ...], AxisLayout]] = {}
     for name, side in product([convention] if convention else CONVENTIONS, [axis] if axis else AXES):
         each = [_options(link, side, may_squeeze, rules) for link in stored]
         # Most pairs of the first two links disagree already, which spares trying them with a direct link.
@@ -138,7 +140,7 @@ def layouts(stored: list[Stored], rules: Rules) -> list[Layout]:
             for choice in (path + direct for path, direct in product(paths, product(*each[2:])))
             if (elements := _elements(stored, fits := tuple(fit for _, fit in choice), name))
         ]
-        *doubts, lowest = least = min((cost for cost, _ in options), default=(0,))
+        *caveats, lowest = least = min((cost for cost, _ in options), default=(0,))
         tied = [fits for cost, fits in options if cost == least]
         if axis is not None:
             # The user has said that this axis counts realisations, so take it so in every array if that fits.
@@ -146,13 +148,16 @@ def layouts(stored: list[Stored], rules: Rules) -> list[Layout]:
         for fits in tied:
             # The side makes no difference to an array that holds one matrix.
             key = tuple(fit if _varies(fit) else Fit((), fit.matrix, False) for fit in fits)
-            entry = (*doubts, _LITERAL if matlab and lowest == _TRAILING_DROPPED else lowest), Layout(name, side, fits)
+            entry = (
+                (*caveats, _LITERAL if matlab and lowest == _TRAILING_DROPPED else lowest),
+                AxisLayout(name, side, fits),
+            )
             best[name, key] = min(best.get((name, key), entry), entry, key=lambda each: each[0])
     cheapest = min((cost for cost, _ in best.values()), default=None)
     return [layout for cost, layout in best.values() if cost == cheapest]
 
 
-def find_layout(stored: dict[str, Stored], rules: Rules, formula: str | None = None) -> Layout:
+def find_layout(stored: dict[str, Stored], rules: Rules, formula: str | None = None) -> AxisLayout:
     """The one reading of `F`, `G` and perhaps `H`, given by name in that order."""
     found = layouts(list(stored.values()), rules)
     if len(found) == 1:

@@ -116,7 +116,7 @@ class _Walker:
         return lambda: nested({name: self.variables(depth) for name in names})
 
     def _array(self, flags: bytes, sizes: bytes, start: int, end: int) -> np.ndarray:
-        """Through a file in memory that holds this array alone."""
+        """Read one array, through a file in memory that holds this array alone."""
 
         def field(kind: int, data: bytes) -> bytes:
             return struct.pack(f"{self._order}II", kind, len(data)) + data + bytes(-len(data) % 8)

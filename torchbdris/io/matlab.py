@@ -34,7 +34,10 @@ def write_mat(path: Path, arrays: dict[str, np.ndarray]) -> None:
 
 
 def _append_complex(path: Path, name: str, array: np.ndarray) -> None:
-    """One level-5 matrix element: flags, dimensions, name, real part and imaginary part, each padded to 8 bytes."""
+    """Write one complex level-5 matrix.
+
+    Its flags, dimensions, name, real part and imaginary part are each padded to 8 bytes.
+    """
 
     def element(kind: int, data: bytes) -> bytes:
         return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)

@@ -12,7 +12,7 @@ _MOST_LISTED = 60
 
 
 def spelled(name: str) -> str:
-    """As a link can write it: a file `bs-ris.csv` holds `bs_ris`."""
+    """Spell a name as a link can write it. So a file `bs-ris.csv` holds `bs_ris`."""
     return re.sub(r"[- ]", "_", name)
 
 
@@ -53,6 +53,6 @@ def _by_default(variables: Variables, defaults: tuple[str, ...]) -> list[str]:
     found = [name for name, leaf in leaves.items() if leaf.lower() in [default.lower() for default in defaults]]
     if exact := [name for name in found if leaves[name] in defaults]:
         twins = [name.lower() for name in exact]
-        rivals = [name for name in found if name.lower() not in twins and math.prod(variables[name].shape) > 1]
-        found = [name for name in found if name in exact or name in rivals and variables[name].is_numeric]
+        extra_starts = [name for name in found if name.lower() not in twins and math.prod(variables[name].shape) > 1]
+        found = [name for name in found if name in exact or name in extra_starts and variables[name].is_numeric]
     return [name for name in found if "." not in name] or found

@@ -43,7 +43,10 @@ class Identity(NamedTuple):
 
 
 class Output(NamedTuple):
-    """`record` is the file that holds the identity of the run which wrote an output. Use it within `locked`."""
+    """The output of a run, with the record of which run wrote it.
+
+    `record` is the file that holds the identity of the run which wrote an output. Use it within `locked`.
+    """
 
     record: Path
 
@@ -60,7 +63,7 @@ class Output(NamedTuple):
         return Identity(**identity)
 
     def changes(self, identity: Identity) -> str:
-        """In words, how `identity` differs from the stored one. It is empty if it does not, or if there is none."""
+        """Describe how `identity` differs from the stored one. It is empty if it does not, or if there is none."""
         if not isinstance(stored := self.stored(), Identity):
             return ""
         changed = [text for name, text in _IN_WORDS.items() if getattr(stored, name) != getattr(identity, name)]

@@ -51,7 +51,7 @@ def _ports(given: Any, name: str, count: int, path: Path) -> list[int]:
 def completed(
     channel: Channel, path: Path, source: Any, S: Any, frequency: Any, **keywords: Any
 ) -> tuple[Channel, str]:
-    """`channel` from `path`, at `frequency`, and with the coupling `S` or that in the Touchstone file `source`."""
+    """Return `channel` from `path`, at `frequency`, with the coupling `S` or that in the Touchstone file `source`."""
     sweep, links, lines = None, [channel.H, channel.F, channel.G], []
     if is_touchstone(source):
         sweep = read_touchstone(source)

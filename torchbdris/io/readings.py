@@ -121,7 +121,10 @@ def _identity(reading: Reading) -> tuple[Any, ...]:
 
 
 def _conjugates(reading: Reading) -> Iterator[Reading]:
-    """Shapes cannot tell `^H` from `^T`, nor whether a bare vector enters conjugated. Few papers mix the two."""
+    """List the conjugates to try.
+
+    Shapes cannot tell `^H` from `^T`, nor whether a plain vector enters conjugated. Few papers mix the two.
+    """
     formula, parts = reading.formula, dict(zip(Formula._fields, reading.arrangement.plan.parts, strict=False))
 
     def is_open(role: str, factor: Factor) -> bool:

@@ -30,7 +30,9 @@ class References(NamedTuple):
         return " to ".join(dict.fromkeys(f"{x:.4g}" for x in ends)) + " ohms"
 
     def _mixing(self) -> list[np.ndarray]:
-        """`p, q, r, s` as rows: for the waves `a` in and `b` out at 50 Ω, the file's are `pa + qb` and `ra + sb`."""
+        """Return `p, q, r, s` as rows: for the waves `a` in and `b` out at 50 Ω, the file's are `pa + qb` and `ra +
+        sb`.
+        """
         z, root = self.impedances[..., None, :], USUAL_IMPEDANCE**0.5
         # The incoming wave is k (v + z i), and the outgoing one k (v − z i), with z* for power waves.
         k = {"traveling": z**-0.5, "pseudo": z.real**0.5 / abs(z), "power": z.real**-0.5}[self.waves] / 2
@@ -38,12 +40,12 @@ class References(NamedTuple):
         return [k * (root + each / root) for each in (z, -z, -back, back)]
 
     def scattering(self, S: np.ndarray) -> np.ndarray:
-        """`S` for 50 Ω."""
+        """Return `S` for 50 Ω."""
         (p, q, r, s), I = self._mixing(), np.eye(S.shape[-1])
         return S if self.are_usual else np.linalg.solve(I * s - S * q, S * p - I * r)
 
     def links(self, S: np.ndarray, H: np.ndarray, F: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, ...]:
-        """`H`, `F` and `G` for 50 Ω at the surface, from those for these references. `S` is for 50 Ω already."""
+        """Return `H`, `F` and `G` for 50 Ω at the surface, from those for these references. `S` is for 50 Ω already."""
         (p, q, r, s), I = self._mixing(), np.eye(S.shape[-1])
         # With nothing sent in at 50 Ω, the file's waves are qb and sb. This inverts the equation that ties them.
         Gh = ((I * p + S * q) / (p * s - q * r)) @ G.conj().swapaxes(-1, -2)
@@ -58,7 +60,7 @@ def from_immittances(kind: str, X: np.ndarray) -> np.ndarray:
 
 
 def made_passive(S: np.ndarray, source: object) -> np.ndarray:
-    """`S`, less any gain that rounding to six digits explains. A larger gain stays, for `Channel` to refuse."""
+    """Return `S`, less any gain that rounding to six digits explains. A larger gain stays, for `Channel` to refuse."""
     if not np.isfinite(S).all():
         return S
     gains, ports = np.linalg.norm(S, 2, axis=(-2, -1), keepdims=True), S.shape[-1]

@@ -22,7 +22,7 @@ _SAFE_TORCH, _TRUST = "2.10", "TORCHBDRIS_TRUST_FILES"
 
 
 class UnreadableFile(ValueError):
-    """A file is empty, cut short, or of another kind than it should be."""
+    """The error for a file that is empty, cut short, or of another kind than it should be."""
 
 
 def check_readable(path: str | os.PathLike[str]) -> Path:
@@ -35,7 +35,7 @@ def check_readable(path: str | os.PathLike[str]) -> Path:
 
 
 def read_text(path: Path) -> str:
-    """In UTF-8, or in the UTF-16 that Windows programs mark as such."""
+    """Read a file in UTF-8, or in the UTF-16 that Windows programs mark as such."""
     content = path.read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return content.decode("utf-16" if wide else "utf-8-sig", "replace")
@@ -131,7 +131,7 @@ def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
 
 
 def write_tensors(content: Any, path: Path) -> None:
-    """`torch.save`, with the system's own error where the disk is full."""
+    """Call `torch.save`, with the system's own error where the disk is full."""
     with path.open("wb") as file:
         try:
             torch.save(content, file)

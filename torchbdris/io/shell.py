@@ -10,7 +10,7 @@ _EXPANDED = re.compile(r'["$`\\!%]')
 
 
 def quoted(word: str) -> str:
-    """In double quotes, which every shell takes, wherever they keep the word as it is.
+    """Put a word in double quotes, which every shell takes, wherever they keep the word as it is.
 
     Otherwise the quotes are for this system. On Windows that is the Command Prompt, which has no other kind.
     """

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchbdris._version import __version__
+from torchbdris.compatibility import names as earlier
 from torchbdris.data.checks import check_impedance
 from torchbdris.data.memory import COMPLEX_BYTES
 from torchbdris.data.solution import EXTRAS, FIELDS, PER_SAMPLE, Solution, is_edited, stored_surface, tensors_of
@@ -23,8 +24,8 @@ SUFFIXES = (".npz", ".pt", ".mat")
 # The dense surface is stored beside the factored one up to this many bytes, counted in double precision.
 LARGEST_DENSE = 200 * 10**6
 _SINCE_FORMAT_2 = ("value", "user_rates")
-_SURFACE = {"factor": 3, "twist": 3, "blocks": 3, "theta": 2}
-_OPTIONAL = {"feasible", "twist", "bound", "parameters", "frequencies"}
+_SURFACE = {"factor": 3, "core": 3, "blocks": 3, "theta": 2}
+_OPTIONAL = {"feasible", "core", "bound", "parameters", "frequencies"}
 _AXES = FIELDS | EXTRAS | _SURFACE
 _UNITS = {
     "rate": "bit/s/Hz",
@@ -56,7 +57,16 @@ def is_compact(solution: Solution) -> bool:
 
 
 def save_solution(solution: Solution, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write `solution` to a `.npz`, `.pt` or `.mat` file, atomically. A `.mat` file has the batch axes last."""
+    """Write a solution to a `.npz`, `.pt` or `.mat` file. The file is written whole or not at all.
+
+    Args:
+        solution: with any batch axes. A `.mat` file has them last, so its `theta` is M x M x N.
+        path: the file, whose suffix picks the format.
+        overwrite: whether an existing file may be replaced.
+
+    Example:
+        >>> tb.save_solution(tb.solve(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm"), "result.mat")
+    """
     if is_edited(solution):
         raise ValueError(
             "this solution's theta was edited, so its rates belong to another surface. Save what tb.assess gives for it"
@@ -75,7 +85,8 @@ def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool)
         tensors |= {name: surface.leading} | ({"theta": surface.dense()} if dense else {})
     check_fits(path, tensors[name].nbytes)
     surface_shape = tensors[name].shape[: -_AXES[name]]
-    tensors = {name: x.cpu().resolve_conj() for name, x in tensors.items()}
+    axes = {earlier.stored_name(name): count for name, count in _AXES.items()}
+    tensors = {earlier.stored_name(name): x.cpu().resolve_conj() for name, x in tensors.items()}
     about = {
         "format_version": FORMAT_VERSION,
         "software": f"torchbdris {__version__}",
@@ -98,7 +109,7 @@ def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool)
         elif scratch.suffix == ".npz":
             np.savez(scratch, allow_pickle=False, **texts, **arrays)
         else:
-            matlab.write_mat(scratch, texts | {k: matlab.to_matlab_axes(v, _AXES[k]) for k, v in arrays.items()})
+            matlab.write_mat(scratch, texts | {k: matlab.to_matlab_axes(v, axes[k]) for k, v in arrays.items()})
 
 
 def _plain(value: Any) -> Any:
@@ -106,7 +117,13 @@ def _plain(value: Any) -> Any:
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
-    """Read a file that `save_solution` or the command line wrote, onto the CPU."""
+    """Read a `Solution` onto the CPU, from a file that `save_solution` or `torchbdris solve` wrote in any release.
+
+    Example:
+        >>> tb.save_solution(tb.solve(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm"), "result.npz")
+        >>> tb.load_solution("result.npz").theta.shape
+        torch.Size([2, 8, 8])
+    """
     file = check_readable(path)
     with open_variables(file) as variables:
         version = variables["format_version"].read().item() if "format_version" in variables else 1
@@ -125,9 +142,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             surfaces = json.loads(variables["surface_shape"].read().item()) if version > 2 else batch
             impedance = json.loads(variables["impedance"].read().item()) if version > 3 else None
             impedance, tensors = None if impedance is None else check_impedance(impedance), {}
-            for name in (*names, *(_OPTIONAL & variables.keys())):
+            for name in (*names, *(name for name in _OPTIONAL if earlier.stored_name(name) in variables)):
                 leading = tuple(surfaces) if name in _SURFACE else (*batch, *shared * (name in PER_SAMPLE))
-                array = variables[name].read()
+                array = variables[earlier.stored_name(name)].read()
                 if file.suffix.lower() == ".mat":
                     array = matlab.from_matlab_axes(array, _AXES[name], leading)
                 if array.shape[: array.ndim - _AXES[name]] != leading:

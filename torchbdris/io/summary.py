@@ -1,16 +1,16 @@
-"""What a user is told about a reading: its sizes and its model, and where it is probably wrong."""
+"""The summary and the warnings that a user gets about a reading."""
 
 import math
 from collections.abc import Iterator
 
 from torchbdris.io.arrays import Variable
-from torchbdris.io.assembly import Recorded
+from torchbdris.io.assembly import FileChannels
 from torchbdris.io.axes import Axes, Part, Plan
 from torchbdris.io.formula import Formula
 from torchbdris.io.layout import CONVENTIONS, Rules, layouts
 
 
-def doubts(
+def caveats(
     names: list[str], links: list[Variable], chosen: Plan, formula: Formula | None, axes: Axes, rules: Rules
 ) -> Iterator[str]:
     named = list(zip(names, links, chosen.parts, strict=True))
@@ -66,7 +66,7 @@ def _became_a_row(part: Part) -> bool:
 
 def summary(
     path: object,
-    found: Recorded,
+    found: FileChannels,
     formula: Formula | None,
     chosen: Plan,
     names: dict[str, str],

@@ -17,7 +17,7 @@ def columns(rows: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def aligned(lines: Sequence[Sequence[str]]) -> list[str]:
-    """Each line's cells, padded so that the columns line up."""
+    """Return each line's cells, padded so that the columns line up."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
 

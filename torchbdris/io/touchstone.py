@@ -42,7 +42,7 @@ class Sweep(NamedTuple):
     references: References
 
     def at(self, frequency: Any, path: object) -> "Sweep":
-        """At one of its frequencies, at a list of them, or at all. Nothing is interpolated."""
+        """Select the data at one of its frequencies, at a list of them, or at all. Nothing is interpolated."""
         if frequency is None:
             if not self.frequencies[0]:
                 raise ValueError(f"{path} begins at 0 Hz, where nothing radiates. Give the frequency, or a list")
@@ -73,7 +73,7 @@ def _scikit_rf(module: str) -> Any:
 
 
 def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
-    """By scikit-rf's parser alone, since its `Network` unpickles.
+    """Read a Touchstone file with scikit-rf's parser alone, since its `Network` unpickles.
 
     That parser reads some comments as data, wants the options in one order, and denormalises the Y-parameters of
     version 1 as if they were impedances. So it gets no comments, and an option line that calls all parameters S.
@@ -103,7 +103,7 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
 
 
 def _options(text: str, path: Path) -> tuple[dict[str, str], list[str]]:
-    """Those of the option line, in any order and with their defaults, and its reference resistances."""
+    """Parse the option line, whose options may come in any order or be left out, and its reference resistances."""
     if (line := _OPTION_LINE.search(text)) is None:
         raise UnreadableFile(f"{path} is not a Touchstone file: it has no option line, such as '# GHz S MA R 50'")
     words = line[1].lower().split()
@@ -144,6 +144,11 @@ def save_touchstone(
         frequency: in hertz; one for each subcarrier, where each has its own `theta`. By default the channel's or the
             circuit's, and else 2.4 GHz.
         impedance: the reference impedance, in ohms. It is the channel's or the circuit's, and else 50 by default.
+
+    It needs the `touchstone` extra.
+
+    Example:
+        >>> tb.save_touchstone(tb.solve(tb.Scenario(elements=4).sample(1)[0], "0dBm", "-101dBm"), "surface.s4p")
     """
     skrf = _scikit_rf("skrf")
     if solution.rate.numel() != 1:

@@ -28,12 +28,12 @@ class Text(NamedTuple):
         return cls([data.strip() for data, _, _ in lines], [comment.strip() for _, _, comment in lines])
 
     def without_comments(self) -> str:
-        """Also without blank lines, the information block, and whatever follows `[End]`."""
+        """Return the text without comments, blank lines, the information block, and whatever follows `[End]`."""
         text = _END.sub("", _INFORMATION.sub("", "\n".join(self.data)))
         return "".join(" ".join(line.replace("]", "] ").split()) + "\n" for line in text.split("\n") if line.strip())
 
     def port_names(self, ports: int) -> list[str]:
-        """From comments such as `! Port[1] = feed`. They are only shown."""
+        """Return the names from comments such as `! Port[1] = feed`. They are only shown."""
         names = {int(match[1]): match[2] for comment in self.comments if (match := _PORT_NAME.match(comment))}
         found = [names.get(port + 1, "") for port in range(ports)]
         return found if any(found) else []

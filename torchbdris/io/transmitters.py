@@ -29,7 +29,7 @@ def by_transmitter(
         raise NoFit(f"transmitter_axis={axis} must be an axis of the same length in {shapes}")
 
     def one(index: int) -> list[dict[int, int]]:
-        """For each link, the place to take on each axis that goes."""
+        """Return for each link, the place to take on each axis that goes."""
         shared = {axis: 0} if len(F) == rank and _length(F, axis) == 1 else {}
         return [shared, {own: index} | dict.fromkeys(spare, 0), {axis: index}][: len(links)]
 

@@ -11,7 +11,9 @@ from torchbdris.scenarios.ageing import aged, check_correlations
 
 
 class ChannelAgeing(nn.Module):
-    """The channel a moment later, by the Gauss-Markov model: each link `X` becomes `ρX + √(1 − ρ²) E`.
+    """A layer that returns a `Channel` a moment later, by the Gauss-Markov model.
+
+    Each link `X` becomes `ρX + √(1 − ρ²) E`, so the line of sight ages too.
 
     `E` is white and Gaussian, with the mean entry power of `X`. It is drawn from torch's generator on every call, in
     evaluation mode too.
@@ -21,7 +23,8 @@ class ChannelAgeing(nn.Module):
             `J₀(2π · Doppler shift · delay)`.
 
     Example:
-        `later = tb.nn.ChannelAgeing([0.9, 0.9, 1])(channel)  # Only the receiver moves.`
+        >>> tb.nn.ChannelAgeing([0.9, 0.9, 1])(tb.Scenario(elements=8).sample(2)).F.shape  # Only the receiver moves.
+        torch.Size([2, 4, 8])
     """
 
     def __init__(self, correlation: float | Sequence[float]) -> None:

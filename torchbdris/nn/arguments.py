@@ -13,7 +13,6 @@ Table = Mapping[str, Callable[..., Any]]
 
 TARGET = "_target_"
 _NOTED, _RECORD = "_torchbdris_arguments", "_torchbdris_record"
-_COMMON = {*vars(nn.Module()), "_compiled_call_impl", _NOTED, _RECORD}
 HYDRA_KEYS = {TARGET, "_partial_", "_args_", "_convert_", "_recursive_"}
 _SCALARS = (bool, int, float, complex, str, torch.dtype, torch.device, type(None))
 
@@ -107,7 +106,7 @@ def table_of(classes: Iterable[Any] | Any) -> dict[str, Callable[..., Any]]:
 
 
 def _lookup(target: Any, table: Table) -> Callable[..., Any] | None:
-    """By the full name; or by the last part alone, since a class may have moved from a notebook into a module."""
+    """Find a class by its full name, or else by the last part, since it may have moved to another module."""
     if str(target) in table:
         return table[target]
     found = {kind for name, kind in table.items() if name.rpartition(".")[2] == str(target).rpartition(".")[2]}
@@ -142,13 +141,6 @@ def build(record: Any, table: Table) -> Any:
     if record.get("_partial_"):
         return partial(kind, *positional, **keywords) if positional or keywords else kind
     return kind(*positional, **keywords)
-
-
-def own_attributes(module: nn.Module) -> dict[str, Any]:
-    """What `module` holds beside its parameters, its buffers, its modules and what every module has."""
-    if "_orig_mod" in module._modules:  # The rest of a compiled module is the compiler's.
-        return {}
-    return {name: value for name, value in vars(module).items() if name not in _COMMON}
 
 
 def numbers_in(record: Any) -> Iterator[int]:

@@ -16,12 +16,12 @@ from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_keywords
 from torchbdris.io.safety import atomic, check_version, check_writable, load_tensors, write_tensors
 from torchbdris.nn import arguments as records
+from torchbdris.nn import attributes
 from torchbdris.nn.ageing import ChannelAgeing
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.configurator import Configurator
 from torchbdris.nn.denoising import DenoisingSolver
 from torchbdris.nn.downlink import DownlinkSolver
-from torchbdris.nn.fidelity import Probe, flaw, simulated_probes
 from torchbdris.nn.layers import Capacity, GeodesicStep, Waterfilling
 from torchbdris.nn.parametrisation import SymmetricUnitary
 from torchbdris.nn.pilots import PilotSolver
@@ -29,9 +29,10 @@ from torchbdris.nn.projection import Projection
 from torchbdris.nn.quantiser import PhaseQuantiser
 from torchbdris.nn.robust import RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
+from torchbdris.nn.verification import Example, difference, simulated_examples
 from torchbdris.nn.wmmse import WMMSEStep
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MODELS: dict[str, type[UnrolledSolver]] = {
     "unrolled": UnrolledSolver,
     "configurator": Configurator,
@@ -52,7 +53,7 @@ def build_model(name: str, **arguments: Any) -> UnrolledSolver:
 
 
 def class_table(classes: Any = ()) -> dict[str, Any]:
-    """All that a file may name: our modules, and the user's `classes`."""
+    """Return all that a file may name: our modules, and the user's `classes`."""
     return records.table_of([*MODELS.values(), *_LAYERS, records.array]) | records.table_of(classes)
 
 
@@ -82,35 +83,38 @@ def _records(model: nn.Module, arguments: Mapping[str, Any] | None) -> Iterator[
 
 
 def describe(
-    model: nn.Module, arguments: Mapping[str, Any] | None = None, probe: Probe | None = None
+    model: nn.Module, arguments: Mapping[str, Any] | None = None, example: Example | None = None
 ) -> dict[str, Any]:
     """The entries from which `load_model` rebuilds `model`. They are written, read back, and compared with it."""
     if not isinstance(model, nn.Module):
         raise ValueError(f"a model must be a torch.nn.Module; got {type(model).__name__}")
     model, reasons = uncompiled(model), []
     for way in _records(model, arguments):
-        table, file = class_table(), io.BytesIO()
+        table = class_table()
         try:
             content = {"format_version": FORMAT_VERSION, "model": way(table), "weights": model.state_dict()}
-            torch.save(content, file)
-            stored = torch.load(io.BytesIO(file.getvalue()), map_location="cpu", weights_only=True)
-            # Another seed than the model's, so that whatever its constructor draws comes out differently.
-            with seeded([_REBUILDING_SEED]):
-                twin = _restored(stored, table, "its file")
+            built = attributes.snapshot(_read_back(content, table))
+            content["attributes"] = attributes.changed(attributes.snapshot(model), built)
+            loaded = _read_back(content, table)
         except Exception as error:  # The constructor is the user's, and may raise anything.
             reasons.append(f"cannot be built: {' '.join(str(error).split())[:300]}")
             continue
         defaults = [each.default for each in inspect.signature(type(model).__init__).parameters.values()]
-        probes = [probe] if probe else simulated_probes(records.numbers_in([content["model"], defaults]))
-        if not (reason := flaw(model, twin, probes)):
+        examples = [example] if example else simulated_examples(records.numbers_in([content["model"], defaults]))
+        if not (reason := difference(model, loaded, examples)):
             return content
         reasons.append(reason)
     raise ValueError(
-        f"this {type(model).__name__} cannot be saved: read back from its file, it {reasons[0]}. Make a tensor a "
-        "buffer with register_buffer, and any other setting an argument of the constructor. Keep each argument as an "
-        "attribute of the same name, or pass arguments={...}. If what differs does not count, pass example=(the "
-        "inputs of forward)"
+        f"this {type(model).__name__} cannot be saved: read back from its file, it {reasons[0]}. A file holds "
+        "numbers, text and tensors, and the constructor must make all else. Keep each of its arguments as an attribute "
+        "of the same name, or pass arguments={...}. Put layers into a ModuleList, and give a tensor in a list to "
+        "register_buffer. If what differs does not count, pass example=(the inputs of forward)"
     )
+
+
+def _read_back(content: dict[str, Any], table: records.Table) -> nn.Module:
+    torch.save(content, file := io.BytesIO())
+    return _restored(torch.load(io.BytesIO(file.getvalue()), map_location="cpu", weights_only=True), table, "its file")
 
 
 def uncompiled(model: nn.Module) -> nn.Module:
@@ -125,13 +129,28 @@ def save_model(
     example: Sequence[Any] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write any module's weights, the name of its class and the arguments of its constructor, atomically.
+    """Write any module to a file from which `load_model` can build it again, without a pickle of its class.
 
-    The file is read back and compared with the model first. If it would give another model, `ValueError` says why.
+    The file holds the name of the class, the arguments of the constructor and the `state_dict`. It also holds every
+    attribute that is plain data, a tensor or a random generator, if the constructor gives it another value. The
+    constructor must make everything else, such as functions and other objects. Global variables and attributes of the
+    class are code, and are not stored.
 
     Args:
-        arguments: those of the constructor, where they cannot be told from the model.
-        example: inputs of `forward`, on the CPU, for comparing the outputs. By default simulated channels are tried.
+        model: the module.
+        path: the file. It is written whole or not at all.
+        arguments: those of the constructor. By default each is the attribute of the same name, or the value that it had
+            when a module of `tb.nn` was built inside that constructor.
+        example: inputs of `forward` on the CPU, for comparing the outputs. By default simulated channels are tried.
+        overwrite: whether an existing file may be replaced.
+
+    Raises:
+        ValueError: if the file would give another model. The message names what differs.
+
+    Example:
+        >>> tb.save_model(tb.nn.UnrolledSolver(layers=3), "mine.pt")
+        >>> tb.load_model("mine.pt").layers
+        3
     """
     if not isinstance(example, list | tuple | None):
         raise ValueError(f"example must be a tuple of the inputs of forward; got {type(example).__name__}")
@@ -142,11 +161,14 @@ def save_model(
 
 def _restored(content: dict[str, Any], table: records.Table, origin: object) -> nn.Module:
     try:
-        model, weights = rebuild(content["model"], table, origin), content["weights"]
+        # With a fixed seed, the constructor draws at each loading what it drew when the file was checked.
+        with seeded([_REBUILDING_SEED]):
+            model, weights = rebuild(content["model"], table, origin), content["weights"]
         for name, tensor in model.state_dict(keep_vars=True).items():
             if isinstance(tensor, Tensor) and name in weights:
                 tensor.data = tensor.data.to(weights[name].dtype)
         model.load_state_dict(weights)
+        attributes.restore(model, content.get("attributes", {}))
     except (AttributeError, KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"the weights in {origin} do not fit its model: {error}") from None
     return model.eval()
@@ -176,11 +198,15 @@ def folder_advice(folder: Path) -> str:
 
 
 def load_model(source: str | os.PathLike[str], *, classes: Iterable[Any] = ()) -> Any:
-    """A trained model on the CPU, ready to call.
+    """Load a trained model onto the CPU, in evaluation mode.
 
     Args:
         source: the name of a shipped model, a model file, a checkpoint, or a run's folder.
         classes: your own classes that the model is made of. The file can have nothing else called.
+
+    Example:
+        >>> tb.load_model("unrolled")(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm").theta.shape
+        torch.Size([2, 8, 8])
     """
     path, table = model_file(source), class_table(classes)
     if not path.is_file():

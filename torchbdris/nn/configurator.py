@@ -7,7 +7,7 @@ from torch import Tensor
 from torchbdris.core.linalg import identity, left_divide, normalised
 from torchbdris.core.link import Link
 from torchbdris.data.checks import check_integer
-from torchbdris.nn.reader import FILTERS, Reader, mix
+from torchbdris.nn.features import FILTERS, FeatureNetwork, mix
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.solvers.starts.surfaces import direct_target
 
@@ -17,11 +17,15 @@ FLATTENINGS = 2
 class Configurator(UnrolledSolver):
     """An `UnrolledSolver` whose start and steps a network chooses for each channel.
 
-    The low-complexity start aims at `H`, and so serves the strongest stream. This one filters `H` by the spectra of `F`
+    The low-complexity start follows `H`, and so serves the strongest stream. This filters `H` by the spectra of `F`
     and `G`, flattens its singular values, and filters it again, each to a degree that the network sets.
 
     Args:
         width: units in each of the network's two hidden layers. The other arguments are those of `UnrolledSolver`.
+
+    Example:
+        >>> tb.load_model("configurator")(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm").theta.shape
+        torch.Size([2, 8, 8])
     """
 
     def __init__(
@@ -29,7 +33,7 @@ class Configurator(UnrolledSolver):
     ) -> None:
         super().__init__(layers, algorithm, group_size)
         self.width = check_integer(width, "width")
-        self._reader = Reader(width, 4 * FILTERS + 2 * FLATTENINGS + self.steps.numel())
+        self._reader = FeatureNetwork(width, 4 * FILTERS + 2 * FLATTENINGS + self.steps.numel())
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"width": self.width}

@@ -14,7 +14,7 @@ from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
-from torchbdris.nn.reader import Perceptron, strengths
+from torchbdris.nn.features import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives.choice import chosen
 from torchbdris.scenarios.estimation import check_error
@@ -47,6 +47,14 @@ class DenoisingSolver(UnrolledSolver):
 
     Args:
         width: units in each hidden layer. The other arguments are those of `UnrolledSolver`.
+
+    It expects uniform linear arrays, with the elements in order. Its `history`, up to the last entry, is on the cleaned
+    channel.
+
+    Example:
+        >>> noisy = tb.noisy_estimate(tb.Scenario(elements=8).sample(2), 0.5)
+        >>> tb.load_model("denoising")(noisy, "0dBm", "-101dBm", error=0.5).theta.shape
+        torch.Size([2, 8, 8])
     """
 
     def __init__(self, layers: int = 8, group_size: int | None = None, *, width: int = 48) -> None:
@@ -60,7 +68,9 @@ class DenoisingSolver(UnrolledSolver):
     def forward(
         self, channel: Channel, power: Power, noise: Power, *, error: float | Array = 0.0, **options: Any
     ) -> Solution:
-        """`error` is the multiple that `tb.noisy_estimate` takes, and `options` are those of `UnrolledSolver`.
+        """Clean the estimate, and solve it.
+
+        `error` is the multiple that `tb.noisy_estimate` takes, and `options` are those of `UnrolledSolver`.
 
         The rate is the one on the channel that was given; `tb.assess` scores its surface on another.
         """
@@ -74,7 +84,7 @@ class DenoisingSolver(UnrolledSolver):
         solution = super().forward(cleaned, power, noise, **options)
         objective = chosen(options.get("objective"), options.get("allocation", "waterfilling"))
         precoder = own_precoder(solution, power, noise, objective)
-        active = {"architecture": options["architecture"], "turned_down": True} if solution.amplifies else {}
+        active = {"architecture": options["architecture"], "scale_to_budget": True} if solution.amplifies else {}
         scored = assess_quietly(channel, power, noise, solution, objective, precoder, **active)
         return with_record(scored, solution)
 
@@ -97,7 +107,10 @@ class DenoisingSolver(UnrolledSolver):
 
 
 def _split(link: Tensor, share: Tensor) -> _Split:
-    """`share` is the part of the link's power that is error."""
+    """Split a link into its strongest plane wave and the rest.
+
+    `share` is the part of the link's power that is error.
+    """
     rows, elements = link.shape[1:]
     unit = normalised(link)
     wave = strongest_path(unit)
@@ -114,7 +127,10 @@ def _split(link: Tensor, share: Tensor) -> _Split:
 
 
 def _weighed(link: _Split, share: Tensor, weights: Tensor) -> Tensor:
-    """The rest gets a blend of one Wiener factor and a filter on its own spectrum. All are 1 without error."""
+    """Add up the parts of a link with their weights.
+
+    The rest gets a blend of one Wiener factor and a filter on its own spectrum. All are 1 without error.
+    """
     trust, size, blend, knee = weights.unbind(1)
     factor = link.wiener * (4 * share * size.tanh()).exp()
     floor = share * (3 * knee.tanh()).exp()

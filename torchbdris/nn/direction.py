@@ -19,12 +19,20 @@ class Direction:
     Directions can be added and subtracted. They can be multiplied and divided by a number, or by a tensor with one
     number for each channel. They have no entries to read, because those would refer to an arbitrary basis, and a
     gradient through them would be wrong.
+
+    Example:
+        >>> direction = tb.nn.start(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm").direction()
+        >>> (torch.tensor([0.5, 1.0]) * direction).norm().shape
+        torch.Size([2])
     """
 
     __array_ufunc__ = None  # So that NumPy leaves `number * direction` to us.
 
     def __init__(self, row: Tensor, space: Any) -> None:
-        """`row` `(N, 1, P)` has the form of `joint_gradient`. All the states that follow one start share `space`."""
+        """Hold the coordinates of a direction.
+
+        `row` `(N, 1, P)` has the form of `joint_gradient`. All the states that follow one start share `space`.
+        """
         self._row, self._space = row, space
 
     @property
@@ -56,7 +64,7 @@ class Direction:
         return self._like(self._row.detach())
 
     def __add__(self, other: Any) -> "Direction":
-        """Zero counts as a direction, so that a velocity or a `sum` can begin at it."""
+        """Add another direction. Zero counts as one, so that a velocity or a `sum` can begin at it."""
         if isinstance(other, Tensor):
             require(other == 0, _NOT_A_DIRECTION)
             return self._like(self._row + 0 * other.sum())  # A momentum that multiplies zero still gets a gradient.

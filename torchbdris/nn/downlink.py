@@ -10,10 +10,10 @@ from torchbdris.core.link import Link
 from torchbdris.data.checks import check_integer
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.nn.configurator import FLATTENINGS, flattened
+from torchbdris.nn.features import FEATURES, FILTERS, Perceptron, mix, summary
 from torchbdris.nn.iterations import COLUMNS
-from torchbdris.nn.reader import FEATURES, FILTERS, Perceptron, mix, summary
 from torchbdris.nn.unrolled import UnrolledSolver
-from torchbdris.objectives.forms import Form
+from torchbdris.objectives.formulations import Formulation
 from torchbdris.solvers.starts.surfaces import direct_target
 
 # Each antenna's share of each filtered link, and how far that is below the largest.
@@ -21,7 +21,7 @@ _OWN_FEATURES = 2 * (2 * FILTERS - 1)
 
 
 class DownlinkSolver(UnrolledSolver):
-    """An `UnrolledSolver` whose start deals the modes of `G` out among the receive antennas.
+    """An `UnrolledSolver` for several users, whose start assigns the modes of `G` to the receive antennas.
 
     Linear precoding wants orthogonal rows of `Heq`, so each strong mode should go to one user. One network, shared by
     the antennas, compares each with the rest and picks the filter for its row of the target. So the order and the
@@ -29,6 +29,11 @@ class DownlinkSolver(UnrolledSolver):
 
     Args:
         width: units in each hidden layer. The other arguments are those of `UnrolledSolver`.
+
+    Example:
+        >>> channel, users = tb.Scenario(elements=8, users=2, rx_antennas=1).sample(3), tb.objectives.Downlink()
+        >>> tb.load_model("downlink")(channel, "0dBm", "-101dBm", objective=users).user_rates.shape
+        torch.Size([3, 2])
     """
 
     def __init__(self, layers: int = 4, group_size: int | None = None, *, width: int = 48) -> None:
@@ -41,7 +46,7 @@ class DownlinkSolver(UnrolledSolver):
     def _arguments(self) -> dict[str, Any]:
         return {"layers": self.layers, "group_size": self.group_size, "width": self.width}
 
-    def _optimise(self, design: Design, objective: Form, warm: bool) -> Outcome:
+    def _optimise(self, design: Design, objective: Formulation, warm: bool) -> Outcome:
         return self._ascend(design, objective, warm)
 
     def _configure(self, link: Link) -> tuple[Tensor, Tensor]:

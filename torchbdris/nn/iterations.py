@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import rate_and_slope
+from torchbdris.core.capacity import rate_and_gradient
 from torchbdris.core.linalg import energy
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import LONGEST_STEP, ascent, geodesic, soft_modes, soft_part
@@ -38,7 +38,7 @@ def momentum_ascent(state: State, steps: Tensor) -> Iterator[State]:
     The first layer has no momentum. Its `b` scales the channel by `exp(b)`, so that it can see streams that are off.
     """
     link, gain = state._design.link, steps[:, 0, 1, None, None].exp()
-    Z = link.sensitivity(gain * rate_and_slope(gain * link.equivalent(), state._space.objective.uniform)[1])
+    Z = link.sensitivity(gain * rate_and_gradient(gain * link.equivalent(), state._space.objective.uniform)[1])
     gradient, curvature, soft = ascent(Z), typical_curvature(Z), soft_modes(Z)
     S = torch.zeros_like(gradient)
     for layer, row in enumerate(steps[..., None, None, None].unbind(1)):
@@ -57,7 +57,7 @@ def minorise_maximise(state: State, steps: Tensor) -> Iterator[State]:
         bound = Minoriser.at(Heq, covariance(Heq, state._space.objective.uniform))
         S = bound.best_step(link)
         fraction, _, _ = bound.line_search(link, S, torch.zeros_like(state._nats()))
-        yield (state := state._at(link.turned(geodesic((row[:, 0].exp() * fraction).view(-1, 1, 1, 1) * S))))
+        yield (state := state._at(link.rotated(geodesic((row[:, 0].exp() * fraction).view(-1, 1, 1, 1) * S))))
 
 
 def joint_ascent(state: State, steps: Tensor) -> State:

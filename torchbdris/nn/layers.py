@@ -12,7 +12,17 @@ from torchbdris.nn.arguments import note_constructors
 
 
 class Capacity(nn.Module):
-    """`Heq (..., Nr, Nt)`, power and noise to the capacity `(...)` in bit/s/Hz, as `tb.capacity`."""
+    """A layer that maps `(Heq, power, noise)` to the capacity in bit/s/Hz, as `tb.capacity` does.
+
+    `Heq` is `(..., Nr, Nt)`, the powers are in watts, and the result is `(...)`.
+
+    Args:
+        allocation: `"waterfilling"`, or `"uniform"` for an even split of the power.
+
+    Example:
+        >>> tb.nn.Capacity()(torch.eye(2), 2, 1)
+        tensor(2.)
+    """
 
     def __init__(self, allocation: str = "waterfilling") -> None:
         super().__init__()
@@ -24,9 +34,14 @@ class Capacity(nn.Module):
 
 
 class Waterfilling(nn.Module):
-    """`Heq (..., Nr, Nt)`, power and noise to the covariance `(..., Nt, Nt)` that achieves the capacity.
+    """A layer that maps `(Heq, power, noise)` to the covariance that achieves the capacity.
 
-    The gradient is finite at repeated and zero singular values.
+    `Heq` is `(..., Nr, Nt)`, and the result is `(..., Nt, Nt)` in watts. The gradient is finite at repeated and zero
+    singular values.
+
+    Example:
+        >>> tb.nn.Waterfilling()(torch.eye(2), 2, 1).real.diagonal()
+        tensor([1., 1.])
     """
 
     def forward(self, Heq: Tensor, power: Power, noise: Power) -> Tensor:
@@ -36,9 +51,14 @@ class Waterfilling(nn.Module):
 
 
 class GeodesicStep(nn.Module):
-    """`Q ← Q exp(j step S / 2)`, which takes `Θ = QQᵀ` to `Q exp(j step S) Qᵀ`. `step` is learnable.
+    """A layer that moves `Θ = QQᵀ` along a geodesic, by `Q ← Q exp(j step S / 2)`. It learns `step`.
 
     `Q` is unitary and `S` is real, both `(..., n, n)`. Only the symmetric part of `S` counts.
+
+    Example:
+        >>> Q = tb.nn.GeodesicStep()(torch.eye(4) + 0j, torch.randn(4, 4))
+        >>> torch.allclose(Q.mH @ Q, torch.eye(4) + 0j, atol=1e-5)
+        True
     """
 
     def __init__(self, step: float = 1.0) -> None:

@@ -26,6 +26,10 @@ class SymmetricUnitary(nn.Module):
         batch_shape: leading axes, for independent surfaces.
         start: `(..., M, M)`. The surface begins at the feasible matrix nearest to it; by default, at the identity.
             The module takes its batch axes, precision and device.
+
+    Example:
+        >>> tb.nn.SymmetricUnitary(16, group_size=4)().shape
+        torch.Size([16, 16])
     """
 
     _base: Tensor

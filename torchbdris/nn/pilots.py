@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbdris.core.capacity import amplitude, rate_and_slope
+from torchbdris.core.capacity import amplitude, rate_and_gradient
 from torchbdris.core.linalg import TINY, energy, identity
 from torchbdris.core.partition import Partition
 from torchbdris.core.surface import block_diagonal, diagonal_blocks
@@ -18,7 +18,7 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding
 from torchbdris.data.surface import Surface
-from torchbdris.nn.reader import Perceptron, strengths
+from torchbdris.nn.features import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
@@ -37,7 +37,9 @@ _TIE_WEIGHT = 1e-5
 
 
 class PilotSolver(UnrolledSolver):
-    """From a `Sounding` to a surface, with trial patterns of its own. It is not told the Rice factor.
+    """A model that maps a `Sounding` to a `Solution`, and learns its own training patterns.
+
+    It is not given the Rice factor. It also works with any other patterns.
 
     The unrolled block solves the three most probable channels. One surface then serves them all, and what the pilots
     say beyond any one channel, with weights from a network. That needs the capacity and no coupling; otherwise the
@@ -47,6 +49,12 @@ class PilotSolver(UnrolledSolver):
         width: units in each hidden layer.
         pilots: how many patterns are learned.
         elements: and for how many elements. Any further entries of a pattern are fixed random ones.
+
+    Example:
+        >>> model, channel = tb.load_model("pilots"), tb.Scenario(elements=8).sample(2)
+        >>> sounding = tb.sound(channel, model.patterns(8, 8), "0dBm", "-101dBm")
+        >>> model(sounding, "0dBm", "-101dBm").theta.shape
+        torch.Size([2, 8, 8])
     """
 
     def __init__(
@@ -86,7 +94,9 @@ class PilotSolver(UnrolledSolver):
         group_size: int | None = None,
         allocation: str = "waterfilling",
     ) -> Solution:
-        """`power` and `noise` are those of the data. By default the groups are the model's, or else the patterns'.
+        """Return a `Solution` for a sounding.
+
+        `power` and `noise` are those of the data. By default the groups are the model's, or else the patterns'.
 
         The rate is the one on the most probable channel; `tb.assess` scores its surface on the true one.
         """
@@ -134,7 +144,7 @@ class PilotSolver(UnrolledSolver):
         solved = super().forward(guesses, 1.0, 1.0, objective=objective, group_size=size)
 
         Heq = solved.equivalent(guesses)
-        D = rate_and_slope(Heq.flatten(0, -3), objective.uniform)[1].view(Heq.shape)
+        D = rate_and_gradient(Heq.flatten(0, -3), objective.uniform)[1].view(Heq.shape)
         worth = (correlations.conj() * (D * scale * beyond)[..., None, :, :]).sum((-2, -1))
         patterns = patterns.view(*(shape if len(patterns) > 1 else ()), sounding.pilots, -1)
         slope = diagonal_blocks(guesses.F.mH @ D @ G, size)

@@ -12,13 +12,18 @@ from torchbdris.nn.arguments import note_constructors
 
 
 class Projection(nn.Module):
-    """Maps any `X`, `(..., M, M)`, to the nearest symmetric unitary `Θ` with groups of `group_size`.
+    """A layer that maps any matrix `X` `(..., M, M)` to the nearest symmetric unitary `Θ`.
 
     Each block is the polar factor of that block of `X + Xᵀ`, so the scale of `X` does not matter. Where that is
     singular, many surfaces are equally near: one is taken, and the gradient ignores the choice among them.
 
     Args:
         group_size: elements per block, unless a call gives its own. By default all of them.
+
+    Example:
+        >>> theta = tb.nn.Projection()(torch.randn(8, 8, dtype=torch.complex128))
+        >>> torch.equal(theta, theta.mT)
+        True
     """
 
     def __init__(self, group_size: int | None = None) -> None:
@@ -27,7 +32,7 @@ class Projection(nn.Module):
         note_constructors()
 
     def forward(self, X: Array, group_size: int | None = None, *, architecture: Architecture | None = None) -> Tensor:
-        """`architecture` is any symmetric `Groups`, such as unequal ones."""
+        """Project `X` `(..., M, M)`. `architecture` may be any symmetric `Groups`, such as unequal ones."""
         given, architecture = Surface.of(X, "X"), asked_for(architecture, group_size) or Groups(self.group_size)
         if not is_symmetric_groups(architecture):
             raise ValueError(

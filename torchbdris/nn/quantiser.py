@@ -22,7 +22,8 @@ class PhaseQuantiser(nn.Module):
     as if nothing had been rounded.
 
     Example:
-        `theta = tb.diagonal(torch.exp(1j * tb.nn.PhaseQuantiser(bits=2)(phases)))`
+        >>> tb.nn.PhaseQuantiser(bits=1)(torch.tensor([0.4, 2.9]))  # In radians, of any shape.
+        tensor([0.0000, 3.1416])
     """
 
     def __init__(self, bits: int) -> None:

@@ -13,7 +13,7 @@ from torchbdris.architectures.choice import asked_for
 from torchbdris.architectures.groups import Groups, is_reciprocal
 from torchbdris.architectures.straight_through import differentiable
 from torchbdris.core.linalg import identity, normalised
-from torchbdris.core.link import FreeLink, Link
+from torchbdris.core.link import Link, NonreciprocalLink
 from torchbdris.core.takagi import project_quickly
 from torchbdris.core.tracing import exporting, refuse_export
 from torchbdris.data.channel import Channel, check_channel
@@ -21,7 +21,7 @@ from torchbdris.data.checks import Array, Power
 from torchbdris.data.solution import Solution
 from torchbdris.engine.design import Design
 from torchbdris.engine.problem import Problem, pose
-from torchbdris.engine.run import opened
+from torchbdris.engine.run import split_run
 from torchbdris.nn.state import State, state_at
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
@@ -41,7 +41,7 @@ def start(
     start: Solution | Array | None = None,
     allocation: str = "waterfilling",
 ) -> State:
-    """The first state of an unrolled solver of your own. The arguments are those of `tb.solve`.
+    """Return the first `State` of an unrolled solver of your own. The arguments are those of `tb.solve`.
 
     Args:
         channel: the links, with any batch axes `(...)`.
@@ -50,14 +50,20 @@ def start(
         start: a solution, or any complex `(..., M, M)`, which is projected to be feasible. By default the surface is
             the low-complexity one, or for an architecture of your own, one random surface.
 
+    Few-bit phases have no useful derivative. So each element has a free complex number, takes the state nearest to it,
+    and passes its gradient straight through. That trains a network, but does not agree with finite differences.
+
+    A surface of your own and an `ImpedanceNetwork` need more layers, since they begin at random. With those, an active
+    surface or an amplitude that depends on the phase, a gradient in `start` raises an error.
+
     Example:
-        state = tb.nn.start(channel, "0dBm", "-101dBm", group_size=4)
-        state = state.moved(step * state.direction())
-        loss = -state.solution().rate.mean()
+        >>> state = tb.nn.start(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm", group_size=4)
+        >>> state.moved(0.5 * state.direction()).solution().rate.shape
+        torch.Size([2])
     """
     architecture = asked_for(architecture, group_size) or Groups()
     problem = pose_unrolled(channel, power, noise, architecture, chosen(objective, allocation), start)
-    design, finish = opened(problem, {"allocation": problem.objective.describe().get("allocation", allocation)})
+    design, finish = split_run(problem, {"allocation": problem.objective.describe().get("allocation", allocation)})
     design = unrestricted(design, problem.architecture)
     if start is None:
         link, _ = started(design.link, lambda plain: (direct_target(plain), None))
@@ -68,7 +74,7 @@ def start(
 def pose_unrolled(
     channel: Channel, power: Power, noise: Power, architecture: Architecture, objective: Objective, start: Any
 ) -> Problem:
-    """The problem in a form in which the surface is a differentiable function of the steps."""
+    """Pose the problem so that the surface is a differentiable function of the steps."""
     if exporting() and not isinstance(architecture._fitted(check_channel(channel)), Groups):
         refuse_export(f"a solver for {architecture}, since that finds its gradient by autograd. Lossless groups work")
     problem = pose(check_channel(channel), power, noise, differentiable(architecture), objective, start)
@@ -79,28 +85,30 @@ def pose_unrolled(
 
 
 def unrestricted(design: Design, architecture: Architecture) -> Design:
-    """`design`, with a link whose steps may break the symmetry if the architecture allows that."""
-    free = is_reciprocal(architecture) or design.link.twist is not None
-    return design if free else design._replace(link=FreeLink.of(design.link))
+    """Return `design`, with a link whose steps may break the symmetry if the architecture allows that."""
+    free = is_reciprocal(architecture) or design.link.core is not None
+    return design if free else design._replace(link=NonreciprocalLink.of(design.link))
 
 
 def started(link: Any, configure: Callable[[Link], tuple[Tensor, T]], warm: bool = False) -> tuple[Any, T]:
-    """`link`, `aimed` at the target that `configure` returns unless it is `warm`; and what else that returns.
+    """Move `link` to the start for the target that `configure` returns, unless it is `warm`.
+
+    It also returns what else `configure` does.
 
     `configure` sees lossless, symmetric groups without any coupling between them, and one surface for each of the
     channels that share one.
     """
-    origin = link if link.twist is None else link.unturned()
-    plain, outward = origin.apart()
+    origin = link if link.core is None else link.at_origin()
+    plain, outward = origin.decoupled()
     target, rest = configure(plain.separated() if plain.shared else plain)
     if warm:
         return link, rest
-    reached = aimed(plain, target.reshape(plain.direct.shape))
+    reached = aligned_to(plain, target.reshape(plain.direct.shape))
     reached = reached if plain is origin else origin.at(outward(reached.Q))
-    return reached if link.twist is None else FreeLink.of(reached), rest
+    return reached if link.core is None else NonreciprocalLink.of(reached), rest
 
 
-def aimed(link: Link, target: Tensor) -> Link:
+def aligned_to(link: Link, target: Tensor) -> Link:
     """The surface that maximises `Re tr(targetᴴ F Θ Gᴴ)`."""
     Z = normalised(link.sensitivity(target))
     if Z.shape[-1] > 2 * min(link.direct.shape[-2:]):
@@ -110,4 +118,4 @@ def aimed(link: Link, target: Tensor) -> Link:
         seen = torch.cat([normalised(link.At), normalised(link.Bt)], -1)
         unseen = identity(Z) - seen @ torch.linalg.pinv(seen, rtol=1e-10)
         Z = Z + unseen @ unseen.mT
-    return link.turned(link.groups.each(partial(project_quickly, tolerance=1e-7), Z.conj()))
+    return link.rotated(link.groups.each(partial(project_quickly, tolerance=1e-7), Z.conj()))

@@ -15,7 +15,7 @@ from torchbdris.core.tracing import possibly, require
 from torchbdris.data.solution import Solution
 from torchbdris.engine.design import Design, Outcome, moved, outcome_of
 from torchbdris.nn.direction import Direction, row_of
-from torchbdris.objectives.forms import Form
+from torchbdris.objectives.formulations import Formulation
 from torchbdris.solvers.ascent.curvature import typical_curvature
 from torchbdris.solvers.ascent.landscape import JointLandscape
 from torchbdris.solvers.ascent.parameters import ParameterLandscape
@@ -36,7 +36,7 @@ class Space(NamedTuple):
         finish: scores an outcome.
     """
 
-    objective: Form
+    objective: Formulation
     landscape: JointLandscape
     batch: tuple[int, ...]
     surface_size: int
@@ -62,10 +62,20 @@ class State:
 
     A state never changes: `moved` returns the next. All that it gives is differentiable in the channel, the power, the
     noise, the start and every step that led to it.
+
+    A state keeps the power budget, but may miss a hard constraint. `solution().feasible` says so.
+
+    Example:
+        >>> state = tb.nn.start(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm")
+        >>> state.moved(0.1 * state.direction()).value > state.value
+        tensor([True, True])
     """
 
     def __init__(self, design: Design, space: Space, history: tuple[Tensor, ...] = ()) -> None:
-        """`history` holds the values of the earlier states, in nats."""
+        """Hold a design.
+
+        `history` holds the values of the earlier states, in nats.
+        """
         self._design, self._space, self._history = design, space, history
         self._kept: dict[tuple[str, bool], Any] = {}
 
@@ -127,15 +137,15 @@ class State:
         assert X is not None
         if landscape.smoothed:
             return self._once("nats", lambda: landscape.true_value(design))
-        return self._once("nats", lambda: self._space.objective.slopes(link.equivalent(), X, *tensors).value)
+        return self._once("nats", lambda: self._space.objective.gradients(link.equivalent(), X, *tensors).value)
 
     def _preconditioner(self) -> Preconditioner:
-        """Without a soft part."""
+        """Return the preconditioner without its soft part."""
         link, landscape, local = self._design.link, self._space.landscape, self._measured()[2]
         if not isinstance(link, Link):
             return Preconditioner(*landscape.metric(self._design, local))
         # The solver's diagonal weights depend on the choice of Q, which has no derivative.
-        stiff = (_STIFF_STEP / typical_curvature(local[0], link.twist is None)).expand(link.Q.shape)
+        stiff = (_STIFF_STEP / typical_curvature(local[0], link.core is None)).expand(link.Q.shape)
         searched = self._design.X is not None and self._design.X.numel()
         return Preconditioner(stiff, None, landscape.scales(self._design, local)[1] if searched else stiff.new_ones(()))
 
@@ -156,7 +166,7 @@ class State:
         return state
 
     def _where(self, mask: Tensor, other: "State") -> "State":
-        """This state for the channels where `mask` holds, and `other` for the rest."""
+        """Return this state for the channels where `mask` holds, and `other` for the rest."""
         if mask.is_cpu and not possibly(~mask):  # Another device would have to be waited for.
             return copy.copy(self)
         state = State(trees.choose(mask, self._design, other._design), self._space, self._history)
@@ -173,7 +183,7 @@ class State:
 
 def state_at(
     design: Design,
-    objective: Form,
+    objective: Formulation,
     batch: tuple[int, ...] | None = None,
     finish: Callable[[Outcome], Solution] | None = None,
 ) -> State:

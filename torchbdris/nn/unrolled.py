@@ -20,21 +20,24 @@ from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.run import checked_unitary, run
 from torchbdris.nn.arguments import note_constructors
 from torchbdris.nn.iterations import ALGORITHMS, Iterates, joint_ascent
-from torchbdris.nn.starting import aimed, pose_unrolled, started, unrestricted
+from torchbdris.nn.starting import aligned_to, pose_unrolled, started, unrestricted
 from torchbdris.nn.state import state_at
 from torchbdris.objectives.base import Objective, no_variables
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.choice import chosen, is_capacity
-from torchbdris.objectives.forms import Form, form_of
+from torchbdris.objectives.formulations import Formulation, formulate
 from torchbdris.solvers.starts.surfaces import direct_target
 
-_CAPACITIES = {each.uniform: form_of(each) for each in map(Capacity, ALLOCATIONS)}
+_CAPACITIES = {each.uniform: formulate(each) for each in map(Capacity, ALLOCATIONS)}
 # What the tensors of one layer weigh when they are empty.
 _LAYER_BYTES = 2**13
 
 
 class UnrolledSolver(nn.Module):
-    """`layers` iterations from the low-complexity start, differentiable in the steps, the channel and the start.
+    """A solver with a fixed number of iterations, whose step sizes are learned.
+
+    It begins at the low-complexity surface. Its result is differentiable in the steps, the channel, the power and the
+    start. One set of weights serves any M and any units.
 
     Args:
         layers: the number of iterations.
@@ -42,6 +45,23 @@ class UnrolledSolver(nn.Module):
         group_size: elements per block, unless a call gives its own. By default all of them.
         step: the untrained step, as a multiple of the classical one.
         momentum: the untrained momentum, for `"momentum"`.
+
+    A `"momentum"` layer takes a heavy-ball step that is scaled by the start's curvature, clipped smoothly, and made by
+    the Cayley transform. It learns the step, the momentum, a further step along the directions of low curvature, and
+    the clipping radius. For another objective or architecture, it moves the surface and the precoder together, and a
+    step that lowers the value is undone.
+
+    An `"mm"` layer is one waterfilling, one minoriser and one geodesic step, times a learned factor. It serves only the
+    capacity of symmetric, lossless groups. Untrained, and with Nr = Nt, it has the iterates of `tb.solve(method="mm",
+    max_minorisers=1, max_steps=1)`.
+
+    With a blocked direct link, the start pairs singular vectors, and the gradient holds that pairing fixed. On
+    real-valued channels the start is real, and can be a saddle.
+
+    Example:
+        >>> solution = tb.nn.UnrolledSolver(layers=3)(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm")
+        >>> solution.theta.shape, solution.theta.requires_grad
+        (torch.Size([2, 8, 8]), True)
     """
 
     def __init__(
@@ -76,7 +96,10 @@ class UnrolledSolver(nn.Module):
         start: Solution | Array | None = None,
         allocation: str = "waterfilling",
     ) -> Solution:
-        """Like `tb.solve`. `start` is a solution, or any complex `(..., M, M)`, which is projected to be feasible.
+        """Run the layers, and return a `Solution`. The arguments are those of `tb.solve`.
+
+        `start` is a solution, or any complex `(..., M, M)`, which is projected to be feasible. Where the layers end
+        below it, it is kept.
 
         The rates, the surface, the covariance and the precoder all carry gradients. A fixed depth makes no claim to
         have converged, so `converged` is false.
@@ -111,7 +134,9 @@ class UnrolledSolver(nn.Module):
     def _iterate(self, link: Link, uniform: bool, warm: bool) -> Iterates:
         """The layers for the capacity of symmetric, lossless groups."""
         target, steps = self._configure(link)
-        first = state_at(Design(link if warm else aimed(link, target), no_variables(link.direct)), _CAPACITIES[uniform])
+        first = state_at(
+            Design(link if warm else aligned_to(link, target), no_variables(link.direct)), _CAPACITIES[uniform]
+        )
         states = [first, *ALGORITHMS[self.algorithm](first, steps)]
         links = [state._design.link for state in states]
         if warm:
@@ -119,7 +144,7 @@ class UnrolledSolver(nn.Module):
             links[-1] = trees.choose(states[-1]._nats() < first._nats(), link, links[-1])
         return Iterates(links, list(states[-1]._history))
 
-    def _optimise(self, design: Design, objective: Form, warm: bool) -> Outcome:
+    def _optimise(self, design: Design, objective: Formulation, warm: bool) -> Outcome:
         # Among resonances, fixed steps overshoot. Those for any objective are undone if they do.
         if (obstacle := beyond_groups(design.link)) or not is_capacity(objective):
             own = type(self)._iterate is not UnrolledSolver._iterate and type(self)._ascend is UnrolledSolver._ascend
@@ -134,7 +159,7 @@ class UnrolledSolver(nn.Module):
         # The last entry of a history is a placeholder for the final rate.
         return Outcome(links[-1].Q, torch.stack([*rates, rates[-1]], 1), iterations, iterations < 0)
 
-    def _ascend(self, design: Design, objective: Form, warm: bool) -> Outcome:
+    def _ascend(self, design: Design, objective: Formulation, warm: bool) -> Outcome:
         """The layers for any objective and any architecture."""
         link, steps = started(design.link, self._configure, warm)
         if link.shared and len(steps) > 1:
@@ -143,9 +168,9 @@ class UnrolledSolver(nn.Module):
 
 
 def beyond_groups(link: Any) -> str | None:
-    """In words, what `link` has beyond symmetric, lossless groups in which `Heq` is linear."""
+    """Describe what `link` has beyond symmetric, lossless groups in which `Heq` is linear."""
     if not isinstance(link, Link):
         return str(link.architecture)
-    if link.twist is not None:
+    if link.core is not None:
         return "a non-reciprocal surface"
     return None if link.linear else "a coupled channel with groups"

@@ -10,7 +10,7 @@ from torchbdris.core.linalg import TINY, identity
 from torchbdris.core.wmmse import least_error, weighted_error
 from torchbdris.data.channel import without_surface
 from torchbdris.data.checks import Array, Power, as_matrices
-from torchbdris.engine.problem import Layout
+from torchbdris.engine.problem import BatchLayout
 from torchbdris.nn.arguments import note_constructors
 from torchbdris.objectives.base import Objective, innermost
 from torchbdris.objectives.choice import chosen
@@ -24,9 +24,11 @@ class WMMSEStep(nn.Module):
     The new precoder keeps every transmitter's budget. If the old one did too, its sum rate is at least as high.
 
     Example:
-        W = None
-        for _ in range(4):
-            W = tb.nn.WMMSEStep()(Heq, "10dBm", "-101dBm", W)
+        >>> Heq, W = torch.randn(5, 2, 4, dtype=torch.complex128), None  # Two users and four antennas.
+        >>> for _ in range(3):
+        ...     W = tb.nn.WMMSEStep()(Heq, "10dBm", "-10dBm", W)
+        >>> W.shape
+        torch.Size([5, 4, 2])
     """
 
     def __init__(self) -> None:
@@ -59,7 +61,7 @@ class WMMSEStep(nn.Module):
                 f"cannot serve {objective}"
             )
         Heq = as_matrices(Heq, "Heq")
-        layout = Layout(without_surface(Heq), power, noise, objective)
+        layout = BatchLayout(without_surface(Heq), power, noise, objective)
         shape = (Heq.shape[-1], layout.objective.structure.columns(*Heq.shape[-2:]))
         if precoder is not None:
             precoder = as_matrices(precoder, "precoder", Heq.device)

@@ -1,4 +1,4 @@
-"""What is maximised: one objective a file."""
+"""Objectives, which say what a solver maximises."""
 
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity

@@ -9,7 +9,7 @@ from torchbdris.core.linalg import TINY, reciprocal_root
 from torchbdris.core.multipliers import Multipliers
 from torchbdris.objectives.structure import Samples
 from torchbdris.objectives.transmitters import Cells
-from torchbdris.objectives.users import seating
+from torchbdris.objectives.users import user_masks
 
 # An antenna whose power is within this share of the busiest one's is at its limit too.
 _AT_LIMIT = 1e-4
@@ -22,21 +22,23 @@ class Budgets(NamedTuple):
     samples: Samples
 
     def _loads(self, W: Tensor) -> tuple[Tensor, Tensor]:
-        """`W` within its transmitters' blocks, and the share of its budget that each antenna's uses, `(N, Nt)`."""
+        """Return `W` within its transmitters' blocks, and the share of its budget used at each antenna, `(N, Nt)`."""
         nt, streams = W.shape[-2:]
-        members, same = seating(self.cells.antennas(nt), nt, W.device)
+        members, same = user_masks(self.cells.antennas(nt), nt, W.device)
         W = W * members[:, self.cells.senders(self.users or [1] * streams)] if self.cells.size > 1 else W
         powers = self.samples.pool((W.conj() * W).real.sum(-1))
         powers = powers * same.sum(0) if self.per_antenna else powers @ same
         return W, powers / (members @ members.new_tensor(self.cells.shares))
 
     def spent(self, W: Tensor) -> Tensor:
-        """`W`, scaled so that it spends every budget."""
+        """Return `W`, scaled so that it spends every budget."""
         W, loads = self._loads(W)
         return W * reciprocal_root(loads)[..., None]
 
     def at_busiest(self, W: Tensor, multipliers: Multipliers, exactly: bool) -> Tensor:
-        """Each transmitter is scaled until its busiest antenna is at its limit. Scaling each would undo zero forcing.
+        """Scale each transmitter until its busiest antenna is at its limit.
+
+        Scaling each antenna would undo zero forcing.
 
         If `exactly`, the antennas that are nearly as busy are brought to their limits too.
         """

@@ -5,19 +5,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import NATS_PER_BIT, rate_and_slope, slope
+from torchbdris.core.capacity import NATS_PER_BIT, rate_and_gradient, rate_gradient
 from torchbdris.core.waterfilling import ALLOCATIONS, Modes, covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.checks import check_choice
-from torchbdris.objectives.base import Draw, Objective, Slopes, no_variables, stored_name
+from torchbdris.objectives.base import Draw, Gradients, Objective, no_variables, stored_name
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.objectives.structure import Structure
 
 
 class Capacity(Objective):
-    """`log2 det(I + Heq R Heqᴴ / noise)`, over covariances `R` of trace `power`.
+    """The capacity of one link in bit/s/Hz. This is the default objective.
+
+    It is `log2 det(I + Heq R Heqᴴ / noise)`, for the best covariance `R` `(Nt, Nt)` whose trace is `power`.
 
     Args:
         allocation: `"waterfilling"`, or `"uniform"` for `R = power I / Nt`.
+
+    Example:
+        >>> even = tb.objectives.Capacity("uniform")
+        >>> tb.solve(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm", objective=even).streams
+        tensor([4, 4])
     """
 
     allocation, uniform = "waterfilling", False
@@ -55,12 +62,12 @@ class Capacity(Objective):
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
         return precoder_from_modes(*self._modes(Heq)).flatten(0, 1)
 
-    def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
+    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
         if not self._samples.pooled or self.uniform:
-            return Slopes(*rate_and_slope(Heq, self.uniform), X)
+            return Gradients(*rate_and_gradient(Heq, self.uniform), X)
         grouped, (gains, powers, V), *_ = arguments = self._modes(Heq)
         if Heq.requires_grad:
-            D = slope(grouped, covariance_from_modes(*arguments))
+            D = rate_gradient(grouped, covariance_from_modes(*arguments))
         else:
             D = grouped @ (V * (powers / (1 + powers * gains)).unsqueeze(-2)) @ V.mH
-        return Slopes((powers * gains).log1p().sum(-1).flatten(), D.flatten(0, 1), X)
+        return Gradients((powers * gains).log1p().sum(-1).flatten(), D.flatten(0, 1), X)

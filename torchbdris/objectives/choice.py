@@ -9,7 +9,7 @@ from torchbdris.objectives.base import Objective, Wrapper, changed, innermost
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.constrained import Constrained
 from torchbdris.objectives.downlink import Downlink
-from torchbdris.objectives.forms.base import Analytic
+from torchbdris.objectives.formulations.base import Analytic
 from torchbdris.objectives.limits import FOR_EACH_CHANNEL
 from torchbdris.objectives.minimum_power import MinimumPower
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
@@ -40,7 +40,7 @@ def chosen(objective: Objective | None, allocation: str = "waterfilling") -> Obj
 
 
 def _unchanged(objective: Objective) -> Objective:
-    """The objective inside a form that adds nothing to it."""
+    """Return the objective inside a formulation that adds nothing to it."""
     return objective.objective if type(objective) is Analytic else objective
 
 
@@ -51,7 +51,7 @@ def is_capacity(objective: Objective) -> bool:
 
 
 def waterfilling(objective: Objective) -> tuple[bool, bool] | None:
-    """If the best transmitter is the capacity's closed form: whether that is uniform, and whether it is pooled."""
+    """If waterfilling gives the best precoder, return whether it is uniform and whether it is pooled."""
     objective = _unchanged(objective)
     inner = objective.objective if isinstance(objective, Shared) else objective
     if not (isinstance(inner, Capacity) and all(is_ours(x, *MEANING, *VARIABLES) for x in (objective, inner))):
@@ -80,12 +80,12 @@ def is_default(objective: Objective) -> bool:
 
 
 def with_allocation(objective: Objective, allocation: str) -> Objective:
-    """`objective` under a separate `allocation` option, which the default objective gives way to."""
+    """Apply a separate `allocation` option to `objective`. The default objective gives way to it."""
     return chosen(None if is_default(objective) else objective, allocation)
 
 
 def with_sharing(objective: Objective, sharing: str | None) -> Objective:
-    """`objective` under a separate `sharing` option."""
+    """Apply a separate `sharing` option to `objective`."""
     if sharing is None or check_choice(sharing, "sharing", ("none", "wideband", "average")) == "none":
         return objective
     kind = BUILT_IN[sharing]
@@ -135,5 +135,5 @@ def family(description: dict[str, Any]) -> str:
 
 
 def chosen_for(scored: Scored, objective: Objective | None) -> Objective:
-    """`objective`, or else the one that `scored` was made for."""
+    """Return `objective`, or else the one that `scored` was made for."""
     return described(scored.objective) if objective is None else chosen(objective)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbdris.core.autodiff import require_reverse_mode
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import fits_into
-from torchbdris.objectives.base import Objective, Slopes, Wrapper, changed, configured, innermost, stored_name
+from torchbdris.objectives.base import Gradients, Objective, Wrapper, changed, configured, innermost, stored_name
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.custom import function_name
 from torchbdris.objectives.downlink import Downlink
@@ -24,7 +24,9 @@ _RECEIVED = ("min_received", "max_received")
 
 
 class Constrained(WithoutProbes):
-    """Maximises `objective` subject to constraints. Each is met to 1e-6 relative, or `solution.feasible` is false.
+    """Any objective under hard constraints.
+
+    Each constraint is met to a relative error of 1e-6, or else `solution.feasible` is false.
 
     Args:
         objective: by default the capacity.
@@ -39,8 +41,16 @@ class Constrained(WithoutProbes):
 
     Where subcarriers share the surface, the rates and the received powers are their means.
 
+    In `Wideband(Constrained(...))`, `function` must hold on each subcarrier. In `Constrained(Wideband(...))`, it gets
+    the subcarriers as a second axis. A received power is that of the signal, without any noise. The norm of `W` may be
+    below 1, since it can pay to hold power back. With complex64 inputs, the results are rounded after the check, which
+    can move a deep null by a few parts in a million.
+
     Example:
-        `Constrained(Downlink(), min_rate=2, min_received={3: "-70dBm"})`
+        >>> channel = tb.Scenario(elements=8, users=2, rx_antennas=1).sample(2)
+        >>> floored = tb.objectives.Constrained(tb.objectives.Downlink(), min_rate=1)
+        >>> tb.solve(channel, "0dBm", "-101dBm", objective=floored).feasible
+        tensor([True, True])
     """
 
     def __init__(
@@ -78,15 +88,15 @@ class Constrained(WithoutProbes):
 
     def _structure(self) -> Structure:
         base, inner = super()._structure(), self.objective._structure()
-        plain, users = is_ours(self, *MEANING, *VARIABLES, "slopes"), innermost(self)
+        plain, users = is_ours(self, *MEANING, *VARIABLES, "gradients"), innermost(self)
         only_rates = plain and not (self.probes or self.function or inner.constrained)
         # The dual uplink reaches all the rates that the downlink does, so it serves constraints on them too.
-        dual = only_rates and inner.has_slopes and isinstance(users, Downlink) and is_ours(users, "slopes")
+        dual = only_rates and inner.has_gradients and isinstance(users, Downlink) and is_ours(users, "gradients")
         # More power raises every rate of one transmitter's users, and every received power.
         rival_senders = self.min_rate is not None and not isinstance(users, Downlink | Capacity)
         may_be_too_loud = bool(self.max_received or self.function) or rival_senders
         return base._replace(
-            has_slopes=dual and not self.shared,
+            has_gradients=dual and not self.shared,
             has_variables=dual or inner.has_variables or not is_ours(self, *VARIABLES),
             constrained=True,
             backs_off=inner.backs_off or not plain or may_be_too_loud,
@@ -135,7 +145,10 @@ class Constrained(WithoutProbes):
         return rates[:, 0] if self.shared else rates, powers
 
     def _unconstrained(self, tensors: tuple[Tensor, ...]) -> WithoutProbes:
-        """It knows the least rates, by which a common stream is shared out."""
+        """Return the objective without its constraints.
+
+        It knows the least rates, by which a common stream is shared out.
+        """
         inner = self.objective
         if self.min_rate is not None and len(tensors) > len(self.tensors):
             inner = configured(inner, _least_rates=self._parts(tensors)[0])
@@ -147,8 +160,8 @@ class Constrained(WithoutProbes):
     def user_rates(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return self._unconstrained(tensors).user_rates(Heq, W)
 
-    def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        return self._unconstrained(tensors).slopes(Heq, X, *tensors)
+    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
+        return self._unconstrained(tensors).gradients(Heq, X, *tensors)
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         (rates, powers), inner = self._parts(tensors), self._unconstrained(tensors)

@@ -18,13 +18,26 @@ def function_name(function: Callable[..., Any]) -> str:
 
 
 class Custom(Objective):
-    """Maximises `function(Heq, W, *tensors)`, written in plain torch, by autograd.
+    """An objective of your own, given as `function(Heq, W, *tensors)` in plain PyTorch.
 
     Args:
         function: maps `Heq` `(..., Nr, Nt)`, scaled to unit power and noise, and `W` `(..., Nt, streams)`, of unit
             Frobenius norm, to one real number for each channel, `(...)`. It gets one flat batch axis of any length.
         tensors: further arguments. Each begins with the channel's batch axes, and follows its channel.
         streams: by default min(Nr, Nt).
+
+    If stream k is meant for one antenna, make that row k. The solver then starts from zero forcing, which converges far
+    faster at high SNR. With more such streams than transmit antennas it cannot, and at high SNR a sum rate then ends up
+    to about 1 bit/s/Hz below `Downlink`. The solution's `rate` is that of one receiver who decodes all the streams. For
+    other rates, subclass `Objective`.
+
+    Under `Wideband` and `Average`, the value is averaged. Each of `tensors` may then have the shared axis or lack it.
+    An axis of that length, right after the other batch axes, is taken for it.
+
+    Example:
+        >>> received = tb.objectives.Custom(lambda Heq, W: (Heq @ W).abs().square().sum((-2, -1)).log(), streams=1)
+        >>> tb.solve(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm", objective=received, starts=1).value.shape
+        torch.Size([2])
     """
 
     def __init__(self, function: Callable[..., Tensor], *tensors: Array, streams: int | None = None) -> None:
@@ -53,7 +66,7 @@ class Custom(Objective):
         return value.double()
 
     def _structure(self) -> Structure:
-        return super()._structure()._replace(check_slopes=partial(self._require_finite, "has a gradient of"))
+        return super()._structure()._replace(check_gradients=partial(self._require_finite, "has a gradient of"))
 
     def _require_finite(self, verb: str, tensor: Tensor) -> None:
         fault = f"the custom objective {self._function_name} {verb}"

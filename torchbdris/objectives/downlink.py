@@ -12,7 +12,7 @@ from torchbdris.core.linalg import diagonal, identity, inverse_root
 from torchbdris.core.multipliers import FLOOR
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_number
-from torchbdris.objectives.base import Draw, Objective, Slopes, changed, no_variables, stored_name
+from torchbdris.objectives.base import Draw, Gradients, Objective, changed, no_variables, stored_name
 from torchbdris.objectives.budgets import Budgets
 from torchbdris.objectives.dual_uplink import DualUplink
 from torchbdris.objectives.formulas import FORMULAS, by_formula
@@ -20,14 +20,16 @@ from torchbdris.objectives.margins import rate_margins
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.structure import Structure
 from torchbdris.objectives.transmitters import Cells
-from torchbdris.objectives.users import Seating, as_list, check_antennas, check_users, seating
+from torchbdris.objectives.users import UserMasks, as_list, check_antennas, check_users, user_masks
 
 _PRECODINGS = ("linear", "dpc", "rsma", *FORMULAS)
 _UTILITIES = ("sum", "maxmin", "proportional")
 
 
 class Downlink(Objective):
-    """A utility of the users' rates `Rₖ`. The precoder has one column for each receive antenna, in the users' order.
+    """A utility of the rates `Rₖ` of several receivers, which are in bit/s/Hz.
+
+    The precoder is `(..., Nt, Nr)`. It has one column for each receive antenna, in the users' order.
 
     Args:
         users: each user's antennas, which are consecutive rows of `H` and `F`. By default each row is a user.
@@ -43,14 +45,27 @@ class Downlink(Objective):
         serving: each user's transmitter, counted from 0. By default the users are split evenly, in order.
         budgets: each transmitter's power, in watts or as text such as `"20dBm"`. By default each has `power`.
 
+    The ridge of `"rzf"` is `Nr noise / power`. With `per_antenna`, a formula's precoder is scaled as a whole, until its
+    busiest antenna is at the limit. With several transmitters, a formula knows each transmitter's own users alone, and
+    spends its whole budget. `"dpc"` and `"rsma"` need all the data at one transmitter. The order of dirty-paper coding
+    is fixed, and is the best one only for a sum.
+
+    The common stream of `"rsma"` has the rate of the user who hears it worst. That rate is shared out in the way that
+    is best for the utility, and `user_rates` includes each user's share.
+
+    `"maxmin"` takes no weights, and ends with all the users at one rate unless the precoder is a formula.
+    `"proportional"` is minus infinity if a user cannot be reached.
+
     Example:
-        `tb.solve(channel, "20dBm", "-101dBm", objective=Downlink(transmitters=[2, 2], serving=[0, 0, 1, 1]))`
+        >>> channel = tb.Scenario(elements=8, users=2, rx_antennas=1).sample(3)
+        >>> tb.solve(channel, "0dBm", "-101dBm", objective=tb.objectives.Downlink()).user_rates.shape
+        torch.Size([3, 2])
     """
 
     _cells = Cells()
     # On the copy that `Constrained` works with: the users' least rates.
     _least_rates: Tensor | None = None
-    # On the copy that `Easier` works with: the factor by which each user counts its own signal.
+    # On the copy that `LowerSNR` works with: the factor by which each user counts its own signal.
     _own_gain = 1.0
 
     def __init__(
@@ -76,13 +91,19 @@ class Downlink(Objective):
                 raise ValueError("utility='maxmin' is the plain minimum of the rates, so weights do not apply")
 
     def __getattr__(self, name: str) -> Any:
-        """A subclass may have `budgets` and the like of its own, which then mean nothing to this class."""
+        """Return `transmitters`, `serving` or `budgets`.
+
+        A subclass may have `budgets` and the like of its own, which then mean nothing to this class.
+        """
         if name not in Cells._fields:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         return getattr(self._cells, name)
 
     def describe(self) -> dict[str, Any]:
-        """The later options are left out at their defaults, as in stored results, so that those compare equal."""
+        """Return the name and the options that a result stores.
+
+        The later options are left out at their defaults, as in stored results, so that those compare equal.
+        """
         users = self.users and list(self.users)
         about: dict[str, Any] = {"name": stored_name(self, "downlink"), "users": users, "precoding": self.precoding}
         about |= {"weights": self.weights} | ({} if self.utility == "sum" else {"utility": self.utility})
@@ -120,7 +141,7 @@ class Downlink(Objective):
 
     def _structure(self) -> Structure:
         base, single, even = super()._structure(), set(self.users or [1]) == {1}, len(set(self.weights or [1])) == 1
-        plain, common = is_ours(self, *MEANING, *VARIABLES, "slopes"), self.precoding == "rsma"
+        plain, common = is_ours(self, *MEANING, *VARIABLES, "gradients"), self.precoding == "rsma"
         closed = (self._has_dual or (self.precoding == "rzf" and single and not self._several)) and not self.per_antenna
         controlled = plain and closed and single and self.precoding == "linear"
         floor = {"linear": "rzf", "rsma": "linear"}.get(self.precoding) if plain and not self._several else None
@@ -128,13 +149,13 @@ class Downlink(Objective):
         equalises = plain and self.utility == "maxmin" and not self._prescribed
         return base._replace(
             columns=lambda nr, nt: nr + common,
-            has_slopes=base.has_slopes and (closed or not is_ours(self, "slopes")),
+            has_gradients=base.has_gradients and (closed or not is_ours(self, "gradients")),
             has_variables=base.has_variables or self._prescribed,
             backs_off=base.backs_off or (self._several and not self._prescribed),
-            kinked=self.utility == "maxmin" or self.per_antenna or common,
+            nonsmooth=self.utility == "maxmin" or self.per_antenna or common,
             is_rate=even and self.utility == "sum" and is_ours(self, "value"),
             softness=1.0 if self.precoding == "dpc" else 0.1,
-            harmless=self._harmless if is_ours(self, "user_rates") else None,
+            interference_free=self._interference_free if is_ours(self, "user_rates") else None,
             transmitters=self._cells.antennas,
             interfering=self._several,
             common_stream=common,
@@ -152,36 +173,36 @@ class Downlink(Objective):
         return sorted(range(len(owners)), key=lambda antenna: -self.weights[owners[antenna]] if self.weights else 0)
 
     def _heard(self, same: Tensor) -> Tensor:
-        """1 where an antenna receives a private stream."""
+        """Return 1 where an antenna receives a private stream."""
         if self.precoding != "dpc":
             return torch.ones_like(same)
         place = same.new_tensor(self._order(len(same))).argsort()
         return torch.maximum(same, place[:, None] <= place)
 
-    def _harmless(self, antennas: int, like: Tensor) -> Tensor:
-        same = seating(self.users, antennas, like.device).same
+    def _interference_free(self, antennas: int, like: Tensor) -> Tensor:
+        same = user_masks(self.users, antennas, like.device).same
         return torch.nn.functional.pad(self._heard(same) == same, (0, int(self.precoding == "rsma")), value=True)
 
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
-        seats, Y = seating(self.users, Heq.shape[-2], Heq.device), Heq @ W
+        masks, Y = user_masks(self.users, Heq.shape[-2], Heq.device), Heq @ W
         if self.precoding != "rsma":
-            return self._private_rates(Y, seats)
+            return self._private_rates(Y, masks)
         private, common = Y[..., :-1], Y[..., -1:]
-        whitened = inverse_root(private @ private.mH * seats.same + identity(private))[0] @ common
-        decodable = ((whitened.conj() * whitened).real[..., 0] @ seats.members).log1p() / NATS_PER_BIT
+        whitened = inverse_root(private @ private.mH * masks.same + identity(private))[0] @ common
+        decodable = ((whitened.conj() * whitened).real[..., 0] @ masks.members).log1p() / NATS_PER_BIT
         least = self._multipliers.minimum(decodable.reshape(-1, decodable.shape[-1]), "common")[0]
-        rates = self._private_rates(private, seats)
+        rates = self._private_rates(private, masks)
         parts = (self._samples.mean(x) for x in (rates.reshape(len(least), -1), least[:, None]))
         return self._with_shares(*parts).view_as(rates)
 
-    def _private_rates(self, Y: Tensor, seats: Seating) -> Tensor:
-        if seats.single:
+    def _private_rates(self, Y: Tensor, masks: UserMasks) -> Tensor:
+        if masks.single:
             received = (Y.conj() * Y).real
-            interference = (received * (self._heard(seats.same) - seats.same)).sum(-1)
+            interference = (received * (self._heard(masks.same) - masks.same)).sum(-1)
             return (self._own_gain * diagonal(received) / (1 + interference)).log1p() / NATS_PER_BIT
-        own, others = Y * (seats.same * self._own_gain**0.5), Y * (self._heard(seats.same) - seats.same)
-        whitened = inverse_root(others @ others.mH * seats.same + identity(Y))[0] @ own
-        return stream_rates(whitened) @ seats.members / NATS_PER_BIT
+        own, others = Y * (masks.same * self._own_gain**0.5), Y * (self._heard(masks.same) - masks.same)
+        whitened = inverse_root(others @ others.mH * masks.same + identity(Y))[0] @ own
+        return stream_rates(whitened) @ masks.members / NATS_PER_BIT
 
     def _with_shares(self, rates: Tensor, common: Tensor) -> Tensor:
         """The private `rates`, with the shares of the `common` rate that are best for the utility."""
@@ -226,9 +247,9 @@ class Downlink(Objective):
         return self._power_limits.at_busiest(W, self._multipliers, self._multipliers.exact and not self._prescribed)
 
     def _dual(self, Heq: Tensor) -> DualUplink:
-        seats = seating(self.users, Heq.shape[-2], Heq.device)
+        masks = user_masks(self.users, Heq.shape[-2], Heq.device)
         order = self._order(Heq.shape[-2]) if self.precoding == "dpc" else None
-        return DualUplink(seats, order, self._samples, self.utility == "maxmin")
+        return DualUplink(masks, order, self._samples, self.utility == "maxmin")
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         if self._prescribed:
@@ -239,7 +260,7 @@ class Downlink(Objective):
         if not self._has_dual:
             return no_variables(Heq) if self._prescribed else W
         dual = self._dual(Heq)
-        return dual.variables(Heq, W, self._heard(dual.seats.same))
+        return dual.variables(Heq, W, self._heard(dual.masks.same))
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
         if self._prescribed:
@@ -249,16 +270,19 @@ class Downlink(Objective):
         W = self._dual(Heq).precoder(Heq, X)
         return self._budgeted(W) if self.per_antenna else W
 
-    def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        """Those of the dual uplink, or of regularised zero forcing for users of one antenna. Otherwise by autograd."""
+    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
+        """Return the gradients of the dual uplink, or of regularised zero forcing for users of one antenna.
+
+        Any other case takes autograd.
+        """
         dual = self._dual(Heq)
         if self._has_dual and not self.per_antenna:
-            return dual.slopes(Heq, X, self._valued)
-        if self.per_antenna or self._several or not (self.precoding == "rzf" and dual.seats.single):
-            return super().slopes(Heq, X, *tensors)
-        rates, slope = zero_forcing.rates_and_slope(Heq, Heq.shape[-2])
-        value, weights = self._valued(rates, dual.seats.members)
-        return Slopes(value, slope(weights), X)
+            return dual.gradients(Heq, X, self._valued)
+        if self.per_antenna or self._several or not (self.precoding == "rzf" and dual.masks.single):
+            return super().gradients(Heq, X, *tensors)
+        rates, slope = zero_forcing.rates_and_gradient(Heq, Heq.shape[-2])
+        value, weights = self._valued(rates, dual.masks.members)
+        return Gradients(value, slope(weights), X)
 
     def _valued(self, rates: Tensor, members: Tensor) -> tuple[Tensor, Tensor | None]:
         """The value of the streams' `rates`, all in nats, and its derivative in them unless that is 1."""

@@ -78,7 +78,7 @@ def for_each_user(rates: Any, batch: Sequence[int], users: int, device: torch.de
 
 
 def plain_data(limit: Any) -> Any:
-    """As a result stores it."""
+    """Return a limit as a result stores it."""
     if not isinstance(limit, Tensor):
         return list(limit) if isinstance(limit, tuple) else limit
     return unwrapped(limit).item() if limit.numel() == 1 else FOR_EACH_CHANNEL

@@ -27,7 +27,7 @@ def ratio_margins(ratios: Tensor, asked: Tensor) -> Tensor:
 
 
 def checked_margins(margins: Any, name: str, Heq: Tensor, W: Tensor) -> Tensor:
-    """Those that a user's function of this `name` returned, as `(N, n)`."""
+    """Check the margins that a user's function of this `name` returned, as `(N, n)`."""
     if not isinstance(margins, Tensor) or margins.shape[:1] != Heq.shape[:1] or not margins.is_floating_point():
         tensor = isinstance(margins, Tensor)
         got = f"{margins.dtype} of shape {tuple(margins.shape)}" if tensor else type(margins).__name__
@@ -43,7 +43,7 @@ def checked_margins(margins: Any, name: str, Heq: Tensor, W: Tensor) -> Tensor:
 
 
 def margins_of(objective: Objective, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-    """`objective.margins`, checked if they are a subclass's."""
+    """Return `objective.margins`, checked if they are a subclass's."""
     margins = objective.margins(Heq, W, *tensors)
     ours = is_ours(objective, "margins")
     return margins if ours else checked_margins(margins, f"{type(objective).__name__}.margins", Heq, W)

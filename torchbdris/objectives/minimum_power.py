@@ -37,7 +37,10 @@ class MinimumPower(Downlink):
     The other arguments are those of `Downlink`.
 
     Example:
-        `tb.solve(channel, "20dBm", "-101dBm", objective=MinimumPower(sinr="10dB")).transmit_power`
+        >>> channel = tb.Scenario(elements=8, users=2, rx_antennas=1).sample(2)
+        >>> least = tb.solve(channel, "20dBm", "-101dBm", objective=tb.objectives.MinimumPower(sinr="10dB"))
+        >>> least.feasible, least.transmit_power.shape
+        (tensor([True, True]), torch.Size([2]))
     """
 
     def __init__(
@@ -80,7 +83,7 @@ class MinimumPower(Downlink):
             raise ValueError(f"a user of {max(users)} antennas has several streams and no one SINR; give rates")
 
     def _structure(self) -> Structure:
-        plain = is_ours(self, *MEANING, *VARIABLES, "slopes") and self.precoding == "linear" and not self._several
+        plain = is_ours(self, *MEANING, *VARIABLES, "gradients") and self.precoding == "linear" and not self._several
         controlled = plain and not self.per_antenna and set(self.users or [1]) == {1}
         sinrs = self.sinr or tuple(math.expm1(rate * math.log(2)) for rate in self._rates)
         floor = changed(self, precoding="linear") if self.precoding == "rsma" else None
@@ -91,7 +94,7 @@ class MinimumPower(Downlink):
         return -10 * self._samples.mean(energy(W)).clamp_min(TINY).log10()
 
     def _with_shares(self, rates: Tensor, common: Tensor) -> Tensor:
-        """Those who fall short get the same share of their demands."""
+        """Share out the common rate, so that the users who fall short get the same share of their demands."""
         demands = rates.new_tensor([self._rates])
         least = demands if self._least_rates is None else torch.maximum(self._least_rates, demands)
         return waterfilled(rates, common, least.repeat_interleave(len(rates) // len(least), 0))

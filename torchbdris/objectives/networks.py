@@ -10,7 +10,7 @@ from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.overrides import MEANING, is_ours
 from torchbdris.objectives.shared import Shared
 from torchbdris.objectives.uplink import Uplink
-from torchbdris.objectives.users import seating
+from torchbdris.objectives.users import user_masks
 
 
 def _unshared(objective: Objective) -> Objective:
@@ -28,14 +28,14 @@ def is_sum_rate(objective: Objective) -> bool:
 
 
 def network_of(objective: Objective, Heq: Tensor) -> Network:
-    """For an objective that `is_sum_rate`."""
+    """Return who sends and who decodes each stream, for an objective that `is_sum_rate`."""
     inner, (nr, nt), pooled = _unshared(objective), Heq.shape[-2:], getattr(objective, "pooled", False)
     antennas = objective._structure().transmitters(nt)
-    transmitters = seating(antennas, nt, Heq.device)
+    transmitters = user_masks(antennas, nt, Heq.device)
     if not isinstance(inner, Downlink):
         ones = Heq.real.new_ones
         return Network(ones(nr, nr), ones(nr, nt), ones(nt), antennas, transmitters.same, [1] * len(antennas), pooled)
-    members, same = seating(inner.users, nr, Heq.device)
+    members, same = user_masks(inner.users, nr, Heq.device)
     weights = members @ members.new_tensor(inner.weights) if inner.weights else torch.ones_like(same[0])
     sent = transmitters.members[:, inner._cells.senders(inner.users or [1] * nr)]
     return Network(same, same, weights, antennas, sent, inner._cells.shares, pooled)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.data.channel import Channel
-from torchbdris.objectives.base import Draw, Objective, Slopes, Wrapper, changed
+from torchbdris.objectives.base import Draw, Gradients, Objective, Wrapper, changed
 from torchbdris.objectives.margins import margins_of
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.structure import Structure
@@ -34,7 +34,7 @@ class WithoutProbes(Wrapper):
         return Heq[..., self.rows(Heq.shape[-2]), :] if self.probes else Heq
 
     def _users_of(self, channel: Channel) -> Channel:
-        """As far as `check` needs it."""
+        """Return the channel of the users alone, as far as `check` needs it."""
         return Channel(self._served(channel.H), self._served(channel.F), channel.G) if self.probes else channel
 
     def check(self, channel: Channel) -> None:
@@ -50,10 +50,10 @@ class WithoutProbes(Wrapper):
             raise ValueError(f"{error}{note}") from None
 
     def _structure(self) -> Structure:
-        inner, plain = self.objective._structure(), is_ours(self, *MEANING, *VARIABLES, "slopes")
+        inner, plain = self.objective._structure(), is_ours(self, *MEANING, *VARIABLES, "gradients")
         return inner._replace(
             columns=lambda nr, nt: inner.columns(nr - len(self.probes), nt),
-            has_slopes=inner.has_slopes and plain,
+            has_gradients=inner.has_gradients and plain,
             own_budget=inner.own_budget or not is_ours(self, "feasible"),
             is_rate=inner.is_rate and is_ours(self, "value"),
             probes=self.probes,
@@ -87,9 +87,9 @@ class WithoutProbes(Wrapper):
     def variables(self, Heq: Tensor, W: Tensor) -> Tensor:
         return self.objective.variables(self._served(Heq), W)
 
-    def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        slopes = self.objective.slopes(self._served(Heq), X, *tensors[: len(self.tensors)])
+    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
+        gradients = self.objective.gradients(self._served(Heq), X, *tensors[: len(self.tensors)])
         if not self.probes:
-            return slopes
+            return gradients
         rows = torch.tensor(self.rows(Heq.shape[-2]), device=Heq.device)
-        return slopes._replace(D=torch.zeros_like(Heq).index_copy(-2, rows, slopes.D))
+        return gradients._replace(D=torch.zeros_like(Heq).index_copy(-2, rows, gradients.D))

@@ -7,14 +7,17 @@ from typing import Any
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, reciprocal_root
-from torchbdris.objectives.base import Draw, Objective, Slopes, Wrapper, changed, configured, innermost, stored_name
+from torchbdris.objectives.base import Draw, Gradients, Objective, Wrapper, changed, configured, innermost, stored_name
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.overrides import MEANING, VARIABLES, depth, is_ours
 from torchbdris.objectives.structure import Samples, Structure
 
 
 def averaged(objective: Objective) -> Objective:
-    """`objective`, whose `user_rates` gives the means over the samples that share a surface. A wrapper sees to that."""
+    """Return `objective`, whose `user_rates` gives the means over the samples that share a surface.
+
+    A wrapper sees to that.
+    """
     samples = objective._samples
     if samples.size == 1 or isinstance(objective, Wrapper):
         return objective
@@ -22,7 +25,9 @@ def averaged(objective: Objective) -> Objective:
 
 
 class Shared(Wrapper):
-    """Each user's rate is averaged over the samples, and valued afterwards. A value without user rates is averaged.
+    """The base class of the objectives in which several samples share a surface.
+
+    Each user's rate is averaged over the samples, and valued afterwards. A value without user rates is averaged.
 
     The objective sees the N K samples as one batch, and its own `user_rates` returns their means to its `value`.
 
@@ -55,17 +60,17 @@ class Shared(Wrapper):
 
     @property
     def _inner(self) -> Structure:
-        """That of the wrapped objective. A user's own closed form knows nothing of the other samples."""
+        """The structure of the wrapped objective. A user's own closed form knows nothing of the other samples."""
         inner = self.objective._structure()
-        closed = inner.has_slopes and is_ours(self.objective, "slopes") and not inner.constrained
-        return inner._replace(has_slopes=closed)
+        closed = inner.has_gradients and is_ours(self.objective, "gradients") and not inner.constrained
+        return inner._replace(has_gradients=closed)
 
     def _structure(self) -> Structure:
         inner, plain = self._inner, is_ours(self, *MEANING, *VARIABLES)
         own_margins = not is_ours(self, "margins")
-        written = depth(self, "slopes") <= depth(self, *MEANING, "precoder") and not own_margins
+        written = depth(self, "gradients") <= depth(self, *MEANING, "precoder") and not own_margins
         return inner._replace(
-            has_slopes=written and (inner.has_slopes or not is_ours(self, "slopes")),
+            has_gradients=written and (inner.has_gradients or not is_ours(self, "gradients")),
             has_variables=inner.has_variables or not is_ours(self, *VARIABLES),
             own_budget=inner.own_budget or not is_ours(self, "feasible"),
             constrained=inner.constrained or own_margins,
@@ -100,7 +105,7 @@ class Shared(Wrapper):
         return function(*flattened, **options).unflatten(0, (count, samples))
 
     def _passed(self, tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        """Those that are the wrapped objective's."""
+        """Return the tensors that are the wrapped objective's."""
         return tensors if isinstance(self.objective, Wrapper) else tensors[: len(self.objective.tensors)]
 
     def user_rates(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
@@ -110,7 +115,7 @@ class Shared(Wrapper):
         return self._each("value", Heq, W, *self._passed(tensors)).mean(1)
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        """Those of every sample."""
+        """Return the margins of every sample."""
         return self._each("margins", Heq, W, *self._passed(tensors)).flatten(1)
 
     def feasible(self, W: Tensor) -> Tensor:
@@ -129,16 +134,30 @@ class Shared(Wrapper):
     def variables(self, Heq: Tensor, W: Tensor) -> Tensor:
         return self._each("variables", Heq, W)
 
-    def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        if not self._inner.has_slopes:
-            return super().slopes(Heq, X, *tensors)
+    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
+        if not self._inner.has_gradients:
+            return super().gradients(Heq, X, *tensors)
         count, samples = Heq.shape[:2]
-        value, D, E = self._flat(samples).slopes(Heq.flatten(0, 1), X.flatten(0, 1))
-        return Slopes(value.view(count, samples).mean(1), D.reshape(Heq.shape) / samples, E.reshape(X.shape) / samples)
+        value, D, E = self._flat(samples).gradients(Heq.flatten(0, 1), X.flatten(0, 1))
+        return Gradients(
+            value.view(count, samples).mean(1), D.reshape(Heq.shape) / samples, E.reshape(X.shape) / samples
+        )
 
 
 class Wideband(Shared):
-    """The last batch axis is the subcarrier. `power` is the mean per subcarrier, and moves freely between them."""
+    """Any objective with one surface for all the subcarriers, which are the last batch axis.
+
+    `power` is the mean over the subcarriers in watts, and moves freely between them. Each user's rate is averaged
+    first, and valued afterwards. For a batch `(N, K)`, `theta` is `(N, M, M)` and `precoder` is `(N, K, Nt, streams)`.
+
+    Args:
+        objective: what is maximised. By default it is the capacity.
+
+    Example:
+        >>> channel = tb.Scenario(elements=8, taps=2, subcarriers=4).sample(3)
+        >>> tb.solve(channel, "0dBm", "-101dBm", objective=tb.objectives.Wideband()).theta.shape
+        torch.Size([3, 8, 8])
+    """
 
     pooled = True
 
@@ -147,7 +166,18 @@ class Wideband(Shared):
 
 
 class Average(Shared):
-    """The last batch axis holds samples of the channel, each with its own `power` and its own transmitter."""
+    """Any objective with one surface for all the samples on the last batch axis, each with its own `power`.
+
+    Use it to design from statistics, or for a user who moves. The shapes are those of `Wideband`.
+
+    Args:
+        objective: what is maximised. By default it is the capacity.
+
+    Example:
+        >>> samples = tb.Scenario(elements=8).sample(5)
+        >>> tb.solve(samples, "0dBm", "-101dBm", objective=tb.objectives.Average()).theta.shape
+        torch.Size([8, 8])
+    """
 
     def describe(self) -> dict[str, Any]:
         return self._described("average")

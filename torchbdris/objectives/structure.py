@@ -13,7 +13,7 @@ class Samples(NamedTuple):
     pooled: bool = False
 
     def mean(self, values: Tensor) -> Tensor:
-        """Each candidate's `values`, replaced by their mean over the samples that share its surface."""
+        """Return each candidate's `values`, replaced by their mean over the samples that share its surface."""
         if self.size == 1:
             return values
         grouped = values.unflatten(0, (-1, self.size))
@@ -25,20 +25,20 @@ class Samples(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """The facts from which `form_of` picks the variables, and `Plan` the starts.
+    """The facts from which `formulate` picks the variables, and `Plan` the starts.
 
     Attributes:
         columns: how many the precoder has, for Nr and Nt.
-        has_slopes: whether `slopes` is a closed form that was written for this very objective.
-        has_variables: whether the variables stand without those slopes. Ours reach the best precoder for our own value
+        has_gradients: whether `gradients` is a closed form that was written for this very objective.
+        has_variables: whether the variables are of use without those. Ours reach the best precoder for our own value
             alone.
         own_budget: whether `feasible` is a user's.
         constrained: whether there are `margins`.
         backs_off: whether it may pay to leave a budget unspent.
-        kinked: whether the value or the budget takes a minimum.
+        nonsmooth: whether the value or the budget takes a minimum.
         is_rate: whether the value is a multiple of the sum of `user_rates`.
         softness: the weight of the preconditioner's longer step in the directions that only remix the streams.
-        harmless: for a number of rows and a tensor on their device, where a stream does not interfere.
+        interference_free: for a number of rows and a tensor on their device, where a stream does not interfere.
         transmitters: for Nt, the antennas of each transmitter that has a budget of its own.
         interfering: whether those transmitters each serve users of their own.
         common_stream: whether the precoder's last column is for every user.
@@ -50,19 +50,19 @@ class Structure(NamedTuple):
         floor: the same objective under a simpler precoder, below whose result a solve must not end.
         relaxation: the same objective with fewer constraints, whose result is a good start.
         switches_off: whether it may pay to switch off a stream that has a good rate.
-        check_slopes: raises if a user's function has no finite gradient.
+        check_gradients: raises if a user's function has no finite gradient.
     """
 
     columns: Callable[[int, int], int]
-    has_slopes: bool
+    has_gradients: bool
     has_variables: bool
     own_budget: bool
     constrained: bool
     backs_off: bool
-    kinked: bool = False
+    nonsmooth: bool = False
     is_rate: bool = False
     softness: float = 0.25
-    harmless: Callable[[int, Tensor], Tensor] | None = None
+    interference_free: Callable[[int, Tensor], Tensor] | None = None
     transmitters: Callable[[int], tuple[int, ...]] = lambda nt: (nt,)
     interfering: bool = False
     common_stream: bool = False
@@ -74,7 +74,7 @@ class Structure(NamedTuple):
     floor: Any = None
     relaxation: Any = None
     switches_off: bool = False
-    check_slopes: Callable[[Tensor], None] | None = None
+    check_gradients: Callable[[Tensor], None] | None = None
 
     @property
     def simpler(self) -> tuple[Any, Any]:

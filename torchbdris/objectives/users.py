@@ -31,7 +31,7 @@ def check_antennas(users: tuple[int, ...] | None, antennas: int, side: str, name
         )
 
 
-class Seating(NamedTuple):
+class UserMasks(NamedTuple):
     """Which antennas belong to which user.
 
     Attributes:
@@ -48,13 +48,15 @@ class Seating(NamedTuple):
         return self.members.shape[0] == self.members.shape[1]
 
 
-def seating(users: tuple[int, ...] | None, antennas: int, device: torch.device) -> Seating:
+def user_masks(users: tuple[int, ...] | None, antennas: int, device: torch.device) -> UserMasks:
     # A tensor made under a transform or a tracer must not outlive it in the cache.
-    return (_seating.__wrapped__ if transforms() or tracing() else _seating)(tuple(users or (1,) * antennas), device)
+    return (_user_masks.__wrapped__ if transforms() or tracing() else _user_masks)(
+        tuple(users or (1,) * antennas), device
+    )
 
 
 @lru_cache(maxsize=32)
-def _seating(users: tuple[int, ...], device: torch.device) -> Seating:
+def _user_masks(users: tuple[int, ...], device: torch.device) -> UserMasks:
     with torch.inference_mode(False):
         members = torch.from_numpy(np.eye(len(users)).repeat(users, 0)).to(device)
-        return Seating(members, members @ members.T)
+        return UserMasks(members, members @ members.T)

@@ -1,4 +1,4 @@
-"""`estimate`: the channel behind a sounding."""
+"""The function `estimate`, which finds the channel behind a sounding."""
 
 from typing import NamedTuple
 
@@ -14,8 +14,8 @@ from torchbdris.data.checks import check_rice_factor
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding
 from torchbdris.engine.parallel import map_batch
-from torchbdris.pilots.guesses import MOST_GUESSES, best_guesses
-from torchbdris.pilots.regression import LEAST_SCATTER, Heard, variances
+from torchbdris.pilots.hypotheses import MOST_GUESSES, best_hypotheses
+from torchbdris.pilots.regression import LEAST_SCATTER, Observations, variances
 from torchbdris.pilots.waves import strongest_mode
 
 # The signal is taken to have at least the first share of the noise, and the noise the second of the signal.
@@ -48,14 +48,22 @@ class Estimates(NamedTuple):
 
 
 def estimate(sounding: Sounding, rice_factor: float | str | None = None) -> Channel:
-    """The channel that explains a sounding, for any surface of the architecture that was sounded.
+    """Estimate the channel from a sounding. The estimate is good for surfaces of the architecture that was sounded.
 
     Args:
-        sounding: with any batch axes, and at least two different patterns.
-        rice_factor: without it, `F` and `G` are taken to be white: the bilinear estimator. With it, each antenna is
-            taken to see a plane wave across the surface, which has that many times the power of the rest: the told one.
+        sounding: the measurements `(..., T, Nr, Nt)`, through at least two different patterns.
+        rice_factor: without it, this is the bilinear estimator, which takes `F` and `G` to be Rayleigh. With it, this
+            is the Rician estimator, which also looks for a line of sight of that strength at each antenna. That one
+            expects a uniform linear surface, with the elements in order.
 
-    Only `F Θ Gᴴ` is estimated, and not how a scale is split between `F` and `G`. The result is differentiable.
+    Returns:
+        A `Channel` with the batch axes `(...)`, which is differentiable. It predicts `Heq`, but pilots cannot say how a
+        scale is split between `F` and `G`. Subcarriers are estimated one by one.
+
+    Example:
+        >>> sounding = tb.sound(tb.Scenario(elements=8).sample(2), 16, "20dBm", "-101dBm")
+        >>> tb.estimate(sounding).F.shape
+        torch.Size([2, 4, 8])
     """
     factor = 0.0 if rice_factor is None else min(check_rice_factor(rice_factor), 1 / LEAST_SCATTER)
     found = estimates(check_sounding(sounding), factor, 1)
@@ -63,13 +71,13 @@ def estimate(sounding: Sounding, rice_factor: float | str | None = None) -> Chan
 
 
 def as_channel(sounding: Sounding, *links: Tensor) -> Channel:
-    """`H`, `F` and `G`, `(..., N, rows, columns)`, with the sounding's batch axes, precision and elements."""
+    """Return `H`, `F` and `G`, `(..., N, rows, columns)`, with the sounding's batch axes, precision and elements."""
     shaped = (x.reshape(x.shape[:-3] + sounding.batch_shape + x.shape[-2:]) for x in links)
     return with_links(sounding._blank, *(x.to(sounding.dtype) for x in shaped))
 
 
 def flat_patterns(sounding: Sounding) -> Tensor:
-    """`(N or 1, T, M, M or 1)` in double precision: as the patterns act, through any coupling."""
+    """Return `(N or 1, T, M, M or 1)` in double precision: as the patterns act, through any coupling."""
     patterns, S = sounding._patterns.to(torch.complex128), sounding.coupling
     if S is not None:
         patterns = as_surface(patterns).outgoing(S.unsqueeze(-3), identity(S).to(patterns.dtype))
@@ -80,7 +88,7 @@ def flat_patterns(sounding: Sounding) -> Tensor:
 
 
 def estimates(sounding: Sounding, rice_factor: float | None, count: int) -> Estimates:
-    """In double precision, along one batch axis. A `rice_factor` of `None` is estimated too."""
+    """Return the estimates in double precision, along one batch axis. A `rice_factor` of `None` is estimated too."""
     received = sounding.received.to(torch.complex128).reshape(-1, *sounding.received.shape[-3:])
     variance, patterns = (sounding.noise.double() / sounding.power.double()).flatten(), flat_patterns(sounding)
     require_reverse_mode(received, patterns, variance)
@@ -146,15 +154,15 @@ def _estimated(
     shares = torch.stack([strongest_mode(each.flatten(2))[1] for each in (answers, answers.transpose(1, 2))], 1)
     trials = trials / reach.view(-1, 1, 1, 1)
     overlaps = trials[..., 0].mT @ trials[..., 0].conj() if trials.shape[-1] == 1 else None
-    heard = Heard(answers, trials, (variance / power).clamp_min(_WEAKEST_NOISE), shares, overlaps)
+    heard = Observations(answers, trials, (variance / power).clamp_min(_WEAKEST_NOISE), shares, overlaps)
 
-    a, b, _, free_energy = best_guesses(heard, group_size, rice_factor, count)
+    a, b, _, free_energy = best_hypotheses(heard, group_size, rice_factor, count)
     heard = heard.at(torch.arange(channels, device=received.device).repeat_interleave(count))
     floor, errors = variances(heard, a, b)
-    residual, doubts = heard.residual(a.mean, b.mean), [each.doubt.mean(1) for each in (a, b)]
-    correlations = (residual * (doubts[0] * doubts[1] / floor).view(-1, 1, 1, 1)).movedim(-1, 1)
+    residual, caveats = heard.residual(a.mean, b.mean), [each.doubt.mean(1) for each in (a, b)]
+    correlations = (residual * (caveats[0] * caveats[1] / floor).view(-1, 1, 1, 1)).movedim(-1, 1)
     features = [heard.noise / elements, errors.mean((1, 2)) / elements, energy(residual.flatten(2)) / floor / pilots]
-    for side, doubt in zip((a, b), doubts, strict=True):
+    for side, doubt in zip((a, b), caveats, strict=True):
         whole = side.modes.mean(1) + doubt
         features += [doubt / whole, side.scatter / whole, side.modes[:, -1] / whole]
     parts = (a.mean, b.mean.conj_physical(), a.wave, b.wave.conj_physical(), correlations, free_energy)

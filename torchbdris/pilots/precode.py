@@ -1,4 +1,4 @@
-"""`precode`: the precoder for a link that was measured, and not estimated."""
+"""The function `precode`, which finds the precoder for a link that was measured."""
 
 import dataclasses
 
@@ -10,14 +10,14 @@ from torchbdris.data.channel import without_surface
 from torchbdris.data.checks import Power
 from torchbdris.data.solution import Solution, channel_fields, surface_fields
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding
-from torchbdris.engine.problem import Layout
+from torchbdris.engine.problem import BatchLayout
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
 from torchbdris.solvers.assess import assess_quietly, score_link
 
 
 def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Objective | None = None) -> Solution:
-    """The pattern that sounded best, with the best precoder for what was received through it.
+    """Return a `Solution` with the best pattern of a sounding, and the best precoder for what was received.
 
     A precoder from an estimated channel cannot null interference. So with several users, sound the designed surface
     itself as one last pattern, and pass that sounding here.
@@ -31,10 +31,12 @@ def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Object
     The rates are those on the measurement. `tb.assess`, with this precoder, gives the true ones.
 
     Example:
-        `tb.precode(tb.sound(truth, design, *budget), *budget, objective=tb.objectives.Downlink())`
+        >>> sounding = tb.sound(tb.Scenario(elements=8).sample(2), 4, "0dBm", "-101dBm")
+        >>> tb.precode(sounding, "0dBm", "-101dBm").precoder.shape
+        torch.Size([2, 4, 4])
     """
     objective, received = chosen(objective), check_sounding(sounding).received
-    layout = Layout(without_surface(received[..., 0, :, :]), power, noise, objective)
+    layout = BatchLayout(without_surface(received[..., 0, :, :]), power, noise, objective)
     heard = received.expand(*layout.whole, -1, -1, -1).movedim(-3, 0).squeeze(0)
     each = assess_quietly(without_surface(heard), power, noise, heard.new_zeros(1, 1), objective)
     each = each if sounding.pilots > 1 else each[None]
@@ -55,7 +57,7 @@ def precoder_for(Heq: Tensor, power: Power, noise: Power, objective: Objective) 
 
     Its gradient holds the objective's own variables fixed, such as the users' powers, and lets the beams follow `Heq`.
     """
-    layout = Layout(without_surface(Heq), power, noise, objective)
+    layout = BatchLayout(without_surface(Heq), power, noise, objective)
     terms = layout.terms()
     link = layout.flat(Heq, 2) * amplitude(terms.power / terms.noise)
     solution, X = score_link(layout.objective, link.detach(), terms, Heq.dtype, None)

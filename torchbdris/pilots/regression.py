@@ -23,7 +23,7 @@ _FASTEST_FALL, _WELL_MEASURED = 3, 10
 _NOTHING_KNOWN = 1e-9
 
 
-class Heard(NamedTuple):
+class Observations(NamedTuple):
     """Answers and patterns less their means over t, scaled so that an entry of `A` or of `B` has about unit power.
 
     Attributes:
@@ -44,17 +44,17 @@ class Heard(NamedTuple):
     def elements(self) -> int:
         return self.patterns.shape[-2]
 
-    def swapped(self) -> "Heard":
-        """With `B` in the place of `A`."""
+    def swapped(self) -> "Observations":
+        """Return the same observations with `B` in the place of `A`."""
         patterns = self.patterns.mT if self.overlaps is None else self.patterns
-        return Heard(self.answers.transpose(1, 2), patterns, self.noise, self.shares.flip(1), self.overlaps)
+        return Observations(self.answers.transpose(1, 2), patterns, self.noise, self.shares.flip(1), self.overlaps)
 
-    def at(self, index: Tensor) -> "Heard":
+    def at(self, index: Tensor) -> "Observations":
         patterns, overlaps = trees.each(lambda x: x if len(x) == 1 else x[index], (self.patterns, self.overlaps))
-        return Heard(self.answers[index], patterns, self.noise[index], self.shares[index], overlaps)
+        return Observations(self.answers[index], patterns, self.noise[index], self.shares[index], overlaps)
 
     def _regressors(self, B: Tensor) -> Tensor:
-        """`R` `(N, Nt T, M)`, for which the answers are `A Rᵀ`. Diagonal patterns do without it."""
+        """Return `R` `(N, Nt T, M)`, for which the answers are `A Rᵀ`. Diagonal patterns do without it."""
         sets, _, elements, _ = self.patterns.shape
         return (B.reshape(sets, -1, elements) @ self.patterns.flatten(1, 2).mT).view(len(B), -1, elements)
 
@@ -65,7 +65,7 @@ class Heard(NamedTuple):
         return (self._times(self.answers, self.patterns[..., 0].conj()) * B.conj()[:, None]).sum(2)
 
     def normal_equations(self, B: Tensor) -> tuple[Tensor, Tensor]:
-        """`RᵀR*`, and the `correlation`."""
+        """Return `RᵀR*`, and the `correlation`."""
         if self.overlaps is not None:
             return B.mT @ B.conj() * self.overlaps, self.correlation(B)
         R = self._regressors(B)
@@ -78,11 +78,11 @@ class Heard(NamedTuple):
 
     @staticmethod
     def _times(rows: Tensor, matrices: Tensor) -> Tensor:
-        """`rows` `(N, Nr, Nt, n)` times `matrices`, in one product if all the channels share one."""
+        """Return `rows` `(N, Nr, Nt, n)` times `matrices`, in one product if all the channels share one."""
         return (rows.reshape(len(matrices), -1, rows.shape[-1]) @ matrices).view(*rows.shape[:-1], -1)
 
 
-class Belief(NamedTuple):
+class Posterior(NamedTuple):
     """What is known of one link.
 
     Attributes:
@@ -104,13 +104,13 @@ class Belief(NamedTuple):
     cost: Tensor
 
 
-def first_belief(direction: Tensor, known: float, rice_factor: float, is_wave: bool) -> Belief:
+def first_posterior(direction: Tensor, known: float, rice_factor: float, is_wave: bool) -> Posterior:
     """A start along `direction` `(N, n, M)`, which is taken to explain the share `known` of the link's power."""
     mean = normalised(direction) * math.sqrt(known * direction[0].numel())
     modes = _modes(mean)
     ones = torch.ones_like(modes[:, 0])
     doubt = torch.full_like(modes, 1 - known)
-    return Belief(mean, mean * is_wave, ones * rice_factor > 0, ones / (1 + rice_factor), modes, doubt, 0 * ones)
+    return Posterior(mean, mean * is_wave, ones * rice_factor > 0, ones / (1 + rice_factor), modes, doubt, 0 * ones)
 
 
 def _modes(link: Tensor) -> Tensor:
@@ -122,14 +122,14 @@ def _power(modes: Tensor, doubt: Tensor) -> Tensor:
     return (modes + doubt).mean(1)
 
 
-def variances(heard: Heard, a: Belief, b: Belief) -> tuple[Tensor, Tensor]:
+def variances(heard: Observations, a: Posterior, b: Posterior) -> tuple[Tensor, Tensor]:
     """What no regression explains of an answer, `(N,)`; and the error of its prediction in each mode, `(N, Nr, Nt)`."""
     elements, left, right = heard.elements, a.doubt[:, :, None], b.doubt[:, None]
     floor = heard.noise[:, None, None] + elements * left * right
     return floor.mean((1, 2)), floor + elements * (left * b.modes[:, None] + a.modes[:, :, None] * right)
 
 
-def regressed(heard: Heard, a: Belief, b: Belief, rice_factor: float | None) -> Belief:
+def regressed(heard: Observations, a: Posterior, b: Posterior, rice_factor: float | None) -> Posterior:
     """The next belief in `A`. A `rice_factor` of `None` is estimated along with it."""
     _, rows, _, count = heard.answers.shape
     floor, errors = variances(heard, a, b)
@@ -162,10 +162,10 @@ def regressed(heard: Heard, a: Belief, b: Belief, rice_factor: float | None) -> 
     else:
         # A little scatter is reached by steps, since the waves are not yet accurate enough for it.
         scatter = torch.maximum(_power(modes, doubt) / (1 + rice_factor), scatter / _FASTEST_FALL)
-    return Belief(mean, wave, a.has_wave, torch.where(a.has_wave, scatter, a.scatter), modes, doubt, cost)
+    return Posterior(mean, wave, a.has_wave, torch.where(a.has_wave, scatter, a.scatter), modes, doubt, cost)
 
 
-def free_energy(heard: Heard, a: Belief, b: Belief) -> Tensor:
+def free_energy(heard: Observations, a: Posterior, b: Posterior) -> Tensor:
     """Minus the log-probability of the answers under these beliefs, up to a constant, `(N,)`."""
     floor, errors = variances(heard, a, b)
     misfit = energy(heard.residual(a.mean, b.mean).flatten(2)) / floor

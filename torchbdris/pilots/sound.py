@@ -1,4 +1,4 @@
-"""`sound`: what a receiver would hear through trial surfaces."""
+"""The function `sound`, which simulates what a receiver measures through the training patterns."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_group_size, check_integer
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import SINGLE, check_passive, departures
+from torchbdris.data.feasibility import SINGLE, check_passive, violations
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, serving
 from torchbdris.data.sounding import Sounding, as_patterns, as_surface
@@ -35,7 +35,10 @@ def sound(
     *,
     group_size: int | None = None,
 ) -> Sounding:
-    """For each pattern `Θₜ`, `Heq(Θₜ)` plus white noise of variance `noise / power`, as Nt orthogonal symbols give it.
+    """Simulate the pilots that a receiver measures while the surface goes through T training patterns.
+
+    For each pattern `Θₜ`, the transmitter sends Nt orthogonal symbols. So the receiver gets `Heq(Θₜ)` plus white noise
+    of variance `noise / power`.
 
     Args:
         channel: the links, with any batch axes.
@@ -48,6 +51,10 @@ def sound(
         group_size: elements per block of the patterns. By default all of them.
 
     The result is differentiable in the patterns, the channel, the power and the noise.
+
+    Example:
+        >>> tb.sound(tb.Scenario(elements=8).sample(2), 16, "20dBm", "-101dBm").received.shape
+        torch.Size([2, 16, 4, 4])
     """
     size, device = check_group_size(group_size, check_channel(channel).elements), channel.device
     if len(channel.surfaces) > 1:
@@ -63,7 +70,7 @@ def sound(
         patterns = as_given(random_patterns(count, Partition(channel.elements, size), seed), device)
     trials = as_surface(as_patterns(patterns, device))
     trials.check_fit(channel, "each pattern")
-    if faults := departures(trials, Partition(channel.elements, size), symmetric=False, slack=SINGLE):
+    if faults := violations(trials, Partition(channel.elements, size), symmetric=False, slack=SINGLE):
         raise ValueError(f"a pattern is outside the architecture: {faults[0]}")
     check_passive(trials, SINGLE, "a pattern")
     power, noise = as_watts(power, "the power of the pilots", device, positive=True), as_watts(noise, "noise", device)
@@ -95,7 +102,7 @@ def _received(channel: Channel, trials: Surface, variance: Tensor, seed: Seed, s
 
 
 def as_given(surface: Surface, like: torch.device | torch.dtype | None = None) -> Tensor | Diagonal:
-    """`surface` as a user would pass it, on the device or in the precision `like`."""
+    """Return `surface` as a user would pass it, on the device or in the precision `like`."""
     if surface.leading.shape[-2] == 1:
         return Diagonal(surface.blocks()[..., 0, 0].to(like))
     return surface.dense().to(like)

@@ -64,7 +64,7 @@ def patches(points: Tensor, indices: Tensor, size: float) -> list[Tensor]:
 def link(
     scene: Any, rows: Antennas, columns: Antennas, frequencies: Tensor, options: Mapping[str, Any], tick: Callable
 ) -> Tensor:
-    """`(K, rows, columns)`. A link is the same in both directions, so the smaller end is the source."""
+    """Trace one link, `(K, rows, columns)`. A link is the same in both directions, so the smaller end is the source."""
     if (len(columns.patches), len(columns.points)) > (len(rows.patches), len(rows.points)):
         return link(scene, columns, rows, frequencies, options, tick).mT
     result = frequencies.new_zeros(len(frequencies), len(rows.points), len(columns.points), dtype=torch.complex128)

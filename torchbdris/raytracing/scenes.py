@@ -65,7 +65,7 @@ def _check_plugins(path: Path, installed: Path) -> None:
 
 @contextmanager
 def borrowed(scene: Any, frequency: float) -> Iterator[Any]:
-    """The same objects at `frequency`, with isotropic antennas, and with no radios but those that are put in."""
+    """Return the same objects at `frequency`, with isotropic antennas, and with no radios but those that are put in."""
     rt = sionna()
     # Plain attributes take the place of the two properties.
     view: Any = object.__new__(type("View", (type(scene),), {"transmitters": {}, "receivers": {}}))
@@ -87,7 +87,7 @@ def borrowed(scene: Any, frequency: float) -> Iterator[Any]:
 
 
 def walls(scene: Any, height: float) -> np.ndarray:
-    """Where the scene's triangles cross the level plane at `height`: the ends of n lines, `(n, 2, 2)`."""
+    """Return where the scene's triangles cross the level plane at `height`: the ends of n lines, `(n, 2, 2)`."""
     lines = [np.empty((0, 2, 2))]
     for mesh in scene.mi_scene.shapes():
         corners = mesh.vertex_positions_buffer().numpy().reshape(-1, 3)[mesh.faces_buffer().numpy().reshape(-1, 3)]

@@ -1,4 +1,4 @@
-"""`tb.raytrace`."""
+"""The function `tb.raytrace`, which takes a channel from a scene."""
 
 import math
 from collections.abc import Sequence
@@ -39,7 +39,10 @@ def raytrace(
     progress: bool = False,
     **options: Any,
 ) -> Channel:
-    """The three links in a scene of Sionna RT, between vertically polarised antennas that are isotropic.
+    """Trace the three links through a scene of Sionna RT, and return them as a `Channel`.
+
+    The antennas are isotropic and vertically polarised. By default a scene is at 3.5 GHz, and the `resolution` is 25
+    cm.
 
     The scene is left as it was, and its own radios are not used. The result is in complex128 on the CPU.
 
@@ -56,6 +59,19 @@ def raytrace(
         resolution: antennas within this many metres share their rays, which is far faster than 0. Each pair keeps its
             own length of each ray, so the near field stays right; shadows and reflection factors are the middle's.
         options: those of `sionna.rt.PathSolver`, such as `max_depth`, `samples_per_src` or `diffraction`.
+
+    Each pair of antennas gets its own length of each ray, in double precision, from the source's mirror image. So free
+    space matches the exact geometry to 1e-6. Sharing the shadows and the reflection factors changes a link in the
+    street scene by under 2%. Where a shadow's edge crosses an array, `resolution=0` cuts the ray off for some antennas
+    alone. That adds streams, which a real, blurred edge does not.
+
+    Each link is traced from its smaller end. Sionna's diffraction is not reciprocal, so with it a link in the street
+    differs by up to 3% from the other end. There are no gradients in the positions. An XML file that includes others,
+    or that names plugins which Mitsuba does not ship, is refused, since it could load code.
+
+    Example:
+        >>> places = tb.Scenario(geometry="exact", elements=16, surface_x=10, surface_y=9.5).antennas
+        >>> channel = tb.raytrace("simple_street_canyon", *places, frequency="2.4GHz")  # doctest: +SKIP
     """
     solver, scene = sionna().PathSolver.__call__, loaded(scene)
     check_keywords(solver, options, "tb.raytrace")

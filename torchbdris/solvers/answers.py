@@ -60,7 +60,7 @@ class Answer(NamedTuple):
         )
 
     def read_as(self, shape: "Shape") -> "Answer":
-        """With reflections as a `tb.diagonal`, and a precoder of one stream as a column."""
+        """Return the answer with reflections as a `tb.diagonal`, and a precoder of one stream as a column."""
         surface, precoder = self
         if isinstance(surface, Tensor) and shape.axes and (len(shape.axes) == 1 or shape.axes[0] != shape.axes[1]):
             surface = diagonal(surface.flatten(-len(shape.axes)))
@@ -87,7 +87,10 @@ def surfaces_of(seen: Seen, shared: bool) -> tuple[int, ...]:
 
 
 def _is_for_each(own: Sequence[int], batch: tuple[int, ...], shared: bool) -> bool:
-    """The subcarriers of a realisation may share its surface, as an axis of length 1."""
+    """Return whether each channel has a surface of its own.
+
+    The subcarriers of a realisation may share its surface, as an axis of length 1.
+    """
     if tuple(own) in (batch, batch[:-1] if shared else batch):
         return True
     return len(own) == len(batch) > 1 and own[0] == batch[0] and fits_into(own, batch)

@@ -1,4 +1,4 @@
-"""`assess`: what any surface achieves. Models, circuits, training and studies are all scored here."""
+"""The function `assess`, which gives the rate of any surface."""
 
 import dataclasses
 from typing import Any
@@ -21,14 +21,14 @@ from torchbdris.data.inputs import Terms
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution, for_inference, serving, spans, surface_fields, tensors_of
 from torchbdris.data.surface import Surface
-from torchbdris.engine.design import Design, at_rest
-from torchbdris.engine.problem import Layout, precoder_of, transmitter_entries
+from torchbdris.engine.design import Design, closed_form_outcome
+from torchbdris.engine.problem import BatchLayout, precoder_of, transmitter_entries
 from torchbdris.engine.run import resumed
 from torchbdris.engine.score import score
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, chosen_for, family, waterfilling
-from torchbdris.objectives.forms import Form
-from torchbdris.objectives.forms.amplified import check_drawn, within_budget
+from torchbdris.objectives.formulations import Formulation
+from torchbdris.objectives.formulations.amplified import check_drawn, within_budget
 from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
 
@@ -50,21 +50,39 @@ def assess(
     precoder: Array | None = None,
     architecture: Architecture | None = None,
 ) -> Solution:
-    """Score a surface exactly as it is, in `Heq = H + F Θ Gᴴ`. By default it may be lossy, not symmetric, or zero.
+    """Return the rate of a surface that you already have. The surface may be lossy, not symmetric, or zero.
 
     Args:
-        channel: the links, with any batch axes.
-        power: in watts, or as text such as `"20dBm"`. Broadcasts against the batch.
-        noise: the noise power per receive antenna, likewise.
-        theta: matrices `(..., M, M)`, a `tb.diagonal`, a solution or a circuit. Where the objective shares a surface
-            among the last batch axis, matrices that have all the batch axes are one for each subcarrier.
-        objective: one of `tb.objectives`. By default that of the solution or circuit, and else the capacity.
-        precoder: in √W, `(..., Nt, streams)`. By default the transmitter is optimised for this surface.
-        architecture: one of `tb.architectures`, to which the surface must belong. An active one adds its noise and its
-            budget. By default that of a solution which amplifies, and else any passive surface.
+        channel: the links, with any batch axes `(...)`.
+        power: the transmit power in watts, or text such as `"20dBm"`. A tensor broadcasts against the batch.
+        noise: the noise power at each receive antenna, in the same form.
+        theta: matrices `(..., M, M)`, a `tb.diagonal`, a `Solution` or a `Circuit`.
+        objective: one of `tb.objectives`. By default it is that of the solution or circuit, and otherwise the capacity.
+        precoder: `(..., Nt, streams)`, in √W. By default it is optimised for this surface. Where that has no closed
+            form, it is searched for from 16 starts, of which a solution's own precoder is one.
+        architecture: one of `tb.architectures`, to which the surface must belong unless it is zero. An active one adds
+            its noise and its budget. By default any passive surface is taken, and an active solution keeps its own
+            architecture.
 
-    `rate` and `value` are differentiable in the surface, the precoder, the channel, the power and the noise. A surface
-    outside the architecture, or a precoder over its budget, raises `ValueError`.
+    Returns:
+        A `Solution`. Its `rate` and `value` are differentiable in the surface, the precoder, the channel, the power and
+        the noise. Where the precoder was searched for, a gradient of `user_rates`, `precoder` or `covariance` raises an
+        error.
+
+    Raises:
+        ValueError: if the surface amplifies, leaves its architecture or joins separate surfaces by more than 1e-8, or
+            if the precoder passes its budget by more than 6e-7 of the power. In single precision, these limits are 1e-4
+            and 2e-4. Numbers that were widened from single precision count as single.
+
+    Under `Wideband` and `Average`, the batch is `(N, K)` for K subcarriers. Then a `theta` of shape `(M, M)`, `(N, M,
+    M)` or `(N, 1, M, M)` serves all K, and one of shape `(N, K, M, M)` gives each its own surface. A solution that was
+    made for all K serves all K under any objective. On one subcarrier, `channel[:, k]`, each surface stays with its own
+    channel.
+
+    Example:
+        >>> channel = tb.Scenario(elements=16).sample(3)
+        >>> tb.assess(channel, "0dBm", "-101dBm", torch.eye(16)).rate.shape
+        torch.Size([3])
     """
     objective = chosen_for(theta, objective) if isinstance(theta, Scored) else chosen(objective)
     solution = assess_quietly(channel, power, noise, theta, objective, precoder, architecture=architecture)
@@ -83,16 +101,16 @@ def assess_quietly(
     architecture: Architecture | None = None,
     origin: Any = None,
     slack: float = 0.0,
-    turned_down: bool = False,
+    scale_to_budget: bool = False,
 ) -> Solution:
-    """`assess` without its warning.
+    """Do what `assess` does, without its warning.
 
     Args:
         origin: its precoder is one start of a search. By default `theta`.
         slack: the least rounding to allow, whatever the dtype.
-        turned_down: scale a precoder that overdrives an active surface, as one for an estimate may, to its budget.
+        scale_to_budget: scale a precoder that overdrives an active surface, as one for an estimate may, to its budget.
     """
-    layout = Layout(check_channel(channel), power, noise, objective)
+    layout = BatchLayout(check_channel(channel), power, noise, objective)
     objective = layout.objective
     surface = aligned(theta, channel, layout)
     layout.include("theta", surface.batch_shape)
@@ -113,11 +131,18 @@ def assess_quietly(
         W = layout.flat(precoder.to(torch.complex128), 2) / amplitude(terms.power.clamp_min(TINY))
         tolerance = max(rounding(precoder), slack, _SCALED)
         _check_budget(objective, form.signal(Heq.detach()), W.detach(), terms.tensors, tolerance, layout.batch)
-        W = within_budget(form, Heq, W) if turned_down else W
+        W = within_budget(form, Heq, W) if scale_to_budget else W
         check_drawn(form, Heq, W, tolerance, layout.whole, surface.leading)
         link = Link.frozen(Heq)
         flat = score(
-            form, Design(link), terms, at_rest(link), "all", channel.dtype, W, max(tolerance, rounding(surface.leading))
+            form,
+            Design(link),
+            terms,
+            closed_form_outcome(link),
+            "all",
+            channel.dtype,
+            W,
+            max(tolerance, rounding(surface.leading)),
         )
         flat.config["transmitter"] = "given"
     fields: dict[str, Any] = {name: x.reshape(layout.batch + x.shape[1:]) for name, x in tensors_of(flat).items()}
@@ -128,7 +153,7 @@ def assess_quietly(
 
 
 def score_link(
-    objective: Form, Heq: Tensor, terms: Terms, dtype: torch.dtype, X: Tensor | None
+    objective: Formulation, Heq: Tensor, terms: Terms, dtype: torch.dtype, X: Tensor | None
 ) -> tuple[Solution, Tensor]:
     """The rates of `Heq`, at unit power and noise, under the best transmitter; and its variables. `X` is a start."""
     entries = transmitter_entries(objective, Heq.shape[1:], 0)
@@ -146,7 +171,7 @@ def score_link(
     return solution, outcome.X
 
 
-def aligned(theta: Scored | Surface | Array, channel: Channel, layout: Layout) -> Surface:
+def aligned(theta: Scored | Surface | Array, channel: Channel, layout: BatchLayout) -> Surface:
     """The surface in `theta`, with batch axes that broadcast against all of the channel's. A `Surface` has those."""
     if isinstance(theta, Surface):
         surface = theta
@@ -163,7 +188,7 @@ def aligned(theta: Scored | Surface | Array, channel: Channel, layout: Layout) -
     return surface
 
 
-def _kept(surface: Surface, layout: Layout, dtype: torch.dtype) -> Surface:
+def _kept(surface: Surface, layout: BatchLayout, dtype: torch.dtype) -> Surface:
     """The result's own copy. A surface that the batch shares is still held once."""
     copy = trees.each(lambda x: x.to(dtype, copy=True), surface.compact())
     if layout.samples and surface.batch_shape[-1] == 1:
@@ -171,7 +196,7 @@ def _kept(surface: Surface, layout: Layout, dtype: torch.dtype) -> Surface:
     return copy.expanded(layout.whole)
 
 
-def _checked_precoder(precoder: Array, channel: Channel, layout: Layout) -> Tensor:
+def _checked_precoder(precoder: Array, channel: Channel, layout: BatchLayout) -> Tensor:
     W = as_matrices(precoder, "precoder", channel.device)
     if W.device != channel.device:
         raise ValueError(f"precoder is on {W.device}, but the channel is on {channel.device}")
@@ -188,9 +213,17 @@ def _checked_precoder(precoder: Array, channel: Channel, layout: Layout) -> Tens
 
 
 def _check_budget(
-    objective: Form, Heq: Tensor, W: Tensor, tensors: tuple[Tensor, ...], tolerance: float, batch: tuple[int, ...]
+    objective: Formulation,
+    Heq: Tensor,
+    W: Tensor,
+    tensors: tuple[Tensor, ...],
+    tolerance: float,
+    batch: tuple[int, ...],
 ) -> None:
-    """Within any constraint that `feasible` scales onto, no entry of `W` is larger than it becomes there."""
+    """Raise if a given precoder is over its budget.
+
+    Within any constraint that `feasible` scales onto, no entry of `W` is larger than it becomes there.
+    """
     require_memory(4 * W.shape[:-2].numel() * max(W.shape[-2:]) ** 2 * COMPLEX_BYTES, f"scoring {objective}")
     if not waterfilling(objective):
         columns = objective.precoder(Heq[:1], objective.start(Heq[:1], tuple(x[:1] for x in tensors))).shape[-1]
@@ -224,7 +257,7 @@ def own_precoder(solution: Solution, power: Power, noise: Power, objective: Obje
 
 
 def with_record(scored: Solution, source: Solution) -> Solution:
-    """`scored`, with the settings and the iterations of the solution that it came from."""
+    """Return `scored`, with the settings and the iterations of the solution that it came from."""
     history = torch.cat([source.history[..., :-1], scored.history[..., -1:]], -1)
     kept = {key: x for key, x in source.config.items() if key != "architecture" or not source.amplifies}
     config = kept | {key: x for key, x in scored.config.items() if key in ("objective", "rx_antennas", "architecture")}

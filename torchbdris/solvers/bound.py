@@ -27,7 +27,7 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import check_cascade, pose
 from torchbdris.objectives import Capacity, Downlink, Objective
-from torchbdris.objectives.forms import form_of
+from torchbdris.objectives.formulations import formulate
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.solvers.ascent.lbfgs import Landscape, lbfgs
 
@@ -37,7 +37,7 @@ _MARGIN = 2e-15
 
 
 class _Split(NamedTuple):
-    """`FF` and `GG` are the groups' Gram matrices, `(N, groups, n, n)`."""
+    """A split of `Heq` into three factors. `FF` and `GG` are the groups' Gram matrices, `(N, groups, n, n)`."""
 
     L: Tensor
     log_t: Tensor
@@ -47,7 +47,10 @@ class _Split(NamedTuple):
 
 
 class _Tightness(Landscape):
-    """Less the bound. A step is a Hermitian `X` in `LLᴴ ← L exp(X) Lᴴ`, then a change of `log t`."""
+    """The negative of the bound, as a function of the split.
+
+    A step is a Hermitian `X` in `LLᴴ ← L exp(X) Lᴴ`, then a change of `log t`.
+    """
 
     longest, memory = 3.0, 8
 
@@ -81,10 +84,23 @@ def upper_bound(
     architecture: Architecture | None = None,
     max_iterations: int = 200,
 ) -> Tensor:
-    """A capacity in bit/s/Hz, `(...)`, that no passive surface of the `architecture` can pass, symmetric or not.
+    """Return a capacity that no passive surface of the architecture can pass, whether it is symmetric or not.
 
-    `group_size` is short for `Groups(group_size)`. The bound is valid after any number of iterations. It carries no
-    gradient.
+    Args:
+        channel: the links, with any batch axes `(...)`. It may have a coupling.
+        power: the transmit power in watts, or text such as `"20dBm"`.
+        noise: the noise power at each receive antenna, in the same form.
+        group_size: short for `architecture=Groups(group_size)`.
+        architecture: any passive one. By default the surface is fully connected.
+        max_iterations: more iterations make the bound tighter. It is valid after any number.
+
+    Returns:
+        The bound in bit/s/Hz, `(...)`, without a gradient. It also bounds the sum rate of a downlink.
+
+    Example:
+        >>> problem = (tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm")
+        >>> bool((tb.upper_bound(*problem) >= tb.solve(*problem).rate).all())
+        True
     """
     architecture = asked_for(architecture, group_size) or Groups()
     if architecture.power is not None:
@@ -116,7 +132,7 @@ def upper_bound(
 
 def is_bounded(objective: Objective) -> bool:
     """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
-    structure = form_of(objective).structure
+    structure = formulate(objective).structure
     ours = isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")
     return ours and not (structure.constrained or structure.interfering or structure.power)
 
@@ -165,7 +181,10 @@ def _bound(H: Tensor, F: Tensor, G: Tensor, groups: Partition, max_iterations: i
 
 
 def _certified(point: _Split, F: Tensor, G: Tensor) -> Tensor:
-    """By singular values, with what rounding leaves of `H − LK` added to each, which Weyl's inequality allows."""
+    """Compute the bound by singular values.
+
+    What rounding leaves of `H − LK` is added to each, which Weyl's inequality allows.
+    """
     L, log_t, H, *_ = point
     root = (log_t / 2).exp().repeat_interleave(F.shape[2] // log_t.shape[1], 1)[:, None]
     K, streams = left_divide(L, H).nan_to_num(0, 0, 0), min(H.shape[1:])

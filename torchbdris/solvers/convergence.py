@@ -11,7 +11,7 @@ P = ParamSpec("P")
 
 
 def unfinished(solution: Solution) -> int:
-    """How many channels were still climbing at the limit on iterations."""
+    """How many channels were still improving at the limit on iterations."""
     limit = solution.config.get("max_iterations")
     # The history is as long as the slowest channel ran, so most calls need not wait for the device.
     if limit is None or solution.history.shape[-1] <= limit:

@@ -30,7 +30,7 @@ _START = (
 
 
 def with_refusals(solution: Solution, task: Task, method: Any, start: Any) -> Solution:
-    """`solution`, in which a derivative that is not known raises."""
+    """Return `solution`, in which a derivative that is not known raises."""
     inputs = _tracked(*matrices_of(task.truth), task.power, task.noise, *task.objective.tensors)
     given = start._surface if isinstance(start, Scored) else start.entries if isinstance(start, Diagonal) else start
     starts = _tracked(*trees.leaves(given))

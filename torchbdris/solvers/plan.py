@@ -7,11 +7,11 @@ from functools import partial
 from torchbdris.architectures.groups import Groups, is_reciprocal
 from torchbdris.engine.design import Outcome
 from torchbdris.engine.problem import Problem
-from torchbdris.objectives.forms import Form, form_of
+from torchbdris.objectives.formulations import Formulation, formulate
 from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.discrete import search as discrete
+from torchbdris.solvers.starts.multistart import schedule_for, schedule_for_parameters
 from torchbdris.solvers.starts.parameters import ParameterSearch
-from torchbdris.solvers.starts.race import race_for, race_of_parameters
 from torchbdris.solvers.starts.search import Search
 
 
@@ -20,15 +20,15 @@ class Plan:
     """What a method and its caller say about the starts.
 
     Attributes:
-        climb: the method, as a function of an objective, a design and a cull.
+        local_search: the method, as a function of an objective, a design and a pruning rule.
         start: the name of the first start, or `None` for the design as it is.
         cold: whether the caller left the start open, so that several may be taken.
         starts: how many the caller asked for, if any.
-        crowded_starts: the method's own number where local optima are common; or `None`, if it can race.
+        crowded_starts: the method's own number where local optima are common; or `None`, if it can prune.
     """
 
     problem: Problem
-    climb: Callable[..., Outcome]
+    local_search: Callable[..., Outcome]
     start: str | None
     cold: bool
     starts: int | None
@@ -48,25 +48,25 @@ class Plan:
         # The search among levels begins at the best continuous phases, which are unitary blocks of one element.
         ideal = replace(self, starts=1 if self.starts == 1 else None)
         relaxed = None if self.start is None else ideal._continuous(objective, True)
-        climb, schedule = partial(self.climb, objective), self._schedule(discrete.RACE)
+        local_search, schedule = partial(self.local_search, objective), self._schedule(discrete.SCHEDULE)
         steps = self.max_iterations * self._ours
-        return discrete.StateSearch(climb, objective, relaxed, schedule, self.seed, steps, self._ours)
+        return discrete.StateSearch(local_search, objective, relaxed, schedule, self.seed, steps, self._ours)
 
-    def _continuous(self, objective: Form, unitary: bool) -> Search:
+    def _continuous(self, objective: Formulation, unitary: bool) -> Search:
         architecture, shape = self.problem.architecture, self.problem.inputs.H.shape[1:]
         if unitary:
-            race = race_for(objective, shape, architecture._partition, self.problem.linear)
+            schedule = schedule_for(objective, shape, architecture._partition, self.problem.linear)
         else:
-            race = race_of_parameters(
+            schedule = schedule_for_parameters(
                 objective, shape, architecture._partition.elements, architecture.power is not None
             )
         simpler = objective.structure.simpler if self.cold and self.starts != 1 and self._ours else (None, None)
-        floor, relaxation = (each and self._continuous(form_of(each), unitary) for each in simpler)
+        floor, relaxation = (each and self._continuous(formulate(each), unitary) for each in simpler)
         return (Search if unitary else ParameterSearch)(
-            partial(self.climb, objective),
+            partial(self.local_search, objective),
             objective,
             self.start,
-            self._schedule(race),
+            self._schedule(schedule),
             self.seed,
             is_reciprocal(architecture),
             chosen=self.starts is not None,
@@ -75,7 +75,7 @@ class Plan:
             max_iterations=self.max_iterations * self._ours,
         )
 
-    def _schedule(self, race: Schedule) -> Schedule:
-        if self.starts or not self.cold or race[0] == 1:
+    def _schedule(self, schedule: Schedule) -> Schedule:
+        if self.starts or not self.cold or schedule[0] == 1:
             return {0: self.starts or 1}
-        return race if self.crowded_starts is None else {0: self.crowded_starts}
+        return schedule if self.crowded_starts is None else {0: self.crowded_starts}

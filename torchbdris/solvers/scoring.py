@@ -13,17 +13,17 @@ from torchbdris.architectures.choice import Passive
 from torchbdris.architectures.groups import Groups
 from torchbdris.data.checks import Array, fits_into
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import SINGLE, departures, is_symmetric
+from torchbdris.data.feasibility import SINGLE, is_symmetric, violations
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.surface import Surface
-from torchbdris.engine.problem import Layout, pose
+from torchbdris.engine.problem import BatchLayout, pose
 from torchbdris.engine.provenance import is_same, scored_for
 from torchbdris.objectives.choice import family, waterfilling
 from torchbdris.solvers.assess import aligned, assess_quietly, own_precoder, with_record
 from torchbdris.solvers.task import Function, Task, forward_of, name_of
 
 
-def judged(
+def score_output(
     output: Any,
     task: Task,
     model: Function | None = None,
@@ -55,7 +55,7 @@ def judged(
             precoder = own_precoder(output, power, noise, objective)
         # Groups have been checked. The run says whether a surface may amplify, and what a model returns does not.
         architecture = Passive() if isinstance(task.fitted(), Groups) else task.architecture
-        options: dict[str, Any] = {"slack": SINGLE * narrow, "turned_down": not task.is_exact}
+        options: dict[str, Any] = {"slack": SINGLE * narrow, "scale_to_budget": not task.is_exact}
         solution = assess_quietly(truth, power, noise, theta, objective, precoder, architecture=architecture, **options)
     except ValueError as error:
         raise type(error)(f"in what {name} returned, {error}") from None
@@ -90,7 +90,7 @@ def _with_iterations(solution: Solution, output: Any, trusted: bool) -> Solution
 def _checked_surface(
     theta: Scored | Array, precoder: Tensor | None, task: Task, model: Function | None, slack: float, any_symmetry: bool
 ) -> Surface:
-    layout = Layout(task.truth, task.power, task.noise, task.objective)
+    layout = BatchLayout(task.truth, task.power, task.noise, task.objective)
     surface = aligned(theta, task.truth, layout)
     if layout.samples and surface.batch_shape[-1] > 1:
         raise ValueError(f"each subcarrier has a surface of its own, but {task.objective} needs one for all")
@@ -111,11 +111,11 @@ def _checked_surface(
 
 
 def outside(surface: Surface, architecture: Architecture, slack: float, any_symmetry: bool = False) -> list[str]:
-    """In words, each way in which a user's surface is outside a fitted `architecture`.
+    """Describe each way in which a user's surface is outside a fitted `architecture`.
 
     A user's groups may be lossy, since that gains them nothing unfairly.
     """
     if not isinstance(architecture, Groups):
-        return architecture._departures(surface, slack)
+        return architecture._violations(surface, slack)
     symmetric = architecture.reciprocal and not any_symmetry
-    return departures(surface, architecture._partition, symmetric=symmetric, slack=slack)
+    return violations(surface, architecture._partition, symmetric=symmetric, slack=slack)

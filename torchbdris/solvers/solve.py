@@ -1,4 +1,4 @@
-"""`solve`, and the table of methods behind it."""
+"""The function `solve`, and the table of methods behind it."""
 
 import dataclasses
 import inspect
@@ -11,8 +11,9 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for
 from torchbdris.architectures.groups import Groups, is_reciprocal
+from torchbdris.compatibility import names as earlier
 from torchbdris.core import trees
-from torchbdris.core.link import FreeLink
+from torchbdris.core.link import NonreciprocalLink
 from torchbdris.data.channel import Channel, check_channel, without_bounces
 from torchbdris.data.checks import (
     Array,
@@ -30,9 +31,9 @@ from torchbdris.engine.progress import showing
 from torchbdris.engine.run import Optimise, checked_unitary, run
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen, is_capacity
-from torchbdris.objectives.forms import Form, form_of
+from torchbdris.objectives.formulations import Formulation, formulate
 from torchbdris.objectives.networks import is_sum_rate
-from torchbdris.solvers.ascent.loop import Cull
+from torchbdris.solvers.ascent.loop import Pruning
 from torchbdris.solvers.convergence import warning_if_unfinished
 from torchbdris.solvers.gradients import with_refusals
 from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_surface
@@ -45,7 +46,7 @@ from torchbdris.solvers.methods.phase_sweep import phase_sweep
 from torchbdris.solvers.methods.wmmse import wmmse
 from torchbdris.solvers.plan import Plan
 from torchbdris.solvers.starts.surfaces import STARTS
-from torchbdris.solvers.starts.warm import warmed, warn_if_moved
+from torchbdris.solvers.starts.warm import from_warm_start, warn_if_moved
 from torchbdris.solvers.task import Function, Task
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
 
@@ -55,13 +56,13 @@ class Method(NamedTuple):
 
     Attributes:
         start: the default start of an iterative method.
-        crowded_starts: its default number of starts where local optima are common, unless it is general and so races.
+        crowded_starts: its default number of starts where local optima are common, unless it is general, and prunes.
         diagonal: whether its surface is diagonal, or if it is `universal`, diagonal by default.
         gradient_tolerance: the default tolerance when the rate will be differentiated. Its gradient is off by about
             the square root of the gap that the method leaves.
         linear: whether it relies on `Heq` being linear in `Θ`, which under a coupling holds only after the reduction.
         kind: `"capacity"` for `function(link, uniform) -> Outcome`, which serves that objective alone. The others serve
-            any: `"general"` for `function(design, objective, cull) -> Outcome`, and `"surface"` for
+            any: `"general"` for `function(design, objective, prune) -> Outcome`, and `"surface"` for
             `function(link) -> Link`, after which the transmitter is optimised.
         universal: whether it serves every architecture. Otherwise it needs `Groups`, and unless it is general,
             symmetric ones.
@@ -111,30 +112,51 @@ def solve(
     progress: bool = False,
     **options: Any,
 ) -> Solution:
-    """Find the surface `Θ` and the transmitter that maximise an objective of `Heq = H + F Θ Gᴴ`.
+    """Find the surface `Θ` and the precoder that maximise an objective of the link `Heq = H + F Θ Gᴴ`.
 
     Args:
-        channel: the links, with any batch axes. If it has a coupling `S`, then `Heq = H + F (I − ΘS)⁻¹ Θ Gᴴ`.
-        power: in watts, or as text such as `"20dBm"`. Broadcasts against the batch.
-        noise: the noise power per receive antenna, likewise.
-        objective: one of `tb.objectives`. By default the capacity, `log2 det(I + Heq R Heqᴴ / noise)`.
+        channel: the links, with any batch axes `(...)`. If it has a coupling `S`, then `Heq = H + F (I − ΘS)⁻¹ Θ Gᴴ`.
+        power: the transmit power in watts, or text such as `"20dBm"`. A tensor broadcasts against the batch.
+        noise: the noise power at each receive antenna, in the same form.
+        objective: one of `tb.objectives`. By default it is the capacity, `log2 det(I + Heq R Heqᴴ / noise)`.
         architecture: one of `tb.architectures`. By default each of the channel's surfaces is symmetric, lossless and
-            fully connected; for `"random"`, `"none"` and `"elementwise"` it is diagonal.
-        method: `"fast"`, `"random"`, `"none"`, or `"fixed"` for the feasible surface nearest to `start`. For a sum
-            rate, also `"wmmse"`. For `Groups`, also `"low_complexity"`; and for their capacity, `"mm"`,
-            `"phase_sweep"` or `"elementwise"`. Or a function or a model of your own, `method(channel, power, noise)`,
-            which returns a surface, a vector of reflections, or `(surface, precoder)`.
-        group_size: with `reciprocal`, short for `architecture=Groups(group_size, reciprocal)`.
+            fully connected. For `"random"`, `"none"` and `"elementwise"`, the default is diagonal.
+        method: `"fast"`, `"wmmse"`, `"mm"`, `"phase_sweep"`, `"elementwise"`, `"low_complexity"`, `"random"` or
+            `"none"`. `"fixed"` takes the feasible surface nearest to `start`, and warns if that is another surface. It
+            may also be your own function or model, `method(channel, power, noise)`.
+        group_size: the number of connected elements, which must divide M. It is short for
+            `architecture=Groups(group_size, reciprocal)`.
+        reciprocal: whether `Θ` must be symmetric.
         allocation: `"uniform"` is short for `objective=Capacity("uniform")`.
-        progress: whether to show a bar. It changes no result.
-        options: the iterative methods take `tolerance` in bit/s/Hz, `max_iterations`, `start` (`"relaxed"`,
-            `"low_complexity"`, `"random"`, a solution or a matrix), `starts`, `seed` and `reduced`. `mm` also takes
-            `max_minorisers` and `max_steps`, `wmmse` takes `max_steps`, and `random` takes `seed`. Your own
-            function gets them as keywords.
+        progress: whether to show a progress bar. It changes no result.
+        options: the options of the method, which are listed below. Your own function gets them as keywords.
 
-    `rate` and `value` are differentiable in the channel, the power and the noise. The iterations are not recorded: the
-    derivative follows from the optimum being stationary. A derivative of the surface or the precoder raises an error.
-    It warns if any channel runs out of iterations.
+    Returns:
+        A `Solution`. Its `rate` is `(...)` in bit/s/Hz, its `theta` is `(..., M, M)`, and its `precoder` is `(..., Nt,
+        streams)` in √W. `rate` and `value` are differentiable in the channel, the power and the noise.
+
+    The iterative methods take these options:
+
+    - `tolerance`: a channel stops when it gains less than this, in bit/s/Hz. Below 1 bit/s/Hz it is relative to the
+    rate. The default is 1e-6 for `fast` on a passive surface, and otherwise 1e-4. When an input requires a gradient,
+    that of `fast` is 1e-13.
+    - `max_iterations`: the default is 1000 for `fast` and `wmmse`, 100 for `mm`, and 200 for the others. If any
+    channels reach it, one warning gives their number.
+    - `start`: `"relaxed"` (the default of `fast`), `"low_complexity"` (that of the others) or `"random"`. It may also
+    be a `Solution` whose groups fit into these, a `Circuit`, or a matrix `(..., M, M)`, which is projected. The result
+    is never below a feasible start.
+    - `starts`: how many starts to run to the end. By default, a problem with many local optima gets several starts, and
+    the worse ones are dropped early. With `start`, the default is usually 1.
+    - `seed`: the seed of random starts, and of `method="random"`. All the channels of a batch share the draws.
+    - `reduced`: `False` iterates on the full M x M matrix, as the paper does.
+    - `max_minorisers` and `max_steps`: the two inner loops of `mm`, both 4 by default. For `wmmse`, `max_steps` counts
+    the steps of the surface in one iteration, and is 2.
+
+    Example:
+        >>> channel = tb.Scenario(elements=16).sample(3)
+        >>> best = tb.solve(channel, "0dBm", "-101dBm")
+        >>> best.rate.shape, best.theta.shape
+        (torch.Size([3]), torch.Size([3, 16, 16]))
     """
     architecture = architecture_for(method, architecture, group_size, reciprocal)
     task = Task(check_channel(channel), channel, power, noise, chosen(objective, allocation), architecture)
@@ -150,7 +172,7 @@ def prepared(
         check_function(method, task, options)
         return partial(_at_once, partial(by_function, method, task, options), {}, progress)
     channel, power, noise, architecture = task.seen, task.power, task.noise, task.architecture
-    objective = form_of(task.objective)
+    objective = formulate(task.objective)
     uniform = getattr(objective, "uniform", False)
     config: dict[str, Any] = {"method": method, "allocation": "uniform" if uniform else "waterfilling"}
     if check_choice(method, "method", [*METHODS, "fixed"]) == "fixed":
@@ -194,7 +216,7 @@ def _closed_form(
     entry: Method, problem: Problem, settings: dict[str, Any], config: dict[str, Any], progress: bool
 ) -> Solution:
     def optimise(design: Design) -> Outcome:
-        link = design.link if is_reciprocal(problem.architecture) else FreeLink.of(design.link)
+        link = design.link if is_reciprocal(problem.architecture) else NonreciprocalLink.of(design.link)
         return best_transmitter(design._replace(link=entry.function(link, **settings)), problem.objective)
 
     # A surface that is random in the reduced space, or behind the reduction of a coupling, would know the channel.
@@ -202,7 +224,7 @@ def _closed_form(
     problem = dataclasses.replace(problem, linear=problem.inputs.coupling is None) if blind else problem
     limit = {} if is_capacity(problem.objective) else {"max_iterations": MAX_ITERATIONS}  # That of the transmitter.
     return run(
-        problem, _trusted(entry, optimise), config | limit | settings, "surface", literal=blind, progress=progress
+        problem, _trusted(entry, optimise), config | limit | settings, "surface", unreduced=blind, progress=progress
     )
 
 
@@ -215,22 +237,24 @@ def _iterative(
     name = entry.start if start is None else start if isinstance(start, str) else None
     general = entry.kind == "general"
 
-    def climb(objective: Any, design: Design, cull: Cull | None = None) -> Outcome:
-        return entry.function(*((design, objective, cull) if general else (design.link, objective.uniform)), **settings)
+    def local_search(objective: Any, design: Design, prune: Pruning | None = None) -> Outcome:
+        return entry.function(
+            *((design, objective, prune) if general else (design.link, objective.uniform)), **settings
+        )
 
-    races = general and not entry.baseline
-    crowded, limit = None if races else entry.crowded_starts, settings.get("max_iterations", 0)
-    plan = Plan(problem, _trusted(entry, climb), name, start is None, starts, crowded, seed, limit)
+    prunes = general and not entry.baseline
+    crowded, limit = None if prunes else entry.crowded_starts, settings.get("max_iterations", 0)
+    plan = Plan(problem, _trusted(entry, local_search), name, start is None, starts, crowded, seed, limit)
     search = plan.search()
     config |= settings | {"starts": search.schedule[0], "seed": seed, "reduced": reduced}
-    config |= {"start": name or "warm", "race": len(search.schedule) > 1}
+    config |= {"start": name or "warm", earlier.stored_name("pruning"): len(search.schedule) > 1}
     optimise: Optimise = search
     if name is None:
-        free = races and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
+        free = prunes and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
         afresh = dataclasses.replace(plan, start=entry.start, cold=True).search() if free else None
-        optimise, search = partial(warmed, search, afresh, problem.objective), afresh or search
+        optimise, search = partial(from_warm_start, search, afresh, problem.objective), afresh or search
     sizes: dict[str, Any] = {"copies": search.copies, "starts": search.schedule[0], "one_by_one": entry.diagonal}
-    return run(problem, optimise, config, "optimum", **sizes, literal=not reduced, progress=progress)
+    return run(problem, optimise, config, "optimum", **sizes, unreduced=not reduced, progress=progress)
 
 
 # For callers that cut a solve short on purpose, or that warn once for many calls.
@@ -250,7 +274,7 @@ def architecture_for(
     return asked_for(architecture, 1 if usual else group_size, reciprocal)
 
 
-def refusal(method: str, architecture: Architecture, objective: Form, linear: bool) -> str | None:
+def refusal(method: str, architecture: Architecture, objective: Formulation, linear: bool) -> str | None:
     """Why `method` cannot serve a fitted `architecture` and an objective, if it cannot."""
     entry = METHODS[method]
     if not (entry.universal or isinstance(architecture, Groups)):
@@ -276,7 +300,7 @@ def refusal(method: str, architecture: Architecture, objective: Form, linear: bo
     return None
 
 
-def _able(objective: Form) -> str:
+def _able(objective: Formulation) -> str:
     sums = is_sum_rate(objective.original)
     return ", ".join(name for name, each in METHODS.items() if each.kind != "capacity" and (sums or not each.sums_only))
 

@@ -1,11 +1,12 @@
-"""What a user's function or model is asked to solve, and the keywords by which it is told."""
+"""What a user's function or model is asked to solve, and the keywords that it gets."""
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
@@ -22,15 +23,29 @@ _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 @dataclass
 class Task:
-    """A method gets `seen`, and is scored on `truth`.
+    """One batch of channels with its settings. A method gets `seen`, and is scored on `truth`.
+
+    In training, this is the `batch` that a loss or a metric gets beside the solution.
 
     Attributes:
-        architecture: `None` admits any symmetric, passive surface.
-        error: the estimation error of `seen`, which a model may be told.
+        truth: the channels on which a method is scored, with the batch axes `(N, ...)`.
+        seen: the channels that it gets. They differ from `truth` by an estimation error, or by ageing.
+        power: the transmit power in watts. In training, it is a tensor with one value for each channel.
+        noise: the noise power in watts.
+        objective: what is maximised.
+        architecture: the allowed surfaces. `None` admits any symmetric, passive surface.
+        error: the estimation error of `seen`, as a multiple of each link's mean entry power.
         pilots: if set, a method gets a sounding of `seen`, which has that many patterns in all.
-        seed: of that sounding's noise.
-        pilot_power: that of a pilot symbol. By default it is `power`.
+        seed: the seed of that sounding's noise, and in training of the model's random draws.
+        pilot_power: the power of a pilot symbol in watts. By default it is `power`.
         precoder_pilots: how many of the patterns are kept to sound the designed surface, for its precoder.
+        weight: how much this batch counts in the mean over a validation set.
+        references: the mean value of `tb.solve` for each architecture. Copies share it, so the solver runs once.
+
+    Example:
+        >>> batch = tb.training.ChannelData(tb.Scenario(elements=8), held_out=4).validation[0]
+        >>> batch.truth.F.shape, batch.power.shape
+        (torch.Size([4, 4, 8]), torch.Size([4]))
     """
 
     truth: Channel
@@ -44,6 +59,22 @@ class Task:
     seed: int | Sequence[int] = 0
     pilot_power: float | None = None
     precoder_pilots: int | None = None
+    weight: int = 1
+    references: dict[str, float] = field(default_factory=dict, repr=False)
+
+    @property
+    def group_size(self) -> Any:
+        """The `sizes` of the architecture if it is `Groups`, and otherwise `None`."""
+        return self.architecture.sizes if isinstance(self.architecture, Groups) else None
+
+    def to(self, device: torch.device) -> "Task":
+        """Return the same task with its tensors on `device`."""
+        if self.truth.device == device:
+            return self
+        truth = self.truth.to(device)
+        seen = truth if self.seen is self.truth else self.seen.to(device)
+        power, error = (x.to(device) if isinstance(x, Tensor) else x for x in (self.power, self.error))
+        return replace(self, truth=truth, seen=seen, power=power, error=error)  # type: ignore[arg-type]
 
     @property
     def is_exact(self) -> bool:
@@ -54,14 +85,14 @@ class Task:
         return (self.architecture or Groups())._fitted(self.truth)
 
     def keywords(self, function: Function) -> dict[str, Any]:
-        """How a user's `function` is told the architecture, if it can be: in the short form, where there is one."""
+        """Return the keyword that gives a user's `function` the architecture, in the short form where there is one."""
         asked = self.architecture
         short = isinstance(asked, Groups) and asked.reciprocal and not isinstance(asked.sizes, tuple)
-        told = {"group_size": asked.sizes} if short and _takes(function, "group_size") else {"architecture": asked}  # type: ignore[union-attr]
-        return {name: x for name, x in told.items() if x is not None and _takes(function, name)}
+        offered = {"group_size": asked.sizes} if short and _takes(function, "group_size") else {"architecture": asked}  # type: ignore[union-attr]
+        return {name: x for name, x in offered.items() if x is not None and _takes(function, name)}
 
     def advice(self, function: Function, name: str) -> str:
-        """For a surface from `function` that is outside the architecture."""
+        """Return advice on a surface from `function` that is outside the architecture."""
         if self.architecture is None or self.keywords(function):
             return ""
         return f" {name} does not take the keyword group_size, or architecture."
@@ -109,7 +140,7 @@ def _takes(function: Function, keyword: str) -> bool:
 
 
 def keywords_for(method: Function, task: Task, **others: Any) -> dict[str, Any]:
-    """Those that the task uses and that `method` takes.
+    """Return the keywords that the task uses and that `method` takes.
 
     Through `**keywords`, `error` goes only to a model that holds a module which names it.
     """

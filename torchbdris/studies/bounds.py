@@ -17,7 +17,10 @@ class Bound(NamedTuple):
 
 
 def bound_over(points: list[Point], curves: Mapping[str, list[Point]], own_architecture: bool) -> Bound:
-    """A bound with its own architecture is for the curves within that. Any other is for all, and widens if it must."""
+    """Choose the architecture of a bound, and the curves that it holds for.
+
+    A bound with its own architecture is for the curves within that. Any other is for all, and widens if it must.
+    """
     surfaces = [point.channel(1).surfaces for point in points]
 
     def covered(label: str) -> bool:

@@ -29,7 +29,7 @@ def spread_levels(count: int, largest: float) -> list[float]:
 
 
 class Circuits:
-    """One panel for each number of levels."""
+    """The figure of the rate against the number of components, with one panel for each number of levels."""
 
     def __init__(self, spec: Mapping[str, Any], base: Base) -> None:
         check_keys(spec, _KEYS)

@@ -1,4 +1,4 @@
-"""`compare`: several methods on the same channels, over a sweep."""
+"""The function `compare`, which runs several methods on the same channels over a sweep."""
 
 import dataclasses
 import warnings
@@ -12,10 +12,10 @@ from torchbdris.data.batched import held_once
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_device, check_flag, check_integer
 from torchbdris.engine.progress import showing
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.objectives.choice import is_constrained
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.studies import doubts
+from torchbdris.studies import caveats
 from torchbdris.studies.bounds import bound_over
 from torchbdris.studies.labels import METRICS, axis_label, shared_settings
 from torchbdris.studies.points import BOUND, Point, Result
@@ -56,8 +56,42 @@ def compare(
         settings: what the curves share, such as `power`, `noise`, `objective` and `architecture`; or anything else that
             `over` takes. A curve's own setting wins over these and over the sweep.
 
+    Returns:
+        A `Table`, which holds a tensor `(points, realisations)` for each label.
+
+    A curve's dictionary also takes any field of the objective or the architecture, and these keys:
+
+    - `pilots`: the method gets a sounding with that many patterns. `None` keeps the exact channel.
+    - `pilot_power`: the power of a pilot symbol, which is `power` by default.
+    - `precoder_pilots`: how many of the patterns sound the designed surface, for its precoder.
+    - `time_correlation`: below 1, the channel ages between the design and its score.
+    - `coherence`: the symbols in a block. The share that the pilots take is subtracted from the rate.
+    - `coupling_aware`: if it is false, the surface is designed without the coupling, and scored with it.
+    - `circuit`: arguments of `tb.realise`. The circuit is then scored.
+    - `sharing`: `"wideband"` or `"average"` gives the subcarriers one surface, and `"none"` gives each its own.
+    - `timing_seconds`: the method repeats for that long, and its shortest time is reported.
+
+    Where a name could mean two things, write `objective.users` or `architecture.frequency`. Without that prefix, the
+    scenario comes first. A field of your own objective or architecture is an argument of its constructor, which it must
+    keep unchanged as an attribute of the same name.
+
+    An objective or an architecture that a curve gives as an instance is wholly its own. A description, such as
+    `{"name": "phases", "amplitude": True}`, settles only the fields that it lists. `"elementwise"`, `"random"` and
+    `"none"` stay diagonal beside a shared `group_size`, but they take a shared `architecture`. A `noise` that you give
+    is kept, whatever the bandwidth. Every curve is checked at every point before any work, and a sweep that changes no
+    curve warns.
+
+    The curve `"bound"` must hold for every other curve, so it becomes the bound of a fully connected surface where it
+    has to. If it still does not hold, it is left out with a warning. A bound with its own `group_size` or
+    `architecture` speaks only of the passive curves within those groups.
+
+    The last axis of a `Channel` holds subcarriers if it has several batch axes, if its `frequencies` differ, or if a
+    curve shares a surface along it.
+
     Example:
-        `tb.compare(tb.Scenario(), {"Mine": design, "Best": "fast"}, over={"power": ["0dBm", "10dBm"]}).plot()`
+        >>> curves, powers = {"Best": "fast", "No surface": "none"}, {"power": ["0dBm", "10dBm"]}
+        >>> tb.compare(tb.Scenario(elements=8), curves, over=powers, realisations=5)["Best"].shape
+        torch.Size([2, 5])
     """
     sizes: dict[str, Any] = {"realisations": realisations, "seed": seed, "device": device}
     comparison = Comparison(channel, curves, over=over, metric=metric, settings=settings, **sizes)
@@ -65,7 +99,7 @@ def compare(
         raise ValueError(f"realisations is {realisations}, but the channel holds only {comparison.realisations}")
     unused = [f"{name} is swept, so {name}={settings[name]!r} is not used" for name in over or () if name in settings]
     comparison.check()
-    for message in (*unused, *comparison.doubts):
+    for message in (*unused, *comparison.caveats):
         warnings.warn(message, stacklevel=2)
     table = comparison.run(check_flag(progress, "progress"))
     for message in table.remarks():
@@ -81,12 +115,12 @@ class Comparison:
 
     Attributes:
         points: for each label, those of its curve.
-        doubts: warnings of settings that give true numbers, but probably not those that were meant.
+        caveats: warnings of settings that give true numbers, but probably not those that were meant.
     """
 
     def __init__(
         self,
-        source: Channel | Scenario | Recorded,
+        source: Channel | Scenario | FileChannels,
         curves: Any,
         *,
         over: Mapping[str, Any] | None = None,
@@ -117,7 +151,7 @@ class Comparison:
         # A `Channel` has no key that names its subcarriers' axis, so there is no doubt to raise about that.
         origins = [next(self.each()).origin] if isinstance(given, Channel) else origins
         layers += [curve.own for curve in methods.values()]
-        self.doubts = list(doubts.about_comparison([point.objective for point in self.each()], origins, layers))
+        self.caveats = list(caveats.about_comparison([point.objective for point in self.each()], origins, layers))
         self._bounds = self._settle_bounds(methods)
         self._shares = {label: [point.data_share() for point in points] for label, points in self.points.items()}
         self._net = any(point.coherence for point in self.each())
@@ -139,7 +173,7 @@ class Comparison:
         channels: dict[bool, Channel] = {}  # An uplink may have reversed them. One copy of that is enough.
 
         def counted(point: Point) -> Point:
-            if not isinstance(origin := point.origin, Recorded):
+            if not isinstance(origin := point.origin, FileChannels):
                 return dataclasses.replace(point, realisations=asked or _REALISATIONS)
             channel = channels.setdefault(origin.uplink, origin.channel)
             origin = origin._replace(channel=channel, has_subcarriers=origin.has_subcarriers or shared)
@@ -150,7 +184,7 @@ class Comparison:
         return next(self.each()).realisations
 
     def _settle_bounds(self, methods: Mapping[str, Curve]) -> dict[str, list[str]]:
-        """For each bound, the curves that it must be above. One that cannot hold for them is taken out."""
+        """Find for each bound the curves that it must be above. One that cannot hold for them is taken out."""
         others, bounds = {x: self.points[x] for x, curve in methods.items() if curve.method != BOUND}, {}
         for label in (label for label in methods if label not in others):
             self.points[label], bounds[label], beyond = bound_over(
@@ -158,7 +192,7 @@ class Comparison:
             )
             if beyond:
                 del self.points[label], bounds[label]
-                self.doubts.append(
+                self.caveats.append(
                     f"the bound {label!r} is left out, since it does not hold for {beyond[0]!r}. It is for passive "
                     "surfaces, and for the capacity or a downlink's sum rate under one budget"
                 )
@@ -233,14 +267,17 @@ class Comparison:
         )
 
 
-def _as_source(given: Any) -> Scenario | Recorded:
-    """The last of several batch axes holds subcarriers, and so does an only one along which the frequency changes."""
-    if isinstance(given, Scenario | Recorded):
+def _as_source(given: Any) -> Scenario | FileChannels:
+    """Return the channels of a comparison.
+
+    The last of several batch axes holds subcarriers, and so does an only one along which the frequency changes.
+    """
+    if isinstance(given, Scenario | FileChannels):
         return given
     if not isinstance(given, Channel):
         raise ValueError(f"expected a tb.Channel(H, F, G) or a tb.Scenario; got {type(given).__name__}")
     swept = given.frequencies is not None and held_once(given.frequencies, 0).numel() > 1
-    return Recorded(given, has_subcarriers=len(given.batch_shape) > 1 or swept)
+    return FileChannels(given, has_subcarriers=len(given.batch_shape) > 1 or swept)
 
 
 @contextmanager

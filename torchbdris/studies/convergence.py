@@ -17,7 +17,7 @@ from torchbdris.studies.settings import named_curves
 from torchbdris.studies.table import Table
 
 _TIGHT = {"starts": 16, "tolerance": 1e-10, "max_iterations": 1000}
-_OF_A_METHOD = ("method", "model", "pilots", "pilot_power", "precoder_pilots", "aware", "circuit")
+_OF_A_METHOD = ("method", "model", "pilots", "pilot_power", "precoder_pilots", "coupling_aware", "circuit")
 
 
 def _best(label: str) -> str:
@@ -25,7 +25,9 @@ def _best(label: str) -> str:
 
 
 class Convergence:
-    """Each method run again for each limit on its iterations, so that every time is a measured one.
+    """The figure of convergence.
+
+    Each method runs again for each limit on its iterations, so that every time is a measured one.
 
     The gap is to the best of many tight runs of the default method, on the same problem.
     """

@@ -82,7 +82,10 @@ def _span(value: Any, name: str) -> tuple[float, float]:
 
 
 def places(scenario: Scenario, area: Area) -> list[Place]:
-    """At the receiver's height, less any where the user would be within a wavelength of another antenna."""
+    """Return the places of a user, at the receiver's height.
+
+    Those within a wavelength of another antenna are left out.
+    """
     tx, rx, surface = dataclasses.replace(scenario, uplink=False).antennas
     reach = array_geometry(scenario).wavelength + torch.linalg.vector_norm(rx[-1] - rx[0]).item() / 2
     others = torch.cat([tx, surface]).numpy()
@@ -91,12 +94,12 @@ def places(scenario: Scenario, area: Area) -> list[Place]:
 
 
 def simulated(scenario: Scenario, count: int, seed: int, places: list[Place]) -> Channel:
-    """`count` channels for each place. All places share the fading, so that the map shows the geometry alone."""
+    """Draw `count` channels for each place. All places share the fading, so that the map shows the geometry alone."""
     return Channel.cat([dataclasses.replace(scenario, rx_position=place).sample(count, seed=seed) for place in places])
 
 
 def traced(scenario: Scenario, scene: Any, options: Mapping[str, Any], places: list[Place]) -> Channel:
-    """One channel for each place."""
+    """Return one channel for each place."""
     tx, rx, surface = dataclasses.replace(scenario, uplink=False, rx_position=(0, 0, 0)).antennas
     keys = ["frequency", "surface_normal", "sectors"] + ["element", "spacing"] * (scenario.element == "aperture")
     keys += ["subcarriers", "bandwidth"] * bool(scenario.subcarriers)
@@ -119,7 +122,10 @@ def surfaces(sectors: int, architecture: Architecture | None) -> list[Map]:
 
 
 def rows_at(places: list[Place], channel: Channel, maps: list[Map], solve: Callable[..., torch.Tensor]) -> list[Row]:
-    """`solve` gives the rates of `channel` under options of `tb.solve`."""
+    """Return the rows of the CSV for some places.
+
+    `solve` gives the rates of `channel` under options of `tb.solve`.
+    """
     rows: list[Row] = [{"x": x, "y": y} for x, y, _ in places]
     for name, _, options in maps:
         rates = solve(channel, **options).reshape(len(places), len(channel) // len(places), -1).mean(-1)

@@ -39,7 +39,10 @@ def draw(
     ylabel: str | None = None,
     components: bool = False,
 ) -> Figure:
-    """With `components`, a sweep over the group size is drawn against the number of components."""
+    """Draw a table.
+
+    With `components`, a sweep over the group size is drawn against the number of components.
+    """
     if not table:
         raise ValueError(f"there is no curve to draw: {'; '.join(table.remarks())}")
     cdf = not table.axes if cdf is None else check_flag(cdf, "cdf")
@@ -74,7 +77,10 @@ def _title(row: Row, axes: list[Axis]) -> str:
 
 
 def _label(table: "Table", row: Row, cdf: bool) -> str:
-    """In a CDF, each value of the sweep has a curve of its own."""
+    """Return the label of a curve.
+
+    In a CDF, each value of the sweep has a curve of its own.
+    """
     label = export.shown(table, row["method"])
     if cdf and table.axes and len({position[table.axes[0].column] for position in table.positions}) > 1:
         label += f", {table.axes[0].in_words(row)}"

@@ -64,7 +64,7 @@ def rows(table: "Table", whole: bool = False) -> list[Row]:
 
 
 def distribution_rows(table: "Table") -> list[Row]:
-    """Each feasible realisation, in rising order, with the share of them that are at most as high."""
+    """Return each feasible realisation, in rising order, with the share of them that are at most as high."""
     made = []
     for label, index, row in _where(table):
         sample = sorted(x for x in table[label][index].tolist() if not math.isnan(x))
@@ -132,7 +132,7 @@ def _escaped(text: str) -> str:
 
 
 def _as_latex(table: "Table") -> str:
-    """It needs no package."""
+    """Write the table as a LaTeX `tabular`, which needs no package."""
 
     def line(cells: list[str]) -> str:
         return " & ".join(re.sub(r"(?:^|(?<=\de))-(?=\d)", "$-$", _escaped(cell)) for cell in cells) + r" \\"
@@ -145,7 +145,10 @@ def _as_latex(table: "Table") -> str:
 
 
 def _as_arrays(table: "Table") -> dict[str, np.ndarray]:
-    """The curves are the last axis. No name hides a function of MATLAB's."""
+    """Return the variables of a `.mat` file.
+
+    The curves are the last axis. No name hides a function of MATLAB's.
+    """
 
     def texts(values: list[str]) -> np.ndarray:
         return np.array(values, dtype=object)

@@ -86,7 +86,7 @@ def _built(kind: Any, arguments: dict[str, Any]) -> Any:
 
 
 def _check_rebuilds(value: Any, names: list[str], held: dict[str, Any]) -> None:
-    """Otherwise a sweep over one field would change another in silence."""
+    """Raise unless `value` can be built again, so that a sweep over one field cannot change another."""
     faults = [name for name in names if name not in held]
     if not faults:
         twin = vars(_built(type(value), held))
@@ -99,7 +99,7 @@ def _check_rebuilds(value: Any, names: list[str], held: dict[str, Any]) -> None:
 
 
 def _differs(first: Any, second: Any) -> bool:
-    """Only data is compared. Other objects follow from it."""
+    """Return whether two values hold different data. Other objects follow from that, and are not compared."""
     if isinstance(first, Tensor | np.ndarray):
         return first is not second and not np.array_equal(first.tolist(), getattr(second, "tolist", list)())
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_flag, check_integer, suggestion
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.io.tables import Row
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies import export
@@ -31,7 +31,7 @@ _KEYS_OF_SETTINGS = ("scenario", "objective")
 class Base(NamedTuple):
     """What the figures of one command share. A `quick` one is a preview."""
 
-    source: Scenario | Recorded
+    source: Scenario | FileChannels
     settings: Settings
     realisations: int | None
     seed: int

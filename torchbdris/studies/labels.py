@@ -30,7 +30,7 @@ def axis_label(metric: str, objectives: Iterable[Objective]) -> str:
 
 
 def gap_label(reference: str, objectives: Iterable[Objective]) -> str:
-    """For differences in the objective's value."""
+    """Return the label for differences in the objective's value."""
     value = axis_label("value", objectives)
     return f"Gap to {reference}" + (_UNIT if value == "Rate" + _UNIT else f"\nin the {value[0].lower()}{value[1:]}")
 

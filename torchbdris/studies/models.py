@@ -15,9 +15,10 @@ from torchbdris.data.feasibility import SINGLE, check_passive
 from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.surface import Surface
+from torchbdris.nn.pilots import PilotSolver
 from torchbdris.pilots.precode import precoder_for
 from torchbdris.pilots.sound import as_given, measured, random_patterns, sound
-from torchbdris.solvers.scoring import judged, outside
+from torchbdris.solvers.scoring import outside, score_output
 from torchbdris.solvers.task import Function, Task, keywords_for, unwrapped
 
 
@@ -40,11 +41,11 @@ def scored(output: Any, task: Task, model: Function | None = None, any_symmetry:
         return precoder_for(Heq, task.power, task.noise, task.objective)
 
     kept = task.pilots is not None and task.precoder_pilots
-    return judged(output, task, model, any_symmetry=any_symmetry, precode=precode if kept else None)
+    return score_output(output, task, model, any_symmetry=any_symmetry, precode=precode if kept else None)
 
 
 def call_model(model: nn.Module, task: Task) -> Any:
-    """It gets copies, so that one that works in place cannot change what it is scored on."""
+    """Call a model on copies, so that one that works in place cannot change what it is scored on."""
     power = task.power.clone() if isinstance(task.power, Tensor) else task.power
     return model(observed(task, model)._converted(Tensor.clone), power, task.noise, **keywords_for(model, task))
 
@@ -59,6 +60,12 @@ def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor | Diago
     owner = next((x for x in ([] if model is None else [model, unwrapped(model)]) if hasattr(x, "patterns")), None)
     if owner is None:
         return as_given(_random_patterns(architecture, count), task.truth.device)
+    equal = isinstance(architecture, Groups) and architecture._partition.regular and len(task.truth.surfaces) == 1
+    if isinstance(owner, PilotSolver) and not equal:
+        raise ValueError(
+            f"PilotSolver makes one surface of equal, lossless groups, and cannot serve {architecture._in_words()}. "
+            "For one surface of another kind, use the method rician"
+        )
     method: Any = owner.patterns
     name = f"{type(unwrapped(owner)).__name__}.patterns"
     if not callable(method):

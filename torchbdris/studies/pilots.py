@@ -12,17 +12,20 @@ from torchbdris.pilots.estimate import estimate
 from torchbdris.pilots.precode import precode
 from torchbdris.solvers.solve import solve_quietly
 
-BILINEAR, TOLD, BEST_PATTERN = PILOT_METHODS = ("bilinear", "told", "best_pattern")
+BILINEAR, RICIAN, BEST_PATTERN = PILOT_METHODS = ("bilinear", "rician", "best_pattern")
 
 
 def from_pilots(sounding: Sounding, power: Power, noise: Power, objective: Objective, **options: Any) -> Solution:
-    """`bilinear` and `told` are the default method on those estimates. Any other method gets the bilinear one."""
+    """Solve from a sounding.
+
+    `bilinear` and `rician` are the default method on those estimates. Any other method gets the bilinear one.
+    """
     method = options.get("method")
     if method == BEST_PATTERN:
         for name in options.keys() - {"method", "architecture"}:
             raise ValueError(f"unknown option {name!r} for {BEST_PATTERN}; it takes group_size and architecture")
         return precode(sounding, power, noise, objective=objective)
-    channel = estimate(sounding, options.pop("rice_factor", 3.0) if method == TOLD else None)
+    channel = estimate(sounding, options.pop("rice_factor", 3.0) if method == RICIAN else None)
     options = options | {"method": "fast"} if method in PILOT_METHODS else options
     return solve_quietly(channel, power, noise, objective=objective, **options)
 

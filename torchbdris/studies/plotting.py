@@ -100,14 +100,17 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
 
 
 def _look(index: int) -> dict[str, Any]:
-    """No two of the first 30 have both the same marker and the same dash."""
+    """Return the colour, the marker and the dash of a curve.
+
+    No two of the first 30 have both the same marker and the same dash.
+    """
     colour, marker, dash = (each[index % len(each)] for each in (_COLOURS, _MARKERS, _DASHES))
     width, size = (0.9, 4) if _IS_COLUMN.get() else (1.2, 5)
     return {"color": colour, "marker": marker, "linestyle": dash, "lw": width, "ms": size, "markerfacecolor": "none"}
 
 
 def curves(ax: Axes, rows: Sequence[dict[str, Any]], x: str, y: str, band: str | None = None) -> None:
-    """One curve for each `method`, with a band of half-width `band`. A point shows its count of `infeasible`."""
+    """Draw one curve for each `method`, with a band of half-width `band`. A point shows its count of `infeasible`."""
     for index, (label, own) in enumerate(grouped(rows, "method").items()):
         xs, ys = (np.array([row[column] for row in own], dtype=float) for column in (x, y))
         look = _look(index)
@@ -149,7 +152,10 @@ def plain_log_ticks(ax: Axes) -> None:
 
 
 def finished(figure: Figure, title: str, note: str, legend: bool | None = None) -> Figure:
-    """With a legend below, by default if it has several curves. `title` and `note` go above, or else in a caption."""
+    """Finish a figure.
+
+    With a legend below, by default if it has several curves. `title` and `note` go above, or else in a caption.
+    """
     column = _IS_COLUMN.get()
     if column:
         for letter, ax in zip(itertools.cycle(string.ascii_lowercase), figure.axes):
@@ -180,7 +186,7 @@ def save_figure(figure: Figure, stem: Path) -> None:
 
 
 def _fit_legend(figure: Figure, handles: list[Any], labels: list[str]) -> None:
-    """In as many columns as fit. The figure grows by its height."""
+    """Lay the legend out in as many columns as fit. The figure grows by its height."""
     for count in (3, 2, 1):
         legend = figure.legend(handles, labels, ncols=count, handlelength=2.6, columnspacing=0.8, **_LEGEND)
         width, height = (side / figure.dpi for side in legend.get_window_extent().size)

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures import Architecture
+from torchbdris.compatibility import names as earlier
 from torchbdris.core.seeding import seeded
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_keywords
 from torchbdris.data.feasibility import is_symmetric
 from torchbdris.engine.timing import timed
 from torchbdris.hardware.realise import realise
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_rate
 from torchbdris.scenarios.ageing import aged_by_seed
@@ -39,7 +40,7 @@ _OF_A_DESIGN = ("rate", "value", "feasible", "transmit_power")
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Point:
-    """Nothing is left to choose here, and nothing changes once it is made.
+    """The complete settings of one curve at one value of the sweep. Nothing changes once it is made.
 
     Attributes:
         origin: the channels. Of a file's, the first `realisations` count.
@@ -48,14 +49,14 @@ class Point:
         pilot_power: that of a pilot symbol. By default it is `power`.
         precoder_pilots: how many of the patterns sound the designed surface. By default the method says.
         time_correlation: if set, the links age by these between the design and its score.
-        aware: if false, the method gets the channel without its coupling.
+        coupling_aware: if false, the method gets the channel without its coupling.
         circuit: arguments of `tb.realise`. The circuit is then scored, and not the surface that it was made from.
         timing_seconds: how long to repeat the method, for its shortest time.
         coherence: the symbols of a block, of which the pilots take some. It changes no result, only `data_share`.
         recipes: what the objective and the architecture were made from.
     """
 
-    origin: Scenario | Recorded
+    origin: Scenario | FileChannels
     realisations: int = 1
     seed: int
     power: float
@@ -68,7 +69,7 @@ class Point:
     pilot_power: float | None
     precoder_pilots: int | None
     time_correlation: list[float] | None
-    aware: bool
+    coupling_aware: bool
     circuit: Mapping[str, Any] | None
     timing_seconds: float
     coherence: int | None
@@ -86,9 +87,21 @@ class Point:
         return json.dumps([about, self.realisations, self.seed], sort_keys=True, default=name)
 
     def in_words(self, name: Callable[[Any], Any] = id) -> str:
-        """The same, for all that changes the result."""
-        names = ("power", "noise", "method", "options", "pilots", "aware", "circuit", "timing_seconds", "recipes")
-        settings = _plain({key: getattr(self, key) for key in names}, name)
+        """Return text that two points share if they have the same result."""
+        names = (
+            "power",
+            "noise",
+            "method",
+            "options",
+            "pilots",
+            "coupling_aware",
+            "circuit",
+            "timing_seconds",
+            "recipes",
+        )
+        settings = _plain({earlier.stored_name(key): getattr(self, key) for key in names}, name)
+        if isinstance(self.method, str):
+            settings["method"] = earlier.stored_name(self.method)
         # These are left out where they do nothing, so that stored points compare equal.
         kept = precoder_pilots_for(self.method, self)
         later = {"pilot_power": self.pilot_power, "precoder_pilots": kept, "time_correlation": self.time_correlation}
@@ -97,7 +110,7 @@ class Point:
 
     def without_surface(self) -> "Point":
         nothing: dict[str, Any] = dict.fromkeys(("pilots", "pilot_power", "precoder_pilots", "circuit", "coherence"))
-        nothing |= {"method": "none", "options": {}, "aware": True, "timing_seconds": 0.0}
+        nothing |= {"method": "none", "options": {}, "coupling_aware": True, "timing_seconds": 0.0}
         return dataclasses.replace(self.fully_connected(), **nothing)
 
     def fully_connected(self) -> "Point":
@@ -138,7 +151,7 @@ class Point:
         return {name: x.double().reshape(len(channel), -1).mean(1).tolist() for name, x in fields.items()} | record
 
     def _task(self, channel: Channel) -> Task:
-        seen = channel if self.aware else channel.uncoupled()
+        seen = channel if self.coupling_aware else channel.uncoupled()
         sounding = {name: getattr(self, name) for name in ("pilots", "seed", "pilot_power", "precoder_pilots")}
         truth = aged_by_seed(channel, self.time_correlation, self.seed)
         return Task(truth, seen, self.power, self.noise, self.objective, **sounding)

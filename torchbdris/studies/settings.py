@@ -11,11 +11,12 @@ import torch
 
 from torchbdris.architectures import Architecture, Groups
 from torchbdris.architectures.choice import described as described_architecture
+from torchbdris.compatibility import names as earlier
 from torchbdris.data.checks import check_flag, check_integer, check_keywords, check_number, checked_watts, suggestion
 from torchbdris.data.units import quantity
 from torchbdris.hardware.realise import realise
 from torchbdris.hardware.varactor import varactor
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Objective
@@ -26,7 +27,7 @@ from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.solvers.solve import METHODS, is_diagonal, options_of
 from torchbdris.solvers.task import Function, forward_of, name_of, open_keywords
 from torchbdris.studies.fields import fields_of, set_in, with_fields
-from torchbdris.studies.pilots import PILOT_METHODS, TOLD
+from torchbdris.studies.pilots import PILOT_METHODS, RICIAN
 from torchbdris.studies.points import BOUND, Point
 from torchbdris.studies.solvers import MODEL_AWARE, ON_AN_ESTIMATE, architecture_in, method_in
 from torchbdris.studies.users import matched, matched_file
@@ -36,7 +37,7 @@ Settings = dict[str, Any]
 SCENARIO_FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "power"]
 _SHORT_FORMS = ("group_size", "reciprocal")
 _OF_A_SOUNDING = ("pilot_power", "precoder_pilots")
-_OF_A_DESIGN = ("pilots", *_OF_A_SOUNDING, "aware", "circuit")
+_OF_A_DESIGN = ("pilots", *_OF_A_SOUNDING, "coupling_aware", "circuit")
 _PARTS = ("objective", "architecture", "circuit")
 # The settings that every curve has. Any other name is a field of the scenario or of `_PARTS`, or a method's option.
 GENERAL = {"power", "noise", "sharing", "coherence", "time_correlation", "timing_seconds"}
@@ -67,8 +68,13 @@ def _curve(curve: Any, label: str) -> Settings:
     if isinstance(curve, Objective | Architecture):
         return {"objective" if isinstance(curve, Objective) else "architecture": curve}
     settings = {"method": curve} if isinstance(curve, str | os.PathLike) or callable(curve) else mapping(curve, label)
+    settings = earlier.current_keys(settings, earlier.SETTINGS)
     method = settings.get("method")
-    named = isinstance(method, str | os.PathLike) and method not in _NAMES and "model" not in settings
+    named = (
+        isinstance(method, str | os.PathLike)
+        and earlier.current_method(method) not in _NAMES
+        and "model" not in settings
+    )
     if named and (method in MODELS or isinstance(method, os.PathLike) or Path(str(method)).expanduser().exists()):
         settings["model"] = settings.pop("method")
     return settings
@@ -94,7 +100,7 @@ class Curve(NamedTuple):
         return bool(self.own.keys() & {"architecture", "group_size"})
 
     def options(self) -> list[str]:
-        """Those of its method that the curves may share."""
+        """Return the options of its method that the curves may share."""
         if callable(self.method):
             return [] if isinstance(self.method, UnrolledSolver) else open_keywords(forward_of(self.method))
         return options_of("fast" if self.method in ON_AN_ESTIMATE else self.method)
@@ -105,8 +111,11 @@ class Curve(NamedTuple):
         parts["method"] = set(self.options())
         return {name for part, fields in parts.items() for field in fields for name in (field, f"{part}.{field}")}
 
-    def point(self, origin: Scenario | Recorded, shared: Settings, seed: int) -> Point:
-        """`origin` has taken the scenario's fields from `shared`."""
+    def point(self, origin: Scenario | FileChannels, shared: Settings, seed: int) -> Point:
+        """Return this curve's `Point` at one place of the sweep.
+
+        `origin` has taken the scenario's fields from `shared`.
+        """
         idle = _OF_A_DESIGN if self.method == BOUND else ()
         settings = {name: x for name, x in shared.items() if name not in idle} | self.own
         objective, made = self._part("objective", shared)
@@ -132,7 +141,7 @@ class Curve(NamedTuple):
             pilots=pilots,
             **pilot_settings(self.own if pilots is None else settings, pilots),
             time_correlation=optional_correlations(settings.get("time_correlation"), "time_correlation"),
-            aware=check_flag(settings.get("aware", True), "aware"),
+            coupling_aware=check_flag(settings.get("coupling_aware", True), "coupling_aware"),
             circuit=None if settings.get("circuit") is None else _circuit(self._part("circuit", shared)[0]),
             timing_seconds=check_number(budget, "timing_seconds", 0),
             coherence=_count(settings, "coherence"),
@@ -171,12 +180,12 @@ class Curve(NamedTuple):
                 return with_fields("architecture", given, short), [*made, short]
         return architecture_in({"method": self.method, "architecture": given, **short | own}), [*made, short | own]
 
-    def _options(self, shared: Settings, origin: Scenario | Recorded) -> Settings:
+    def _options(self, shared: Settings, origin: Scenario | FileChannels) -> Settings:
         """A name of the curve's own that is no field goes to the method, which refuses it if it is unknown."""
         taken, names = self.options(), self.names(shared)
         options = _addressed(shared, "method", taken) | _addressed(self.own, "method", taken)
         options |= {name: x for name, x in self.own.items() if name not in (*GENERAL, *names)}
-        if self.method == TOLD:
+        if self.method == RICIAN:
             options.setdefault("rice_factor", getattr(origin, "rice_factor", Scenario.rice_factor))
         return options
 
@@ -187,8 +196,8 @@ def _addressed(settings: Settings, part: str, fields: Collection[str]) -> Settin
     return {name: x for name, x in named.items() if name in fields}
 
 
-def _watts(settings: Settings, name: str, origin: Scenario | Recorded) -> float:
-    """One that is given is never replaced by the scenario's."""
+def _watts(settings: Settings, name: str, origin: Scenario | FileChannels) -> float:
+    """Return the power or the noise in watts. One that is given is never replaced by the scenario's."""
     if settings.get(name) is None and not isinstance(origin, Scenario):
         raise ValueError(f"with given channels, the {name} must be given too, in watts or as text such as '-10dBm'")
     value = getattr(origin, name) if settings.get(name) is None else settings[name]
@@ -209,18 +218,20 @@ def _circuit(given: Any) -> Mapping[str, Any]:
 
 def _check_together(point: Point) -> None:
     on_the_channel = point.circuit is not None or point.method == BOUND
-    if on_the_channel and not point.aware:
-        raise ValueError("a circuit and the bound are for the true link, so they cannot go with aware: false")
+    if on_the_channel and not point.coupling_aware:
+        raise ValueError("a circuit and the bound are for the true link, so they cannot go with coupling_aware: false")
     if point.circuit is not None and point.time_correlation:
         raise ValueError("a circuit is scored on the channel that it was tuned for, so it cannot go with ageing")
-    if point.pilots is not None and (on_the_channel or not point.aware):
-        raise ValueError("a circuit, the bound and aware: false work on the channel, so they cannot go with pilots")
+    if point.pilots is not None and (on_the_channel or not point.coupling_aware):
+        raise ValueError(
+            "a circuit, the bound and coupling_aware: false work on the channel, so they cannot go with pilots"
+        )
 
 
 def placed(
-    source: Scenario | Recorded, shared: Settings, curves: Collection[Curve]
-) -> tuple[Scenario | Recorded, Settings]:
-    """`source` with the scenario's fields that `shared` holds, and the other settings."""
+    source: Scenario | FileChannels, shared: Settings, curves: Collection[Curve]
+) -> tuple[Scenario | FileChannels, Settings]:
+    """Return `source` with the scenario's fields that `shared` holds, and the other settings."""
     if isinstance(source, Scenario):
         # All at once, since `taps` alone is no scenario without its `subcarriers`.
         source = varied(source, {name: x for name, x in shared.items() if name in SCENARIO_FIELDS})
@@ -230,7 +241,7 @@ def placed(
 
 
 def _check_names(shared: Settings, curves: Collection[Curve], simulated: bool) -> None:
-    """Each shared setting must mean something to some curve, and to none of them two things."""
+    """Check that each shared setting means something to some curve, and means two things to none."""
     each = [curve.names(shared) for curve in curves]
     known = set(GENERAL).union(*each)
     for name in (name for name in shared if name not in GENERAL):

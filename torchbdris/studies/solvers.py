@@ -11,6 +11,7 @@ from torch import nn
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import described
 from torchbdris.architectures.groups import Groups
+from torchbdris.compatibility import names as earlier
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import suggestion
 from torchbdris.data.solution import Scored, Solution
@@ -25,12 +26,12 @@ from torchbdris.solvers.methods.function import check_function, reply_of
 from torchbdris.solvers.solve import architecture_for, prepared, refusal, solve_quietly
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of, open_keywords
 from torchbdris.studies.models import observed, scored
-from torchbdris.studies.pilots import BEST_PATTERN, BILINEAR, PILOT_METHODS, TOLD, from_pilots, precoder_pilots_for
+from torchbdris.studies.pilots import BEST_PATTERN, BILINEAR, PILOT_METHODS, RICIAN, from_pilots, precoder_pilots_for
 
 # The default method, on an estimate that `model_aware_estimate` has cleaned.
 MODEL_AWARE = "model_aware"
 # The methods that are the default one, on an estimate.
-ON_AN_ESTIMATE = (BILINEAR, TOLD, MODEL_AWARE)
+ON_AN_ESTIMATE = (BILINEAR, RICIAN, MODEL_AWARE)
 _MODEL_OPTIONS = ("architecture", "group_size", "allocation", "reciprocal", "error")
 
 
@@ -117,7 +118,7 @@ class Solver:
 def method_in(options: dict[str, Any], device: torch.device, classes: Iterable[Any] = ()) -> str | Function:
     """Takes the `method` or the `model` out of a solver's `options`. A model that is named is loaded onto `device`."""
     if "model" not in options:
-        return options.pop("method", "fast")
+        return earlier.current_method(options.pop("method", "fast"))
     if "method" in options:
         raise ValueError("unknown option 'method' for a trained model; give either a method or a model")
     model = options.pop("model")

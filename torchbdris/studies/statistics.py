@@ -20,7 +20,8 @@ def mean_and_margin(values: Any) -> tuple[float, float]:
 
 
 def over_realisations(values: Tensor, met: Tensor, realisation: Tensor) -> tuple[float, float]:
-    """The same for the `values` that are `met`, each of which belongs to the `realisation` of that number.
+    """Return the mean and the margin of the `values` that are `met`, each of which belongs to the `realisation` of that
+    number.
 
     A realisation's sample is its share of the mean, so one that has fewer such subcarriers counts for less.
     """
@@ -34,5 +35,8 @@ def over_realisations(values: Tensor, met: Tensor, realisation: Tensor) -> tuple
 
 
 def realisation_numbers(batch: Sequence[int], subcarriers: bool) -> Tensor:
-    """For each entry of a `batch`, in a row. With `subcarriers`, its last axis lies within a realisation."""
+    """Return the realisation of each entry of a `batch`, in a row.
+
+    With `subcarriers`, its last axis lies within one.
+    """
     return torch.arange(math.prod(batch), device="cpu") // (batch[-1] if subcarriers and batch else 1)

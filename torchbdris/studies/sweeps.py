@@ -6,9 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchbdris.architectures import Architecture
+from torchbdris.compatibility import names as earlier
 from torchbdris.data.checks import check_group_size, checked_watts
 from torchbdris.data.units import dbm, hertz, is_quantity, quantity, split_quantity
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.io.tables import Row
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.settings import SCENARIO_FIELDS, Settings, mapping
@@ -66,9 +67,9 @@ class Place(NamedTuple):
 
 
 def short_names(settings: Mapping[str, Any], simulated: bool) -> Settings:
-    """With `scenario.elements` as `elements`, and `objective.objective.utility` as `objective.utility`."""
+    """Shorten `scenario.elements` to `elements`, and `objective.objective.utility` to `objective.utility`."""
     short = {}
-    for name, value in settings.items():
+    for name, value in earlier.current_keys(settings, earlier.SETTINGS).items():
         first, *rest = name.split(".")
         if first == "scenario" and rest and not simulated:
             raise ValueError(f"{name} applies to simulated channels, and cannot change those that are given")
@@ -78,7 +79,7 @@ def short_names(settings: Mapping[str, Any], simulated: bool) -> Settings:
 
 
 def places_of(over: Any, panels: Any, simulated: bool) -> list[Place]:
-    """In each panel, every combination of the values. Those of the last name change fastest."""
+    """List every combination of the values in each panel. Those of the last name change fastest."""
     lists = {name: _listed(x, name) for name, x in short_names(mapping(over or {}, "over"), simulated).items()}
     places = []
     for title, settings in mapping(panels or {"": {}}, "panels").items():
@@ -96,7 +97,7 @@ def _listed(values: Any, name: str) -> list[Any]:
     return [x.item() if getattr(x, "ndim", None) == 0 else x for x in values]
 
 
-def positions(places: Sequence[Place], origins: Sequence[Scenario | Recorded]) -> tuple[list[Axis], list[Row]]:
+def positions(places: Sequence[Place], origins: Sequence[Scenario | FileChannels]) -> tuple[list[Axis], list[Row]]:
     """The axes, and where each place lies on them. Values that are not all numbers of one unit are shown as text."""
     axes, rows = [], [dict[str, Any]() for _ in places]
     for name in places[0].values:
@@ -115,12 +116,12 @@ def positions(places: Sequence[Place], origins: Sequence[Scenario | Recorded]) -
     return axes, rows
 
 
-def _elements(origin: Scenario | Recorded) -> int:
+def _elements(origin: Scenario | FileChannels) -> int:
     return (origin if isinstance(origin, Scenario) else origin.channel).elements
 
 
-def _number(name: str, value: Any, origin: Scenario | Recorded) -> tuple[Any, str]:
-    """With the unit that its column names. What is no number is returned as it is."""
+def _number(name: str, value: Any, origin: Scenario | FileChannels) -> tuple[Any, str]:
+    """Return a value as a number, in the unit that its column names. What is no number is returned as it is."""
     field = name.rpartition(".")[2]
     if value is None and name != "group_size":
         return None, ""

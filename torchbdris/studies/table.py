@@ -36,7 +36,7 @@ class Interval(NamedTuple):
 
     @classmethod
     def of(cls, samples: Tensor) -> "Interval":
-        """It leaves out what is NaN."""
+        """Compute the mean and its interval, without the entries that are NaN."""
         mean, margin = samples.new_tensor([mean_and_margin(row[~row.isnan()]) for row in samples]).T
         return cls(mean, mean - margin, mean + margin)
 
@@ -47,7 +47,9 @@ class Interval(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Table(Mapping[str, Tensor]):
-    """Maps each curve's label to its metric, `(points, realisations)`, in double precision on the CPU.
+    """The results of `tb.compare`, as a mapping from each curve's label to a tensor `(points, realisations)`.
+
+    The tensors hold the metric, in double precision on the CPU. With several swept names, the last changes fastest.
 
     A realisation that misses its constraints is NaN. Over subcarriers, a realisation's entry is their mean.
 
@@ -55,6 +57,11 @@ class Table(Mapping[str, Tensor]):
         points: for each row, the values of the sweep as they were given.
         metric: the one that it shows. `transmit_power` is in dBm.
         settings: those that all the points share, in words, for a caption.
+
+    Example:
+        >>> table = tb.compare(tb.Scenario(elements=8), ["fast", "none"], realisations=5)
+        >>> bool(table.difference("fast", "none").low > 0)
+        True
     """
 
     points: list[dict[str, Any]]
@@ -95,21 +102,21 @@ class Table(Mapping[str, Tensor]):
         return {label: _tensor([result["seconds"] for result in self.results[label]]) for label in self}
 
     def interval(self, label: str) -> Interval:
-        """The mean of one curve, with its confidence interval."""
+        """Return the `mean` of one curve, and the `low` and `high` ends of its 95% interval, each `(points,)`."""
         return Interval.of(self[label])
 
     def difference(self, first: str, second: str) -> Interval:
-        """The mean of `first` less `second`, paired realisation by realisation, with its confidence interval."""
+        """Return the same for `first` less `second`, paired by realisation. That interval is far narrower."""
         return Interval.of(self[first] - self[second])
 
     def with_metric(self, metric: str) -> "Table":
-        """The same runs, seen by another metric. Nothing is solved again."""
+        """Return the same runs under another metric, without solving again. Only `tb.compare` can give `gain`."""
         if check_choice(metric, "metric", METRICS) not in self.quantities:
             raise ValueError(f"this table holds {', '.join(self.quantities)}. Pass metric={metric!r} to tb.compare")
         return dataclasses.replace(self, metric=metric)
 
     def rows(self) -> list[Row]:
-        """One dictionary for each curve at each point, as `pandas.DataFrame` takes them."""
+        """Return one dictionary for each curve at each point, as `pandas.DataFrame` takes them."""
         return export.rows(self, whole=True)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -126,7 +133,10 @@ class Table(Mapping[str, Tensor]):
         xlabel: str | None = None,
         ylabel: str | None = None,
     ) -> "Figure":
-        """A Matplotlib figure of the means over the first swept setting. Any further one makes panels.
+        """Plot the means over the first swept setting, and return the Matplotlib figure. Further settings make panels.
+
+        The style `"ieee"` is 3.5 inches wide, with embedded TrueType fonts. Its curves differ in marker and dash, so
+        they survive printing in black and white. Its panels are stacked and lettered.
 
         Args:
             style: `"ieee"` is one column wide, with 8-point text and no title.

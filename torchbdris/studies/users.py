@@ -3,7 +3,7 @@
 import dataclasses
 
 from torchbdris.data.channel import reversed_link
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.objectives import Downlink, Objective, Uplink
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import with_transmitters, with_users
@@ -29,8 +29,8 @@ def matched(objective: Objective, scenario: Scenario) -> tuple[Objective, Scenar
     return with_users(objective, users) if isinstance(inner, Downlink) and not scenario.uplink else objective, scenario
 
 
-def matched_file(objective: Objective, file: Recorded) -> tuple[Objective, Recorded]:
-    """Likewise. If the file's users are at the other end than the objective's, the link is reversed."""
+def matched_file(objective: Objective, file: FileChannels) -> tuple[Objective, FileChannels]:
+    """Match an objective to a file's users. If they are at the other end than the objective's, the link is reversed."""
     if objective.shared and not file.channel.batch_shape:
         raise ValueError(f"{objective} serves the file's last batch axis with one surface, but it holds one channel")
     inner = innermost(objective)

@@ -36,7 +36,10 @@ class SafeCheckpoints(TorchCheckpointIO):
 
 
 def _is_readable(callback: str, state: Any) -> bool:
-    """One object of another kind would make the whole checkpoint unreadable."""
+    """Return whether a callback's state can be read safely.
+
+    One object of another kind would make the whole checkpoint unreadable.
+    """
     try:
         torch.save(state, file := io.BytesIO())
         torch.load(io.BytesIO(file.getvalue()), weights_only=True)
@@ -51,11 +54,14 @@ def _is_readable(callback: str, state: Any) -> bool:
 
 
 def _merit(point: Scores) -> float:
-    """A stored point may lack the loss, which is then minus the value; format 1 has the rate alone."""
+    """Return the score by which checkpoints are ranked.
+
+    A stored point may lack the loss, which is then minus the value; format 1 has the rate alone.
+    """
     return -point["loss"] if "loss" in point else point.get("value", point["rate"])
 
 
-class Keeper(Checkpoint):
+class BestAndLastCheckpoint(Checkpoint):
     """Saves `best.ckpt` after a validation with a lower loss, and `last.ckpt` after each epoch.
 
     The score to beat is read from `best.ckpt` itself, so it holds wherever the folder moves. A run that stops between

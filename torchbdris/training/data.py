@@ -23,8 +23,8 @@ from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, pilot_settings, power_range
 from torchbdris.scenarios.scenario import Scenario, varied
 from torchbdris.scenarios.splits import split
+from torchbdris.solvers.task import Task
 from torchbdris.studies.users import matched
-from torchbdris.training.batch import Batch
 
 # Part of every seed, so that the three sets never share a channel with each other or with `Scenario.sample(seed=n)`.
 _STREAMS = {"train": 1, "validation": 2, "test": 3}
@@ -34,7 +34,9 @@ _MOST_COMBINATIONS = 64
 
 
 class ChannelData(lightning.LightningDataModule):
-    """Fresh simulated channels, or given ones, with fixed validation and test sets.
+    """A Lightning data module of simulated or given channels, with fixed validation and test sets.
+
+    Simulated batches are always fresh. Powers are in watts, or are text such as `"0dBm"`.
 
     Args:
         source: a scenario to draw from, or channels to split 80/10/10.
@@ -53,6 +55,14 @@ class ChannelData(lightning.LightningDataModule):
         pilot_power: that of a pilot symbol. By default each channel's own power.
         precoder_pilots: how many of the `pilots` sound the surface that the model has designed, for its precoder.
         time_correlation: below 1, the channel ages between what the model sees and what it is scored on.
+
+    Where `vary` has more than 64 combinations, the held-out sets take 64 that still cover every value. Each is a batch
+    of its own, so a metric such as a minimum is the mean of the batches' minima.
+
+    Example:
+        >>> data = tb.training.ChannelData(tb.Scenario(elements=8), power="0dBm", batch_size=16)
+        >>> next(iter(data.train_dataloader())).truth.F.shape
+        torch.Size([16, 4, 8])
     """
 
     def __init__(
@@ -116,7 +126,7 @@ class ChannelData(lightning.LightningDataModule):
         self._architectures = [asked_for(architecture, size) for size in self.group_sizes]
         self._held_out_varies = True
 
-    def training_batch(self, rank: int, step: int) -> Batch:
+    def training_batch(self, rank: int, step: int) -> Task:
         seed = (self.seed, _STREAMS["train"], rank, step)
         rng, objective = np.random.default_rng(seed), self.objective
         if isinstance(self.source, Scenario):
@@ -131,7 +141,7 @@ class ChannelData(lightning.LightningDataModule):
             batch, architecture=self._architectures[architecture], pilots=self._pilots_at(rng.uniform())
         )
 
-    def held_out_batches(self, name: str) -> list[Batch]:
+    def held_out_batches(self, name: str) -> list[Task]:
         """The validation or the test set, for each group size and number of pilots. The run's seed leaves it alone."""
         batches, counts = list(self._held_out(name)), dict.fromkeys(map(self._pilots_at, (0, 0.5, 1)))
         return [
@@ -139,7 +149,7 @@ class ChannelData(lightning.LightningDataModule):
             for architecture, count, batch in itertools.product(self._architectures, counts, batches)
         ]
 
-    def _held_out(self, name: str) -> Iterator[Batch]:
+    def _held_out(self, name: str) -> Iterator[Task]:
         seed: tuple[int, ...] = (0, _STREAMS[name])
         if not isinstance(self.source, Scenario):
             yield self._batch(self.source[name], self.objective, np.random.default_rng(seed), seed)
@@ -154,7 +164,7 @@ class ChannelData(lightning.LightningDataModule):
     def _pilots_at(self, share: float) -> int | None:
         return None if self.pilots is None else round(self.pilots[0] * (self.pilots[1] / self.pilots[0]) ** share)
 
-    def _batch(self, channel: Channel, objective: Objective, rng: np.random.Generator, seed: Sequence[int]) -> Batch:
+    def _batch(self, channel: Channel, objective: Objective, rng: np.random.Generator, seed: Sequence[int]) -> Task:
         shape = (len(channel), *[1] * (len(channel.batch_shape) - 1))
         low, high = self.power
         power, seen, error = torch.from_numpy(low * (high / low) ** rng.uniform(size=shape)), channel, None
@@ -162,7 +172,7 @@ class ChannelData(lightning.LightningDataModule):
             error = torch.from_numpy(rng.uniform(self.estimation_error[0], self.estimation_error[1], shape))
             seen = noisy_estimate(channel, error, seed=int(rng.integers(2**62)))
         truth = aged_by_seed(channel, self.time_correlation, seed)
-        return Batch(
+        return Task(
             truth, seen, power, self.noise, objective, error=error, seed=(*seed, _MODEL_STREAM), **self._sounding
         )
 
@@ -170,7 +180,10 @@ class ChannelData(lightning.LightningDataModule):
         return {"held_out_varies": self._held_out_varies}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """A resumed run keeps its validation set, since its best score must stay comparable."""
+        """Restore which validation set the run has.
+
+        A resumed run keeps its validation set, since its best score must stay comparable.
+        """
         self._held_out_varies = state_dict["held_out_varies"]
         vars(self).pop("validation", None)
 
@@ -178,7 +191,7 @@ class ChannelData(lightning.LightningDataModule):
         return _Epoch(self)
 
     @cached_property
-    def validation(self) -> list[Batch]:
+    def validation(self) -> list[Task]:
         return self.held_out_batches("validation")
 
     def val_dataloader(self) -> "_Whole":
@@ -187,12 +200,12 @@ class ChannelData(lightning.LightningDataModule):
     def test_dataloader(self) -> "_Whole":
         return _Whole(self.held_out_batches("test"))
 
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+    def transfer_batch_to_device(self, batch: Task, device: torch.device, dataloader_idx: int) -> Task:
         return batch.to(device)
 
 
 def combinations(vary: Mapping[str, Sequence[Any]]) -> list[tuple[dict[str, Any], int]]:
-    """Each combination of the values, and how often it occurs.
+    """Return each combination of the values, and how often it occurs.
 
     Where there are too many, it is a Latin hypercube of them, which has every value in its right proportion.
     """
@@ -223,7 +236,7 @@ class _Epoch:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         pass
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Task]:
         trainer = self._data.trainer
         epoch, rank = (trainer.current_epoch, trainer.global_rank) if trainer else (0, 0)
         done = trainer.fit_loop.epoch_loop.batch_progress.current.ready if trainer else 0  # Before a resume.
@@ -235,10 +248,10 @@ class _Epoch:
 class _Whole:
     """Batches that every process sees. Lightning would deal a `DataLoader` out among them."""
 
-    batches: list[Batch]
+    batches: list[Task]
 
     def __len__(self) -> int:
         return len(self.batches)
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Task]:
         return iter(self.batches)

@@ -17,7 +17,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchbdris.data.checks import check_choice, check_integer, check_keywords
-from torchbdris.training.checkpoints import Keeper, SafeCheckpoints
+from torchbdris.training.checkpoints import BestAndLastCheckpoint, SafeCheckpoints
 from torchbdris.training.data import ChannelData
 from torchbdris.training.module import RateTraining
 
@@ -90,7 +90,7 @@ def fit(
     fixed: dict[str, Any] = {
         "accelerator": device.type,
         "logger": _LOGGERS[logger](folder, name="logs"),
-        "callbacks": [_Process(), *callbacks, Keeper(folder, data)],
+        "callbacks": [_Process(), *callbacks, BestAndLastCheckpoint(folder, data)],
         # A run spawns its own processes on one node, also inside a Slurm job.
         "plugins": [SafeCheckpoints(), LightningEnvironment()],
     }

@@ -24,7 +24,7 @@ _OFF = 1e-5
 
 @torch.no_grad()
 def labels(channel: Channel, power: Power, noise: Power, **options: Any) -> Solution:
-    """`tb.solve`, with the choices that do not change the rate made by one rule. The arguments are its own.
+    """Solve as `tb.solve` does, but pick one of the many optima by a rule, so that it can be a label.
 
     Only the waves that the precoder sends reach the surface, so `Θ` is free on all others. Of the surfaces that
     reflect those waves alike, `theta` is the one nearest to the identity. Without a direct link, the common phase of
@@ -32,8 +32,12 @@ def labels(channel: Channel, power: Power, noise: Power, **options: Any) -> Solu
 
     The rule for `Θ` applies to lossless groups. Any other architecture keeps the solver's surface.
 
+    The common phase is chosen so that the reflected waves are nearest to the incoming ones. A non-reciprocal surface
+    without a direct link also has a free phase for each stream, which only `supervised_loss` ignores.
+
     Example:
-        `loss = (network(channel) - tb.training.labels(channel, power, noise).theta).abs().square().mean()`
+        >>> tb.training.labels(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm").theta.shape
+        torch.Size([2, 8, 8])
     """
     solution = solve(channel, power, noise, **options)
     objective = chosen(options.get("objective"), options.get("allocation", "waterfilling"))

@@ -8,22 +8,26 @@ import torch
 from torch import Tensor
 
 from torchbdris.data.solution import Solution
-from torchbdris.training.batch import Batch
+from torchbdris.solvers.task import Task
 from torchbdris.training.labels import label_distance
+from torchbdris.training.tasks import label_of
 
-Metric = Callable[[Solution, Batch], Any]
+Metric = Callable[[Solution, Task], Any]
 
 
-def supervised_loss(solution: Solution, batch: Batch) -> Tensor:
-    """The squared distance between the signals that the receivers get from `solution` and from `batch.label`, `(N,)`.
+def supervised_loss(solution: Solution, batch: Task) -> Tensor:
+    """Return the squared distance `(N,)` between the signals that `solution` and the solver's label deliver.
 
     It is a share of the power of those signals, and ignores the phase of each stream. So it is zero for every surface
     that does what the label does. If the model returns a precoder, that one's distance from the label's is added.
+
+    Example:
+        >>> module = tb.training.RateTraining(tb.nn.UnrolledSolver(2), loss=tb.training.supervised_loss)
     """
-    return label_distance(solution, batch.label, batch.truth)
+    return label_distance(solution, label_of(batch), batch.truth)
 
 
-def mean_of(metric: Metric, name: str, solution: Solution, batch: Batch) -> Tensor:
+def mean_of(metric: Metric, name: str, solution: Solution, batch: Task) -> Tensor:
     """The mean of what a user's loss or metric returns."""
     result = metric(solution, batch)
     if isinstance(result, Real):

@@ -15,13 +15,15 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_number
 from torchbdris.data.solution import Solution
+from torchbdris.nn import attributes
 from torchbdris.nn.checkpoint import FORMAT_VERSION, describe, uncompiled
 from torchbdris.nn.layers import GeodesicStep
 from torchbdris.nn.unrolled import UnrolledSolver
-from torchbdris.training import attributes
-from torchbdris.training.batch import Batch
+from torchbdris.solvers.task import Task
+from torchbdris.studies.models import call_model
 from torchbdris.training.losses import Metric, mean_of
 from torchbdris.training.schedules import Schedule, check_length, cosine_decay, scheduler_for
+from torchbdris.training.tasks import reference_value, solve_task
 
 Scores = dict[str, float]
 
@@ -31,13 +33,15 @@ _OUR_SCORES = ("rate", "value", "gap", "loss", "step")
 
 
 def mean_scores(scores: Sequence[tuple[Scores, int]]) -> Scores:
-    """Each comes with the weight of its batch."""
+    """Return the weighted means of the scores. Each comes with the weight of its batch."""
     total = sum(weight for _, weight in scores)
     return {name: sum(each[name] * weight for each, weight in scores) / total for name in scores[0][0]}
 
 
 class RateTraining(lightning.LightningModule):
-    """Trains any module that maps `(channel, power, noise)` to a `Solution`, a `theta`, or `(theta, precoder)`.
+    """A Lightning module that trains any model to maximise the objective, or to minimise a loss of yours.
+
+    The model maps `(channel, power, noise)` to a `Solution`, a `theta` `(N, M, M)`, or `(theta, precoder)`.
 
     What the module returns is scored on the true channel. The random draws of a step depend on the batch alone, so a
     resumed run repeats those of an unbroken one.
@@ -48,7 +52,7 @@ class RateTraining(lightning.LightningModule):
 
     Args:
         config: plain data to store in checkpoints.
-        loss: maps the scored solution and the `Batch` to a real tensor, whose mean is minimised. By default it is
+        loss: maps the scored solution and the `Task` to a real tensor, whose mean is minimised. By default it is
             minus the solution's `value`.
         metrics: functions like `loss`, by the names to log their means under.
         step_rate: the learning rate of the steps of each `UnrolledSolver` and `GeodesicStep`.
@@ -57,6 +61,11 @@ class RateTraining(lightning.LightningModule):
         optimiser: maps parameter groups to an optimiser.
         schedule: maps the optimiser, and `total_steps` if it takes that, to a scheduler. `None` keeps the rates.
         interval: whether the schedule advances each `"step"` or each `"epoch"`.
+
+    Example:
+        >>> module = tb.training.RateTraining(tb.nn.UnrolledSolver(2), optimiser=torch.optim.AdamW, schedule=None)
+        >>> sorted(module.score(tb.training.ChannelData(tb.Scenario(elements=8), held_out=4).validation[0]))
+        ['gap', 'loss', 'rate', 'value']
     """
 
     def __init__(
@@ -88,7 +97,7 @@ class RateTraining(lightning.LightningModule):
         self.curve: list[Scores] = []
         self._scores: list[tuple[Scores, int]] = []
         self._untrained, self._seeding = attributes.snapshot(uncompiled(model)), ExitStack()
-        self._example: Batch | None = None
+        self._example: Task | None = None
         # How many times our schedule advances in the whole run, and did in the run that is resumed.
         self._length: Any = None
         self._resumed_length: int | None = None
@@ -109,14 +118,14 @@ class RateTraining(lightning.LightningModule):
             scheduler = self.trainer.lr_scheduler_configs[0].scheduler
             check_length(self._schedule, scheduler, self._new_optimiser, self._length, self._resumed_length)
 
-    def on_train_batch_start(self, batch: Batch, index: int) -> None:
+    def on_train_batch_start(self, batch: Task, index: int) -> None:
         self._seeding.enter_context(seeded(batch.seed, self.device))
 
-    def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: Task, index: int) -> None:
         self._seeding.close()
         self._example = batch
 
-    def _means(self, solution: Solution, batch: Batch) -> dict[str, Tensor]:
+    def _means(self, solution: Solution, batch: Task) -> dict[str, Tensor]:
         means = {"rate": solution.rate.mean(), "value": solution.value.mean(), "loss": -solution.value.mean()}
         for name, function in self._own.items():
             with torch.set_grad_enabled(torch.is_grad_enabled() and name == "loss"):
@@ -124,15 +133,15 @@ class RateTraining(lightning.LightningModule):
         return means
 
     @torch.no_grad()
-    def score(self, batch: Batch) -> Scores:
+    def score(self, batch: Task) -> Scores:
         """The means over a held-out batch, and how far its value is below that of `tb.solve`."""
         with seeded(batch.seed, batch.truth.device):
-            solution = batch.solved_by(self.model)
+            solution = solve_task(batch, self.model)
             means = {name: mean.item() for name, mean in self._means(solution, batch).items()}
-        return means | {"gap": batch.reference(solution.group_size) - means["value"]}
+        return means | {"gap": reference_value(batch, solution.group_size) - means["value"]}
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        means = self._means(batch.solved_by(self.model), batch)
+    def training_step(self, batch: Task, index: int) -> Tensor:
+        means = self._means(solve_task(batch, self.model), batch)
         if not means["value"].requires_grad:
             raise ValueError(
                 f"the surface that {type(uncompiled(self.model)).__name__}.forward returns has no gradient, so "
@@ -147,17 +156,17 @@ class RateTraining(lightning.LightningModule):
         self.log_dict(logged, on_step=each_step, on_epoch=not each_step, batch_size=1, sync_dist=not each_step)
         return means["loss"]
 
-    def _held_out_step(self, batch: Batch, prefix: str) -> Scores:
+    def _held_out_step(self, batch: Task, prefix: str) -> Scores:
         scores = self.score(batch)
         for name, value in scores.items():
             tensor = torch.tensor(value, dtype=torch.float64, device=self.device)
             self.log(f"{prefix}/{name}", tensor, batch_size=batch.weight, sync_dist=True)
         return scores
 
-    def validation_step(self, batch: Batch, index: int) -> None:
+    def validation_step(self, batch: Task, index: int) -> None:
         self._scores.append((self._held_out_step(batch, "val"), batch.weight))
 
-    def test_step(self, batch: Batch, index: int) -> None:
+    def test_step(self, batch: Task, index: int) -> None:
         self._held_out_step(batch, "test")
 
     def on_validation_epoch_end(self) -> None:
@@ -192,19 +201,25 @@ class RateTraining(lightning.LightningModule):
             options = {"interval": "epoch", "monitor": "val/gap", "frequency": _NEVER}
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, **options}}
 
+    def _call_on_last_batch(self, model: nn.Module) -> Any:
+        assert self._example is not None
+        return call_model(model, self._example.to(torch.device("cpu")))
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         model = uncompiled(self.model)
-        checkpoint.update(config=self.config, curve=self.curve, attributes=attributes.changed(model, self._untrained))
+        checkpoint.update(config=self.config, curve=self.curve)
         checkpoint["schedule_length"], loop = self._length, checkpoint.get("loops", {}).get("fit_loop")
         if loop and 0 < loop["epoch_loop.batch_progress"]["current"]["ready"] < self.trainer.num_training_batches:
             # Lightning counts an epoch that `max_steps` or a time limit cut short as done, and would skip its rest.
             for counts in loop["epoch_progress"].values():
                 counts["processed"] = counts["completed"] = counts["started"] - 1
         try:
-            checkpoint.update(describe(model, probe=self._example.probe if self._example else None))
+            checkpoint.update(describe(model, example=self._call_on_last_batch if self._example else None))
         except ValueError as error:
             checkpoint.update(format_version=FORMAT_VERSION, model={}, weights=model.state_dict(), refusal=str(error))
             warnings.warn(f"tb.load_model will not open this checkpoint: {error}", stacklevel=1)
+        trained = attributes.changed(attributes.snapshot(model), self._untrained)
+        checkpoint["attributes"] = checkpoint.get("attributes", {}) | trained
         # A callback that averages the weights has put the ones that it validated there.
         prefix, stored = "model." if model is self.model else "model._orig_mod.", checkpoint.get("state_dict", {})
         checkpoint["weights"].update({name: stored.get(prefix + name, x) for name, x in checkpoint["weights"].items()})

@@ -2,19 +2,24 @@
 
 import inspect
 import math
+import re
 import warnings
 from collections.abc import Callable
 
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from torchbdris.nn.equality import Undecided, same
-
 Schedule = Callable[..., LRScheduler]
 
 
 def cosine_decay(optimiser: Optimizer, total_steps: int) -> LRScheduler:
-    """From the full rates to zero, over the run."""
+    """Return a scheduler that lowers the learning rates to zero over `total_steps`, along half a cosine.
+
+    Example:
+        >>> optimiser = torch.optim.Adam(tb.nn.UnrolledSolver(2).parameters(), lr=0.03)
+        >>> tb.training.cosine_decay(optimiser, total_steps=100).get_last_lr()
+        [0.03]
+    """
     return LambdaLR(optimiser, lambda step: (1 + math.cos(math.pi * step / max(total_steps, 1))) / 2)
 
 
@@ -40,12 +45,9 @@ def check_length(
     stretched = earlier is not None and earlier != total and _follows_the_run(schedule)
     if stretched and earlier < total:  # type: ignore[operator]
         # Whatever its state keeps of the earlier length has come back with the checkpoint.
-        try:
-            old, new = (scheduler_for(schedule, optimiser(), each).state_dict() for each in (earlier or 0, total))
-            fixed = not same(old, new)
-        except Undecided:
-            fixed = True
-        end = earlier if fixed else end
+        states = (scheduler_for(schedule, optimiser(), each).state_dict() for each in (earlier or 0, total))
+        old, new = (re.sub(r" at 0x\w+", "", repr(state)) for state in states)  # Without the addresses of objects.
+        end = end if old == new else earlier
     if total > end:
         raise ValueError(
             f"the schedule {name} was laid out for {end} steps, and cannot be extended to the {total} of this run. "

@@ -1,4 +1,4 @@
-"""`torchbdris inspect`."""
+"""The command `torchbdris inspect`, which says what a file holds and how to read it."""
 
 import argparse
 

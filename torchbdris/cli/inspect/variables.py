@@ -77,7 +77,7 @@ def _likeliest(path: str, found: list[Reading], evidence: Evidence) -> list[Offe
 
 
 def _open_questions(best: Reading, found: list[Reading]) -> dict[str, Reading]:
-    """Each choice in the best reading that is a guess, with the likeliest reading that takes the other side."""
+    """Return each choice in the best reading that is a guess, with the likeliest reading that takes the other side."""
     questions: dict[str, Reading] = {}
     for other in found:
         if question := _question(best, other):
@@ -122,7 +122,7 @@ def _afterthoughts(path: str, best: Reading, contents: Contents) -> Iterator[str
         if fits and plain and is_small([each, *map(variables.__getitem__, best.names)]):
             with contextlib.suppress(ValueError):
                 try_loading(path, best.arguments | {"coupling": name})
-                yield f"If {name!r} holds the S-parameters of the bare elements, add {override('coupling', name)}"
+                yield f"If {name!r} holds the S-parameters of the unloaded elements, add {override('coupling', name)}"
 
 
 def _row(name: str, contents: Contents) -> dict[str, str]:

@@ -1,1 +1,1 @@
-"""How a design climbs: the loop, its steps, and their curvature."""
+"""The local optimisers: the loop, its steps, and their curvature."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import rate_and_slope
+from torchbdris.core.capacity import rate_and_gradient
 from torchbdris.core.link import Link
 from torchbdris.engine.design import Outcome
 from torchbdris.solvers.ascent.curvature import stationary
@@ -31,8 +31,8 @@ def alternate(
 
     def measure(link: Link) -> tuple[Tensor, Tensor]:
         Heq = link.equivalent()
-        rate = rate_and_slope(Heq, uniform)[0]
-        return rate, rate_and_slope(Heq, True)[0] if isotropic else rate
+        rate = rate_and_gradient(Heq, uniform)[0]
+        return rate, rate_and_gradient(Heq, True)[0] if isotropic else rate
 
     def step(state: _State, iteration: int) -> _State:
         link = improve(state.point, state.objective)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import rate_and_slope
+from torchbdris.core.capacity import rate_and_gradient
 from torchbdris.core.linalg import TINY, diagonal, energy
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import ascent, hermitian, soft_modes, soft_part
@@ -43,7 +43,7 @@ def precondition(weights: Tensor, soft: Tensor | None, gradient: Tensor, symmetr
 
 
 def typical_curvature(Z: Tensor, symmetric: bool = True) -> Tensor:
-    """`‖PPᴴ‖ / ‖P‖` for `P = Z + Zᵀ`, or without symmetry `2Z`; half each block's own and half the mean.
+    """Return `‖PPᴴ‖ / ‖P‖` for `P = Z + Zᵀ`, or without symmetry `2Z`; half each block's own and half the mean.
 
     It ignores the null space, and does not depend on the choice of `Q`.
     """
@@ -54,7 +54,7 @@ def typical_curvature(Z: Tensor, symmetric: bool = True) -> Tensor:
 
 def stationary(link: Link, uniform: bool) -> Tensor:
     """Whether little is left to gain nearby, `(N,)`."""
-    rate, D = rate_and_slope(link.equivalent(), uniform)
+    rate, D = rate_and_gradient(link.equivalent(), uniform)
     Z = link.sensitivity(D)
     gradient = ascent(Z)
     return (gradient * precondition(*preconditioner(Z), gradient)).sum((1, 2, 3)) <= threshold(rate, 2 * _STALL)

@@ -1,4 +1,4 @@
-"""The steps of a race on the capacity of many small blocks, at a fifth of the cost of L-BFGS steps.
+"""The steps of a multistart on the capacity of many small blocks, at a fifth of the cost of L-BFGS steps.
 
 They are heavy-ball ascent on `Θ` itself, in single precision, with the channels, starts and groups on the last axes
 so that every product is element-wise. They only pick the start of the exact method, so their rounding reaches no
@@ -8,7 +8,7 @@ result.
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import rate_and_slope, slope
+from torchbdris.core.capacity import rate_and_gradient, rate_gradient
 from torchbdris.core.linalg import normalised
 from torchbdris.core.link import Link
 from torchbdris.core.takagi import project_quickly
@@ -16,7 +16,7 @@ from torchbdris.core.trees import choose
 from torchbdris.core.waterfilling import covariance
 from torchbdris.engine.design import Design
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.objectives.forms import Form
+from torchbdris.objectives.formulations import Formulation
 from torchbdris.solvers.ascent.loop import Schedule
 from torchbdris.solvers.ascent.newton import suits_newton
 
@@ -28,7 +28,7 @@ _WATERFILLING_INTERVAL = 4
 _LARGEST_BLOCK, _FEWEST_GROUPS, _MOST_ANTENNA_PAIRS = 5, 8, 64
 
 
-def suits(design: Design, objective: Form) -> bool:
+def suits(design: Design, objective: Formulation) -> bool:
     if not design.link.plain:
         return False
     _, groups, rank, _ = design.link.ports.shape
@@ -36,25 +36,25 @@ def suits(design: Design, objective: Form) -> bool:
     return small and is_capacity(objective) and not suits_newton(design)
 
 
-def winner(link: Link, first: Link, Q: Tensor, schedule: Schedule, objective: Form) -> Link:
-    """`link`, which is at `Q = I`, turned to the best surface of a race between `first` and the factors `Q`."""
+def winner(link: Link, first: Link, Q: Tensor, schedule: Schedule, objective: Formulation) -> Link:
+    """Run a multistart from `first` and the factors `Q`, and move `link`, which is at `Q = I`, to its best surface."""
     (count, _, rank, _), uniform = link.ports.shape, objective.uniform
     T = torch.cat([(first.Q @ first.Q.mT)[:, None], (Q @ Q.mT).expand(count, -1, -1, -1, -1)], 1).permute(3, 4, 0, 1, 2)
     T, paths = T.to(torch.complex64, memory_format=torch.contiguous_format), _Paths(link)
-    step, velocity = (_turned, torch.zeros_like(T.real)) if rank == 1 else (_stepped, torch.zeros_like(T))
+    step, velocity = (_rotated, torch.zeros_like(T.real)) if rank == 1 else (_stepped, torch.zeros_like(T))
     for (first_step, starts), end in zip(
         schedule.items(), [*schedule][1:] + [max(schedule) + _LAST_STEPS], strict=True
     ):
         if first_step:
-            leaders = rate_and_slope(paths.equivalent(T), uniform)[0].view(count, -1).topk(starts).indices
+            leaders = rate_and_gradient(paths.equivalent(T), uniform)[0].view(count, -1).topk(starts).indices
             T, velocity = (x.take_along_dim(leaders[None, None, :, :, None], 3) for x in (T, velocity))
         for iteration in range(end - first_step):
             Heq = paths.equivalent(T)
             if iteration % _WATERFILLING_INTERVAL == 0:
                 R = covariance(Heq, uniform)
-            T, velocity = step(T, velocity, paths.back(slope(Heq, R)))
-    best = link.turned(project_quickly(T[:, :, :, 0].permute(2, 3, 0, 1).to(torch.complex128).nan_to_num(), 1e-3))
-    ahead = rate_and_slope(best.equivalent(), uniform)[0] > rate_and_slope(first.equivalent(), uniform)[0]
+            T, velocity = step(T, velocity, paths.back(rate_gradient(Heq, R)))
+    best = link.rotated(project_quickly(T[:, :, :, 0].permute(2, 3, 0, 1).to(torch.complex128).nan_to_num(), 1e-3))
+    ahead = rate_and_gradient(best.equivalent(), uniform)[0] > rate_and_gradient(first.equivalent(), uniform)[0]
     return choose(ahead, best, first)
 
 
@@ -82,7 +82,7 @@ class _Paths:
         return (scattered + self._direct.flatten(1)[:, None]).view(-1, *self._direct.shape[1:])
 
     def back(self, D: Tensor) -> Tensor:
-        """The conjugate of the slope in the blocks, at no particular scale."""
+        """Return the conjugate of the gradient in the blocks, at no particular scale."""
         D = normalised(D).to(self._paths.dtype).conj_physical()
         rows = torch.bmm(D.reshape(len(self._paths), -1, D[0].numel()), self._paths)
         if len(self._place) == 1:
@@ -91,7 +91,7 @@ class _Paths:
 
 
 def _unit(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """`(N, groups, r, n)` as `(N, n, r, groups)` of unit norm, so that it fits single precision, and its norm."""
+    """Return `(N, groups, r, n)` as `(N, n, r, groups)` of unit norm, in single precision, and its norm."""
     norm = torch.linalg.vector_norm(torch.view_as_real(rows).flatten(1), dim=1).clamp_min(1e-300)
     unit = (rows / norm.view(-1, 1, 1, 1)).permute(0, 3, 2, 1)
     return unit.to(torch.complex64, memory_format=torch.contiguous_format), norm
@@ -109,7 +109,7 @@ def _reflected(T: Tensor, X: Tensor) -> Tensor:
 
 
 def _energy(X: Tensor) -> Tensor:
-    """Each block's squared norm."""
+    """Return each block's squared norm."""
     squares = torch.view_as_real(X).square().sum((0, 1))
     return squares[..., 0] + squares[..., 1]
 
@@ -119,7 +119,7 @@ def _damped(stiffness: Tensor) -> Tensor:
 
 
 def _stepped(T: Tensor, velocity: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
-    """One step along the tangent part of the slope `X*`, then one Newton-Schulz step back to unitary blocks."""
+    """Step along the tangent part of the gradient `X*`, and then back to unitary blocks by one Newton-Schulz step."""
     gain = (_STEP / 2 / _damped(_energy(X).div_(len(T)).sqrt_())).to(T.dtype)
     velocity = velocity.mul_(_MOMENTUM).addcmul_(X.conj_physical().sub_(_reflected(T, X)), gain)
     moved = torch.addcmul(T, velocity, _energy(velocity).div_(_LONGEST**2).add_(1).rsqrt_().to(T.dtype))
@@ -127,8 +127,8 @@ def _stepped(T: Tensor, velocity: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
     return moved, moved - T
 
 
-def _turned(T: Tensor, velocity: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for phases, with the velocity as an angle."""
+def _rotated(T: Tensor, velocity: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+    """Take the same step for phases, with the velocity as an angle."""
     along, across = torch.view_as_real(X.mul_(T)).movedim(-1, 0).contiguous()
     stiffness = _damped(along.square_().addcmul_(across, across).sqrt_())
     velocity = velocity.mul_(_MOMENTUM).addcdiv_(across, stiffness, value=-_STEP)

@@ -46,7 +46,9 @@ class Expansion(NamedTuple):
     z: Tensor  # tr(Z Eₚ), (N, P).
 
     def stiffness(self, basis: Basis) -> Tensor:
-        """`(N, P, P)`, at fixed stream powers. Single precision will do, since it only steers the step.
+        """Return the negative Hessian `(N, P, P)` at fixed stream powers.
+
+        Single precision will do, since it only steers the step.
 
         The surface's own curvature gives `tr(Z S²)`. The change `Δ = j A S Bᵀ` of `Heq` gives
         `Σ αᵢⱼ |Δᵢⱼ|² − βᵢⱼ Re(Δᵢⱼ Δⱼᵢ)`, with divided differences over the squared values as coefficients.

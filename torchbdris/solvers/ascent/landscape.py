@@ -10,7 +10,7 @@ from torchbdris.core.linalg import TINY, diagonal, energy
 from torchbdris.core.manifold import LONGEST_STEP
 from torchbdris.engine.design import Design, joint_gradient, moved
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.objectives.forms import Form, Smoothed
+from torchbdris.objectives.formulations import Formulation, Smoothed
 from torchbdris.solvers.ascent.curvature import precondition, preconditioner
 from torchbdris.solvers.ascent.lbfgs import Landscape
 
@@ -19,13 +19,16 @@ _TRANSMITTER_STEP, _STIFF = 0.5, 0.1
 
 
 class JointLandscape(Landscape):
-    """Its gradients and steps have the form of `joint_gradient`."""
+    """The objective as a function of unitary blocks and the precoder.
+
+    Its gradients and steps are laid out as `joint_gradient` is.
+    """
 
     patience = 4
 
-    def __init__(self, objective: Form, like: Design, rescale: bool = False) -> None:
+    def __init__(self, objective: Formulation, like: Design, rescale: bool = False) -> None:
         self._objective, self._blocks = objective, like.link.Q.shape[1:]
-        self._symmetric = like.link.twist is None
+        self._symmetric = like.link.core is None
         self.longest = LONGEST_STEP * math.sqrt(self._blocks[0])
         # The preconditioner's constants are those of the capacity.
         self.rescale = rescale or not (is_capacity(objective) and self._symmetric and like.link.linear)
@@ -38,7 +41,7 @@ class JointLandscape(Landscape):
         link, X, tensors = point
         assert X is not None
         Heq = link.equivalent()
-        value, D, E = self._objective.slopes(Heq, X, *tensors)
+        value, D, E = self._objective.gradients(Heq, X, *tensors)
         Z = link.sensitivity(D)
         return value, joint_gradient(link.ascent(Z), E), (Z, D, Heq)
 

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.linalg import diagonal, select
 from torchbdris.core.multipliers import FLOOR
-from torchbdris.solvers.ascent.loop import Cull, Finish, State, iterate, threshold
+from torchbdris.solvers.ascent.loop import AscentResult, Pruning, State, iterate, threshold
 
 _REFRESH_INTERVAL = 8
 _SHORTEST_STEP = 1e-10
-# A stand-in is tightened once a step promises this share of its excess. The excess cannot be brought below the last.
+# An approximation is tightened once a step promises this share of its excess, which cannot fall below the second.
 _RIPE, _FINEST_EXCESS = 1e-2, 1e-7
 
 
@@ -26,8 +26,8 @@ class Landscape:
         memory: how many steps L-BFGS remembers.
         rescale: whether the preconditioner's overall size is unknown, and so is taken from the last step.
         slack: how far rounding may lower the value in a good step.
-        smoothed: whether `measure` is of a smooth stand-in, which lies above `true_value` until it is `tightened`.
-        patience: a stand-in is compared with the true value every so many iterations, and wherever it has converged.
+        smoothed: whether `measure` is of a smooth approximation, which lies above `true_value` until it is `tightened`.
+        patience: an approximation is compared with the true value every so many iterations, and at its optimum.
     """
 
     longest = 1.0
@@ -51,7 +51,7 @@ class Landscape:
         raise NotImplementedError
 
     def exhausted(self, point: Any) -> Tensor:
-        """Where tightening has been given up."""
+        """Return where the smooth approximation is tightened no further."""
         raise NotImplementedError
 
     def metric(self, point: Any, local: Any) -> tuple[Tensor, ...]:
@@ -65,7 +65,7 @@ class Landscape:
 
 @dataclass
 class _State(State):
-    height: Tensor  # What `measure` gave. The value differs from it only for a stand-in.
+    height: Tensor  # What `measure` gave. The value differs from it only for an approximation.
     gradient: Tensor
     direction: Tensor
     radius: Tensor  # The longest step to try next, (N, 1, 1).
@@ -74,8 +74,12 @@ class _State(State):
     changes: Tensor  # How much the gradient fell over each.
 
 
-def lbfgs(land: Landscape, point: Any, tolerance: float, max_iterations: int, cull: Cull | None = None) -> Finish:
-    """Each iteration tries one step, so that no channel waits for another's line search.
+def lbfgs(
+    land: Landscape, point: Any, tolerance: float, max_iterations: int, prune: Pruning | None = None
+) -> AscentResult:
+    """Maximise a landscape by L-BFGS.
+
+    Each iteration tries one step, so that no channel waits for another's line search.
 
     A step that lowers the value is undone and the next is shorter, but its curvature is kept.
     """
@@ -100,9 +104,9 @@ def lbfgs(land: Landscape, point: Any, tolerance: float, max_iterations: int, cu
         return settled(state, iteration)
 
     def settled(state: _State, iteration: int | None) -> _State:
-        promise = torch.bmm(state.gradient, state.direction.mT).view(-1)
+        predicted_gain = torch.bmm(state.gradient, state.direction.mT).view(-1)
         known = state.value
-        state.value, state.converged = state.height, promise <= threshold(state.height, 2 * tolerance)
+        state.value, state.converged = state.height, predicted_gain <= threshold(state.height, 2 * tolerance)
         state.stop = state.converged | ~(state.radius.view(-1) > _SHORTEST_STEP)
         if not land.smoothed:
             return state
@@ -113,7 +117,7 @@ def lbfgs(land: Landscape, point: Any, tolerance: float, max_iterations: int, cu
         state.value = land.true_value(state.point)
         excess = (state.height - state.value).nan_to_num(0, 0, 0)
         loose = excess > threshold(state.height, max(tolerance, _FINEST_EXCESS)) + FLOOR
-        ripe = loose & (state.stop | (promise < _RIPE * excess) & due)
+        ripe = loose & (state.stop | (predicted_gain < _RIPE * excess) & due)
         state.stop = state.stop & ~loose
         if ripe.any():
             state.stop = state.stop | (ripe & land.exhausted(state.point))
@@ -131,7 +135,7 @@ def lbfgs(land: Landscape, point: Any, tolerance: float, max_iterations: int, cu
     state = _State(
         point, value, never, never, value, gradient, land.precondition(metric, gradient), radius, metric, *memory
     )
-    return iterate(settled(state, None), step, max_iterations, cull)
+    return iterate(settled(state, None), step, max_iterations, prune)
 
 
 def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, slot: int) -> None:
@@ -147,7 +151,7 @@ def _direction(land: Landscape, state: _State, iteration: int | None) -> Tensor:
     direction = _two_loops(land, state, iteration)
     if not land.smoothed:
         return direction
-    # A stand-in goes on from a point without a gradient, and a step of zero has no curvature to remember.
+    # Tightening goes on from a point without a gradient, and a step of zero has no curvature to remember.
     return select(direction.sum((1, 2)).isfinite(), direction, land.precondition(state.metric, state.gradient))
 
 

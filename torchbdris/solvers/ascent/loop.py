@@ -11,10 +11,10 @@ from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.engine.progress import stepped
 
-# A race: how many of a channel's starts go on from each of some iterations, the first of which is 0.
+# For a multistart: how many of a channel's starts go on from each of some iterations, the first of which is 0.
 Schedule = Mapping[int, int]
 # From an iteration and every candidate's value, the candidates to give up, if any.
-Cull = Callable[[int, Tensor], Tensor | None]
+Pruning = Callable[[int, Tensor], Tensor | None]
 
 
 @dataclass
@@ -37,7 +37,7 @@ class State:
         return type(self)(**{name: trees.take(value, index) for name, value in vars(self).items()})
 
 
-class Finish(NamedTuple):
+class AscentResult(NamedTuple):
     """Each channel's last point, and its value at the start and after each iteration, `(N, T)`."""
 
     point: Any
@@ -49,7 +49,7 @@ class Finish(NamedTuple):
 S = TypeVar("S", bound=State)
 
 
-def iterate(state: S, step: Callable[[S, int], S], max_iterations: int, cull: Cull | None = None) -> Finish:
+def iterate(state: S, step: Callable[[S, int], S], max_iterations: int, prune: Pruning | None = None) -> AscentResult:
     """Apply `step(state, iteration)` until every channel stops. Finished channels leave the batch.
 
     The loop waits for the device once an iteration, to count them.
@@ -61,7 +61,7 @@ def iterate(state: S, step: Callable[[S, int], S], max_iterations: int, cull: Cu
         values = values.index_copy(0, active, state.value) if finished else state.value
         history.append(values)
         stop = state.stop
-        if cull and (hopeless := cull(iteration, values)) is not None:
+        if prune and (hopeless := prune(iteration, values)) is not None:
             stop = stop | hopeless[active]
         count = int(stop.sum()) if iteration < max_iterations else len(active)
         if count:
@@ -76,7 +76,7 @@ def iterate(state: S, step: Callable[[S, int], S], max_iterations: int, cull: Cu
         stepped()
     ends = trees.stack(finished)
     _, point, iterations, converged = trees.take(ends, ends[0].argsort()) if len(finished) > 1 else ends
-    return Finish(point, torch.stack(history, 1), iterations, converged)
+    return AscentResult(point, torch.stack(history, 1), iterations, converged)
 
 
 def threshold(value: Tensor, tolerance: float) -> Tensor:

@@ -34,7 +34,7 @@ class _Model(NamedTuple):
     damping: Tensor
     L: Tensor
     half: Tensor
-    promise: Tensor  # The gain to expect. NaN where the damped stiffness is not positive definite.
+    predicted_gain: Tensor  # The gain to expect. NaN where the damped stiffness is not positive definite.
 
 
 @dataclass
@@ -46,13 +46,16 @@ class _State(State):
 
 
 def newton(link: Link, uniform: bool, tolerance: float, max_iterations: int) -> Outcome:
-    """Each iteration tries one step, so that no channel waits for another's search. A failure raises the damping."""
+    """Maximise the capacity by damped Newton steps.
+
+    Each iteration tries one step, so that no channel waits for another's search. A failure raises the damping.
+    """
     count, groups, rank = link.ports.shape[:3]
     basis = basis_for(groups, rank, link.ports.device)
 
     def step(state: _State, iteration: int) -> _State:
         model = _refreshed(state, basis) if iteration else state.model
-        definite = model.promise >= 0
+        definite = model.predicted_gain >= 0
         s = torch.linalg.solve_triangular(model.L.mT, model.half, upper=True).squeeze(2).double().nan_to_num_(0, 0, 0)
         s /= (torch.linalg.vector_norm(s, dim=1, keepdim=True) / -LONGEST_STEP).clamp_max_(-1)
         link = state.point.stepped(torch.mm(s, basis.blocks).view(-1, groups, rank, rank))
@@ -65,8 +68,8 @@ def newton(link: Link, uniform: bool, tolerance: float, max_iterations: int) -> 
             boost = select(better, boost, torch.maximum(3 * model.damping, 1e-3 * scale))
             hopeless = ~(boost < 1e12 * scale).view(-1)
         updated = _model(model.damping, model.L, expansion)
-        converged = definite & (updated.promise <= threshold(rate, tolerance))
-        stale = ~(updated.promise * _GOOD_PROGRESS < model.promise)
+        converged = definite & (updated.predicted_gain <= threshold(rate, tolerance))
+        stale = ~(updated.predicted_gain * _GOOD_PROGRESS < model.predicted_gain)
         stop = converged if hopeless is None else converged | hopeless
         return _State(link, rate, stop, converged, expansion, updated, stale, boost)
 
@@ -100,7 +103,7 @@ def _factored(expansion: Expansion, boost: Tensor, basis: Basis) -> _Model:
         stiffness[rows], damping[rows] = part, before + extra
         L[rows], failed[rows] = torch.linalg.cholesky_ex(part)
     model = _model(damping, L, expansion)
-    model.promise.masked_fill_(failed.bool(), torch.nan)
+    model.predicted_gain.masked_fill_(failed.bool(), torch.nan)
     return model
 
 

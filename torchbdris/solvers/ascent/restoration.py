@@ -7,8 +7,8 @@ from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, diagonal, identity, left_divide
 from torchbdris.core.multipliers import violation
 from torchbdris.engine.design import Design, joint_gradient, moved
-from torchbdris.objectives.base import slopes_of
-from torchbdris.objectives.forms import Smoothed
+from torchbdris.objectives.base import gradients_of
+from torchbdris.objectives.formulations import Smoothed
 
 # A margin that binds is brought to this, so that rounding leaves it above zero.
 _SLACK = 1e-8
@@ -53,7 +53,7 @@ def _jacobian(form: Smoothed, design: Design, binding: Tensor) -> Tensor:
     gradients = []
     for pairs in binding.nonzero().split(_MOST_COPIES):
         link, X, tensors = trees.take(design, pairs[:, 0])
-        _, D, E = slopes_of(margin, link.equivalent(), X, (pairs[:, 1:], *tensors))  # type: ignore[arg-type]
+        _, D, E = gradients_of(margin, link.equivalent(), X, (pairs[:, 1:], *tensors))  # type: ignore[arg-type]
         gradients.append(joint_gradient(link.gradient(D), E)[:, 0])
     rows = torch.cat(gradients).nan_to_num(0, 0, 0)
     return rows.new_zeros(*binding.shape, rows.shape[1]).index_put_((binding,), rows)

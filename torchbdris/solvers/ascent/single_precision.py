@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.capacity import rate_and_slope
+from torchbdris.core.capacity import rate_and_gradient
 from torchbdris.core.linalg import identity
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import ascent, series_step
 from torchbdris.engine.design import Design, Outcome, updated
-from torchbdris.objectives.forms import Form
+from torchbdris.objectives.formulations import Formulation
 from torchbdris.solvers.ascent.landscape import JointLandscape
 from torchbdris.solvers.ascent.lbfgs import lbfgs
-from torchbdris.solvers.ascent.loop import Cull
+from torchbdris.solvers.ascent.loop import Pruning
 
 _SMALLEST_BLOCK, _FINEST_TOLERANCE = 14, 1e-6
 # In nats. An error of the rate is of first order in the rounding, and the loss at the optimum of second.
@@ -30,13 +30,13 @@ def suits(design: Design, tolerance: float) -> bool:
 class _Single(JointLandscape):
     slack = 3e-5
 
-    def __init__(self, objective: Form, like: Design) -> None:
+    def __init__(self, objective: Formulation, like: Design) -> None:
         super().__init__(objective, like)
         self._uniform = objective.uniform
 
     def measure(self, point: Design) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         Heq = point.link.equivalent()
-        rate, D = rate_and_slope(Heq.nan_to_num(0, 0, 0).to(torch.complex128), self._uniform)
+        rate, D = rate_and_gradient(Heq.nan_to_num(0, 0, 0).to(torch.complex128), self._uniform)
         Z = point.link.sensitivity(D.to(Heq.dtype))
         return rate, ascent(Z).reshape(len(Z), 1, -1), (Z, D, Heq)
 
@@ -44,7 +44,9 @@ class _Single(JointLandscape):
         return Design(point.link._replace(ports=series_step(step.view(-1, *self._blocks), point.link.ports)))
 
 
-def in_single(design: Design, objective: Form, cull: Cull | None, tolerance: float, max_iterations: int) -> Outcome:
+def in_single(
+    design: Design, objective: Formulation, prune: Pruning | None, tolerance: float, max_iterations: int
+) -> Outcome:
     link = design.link
     # Only the product of A and B has a scale of its own, so each alone might not fit single precision.
     balance = (
@@ -54,7 +56,7 @@ def in_single(design: Design, objective: Form, cull: Cull | None, tolerance: flo
         lambda x: x.to(torch.complex64), Link.at_identity(link.direct, link.At * balance, link.Bt / balance)
     )
     rough, history, iterations, converged = lbfgs(
-        _Single(objective, design), Design(narrow), tolerance, max_iterations, cull
+        _Single(objective, design), Design(narrow), tolerance, max_iterations, prune
     )
     U = rough.link.Q.to(torch.complex128)
     for _ in range(3):
@@ -64,8 +66,8 @@ def in_single(design: Design, objective: Form, cull: Cull | None, tolerance: flo
         if not torch.view_as_real(excess).abs().amax() > 1e-7:
             break
     sound = torch.view_as_real(excess).abs().flatten(1).amax(1) <= 1e-7
-    link = link.turned(trees.choose(sound, U, identity(U).expand_as(U)))
-    rate = rate_and_slope(link.equivalent(), objective.uniform)[0]
+    link = link.rotated(trees.choose(sound, U, identity(U).expand_as(U)))
+    rate = rate_and_gradient(link.equivalent(), objective.uniform)[0]
     resolved = sound & ((rate - history[:, -1]).abs() < _AGREEMENT) & (rate > _LOWEST_RATE)
     history = torch.minimum(history.cummax(1).values, rate[:, None])
     history = torch.where(

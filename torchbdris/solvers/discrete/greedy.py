@@ -6,9 +6,9 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.states import nearest_states
 from torchbdris.engine.design import Design
-from torchbdris.objectives.forms import Form, Smoothed
+from torchbdris.objectives.formulations import Formulation, Smoothed
 from torchbdris.solvers.ascent.joint import ascend
-from torchbdris.solvers.ascent.loop import Cull, Finish, State, iterate, threshold
+from torchbdris.solvers.ascent.loop import AscentResult, Pruning, State, iterate, threshold
 from torchbdris.solvers.discrete.elements import Elements
 
 # Of more states than this, an element tries those that are nearest to its own.
@@ -16,8 +16,13 @@ _MOST_TRIED = 16
 _TRANSMITTER_ITERATIONS = 300
 
 
-def greedy(design: Design, objective: Form, tolerance: float, max_iterations: int, cull: Cull | None = None) -> Finish:
-    """An iteration makes the best single change at a fixed transmitter, and then optimises that."""
+def greedy(
+    design: Design, objective: Formulation, tolerance: float, max_iterations: int, prune: Pruning | None = None
+) -> AscentResult:
+    """Change one element at a time, until no change gains.
+
+    An iteration makes the best single change at a fixed transmitter, and then optimises that.
+    """
     levels, states = design.link.architecture._states(design.link.Q.device)
     neighbours = (states[:, None] - states).abs().argsort(dim=1, stable=True)[:, 1:_MOST_TRIED]
     # A change that breaks a constraint a little may be mended by the transmitter, so the multipliers judge it.
@@ -26,13 +31,16 @@ def greedy(design: Design, objective: Form, tolerance: float, max_iterations: in
     def tuned(design: Design) -> tuple[Design, Tensor]:
         assert design.X is not None
         if not design.X.numel():
-            return design, objective.slopes(design.link.equivalent(), design.X, *design.tensors).value
+            return design, objective.gradients(design.link.equivalent(), design.X, *design.tensors).value
         finish = ascend(design, objective, tolerance, _TRANSMITTER_ITERATIONS)
         return finish.point, finish.history[:, -1]
 
     def step(state: State, iteration: int) -> State:
         link, X, tensors = state.point
-        elements, theta = Elements(link.bare, objective, tensors), link.architecture._surface(link.Q).leading.flatten(1)
+        elements, theta = (
+            Elements(link.unloaded, objective, tensors),
+            link.architecture._surface(link.Q).leading.flatten(1),
+        )
         targets = neighbours[nearest_states(states, theta)]
         changes = (states[targets] - theta[..., None]).flatten(1)[:, None]
         which = torch.arange(changes.shape[2], device=theta.device).expand_as(changes) // targets.shape[2]
@@ -43,7 +51,7 @@ def greedy(design: Design, objective: Form, tolerance: float, max_iterations: in
             return State(state.point, state.value, stop, stop)
         Q = link.Q.scatter(1, pick // targets.shape[2], levels[targets.flatten(1).gather(1, pick)])
         changed = tuned(trees.take(Design(link.at(Q), X, tensors), rows))
-        # A smooth stand-in can lead the transmitter astray, and then the change is not made.
+        # A smooth approximation can lead the transmitter astray, and then the change is not made.
         kept = changed[1] > state.value[rows]
         changed = trees.choose(kept, changed, trees.take((state.point, state.value), rows))
         stop = stop.index_copy(0, rows, ~kept)
@@ -51,4 +59,4 @@ def greedy(design: Design, objective: Form, tolerance: float, max_iterations: in
 
     design, value = tuned(design)
     fixed = torch.full_like(value, len(states) == 1, dtype=torch.bool)
-    return iterate(State(design, value, fixed, fixed), step, max_iterations, cull)
+    return iterate(State(design, value, fixed, fixed), step, max_iterations, prune)

@@ -52,8 +52,9 @@ def single_antenna_optimum(direct: Tensor, paths: Tensor, states: Tensor) -> Ten
 def frank_wolfe(
     elements: Elements, states: Tensor, theta: Tensor, X: Tensor, schedule: Schedule
 ) -> tuple[Tensor, Tensor]:
-    """A race from the surfaces `theta` `(N, n, M)`, in which each step goes toward the corners that the gradient likes
-    best. All but a few elements end on one.
+    """Run a multistart of Frank-Wolfe steps from the surfaces `theta` `(N, n, M)`.
+
+    Each step goes toward the corners that are best for the gradient. All but a few elements end on one.
     """
     angles, indices = corners(states)
     directions = (torch.arange(_DIRECTIONS, device=angles.device) + 0.5) * (2 * math.pi / _DIRECTIONS)
@@ -61,14 +62,15 @@ def frank_wolfe(
     transmitter, last = Transmitter.at(X), max(schedule)
     for iteration in range(last + 1):
         paths = elements.at(theta)
-        slopes = elements.slopes(paths.Heq, transmitter.X)
-        transmitter = transmitter.stepped(elements, paths.Heq, slopes)
+        gradients = elements.gradients(paths.Heq, transmitter.X)
+        transmitter = transmitter.stepped(elements, paths.Heq, gradients)
         best = table[
-            (paths.gradient(slopes.D).angle().nan_to_num() * (_DIRECTIONS / 2 / math.pi)).floor().long() % _DIRECTIONS
+            (paths.gradient(gradients.D).angle().nan_to_num() * (_DIRECTIONS / 2 / math.pi)).floor().long()
+            % _DIRECTIONS
         ]
         theta = theta.lerp(best, _FIRST_STEP * (_LAST_STEP / _FIRST_STEP) ** (iteration / last))
         if iteration and schedule.get(iteration, math.inf) < theta.shape[1]:
-            leaders = slopes.value.view(theta.shape[:2]).nan_to_num(-math.inf).topk(schedule[iteration]).indices
+            leaders = gradients.value.view(theta.shape[:2]).nan_to_num(-math.inf).topk(schedule[iteration]).indices
             rows = (leaders + theta.shape[1] * torch.arange(len(theta), device=theta.device)[:, None]).flatten()
             theta, transmitter = theta.take_along_dim(leaders[..., None], 1), trees.take(transmitter, rows)
     return theta, transmitter.X

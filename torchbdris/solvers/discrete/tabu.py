@@ -10,7 +10,7 @@ from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, energy, select
 from torchbdris.core.states import merits
 from torchbdris.engine.progress import stepped
-from torchbdris.objectives.base import Slopes
+from torchbdris.objectives.base import Gradients
 from torchbdris.solvers.discrete.elements import Elements, Paths
 
 # Chosen on simulated channels: how many changes a step tries exactly, and for how many steps an element then rests.
@@ -27,19 +27,19 @@ class Transmitter(NamedTuple):
     def at(cls, X: Tensor) -> "Transmitter":
         return cls(X, X.real.new_full((len(X),), 0.5))
 
-    def stepped(self, elements: Elements, Heq: Tensor, slopes: Slopes) -> "Transmitter":
+    def stepped(self, elements: Elements, Heq: Tensor, gradients: Gradients) -> "Transmitter":
         if not self.X.numel():
             return self
-        flat, (value, D, E) = elements.links(Heq)[0], slopes
+        flat, (value, D, E) = elements.links(Heq)[0], gradients
         unit = (D.conj() * flat).real.flatten(1).sum(1).abs().clamp_min(TINY)
         size = self.length * energy(elements.objective.moving(flat, self.X)) / unit
         X = self.X + E * size.view(-1, *[1] * (E.ndim - 1))
-        better = elements.slopes(Heq, X).value > value
+        better = elements.gradients(Heq, X).value > value
         return Transmitter(select(better, X, self.X), (self.length * torch.where(better, 1.5, 0.4)).clamp(1e-4, 1e2))
 
 
-def promises(paths: Paths, g: Tensor, curvature: Tensor, states: Tensor, index: Tensor) -> Tensor:
-    """`2 Re(g Δ) − curvature ‖path‖² |Δ|²` for each change `Δ` to another state, `(N, n, M, L)`."""
+def predicted_gains(paths: Paths, g: Tensor, curvature: Tensor, states: Tensor, index: Tensor) -> Tensor:
+    """Return `2 Re(g Δ) − curvature ‖path‖² |Δ|²` for each change `Δ` to another state, `(N, n, M, L)`."""
     weight = curvature[..., None] * energy(paths.paths)
     gains = merits(states, g + weight * states[index].conj(), weight)
     return (gains - gains.gather(3, index[..., None])).scatter_(3, index[..., None], -torch.inf)
@@ -48,34 +48,34 @@ def promises(paths: Paths, g: Tensor, curvature: Tensor, states: Tensor, index: 
 def tabu_search(
     elements: Elements, states: Tensor, index: Tensor, X: Tensor, steps: int, seed: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """From the states `index` `(N, n, M)`, the best that each search has seen, with its variables and its value.
+    """Search from the states `index` `(N, n, M)`, and return the best states with their variables and their value.
 
     A quadratic model picks the changes that are tried. Its curvature is fitted to the trials of the step before.
     """
     count, surfaces, size = index.shape
     rng, trials = np.random.default_rng(seed), min(_TRIALS, size)
     paths, transmitter = elements.at(states[index]), Transmitter.at(X)
-    slopes = elements.slopes(paths.Heq, X)
-    best = (index.flatten(0, 1), X, slopes.value.nan_to_num(-torch.inf))
-    free, curvature = torch.zeros_like(index), slopes.value.new_zeros(count, surfaces)
+    gradients = elements.gradients(paths.Heq, X)
+    best = (index.flatten(0, 1), X, gradients.value.nan_to_num(-torch.inf))
+    free, curvature = torch.zeros_like(index), gradients.value.new_zeros(count, surfaces)
     first = trials * torch.arange(count * surfaces, device=index.device)
     for step in range(steps if len(states) > 1 else 0):
-        g = paths.gradient(slopes.D)
-        gains, others = promises(paths, g, curvature, states, index).max(3)
+        g = paths.gradient(gradients.D)
+        gains, others = predicted_gains(paths, g, curvature, states, index).max(3)
         gains, chosen = gains.masked_fill(free > step, -torch.inf).topk(trials, sorted=False)
         targets = others.gather(2, chosen)
         changes = states[targets] - states[index.gather(2, chosen)]
-        tried = elements.slopes(paths.changed(chosen, changes), transmitter.X.repeat_interleave(trials, 0))
+        tried = elements.gradients(paths.changed(chosen, changes), transmitter.X.repeat_interleave(trials, 0))
         values = tried.value.view(chosen.shape).nan_to_num(-torch.inf)
-        missed = slopes.value.view(count, surfaces, 1) + 2 * (g.gather(2, chosen) * changes).real - values
+        missed = gradients.value.view(count, surfaces, 1) + 2 * (g.gather(2, chosen) * changes).real - values
         squares = energy(paths.paths).take_along_dim(chosen, 2) * changes.abs().square()
         curvature = (missed.sum(2) / squares.sum(2)).nan_to_num(0, 0, 0)
         pick = values.masked_fill(gains.isneginf(), -torch.inf).argmax(2, keepdim=True)
-        element, slopes = chosen.gather(2, pick), trees.take(tried, first + pick.flatten())
+        element, gradients = chosen.gather(2, pick), trees.take(tried, first + pick.flatten())
         index = index.scatter(2, element, targets.gather(2, pick))
         free.scatter_(2, element, step + 1 + min(int(rng.integers(*_TENURE)), size // 3))
-        best = trees.choose(slopes.value > best[2], (index.flatten(0, 1), transmitter.X, slopes.value), best)
+        best = trees.choose(gradients.value > best[2], (index.flatten(0, 1), transmitter.X, gradients.value), best)
         paths = elements.at(states[index])
-        transmitter = transmitter.stepped(elements, paths.Heq, slopes)
+        transmitter = transmitter.stepped(elements, paths.Heq, gradients)
         stepped()
     return best[0].view_as(index), best[1], best[2].view(count, surfaces)

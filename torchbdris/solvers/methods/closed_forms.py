@@ -17,5 +17,5 @@ def random_surface(link: Link, *, seed: int = 0) -> Link:
 
 
 def no_surface(link: Link) -> Link:
-    """`Θ = 0`: the direct link alone."""
+    """Set `Θ = 0`, which leaves the direct link alone."""
     return Link(link.direct, torch.zeros_like(link.ports.detach()))

@@ -11,7 +11,10 @@ from torchbdris.solvers.ascent.alternation import alternate
 
 
 def elementwise(link: Link, uniform: bool, *, tolerance: float = 1e-4, max_iterations: int = 200) -> Outcome:
-    """An iteration is one waterfilling and one sweep over the elements."""
+    """Optimise the phases one element at a time.
+
+    An iteration is one waterfilling and one sweep over the elements.
+    """
 
     def improve(link: Link, rate: Tensor) -> Link:
         _, split, V = transmit_modes(link.equivalent(), uniform)

@@ -1,4 +1,4 @@
-"""`method="fixed"`: the feasible surface nearest to a given one, scored as it is."""
+"""The method `"fixed"`, which scores the feasible surface nearest to a given one."""
 
 import dataclasses
 from typing import Any
@@ -15,11 +15,11 @@ from torchbdris.core.linalg import identity
 from torchbdris.core.surface import block_diagonal
 from torchbdris.data.channel import Channel, matrices_of
 from torchbdris.data.checks import Array, Power
-from torchbdris.data.feasibility import present
+from torchbdris.data.feasibility import has_surface
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.surface import Surface
-from torchbdris.engine.problem import Layout, start_surface
+from torchbdris.engine.problem import BatchLayout, start_surface
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.assess import assess_quietly
 from torchbdris.solvers.starts.warm import warn_if_moved
@@ -35,11 +35,11 @@ def on_fixed_surface(
 ) -> Solution:
     if start is None or isinstance(start, str):
         raise ValueError("method 'fixed' keeps the surface that is given as start=<a solution or a matrix>")
-    given = start_surface(start, channel, Layout(channel, power, noise, objective))
+    given = start_surface(start, channel, BatchLayout(channel, power, noise, objective))
     fitted = _architecture_of(start, given, architecture)._fitted(channel)
     surface, parameters, _ = fitted._nearest(given, start)
     if surface is not given:
-        surface = _switched(surface, present(given.leading))
+        surface = _switched(surface, has_surface(given.leading))
         warn_if_moved(given, fitted, "so the rates are not the start's own", stacklevel=6, moved=surface)
     elif isinstance(fitted, Groups):
         surface = _regrouped(surface, fitted)
@@ -74,14 +74,14 @@ def _switched(surface: Surface, on: Tensor) -> Surface:
 
 
 def _regrouped(surface: Surface, architecture: Groups) -> Surface:
-    """The same factored surface, as the architecture stores it."""
+    """Return the same factored surface, as the architecture stores it."""
     groups = architecture._partition
     if not groups.regular:
         return Surface(None, surface.dense().unsqueeze(-3))
     count = groups.size // surface.group_size
     require_memory(count * surface.leading.numel() * COMPLEX_BYTES, f"the start in {groups}")
-    V, twist = trees.each(lambda x: block_diagonal(x.unflatten(-3, (-1, count))), surface)
+    V, core = trees.each(lambda x: block_diagonal(x.unflatten(-3, (-1, count))), surface)
     assert V is not None
-    if twist is None and not architecture.reciprocal:
-        twist = identity(V).expand(*V.shape[:-2], -1, -1)
-    return Surface(V, twist)
+    if core is None and not architecture.reciprocal:
+        core = identity(V).expand(*V.shape[:-2], -1, -1)
+    return Surface(V, core)

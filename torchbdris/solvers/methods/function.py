@@ -15,13 +15,13 @@ from torchbdris.core.linalg import energy
 from torchbdris.data.channel import flatten
 from torchbdris.data.checks import as_tensor, as_watts, check_keywords, fits_into
 from torchbdris.data.solution import Scored, Solution
-from torchbdris.engine.problem import Layout
+from torchbdris.engine.problem import BatchLayout
 from torchbdris.engine.progress import stepped
 from torchbdris.engine.timing import timed
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.answers import Answer, Seen, Shape, arranged, joined, surfaces_of
 from torchbdris.solvers.assess import own_precoder
-from torchbdris.solvers.scoring import judged
+from torchbdris.solvers.scoring import score_output
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of
 
 
@@ -34,7 +34,7 @@ class Reply(NamedTuple):
 
     @property
     def output(self) -> Any:
-        """In the form that `judged` takes."""
+        """The answer in the form that `score_output` takes."""
         return self.answer.surface if self.answer.precoder is None else tuple(self.answer)
 
 
@@ -48,7 +48,9 @@ class Caller(NamedTuple):
     keywords: dict[str, Any]
 
     def __call__(self, seen: Seen) -> Reply:
-        """The function gets the whole batch first. If that gives no answer for each channel, it gets them one by one.
+        """Call the function with the whole batch.
+
+        If that gives no answer for each channel, call it for one at a time.
 
         A module always gets a batch.
         """
@@ -80,7 +82,7 @@ class Caller(NamedTuple):
         return surfaces_of(seen, self.objective.shared)
 
     def _call(self, seen: Seen) -> tuple[Answer, float]:
-        """It gets a copy, so that working in place cannot change what it is scored on."""
+        """Call the function on a copy, so that working in place cannot change what it is scored on."""
         with torch.inference_mode(False), torch.enable_grad():
             copy = seen._converted(lambda x: x.detach().resolve_conj().clone())
             output, seconds = timed(lambda: self.function(copy, self.power, self.noise, **self.keywords), seen.device)
@@ -96,7 +98,9 @@ class Caller(NamedTuple):
             raise type(error)(f"in what {name_of(self.function)} returned, {error}") from None
 
     def _whole(self, seen: Seen) -> Reply:
-        """Where a batch axis is as long as another, a shape can mislead: M reflections for each of M channels look like
+        """Call the function with the whole batch.
+
+        Where a batch axis is as long as another, a shape can mislead: M reflections for each of M channels look like
         one matrix. A small batch of another length then says how the function answers.
         """
         batch, trial = self._batch(seen), cache(partial(self._trial, seen))
@@ -124,7 +128,7 @@ class Caller(NamedTuple):
             return None
 
     def _flat(self, seen: Seen) -> Reply:
-        """For a function that needs exactly one axis of realisations."""
+        """Call a function that needs exactly one axis of realisations."""
         flat = flatten(seen, self.objective.shared)
         reply = self._whole(flat)
         return reply._replace(answer=self.gathered([(self.plain(reply.answer), flat)], self._batch(seen)))
@@ -145,7 +149,7 @@ class Caller(NamedTuple):
         return Reply(answer, sum(part[2] for part in parts))
 
     def plain(self, answer: Answer) -> Answer:
-        """With a solution or a circuit replaced by its matrices."""
+        """Return the answer with a solution or a circuit replaced by its matrices."""
         surface, precoder = answer
         if not isinstance(surface, Scored):
             return answer
@@ -162,7 +166,7 @@ class Caller(NamedTuple):
 
 
 def _other_lengths(seen: Seen, axes: int) -> set[int]:
-    """Those of the axes that follow the first `axes`."""
+    """Return the lengths of the axes that follow the first `axes`."""
     return {*seen.batch_shape[axes:], seen.elements, seen.rx_antennas, seen.tx_antennas}
 
 
@@ -183,7 +187,7 @@ def _is_same_surface(first: Answer, second: Answer) -> bool:
 
 @contextmanager
 def _frozen(function: Function) -> Iterator[None]:
-    """Within the block, a module is in evaluation mode and its weights take no gradient."""
+    """Put a module in evaluation mode within a block, in which its weights take no gradient."""
     if not isinstance(function, nn.Module):
         yield
         return
@@ -206,7 +210,7 @@ def reply_of(function: Function, task: Task, seen: Seen, options: dict[str, Any]
     with _frozen(function):
         if not power.ndim and not noise.ndim:
             return Caller(function, power.item(), noise.item(), task.objective, keywords)(seen)
-        layout = Layout(task.seen, power, noise, task.objective)
+        layout = BatchLayout(task.seen, power, noise, task.objective)
         whole = seen._mapped(lambda x: x.expand(*layout.whole, *x.shape[len(seen.batch_shape) :]))
         flat = flatten(whole, task.objective.shared)
         budgets = torch.stack([layout.flat(x, 0).reshape(len(flat), -1) for x in (power, noise)], -1)
@@ -224,14 +228,14 @@ def reply_of(function: Function, task: Task, seen: Seen, options: dict[str, Any]
 
 def check_function(function: Function, task: Task, options: dict[str, Any]) -> None:
     """Raise what can be known to be wrong without calling `function`."""
-    Layout(task.truth, task.power, task.noise, task.objective)
+    BatchLayout(task.truth, task.power, task.noise, task.objective)
     task.fitted()
     check_keywords(forward_of(function), options, name_of(function))
 
 
 def by_function(function: Function, task: Task, options: dict[str, Any]) -> Solution:
-    """`tb.solve`, with `function` as its method."""
+    """Do what `tb.solve` does, with `function` as its method."""
     with torch.no_grad():
-        solution = judged(reply_of(function, task, task.seen, options).output, task, function, any_symmetry=True)
+        solution = score_output(reply_of(function, task, task.seen, options).output, task, function, any_symmetry=True)
     solution.config["method"] = name_of(function)
     return solution

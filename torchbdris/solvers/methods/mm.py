@@ -20,7 +20,9 @@ def mm(
     max_minorisers: int = 4,
     max_steps: int = 4,
 ) -> Outcome:
-    """An iteration is one waterfilling, up to `max_minorisers` bounds, and up to `max_steps` geodesic steps on each.
+    """Maximise the capacity by minorise-maximise.
+
+    An iteration is one waterfilling, up to `max_minorisers` bounds, and up to `max_steps` geodesic steps on each.
 
     Each of the three loops ends when it gains less than `tolerance` bits; the two inner ones, a tenth of that.
     """

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import rate_and_slope
+from torchbdris.core.capacity import rate_and_gradient
 from torchbdris.core.linalg import identity, normalised
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import ascent
@@ -23,9 +23,9 @@ def phase_sweep(link: Link, uniform: bool, *, tolerance: float = 1e-4, max_itera
     isotropic = identity(link.direct) / math.sqrt(link.direct.shape[-1])
 
     def improve(link: Link, rate: Tensor) -> Link:
-        _, D = rate_and_slope(link.equivalent(), True)
+        _, D = rate_and_gradient(link.equivalent(), True)
         gradient = ascent(normalised(link.sensitivity(D)))
         rotation = link.groups.each(lambda S: torch.linalg.eigh(S)[1], gradient + TIE_WEIGHT * tie_break(link).real)
-        return sweep(link.turned(rotation.to(D.dtype)), isotropic)
+        return sweep(link.rotated(rotation.to(D.dtype)), isotropic)
 
     return alternate(link, improve, uniform, tolerance, max_iterations, isotropic=True)

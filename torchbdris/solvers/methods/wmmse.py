@@ -8,12 +8,12 @@ from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.wmmse import Network, least_error, weighted_error
 from torchbdris.engine.design import Design, Outcome, outcome_of
 from torchbdris.objectives.base import no_variables
-from torchbdris.objectives.forms import Form
-from torchbdris.objectives.forms.amplified import Amplified, amplifiers_of, within_budget
-from torchbdris.objectives.forms.fixed_precoder import FixedPrecoder
+from torchbdris.objectives.formulations import Formulation
+from torchbdris.objectives.formulations.amplified import Amplified, amplifiers_of, within_budget
+from torchbdris.objectives.formulations.fixed_precoder import FixedPrecoder
 from torchbdris.objectives.networks import network_of
 from torchbdris.solvers.ascent.joint import ascend
-from torchbdris.solvers.ascent.loop import Cull, State, iterate, threshold
+from torchbdris.solvers.ascent.loop import Pruning, State, iterate, threshold
 from torchbdris.solvers.discrete.greedy import greedy
 
 # The amplifiers' multiplier is bisected so often, between exp(∓ the second) times its natural size.
@@ -26,8 +26,8 @@ _TRIALS = 10
 
 def wmmse(
     design: Design,
-    objective: Form,
-    cull: Cull | None,
+    objective: Formulation,
+    prune: Pruning | None,
     *,
     tolerance: float = 1e-4,
     max_iterations: int = 1000,
@@ -41,14 +41,14 @@ def wmmse(
     assert X is not None
     Heq, fixed = link.equivalent(), FixedPrecoder(objective)
     network = network_of(objective.original, objective.signal(Heq))
-    climb = ascend if link.step_shape.numel() else greedy
+    local_search = ascend if link.step_shape.numel() else greedy
 
     def step(state: State, iteration: int) -> State:
         link, X, (*tensors, W) = state.point
         Heq = link.equivalent()
         V = _precoder(objective, network, Heq, W)
         W = trees.choose(fixed.nats(Heq, X, *tensors, V) >= state.value, V, W)
-        (link, *_), history, *_ = climb(
+        (link, *_), history, *_ = local_search(
             Design(link, X, (*tensors, W)), fixed, tolerance / 10, _TRIALS * max_steps, _after(max_steps)
         )
         W, value = within_budget(objective, link.equivalent(), W), history[:, -1]
@@ -59,14 +59,14 @@ def wmmse(
     value = fixed.nats(Heq, no_variables(Heq), *first.tensors)
     never = torch.zeros_like(value, dtype=torch.bool)
     (link, _, (*_, W)), history, iterations, stopped = iterate(
-        State(first, value, never, never), step, max_iterations, cull
+        State(first, value, never, never), step, max_iterations, prune
     )
     last = Design(link, objective.start(link.equivalent(), tensors, W=W), tensors)
     # At high SNR the two halves of an iteration block each other, so a stop is not always a stationary point.
     return outcome_of(last, history, iterations, stopped & ascend(last, objective, _STALL, 0).converged)
 
 
-def _after(steps: int) -> Cull:
+def _after(steps: int) -> Pruning:
     """Stops each channel when so many of its steps have gained. One that was too long does not count."""
     seen: list[Tensor] = []
 
@@ -77,7 +77,7 @@ def _after(steps: int) -> Cull:
     return finished
 
 
-def _precoder(form: Form, network: Network, Heq: Tensor, W: Tensor) -> Tensor:
+def _precoder(form: Formulation, network: Network, Heq: Tensor, W: Tensor) -> Tensor:
     A, B = weighted_error(form.signal(Heq), W, network)
     amplifiers = amplifiers_of(form)
     return least_error(A, B, network) if amplifiers is None else _behind(amplifiers, network, Heq, A, B)

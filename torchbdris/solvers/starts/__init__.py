@@ -1,1 +1,1 @@
-"""Where a climb begins: the starts, and the race among them."""
+"""Where a local search begins: the starts, and the choice among them."""

@@ -23,9 +23,9 @@ def compressed(link: Link) -> tuple[Link, Callable[[Tensor], Tensor]]:
     rank = _rank(-negated)
     if rank == U.shape[-1]:
         return link, lambda Q: Q
-    turned = link.turned(U.conj())
-    ports = Link.at_identity(link.direct, turned.At[:, :, :rank], turned.Bt[:, :, :rank]).ports
-    return link._replace(ports=ports), lambda Q: torch.cat([turned.Q[..., :rank] @ Q, turned.Q[..., rank:]], -1)
+    rotated = link.rotated(U.conj())
+    ports = Link.at_identity(link.direct, rotated.At[:, :, :rank], rotated.Bt[:, :, :rank]).ports
+    return link._replace(ports=ports), lambda Q: torch.cat([rotated.Q[..., :rank] @ Q, rotated.Q[..., rank:]], -1)
 
 
 def _unit(rows: Tensor) -> Tensor:

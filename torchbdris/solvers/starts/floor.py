@@ -1,4 +1,4 @@
-"""How linear precoding stays above regularised zero forcing: one of its climbs begins where the solve of that ends."""
+"""The start that keeps linear precoding above regularised zero forcing, which is the optimum of the latter."""
 
 from collections.abc import Callable
 
@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome, updated
-from torchbdris.objectives.forms import Form
-from torchbdris.solvers.starts.race import Climb
+from torchbdris.objectives.formulations import Formulation
+from torchbdris.solvers.starts.multistart import LocalSearch
 
 # In nats. If a free precoder gains less, the two objectives have the same optima with all the users on.
 _ALIKE = 0.02
@@ -16,9 +16,9 @@ _ALIKE = 0.02
 _STRONG, _STRONG_IF_COSTLY = 6.0, 1.5
 
 
-def carried_over(source: Form, target: Form, design: Design, outcome: Outcome) -> Design:
-    """The surface and the precoder of an `outcome` for one form, as a start for another. A new common stream is off."""
-    link = design.link.at(outcome.Q, outcome.twist)
+def carried_over(source: Formulation, target: Formulation, design: Design, outcome: Outcome) -> Design:
+    """Turn the `outcome` of one formulation into a start for another. A new common stream is off."""
+    link = design.link.at(outcome.Q, outcome.core)
     Heq = link.equivalent()
     W = source.precoder(Heq, outcome.X)  # type: ignore[arg-type]
     W = torch.nn.functional.pad(W, (0, target.structure.common_stream - source.structure.common_stream))
@@ -26,19 +26,19 @@ def carried_over(source: Form, target: Form, design: Design, outcome: Outcome) -
 
 
 def from_floor(
-    floor: Form, objective: Form, climb: Climb, costly: bool, design: Design, below: Outcome
+    floor: Formulation, objective: Formulation, local_search: LocalSearch, costly: bool, design: Design, below: Outcome
 ) -> tuple[Outcome, Tensor]:
-    """The climb from the outcome `below` for the simpler objective `floor`, and where another race could pay."""
+    """Search from the outcome `below` of the simpler objective `floor`, and say where a multistart could still pay."""
     start = carried_over(floor, objective, design, below)
-    outcome, Heq = climb(start, None), start.link.equivalent()
-    # No gradient turns a common stream on, so that climb says nothing about it.
+    outcome, Heq = local_search(start, None), start.link.equivalent()
+    # No gradient turns a common stream on, so that search says nothing about it.
     alike = (outcome.history[:, -1] - below.history[:, -1] < _ALIKE) & (not objective.structure.common_stream)
     rates = floor.user_rates(Heq, floor.precoder(Heq, below.X), *design.tensors)  # type: ignore[arg-type]
     return outcome, ~(alike & (rates.amin(-1) > (_STRONG_IF_COSTLY if costly else _STRONG)))
 
 
 def improved(outcome: Outcome, where: Tensor, search: Callable[..., Outcome], *arguments: Design | Outcome) -> Outcome:
-    """`outcome`, or that of `search(*arguments)` on the channels `where`, if it is better."""
+    """Return `outcome`, or that of `search(*arguments)` on the channels `where`, if it is better."""
     rows = where.nonzero().view(-1)
     if not len(rows):
         return outcome

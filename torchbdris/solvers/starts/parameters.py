@@ -9,7 +9,7 @@ from torchbdris.architectures.fitting import SHARES, hop
 from torchbdris.core import trees
 from torchbdris.engine.design import Design, Outcome, updated
 from torchbdris.solvers.starts.floor import from_floor
-from torchbdris.solvers.starts.race import RACES, best_of
+from torchbdris.solvers.starts.multistart import SCHEDULES, best_of
 from torchbdris.solvers.starts.search import Search
 
 _HOPS = 8
@@ -19,19 +19,27 @@ _WORTHWHILE = 1e-3
 
 @dataclass
 class ParameterSearch(Search):
-    """No closed form gives a first start, so all are random but a warm one. Basin hopping follows their race."""
+    """A multistart over parameters, which basin hopping follows.
 
-    def _floored(self, design: Design, *rivals: Design) -> Outcome:
-        """Behind amplifiers, the race is run in the variables of the floor alone."""
+    No closed form gives a first start, so all are random but a warm one.
+    """
+
+    def _floored(self, design: Design, *extra_starts: Design) -> Outcome:
+        """Search from the optimum of the simpler objective.
+
+        Behind amplifiers, the multistart runs in its variables alone.
+        """
         if self.floor is None or design.link.architecture.power is None:
-            return super()._floored(design, *rivals)
+            return super()._floored(design, *extra_starts)
         below = self.floor(design._replace(X=None))
-        return from_floor(self.floor.objective, self.objective, self.climb, True, design, below)[0]
+        return from_floor(self.floor.objective, self.objective, self.local_search, True, design, below)[0]
 
-    def _searched(self, design: Design, *rivals: Design) -> Outcome:
+    def _searched(self, design: Design, *extra_starts: Design) -> Outcome:
         link = design.link
         first = self._completed(design, link if self.start is None else link.random(self.seed), 0)
-        outcome = self._raced(first, link.random_starts(self.seed, range(1, self.schedule[0])), rivals, self.schedule)
+        outcome = self._multistart(
+            first, link.random_starts(self.seed, range(1, self.schedule[0])), extra_starts, self.schedule
+        )
         return self._hopped(design, outcome) if self.schedule[0] > 1 and not link.architecture._invertible else outcome
 
     def _hopped(self, design: Design, outcome: Outcome) -> Outcome:
@@ -40,7 +48,7 @@ class ParameterSearch(Search):
             link, X, tensors = trees.take(Design(design.link.at(outcome.Q), outcome.X, design.tensors), rows)
             fresh = torch.stack([each.Q for each in link.random_starts(self.seed, range(first, first + len(SHARES)))])
             starts = [Design(link.at(Q), X, tensors) for Q in hop(link.Q, fresh, rng)]
-            found = best_of(self.climb, trees.stack(starts), len(starts), RACES["hop"])
+            found = best_of(self.local_search, trees.stack(starts), len(starts), SCHEDULES["hop"])
             better = (found.history[:, -1] > outcome.history[rows, -1] + _WORTHWHILE).nonzero().view(-1)
             if not len(better):
                 break

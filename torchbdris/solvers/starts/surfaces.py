@@ -1,4 +1,7 @@
-"""Where the iterative methods begin. Each start aims the surface at a target `D`, the slope it expects at the end."""
+"""The first start of the iterative methods.
+
+Each is the projection of a target `D`, the gradient expected at the end.
+"""
 
 import torch
 from torch import Tensor
@@ -46,11 +49,11 @@ def low_complexity_start(link: Link) -> Link:
         Q, values = factorise((X + X.mT).detach())
         free = (Q * (values < 1e-12)[..., None, :]) @ Q.mH
         ties = free @ tie_break(link).conj() @ free.mT
-    return link.turned(link.groups.each(project, X + TIE_WEIGHT * ties))
+    return link.rotated(link.groups.each(project, X + TIE_WEIGHT * ties))
 
 
 def _relaxed_target(link: Link) -> Tensor:
-    """The slope at an estimate of the best surface without the symmetry constraint.
+    """Return the gradient at an estimate of the best surface without the symmetry constraint.
 
     In the singular bases of `F` and `G`, such a surface gives `H + diag(f) T diag(g)` with `T` unitary. At high SNR the
     best `T` is the polar factor of the whitened `H`; at low SNR it pairs the modes in order. This blends the two,
@@ -74,8 +77,8 @@ def _relaxed_target(link: Link) -> Tensor:
     # On real channels a real surface stays real, and is often a saddle. Uneven phases break that symmetry.
     complex_valued = link.direct.imag.any((1, 2), keepdim=True)
     if not complex_valued.all():
-        twist = torch.arange(nr * nt, dtype=f.dtype, device=f.device).view(nr, nt).square().sin()
-        X = X * torch.exp(0.5j * twist * ~complex_valued)
+        phases = torch.arange(nr * nt, dtype=f.dtype, device=f.device).view(nr, nt).square().sin()
+        X = X * torch.exp(0.5j * phases * ~complex_valued)
     left, _, right = svd(X)
     streams = min(nr, nt)
     Heq = torch.addcmul(H, products, torch.bmm(left.narrow(2, 0, streams), right.narrow(1, 0, streams)))
@@ -85,8 +88,11 @@ def _relaxed_target(link: Link) -> Tensor:
 
 
 def relaxed_start(link: Link) -> Link:
-    """The relaxation is for one channel, so a shared surface takes the low-complexity start."""
-    return low_complexity_start(link) if link.shared else link.aimed(_relaxed_target(link))
+    """Return the link at the relaxed start.
+
+    That is for one channel, so a shared surface takes the low-complexity start.
+    """
+    return low_complexity_start(link) if link.shared else link.aligned_to(_relaxed_target(link))
 
 
 STARTS = {"relaxed": relaxed_start, "low_complexity": low_complexity_start}
@@ -97,5 +103,5 @@ def named_start(link: Link, name: str, seed: int) -> Link:
         return link.random(seed)
     if link.linear:
         return STARTS[name](link)
-    apart, outward = link.apart()
-    return link.turned(outward(STARTS[name](apart).Q))
+    decoupled, outward = link.decoupled()
+    return link.rotated(outward(STARTS[name](decoupled).Q))

@@ -1,4 +1,4 @@
-"""The one race: how many starts a problem gets, and when those that fall behind are given up."""
+"""The multistart: how many starts a problem gets, and when those that fall behind are dropped."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,17 +11,17 @@ from torchbdris.core import trees
 from torchbdris.core.partition import Partition
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.objectives.choice import is_capacity, waterfilling
-from torchbdris.objectives.forms import Form
-from torchbdris.objectives.forms.following import is_following
-from torchbdris.solvers.ascent.loop import Cull, Finish, Schedule
+from torchbdris.objectives.formulations import Formulation
+from torchbdris.objectives.formulations.rzf import is_rzf_parametrised
+from torchbdris.solvers.ascent.loop import AscentResult, Pruning, Schedule
 
-Climb = Callable[[Design, Cull | None], Outcome]
+LocalSearch = Callable[[Design, Pruning | None], Outcome]
 Point = TypeVar("Point")
-End = TypeVar("End", Outcome, Finish)
+End = TypeVar("End", Outcome, AscentResult)
 
 # Chosen on simulated channels. The capacity's local optima lie close together, and are fewer the larger the blocks. A
 # transmitter that is searched for also picks which streams are on, which multiplies them.
-RACES: dict[str, Schedule] = {
+SCHEDULES: dict[str, Schedule] = {
     "capacity": {0: 6, 10: 3, 24: 2, 38: 1},
     "capacity, diagonal": {0: 10, 12: 5, 24: 2, 40: 1},
     "capacity, large groups": {0: 3, 6: 2, 12: 1},
@@ -45,42 +45,48 @@ _CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11
 _PACE = 2
 
 
-def race_for(objective: Form, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
-    """The race among unitary blocks, for an `Heq` of this `shape`."""
+def schedule_for(objective: Formulation, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
+    """Return the schedule of starts for unitary blocks, and an `Heq` of this `shape`."""
     *samples, nr, nt = shape
     if not linear:
         costly = math.prod(samples) * partition.elements**2 > _COSTLY_COUPLED
-        return RACES["coupled and costly" if costly else "coupled"]
+        return SCHEDULES["coupled and costly" if costly else "coupled"]
     structure = objective.structure
     if (structure.interfering or structure.own_budget) and not structure.constrained:
-        return RACES["interference"]
-    if is_following(objective) and (structure.constrained or structure.common_stream):
-        return RACES["multipliers"]
+        return SCHEDULES["interference"]
+    if is_rzf_parametrised(objective) and (structure.constrained or structure.common_stream):
+        return SCHEDULES["multipliers"]
     columns = math.prod(samples) * (nr + nt)
     groups, rank = partition.count, min(partition.size, columns)
     entries = groups * rank * (columns + rank)
     if is_capacity(objective):
         if rank == columns and partition.regular:
-            return {0: 1} if groups == 1 else RACES["capacity, large groups"]
-        return RACES["capacity, diagonal" if rank == 1 else "capacity"]
+            return {0: 1} if groups == 1 else SCHEDULES["capacity, large groups"]
+        return SCHEDULES["capacity, diagonal" if rank == 1 else "capacity"]
     if waterfilling(objective):
-        return RACES["capacity, shared and costly" if entries > _COSTLY_SHARED else "usual"]
-    if nr > nt or (groups > 1 and entries <= _CHEAP and objective.has_slopes):
-        return RACES["long"]
-    return RACES["short" if rank > 1 and (entries > _COSTLY or not objective.has_slopes) else "usual"]
+        return SCHEDULES["capacity, shared and costly" if entries > _COSTLY_SHARED else "usual"]
+    if nr > nt or (groups > 1 and entries <= _CHEAP and objective.has_gradients):
+        return SCHEDULES["long"]
+    return SCHEDULES["short" if rank > 1 and (entries > _COSTLY or not objective.has_gradients) else "usual"]
 
 
-def race_of_parameters(objective: Form, shape: Sequence[int], elements: int, amplifies: bool) -> Schedule:
-    """The same for a surface that is a function of parameters. Behind amplifiers, the optima lie close together."""
+def schedule_for_parameters(objective: Formulation, shape: Sequence[int], elements: int, amplifies: bool) -> Schedule:
+    """Return the schedule for a surface that is a function of parameters.
+
+    Behind amplifiers, the optima lie close together.
+    """
     if amplifies and (objective.structure.constrained or objective.structure.common_stream):
-        return RACES["multipliers"]
+        return SCHEDULES["multipliers"]
     costly = math.prod(shape[:-2]) * sum(shape[-2:]) * elements > _CHEAP
-    return RACES["parameters" if not amplifies else "amplifiers, costly" if costly else "amplifiers"]
+    return SCHEDULES["parameters" if not amplifies else "amplifiers, costly" if costly else "amplifiers"]
 
 
-def best_of(climb: Callable[[Point, Cull | None], End], starts: Point, count: int, schedule: Schedule) -> End:
-    """Each channel's best outcome. `starts` holds all the channels at their first start, then at their second..."""
-    outcome = climb(starts, referee(count, schedule) if count > 1 and len(schedule) > 1 else None)
+def best_of(local_search: Callable[[Point, Pruning | None], End], starts: Point, count: int, schedule: Schedule) -> End:
+    """Return each channel's best outcome.
+
+    `starts` holds all the channels at their first start, then at their second...
+    """
+    outcome = local_search(starts, successive_halving(count, schedule) if count > 1 and len(schedule) > 1 else None)
     if count == 1:
         return outcome
     values = outcome.history[:, -1].view(count, -1).nan_to_num(-math.inf)
@@ -91,7 +97,7 @@ def best_of(climb: Callable[[Point, Cull | None], End], starts: Point, count: in
     return outcome._replace(history=outcome.history[:, : int(outcome.iterations.max()) + 1])
 
 
-def referee(count: int, schedule: Schedule) -> Cull:
+def successive_halving(count: int, schedule: Schedule) -> Pruning:
     seen: dict[int, Tensor] = {}
 
     def losers(iteration: int, values: Tensor) -> Tensor | None:

@@ -1,4 +1,4 @@
-"""The estimator's starts, and the race among them."""
+"""The starts of the estimator, and the choice among them."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import energy, normalised
-from torchbdris.pilots.regression import Belief, Heard, first_belief, free_energy, regressed
+from torchbdris.pilots.regression import Observations, Posterior, first_posterior, free_energy, regressed
 from torchbdris.pilots.waves import likely_pairs, strongest_mode
 
 _PAIRS = 16
@@ -30,17 +30,20 @@ _SETTLED, _HOPELESS = 0.1, 25.0
 _DRIFT, _UNSEEN = 2.0, 1e-3
 
 
-class Guess(NamedTuple):
-    """`previous` is the mean of `b` a sweep ago."""
+class Hypothesis(NamedTuple):
+    """One candidate for the channel.
 
-    a: Belief
-    b: Belief
+    `previous` is the mean of `b` a sweep ago.
+    """
+
+    a: Posterior
+    b: Posterior
     previous: Tensor
     free_energy: Tensor
 
 
-def best_guesses(heard: Heard, group_size: int, rice_factor: float | None, count: int) -> Guess:
-    """`count` for each channel, one channel after another, the most probable first."""
+def best_hypotheses(heard: Observations, group_size: int, rice_factor: float | None, count: int) -> Hypothesis:
+    """Return `count` hypotheses for each channel, one channel after another, the most probable first."""
     channels, starts = len(heard.answers), _starts(heard, group_size, rice_factor)
     guesses, alive = starts, torch.arange(len(starts.free_energy), device=heard.noise.device)
     entrants = len(alive) // channels
@@ -67,7 +70,7 @@ def best_guesses(heard: Heard, group_size: int, rice_factor: float | None, count
     return trees.take(guesses, _leading(guesses, channels, count))
 
 
-def _is_moving(heard: Heard, old: Guess, new: Guess) -> Tensor:
+def _is_moving(heard: Observations, old: Hypothesis, new: Hypothesis) -> Tensor:
     change = (new.free_energy - old.free_energy).abs()
     if heard.overlaps is None or heard.answers.shape[-1] <= heard.elements:
         return change > _SETTLED
@@ -77,37 +80,42 @@ def _is_moving(heard: Heard, old: Guess, new: Guess) -> Tensor:
     return change > torch.where(drifting, _DRIFT, _SETTLED)
 
 
-def _leading(guesses: Guess, channels: int, count: int) -> Tensor:
+def _leading(guesses: Hypothesis, channels: int, count: int) -> Tensor:
     order = guesses.free_energy.view(channels, -1).argsort(dim=1, stable=True)
     return (order[:, :count] + order.shape[1] * torch.arange(channels, device=order.device)[:, None]).flatten()
 
 
-def _swept(heard: Heard, guess: Guess, rice_factor: float | None, momentum: float = 0.0) -> Guess:
+def _swept(heard: Observations, guess: Hypothesis, rice_factor: float | None, momentum: float = 0.0) -> Hypothesis:
     ahead = guess.b._replace(mean=torch.lerp(guess.b.mean, guess.previous, -momentum))
     a = regressed(heard, guess.a, ahead, rice_factor)
     b = regressed(heard.swapped(), guess.b, a, rice_factor)
-    return Guess(a, b, guess.b.mean, free_energy(heard, a, b))
+    return Hypothesis(a, b, guess.b.mean, free_energy(heard, a, b))
 
 
-def _starts(heard: Heard, group_size: int, rice_factor: float | None) -> Guess:
+def _starts(heard: Observations, group_size: int, rice_factor: float | None) -> Hypothesis:
     """The top singular vector, without waves and with them; and the likeliest pairs of waves."""
     singular = _singular_vectors(heard, group_size)
-    sides = [[first_belief(each, _SPECTRAL_SHARE, 0, False)] for each in singular]
+    sides = [[first_posterior(each, _SPECTRAL_SHARE, 0, False)] for each in singular]
     if rice_factor != 0:
         weak, strong = (_WEAK_RICE, _STRONG_RICE) if rice_factor is None else [min(rice_factor, _HIGHEST_RICE)] * 2
         u, v = (strongest_mode(each.answers.flatten(2))[0] for each in (heard, heard.swapped()))
         pairs = likely_pairs(((u @ v.mT).conj()[..., None] * heard.answers).sum((1, 2)), heard.patterns, _PAIRS)
         for side, vector, antennas, waves in zip(sides, singular, (u, v), pairs, strict=True):
-            side.append(first_belief(vector, _SPECTRAL_SHARE, weak, False))
-            side += [first_belief(antennas * x[:, None], strong / (1 + strong), strong, True) for x in waves.unbind(1)]
+            side.append(first_posterior(vector, _SPECTRAL_SHARE, weak, False))
+            side += [
+                first_posterior(antennas * x[:, None], strong / (1 + strong), strong, True) for x in waves.unbind(1)
+            ]
     a, b = (trees.each(lambda *parts: torch.stack(parts, 1).flatten(0, 1), *side) for side in sides)
-    return Guess(a, b, b.mean, b.cost)
+    return Hypothesis(a, b, b.mean, b.cost)
 
 
-def _singular_vectors(heard: Heard, group_size: int) -> tuple[Tensor, Tensor]:
-    """Those of `Σ Yₜ ⊗ Θₜ*`, by a power method. It falls apart into the groups, so each is scaled by itself."""
+def _singular_vectors(heard: Observations, group_size: int) -> tuple[Tensor, Tensor]:
+    """Return the singular vectors of `Σ Yₜ ⊗ Θₜ*`, by a power method.
 
-    def step(heard: Heard, B: Tensor) -> Tensor:
+    It falls apart into the groups, so each is scaled by itself.
+    """
+
+    def step(heard: Observations, B: Tensor) -> Tensor:
         A = heard.correlation(B).unflatten(2, (-1, group_size))
         return normalised(A.transpose(1, 2)).transpose(1, 2).flatten(2)
 

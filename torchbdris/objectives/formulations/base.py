@@ -1,4 +1,4 @@
-"""All that a solver asks of an objective."""
+"""The base class of the formulations. A formulation is all that a solver asks of an objective."""
 
 from functools import cached_property
 from typing import Any
@@ -7,23 +7,25 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import NATS_PER_BIT
-from torchbdris.objectives.base import Draw, Objective, Slopes, Wrapper, slopes_of
+from torchbdris.objectives.base import Draw, Gradients, Objective, Wrapper, gradients_of
 from torchbdris.objectives.margins import margins_of
 from torchbdris.objectives.overrides import depth
 from torchbdris.objectives.structure import Structure
 
 
-class Form(Wrapper):
-    """An objective in its own variables `X`, with slopes by autograd. A subclass has other variables or other slopes.
+class Formulation(Wrapper):
+    """An objective in the variables `X` of its precoder, with gradients by autograd.
 
-    A form may wrap another. It is an objective too, so it can be passed on wherever one is taken.
+    A subclass has other variables or other gradients.
+
+    A formulation may wrap another. It is an objective too, so it can go wherever one is taken.
 
     Attributes:
         structure: what is known of the objective.
-        has_slopes: whether the slopes are a closed form.
+        has_gradients: whether the slopes are a closed form.
     """
 
-    has_slopes = False
+    has_gradients = False
 
     def __init__(self, objective: Objective, structure: Structure | None = None) -> None:
         self.objective, self.shared = objective, objective.shared
@@ -31,7 +33,7 @@ class Form(Wrapper):
         self.structure = structure or objective._structure()
 
     def __getattr__(self, name: str) -> Any:
-        """A user's own method or model reads the objective's attributes from its form."""
+        """Return an attribute of the objective, which a user's own method or model may read here."""
         if name == "objective" or name.startswith("__"):
             raise AttributeError(name)
         return getattr(self.objective, name)
@@ -45,7 +47,7 @@ class Form(Wrapper):
     @property
     def original(self) -> Objective:
         """The objective that the caller gave."""
-        return self.objective.original if isinstance(self.objective, Form) else self.objective
+        return self.objective.original if isinstance(self.objective, Formulation) else self.objective
 
     def describe(self) -> dict[str, Any]:
         return self.objective.describe()
@@ -64,12 +66,12 @@ class Form(Wrapper):
         return self.objective.feasible(W)
 
     def budgeted(self, W: Tensor) -> Tensor:
-        """`W`, brought within the power constraint as a search does it."""
-        return self.objective.budgeted(W) if isinstance(self.objective, Form) else self.objective._budgeted(W)
+        """Return `W`, brought within the power constraint as a search does it."""
+        return self.objective.budgeted(W) if isinstance(self.objective, Formulation) else self.objective._budgeted(W)
 
     def signal(self, Heq: Tensor) -> Tensor:
-        """The link that the precoder goes through. Behind amplifiers, a form gets more than that for `Heq`."""
-        return self.objective.signal(Heq) if isinstance(self.objective, Form) else Heq
+        """Return the link that the precoder goes through. Behind amplifiers, `Heq` holds more than that."""
+        return self.objective.signal(Heq) if isinstance(self.objective, Formulation) else Heq
 
     def start(
         self, Heq: Tensor, tensors: tuple[Tensor, ...], draw: Draw | None = None, W: Tensor | None = None
@@ -105,28 +107,28 @@ class Form(Wrapper):
             return value
         return value - self._multipliers.penalty(margins_of(self.original, signal, W, *tensors))[0]
 
-    def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        slopes = slopes_of(self.nats, Heq, X, tensors)
-        if self.structure.check_slopes:
-            self.structure.check_slopes(slopes.D.sum() + slopes.E.sum())
-        return slopes
+    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
+        gradients = gradients_of(self.nats, Heq, X, tensors)
+        if self.structure.check_gradients:
+            self.structure.check_gradients(gradients.D.sum() + gradients.E.sum())
+        return gradients
 
 
-class Analytic(Form):
-    """An objective in its own variables, with its own slopes."""
+class Analytic(Formulation):
+    """An objective in its own variables, with its own gradients."""
 
-    has_slopes = True
+    has_gradients = True
 
-    def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
-        return self.objective.slopes(Heq, X, *tensors)
+    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
+        return self.objective.gradients(Heq, X, *tensors)
 
 
-class Extended(Form):
-    """A form whose `X` is one row: the variables of the form that it wraps, and then real numbers of its own."""
+class Extended(Formulation):
+    """A formulation whose `X` is one row: the variables of the one that it wraps, and then real numbers of its own."""
 
-    objective: Form
+    objective: Formulation
 
-    def __init__(self, objective: Form) -> None:
+    def __init__(self, objective: Formulation) -> None:
         super().__init__(objective)
         self._shapes: dict[torch.Size, tuple[torch.Size, torch.Size]] = {}
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchbdris.core.coupling import Bare
+from torchbdris.core.coupling import UnloadedLink
 from torchbdris.data.surface import Surface
 
 
-class Found(NamedTuple):
+class FoundSurface(NamedTuple):
     """The surface that a method found, in double precision.
 
     Attributes:
@@ -24,22 +24,24 @@ class Found(NamedTuple):
     parameters: Tensor | None = None
 
 
-class Frame(NamedTuple):
-    """N channels at unit power and noise. They are in double precision, since at high SNR single precision cannot
+class SearchSpace(NamedTuple):
+    """The link that a method moves, and the way from its result to a surface.
+
+    The N channels are at unit power and noise. They are in double precision, since at high SNR single precision cannot
     resolve the weak streams.
 
     Attributes:
         start: the link at the warm start, if there is one, and else at its origin.
-        finished: takes the `Q` and the twist of a method's outcome.
+        finished: takes the `Q` and the core of a method's outcome.
     """
 
     start: Any
-    finished: Callable[[Tensor, Tensor | None], Found]
+    finished: Callable[[Tensor, Tensor | None], FoundSurface]
 
 
-def through(surface: Surface, bare: Bare) -> Tensor:
-    """`Heq`, with one of N surfaces in each link."""
-    Gh = bare.sides()[1]
-    if bare.bounces:
-        return bare.plus(bare.outgoing(surface.dense(), Gh))
-    return bare.plus(surface.spanning().outgoing(bare.S, Gh))
+def through(surface: Surface, unloaded: UnloadedLink) -> Tensor:
+    """Return `Heq`, with one of N surfaces in each link."""
+    Gh = unloaded.sides()[1]
+    if unloaded.bounces:
+        return unloaded.plus(unloaded.outgoing(surface.dense(), Gh))
+    return unloaded.plus(surface.spanning().outgoing(unloaded.S, Gh))

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, select
 from torchbdris.core.tracing import possibly
 from torchbdris.objectives.base import Draw, Objective, first_precoder
-from torchbdris.objectives.forms.base import Form
-from torchbdris.objectives.users import seating
+from torchbdris.objectives.formulations.base import Formulation
+from torchbdris.objectives.users import user_masks
 
 # The size of the Gaussian that a random start adds to regularised zero forcing.
 _SCATTER = 0.2
@@ -17,7 +17,7 @@ _SCATTER = 0.2
 _DISSENT = 1.0
 
 
-class Following(Form):
+class RZFParametrisation(Formulation):
     """Variables for any precoder, in which it follows the surface and so keeps interference down by itself:
 
         T = (HeqᴴHeq + Nr I)⁻¹ [Heqᴴ, √Nr I],    t = ‖T[:, :Nr]‖,
@@ -37,36 +37,36 @@ class Following(Form):
         users = [row for row in range(nr) if row not in probes]
         return Heq[..., users + list(probes) * (nr <= nt), :], len(users)
 
-    def _frame(self, H: Tensor, served: int, streams: int) -> tuple[Tensor, Tensor]:
-        """`T`, and the factors of `X`."""
+    def _basis(self, H: Tensor, served: int, streams: int) -> tuple[Tensor, Tensor]:
+        """Return `T`, and the factors of `X`."""
         (nr, nt), I, gram = H.shape[-2:], identity(H), H.mH @ H
         if self.structure.interfering:
-            gram = gram * seating(self.structure.transmitters(nt), nt, H.device).same
+            gram = gram * user_masks(self.structure.transmitters(nt), nt, H.device).same
         T = left_divide(gram + nr * I, torch.cat([H.mH, (nr**0.5 * I).expand(*H.shape[:-2], -1, -1)], -1))
         size = energy(T[..., :nr])[..., None, None]
         own = torch.eye(nr + nt, streams, dtype=torch.bool, device=H.device)
         own[served:nr] = True
-        if self.structure.harmless:
-            own[:served], own[nr:] = self.structure.harmless(served, H), False
+        if self.structure.interference_free:
+            own[:served], own[nr:] = self.structure.interference_free(served, H), False
         return T, torch.where(own, (size + TINY).rsqrt(), (1 + size).rsqrt())
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
         H, served = self._rows(Heq)
-        nr, (T, factors) = H.shape[-2], self._frame(H, served, X.shape[-1])
+        nr, (T, factors) = H.shape[-2], self._basis(H, served, X.shape[-1])
         return self.budgeted(select(X[..., :nr, :].flatten(1).any(1), T @ (X * factors), X[..., nr:, :]))
 
     def start(
         self, Heq: Tensor, tensors: tuple[Tensor, ...], draw: Draw | None = None, W: Tensor | None = None
     ) -> Tensor:
-        """The kind of variables is the one whose usual start has the higher value."""
-        following, plain = self._forcing(Heq, None), self._plain(Heq, None)
-        follows = self._follows(Heq, tensors, following, plain)
+        """Return the variables to begin at, of the kind whose usual start has the higher value."""
+        forcing, plain = self._forcing(Heq, None), self._plain(Heq, None)
+        forces = self._prefers_forcing(Heq, tensors, forcing, plain)
         if W is not None:
-            following, plain = self._variables(Heq, W), self._below_zeros(Heq, W)
+            forcing, plain = self._variables(Heq, W), self._below_zeros(Heq, W)
         elif draw is not None:
-            following, plain = self._forcing(Heq, draw), self._plain(Heq, draw)
-            follows = follows ^ (draw(1).real > _DISSENT)
-        return select(follows, following, plain)
+            forcing, plain = self._forcing(Heq, draw), self._plain(Heq, draw)
+            forces = forces ^ (draw(1).real > _DISSENT)
+        return select(forces, forcing, plain)
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         return self._forcing(Heq, draw)
@@ -75,8 +75,8 @@ class Following(Form):
         return self._variables(Heq, W)
 
     @torch.no_grad()
-    def _follows(self, Heq: Tensor, tensors: tuple[Tensor, ...], first: Tensor, second: Tensor) -> Tensor:
-        if self.structure.constrained and self.structure.harmless:
+    def _prefers_forcing(self, Heq: Tensor, tensors: tuple[Tensor, ...], first: Tensor, second: Tensor) -> Tensor:
+        if self.structure.constrained and self.structure.interference_free:
             return torch.ones(len(Heq), dtype=torch.bool, device=Heq.device)  # Its value may ignore the rates.
         W, V = (self.precoder(Heq, X) for X in (first, second))
         # A user's own constraint that sets entries to zero undoes any zero forcing.
@@ -94,7 +94,7 @@ class Following(Form):
 
     def _variables(self, Heq: Tensor, W: Tensor) -> Tensor:
         H, served = self._rows(Heq)
-        X = torch.cat([H @ W, H.shape[-2] ** 0.5 * W], -2) / self._frame(H, served, W.shape[-1])[1]
+        X = torch.cat([H @ W, H.shape[-2] ** 0.5 * W], -2) / self._basis(H, served, W.shape[-1])[1]
         return _if_reached(H, X, lambda: self._below_zeros(Heq, W))
 
     def _plain(self, Heq: Tensor, draw: Draw | None) -> Tensor:
@@ -110,11 +110,13 @@ class Following(Form):
 
 
 def _if_reached(H: Tensor, X: Tensor, otherwise: Callable[[], Tensor]) -> Tensor:
-    """There is nothing to follow on a link that carries nothing."""
+    """Return `X`, or `otherwise()` on a link that carries nothing, where zero forcing has no meaning."""
     reached = (energy(H) > 1e-100).view(len(H), -1).all(1)
     return select(reached, X, otherwise()) if possibly(~reached) else X
 
 
-def is_following(form: Form) -> bool:
+def is_rzf_parametrised(form: Formulation) -> bool:
     """Whether `form` is in these variables, or wraps one that is."""
-    return isinstance(form, Following) or (isinstance(form.objective, Form) and is_following(form.objective))
+    return isinstance(form, RZFParametrisation) or (
+        isinstance(form.objective, Formulation) and is_rzf_parametrised(form.objective)
+    )

@@ -1,23 +1,23 @@
-"""The form of an objective that takes a minimum or has constraints."""
+"""The formulation of an objective that takes a minimum or has constraints."""
 
 import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import NATS_PER_BIT
-from torchbdris.core.multipliers import FLOOR, MOST_ROUNDS, AugmentedLagrangian, Slots
-from torchbdris.objectives.base import Draw, Slopes, configured
-from torchbdris.objectives.forms.base import Extended, Form
+from torchbdris.core.multipliers import FLOOR, MOST_ROUNDS, AugmentedLagrangian, MultiplierIndex
+from torchbdris.objectives.base import Draw, Gradients, configured
+from torchbdris.objectives.formulations.base import Extended, Formulation
 
 
 class Smoothed(Extended):
-    """A form whose slopes are those of an augmented Lagrangian. `X` ends in its multipliers, which no step moves.
+    """A formulation with the gradients of an augmented Lagrangian. `X` ends in its multipliers, which no step moves.
 
     `value`, `nats` and `precoder` are the true ones, so nothing smoothed is ever reported.
     """
 
-    def __init__(self, objective: Form) -> None:
+    def __init__(self, objective: Formulation) -> None:
         super().__init__(objective)
-        self._slots: dict[torch.Size, Slots] = {}
+        self._slots: dict[torch.Size, MultiplierIndex] = {}
 
     def start(
         self, Heq: Tensor, tensors: tuple[Tensor, ...], draw: Draw | None = None, W: Tensor | None = None
@@ -25,7 +25,7 @@ class Smoothed(Extended):
         X, shape = self.objective.start(Heq, tensors, draw, W), Heq.shape[1:]
         with torch.no_grad():
             if shape not in self._slots:
-                slots = Slots(len(Heq))
+                slots = MultiplierIndex(len(Heq))
                 configured(self.objective, _multipliers=slots).nats(Heq, X, *tensors)
                 self._slots[shape] = slots
             scale = self._scale(Heq, tensors) if self.structure.constrained else Heq.real.new_ones(len(Heq))
@@ -50,18 +50,24 @@ class Smoothed(Extended):
     def nats(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
         return self.objective.nats(Heq, self._split(Heq, X)[0], *tensors)
 
-    def slopes(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Slopes:
+    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
         variables, multipliers = self._parts(Heq, X)
-        value, D, E = configured(self.objective, _multipliers=multipliers).slopes(Heq, variables, *tensors)
-        return Slopes(value, D, torch.nn.functional.pad(E.flatten(1), (0, X.shape[2] - E[0].numel()))[:, None])
+        value, D, E = configured(self.objective, _multipliers=multipliers).gradients(Heq, variables, *tensors)
+        return Gradients(value, D, torch.nn.functional.pad(E.flatten(1), (0, X.shape[2] - E[0].numel()))[:, None])
 
     def smooth_nats(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
-        """At an optimum, this has the derivative of the optimal value. The true minimum has that of one user's rate."""
+        """Return the value of the smooth approximation, in nats.
+
+        At an optimum, this has the derivative of the optimal value. The true minimum has that of one user's rate.
+        """
         variables, multipliers = self._parts(Heq, X)
         return configured(self.objective, _multipliers=multipliers).nats(Heq, variables, *tensors)
 
     def estimate(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
-        """About what `nats` would be once the constraints were met. It reaches `smooth_nats` when the rounds end."""
+        """Return about what `nats` would be once the constraints were met.
+
+        It reaches `smooth_nats` when the rounds end.
+        """
         if not self.structure.constrained:
             return self.nats(Heq, X, *tensors)
         variables, multipliers = self._parts(Heq, X)
@@ -70,11 +76,11 @@ class Smoothed(Extended):
         return NATS_PER_BIT * value - multipliers.penalty(margins)[0] - multipliers.shortfall(margins)
 
     def exhausted(self, Heq: Tensor, X: Tensor) -> Tensor:
-        """Where no further round is worth making."""
+        """Return where no further round is worth making."""
         return self._split(Heq, X)[1][:, 0] >= (MOST_ROUNDS if self.structure.constrained else torch.inf)
 
     def loosened(self, Heq: Tensor, X: Tensor, source: Tensor | None = None) -> Tensor:
-        """`X` for a new ascent: in an early round, with its own multipliers or with those of `source`."""
+        """Return `X` for a new ascent: in an early round, with its own multipliers or with those of `source`."""
         state = self._parts(Heq, X if source is None else source)[1].early_state()
         return self._joined(Heq, self._split(Heq, X)[0], state)
 
@@ -83,7 +89,7 @@ class Smoothed(Extended):
         return self._parts(Heq, X)[1].prices
 
     def tightened(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Tensor:
-        """`X` with the multipliers of the next round."""
+        """Return `X` with the multipliers of the next round."""
         variables, multipliers = self._parts(Heq, X)
         configured(self.objective, _multipliers=multipliers).nats(Heq, variables, *tensors)
         return self._joined(Heq, variables, multipliers.next_state())

@@ -5,19 +5,19 @@ from torch import Tensor
 
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY
-from torchbdris.objectives.forms.amplified import within_budget
-from torchbdris.objectives.forms.base import Form
-from torchbdris.objectives.users import seating
+from torchbdris.objectives.formulations.amplified import within_budget
+from torchbdris.objectives.formulations.base import Formulation
+from torchbdris.objectives.users import user_masks
 
 _STEPS, _EQUAL = 50, 1e-7
 
 
 @torch.no_grad()
-def equalised(form: Form, Heq: Tensor, W: Tensor) -> Tensor:
-    """`W`, with each user turned down to the weakest one's rate, and the power that this frees given to all."""
+def equalised(form: Formulation, Heq: Tensor, W: Tensor) -> Tensor:
+    """Return `W`, with each user turned down to the weakest one's rate, and the power that this frees given to all."""
     assert form.structure.equal_rates is not None
     nr = form.signal(Heq).shape[-2]
-    members = seating(form.structure.equal_rates(nr), nr, W.device).members
+    members = user_masks(form.structure.equal_rates(nr), nr, W.device).members
     for _ in range(_STEPS):
         nats = NATS_PER_BIT * form.user_rates(Heq, W)
         least = nats.amin(1, keepdim=True)
@@ -32,8 +32,8 @@ def equalised(form: Form, Heq: Tensor, W: Tensor) -> Tensor:
     return W
 
 
-def _filled(form: Form, W: Tensor) -> Tensor:
-    """`W`, scaled up as a whole until one of its budgets is spent."""
+def _filled(form: Formulation, W: Tensor) -> Tensor:
+    """Return `W`, scaled up as a whole until one of its budgets is spent."""
     used, allowed = (x.abs().square().sum(-1) for x in (W, form.feasible(W)))
     room = torch.where(used > TINY, allowed / used, torch.inf).amin(-1).nan_to_num(1, 1)
     return W * room.sqrt()[..., None, None]

@@ -15,7 +15,7 @@ FILTERS = len(_KNEES) + 2
 FEATURES = 2 * len(_KNEES) + 7
 
 
-class Reading(NamedTuple):
+class Features(NamedTuple):
     """A network's outputs `(N, outputs)`, and the filter banks `(N, FILTERS, n, n)` of `F` and of `G`."""
 
     outputs: Tensor
@@ -40,26 +40,27 @@ def mix(bank: Tensor, weights: Tensor) -> Tensor:
     return (bank * weights[:, :, None, None]).sum(1)
 
 
-def summary(link: Link) -> Reading:
+def summary(link: Link) -> Features:
     """The link's strengths, spectra and sizes, `(N, FEATURES)`, in place of a network's outputs."""
     (f, receive), (g, transmit) = map(_bank, link.grams())
     _, nr, nt = link.direct.shape
     _, groups, rank, _ = link.ports.shape
     spectra = [4 * diagonal(bank[:, 2:]).real.mean(-1) - 2 for bank in (receive, transmit)]
     sizes = f.new_tensor([groups**-0.5, min(rank / (nr + nt), 1), 1 / nr, 1 / nt]).expand(f.shape[0], -1)
-    return Reading(torch.cat([strengths(f * g, energy(link.direct)), *spectra, sizes], 1), receive, transmit)
+    return Features(torch.cat([strengths(f * g, energy(link.direct)), *spectra, sizes], 1), receive, transmit)
 
 
 def strengths(surface: Tensor, direct: Tensor) -> Tensor:
-    """Three features of the two paths' SNR. They are bounded, so that a channel far from the training set gets the
-    settings of the nearest edge.
+    """Return three features of the two paths' SNR.
+
+    They are bounded, so that a channel far from the training set gets the settings of the nearest edge.
     """
     surface, direct = (surface + 1e-2).log(), (direct + 1e-2).log()
     return torch.stack([surface - 10, direct - 5, 2 * (surface - direct - 5)], 1).div(8).tanh() * 2
 
 
 class Perceptron(nn.Module):
-    """Two hidden layers, run in double precision whatever the weights' own. Untrained, its outputs are zero."""
+    """A network with two hidden layers, which runs in double precision. Untrained, its outputs are zero."""
 
     def __init__(self, inputs: int, width: int, outputs: int) -> None:
         super().__init__()
@@ -75,13 +76,13 @@ class Perceptron(nn.Module):
         return _in_double(self.output, x)
 
 
-class Reader(Perceptron):
+class FeatureNetwork(Perceptron):
     """A perceptron on the `summary` of a link."""
 
     def __init__(self, width: int, outputs: int) -> None:
         super().__init__(FEATURES, width, outputs)
 
-    def forward(self, link: Link) -> Reading:
+    def forward(self, link: Link) -> Features:
         reading = summary(link)
         return reading._replace(outputs=super().forward(reading.outputs))
 

@@ -28,7 +28,15 @@ def run(
     config: dict[str, Any],
     *,
     differentiable: bool = False,
+    literal: bool = False,
     **options: Any,
 ) -> Solution:
     gradient: Gradient = "all" if differentiable else "surface"
-    return runs.run(problem, runs.checked_unitary(lambda design: optimise(design.link)), config, gradient, **options)
+    return runs.run(
+        problem,
+        runs.checked_unitary(lambda design: optimise(design.link)),
+        config,
+        gradient,
+        unreduced=literal,
+        **options,
+    )

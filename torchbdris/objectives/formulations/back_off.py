@@ -5,27 +5,31 @@ from torch import Tensor
 
 from torchbdris.core.linalg import TINY
 from torchbdris.objectives.base import Draw
-from torchbdris.objectives.forms.base import Extended
-from torchbdris.objectives.users import seating
+from torchbdris.objectives.formulations.base import Extended
+from torchbdris.objectives.users import user_masks
 
 # No gradient leads away from t = 0, so a start has this.
 _HELD_BACK = 0.03
 _QUIETEST = 1e-12
 
 
-class BackingOff(Extended):
-    """Each transmitter has a further variable `t`, and sends at `exp(1 − √(1 + t²))` of its full amplitude.
+class PowerBackOff(Extended):
+    """A formulation in which a transmitter can stay below its budget.
 
-    The form that it wraps sees a link that is so much weaker, and so gives a precoder that suits the lower power.
+    Each transmitter has a further variable `t`, and sends at `exp(1 − √(1 + t²))` of its full amplitude.
+
+    The formulation inside sees a link that is so much weaker, and so gives a precoder that suits the lower power.
     """
 
     def _members(self, Heq: Tensor) -> Tensor:
-        """1 where an antenna is a transmitter's. Under a user's own constraint, each antenna counts as one."""
+        """Return 1 where an antenna is a transmitter's. Under a user's own constraint, each antenna counts as one."""
         nt = Heq.shape[-1]
-        return seating(None if self.structure.own_budget else self.structure.transmitters(nt), nt, Heq.device).members
+        return user_masks(
+            None if self.structure.own_budget else self.structure.transmitters(nt), nt, Heq.device
+        ).members
 
     def _amplitudes(self, Heq: Tensor, t: Tensor) -> Tensor:
-        """`(..., 1, Nt)`."""
+        """Return each antenna's share of its full amplitude, `(..., 1, Nt)`."""
         return ((1 - (1 + t.square()).sqrt()).exp() @ self._members(Heq).T)[..., None, :]
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
@@ -34,7 +38,7 @@ class BackingOff(Extended):
         return self.objective.precoder(Heq * amplitudes, X) * amplitudes.mT
 
     def budgeted(self, W: Tensor) -> Tensor:
-        """A warm start may be below its budget for a reason."""
+        """Limit `W` to its budget without scaling it up, since a warm start may be below it for a reason."""
         allowed = self.feasible(W)
         return torch.where(W.abs() > allowed.abs(), allowed, W)
 

@@ -8,7 +8,7 @@ import torch
 
 from torchbdris.data.channel import Channel
 from torchbdris.data.units import dbm
-from torchbdris.io.channels import Recorded
+from torchbdris.io.channels import FileChannels
 from torchbdris.objectives import Capacity, Downlink, Objective, Uplink, Wideband
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import has_own_power
@@ -17,8 +17,8 @@ from torchbdris.scenarios.scenario import Scenario
 _PLAUSIBLE_SNR_DB = (-30, 100)
 
 
-def about(objectives: Sequence[Objective], origin: Scenario | Recorded, sharing: str | None) -> Iterator[str]:
-    """For objectives that are compared on the same channels."""
+def about(objectives: Sequence[Objective], origin: Scenario | FileChannels, sharing: str | None) -> Iterator[str]:
+    """Yield the warnings for objectives that are compared on the same channels."""
     # Beside a shared surface, one for each subcarrier is a bound that was asked for.
     if sharing is None and not any(objective.shared for objective in objectives):
         yield from _unshared(origin)
@@ -55,7 +55,7 @@ def about(objectives: Sequence[Objective], origin: Scenario | Recorded, sharing:
         )
 
 
-def _unshared(origin: Scenario | Recorded) -> Iterator[str]:
+def _unshared(origin: Scenario | FileChannels) -> Iterator[str]:
     advice = "set sharing=wideband for one surface that serves them all. sharing=none silences this"
     batch = (origin.subcarriers or 1,) if isinstance(origin, Scenario) else tuple(origin.channel.batch_shape)
     if batch[-1:] in ((), (1,)):
@@ -71,7 +71,7 @@ def _unshared(origin: Scenario | Recorded) -> Iterator[str]:
 
 
 def about_units(name: str, values: Iterable[Any]) -> Iterator[str]:
-    """Few links have more than a watt, and many have more than 1 dBm."""
+    """Warn of a power that probably lacks its unit. Few links have more than a watt, and many have more than 1 dBm."""
     numbers = [float(x) for x in values if str(x).replace(".", "", 1).isdecimal()]
     if (most := max(numbers, default=0)) > 1:
         yield (
@@ -93,9 +93,12 @@ def about_snr(channel: Channel, power: float, noise: float) -> Iterator[str]:
 
 
 def about_comparison(
-    objectives: Sequence[Objective], origins: Sequence[Scenario | Recorded], layers: Sequence[Mapping[str, Any]]
+    objectives: Sequence[Objective], origins: Sequence[Scenario | FileChannels], layers: Sequence[Mapping[str, Any]]
 ) -> Iterator[str]:
-    """`layers` holds the settings at each place of a sweep, and those of each curve."""
+    """Yield the warnings for a comparison.
+
+    `layers` holds the settings at each place of a sweep, and those of each curve.
+    """
     most = max(origins, key=lambda x: (x.subcarriers or 1, x.users) if isinstance(x, Scenario) else (1, 1))
     yield from about(objectives, most, next((layer["sharing"] for layer in layers if layer.get("sharing")), None))
     # A noise that is given is not replaced by the one that a scenario's density and bandwidth make.

@@ -14,38 +14,38 @@ from torchbdris.objectives.base import Draw, Objective, innermost
 from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.constrained import without_constraints
 from torchbdris.objectives.downlink import Downlink
-from torchbdris.objectives.forms.backing_off import BackingOff
-from torchbdris.objectives.forms.base import Form
-from torchbdris.objectives.forms.following import Following
-from torchbdris.objectives.forms.receivers import receivers
-from torchbdris.objectives.forms.smoothed import Smoothed
+from torchbdris.objectives.formulations.back_off import PowerBackOff
+from torchbdris.objectives.formulations.base import Formulation
+from torchbdris.objectives.formulations.receivers import receivers
+from torchbdris.objectives.formulations.rzf import RZFParametrisation
+from torchbdris.objectives.formulations.smoothed import Smoothed
 
 
-def amplified(form: Form, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Form:
-    """The form of the same objective for the `response` of a link whose `Heq` has this `shape`."""
+def amplified(form: Formulation, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]) -> Formulation:
+    """Formulate the same objective for the `response` of a link whose `Heq` has this `shape`."""
     own, (nr, nt) = form.original, shape[-2:]
     structure = own._structure()._replace(floor=None, relaxation=None)
     masks = receivers(own, shape, like, tensors)
     # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
     searched = not without_constraints(own)._structure().has_variables
-    inner: Form = (Following if searched else Form)(own, structure)
+    inner: Formulation = (RZFParametrisation if searched else Formulation)(own, structure)
     # A user near the surface would take all its power.
     if structure.backs_off or (searched and (structure.own_budget or len(structure.transmitters(nt)) > 1)):
-        inner = BackingOff(inner)
+        inner = PowerBackOff(inner)
     elif searched and nr > nt and isinstance(innermost(own), Downlink) and not structure.constrained:
         # With too many users, the dual uplink's variables are better at switching some off.
-        inner.structure = structure._replace(floor=Smoothed(Amplified(Form(own, structure), *masks)))
+        inner.structure = structure._replace(floor=Smoothed(Amplified(Formulation(own, structure), *masks)))
     return Smoothed(Amplified(inner, *masks))
 
 
 def amplifiers_of(form: Objective) -> "Amplified | None":
-    """The part of `form` that knows the amplifiers, if it is for a surface that has any."""
+    """Return the part of `form` that knows the amplifiers, if it is for a surface that has any."""
     inner = getattr(form, "objective", None)
     return inner if isinstance(inner, Amplified) else None
 
 
 def within_budget(form: Objective, Heq: Tensor, W: Tensor) -> Tensor:
-    """`W`, turned down until the surface keeps its budget, if `form` is for one that has any."""
+    """Return `W`, turned down until the surface keeps its budget, if `form` is for one that has any."""
     inner = amplifiers_of(form)
     return W if inner is None else inner.within_budget(Heq, W)
 
@@ -62,25 +62,25 @@ def check_drawn(
             raise ValueError(f"{cause}, the surface is over its power budget by {100 * excess:.3g}%{place}")
 
 
-class Amplified(Form):
-    """A form that takes the matrix of `core/amplifiers.py` for `Heq`.
+class Amplified(Formulation):
+    """A formulation that takes the matrix of `core/amplifiers.py` in place of `Heq`.
 
-    The precoder is the inner form's, scaled down as a whole until the surface keeps its budget, which spoils no zero
+    The precoder is the inner one's, scaled down as a whole until the surface keeps its budget, which spoils no zero
     forcing. Under `Average` the budget holds for each sample; where channels share a surface otherwise, for the mean.
 
     Args:
         for_value, for_rates: which rows form one receiver in `value`, and in `user_rates`.
     """
 
-    objective: Form
+    objective: Formulation
 
-    def __init__(self, objective: Form, for_value: Tensor, for_rates: Tensor) -> None:
+    def __init__(self, objective: Formulation, for_value: Tensor, for_rates: Tensor) -> None:
         super().__init__(objective)
         self._for_value, self._for_rates = for_value, for_rates
         self._even = waterfilling(objective.original) == (True, False)
 
     def budgeted(self, W: Tensor) -> Tensor:
-        """A warm start may be below its transmitter's budget for a reason."""
+        """Keep `W` as it is, since a warm start may be below its transmitter's budget for a reason."""
         return W
 
     def parts(self, response: Tensor) -> Response:

@@ -18,7 +18,7 @@ from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.margins import margins_of
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.objectives.uplink import Uplink
-from torchbdris.objectives.users import seating
+from torchbdris.objectives.users import user_masks
 
 _TRIALS = 64
 
@@ -26,7 +26,7 @@ _TRIALS = 64
 def receivers(
     objective: Objective, shape: Sequence[int], like: Tensor, tensors: tuple[Tensor, ...]
 ) -> tuple[Tensor, Tensor]:
-    """For `value` and for `user_rates`: 1 where two rows of an `Heq` of this `shape` have one receiver, `(Nr, Nr)`."""
+    """Return masks `(Nr, Nr)` that are 1 where two rows share a receiver, for `value` and for `user_rates`."""
     inner, nr = innermost(objective), shape[-2]
     if (structure := objective._structure()).limits:
         # A probe receives the signal as it is, so its row belongs to no receiver.
@@ -38,7 +38,7 @@ def receivers(
     if isinstance(inner, Capacity | Uplink | Downlink) and all(
         is_ours(x, "value", "user_rates", "margins") for x in (objective, inner)
     ):
-        same = seating(inner.users if isinstance(inner, Downlink) else (nr,), nr, like.device).same
+        same = user_masks(inner.users if isinstance(inner, Downlink) else (nr,), nr, like.device).same
         return same, same
     return constant(partial(_tried, objective, shape), like, *tensors)
 
