@@ -153,7 +153,7 @@ class Payload:
 def test_bad_checkpoints(tmp_path):
     good = {"format_version": 1, "model": {"name": "unrolled"}, "weights": tb.nn.UnrolledSolver().state_dict()}
     for content, message in [
-        (good | {"format_version": 3}, "format version 3"),
+        (good | {"format_version": 4}, "format version 4"),
         (good | {"model": {"name": "robust"}}, "do not fit"),
         (good | {"extra": Payload()}, "not unpickled"),
         (torch.ones(1), "not a torchbdris model"),

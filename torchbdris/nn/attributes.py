@@ -14,7 +14,7 @@ from torchbdris.nn.arguments import is_plain
 # Maps the path of a module and the name of an attribute to its value.
 Attributes = dict[tuple[str, str], Any]
 
-_OF_EVERY_MODULE = {*vars(nn.Module()), "_compiled_call_impl"}
+_OF_PYTORCH = {*vars(nn.Module()), "_compiled_call_impl", "_load_hook", "_initialize_hook"}
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 
@@ -24,7 +24,7 @@ def attributes_of(model: nn.Module) -> Attributes:
     for path, module in model.named_modules():
         if "_orig_mod" not in module._modules:  # The attributes of a compiled module are the compiler's.
             buffers = {name: x for name, x in module._buffers.items() if name in module._non_persistent_buffers_set}
-            own = (name for name in vars(module) if name not in _OF_EVERY_MODULE and "_torchbdris_" not in name)
+            own = (name for name in vars(module) if name not in _OF_PYTORCH and "_torchbdris_" not in name)
             found |= {(path, name): x for name, x in ({name: vars(module)[name] for name in own} | buffers).items()}
     return found
 

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -94,7 +95,10 @@ def describe(
         try:
             content = {"format_version": FORMAT_VERSION, "model": way(table), "weights": model.state_dict()}
             built = attributes.snapshot(_read_back(content, table))
-            content["attributes"] = attributes.changed(attributes.snapshot(model), built)
+            # A file cannot say that a list stands for an array, so an array needs one from the constructor to replace.
+            arrays = {key for key, x in attributes.attributes_of(model).items() if isinstance(x, np.ndarray)}
+            found = attributes.changed(attributes.snapshot(model), built)
+            content["attributes"] = {key: x for key, x in found.items() if key in built or key not in arrays}
             loaded = _read_back(content, table)
         except Exception as error:  # The constructor is the user's, and may raise anything.
             reasons.append(f"cannot be built: {' '.join(str(error).split())[:300]}")

@@ -38,8 +38,8 @@ class _Pickler(pickle.Pickler):
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, Tensor):
             return value.shape, value.to_dense().to(torch.complex128).numpy(force=True).tobytes()
-        if isinstance(value, int | float | np.generic):
-            return repr(np.asarray(value).item())
+        if isinstance(value, int | float | np.generic | np.ndarray):
+            return repr(np.asarray(value).tolist())
         if isinstance(value, types.FunctionType):
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
             return str(value.__code__), value.__defaults__, value.__kwdefaults__, cells
