@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import torchbdris as tb
-from tests.cli.test_solve import SMALL, table
+from tests.commands import SMALL, table, write
 from torchbdris.io.tables import write_csv
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -14,11 +14,6 @@ QUICK = {
     "train": "data.batch_size=2 data.held_out=2 data.steps_per_epoch=1 trainer.max_epochs=1",
     "figures": "figure=position quick=true methods=[none] realisations=2 output=f",
 }
-
-
-def write(path, text):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_text(text)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import SMALL, table
+from tests.commands import SMALL, table
 from torchbdris.objectives import Downlink
 from torchbdris.studies.points import Point
 

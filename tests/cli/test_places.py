@@ -7,8 +7,8 @@ import pytest
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import table
-from tests.scenarios.test_geometry import exact
+from tests.commands import table
+from tests.places import exact
 
 SMALL = "scenario.elements=8 scenario.surface_rows=2 realisations=3"
 AREA = "area.x=[40,60] area.y=[-5,15] area.step=10"

@@ -8,7 +8,7 @@ import pytest
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import table
+from tests.commands import table
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 

@@ -10,9 +10,8 @@ import pytest
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_configs import write
-from tests.cli.test_solve import SMALL, table
-from tests.training.test_training import DATA
+from tests.commands import SMALL, table, write
+from tests.runs import DATA
 from torchbdris.objectives import Downlink, Uplink
 
 pytestmark = pytest.mark.usefixtures("no_plots")

@@ -1,4 +1,3 @@
-import csv
 import json
 import os
 import subprocess
@@ -13,16 +12,11 @@ import yaml
 
 import torchbdris as tb
 from tests import oracles
+from tests.commands import SMALL, table
 from torchbdris.cli.chunks import Parts
 from torchbdris.solvers.solve import _ITERATIVE_OPTIONS, METHODS
 
 RAYTRACED = oracles.ROOT / "tests/reference/4x4_m64_raytraced.npz"
-SMALL = "realisations=6 scenario.elements=8 scenario.rx_antennas=2 scenario.tx_antennas=2"
-
-
-def table(pattern):
-    (path,) = Path().glob(pattern)
-    return list(csv.DictReader(path.read_text().splitlines()))
 
 
 def test_the_default_run(cli):

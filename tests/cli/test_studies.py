@@ -6,7 +6,7 @@ import scipy.stats
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import SMALL, table
+from tests.commands import SMALL, table
 from torchbdris.studies.points import Point
 
 SPEC = """title:

@@ -6,7 +6,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import SMALL
+from tests.commands import SMALL
 from torchbdris.data.checks import suggestion
 
 

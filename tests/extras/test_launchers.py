@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torchbdris as tb
-from tests.cli.test_solve import SMALL, table
-from tests.training.test_training import TINY, data, fingerprints, weights
+from tests.commands import SMALL, table
+from tests.runs import TINY, data, fingerprints, weights
 
 pytestmark = pytest.mark.slow
 

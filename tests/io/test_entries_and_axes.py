@@ -6,8 +6,8 @@ import scipy.io
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import table
-from tests.io.test_channels import assert_reads, save
+from tests.commands import table
+from tests.files import assert_reads, save
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FORWARD, BUDGET = "H + F Theta G", "power=1W noise=1W"

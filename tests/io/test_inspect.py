@@ -12,7 +12,7 @@ import yaml
 
 import torchbdris as tb
 from tests import workspaces
-from tests.io.test_channels import cell, save
+from tests.files import cell, save
 from torchbdris.cli.main import main
 from torchbdris.io.hints import roles_by_name
 

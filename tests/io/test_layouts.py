@@ -12,7 +12,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from tests.io.test_channels import KINDS, Payload, assert_reads, last, save
+from tests.files import KINDS, Payload, assert_reads, last, save
 from torchbdris.cli.main import main
 from torchbdris.io.formula import Factor, Formula, parse
 

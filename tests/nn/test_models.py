@@ -7,6 +7,7 @@ from torch.autograd import gradcheck
 
 import torchbdris as tb
 from tests import oracles
+from tests.files import Payload
 
 NOISE = tb.Scenario().noise
 HARD = oracles.hard_channels()
@@ -143,11 +144,6 @@ def test_the_robust_model_beats_a_solver_that_trusts_its_input():
     surfaces = [solver(seen, 1e-4, NOISE).theta.numpy() for solver in (tb.load_model("robust"), tb.solve)]
     robust, trusting = (oracles.capacity(oracles.equivalent(truth, theta), 1e-4, NOISE).mean() for theta in surfaces)
     assert robust - trusting >= 0.7
-
-
-class Payload:
-    def __reduce__(self):
-        return (pytest.fail, ("a file was unpickled",))
 
 
 def test_bad_checkpoints(tmp_path):

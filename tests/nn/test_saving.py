@@ -8,20 +8,7 @@ from torch import nn
 
 import torchbdris as tb
 from tests import oracles
-
-
-class Mine(nn.Module):
-    """It keeps none of its arguments under their own names."""
-
-    def __init__(self, hidden=3, gain=1.0, activation=None):
-        super().__init__()
-        self.net = nn.Sequential(nn.Linear(1, hidden), activation or nn.Tanh(), nn.Linear(hidden, 1)).double()
-        self.block, self.factor = tb.nn.UnrolledSolver(2), gain
-
-    def forward(self, channel, power, noise):
-        scale = self.factor * self.net(channel.H.real[..., :1, :1]).exp()
-        start = channel.F.mH @ channel.H @ channel.G + scale * channel.F.mH @ channel.F.conj()
-        return self.block(channel, power, noise, start=start)
+from tests.runs import Mine
 
 
 class Holder(nn.Module):

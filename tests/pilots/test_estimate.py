@@ -4,6 +4,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
+from tests.soundings import true_rate
 
 both = pytest.mark.parametrize("rice_factor", [None, 3])
 
@@ -13,11 +14,6 @@ def error(estimate, ch, size=None):
     theta = tb.sound(ch, 1, 1, 1, seed=99, group_size=size).patterns[0].numpy()
     true = oracles.equivalent(ch, theta)
     return np.linalg.norm(oracles.equivalent(estimate, theta) - true) / np.linalg.norm(true)
-
-
-def true_rate(ch, seen, power, noise, **options):
-    theta = oracles.array(tb.solve(seen, power, noise, **options).theta)
-    return oracles.capacity(oracles.equivalent(ch, theta), power, noise).mean()
 
 
 @both

@@ -4,7 +4,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from tests.pilots.test_estimate import true_rate
+from tests.soundings import true_rate
 from torchbdris.pilots.estimate import estimates
 
 

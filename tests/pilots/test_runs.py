@@ -9,8 +9,8 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import table
-from tests.training.test_training import weights
+from tests.commands import table
+from tests.runs import weights
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 SCENARIO = tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2)

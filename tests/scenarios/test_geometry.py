@@ -10,19 +10,10 @@ import yaml
 
 import torchbdris as tb
 from tests import oracles
+from tests.places import SIGHT, C, distances, exact
 
-C = 299_792_458
-SIGHT = {"rice_factor": float("inf")}
 SINGLE = {"rx_antennas": 1, "tx_antennas": 1, "blocked": True, **SIGHT}
 ORIGIN = {"surface_x": 0, "surface_y": 0, "surface_z": 0}
-
-
-def exact(**keys):
-    return tb.Scenario(geometry="exact", **keys)
-
-
-def distances(first, second):
-    return np.linalg.norm(np.asarray(first)[:, None] - np.asarray(second), axis=-1)
 
 
 def far(azimuth, elevation=0.0, distance=1e4):

@@ -10,9 +10,8 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import table
-from tests.nn.test_saving import Mine
-from tests.training.test_training import TINY
+from tests.commands import table
+from tests.runs import TINY, Mine
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 NETS = """import torch, torchbdris as tb

@@ -13,11 +13,10 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
 import torchbdris as tb
-from tests.training.test_training import TINY
+from tests.runs import QUIET, TINY
 
 SCHEDULERS = "schedule._target_=torch.optim.lr_scheduler"
 PLATEAU = f"{SCHEDULERS}.ReduceLROnPlateau +schedule.patience=0 +schedule.threshold=0.9"
-QUIET = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
 class Noisy(nn.Module):

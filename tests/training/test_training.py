@@ -7,27 +7,9 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import table
-from torchbdris.training.data import ChannelData
+from tests.commands import table
+from tests.runs import DATA, TINY, data, fingerprints, weights
 from torchbdris.training.module import RateTraining
-
-DATA = "data.batch_size=8 data.held_out=16 data.steps_per_epoch=4 trainer.max_epochs=3"
-TINY = f"train {DATA} scenario.elements=8 scenario.rx_antennas=2 scenario.tx_antennas=2"
-
-
-def weights(path):
-    return torch.cat([parameter.detach().flatten() for parameter in tb.load_model(path).parameters()])
-
-
-def data(source, seed=0):
-    sizes = {"batch_size": 8, "steps_per_epoch": 4, "held_out": 8}
-    return ChannelData(
-        source, power=(1, 2), noise=1, seed=seed, estimation_error=(0, 0), group_sizes=[None], vary={}, **sizes
-    )
-
-
-def fingerprints(batch):
-    return set(batch.truth.H[:, 0, 0].tolist())
 
 
 @pytest.mark.parametrize("source", [tb.Scenario(elements=8), oracles.channel(0, (60,))], ids=["simulated", "file"])

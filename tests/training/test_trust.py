@@ -12,8 +12,8 @@ from torch import nn
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import SMALL, table
-from tests.training.test_resuming import QUIET
+from tests.commands import SMALL, table
+from tests.runs import QUIET
 from torchbdris.objectives import Capacity, Downlink, Wideband
 
 SCENARIO = tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2)
