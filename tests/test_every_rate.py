@@ -1,5 +1,6 @@
-"""Any combination of features gives the rates that NumPy gets from the returned matrices, or a clear error.
+"""Any combination of features gives the rates that NumPy gets from the returned matrices.
 
+Only combinations that `docs/support.md` allows are drawn, so any refusal fails the test.
 A new feature joins by adding an objective to `draw_objective`, an entry point to `ENTRIES`, or a field to `Case`.
 """
 
@@ -10,7 +11,7 @@ import pytest
 import torch
 
 import torchbdris as tb
-from tests import oracles
+from tests import oracles, support
 from torchbdris.architectures import Groups
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
@@ -21,12 +22,7 @@ from torchbdris.studies.models import call_model
 from torchbdris.studies.solvers import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge|only its surface)")
-CASES = 400
-# What a combination that makes no sense may be refused with.
-REFUSALS = (
-    "cannot serve|diagonal surfaces only|symmetric surfaces only|it has no batch axis|zero forcing needs"
-    "|non-reciprocal|has no surface"
-)
+CASES = 325
 
 
 class Case(NamedTuple):
@@ -50,6 +46,31 @@ class Case(NamedTuple):
     def pick(self, *choices):
         return pick(self.rng, *choices)
 
+    def served_by(self, methods):
+        """Those of `methods` that the table of the manual allows here."""
+        S, whole = self.channel.coupling, self.group_size == self.channel.elements
+        swept = S is not None and self.objective.shared and S.shape[-3:-2].numel() > 1
+        rows = [
+            "Fully connected"
+            if whole and self.group_size > 1
+            else "Equal groups"
+            if self.group_size > 1
+            else "Diagonal"
+        ]
+        rows += ["Groups, coupled"] * (S is not None and (swept or not whole)) + ["Non-reciprocal"] * (
+            not self.reciprocal
+        )
+        inner = oracles.unwrapped(self.objective)
+        linear = inner.get("precoding") == "linear" and not {"utility", "per_antenna"} & inner.keys()
+        holds = {
+            "all": True,
+            "narrowband": not self.objective.shared,
+            "capacity": isinstance(self.objective, Capacity),
+            "sums": linear or inner["name"] == "uplink" or inner.get("allocation") == "waterfilling",
+            "no": False,
+        }
+        return [method for method in methods if all(holds[support.CELLS[row, method]] for row in rows)]
+
     def solved(self, **options):
         architecture = {"group_size": self.group_size, "reciprocal": self.reciprocal}
         return tb.solve(*self.problem, objective=self.objective, **architecture | options)
@@ -67,7 +88,7 @@ def pick(rng, *choices):
     return choices[rng.integers(len(choices))]
 
 
-def draw_objective(rng, nr, nt):
+def draw_objective(rng, nr, nt, batch):
     def users(antennas):
         return pick(rng, None, [antennas], [1, antennas - 1] if antennas > 1 else None)
 
@@ -75,9 +96,12 @@ def draw_objective(rng, nr, nt):
     weights = pick(rng, None, rng.uniform(0.5, 3, len(receivers or [1] * nr)).tolist())
     utility = pick(rng, "sum", "sum", "maxmin", "proportional")
     options = (None if utility == "maxmin" else weights, utility, pick(rng, False, False, False, True))
-    downlinks = [Downlink(receivers, each, *options) for each in ("linear", "dpc", pick(rng, "zf", "rzf"))]
+    downlinks = [
+        Downlink(receivers, each, *options) for each in ("linear", "dpc", pick(rng, "zf" if nr <= nt else "mrt", "rzf"))
+    ]
     others = [Uplink(users(nt)), Custom(oracles.determinant_rate)]
     inner, sharing = pick(rng, Capacity(), Capacity(), Capacity("uniform"), *downlinks, *others), rng.integers(6)
+    sharing = sharing if batch else None
     return Wideband(inner) if sharing == 0 else Average(inner) if sharing == 1 else inner
 
 
@@ -93,13 +117,15 @@ def draw_case(seed):
     )
     power = pick(rng, 0.1, 30.0, np.array([0.5, 5]).reshape(2, *[1] * len(batch)))
     size = pick(rng, *(size for size in range(1, elements + 1) if elements % size == 0))
-    return Case(rng, channel, power, pick(rng, 1, 0.3), draw_objective(rng, nr, nt), size, pick(rng, True, True, False))
+    return Case(
+        rng, channel, power, pick(rng, 1, 0.3), draw_objective(rng, nr, nt, batch), size, pick(rng, True, True, False)
+    )
 
 
 def by_a_method(case):
-    method = case.pick("fast", "fast", *METHODS)
+    method = case.pick("fast", *case.served_by(METHODS))
     options = {"max_iterations": 10} if METHODS[method].start else {}
-    solution = case.solved(method=method, **options, **{"group_size": 1} if METHODS[method].diagonal else {})
+    solution = case.solved(method=method, **options)
     if method != "none" and case.channel.dtype == torch.complex128:
         oracles.assert_feasible(solution.theta, case.group_size, case.reciprocal)
     return solution
@@ -120,7 +146,7 @@ def on_a_fixed_surface(case):
 
 
 def by_a_model(case):
-    name = case.pick(*(name for name in MODELS if name != "pilots"))
+    name = case.pick(*case._replace(reciprocal=True).served_by(name for name in MODELS if name != "pilots"))
     error = {"error": 0.3} if name == "denoising" else {}
     return tb.load_model(name)(*case.problem, objective=case.objective, group_size=case.group_size, **error)
 
@@ -201,7 +227,7 @@ def by_a_circuit(case):
     band = 2.4e9 + 5e7 * np.arange(case.channel.batch_shape[-1]) if case.channel.batch_shape else None
     lossy = {"part": tb.Varactor(levels=case.pick(None, 3)), "frequency": case.pick(None, band)}
     options = case.pick({}, {"topology": "stem"}, narrow | {"levels": [-0.03, 0.01, 0.04]}, narrow | lossy)
-    solution = case.quickly()
+    solution = case._replace(reciprocal=True).quickly()
     circuit = tb.realise(solution, case.channel, objective=case.objective, **options)
     assert options.keys() & {"levels", "part"} or (circuit.value >= solution.value - 2e-3).all()
     return case.pick(circuit, tb.assess(*case.problem, circuit, objective=case.objective))
@@ -232,14 +258,8 @@ def through_a_file(result, path):
 
 
 def check(seed, folder):
-    """Whether the case of this seed gave a result."""
     case = draw_case(seed)
-    try:
-        result = ENTRIES[seed % len(ENTRIES)](case)
-    except ValueError as error:
-        with pytest.raises(ValueError, match=REFUSALS):
-            raise error
-        return False
+    result = ENTRIES[seed % len(ENTRIES)](case)
     if isinstance(result, tb.Solution) and (suffix := case.pick(None, None, "npz", "pt", "mat")):
         result = through_a_file(result, folder / f"{seed}.{suffix}")
     assert result.rate.shape == case.batch
@@ -248,14 +268,11 @@ def check(seed, folder):
     if name != "wideband" and oracles.unwrapped(case.objective)["name"] != "uplink":  # Those have other budgets.
         bound = tb.upper_bound(*case.problem, case.group_size, max_iterations=10)
         assert (result.rate <= (bound.mean(-1) if name == "average" else bound) + 1e-5).all()
-    return True
 
 
 @pytest.mark.parametrize("first", range(len(ENTRIES)), ids=[entry.__name__ for entry in ENTRIES])
 def test_every_rate_is_true(first, tmp_path, monkeypatch):
     monkeypatch.setattr("torchbdris.hardware.tuning.LOSSY_SCHEDULE", {0: 3, 4: 1})  # A rate is true however poor.
-    seeds, results = range(first, CASES, len(ENTRIES)), 0
-    for seed in seeds:
+    for seed in range(first, CASES, len(ENTRIES)):
         print(f"seed {seed}: {draw_case(seed)[1:]}")  # A failure shows which one it was.
-        results += check(seed, tmp_path)
-    assert results > len(seeds) / 3
+        check(seed, tmp_path)

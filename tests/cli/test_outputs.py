@@ -15,11 +15,13 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from torchbdris.cli.chunks import Parts
+from torchbdris.cli.sources import source_files
 from torchbdris.io.outputs import locked
 from torchbdris.studies.statistics import over_realisations
 
 OWN = """
 import torchbdris as tb
+from torchbdris.cli.sources import source_files
 
 def hook():
     pass
@@ -252,3 +254,17 @@ def test_a_map_keeps_the_users_that_an_objective_lists(cli, no_plots, short_sear
     keys = "scenario.elements=2 scenario.surface_rows=1 scenario.rx_antennas=2 realisations=1 objective=downlink"
     line = f"coverage {keys} objective.weights=[2,1] objective.precoding=zf area.x=[40,50] area.y=[-5,5] area.step=10"
     assert "Downlink(users=None, precoding='zf', weights=[2.0, 1.0])" in cli(line)
+
+
+def test_a_users_code_is_every_python_file_that_it_could_import(tmp_path, monkeypatch):
+    counted = ["work/lab_counted.py", "work/deep/er/helper.py", "elsewhere/library.py"]
+    ignored = ["work/venv/lib/a.py", "work/outputs/2026-01-01/b.py", "work/notes.txt", "work/venv/pyvenv.cfg"]
+    for name in (*counted, *ignored):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    monkeypatch.chdir(tmp_path / "work")
+    for folder in ("work", "elsewhere"):
+        monkeypatch.syspath_prepend(tmp_path / folder)
+    found = source_files(["lab_counted.Net", "torch.nn.Linear"])
+    assert {file.relative_to(tmp_path).as_posix() for file in found if tmp_path in file.parents} == set(counted)
+    assert not any("site-packages" in file.parts for file in found) and not source_files(["torch.nn.Linear"])

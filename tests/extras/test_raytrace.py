@@ -10,9 +10,9 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from tests.cli.test_solve import table
-from tests.scenarios.test_geometry import SIGHT, C, distances, exact
-from tests.test_docs import TRACED, run_example
+from tests.commands import table
+from tests.manual import TRACED, run_example
+from tests.places import SIGHT, C, distances, exact
 from torchbdris.raytracing.scenes import walls
 
 pytestmark = pytest.mark.slow

@@ -1,7 +1,6 @@
 """The figure of a table of `compare`."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,17 +8,15 @@ from matplotlib.figure import Figure
 from torchbdris.data.checks import check_flag
 from torchbdris.io.tables import Row
 from torchbdris.studies import export, plotting
+from torchbdris.studies.results import Results
 from torchbdris.studies.sweeps import Axis
-
-if TYPE_CHECKING:
-    from torchbdris.studies.table import Table
 
 _MOST_TICKS = 12
 _LETTERS = 48  # That fit along an axis.
 _COMPONENTS = "Tunable components, $M(k+1)/2$"
 
 
-def footnote(table: "Table", bands: bool = False, means: bool = False) -> str:
+def footnote(table: Results, bands: bool = False, means: bool = False) -> str:
     """The settings that a caption should give."""
     count, separator = table.realisations, ", " if "\n" in table.settings else "\n"
     note = f"{table.settings}{separator}{count} realisation{'s' * (count > 1)}" + ", 95% bands" * (bands and count > 1)
@@ -29,7 +26,7 @@ def footnote(table: "Table", bands: bool = False, means: bool = False) -> str:
 
 
 def draw(
-    table: "Table",
+    table: Results,
     style: str,
     *,
     bands: bool = True,
@@ -76,7 +73,7 @@ def _title(row: Row, axes: list[Axis]) -> str:
     return ", ".join(filter(None, [row["panel"], *(axis.in_words(row) for axis in axes)]))
 
 
-def _label(table: "Table", row: Row, cdf: bool) -> str:
+def _label(table: Results, row: Row, cdf: bool) -> str:
     """Return the label of a curve.
 
     In a CDF, each value of the sweep has a curve of its own.

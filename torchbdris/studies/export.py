@@ -4,16 +4,13 @@ import math
 import os
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchbdris.io.matlab import write_mat
 from torchbdris.io.safety import atomic, check_writable
 from torchbdris.io.tables import Row, aligned, write_csv
-
-if TYPE_CHECKING:
-    from torchbdris.studies.table import Interval, Table
+from torchbdris.studies.results import Interval, Results
 
 FORMAT_VERSION = 1
 _TEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
@@ -21,17 +18,17 @@ _TEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "*": "{*}", "\n": " "} 
 _MATH = re.compile(r"(\$[^$%#&]+\$)")
 
 
-def column_of(table: "Table") -> str:
+def column_of(table: Results) -> str:
     return table.metric + "_dbm" * (table.metric == "transmit_power")
 
 
-def shown(table: "Table", label: str) -> str:
+def shown(table: Results, label: str) -> str:
     """The label, with its note unless it says that itself."""
     note = table.note(label)
     return f"{label} ({note})" if note and note not in label.lower() else label
 
 
-def _where(table: "Table") -> list[tuple[str, int, Row]]:
+def _where(table: Results) -> list[tuple[str, int, Row]]:
     """Panel by panel and curve by curve: each label, the index of its point, and the first columns of its row."""
     return [
         (label, index, {"panel": panel, "method": label, **table.positions[index]})
@@ -42,12 +39,12 @@ def _where(table: "Table") -> list[tuple[str, int, Row]]:
     ]
 
 
-def _remarks(table: "Table", label: str, index: int) -> Row:
+def _remarks(table: Results, label: str, index: int) -> Row:
     missed = {"infeasible": int(table[label][index].isnan().sum())} if table.constrained else {}
     return missed | ({"note": table.note(label)} if any(map(table.note, table)) else {})
 
 
-def rows(table: "Table", whole: bool = False) -> list[Row]:
+def rows(table: Results, whole: bool = False) -> list[Row]:
     """The means. If `whole`, also the paired difference from the first curve, and the time."""
     first, means = next(iter(table), ""), {label: table.interval(label) for label in table}
     differences, made = {label: table.difference(label, first) for label in table if whole}, []
@@ -63,7 +60,7 @@ def rows(table: "Table", whole: bool = False) -> list[Row]:
     return made
 
 
-def distribution_rows(table: "Table") -> list[Row]:
+def distribution_rows(table: Results) -> list[Row]:
     """Return each feasible realisation, in rising order, with the share of them that are at most as high."""
     made = []
     for label, index, row in _where(table):
@@ -73,7 +70,7 @@ def distribution_rows(table: "Table") -> list[Row]:
     return made
 
 
-def _cells(interval: "Interval", signed: bool = False) -> list[str]:
+def _cells(interval: Interval, signed: bool = False) -> list[str]:
     """Three decimals, or two digits of a number that those would hide."""
 
     def cell(mean: float, margin: float) -> str:
@@ -84,7 +81,7 @@ def _cells(interval: "Interval", signed: bool = False) -> list[str]:
     return list(map(cell, interval.mean.tolist(), interval.margin.tolist()))
 
 
-def _grid(table: "Table", columns: dict[str, list[str]], heading: Callable[..., str]) -> list[list[str]]:
+def _grid(table: Results, columns: dict[str, list[str]], heading: Callable[..., str]) -> list[list[str]]:
     """A line for each point, below a line of headings."""
     left = [["", *table.panels]] * any(table.panels)
     for axis in table.axes:
@@ -93,7 +90,7 @@ def _grid(table: "Table", columns: dict[str, list[str]], heading: Callable[..., 
     return [list(line) for line in zip(*left, *([name, *cells] for name, cells in columns.items()), strict=True)]
 
 
-def _means(table: "Table") -> dict[str, list[str]]:
+def _means(table: Results) -> dict[str, list[str]]:
     def cells(label: str) -> list[str]:
         missed = table[label].isnan().sum(1).tolist()
         return [x + f" ({n} infeasible)" * bool(n) for x, n in zip(_cells(table.interval(label)), missed, strict=True)]
@@ -101,12 +98,12 @@ def _means(table: "Table") -> dict[str, list[str]]:
     return {shown(table, label): cells(label) for label in table}
 
 
-def _heading(table: "Table") -> str:
+def _heading(table: Results) -> str:
     net = any(result["share"] < 1 for results in table.results.values() for result in results)
     return table.quantities[table.metric] + ", net of the pilots where coherence is set" * net
 
 
-def as_text(table: "Table") -> str:
+def as_text(table: Results) -> str:
     def block(title: str, columns: dict[str, list[str]]) -> str:
         lines = _grid(table, columns, lambda axis: axis.name + f" ({axis.unit})" * bool(axis.unit))
         return "\n".join([title, *aligned(lines)])
@@ -131,7 +128,7 @@ def _escaped(text: str) -> str:
     return "".join(parts)
 
 
-def _as_latex(table: "Table") -> str:
+def _as_latex(table: Results) -> str:
     """Write the table as a LaTeX `tabular`, which needs no package."""
 
     def line(cells: list[str]) -> str:
@@ -144,7 +141,7 @@ def _as_latex(table: "Table") -> str:
     return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
 
 
-def _as_arrays(table: "Table") -> dict[str, np.ndarray]:
+def _as_arrays(table: Results) -> dict[str, np.ndarray]:
     """Return the variables of a `.mat` file.
 
     The curves are the last axis. No name hides a function of MATLAB's.
@@ -166,7 +163,7 @@ def _as_arrays(table: "Table") -> dict[str, np.ndarray]:
     return arrays | {name: np.array(value) for name, value in about.items()}
 
 
-def save(table: "Table", path: str | os.PathLike[str], overwrite: bool) -> None:
+def save(table: Results, path: str | os.PathLike[str], overwrite: bool) -> None:
     path = check_writable(path, overwrite, (".csv", ".mat", ".tex"))
     if path.suffix.lower() == ".csv":
         write_csv(path, rows(table, whole=True))
