@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-extras lint
+.PHONY: run test test-extras lint docs
 
 run: .venv/installed
 	$(BIN)/torchbdris solve $(ARGS)
@@ -17,6 +17,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	$(BIN)/python docs/build_api.py build/api
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
