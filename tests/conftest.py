@@ -1,8 +1,10 @@
 import copy
 import gc
 import io
+import math
 import os
 import sys
+import zlib
 from pathlib import Path
 
 import pytest
@@ -36,6 +38,19 @@ def mode_if_set(self, config_name, overrides):
     """Hydra composes each config a second time only to read `hydra.mode`, which none of ours sets but a search."""
     line = " ".join(sys.argv)
     return hydra_mode(self, config_name, overrides) if "search=" in line or "hydra.mode" in line else None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A fixed quarter of the cases of each `sweep` runs in `make test`, and the rest with the slow tests."""
+    sweeps = {}
+    for item in items:
+        if item.get_closest_marker("sweep"):
+            sweeps.setdefault(item.function, []).append(item)
+    for cases in sweeps.values():
+        cases.sort(key=lambda item: zlib.crc32(item.name.encode()))  # Every fourth could miss a value of a parameter.
+        for item in cases[math.ceil(len(cases) / 4) :]:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

@@ -22,7 +22,7 @@ from torchbdris.studies.models import call_model
 from torchbdris.studies.solvers import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge|only its surface)")
-CASES = 325
+CASES = 400
 
 
 class Case(NamedTuple):
@@ -270,9 +270,11 @@ def check(seed, folder):
         assert (result.rate <= (bound.mean(-1) if name == "average" else bound) + 1e-5).all()
 
 
+@pytest.mark.parametrize("part", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("first", range(len(ENTRIES)), ids=[entry.__name__ for entry in ENTRIES])
-def test_every_rate_is_true(first, tmp_path, monkeypatch):
+def test_every_rate_is_true(first, part, tmp_path, monkeypatch):
     monkeypatch.setattr("torchbdris.hardware.tuning.LOSSY_SCHEDULE", {0: 3, 4: 1})  # A rate is true however poor.
-    for seed in range(first, CASES, len(ENTRIES)):
+    seeds = range(first, CASES, len(ENTRIES))
+    for seed in (seeds[:8], seeds[8:])[part]:
         print(f"seed {seed}: {draw_case(seed)[1:]}")  # A failure shows which one it was.
         check(seed, tmp_path)

@@ -27,6 +27,7 @@ def test_the_short_forms_are_groups(size, reciprocal):
     assert torch.equal(short.theta, long.theta) and short.config == long.config
 
 
+@pytest.mark.sweep
 @every_architecture
 def test_a_projection_is_feasible_nearest_and_stays(kind):
     architecture, X = ARCHITECTURES[kind], torch.from_numpy(oracles.gaussian(np.random.default_rng(0), 2, 8, 8))
@@ -157,6 +158,7 @@ def test_a_random_surface_knows_nothing_of_the_channel(make, reciprocal):
 SLOW = [pytest.param(kind, marks=pytest.mark.slow) for kind in ("active", "custom")]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["unequal", "1 bit", "amplitude", *SLOW])
 @pytest.mark.parametrize("objective", [None, Downlink(weights=[1, 2, 1.5])], ids=["capacity", "weighted"])
 def test_the_gradient_of_the_optimum(kind, objective):
@@ -213,6 +215,7 @@ def test_amplified_noise_is_whitened_within_each_receiver_of_a_users_objective(o
         np.testing.assert_allclose(solution.rate, oracles.log_det_rate(joint, W @ oracles.herm(W), 1))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("suffix", ["npz", "pt", "mat"])
 def test_a_users_surface_is_saved_with_its_parameters(suffix, tmp_path):
     ch, architecture = oracles.channel(0), ARCHITECTURES["custom"]
@@ -322,6 +325,7 @@ def test_the_values_of_a_network_are_for_the_impedance_of_the_channel():
         network.values(solution.parameters)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["unequal", "states", "active", "active groups"])
 def test_the_gradient_of_a_random_surface_and_of_a_given_one(kind):
     base, architecture = oracles.chained_channel(5, ()), ARCHITECTURES[kind]

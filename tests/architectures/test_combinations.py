@@ -79,6 +79,7 @@ def test_no_surface_is_the_same_under_each(kind):
     assert not nothing.theta.any() and (scored.rate - nothing.rate).abs().max() < 0.05
 
 
+@pytest.mark.sweep
 @every_architecture
 @pytest.mark.parametrize("case", oracles.hard_channels())
 def test_hard_channels(kind, case):
@@ -102,6 +103,7 @@ def test_a_channel_does_not_feel_its_batch(kind):
     )
 
 
+@pytest.mark.sweep
 @every_architecture
 @pytest.mark.parametrize("name", ["capacity", "linear", "wideband"])
 def test_no_tensor_is_made_on_the_default_device(kind, name):

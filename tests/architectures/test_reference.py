@@ -49,6 +49,7 @@ def test_phases(name, key, architecture, most):
     assert gap(name, key, architecture) < most
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["active_2x2_m16", "active_3x1_m16"])
 @pytest.mark.parametrize(("key", "size"), [("rate_diagonal", 1), ("rate_group", 4)])
 def test_active(name, key, size):
@@ -105,6 +106,7 @@ def blocks(sizes):
     return Custom(exponential, sum(size * size for size in sizes))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("sizes", "objective"), [([8, 4], None), ([1, 5, 6], Downlink([2, 2])), ([4, 4, 4], None)])
 def test_groups_agree_with_the_same_surface_as_a_function(sizes, objective):
     problem = (tb.Scenario(elements=12).sample(3), "0dBm", NOISE)
@@ -112,6 +114,7 @@ def test_groups_agree_with_the_same_surface_as_a_function(sizes, objective):
     assert (ours.rate - spelled.rate).mean().abs() < 0.02
 
 
+@pytest.mark.slow
 def test_a_susceptance_can_come_back_from_infinity():
     def loaded(b):
         return block_diagonal(((1 - 1j * b) / (1 + 1j * b))[..., None, None])

@@ -38,6 +38,7 @@ def rates(pattern):
     return {row["method"]: float(row["rate"]) for row in rows(pattern)}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("keys", "architecture", "words"),
     [
@@ -115,6 +116,7 @@ def test_our_figures_name_the_architecture_that_they_draw(cli, no_plots):
     assert "for passive surfaces" in cli(f"figures figure=groups {SMALL} {ACTIVE} bound=true output=other", fails=True)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "keys",
     [

@@ -59,6 +59,7 @@ def test_a_users_file_wins_over_our_defaults(cli, monkeypatch, command):
     assert sizes == {10}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "option", ["hydra.output_subdir=null", "hydra.sweep.subdir=a/${hydra.job.num}/b", "hydra.job.chdir=true"]
 )
@@ -106,6 +107,7 @@ def test_text_stays_text_in_a_csv(cli):
     assert [row["'=key"] for row in table("a.csv")] == list(cells.values())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("options", "precoder", "users"),
     [

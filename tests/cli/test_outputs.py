@@ -84,6 +84,7 @@ def rows(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("command", LINES)
 def test_a_killed_run_resumes_and_a_changed_one_does_not(cli, lab, monkeypatch, command):
     line, (where, last) = LINES[command], KILLS[command]
@@ -113,6 +114,7 @@ def test_a_change_that_is_meant(cli, lab, monkeypatch):
     cli("train resume=out classes=[lab_outputs.Mine]")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("command", LINES)
 def test_a_second_run_is_refused_while_the_first_is_at_work(cli, lab, command):
     import lab_outputs

@@ -41,6 +41,7 @@ def test_a_file_in_and_a_file_out_that_numpy_confirms(cli):
     assert "warning" in cli(f"solve input.path={RAYTRACED} power=-90dBm noise=1 save=false")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [*METHODS, "unrolled"])
 def test_every_solver_config_is_the_library_default(cli, name):
     cli(f"solve {SMALL} solver={name} power=-10dBm output=a.pt")
@@ -53,6 +54,7 @@ def test_every_solver_config_is_the_library_default(cli, name):
         assert config | {"seed": 0} == {"method": name} | METHODS[name].function.__kwdefaults__ | _ITERATIVE_OPTIONS
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -30,6 +30,7 @@ def test_the_six_figures(cli):
     assert [row["power_dbm"] for row in table("f/power.csv")[:3]] == ["4", "18", "30"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_users_comparison(cli, encoding):
     Path("mine.yaml").write_text(SPEC, encoding=encoding)

@@ -137,6 +137,7 @@ def models():
     return {name: tb.load_model(name) for name in MODELS}
 
 
+@pytest.mark.sweep
 @every_call
 def test_no_tensor_is_made_on_the_default_device(name, models):
     # No other size is 5, so a call that assumes a size of the batch fails here too, and not only on a GPU.

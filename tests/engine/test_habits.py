@@ -30,6 +30,7 @@ every_size = pytest.mark.parametrize("count", [3, 300])
 ONE = torch.ones((), dtype=torch.float64)
 
 
+@pytest.mark.sweep
 @every_call
 @every_size
 def test_func_grad_is_autograd_and_finite_differences(name, count):

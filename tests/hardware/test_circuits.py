@@ -31,6 +31,7 @@ def true_rate(circuit, ch, power, noise):
     return rate
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("topology", ["band", "stem"])
 @pytest.mark.parametrize("path", oracles.REFERENCE, ids=lambda path: path.stem)
 def test_the_default_width_loses_nothing(path, topology):
@@ -43,6 +44,7 @@ def test_the_default_width_loses_nothing(path, topology):
     assert all((end - start if topology == "band" else start) <= circuit.width for start, end in joined)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["2x2_m16_published", "2x4_m32_blocked", "4x4_m20_text"])
 def test_levels_beat_plain_sweeps(name):
     ch, data = oracles.reference(oracles.ROOT / f"tests/reference/{name}.npz")

@@ -35,6 +35,7 @@ def theta_of(circuit, frequency, resistance):
     return 2 * np.linalg.inv(nodal_matrix([part[:2] for part in circuit.parts], 50 * y, size)) - np.eye(size)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["lossy_2x2_m16", "lossy_wideband_2x2_m16"])
 @pytest.mark.parametrize(("key", "size", "width"), [("rate_diagonal", 1, None), ("rate_band3", None, 3)])
 def test_the_references(name, key, size, width):

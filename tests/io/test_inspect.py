@@ -111,6 +111,7 @@ def arguments(command):
     return {key: yaml.safe_load(value) for key, _, value in words}
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("seed", "name"), [*enumerate(workspaces.MAKERS)])
 def test_the_first_offer_is_the_link_of_a_workspace(offers, tmp_path, seed, name):
@@ -169,6 +170,7 @@ def test_named_links_among_many_larger_arrays(offers):
     assert links(offers("a.npz")[1])[0] == "H_bs_ue^H + H_irs_ue^H Theta H_bs_irs"
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["a_measured_cascade", "rows_in_csv_files", "pairs_that_interfere"])
 def test_the_offers_for_other_layouts_run(offers, cli, tmp_path, name):
     first, *_ = offers(workspaces.make(name, 0, tmp_path)[0])[1]

@@ -30,6 +30,7 @@ def test_the_right_rate(case):
     assert tb.solve(ch, 1, 1).rate.mean().item() == pytest.approx(case["mean_rate"], abs=1e-3)
 
 
+@pytest.mark.sweep
 @every_case
 def test_inspect_prints_commands_that_run(case, cli, monkeypatch, capsys):
     lines = cli(f"inspect {FOLDER / case['path']}").splitlines()

@@ -39,6 +39,7 @@ STACKS = [("realisation",), ("subcarrier",), ("user",), ("subcarrier", "user"), 
 STACKS += [("realisation", "subcarrier"), ("realisation", "user")]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("stack", STACKS, ids="-".join)
 @pytest.mark.parametrize("rows", [True, False])
 @pytest.mark.parametrize("kind", ["mat", "npz"])

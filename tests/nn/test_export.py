@@ -71,6 +71,7 @@ def example(inputs):
     return inputs(X + X.mT)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", LAYERS)
 def test_an_exported_layer_is_right_on_other_inputs_and_gives_no_wrong_gradient(name):
     layer, inputs = LAYERS[name][0](), LAYERS[name][1]
@@ -131,6 +132,7 @@ def assert_same(program, model, inputs, ch, objective):
         oracles.assert_true(got, ch, inputs[1].numpy(), 1, objective)
 
 
+@pytest.mark.slow
 def test_a_model_exports_to_a_file_and_serves_a_blocked_link(tmp_path):
     # Each channel of the example is the same tensor, which must not be taken for a rule.
     same = oracles.channel(0, ())._mapped(lambda x: x.expand(3, -1, -1))

@@ -15,6 +15,7 @@ def users(count=4, elements=64, realisations=64):
     return tb.Scenario(users=count, rx_antennas=1, elements=elements).sample(realisations, seed=2027)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_the_unrolled_block_serves_any_objective(name):
     ch, objective, model = oracles.channel(0, (2, 3)), OBJECTIVES[name], tb.nn.Configurator(12, width=4)
@@ -58,6 +59,7 @@ def test_a_plane_wave_is_found_off_the_grid():
 
 @torch.no_grad()
 @pytest.mark.parametrize(("power", "gain"), [(1e-4, 0.9), (0.1, 0.3)])
+@pytest.mark.slow
 def test_denoising_beats_trusting_the_estimate(power, gain):
     truth = tb.Scenario(elements=64).sample(1024, seed=2027)
     seen = tb.noisy_estimate(truth, 0.5, seed=1)

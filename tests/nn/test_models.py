@@ -81,6 +81,7 @@ def test_a_start_from_a_users_network(group_size):
     assert gradcheck(outputs, (start, ch.F.clone().requires_grad_()), fast_mode=True)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [*oracles.MODELS, "mm", "solve"])
 @pytest.mark.parametrize("case", HARD)
 def test_gradients_are_finite(name, case):

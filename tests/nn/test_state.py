@@ -49,6 +49,7 @@ def test_gradcheck_as_a_user_calls_it():
     assert gradcheck(outputs, [x.clone().requires_grad_() for x in inputs], fast_mode=True)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ARCHITECTURES)
 @pytest.mark.parametrize("objective", ["capacity", "weighted", "wideband"])
 def test_every_state_is_feasible_and_its_rates_are_true(name, objective):
@@ -182,6 +183,7 @@ def test_mistakes(call, message):
         call(tb.nn.start(oracles.channel(0), 3, 1))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ARCHITECTURES)
 @pytest.mark.parametrize("model", ["unrolled", "configurator", "downlink", "denoising"])
 def test_our_models_serve_every_architecture(name, model):

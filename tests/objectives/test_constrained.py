@@ -9,6 +9,7 @@ from tests import oracles, system_oracles
 from torchbdris.objectives import Capacity, Constrained, Custom, Downlink, MinimumPower, Objective, Wideband
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("key", "size"), [("diagonal", 1), ("full", None)])
 @pytest.mark.parametrize("kind", ["probe", "floor"])
 def test_the_best_known_values(kind, key, size):
@@ -54,6 +55,7 @@ def test_loose_constraints_change_nothing():
 
 
 @pytest.mark.parametrize("architecture", [tb.architectures.Groups(2), tb.architectures.Phases(1)], ids=str)
+@pytest.mark.slow
 def test_floors_are_met_up_to_the_max_min_rate_and_not_beyond(architecture):
     problem = (oracles.channel(4, (4,), 3, 3), 4, 0.5)
     fair = tb.solve(*problem, objective=Downlink(utility="maxmin"), architecture=architecture).value
@@ -80,6 +82,7 @@ def test_a_subclass_needs_only_its_margins():
     np.testing.assert_allclose(shared.transmit_power, [1, 0.5], rtol=1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "objective",
     [

@@ -12,6 +12,7 @@ def every(paths):
     return pytest.mark.parametrize("path", sorted(paths), ids=lambda path: path.stem)
 
 
+@pytest.mark.sweep
 @every(FOLDER.glob("users_*"))
 @pytest.mark.parametrize("key", ["rate_linear", "rate_dpc", "rate_linear_group"])
 def test_downlink(path, key):
@@ -75,6 +76,7 @@ def test_without_symmetry(path):
     assert (data["rate_best_nonreciprocal"] - rate).mean() <= 0.005
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("name", "key", "objective"),
     [

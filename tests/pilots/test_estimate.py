@@ -57,7 +57,7 @@ def test_the_gap_to_the_exact_channel(rice_factor, count, power, gap):
 
 
 @pytest.mark.parametrize("changes", [{"users": 4, "rx_antennas": 1}, {"users": 2, "rx_antennas": 2, "uplink": True}])
-def test_the_told_estimator_finds_each_users_wave(changes):
+def test_the_rician_estimator_finds_each_users_wave(changes):
     scenario = tb.Scenario(elements=32, rice_factor=30, **changes)
     ch = scenario.sample(6)
     sounding = tb.sound(ch, 16, 0.01, scenario.noise)

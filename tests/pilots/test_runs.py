@@ -88,6 +88,7 @@ def test_patterns_that_cannot_be_built_are_refused(spoil, size, message):
         data(pilots=3, group_sizes=size).training_batch(0, 0).solved_by(torch.compile(Designer(spoil)))
 
 
+@pytest.mark.slow
 def test_the_shipped_model_trains_resumes_and_is_evaluated(cli):
     line = f"train model=pilots model.layers=1 model.pilots=4 model.elements=4 {SIZES} data.pilots=[3,4] power=0dBm"
     line += " data.batch_size=2 data.held_out=2 data.steps_per_epoch=1 schedule=constant"

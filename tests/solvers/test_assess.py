@@ -47,6 +47,7 @@ def test_no_other_precoder_does_better(name):
         assert (other.value <= best.value + 1e-9).all()
 
 
+@pytest.mark.sweep
 @every_objective
 @pytest.mark.parametrize("given", [False, True])
 def test_gradients_match_finite_differences(name, given):

@@ -20,6 +20,7 @@ def solver(name):
     return partial(tb.solve, method=name, **({"max_iterations": 3} if name == "mm" else {}))
 
 
+@pytest.mark.sweep
 @everything
 @pytest.mark.parametrize("case", HARD)
 def test_feasible_finite_and_honest_from_zero_power_to_100_db(name, case):
@@ -50,6 +51,7 @@ def test_the_default_is_not_beaten(case):
         assert (tb.solve(ch, power, 1, **options).rate - rate <= 0.01 * rate.clamp_max(1)).all()
 
 
+@pytest.mark.sweep
 @everything
 @pytest.mark.parametrize("case", ["blocked", "line of sight", "F = G", "one receive antenna", "many antennas"])
 def test_units_and_precision_change_no_rate(name, case):
@@ -67,6 +69,7 @@ def test_units_and_precision_change_no_rate(name, case):
     np.testing.assert_allclose(solution.rate.detach(), expected, atol=0.01)
 
 
+@pytest.mark.sweep
 @everything
 @pytest.mark.parametrize("case", ["blocked", "real", "many antennas"])
 def test_no_tensor_lands_on_the_default_device(name, case):

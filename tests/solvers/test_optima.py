@@ -19,6 +19,7 @@ class Cells(Downlink):
         return torch.nn.functional.pad(first, (0, 2, 0, 2)) + torch.nn.functional.pad(second, (2, 0, 2, 0))
 
 
+@pytest.mark.slow
 def test_cells_in_a_subclass_end_near_our_own():
     places = {"user_positions": [[45, 0, 1.5], [48, 2, 1.5], [55, 0, 1.5], [53, 2, 1.5]]}
     ch = tb.Scenario(**USERS, **places, tx_antennas=2, tx_positions=[[0, 0, 1.5], [100, 0, 1.5]]).sample(3)
@@ -27,6 +28,7 @@ def test_cells_in_a_subclass_end_near_our_own():
     assert (ours.rate - tb.solve(ch, 0.2, NOISE, objective=Cells(), **options).rate).max() < 1
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("weights", "options"),
     [([1, 0.1, 1, 1], {}), ([0.05, 1, 1, 0.05], {"group_size": 1}), ([1, 1, 0.1, 1], {"method": "none"})],
@@ -43,6 +45,7 @@ def with_a_weak_user(rows=1, **keys):
     return tb.Channel(ch.H * gains, ch.F * gains, ch.G), "40dBm", NOISE
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("options", "architecture"),
     [
@@ -60,6 +63,7 @@ def test_max_min_rates_are_equal_with_one_weak_user(options, architecture):
     assert (rates.amax(1) - rates.amin(1)).max() < 1e-4 and rates.min() > 0.5
 
 
+@pytest.mark.slow
 def test_the_multipliers_reach_the_value_of_power_control_with_one_weak_user():
     fair, problem = Downlink(utility="maxmin"), with_a_weak_user()
     exact, searched = (tb.solve(*problem, objective=x).value for x in (fair, Constrained(fair, min_rate=0.1)))

@@ -40,6 +40,7 @@ def test_published_methods(path, method, key, slack):
         assert solution.history.diff().min() > -1e-10
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("starts", "slack"), [(None, 0.005), (16, 0.001)])
 @pytest.mark.parametrize("key", ["rate_best_group", "rate_best_diagonal"])
 def test_groups(path, key, starts, slack):

@@ -150,6 +150,7 @@ def test_a_solution_is_its_own_copy():
     assert not any(tensor.is_inference() for tensor in (solution.rate, solution.theta, solution.covariance))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("method", "group_size"), [("fast", None), ("fast", 2), ("low_complexity", None), ("random", 1)]
 )

@@ -35,11 +35,12 @@ def test_a_race_only_gives_starts_up(name):
 )
 def test_the_race_is_near_16_full_starts_and_blind_to_the_batch(objective, size):
     ch, options = users(8, elements=24), {"objective": objective, "group_size": size}
-    raced = tb.solve(ch, "-10dBm", NOISE, **options)
+    pruned = tb.solve(ch, "-10dBm", NOISE, **options)
     assert (
-        raced.config["race"] and (tb.solve(ch, "-10dBm", NOISE, starts=16, **options).value - raced.value).mean() < 0.01
+        pruned.config["race"]
+        and (tb.solve(ch, "-10dBm", NOISE, starts=16, **options).value - pruned.value).mean() < 0.01
     )
-    np.testing.assert_allclose(tb.solve(ch[5:6], "-10dBm", NOISE, **options).value, raced.value[5:6], atol=1e-4)
+    np.testing.assert_allclose(tb.solve(ch[5:6], "-10dBm", NOISE, **options).value, pruned.value[5:6], atol=1e-4)
 
 
 @pytest.mark.parametrize(

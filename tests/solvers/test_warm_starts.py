@@ -54,6 +54,7 @@ def test_no_method_and_no_model_ends_below_the_optimum_that_it_starts_from(name,
     oracles.assert_honest(solution, *problem, size)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("objective", "keys"),
     [

@@ -100,6 +100,7 @@ def test_a_run_of_format_2_resumes_as_it_did(cli):
     assert "epoch 3/3: validation rate 6.6772, gap 0.3351" in cli("train resume=run trainer.max_epochs=3")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("options", "step"),
     [("+trainer.max_steps=2", 2), ("+trainer.check_val_every_n_epoch=2", 12), ("+trainer.log_every_n_steps=1", 12)],

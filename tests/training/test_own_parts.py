@@ -93,6 +93,7 @@ def test_a_loss_is_what_is_minimised_and_a_metric_is_what_is_logged():
     assert module.curve[-1]["loss"] == pytest.approx(rates.square().mean())
 
 
+@pytest.mark.slow
 def test_own_parts_resume_to_the_weights_of_an_unbroken_run(cli, lab):
     own = (
         "loss._target_=lab_steps.Scaled +loss.scale=9.0 +metrics.worst._target_=lab_steps.worst "
@@ -129,6 +130,7 @@ def test_lightnings_callbacks_stop_a_run_and_average_its_weights(cli, lab):
     assert data.validation[0].solved_by(tb.load_model("run")).rate.mean().item() == best["curve"][-1]["rate"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("override", "message"),
     [
@@ -149,6 +151,7 @@ def test_a_bad_part_is_named(cli, lab, override, message):
     assert message in cli(f"{lab} {override}", fails=True)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["interleaved", "1 bit", "amplitude", "active groups", "custom", "varactors"])
 def test_any_architecture_trains(name, short_searches):
     architecture, model = oracles.architectures()[name], tb.nn.UnrolledSolver(2)
@@ -263,6 +266,7 @@ def test_a_batch_is_scored_once_unless_the_answer_is_for_another_problem(name, m
     oracles.assert_true(solution, batch.truth, 1, 1, batch.objective)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_seeds_ends_in_means_and_spreads(cli):
     text = cli(f"{TINY} -m trainer.max_epochs=1 seed=0,1,2 +model.step=0.1,1 hydra.sweep.dir=sweep")
     runs, summary = oracles.csv_rows("sweep/runs.csv"), oracles.csv_rows("sweep/summary.csv")

@@ -115,6 +115,7 @@ def test_a_model_that_cannot_be_saved_keeps_its_weights_and_resumes(train):
     assert torch.load("run/last.ckpt")["global_step"] == 8
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["step=3", "step=4", "step=6"])
 def test_a_users_trainer_resumes_from_any_step(tmp_path, name):
     def fit(folder, checkpoint=None):

@@ -99,6 +99,7 @@ def assessed(self, channel, power, noise, **keywords):
     return tb.assess(channel, power, noise / 10, theta, **keywords)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("objective", [Capacity(), Downlink()], ids=str)
 @pytest.mark.parametrize("function", [rescaled, in_place, less_noise, forged, attenuated, assessed])
 def test_a_network_is_scored_on_the_runs_own_problem(function, objective):
@@ -122,6 +123,7 @@ def test_a_network_may_work_in_units_of_its_own():
     np.testing.assert_allclose(batch.solved_by(model).rate.detach(), model.output.rate.detach())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("objective", "options"),
     [
