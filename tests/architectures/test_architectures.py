@@ -226,6 +226,7 @@ def test_a_users_surface_is_saved_with_its_parameters(suffix, tmp_path):
     np.testing.assert_allclose(tb.assess(ch, 1, 1, loaded).rate, loaded.rate)
 
 
+@pytest.mark.slow
 def test_an_active_solution_keeps_its_noise_wherever_it_goes():
     ch = oracles.channel(0)
     solution = tb.solve(ch, 1, 1, architecture=Active("1W", "1W"), starts=1, tolerance=1e-8)

@@ -16,6 +16,7 @@ QUICK = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("text", "key", "nearest"),
     [
@@ -49,6 +50,7 @@ def test_an_unknown_key_on_the_command_line(cli, override, nearest):
     assert f"nearest is '{nearest}'" in line
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("command", QUICK)
 def test_a_users_file_wins_over_our_defaults(cli, monkeypatch, command):
     sample, sizes = tb.Scenario.sample, set()

@@ -167,6 +167,7 @@ def test_the_distribution_of_the_weakest_rate(figure, drawn):
     assert "has one user" in figure("cdf: true\nmetric: weakest\nmethods: [fast]", PAPER)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("options", "metric", "label"),
     [
@@ -204,6 +205,7 @@ def test_the_ieee_style_solves_nothing_again(figure, monkeypatch):
     assert len({line.get_marker() for line in lines}) == len({line.get_linestyle() for line in lines}) == 3
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("spec", "keys", "warning", "cure"),
     [

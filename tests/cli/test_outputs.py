@@ -100,6 +100,7 @@ def test_a_killed_run_resumes_and_a_changed_one_does_not(cli, lab, monkeypatch, 
     assert not list(Path("out").glob("*.lock")) and not list(Path("out").glob("*.partial"))
 
 
+@pytest.mark.slow
 def test_a_change_that_is_meant(cli, lab, monkeypatch):
     killed(cli, monkeypatch, LINES["solve"], KILLS["solve"][0])
     cli(LINES["figures"])
@@ -215,6 +216,7 @@ def test_a_full_disk_names_the_file(tmp_path, monkeypatch, name):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("origin", ["scenario", "file"])
 def test_subcarriers_do_not_narrow_an_interval(cli, no_plots, origin):
     """With one tap, they are copies of one channel."""

@@ -14,6 +14,7 @@ SMALL = "scenario.elements=8 scenario.surface_rows=2 realisations=3"
 AREA = "area.x=[40,60] area.y=[-5,15] area.step=10"
 
 
+@pytest.mark.slow
 def test_a_map_holds_the_rates_of_its_places(cli, tmp_path):
     cli(f"coverage {SMALL} {AREA} power=0dBm seed=2 hydra.run.dir=m")
     rows = [{key: float(value) for key, value in row.items()} for row in table("m/coverage.csv")]
@@ -39,6 +40,7 @@ def test_two_sectors_reach_behind_the_surface(cli, no_plots):
     assert all(0 < float(row["rate_diagonal"]) < float(row["rate_full"]) for row in table("m/coverage.csv"))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("override", "message"),
     [

@@ -13,6 +13,7 @@ from tests.commands import table
 pytestmark = pytest.mark.usefixtures("no_plots")
 
 
+@pytest.mark.slow
 def test_from_inspect_to_a_sweep_of_varactors(cli):
     shutil.copy(oracles.PHYSICAL / "dipoles.s16p", "a.s16p")
     (line,) = (line for line in cli("inspect a.s16p").splitlines() if "torchbdris solve" in line)
@@ -30,6 +31,7 @@ def test_from_inspect_to_a_sweep_of_varactors(cli):
     assert "set circuit.part=varactor" in cli(f"{sweep} circuit=band circuit.varactor.levels=4", fails=True)
 
 
+@pytest.mark.slow
 def test_training_and_evaluation_on_a_file(cli):
     ch = oracles.coupled_channel(0, (10,), 2, 3, 4)
     np.savez("a.npz", H=ch.H, F=ch.F, G=ch.G, S=ch.coupling)

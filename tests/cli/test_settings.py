@@ -59,6 +59,7 @@ def test_a_run_of_format_1_is_compared_too(cli):
     assert "scenario.elements: " in cli(f"{EVALUATE} realisations=2")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("objective", ["uplink", "downlink"])
 def test_a_user_count_that_is_given_is_kept(cli, objective):
     write("lab/scenario/alone.yaml", "elements: 8\nusers: 1")
@@ -97,6 +98,7 @@ def test_a_command_warns_once_of_channels_that_run_out_of_iterations(cli):
     assert text.count("warning") == 1 and "6 of 6 channels ran out of iterations" in text
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*converge")
 def test_studies_that_cut_a_solve_short_stay_quiet(cli):
     Path("mine.yaml").write_text("parameter: power\nvalues: [1]\nmethods: {cut: {max_iterations: 1}, paper: mm}")

@@ -50,6 +50,7 @@ def test_a_figure_shares_by_the_key_or_by_a_curve(cli):
     assert UNSHARED in cli(f"{line} figure=key.yaml overwrite=true")
 
 
+@pytest.mark.slow
 def test_training_keeps_its_sharing(cli):
     cli(f"{TRAIN} {LINK} {FAIR} hydra.run.dir=run")
     assert "cannot change" in cli("train resume=run sharing=average", fails=True)

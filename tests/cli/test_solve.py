@@ -138,6 +138,7 @@ def test_a_sweep_lists_a_failure_and_keeps_the_rest(cli):
     assert "earlier sweep" in cli(line, fails=True)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("command", ["", "solve", "figures", "train", "evaluate", "coverage"])
 def test_help(cli, command):
     assert f"usage: torchbdris {command}" in cli(f"{command} --help")

@@ -61,6 +61,7 @@ def test_figures_resume_and_are_not_replaced(cli, monkeypatch):
     assert "other settings" in cli(f"{line} seed=1", fails=True)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("spec", "message"),
     [

@@ -35,6 +35,7 @@ def test_solve_counts_the_infeasible_and_averages_the_others(cli, needed):
     assert tb.load_solution("a.npz").feasible.tolist() == (watts < cap).tolist()
 
 
+@pytest.mark.slow
 def test_a_sweep_does_not_call_a_mean_over_fewer_channels_the_best(cli, needed):
     line = "solve -m objective=constrained objective.min_rate=0,9 solver=none hydra.sweep.dir=s"
     cli(f"{line} {SIZES} power={needed[1]}W")
@@ -50,6 +51,7 @@ def test_a_probe_is_no_user(cli):
     assert solution.user_rates.shape == (6, 2) and solution.feasible.all() and received.min() >= 1e-12
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("cdf", [False, True])
 def test_a_figure_counts_the_infeasible(cli, needed, cdf, no_plots):
     watts, cap = needed
@@ -72,6 +74,7 @@ def test_evaluate_counts_the_infeasible(cli, needed, no_plots):
     assert int(none["infeasible"]) >= 2
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -99,6 +99,7 @@ def test_the_memory_limit_can_be_changed():
     assert solution.theta.shape == (3, 8, 8)
 
 
+@pytest.mark.slow
 def test_import_is_light():
     code = "import sys, torchbdris; print([m for m in ('lightning', 'hydra', 'matplotlib') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=oracles.ROOT).strip() == "[]"

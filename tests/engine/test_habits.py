@@ -68,6 +68,7 @@ def test_vmap():
             torch.func.vmap(lambda *links, solver=solver: solver(tb.Channel(*links), 2, 1).rate)(H, F, G)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [name for name, each in oracles.objectives().items() if not each.shared])
 def test_a_models_precoder_has_a_gradient(name):
     ch, model = oracles.channel(4, ()), tb.nn.UnrolledSolver(2)
@@ -121,6 +122,7 @@ assert abs(circuit.rate.numpy() - oracles.capacity(oracles.equivalent(ch, circui
 """
 
 
+@pytest.mark.slow
 def test_large_systems_are_solved_after_threads_have_been_set(monkeypatch):
     """Ours, and the user's own. In a process apart, since the failure is a hang."""
     monkeypatch.setenv("OMP_NUM_THREADS", "2")

@@ -63,6 +63,7 @@ def test_two_levels_come_near_an_exhaustive_search():
     assert circuit.rate.mean() > 0.95 * best.mean()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("topology", ["band", "stem"])
 def test_narrow_widths_lie_between_diagonal_and_fully_connected(topology):
     ch = oracles.channel(1, (3,), 3, 3, 12)
@@ -92,6 +93,7 @@ def test_groups_are_wired_on_their_own(size):
         oracles.assert_feasible(circuit.theta, size)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", [{}, {"width": 1}, {"width": 2, "levels": LEVELS}], ids=["exact", "tree", "levels"])
 def test_downlink(options):
     ch = oracles.channel(3, (2,), 3, 3, 8)
@@ -113,6 +115,7 @@ def test_a_wideband_circuit():
     assert (circuit.rate > 0.85 * solution.rate).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("topology", ["band", "stem"])
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
 @pytest.mark.parametrize(

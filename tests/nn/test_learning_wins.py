@@ -80,6 +80,7 @@ def test_denoising_trusts_an_exact_channel(change):
         assert (tb.solve(*problem).rate - tb.load_model("denoising")(*problem, error=error).rate).mean(1).max() <= 0.05
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", HARD)
 @pytest.mark.parametrize("name", ["downlink", "denoising"])
 def test_gradients_are_finite(name, case):

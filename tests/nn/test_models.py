@@ -125,6 +125,7 @@ def mean_rate(model, power, count=512, **options):
     return model(unseen(count), power, NOISE, **options).rate.mean().item()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("power", "limit"), [(1e-4, 0.02), (0.1, 0.01)])
 def test_the_shipped_models_earn_their_place(power, limit):
     best = mean_rate(tb.solve, power)

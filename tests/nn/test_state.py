@@ -66,6 +66,7 @@ def test_every_state_is_feasible_and_its_rates_are_true(name, objective):
     assert (last.solution().iterations == 4).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", SMOOTH)
 @pytest.mark.parametrize("objective", ["capacity", "weighted"])
 def test_gradients_on_every_architecture(name, objective):
@@ -77,6 +78,7 @@ def test_gradients_under_every_objective(name):
     assert_gradient(oracles.channel(2, (2,)), objective=OBJECTIVES[name])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CHANNELS)
 @pytest.mark.parametrize("architecture", [Groups(), Groups(2), Groups(reciprocal=False)], ids=str)
 @pytest.mark.parametrize("warm", [False, True])

@@ -120,6 +120,7 @@ def test_what_cannot_be_wrapped(inner, message):
         Average(inner)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("power", ["-10dBm", "10dBm", "30dBm"])
 def test_a_sum_rate_of_ones_own_matches_ours(power):
     problem = (tb.Scenario(elements=32, users=4, rx_antennas=1).sample(12, seed=2), power, NOISE)

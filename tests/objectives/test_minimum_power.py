@@ -26,6 +26,7 @@ def least_power(H, targets, noise):
     return powers.sum(1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("key", "options", "most"),
     [
@@ -69,6 +70,7 @@ def test_it_inverts_max_min_fairness():
     assert least.transmit_power.item() == pytest.approx(4, rel=1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", [MinimumPower, Searched])
 def test_a_demand_above_the_cap_marks_that_channel_alone(kind, tmp_path):
     ch = oracles.channel(2, (4,), 3, 3)

@@ -42,6 +42,7 @@ def test_gradients_match_finite_differences(name):
         assert slope.item() == pytest.approx((above - below).item() / 2e-3, abs=5e-3)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", ["blocked", "no F", "all zero", "line of sight", "real", "M = 1"])
 def test_hard_channels_get_true_rates(case):
     ch = tb.Channel(*HARD[case])
@@ -133,6 +134,7 @@ def test_mistakes(options, message):
         tb.solve(oracles.channel(0), 1, 1, **options())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("suffix", ["npz", "pt", "mat"])
 @pytest.mark.parametrize("name", ["weighted", "wideband", "custom"])
 def test_results_keep_the_objective_and_the_twist(tmp_path, suffix, name):

@@ -60,6 +60,7 @@ def test_each_utility_wins_by_its_own_measure():
             ).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_under_a_budget_for_each_antenna():
     H, F, G = map(torch.from_numpy, oracles.links(1, (1,), 2, 3, 4))
     direction, options = torch.randn_like(F), {"objective": Downlink(per_antenna=True), "starts": 1}
@@ -86,6 +87,7 @@ def test_mistakes(options, message):
         Downlink(**options)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("precoding", ["linear", "rzf"])
 def test_each_sample_of_an_average_has_its_own_busiest_antenna(precoding):
     ch, objective = oracles.channel(2, (3,), 2, 3, 2), Downlink(precoding=precoding, per_antenna=True)

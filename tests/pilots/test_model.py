@@ -22,6 +22,7 @@ def gain(model, scenario, channels, count, power, rice_factor):
     return ours - true_rate(ch, tb.estimate(tb.sound(ch, count, *budget), rice_factor), *budget)
 
 
+@pytest.mark.slow
 def test_it_beats_the_rician_estimator_on_few_pilots(model):
     assert np.mean([gain(model, tb.Scenario(elements=32), 40, 8, power, 3) for power in (1e-3, 0.1)]) > 0.3
 

@@ -32,6 +32,7 @@ def test_a_matrix_is_scored_as_it_is_with_the_best_transmitter():
         np.testing.assert_allclose(solution.equivalent(ch), oracles.equivalent(ch, np.array(theta)))
 
 
+@pytest.mark.sweep
 @every_objective
 def test_no_other_precoder_does_better(name):
     ch, objective, rng = oracles.channel(1, (2, 3)), OBJECTIVES[name], np.random.default_rng(0)

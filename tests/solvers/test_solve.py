@@ -90,6 +90,7 @@ def test_uniform_allocation(method):
     assert (solution.rate <= tb.solve(ch, 0.3, 1, allocation="uniform").rate + 1e-5).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["fast", "mm"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_warm_start_from_a_finer_grouping_never_ends_lower(method, seed):

@@ -30,6 +30,7 @@ def test_a_race_only_gives_starts_up(name):
     assert iterations[0] == 0 and (np.diff(iterations) > 0).all() and (np.diff(counts) < 0).all() and counts[-1] > 0
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("objective", "size"), [(None, 1), (None, 6), (Downlink(), None), (Downlink(precoding="dpc"), 2)]
 )
@@ -43,6 +44,7 @@ def test_the_race_is_near_16_full_starts_and_blind_to_the_batch(objective, size)
     np.testing.assert_allclose(tb.solve(ch[5:6], "-10dBm", NOISE, **options).value, pruned.value[5:6], atol=1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "options", [{}, {"group_size": 1}, {"starts": 2}, {"reciprocal": False}, {"method": "random"}], ids=str
 )

@@ -33,6 +33,7 @@ def test_a_start_from_another_objective_brings_its_precoder(first, second):
     assert (tb.solve(*problem, objective=second, start=start, max_iterations=2).value >= start.value - 1e-6).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("power", ["-20dBm", "20dBm"])
 def test_a_matrix_as_a_start_gets_its_best_transmitter(power):
     problem = (users(users=6), power, NOISE)

@@ -205,6 +205,7 @@ def test_a_name_of_two_things_must_say_which():
     assert (point.objective.scale, point.architecture.scale) == (1, 0.5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("over", "shared", "label", "ticks"),
     [

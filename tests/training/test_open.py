@@ -44,6 +44,7 @@ def stored(path):
     return torch.load(path, weights_only=True)
 
 
+@pytest.mark.slow
 def test_a_users_network_resumes_only_with_its_class(cli, lab):
     assert "classes=[own_nets.Net]" in cli(f"{lab} model=net model.hidden=7 trainer.max_epochs=1")
     del sys.modules["own_nets"]

@@ -96,6 +96,7 @@ def test_a_schedule_that_cannot_be_extended_says_so(train):
     assert Path("run/last.ckpt").read_bytes() == before
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("keys", ["", f"{SCHEDULERS}.CosineAnnealingLR +schedule.T_max=4"])
 def test_a_schedule_that_is_stretched_warns(train, keys):
     train(f"{keys} trainer.max_epochs=1 hydra.run.dir=run")

@@ -77,6 +77,7 @@ def test_sweeps_end_in_one_table(cli, no_plots):
     assert {row["status"] for row in rows} == {"ok", "failed"}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("override", "message"),
     [

@@ -243,6 +243,7 @@ def test_open_keywords_carry_the_error_to_a_block_that_names_it():
     assert torch.equal(batch.solved_by(model).rate, batch.solved_by(model.block).rate)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("model", [Rescaling(), Plain()], ids=["a solution", "a surface"])
 def test_every_command_reports_the_true_rate(cli, monkeypatch, no_plots, model):
     monkeypatch.setattr(sys, "path", list(sys.path))
