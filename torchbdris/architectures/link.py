@@ -80,7 +80,7 @@ class ParametrisedLink(NamedTuple):
         return Heq if nested else Heq.detach(), gradient
 
     def gradient(self, D: Tensor) -> Tensor:
-        """Return the gradient in a step, of a function of `Heq` whose slope is `D`."""
+        """Return the gradient in a step, of a function whose gradient in `Heq` is `D`."""
         return self.linearised()[1](D)
 
     def at(self, Q: Tensor, core: None = None) -> Self:

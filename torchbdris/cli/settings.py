@@ -100,7 +100,7 @@ def check_budget(job: Job, keys: Iterable[str] = ("power", "noise")) -> None:
         raise ValueError(f"with a file, {' and '.join(missing)} must be given, as in power=20dBm noise=-101dBm")
 
 
-class Posed(NamedTuple):
+class CommandProblem(NamedTuple):
     """The channels and the settings that a command solves.
 
     `separate` says whether the last batch axis holds subcarriers which each have a surface and a rate.
@@ -111,7 +111,7 @@ class Posed(NamedTuple):
     separate: bool
 
 
-def problem(job: Job, objective: Objective, match_scenario: bool = True) -> Posed:
+def problem(job: Job, objective: Objective, match_scenario: bool = True) -> CommandProblem:
     """The objective and the channels, with the key `sharing`, and with the users of the scenario or of the file."""
     check_budget(job)
     origin, sharing = source(job, objective), job.config.get("sharing")
@@ -121,9 +121,9 @@ def problem(job: Job, objective: Objective, match_scenario: bool = True) -> Pose
         warn(*caveats.about_units("power", [job.config["power"]]))
     if isinstance(origin, Scenario):
         objective, origin = matched(objective, origin) if match_scenario else (objective, origin)
-        return Posed(objective, origin, bool(origin.subcarriers) and not objective.shared)
+        return CommandProblem(objective, origin, bool(origin.subcarriers) and not objective.shared)
     objective, file = matched_file(objective, origin)
-    return Posed(objective, file.channel, file.has_subcarriers and not objective.shared)
+    return CommandProblem(objective, file.channel, file.has_subcarriers and not objective.shared)
 
 
 def noise_power(job: Job, origin: Scenario | Channel) -> float:

@@ -168,7 +168,7 @@ class Link(NamedTuple):
         return ascent(Z)
 
     def gradient(self, D: Tensor) -> Tensor:
-        """Return the gradient in `S` of a function of `Heq` whose slope is `D`, `(N, groups, r, r)`."""
+        """Return the gradient in `S` of a function whose gradient in `Heq` is `D`, `(N, groups, r, r)`."""
         return self.ascent(self.sensitivity(D))
 
     def rotated(self, U: Tensor) -> "Link":

@@ -91,7 +91,7 @@ def in_precision(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
     return tensor.to(dtype if tensor.is_complex() else dtype.to_real())
 
 
-def held_once(tensor: Tensor, axes: int) -> Tensor:
+def deduplicated(tensor: Tensor, axes: int) -> Tensor:
     """Return `tensor`, whose last `axes` are its own, in the smallest shape that broadcasts to it."""
     if not tensor.requires_grad and not transforms() and not tracing():
         for axis in range(tensor.ndim - axes):
@@ -103,7 +103,7 @@ def held_once(tensor: Tensor, axes: int) -> Tensor:
     return tensor
 
 
-def carried(
+def map_shared(
     function: Callable[..., Tensor], tensors: Sequence[Tensor], batches: Sequence[torch.Size], axes: int, name: str
 ) -> Tensor:
     """Return `function` of `tensors` that broadcast against their `batches`, without a copy of what a batch shares.
@@ -118,8 +118,8 @@ def carried(
         own = torch.arange(offset, offset + len(table), device=first.device).view(tensor.shape[: tensor.ndim - axes])
         numbers.append(own.expand(batch)[..., None, None])
         offset += 0 if same else len(table)
-    index = held_once(function(*numbers)[..., 0, 0], 0)
-    if same and torch.equal(index, held_once(numbers[0][..., 0, 0], 0)):
+    index = deduplicated(function(*numbers)[..., 0, 0], 0)
+    if same and torch.equal(index, deduplicated(numbers[0][..., 0, 0], 0)):
         return first
     require_memory(index.numel() * tables[0][0].nbytes, f"a copy for each of {index.numel()} channels of their {name}")
     return (tables[0] if same else torch.cat(tables))[index]

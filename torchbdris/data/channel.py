@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbdris.core.coupling import Coupling
 from torchbdris.core.linalg import identity, inverted
 from torchbdris.core.surface import product
-from torchbdris.data.batched import Batched, carried, collated, held_once
+from torchbdris.data.batched import Batched, collated, deduplicated, map_shared
 from torchbdris.data.checks import Array, as_hertz, as_matrices, broadcast_batch, check_flag, check_impedance
 from torchbdris.data.coupling import check_between, check_coupling, check_surfaces, is_one_way, most_bounces
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
@@ -111,16 +111,19 @@ class Channel(Batched):
         shapes = {name: matrix.shape[:-2] for name, matrix in matrices.items()}
         if frequencies is not None:
             hertz = as_hertz(frequencies, "frequencies", F.device)
-            self.frequencies, shapes["frequencies"] = hertz if hertz.numel() == 1 else held_once(hertz, 0), hertz.shape
+            self.frequencies, shapes["frequencies"] = (
+                hertz if hertz.numel() == 1 else deduplicated(hertz, 0),
+                hertz.shape,
+            )
         batch = broadcast_batch(**shapes)
         dtype = reduce(torch.promote_types, (matrix.dtype for matrix in matrices.values()))
         self.H, self.F, self.G = (link.to(dtype).expand(*batch, -1, -1) for link in (H, F, G))
         if coupling is not None:
-            self.coupling = held_once(S, 2).to(dtype).contiguous()
+            self.coupling = deduplicated(S, 2).to(dtype).contiguous()
             check_coupling(self.coupling)
             if is_one_way(self.coupling):
                 warnings.warn(_ONE_WAY, stacklevel=2)
-        self._between = {pair: held_once(D, 2).to(dtype) for pair, D in links.items()}
+        self._between = {pair: deduplicated(D, 2).to(dtype) for pair, D in links.items()}
 
     @classmethod
     def from_impedances(
@@ -179,18 +182,22 @@ class Channel(Batched):
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The batch axes `(...)`."""
         return self.H.shape[:-2]
 
     @property
     def rx_antennas(self) -> int:
+        """The number Nr of receive antennas."""
         return self.H.shape[-2]
 
     @property
     def tx_antennas(self) -> int:
+        """The number Nt of transmit antennas."""
         return self.H.shape[-1]
 
     @property
     def elements(self) -> int:
+        """The number M of elements."""
         return self.F.shape[-1]
 
     @property
@@ -219,7 +226,7 @@ class Channel(Batched):
             raise ValueError("the selection holds no channel")
         channel._surfaces, batches = parts[0].surfaces, [part.batch_shape for part in parts]
         channel._between = {
-            pair: carried(function, [part.between[pair] for part in parts], batches, 2, "links between surfaces")
+            pair: map_shared(function, [part.between[pair] for part in parts], batches, 2, "links between surfaces")
             for pair in parts[0].between
         }
         for name, axes in _SHARED.items():
@@ -227,7 +234,7 @@ class Channel(Batched):
             if 0 < len(tensors) < len(parts):
                 raise ValueError(f"some of the channels have {name} and others have none, so they make no one batch")
             if tensors:
-                setattr(channel, name, carried(function, tensors, batches, axes, name))
+                setattr(channel, name, map_shared(function, tensors, batches, axes, name))
         return channel
 
     def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:

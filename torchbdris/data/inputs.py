@@ -18,7 +18,7 @@ class Start(NamedTuple):
     precoder: Tensor | None = None
 
 
-class Terms(NamedTuple):
+class ScoreInputs(NamedTuple):
     """What a score needs beside the link. `power` and `noise` have a shared axis next."""
 
     power: Tensor
@@ -37,7 +37,7 @@ class Inputs(NamedTuple):
     H: Tensor
     F: Tensor
     G: Tensor
-    terms: Terms
+    terms: ScoreInputs
     start: Start | None
     coupling: Coupling | None
 

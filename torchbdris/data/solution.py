@@ -14,7 +14,7 @@ from torchbdris.core.autodiff import anchor_of, without_derivative
 from torchbdris.core.linalg import energy
 from torchbdris.core.partition import Partition
 from torchbdris.core.tracing import exporting
-from torchbdris.data.batched import Batched, collated, held_once
+from torchbdris.data.batched import Batched, collated, deduplicated
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import as_matrices, check_impedance
 from torchbdris.data.feasibility import is_symmetric, violations
@@ -325,7 +325,7 @@ def reference_impedance(given: float | str | None, own: float | None, owner: str
 
 def channel_fields(impedance: float | None, frequencies: Tensor | None, shape: Sequence[int]) -> dict[str, Any]:
     """The arguments of `Solution` that it takes from its channel. `shape` is the batch, with any shared axis."""
-    hertz = None if frequencies is None else held_once(frequencies, 0).expand(tuple(shape)).clone()
+    hertz = None if frequencies is None else deduplicated(frequencies, 0).expand(tuple(shape)).clone()
     return {"impedance": impedance, "frequencies": hertz}
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbdris.core.autodiff import transforms
 from torchbdris.core.linalg import diagonal
 from torchbdris.core.tracing import tracing
-from torchbdris.data.batched import Batched, carried, collated, held_once
+from torchbdris.data.batched import Batched, collated, deduplicated, map_shared
 from torchbdris.data.channel import Channel, common_device
 from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch
 from torchbdris.data.diagonal import Diagonal
@@ -77,7 +77,7 @@ class Sounding(Batched):
         nothing = received.new_zeros(1, patterns.shape[-2], dtype=dtype).expand(*batch, -1, -1)
         self._blank = Channel(None, nothing, nothing, coupling, frequencies=frequencies, impedance=impedance).to(dtype)
         self.received = received.to(dtype).expand(*self.batch_shape, -1, -1, -1)
-        self._patterns = held_once(patterns, 3).to(dtype)
+        self._patterns = deduplicated(patterns, 3).to(dtype)
         self.power, self.noise = (x.to(dtype.to_real()).expand(self.batch_shape) for x in (power, noise))
 
     @property
@@ -144,7 +144,7 @@ class Sounding(Batched):
         batches = [part.batch_shape for part in parts]
         alike = len({part._patterns.shape[-1] for part in parts}) == 1
         patterns = [part._patterns if alike else part.patterns for part in parts]
-        sounding._patterns = carried(function, patterns, batches, 3, "patterns")
+        sounding._patterns = map_shared(function, patterns, batches, 3, "patterns")
         return sounding
 
     def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:

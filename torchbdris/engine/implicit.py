@@ -59,7 +59,7 @@ def at_optimum(
     return value, rate + _rate_correction(form, design, surface_moves)
 
 
-def _slope(objective: Formulation, design: Design, surface_moves: bool) -> Tensor:
+def _gradient(objective: Formulation, design: Design, surface_moves: bool) -> Tensor:
     """Return `∂f/∂z`, `(N, size)`."""
     link, X, tensors = design
     assert X is not None
@@ -72,7 +72,7 @@ def _multiplier(objective: Formulation, like: Design, size: int, surface_moves: 
     with torch.enable_grad():
         z = design.link.direct.real.new_zeros(len(design.link.direct), 1, size, requires_grad=True)
         design = moved(design, z, surface_moves, symmetrise=True)
-        slope = _slope(objective, design, surface_moves).sum(0)
+        slope = _gradient(objective, design, surface_moves).sum(0)
         rows = [torch.autograd.grad(entry, z, retain_graph=True)[0] for entry in slope]
         Heq = design.link.equivalent()
         rate = objective.user_rates(Heq, objective.precoder(Heq, design.X), *design.tensors)  # type: ignore[arg-type]
@@ -96,5 +96,5 @@ def _rate_correction(objective: Formulation, design: Design, surface_moves: bool
         return X.real.new_zeros(len(X))
     require_memory(4 * 8 * len(X) * size**2, f"the gradient of the rate under {objective}")
     multiplier = constant(partial(_multiplier, objective, design, size, surface_moves), *trees.leaves(design))
-    change = (multiplier * _slope(objective, design, surface_moves)).sum(1)
+    change = (multiplier * _gradient(objective, design, surface_moves)).sum(1)
     return change - change.detach()

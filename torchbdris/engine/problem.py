@@ -16,7 +16,7 @@ from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel, coupling_of, matrices_of, require_separate_links
 from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_batch, fits_into
 from torchbdris.data.coupling import check_coupling
-from torchbdris.data.inputs import Inputs, Start, Terms
+from torchbdris.data.inputs import Inputs, ScoreInputs, Start
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, serving
 from torchbdris.data.surface import Surface
@@ -112,7 +112,7 @@ class BatchLayout:
             require_memory(math.prod(self.batch) * tensor.shape[-axes - 1 :].numel() * COMPLEX_BYTES, what)
         return self.flat(tensor, axes + 1, per_sample=False)
 
-    def terms(self) -> Terms:
+    def terms(self) -> ScoreInputs:
         """Call this once the batch is whole. It refuses a batch whose links or results pass the memory limit."""
         channel, objective = self._channel, self.objective
         nr, nt = channel.rx_antennas, channel.tx_antennas
@@ -126,7 +126,7 @@ class BatchLayout:
         axes = len(channel.batch_shape) - objective.shared
         tensors = (self.flat(x, x.ndim - axes, per_sample=False) for x in _tensors(objective, channel))
         limits = objective.structure.limits
-        return Terms(power, noise, (*tensors, *([self.flat(limits(channel, self._noise), 1)] if limits else [])))
+        return ScoreInputs(power, noise, (*tensors, *([self.flat(limits(channel, self._noise), 1)] if limits else [])))
 
 
 def pose(

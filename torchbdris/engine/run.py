@@ -15,7 +15,7 @@ from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY, identity
 from torchbdris.core.tracing import exporting, refuse_export
 from torchbdris.data.checks import beyond
-from torchbdris.data.inputs import Inputs, Terms
+from torchbdris.data.inputs import Inputs, ScoreInputs
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, extended, for_inference, join
 from torchbdris.engine.design import Design, Outcome
@@ -172,7 +172,7 @@ def _begin(
 
 
 def _finished(
-    problem: Problem, space: SearchSpace, terms: Terms, gradient: Gradient, dtype: torch.dtype, outcome: Outcome
+    problem: Problem, space: SearchSpace, terms: ScoreInputs, gradient: Gradient, dtype: torch.dtype, outcome: Outcome
 ) -> Solution:
     objective = problem.objective
     # Of what the method found, only the surface and the variables are taken. The link is formed again from those.
@@ -190,7 +190,7 @@ def _finished(
     return solution
 
 
-def resumed(objective: Formulation, Heq: Tensor, W: Tensor | None, terms: Terms) -> Tensor | None:
+def resumed(objective: Formulation, Heq: Tensor, W: Tensor | None, terms: ScoreInputs) -> Tensor | None:
     """The variables for a precoder that came with a surface, whatever it was made for; or the usual ones, if better."""
     tensors = terms.tensors
     if W is None or W.shape[-2] != objective.signal(Heq).shape[-1] or not (X := objective.start(Heq, tensors)).numel():

@@ -11,7 +11,7 @@ from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation
 from torchbdris.core.tracing import require
 from torchbdris.core.waterfilling import covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.batched import in_precision
-from torchbdris.data.inputs import Terms
+from torchbdris.data.inputs import ScoreInputs
 from torchbdris.data.solution import Solution
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.implicit import at_optimum
@@ -34,7 +34,7 @@ _USER_RATES = (
 def score(
     objective: Formulation,
     design: Design,
-    terms: Terms,
+    terms: ScoreInputs,
     record: Outcome,
     gradient: Gradient,
     dtype: torch.dtype,

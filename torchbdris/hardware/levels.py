@@ -16,7 +16,7 @@ from torchbdris.hardware.windows import Window, walk, windows
 from torchbdris.objectives.choice import is_capacity
 
 
-class _Judge:
+class _Evaluator:
     """The value in nats `(N, levels)` of `Heq + z a cᵀ`, up to a constant, at a fixed transmitter.
 
     The K channels that share a circuit follow each other on the first axis of `z` `(N K, levels)` and of the rest.
@@ -38,7 +38,7 @@ class _Judge:
         self._Heq = torch.addcmul(self._Heq, z[..., None], self._path)
 
 
-class _CapacityJudge(_Judge):
+class _CapacityEvaluator(_Evaluator):
     """The change in the capacity when one component changes.
 
     With the precoder absorbed into `Y`, and `K = (I + YYᴴ)⁻¹`, the determinant grows by a quadratic in `z`:
@@ -87,32 +87,32 @@ def swept(network: Network, levels: Tensor, temperatures: Sequence[float]) -> Ne
             network = network._replace(
                 X=select(objective.gradients(Heq, X, *network.tensors).value > value, X, network.X)
             )
-        judge = (_CapacityJudge if is_capacity(objective) else _Judge)(network, Heq)
+        evaluator = (_CapacityEvaluator if is_capacity(objective) else _Evaluator)(network, Heq)
         before, heat = network.parts.clone(), temperature * network.unit[:, None] / network.wiring.elements
-        for window, T in walk(judge.network, path):
+        for window, T in walk(evaluator.network, path):
             noise = torch.from_numpy(rng.gumbel(size=(len(window.wiring), len(levels)))).to(levels.device)
-            network.parts[:, window.parts] = levels[_picks(T, window, judge, levels, heat * noise[:, None])]
+            network.parts[:, window.parts] = levels[_picks(T, window, evaluator, levels, heat * noise[:, None])]
             stepped()
         if not temperature and torch.equal(before, network.parts):
             break
     return network
 
 
-def _picks(T: Tensor, window: Window, judge: _Judge, levels: Tensor, noise: Tensor) -> Tensor:
+def _picks(T: Tensor, window: Window, evaluator: _Evaluator, levels: Tensor, noise: Tensor) -> Tensor:
     """The level of each part of a window. `T` is `[N | N columns]` there, and follows each change."""
-    network, size, picks = judge.network, len(window.elements), []
+    network, size, picks = evaluator.network, len(window.elements), []
     samples = network.columns.shape[1]
-    offered, has_surface = (
+    offered, current = (
         network.kind.admittances(values, network.frequencies).expand(-1, samples, -1).flatten(0, 1)
         for values in (levels.expand(len(network.X), -1), network.parts[:, window.parts])
     )
     ends = window.wiring.first.tolist(), window.wiring.second.tolist()
-    for y, draws, m, n in zip(has_surface.split(1, 1), noise, *ends, strict=True):
+    for y, draws, m, n in zip(current.split(1, 1), noise, *ends, strict=True):
         row = T[:, m : m + 1].clone() if m == n else T[:, m : m + 1] - T[:, n : n + 1]
         own, change = row[..., m] if m == n else row[..., m] - row[..., n], offered - y
         z = -2 * change / (change * own).add_(1)
-        picks.append((judge.values(row[..., size:], z) + draws).argmax(1, keepdim=True))
+        picks.append((evaluator.values(row[..., size:], z) + draws).argmax(1, keepdim=True))
         taken = z.gather(1, picks[-1] if samples == 1 else picks[-1].repeat_interleave(samples, 0))
-        judge.take(taken)
+        evaluator.take(taken)
         T.addcmul_(row[..., :size].mT * taken[..., None], row, value=0.5)
     return torch.cat(picks, 1)

@@ -49,7 +49,7 @@ class Lossy(Ideal):
         return self._impedance * self._varactor._admittance(values[:, None], frequencies[..., None])
 
     def gradients(self, angles: Tensor, frequencies: Tensor) -> Tensor:
-        gradients = self._varactor._slope(self.values(angles)[:, None], frequencies[..., None])
+        gradients = self._varactor._gradient(self.values(angles)[:, None], frequencies[..., None])
         return gradients * (self._impedance * self._reach * angles.cos())[:, None]
 
     def angles(self, values: Tensor) -> Tensor:

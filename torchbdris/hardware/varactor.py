@@ -64,7 +64,7 @@ class Varactor:
         s, branch = self._branch(C, frequency)
         return 1 / (s * self.shunt) + branch
 
-    def _slope(self, C: Tensor, frequency: Tensor) -> Tensor:
+    def _gradient(self, C: Tensor, frequency: Tensor) -> Tensor:
         """Return the derivative of the admittance in `log C`."""
         s, branch = self._branch(C, frequency)
         return branch.square() / (s * C)

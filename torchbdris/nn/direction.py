@@ -55,12 +55,13 @@ class Direction:
         return (self.dot(self) + TINY).sqrt()
 
     def clipped(self, radius: float | Tensor) -> "Direction":
-        """Shortened smoothly, so that its length stays below `radius`. A much shorter direction hardly changes."""
+        """Shorten the direction smoothly, so that its length stays below `radius`. A much shorter one hardly changes."""
         squares = self._row.square().sum(2, keepdim=True)
         limit = torch.as_tensor(self._factor(radius), dtype=squares.dtype, device=squares.device)
         return self._like(self._row * (1 + squares / limit.square().clamp_min(TINY)).rsqrt())
 
     def detach(self) -> "Direction":
+        """Return the same direction without a gradient."""
         return self._like(self._row.detach())
 
     def __add__(self, other: Any) -> "Direction":

@@ -33,7 +33,7 @@ class PhaseQuantiser(nn.Module):
         note_constructors()
 
     def forward(self, x: T) -> T:
-        """Real phases in radians give phases. Complex reflections, or a `tb.diagonal`, give reflections of magnitude 1.
+        """Round phases in radians. Complex reflections, or a `tb.diagonal`, give reflections of magnitude 1.
 
         A reflection of zero stays zero, so a diagonal matrix stays diagonal.
         """

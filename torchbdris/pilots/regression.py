@@ -146,7 +146,7 @@ def regressed(heard: Observations, a: Posterior, b: Posterior, rice_factor: floa
             strength = _power(a.modes, a.doubt) * (rice_factor / (1 + rice_factor))
         steering, amplitudes, cost = fitted(mean, unseen, variance, strength.view(-1, 1, 1), heard.shares[:, 0])
         if rice_factor is not None:
-            # The stronger a wave, the better it is measured, and the less it is drawn to the power that was told.
+            # The stronger a wave, the better it is measured, and the less it is drawn to the given power.
             excess = (energy(amplitudes) + TINY) / (rows * strength)
             amplitudes = amplitudes * excess.view(-1, 1, 1) ** (-0.5 / (1 + rice_factor / _WELL_MEASURED))
         wave = steering * (amplitudes * a.has_wave.view(-1, 1, 1))

@@ -17,7 +17,7 @@ from torchbdris.core.tracing import possibly
 from torchbdris.data.channel import Channel, check_channel, matrices_of
 from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond
 from torchbdris.data.feasibility import rounding
-from torchbdris.data.inputs import Terms
+from torchbdris.data.inputs import ScoreInputs
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution, for_inference, serving, spans, surface_fields, tensors_of
 from torchbdris.data.surface import Surface
@@ -153,7 +153,7 @@ def assess_quietly(
 
 
 def score_link(
-    objective: Formulation, Heq: Tensor, terms: Terms, dtype: torch.dtype, X: Tensor | None
+    objective: Formulation, Heq: Tensor, terms: ScoreInputs, dtype: torch.dtype, X: Tensor | None
 ) -> tuple[Solution, Tensor]:
     """The rates of `Heq`, at unit power and noise, under the best transmitter; and its variables. `X` is a start."""
     entries = transmitter_entries(objective, Heq.shape[1:], 0)

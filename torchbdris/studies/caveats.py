@@ -81,7 +81,7 @@ def about_units(name: str, values: Iterable[Any]) -> Iterator[str]:
 
 
 def about_snr(channel: Channel, power: float, noise: float) -> Iterator[str]:
-    """Judge the SNR per antenna pair that a coherent surface would give."""
+    """Warn if a coherent surface would give an implausible SNR per antenna pair."""
     H, F, G = (torch.linalg.matrix_norm(link.to(torch.complex128)) for link in (channel.H, channel.F, channel.G))
     snr = (H + F * G).square().median().item() / (channel.rx_antennas * channel.tx_antennas) * power / noise
     decibels = 10 * math.log10(snr) if snr > 0 else -math.inf

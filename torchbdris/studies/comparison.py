@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torchbdris.data.batched import held_once
+from torchbdris.data.batched import deduplicated
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_device, check_flag, check_integer
 from torchbdris.engine.progress import showing
@@ -276,7 +276,7 @@ def _as_source(given: Any) -> Scenario | FileChannels:
         return given
     if not isinstance(given, Channel):
         raise ValueError(f"expected a tb.Channel(H, F, G) or a tb.Scenario; got {type(given).__name__}")
-    swept = given.frequencies is not None and held_once(given.frequencies, 0).numel() > 1
+    swept = given.frequencies is not None and deduplicated(given.frequencies, 0).numel() > 1
     return FileChannels(given, has_subcarriers=len(given.batch_shape) > 1 or swept)
 
 

@@ -22,7 +22,7 @@ from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import with_allocation
 from torchbdris.scenarios.estimation import model_aware_estimate
-from torchbdris.solvers.methods.function import check_function, reply_of
+from torchbdris.solvers.methods.function import call_function, check_function
 from torchbdris.solvers.solve import architecture_for, prepared, refusal, solve_quietly
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of, open_keywords
 from torchbdris.studies.models import observed, scored
@@ -90,7 +90,7 @@ class Solver:
 
     def _reply(self, task: Task, seen: Any, options: dict[str, Any]) -> tuple[Any, float]:
         assert callable(self.method)
-        reply = reply_of(self.method, task, seen, options)
+        reply = call_function(self.method, task, seen, options)
         return reply.output, reply.seconds
 
     def _posed(self, task: Task) -> tuple[Task, dict[str, Any]]:

@@ -25,7 +25,7 @@ from torchbdris.solvers.scoring import score_output
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of
 
 
-class Reply(NamedTuple):
+class TimedAnswer(NamedTuple):
     """An answer, the seconds that the calls for it took, and whether it is surely one for each channel."""
 
     answer: Answer
@@ -38,7 +38,7 @@ class Reply(NamedTuple):
         return self.answer.surface if self.answer.precoder is None else tuple(self.answer)
 
 
-class Caller(NamedTuple):
+class FunctionCaller(NamedTuple):
     """Calls `function` at one power and noise, which are in watts."""
 
     function: Function
@@ -47,14 +47,14 @@ class Caller(NamedTuple):
     objective: Objective
     keywords: dict[str, Any]
 
-    def __call__(self, seen: Seen) -> Reply:
+    def __call__(self, seen: Seen) -> TimedAnswer:
         """Call the function with the whole batch.
 
         If that gives no answer for each channel, call it for one at a time.
 
         A module always gets a batch.
         """
-        ways: list[Callable[[Seen], Reply]] = [self._whole]
+        ways: list[Callable[[Seen], TimedAnswer]] = [self._whole]
         ways += [self._flat] * (len(self._batch(seen)) != 1)
         unsure, errors = None, []
         for way in ways:
@@ -97,7 +97,7 @@ class Caller(NamedTuple):
         except ValueError as error:
             raise type(error)(f"in what {name_of(self.function)} returned, {error}") from None
 
-    def _whole(self, seen: Seen) -> Reply:
+    def _whole(self, seen: Seen) -> TimedAnswer:
         """Call the function with the whole batch.
 
         Where a batch axis is as long as another, a shape can mislead: M reflections for each of M channels look like
@@ -118,7 +118,7 @@ class Caller(NamedTuple):
         # Code for one channel that divides by a norm gives a whole batch the power of one.
         spent = None if answer.precoder is None or answer.precoder.ndim < 3 else energy(answer.precoder).sum().item()
         pooled = spent is not None and math.prod(batch) > 1 and math.isclose(spent, self.power, rel_tol=1e-4)
-        return Reply(answer, seconds, sure and not pooled)
+        return TimedAnswer(answer, seconds, sure and not pooled)
 
     def _trial(self, seen: Seen) -> Shape | None:
         few = _resized(seen, len(self._batch(seen)))
@@ -127,7 +127,7 @@ class Caller(NamedTuple):
         except Exception:
             return None
 
-    def _flat(self, seen: Seen) -> Reply:
+    def _flat(self, seen: Seen) -> TimedAnswer:
         """Call a function that needs exactly one axis of realisations."""
         flat = flatten(seen, self.objective.shared)
         reply = self._whole(flat)
@@ -138,7 +138,9 @@ class Caller(NamedTuple):
         with self._reading():
             return self.plain(answer.read_as(answer.shape_for(seen, self.objective.shared))), seen, seconds
 
-    def _one_by_one(self, parts: list[tuple[Answer, Seen, float]], seen: Seen, unsure: Reply | None) -> Reply:
+    def _one_by_one(
+        self, parts: list[tuple[Answer, Seen, float]], seen: Seen, unsure: TimedAnswer | None
+    ) -> TimedAnswer:
         answer = self.gathered([part[:2] for part in parts], self._batch(seen))
         if unsure and not _is_same_surface(self.plain(unsure.answer), answer):
             warnings.warn(
@@ -146,7 +148,7 @@ class Caller(NamedTuple):
                 "channel at a time. If one surface is meant to serve them all, return a copy of it for each",
                 stacklevel=1,
             )
-        return Reply(answer, sum(part[2] for part in parts))
+        return TimedAnswer(answer, sum(part[2] for part in parts))
 
     def plain(self, answer: Answer) -> Answer:
         """Return the answer with a solution or a circuit replaced by its matrices."""
@@ -203,13 +205,13 @@ def _frozen(function: Function) -> Iterator[None]:
             weight.requires_grad_()
 
 
-def reply_of(function: Function, task: Task, seen: Seen, options: dict[str, Any]) -> Reply:
+def call_function(function: Function, task: Task, seen: Seen, options: dict[str, Any]) -> TimedAnswer:
     """What `function` makes of `seen`. It gets its power and noise as floats, so each pair of them is one call."""
     keywords = keywords_for(function, task) | options
     power, noise = (as_watts(getattr(task, name), name, seen.device).detach() for name in ("power", "noise"))
     with _frozen(function):
         if not power.ndim and not noise.ndim:
-            return Caller(function, power.item(), noise.item(), task.objective, keywords)(seen)
+            return FunctionCaller(function, power.item(), noise.item(), task.objective, keywords)(seen)
         layout = BatchLayout(task.seen, power, noise, task.objective)
         whole = seen._mapped(lambda x: x.expand(*layout.whole, *x.shape[len(seen.batch_shape) :]))
         flat = flatten(whole, task.objective.shared)
@@ -219,11 +221,14 @@ def reply_of(function: Function, task: Task, seen: Seen, options: dict[str, Any]
         pairs, groups = budgets[:, 0].unique(dim=0, return_inverse=True)
         parts, seconds = list[tuple[Answer, Seen]](), 0.0
         for index, (one_power, one_noise) in enumerate(pairs.tolist()):
-            caller, some = Caller(function, one_power, one_noise, task.objective, keywords), flat[groups == index]
+            caller, some = (
+                FunctionCaller(function, one_power, one_noise, task.objective, keywords),
+                flat[groups == index],
+            )
             reply = caller(some)
             parts.append((caller.plain(reply.answer), some))
             seconds += reply.seconds
-        return Reply(caller.gathered(parts, layout.batch, groups.argsort(stable=True).argsort()), seconds)
+        return TimedAnswer(caller.gathered(parts, layout.batch, groups.argsort(stable=True).argsort()), seconds)
 
 
 def check_function(function: Function, task: Task, options: dict[str, Any]) -> None:
@@ -236,6 +241,8 @@ def check_function(function: Function, task: Task, options: dict[str, Any]) -> N
 def by_function(function: Function, task: Task, options: dict[str, Any]) -> Solution:
     """Do what `tb.solve` does, with `function` as its method."""
     with torch.no_grad():
-        solution = score_output(reply_of(function, task, task.seen, options).output, task, function, any_symmetry=True)
+        solution = score_output(
+            call_function(function, task, task.seen, options).output, task, function, any_symmetry=True
+        )
     solution.config["method"] = name_of(function)
     return solution

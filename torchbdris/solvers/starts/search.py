@@ -184,7 +184,7 @@ class Search:
                 schedule = _FREE
         draws = range(1, schedule[0])
         if self.start is not None and draws:
-            # The symmetric optimum may be a saddle, so also go where its slope points.
+            # The symmetric optimum may be a saddle, so also go where its gradient points.
             draws, extra_starts = draws[:-1], (self._aligned_to(first, 1, scattered=False), *extra_starts)
         links = [first.link.core_rotated(first.link.random_rotation(self.seed, draw)) for draw in draws]
         return self._multistart(first, links, extra_starts, schedule)

@@ -82,7 +82,7 @@ def _relaxed_target(link: Link) -> Tensor:
     left, _, right = svd(X)
     streams = min(nr, nt)
     Heq = torch.addcmul(H, products, torch.bmm(left.narrow(2, 0, streams), right.narrow(1, 0, streams)))
-    # The slope at a low, even power, which favours the strong streams as waterfilling does.
+    # The gradient at a low, even power, which favours the strong streams as waterfilling does.
     D = left_divide(torch.baddbmm(identity(U), Heq, Heq.mH, beta=2 * nt), Heq)
     return torch.bmm(torch.bmm(U, D), V.mH)
 
