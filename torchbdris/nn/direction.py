@@ -55,7 +55,7 @@ class Direction:
         return (self.dot(self) + TINY).sqrt()
 
     def clipped(self, radius: float | Tensor) -> "Direction":
-        """Shorten the direction smoothly, so that its length stays below `radius`. A much shorter one hardly changes."""
+        """Shorten the direction smoothly, so that its length stays below `radius`. A short one hardly changes."""
         squares = self._row.square().sum(2, keepdim=True)
         limit = torch.as_tensor(self._factor(radius), dtype=squares.dtype, device=squares.device)
         return self._like(self._row * (1 + squares / limit.square().clamp_min(TINY)).rsqrt())
