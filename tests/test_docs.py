@@ -77,3 +77,5 @@ def test_the_api_reference_has_every_public_name(tmp_path):
         page = (tmp_path / f"{module.__name__.replace('.', '/')}.html").read_text(encoding="utf-8")
         for name in module.__all__:
             assert not callable(getattr(module, name)) or f'<section id="{name}">' in page
+    page = (tmp_path / "torchbdris.html").read_text(encoding="utf-8")
+    assert all(f'id="{name}"' in page for name in ("Table.difference", "Scenario.elements", "Channel.to"))
