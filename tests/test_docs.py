@@ -20,6 +20,7 @@ def test_example_runs(name, tmp_path, monkeypatch):
     run_example(name, tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 def test_the_tutorial_leads_to_its_figure(cli, monkeypatch, no_plots):
     monkeypatch.syspath_prepend(Path.cwd())
     page, printed, variables = TUTORIAL.read_text(encoding="utf-8"), "", {}

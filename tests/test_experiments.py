@@ -23,6 +23,7 @@ def own_network(cli, monkeypatch, no_plots):
     monkeypatch.setattr(sys, "path", list(sys.path))
 
 
+@pytest.mark.slow
 def test_secrecy(script):
     example, ch = script("secrecy"), oracles.channel(0, (3,), 4, 3, 12)
     solution = tb.solve(ch, 10, 1, objective=tb.objectives.Custom(example.secrecy_rate, streams=2))
@@ -34,6 +35,7 @@ def test_secrecy(script):
     assert none < diagonal < connected
 
 
+@pytest.mark.slow
 def test_own_network(cli, own_network):
     sizes = "scenario.elements=16 power=-10dBm"
     data = "data.held_out=64 data.batch_size=16 data.steps_per_epoch=8 trainer.max_epochs=3 optimiser.network_rate=0.02"
@@ -52,6 +54,7 @@ def test_own_network(cli, own_network):
     assert logged[-1] < logged[0]
 
 
+@pytest.mark.slow
 def test_plain_network(cli, own_network):
     sizes = "scenario.elements=16 power=20dBm"
     data = "data.held_out=64 data.steps_per_epoch=20 trainer.max_epochs=2 optimiser.network_rate=0.03"
@@ -76,6 +79,7 @@ def test_the_baseline_is_the_published_method(script):
     assert np.mean(rates) == pytest.approx(data["rate_authors_2026"].mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_benchmark_reports_rates(script, tmp_path):
     script("benchmark").main(["quick=true", "only=targets", f"output={tmp_path / 'b.csv'}"])
     rows = list(csv.DictReader((tmp_path / "b.csv").read_text().splitlines()))

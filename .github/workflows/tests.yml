@@ -21,3 +21,4 @@ jobs:
           cache-dependency-path: constraints.txt
       - run: make lint
       - run: make test
+      - run: make test ARGS="-m slow" # The slow tests that need no extra.

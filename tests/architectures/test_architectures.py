@@ -217,6 +217,7 @@ def test_amplified_noise_is_whitened_within_each_receiver_of_a_users_objective(o
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("suffix", ["npz", "pt", "mat"])
+@pytest.mark.slow
 def test_a_users_surface_is_saved_with_its_parameters(suffix, tmp_path):
     ch, architecture = oracles.channel(0), ARCHITECTURES["custom"]
     tb.save_solution(tb.solve(ch, 1, 1, architecture=architecture, starts=1), tmp_path / f"a.{suffix}")

@@ -111,6 +111,7 @@ def blocks(sizes):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(("sizes", "objective"), [([8, 4], None), ([1, 5, 6], Downlink([2, 2])), ([4, 4, 4], None)])
+@pytest.mark.slow
 def test_groups_agree_with_the_same_surface_as_a_function(sizes, objective):
     problem = (tb.Scenario(elements=12).sample(3), "0dBm", NOISE)
     ours, spelled = (tb.solve(*problem, objective=objective, architecture=x) for x in (Groups(sizes), blocks(sizes)))

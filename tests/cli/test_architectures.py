@@ -67,6 +67,7 @@ def test_solve_in_chunks_is_the_python_call(cli, keys, architecture, words):
     np.testing.assert_allclose(tb.solve(*PROBLEM, method="fixed", start=saved).rate, saved.rate, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_users_function_is_a_surface_and_a_curve(cli, no_plots):
     Path("lab_surfaces.py").write_text(OWN)
     custom = "architecture=custom architecture.function._target_=lab_surfaces.lossy architecture.count=8"

@@ -119,12 +119,14 @@ def test_text_stays_text_in_a_csv(cli):
         ("scenario.subcarriers=2 bound=true", (6, 2, 2, 2), 1),
     ],
 )
+@pytest.mark.slow
 def test_objectives_through_chunks(cli, options, precoder, users):
     cli(f"solve {SMALL} {options} chunk_size=4 solver.max_iterations=5 output=a.mat")
     solution = tb.load_solution("a.mat")
     assert (solution.precoder.shape, solution.user_rates.shape[-1]) == (precoder, users)
 
 
+@pytest.mark.slow
 def test_the_figures_of_objectives_and_circuits(cli):
     write("lab/comparison/circuits.yaml", "widths: [1]\ngroup_sizes: [2]\nlevels: [null, 2]")
     line = "figures --config-dir lab quick=true realisations=1 scenario.elements=4 output=f"

@@ -135,6 +135,7 @@ def test_mistakes(figure, channel, spec, keys, message):
     assert not list(Path().glob("f/mine*"))
 
 
+@pytest.mark.slow
 def test_curves_of_ones_own_and_an_edit_to_what_they_import(figure, own_code, drawn):
     spec = f"""{ONE_POINT}metric: value
 methods:

@@ -86,6 +86,7 @@ def rows(path):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("command", LINES)
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_a_changed_one_does_not(cli, lab, monkeypatch, command):
     line, (where, last) = LINES[command], KILLS[command]
     again = "train resume=out classes=[lab_outputs.Mine]" if command == "train" else line

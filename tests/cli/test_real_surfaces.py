@@ -47,6 +47,7 @@ def test_training_and_evaluation_on_a_file(cli):
     assert "unrolled" in rows and not rows.keys() & {"robust", "phase_sweep", "low_complexity"}
 
 
+@pytest.mark.slow
 def test_figures(cli):
     cli("figures figure=[coupling,losses] quick=true realisations=1 scenario=paper power=1mW output=a")
     scenario = tb.Scenario(elements=16, rx_antennas=2, tx_antennas=2, coupling=0.95)

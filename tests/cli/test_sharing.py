@@ -35,6 +35,7 @@ def test_the_budget_for_each_antenna(cli):
     assert oracles.budget_used(Downlink(per_antenna=True), tb.load_solution("a.npz").precoder.numpy(), 1e-3) < 1 + 1e-9
 
 
+@pytest.mark.slow
 def test_a_figure_shares_by_the_key_or_by_a_curve(cli):
     spec = "parameter: power\nvalues: [1mW]\nmetric: value\nscenario: {taps: 2, subcarriers: 2}\nmethods: "
     Path("key.yaml").write_text(spec + "[fast]")
@@ -63,6 +64,7 @@ def test_training_keeps_its_sharing(cli):
     assert float(row["value"]) == pytest.approx(learned, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_subcarriers_that_share_nothing_warn(cli):
     ch = channels()
     np.savez("c.npz", H=ch.H, F=ch.F, G=ch.G)

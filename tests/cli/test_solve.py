@@ -124,6 +124,7 @@ def test_an_interrupted_run_resumes(cli, monkeypatch):
     assert not Path("a.npz.partial").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_lists_a_failure_and_keeps_the_rest(cli):
     line = f"solve -m {SMALL} group_size=1,3,8 output=a.npz hydra.sweep.dir=sweep"
     assert "1 of 3 runs failed" in cli(line, fails=True)

@@ -80,6 +80,7 @@ def test_a_bad_comparison_stops_before_any_work(cli, spec, message):
     assert not Path("f").exists()
 
 
+@pytest.mark.slow
 def test_evaluate(cli):
     cli(
         f"evaluate {SMALL} models=[robust] methods=[none] estimation_error=0.5 "

@@ -114,6 +114,7 @@ def arguments(command):
 @pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("seed", "name"), [*enumerate(workspaces.MAKERS)])
+@pytest.mark.slow
 def test_the_first_offer_is_the_link_of_a_workspace(offers, tmp_path, seed, name):
     path, right = workspaces.make(name, seed, tmp_path)
     offered, expected = tb.load_channel(**arguments(offers(path)[1][0])), tb.load_channel(path, **right)
@@ -163,6 +164,7 @@ def test_values_tell_what_the_names_do_not(offers):
     assert "input.coupling" not in text
 
 
+@pytest.mark.slow
 def test_named_links_among_many_larger_arrays(offers):
     d = workspaces.Draw(2)
     scratch = {f"m{n}": d(*[(9, 9), (8, 8), (8, 4), (40, 8)][n % 4]) for n in range(160)}

@@ -32,6 +32,7 @@ def test_the_right_rate(case):
 
 @pytest.mark.sweep
 @every_case
+@pytest.mark.slow
 def test_inspect_prints_commands_that_run(case, cli, monkeypatch, capsys):
     lines = cli(f"inspect {FOLDER / case['path']}").splitlines()
     assert any(line.rstrip().endswith(" dB") for line in lines)
@@ -158,6 +159,7 @@ def test_subcarriers_and_users(tmp_path, kind):
     assert_reads(path, (H[:, [0, 1, 0, 1]], F[:, [0, 1, 1, 2]], G), user_axis=1)
 
 
+@pytest.mark.slow
 def test_a_files_users_reach_the_objective(cli):
     cli(f"solve input.path={FOLDER / 'user_axis.npz'} input.user_axis=1 objective=downlink power=1 noise=1 output=a.pt")
     assert tb.load_solution("a.pt").objective["users"] == [2, 2, 2]

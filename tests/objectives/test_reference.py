@@ -15,6 +15,7 @@ def every(paths):
 @pytest.mark.sweep
 @every(FOLDER.glob("users_*"))
 @pytest.mark.parametrize("key", ["rate_linear", "rate_dpc", "rate_linear_group"])
+@pytest.mark.slow
 def test_downlink(path, key):
     ch, data = oracles.reference(path)
     users, dpc, size = data["users"].tolist(), key == "rate_dpc", 4 if key == "rate_linear_group" else None

@@ -16,6 +16,7 @@ SYSTEMS = oracles.ROOT / "tests/reference/systems"
 @pytest.mark.parametrize(
     ("key", "options"), [("none", {"method": "none"}), ("diagonal", {"group_size": 1}), ("full", {})]
 )
+@pytest.mark.slow
 def test_the_best_known_values(name, key, options):
     ch, data = oracles.reference(SYSTEMS / f"{name}.npz")
     objective = Downlink(data["users"], transmitters=data["transmitters"], serving=data["serving"])

@@ -49,6 +49,7 @@ def rates(cli, options, folder):
     return text, {row["method"]: float(row["rate"]) for row in oracles.csv_rows(f"{folder}/evaluation.csv")}
 
 
+@pytest.mark.slow
 def test_evaluate_counts_the_last_pattern_and_gives_the_pilots_their_power(cli, no_plots):
     text, kept = rates(cli, "pilot_power=25dBm", "kept")
     assert "1 of the patterns sounded the designed surface, for bilinear\n" in text

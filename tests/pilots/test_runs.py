@@ -122,6 +122,7 @@ def test_evaluate_sets_the_model_beside_the_classical_ways(cli, size):
     assert rates == pytest.approx({name: rate.mean() for name, rate in true.items()})
 
 
+@pytest.mark.slow
 def test_the_figure_takes_the_pilots_share_off_the_rate(cli):
     line = "figures figure=mine.yaml realisations=2 output=a"
     spec = "{parameter: pilots, values: [2, 5], scenario: {elements: 4, tx_antennas: 2, rx_antennas: 3}, "

@@ -104,6 +104,7 @@ def test_a_schedule_that_is_stretched_warns(train, keys):
         assert "epoch 2/2" in train("resume=run trainer.max_epochs=2")
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_saved_keeps_its_weights_and_resumes(train):
     for keys in (
         "model.frozen=true schedule=constant trainer.max_epochs=1 hydra.run.dir=run",

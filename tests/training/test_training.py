@@ -33,6 +33,7 @@ def test_training_improves_and_keeps_its_files(cli, model, no_plots):
     assert "mean rate" in cli("solve solver=model solver.model=run/last.ckpt realisations=2")
 
 
+@pytest.mark.slow
 def test_a_seed_reproduces_and_a_killed_run_resumes(cli, monkeypatch, no_plots):
     line, step = f"{TINY} model=configurator", RateTraining.training_step
     cli(f"{line} hydra.run.dir=whole")
