@@ -215,7 +215,6 @@ def test_amplified_noise_is_whitened_within_each_receiver_of_a_users_objective(o
         np.testing.assert_allclose(solution.rate, oracles.log_det_rate(joint, W @ oracles.herm(W), 1))
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("suffix", ["npz", "pt", "mat"])
 @pytest.mark.slow
 def test_a_users_surface_is_saved_with_its_parameters(suffix, tmp_path):

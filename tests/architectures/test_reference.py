@@ -109,7 +109,6 @@ def blocks(sizes):
     return Custom(exponential, sum(size * size for size in sizes))
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize(("sizes", "objective"), [([8, 4], None), ([1, 5, 6], Downlink([2, 2])), ([4, 4, 4], None)])
 @pytest.mark.slow
 def test_groups_agree_with_the_same_surface_as_a_function(sizes, objective):

@@ -109,7 +109,6 @@ def test_text_stays_text_in_a_csv(cli):
     assert [row["'=key"] for row in table("a.csv")] == list(cells.values())
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("options", "precoder", "users"),
     [

@@ -84,7 +84,6 @@ def rows(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("command", LINES)
 @pytest.mark.slow
 def test_a_killed_run_resumes_and_a_changed_one_does_not(cli, lab, monkeypatch, command):

@@ -111,7 +111,6 @@ def arguments(command):
     return {key: yaml.safe_load(value) for key, _, value in words}
 
 
-@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("seed", "name"), [*enumerate(workspaces.MAKERS)])
 @pytest.mark.slow

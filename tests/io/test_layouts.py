@@ -30,7 +30,6 @@ def test_the_right_rate(case):
     assert tb.solve(ch, 1, 1).rate.mean().item() == pytest.approx(case["mean_rate"], abs=1e-3)
 
 
-@pytest.mark.sweep
 @every_case
 @pytest.mark.slow
 def test_inspect_prints_commands_that_run(case, cli, monkeypatch, capsys):

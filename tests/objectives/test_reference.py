@@ -12,7 +12,6 @@ def every(paths):
     return pytest.mark.parametrize("path", sorted(paths), ids=lambda path: path.stem)
 
 
-@pytest.mark.sweep
 @every(FOLDER.glob("users_*"))
 @pytest.mark.parametrize("key", ["rate_linear", "rate_dpc", "rate_linear_group"])
 @pytest.mark.slow

@@ -11,7 +11,6 @@ from torchbdris.objectives import Downlink
 SYSTEMS = oracles.ROOT / "tests/reference/systems"
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["cells_2x2_m16", "pairs_3x2x2_m16"])
 @pytest.mark.parametrize(
     ("key", "options"), [("none", {"method": "none"}), ("diagonal", {"group_size": 1}), ("full", {})]
