@@ -49,9 +49,9 @@ hydra:
         level: INFO
   callbacks:
     sweep_table:
-      _target_: torchbdris.cli.sweep.NoteFolder
+      _target_: torchbdris.cli.sweep.StartSweep
     earlier_config:
-      _target_: torchbdris.cli.hydra_files.Remember
+      _target_: torchbdris.cli.hydra_files.BackUpConfig
   help:
     app_name: torchbdris ${hydra.job.name}
     template: |

@@ -11,6 +11,7 @@ import torchbdris as tb
 from tests import oracles
 from tests.commands import table
 from torchbdris.compatibility import names
+from torchbdris.solvers.solve import METHODS, Method
 
 
 def test_every_earlier_path_and_member_exists():
@@ -20,6 +21,14 @@ def test_every_earlier_path_and_member_exists():
         module = importlib.import_module(f"torchbdris.{path}")
         assert all(getattr(module, old) is getattr(module, new) for old, new in members.items())
     assert tb.solvers.alternation.alternate and tb.core.problem.pose
+
+
+def test_a_method_takes_its_number_of_starts_under_either_name(monkeypatch):
+    old = Method(METHODS["mm"].function, "low_complexity", crowded_starts=3)
+    assert old == METHODS["mm"]._replace(default_starts=3) == METHODS["mm"]._replace(crowded_starts=3)
+    assert old.crowded_starts == 3
+    monkeypatch.setitem(METHODS, "mine", old)
+    assert tb.solve(oracles.channel(0), 1, 1, method="mine", group_size=2, max_iterations=2).config["starts"] == 3
 
 
 def test_twist_is_the_core_in_memory_in_a_pickle_and_in_a_file(tmp_path):

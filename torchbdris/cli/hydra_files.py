@@ -6,10 +6,14 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from torchbdris.compatibility import names as earlier
+
 _EARLIER: dict[Path, bytes] = {}
 
 
-class Remember(Callback):
+class BackUpConfig(Callback):
+    """Keeps the config files that the folder of a run already holds."""
+
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
         _EARLIER.clear()
         folder = Path(config.hydra.run.dir).resolve() / str(config.hydra.output_subdir)
@@ -21,3 +25,6 @@ def restore() -> None:
     while _EARLIER:
         file, content = _EARLIER.popitem()
         file.write_bytes(content)
+
+
+earlier.install_members("cli.hydra_files")

@@ -49,11 +49,11 @@ def main() -> None:
     if sys.argv[1:2] == [command]:
         del sys.argv[1]
 
-    debugging, ledgers = os.environ.get("HYDRA_FULL_ERROR") == "1", sweep.LEDGERS
+    debugging, record_folders = os.environ.get("HYDRA_FULL_ERROR") == "1", sweep.RECORD_FOLDERS
 
     def task(config: DictConfig) -> float:
-        # A launcher copies `ledgers` to its workers along with this function.
-        return _run_job(command, config, debugging, ledgers[-1] if ledgers else None)
+        # A launcher copies `record_folders` to its workers along with this function.
+        return _run_job(command, config, debugging, record_folders[-1] if record_folders else None)
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra pass errors on, so that it prints no traceback.
     problem: str | None = None
@@ -70,7 +70,7 @@ def main() -> None:
     except KeyboardInterrupt:
         problem = "interrupted"
     except Exception as error:
-        if debugging or not (isinstance(error, _USER_ERRORS) or ledgers):
+        if debugging or not (isinstance(error, _USER_ERRORS) or record_folders):
             raise
         problem = f"error: {_message(error, command)}"
     finally:
@@ -147,12 +147,12 @@ def _message(error: BaseException, command: str) -> str:
     return "\n".join([text, *getattr(error, "__notes__", ())])
 
 
-def _run_job(command: str, config: DictConfig, debugging: bool, ledger: Path | None) -> float:
+def _run_job(command: str, config: DictConfig, debugging: bool, record_folder: Path | None) -> float:
     """Run one job, and return the metric that a search maximises. In a sweep, a failure is recorded and not raised."""
     info = HydraConfig.get()
     folder, in_sweep = Path(info.runtime.output_dir), info.mode == RunMode.MULTIRUN
     overrides = list(info.overrides.task)
-    entry = sweep.Entry(ledger, int(info.job.num), folder, overrides) if ledger and in_sweep else None
+    entry = sweep.Entry(record_folder, int(info.job.num), folder, overrides) if record_folder and in_sweep else None
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     if info.runtime.cwd not in sys.path:
         sys.path.insert(0, info.runtime.cwd)

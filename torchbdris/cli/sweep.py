@@ -13,31 +13,32 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from torchbdris.cli.display import number, print_table, short
+from torchbdris.compatibility import names as earlier
 from torchbdris.io.safety import write_json
 from torchbdris.io.tables import write_csv
 
 # The folder in which the runs of the sweep under way report. They may be in other processes, and their own folders
 # may be anywhere.
-LEDGERS: list[Path] = []
+RECORD_FOLDERS: list[Path] = []
 
 
-class NoteFolder(Callback):
-    """Opens the ledger of a sweep."""
+class StartSweep(Callback):
+    """Refuses a folder that holds an earlier sweep, and says where the runs of this one report."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        ledger = folder.resolve() / ".runs"
-        if any(ledger.glob("*.json")) or any(folder.glob("*/.hydra")):
+        record_folder = folder.resolve() / ".runs"
+        if any(record_folder.glob("*.json")) or any(folder.glob("*/.hydra")):
             sys.exit(f"error: {folder} holds an earlier sweep; choose another hydra.sweep.dir")
-        LEDGERS.append(ledger)
+        RECORD_FOLDERS.append(record_folder)
 
 
 class Entry:
     """The record of one run of a sweep. It counts as failed until it says otherwise."""
 
-    def __init__(self, ledger: Path, number: int, folder: Path, overrides: list[str]) -> None:
-        ledger.mkdir(parents=True, exist_ok=True)
-        self._path, self._folder = ledger / f"{number:09d}.json", folder
+    def __init__(self, record_folder: Path, number: int, folder: Path, overrides: list[str]) -> None:
+        record_folder.mkdir(parents=True, exist_ok=True)
+        self._path, self._folder = record_folder / f"{number:09d}.json", folder
         pairs = (override.partition("=") for override in overrides)
         self._parameters = {key.lstrip("+"): value for key, _, value in pairs}
         self.record({}, "ended without a result")
@@ -86,10 +87,11 @@ def _with_spread(row: dict[str, Any], metrics: Iterable[str], hidden: list[str])
 
 def report() -> str | None:
     """Print and save the table of the sweep that ran, if one did. Returns a message if any run failed."""
-    if not LEDGERS:
+    if not RECORD_FOLDERS:
         return None
-    ledger = LEDGERS.pop()
-    folder, runs = ledger.parent, [json.loads(path.read_bytes()) for path in sorted(ledger.glob("*.json"))]
+    record_folder = RECORD_FOLDERS.pop()
+    folder = record_folder.parent
+    runs = [json.loads(path.read_bytes()) for path in sorted(record_folder.glob("*.json"))]
     if not runs:
         return None
     best = max((run for run in runs if run["metrics"]), key=lambda run: _rank(run["metrics"]), default=None)
@@ -116,3 +118,6 @@ def report() -> str | None:
         print(f"run {row['run']} failed: {row['error'].splitlines()[0]}")
     print(f"Saved {short(folder / 'runs.csv')}" + " and summary.csv" * bool(summary))
     return f"{len(failed)} of {len(rows)} runs failed" if failed else None
+
+
+earlier.install_members("cli.sweep")

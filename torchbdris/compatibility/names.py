@@ -4,6 +4,7 @@ import importlib
 import operator
 import sys
 from collections.abc import Callable, Mapping
+from functools import wraps
 from typing import Any
 
 # Each table maps an earlier name to today's. Dotted names are relative to `torchbdris`.
@@ -18,13 +19,17 @@ MODULES = {
     "studies.measure": "compatibility.measure",
 }
 MEMBERS = {
+    "cli.hydra_files": {"Remember": "BackUpConfig"},
+    "cli.sweep": {"NoteFolder": "StartSweep"},
     "core.capacity": {"rate_and_slope": "rate_and_gradient", "slope": "rate_gradient"},
     "objectives.base": {"Slopes": "Gradients"},
     "objectives.formulations": {"form_of": "formulate"},
     "solvers.scoring": {"judged": "score_output"},
     "training": {"Batch": "Task"},
 }
-ATTRIBUTES = {
+# Fields of named tuples, which are also keywords of the constructor and of `_replace`.
+TUPLE_FIELDS = {"solvers.solve.Method": {"crowded_starts": "default_starts"}}
+ATTRIBUTES = TUPLE_FIELDS | {
     "core.link.Link": FIELDS | {"aimed": "aligned_to", "turned": "rotated"},
     "data.solution.Solution": FIELDS,
     "engine.design.Outcome": FIELDS,
@@ -77,6 +82,10 @@ def _alias(name: str) -> property:
     return property(operator.attrgetter(name), lambda owner, value: setattr(owner, name, value))
 
 
+def _with_earlier_keywords(function: Callable[..., Any], table: Mapping[str, str]) -> Callable[..., Any]:
+    return wraps(function)(lambda *arguments, **keywords: function(*arguments, **current_keys(keywords, table)))
+
+
 def install_members(path: str) -> None:
     """Add the earlier names of its members to the module at `path`."""
     members = vars(_module(path))
@@ -84,16 +93,21 @@ def install_members(path: str) -> None:
 
 
 def install() -> None:
-    """Add the earlier names to the package. `training` is imported on first use, so it adds its own."""
+    """Add the earlier names to the package. `cli` and `training` are imported on first use, and add their own."""
     for old, new in MODULES.items():
         parent, _, name = old.rpartition(".")
         sys.modules[f"torchbdris.{old}"] = vars(_module(parent))[name] = _module(new)
-    for path in MEMBERS.keys() - {"training"}:
-        install_members(path)
+    for path in MEMBERS:
+        if not path.startswith(("cli", "training")):
+            install_members(path)
     for path, names in ATTRIBUTES.items():
-        module, _, kind = path.rpartition(".")
+        module, _, name = path.rpartition(".")
+        kind = getattr(_module(module), name)
         for old, new in names.items():
-            setattr(getattr(_module(module), kind), old, _alias(new))
+            setattr(kind, old, _alias(new))
+        if path in TUPLE_FIELDS:
+            kind.__new__ = _with_earlier_keywords(kind.__new__, names)
+            kind._replace = _with_earlier_keywords(kind._replace, names)
     for old, (function, is_property) in TASK_MEMBERS.items():
         setattr(
             _module("solvers.task").Task, old, property(_forwarded(function)) if is_property else _forwarded(function)

@@ -24,7 +24,7 @@ class Plan:
         start: the name of the first start, or `None` for the design as it is.
         cold: whether the caller left the start open, so that several may be taken.
         starts: how many the caller asked for, if any.
-        crowded_starts: the method's own number where local optima are common; or `None`, if it can prune.
+        default_starts: the method's own number where local optima are common; or `None`, if it can prune.
     """
 
     problem: Problem
@@ -32,14 +32,14 @@ class Plan:
     start: str | None
     cold: bool
     starts: int | None
-    crowded_starts: int | None
+    default_starts: int | None
     seed: int
     max_iterations: int
 
     @property
     def _ours(self) -> bool:
         """Whether the method may be helped by our own ascents. A baseline may not."""
-        return self.crowded_starts is None
+        return self.default_starts is None
 
     def search(self) -> Search | discrete.StateSearch:
         objective, architecture = self.problem.objective, self.problem.architecture
@@ -78,4 +78,4 @@ class Plan:
     def _schedule(self, schedule: Schedule) -> Schedule:
         if self.starts or not self.cold or schedule[0] == 1:
             return {0: self.starts or 1}
-        return schedule if self.crowded_starts is None else {0: self.crowded_starts}
+        return schedule if self.default_starts is None else {0: self.default_starts}

@@ -56,7 +56,7 @@ class Method(NamedTuple):
 
     Attributes:
         start: the default start of an iterative method.
-        crowded_starts: its default number of starts where local optima are common, unless it is general, and prunes.
+        default_starts: its default number of starts where local optima are common, unless it is general, and prunes.
         diagonal: whether its surface is diagonal, or if it is `universal`, diagonal by default.
         gradient_tolerance: the default tolerance when the rate will be differentiated. Its gradient is off by about
             the square root of the gap that the method leaves.
@@ -72,7 +72,7 @@ class Method(NamedTuple):
 
     function: Callable[..., Any]
     start: str | None = None
-    crowded_starts: int = 1
+    default_starts: int = 1
     diagonal: bool = False
     gradient_tolerance: float | None = None
     kind: Literal["capacity", "general", "surface"] = "capacity"
@@ -243,8 +243,8 @@ def _iterative(
         )
 
     prunes = general and not entry.baseline
-    crowded, limit = None if prunes else entry.crowded_starts, settings.get("max_iterations", 0)
-    plan = Plan(problem, _trusted(entry, local_search), name, start is None, starts, crowded, seed, limit)
+    default_count, limit = None if prunes else entry.default_starts, settings.get("max_iterations", 0)
+    plan = Plan(problem, _trusted(entry, local_search), name, start is None, starts, default_count, seed, limit)
     search = plan.search()
     config |= settings | {"starts": search.schedule[0], "seed": seed, "reduced": reduced}
     config |= {"start": name or "warm", earlier.stored_name("pruning"): len(search.schedule) > 1}
