@@ -67,7 +67,7 @@ def tables() -> dict[str, list[Case]]:
         "one_thread": targets,
         "eager_allocator": [fast],
         "users": users,
-        "races": [replace(case, against=16) for case in prunes],
+        "multistart": [replace(case, against=16) for case in prunes],
         "architectures": surfaces,
         "systems": [Case(objective=name, batch=32, against=32) for name in systems]
         + [Case(objective="cells", batch=32, dbm=20, against=32)],

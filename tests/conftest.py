@@ -116,7 +116,7 @@ def short_searches(monkeypatch):
     monkeypatch.setattr("torchbdris.solvers.discrete.search.SCHEDULE", {0: 3, 3: 2})
     monkeypatch.setattr("torchbdris.solvers.discrete.search._REPEATS", 1)
     monkeypatch.setattr("torchbdris.solvers.starts.parameters._HOPS", 1)
-    monkeypatch.setattr("torchbdris.solvers.starts.switching._WORTHWHILE", torch.inf)
+    monkeypatch.setattr("torchbdris.solvers.starts.switching._LEAST_GAIN", torch.inf)
     monkeypatch.setattr("torchbdris.solvers.ascent.restoration._STEPS", 5)
     monkeypatch.setattr("torchbdris.architectures.fitting._HOPS", 1)
     monkeypatch.setattr("torchbdris.architectures.fitting._ITERATIONS", 5)

@@ -94,7 +94,7 @@ CALLS = {
     **{name: solving(objective=each, starts=2) for name, each in oracles.objectives().items()},
     **{f"groups of {size}": solving(group_size=size) for size in (1, 2, 8)},
     "non-reciprocal": solving(reciprocal=False),
-    **{f"race of {name}": solving(objective=each, max_iterations=12) for name, each in oracles.objectives().items()},
+    **{f"pruned {name}": solving(objective=each, max_iterations=12) for name, each in oracles.objectives().items()},
     "per antenna": solving(objective=tb.objectives.Downlink(per_antenna=True), max_iterations=12),
     "taps": on_taps,
     **{f"model {name}": modelling(name) for name in MODELS},

@@ -1,4 +1,4 @@
-"""The race, the floor under linear precoding, and the smaller link of a shared surface."""
+"""Pruning, the floor under linear precoding, and the smaller link of a shared surface."""
 
 import numpy as np
 import pytest
@@ -25,7 +25,7 @@ def link_of(ch, groups=1):
 
 
 @pytest.mark.parametrize("name", SCHEDULES)
-def test_a_race_only_gives_starts_up(name):
+def test_pruning_only_gives_starts_up(name):
     iterations, counts = zip(*SCHEDULES[name].items(), strict=True)
     assert iterations[0] == 0 and (np.diff(iterations) > 0).all() and (np.diff(counts) < 0).all() and counts[-1] > 0
 
@@ -34,7 +34,7 @@ def test_a_race_only_gives_starts_up(name):
 @pytest.mark.parametrize(
     ("objective", "size"), [(None, 1), (None, 6), (Downlink(), None), (Downlink(precoding="dpc"), 2)]
 )
-def test_the_race_is_near_16_full_starts_and_blind_to_the_batch(objective, size):
+def test_pruning_is_near_16_full_starts_and_independent_of_the_batch(objective, size):
     ch, options = users(8, elements=24), {"objective": objective, "group_size": size}
     pruned = tb.solve(ch, "-10dBm", NOISE, **options)
     assert (

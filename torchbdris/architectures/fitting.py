@@ -15,7 +15,7 @@ _ITERATIONS, _HOPS = 100, 8
 # Chosen on simulated channels: the share of the parameters that each start of a hop draws anew.
 SHARES = (0.0, 0.03, 0.03, 0.06, 0.06, 0.12, 0.12, 0.25)
 # A parameter this many times the usual size of the others is on its way to infinity.
-_RUNAWAY = 8
+_DIVERGENCE_RATIO = 8
 
 
 def hop(parameters: Tensor, fresh: Tensor, rng: np.random.Generator) -> Tensor:
@@ -24,7 +24,7 @@ def hop(parameters: Tensor, fresh: Tensor, rng: np.random.Generator) -> Tensor:
     Each takes some parameters from its `fresh` ones, and turns round those that ran away: a susceptance that grows
     without end often wants to come back from the other side.
     """
-    limit = _RUNAWAY * parameters.abs().median(1, keepdim=True).values
+    limit = _DIVERGENCE_RATIO * parameters.abs().median(1, keepdim=True).values
     kept = torch.where(parameters.abs() > limit, -limit / 2 * parameters.sign(), parameters)
     anew = rng.uniform(size=(len(SHARES), 1, kept.shape[1])) < np.array(SHARES)[:, None, None]
     return torch.where(torch.from_numpy(anew).to(kept.device), fresh, kept)

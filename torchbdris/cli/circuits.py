@@ -36,7 +36,7 @@ class Options:
     varactor: dict[str, Any] | None = None
 
 
-class Circuits:
+class CircuitWriter:
     """Realises the chunks of a run, and writes the parts beside its output."""
 
     def __init__(self, node: Any, output: Path | None, overwrite: bool, count: int, elements: int) -> None:

@@ -11,7 +11,7 @@ import torch
 from torchbdris.architectures import Architecture, Groups
 from torchbdris.cli import settings, targets
 from torchbdris.cli.chunks import SAVING, Collector, Parts
-from torchbdris.cli.circuits import Circuits
+from torchbdris.cli.circuits import CircuitWriter
 from torchbdris.cli.display import progress, short, warn
 from torchbdris.cli.report import Direct, report, surface_in_words
 from torchbdris.cli.settings import Job
@@ -77,7 +77,7 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     size = min(_chunk_size(config, problem), max(1, _CHUNK_ENTRIES // (samples * elements * (nr + nt))))
     parts = Parts(owned, config, origin, objective) if owned and (count > size or owned.record.exists()) else None
     surfaces = count * (1 if objective.shared else samples)
-    circuits = config.get("circuit") and Circuits(config["circuit"], output, replace, surfaces, elements)
+    circuits = config.get("circuit") and CircuitWriter(config["circuit"], output, replace, surfaces, elements)
 
     def chunk(first: int) -> Channel:
         if isinstance(origin, Scenario):

@@ -51,7 +51,7 @@ class Link(NamedTuple):
         """The link with `Q = I`, and one row for each element."""
         At, Bt = (partition.split(side.transpose(1, 2).flatten(2)) for side in unloaded.sides())
         link = cls.at_identity(unloaded.direct, At, Bt, partition)
-        return link if unloaded.S is None else link._replace(unloaded=unloaded)._renewed()
+        return link if unloaded.S is None else link._replace(unloaded=unloaded)._relinearised()
 
     @classmethod
     def frozen(cls, Heq: Tensor) -> "Link":
@@ -106,7 +106,7 @@ class Link(NamedTuple):
         """Return `T` in `Θ = QTQᵀ`, for a surface that is not symmetric."""
         return None
 
-    def _renewed(self) -> Self:
+    def _relinearised(self) -> Self:
         """Linearise a coupled link again after a move.
 
         With `K = (Θᴴ − S)⁻¹`, a change of the surface gives `dHeq = F K Θᴴ dΘ Θᴴ K Gᴴ`.
@@ -173,7 +173,7 @@ class Link(NamedTuple):
 
     def rotated(self, U: Tensor) -> "Link":
         """The link at `Q ← QU`."""
-        return self._replace(ports=U.mT @ self.ports)._renewed()
+        return self._replace(ports=U.mT @ self.ports)._relinearised()
 
     def at(self, Q: Tensor, core: Tensor | None = None) -> "Link":
         """Return this link, which is at `Q = I`, at the surface that a method found."""
@@ -217,7 +217,7 @@ class Link(NamedTuple):
 
     def stepped(self, S: Tensor) -> Self:
         """The link after a Cayley step along `S`."""
-        return self._replace(ports=cayley(S, self.ports))._renewed()
+        return self._replace(ports=cayley(S, self.ports))._relinearised()
 
 
 class TappedLink(Link):
@@ -258,7 +258,7 @@ class NonreciprocalLink(Link):
     def of(cls, link: Link, core: Tensor | None = None) -> "NonreciprocalLink":
         """A symmetric link, with `core` put into its surface."""
         T = identity(link.Q).expand_as(link.Q) if core is None else core.expand_as(link.Q)
-        return cls._make(link._replace(ports=torch.cat([link.At, T @ link.Bt, T, link.Q.mT], -1)))._renewed()
+        return cls._make(link._replace(ports=torch.cat([link.At, T @ link.Bt, T, link.Q.mT], -1)))._relinearised()
 
     @property
     def core(self) -> Tensor:
@@ -269,7 +269,7 @@ class NonreciprocalLink(Link):
 
     def stepped(self, S: Tensor) -> Self:
         moving = self.ports[..., self.widths[0] : -self.ports.shape[2]]
-        return self._replace(ports=torch.cat([self.At, hermitian_cayley(S, moving), self.Q.mT], -1))._renewed()
+        return self._replace(ports=torch.cat([self.At, hermitian_cayley(S, moving), self.Q.mT], -1))._relinearised()
 
     def aligned_to(self, D: Tensor) -> "NonreciprocalLink":
         Z = self.sensitivity(D)
@@ -280,4 +280,4 @@ class NonreciprocalLink(Link):
 
     def core_rotated(self, U: Tensor) -> "NonreciprocalLink":
         """The link at `T ← UT`."""
-        return self._replace(ports=torch.cat([self.At, U @ self.Bt, U @ self.core, self.Q.mT], -1))._renewed()
+        return self._replace(ports=torch.cat([self.At, U @ self.Bt, U @ self.core, self.Q.mT], -1))._relinearised()

@@ -29,8 +29,8 @@ def _steering(rows: Tensor) -> Tensor:
     omega = grid.argmax(-1)[..., None, None].to(grid.dtype) * (2 * math.pi / (_OVERSAMPLING * size))
     for _ in range(_NEWTON_STEPS):
         y, first, second = (rows @ (torch.exp(-1j * omega * m) * torch.cat([m**0, m, m**2])).mT).split(1, -1)
-        slope = (y.conj() * first).imag.sum((-2, -1))
+        gradient = (y.conj() * first).imag.sum((-2, -1))
         curvature = (y.conj() * second).real.sum((-2, -1)) - energy(first)
         # A clean peak has four times this floor, which keeps the step short on a flat one.
-        omega = omega + (slope / (torch.maximum(curvature, energy(y) * size**2 / 48) + TINY))[..., None, None]
+        omega = omega + (gradient / (torch.maximum(curvature, energy(y) * size**2 / 48) + TINY))[..., None, None]
     return torch.exp(1j * omega * m) / math.sqrt(size)

@@ -23,13 +23,13 @@ class Allocation(NamedTuple):
 
     Each user has `exp(level)` times its target, and the powers `exp(logarithms)` sum to `exp(spent)`.
 
-    Either `level` or `spent` is zero. `level − spent` changes by `2 Re tr(Dᴴ dHeq)` for `D = slope @ Heq`.
+    Either `level` or `spent` is zero. `level − spent` changes by `2 Re tr(Dᴴ dHeq)` for `D = gradient_factor @ Heq`.
     """
 
     logarithms: Tensor
     level: Tensor
     spent: Tensor
-    slope: Tensor
+    gradient_factor: Tensor
 
 
 def allocate(Heq: Tensor, targets: Tensor, least: bool) -> Allocation:
@@ -40,13 +40,13 @@ def allocate(Heq: Tensor, targets: Tensor, least: bool) -> Allocation:
     gram = Heq @ Heq.mH
     # A user whom nothing reaches still gets a finite power.
     gram = gram + identity(gram) * (1e-30 * diagonal(gram.detach()).real.amax(1) + TINY)[:, None, None]
-    fixed, aims = gram.detach(), targets.clamp_min(1e-30).log()
-    x = aims - diagonal(fixed).real.log()
+    fixed, log_targets = gram.detach(), targets.clamp_min(1e-30).log()
+    x = log_targets - diagonal(fixed).real.log()
     total = x.logsumexp(1, keepdim=True)
     x = x - (total.clamp_min(0) if least else total)
     longest, before = torch.full_like(total, _LONGEST), torch.zeros_like(x)
     for _ in range(_MOST_STEPS):
-        step, finish = _newton(fixed, x, aims, least)
+        step, finish = _newton(fixed, x, log_targets, least)
         length = step.abs().amax(1, keepdim=True)
         if not possibly(length > _SHORTEST):
             break
@@ -56,11 +56,12 @@ def allocate(Heq: Tensor, targets: Tensor, least: bool) -> Allocation:
         x = x + before
     if gram.requires_grad:
         # At the solution, the derivative of a Newton step is that of the solution itself.
-        _, finish = _newton(gram, x + _newton(gram, x, aims, least)[0].clamp(-_SHORTEST, _SHORTEST), aims, least)
+        step, _ = _newton(gram, x, log_targets, least)
+        _, finish = _newton(gram, x + step.clamp(-_SHORTEST, _SHORTEST), log_targets, least)
     return finish()
 
 
-def _newton(gram: Tensor, x: Tensor, aims: Tensor, least: bool) -> tuple[Tensor, Callable[[], Allocation]]:
+def _newton(gram: Tensor, x: Tensor, log_targets: Tensor, least: bool) -> tuple[Tensor, Callable[[], Allocation]]:
     """The step in `x = log q`, and the function that gives the allocation after it."""
     roots = (x / 2).exp()
     outer = roots[:, :, None] * roots[:, None, :]
@@ -68,7 +69,7 @@ def _newton(gram: Tensor, x: Tensor, aims: Tensor, least: bool) -> tuple[Tensor,
     I = identity(M)
     E = inverted(M + I)
     errors, rest = diagonal(E).real, (M * E.mT).real.sum(2).clamp_min(TINY)  # The second is 1 − Eₖₖ.
-    excess, total = (rest / errors).log() - aims, x.logsumexp(1, keepdim=True)
+    excess, total = (rest / errors).log() - log_targets, x.logsumexp(1, keepdim=True)
     shares = (x - total).exp()
     # The Jacobian of the log SINRs is singular where interference drowns the noise. Adding the shares mends that.
     jacobian = torch.where(I.real > 0, 1, (E * E.conj()).real / -(errors * rest)[:, :, None])
@@ -82,8 +83,8 @@ def _newton(gram: Tensor, x: Tensor, aims: Tensor, least: bool) -> tuple[Tensor,
     step = (inverse @ (shift - excess)[:, :, None])[:, :, 0].nan_to_num(0, 0, 0)
 
     def finish() -> Allocation:
-        slope = (E * (weights / (divisor * errors * rest))[:, None, :]) @ E * outer
+        gradient_factor = (E * (weights / (divisor * errors * rest))[:, None, :]) @ E * outer
         after = x + step.clamp(-_SHORTEST, _SHORTEST)
-        return Allocation(after, ((shift + total) * ~met)[:, 0], after.logsumexp(1) * met[:, 0], slope)
+        return Allocation(after, ((shift + total) * ~met)[:, 0], after.logsumexp(1) * met[:, 0], gradient_factor)
 
     return step, finish

@@ -18,7 +18,7 @@ def waterfilled(rates: Tensor, amount: Tensor, widths: Tensor) -> Tensor:
     return torch.maximum(rates, levels.amin(1, keepdim=True) * widths)
 
 
-def topped_up(rates: Tensor, amount: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
+def raised_to_floors(rates: Tensor, amount: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
     """Return `rates`, raised toward their `floors` as far as `amount` goes, and what is left of it."""
     needed = (floors - rates).clamp_min(0).sum(1, keepdim=True)
     short = waterfilled(rates, amount, floors)

@@ -27,7 +27,7 @@ def leaves(tree: Any) -> list[Tensor]:
     return found
 
 
-def refilled(tree: T, tensors: Sequence[Tensor]) -> T:
+def with_leaves(tree: T, tensors: Sequence[Tensor]) -> T:
     """Return `tree` with other leaves."""
     supply = iter(tensors)
     return each(lambda _: next(supply), tree)

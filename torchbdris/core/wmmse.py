@@ -11,7 +11,7 @@ from torchbdris.core.linalg import TINY, diagonal, eigh, identity, left_divide
 _NEWTON_STEPS = 12
 
 
-class Network(NamedTuple):
+class StreamAssignment(NamedTuple):
     """Who sends each stream, and who decodes it.
 
     Attributes:
@@ -33,7 +33,7 @@ class Network(NamedTuple):
     pooled: bool
 
 
-def weighted_error(Heq: Tensor, W: Tensor, network: Network) -> tuple[Tensor, Tensor]:
+def weighted_error(Heq: Tensor, W: Tensor, network: StreamAssignment) -> tuple[Tensor, Tensor]:
     """Return `A` and `B`, for which the weighted error of a precoder `V` is `tr(VᴴAV) − 2 Re tr(BᴴV)` and a constant.
 
     The receivers `U` are those of least error at `W`, and the weights are the inverses of their errors.
@@ -47,7 +47,7 @@ def weighted_error(Heq: Tensor, W: Tensor, network: Network) -> tuple[Tensor, Te
     return B @ (Heq.mH @ U).mH, B
 
 
-def least_error(A: Tensor, B: Tensor, network: Network) -> Tensor:
+def least_error(A: Tensor, B: Tensor, network: StreamAssignment) -> Tensor:
     """The precoder of least weighted error within the budgets. A transmitter's is `(A + μI)⁻¹B`, on its own block."""
     blocks, first = [], 0
     floor = 1e-14 * diagonal(A.detach()).real.sum(-1, keepdim=True) + TINY**0.25
@@ -73,8 +73,8 @@ def _within_budget(A: Tensor, B: Tensor, budget: float, floor: Tensor, pooled: b
     dV = inverse * (dB - dA @ V) + null * (dA @ (inverse * V))
     # Where the budget binds, μ moves so as to keep the power.
     axes = (-3, -2, -1) if pooled else (-2, -1)
-    gain, slope = ((V.conj() * x).real.sum(axes, keepdim=True) for x in (dV, inverse * V))
-    return U @ (V + dV - inverse * V * ((shift[..., None] > 0) * gain / slope.clamp_min(TINY)))
+    gain, derivative = ((V.conj() * x).real.sum(axes, keepdim=True) for x in (dV, inverse * V))
+    return U @ (V + dV - inverse * V * ((shift[..., None] > 0) * gain / derivative.clamp_min(TINY)))
 
 
 def _multiplier(values: Tensor, sizes: Tensor, pooled: bool) -> Tensor:
@@ -83,6 +83,6 @@ def _multiplier(values: Tensor, sizes: Tensor, pooled: bool) -> Tensor:
     shift = (sizes.sqrt() - values).amax(axes, keepdim=True).clamp_min(0)
     for _ in range(_NEWTON_STEPS):
         terms = sizes / (values + shift).square()
-        power, slope = terms.sum(axes, keepdim=True), (terms / (values + shift)).sum(axes, keepdim=True)
-        shift = shift + ((power.sqrt() - 1) * power / slope.clamp_min(TINY)).clamp_min(0)
+        power, derivative = terms.sum(axes, keepdim=True), (terms / (values + shift)).sum(axes, keepdim=True)
+        shift = shift + ((power.sqrt() - 1) * power / derivative.clamp_min(TINY)).clamp_min(0)
     return shift

@@ -31,7 +31,7 @@ def rates_and_gradient(Heq: Tensor, ridge: float) -> tuple[Tensor, Callable[[Ten
     interference = (received * others).sum(2, keepdim=True) + 1
     signal = diagonal(received).unsqueeze(2)
 
-    def slope(weights: Tensor | None) -> Tensor:
+    def gradient(weights: Tensor | None) -> Tensor:
         by_received = (I.real - others * (signal / interference)) / (signal + interference)
         by_received = by_received if weights is None else by_received * weights.unsqueeze(-1)
         by_Y = Y * (by_received * powers)
@@ -40,4 +40,4 @@ def rates_and_gradient(Heq: Tensor, ridge: float) -> tuple[Tensor, Callable[[Ten
         half = torch.bmm(U, V.mH)
         return torch.baddbmm(torch.baddbmm(U, by_Y, V), half + half.mH, Heq, alpha=-1)
 
-    return (signal / interference).log1p().squeeze(2), slope
+    return (signal / interference).log1p().squeeze(2), gradient

@@ -68,12 +68,12 @@ def _gradient(objective: Formulation, design: Design, surface_moves: bool) -> Te
 
 
 def _multiplier(objective: Formulation, like: Design, size: int, surface_moves: bool, *tensors: Tensor) -> Tensor:
-    design = trees.refilled(like, tensors)
+    design = trees.with_leaves(like, tensors)
     with torch.enable_grad():
         z = design.link.direct.real.new_zeros(len(design.link.direct), 1, size, requires_grad=True)
         design = moved(design, z, surface_moves, symmetrise=True)
-        slope = _gradient(objective, design, surface_moves).sum(0)
-        rows = [torch.autograd.grad(entry, z, retain_graph=True)[0] for entry in slope]
+        gradient = _gradient(objective, design, surface_moves).sum(0)
+        rows = [torch.autograd.grad(entry, z, retain_graph=True)[0] for entry in gradient]
         Heq = design.link.equivalent()
         rate = objective.user_rates(Heq, objective.precoder(Heq, design.X), *design.tensors)  # type: ignore[arg-type]
         (pull,) = torch.autograd.grad(rate.sum(), z)

@@ -152,7 +152,7 @@ def unrecorded(optimise: Optimise, work: int, design: Design) -> Outcome:
     refuse_export(_SEARCH)
 
     def search(*tensors: Tensor) -> Outcome:
-        plain, count, device = trees.refilled(design, tensors), len(tensors[0]), tensors[0].device
+        plain, count, device = trees.with_leaves(design, tensors), len(tensors[0]), tensors[0].device
         parts = map_batch(lambda piece: optimise(trees.each(lambda x: x[piece], plain)), count, work, work, device)
         length = max(part.history.shape[1] for part in parts)
         parts = [part._replace(history=extended(part.history, length)) for part in parts]

@@ -38,14 +38,14 @@ class _Parts(Landscape):
         a, c = network.sides(voltages)
         forward, c = (network.wiring.across(x) for x in (a @ D.conj().reshape(*a.shape[:2], *D.shape[-2:]), c))
         change = network.kind.gradients(angles, network.frequencies)
-        slope = -4 * ((forward * c).sum(-1) * change).real.sum(1)
-        curvature = slope.abs() * network.kind.bends(angles)
+        angle_gradient = -4 * ((forward * c).sum(-1) * change).real.sum(1)
+        curvature = angle_gradient.abs() * network.kind.curvature_factor(angles)
         if self._penalty:
             b, price = network.parts, self._penalty / angles.shape[1] * network.unit[:, None]
             stretch = 1 + b.square()
-            value, slope = value - (price * b.square()).sum(1), slope - 2 * price * b * stretch
+            value, angle_gradient = value - (price * b.square()).sum(1), angle_gradient - 2 * price * b * stretch
             curvature = 2 * price * stretch.square()
-        return value, joint_gradient(slope, E), (forward, c, change, curvature)
+        return value, joint_gradient(angle_gradient, E), (forward, c, change, curvature)
 
     def move(self, point: _Point, step: Tensor) -> _Point:
         network, angles = point
@@ -65,7 +65,7 @@ class _Parts(Landscape):
         return metric[0] * gradient
 
 
-def ascended(starts: list[Network], iterations: int, penalty: float = 0.0, race: Schedule | None = None) -> Network:
+def ascended(starts: list[Network], iterations: int, penalty: float = 0.0, schedule: Schedule | None = None) -> Network:
     """Return each channel's best circuit from its `starts`.
 
     `penalty` is the price of the mean square of `Z₀b`, in the network's `unit`. It keeps ideal parts small.
@@ -76,5 +76,5 @@ def ascended(starts: list[Network], iterations: int, penalty: float = 0.0, race:
         return lbfgs(_Parts(len(network.wiring), penalty), point, _TOLERANCE, iterations, prune)
 
     return best_of(
-        local_search, _Point(network, network.kind.angles(network.parts)), len(starts), race or {}
+        local_search, _Point(network, network.kind.angles(network.parts)), len(starts), schedule or {}
     ).point.network

@@ -12,7 +12,7 @@ from torchbdris.hardware.wiring import Wiring
 # A direction this far below a link's strongest is rounding, or as good as.
 _NEGLIGIBLE = {torch.complex64: 1e-6, torch.complex128: 1e-10}
 # From this ridge on, the system needs no pivoting, whose fill grows far faster than the wiring.
-_STURDY_RIDGE = 1e-3
+_RIDGE_WITHOUT_PIVOTING = 1e-3
 _UNPIVOTED = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
@@ -87,6 +87,6 @@ def fitted(wiring: Wiring, U: Tensor, scattered: Tensor, ridge: float) -> Tensor
     for entries, target in zip(wiring.across(X).flatten(1).numpy(force=True), Y.numpy(force=True), strict=True):
         A = scipy.sparse.coo_array((np.concatenate([entries, -entries[joining]]), places), (size, count))
         system = scipy.sparse.bmat([[upper, A], [A.T, lower]], "csc")
-        factors = scipy.sparse.linalg.splu(system, **_UNPIVOTED if ridge >= _STURDY_RIDGE else {})
+        factors = scipy.sparse.linalg.splu(system, **_UNPIVOTED if ridge >= _RIDGE_WITHOUT_PIVOTING else {})
         parts.append(factors.solve(np.concatenate([target.ravel(), np.zeros(count)]))[size:])
     return torch.from_numpy(np.stack(parts)).to(U.device)

@@ -84,7 +84,7 @@ class Network(NamedTuple):
         """Return the value of the circuits in nats."""
         return self.objective.gradients(self.equivalent(), self.X, *self.tensors).value
 
-    def worth(self) -> Tensor:
+    def unpenalised_value(self) -> Tensor:
         """Return the value without the penalty on any constraints."""
         if not self.objective.structure.constrained:
             return self.value()

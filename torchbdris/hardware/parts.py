@@ -30,7 +30,7 @@ class Ideal:
     def values(self, angles: Tensor) -> Tensor:
         return angles.tan()
 
-    def bends(self, angles: Tensor) -> Tensor:
+    def curvature_factor(self, angles: Tensor) -> Tensor:
         """The curvature that a unit gradient in the angles brings with it, as the value nears a limit."""
         return torch.zeros_like(angles)
 
@@ -58,7 +58,7 @@ class Lossy(Ideal):
     def values(self, angles: Tensor) -> Tensor:
         return (self._middle + self._reach * angles.sin()).exp().clamp(*self._range)
 
-    def bends(self, angles: Tensor) -> Tensor:
+    def curvature_factor(self, angles: Tensor) -> Tensor:
         return angles.tan().abs()
 
     def nearest(self, susceptances: Tensor, frequencies: Tensor) -> Tensor:

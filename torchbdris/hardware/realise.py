@@ -118,7 +118,7 @@ def realise(
     H = problem.inputs.H
     frequencies, swept = checked_frequencies(frequency, channel, solution, objective, part is not None)
     size = partial(checked_size, wired, problem.inputs, frequencies, min(counts), allowed)
-    entries, raced = (
+    entries, multistart_entries = (
         size(starts=int(narrow or allowed is not None)),
         size(starts=tuning.LOSSY_SCHEDULE[0] if part else 0),
     )
@@ -130,10 +130,11 @@ def realise(
             network = posed._replace(parts=picked[piece])
         elif part is not None:
             # The multistart needs smaller pieces than the sweeps after it, and gains more from threads.
-            def race(rows: slice) -> Network:
+            def multistart(rows: slice) -> Network:
                 return tuning.lossy(*trees.each(lambda x: x[rows], (posed, target)), roughly=allowed is not None)
 
-            network = trees.stack(map_batch(race, len(inputs.H), raced // 256, raced, H.device))
+            pieces = map_batch(multistart, len(inputs.H), multistart_entries // 256, multistart_entries, H.device)
+            network = trees.stack(pieces)
         elif allowed is not None:
             network = tuning.roundable(posed, target)
         elif narrow:
@@ -213,8 +214,9 @@ def _measured(network: Network, inputs: Inputs, impedance: float) -> dict[str, T
     }
     fields["siemens"] = network.admittances().imag / impedance if lossy else stored[:, None]
     errors = torch.from_numpy(np.random.default_rng(0).standard_normal((_TRIALS, stored.shape[1]))).to(X.device)
-    trials = [network._replace(parts=network.parts * (1 + _TOLERANCE * each)).worth() for each in (*errors, *-errors)]
-    fields["fragility"] = (network.worth() - sum(trials) / len(trials)) / NATS_PER_BIT
+    perturbed = (network._replace(parts=network.parts * (1 + _TOLERANCE * each)) for each in (*errors, *-errors))
+    trials = [each.unpenalised_value() for each in perturbed]
+    fields["fragility"] = (network.unpenalised_value() - sum(trials) / len(trials)) / NATS_PER_BIT
     return fields | ({"capacitances": stored} if lossy else {})
 
 

@@ -84,7 +84,7 @@ def lossy(network: Network, target: Target, roughly: bool) -> Network:
     draws = torch.from_numpy(rng.standard_normal((LOSSY_SCHEDULE[0] - 1, len(network.wiring)))).to(fit.device)
     angles = [near, *(idle + spread * draw for spread, draw in zip(cycle(_SPREADS), draws))]
     starts = [network._replace(parts=kind.values(each)) for each in angles]
-    return ascended(starts, _ITERATIONS // 3 if roughly else 2 * _ITERATIONS, race=LOSSY_SCHEDULE)
+    return ascended(starts, _ITERATIONS // 3 if roughly else 2 * _ITERATIONS, schedule=LOSSY_SCHEDULE)
 
 
 def discrete(network: Network, levels: Tensor) -> Network:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchbdris.io.arrays import EMPTY, Variable
-from torchbdris.io.axes import ONE, Axes, Part, Plan, plan
+from torchbdris.io.axes import ONE, Axes, ChannelAxes, LinkAxes, plan
 from torchbdris.io.formula import Factor, Formula
 from torchbdris.io.layout import AXES, NoFit, Rules
 from torchbdris.io.transmitters import by_transmitter
@@ -29,7 +29,7 @@ class Arrangement(NamedTuple):
 
     choice: Choice
     realisation_axis: str | None
-    plan: Plan
+    plan: ChannelAxes
     transmitters: int
 
     @property
@@ -62,7 +62,7 @@ class Arrangement(NamedTuple):
         nr, nt = (nr, nt * users) if self.uplink else (nr * users, nt * self.transmitters)
         return self.realisations, nr, nt, self.elements
 
-    def batch_axes(self, part: Part) -> list[int]:
+    def batch_axes(self, part: LinkAxes) -> list[int]:
         """The batch axes, as the array is stored."""
         rest = part.order[len(part.order) - len(part.stored.shape) :]
         count = len(rest) - 2 if self.choice.matrix_axes else len(part.fit.batch)

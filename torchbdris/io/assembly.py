@@ -8,7 +8,7 @@ import torch
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_matrices
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.io.axes import Part, Plan
+from torchbdris.io.axes import ChannelAxes, LinkAxes
 
 # How far from rank one the rounding of single precision can leave a matrix.
 _RANK_ONE = 1e-5
@@ -33,7 +33,7 @@ class FileChannels(NamedTuple):
     transmitters: list[int] | None = None
 
 
-def assembled(labels: list[str], arrays: list[np.ndarray], chosen: Plan, uplink: bool) -> FileChannels:
+def assembled(labels: list[str], arrays: list[np.ndarray], chosen: ChannelAxes, uplink: bool) -> FileChannels:
     """The users share one link to the surface. Each has its own rows of the others, or in an uplink its own columns."""
     links = [part.by_user(array) for part, array in zip(chosen.parts, arrays, strict=False)]
     missing = [part.stored.missing for part in chosen.parts[:2]]
@@ -50,7 +50,7 @@ def assembled(labels: list[str], arrays: list[np.ndarray], chosen: Plan, uplink:
             links[1] = [each.conj().swapaxes(-1, -2) for each in links[1]]
         uplink = _is_uplink(labels, links, chosen, uplink)
 
-    def stacked(label: str, part: Part, link: list[np.ndarray], axis: int | None) -> Any:
+    def stacked(label: str, part: LinkAxes, link: list[np.ndarray], axis: int | None) -> Any:
         whole = link[0]
         if chosen.users > 1 and axis:
             require_memory(chosen.users * whole.size * COMPLEX_BYTES, f"{label} for {chosen.users} users")
@@ -66,7 +66,7 @@ def assembled(labels: list[str], arrays: list[np.ndarray], chosen: Plan, uplink:
     return FileChannels(channel, users, uplink, chosen.subcarriers > 0, lost)
 
 
-def _is_uplink(labels: list[str], links: list[list[np.ndarray]], chosen: Plan, expected: bool) -> bool:
+def _is_uplink(labels: list[str], links: list[list[np.ndarray]], chosen: ChannelAxes, expected: bool) -> bool:
     differ = [not all(np.array_equal(link[0], other, equal_nan=True) for other in link[1:]) for link in links[:2]]
     if all(differ):
         raise ValueError(f"{labels[0]} and {labels[1]} both differ between the users, who must share one of the two")

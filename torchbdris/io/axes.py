@@ -13,7 +13,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import broadcast_batch
 from torchbdris.io.arrays import Variable, joined
 from torchbdris.io.formula import Factor, Formula
-from torchbdris.io.layout import AXES, Fit, NoFit, Rules, Shape, Stored, find_layout
+from torchbdris.io.layout import AXES, MatrixBatch, NoFit, Rules, Shape, Stored, find_layout
 
 ONE = Variable((1, 1), lambda: np.ones((1, 1), np.complex64), "complex64")
 
@@ -44,7 +44,7 @@ class Axes(NamedTuple):
         return self
 
 
-class Part(NamedTuple):
+class LinkAxes(NamedTuple):
     """How one array becomes a link.
 
     Attributes:
@@ -63,7 +63,7 @@ class Part(NamedTuple):
     stored: Stored
     factor: Factor
     restored: tuple[int, ...]
-    fit: Fit = Fit((), (), False)
+    fit: MatrixBatch = MatrixBatch((), (), False)
     flipped: bool = False
 
     @property
@@ -89,16 +89,16 @@ class Part(NamedTuple):
         return [each.swapaxes(-1, -2) for each in matrices] if self.factor.transposed else matrices
 
 
-class Plan(NamedTuple):
+class ChannelAxes(NamedTuple):
     """A reading of `F`, `G` and perhaps `H`. `users` and `subcarriers` are 0 without such an axis."""
 
-    parts: list[Part]
+    parts: list[LinkAxes]
     convention: str
     users: int
     subcarriers: int
 
 
-def plan(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> Plan:
+def plan(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> ChannelAxes:
     """Decide from the shapes alone how to read each link.
 
     The side of a cascaded channel that has no variable is `ONE`.
@@ -135,7 +135,7 @@ def _one_antenna(links: list[Variable], axes: Axes, rules: Rules) -> Iterator[tu
                 yield [shape, shape, direct] if flips else [F, G, direct], 1 - index if flips else None
 
 
-def _as_stored(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> Plan:
+def _as_stored(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> ChannelAxes:
     if axes.complex_axis is not None and not any(link.is_real for link in links.values()):
         raise NoFit("complex_axis is set, but the links are complex already")
     factors = [each or Factor("") for each in formula[: len(links)]] if formula else [*map(Factor, links)]
@@ -190,7 +190,7 @@ def beside(axis: Any, gaps: Sequence[Any]) -> int:
 
 def _plan(
     links: dict[str, Variable], factors: list[Factor], own: list[Axes], axes: Axes, rules: Rules, formula: str | None
-) -> Plan:
+) -> ChannelAxes:
     # MATLAB drops trailing axes of length 1, so those that the other links have, or that are named, are put back.
     most = max(len(link.shape) for link in links.values()) if axes.matrix_axes and axes.user_axis is None else 0
     parts = [
@@ -209,12 +209,12 @@ def _plan(
     fits = list(layout.fits)
     if axes.matrix_axes is not None:
         batches = _aligned({label: part.stored.shape[:-2] for label, part in zip(links, parts, strict=True)})
-        fits = [Fit(batch, fit.matrix, False) for batch, fit in zip(batches, fits, strict=True)]
+        fits = [MatrixBatch(batch, fit.matrix, False) for batch, fit in zip(batches, fits, strict=True)]
     parts = [part._replace(fit=fit) for part, fit in zip(parts, fits, strict=True)]
-    return Plan(parts, layout.convention, *map(max, counts.values()))
+    return ChannelAxes(parts, layout.convention, *map(max, counts.values()))
 
 
-def _part(label: str, link: Variable, factor: Factor, axes: Axes, padded: int = 0) -> Part:
+def _part(label: str, link: Variable, factor: Factor, axes: Axes, padded: int = 0) -> LinkAxes:
     shape, split = link.shape, axes.complex_axis is not None and link.is_real
     plain = _rank(link, axes) == 2 and axes.user_axis is None and axes.subcarrier_axis is None
     if not plain and not split:
@@ -240,7 +240,7 @@ def _part(label: str, link: Variable, factor: Factor, axes: Axes, padded: int = 
     cells = sum(axis < link.cells for axis in rest)
     stored = Stored(tuple(shape[axis] for axis in rest), cells, factor.transposed, not factor.name)
     users, subcarriers = (0 if axis is None else shape[axis] for axis in named)
-    return Part(front + rest, split, users, subcarriers, stored, factor, shape)
+    return LinkAxes(front + rest, split, users, subcarriers, stored, factor, shape)
 
 
 def _aligned(batches: dict[str, tuple[int, ...]]) -> list[tuple[int, ...]]:
@@ -260,7 +260,13 @@ def _aligned(batches: dict[str, tuple[int, ...]]) -> list[tuple[int, ...]]:
 
 
 def coupling_matrices(
-    label: str, variable: Variable, array: np.ndarray, axes: Axes, links: Plan, channel: Channel, size: tuple[int, int]
+    label: str,
+    variable: Variable,
+    array: np.ndarray,
+    axes: Axes,
+    links: ChannelAxes,
+    channel: Channel,
+    size: tuple[int, int],
 ) -> np.ndarray:
     """The matrices of this `size` in `array`, with axes that broadcast against the `channel` that `links` gave."""
     named = _own_axes(axes, False, axes.subcarrier_axis is not None)
@@ -270,8 +276,9 @@ def coupling_matrices(
         raise NoFit(f"{label} has {part.subcarriers} subcarriers, but the links have {links.subcarriers}")
     shape = part.stored.shape
     batch = channel.batch_shape[: -1 if part.subcarriers else None]
-    fits = [Fit(shape[:-2], size, False)] * (shape[-2:] == size)
-    fits += [Fit(shape[2:], size, True)] * (shape[:2] == size and not variable.cells and named.matrix_axes is None)
+    fits = [MatrixBatch(shape[:-2], size, False)] * (shape[-2:] == size)
+    if shape[:2] == size and not variable.cells and named.matrix_axes is None:
+        fits.append(MatrixBatch(shape[2:], size, True))
     if size[0] < channel.elements and len(shape) > 2 and not variable.cells and named.matrix_axes is None:
         # A link between surfaces has its realisations where the other links have theirs.
         ends = {each.fit.batch_last for each in links.parts if each.fit.batch}

@@ -222,8 +222,8 @@ def _request(formula: Formula | None, options: dict[str, Any], path: Path) -> tu
             check_choice(options[name], name, choices)
     if axis is not None and options["matrix_axes"] is not None:
         raise ValueError("matrix_axes makes all other axes the batch, so realisation_axis cannot go with it")
-    liberal = formula is not None or options["user_axis"] is not None
-    rules = Rules("forward" if formula else convention, axis, path.suffix.lower() == ".mat", liberal)
+    lenient = formula is not None or options["user_axis"] is not None
+    rules = Rules("forward" if formula else convention, axis, path.suffix.lower() == ".mat", lenient)
     blocked = check_flag(options["blocked"], "blocked")
     if formula:
         for name in (*ROLES, "convention", *["blocked"] * (formula.direct is not None)):

@@ -8,14 +8,14 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from torchbdris.io.arrangements import Arrangement
-from torchbdris.io.axes import Part
+from torchbdris.io.axes import LinkAxes
 from torchbdris.io.contents import Contents
 from torchbdris.io.formula import Formula
 from torchbdris.io.hints import COUNTS, family, is_channel, name_points
 from torchbdris.io.names import spelled
 
 # A direct link seldom outshines the best that the surface can add by more decibels than this. Nobody would study it.
-_BRIGHTEST = 25
+_STRONGEST_DIRECT_DB = 25
 
 
 class Reading(NamedTuple):
@@ -85,7 +85,7 @@ class Evidence:
         points = -min(0.8 * math.log2(max(self._arrays - 2, 1)), 2.2)
         if (excess := self.excess(formula, elements)) is not None:
             *hops, direct = (self.contents.powers[factor.name] for factor in formula.links.values())
-            points -= min(max(excess - _BRIGHTEST, 0) / 4, 6) + min(max(-excess - 60, 0) / 10, 3)
+            points -= min(max(excess - _STRONGEST_DIRECT_DB, 0) / 4, 6) + min(max(-excess - 60, 0) / 10, 3)
             points -= 2.5 * (direct > 5 * max(hops) and len(hops) == 2)
         return points
 
@@ -108,8 +108,8 @@ class Evidence:
         named = name_points(name, "cascade") >= 2 or (is_channel(name) and self._arrays == 1)
         return named or (reading.formula.direct is not None and reading.arrangement.elements > 1)
 
-    def is_too_bright(self, reading: Reading) -> bool:
-        return (self.excess(reading.formula, reading.arrangement.elements) or 0) > _BRIGHTEST
+    def is_direct_too_strong(self, reading: Reading) -> bool:
+        return (self.excess(reading.formula, reading.arrangement.elements) or 0) > _STRONGEST_DIRECT_DB
 
     def _of_sizes(self, arrangement: Arrangement) -> float:
         (nr, nt), elements, users = arrangement.antennas, arrangement.elements, arrangement.plan.users
@@ -155,7 +155,7 @@ def _of_turns(arrangement: Arrangement) -> float:
     return points - 1.2 * any(nr == nt > 1 and each.factor.transposed != F.factor.transposed for each in H)
 
 
-def _is_turned_unmarked(part: Part) -> bool:
+def _is_turned_unmarked(part: LinkAxes) -> bool:
     """Whether a stored column was taken as a row, or the reverse, without the formula saying so."""
     shape, (rows, columns) = part.stored.shape, part.fit.matrix
     if part.squeezed:

@@ -32,7 +32,7 @@ class Rules(NamedTuple):
 
     Attributes:
         matlab: whether trailing axes of length 1 were dropped on saving.
-        liberal: whether a vector may be a row or a column, and each array may have its realisations on its own side.
+        lenient: whether a vector may be a row or a column, and each array may have its realisations on its own side.
             Then the reading in which most links vary is taken. A formula allows this, as it settles the conjugates.
         uplink: whether the users are expected to transmit, where the shapes allow both.
     """
@@ -40,7 +40,7 @@ class Rules(NamedTuple):
     convention: str | None = None
     axis: str | None = None
     matlab: bool = False
-    liberal: bool = False
+    lenient: bool = False
     uplink: bool = False
 
 
@@ -48,7 +48,7 @@ class NoFit(ValueError):
     """The shapes allow no reading."""
 
 
-class Fit(NamedTuple):
+class MatrixBatch(NamedTuple):
     """One array read as a batch of matrices."""
 
     batch: Shape
@@ -66,23 +66,23 @@ class AxisLayout(NamedTuple):
 
     convention: str
     axis: str
-    fits: tuple[Fit, ...]
+    fits: tuple[MatrixBatch, ...]
 
 
-def _fits(stored: Stored, axis: str, may_squeeze: bool) -> Iterator[tuple[int, Fit]]:
+def _fits(stored: Stored, axis: str, may_squeeze: bool) -> Iterator[tuple[int, MatrixBatch]]:
     shape, cells = stored[:2]
     if cells or len(shape) < 2:
         if len(shape) - cells <= 2:
-            yield from ((_LITERAL, Fit(shape[:cells], matrix, False)) for matrix in _matrices(shape[cells:]))
+            yield from ((_LITERAL, MatrixBatch(shape[:cells], matrix, False)) for matrix in _matrices(shape[cells:]))
     elif axis == "first":
-        yield _LITERAL, Fit(shape[:-2], shape[-2:], False)
+        yield _LITERAL, MatrixBatch(shape[:-2], shape[-2:], False)
     else:
-        yield _LITERAL, Fit(shape[2:], shape[:2], True)
+        yield _LITERAL, MatrixBatch(shape[2:], shape[:2], True)
     if may_squeeze and not cells and len(shape) in (1, 2):
         count, rest = (shape[:1], shape[1:]) if axis == "first" else (shape[-1:], shape[:-1])
         for matrix in _matrices(rest):
             trailing = axis == "first" and matrix[1] == 1
-            yield _TRAILING_DROPPED if trailing else _SQUEEZED, Fit(count, matrix, axis == "last")
+            yield _TRAILING_DROPPED if trailing else _SQUEEZED, MatrixBatch(count, matrix, axis == "last")
 
 
 def _matrices(shape: Shape) -> list[Shape]:
@@ -92,9 +92,9 @@ def _matrices(shape: Shape) -> list[Shape]:
     return [(size, 1), (1, size)] if size > 1 else [(1, 1)]
 
 
-def _options(stored: Stored, side: str, may_squeeze: bool, rules: Rules) -> list[tuple[int, Fit]]:
+def _options(stored: Stored, side: str, may_squeeze: bool, rules: Rules) -> list[tuple[int, MatrixBatch]]:
     options = list(_fits(stored, side, may_squeeze))
-    if rules.liberal:
+    if rules.lenient:
         if rules.axis is None and len(stored.shape) > 2:
             options += [(_MIXED, fit) for _, fit in _fits(stored, AXES[side == "first"], False)]
         turned = [(cost, fit._replace(matrix=fit.matrix[::-1])) for cost, fit in options if 1 in fit.matrix]
@@ -102,11 +102,11 @@ def _options(stored: Stored, side: str, may_squeeze: bool, rules: Rules) -> list
     return options
 
 
-def _varies(fit: Fit) -> bool:
+def _varies(fit: MatrixBatch) -> bool:
     return max(fit.batch, default=1) > 1
 
 
-def _elements(stored: list[Stored], fits: tuple[Fit, ...], convention: str) -> int:
+def _elements(stored: list[Stored], fits: tuple[MatrixBatch, ...], convention: str) -> int:
     """M, or 0 if the fits do not agree."""
     F, G, *H = (fit.matrix[:: -1 if each.transposed else 1] for each, fit in zip(stored, fits, strict=True))
     nt, elements = G if convention == "paper" else G[::-1]
@@ -115,28 +115,30 @@ def _elements(stored: list[Stored], fits: tuple[Fit, ...], convention: str) -> i
     return sizes.pop() if len(sizes) == 1 and all(matrix == (F[0], nt) for matrix in H) and len(batches) <= 1 else 0
 
 
-def _cost(stored: list[Stored], choice: tuple[tuple[int, Fit], ...], elements: int, liberal: bool) -> tuple[int, ...]:
+def _cost(
+    stored: list[Stored], choice: tuple[tuple[int, MatrixBatch], ...], elements: int, lenient: bool
+) -> tuple[int, ...]:
     """A vector runs along the elements, unless the file's own axes say that the surface has only one."""
     lowest = max(cost for cost, _ in choice)
     whole = all(
         len(x.shape) == len(fit.batch) + 2 and not x.missing for x, (_, fit) in zip(stored, choice, strict=True)
     )
     single = elements == 1 and not (whole and lowest == _LITERAL)
-    return single, liberal * sum(not _varies(fit) for _, fit in choice), lowest
+    return single, lenient * sum(not _varies(fit) for _, fit in choice), lowest
 
 
 def layouts(stored: list[Stored], rules: Rules) -> list[AxisLayout]:
     """The consistent readings that assume the fewest lost axes. MATLAB always drops trailing ones, so those pass."""
-    convention, axis, matlab, liberal, _ = rules
+    convention, axis, matlab, lenient, _ = rules
     # With plain matrices alone, a lost axis would explain away a mistake such as a transposed link.
     may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
-    best: dict[tuple[str, tuple[Fit, ...]], tuple[tuple[int, ...], AxisLayout]] = {}
+    best: dict[tuple[str, tuple[MatrixBatch, ...]], tuple[tuple[int, ...], AxisLayout]] = {}
     for name, side in product([convention] if convention else CONVENTIONS, [axis] if axis else AXES):
         each = [_options(link, side, may_squeeze, rules) for link in stored]
         # Most pairs of the first two links disagree already, which spares trying them with a direct link.
         paths = [pair for pair in product(*each[:2]) if _elements(stored[:2], (pair[0][1], pair[1][1]), name)]
         options = [
-            (_cost(stored, choice, elements, liberal), fits)
+            (_cost(stored, choice, elements, lenient), fits)
             for choice in (path + direct for path, direct in product(paths, product(*each[2:])))
             if (elements := _elements(stored, fits := tuple(fit for _, fit in choice), name))
         ]
@@ -147,7 +149,7 @@ def layouts(stored: list[Stored], rules: Rules) -> list[AxisLayout]:
             tied = [fits for fits in tied if all(fit.batch for fit in fits)] or tied
         for fits in tied:
             # The side makes no difference to an array that holds one matrix.
-            key = tuple(fit if _varies(fit) else Fit((), fit.matrix, False) for fit in fits)
+            key = tuple(fit if _varies(fit) else MatrixBatch((), fit.matrix, False) for fit in fits)
             entry = (
                 (*caveats, _LITERAL if matlab and lowest == _TRAILING_DROPPED else lowest),
                 AxisLayout(name, side, fits),

@@ -17,7 +17,7 @@ from torchbdris.io.names import spelled
 # terms with `Theta`, and in whole readings.
 _ALIKE, _PAIRS, _SHAPES, _PATHS, _READINGS = 4, 800, 120, 100, 24
 # A pair that is this many points behind one that fits is not tried.
-_HOPELESS = 12
+_PRUNING_GAP = 12
 
 
 def readings(evidence: Evidence) -> list[Reading]:
@@ -43,7 +43,7 @@ def readings(evidence: Evidence) -> list[Reading]:
         for choice, to, since in product(choices([variables[x] for x in (F, G) if x]), _factors(F), _factors(G)):
             if each := fitting(path := Formula(to, since), choice):
                 paths.append((max(reading.points for reading in each), path, choice, _direct_sizes(each)))
-                floor = max(floor, hope - _HOPELESS)
+                floor = max(floor, hope - _PRUNING_GAP)
     directs = _best(variables, evidence, "direct")
     for _, path, choice, sizes in sorted(paths, key=lambda each: -each[0])[:_PATHS]:
         for name in directs:

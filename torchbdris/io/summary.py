@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 from torchbdris.io.arrays import Variable
 from torchbdris.io.assembly import FileChannels
-from torchbdris.io.axes import Axes, Part, Plan
+from torchbdris.io.axes import Axes, ChannelAxes, LinkAxes
 from torchbdris.io.formula import Formula
 from torchbdris.io.layout import CONVENTIONS, Rules, layouts
 
 
 def caveats(
-    names: list[str], links: list[Variable], chosen: Plan, formula: Formula | None, axes: Axes, rules: Rules
+    names: list[str], links: list[Variable], chosen: ChannelAxes, formula: Formula | None, axes: Axes, rules: Rules
 ) -> Iterator[str]:
     named = list(zip(names, links, chosen.parts, strict=True))
     if len(set(names)) < len(names):
@@ -31,12 +31,12 @@ def caveats(
         )
     elif axes.matrix_axes is None and any(part.fit.batch for part in chosen.parts):
         fixed = [name for name, _, part in named if not part.fit.batch]
-        others = layouts([part.stored for part in chosen.parts], rules._replace(liberal=True))
+        others = layouts([part.stored for part in chosen.parts], rules._replace(lenient=True))
         if fixed and any(all(fit.batch for fit in layout.fits) for layout in others):
             yield f"{', '.join(fixed)} was read as fixed. If it holds a vector for each realisation, give link"
 
 
-def _about_formula(formula: Formula, links: list[Variable], chosen: Plan) -> Iterator[str]:
+def _about_formula(formula: Formula, links: list[Variable], chosen: ChannelAxes) -> Iterator[str]:
     surface, F, G = formula.surface, *chosen.parts[:2]
     if surface.conjugated or (surface.transposed and not formula.is_cascaded):
         yield (
@@ -57,7 +57,7 @@ def _about_formula(formula: Formula, links: list[Variable], chosen: Plan) -> Ite
         )
 
 
-def _became_a_row(part: Part) -> bool:
+def _became_a_row(part: LinkAxes) -> bool:
     """Whether a vector without a row axis was read as a row. Users that come before the vector's axis are its rows."""
     rows, columns = part.fit.matrix
     stacked = part.users and part.order[part.split] < max(part.order[part.split :]) and not part.fit.batch_last
@@ -68,7 +68,7 @@ def summary(
     path: object,
     found: FileChannels,
     formula: Formula | None,
-    chosen: Plan,
+    chosen: ChannelAxes,
     names: dict[str, str],
     links: dict[str, Variable],
 ) -> str:

@@ -19,7 +19,7 @@ COLUMNS = 5
 # Brings the useful range of the soft step near one, like that of the others.
 _SOFT_UNIT = 10.0
 # What a failed step leaves of all later ones.
-_RETREAT = 0.4
+_BACKTRACKING_FACTOR = 0.4
 
 
 class Iterates(NamedTuple):
@@ -82,7 +82,8 @@ def joint_ascent(state: State, steps: Tensor) -> State:
         step = (trust * a.exp() * direction + b * step).clipped(trust * landscape.longest * d.exp())
         trial = state._moved(step._row)
         better = trial._measured()[0] >= state._measured()[0]
-        state, step, trust = trial._where(better, state), step * better, torch.where(better, trust, _RETREAT * trust)
+        state, step = trial._where(better, state), step * better
+        trust = torch.where(better, trust, _BACKTRACKING_FACTOR * trust)
         best = best._or_better(state) if landscape.smoothed else state
     return best
 

@@ -117,12 +117,12 @@ class PilotSolver(UnrolledSolver):
         if not hedging:
             return super().forward(likeliest, power, noise, objective=objective, group_size=size)
         snr = as_watts(power, "power", sounding.device) / as_watts(noise, "noise", sounding.device, positive=True)
-        surface, record = self._hedged(sounding, found, snr, objective, size)
+        surface, record = self._expected_best_surface(sounding, found, snr, objective, size)
         solution = with_record(assess_quietly(likeliest, power, noise, surface, objective), record)
         solution.history = solution.history[..., -1:]
         return solution
 
-    def _hedged(
+    def _expected_best_surface(
         self, sounding: Sounding, found: Estimates, snr: Tensor, objective: Any, size: int
     ) -> tuple[Surface, Solution]:
         """The surface that is best to first order, under the weighted guesses; and the block's first solution."""
@@ -145,13 +145,14 @@ class PilotSolver(UnrolledSolver):
 
         Heq = solved.equivalent(guesses)
         D = rate_and_gradient(Heq.flatten(0, -3), objective.uniform)[1].view(Heq.shape)
-        worth = (correlations.conj() * (D * scale * beyond)[..., None, :, :]).sum((-2, -1))
+        pattern_weights = (correlations.conj() * (D * scale * beyond)[..., None, :, :]).sum((-2, -1))
         patterns = patterns.view(*(shape if len(patterns) > 1 else ()), sounding.pilots, -1)
-        slope = diagonal_blocks(guesses.F.mH @ D @ G, size)
+        gradient = diagonal_blocks(guesses.F.mH @ D @ G, size)
         V = solved._surface.leading
-        own = V @ V.mT + _TIE_WEIGHT * identity(slope)
-        own = own * (_PULL * pull * (energy(slope).sum(-1)[..., None, None] + TINY).sqrt())[..., None]
-        further = as_surface((worth @ patterns).unflatten(-1, (elements, -1))).blocks_of(Partition(elements, size))
-        target = slope + further + own
+        own = V @ V.mT + _TIE_WEIGHT * identity(gradient)
+        own = own * (_PULL * pull * (energy(gradient).sum(-1)[..., None, None] + TINY).sqrt())[..., None]
+        weighted = (pattern_weights @ patterns).unflatten(-1, (elements, -1))
+        further = as_surface(weighted).blocks_of(Partition(elements, size))
+        target = gradient + further + own
         weights = (odds.log() - sharpness * behind[..., None, None]).softmax(-3)[..., None]
         return Surface(project((weights * target).sum(-4))), solved[..., 0]

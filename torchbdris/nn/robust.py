@@ -35,8 +35,8 @@ class RobustSolver(Configurator):
     def _cleaned(self, link: Link) -> Link:
         outputs, receive, transmit = self._cleaner(link)
         left, right, direct = outputs.split(FILTERS, 1)
-        At = link.At @ _shrinker(receive, left).mT[:, None]
-        Bt = link.Bt @ _shrinker(transmit, right)[:, None]
+        At = link.At @ _shrinkage(receive, left).mT[:, None]
+        Bt = link.Bt @ _shrinkage(transmit, right)[:, None]
         direct = link.direct * direct.tanh().mul(2).exp()[:, None]
         return link._replace(direct=direct, ports=torch.cat([At, Bt, link.Q.mT], -1))
 
@@ -56,6 +56,6 @@ class RobustSolver(Configurator):
         return Iterates(links, rates)
 
 
-def _shrinker(bank: Tensor, logits: Tensor) -> Tensor:
+def _shrinkage(bank: Tensor, logits: Tensor) -> Tensor:
     """A convex mix of `I`, `K` and the high-pass filters `K (K + aI)⁻¹`, so it can weaken a link but not cancel it."""
     return mix(torch.cat([bank[:, :2], bank[:, :1] - bank[:, 2:]], 1), logits.softmax(1))

@@ -208,7 +208,7 @@ class Downlink(Objective):
         """The private `rates`, with the shares of the `common` rate that are best for the utility."""
         if self._least_rates is not None:
             floors = self._least_rates.repeat_interleave(len(rates) // len(self._least_rates), 0)
-            rates, common = rate_splitting.topped_up(rates, common, floors)
+            rates, common = rate_splitting.raised_to_floors(rates, common, floors)
         weights = rates.new_tensor(self.weights or [1] * rates.shape[1])
         if self.utility == "maxmin":
             weights = self._multipliers.balance(rates, "users")
@@ -280,9 +280,9 @@ class Downlink(Objective):
             return dual.gradients(Heq, X, self._valued)
         if self.per_antenna or self._several or not (self.precoding == "rzf" and dual.masks.single):
             return super().gradients(Heq, X, *tensors)
-        rates, slope = zero_forcing.rates_and_gradient(Heq, Heq.shape[-2])
+        rates, gradient = zero_forcing.rates_and_gradient(Heq, Heq.shape[-2])
         value, weights = self._valued(rates, dual.masks.members)
-        return Gradients(value, slope(weights), X)
+        return Gradients(value, gradient(weights), X)
 
     def _valued(self, rates: Tensor, members: Tensor) -> tuple[Tensor, Tensor | None]:
         """The value of the streams' `rates`, all in nats, and its derivative in them unless that is 1."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbdris.core.wmmse import Network
+from torchbdris.core.wmmse import StreamAssignment
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.downlink import Downlink
@@ -27,15 +27,17 @@ def is_sum_rate(objective: Objective) -> bool:
     return isinstance(inner, Uplink) or (isinstance(inner, Capacity) and not inner.uniform)
 
 
-def network_of(objective: Objective, Heq: Tensor) -> Network:
+def network_of(objective: Objective, Heq: Tensor) -> StreamAssignment:
     """Return who sends and who decodes each stream, for an objective that `is_sum_rate`."""
     inner, (nr, nt), pooled = _unshared(objective), Heq.shape[-2:], getattr(objective, "pooled", False)
     antennas = objective._structure().transmitters(nt)
     transmitters = user_masks(antennas, nt, Heq.device)
     if not isinstance(inner, Downlink):
         ones = Heq.real.new_ones
-        return Network(ones(nr, nr), ones(nr, nt), ones(nt), antennas, transmitters.same, [1] * len(antennas), pooled)
+        return StreamAssignment(
+            ones(nr, nr), ones(nr, nt), ones(nt), antennas, transmitters.same, [1] * len(antennas), pooled
+        )
     members, same = user_masks(inner.users, nr, Heq.device)
     weights = members @ members.new_tensor(inner.weights) if inner.weights else torch.ones_like(same[0])
     sent = transmitters.members[:, inner._cells.senders(inner.users or [1] * nr)]
-    return Network(same, same, weights, antennas, sent, inner._cells.shares, pooled)
+    return StreamAssignment(same, same, weights, antennas, sent, inner._cells.shares, pooled)

@@ -159,12 +159,12 @@ def _estimated(
     a, b, _, free_energy = best_hypotheses(heard, group_size, rice_factor, count)
     heard = heard.at(torch.arange(channels, device=received.device).repeat_interleave(count))
     floor, errors = variances(heard, a, b)
-    residual, caveats = heard.residual(a.mean, b.mean), [each.doubt.mean(1) for each in (a, b)]
-    correlations = (residual * (caveats[0] * caveats[1] / floor).view(-1, 1, 1, 1)).movedim(-1, 1)
+    residual, uncertainties = heard.residual(a.mean, b.mean), [each.uncertainty.mean(1) for each in (a, b)]
+    correlations = (residual * (uncertainties[0] * uncertainties[1] / floor).view(-1, 1, 1, 1)).movedim(-1, 1)
     features = [heard.noise / elements, errors.mean((1, 2)) / elements, energy(residual.flatten(2)) / floor / pilots]
-    for side, doubt in zip((a, b), caveats, strict=True):
-        whole = side.modes.mean(1) + doubt
-        features += [doubt / whole, side.scatter / whole, side.modes[:, -1] / whole]
+    for side, uncertainty in zip((a, b), uncertainties, strict=True):
+        whole = side.modes.mean(1) + uncertainty
+        features += [uncertainty / whole, side.scatter / whole, side.modes[:, -1] / whole]
     parts = (a.mean, b.mean.conj_physical(), a.wave, b.wave.conj_physical(), correlations, free_energy)
     F, G, F_wave, G_wave, correlations, free_energy = (x.unflatten(0, (channels, count)) for x in parts)
     # A scale that is split evenly keeps both links within the range of single precision.

@@ -25,7 +25,7 @@ _SURVIVORS = (8, 4)
 _MOST_SWEEPS = 100
 _MOMENTUM = 0.5
 # In nats: a guess stops when a sweep changes it by less than the first, or while the leader is ahead by the second.
-_SETTLED, _HOPELESS = 0.1, 25.0
+_SETTLED, _PRUNING_GAP = 0.1, 25.0
 # It also stops below this many nats, if the cascaded channel moves by less than that share of the noise.
 _DRIFT, _UNSEEN = 2.0, 1e-3
 
@@ -61,7 +61,7 @@ def best_hypotheses(heard: Observations, group_size: int, rice_factor: float | N
     for _ in range(_MOST_SWEEPS):
         before = guesses.free_energy.view(channels, count)
         # A sweep can raise the free energy, so a guess that has fallen behind only waits.
-        moving = unsettled & (before < before.amin(1, keepdim=True) + _HOPELESS).flatten()
+        moving = unsettled & (before < before.amin(1, keepdim=True) + _PRUNING_GAP).flatten()
         if not len(index := moving.nonzero().flatten()):
             break
         own, old = heard.at(index), trees.take(guesses, index)

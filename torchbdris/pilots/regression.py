@@ -91,7 +91,7 @@ class Posterior(NamedTuple):
         has_wave: whether it may have one, `(N,)`.
         scatter: the prior variance of an entry around the wave, `(N,)`.
         modes: the power of an entry of the mean, in each of its singular directions, `(N, n)`.
-        doubt: the posterior variance in each of them, likewise.
+        uncertainty: the posterior variance in each of them, likewise.
         cost: its divergence from the prior, in nats, `(N,)`.
     """
 
@@ -100,7 +100,7 @@ class Posterior(NamedTuple):
     has_wave: Tensor
     scatter: Tensor
     modes: Tensor
-    doubt: Tensor
+    uncertainty: Tensor
     cost: Tensor
 
 
@@ -109,22 +109,23 @@ def first_posterior(direction: Tensor, known: float, rice_factor: float, is_wave
     mean = normalised(direction) * math.sqrt(known * direction[0].numel())
     modes = _modes(mean)
     ones = torch.ones_like(modes[:, 0])
-    doubt = torch.full_like(modes, 1 - known)
-    return Posterior(mean, mean * is_wave, ones * rice_factor > 0, ones / (1 + rice_factor), modes, doubt, 0 * ones)
+    uncertainty = torch.full_like(modes, 1 - known)
+    scatter = ones / (1 + rice_factor)
+    return Posterior(mean, mean * is_wave, ones * rice_factor > 0, scatter, modes, uncertainty, 0 * ones)
 
 
 def _modes(link: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(link @ link.mH).clamp_min(0) / link.shape[-1]
 
 
-def _power(modes: Tensor, doubt: Tensor) -> Tensor:
+def _power(modes: Tensor, uncertainty: Tensor) -> Tensor:
     """The expected power of an entry."""
-    return (modes + doubt).mean(1)
+    return (modes + uncertainty).mean(1)
 
 
 def variances(heard: Observations, a: Posterior, b: Posterior) -> tuple[Tensor, Tensor]:
     """What no regression explains of an answer, `(N,)`; and the error of its prediction in each mode, `(N, Nr, Nt)`."""
-    elements, left, right = heard.elements, a.doubt[:, :, None], b.doubt[:, None]
+    elements, left, right = heard.elements, a.uncertainty[:, :, None], b.uncertainty[:, None]
     floor = heard.noise[:, None, None] + elements * left * right
     return floor.mean((1, 2)), floor + elements * (left * b.modes[:, None] + a.modes[:, :, None] * right)
 
@@ -133,7 +134,7 @@ def regressed(heard: Observations, a: Posterior, b: Posterior, rice_factor: floa
     """The next belief in `A`. A `rice_factor` of `None` is estimated along with it."""
     _, rows, _, count = heard.answers.shape
     floor, errors = variances(heard, a, b)
-    information, feedback = ((count - 1) * (each[:, None] / errors).sum(2) for each in (b.modes, b.doubt))
+    information, feedback = ((count - 1) * (each[:, None] / errors).sum(2) for each in (b.modes, b.uncertainty))
     variance = 1 / (1 / a.scatter + feedback.mean(1)).view(-1, 1, 1)
     ridge, (gram, correlation) = floor.view(-1, 1, 1) / variance, heard.normal_equations(b.mean)
     inverse = inverted(gram + ridge * identity(gram))
@@ -143,7 +144,7 @@ def regressed(heard: Observations, a: Posterior, b: Posterior, rice_factor: floa
         size, unseen = a.wave[0].numel(), ridge * inverse
         strength = torch.maximum(energy(a.wave) / size, scatter / 10)
         if rice_factor is not None:
-            strength = _power(a.modes, a.doubt) * (rice_factor / (1 + rice_factor))
+            strength = _power(a.modes, a.uncertainty) * (rice_factor / (1 + rice_factor))
         steering, amplitudes, cost = fitted(mean, unseen, variance, strength.view(-1, 1, 1), heard.shares[:, 0])
         if rice_factor is not None:
             # The stronger a wave, the better it is measured, and the less it is drawn to the given power.
@@ -153,7 +154,7 @@ def regressed(heard: Observations, a: Posterior, b: Posterior, rice_factor: floa
         mean, cost = mean + wave @ unseen, (cost + energy(amplitudes) / strength).where(a.has_wave, _NO_WAVE)
 
     left = 1 / (1 + scatter[:, None] * information)  # The share of the scatter that stays unknown.
-    doubt, scattered, elements = left * scatter[:, None], energy(mean - wave), mean.shape[-1]
+    uncertainty, scattered, elements = left * scatter[:, None], energy(mean - wave), mean.shape[-1]
     cost, modes = cost + scattered / scatter + elements * (left - 1 - left.log()).sum(1), _modes(mean)
     if rice_factor is None:
         # Half a step toward the variance of the part that is known.
@@ -161,8 +162,8 @@ def regressed(heard: Observations, a: Posterior, b: Posterior, rice_factor: floa
         scatter = (scatter * known.clamp_min(LEAST_SCATTER)).sqrt()
     else:
         # A little scatter is reached by steps, since the waves are not yet accurate enough for it.
-        scatter = torch.maximum(_power(modes, doubt) / (1 + rice_factor), scatter / _FASTEST_FALL)
-    return Posterior(mean, wave, a.has_wave, torch.where(a.has_wave, scatter, a.scatter), modes, doubt, cost)
+        scatter = torch.maximum(_power(modes, uncertainty) / (1 + rice_factor), scatter / _FASTEST_FALL)
+    return Posterior(mean, wave, a.has_wave, torch.where(a.has_wave, scatter, a.scatter), modes, uncertainty, cost)
 
 
 def free_energy(heard: Observations, a: Posterior, b: Posterior) -> Tensor:

@@ -17,7 +17,7 @@ from torchbdris.scenarios.geometry import phases
 # Sionna drops a ray whose hash meets another's, and all the targets of one call share a table.
 _TARGETS_AT_ONCE = 32
 _MOST_ENTRIES = 2**21
-_PLUMB = 1e-3  # In metres.
+_VERTICAL_TOLERANCE = 1e-3  # In metres.
 
 
 class Antennas(NamedTuple):
@@ -70,9 +70,10 @@ def link(
     result = frequencies.new_zeros(len(frequencies), len(rows.points), len(columns.points), dtype=torch.complex128)
     middles = rows.middles()
     for sources, source in zip(columns.patches, columns.middles(), strict=True):
-        # A plumb ray has no vertical polarisation, and Sionna gives it the opposite sign to its neighbours'.
+        # A vertical ray has no vertical polarisation, and Sionna gives it the opposite sign to its neighbours'.
         targets = middles.clone()
-        targets[:, 0] += 2 * _PLUMB * (torch.linalg.vector_norm((middles - source)[:, :2], dim=1) < _PLUMB)
+        vertical = torch.linalg.vector_norm((middles - source)[:, :2], dim=1) < _VERTICAL_TOLERANCE
+        targets[:, 0] += 2 * _VERTICAL_TOLERANCE * vertical
         traced = (rays for some in targets.split(_TARGETS_AT_ONCE) for rays in _traced(scene, source, some, options))
         for patch, target, rays in zip(rows.patches, targets, traced, strict=True):
             size = max(1, _MOST_ENTRIES // (len(frequencies) * len(patch) * len(sources)))

@@ -64,7 +64,7 @@ def _check_plugins(path: Path, installed: Path) -> None:
 
 
 @contextmanager
-def borrowed(scene: Any, frequency: float) -> Iterator[Any]:
+def temporary_view(scene: Any, frequency: float) -> Iterator[Any]:
     """Return the same objects at `frequency`, with isotropic antennas, and with no radios but those that are put in."""
     rt = sionna()
     # Plain attributes take the place of the two properties.

@@ -15,7 +15,7 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import hertz, quantity
 from torchbdris.engine.progress import showing
 from torchbdris.raytracing.rays import Antennas, link, patches
-from torchbdris.raytracing.scenes import borrowed, loaded, sionna
+from torchbdris.raytracing.scenes import loaded, sionna, temporary_view
 from torchbdris.scenarios import geometry
 
 # Elements within this many metres of a plane are in it.
@@ -102,7 +102,7 @@ def raytrace(
     ends = [antennas(tx, len(tx)), antennas(rx.view(-1, 3), nr), antennas(ports, len(ports))._replace(sees=sees)]
     pairs = [(ends[1], ends[0]), (ends[1], ends[2]), (ends[0], ends[2])]
     total = sum(len(rows.patches) * len(columns.patches) for rows, columns in pairs)
-    with borrowed(scene, carrier) as view, showing(check_flag(progress, "progress"), total, "pair") as tick:
+    with temporary_view(scene, carrier) as view, showing(check_flag(progress, "progress"), total, "pair") as tick:
         H, F, G = (link(view, *pair, frequencies, options, tick) for pair in pairs)
     H, F = (each.unflatten(1, (*batch, nr)).movedim(0, -3).contiguous() for each in (H, F))
     if subcarriers is None:

@@ -46,7 +46,7 @@ class _Split(NamedTuple):
     GG: Tensor
 
 
-class _Tightness(Landscape):
+class _NegativeBound(Landscape):
     """The negative of the bound, as a function of the split.
 
     A step is a Hermitian `X` in `LLᴴ ← L exp(X) Lᴴ`, then a change of `log t`.
@@ -62,9 +62,9 @@ class _Tightness(Landscape):
         a, b = (x[:, :streams].neg().clamp_min(0) for x in (a, b))
         rate, weights = rate_and_weights((a * b).sqrt(), H.shape[2], False)
         left, right = ((W[..., :streams] * (weights * x)[:, None]) @ W[..., :streams].mH for W, x in ((U, b), (V, a)))
-        slope = torch.view_as_real(K @ right @ K.mH - L.mH @ left @ L).sum(-1)
+        gradient = torch.view_as_real(K @ right @ K.mH - L.mH @ left @ L).sum(-1)
         groups = (GG * right.mT[:, None]).real.sum((2, 3)) - (FF * left.mT[:, None]).real.sum((2, 3))
-        return -rate, torch.cat([slope.flatten(1), groups * (log_t.shape[1] > 1)], 1)[:, None], None
+        return -rate, torch.cat([gradient.flatten(1), groups * (log_t.shape[1] > 1)], 1)[:, None], None
 
     def move(self, point: _Split, step: Tensor) -> _Split:
         S, change = step[:, 0].tensor_split([point.L[0].numel()], 1)
@@ -173,10 +173,10 @@ def _bound(H: Tensor, F: Tensor, G: Tensor, groups: Partition, max_iterations: i
     blocks = [link.unflatten(2, (-1, size)).transpose(1, 2) for link in (F, G)]
     grams = [block @ block.mH for block in blocks]
     point = _Split(L, values.new_zeros(len(H), 1), H, *(gram.sum(1, keepdim=True) for gram in grams))
-    points = [point, lbfgs(_Tightness(), point, _TOLERANCE, max_iterations).point]
+    points = [point, lbfgs(_NegativeBound(), point, _TOLERANCE, max_iterations).point]
     if size < F.shape[2]:
         point = _Split(points[-1].L, values.new_zeros(grams[0].shape[:2]), H, *grams)
-        points.append(lbfgs(_Tightness(), point, _TOLERANCE, max_iterations).point)
+        points.append(lbfgs(_NegativeBound(), point, _TOLERANCE, max_iterations).point)
     return torch.stack([_certified(each, F, G) for each in points]).amin(0)
 
 

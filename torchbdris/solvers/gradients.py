@@ -13,7 +13,7 @@ from torchbdris.data.solution import Scored, Solution, refuse_derivatives
 from torchbdris.solvers.task import Task
 
 # Their passive surfaces do not depend on the channel.
-_BLIND = ("random", "none", "fixed")
+_CHANNEL_INDEPENDENT = ("random", "none", "fixed")
 _OPTIMUM = (
     "the surface and the precoder from tb.solve have no derivative, since the optimum is not unique. Differentiate its "
     "`rate`, or its `value`, which for MinimumPower is the saving in decibels. solution.detach() holds the design "
@@ -34,7 +34,7 @@ def with_refusals(solution: Solution, task: Task, method: Any, start: Any) -> So
     inputs = _tracked(*matrices_of(task.truth), task.power, task.noise, *task.objective.tensors)
     given = start._surface if isinstance(start, Scored) else start.entries if isinstance(start, Diagonal) else start
     starts = _tracked(*trees.leaves(given))
-    constant = not inputs or (method in _BLIND and (method != "random" or not solution.amplifies))
+    constant = not inputs or (method in _CHANNEL_INDEPENDENT and (method != "random" or not solution.amplifies))
     if starts and constant:
         warnings.warn(_START, stacklevel=4)
     if inputs:

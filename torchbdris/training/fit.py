@@ -30,7 +30,7 @@ class _Process(Callback):
     """Begins and ends the work of each spawned process."""
 
     def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
-        _quieten()  # It starts with Lightning's defaults.
+        _silence_hints()  # It starts with Lightning's defaults.
 
     def teardown(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
         # A thread of the process group that is still at work when Python exits aborts the process.
@@ -39,7 +39,7 @@ class _Process(Callback):
             torch.distributed.destroy_process_group()
 
 
-def _quieten() -> None:
+def _silence_hints() -> None:
     """Silence the hints of Lightning that do not apply here."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
@@ -60,7 +60,7 @@ def fit(
     callbacks: Sequence[Callback] = (),
 ) -> None:
     """Train, and keep `best.ckpt` and `last.ckpt` in `folder`. `options` go to Lightning's `Trainer`."""
-    _quieten()
+    _silence_hints()
     check_choice(logger, "logger", _LOGGERS)
     check_integer(options["max_epochs"], "trainer.max_epochs")
     if options.get("max_steps", -1) != -1:

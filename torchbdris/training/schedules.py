@@ -23,12 +23,12 @@ def cosine_decay(optimiser: Optimizer, total_steps: int) -> LRScheduler:
     return LambdaLR(optimiser, lambda step: (1 + math.cos(math.pi * step / max(total_steps, 1))) / 2)
 
 
-def _follows_the_run(schedule: Schedule) -> bool:
+def _takes_total_steps(schedule: Schedule) -> bool:
     return "total_steps" in inspect.signature(schedule).parameters.keys() - getattr(schedule, "keywords", {}).keys()
 
 
 def scheduler_for(schedule: Schedule, optimiser: Optimizer, total: int) -> LRScheduler:
-    return schedule(optimiser, total_steps=total) if _follows_the_run(schedule) else schedule(optimiser)
+    return schedule(optimiser, total_steps=total) if _takes_total_steps(schedule) else schedule(optimiser)
 
 
 def check_length(
@@ -42,7 +42,7 @@ def check_length(
     """
     name = getattr(getattr(schedule, "func", schedule), "__name__", type(scheduler).__name__)
     end = getattr(scheduler, "total_steps", math.inf)
-    stretched = earlier is not None and earlier != total and _follows_the_run(schedule)
+    stretched = earlier is not None and earlier != total and _takes_total_steps(schedule)
     if stretched and earlier < total:  # type: ignore[operator]
         # Whatever its state keeps of the earlier length has come back with the checkpoint.
         states = (scheduler_for(schedule, optimiser(), each).state_dict() for each in (earlier or 0, total))

@@ -57,7 +57,7 @@ def _notes(reading: Reading, evidence: Evidence) -> Iterator[str]:
     for name in reading.names if choice.complex_axis is None else ():
         if contents.is_real_and_nonzero(name):
             yield f"Take care: {name} is real, which a channel seldom is."
-    if evidence.is_too_bright(reading):
+    if evidence.is_direct_too_strong(reading):
         excess = evidence.excess(reading.formula, reading.arrangement.elements)
         yield f"Take care: the direct term is {excess:.0f} dB above the most that the surface can add."
     if reading.formula.is_cascaded:

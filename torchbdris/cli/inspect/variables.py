@@ -18,7 +18,7 @@ from torchbdris.io.variables import open_variables
 
 # Up to this many readings are shown, if they are within that many points of the best.
 _SHOWN = ((3, 9), (5, 4))
-_MOST_FAILURES, _MOST_AFTERTHOUGHTS, _MOST_LISTED = 24, 5, 6
+_MOST_FAILURES, _MOST_FURTHER_ADVICE, _MOST_LISTED = 24, 5, 6
 # A reading that is no more points behind than this could as well be the right one.
 _CLOSE = 3
 
@@ -53,7 +53,7 @@ def show_variables(path: str) -> None:
     for each in offers:
         refuted = ["# Take care: it does not give the result that confirms the first."]
         print("", *each.lines, *refuted * bool(best.proof and not each.reading.proof), sep="\n  ")
-    for line in islice(_afterthoughts(path, best, contents), _MOST_AFTERTHOUGHTS):
+    for line in islice(_further_advice(path, best, contents), _MOST_FURTHER_ADVICE):
         print(f"\n{line}")
 
 
@@ -106,7 +106,7 @@ def _question(best: Reading, other: Reading) -> str:
     return "which variables form the link"
 
 
-def _afterthoughts(path: str, best: Reading, contents: Contents) -> Iterator[str]:
+def _further_advice(path: str, best: Reading, contents: Contents) -> Iterator[str]:
     variables, (_, rows, _, elements) = contents.variables, best.arrangement.sizes
     unused = [name for name, each in variables.items() if each.kind.startswith("complex") and name not in best.names]
     if unused := [name for name in unused if is_channel(name) and not contents.other(name)]:

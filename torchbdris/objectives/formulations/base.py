@@ -22,7 +22,7 @@ class Formulation(Wrapper):
 
     Attributes:
         structure: what is known of the objective.
-        has_gradients: whether the slopes are a closed form.
+        has_gradients: whether the gradients have a closed form.
     """
 
     has_gradients = False

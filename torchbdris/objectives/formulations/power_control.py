@@ -45,7 +45,7 @@ class PowerControl(Formulation):
         return self.gradients(Heq, X).value
 
     def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
-        _, level, spent, slope = self._allocation(Heq)
+        _, level, spent, gradient_factor = self._allocation(Heq)
         if self.structure.constrained:
-            return Gradients(_PER_LOGARITHM * (level - spent).detach(), _PER_LOGARITHM * (slope @ Heq), X)
-        return Gradients(level.detach().exp().log1p(), level.sigmoid()[:, None, None] * (slope @ Heq), X)
+            return Gradients(_PER_LOGARITHM * (level - spent).detach(), _PER_LOGARITHM * (gradient_factor @ Heq), X)
+        return Gradients(level.detach().exp().log1p(), level.sigmoid()[:, None, None] * (gradient_factor @ Heq), X)

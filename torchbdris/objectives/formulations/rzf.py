@@ -14,7 +14,7 @@ from torchbdris.objectives.users import user_masks
 # The size of the Gaussian that a random start adds to regularised zero forcing.
 _SCATTER = 0.2
 # One start in six draws a number above this, and takes the kind of variables that looks worse.
-_DISSENT = 1.0
+_EXPLORATION_THRESHOLD = 1.0
 
 
 class RZFParametrisation(Formulation):
@@ -65,7 +65,7 @@ class RZFParametrisation(Formulation):
             forcing, plain = self._variables(Heq, W), self._below_zeros(Heq, W)
         elif draw is not None:
             forcing, plain = self._forcing(Heq, draw), self._plain(Heq, draw)
-            forces = forces ^ (draw(1).real > _DISSENT)
+            forces = forces ^ (draw(1).real > _EXPLORATION_THRESHOLD)
         return select(forces, forcing, plain)
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:

@@ -79,7 +79,7 @@ class Smoothed(Extended):
         """Return where no further round is worth making."""
         return self._split(Heq, X)[1][:, 0] >= (MOST_ROUNDS if self.structure.constrained else torch.inf)
 
-    def loosened(self, Heq: Tensor, X: Tensor, source: Tensor | None = None) -> Tensor:
+    def restarted(self, Heq: Tensor, X: Tensor, source: Tensor | None = None) -> Tensor:
         """Return `X` for a new ascent: in an early round, with its own multipliers or with those of `source`."""
         state = self._parts(Heq, X if source is None else source)[1].early_state()
         return self._joined(Heq, self._split(Heq, X)[0], state)

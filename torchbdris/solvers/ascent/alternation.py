@@ -10,11 +10,11 @@ from torchbdris.core.capacity import rate_and_gradient
 from torchbdris.core.link import Link
 from torchbdris.engine.design import Outcome
 from torchbdris.solvers.ascent.curvature import stationary
-from torchbdris.solvers.ascent.loop import State, iterate, threshold
+from torchbdris.solvers.ascent.loop import LoopState, iterate, threshold
 
 
 @dataclass
-class _State(State):
+class _State(LoopState):
     objective: Tensor
 
 

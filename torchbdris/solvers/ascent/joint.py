@@ -37,7 +37,7 @@ def ascend(
             dropped.logical_or_(losers)
         return losers
 
-    design = design._replace(X=form.loosened(design.link.equivalent(), design.X))
+    design = design._replace(X=form.restarted(design.link.equivalent(), design.X))
     design, history, iterations, converged = lbfgs(land, design, max(tolerance, _FINEST), max_iterations, noting)
     rows = (converged | ~dropped).nonzero().view(-1)
     if max_iterations:

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.linalg import diagonal, select
 from torchbdris.core.multipliers import FLOOR
-from torchbdris.solvers.ascent.loop import AscentResult, Pruning, State, iterate, threshold
+from torchbdris.solvers.ascent.loop import AscentResult, LoopState, Pruning, iterate, threshold
 
 _REFRESH_INTERVAL = 8
 _SHORTEST_STEP = 1e-10
 # An approximation is tightened once a step promises this share of its excess, which cannot fall below the second.
-_RIPE, _FINEST_EXCESS = 1e-2, 1e-7
+_TIGHTENING_SHARE, _FINEST_EXCESS = 1e-2, 1e-7
 
 
 class Landscape:
@@ -64,7 +64,7 @@ class Landscape:
 
 
 @dataclass
-class _State(State):
+class _State(LoopState):
     height: Tensor  # What `measure` gave. The value differs from it only for an approximation.
     gradient: Tensor
     direction: Tensor
@@ -75,7 +75,7 @@ class _State(State):
 
 
 def lbfgs(
-    land: Landscape, point: Any, tolerance: float, max_iterations: int, prune: Pruning | None = None
+    landscape: Landscape, point: Any, tolerance: float, max_iterations: int, prune: Pruning | None = None
 ) -> AscentResult:
     """Maximise a landscape by L-BFGS.
 
@@ -88,19 +88,20 @@ def lbfgs(
         length = torch.linalg.vector_norm(state.direction, dim=2, keepdim=True)
         fraction = (state.radius / length).clamp_max_(1)
         s = state.direction * fraction
-        trial = land.move(state.point, s)
-        value, gradient, local = land.measure(trial)
-        _remember(state, s, state.gradient - gradient, state.gradient * fraction, iteration % land.memory)
+        trial = landscape.move(state.point, s)
+        value, gradient, local = landscape.measure(trial)
+        _remember(state, s, state.gradient - gradient, state.gradient * fraction, iteration % landscape.memory)
         if iteration % _REFRESH_INTERVAL == _REFRESH_INTERVAL - 1:
-            state.metric = trees.choose(value.isfinite(), land.metric(trial, local), state.metric)
+            state.metric = trees.choose(value.isfinite(), landscape.metric(trial, local), state.metric)
 
-        better, reached = value >= (state.height - land.slack if land.slack else state.height), (trial, value, gradient)
+        better = value >= (state.height - landscape.slack if landscape.slack else state.height)
+        reached = trial, value, gradient
         # On a CPU it costs nothing to ask, and saves a copy.
         if not (better.is_cpu and better.all()):
             reached = trees.choose(better, reached, (state.point, state.height, state.gradient))
         state.point, state.height, state.gradient = reached
-        state.radius = (0.5 * fraction * length).masked_fill_(better.view(-1, 1, 1), land.longest)
-        state.direction = _direction(land, state, iteration)
+        state.radius = (0.5 * fraction * length).masked_fill_(better.view(-1, 1, 1), landscape.longest)
+        state.direction = _direction(landscape, state, iteration)
         return settled(state, iteration)
 
     def settled(state: _State, iteration: int | None) -> _State:
@@ -108,32 +109,32 @@ def lbfgs(
         known = state.value
         state.value, state.converged = state.height, predicted_gain <= threshold(state.height, 2 * tolerance)
         state.stop = state.converged | ~(state.radius.view(-1) > _SHORTEST_STEP)
-        if not land.smoothed:
+        if not landscape.smoothed:
             return state
-        due = iteration is None or not (iteration + 1) % land.patience or iteration + 1 == max_iterations
+        due = iteration is None or not (iteration + 1) % landscape.patience or iteration + 1 == max_iterations
         if not due and not state.stop.any():
             state.value = known
             return state
-        state.value = land.true_value(state.point)
+        state.value = landscape.true_value(state.point)
         excess = (state.height - state.value).nan_to_num(0, 0, 0)
         loose = excess > threshold(state.height, max(tolerance, _FINEST_EXCESS)) + FLOOR
-        ripe = loose & (state.stop | (predicted_gain < _RIPE * excess) & due)
+        tighten = loose & (state.stop | (predicted_gain < _TIGHTENING_SHARE * excess) & due)
         state.stop = state.stop & ~loose
-        if ripe.any():
-            state.stop = state.stop | (ripe & land.exhausted(state.point))
-            ripe = ripe & ~state.stop
-            state.point = trees.choose(ripe, land.tightened(state.point), state.point)
-            state.height, state.gradient, _ = land.measure(state.point)
-            state.radius = state.radius.masked_fill(ripe.view(-1, 1, 1), land.longest)
-            state.direction = _direction(land, state, iteration)
+        if tighten.any():
+            state.stop = state.stop | (tighten & landscape.exhausted(state.point))
+            tighten = tighten & ~state.stop
+            state.point = trees.choose(tighten, landscape.tightened(state.point), state.point)
+            state.height, state.gradient, _ = landscape.measure(state.point)
+            state.radius = state.radius.masked_fill(tighten.view(-1, 1, 1), landscape.longest)
+            state.direction = _direction(landscape, state, iteration)
         return state
 
-    value, gradient, local = land.measure(point)
-    metric, never = land.metric(point, local), torch.zeros_like(value, dtype=torch.bool)
-    radius = gradient.new_full((len(value), 1, 1), land.longest)
-    memory = gradient.new_empty(2, len(value), land.memory, gradient.shape[2])
+    value, gradient, local = landscape.measure(point)
+    metric, never = landscape.metric(point, local), torch.zeros_like(value, dtype=torch.bool)
+    radius = gradient.new_full((len(value), 1, 1), landscape.longest)
+    memory = gradient.new_empty(2, len(value), landscape.memory, gradient.shape[2])
     state = _State(
-        point, value, never, never, value, gradient, land.precondition(metric, gradient), radius, metric, *memory
+        point, value, never, never, value, gradient, landscape.precondition(metric, gradient), radius, metric, *memory
     )
     return iterate(settled(state, None), step, max_iterations, prune)
 
@@ -145,28 +146,28 @@ def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, slot: int) 
     state.changes[:, slot : slot + 1] = y if y.is_cpu and curved.all() else select(curved, y, 0.2 * expected)
 
 
-def _direction(land: Landscape, state: _State, iteration: int | None) -> Tensor:
+def _direction(landscape: Landscape, state: _State, iteration: int | None) -> Tensor:
     if iteration is None:
-        return land.precondition(state.metric, state.gradient)
-    direction = _two_loops(land, state, iteration)
-    if not land.smoothed:
+        return landscape.precondition(state.metric, state.gradient)
+    direction = _two_loops(landscape, state, iteration)
+    if not landscape.smoothed:
         return direction
     # Tightening goes on from a point without a gradient, and a step of zero has no curvature to remember.
-    return select(direction.sum((1, 2)).isfinite(), direction, land.precondition(state.metric, state.gradient))
+    return select(direction.sum((1, 2)).isfinite(), direction, landscape.precondition(state.metric, state.gradient))
 
 
-def _two_loops(land: Landscape, state: _State, iteration: int) -> Tensor:
+def _two_loops(landscape: Landscape, state: _State, iteration: int) -> Tensor:
     """The recursion of L-BFGS, with each loop written as one triangular solve."""
-    count, slot = min(iteration + 1, land.memory), iteration % land.memory
+    count, slot = min(iteration + 1, landscape.memory), iteration % landscape.memory
     steps, changes = state.steps[:, :count], state.changes[:, :count]
     order = _newest_first(count, slot, steps.device)  # Its own inverse.
     products = torch.bmm(steps, changes.mT).index_select(1, order).index_select(2, order)
     along = torch.bmm(steps, state.gradient.mT).index_select(1, order)
     a = torch.linalg.solve_triangular(products, along, upper=False).mT
-    r = land.precondition(state.metric, state.gradient - torch.bmm(a.index_select(2, order), changes))
-    if land.rescale:
+    r = landscape.precondition(state.metric, state.gradient - torch.bmm(a.index_select(2, order), changes))
+    if landscape.rescale:
         newest = changes[:, slot : slot + 1]
-        r = r * (products[:, :1, :1] / torch.bmm(land.precondition(state.metric, newest), newest.mT))
+        r = r * (products[:, :1, :1] / torch.bmm(landscape.precondition(state.metric, newest), newest.mT))
     b = a * diagonal(products).unsqueeze(1) - torch.bmm(r, changes.mT).index_select(2, order)
     return r + torch.bmm(
         torch.linalg.solve_triangular(products, b, upper=False, left=False).index_select(2, order), steps

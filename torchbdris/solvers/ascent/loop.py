@@ -18,7 +18,7 @@ Pruning = Callable[[int, Tensor], Tensor | None]
 
 
 @dataclass
-class State:
+class LoopState:
     """What a method carries from one iteration to the next. Subclasses add tensors whose first axis is the channel.
 
     Attributes:
@@ -46,7 +46,7 @@ class AscentResult(NamedTuple):
     converged: Tensor
 
 
-S = TypeVar("S", bound=State)
+S = TypeVar("S", bound=LoopState)
 
 
 def iterate(state: S, step: Callable[[S, int], S], max_iterations: int, prune: Pruning | None = None) -> AscentResult:

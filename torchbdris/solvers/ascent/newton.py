@@ -12,7 +12,7 @@ from torchbdris.core.manifold import LONGEST_STEP
 from torchbdris.core.trees import choose, take
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.solvers.ascent.hessian import Basis, Expansion, basis_for, expand
-from torchbdris.solvers.ascent.loop import State, iterate, threshold
+from torchbdris.solvers.ascent.loop import LoopState, iterate, threshold
 
 # A Hessian costs three steps, so a channel keeps its own while each step cuts the promised gain by this factor.
 _GOOD_PROGRESS = 20
@@ -38,7 +38,7 @@ class _Model(NamedTuple):
 
 
 @dataclass
-class _State(State):
+class _State(LoopState):
     expansion: Expansion
     model: _Model
     stale: Tensor
@@ -87,8 +87,8 @@ def _model(damping: Tensor, L: Tensor, expansion: Expansion) -> _Model:
 
 def _factored(expansion: Expansion, boost: Tensor, basis: Basis) -> _Model:
     """Damping in proportion to the gradient keeps convergence quadratic, also where the optimum is not isolated."""
-    scale, slope = torch.linalg.vector_norm(torch.view_as_real(expansion.z), dim=1, keepdim=True).unbind(2)
-    damping = torch.add(boost, slope, alpha=0.1).add_(scale, alpha=1e-6).clamp_min_(1e-30)
+    scale, gradient_norm = torch.linalg.vector_norm(torch.view_as_real(expansion.z), dim=1, keepdim=True).unbind(2)
+    damping = torch.add(boost, gradient_norm, alpha=0.1).add_(scale, alpha=1e-6).clamp_min_(1e-30)
     stiffness = expansion.stiffness(basis)
     diagonal(stiffness).add_(damping)
     L, failed = torch.linalg.cholesky_ex(stiffness)

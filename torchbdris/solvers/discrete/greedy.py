@@ -8,7 +8,7 @@ from torchbdris.core.states import nearest_states
 from torchbdris.engine.design import Design
 from torchbdris.objectives.formulations import Formulation, Smoothed
 from torchbdris.solvers.ascent.joint import ascend
-from torchbdris.solvers.ascent.loop import AscentResult, Pruning, State, iterate, threshold
+from torchbdris.solvers.ascent.loop import AscentResult, LoopState, Pruning, iterate, threshold
 from torchbdris.solvers.discrete.elements import Elements
 
 # Of more states than this, an element tries those that are nearest to its own.
@@ -35,7 +35,7 @@ def greedy(
         finish = ascend(design, objective, tolerance, _TRANSMITTER_ITERATIONS)
         return finish.point, finish.history[:, -1]
 
-    def step(state: State, iteration: int) -> State:
+    def step(state: LoopState, iteration: int) -> LoopState:
         link, X, tensors = state.point
         elements, theta = (
             Elements(link.unloaded, objective, tensors),
@@ -48,15 +48,15 @@ def greedy(
         stop = ~(value[:, 0] - state.value > threshold(state.value, tolerance))
         rows = (~stop).nonzero().view(-1)
         if not len(rows):
-            return State(state.point, state.value, stop, stop)
+            return LoopState(state.point, state.value, stop, stop)
         Q = link.Q.scatter(1, pick // targets.shape[2], levels[targets.flatten(1).gather(1, pick)])
         changed = tuned(trees.take(Design(link.at(Q), X, tensors), rows))
         # A smooth approximation can lead the transmitter astray, and then the change is not made.
         kept = changed[1] > state.value[rows]
         changed = trees.choose(kept, changed, trees.take((state.point, state.value), rows))
         stop = stop.index_copy(0, rows, ~kept)
-        return State(*trees.put((state.point, state.value), rows, changed), stop, stop)
+        return LoopState(*trees.put((state.point, state.value), rows, changed), stop, stop)
 
     design, value = tuned(design)
     fixed = torch.full_like(value, len(states) == 1, dtype=torch.bool)
-    return iterate(State(design, value, fixed, fixed), step, max_iterations, prune)
+    return iterate(LoopState(design, value, fixed, fixed), step, max_iterations, prune)

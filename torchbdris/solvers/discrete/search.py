@@ -27,7 +27,7 @@ from torchbdris.solvers.transmitter import best_transmitter
 
 # Chosen on simulated channels.
 SCHEDULE = {0: 32, 8: 16, 16: 8, 24: 4}
-_TURNS, _TABU_STEPS, _FINALISTS, _REPEATS = 8, 30, 2, 2
+_TURNS, _TABU_STEPS, _BEST_STARTS, _REPEATS = 8, 30, 2, 2
 # Its multiples stay apart under any symmetry of the states.
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
@@ -84,7 +84,8 @@ class StateSearch:
             index, X = torch.cat([exact[:, None], index], 1), _joined(count, X[:: index.shape[1]], X)
         index, X, values = tabu_search(elements, states, index, X, min(self.steps, _TABU_STEPS), self.seed)
         # Values tell the order only roughly, where the transmitter or the phases have yet to be tuned.
-        leaders = values.topk(min(values.shape[1], _FINALISTS if X.numel() or link.step_shape.numel() else 1)).indices.T
+        kept = _BEST_STARTS if X.numel() or link.step_shape.numel() else 1
+        leaders = values.topk(min(values.shape[1], kept)).indices.T
         rows = leaders + index.shape[1] * torch.arange(count, device=leaders.device)
         starts = [Design(link.at(levels[index.flatten(0, 1)[each]]), X[each], design.tensors) for each in rows]
         outcome = best_of(self.local_search, trees.stack([*starts, *extra_starts]), len(starts) + len(extra_starts), {})
@@ -103,7 +104,7 @@ class StateSearch:
             """
             X = objective.start(Heq, tensors, **how)
             priced = isinstance(objective, Smoothed) and objective.structure.constrained
-            return objective.loosened(Heq, X, source) if priced else X
+            return objective.restarted(Heq, X, source) if priced else X
 
         X = started(Heq, W=objective.precoder(Heq, X) if X is not None and X.numel() else None)
         rounded = nearest_states(states, theta)[:, None]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, energy
-from torchbdris.core.wmmse import Network, least_error, weighted_error
+from torchbdris.core.wmmse import StreamAssignment, least_error, weighted_error
 from torchbdris.engine.design import Design, Outcome, outcome_of
 from torchbdris.objectives.base import no_variables
 from torchbdris.objectives.formulations import Formulation
@@ -13,7 +13,7 @@ from torchbdris.objectives.formulations.amplified import Amplified, amplifiers_o
 from torchbdris.objectives.formulations.fixed_precoder import FixedPrecoder
 from torchbdris.objectives.networks import network_of
 from torchbdris.solvers.ascent.joint import ascend
-from torchbdris.solvers.ascent.loop import Pruning, State, iterate, threshold
+from torchbdris.solvers.ascent.loop import LoopState, Pruning, iterate, threshold
 from torchbdris.solvers.discrete.greedy import greedy
 
 # The amplifiers' multiplier is bisected so often, between exp(∓ the second) times its natural size.
@@ -43,7 +43,7 @@ def wmmse(
     network = network_of(objective.original, objective.signal(Heq))
     local_search = ascend if link.step_shape.numel() else greedy
 
-    def step(state: State, iteration: int) -> State:
+    def step(state: LoopState, iteration: int) -> LoopState:
         link, X, (*tensors, W) = state.point
         Heq = link.equivalent()
         V = _precoder(objective, network, Heq, W)
@@ -53,13 +53,13 @@ def wmmse(
         )
         W, value = within_budget(objective, link.equivalent(), W), history[:, -1]
         stop = ~(value - state.value > threshold(value, tolerance))
-        return State(Design(link, X, (*tensors, W)), value, stop, stop)
+        return LoopState(Design(link, X, (*tensors, W)), value, stop, stop)
 
     first = Design(link, no_variables(Heq), (*tensors, objective.precoder(Heq, X)))
     value = fixed.nats(Heq, no_variables(Heq), *first.tensors)
     never = torch.zeros_like(value, dtype=torch.bool)
     (link, _, (*_, W)), history, iterations, stopped = iterate(
-        State(first, value, never, never), step, max_iterations, prune
+        LoopState(first, value, never, never), step, max_iterations, prune
     )
     last = Design(link, objective.start(link.equivalent(), tensors, W=W), tensors)
     # At high SNR the two halves of an iteration block each other, so a stop is not always a stationary point.
@@ -77,13 +77,13 @@ def _after(steps: int) -> Pruning:
     return finished
 
 
-def _precoder(form: Formulation, network: Network, Heq: Tensor, W: Tensor) -> Tensor:
+def _precoder(form: Formulation, network: StreamAssignment, Heq: Tensor, W: Tensor) -> Tensor:
     A, B = weighted_error(form.signal(Heq), W, network)
     amplifiers = amplifiers_of(form)
     return least_error(A, B, network) if amplifiers is None else _behind(amplifiers, network, Heq, A, B)
 
 
-def _behind(amplifiers: Amplified, network: Network, response: Tensor, A: Tensor, B: Tensor) -> Tensor:
+def _behind(amplifiers: Amplified, network: StreamAssignment, response: Tensor, A: Tensor, B: Tensor) -> Tensor:
     """The surface's budget adds its load to `A`, with the least multiplier that keeps it."""
     load = amplifiers.parts(response).B
     sizes = (energy(x).view(len(x), -1).mean(1).view(-1, *[1] * (x.ndim - 1)) for x in (A, load))

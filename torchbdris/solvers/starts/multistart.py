@@ -42,7 +42,7 @@ SCHEDULES: dict[str, Schedule] = {
 # In the entries that a step moves: up to where starts are cheap, and from where they cost more than they find.
 _CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11
 # A start is ranked by its value, plus what it gained in the last so many iterations.
-_PACE = 2
+_PROGRESS_WINDOW = 2
 
 
 def schedule_for(objective: Formulation, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
@@ -104,7 +104,7 @@ def successive_halving(count: int, schedule: Schedule) -> Pruning:
         seen[iteration] = values
         if not iteration or iteration not in schedule:
             return None
-        prospects = (2 * values - seen.get(iteration - _PACE, values)).view(count, -1).nan_to_num(-math.inf)
+        prospects = (2 * values - seen.get(iteration - _PROGRESS_WINDOW, values)).view(count, -1).nan_to_num(-math.inf)
         places = prospects.argsort(dim=0, descending=True, stable=True).argsort(0)
         # The leader stays too. Given up, it could still be the best at the end, and would not have converged.
         standing = values.view(count, -1).nan_to_num(-math.inf)

@@ -14,7 +14,7 @@ from torchbdris.solvers.starts.search import Search
 
 _HOPS = 8
 # In nats. A channel that gains less from a hop makes no more.
-_WORTHWHILE = 1e-3
+_LEAST_GAIN = 1e-3
 
 
 @dataclass
@@ -24,13 +24,13 @@ class ParameterSearch(Search):
     No closed form gives a first start, so all are random but a warm one.
     """
 
-    def _floored(self, design: Design, *extra_starts: Design) -> Outcome:
+    def _search_above_floor(self, design: Design, *extra_starts: Design) -> Outcome:
         """Search from the optimum of the simpler objective.
 
         Behind amplifiers, the multistart runs in its variables alone.
         """
         if self.floor is None or design.link.architecture.power is None:
-            return super()._floored(design, *extra_starts)
+            return super()._search_above_floor(design, *extra_starts)
         below = self.floor(design._replace(X=None))
         return from_floor(self.floor.objective, self.objective, self.local_search, True, design, below)[0]
 
@@ -40,16 +40,17 @@ class ParameterSearch(Search):
         outcome = self._multistart(
             first, link.random_starts(self.seed, range(1, self.schedule[0])), extra_starts, self.schedule
         )
-        return self._hopped(design, outcome) if self.schedule[0] > 1 and not link.architecture._invertible else outcome
+        hops = self.schedule[0] > 1 and not link.architecture._invertible
+        return self._basin_hopping(design, outcome) if hops else outcome
 
-    def _hopped(self, design: Design, outcome: Outcome) -> Outcome:
+    def _basin_hopping(self, design: Design, outcome: Outcome) -> Outcome:
         rng, rows = np.random.default_rng((self.seed, 0, 3)), torch.arange(len(outcome.Q), device=outcome.Q.device)
         for first in range(self.schedule[0], self.schedule[0] + _HOPS * len(SHARES), len(SHARES)):
             link, X, tensors = trees.take(Design(design.link.at(outcome.Q), outcome.X, design.tensors), rows)
             fresh = torch.stack([each.Q for each in link.random_starts(self.seed, range(first, first + len(SHARES)))])
             starts = [Design(link.at(Q), X, tensors) for Q in hop(link.Q, fresh, rng)]
             found = best_of(self.local_search, trees.stack(starts), len(starts), SCHEDULES["hop"])
-            better = (found.history[:, -1] > outcome.history[rows, -1] + _WORTHWHILE).nonzero().view(-1)
+            better = (found.history[:, -1] > outcome.history[rows, -1] + _LEAST_GAIN).nonzero().view(-1)
             if not len(better):
                 break
             rows = rows[better]

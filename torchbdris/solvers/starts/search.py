@@ -71,7 +71,7 @@ class Search:
     def _best(self, design: Design, *extra_starts: Design) -> Outcome:
         if self.relaxation is not None:
             return self._from_relaxation(replace(self.relaxation, reciprocal=self.reciprocal), design, *extra_starts)
-        outcome, structure = self._floored(design, *extra_starts), self.objective.structure
+        outcome, structure = self._search_above_floor(design, *extra_starts), self.objective.structure
         if not (structure.switches_off and self.schedule[0] > 1 and self.reciprocal and self.max_iterations):
             return outcome
         design = design if self.start else design._replace(link=design.link.at_origin())
@@ -87,7 +87,8 @@ class Search:
         above = relaxation._best(design._replace(X=None))
         outcome = self.local_search(carried_over(relaxation.objective, self.objective, design, above), None)
         far = ~(above.history[:, -1] - outcome.history[:, -1] < _NEAR * above.history[:, -1].abs())
-        return improved(outcome, far | (self.chosen or self.start is None), self._floored, design, *extra_starts)
+        again = far | (self.chosen or self.start is None)
+        return improved(outcome, again, self._search_above_floor, design, *extra_starts)
 
     def _on_the_same_streams(self, first: Design) -> Outcome:
         kept, count = stream_powers(self.objective, first) > 0, self.schedule[0] - 1
@@ -97,7 +98,7 @@ class Search:
         others = self._aligned_to(others, count, True) if self.start and first.link.linear else others
         return best_of(self.local_search, trees.stack([first, others]), 1 + count, self.schedule)
 
-    def _floored(self, design: Design, *extra_starts: Design) -> Outcome:
+    def _search_above_floor(self, design: Design, *extra_starts: Design) -> Outcome:
         search = self._searched
         if self.floor is None:
             return search(design, *extra_starts)

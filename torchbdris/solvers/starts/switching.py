@@ -19,9 +19,9 @@ _SCHEDULE = {0: _TRIED, 12: 2, 24: 1}
 # In nats. The best surface for the other streams may lie elsewhere, and be this much better.
 _ELSEWHERE = 0.7
 # A channel goes on while it gains so many nats.
-_WORTHWHILE = 1e-3
+_LEAST_GAIN = 1e-3
 # A start is given up if it is so many nats behind, divided by its iterations.
-_HOPELESS = 36.0
+_PRUNING_GAP = 36.0
 
 
 def switched_off(
@@ -51,7 +51,7 @@ def switched_off(
     while going.any():
         before = outcome.history[:, -1]
         outcome = improved(outcome, going, without_one, design, outcome)
-        going = outcome.history[:, -1] > before + _WORTHWHILE
+        going = outcome.history[:, -1] > before + _LEAST_GAIN
     last = reached(design, outcome)
     return improved(outcome, (stream_powers(form, last) == 0).any(1), multistart, last) if multistart else outcome
 
@@ -61,7 +61,9 @@ def _if_near(local_search: LocalSearch, best: Tensor, starts: Design, prune: Pru
 
     def losers(iteration: int, values: Tensor) -> Tensor | None:
         lost = prune(iteration, values) if prune else None
-        return lost if lost is None else lost | (values < best.repeat(len(values) // len(best)) - _HOPELESS / iteration)
+        if lost is None:
+            return None
+        return lost | (values < best.repeat(len(values) // len(best)) - _PRUNING_GAP / iteration)
 
     return local_search(starts, losers)
 
