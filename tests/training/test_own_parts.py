@@ -127,7 +127,8 @@ def test_lightnings_callbacks_stop_a_run_and_average_its_weights(cli, lab):
     best = stored("run/best.ckpt")
     assert not torch.equal(best["current_model_state"]["model.steps"], tb.load_model("run").steps)
     data = ChannelData(SCENARIO, held_out=8)
-    assert data.validation[0].solved_by(tb.load_model("run")).rate.mean().item() == best["curve"][-1]["rate"]
+    with torch.no_grad():  # As in validation. With gradients, PyTorch may round differently.
+        assert data.validation[0].solved_by(tb.load_model("run")).rate.mean().item() == best["curve"][-1]["rate"]
 
 
 @pytest.mark.sweep
