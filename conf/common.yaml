@@ -6,7 +6,7 @@ defaults:
 
 power: null  # 20dBm, 100mW, 0.1W, or watts. By default the scenario's.
 noise: null  # Per receive antenna, likewise.
-sharing: null  # wideband or average: one surface for all the subcarriers, under any objective. none: one for each.
+sharing: null  # By default subcarriers share one surface, as with wideband. average: each keeps its own power. none: each has its own surface.
 seed: 0
 device: cpu  # cpu, cuda, cuda:<index> or auto
 memory_limit: 4GB
@@ -15,7 +15,7 @@ classes: []  # Your own classes that a model file needs, as module.Name.
 # The sizes and the layout, which a command or an objective may change, and a scenario's file may change again.
 scenario:
   elements: 100
-  users: ${oc.decode:'1'}  # One, in a form that tells it from a given 1. Each user has rx_antennas.
+  users: null  # Each has rx_antennas. By default there is one receiver, whose antennas objective=downlink takes for users.
   taps: 1
   subcarriers: null
   tx_positions: null  # One [x, y, z] for each of several transmitters. Each has tx_antennas.

@@ -1,7 +1,7 @@
 defaults:
   - common
   - _self_
-  - objective: capacity
+  - objective: sum_rate
   - architecture: null
   - scenario: paper
   - place: null

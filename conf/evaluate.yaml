@@ -2,7 +2,7 @@ defaults:
   - common
   - input
   - _self_
-  - objective: capacity
+  - objective: sum_rate
   - architecture: null
   - scenario: paper
   - launcher: null
@@ -13,7 +13,7 @@ scenario:
 models: [unrolled, configurator, robust]  # Shipped names, or paths of checkpoints or runs.
 methods: [phase_sweep, low_complexity]  # The default method is always there. model_aware cleans the estimate first.
 realisations: 1024
-split: all  # Or test, for the part of a file that training leaves out.
+split: null  # all, or test: the tenth of a file that training leaves out. By default test if a model was trained on the file.
 group_size: null
 estimation_error: 0
 pilots: null  # A number of patterns. Models and methods then get a sounding in place of the channel.

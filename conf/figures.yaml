@@ -2,11 +2,12 @@ defaults:
   - common
   - input
   - _self_
-  - objective: capacity
+  - objective: sum_rate
   - architecture: null
-  - scenario: published
+  - scenario: paper
   - launcher: null
 
+# The default figures are the paper's, and use scenario=published unless the command names a scenario.
 # Names from conf/comparison, or paths of files like those. With input.path, the default is [power, groups].
 # The other names are architectures, distribution, sum_rate, cells, least_power, taps, circuits, coupling, losses and pilots.
 figure: [position, elements, power, streams, convergence, groups]
@@ -14,7 +15,7 @@ style: default  # Or ieee: one column wide, with 8-point text and no title.
 metric: null  # rate, value, weakest, gain, streams or transmit_power. By default the figure's own.
 cdf: null  # true draws the metric's distribution over the realisations.
 realisations: 100
-split: all  # Or test: the tenth of a file that training leaves out.
+split: null  # all, or test: the tenth of a file that training leaves out. By default test if a model was trained on the file.
 quick: false  # A preview: ten realisations, three points a curve, and 20 iterations of mm.
 output: null  # A folder. By default outputs/figures/<scenario or file>.
 overwrite: false
@@ -29,5 +30,5 @@ hydra:
       Makes figures as PNG, PDF and CSV. Repeat an interrupted command to resume it:
         torchbdris figures quick=true
         torchbdris figures figure=position scenario=paper
-        torchbdris figures figure=my_comparison.yaml scenario=paper style=ieee
+        torchbdris figures figure=my_comparison.yaml style=ieee
         torchbdris figures input.path=channels.mat power=20dBm noise=-101dBm

@@ -2,7 +2,7 @@ defaults:
   - common
   - input
   - _self_
-  - objective: capacity
+  - objective: sum_rate
   - architecture: null
   - scenario: paper
   - solver: fast

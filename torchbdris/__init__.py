@@ -12,7 +12,6 @@ from types import ModuleType
 
 from torchbdris import architectures, nn, objectives
 from torchbdris._version import __version__
-from torchbdris.compatibility import names as _names
 from torchbdris.data import pytrees as _pytrees
 from torchbdris.data.channel import Channel
 from torchbdris.data.functions import capacity, takagi, waterfill
@@ -24,6 +23,7 @@ from torchbdris.hardware.architecture import ImpedanceNetwork
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.realise import realise
 from torchbdris.hardware.varactor import Varactor
+from torchbdris.io import upgrades as _upgrades
 from torchbdris.io.channels import load_channel
 from torchbdris.io.solutions import load_solution, save_solution
 from torchbdris.io.touchstone import save_touchstone
@@ -36,6 +36,7 @@ from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.assess import assess
 from torchbdris.solvers.bound import upper_bound
+from torchbdris.solvers.methods.function import batched
 from torchbdris.solvers.solve import solve
 from torchbdris.studies.comparison import compare
 from torchbdris.studies.table import Table
@@ -52,6 +53,7 @@ __all__ = [
     "__version__",
     "architectures",
     "assess",
+    "batched",
     "capacity",
     "compare",
     "diagonal",
@@ -78,7 +80,7 @@ __all__ = [
 ]
 
 _pytrees.register()
-_names.install()
+_upgrades.read_earlier_pickles()
 
 
 def __getattr__(name: str) -> ModuleType:

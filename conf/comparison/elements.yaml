@@ -1,4 +1,5 @@
 title: Rate against the number of elements
+unless_given: {scenario: published}  # As the paper's authors simulated it.
 parameter: elements
 label: Elements $M$
 values: [10, 20, 30, 40, 50, 60, 70, 80, 90, 100]

@@ -1,4 +1,5 @@
 title: Rate against circuit complexity
+unless_given: {scenario: published}  # As the paper's authors simulated it.
 parameter: group_size  # Without values, every size that divides M.
 methods:
   BD-RIS, default solver: fast

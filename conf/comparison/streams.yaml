@@ -1,4 +1,5 @@
 title: Active streams against transmit power
+unless_given: {scenario: published}  # As the paper's authors simulated it.
 metric: streams
 parameter: power
 values: [4dBm, 6dBm, 10dBm, 14dBm, 18dBm, 20dBm, 22dBm, 26dBm, 30dBm]

@@ -2,6 +2,7 @@
 # Makes the shipped "denoising". Several users give a link several plane waves.
 defaults:
   - override /model: denoising
+  - override /objective: capacity
 
 data:
   vary:

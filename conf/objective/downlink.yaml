@@ -1,9 +1,9 @@
 _target_: torchbdris.objectives.Downlink
-users: null  # Each user's antennas. By default scenario.users if that is given, or else one user a row.
+users: null  # Each user's antennas. By default those of the scenario or the file, or else one user a row.
 precoding: linear  # or dpc, rsma, zf, rzf, mrt
 weights: null
 utility: sum  # or maxmin, proportional
 per_antenna: false  # Whether a transmitter's budget is split evenly among its antennas.
-transmitters: null  # Each one's antennas. By default those of scenario.tx_positions or of input.transmitter_axis.
+transmitters: null  # Each one's antennas. By default those of the scenario or the file.
 serving: null  # Each user's transmitter, from 0. By default the users are split evenly, in order.
 budgets: null  # Each transmitter's power. By default each has power.

@@ -1,2 +1,2 @@
 _target_: torchbdris.objectives.Uplink
-users: null  # Each user's antennas. By default scenario.users if that is given, or else one user a transmit antenna.
+users: null  # Each user's antennas. By default those of the scenario or the file, or else one user a transmit antenna.

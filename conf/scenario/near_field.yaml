@@ -7,7 +7,6 @@ geometry: exact
 frequency: 28GHz
 elements: 512
 surface_rows: 16
-reference_gain_db: null
 rice_factor: 10
 bandwidth: 100.0e+6
 tx_position: [0, 0, 2.5]

@@ -6,7 +6,7 @@ rx_position: [50, 0, 1.5]
 surface_x: 50
 surface_y: 5
 surface_z: 5
-reference_gain_db: -28  # At one metre. With geometry=exact, null is free space.
+reference_gain_db: auto  # At one metre: free space if a frequency is given, and else -28. Or a number, or null for free space.
 direct_exponent: 3.75
 surface_exponent: 2
 rice_factor: 3

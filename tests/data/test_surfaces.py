@@ -13,7 +13,7 @@ from torchbdris.solvers.alternation import alternate
 import torchbdris as tb
 from tests import oracles
 from torchbdris.architectures import Groups
-from torchbdris.data.channel import reversed_link
+
 from torchbdris.objectives import Capacity, Downlink, Wideband
 from torchbdris.solvers.solve import METHODS, Method
 
@@ -34,7 +34,7 @@ def test_the_link_is_the_sum_over_its_paths():
     np.testing.assert_allclose(solution.equivalent(ch), Heq, atol=1e-12)
     np.testing.assert_allclose(solution.rate, tb.capacity(Heq, 1, 1))
     oracles.assert_of_architecture(solution.theta, solution.architecture, ch.surfaces)
-    np.testing.assert_allclose(tb.assess(reversed_link(ch), 1, 1, solution).equivalent(reversed_link(ch)), Heq.mT)
+    np.testing.assert_allclose(tb.assess(ch.reversed(), 1, 1, solution).equivalent(ch.reversed()), Heq.mT)
 
 
 @pytest.mark.parametrize("options", [{}, {"group_size": 2}, {"reciprocal": False}, {"method": "mm"}], ids=str)

@@ -17,7 +17,7 @@ from torchbdris.core.amplifiers import Response
 from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.linalg import TINY, diagonal, energy, identity, left_divide, phase
 from torchbdris.core.partition import Partition
-from torchbdris.core.seeding import random_unitary
+from torchbdris.core.seeding import random_unitaries
 from torchbdris.core.takagi import project_quickly
 from torchbdris.data.checks import check_number, checked_watts
 from torchbdris.data.feasibility import beyond_rounding, violations
@@ -123,9 +123,9 @@ class Active(Architecture):
             return gains * (1 - share.clamp_max(_NOISE_SHARE)).rsqrt()
         return 2 * gains / (1 + (1 - (gains / self.max_gain).square()).clamp_min(0).sqrt())
 
-    def _drawn(self, unloaded: UnloadedLink, rng: np.random.Generator) -> Tensor:
-        Q = random_unitary([int(rng.integers(2**62))], self._partition, self._partition.size).to(unloaded.direct.device)
-        return self._lossless(Q, unloaded)
+    def _drawn(self, unloaded: UnloadedLink, *rngs: np.random.Generator) -> Tensor:
+        Q = random_unitaries([[int(rng.integers(2**62))] for rng in rngs], self._partition, self._partition.size)
+        return self._lossless(Q.to(unloaded.direct.device), unloaded)
 
     def _aligned_to(self, link: ParametrisedLink, D: Tensor) -> Tensor:
         """The lossless blocks that serve `Heq` best, at one gain. The noise and the budget are left to the ascent."""

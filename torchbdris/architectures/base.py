@@ -110,7 +110,7 @@ class Architecture:
 
     def _fields(self, channel: Channel, shape: Sequence[int]) -> dict[str, Any]:
         """The arguments of `Solution` that say what its circuit is for. `shape` is the batch, with any shared axis."""
-        return channel_fields(channel.impedance, channel.frequencies, shape)
+        return channel_fields(channel, shape)
 
     def _in_words(self) -> str:
         about = self.describe()
@@ -125,17 +125,23 @@ class Architecture:
             )
         if self.power is not None:
             require_separate_links(channel, "an active surface")
+        if self.power is not None and channel.sounded is not None:
+            raise ValueError(
+                f"pilots cannot say how a scale is split between F and G, so their estimate cannot serve {self}, whose "
+                "noise and budget depend on that"
+            )
         if self.power is not None and self.levels() is not None:
             raise ValueError(f"the search among levels is for passive elements, so {self} cannot have a power too")
         return self._for(channel.surfaces)
 
-    def _is_diagonal(self) -> bool:
-        """Return whether a fitted architecture is diagonal. One with parameters is, if it is so after a random step."""
-        if self._partition.size == 1:
+    def _keeps_to(self, groups: Partition) -> bool:
+        """Whether a fitted architecture joins no two `groups`. One with parameters is tried after a random step."""
+        if self._partition.within(groups):
             return True
         rng = np.random.default_rng(0)
         start = self._starts(1, rng, torch.device("cpu"))
-        return self._surface(self.move(start, torch.from_numpy(rng.standard_normal(start.shape)))).group_size == 1
+        surface = self._surface(self.move(start, torch.from_numpy(rng.standard_normal(start.shape))))
+        return not violations(surface, groups, symmetric=False)
 
     def _for(self, surfaces: Sequence[int]) -> Self:
         fitted = copy.copy(self)
@@ -162,9 +168,10 @@ class Architecture:
             raise ValueError(f"the start of {self} must be a real vector; got shape {tuple(starts[0].shape)}")
         return torch.stack(starts).detach().to(device, torch.float64)
 
-    def _drawn(self, unloaded: UnloadedLink, rng: np.random.Generator) -> Tensor:
-        """A random start, `(N, P)`. All the channels share the draws."""
-        return self._starts(1, rng, unloaded.direct.device).expand(len(unloaded.direct), -1)
+    def _drawn(self, unloaded: UnloadedLink, *rngs: np.random.Generator) -> Tensor:
+        """Random parameters `(N, P)`, from one generator for all the channels, or from one for each."""
+        starts = [self._starts(1, rng, torch.device("cpu")) for rng in rngs]
+        return torch.cat(starts).to(unloaded.direct.device).expand(len(unloaded.direct), -1)
 
     def _aligned_to(self, link: ParametrisedLink, D: Tensor) -> Tensor:
         """Return parameters that do well for the gradient `D`, where a closed form gives them."""

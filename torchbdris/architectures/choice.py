@@ -6,6 +6,7 @@ from torchbdris.architectures.active import Active
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import Groups
 from torchbdris.architectures.phases import Phases
+from torchbdris.data.channel import Channel
 from torchbdris.data.checks import built_in, check_flag
 from torchbdris.data.solution import Solution
 
@@ -26,6 +27,11 @@ def asked_for(architecture: Any, group_size: Any = None, reciprocal: bool = True
             f"group_size and reciprocal are short for an architecture of Groups, so they cannot go with {architecture}"
         )
     return architecture
+
+
+def or_default(architecture: Architecture | None, channel: Channel) -> Architecture:
+    """Return `architecture`, or else the largest groups that the channel is known for."""
+    return architecture or Groups(channel.sounded)
 
 
 def described(description: dict[str, Any] | str) -> Architecture:

@@ -49,8 +49,8 @@ class Groups(Architecture):
     def describe(self) -> dict[str, Any]:
         return {"name": "groups", "sizes": as_lists(self.sizes), "reciprocal": self.reciprocal}
 
-    def _is_diagonal(self) -> bool:
-        return self._partition.size == 1
+    def _keeps_to(self, groups: Partition) -> bool:
+        return self._partition.within(groups)
 
     def _record(self) -> dict[str, Any]:
         groups = self._partition

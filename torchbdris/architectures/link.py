@@ -1,6 +1,6 @@
 """The link through a surface that is a function of real parameters."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -100,8 +100,8 @@ class ParametrisedLink(NamedTuple):
     def aligned_to(self, D: Tensor) -> Self:
         return self.at(self.architecture._aligned_to(self, D))
 
-    def random(self, seed: int) -> Self:
-        return self.random_starts(seed, [0])[0]
+    def random(self, *seeds: Sequence[int]) -> Self:
+        return self.at(self.architecture._drawn(self.unloaded, *map(np.random.default_rng, seeds)))
 
     def random_starts(self, seed: int, draws: Iterable[int]) -> list[Self]:
-        return [self.at(self.architecture._drawn(self.unloaded, np.random.default_rng((seed, draw)))) for draw in draws]
+        return [self.random((seed, draw)) for draw in draws]

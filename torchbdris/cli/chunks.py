@@ -1,6 +1,5 @@
 """Solving many channels a chunk at a time, so that memory stays bounded and an interrupted run keeps its work."""
 
-import json
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,19 +8,14 @@ from typing import Any
 from torch import Tensor
 
 from torchbdris.cli.identity import identity_of
-from torchbdris.cli.settings import without_idle_keys
-from torchbdris.cli.sources import source_files
-from torchbdris.data.channel import Channel
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution, extended, tensors_of
 from torchbdris.io.outputs import Output
+from torchbdris.io.safety import UnreadableFile
 from torchbdris.io.solutions import check_fits, load_solution, write_solution
-from torchbdris.io.touchstone import is_touchstone
-from torchbdris.io.variables import SUFFIXES as READABLE
-from torchbdris.nn.arguments import missing
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Objective
-from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies.origins import Origin
 
 SAVING = "saving"
 _DIGITS = 9
@@ -32,24 +26,25 @@ _FREE = ("output", "overwrite", "memory_limit", "device")
 class Parts:
     """The finished chunks of one run, as ordinary result files in the folder of the `output`'s record."""
 
-    def __init__(
-        self, output: Output, config: dict[str, Any], origin: Scenario | Channel, objective: Objective
-    ) -> None:
+    def __init__(self, output: Output, config: dict[str, Any], origin: Origin, objective: Objective) -> None:
         model = config["solver"].get("model") and model_file(str(config["solver"]["model"]))
         identity, stored = identity_of(_solved(config), _FREE, origin, objective, model), output.stored()
         self.folder, self._output, self._identity = output.record.parent, output, identity
-        older = isinstance(stored, dict)
-        self._ours = _solved(stored) == _older_record(_solved(config), model) if older else stored == identity
+        self._ours = stored == identity
         if stored is not None and not self._ours:
             if not config["overwrite"]:
                 raise FileExistsError(
-                    f"{self.folder} holds an unfinished run with {output.changes(identity) or 'other settings'}. "
+                    f"{self.folder} holds an unfinished run with {output.changes(identity)}. "
                     "Repeat its command to finish it, choose another output, or set overwrite=true to discard it"
                 )
             self.remove()
 
     def load(self, first: int) -> Solution | None:
-        return load_solution(self._path(first)) if self._ours and self._path(first).exists() else None
+        """Return the chunk that begins at this channel, or `None` if it is missing or damaged."""
+        try:
+            return load_solution(self._path(first)) if self._ours else None
+        except (FileNotFoundError, UnreadableFile):
+            return None
 
     def save(self, first: int, solution: Solution) -> None:
         if not self._output.record.exists():
@@ -84,19 +79,6 @@ def _solved(config: dict[str, Any]) -> dict[str, Any]:
     return config | {"circuit": bool(config.get("circuit"))}
 
 
-def _older_record(config: dict[str, Any], model: Path | None) -> dict[str, Any] | None:
-    """Earlier releases stored the config and the dates of its files, which says nothing of a user's code."""
-    if config["classes"] or source_files(missing(config, {})):
-        return None
-    source = config["input"]["path"]
-    files = [Path(str(source)).expanduser()] if source else []
-    files += [file for folder in files for file in sorted(folder.glob("*")) if file.suffix in READABLE]
-    files += [Path(str(name)).expanduser() for name in [config["input"]["coupling"]] if is_touchstone(name)]
-    stamps = [[file.stat().st_size, file.stat().st_mtime_ns] for file in [*files, model] if file and file.is_file()]
-    record = without_idle_keys({key: x for key, x in config.items() if key not in _FREE} | {"files": stamps})
-    return json.loads(json.dumps(record))  # As it is stored, with text for its keys.
-
-
 class Collector:
     """Gathers chunks on the CPU. The surfaces are dropped if there is no `output`.
 
@@ -121,12 +103,11 @@ class Collector:
         length = max(part.history.shape[-1], self._fields["history"].shape[-1])
         for holder in (fields, self._fields):
             holder["history"] = extended(holder["history"], length)
-        # A chunk of an earlier format lacks some fields, which the whole result then goes without.
-        self._fields = {name: whole for name, whole in self._fields.items() if name in fields}
         for name, whole in self._fields.items():
             whole[self._filled : self._filled + len(part.rate)] = fields[name]
-        self._filled, self._impedance = self._filled + len(part.rate), part.impedance
+        self._filled += len(part.rate)
+        self._plain: dict[str, Any] = {"impedance": part.impedance, "estimated": part.estimated}
 
     def result(self, batch: Sequence[int], config: dict[str, Any]) -> Solution:
         fields: dict[str, Any] = {name: x.view((*batch, *x.shape[1:])) for name, x in self._fields.items()}
-        return Solution(**fields, impedance=self._impedance, config=config)
+        return Solution(**fields, **self._plain, config=config)

@@ -1,8 +1,9 @@
 """Comparison files: finding one, reading it, and fitting it to the command's keys."""
 
+import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import yaml
 from omegaconf import OmegaConf
@@ -12,12 +13,11 @@ from torchbdris.cli import targets
 from torchbdris.cli.figure_targets import Spec, Targets
 from torchbdris.cli.identity import Recipes
 from torchbdris.cli.settings import CONF, Job
-from torchbdris.data.checks import check_flag, check_integer, checked_watts
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import check_choice, check_flag, check_integer, checked_watts
 from torchbdris.data.units import dbm
-from torchbdris.io.channels import FileChannels
 from torchbdris.io.safety import check_readable
-from torchbdris.objectives.choice import is_capacity
-from torchbdris.scenarios.scenario import Scenario, varied
+from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.figures import PAPER_CURVES, Base, Curves, check_keys
 from torchbdris.studies.points import BOUND
 from torchbdris.studies.settings import SCENARIO_FIELDS, mapping, named_curves
@@ -25,6 +25,7 @@ from torchbdris.studies.solvers import serves
 
 # Where our figures over the power lie for a file, in dB from the power that was given.
 _AROUND_DB = range(-20, 11, 5)
+_USUAL_SCENARIO = "paper"
 
 
 def path_of(name: str, job: Job) -> Path:
@@ -69,14 +70,14 @@ def adapted(spec: Spec, job: Job, base: Base, recipes: Recipes, ours: bool) -> t
 
     Default curves that cannot serve go.
     """
-    config, base = job.config, _unless_given(mapping(spec.get("unless_given", {}), "unless_given"), job, base)
+    config, base = job.config, _unless_given(spec, job, base)
     spec = _with_quantity({key: value for key, value in spec.items() if key != "unless_given"}, config, ours)
-    spec = _for_a_file(spec, config) if ours and isinstance(base.source, FileChannels) else spec
+    spec = _for_a_file(spec, config) if ours and isinstance(base.source, Channel) else spec
     if "widths" in spec:
         if config.get("architecture"):
             raise ValueError("a figure of circuits has architectures of its own, so architecture does not apply")
         return spec, base
-    if any(key.startswith("objective") for key in job.given()) or not is_capacity(base.settings["objective"]):
+    if any(key.startswith("objective") for key in job.given()) or base.settings["objective"] is not None:
         spec = {key: value for key, value in spec.items() if key != "objective"}
     build = Targets(job, recipes)
     spec = build.within(spec, "the figure")
@@ -98,20 +99,33 @@ def adapted(spec: Spec, job: Job, base: Base, recipes: Recipes, ours: bool) -> t
     return spec | {"methods": curves}, base
 
 
-def _unless_given(sizes: Spec, job: Job, base: Base) -> Base:
-    """Return `base` with the `sizes` that a figure asks for, where the command has left ours."""
+def preset_of(spec: Spec, job: Job) -> str:
+    """Return the scenario of a figure: the command's, if it chose one, and else any that the figure asks for."""
+    chosen = "scenario" in job.given() or job.choices["scenario"] != _USUAL_SCENARIO
+    asked = mapping(spec.get("unless_given", {}), "unless_given").get("scenario")
+    return job.choices["scenario"] if chosen or asked is None else check_choice(asked, "scenario", _presets(job))
+
+
+def _presets(job: Job) -> dict[str, Path]:
+    return {path.stem: path for folder in job.config_folders[::-1] for path in sorted(folder.glob("scenario/*.yaml"))}
+
+
+def _unless_given(spec: Spec, job: Job, base: Base) -> Base:
+    """Return `base` with the scenario and the sizes that a figure asks for, where the command has left ours."""
     ours = {"realisations": read(CONF / "figures.yaml")["realisations"], "elements": Scenario().elements}
-    config, given = job.config["scenario"] | job.config, {key.removeprefix("scenario.") for key in job.given()}
-    check_keys(sizes, ours)
-    for name, size in sizes.items():
-        size = check_integer(size, name)
-        if isinstance(base.source, FileChannels) or name in given or config[name] != ours[name]:
-            continue
-        if name == "elements":
-            base = base._replace(source=varied(base.source, {name: size}))
-        else:
-            base = base._replace(realisations=min(size, base.realisations or size) if base.quick else size)
-    return base
+    asked = mapping(spec.get("unless_given", {}), "unless_given")
+    check_keys(asked, [*ours, "scenario"])
+    wanted: Spec = {name: check_integer(asked[name], name) for name in ours.keys() & asked.keys()}
+    if isinstance(base.source, Channel):
+        return base
+    if (preset := preset_of(spec, job)) != job.choices["scenario"]:
+        wanted = {name: x for name, x in read(_presets(job)[preset]).items() if name != "defaults"} | wanted
+        ours = read(CONF / "common.yaml")["scenario"] | read(_presets(job)[_USUAL_SCENARIO]) | ours
+    config, given = job.config | job.config["scenario"], {key.removeprefix("scenario.") for key in job.given()}
+    wanted = {name: x for name, x in wanted.items() if name not in given and config.get(name) == ours.get(name)}
+    if count := wanted.pop("realisations", None):
+        base = base._replace(realisations=min(count, base.realisations or count) if base.quick else count)
+    return base._replace(source=dataclasses.replace(cast(Scenario, base.source), **wanted))
 
 
 def _with_quantity(spec: Spec, config: Spec, ours: bool) -> Spec:

@@ -20,6 +20,7 @@ from torchbdris.io.tables import write_csv
 from torchbdris.objectives import Uplink
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity, is_constrained
+from torchbdris.objectives.systems import served
 from torchbdris.raytracing import scenes
 from torchbdris.scenarios.exact import array_geometry
 from torchbdris.scenarios.scenario import Scenario
@@ -47,8 +48,11 @@ def _map(job: Job, table: Path) -> dict[str, float]:
         raise ValueError("a map needs the places of the antennas, so scenario.geometry must be exact")
     objective = targets.objective(config)
     # By default each of the user's antennas would be a user. Only a list with an entry for each asks for that.
-    if all(len(getattr(innermost(objective), name, None) or ()) < 2 for name in ("weights", "serving")):
-        config[settings.ONE_USER] = True
+    inner = objective and innermost(objective)
+    if config["scenario"]["users"] is None and all(
+        len(getattr(inner, x, None) or ()) < 2 for x in ("weights", "serving")
+    ):
+        config["scenario"]["users"] = 1
     objective, origin, _ = settings.problem(job, objective)
     scenario = cast(Scenario, origin)
     if isinstance(innermost(objective), Uplink):  # Also if it lists its users, they are at the place that moves.
@@ -66,7 +70,9 @@ def _map(job: Job, table: Path) -> dict[str, float]:
     record, shown = np.zeros(2, int), coverage.surfaces(layout.sectors, targets.architecture(config))
 
     def rates(channel: Channel, **options: Any) -> torch.Tensor:
-        solution = solve_quietly(channel.to(job.device), power, noise, objective=objective, **options)
+        solution = solve_quietly(
+            served(channel, objective).to(job.device), power, noise, objective=objective, **options
+        )
         record[:] += unfinished(solution), solution.rate.numel()
         return solution.rate
 

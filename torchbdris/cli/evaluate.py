@@ -10,9 +10,8 @@ from torchbdris.cli import settings, targets
 from torchbdris.cli.display import print_table, progress, short, warn
 from torchbdris.cli.report import surface_in_words
 from torchbdris.cli.settings import Job
-from torchbdris.cli.trained import warn_of_changes
-from torchbdris.compatibility import names as earlier
-from torchbdris.data.channel import Channel, flatten
+from torchbdris.cli.trained import part_to_use, warn_of_changes
+from torchbdris.data.channel import flatten
 from torchbdris.data.checks import check_choice, check_integer, check_number
 from torchbdris.data.units import dbm, quantity, ratio
 from torchbdris.io.outputs import locked
@@ -26,10 +25,11 @@ from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
 from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import check_one_imperfection, pilot_settings
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.scenarios.splits import split_indices
+from torchbdris.scenarios.splits import split
 from torchbdris.solvers.solve import METHODS, is_diagonal
 from torchbdris.solvers.task import Task
 from torchbdris.studies import caveats, evaluation
+from torchbdris.studies.origins import Origin
 from torchbdris.studies.pilots import PILOT_METHODS, RICIAN, precoder_pilots_for
 from torchbdris.studies.plotting import finished, save_figure
 from torchbdris.studies.solvers import MODEL_AWARE, method_in, serves
@@ -51,17 +51,14 @@ def _evaluate(job: Job, table: Path) -> dict[str, float]:
     architecture = asked_for(targets.architecture(config), config["group_size"])
     solvers = _solvers(job, classes, objective, architecture, origin)
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
-    part = check_choice(config["split"], "split", ("all", "test"))
+    part = part_to_use(config, (each.get("model") for each in solvers.values()))
     if isinstance(origin, Scenario):
         truth = origin.sample(config["realisations"], seed=config["seed"])
-        numbers = realisation_numbers(truth.batch_shape[: 1 + separate], separate)
     else:
         warn(*caveats.about_snr(origin, power, noise))
-        truth = flatten(origin, objective.shared)
-        numbers = realisation_numbers(origin.batch_shape[: -1 if objective.shared else None], separate)
-        if part == "test":
-            held_out = split_indices(len(truth))[part]
-            truth, numbers = truth[held_out], numbers[held_out]
+        whole = objective.shared or separate
+        truth = split(origin, whole)["test"] if part == "test" else flatten(origin, whole)
+    numbers = realisation_numbers(truth.batch_shape[: 1 + separate], separate)
     truth, error = (
         truth.to(job.device),
         check_number(ratio(config["estimation_error"], "estimation_error"), "estimation_error", 0),
@@ -71,7 +68,7 @@ def _evaluate(job: Job, table: Path) -> dict[str, float]:
     correlations = optional_correlations(config["time_correlation"], "time_correlation")
     truth, sounding = aged_by_seed(truth, correlations, config["seed"]), pilot_settings(config, pilots)
     for source in (each["model"] for each in solvers.values() if "model" in each and each["model"] not in MODELS):
-        warn_of_changes(source, job, power, noise, error)
+        warn_of_changes(source, job, origin._system, power, noise, error)
     budget = check_number(quantity(config["timing_seconds"], "timing_seconds", "time"), "timing_seconds", 0)
     with progress(len(solvers), "method") as bar:
         task = Task(
@@ -104,7 +101,7 @@ def _evaluate(job: Job, table: Path) -> dict[str, float]:
 
 
 def _solvers(
-    job: Job, classes: list[Any], objective: Objective, architecture: Architecture | None, origin: Scenario | Channel
+    job: Job, classes: list[Any], objective: Objective, architecture: Architecture | None, origin: Origin
 ) -> dict[str, dict[str, Any]]:
     config = job.config
     models, methods = (
@@ -137,8 +134,9 @@ def _solvers(
         label = source if source in MODELS else "/".join(Path(source).parts[-2:])
         solvers[source if label in solvers else label] = {"model": source, "architecture": architecture}
     for name in methods:
-        method = earlier.current_method(name)
-        check_choice(method, "method", [*METHODS, *([MODEL_AWARE] if config["pilots"] is None else []), *PILOT_METHODS])
+        method = check_choice(
+            name, "method", [*METHODS, *([MODEL_AWARE] if config["pilots"] is None else []), *PILOT_METHODS]
+        )
         # The diagonal methods stay so beside any group_size, as baselines.
         solvers[name] = {
             "method": method,

@@ -10,8 +10,6 @@ from torchbdris.io.safety import check_writable, make_folder, write_json
 from torchbdris.studies.points import Point, Result
 
 _SUFFIXES = (".png", ".pdf", ".csv")
-# Goes up when the same settings are solved otherwise. A figure may then replace itself, but reuses no point.
-_SOLVERS = 6
 
 
 class Points(dict[str, Result]):
@@ -21,7 +19,7 @@ class Points(dict[str, Result]):
         self.folder, self._recipes = folder / ".points", recipes
 
     def key(self, point: Point) -> str:
-        return digest([__version__, _SOLVERS, self._recipes.identity([point])])
+        return digest([__version__, self._recipes.identity([point])])
 
     def __contains__(self, key: object) -> bool:
         return (self.folder / f"{key}.json").exists()
@@ -47,13 +45,8 @@ def claim(stem: Path, output: Output, identity: Identity, overwrite: bool) -> No
     make_folder(output.record)
 
 
-def clear(stem: Path, output: Output, identity: Identity, overwrite: bool) -> None:
-    """Make way for the new files. Wherever a run is killed, no file of another run lies beside them."""
-    stored = output.stored()
-    for file in (file for file in _files(stem) if file.exists() and stored != identity):
-        if overwrite:
-            file.unlink()
-        else:  # Its record is of a release without identities, so it may or may not be the same figure.
-            kept = check_writable(file.with_name(f"{stem.name}.previous{file.suffix}"), overwrite=False)
-            print(f"Kept the earlier {file.name} as {file.replace(kept).name}")
+def clear(stem: Path, output: Output, identity: Identity) -> None:
+    """Make way for the new files, after `claim`. Wherever a run is killed, no file of another run lies beside them."""
+    for file in _files(stem) if output.stored() != identity else ():
+        file.unlink(missing_ok=True)
     output.sign(identity)

@@ -6,8 +6,6 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchbdris.compatibility import names as earlier
-
 _EARLIER: dict[Path, bytes] = {}
 
 
@@ -25,6 +23,3 @@ def restore() -> None:
     while _EARLIER:
         file, content = _EARLIER.popitem()
         file.write_bytes(content)
-
-
-earlier.install_members("cli.hydra_files")

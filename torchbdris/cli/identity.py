@@ -6,28 +6,26 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from torchbdris.cli.settings import without_idle_keys
+from torchbdris._version import __version__
 from torchbdris.cli.sources import source_files
 from torchbdris.data.channel import Channel, matrices_of
-from torchbdris.io.channels import FileChannels
 from torchbdris.io.outputs import Identity, digest
 from torchbdris.nn.arguments import missing
 from torchbdris.objectives import Objective
-from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies.origins import Origin
 from torchbdris.studies.points import Point
 
 T = TypeVar("T")
 
 
-def _input(origin: Scenario | Channel | FileChannels) -> str:
+def _input(origin: Origin) -> str:
     """Return a hash of the channels.
 
     The content of a file counts, and not its name or date. A scenario is among the settings.
     """
-    channel = origin.channel if isinstance(origin, FileChannels) else origin
-    if not isinstance(channel, Channel):
+    if not isinstance(origin, Channel):
         return ""
-    return digest([*matrices_of(channel), channel.frequencies, channel.impedance, channel.surfaces])
+    return digest([*matrices_of(origin), origin.frequencies, origin.impedance, origin.surfaces])
 
 
 def _source(settings: Any, classes: Any = ()) -> str:
@@ -37,12 +35,15 @@ def _source(settings: Any, classes: Any = ()) -> str:
 
 
 def identity_of(
-    config: dict[str, Any], free: Iterable[str], origin: Scenario | Channel, objective: Objective, model: Path | None
+    config: dict[str, Any], free: Iterable[str], origin: Origin, objective: Objective, model: Path | None
 ) -> Identity:
-    """Return the identity of a `solve` or of a `train`. The `free` keys of its config change no result."""
-    settings = {key: value for key, value in without_idle_keys(config).items() if key not in (*free, "classes")}
+    """Return the identity of a `solve` or of a `train`. The `free` keys of its config change no result.
+
+    Another release may solve the same settings otherwise, so the version counts among them.
+    """
+    settings = {key: value for key, value in config.items() if key not in (*free, "classes")}
     source = [_source(settings, config["classes"] if model else ()), model]
-    return Identity(digest([_input(origin), *objective.tensors]), digest([settings]), digest(source))
+    return Identity(digest([_input(origin), *objective.tensors]), digest([__version__, settings]), digest(source))
 
 
 class Recipes:
@@ -51,7 +52,7 @@ class Recipes:
     Those are taken once, so that an edit during a run cannot file a result under the new code.
     """
 
-    def __init__(self, origin: Scenario | FileChannels, config: dict[str, Any]) -> None:
+    def __init__(self, origin: Origin, config: dict[str, Any]) -> None:
         self._input, self._classes = _input(origin), config["classes"]
         self._known: dict[int, tuple[Any, Any, str]] = {}
 

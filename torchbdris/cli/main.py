@@ -15,6 +15,7 @@ from typing import Any
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -22,7 +23,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchbdris._version import __version__
 from torchbdris.cli import hydra_files, schema, sweep
-from torchbdris.cli.settings import CONF, DEFAULT_USERS, ONE_USER, Job
+from torchbdris.cli.settings import CONF, Job
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import set_memory_limit
 
@@ -34,6 +35,8 @@ _COMMANDS = {
     "coverage": "map the rate over an area, simulated or ray-traced",
     "inspect": "list the variables of a channel file, and the ways to read it",
 }
+# A quoted text, or what stands between the commas and brackets of a list or a sweep.
+_WORD = re.compile(r"""\s*(?P<quoted>'(?:\\.|[^'])*'|"(?:\\.|[^"])*")|[^,\[\]]+""")
 _USER_ERRORS = (ValueError, OSError, ImportError, MemoryError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 
 
@@ -92,7 +95,7 @@ def _arrange_arguments() -> str:
     parser.add_argument("--config-dir", "-cd")
     parser.add_argument("--multirun", "-m", action="store_true")
     flags, rest = parser.parse_known_args()
-    sys.argv[1:] = ["-m"] * flags.multirun + rest
+    sys.argv[1:] = ["-m"] * flags.multirun + [_with_quoted_words(word) for word in rest]
     if flags.config_dir is None:
         return str(CONF)
     folder = Path(flags.config_dir).expanduser().resolve()
@@ -101,6 +104,17 @@ def _arrange_arguments() -> str:
     replaced = any(word.startswith(("--config-path", "-cp")) for word in rest)
     sys.argv.insert(1, f"--config-dir={folder if replaced else CONF}")
     return str(folder)
+
+
+def _with_quoted_words(override: str) -> str:
+    """Quote each bare word with a letter beyond ASCII, such as a path with an accent, as Hydra's parser needs."""
+
+    def quoted(word: re.Match[str]) -> str:
+        bare = not (word[0].isascii() or word["quoted"])
+        return QuotedString(word[0].strip(), Quote.single).with_quotes() if bare else word[0]
+
+    key, equals, value = override.partition("=")
+    return override if key.startswith("-") or value.startswith("{") else key + equals + _WORD.sub(quoted, value)
 
 
 @contextmanager
@@ -159,9 +173,6 @@ def _run_job(command: str, config: DictConfig, debugging: bool, record_folder: P
     try:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         schema.check_keys(command, values)
-        written: Any = OmegaConf.to_container(config)
-        if values["scenario"].get("users") == 1 and written["scenario"]["users"] != DEFAULT_USERS:
-            values[ONE_USER] = True
         set_memory_limit(values["memory_limit"])
         folders = [Path(source.path) for source in info.runtime.config_sources if source.schema == "file"]
         device, choices = check_device(values["device"]), dict(info.runtime.choices)

@@ -58,7 +58,8 @@ def report(
     If `separate`, the last batch axis holds subcarriers.
     """
     numbers = realisation_numbers(solution.batch_shape, separate)
-    rates, met, is_rate = solution.rate.flatten(), solution.feasible.flatten(), solution.value.allclose(solution.rate)
+    rates, met = solution.rate.flatten(), solution.feasible.flatten()
+    is_rate = solution.value.allclose(solution.rate, equal_nan=True) and bool(met.any())
     streams = solution.streams[solution.feasible].double().mean().item()
     row = partial(_row, numbers, counted=constrained)
     rows = [

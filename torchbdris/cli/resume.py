@@ -1,6 +1,5 @@
 """Going on with a stored training run. Its config is data, so nothing that it names is imported."""
 
-import copy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,10 +9,11 @@ from lightning.pytorch import callbacks
 
 from torchbdris import architectures, training
 from torchbdris.cli import targets
-from torchbdris.cli.settings import IDLE, Job
+from torchbdris.cli.settings import Job
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import set_memory_limit
 from torchbdris.hardware.architecture import ImpedanceNetwork
+from torchbdris.io.upgrades import run_config
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import class_table, folder_advice, read_checkpoint, rebuild
 from torchbdris.objectives import Custom
@@ -26,11 +26,6 @@ CHANGEABLE = ("trainer", "logger", "device", "memory_limit")
 BUILT = ("model", "objective", "architecture", "optimiser", "schedule", "loss", "metrics", "callbacks")
 # Those that write no file, since a stored config must not choose a path.
 _CALLBACKS = (callbacks.EarlyStopping, callbacks.LearningRateMonitor, callbacks.TQDMProgressBar, callbacks.Timer)
-# What the runs of checkpoint format 1 used.
-_FORMAT_1: dict[str, Any] = {
-    "objective": {TARGET: "torchbdris.objectives.Capacity"},
-    "schedule": {TARGET: "torchbdris.training.cosine_decay"},
-}
 
 
 def adopt(job: Job) -> tuple[Path, Build]:
@@ -47,8 +42,7 @@ def adopt(job: Job) -> tuple[Path, Build]:
     checkpoint = read_checkpoint(path)
     if "optimizer_states" not in checkpoint or not checkpoint.get("config"):
         raise ValueError(f"{path} holds no run of `torchbdris train`; resume from a run's last.ckpt")
-    stored, typed = copy.deepcopy(_FORMAT_1 | checkpoint["config"]), job.config
-    stored["optimiser"].setdefault(TARGET, "torch.optim.Adam")
+    stored, typed = run_config(checkpoint), job.config
     for key in set(job.given()) - {"resume", "experiment", "classes", "accept_changes"}:
         _apply(key, stored, typed, path)
     if stored["trainer"]["max_epochs"] <= checkpoint["epoch"]:
@@ -106,5 +100,5 @@ def _apply(key: str, stored: dict[str, Any], typed: dict[str, Any], path: Path) 
         was = (old.get(leaf) or {}).get(TARGET)
         if was and was != new[leaf].get(TARGET):
             raise ValueError(f"the run in {path.parent} has the {key} {was}, which resuming cannot change")
-    elif old.get(leaf, IDLE.get(key)) != new.get(leaf):
+    elif old.get(leaf) != new.get(leaf):
         raise ValueError(f"the run in {path.parent} has {key}={old.get(leaf)}, which resuming cannot change")

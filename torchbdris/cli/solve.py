@@ -25,7 +25,7 @@ from torchbdris.io.outputs import Output, locked
 from torchbdris.io.safety import check_writable
 from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, is_compact, save_solution
 from torchbdris.objectives import Objective
-from torchbdris.objectives.choice import is_capacity, is_constrained, with_allocation
+from torchbdris.objectives.choice import is_capacity, is_constrained
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.bound import check_bounded, upper_bound
 from torchbdris.solvers.convergence import notice, unfinished
@@ -52,13 +52,14 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     replace = overwrite or bool(owned and owned.record.with_name(SAVING).exists())
     if output:
         check_writable(output, replace)
-    objective, origin, separate = settings.problem(job, _objective(config))
+    objective, origin, separate = settings.problem(job, targets.objective(config), config["allocation"])
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
     dtype = _DTYPES[check_choice(config["dtype"], "dtype", _DTYPES)]
     options = config["solver"] | {key: config[key] for key in ("group_size", "reciprocal")}
     if isinstance(options.get("method"), dict):
         options["method"] = targets.instantiated(options["method"], "solver.method")
     solver = Solver(options | {"architecture": targets.architecture(config)}, job.device, targets.classes(config))
+    sharing = "wideband" if objective.shared else "none"
     if check_flag(config["bound"], "bound"):
         check_bounded(objective)
     if isinstance(origin, Channel):
@@ -73,7 +74,9 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     require_memory(count * samples * 2 * nt**2 * COMPLEX_BYTES, f"the covariances of {count} channels")
     problem = pose(first_channel, power, noise, solver.architecture or Groups(), objective)
     if config["bound"]:
-        upper_bound(first_channel, power, noise, architecture=solver.architecture, max_iterations=0)  # It may refuse.
+        upper_bound(
+            first_channel, power, noise, architecture=solver.architecture, sharing=sharing, max_iterations=0
+        )  # It may refuse.
     size = min(_chunk_size(config, problem), max(1, _CHUNK_ENTRIES // (samples * elements * (nr + nt))))
     parts = Parts(owned, config, origin, objective) if owned and (count > size or owned.record.exists()) else None
     surfaces = count * (1 if objective.shared else samples)
@@ -93,9 +96,15 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
             for first in range(0, count, size):
                 channel = chunk(first)
                 stored = parts.load(first) if parts else None
-                part = solver(Task(channel, channel, power, noise, objective)) if stored is None else stored
+                part = (
+                    solver(Task(channel, channel, power, noise, objective), first * surfaces // count)
+                    if stored is None
+                    else stored
+                )
                 if config["bound"] and stored is None:
-                    part.bound = upper_bound(channel, power, noise, architecture=_architecture(solver, part, channel))
+                    part.bound = upper_bound(
+                        channel, power, noise, architecture=_architecture(solver, part, channel), sharing=sharing
+                    )
                 collector.add(part)
                 cut_short += unfinished(part)
                 if stored is not None:
@@ -145,10 +154,6 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     if parts:
         parts.remove()
     return metrics
-
-
-def _objective(config: dict[str, Any]) -> Objective:
-    return with_allocation(targets.objective(config), config["allocation"])
 
 
 def _architecture(solver: Solver, solution: Solution, channel: Channel) -> Architecture:

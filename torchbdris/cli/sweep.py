@@ -13,7 +13,6 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from torchbdris.cli.display import number, print_table, short
-from torchbdris.compatibility import names as earlier
 from torchbdris.io.safety import write_json
 from torchbdris.io.tables import write_csv
 
@@ -118,6 +117,3 @@ def report() -> str | None:
         print(f"run {row['run']} failed: {row['error'].splitlines()[0]}")
     print(f"Saved {short(folder / 'runs.csv')}" + " and summary.csv" * bool(summary))
     return f"{len(failed)} of {len(rows)} runs failed" if failed else None
-
-
-earlier.install_members("cli.sweep")

@@ -12,6 +12,7 @@ from torchbdris.architectures.base import Architecture
 from torchbdris.data.checks import check_keywords
 from torchbdris.nn.arguments import HYDRA_KEYS, TARGET, keep_record, missing
 from torchbdris.objectives.base import Objective
+from torchbdris.objectives.capacity import Capacity
 
 
 def located(path: Any) -> Callable[..., Any]:
@@ -51,8 +52,12 @@ def instantiated(node: Any, group: str) -> Any:
     return built
 
 
-def objective(config: dict[str, Any], build: Callable[[Any, str], Any] = instantiated) -> Objective:
-    """Build the objective of the key `objective`, before `sharing`."""
+def objective(config: dict[str, Any], build: Callable[[Any, str], Any] = instantiated) -> Objective | None:
+    """Build the objective of the key `objective`. `None` leaves it to the channels."""
+    if isinstance(node := config["objective"], dict) and node.get(TARGET, "") is None:
+        check_keywords(Capacity, node.keys() - {TARGET}, "objective=sum_rate")
+        capacity = Capacity(node.get("allocation", "waterfilling"))
+        return capacity if capacity.uniform else None
     built = build(config["objective"], "objective")
     if not isinstance(built, Objective):
         raise ValueError(f"objective.{TARGET} must give a tb.objectives.Objective; it gave {type(built).__name__}")

@@ -28,10 +28,10 @@ from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_rate
-from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.task import Task
 from torchbdris.studies import caveats, plotting
 from torchbdris.studies.labels import axis_label, gap_label
+from torchbdris.studies.origins import Origin
 from torchbdris.training.data import ChannelData
 from torchbdris.training.fit import fit
 from torchbdris.training.module import RateTraining, Scores, mean_scores
@@ -51,7 +51,9 @@ def run(job: Job) -> dict[str, float]:
 def _claim(folder: Path, identity: Identity, resume: Path | None, accepted: bool) -> Path | None:
     """The checkpoint to go on from. Repeating the command of a run that was killed goes on from its last."""
     output = Output(folder / ".identity.json")
-    if resume is not None and (changes := output.changes(identity)) and not accepted:
+    # A run that is resumed has its own stored settings, in whatever form they were written.
+    same_settings = identity._replace(settings=(output.stored() or identity).settings)
+    if resume is not None and (changes := output.changes(same_settings)) and not accepted:
         raise ValueError(
             f"the run in {short(folder)} was trained with {changes}. Undo that change, start a new run, or set "
             "accept_changes=true to go on from its weights all the same"
@@ -71,9 +73,9 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
     for seed in (np.random.seed, random.seed):
         seed(config["seed"] % 2**32)
     model = _model(config["model"], build)
-    # The users of a scenario can vary, so each batch matches its own.
-    objective, origin, _ = settings.problem(job, targets.objective(config, build), match_scenario=False)
-    data = _data(config, origin, objective, build)
+    asked = targets.objective(config, build)
+    objective, origin, _ = settings.problem(job, asked)
+    data = _data(config, origin, asked, build)  # The users of a scenario can vary, so each batch fills in its own.
     loss = None if config.get("loss") in (None, _NOTHING) else _function(config["loss"], "loss", build)
     metrics = {name: _function(node, f"metrics.{name}", build) for name, node in _named(config, "metrics").items()}
     callbacks = [_callback(node, f"callbacks.{name}", build) for name, node in _named(config, "callbacks").items()]
@@ -188,8 +190,8 @@ def _schedule(node: dict[str, Any] | None, build: Build) -> dict[str, Any]:
     return {"schedule": None if constant else build(options | {"_partial_": True}, "schedule"), "interval": interval}
 
 
-def _data(config: dict[str, Any], origin: Scenario | Channel, objective: Objective, build: Build) -> ChannelData:
-    options = {key: config[key] for key in ("power", "noise", "seed")} | config["data"]
+def _data(config: dict[str, Any], origin: Origin, objective: Objective | None, build: Build) -> ChannelData:
+    options = {key: config[key] for key in ("power", "noise", "seed", "sharing")} | config["data"]
     data = ChannelData(origin, objective=objective, architecture=targets.architecture(config, build), **options)
     if isinstance(origin, Channel):
         warn(*caveats.about_snr(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise))

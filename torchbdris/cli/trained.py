@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,17 +13,19 @@ from omegaconf import OmegaConf
 from torchbdris.cli import settings
 from torchbdris.cli.display import warn
 from torchbdris.cli.settings import Job
-from torchbdris.data.checks import checked_watts
+from torchbdris.data.checks import check_choice, checked_watts
+from torchbdris.data.system import System
 from torchbdris.data.units import dbm
 from torchbdris.io.shell import quoted
+from torchbdris.io.upgrades import run_config
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
+from torchbdris.objectives.systems import sum_rate_of
 from torchbdris.scenarios.ranges import error_range, pilot_range, power_range
-from torchbdris.scenarios.scenario import Scenario, has_user_count, varied
+from torchbdris.scenarios.scenario import Scenario
 
 # The keys that tell the config of `torchbdris train` from one that a user stored.
 _OF_A_RUN = {"scenario", "data", "model", "trainer", "memory_limit"}
-_CAPACITY = {TARGET: "torchbdris.objectives.Capacity", "allocation": "waterfilling"}
 
 
 class _Change(NamedTuple):
@@ -36,8 +38,8 @@ class _Change(NamedTuple):
 
 
 def _run_of(source: str) -> dict[str, Any] | None:
-    run = read_checkpoint(model_file(source)).get("config")
-    return run if isinstance(run, dict) and run.keys() >= _OF_A_RUN else None
+    content = read_checkpoint(model_file(source))
+    return run_config(content) if isinstance(run := content.get("config"), dict) and run.keys() >= _OF_A_RUN else None
 
 
 def _is_same_file(theirs: dict[str, Any], ours: dict[str, Any]) -> bool:
@@ -45,16 +47,24 @@ def _is_same_file(theirs: dict[str, Any], ours: dict[str, Any]) -> bool:
     return first == second
 
 
-def trained_on(source: str, file: dict[str, Any]) -> bool:
-    """Return whether a model was trained on the file whose `input` keys are `file`."""
-    return (run := _run_of(source)) is not None and _is_same_file(run["input"], file)
+def part_to_use(config: dict[str, Any], models: Iterable[Any]) -> str:
+    """Return the key `split`. By default it is the test set if any of the `models` was trained on the file."""
+    if config["split"] is not None:
+        return check_choice(config["split"], "split", ("all", "test"))
+    for source in models if config["input"]["path"] else ():
+        if isinstance(source, str) and (run := _run_of(source)) and _is_same_file(run["input"], config["input"]):
+            print(
+                f"{source} was trained on most of this file, so only its test set is used. split=all uses the rest too"
+            )
+            return "test"
+    return "all"
 
 
-def warn_of_changes(source: str, job: Job, power: float, noise: float, error: float) -> None:
+def warn_of_changes(source: str, job: Job, system: System, power: float, noise: float, error: float) -> None:
     """A value within a range that the run covered is no change."""
     if (run := _run_of(source)) is None:
         return
-    changes = [*_channels(run, job.config), *_objective(run, job), *_architecture(run, job.config)]
+    changes = [*_channels(run, job.config), *_objective(run, job, system), *_architecture(run, job.config)]
     changes += _conditions(run, job.config, power, noise, error)
     if changes:
         lines = "".join(f"  {name}: {theirs} in the run, {ours} here\n" for name, theirs, ours, _ in changes)
@@ -80,23 +90,23 @@ def _change(key: str, theirs: Any, ours: Any, prefix: str = "") -> _Change:
 def _channels(run: dict[str, Any], config: dict[str, Any]) -> Iterator[_Change]:
     theirs, ours = run["input"], config["input"]
     for key, value in ours.items():
-        was = theirs.get(key, settings.IDLE.get(f"input.{key}", value))
+        was = theirs.get(key)
         if not _is_same_file(theirs, ours) if key == "path" else was != value:
             yield _change(f"input.{key}", was, value)
     if theirs["path"]:
-        if config["split"] != "test":
+        if config["split"] == "all":
             yield _Change("split", "test, for the channels that it did not train on", config["split"], ["split=test"])
         return
-    trained, current, vary = settings.scenario(run), settings.scenario(config), run["data"].get("vary") or {}
+    trained, current, vary = Scenario(**run["scenario"]), Scenario(**config["scenario"]), run["data"].get("vary") or {}
     for name in (field.name for field in dataclasses.fields(Scenario) if field.name != "power"):
-        covered = [getattr(varied(trained, {name: value}), name) for value in vary.get(name, [])]
+        covered = [getattr(dataclasses.replace(trained, **{name: value}), name) for value in vary.get(name, [])]
         if getattr(current, name) not in (getattr(trained, name), *covered):
             yield _change(f"scenario.{name}", getattr(trained, name), getattr(current, name))
     # Without a count, each antenna is a user of an objective that has users.
-    counts = [1 if has_user_count(each) else "not given" for each in (trained, current)]
+    counts = [1 if each._system.users else "not given" for each in (trained, current)]
     if trained.users == current.users == 1 and counts[0] != counts[1] and "users" in run.get("objective", ()):
         yield _Change(
-            "scenario.users", counts[0], counts[1], ["scenario.users=1" if counts[0] == 1 else "~scenario.users"]
+            "scenario.users", counts[0], counts[1], ["scenario.users=1" if counts[0] == 1 else "scenario.users=null"]
         )
 
 
@@ -106,13 +116,13 @@ def _leaves(node: Any, prefix: str = "objective") -> dict[str, Any]:
     return {path: leaf for key, value in node.items() for path, leaf in _leaves(value, f"{prefix}.{key}").items()}
 
 
-def _objective(run: dict[str, Any], job: Job) -> Iterator[_Change]:
-    node, sharings = run.get("objective") or _CAPACITY, [each.get("sharing") or "none" for each in (run, job.config)]
+def _objective(run: dict[str, Any], job: Job, system: System) -> Iterator[_Change]:
+    sharings = [each["sharing"] or ("wideband" if system.wideband else "none") for each in (run, job.config)]
     if sharings[0] != sharings[1]:
         yield _change("sharing", *sharings)
-    theirs, ours = _leaves(node), _leaves(job.config["objective"])
-    if node[TARGET] == job.config["objective"][TARGET]:
-        theirs = {key: x for key, x in settings.IDLE.items() if key in ours} | theirs
+    node, here = (_spelled_out(each["objective"], system) for each in (run, job.config))
+    theirs, ours = _leaves(node), _leaves(here)
+    if node[TARGET] == here[TARGET]:
         for key, value in theirs.items():
             if ours.get(key) != value:
                 yield _change(key, value, ours.get(key), "" if key in ours else "++")
@@ -132,14 +142,26 @@ def _objective(run: dict[str, Any], job: Job) -> Iterator[_Change]:
         for key, value in theirs.items()
         if known.get(key) != value
     ]
-    was, now = (each[TARGET].rpartition(".")[2] for each in (node, job.config["objective"]))
+    was, now = (each[TARGET].rpartition(".")[2] for each in (node, here))
     yield _Change("objective", was, now, overrides)
+
+
+def _spelled_out(node: dict[str, Any], system: System) -> Any:
+    """Return the config of an objective, with the default one replaced by that which it stands for on `system`."""
+    if node[TARGET] is not None:
+        return node
+    try:
+        name = sum_rate_of(system)
+    except ValueError:  # The run had another system, which is a change of its own.
+        name = "capacity"
+    own: Any = OmegaConf.to_container(OmegaConf.load(settings.CONF / "objective" / f"{name}.yaml"))
+    return own | {key: value for key, value in node.items() if key in own and key != TARGET}
 
 
 def _conditions(
     run: dict[str, Any], config: dict[str, Any], power: float, noise: float, error: float
 ) -> Iterator[_Change]:
-    scenario = settings.scenario(run)
+    scenario = Scenario(**run["scenario"])
     powers, errors = power_range(run.get("power"), scenario), error_range(run["data"].get("estimation_error", 0))
     for key, (low, high), value, text in (
         ("power", powers, power, lambda watts: f"{dbm(watts):.10g}dBm"),

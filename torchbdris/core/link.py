@@ -1,6 +1,6 @@
 """A batch of channels in the reduced space, seen through the current surface. Every method works on this type."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import cycle
 from typing import Any, NamedTuple, Self
@@ -12,7 +12,7 @@ from torchbdris.core.coupling import Decoupling, UnloadedLink, symmetric_part
 from torchbdris.core.linalg import TINY, identity, polar
 from torchbdris.core.manifold import ascent, cayley, hermitian_ascent, hermitian_cayley
 from torchbdris.core.partition import Partition
-from torchbdris.core.seeding import random_unitary
+from torchbdris.core.seeding import random_unitaries
 from torchbdris.core.takagi import project_quickly
 
 # How far the random starts of a coupled surface are drawn toward a resonance, in turn.
@@ -183,13 +183,13 @@ class Link(NamedTuple):
         """The link at the surface that maximises `Re tr(Dᴴ Heq)`, roughly."""
         return self.rotated(self.groups.each(partial(project_quickly, tolerance=1e-2), self.sensitivity(D).conj()))
 
-    def random_rotation(self, seed: int, draw: int) -> Tensor:
-        """A uniformly random unitary block for each group, the same for every channel."""
-        return random_unitary((seed, draw), self.groups, self.ports.shape[2]).to(self.ports)
+    def random_rotation(self, *seeds: Sequence[int]) -> Tensor:
+        """A uniformly random unitary block for each group, from one seed for all the channels, or from one for each."""
+        return random_unitaries(seeds, self.groups, self.ports.shape[2]).squeeze(0).to(self.ports)
 
-    def random(self, seed: int) -> "Link":
-        """The link at a uniformly random surface."""
-        return self.rotated(self.random_rotation(seed, 0))
+    def random(self, *seeds: Sequence[int]) -> "Link":
+        """The link at a uniformly random surface, for the seeds of `random_rotation`."""
+        return self.rotated(self.random_rotation(*seeds))
 
     def random_starts(self, seed: int, draws: Iterable[int]) -> list["Link"]:
         """The link at a random surface for each of `draws`.
@@ -198,7 +198,7 @@ class Link(NamedTuple):
         reach one. So the starts are drawn toward each group's own resonance, from not at all to nearly as sharply as
         the whole surface resonates.
         """
-        turns = [self.random_rotation(seed, draw) for draw in draws]
+        turns = [self.random_rotation((seed, draw)) for draw in draws]
         if self.unloaded is None or self.unloaded.bounces or not turns:
             return [self.rotated(U) for U in turns]
         S = self.unloaded.S.mean(1)
@@ -275,8 +275,8 @@ class NonreciprocalLink(Link):
         Z = self.sensitivity(D)
         return self.core_rotated(self.groups.each(polar, Z.mH + 1e-9 * identity(Z)))
 
-    def random(self, seed: int) -> "NonreciprocalLink":
-        return self.core_rotated(self.random_rotation(seed, 0))
+    def random(self, *seeds: Sequence[int]) -> "NonreciprocalLink":
+        return self.core_rotated(self.random_rotation(*seeds))
 
     def core_rotated(self, U: Tensor) -> "NonreciprocalLink":
         """The link at `T ← UT`."""

@@ -21,14 +21,14 @@ def _gaussian(seed: Sequence[int], *shape: int) -> Tensor:
     return torch.view_as_complex(torch.from_numpy(np.random.default_rng(seed).standard_normal((*shape, 2))))
 
 
-def random_unitary(seed: Sequence[int], partition: Partition, rank: int) -> Tensor:
-    """A uniformly random unitary block for each group, `(groups, rank, rank)`, on the CPU."""
+def random_unitaries(seeds: Sequence[Sequence[int]], partition: Partition, rank: int) -> Tensor:
+    """A uniformly random unitary block for each seed and group, `(seeds, groups, rank, rank)`, on the CPU."""
 
     def unitary(X: Tensor) -> Tensor:
         Q, R = torch.linalg.qr(X)
         return Q * phase(diagonal(R))[..., None, :]
 
-    return partition.each(unitary, _gaussian(seed, partition.count, rank, rank))
+    return partition.each(unitary, torch.stack([_gaussian(seed, partition.count, rank, rank) for seed in seeds]))
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What batches of channels, soundings and solutions have in common with a tensor."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self, TypeVar
 
@@ -11,6 +12,7 @@ from torchbdris.core.autodiff import transforms
 from torchbdris.core.tracing import tracing
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import require_memory
+from torchbdris.data.system import System
 
 
 class Batched:
@@ -24,6 +26,11 @@ class Batched:
     def _combined(cls, function: Callable[..., Tensor], parts: Sequence[Self]) -> Self:
         """Combine several batches. Each tensor of the result is `function` of that tensor in all the `parts`."""
         raise NotImplementedError
+
+    @property
+    def _realisations(self) -> torch.Size:
+        """The batch axes, without one of subcarriers."""
+        return self.batch_shape
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         return self._combined(function, [self])
@@ -50,11 +57,11 @@ class Batched:
 
     @classmethod
     def cat(cls, batches: Iterable[Self]) -> Self:
-        """Join along the first batch axis. One without a batch axis counts as a batch of one."""
+        """Join along the first batch axis. A single realisation, without such an axis, counts as a batch of one."""
         parts = list(batches)
         if not parts or not all(isinstance(part, cls) for part in parts):
             raise ValueError(f"cat takes one or more of tb.{cls.__name__}")
-        parts = [part if part.batch_shape else part[None] for part in parts]
+        parts = [part if part._realisations else part[None] for part in parts]
         if len({part.batch_shape[1:] for part in parts}) > 1:
             shapes = ", ".join(dict.fromkeys(str(tuple(part.batch_shape)) for part in parts))
             raise ValueError(f"the batch shapes may differ on their first axis only; got {shapes}")
@@ -83,6 +90,52 @@ class Batched:
 
     def detach(self) -> Self:
         return self._converted(Tensor.detach)
+
+
+class Links(Batched):
+    """A batch that knows its `System`: channels, or soundings of them."""
+
+    _system = System()
+
+    @property
+    def users(self) -> tuple[int, ...] | None:
+        """Each user's antennas, or `None` if that is not stated."""
+        return self._system.users
+
+    @property
+    def transmitters(self) -> tuple[int, ...] | None:
+        """Each base station's antennas, or `None` if that is not stated."""
+        return self._system.transmitters
+
+    @property
+    def uplink(self) -> bool:
+        """Whether the users transmit."""
+        return self._system.uplink
+
+    @property
+    def subcarriers(self) -> int | None:
+        """The number of subcarriers on the last batch axis, or `None` if there is no such axis."""
+        return self.batch_shape[-1] if self._system.wideband else None
+
+    @property
+    def _realisations(self) -> torch.Size:
+        return self.batch_shape[: -1 if self._system.wideband else None]
+
+    def narrowband(self) -> Self:
+        """Return the same batch with each subcarrier as a channel of its own, which then gets its own surface."""
+        return self._with(wideband=False) if self._system.wideband else self
+
+    def _with(self, **facts: Any) -> Self:
+        """Return the same tensors, with other fields of the system."""
+        other = copy.copy(self)
+        other._system = self._system._replace(**facts)
+        return other
+
+    def __getitem__(self, index: Any) -> Self:
+        """Select along the batch axes. A single subcarrier, such as `channel[:, 3]`, is a narrowband channel."""
+        selection = super().__getitem__(index)
+        selection._system = self._system.indexed(index, self.batch_shape)
+        return selection
 
 
 def in_precision(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:

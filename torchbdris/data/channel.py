@@ -13,13 +13,15 @@ from torch import Tensor
 
 from torchbdris.core.coupling import Coupling
 from torchbdris.core.linalg import identity, inverted
+from torchbdris.core.partition import Partition
 from torchbdris.core.surface import product
-from torchbdris.data.batched import Batched, collated, deduplicated, map_shared
+from torchbdris.data.batched import Links, collated, deduplicated, map_shared
 from torchbdris.data.checks import Array, as_hertz, as_matrices, broadcast_batch, check_flag, check_impedance
 from torchbdris.data.coupling import check_between, check_coupling, check_surfaces, is_one_way, most_bounces
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.system import Sizes, System, common_system
 
-Kind = TypeVar("Kind", bound=Batched)
+Kind = TypeVar("Kind", bound=Links)
 
 # What a batch may share, and how many axes each has beyond it.
 _SHARED = {"coupling": 2, "frequencies": 0}
@@ -31,7 +33,7 @@ _ONE_WAY = (
 
 
 @collated
-class Channel(Batched):
+class Channel(Links):
     """A batch of links `Heq = H + F Θ Gᴴ`, or with a coupling `S`, `Heq = H + F (I − ΘS)⁻¹ Θ Gᴴ`.
 
     Args:
@@ -46,12 +48,21 @@ class Channel(Batched):
             are blocks of `S` too. They run one way, so they may form no cycle.
         cascaded: only each element's product of `F` and `G` is known, as from a measurement of a diagonal surface.
             Whatever would depend on how that product is split, such as any other architecture, is then refused.
+        users: each user's antennas, which are consecutive rows of `H` and `F`, such as `[1, 1, 2]`. Users do not
+            cooperate. By default the link has one receiver.
+        transmitters: each base station's antennas, which are consecutive columns of `H`. Each has its own power.
+        uplink: whether the users transmit. They are then the columns of `H`, and the base stations are its rows.
+        subcarriers: the length of the last batch axis, or `True`, if that axis holds subcarriers. They share one
+            surface.
+        estimated: whether these links are an estimate. A design for them then keeps its precoder in `tb.assess`.
+
+    With no objective, `tb.solve` maximises the sum rate of the system that these arguments describe.
 
     Tensors and arrays both work. The batch axes broadcast, and the widest precision among the matrices is kept.
     `coupling`, `between` and `frequencies` are held in the smallest shape that broadcasts against the batch.
 
-    A channel has `len`, indexing over the batch, `to`, `cpu`, `detach` and `cat`, and a `DataLoader` can stack it. The
-    links are plain ratios of amplitudes, so they must include the path loss.
+    A channel has `len`, indexing over the batch, `to`, `cpu`, `detach` and `cat`, and a `DataLoader` can stack it. All
+    of these keep its system. The links are plain ratios of amplitudes, so they must include the path loss.
 
     The largest singular value of `S` must be 1e-10 below 1, or 1e-4 in complex64. An entry of `S − Sᵀ` may reach 0.02.
     The surface is then designed for the symmetric part, and every rate is that of your `S`. If the coupling is much
@@ -61,6 +72,8 @@ class Channel(Batched):
         >>> H, F, G = (torch.randn(5, *shape, dtype=torch.complex128) for shape in [(2, 4), (2, 16), (4, 16)])
         >>> tb.Channel(H, F, G)
         Channel(batch=(5,), Nr=2, Nt=4, M=16, torch.complex128, cpu)
+        >>> tb.Channel(H, F, G, users=[1, 1], subcarriers=5)
+        Channel(batch=(5,), Nr=2, Nt=4, M=16, 5 subcarriers, users=[1, 1], torch.complex128, cpu)
     """
 
     coupling: Tensor | None = None
@@ -83,6 +96,11 @@ class Channel(Batched):
         surfaces: Sequence[int] | None = None,
         between: Mapping[tuple[int, int], Array] | None = None,
         cascaded: bool = False,
+        users: Sequence[int] | None = None,
+        transmitters: Sequence[int] | None = None,
+        uplink: bool = False,
+        subcarriers: int | None = None,
+        estimated: bool = False,
     ) -> None:
         self.cascaded = check_flag(cascaded, "cascaded")
         if cascaded and (coupling is not None or between):
@@ -118,6 +136,8 @@ class Channel(Batched):
         batch = broadcast_batch(**shapes)
         dtype = reduce(torch.promote_types, (matrix.dtype for matrix in matrices.values()))
         self.H, self.F, self.G = (link.to(dtype).expand(*batch, -1, -1) for link in (H, F, G))
+        system = System.of(self.H.shape, users, transmitters, uplink, subcarriers)
+        self._system = system._replace(estimated=check_flag(estimated, "estimated"))
         if coupling is not None:
             self.coupling = deduplicated(S, 2).to(dtype).contiguous()
             check_coupling(self.coupling)
@@ -127,7 +147,7 @@ class Channel(Batched):
 
     @classmethod
     def from_impedances(
-        cls, Z_RT: Array | None, Z_RI: Array, Z_IT: Array, Z_II: Array, impedance: float | str = 50.0
+        cls, Z_RT: Array | None, Z_RI: Array, Z_IT: Array, Z_II: Array, impedance: float | str = 50.0, **system: Any
     ) -> Self:
         """Build a coupled channel from impedances, for the link `(Z_RT − Z_RI (Z_II + Z)⁻¹ Z_IT) / 2Z₀`.
 
@@ -139,6 +159,7 @@ class Channel(Batched):
             Z_IT: transmitter to surface, `(..., M, Nt)`.
             Z_II: the self and mutual impedances of the elements, `(..., M, M)`.
             impedance: the reference `Z₀`, to which the antennas at both ends are matched.
+            system: further keywords of `Channel`, such as `users` and `subcarriers`.
 
         Example:
             >>> Z_II = [[73 + 42j, -12 - 30j], [-12 - 30j, 73 + 42j]]  # Two dipoles, half a wavelength apart.
@@ -162,13 +183,40 @@ class Channel(Batched):
         F = product(to_receiver, N)
         H = (sum(direct) - product(F, from_transmitter)) / 2
         G, S = product(N, from_transmitter).mH.resolve_conj(), identity(N) - 2 * N
-        return cls(H.to(dtype), F.to(dtype), G.to(dtype), S.to(dtype), impedance=Z0)
+        return cls(H.to(dtype), F.to(dtype), G.to(dtype), S.to(dtype), impedance=Z0, **system)
 
     def uncoupled(self) -> Self:
         """Return the same links without the mutual coupling, for a design that ignores it."""
         channel = copy.copy(self)
         channel.coupling = None
         return channel
+
+    def reversed(self) -> "Channel":
+        """Return the link in the other direction: the uplink of a downlink, or the downlink of an uplink.
+
+        For a symmetric `Θ` and coupling, its `Heq` is the transpose.
+        """
+        between = {(j, i): D.mT for (i, j), D in self.between.items()}
+        links = self.H.mT, self.G.conj_physical(), self.F.conj_physical()
+        return with_links(self, *links, between=between)._with(uplink=not self.uplink)
+
+    @property
+    def estimated(self) -> bool:
+        """Whether these links are an estimate of the true ones."""
+        return self._system.estimated
+
+    @property
+    def aged(self) -> bool:
+        """Whether these links are those of a moment after the measurement."""
+        return self._system.aged
+
+    @property
+    def sounded(self) -> Sizes | None:
+        """For an estimate from pilots, the groups that the patterns had, as the `sizes` of `Groups`.
+
+        `tb.solve` defaults to those groups, and refuses larger ones, of which the pilots say nothing.
+        """
+        return self._system.sounded
 
     @property
     def surfaces(self) -> tuple[int, ...]:
@@ -220,6 +268,7 @@ class Channel(Batched):
         # The parts were checked when they were made.
         channel = object.__new__(cls)
         channel.impedance = references.pop() if references else None
+        channel._system = common_system([part._system for part in parts])
         channel.cascaded = any(part.cascaded for part in parts)
         channel.H, channel.F, channel.G = (function(*(getattr(part, name) for part in parts)) for name in "HFG")
         if not channel.H.numel():
@@ -246,11 +295,11 @@ class Channel(Batched):
         return channel
 
     def __repr__(self) -> str:
-        return (
-            f"Channel(batch={tuple(self.batch_shape)}, Nr={self.rx_antennas}, Nt={self.tx_antennas}, "
-            f"M={'+'.join(map(str, self.surfaces))}, {'coupled, ' * (self.coupling is not None)}"
-            f"{'cascaded, ' * self.cascaded}{self.dtype}, {self.device})"
-        )
+        words = [f"Nr={self.rx_antennas}", f"Nt={self.tx_antennas}", f"M={'+'.join(map(str, self.surfaces))}"]
+        flags = {"coupled": self.coupling is not None, "cascaded": self.cascaded}
+        flags[f"{self.subcarriers} subcarriers"] = self._system.wideband
+        words += [text for text, holds in flags.items() if holds] + self._system.in_words()
+        return f"Channel(batch={tuple(self.batch_shape)}, {', '.join(words)}, {self.dtype}, {self.device})"
 
 
 def require_separate_links(channel: Channel, what: str, advice: str = "") -> None:
@@ -259,6 +308,20 @@ def require_separate_links(channel: Channel, what: str, advice: str = "") -> Non
             "this is a cascaded channel: it holds only the product of each element's links to the two ends, which is "
             f"all that a passive diagonal surface sees. It cannot serve {what}, which needs the two links apart{advice}"
         )
+
+
+def sounded_groups(channel: Channel) -> Partition | None:
+    """The groups within which an estimate from pilots holds."""
+    if isinstance(sizes := channel.sounded, int):
+        return Partition(channel.elements, sizes)
+    return None if sizes is None else Partition.of(sizes)
+
+
+def beyond_sounding(groups: Partition, what: str) -> ValueError:
+    return ValueError(
+        f"this channel was estimated from patterns with {groups}, which leave the scale between F and G unknown in "
+        f"each. So it cannot serve {what}, which joins those groups. Keep within them, or sound larger ones"
+    )
 
 
 def common_device(owner: str, *arrays: Any) -> torch.device | None:
@@ -297,9 +360,11 @@ def has_swept_coupling(channel: Channel) -> bool:
 def with_links(
     channel: Channel, H: Tensor, F: Tensor, G: Tensor, *, between: Mapping[tuple[int, int], Tensor] | None = None
 ) -> Channel:
-    """Other links on the same elements, at the same frequencies."""
+    """Other links of the same system, on the same elements and at the same frequencies."""
     kept = {name: getattr(channel, name) for name in ("frequencies", "impedance", "surfaces", "cascaded")}
-    return Channel(H, F, G, channel.coupling, **kept, between=channel.between if between is None else between)
+    other = Channel(H, F, G, channel.coupling, **kept, between=channel.between if between is None else between)
+    other._system = channel._system
+    return other
 
 
 def without_surface(H: Tensor) -> Channel:
@@ -314,19 +379,10 @@ def without_bounces(channel: Channel) -> Channel:
     return direct
 
 
-def reversed_link(channel: Channel) -> Channel:
-    """Return the link from the receiver to the transmitter.
-
-    For a symmetric `Θ` and coupling, its `Heq` is the transpose.
-    """
-    between = {(j, i): D.mT for (i, j), D in channel.between.items()}
-    return with_links(channel, channel.H.mT, channel.G.conj_physical(), channel.F.conj_physical(), between=between)
-
-
 def flatten(channel: Kind, shared: bool = False) -> Kind:
     """Return the same channels or soundings along exactly one batch axis, and if `shared`, their last one too."""
     axes = max(len(channel.batch_shape) - shared, 0)
-    return channel._mapped(lambda x: x.reshape(-1, *x.shape[axes:]))
+    return (channel if shared else channel.narrowband())._mapped(lambda x: x.reshape(-1, *x.shape[axes:]))
 
 
 def check_channel(channel: Any) -> Channel:

@@ -7,18 +7,20 @@ from typing import Any
 from torch import Tensor
 from torch.utils import _pytree
 
-from torchbdris.compatibility import names as earlier
 from torchbdris.data.channel import Channel
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
+from torchbdris.data.system import System
 
-_PLAIN = ("impedance", "cascaded", "_surfaces", "config", "_placed")
+_PLAIN = ("impedance", "cascaded", "_surfaces", "config", "_placed", "_system", "estimated")
+# These say no more than their absence does.
+_UNSTATED = {"_system": System(), "estimated": False}
 
 
 def _state(holder: Any) -> dict[str, Any]:
     """The attributes that are set, with any dictionary under keys that JSON can hold."""
-    state = holder.__getstate__()
+    state = {name: x for name, x in holder.__getstate__().items() if name not in _UNSTATED or x != _UNSTATED[name]}
     links = {f"_between_{to}_{source}": D for (to, source), D in (state.get("_between") or {}).items()}
     return {name: x for name, x in sorted(state.items()) if x is not None and name != "_between"} | links
 
@@ -36,10 +38,16 @@ def _with_keys(holder: Any) -> tuple[list[Any], str]:
     return [(_pytree.GetAttrKey(name), x) for name, x in zip(json.loads(context)[0], children, strict=True)], context
 
 
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
 def _unflatten(kind: type) -> Callable[[Any, str], Any]:
     def unflatten(children: list[Tensor], context: str) -> Any:
         (names, plain), holder = json.loads(context), object.__new__(kind)  # type: ignore[var-annotated]
-        state = earlier.current_keys(dict(zip(names, children, strict=True)), earlier.FIELDS) | plain
+        state = dict(zip(names, children, strict=True)) | plain
+        if "_system" in plain:
+            state["_system"] = System(*_as_tuples(plain["_system"]))
         if kind is Channel:
             links = [name for name in names if name.startswith("_between")]
             state["_between"] = {tuple(map(int, name.split("_")[2:])): state.pop(name) for name in links}

@@ -8,7 +8,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbdris.compatibility import names as earlier
 from torchbdris.core import trees
 from torchbdris.core.autodiff import anchor_of, without_derivative
 from torchbdris.core.linalg import energy
@@ -53,13 +52,18 @@ class Scored:
 
     rate: Tensor
     value: Tensor
+    feasible: Tensor
     precoder: Tensor
+    estimated: bool
 
     @property
     def transmit_power(self) -> Tensor:
-        """The watts that all the transmitters spend together, `(...)`; over subcarriers, their mean."""
+        """The watts that all the transmitters spend together, `(...)`; over subcarriers, their mean.
+
+        It is NaN where the design is not `feasible`.
+        """
         watts = energy(self.precoder)
-        watts = watts.mean(-1) if watts.ndim > self.rate.ndim else watts
+        watts = nan_unless(self.feasible, watts.mean(-1) if watts.ndim > self.rate.ndim else watts)
         return watts if watts.requires_grad else without_derivative(watts, self.value, _SPENT)
 
     @property
@@ -91,7 +95,8 @@ class Solution(Batched, Scored):
         streams: how many streams get power, `(...)`.
         iterations: how many iterations the method made, `(...)`.
         converged: whether the method ended at a stationary point, or is a closed form, `(...)`.
-        feasible: whether the objective's constraints are met, `(...)`. The power budget holds in any case.
+        feasible: whether the objective's constraints are met, `(...)`. Where they are not, `rate`, `value` and
+            `transmit_power` are NaN, and the other fields show the design that missed by least.
         history: the value at the start and after each iteration, `(..., T)`. A finished channel repeats its last value.
         power: the transmit power that was allowed, in watts, `(...)`.
         noise: the noise power in watts, `(...)`.
@@ -100,6 +105,8 @@ class Solution(Batched, Scored):
         parameters: the parameters of the surface, for an architecture of your own, `(..., P)`.
         frequencies: the channel's frequencies in hertz, if it has any, `(...)`.
         impedance: the channel's reference impedance in ohms, if it has one.
+        estimated: whether it was made from an estimate, from pilots or from an aged channel. Its rates are then those
+            on that channel, and `tb.assess` gives the true ones, with this very precoder.
         config: the settings that made this solution.
 
     Where K channels share the surface, `covariance`, `precoder`, `streams`, `power`, `noise` and `frequencies` keep
@@ -132,6 +139,7 @@ class Solution(Batched, Scored):
     parameters: Tensor | None = None
     frequencies: Tensor | None = None
     impedance: float | None = None
+    estimated: bool = False
     config: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -246,7 +254,8 @@ class Solution(Batched, Scored):
             raise ValueError(f"the solutions differ in their reference impedance: {sorted(references)} ohms")
         fields: dict[str, Any] = {name: function(*tensors) for name, tensors in _columns(parts).items()}
         factor = None if parts[0].factor is None else function(*(part.factor for part in parts))
-        solution = cls(**fields, _factor=factor, impedance=min(references, default=None), config=parts[0].config)
+        fields |= {"impedance": min(references, default=None), "estimated": any(part.estimated for part in parts)}
+        solution = cls(**fields, _factor=factor, config=parts[0].config)
         if any(map(is_edited, parts)):
             shapes = [each.shape for each in surfaces]
             thetas = (as_matrices(part.theta, "theta").expand(x) for part, x in zip(parts, shapes, strict=True))
@@ -263,18 +272,13 @@ class Solution(Batched, Scored):
         dropped = ("_formed",) if is_edited(self) else ("_formed", "theta")
         return {name: value for name, value in vars(self).items() if name not in dropped} | {"_factor": self.factor}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = earlier.current_keys(state, earlier.FIELDS)
-        matrix = state.pop("_matrix", None)  # That of a solution which was pickled with result format 3.
-        vars(self).update(state if matrix is None else state | {"_blocks": matrix.unsqueeze(-3)})
-        self.__post_init__()
-
     def __repr__(self) -> str:
         count, met, mean = self.rate.numel(), int(self.feasible.sum()), self.rate.detach()[self.feasible].mean()
         return (
             f"Solution(batch={tuple(self.rate.shape)}, mean rate={mean:.4f} bit/s/Hz"
             + f" over the {met} feasible of {count}" * (met < count)
             + ", non-reciprocal" * ((self.config.get("architecture") or {}).get("reciprocal") is False)
+            + (" on an estimate" if self.estimated else "")
             + f", converged={int(self.converged.sum())}/{count})"
         )
 
@@ -323,10 +327,15 @@ def reference_impedance(given: float | str | None, own: float | None, owner: str
     return ohms
 
 
-def channel_fields(impedance: float | None, frequencies: Tensor | None, shape: Sequence[int]) -> dict[str, Any]:
+def channel_fields(channel: Channel, shape: Sequence[int]) -> dict[str, Any]:
     """The arguments of `Solution` that it takes from its channel. `shape` is the batch, with any shared axis."""
-    hertz = None if frequencies is None else deduplicated(frequencies, 0).expand(tuple(shape)).clone()
-    return {"impedance": impedance, "frequencies": hertz}
+    hertz = None if channel.frequencies is None else deduplicated(channel.frequencies, 0).expand(tuple(shape)).clone()
+    return {"impedance": channel.impedance, "frequencies": hertz, "estimated": channel.estimated or channel.aged}
+
+
+def nan_unless(feasible: Tensor, values: Tensor) -> Tensor:
+    """Return `values` with NaN where the constraints are missed, so that no mean can hide that."""
+    return values + torch.zeros_like(values).masked_fill(~feasible, torch.nan)
 
 
 def stored_surface(solution: Solution) -> Surface:

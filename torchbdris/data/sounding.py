@@ -4,23 +4,27 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
+import scipy  # Its submodules load on first use.
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import transforms
+from torchbdris.core.autodiff import transforms, unwrapped
 from torchbdris.core.linalg import diagonal
+from torchbdris.core.partition import Partition
 from torchbdris.core.tracing import tracing
-from torchbdris.data.batched import Batched, collated, deduplicated, map_shared
+from torchbdris.data.batched import Links, collated, deduplicated, map_shared
 from torchbdris.data.channel import Channel, common_device
 from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import Surface, distinct
+from torchbdris.data.system import Sizes, System, common_system
 
 _OF_EACH_CHANNEL = ("received", "power", "noise")
 
 
 @collated
-class Sounding(Batched):
+class Sounding(Links):
     """The pilots that a receiver measured while the surface went through T training patterns `Θₜ`.
 
     Each measurement is `Heq(Θₜ)` plus white noise of variance `noise / power`. A sounding can be indexed, moved and
@@ -34,7 +38,7 @@ class Sounding(Batched):
         power: that of a pilot symbol, in watts or as text such as `"20dBm"`, `(...)`.
         noise: the noise power per receive antenna, likewise.
         coupling: that of the elements, which is known beforehand. It, `frequencies` and `impedance` are as in
-            `Channel`, and pass to the estimate.
+            `Channel`, and pass to the estimate. So do `users`, `transmitters`, `uplink` and `subcarriers`.
 
     Tensors and arrays both work. The batch axes broadcast, and patterns that a batch shares are held once. Diagonal
     patterns are held as vectors.
@@ -55,6 +59,10 @@ class Sounding(Batched):
         *,
         frequencies: Array | float | str | None = None,
         impedance: float | str | None = None,
+        users: Sequence[int] | None = None,
+        transmitters: Sequence[int] | None = None,
+        uplink: bool = False,
+        subcarriers: int | None = None,
     ) -> None:
         placed = patterns.entries if isinstance(patterns, Diagonal) and patterns._placed else patterns
         device = common_device("a sounding", received, placed, coupling)
@@ -79,6 +87,7 @@ class Sounding(Batched):
         self.received = received.to(dtype).expand(*self.batch_shape, -1, -1, -1)
         self._patterns = deduplicated(patterns, 3).to(dtype)
         self.power, self.noise = (x.to(dtype.to_real()).expand(self.batch_shape) for x in (power, noise))
+        self._system = System.of((*self.batch_shape, *received.shape[-2:]), users, transmitters, uplink, subcarriers)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -138,6 +147,7 @@ class Sounding(Batched):
         if len(sizes) > 1:
             raise ValueError(f"the soundings differ in (T, Nr, Nt, M): {', '.join(map(str, sorted(sizes)))}")
         sounding = object.__new__(cls)
+        sounding._system = common_system([part._system for part in parts])
         sounding._blank = Channel._combined(function, [part._blank for part in parts])
         for name in _OF_EACH_CHANNEL:
             setattr(sounding, name, function(*(getattr(part, name) for part in parts)))
@@ -154,15 +164,26 @@ class Sounding(Batched):
             setattr(sounding, name, function(getattr(self, name)))
         return sounding
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle, which may hold the matrices under their public name."""
-        vars(self).update({"_patterns" if name == "patterns" else name: x for name, x in state.items()})
-
     def __repr__(self) -> str:
         return (
             f"Sounding(batch={tuple(self.batch_shape)}, T={self.pilots}, Nr={self.rx_antennas}, Nt={self.tx_antennas}, "
             f"M={self.elements}, {'coupled, ' * (self.coupling is not None)}{self.dtype}, {self.device})"
         )
+
+
+def estimate_system(sounding: Sounding) -> System:
+    """Return the system of a channel that is estimated from `sounding`."""
+    return sounding._system._replace(estimated=True, sounded=_connected_groups(sounding._patterns))
+
+
+def _connected_groups(patterns: Tensor) -> Sizes:
+    """Return the groups of elements that any of the patterns connects."""
+    if patterns.shape[-1] == 1 or tracing():  # A traced program has one size for all: the largest that can be.
+        return patterns.shape[-1]
+    used = (distinct(unwrapped(patterns)) != 0).flatten(0, -3).any(0)
+    count, labels = scipy.sparse.csgraph.connected_components(used.numpy(force=True), directed=False)
+    groups = tuple(tuple(np.flatnonzero(labels == label).tolist()) for label in range(count))
+    return len(groups[0]) if Partition.of(groups).regular else groups
 
 
 def as_patterns(patterns: Any, device: torch.device | None) -> Tensor:

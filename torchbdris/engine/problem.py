@@ -11,9 +11,17 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.core import trees
 from torchbdris.core.autodiff import require_reverse_mode, unwrapped
+from torchbdris.core.partition import Partition
 from torchbdris.core.tracing import require
 from torchbdris.data.batched import in_precision
-from torchbdris.data.channel import Channel, coupling_of, matrices_of, require_separate_links
+from torchbdris.data.channel import (
+    Channel,
+    beyond_sounding,
+    coupling_of,
+    matrices_of,
+    require_separate_links,
+    sounded_groups,
+)
 from torchbdris.data.checks import Array, Power, as_tensor, as_watts, broadcast_batch, fits_into
 from torchbdris.data.coupling import check_coupling
 from torchbdris.data.inputs import Inputs, ScoreInputs, Start
@@ -138,7 +146,7 @@ def pose(
     start: Scored | Array | None = None,
 ) -> Problem:
     fitted, layout, warm = architecture._fitted(channel), BatchLayout(channel, power, noise, objective), None
-    check_cascade(channel, fitted)
+    check_known(channel, fitted)
     if start is not None:
         given = start_surface(start, channel, layout)
         surface, parameters, _ = fitted._nearest(given, start)
@@ -159,9 +167,12 @@ def pose(
     return Problem(layout.batch, inputs, fitted, form, fitted._is_linear(inputs), fields)
 
 
-def check_cascade(channel: Channel, fitted: Architecture) -> None:
-    if channel.cascaded and not fitted._is_diagonal():
+def check_known(channel: Channel, fitted: Architecture) -> None:
+    """Raise if the architecture joins elements whose links the channel does not hold apart."""
+    if channel.cascaded and not fitted._keeps_to(Partition(channel.elements, 1)):
         require_separate_links(channel, "a surface that connects elements", ". Set group_size=1")
+    if (groups := sounded_groups(channel)) and not fitted._keeps_to(groups):
+        raise beyond_sounding(groups, f"the architecture ({fitted._in_words()})")
 
 
 def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:

@@ -28,7 +28,7 @@ from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.formulations import Formulation
 from torchbdris.objectives.formulations.amplified import check_drawn
 
-Optimise = Callable[[Design], Outcome]
+Optimise = Callable[..., Outcome]
 
 # Roughly how many copies of its ports a method holds for one channel, and a layer keeps for the backward pass.
 _SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
@@ -55,6 +55,7 @@ def run(
     unreduced: bool = False,
     one_by_one: bool = False,
     progress: bool = False,
+    arguments: tuple[Tensor, ...] = (),
 ) -> Solution:
     """Solve `problem` with `optimise`, which gets a design at the warm start, if there is one.
 
@@ -65,6 +66,7 @@ def run(
         unreduced: skip the reduction.
         one_by_one: `optimise` moves one element at a time, in calls so small that threads pay only for a large batch.
         progress: show a bar.
+        arguments: further ones of `optimise`, each with a row for each channel.
     """
     if gradient != "all":
         refuse_export(_SEARCH)
@@ -94,7 +96,7 @@ def run(
     def job(piece: slice) -> Solution:
         inputs = problem.inputs if piece == slice(0, len(H)) else trees.each(lambda x: x[piece], problem.inputs)
         design, finish = _begin(problem, inputs, gradient, unreduced)
-        part = finish(optimise(design))
+        part = finish(optimise(design, *(x[piece] for x in arguments)))
         finished(len(inputs.H))
         return part
 

@@ -12,7 +12,7 @@ from torchbdris.core.tracing import require
 from torchbdris.core.waterfilling import covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.batched import in_precision
 from torchbdris.data.inputs import ScoreInputs
-from torchbdris.data.solution import Solution
+from torchbdris.data.solution import Solution, nan_unless
 from torchbdris.engine.design import Design, Outcome
 from torchbdris.engine.implicit import at_optimum
 from torchbdris.objectives.base import no_variables
@@ -75,8 +75,11 @@ def score(
         if searched and value.requires_grad:
             known = feasible & (record.converged | (not isinstance(objective, Smoothed)))
             value, rate = at_optimum(objective, design, value, rate, is_rate, known, gradient == "optimum")
-    power = terms.power if whole else terms.power.detach()
     running = torch.arange(record.history.shape[1], device=Heq.device) < record.iterations[:, None]
+    history = torch.where(running, record.history.detach() / NATS_PER_BIT, value.detach()[:, None])
+    if objective.structure.constrained:
+        rate, value = nan_unless(feasible, rate), nan_unless(feasible, value)
+    power = terms.power if whole else terms.power.detach()
     fields = {
         "rate": rate,
         "value": value,
@@ -84,7 +87,7 @@ def score(
         "streams": streams,
         "covariance": R * power[..., None, None],
         "precoder": W * amplitude(power),
-        "history": torch.where(running, record.history.detach() / NATS_PER_BIT, value.detach()[:, None]),
+        "history": history,
     }
     return Solution(
         **{name: in_precision(first_order(x) if x.requires_grad else x, dtype) for name, x in fields.items()},  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """A network of real components, as an architecture."""
 
+import copy
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -123,7 +124,9 @@ class ImpedanceNetwork(Architecture):
 
     def _fields(self, channel: Channel, shape: Sequence[int]) -> dict[str, Any]:
         own = self.frequency and torch.tensor(self.frequency, dtype=torch.float64, device=channel.device)
-        return channel_fields(self.impedance, own if channel.frequencies is None else channel.frequencies, shape)
+        tuned = copy.copy(channel)
+        tuned.impedance, tuned.frequencies = self.impedance, own if channel.frequencies is None else channel.frequencies
+        return channel_fields(tuned, shape)
 
     def _groups(self, surfaces: Sequence[int]) -> Partition:
         groups = partition_of(self.group_size if self.width else 1, surfaces)

@@ -38,7 +38,8 @@ class Circuit(Scored):
         rate: what this very circuit gives, with the transmitter optimised again, in bit/s/Hz, `(...)`.
         value: the objective, `(...)`.
         user_rates: `(..., users)`.
-        feasible: whether the objective's constraints are met, `(...)`.
+        feasible: whether the objective's constraints are met, `(...)`. Where they are not, `rate` and `value` are NaN.
+        estimated: whether it was tuned on an estimate. `tb.assess` then keeps its precoder.
         covariance: in watts, `(..., Nt, Nt)`.
         precoder: `(..., Nt, streams)`.
         siemens: the susceptance of each of `parts`, `(..., parts)`.
@@ -68,7 +69,8 @@ class Circuit(Scored):
     impedance: float
     _wiring: Wiring
     _objective: dict[str, Any]
-    feasible: Tensor = None  # type: ignore[assignment]
+    feasible: Tensor
+    estimated: bool = False
     capacitances: Tensor | None = None
     part: Varactor | None = None
 
@@ -172,9 +174,9 @@ class Circuit(Scored):
         write_csv(check_writable(path, overwrite, [".csv"]), rows, digits=17)
 
     def __repr__(self) -> str:
-        missed = 0 if self.feasible is None else int((~self.feasible).sum())
+        missed = int((~self.feasible).sum())
         return (
             f"Circuit(batch={tuple(self.rate.shape)}, {self.topology} of width {self.width}, "
             f"{self.siemens.shape[-1]} {'varactors' if self.part else 'parts'}, largest {self.largest.max():.3g} S, "
-            f"mean rate={self.rate.mean():.4f} bit/s/Hz{f', {missed} infeasible among them' * bool(missed)})"
+            f"mean rate={self.rate.nanmean():.4f} bit/s/Hz{f', without {missed} infeasible ones' * bool(missed)})"
         )

@@ -42,8 +42,8 @@ from torchbdris.hardware.tuning import Target
 from torchbdris.hardware.varactor import Varactor
 from torchbdris.hardware.wiring import TOPOLOGIES, Wiring, wiring
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import chosen_for
 from torchbdris.objectives.formulations import Formulation, formulate
+from torchbdris.objectives.systems import posed_for
 from torchbdris.solvers.assess import score_link
 from torchbdris.solvers.solve import solve_quietly
 
@@ -97,7 +97,9 @@ def realise(
         >>> len(tb.realise(tb.solve(channel, "0dBm", "-101dBm"), channel, width=1).parts)  # A tree.
         7
     """
-    solution, objective = checked_solution(solution, channel), formulate(chosen_for(solution, objective))
+    solution = checked_solution(solution, channel)
+    channel, asked = posed_for(solution, channel, objective)
+    objective = formulate(asked)
     impedance, channel = (
         reference_impedance(impedance, channel.impedance or solution.impedance, "channel"),
         channel.detach(),
@@ -150,12 +152,12 @@ def realise(
 
     with showing(check_flag(progress, "progress"), len(H), "circuit") as finished:
         if narrow:
-            diagonal = solve_quietly(channel, solution.power, solution.noise, objective=objective, group_size=1)
+            diagonal = solve_quietly(channel, solution.power, solution.noise, objective=asked, group_size=1)
             phases = diagonal._surface.leading.to(torch.complex128).reshape(len(H), -1).angle()
         picked, one_table = None, part is None or len(frequencies.unique()) == 1
         if not width and allowed is not None and len(allowed) <= MOST_STATES and one_table:
             states = ImpedanceNetwork(0, topology, part, levels, None, frequencies[0, 0], impedance)
-            picked = _among_levels(solution, channel, objective, states, allowed)
+            picked = _among_levels(solution, channel, asked, states, allowed)
         work = entries // 256 if allowed is None and part is None else _SWEEP_WORK
         pieces = map_batch(job, len(H), work, entries, H.device)
     joined = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
@@ -163,7 +165,13 @@ def realise(
     joined |= {name: joined[name][:, 0] for name in ("siemens", "frequency") if not swept}
     fields: dict[str, Any] = {name: x.reshape(problem.batch + x.shape[1:]) for name, x in joined.items()}
     settings: dict[str, Any] = {"topology": topology, "width": width, "impedance": impedance, "part": part}
-    circuit = Circuit(**settings, **fields, _wiring=wired, _objective=objective.describe())
+    circuit = Circuit(
+        **settings,
+        **fields,
+        _wiring=wired,
+        _objective=objective.describe(),
+        estimated=channel.estimated or channel.aged,
+    )
     warn_if_fragile(circuit)
     return circuit
 
@@ -178,7 +186,8 @@ def _among_levels(
         rounded, searched = (solve_quietly(*problem, **options, start=start) for start in (solution, None))
     entries = (each._surface.leading.reshape(-1, channel.elements) for each in (rounded, searched))
     _, states = network._fitted(channel)._states(channel.device)
-    return allowed[nearest_states(states, select((rounded.value > searched.value).flatten(), *entries))]
+    better = rounded.value > searched.value.nan_to_num(-torch.inf)
+    return allowed[nearest_states(states, select(better.flatten(), *entries))]
 
 
 def _posed(

@@ -1,11 +1,11 @@
 """From the arrays of a reading to one `Channel`, with the users and the transmitters stacked."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
-from torchbdris.data.channel import Channel
+from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import as_matrices
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.io.axes import ChannelAxes, LinkAxes
@@ -14,26 +14,7 @@ from torchbdris.io.axes import ChannelAxes, LinkAxes
 _RANK_ONE = 1e-5
 
 
-class FileChannels(NamedTuple):
-    """A file's channels, and what is known of their axes.
-
-    Attributes:
-        users: each user's antennas, if there is a user axis.
-        uplink: whether those users transmit.
-        has_subcarriers: whether the last batch axis is known to hold them.
-        lost_last_axis: whether the arrays ended in a batch axis of length 1, which was dropped.
-        transmitters: each transmitter's antennas, if there is an axis for those.
-    """
-
-    channel: Channel
-    users: list[int] | None = None
-    uplink: bool = False
-    has_subcarriers: bool = False
-    lost_last_axis: bool = False
-    transmitters: list[int] | None = None
-
-
-def assembled(labels: list[str], arrays: list[np.ndarray], chosen: ChannelAxes, uplink: bool) -> FileChannels:
+def assembled(labels: list[str], arrays: list[np.ndarray], chosen: ChannelAxes, uplink: bool) -> Channel:
     """The users share one link to the surface. Each has its own rows of the others, or in an uplink its own columns."""
     links = [part.by_user(array) for part, array in zip(chosen.parts, arrays, strict=False)]
     missing = [part.stored.missing for part in chosen.parts[:2]]
@@ -59,11 +40,9 @@ def assembled(labels: list[str], arrays: list[np.ndarray], chosen: ChannelAxes, 
         return as_matrices(np.ascontiguousarray(whole[..., None, :, :] if flat else whole), label)
 
     F, G, *H = map(stacked, labels, chosen.parts, links, (None, -2, -1) if uplink else (-2, None, -2))
-    channel = Channel(H[0] if H else None, F, G, cascaded=any(missing))
-    antennas = channel.tx_antennas if uplink else channel.rx_antennas
-    users = [antennas // chosen.users] * chosen.users if chosen.users else None
-    lost = all(part.stored.shape[-3:-2] == (1,) for part in chosen.parts) and channel.batch_shape[-1:] != (1,)
-    return FileChannels(channel, users, uplink, chosen.subcarriers > 0, lost)
+    users = [(G if uplink else F).shape[-2] // chosen.users] * chosen.users if chosen.users else None
+    system: dict[str, Any] = {"users": users, "uplink": uplink, "subcarriers": chosen.subcarriers > 0}
+    return Channel(H[0] if H else None, F, G, cascaded=any(missing), **system)
 
 
 def _is_uplink(labels: list[str], links: list[list[np.ndarray]], chosen: ChannelAxes, expected: bool) -> bool:
@@ -74,14 +53,14 @@ def _is_uplink(labels: list[str], links: list[list[np.ndarray]], chosen: Channel
     return differ[1] if any(differ) else has_users[1] and (expected or not has_users[0])
 
 
-def with_all_transmitters(transmitters: list[FileChannels]) -> FileChannels:
-    first, channels = transmitters[0], [each.channel for each in transmitters]
+def with_all_transmitters(channels: list[Channel]) -> Channel:
+    first = channels[0]
     if first.uplink:
         raise ValueError(
             "with transmitter_axis the users receive, but they differ in their links from the transmitters"
         )
     H, G = torch.cat([each.H for each in channels], -1), torch.cat([each.G for each in channels], -2)
-    return first._replace(channel=Channel(H, first.channel.F, G), transmitters=[each.tx_antennas for each in channels])
+    return with_links(first, H, first.F, G)._with(transmitters=tuple(each.tx_antennas for each in channels))
 
 
 def _from_cascade(label: str, cascades: list[np.ndarray], uplink: bool) -> list[list[np.ndarray]]:

@@ -34,7 +34,9 @@ class Axes(NamedTuple):
             return isinstance(value, Integral) and not isinstance(value, bool)
 
         if not (self.complex_axis in (None, *AXES) or whole(self.complex_axis)):
-            raise ValueError(f"complex_axis must be first, last or the number of an axis; got {self.complex_axis!r}")
+            raise ValueError(
+                f"complex_axis must be first, last, none or the number of an axis; got {self.complex_axis!r}"
+            )
         pair = self.matrix_axes
         if pair is not None and not (isinstance(pair, Sequence) and len(pair) == 2 and all(map(whole, pair))):
             raise ValueError(f"matrix_axes must be the numbers of two axes, such as [2, 4]; got {pair!r}")
@@ -140,8 +142,12 @@ def _as_stored(links: dict[str, Variable], formula: Formula | None, axes: Axes, 
         raise NoFit("complex_axis is set, but the links are complex already")
     factors = [each or Factor("") for each in formula[: len(links)]] if formula else [*map(Factor, links)]
     failure, ranks = None, [_rank(link, axes) for link in links.values()]
+    G, axis = [*links.values()][1].shape, axes.user_axis
+    shared = axis is not None and -len(G) <= axis < len(G) and G[axis] == 1
     for swept in _subcarrier_hypotheses(ranks, axes):
-        for with_users in _user_hypotheses([rank - each for rank, each in zip(ranks, swept, strict=True)], axes, rules):
+        for with_users in _user_hypotheses(
+            [rank - each for rank, each in zip(ranks, swept, strict=True)], shared, axes, rules
+        ):
             try:
                 own = [_own_axes(axes, *each) for each in zip(with_users, swept, strict=True)]
                 return _plan(links, factors, own, axes, rules, formula and str(formula))
@@ -162,13 +168,18 @@ def _subcarrier_hypotheses(ranks: list[int], axes: Axes) -> list[tuple[bool, ...
     return [each for each in product(*([True, False][: 1 + (rank <= 2)] for rank in ranks)) if any(each)]
 
 
-def _user_hypotheses(ranks: list[int], axes: Axes, rules: Rules) -> list[tuple[bool, ...]]:
-    """Which links have the user axis, likeliest first: those with the most axes."""
+def _user_hypotheses(ranks: list[int], shared: bool, axes: Axes, rules: Rules) -> list[tuple[bool, ...]]:
+    """Which links have the user axis, likeliest first: those with the most axes.
+
+    `shared` says that the link from the transmitter has the length 1 there.
+    """
     if axes.user_axis is None:
         return [(False,) * len(ranks)]
     likely = [rank == max(ranks) for rank in ranks]
     # With three axes, the users' links may be vectors, beside a batch of matrices from the transmitter.
-    likely[1] &= ranks[1] > 3 or axes.matrix_axes is not None or ranks[0] < ranks[1] == ranks[-1] * (len(ranks) > 2)
+    likely[1] &= (
+        shared or ranks[1] > 3 or axes.matrix_axes is not None or ranks[0] < ranks[1] == ranks[-1] * (len(ranks) > 2)
+    )
     if rules.uplink and ranks[0] <= ranks[1]:
         likely = [ranks[0] == ranks[1] > 3, True, True][: len(ranks)]
     choices = [each for each in product((True, False), repeat=len(ranks)) if any(each)]

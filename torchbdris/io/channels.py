@@ -3,7 +3,6 @@
 import math
 import os
 import warnings
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,15 +14,17 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, check_choice, check_flag, check_integer, check_list
 from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
+from torchbdris.data.system import System
 from torchbdris.io.arrays import Variable, Variables
-from torchbdris.io.assembly import FileChannels, assembled, with_all_transmitters
+from torchbdris.io.assembly import assembled, with_all_transmitters
 from torchbdris.io.axes import ONE, Axes, coupling_matrices, plan
+from torchbdris.io.doubts import ambiguities, caveats
 from torchbdris.io.formula import Formula, names_in, parse
 from torchbdris.io.layout import AXES, CONVENTIONS, Rules
 from torchbdris.io.names import ROLES, find_variable
 from torchbdris.io.ports import completed, whole_link
 from torchbdris.io.shell import quoted
-from torchbdris.io.summary import caveats, say, summary
+from torchbdris.io.summary import say, summary
 from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.transmitters import by_transmitter
 from torchbdris.io.variables import open_variables
@@ -44,6 +45,9 @@ def load_channel(
     user_axis: int | None = None,
     transmitter_axis: int | None = None,
     subcarrier_axis: int | None = None,
+    users: Sequence[int] | None = None,
+    transmitters: Sequence[int] | None = None,
+    uplink: bool = False,
     coupling: str | os.PathLike[str] | None = None,
     surfaces: Sequence[int] | None = None,
     between: Mapping[tuple[int, int], str] | Sequence[Any] | None = None,
@@ -54,7 +58,7 @@ def load_channel(
 ) -> Channel:
     """Read channels from a `.npz`, `.pt`, `.mat`, HDF5 or Touchstone file, or from a folder of such or CSV files.
 
-    Where the shapes allow several readings, it stops. Where a reading is probably wrong, it warns.
+    Where the file allows several readings, it stops, and names the argument that settles it.
 
     Args:
         link: the variables and how each enters, such as `"hd^H + hr^H Theta G"`. It replaces the next five. It may
@@ -66,23 +70,28 @@ def load_channel(
         convention: `"paper"` for `H + F Θ Gᴴ` with `G` Nt x M, or `"forward"` for `H + F Θ G` with `G` M x Nt.
         realisation_axis: `"first"` or `"last"`.
         complex_axis: the axis of length 2 that holds the real and imaginary parts: `"first"`, `"last"` or its number.
+            `"none"` says that real arrays with such an axis are real channels.
         matrix_axes: the axes of the rows and of the columns. The others are the batch, less those of length 1.
         user_axis: the axis of the users. A link without it is shared. They are stacked into rows, or into columns if it
             is the link from the transmitter that differs between them.
         transmitter_axis: the axis of several transmitters, in the direct link and in the link from them to the surface.
             They are stacked into columns.
-        subcarrier_axis: becomes the last batch axis, even at length 1.
+        subcarrier_axis: becomes the last batch axis, even at length 1. The subcarriers share one surface.
+        users: each user's antennas, where they are consecutive rows, or in an uplink columns, such as `[1, 1, 2]`.
+        transmitters: each base station's antennas, likewise.
+        uplink: the users transmit. A file whose `user_axis` shows a downlink is then reversed.
         coupling: the variable that holds the elements' `S`, or a Touchstone file of the unloaded surface.
         surfaces: how many consecutive elements each of several surfaces has.
         between: the variables that link those, as `{(1, 0): "D"}` or `[[1, 0, "D"]]`. See `tb.Channel`.
         transmit: in a Touchstone file of the whole link, the transmitter's ports, counted from 1.
         receive: the receiver's. All other ports are the surface.
-        frequency: one of a Touchstone file's, or a list. By default all, as the last batch axis. For other files it
+        frequency: one of a Touchstone file's, or a list. By default all, as subcarriers. For other files it
             says what frequency the channels are at.
         verbose: print the sizes and the model that were read.
 
     Returns:
-        The channels in the paper's convention, with the realisations on the leading axes.
+        The channels in the paper's convention, with the realisations on the leading axes. They hold the users, the
+        transmitters, the direction and the subcarriers that the file or the arguments state.
 
     Axes count from 0, as `torchbdris inspect` shows them. Without `link`, an exact name wins over one in another letter
     case. A missing or empty direct link is never assumed to be blocked. A variable that is not needed is not read, so
@@ -110,41 +119,46 @@ def load_channel(
         >>> tb.load_channel("mine.pt", link="hd + hr Theta G", verbose=False).G.shape
         torch.Size([3, 8])
     """
-    return read_channel(**locals()).channel
+    return _read_channel(**locals())
 
 
-def read_channel(
-    path: str | os.PathLike[str], verbose: bool = True, uplink: bool = False, **options: Any
-) -> FileChannels:
-    """Do what `load_channel` does, with any of its `options`.
-
-    Where the users could be at either end, `uplink` says which.
-    """
-    ports = {name: options.pop(name, None) for name in ("transmit", "receive")}
-    frequency = options.pop("frequency", None)
+def _read_channel(path: str | os.PathLike[str], verbose: bool, uplink: bool, **options: Any) -> Channel:
+    ends = {name: options.pop(name) for name in ("users", "transmitters")}
+    for name, axis in zip(ends, ("user_axis", "transmitter_axis"), strict=True):
+        if ends[name] is not None and options[axis] is not None:
+            raise ValueError(f"{axis} gives the {name}, so {name} cannot go with it")
+    ports = {name: options.pop(name) for name in ("transmit", "receive")}
+    frequency = options.pop("frequency")
     if is_touchstone(path):
         for name in (name for name, value in options.items() if value is not None and value is not False):
             raise ValueError(f"{path} is read as a whole link, by transmit and receive, so {name} cannot go with it")
         channel, text = whole_link(path, **ports, frequency=frequency)
-        found = FileChannels(channel)
     else:
         for name in (name for name, value in ports.items() if value is not None):
             raise ValueError(f"{name} lists ports of a Touchstone file, such as link.s16p, and {path} is none")
-        found, text = _from_variables(path, frequency, defaultdict(lambda: None, {"blocked": False} | options), uplink)
+        channel, text = _from_variables(path, frequency, options, check_flag(uplink, "uplink"))
+    if uplink and channel.users and not channel.uplink:
+        channel, text = channel.reversed(), f"{text}\n  the file's users receive, so its link is reversed"
+    users, stations = (getattr(channel, name) if given is None else given for name, given in ends.items())
+    swept = channel.frequencies is not None and channel.frequencies.ndim > 0
+    channel._system = System.of(
+        channel.H.shape, users, stations, uplink or channel.uplink, bool(swept or channel.subcarriers)
+    )
     if verbose:
-        say(text)
-    swept = found.channel.frequencies is not None and found.channel.frequencies.ndim > 0
-    return found._replace(has_subcarriers=found.has_subcarriers or swept)
+        say(text + "".join(f"\n  {words}" for words in [", ".join(channel._system.in_words())] if words))
+    return channel
 
 
 def _from_variables(
     path: str | os.PathLike[str], frequency: Any, options: dict[str, Any], uplink: bool
-) -> tuple[FileChannels, str]:
+) -> tuple[Channel, str]:
     source, coupling = options["coupling"], {}
     if not isinstance(source, str | os.PathLike | None):
         raise ValueError(f"coupling names a variable or a Touchstone file; got {type(source).__name__}")
     link, between = options["link"], _between(options["between"])
-    axes = Axes(*(options[name] for name in Axes._fields)).check()
+    real = options["complex_axis"] == "none"
+    axes = Axes(*(options[name] for name in Axes._fields))
+    axes = (axes._replace(complex_axis=None) if real else axes).check()
     named = [*(() if link is None else names_in(link)), *map(options.get, ROLES), source, *between.values()]
     try:
         with open_variables(path, [str(name) for name in named if name]) as variables:
@@ -172,12 +186,14 @@ def _from_variables(
                 raise ValueError("a cascaded channel has one transmitter, so transmitter_axis cannot go with it")
             links, parts, axes = by_transmitter(links, arrays, axes, check_integer(axis, "transmitter_axis", -32))
         chosen = plan(links, formula, axes, rules._replace(uplink=uplink and axis is None))
+        for doubt in ambiguities(names, list(links.values()), chosen, formula, axes, rules, real):
+            raise ValueError(f"in {path}, {doubt}")
         found, *others = (assembled(list(links), each, chosen, uplink and axis is None) for each in parts)
         found = found if axis is None else with_all_transmitters([found, *others])
-        sizes = check_surfaces(options["surfaces"], elements := found.channel.elements)
+        sizes = check_surfaces(options["surfaces"], elements := found.elements)
         shapes = [tuple(sizes[index] for index in check_pair(pair, len(sizes))) for pair in between]
         matrices = [
-            coupling_matrices(*entry, array, axes, chosen, found.channel, shape)  # type: ignore[arg-type]
+            coupling_matrices(*entry, array, axes, chosen, found, shape)  # type: ignore[arg-type]
             for entry, array, shape in zip(
                 (hops | coupling).items(), arrays[len(links) :], [*shapes, (elements,) * 2], strict=False
             )
@@ -187,13 +203,13 @@ def _from_variables(
     except ValueError as error:
         hint = f"`torchbdris inspect {quoted(str(path))}` lists the variables and the readings that fit"
         raise ValueError(("\n" if "\n" in str(error) else ". ").join([str(error), hint])) from None
-    for doubt in caveats(names, list(links.values()), chosen, formula, axes, rules):
+    for doubt in caveats(names, chosen, formula):
         warnings.warn(f"{path}: {doubt}", stacklevel=4)
     text = summary(path, found, formula, chosen, dict(zip(links, names, strict=True)), links)
     several = {"surfaces": sizes, "between": dict(zip(between, matrices, strict=False))}
-    channel, more = completed(found.channel, path, source, matrices[-1] if coupling else None, frequency, **several)
+    channel, more = completed(found, path, source, matrices[-1] if coupling else None, frequency, **several)
     more += f"\n  surfaces of {list(sizes)} elements" * (len(sizes) > 1) + "".join(f", {label}" for label in hops)
-    return found._replace(channel=channel), text + more
+    return channel, text + more
 
 
 def _number(variables: Variables, path: object, name: str) -> complex | None:

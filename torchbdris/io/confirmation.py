@@ -72,7 +72,7 @@ def _last_links(reading: Reading, contents: Contents) -> list[np.ndarray]:
     try:
         if (axis := arrangement.choice.transmitter_axis) is not None:
             arrays = by_transmitter(links, arrays, Axes(*arrangement.choice[:3]), axis)[1][-1]
-        channel = assembled(names, arrays, arrangement.plan, False).channel
+        channel = assembled(names, arrays, arrangement.plan, False)
     except ValueError:
         return []
     last = (-1,) * len(channel.batch_shape)

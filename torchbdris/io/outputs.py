@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbdris.io.safety import check_version, make_folder, reading, write_json
 
 FORMAT_VERSION = 1
-_IN_WORDS = {"input": "the input", "settings": "a key", "source": "your code or model"}
+_IN_WORDS = {"input": "the input", "settings": "a key or the release", "source": "your code or model"}
 
 
 def digest(parts: Iterable[Any]) -> str:
@@ -50,21 +50,21 @@ class Output(NamedTuple):
 
     record: Path
 
-    def stored(self) -> Any:
-        """An `Identity`; `None` if there is no record; or what a release without identities left there."""
+    def stored(self) -> Identity | None:
+        """The identity in the record, if there is a record. One that holds no identity fits no run."""
         if not self.record.exists():
             return None
         with reading(self.record, "the record of a run"):
             content = json.loads(self.record.read_text(encoding="utf-8"))
             if not (isinstance(content, dict) and "identity" in content):
-                return content
+                return Identity("", "", "")
             version, identity = content["format_version"], content["identity"]
         check_version(version, FORMAT_VERSION, self.record)
         return Identity(**identity)
 
     def changes(self, identity: Identity) -> str:
         """Describe how `identity` differs from the stored one. It is empty if it does not, or if there is none."""
-        if not isinstance(stored := self.stored(), Identity):
+        if (stored := self.stored()) is None:
             return ""
         changed = [text for name, text in _IN_WORDS.items() if getattr(stored, name) != getattr(identity, name)]
         return f"other settings (a change in {' and in '.join(changed)})" if changed else ""

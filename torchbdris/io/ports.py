@@ -79,7 +79,7 @@ def completed(
         links = [*map(torch.from_numpy, sweep.references.links(S, *(link.numpy() for link in links)))]
         lines.append(f"the links were taken to be for its {sweep.references} too, and renormalised with it to 50")
     keywords |= {"impedance": USUAL_IMPEDANCE if sweep else None, "cascaded": channel.cascaded}
-    channel = _channel(source or path, *links, S, frequencies=frequency, **keywords)
+    channel = _channel(source or path, *links, S, frequencies=frequency, **keywords)._with(**channel._system._asdict())
     lines += [] if frequency is None else [_band(channel)]
     return channel, "".join(f"\n  {line}" for line in lines)
 

@@ -10,22 +10,25 @@ import numpy as np
 import torch
 
 from torchbdris._version import __version__
-from torchbdris.compatibility import names as earlier
 from torchbdris.data.checks import check_impedance
 from torchbdris.data.memory import COMPLEX_BYTES
 from torchbdris.data.solution import EXTRAS, FIELDS, PER_SAMPLE, Solution, is_edited, stored_surface, tensors_of
 from torchbdris.data.surface import distinct
 from torchbdris.io import matlab
 from torchbdris.io.safety import atomic, check_readable, check_version, check_writable, reading, write_tensors
+from torchbdris.io.upgrades import result_variables
 from torchbdris.io.variables import open_variables
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SUFFIXES = (".npz", ".pt", ".mat")
 # The dense surface is stored beside the factored one up to this many bytes, counted in double precision.
 LARGEST_DENSE = 200 * 10**6
-_SINCE_FORMAT_2 = ("value", "user_rates")
+# The names in a file, where they are not those of a solution.
+_STORED = {"core": "twist"}
+_SHAPES = ("batch_shape", "shared_shape", "surface_shape")
 _SURFACE = {"factor": 3, "core": 3, "blocks": 3, "theta": 2}
-_OPTIONAL = {"feasible", "core", "bound", "parameters", "frequencies"}
+# Without the first three, a solution is a feasible one for the capacity of one user.
+_OPTIONAL = {"value", "user_rates", "feasible", "core", "bound", "parameters", "frequencies"}
 _AXES = FIELDS | EXTRAS | _SURFACE
 _UNITS = {
     "rate": "bit/s/Hz",
@@ -85,8 +88,8 @@ def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool)
         tensors |= {name: surface.leading} | ({"theta": surface.dense()} if dense else {})
     check_fits(path, tensors[name].nbytes)
     surface_shape = tensors[name].shape[: -_AXES[name]]
-    axes = {earlier.stored_name(name): count for name, count in _AXES.items()}
-    tensors = {earlier.stored_name(name): x.cpu().resolve_conj() for name, x in tensors.items()}
+    axes = {_STORED.get(name, name): count for name, count in _AXES.items()}
+    tensors = {_STORED.get(name, name): x.cpu().resolve_conj() for name, x in tensors.items()}
     about = {
         "format_version": FORMAT_VERSION,
         "software": f"torchbdris {__version__}",
@@ -96,6 +99,7 @@ def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool)
         "surface_shape": json.dumps(list(surface_shape)),
         "objective": json.dumps(solution.objective, default=_plain),
         "impedance": json.dumps(solution.impedance),
+        "estimated": json.dumps(solution.estimated),
         "units": json.dumps(_UNITS),
         "config": json.dumps(solution.config, default=_plain),
     }
@@ -128,23 +132,20 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     with open_variables(file) as variables:
         version = variables["format_version"].read().item() if "format_version" in variables else 1
         check_version(version, FORMAT_VERSION, file)
-        # Format 1 is the capacity of one user, for which a `Solution` fills in the rest.
-        names = [name for name in FIELDS if (version > 1 or name not in _SINCE_FORMAT_2) and name not in _OPTIONAL]
-        names.append(
-            next((name for name in ("factor", "blocks") if name in variables), "theta" if version > 2 else "factor")
-        )
-        for name in ("format_version", "batch_shape", "config", *names):
+        variables, texts = result_variables(variables, version), (*_SHAPES, "impedance", "estimated", "config")
+        names = [name for name in FIELDS if name not in _OPTIONAL]
+        names.append(next((name for name in ("factor", "blocks") if name in variables), "theta"))
+        for name in ("format_version", *texts, *names):
             if name not in variables:
                 raise ValueError(f"{file} is not a torchbdris solution of format version {version}: it has no {name}")
         with reading(file, "a torchbdris solution"):
-            batch, config = (json.loads(variables[name].read().item()) for name in ("batch_shape", "config"))
-            shared = json.loads(variables["shared_shape"].read().item()) if version > 1 else []
-            surfaces = json.loads(variables["surface_shape"].read().item()) if version > 2 else batch
-            impedance = json.loads(variables["impedance"].read().item()) if version > 3 else None
+            batch, shared, surfaces, impedance, estimated, config = (
+                json.loads(variables[x].read().item()) for x in texts
+            )
             impedance, tensors = None if impedance is None else check_impedance(impedance), {}
-            for name in (*names, *(name for name in _OPTIONAL if earlier.stored_name(name) in variables)):
+            for name in (*names, *(name for name in _OPTIONAL if _STORED.get(name, name) in variables)):
                 leading = tuple(surfaces) if name in _SURFACE else (*batch, *shared * (name in PER_SAMPLE))
-                array = variables[earlier.stored_name(name)].read()
+                array = variables[_STORED.get(name, name)].read()
                 if file.suffix.lower() == ".mat":
                     array = matlab.from_matlab_axes(array, _AXES[name], leading)
                 if array.shape[: array.ndim - _AXES[name]] != leading:
@@ -158,4 +159,6 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     tensors |= {name: tensors[name].bool() for name in ("converged", "feasible") if name in tensors}
     factor = tensors.pop("factor", None)
     blocks = tensors.pop("theta").unsqueeze(-3) if "theta" in tensors else tensors.pop("blocks", None)
-    return Solution(**tensors, _factor=factor, _blocks=blocks, impedance=impedance, config=config)
+    return Solution(
+        **tensors, _factor=factor, _blocks=blocks, impedance=impedance, estimated=bool(estimated), config=config
+    )

@@ -16,7 +16,8 @@ class ChannelAgeing(nn.Module):
     Each link `X` becomes `ρX + √(1 − ρ²) E`, so the line of sight ages too.
 
     `E` is white and Gaussian, with the mean entry power of `X`. It is drawn from torch's generator on every call, in
-    evaluation mode too.
+    evaluation mode too. The result is marked as `aged`, so `tb.assess` scores a solution on it with that solution's own
+    precoder.
 
     Args:
         correlation: `ρ`, from -1 to 1; or three of them, for `H`, `F` and `G`. Under Jakes' model it is

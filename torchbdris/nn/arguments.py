@@ -121,7 +121,7 @@ def missing(record: Any, table: Table) -> list[str]:
         return list(dict.fromkeys(name for item in record for name in missing(item, table)))
     if not isinstance(record, dict):
         return []
-    own = [str(record[TARGET])] if TARGET in record and not _lookup(record[TARGET], table) else []
+    own = [str(record[TARGET])] if record.get(TARGET) is not None and not _lookup(record[TARGET], table) else []
     return list(dict.fromkeys(own + missing(list(record.values()), table)))
 
 

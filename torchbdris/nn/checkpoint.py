@@ -3,7 +3,6 @@
 import inspect
 import io
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -33,7 +32,7 @@ from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.nn.verification import Example, difference, simulated_examples
 from torchbdris.nn.wmmse import WMMSEStep
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MODELS: dict[str, type[UnrolledSolver]] = {
     "unrolled": UnrolledSolver,
     "configurator": Configurator,
@@ -187,6 +186,11 @@ def read_checkpoint(path: Path, trusted: bool = False) -> dict[str, Any]:
 
 
 def model_file(source: str | os.PathLike[str]) -> Path:
+    if source in MODELS and Path(source, "model.pt").is_file():
+        raise ValueError(
+            f"{source} names both a shipped model and a run's folder here. Write ./{source} for the run, or rename "
+            "that folder to use the shipped model"
+        )
     path = _SHIPPED / f"{source}.pt" if source in MODELS else Path(source).expanduser()
     return path / "model.pt" if path.is_dir() else path
 
@@ -217,10 +221,6 @@ def load_model(source: str | os.PathLike[str], *, classes: Iterable[Any] = ()) -
         if Path(source).expanduser().is_dir():
             raise FileNotFoundError(f"{source} has no model.pt. {folder_advice(Path(source).expanduser())}")
         raise FileNotFoundError(f"{source} is neither a file nor one of the shipped models: {', '.join(MODELS)}")
-    if source in MODELS and Path(source, "model.pt").is_file():
-        warnings.warn(
-            f"{source} names a shipped model, which is used. For the run in that folder, write ./{source}", stacklevel=2
-        )
     content = read_checkpoint(path)
     if "refusal" in content:
         raise ValueError(f"{path} holds weights and can be resumed, but is no whole model, since {content['refusal']}")

@@ -16,7 +16,7 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
 from torchbdris.nn.features import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
-from torchbdris.objectives.choice import chosen
+from torchbdris.objectives.systems import objective_for
 from torchbdris.scenarios.estimation import check_error
 from torchbdris.solvers.assess import assess_quietly, own_precoder, with_record
 
@@ -72,7 +72,7 @@ class DenoisingSolver(UnrolledSolver):
 
         `error` is the multiple that `tb.noisy_estimate` takes, and `options` are those of `UnrolledSolver`.
 
-        The rate is the one on the channel that was given; `tb.assess` scores its surface on another.
+        The rate is the one on the channel that was given; `tb.assess` scores the design on another.
         """
         self._check_device(channel)
         multiple = check_error(error, channel)
@@ -82,10 +82,10 @@ class DenoisingSolver(UnrolledSolver):
         snr = as_watts(power, "power", channel.device) / as_watts(noise, "noise", channel.device, positive=True)
         cleaned = self._cleaned(channel.to(torch.complex128), snr, multiple).to(channel.dtype)
         solution = super().forward(cleaned, power, noise, **options)
-        objective = chosen(options.get("objective"), options.get("allocation", "waterfilling"))
-        precoder = own_precoder(solution, power, noise, objective)
+        objective = objective_for(channel._system, options.get("objective"), options.get("allocation", "waterfilling"))
+        precoder = own_precoder(solution, power, noise, objective, estimated=True)
         active = {"architecture": options["architecture"], "scale_to_budget": True} if solution.amplifies else {}
-        scored = assess_quietly(channel, power, noise, solution, objective, precoder, **active)
+        scored = assess_quietly(channel._with(estimated=True), power, noise, solution, objective, precoder, **active)
         return with_record(scored, solution)
 
     def _cleaned(self, channel: Channel, snr: Tensor, error: Tensor) -> Channel:

@@ -21,7 +21,8 @@ from torchbdris.data.surface import Surface
 from torchbdris.nn.features import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import chosen, is_capacity
+from torchbdris.objectives.choice import is_capacity
+from torchbdris.objectives.systems import objective_for
 from torchbdris.pilots.estimate import FEATURES, Estimates, as_channel, estimates, flat_patterns
 from torchbdris.pilots.sound import random_blocks
 from torchbdris.solvers.assess import assess_quietly, with_record
@@ -100,7 +101,8 @@ class PilotSolver(UnrolledSolver):
 
         The rate is the one on the most probable channel; `tb.assess` scores its surface on the true one.
         """
-        sounded, objective = as_surface(check_sounding(sounding)._patterns), chosen(objective, allocation)
+        sounded = as_surface(check_sounding(sounding)._patterns)
+        objective = objective_for(sounding._system, objective, allocation)
         if self.steps.device != sounding.device:
             raise ValueError(f"the model is on {self.steps.device}, but the sounding is on {sounding.device}")
         # An exported program has one size for all inputs: the largest that the patterns' shape allows.

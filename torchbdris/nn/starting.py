@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.choice import asked_for, or_default
 from torchbdris.architectures.groups import Groups, is_reciprocal
 from torchbdris.architectures.straight_through import differentiable
 from torchbdris.core.linalg import identity, normalised
@@ -24,7 +24,7 @@ from torchbdris.engine.problem import Problem, pose
 from torchbdris.engine.run import split_run
 from torchbdris.nn.state import State, state_at
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import chosen
+from torchbdris.objectives.systems import objective_for
 from torchbdris.solvers.starts.surfaces import TIE_WEIGHT, direct_target, tie_break
 
 T = TypeVar("T")
@@ -61,8 +61,9 @@ def start(
         >>> state.moved(0.5 * state.direction()).solution().rate.shape
         torch.Size([2])
     """
-    architecture = asked_for(architecture, group_size) or Groups()
-    problem = pose_unrolled(channel, power, noise, architecture, chosen(objective, allocation), start)
+    architecture = or_default(asked_for(architecture, group_size), check_channel(channel))
+    objective = objective_for(channel._system, objective, allocation)
+    problem = pose_unrolled(channel, power, noise, architecture, objective, start)
     design, finish = split_run(problem, {"allocation": problem.objective.describe().get("allocation", allocation)})
     design = unrestricted(design, problem.architecture)
     if start is None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
+from torchbdris.core.autodiff import first_order
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import soft_modes
@@ -81,8 +82,17 @@ class State:
 
     @property
     def value(self) -> Tensor:
-        """The objective, `(...)`, exactly as in `solution()`. For a rate, it is in bit/s/Hz."""
-        return self._once("value", lambda: self.solution().value)
+        """The objective, `(...)`, as in `solution()` but also where that is infeasible. A rate is in bit/s/Hz."""
+        return self._once("value", self._value)
+
+    def _value(self) -> Tensor:
+        solution, objective, (link, X, tensors) = self.solution(), self._space.objective, self._design
+        if not objective.structure.constrained:
+            return solution.value
+        assert X is not None
+        Heq = link.equivalent()
+        value = objective.value(Heq, objective.precoder(Heq, X), *tensors)
+        return first_order(value.view_as(solution.value).to(solution.value.dtype))
 
     def gradient(self) -> Direction:
         """The gradient of `value`: a short `step` changes that by `gradient().dot(step)`.

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import asked_for
-from torchbdris.architectures.groups import Groups
+from torchbdris.architectures.choice import asked_for, or_default
 from torchbdris.core import trees
 from torchbdris.core.link import Link
 from torchbdris.core.waterfilling import ALLOCATIONS
@@ -24,8 +23,9 @@ from torchbdris.nn.starting import aligned_to, pose_unrolled, started, unrestric
 from torchbdris.nn.state import state_at
 from torchbdris.objectives.base import Objective, no_variables
 from torchbdris.objectives.capacity import Capacity
-from torchbdris.objectives.choice import chosen, is_capacity
+from torchbdris.objectives.choice import is_capacity
 from torchbdris.objectives.formulations import Formulation, formulate
+from torchbdris.objectives.systems import objective_for
 from torchbdris.solvers.starts.surfaces import direct_target
 
 _CAPACITIES = {each.uniform: formulate(each) for each in map(Capacity, ALLOCATIONS)}
@@ -105,8 +105,9 @@ class UnrolledSolver(nn.Module):
         have converged, so `converged` is false.
         """
         self._check_device(channel)
-        architecture = asked_for(architecture, group_size) or Groups(self.group_size)
-        problem = pose_unrolled(channel, power, noise, architecture, chosen(objective, allocation), start)
+        architecture = or_default(asked_for(architecture, group_size) or asked_for(None, self.group_size), channel)
+        objective = objective_for(channel._system, objective, allocation)
+        problem = pose_unrolled(channel, power, noise, architecture, objective, start)
         config = {"model": type(self).__name__, **self._arguments()}
         config["allocation"] = problem.objective.describe().get("allocation", allocation)
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchbdris.compatibility import names as earlier
 from torchbdris.core.autodiff import transforms
 from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
 from torchbdris.core.linalg import energy, reciprocal_root
@@ -67,10 +66,6 @@ class Objective:
     streams: int | None = None
     # A search and a shared surface set these on a copy, with `configured`.
     _multipliers, _samples = Multipliers(), Samples()
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        earlier.share_hooks(cls)
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         """The objective `(N,)` at a precoder `W` `(N, Nt, streams)`, in plain torch."""

@@ -14,9 +14,10 @@ from torchbdris.objectives.structure import Structure
 
 
 class Capacity(Objective):
-    """The capacity of one link in bit/s/Hz. This is the default objective.
+    """The capacity of one link in bit/s/Hz. This is the default objective for one user.
 
-    It is `log2 det(I + Heq R Heqᴴ / noise)`, for the best covariance `R` `(Nt, Nt)` whose trace is `power`.
+    It is `log2 det(I + Heq R Heqᴴ / noise)`, for the best covariance `R` `(Nt, Nt)` whose trace is `power`. All
+    the antennas at each end cooperate, whatever users and transmitters the channel has.
 
     Args:
         allocation: `"waterfilling"`, or `"uniform"` for `R = power I / Nt`.

@@ -1,21 +1,19 @@
 """From the arguments of a call, or from a stored result, to an objective."""
 
-from collections import Counter
 from typing import Any
 
-from torchbdris.data.checks import built_in, check_choice
-from torchbdris.data.solution import Scored
-from torchbdris.objectives.base import Objective, Wrapper, changed, innermost
+from torchbdris.data.checks import built_in
+from torchbdris.objectives.base import Objective, changed
 from torchbdris.objectives.capacity import Capacity
 from torchbdris.objectives.constrained import Constrained
 from torchbdris.objectives.downlink import Downlink
+from torchbdris.objectives.formulas import FORMULAS
 from torchbdris.objectives.formulations.base import Analytic
 from torchbdris.objectives.limits import FOR_EACH_CHANNEL
 from torchbdris.objectives.minimum_power import MinimumPower
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.shared import Average, Shared, Wideband
 from torchbdris.objectives.uplink import Uplink
-from torchbdris.objectives.users import check_users
 
 BUILT_IN: dict[str, type[Objective]] = {
     "capacity": Capacity,
@@ -28,15 +26,18 @@ BUILT_IN: dict[str, type[Objective]] = {
 }
 
 
-def chosen(objective: Objective | None, allocation: str = "waterfilling") -> Objective:
+def chosen(objective: Objective, allocation: str = "waterfilling") -> Objective:
+    """Check `objective`, and apply a separate `allocation` to it."""
     capacity = Capacity(allocation)
-    if objective is None:
-        return capacity
     if not isinstance(objective, Objective):
         raise ValueError(f"objective must be an instance from tb.objectives, such as Downlink(); got {objective!r}")
-    if capacity.uniform and objective.describe() != capacity.describe():
+    if not capacity.uniform:
+        return objective
+    if isinstance(objective, Shared):
+        return changed(objective, objective=chosen(objective.objective, allocation))
+    if not is_capacity(objective):
         raise ValueError(f"allocation={allocation!r} does not go with {objective}; it is an option of Capacity")
-    return objective
+    return capacity
 
 
 def _unchanged(objective: Objective) -> Objective:
@@ -75,44 +76,8 @@ def has_own_power(objective: Objective) -> bool:
 
 
 def is_default(objective: Objective) -> bool:
-    """Whether `objective` is what a call gets without one."""
+    """Whether `objective` is what a call on a plain channel gets without one."""
     return is_capacity(objective) and not objective.uniform  # type: ignore[attr-defined]
-
-
-def with_allocation(objective: Objective, allocation: str) -> Objective:
-    """Apply a separate `allocation` option to `objective`. The default objective gives way to it."""
-    return chosen(None if is_default(objective) else objective, allocation)
-
-
-def with_sharing(objective: Objective, sharing: str | None) -> Objective:
-    """Apply a separate `sharing` option to `objective`."""
-    if sharing is None or check_choice(sharing, "sharing", ("none", "wideband", "average")) == "none":
-        return objective
-    kind = BUILT_IN[sharing]
-    if isinstance(objective, Constrained):
-        inner = with_sharing(objective.objective, sharing)
-        return changed(objective, objective=inner, shared=inner.shared)
-    return objective if isinstance(objective, kind) else kind(objective)  # type: ignore[call-arg]
-
-
-def with_users(objective: Objective, users: list[int]) -> Objective:
-    """A `Downlink` or an `Uplink`, wrapped or not, with these users unless it lists its own. A probe is no user."""
-    if isinstance(objective, Constrained) and not isinstance(innermost(objective), Uplink):
-        owners = [user for user, count in enumerate(users) for _ in range(count)]
-        users = list(Counter(owners[row] for row in objective.rows(len(owners))).values()) or users
-    if isinstance(objective, Wrapper):
-        return changed(objective, objective=with_users(objective.objective, users))
-    return changed(objective, users=getattr(objective, "users", None) or check_users(users))
-
-
-def with_transmitters(objective: Objective, transmitters: list[int]) -> Objective:
-    """A `Downlink`, wrapped or not, with these transmitters unless it lists its own, or overrides `feasible`."""
-    if isinstance(objective, Wrapper):
-        return changed(objective, objective=with_transmitters(objective.objective, transmitters))
-    assert isinstance(objective, Downlink)
-    if objective._cells.transmitters or not is_ours(objective, "feasible"):
-        return objective
-    return changed(objective, _cells=objective._cells._replace(transmitters=tuple(transmitters)))
 
 
 def described(description: dict[str, Any] | str) -> Objective:
@@ -134,6 +99,15 @@ def family(description: dict[str, Any]) -> str:
     return f"{name} {family(inner)}" if isinstance(inner, dict) else name
 
 
-def chosen_for(scored: Scored, objective: Objective | None) -> Objective:
-    """Return `objective`, or else the one that `scored` was made for."""
-    return described(scored.objective) if objective is None else chosen(objective)
+def has_precoder_for(made: dict[str, Any], wanted: dict[str, Any]) -> bool:
+    """Whether a precoder that was made for one description of an objective is one that another allows."""
+    formulas = [_formula(each) for each in (made, wanted)]
+    return family(made) == family(wanted) and formulas[1] in (None, formulas[0])
+
+
+def _formula(description: dict[str, Any]) -> str | None:
+    """Return the name of the rule that fixes the precoder, if there is one."""
+    if isinstance(inner := description.get("objective"), dict):
+        return _formula(inner)
+    name = description.get("precoding") or description.get("allocation")
+    return name if name in (*FORMULAS, "uniform") else None

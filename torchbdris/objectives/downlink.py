@@ -12,6 +12,7 @@ from torchbdris.core.linalg import diagonal, identity, inverse_root
 from torchbdris.core.multipliers import FLOOR
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_number
+from torchbdris.data.system import check_antennas, check_counts
 from torchbdris.objectives.base import Draw, Gradients, Objective, changed, no_variables, stored_name
 from torchbdris.objectives.budgets import Budgets
 from torchbdris.objectives.dual_uplink import DualUplink
@@ -20,7 +21,7 @@ from torchbdris.objectives.margins import rate_margins
 from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
 from torchbdris.objectives.structure import Structure
 from torchbdris.objectives.transmitters import Cells
-from torchbdris.objectives.users import UserMasks, as_list, check_antennas, check_users, user_masks
+from torchbdris.objectives.users import UserMasks, as_list, user_masks
 
 _PRECODINGS = ("linear", "dpc", "rsma", *FORMULAS)
 _UTILITIES = ("sum", "maxmin", "proportional")
@@ -32,7 +33,8 @@ class Downlink(Objective):
     The precoder is `(..., Nt, Nr)`. It has one column for each receive antenna, in the users' order.
 
     Args:
-        users: each user's antennas, which are consecutive rows of `H` and `F`. By default each row is a user.
+        users: each user's antennas, which are consecutive rows of `H` and `F`. By default they are the channel's, and
+            if it states none, each row is a user.
         precoding: `"linear"`, in which a user treats the others' streams as noise; or `"dpc"`, dirty-paper coding,
             in which a user suffers only those of lower weight, and the later ones of equal weight. `"rsma"` is rate
             splitting: a last column carries a common stream, which every user decodes first. `"zf"`, `"rzf"` and
@@ -41,7 +43,7 @@ class Downlink(Objective):
         weights: one for each user, not negative. By default all are 1.
         utility: `"sum"` for `Σ wₖ Rₖ`, `"maxmin"` for `min Rₖ`, or `"proportional"` for `Σ wₖ ln Rₖ`.
         per_antenna: whether a transmitter's budget is split evenly among its antennas.
-        transmitters: each one's antennas, which are consecutive columns of `H`. By default there is one.
+        transmitters: each one's antennas, which are consecutive columns of `H`. By default they are the channel's.
         serving: each user's transmitter, counted from 0. By default the users are split evenly, in order.
         budgets: each transmitter's power, in watts or as text such as `"20dBm"`. By default each has `power`.
 
@@ -79,7 +81,7 @@ class Downlink(Objective):
         serving: Sequence[int] | None = None,
         budgets: Sequence[float | str] | None = None,
     ) -> None:
-        self.users, self.precoding = check_users(users), check_choice(precoding, "precoding", _PRECODINGS)
+        self.users, self.precoding = check_counts(users, "users"), check_choice(precoding, "precoding", _PRECODINGS)
         self.utility = check_choice(utility, "utility", _UTILITIES)
         self.per_antenna = check_flag(per_antenna, "per_antenna")
         self._cells, self.weights = Cells.of(transmitters, serving, budgets), None

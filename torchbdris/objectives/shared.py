@@ -147,6 +147,8 @@ class Shared(Wrapper):
 class Wideband(Shared):
     """Any objective with one surface for all the subcarriers, which are the last batch axis.
 
+    On a channel that has `subcarriers`, every objective is wrapped in this by default.
+
     `power` is the mean over the subcarriers in watts, and moves freely between them. Each user's rate is averaged
     first, and valued afterwards. For a batch `(N, K)`, `theta` is `(N, M, M)` and `precoder` is `(N, K, Nt, streams)`.
 

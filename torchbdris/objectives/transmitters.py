@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torchbdris.data.checks import check_integer, check_list, checked_watts
-from torchbdris.objectives.users import check_antennas
+from torchbdris.data.system import check_antennas, check_counts
 
 
 class Cells(NamedTuple):
@@ -16,9 +16,6 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, transmitters: Any, serving: Any, budgets: Any) -> "Cells":
-        if transmitters is not None:
-            counts = check_list(transmitters, "transmitters", "[2, 2]", "a list of each one's antennas")
-            transmitters = tuple(check_integer(count, "each of transmitters") for count in counts)
         if serving is not None:
             indices = check_list(serving, "serving", "[0, 0, 1, 1]", "a list of each user's transmitter")
             serving = tuple(check_integer(index, "each of serving", 0) for index in indices)
@@ -27,7 +24,7 @@ class Cells(NamedTuple):
         if budgets is not None:
             powers = check_list(budgets, "budgets", "['20dBm', '10dBm']", "a list with a power for each transmitter")
             budgets = tuple(checked_watts(power, "each of budgets", positive=True) for power in powers)
-        return cls(transmitters, serving, budgets)
+        return cls(check_counts(transmitters, "transmitters"), serving, budgets)
 
     @property
     def size(self) -> int:

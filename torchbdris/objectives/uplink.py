@@ -9,10 +9,11 @@ from torch import Tensor
 from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
 from torchbdris.core.linalg import TINY, identity, inverse_root
 from torchbdris.data.channel import Channel
+from torchbdris.data.system import check_antennas, check_counts
 from torchbdris.objectives.base import Draw, Gradients, Objective, stored_name
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.objectives.structure import Structure
-from torchbdris.objectives.users import check_antennas, check_users, user_masks
+from torchbdris.objectives.users import user_masks
 
 
 class Uplink(Objective):
@@ -23,7 +24,8 @@ class Uplink(Objective):
     The users' rates are those of successive decoding, from the last user to the first.
 
     Args:
-        users: each user's antennas, which are consecutive transmit antennas. By default each is a user.
+        users: each user's antennas, which are consecutive transmit antennas. By default they are the channel's, and
+            if it states none, each antenna is a user.
 
     Example:
         >>> channel = tb.Scenario(elements=8, users=2, rx_antennas=1, uplink=True).sample(3)
@@ -32,7 +34,7 @@ class Uplink(Objective):
     """
 
     def __init__(self, users: Sequence[int] | None = None) -> None:
-        self.users = check_users(users)
+        self.users = check_counts(users, "users")
 
     def describe(self) -> dict[str, Any]:
         return {"name": stored_name(self, "uplink"), "users": self.users and list(self.users)}

@@ -9,26 +9,13 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import transforms
 from torchbdris.core.tracing import tracing
-from torchbdris.data.checks import check_integer, check_list
+from torchbdris.data.checks import check_list
 
 
 def as_list(values: Any, name: str, example: str) -> list[Any]:
     if getattr(values, "requires_grad", False):
         raise ValueError(f"{name} are fixed numbers and carry no gradient; to learn them, pass them to a Custom")
     return check_list(values, name, example, "a list with an entry for each user")
-
-
-def check_users(users: Any) -> tuple[int, ...] | None:
-    if users is None:
-        return None
-    return tuple(check_integer(count, "each of users") for count in as_list(users, "users", "[2, 2]"))
-
-
-def check_antennas(users: tuple[int, ...] | None, antennas: int, side: str, name: str = "users") -> None:
-    if users is not None and sum(users) != antennas:
-        raise ValueError(
-            f"{name}={list(users)} have {sum(users)} antennas, but the channel has {antennas} {side} antennas"
-        )
 
 
 class UserMasks(NamedTuple):

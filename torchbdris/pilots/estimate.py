@@ -12,7 +12,7 @@ from torchbdris.core.tracing import exporting
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import check_rice_factor
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.sounding import Sounding, as_surface, check_sounding
+from torchbdris.data.sounding import Sounding, as_surface, check_sounding, estimate_system
 from torchbdris.engine.parallel import map_batch
 from torchbdris.pilots.hypotheses import MOST_GUESSES, best_hypotheses
 from torchbdris.pilots.regression import LEAST_SCATTER, Observations, variances
@@ -48,7 +48,7 @@ class Estimates(NamedTuple):
 
 
 def estimate(sounding: Sounding, rice_factor: float | str | None = None) -> Channel:
-    """Estimate the channel from a sounding. The estimate is good for surfaces of the architecture that was sounded.
+    """Estimate the channel from a sounding. The estimate holds only for the groups that were sounded.
 
     Args:
         sounding: the measurements `(..., T, Nr, Nt)`, through at least two different patterns.
@@ -58,7 +58,8 @@ def estimate(sounding: Sounding, rice_factor: float | str | None = None) -> Chan
 
     Returns:
         A `Channel` with the batch axes `(...)`, which is differentiable. It predicts `Heq`, but pilots cannot say how a
-        scale is split between `F` and `G`. Subcarriers are estimated one by one.
+        scale is split between `F` and `G`. Subcarriers are estimated one by one. It is marked as `estimated`, and
+        `tb.solve` keeps to its `sounded` groups.
 
     Example:
         >>> sounding = tb.sound(tb.Scenario(elements=8).sample(2), 16, "20dBm", "-101dBm")
@@ -71,9 +72,11 @@ def estimate(sounding: Sounding, rice_factor: float | str | None = None) -> Chan
 
 
 def as_channel(sounding: Sounding, *links: Tensor) -> Channel:
-    """Return `H`, `F` and `G`, `(..., N, rows, columns)`, with the sounding's batch axes, precision and elements."""
+    """Return `H`, `F` and `G`, `(..., N, rows, columns)`, with the sounding's batch axes, precision and system."""
     shaped = (x.reshape(x.shape[:-3] + sounding.batch_shape + x.shape[-2:]) for x in links)
-    return with_links(sounding._blank, *(x.to(sounding.dtype) for x in shaped))
+    channel = with_links(sounding._blank, *(x.to(sounding.dtype) for x in shaped))
+    channel._system = estimate_system(sounding)
+    return channel
 
 
 def flat_patterns(sounding: Sounding) -> Tensor:

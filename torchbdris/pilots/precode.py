@@ -3,17 +3,15 @@
 import dataclasses
 
 import torch
-from torch import Tensor
 
-from torchbdris.core.capacity import amplitude
 from torchbdris.data.channel import without_surface
 from torchbdris.data.checks import Power
 from torchbdris.data.solution import Solution, channel_fields, surface_fields
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding
 from torchbdris.engine.problem import BatchLayout
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import chosen
-from torchbdris.solvers.assess import assess_quietly, score_link
+from torchbdris.objectives.systems import objective_for
+from torchbdris.solvers.assess import assess_quietly
 
 
 def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Objective | None = None) -> Solution:
@@ -26,21 +24,24 @@ def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Object
         sounding: with any batch axes, and one or more patterns.
         power: that of the data, in watts or as text such as `"20dBm"`. Broadcasts against the batch.
         noise: the noise power per receive antenna, likewise.
-        objective: one of `tb.objectives`. By default the capacity.
+        objective: one of `tb.objectives`. By default the sum rate of the sounding's users.
 
-    The rates are those on the measurement. `tb.assess`, with this precoder, gives the true ones.
+    The rates are those on the measurement. `tb.assess` gives the true ones.
 
     Example:
         >>> sounding = tb.sound(tb.Scenario(elements=8).sample(2), 4, "0dBm", "-101dBm")
         >>> tb.precode(sounding, "0dBm", "-101dBm").precoder.shape
         torch.Size([2, 4, 4])
     """
-    objective, received = chosen(objective), check_sounding(sounding).received
+    objective, received = objective_for(check_sounding(sounding)._system, objective), sounding.received
     layout = BatchLayout(without_surface(received[..., 0, :, :]), power, noise, objective)
     heard = received.expand(*layout.whole, -1, -1, -1).movedim(-3, 0).squeeze(0)
     each = assess_quietly(without_surface(heard), power, noise, heard.new_zeros(1, 1), objective)
     each = each if sounding.pilots > 1 else each[None]
-    best, places = each.value.argmax(0), (torch.arange(n, device=heard.device) for n in layout.batch)
+    best, places = (
+        each.value.nan_to_num(-torch.inf).argmax(0),
+        (torch.arange(n, device=heard.device) for n in layout.batch),
+    )
     index = torch.meshgrid(*places, indexing="ij") if layout.batch else ()
     patterns = sounding._patterns.expand(*layout.whole, -1, -1, -1)
     if layout.samples:
@@ -48,18 +49,5 @@ def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Object
             raise ValueError(f"each subcarrier was sounded with patterns of its own, but {objective} needs one for all")
         patterns = patterns[..., 0, :, :, :]
     fields = surface_fields(as_surface(patterns[(*index, best)]))
-    fields |= channel_fields(sounding._blank.impedance, sounding._blank.frequencies, layout.whole)
+    fields |= channel_fields(sounding._blank, layout.whole) | {"estimated": True}
     return dataclasses.replace(each[(best, *index)], **fields)
-
-
-def precoder_for(Heq: Tensor, power: Power, noise: Power, objective: Objective) -> Tensor:
-    """The precoder of `precode` for one measurement, in √W, for a training step.
-
-    Its gradient holds the objective's own variables fixed, such as the users' powers, and lets the beams follow `Heq`.
-    """
-    layout = BatchLayout(without_surface(Heq), power, noise, objective)
-    terms = layout.terms()
-    link = layout.flat(Heq, 2) * amplitude(terms.power / terms.noise)
-    solution, X = score_link(layout.objective, link.detach(), terms, Heq.dtype, None)
-    W = layout.objective.precoder(link, X) * amplitude(terms.power) if link.requires_grad else solution.precoder
-    return W.reshape(*layout.whole, *W.shape[-2:])

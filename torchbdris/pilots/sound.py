@@ -76,7 +76,7 @@ def sound(
     power, noise = as_watts(power, "the power of the pilots", device, positive=True), as_watts(noise, "noise", device)
     broadcast_batch(channel=channel.batch_shape, patterns=trials.batch_shape[:-1], power=power.shape, noise=noise.shape)
     received = _received(channel, trials, noise / power, seed, stream)
-    return Sounding(
+    sounding = Sounding(
         received.to(channel.dtype),
         as_given(trials, channel.dtype),
         power,
@@ -85,6 +85,8 @@ def sound(
         frequencies=channel.frequencies,
         impedance=channel.impedance,
     )
+    sounding._system = channel._system
+    return sounding
 
 
 def measured(channel: Channel, surface: Surface, variance: Tensor, seed: Seed) -> Tensor:
@@ -98,7 +100,7 @@ def _received(channel: Channel, trials: Surface, variance: Tensor, seed: Seed, s
     shape = (count, *batch, channel.rx_antennas, channel.tx_antennas)
     require_memory(3 * math.prod(shape) * COMPLEX_BYTES, f"sounding a batch of shape {batch} with {count} patterns")
     error = _gaussian(seed, stream, shape).to(channel.device).movedim(0, -3) * amplitude(variance[..., None])
-    return trials.equivalent(channel[..., None]) + error
+    return trials.equivalent(channel.narrowband()[..., None]) + error
 
 
 def as_given(surface: Surface, like: torch.device | torch.dtype | None = None) -> Tensor | Diagonal:

@@ -6,12 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 import torch
 from torch import Tensor
 
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, as_tensor, check_flag, check_integer, check_keywords, check_number, read_each
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.system import System
 from torchbdris.data.units import hertz, quantity
 from torchbdris.engine.progress import showing
 from torchbdris.raytracing.rays import Antennas, link, patches
@@ -20,6 +22,8 @@ from torchbdris.scenarios import geometry
 
 # Elements within this many metres of a plane are in it.
 _FLAT = 1e-4
+# In wavelengths. Antennas further apart than this belong to two devices.
+_WIDEST_GAP = 4
 
 
 def raytrace(
@@ -36,12 +40,16 @@ def raytrace(
     element: str = "isotropic",
     spacing: float | None = None,
     resolution: float | str = 0.25,
+    users: Sequence[int] | None = None,
+    transmitters: Sequence[int] | None = None,
+    uplink: bool = False,
     progress: bool = False,
     **options: Any,
 ) -> Channel:
     """Trace the three links through a scene of Sionna RT, and return them as a `Channel`.
 
-    The antennas are isotropic and vertically polarised. By default a scene is at 3.5 GHz, and the `resolution` is 25
+    The antennas are isotropic and vertically polarised. Isotropic elements that are closer than half a wavelength share
+    what they catch, as in `Scenario`. By default a scene is at 3.5 GHz, and the `resolution` is 25
     cm.
 
     The scene is left as it was, and its own radios are not used. The result is in complex128 on the CPU.
@@ -58,6 +66,10 @@ def raytrace(
             default that is the distance between the nearest two.
         resolution: antennas within this many metres share their rays, which is far faster than 0. Each pair keeps its
             own length of each ray, so the near field stays right; shadows and reflection factors are the middle's.
+        users: each user's antennas, as in `tb.Channel`. By default a new user begins wherever an antenna is more than
+            four wavelengths from the one before.
+        transmitters: each base station's antennas, likewise.
+        uplink: whether the users transmit. They are then the antennas in `transmitter`.
         options: those of `sionna.rt.PathSolver`, such as `max_depth`, `samples_per_src` or `diffraction`.
 
     Each pair of antennas gets its own length of each ray, in double precision, from the source's mirror image. So free
@@ -93,7 +105,11 @@ def raytrace(
     require_memory(2 * count * math.prod(rx.shape[:-1]) * (len(tx) + len(ports)) * COMPLEX_BYTES, "the traced links")
     _check_apart(tx, rx.view(-1, 3), ports, geometry.check_sectors(sectors, "sectors"))
     normal, area = _normal(ports, tx.mean(0), surface_normal), _area(ports[::sectors], carrier, element, spacing)
+    wavelength = geometry.LIGHT / carrier
     sees = partial(geometry.element_pattern, normal=normal, sectors=sectors, area=area)
+    found = [_devices(each, wavelength) for each in (rx, tx)][:: -1 if uplink else 1]
+    users, transmitters = found[0] if users is None else users, found[1] if transmitters is None else transmitters
+    system = System.of((*batch, count, nr, len(tx)), users, transmitters, uplink, subcarriers)
 
     def antennas(points: Tensor, each: int) -> Antennas:
         sets = torch.arange(len(points), device="cpu").split(each)
@@ -105,9 +121,26 @@ def raytrace(
     with temporary_view(scene, carrier) as view, showing(check_flag(progress, "progress"), total, "pair") as tick:
         H, F, G = (link(view, *pair, frequencies, options, tick) for pair in pairs)
     H, F = (each.unflatten(1, (*batch, nr)).movedim(0, -3).contiguous() for each in (H, F))
-    if subcarriers is None:
-        return Channel(H[..., 0, :, :], F[..., 0, :, :], G[0].conj_physical(), frequencies=carrier)
-    return Channel(H, F, G.conj_physical(), frequencies=frequencies)
+    if area is None:
+        F, G = (each * _crowding(ports[::sectors], wavelength) for each in (F, G))
+    channel = Channel(H, F, G.conj_physical(), frequencies=carrier if subcarriers is None else frequencies)
+    return (channel[..., 0] if subcarriers is None else channel)._with(**system._asdict())
+
+
+def _devices(antennas: Tensor, wavelength: float) -> list[int] | None:
+    """Return how many consecutive `antennas` `(..., n, 3)` stand together, or `None` if they all do."""
+    gaps = torch.linalg.vector_norm(antennas.diff(dim=-2), dim=-1) > _WIDEST_GAP * wavelength
+    ends = np.flatnonzero(gaps.numpy().any(tuple(range(gaps.ndim - 1)))) + 1
+    return np.diff([0, *ends, antennas.shape[-2]]).tolist() if len(ends) else None
+
+
+def _least_distance(cells: Tensor) -> float:
+    return float(scipy.spatial.KDTree(cells.numpy()).query(cells.numpy(), 2)[0][:, 1].min())
+
+
+def _crowding(cells: Tensor, wavelength: float) -> float:
+    dimensions = np.linalg.matrix_rank((cells - cells.mean(0)).numpy(), _FLAT * len(cells) ** 0.5)
+    return geometry.crowding(_least_distance(cells) / wavelength, int(dimensions))
 
 
 def _points(value: Any, name: str, batched: bool = False) -> Tensor:
@@ -141,7 +174,7 @@ def _area(cells: Tensor, frequency: float, element: str, spacing: float | None) 
     if spacing is None and len(cells) == 1:
         raise ValueError("one element has no neighbour to tell its size by; give its width in wavelengths as spacing")
     if spacing is None:
-        spacing = torch.pdist(cells).min().item() * frequency / geometry.LIGHT
+        spacing = _least_distance(cells) * frequency / geometry.LIGHT
     return geometry.aperture(element, check_number(spacing, "spacing, in wavelengths,", 0, strict=True))
 
 

@@ -47,7 +47,7 @@ def aged(channel: Channel, correlations: Sequence[float], draw: Callable[[Tensor
     links = (check_channel(channel).H, channel.F, channel.G)
     if any(correlation != 1 for correlation in correlations[1:]):
         require_separate_links(channel, "the ageing of F and G")
-    return with_links(channel, *map(later, links, correlations))
+    return with_links(channel, *map(later, links, correlations))._with(aged=True)
 
 
 def aged_by_seed(channel: Channel, correlations: Sequence[float] | None, seed: int | Sequence[int]) -> Channel:

@@ -52,7 +52,7 @@ def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequen
 
     H, F, G = map(estimate, (channel.H, channel.F, channel.G))
     between = {pair: estimate(D.expand(*channel.batch_shape, -1, -1)) for pair, D in channel.between.items()}
-    return with_links(channel, H, F, G, between=between)
+    return with_links(channel, H, F, G, between=between)._with(estimated=True)
 
 
 def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor: float | str = 3.0) -> Channel:
@@ -78,4 +78,5 @@ def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor
         rest = link if scattered == 1 else link - strongest_path(link)
         return (link - rest * (multiple / (scattered + multiple + TINY))).to(estimate.dtype)
 
-    return with_links(estimate, cleaned(estimate.H, 1), cleaned(estimate.F, scattered), cleaned(estimate.G, scattered))
+    H, F, G = cleaned(estimate.H, 1), cleaned(estimate.F, scattered), cleaned(estimate.G, scattered)
+    return with_links(estimate, H, F, G)._with(estimated=True)

@@ -1,7 +1,6 @@
 """A scenario whose antennas stand at known points, so that its lines of sight follow from their distances."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,14 +15,17 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_integer, check_number
 from torchbdris.data.units import USUAL_FREQUENCY, hertz
 from torchbdris.scenarios import dipoles, geometry, isotropic
-from torchbdris.scenarios.fields import PAPER_GAIN_DB, ScenarioFields
+from torchbdris.scenarios.fields import DefaultNumber, ScenarioFields
 from torchbdris.scenarios.several import each_surface
 from torchbdris.scenarios.transmitters import transmitter_positions
 
 DIPOLES = "dipoles"
 # The keys that only this geometry reads, with their defaults and their checks.
 KEYS: dict[str, tuple[Any, Any]] = {
-    "frequency": (USUAL_FREQUENCY, hertz),
+    "frequency": (
+        DefaultNumber(USUAL_FREQUENCY),
+        lambda value, name: value if isinstance(value, DefaultNumber) else hertz(value, name),
+    ),
     "surface_rows": (1, check_integer),
     "spacing": (0.5, lambda value, name: check_number(value, f"{name}, in wavelengths,", 0, strict=True)),
     "sectors": (1, geometry.check_sectors),
@@ -31,8 +33,6 @@ KEYS: dict[str, tuple[Any, Any]] = {
     "tx_axis": ((0, 1, 0), geometry.check_direction),
     "rx_axis": ((0, 1, 0), geometry.check_direction),
 }
-# More than this above free space is no antenna's gain, but an oversight.
-_MOST_ANTENNA_GAIN_DB = 25
 
 
 class ArrayGeometry(NamedTuple):
@@ -137,7 +137,11 @@ def _late(scenario: ScenarioFields, fading: Tensor, distances: Tensor) -> Tensor
 def _pattern(scenario: ScenarioFields, offsets: Tensor) -> Tensor:
     array = array_geometry(scenario)
     area = geometry.aperture(scenario.element, array.spacing)
-    return geometry.element_pattern(offsets, array.surface_normal, array.sectors, area)
+    pattern = geometry.element_pattern(offsets, array.surface_normal, array.sectors, area)
+    if area is not None or scenario.coupling:  # Their cells, or their coupling, limit what they catch.
+        return pattern
+    sides = array.surface_rows, scenario.elements // (array.surface_rows * array.sectors)
+    return pattern.double() * geometry.crowding(array.spacing, sum(side > 1 for side in sides))
 
 
 def _dipoles(scenario: ScenarioFields) -> dipoles.Row | None:
@@ -197,11 +201,5 @@ def ports(scenario: ScenarioFields) -> Tensor:
 
 
 def _reference_gain_db(scenario: ScenarioFields) -> float:
-    array, gain = array_geometry(scenario), scenario.reference_gain_db
-    if gain == PAPER_GAIN_DB and gain - array.free_space_db > _MOST_ANTENNA_GAIN_DB:
-        warnings.warn(
-            f"reference_gain_db is the paper's {gain:g}, so each link is {gain - array.free_space_db:.0f} dB above "
-            f"free space at {array.frequency / 1e9:g} GHz. For free space, set it to None, or null",
-            stacklevel=5,
-        )
-    return array.free_space_db if gain is None else gain
+    gain = scenario.reference_gain_db
+    return array_geometry(scenario).free_space_db if gain is None else gain

@@ -6,11 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-PAPER_GAIN_DB = -28.0
-
 
 class DefaultCount(int):
-    """A count that the user did not give."""
+    """A count that the user did not give. As a value of a field, it lasts through `dataclasses.replace`."""
+
+
+class DefaultNumber(float):
+    """A number that the user did not give, likewise."""
+
+
+PAPER_GAIN_DB = DefaultNumber(-28)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -97,6 +97,14 @@ def element_pattern(offsets: Tensor, normal: Sequence[float] | np.ndarray, secto
     return seen(offsets, normal, sectors) * (4 * np.pi * area * cosines.clamp_min(1e-300)).sqrt()
 
 
+def crowding(spacing: float, dimensions: int) -> float:
+    """The factor on the amplitude of isotropic elements that are `spacing` wavelengths apart, on a line or in a plane.
+
+    A field has one degree of freedom for each half wavelength. So closer elements share the power that one would catch.
+    """
+    return min(1.0, 2 * spacing) ** (dimensions / 2)
+
+
 def aperture(element: Any, spacing: float) -> float | None:
     """The `area` of `element_pattern`, for a `spacing` in wavelengths."""
     return spacing**2 if check_choice(element, "element", ("isotropic", "aperture")) == "aperture" else None

@@ -1,15 +1,15 @@
 """A simulated link: its keys, their checks, and its realisations."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import InitVar, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.data.channel import Channel, reversed_link
+from torchbdris.data.channel import Channel
 from torchbdris.data.checks import (
     check_choice,
     check_flag,
@@ -19,11 +19,12 @@ from torchbdris.data.checks import (
     checked_watts,
 )
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.system import System
 from torchbdris.data.units import hertz, quantity, ratio, watts
 from torchbdris.scenarios import exact, several, transmitters
 from torchbdris.scenarios.dipoles import coupled
 from torchbdris.scenarios.fading import fading, fixed_places
-from torchbdris.scenarios.fields import DefaultCount, ScenarioFields
+from torchbdris.scenarios.fields import PAPER_GAIN_DB, DefaultCount, DefaultNumber, ScenarioFields
 from torchbdris.scenarios.geometry import amplitude, aperture, check_position
 
 # What the Python objects of one user weigh, in complex numbers.
@@ -32,9 +33,6 @@ _MOST_EXTRA_DRAWS = 2**22
 # The fields that may be text with a unit, beside the positions, the power, the bandwidth and the Rice factor.
 _KINDS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "length")
 _KINDS |= {"reference_gain_db": "gain", "noise_density_dbm": "noise density"}
-# The keys that a stored scenario may lack, with what that means.
-IDLE_KEYS: dict[str, Any] = {"coupling": 0, "geometry": "paper", "element": "isotropic"}
-IDLE_KEYS |= dict.fromkeys([*exact.KEYS, *several.KEYS, "tx_positions"])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +51,9 @@ class Scenario(ScenarioFields):
         rx_position: the place of the receiver.
         surface_x: with `surface_y` and `surface_z`, the middle of the surface. These three may be tensors, and the
             channels are then differentiable in them.
-        reference_gain_db: the path gain at one metre. A number does not follow the frequency. In the exact geometry,
-            `None` stands for free space, which is −61 dB at 28 GHz.
+        reference_gain_db: the path gain at one metre. By default, or as `"auto"`, it is that of free space if a
+            `frequency` is given, such as −61 dB at 28 GHz, and otherwise the paper's −28 dB. A number does not follow
+            the frequency. In the exact geometry, `None` always stands for free space.
         direct_exponent: the path-loss exponent of `H`.
         surface_exponent: the path-loss exponent of `F` and `G`.
         rice_factor: the Rice factor of `F` and `G`. Infinity is a pure line of sight.
@@ -62,11 +61,12 @@ class Scenario(ScenarioFields):
         power: the transmit power in watts.
         bandwidth: in hertz. With `noise_density_dbm`, in dBm per hertz, it gives the `noise`.
         users: the number of users. Each has its own line of sight, and its own consecutive rows of `H` and `F`.
+            If it is not given, the link has one receiver, whose antennas `Downlink()` takes for separate users.
         user_positions: one `[x, y, z]` for each user. By default several users stand at random within `user_radius` of
             `rx_position`.
         uplink: whether the link is reversed, so that the users transmit.
         taps: the scattered power is spread evenly over this many delays. The line of sight has the first.
-        subcarriers: if it is set, the batch gains a last axis of this length.
+        subcarriers: if it is set, the batch gains a last axis of this length. These share one surface.
         coupling: a number below 1 gives the elements the `S` of resonant half-wave dipoles with 2 Ω of loss, a quarter
             wavelength apart, scaled to that norm. Their own norm is 0.96. The exact geometry takes `"dipoles"` instead,
             for one row at any `spacing`.
@@ -83,7 +83,8 @@ class Scenario(ScenarioFields):
             it.
         surface_rows: the rows of the surface's grid, 1 by default. The elements are in reading order, so groups run
             along the rows.
-        spacing: the distance between elements in wavelengths, 0.5 by default.
+        spacing: the distance between elements in wavelengths, 0.5 by default. Closer elements share what they
+            catch, so a denser surface of the same size catches no more.
         sectors: with 1, the default, the surface serves only its front. With 2, each cell has a port on each face.
         surface_normal: the direction in which the surface faces, `[0, -1, 0]` by default. Its rows stay level, and on a
             ceiling they run along x. `surface_normals` gives one for each of several surfaces.
@@ -96,13 +97,14 @@ class Scenario(ScenarioFields):
         torch.Size([5, 2, 16])
     """
 
-    # Whether the count of users was given. It is no field, but `dataclasses.replace` carries it on.
-    _users_given: InitVar[bool | None] = None
-
-    def __post_init__(self, _users_given: bool | None) -> None:
-        given = not isinstance(self.users, DefaultCount) if _users_given is None else _users_given
-        object.__setattr__(self, "_users_given", given or self.user_positions is not None)
-        object.__setattr__(self, "users", check_integer(self.users, "users"))
+    def __post_init__(self) -> None:
+        if not isinstance(self.users, DefaultCount):
+            object.__setattr__(
+                self, "users", ScenarioFields.users if self.users is None else check_integer(self.users, "users")
+            )
+        if self.reference_gain_db == "auto" or isinstance(self.reference_gain_db, DefaultNumber):
+            follows = self.geometry == "exact" and not isinstance(self.frequency, DefaultNumber | None)
+            object.__setattr__(self, "reference_gain_db", None if follows else PAPER_GAIN_DB)
         for name, kind in _KINDS.items():
             object.__setattr__(self, name, quantity(getattr(self, name), name, kind))
         object.__setattr__(self, "rice_factor", ratio(self.rice_factor, "rice_factor"))
@@ -172,6 +174,14 @@ class Scenario(ScenarioFields):
         tx, rx, surface = exact.antennas(self, torch.tensor(places, dtype=torch.float64, device="cpu"))
         return (rx, tx, surface) if self.uplink else (tx, rx, surface)
 
+    @property
+    def _system(self) -> System:
+        """The system of its channels."""
+        self._check_size(1)
+        users = None if isinstance(self.users, DefaultCount) else (self.rx_antennas,) * self.users
+        transmitters = self.tx_positions and (self.tx_antennas,) * len(self.tx_positions)
+        return System(users, transmitters or None, self.uplink, self.subcarriers is not None)
+
     def _check_size(self, count: int) -> None:
         """Refuse `count` realisations, with their users and delays, if they pass the memory limit."""
         rows, subcarriers = self.users * self.rx_antennas, self.subcarriers or 1
@@ -183,6 +193,8 @@ class Scenario(ScenarioFields):
 
     def sample(self, count: int, *, seed: int | Sequence[int] = 0, first: int = 0) -> Channel:
         """Draw `count` channels, in complex128 on the CPU. The batch is `(count,)` or `(count, subcarriers)`.
+
+        The channels hold the scenario's users, transmitters, direction and subcarriers.
 
         Each `seed` names an endless sequence of realisations, and this returns those from the index `first` on. The
         fading of a realisation depends on the seed, its index and the sizes alone. So a sweep over position or power
@@ -207,10 +219,10 @@ class Scenario(ScenarioFields):
             for done in range(0, count, size)
         ]
         channel = parts[0] if len(parts) == 1 else Channel.cat(parts)
-        channel = reversed_link(channel) if self.uplink else channel
+        channel = channel.reversed() if self.uplink else channel
         if self.coupling and self.geometry == "paper":
             channel = coupled(channel, float(self.coupling))
-        return channel if self.subcarriers else channel[:, 0]
+        return (channel if self.subcarriers else channel[:, 0])._with(**self._system._asdict())
 
 
 def _links(scenario: Scenario, draws: list[Tensor]) -> Channel:
@@ -231,12 +243,3 @@ def _links(scenario: Scenario, draws: list[Tensor]) -> Channel:
 def _bounce(target: Scenario, source: Scenario, fading: Tensor) -> Tensor:
     distance = torch.linalg.vector_norm(target._centre() - source._centre())
     return fading * amplitude(distance, cast(float, source.reference_gain_db), source.surface_exponent)
-
-
-def has_user_count(scenario: Scenario) -> bool:
-    return scenario.users != 1 or bool(vars(scenario).get("_users_given"))
-
-
-def varied(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """Return `scenario` at one point of a sweep. A count of users that is swept has been given, also as 1."""
-    return replace(scenario, **changes, _users_given=has_user_count(scenario) or "users" in changes)

@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbdris.core.linalg import energy
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_tensor, fits_into
 from torchbdris.data.diagonal import Diagonal
+from torchbdris.data.feasibility import SINGLE
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Scored
+from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.surface import diagonal
 
@@ -39,46 +41,42 @@ class Answer(NamedTuple):
         surface = surface if isinstance(surface, Scored | Diagonal) else _tensor(surface, "the surface", device)
         return cls(surface, None if precoder is None else _tensor(precoder, "the precoder", device))
 
-    def shape_for(self, seen: Seen, shared: bool) -> "Shape":
-        """The reading that fits the channels. One with a surface for each channel comes before one for all."""
-        surface, batch, size = self.surface, tuple(seen.batch_shape), seen.elements
-        one_stream = self.precoder is not None and self.precoder.shape == (*batch, seen.tx_antennas)
-        if not isinstance(surface, Tensor):
-            held = surface.rate.shape if isinstance(surface, Scored) else surface.shape[:-2]
-            return Shape(None, one_stream, _is_for_each(held, batch, shared))
-        kinds = [axes for axes in ((size, size), (size,), (size, 1), (1, size)) if surface.shape[-len(axes) :] == axes]
-        for axes in kinds:
-            if _is_for_each(surface.shape[: -len(axes)], batch, shared):
-                return Shape(axes, one_stream, True)
-        for axes in kinds:
-            if set(surface.shape[: -len(axes)]) <= {1}:
-                return Shape(axes, one_stream, False)
-        own = surfaces_of(seen, shared)
-        raise ValueError(
-            f"the surface has the shape {tuple(surface.shape)}. For these channels it must be matrices "
-            f"{(*own, size, size)} or reflections {(*own, size)}"
-        )
-
-    def read_as(self, shape: "Shape") -> "Answer":
-        """Return the answer with reflections as a `tb.diagonal`, and a precoder of one stream as a column."""
-        surface, precoder = self
-        if isinstance(surface, Tensor) and shape.axes and (len(shape.axes) == 1 or shape.axes[0] != shape.axes[1]):
-            surface = diagonal(surface.flatten(-len(shape.axes)))
-        return Answer(surface, precoder[..., None] if precoder is not None and shape.one_stream else precoder)
+    def read_for(self, seen: Seen, shared: bool, power: float) -> "Answer":
+        """Return the answer for these channels, with reflections as a `tb.diagonal`, and a single beam as a column."""
+        (surface, precoder), batch = self, tuple(seen.batch_shape)
+        if precoder is not None and precoder.shape == (*batch, seen.tx_antennas):
+            if precoder.shape[:-1] == (seen.tx_antennas,) != (1,) and energy(precoder) <= power * (1 + SINGLE):
+                raise ValueError(
+                    f"the precoder of shape {tuple(precoder.shape)} could be one matrix for the whole batch, or a beam "
+                    "for each channel. Give it all its axes, (..., Nt, streams)"
+                )
+            precoder = precoder[..., None]
+        return Answer(_surface_for(surface, seen, shared) if isinstance(surface, Tensor) else surface, precoder)
 
 
-class Shape(NamedTuple):
-    """How the arrays of an answer are read.
+def _surface_for(array: Tensor, seen: Seen, shared: bool) -> Tensor | Diagonal:
+    """Read matrices `(..., M, M)`, or reflections `(..., M)`, `(..., M, 1)` or `(..., 1, M)`.
 
-    Attributes:
-        axes: those of one surface: `(M, M)`, or for reflections `(M,)`, `(M, 1)` or `(1, M)`. Our own types have none.
-        one_stream: whether the precoder is a vector.
-        for_each: whether each channel has a surface of its own. Otherwise there is one for the whole batch.
+    There is a surface for each channel, or else one for them all.
     """
-
-    axes: tuple[int, ...] | None
-    one_stream: bool
-    for_each: bool
+    size, own = seen.elements, surfaces_of(seen, shared)
+    if (
+        own == (size,) != (1,)
+        and array.shape == (size, size)
+        and 0 < torch.linalg.matrix_norm(array.to(torch.complex128), 2) <= 1 + SINGLE
+    ):
+        raise ValueError(
+            f"the surface of shape {(size, size)} could be one matrix for all {size} channels, or the reflections of "
+            "each. Return theta[None] for the first, or tb.diagonal(reflections) for the second"
+        )
+    kinds = [axes for axes in ((size, size), (size,), (size, 1), (1, size)) if array.shape[-len(axes) :] == axes]
+    for_each = [axes for axes in kinds if _is_for_each(array.shape[: -len(axes)], tuple(seen.batch_shape), shared)]
+    for axes in for_each or [axes for axes in kinds if set(array.shape[: -len(axes)]) <= {1}]:
+        return array if axes == (size, size) else diagonal(array.flatten(-len(axes)))
+    raise ValueError(
+        f"the surface has the shape {tuple(array.shape)}. For these channels it must be matrices "
+        f"{(*own, size, size)} or reflections {(*own, size)}"
+    )
 
 
 def surfaces_of(seen: Seen, shared: bool) -> tuple[int, ...]:
@@ -140,12 +138,14 @@ def _flat(matrices: Tensor, name: str, batch: Sequence[int], kept: int) -> Tenso
     return matrices.reshape(-1, *matrices.shape[-2 - kept :])
 
 
-def arranged(answer: Answer, order: Tensor | slice, batch: Sequence[int]) -> Answer:
-    """The result of `joined`, in this `order` and with these batch axes."""
+def arranged(answer: Answer, order: Tensor, batch: Sequence[int]) -> Answer:
+    """An answer with one batch axis, in this `order` and with these batch axes."""
 
     def each(tensor: Tensor) -> Tensor:
-        return tensor[order].reshape(*batch, *tensor.shape[1:])
+        return tensor[order].reshape((*batch, *tensor.shape[1:]))
 
     surface, W = answer
+    if isinstance(surface, Solution):
+        return Answer(surface._mapped(each))
     surface = diagonal(each(surface.entries)) if isinstance(surface, Diagonal) else each(as_tensor(surface, "theta"))
     return Answer(surface, None if W is None else each(W))

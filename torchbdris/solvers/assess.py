@@ -14,9 +14,9 @@ from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.tracing import possibly
-from torchbdris.data.channel import Channel, check_channel, matrices_of
-from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond
-from torchbdris.data.feasibility import rounding
+from torchbdris.data.channel import Channel, beyond_sounding, check_channel, matrices_of, sounded_groups
+from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond, broadcast_batch
+from torchbdris.data.feasibility import SINGLE, rounding, violations
 from torchbdris.data.inputs import ScoreInputs
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution, for_inference, serving, spans, surface_fields, tensors_of
@@ -26,9 +26,10 @@ from torchbdris.engine.problem import BatchLayout, precoder_of, transmitter_entr
 from torchbdris.engine.run import resumed
 from torchbdris.engine.score import score
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import chosen, chosen_for, family, waterfilling
+from torchbdris.objectives.choice import family, has_own_power, has_precoder_for, is_constrained, waterfilling
 from torchbdris.objectives.formulations import Formulation
 from torchbdris.objectives.formulations.amplified import check_drawn, within_budget
+from torchbdris.objectives.systems import posed, posed_for
 from torchbdris.solvers.convergence import warn_if_unfinished
 from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
 
@@ -49,6 +50,7 @@ def assess(
     objective: Objective | None = None,
     precoder: Array | None = None,
     architecture: Architecture | None = None,
+    sharing: str | None = None,
 ) -> Solution:
     """Return the rate of a surface that you already have. The surface may be lossy, not symmetric, or zero.
 
@@ -57,12 +59,16 @@ def assess(
         power: the transmit power in watts, or text such as `"20dBm"`. A tensor broadcasts against the batch.
         noise: the noise power at each receive antenna, in the same form.
         theta: matrices `(..., M, M)`, a `tb.diagonal`, a `Solution` or a `Circuit`.
-        objective: one of `tb.objectives`. By default it is that of the solution or circuit, and otherwise the capacity.
+        objective: one of `tb.objectives`. By default it is that of the solution or circuit, and otherwise the
+            sum rate of the channel's users.
         precoder: `(..., Nt, streams)`, in √W. By default it is optimised for this surface. Where that has no closed
-            form, it is searched for from 16 starts, of which a solution's own precoder is one.
+            form, it is searched for from 16 starts, of which a solution's own precoder is one. But a solution keeps
+            its own if it was made from an estimate or from pilots, or if either channel has aged, since its transmitter
+            does not know this channel. Pass `solution.theta` to get the best one all the same.
         architecture: one of `tb.architectures`, to which the surface must belong unless it is zero. An active one adds
             its noise and its budget. By default any passive surface is taken, and an active solution keeps its own
             architecture.
+        sharing: as in `tb.solve`. By default a solution with a surface for each subcarrier has a rate for each.
 
     Returns:
         A `Solution`. Its `rate` and `value` are differentiable in the surface, the precoder, the channel, the power and
@@ -74,7 +80,10 @@ def assess(
             if the precoder passes its budget by more than 6e-7 of the power. In single precision, these limits are 1e-4
             and 2e-4. Numbers that were widened from single precision count as single.
 
-    Under `Wideband` and `Average`, the batch is `(N, K)` for K subcarriers. Then a `theta` of shape `(M, M)`, `(N, M,
+    A precoder that is kept has the same share of `power` as it had of the solution's, unless the objective has
+    constraints or budgets of its own.
+
+    Where subcarriers share the surface, the batch is `(N, K)` for K subcarriers. Then a `theta` of shape `(M, M)`, `(N, M,
     M)` or `(N, 1, M, M)` serves all K, and one of shape `(N, K, M, M)` gives each its own surface. A solution that was
     made for all K serves all K under any objective. On one subcarrier, `channel[:, k]`, each surface stays with its own
     channel.
@@ -84,10 +93,39 @@ def assess(
         >>> tb.assess(channel, "0dBm", "-101dBm", torch.eye(16)).rate.shape
         torch.Size([3])
     """
-    objective = chosen_for(theta, objective) if isinstance(theta, Scored) else chosen(objective)
-    solution = assess_quietly(channel, power, noise, theta, objective, precoder, architecture=architecture)
+    options: dict[str, Any] = {"architecture": architecture}
+    if not isinstance(theta, Scored):
+        channel, objective = posed(check_channel(channel), objective, sharing=sharing)
+    else:
+        channel, objective = posed_for(theta, check_channel(channel), objective, sharing)
+        if precoder is None and (theta.estimated or channel.aged):
+            precoder, options["scale_to_budget"] = _kept_precoder(theta, power, objective), True
+    solution = assess_quietly(channel, power, noise, theta, objective, precoder, **options)
     warn_if_unfinished(solution)
     return solution
+
+
+def _kept_precoder(design: Scored, power: Power, objective: Objective) -> Tensor:
+    """Return the precoder of a design whose transmitter does not know the channel that it is scored on."""
+    if not has_precoder_for(design.objective, objective.describe()):
+        raise ValueError(
+            f"this design was made for the objective {family(design.objective)} without knowing this channel, so it "
+            f"has no precoder for {objective}. Solve its own channel for that. To score the surface with the best "
+            "precoder for this channel, pass its theta"
+        )
+    W = _precoder_of(design)
+    if not isinstance(design, Solution) or is_constrained(objective) or has_own_power(objective):
+        return W
+    power = as_watts(power, "power", W.device)
+    power = power.mean(-1, keepdim=True) if power.ndim and getattr(objective, "pooled", False) else power
+    broadcast_batch(solution=design.power.shape, power=power.shape)
+    return (W * amplitude(power / design.power.clamp_min(TINY))).to(W.dtype)
+
+
+def _precoder_of(design: Scored) -> Tensor:
+    """One that was searched for has no derivative, so it counts as a constant."""
+    searched = isinstance(design, Solution) and design.config.get("transmitter") == "searched"
+    return design.precoder.detach() if searched else design.precoder
 
 
 def assess_quietly(
@@ -115,9 +153,11 @@ def assess_quietly(
     surface = aligned(theta, channel, layout)
     layout.include("theta", surface.batch_shape)
     if precoder is not None:
-        precoder = _checked_precoder(precoder, channel, layout)
+        precoder = checked_precoder(precoder, channel, layout)
     terms = layout.terms()
     fitted = for_scoring(theta, architecture)._fitted(channel)
+    if (groups := sounded_groups(channel)) and violations(surface, groups, symmetric=False, slack=SINGLE):
+        raise beyond_sounding(groups, "this surface")
     if isinstance(theta, Solution) or not isinstance(theta, Scored) or architecture or len(channel.surfaces) > 1:
         fitted._check(surface, slack)  # Otherwise it is a circuit, which is passive by construction.
     budget = (x.reshape(layout.whole) for x in terms[:2])
@@ -196,7 +236,7 @@ def _kept(surface: Surface, layout: BatchLayout, dtype: torch.dtype) -> Surface:
     return copy.expanded(layout.whole)
 
 
-def _checked_precoder(precoder: Array, channel: Channel, layout: BatchLayout) -> Tensor:
+def checked_precoder(precoder: Array, channel: Channel, layout: BatchLayout) -> Tensor:
     W = as_matrices(precoder, "precoder", channel.device)
     if W.device != channel.device:
         raise ValueError(f"precoder is on {W.device}, but the channel is on {channel.device}")
@@ -239,15 +279,17 @@ def _check_budget(
         )
 
 
-def own_precoder(solution: Solution, power: Power, noise: Power, objective: Objective) -> Tensor | None:
-    """The precoder that `solution` keeps on another channel, or `None` if the transmitter is to be optimised there.
+def own_precoder(
+    solution: Solution, power: Power, noise: Power, objective: Objective, estimated: bool
+) -> Tensor | None:
+    """The precoder that `solution` keeps on another channel, or `None` if it has none for `objective`.
 
-    A waterfilled one follows the channel, and one for another objective is of no use.
+    A waterfilled one follows the channel, unless all that the transmitter knows is `estimated`.
     """
-    made, waterfilled = solution.config.get("transmitter"), waterfilling(objective) and not solution.amplifies
-    if family(solution.objective) != family(objective.describe()) or (waterfilled and made != "given"):
+    waterfilled = waterfilling(objective) and not solution.amplifies and solution.config.get("transmitter") != "given"
+    if not has_precoder_for(solution.objective, objective.describe()) or (waterfilled and not estimated):
         return None
-    W, device = solution.precoder.detach() if made == "searched" else solution.precoder, solution.precoder.device
+    W, device = _precoder_of(solution), solution.precoder.device
     power, noise = as_watts(power, "power", device), as_watts(noise, "noise", device)
     # Solved at another noise, it is in units of its own, and stands for a share of its power.
     rescaled = ~torch.isclose(solution.noise.double(), noise, rtol=1e-5, atol=0)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.choice import asked_for, or_default
 from torchbdris.architectures.groups import Groups
 from torchbdris.core.autodiff import constant
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, rate_and_weights
@@ -20,15 +20,18 @@ from torchbdris.core.coupling import Coupling, Decoupling
 from torchbdris.core.linalg import TINY, eigh, energy, identity, left_divide
 from torchbdris.core.manifold import hermitian
 from torchbdris.core.partition import Partition
+from torchbdris.core.waterfilling import waterfill_sorted
 from torchbdris.data.channel import Channel, check_channel, coupling_of
 from torchbdris.data.checks import Power, check_integer
 from torchbdris.data.coupling import check_coupling
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.parallel import map_batch
-from torchbdris.engine.problem import check_cascade, pose
+from torchbdris.engine.problem import check_known, pose
 from torchbdris.objectives import Capacity, Downlink, Objective
 from torchbdris.objectives.formulations import formulate
 from torchbdris.objectives.overrides import is_ours
+from torchbdris.objectives.shared import Shared
+from torchbdris.objectives.systems import objective_for
 from torchbdris.solvers.ascent.lbfgs import Landscape, lbfgs
 
 _TOLERANCE = 1e-7
@@ -82,6 +85,7 @@ def upper_bound(
     group_size: int | None = None,
     *,
     architecture: Architecture | None = None,
+    sharing: str | None = None,
     max_iterations: int = 200,
 ) -> Tensor:
     """Return a capacity that no passive surface of the architecture can pass, whether it is symmetric or not.
@@ -92,6 +96,8 @@ def upper_bound(
         noise: the noise power at each receive antenna, in the same form.
         group_size: short for `architecture=Groups(group_size)`.
         architecture: any passive one. By default the surface is fully connected.
+        sharing: as in `tb.solve`. By default there is one bound for all of a channel's subcarriers, among which the
+            power moves freely. It lets each have its own surface, so it is loose where they differ much.
         max_iterations: more iterations make the bound tighter. It is valid after any number.
 
     Returns:
@@ -102,37 +108,42 @@ def upper_bound(
         >>> bool((tb.upper_bound(*problem) >= tb.solve(*problem).rate).all())
         True
     """
-    architecture = asked_for(architecture, group_size) or Groups()
+    architecture = or_default(asked_for(architecture, group_size), check_channel(channel))
     if architecture.power is not None:
         raise ValueError(f"the upper bound is for passive surfaces, which {architecture} can pass; leave the bound out")
-    fitted = architecture._for(check_channel(channel).surfaces)
-    check_cascade(channel, fitted)
+    fitted, shared = architecture._for(channel.surfaces), objective_for(channel._system, Capacity(), sharing=sharing)
+    check_known(channel, fitted)
     groups = Partition(channel.elements, 1) if channel.cascaded else fitted._partition
     check_integer(max_iterations, "max_iterations", 0)
+    dtype = channel.dtype
     if channel.coupling is not None or channel.between:
         # A fully connected surface reduces exactly, and can do all that groups can.
-        uncoupled = Channel(*_decoupled(channel))
-        return _rounded_up(upper_bound(uncoupled, power, noise, max_iterations=max_iterations), channel.dtype)
-    problem = pose(channel, power, noise, Groups(1), Capacity())
-    work = groups.count * (channel.rx_antennas**2 + channel.tx_antennas**2)
-    entries = 8 * work + 4 * channel.elements * (channel.rx_antennas + channel.tx_antennas)
+        channel, groups = Channel(*_decoupled(channel)), Partition(channel.elements, channel.elements)
+    problem = pose(channel, power, noise, Groups(1), shared)
+    samples = problem.inputs.H.shape[1:-2].numel()
+    work = samples * groups.count * (channel.rx_antennas**2 + channel.tx_antennas**2)
+    entries = 8 * work + 4 * samples * channel.elements * (channel.rx_antennas + channel.tx_antennas)
     require_memory(entries * COMPLEX_BYTES, "the bound of one channel")
 
     def bounds(H: Tensor, F: Tensor, G: Tensor, power: Tensor, noise: Tensor) -> Tensor:
         def job(piece: slice) -> Tensor:
-            gain = amplitude(power[piece] / noise[piece])
-            links = (link[piece].to(torch.complex128) for link in (H, F, G))
-            return _bound(next(links) * gain, next(links) * gain, next(links), groups, max_iterations)
+            # A power that differs between samples is part of their gains, so pooling the rest can only add.
+            gain = amplitude(power[piece] / noise[piece]).flatten(0, -3)
+            links = (link[piece].flatten(0, -3).to(torch.complex128) for link in (H, F, G))
+            values = _bound(next(links) * gain, next(links) * gain, next(links), groups, max_iterations)
+            return _pooled_capacity(values.view(-1, samples, values.shape[1]))
 
         return torch.cat(map_batch(job, len(H), 4 * work, entries, H.device)).clone()
 
     bound = constant(bounds, *problem.inputs[:3], *problem.inputs.terms[:2])
-    return _rounded_up(bound.reshape(problem.batch), channel.dtype)
+    return _rounded_up(bound.reshape(problem.batch), dtype)
 
 
 def is_bounded(objective: Objective) -> bool:
     """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
     structure = formulate(objective).structure
+    if isinstance(objective, Shared) and is_ours(objective, "user_rates", "feasible"):
+        objective = objective.objective
     ours = isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")
     return ours and not (structure.constrained or structure.interfering or structure.power)
 
@@ -163,6 +174,7 @@ def _rounded_up(bound: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _bound(H: Tensor, F: Tensor, G: Tensor, groups: Partition, max_iterations: int) -> Tensor:
+    """Return singular values `(N, streams)` that log-majorise those of every `Heq`."""
     F, G, size = *(groups.split(link.mT).flatten(1, 2).mT for link in (F, G)), groups.size
     f, g = (energy(link).sqrt().sqrt().view(-1, 1, 1) for link in (F, G))
     F, G = F * (g / f.clamp_min(TINY)), G * (f / g.clamp_min(TINY))
@@ -177,11 +189,19 @@ def _bound(H: Tensor, F: Tensor, G: Tensor, groups: Partition, max_iterations: i
     if size < F.shape[2]:
         point = _Split(points[-1].L, values.new_zeros(grams[0].shape[:2]), H, *grams)
         points.append(lbfgs(_NegativeBound(), point, _TOLERANCE, max_iterations).point)
-    return torch.stack([_certified(each, F, G) for each in points]).amin(0)
+    values = torch.stack([_certified(each, F, G) for each in points], 1)
+    lowest = _pooled_capacity(values.flatten(0, 1)[:, None]).view(len(H), -1).argmin(1)
+    return values[torch.arange(len(H), device=H.device), lowest]
+
+
+def _pooled_capacity(values: Tensor) -> Tensor:
+    """Return the mean capacity of K links with the singular values `(N, K, streams)`, at a mean power of 1."""
+    gains, count = values.flatten(1).square().sort(descending=True).values, values.shape[1]
+    return (waterfill_sorted(gains, count) * gains).log1p().sum(1) * ((1 + 1e-12) / NATS_PER_BIT / count)
 
 
 def _certified(point: _Split, F: Tensor, G: Tensor) -> Tensor:
-    """Compute the bound by singular values.
+    """Compute the bounding singular values of one split.
 
     What rounding leaves of `H − LK` is added to each, which Weyl's inequality allows.
     """
@@ -189,5 +209,4 @@ def _certified(point: _Split, F: Tensor, G: Tensor) -> Tensor:
     root = (log_t / 2).exp().repeat_interleave(F.shape[2] // log_t.shape[1], 1)[:, None]
     K, streams = left_divide(L, H).nan_to_num(0, 0, 0), min(H.shape[1:])
     a, b = (torch.linalg.svdvals(torch.cat(parts, 2))[:, :streams] for parts in ((L, F * root), (K.mH, G / root)))
-    values = a * b + _MARGIN * a[:, :1] * b[:, :1] + energy(H - L @ K).sqrt()[:, None]
-    return rate_and_weights(values, H.shape[2], False)[0] * ((1 + 1e-12) / NATS_PER_BIT)
+    return a * b + _MARGIN * a[:, :1] * b[:, :1] + energy(H - L @ K).sqrt()[:, None]

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import Passive
 from torchbdris.architectures.groups import Groups
+from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, fits_into
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import SINGLE, is_symmetric, violations
@@ -18,8 +19,11 @@ from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.surface import Surface
 from torchbdris.engine.problem import BatchLayout, pose
 from torchbdris.engine.provenance import is_same, scored_for
+from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import family, waterfilling
-from torchbdris.solvers.assess import aligned, assess_quietly, own_precoder, with_record
+from torchbdris.objectives.minimum_power import MinimumPower
+from torchbdris.solvers.assess import aligned, assess_quietly, checked_precoder, own_precoder, with_record
+from torchbdris.solvers.precoding import KnownLink
 from torchbdris.solvers.task import Function, Task, forward_of, name_of
 
 
@@ -29,12 +33,16 @@ def score_output(
     model: Function | None = None,
     *,
     any_symmetry: bool = False,
-    precode: Callable[[Surface], Tensor] | None = None,
+    known: Callable[[Surface], tuple[Channel, Surface]] | None = None,
+    measured: bool = False,
 ) -> Solution:
     """What the `output` of `model` achieves on the true channel. Only its surface and its precoder are read.
 
     With `any_symmetry`, passive groups need not be symmetric. The solution's `architecture` says whether they are.
-    `precode` gives the precoder for the checked surface, in place of the model's own.
+
+    A missing precoder is computed from what the transmitter knows. That is `task.seen`, or else the channel and the
+    surface that `known` gives for the checked surface. If those were `measured` after the design, their precoder takes
+    the place of the model's own.
     """
     name = "the solver" if model is None else name_of(model)
     theta, precoder = output if isinstance(output, tuple | list) and len(output) == 2 else (output, None)
@@ -47,14 +55,24 @@ def score_output(
     narrow = any(x.dtype not in (torch.float64, torch.complex128) for x in weights)
     try:
         surface = _checked_surface(theta, precoder, task, model, SINGLE * narrow, any_symmetry)
-        if (known := scored_for(output)) and is_same(pose(truth, power, noise, task.fitted(), objective), known):
+        if (record := scored_for(output)) and is_same(pose(truth, power, noise, task.fitted(), objective), record):
             return output
-        if precode is not None:
-            precoder = precode(surface)
-        elif isinstance(output, Solution):
-            precoder = own_precoder(output, power, noise, objective)
         # Groups have been checked. The run says whether a surface may amplify, and what a model returns does not.
-        architecture = Passive() if isinstance(task.fitted(), Groups) else task.architecture
+        architecture = Passive() if isinstance(task.fitted(), Groups) else task.architecture or Passive()
+
+        def known_link() -> KnownLink:
+            channel, through = (task.seen, surface) if known is None else known(surface)
+            return KnownLink(channel, power, noise, through, objective, Passive() if known else architecture)
+
+        if isinstance(output, Solution):
+            precoder = own_precoder(output, power, noise, objective, task.is_estimated)
+        if measured or (precoder is None and _must_precode(task)):
+            precoder = known_link().best_precoder()
+        elif precoder is not None and theta is not output and isinstance(innermost(objective), MinimumPower):
+            # A precoder at the cap gives only the beams. The power that they need is what is asked for.
+            precoder = known_link().turned_down(
+                checked_precoder(precoder, truth, BatchLayout(truth, power, noise, objective))
+            )
         options: dict[str, Any] = {"slack": SINGLE * narrow, "scale_to_budget": not task.is_exact}
         solution = assess_quietly(truth, power, noise, theta, objective, precoder, architecture=architecture, **options)
     except ValueError as error:
@@ -65,23 +83,25 @@ def score_output(
             f"for {objective}. Pass `objective` on to its solver",
             stacklevel=1,
         )
-    if precoder is None and not task.is_exact and not waterfilling(objective):
-        warnings.warn(
-            f"{name} returned no precoder, so it gets the best one for the true channel, which tb.solve does not see. "
-            "Return (theta, precoder) for a fair comparison",
-            stacklevel=1,
-        )
     solution = _with_iterations(solution, output, trusted=model is None)
     if any_symmetry and not is_symmetric(solution._surface):
         solution.config["architecture"] = solution.architecture | {"reciprocal": False}
     return solution
 
 
+def _must_precode(task: Task) -> bool:
+    """Whether the best precoder for the true channel is beyond the transmitter.
+
+    One that merely ignores the coupling still measures its link, so it can waterfill.
+    """
+    return not task.is_exact and (task.is_estimated or not waterfilling(task.objective))
+
+
 def _with_iterations(solution: Solution, output: Any, trusted: bool) -> Solution:
     if isinstance(output, Solution) and output.value.shape == solution.value.shape:
         # A model's own account of its iterations stands only where it ends in the true value.
         claimed, true = (each.value.detach().double() for each in (output, solution))
-        if trusted or torch.allclose(claimed, true, rtol=1e-5, atol=1e-5):
+        if trusted or torch.allclose(claimed, true, rtol=1e-5, atol=1e-5, equal_nan=True):
             return with_record(solution, output)
     solution.config.pop("method")
     return dataclasses.replace(solution, converged=torch.zeros_like(solution.converged))

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.choice import asked_for, or_default
 from torchbdris.architectures.groups import Groups, is_reciprocal
-from torchbdris.compatibility import names as earlier
 from torchbdris.core import trees
 from torchbdris.core.link import NonreciprocalLink
 from torchbdris.data.channel import Channel, check_channel, without_bounces
@@ -30,9 +30,10 @@ from torchbdris.engine.problem import Problem, pose
 from torchbdris.engine.progress import showing
 from torchbdris.engine.run import Optimise, checked_unitary, run
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import chosen, is_capacity
+from torchbdris.objectives.choice import is_capacity
 from torchbdris.objectives.formulations import Formulation, formulate
 from torchbdris.objectives.networks import is_sum_rate
+from torchbdris.objectives.systems import posed
 from torchbdris.solvers.ascent.loop import Pruning
 from torchbdris.solvers.convergence import warning_if_unfinished
 from torchbdris.solvers.gradients import with_refusals
@@ -109,6 +110,7 @@ def solve(
     group_size: int | None = None,
     reciprocal: bool = True,
     allocation: str = "waterfilling",
+    sharing: str | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Solution:
@@ -118,16 +120,21 @@ def solve(
         channel: the links, with any batch axes `(...)`. If it has a coupling `S`, then `Heq = H + F (I − ΘS)⁻¹ Θ Gᴴ`.
         power: the transmit power in watts, or text such as `"20dBm"`. A tensor broadcasts against the batch.
         noise: the noise power at each receive antenna, in the same form.
-        objective: one of `tb.objectives`. By default it is the capacity, `log2 det(I + Heq R Heqᴴ / noise)`.
+        objective: one of `tb.objectives`. By default it is the sum rate of the channel's users, who do not cooperate.
+            For one user that is the capacity, `log2 det(I + Heq R Heqᴴ / noise)`.
         architecture: one of `tb.architectures`. By default each of the channel's surfaces is symmetric, lossless and
-            fully connected. For `"random"`, `"none"` and `"elementwise"`, the default is diagonal.
+            fully connected. For `"random"`, `"none"` and `"elementwise"`, the default is diagonal. For an estimate from
+            pilots, it is the groups that were sounded.
         method: `"fast"`, `"wmmse"`, `"mm"`, `"phase_sweep"`, `"elementwise"`, `"low_complexity"`, `"random"` or
             `"none"`. `"fixed"` takes the feasible surface nearest to `start`, and warns if that is another surface. It
-            may also be your own function or model, `method(channel, power, noise)`.
+            may also be your own `method(channel, power, noise)`. A function gets one channel at a time, unless it is
+            wrapped in `tb.batched`, and a module gets the batch.
         group_size: the number of connected elements, which must divide M. It is short for
             `architecture=Groups(group_size, reciprocal)`.
         reciprocal: whether `Θ` must be symmetric.
-        allocation: `"uniform"` is short for `objective=Capacity("uniform")`.
+        allocation: for one user, `"uniform"` is short for `objective=Capacity("uniform")`.
+        sharing: by default a channel's subcarriers share one surface, and `"none"` gives each its own. `"wideband"` and
+            `"average"` wrap the objective in `Wideband` or `Average`, whatever the last batch axis holds.
         progress: whether to show a progress bar. It changes no result.
         options: the options of the method, which are listed below. Your own function gets them as keywords.
 
@@ -147,10 +154,13 @@ def solve(
     is never below a feasible start.
     - `starts`: how many starts to run to the end. By default, a problem with many local optima gets several starts, and
     the worse ones are dropped early. With `start`, the default is usually 1.
-    - `seed`: the seed of random starts, and of `method="random"`. All the channels of a batch share the draws.
+    - `seed`: the seed of random starts, which all the channels of a batch share.
     - `reduced`: `False` iterates on the full M x M matrix, as the paper does.
     - `max_minorisers` and `max_steps`: the two inner loops of `mm`, both 4 by default. For `wmmse`, `max_steps` counts
     the steps of the surface in one iteration, and is 2.
+
+    `method="random"` gives each realisation a surface of its own, which depends on `seed` and on its place in the
+    batch. To solve a batch in parts, pass the place of each part's first realisation as `first`.
 
     Example:
         >>> channel = tb.Scenario(elements=16).sample(3)
@@ -158,8 +168,11 @@ def solve(
         >>> best.rate.shape, best.theta.shape
         (torch.Size([3]), torch.Size([3, 16, 16]))
     """
+    channel, objective = posed(check_channel(channel), objective, allocation, sharing)
+    if architecture is None and group_size is None and method != "fixed" and not is_diagonal(method):
+        group_size = channel.sounded  # type: ignore[assignment]
     architecture = architecture_for(method, architecture, group_size, reciprocal)
-    task = Task(check_channel(channel), channel, power, noise, chosen(objective, allocation), architecture)
+    task = Task(channel, channel, power, noise, objective, architecture)
     solution = prepared(method, task, options, check_flag(progress, "progress"))()
     return with_refusals(solution, task, method, options.get("start"))
 
@@ -179,7 +192,7 @@ def prepared(
         given = _settings(method, {"start": None}, options)["start"]
         work = partial(on_fixed_surface, channel, power, noise, given, objective, architecture)
         return partial(_at_once, work, config, progress)
-    entry, architecture = METHODS[method], architecture or Groups()
+    entry, architecture = METHODS[method], or_default(architecture, channel)
     settings = _settings(method, _defaults(entry), options)
     if entry.function is no_surface:
         architecture._for(channel.surfaces)  # It must fit, although nothing of it is left to reflect or to couple.
@@ -191,7 +204,7 @@ def prepared(
     if reason := refusal(method, problem.architecture, problem.objective, problem.linear):
         raise ValueError(reason)
     if entry.start is None:
-        return partial(_closed_form, entry, problem, settings, config, progress)
+        return partial(_closed_form, entry, problem, channel.batch_shape, settings, config, progress)
     if architecture.power is not None and "tolerance" not in options:
         settings["tolerance"] = _AMPLIFIED_TOLERANCE
     if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
@@ -213,19 +226,23 @@ def _trusted(entry: Method, optimise: Callable[..., Outcome]) -> Callable[..., O
 
 
 def _closed_form(
-    entry: Method, problem: Problem, settings: dict[str, Any], config: dict[str, Any], progress: bool
+    entry: Method, problem: Problem, batch: torch.Size, settings: dict[str, Any], config: dict[str, Any], progress: bool
 ) -> Solution:
-    def optimise(design: Design) -> Outcome:
-        link = design.link if is_reciprocal(problem.architecture) else NonreciprocalLink.of(design.link)
-        return best_transmitter(design._replace(link=entry.function(link, **settings)), problem.objective)
+    """Run a method that does not iterate on the surface. `batch` is the channel's own, without the axes of a power."""
 
-    # A surface that is random in the reduced space, or behind the reduction of a coupling, would know the channel.
-    blind = entry.function is random_surface
-    problem = dataclasses.replace(problem, linear=problem.inputs.coupling is None) if blind else problem
+    def optimise(design: Design, *numbers: Tensor) -> Outcome:
+        link = design.link if is_reciprocal(problem.architecture) else NonreciprocalLink.of(design.link)
+        return best_transmitter(design._replace(link=entry.function(link, *numbers, **settings)), problem.objective)
+
+    options: dict[str, Any] = {"progress": progress}
+    if entry.function is random_surface:
+        # A surface that is random in the reduced space, or behind the reduction of a coupling, would know the channel.
+        problem = dataclasses.replace(problem, linear=problem.inputs.coupling is None)
+        realisations = batch[: -1 if problem.objective.shared else None]
+        numbers = torch.arange(realisations.numel(), device="cpu").view(realisations).expand(problem.batch)
+        options |= {"unreduced": True, "arguments": (numbers.flatten(),)}
     limit = {} if is_capacity(problem.objective) else {"max_iterations": MAX_ITERATIONS}  # That of the transmitter.
-    return run(
-        problem, _trusted(entry, optimise), config | limit | settings, "surface", unreduced=blind, progress=progress
-    )
+    return run(problem, _trusted(entry, optimise), config | limit | settings, "surface", **options)
 
 
 def _iterative(
@@ -247,7 +264,7 @@ def _iterative(
     plan = Plan(problem, _trusted(entry, local_search), name, start is None, starts, default_count, seed, limit)
     search = plan.search()
     config |= settings | {"starts": search.schedule[0], "seed": seed, "reduced": reduced}
-    config |= {"start": name or "warm", earlier.stored_name("pruning"): len(search.schedule) > 1}
+    config |= {"start": name or "warm", "pruning": len(search.schedule) > 1}
     optimise: Optimise = search
     if name is None:
         free = prunes and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
@@ -329,5 +346,5 @@ def _settings(method: str, defaults: dict[str, Any], options: dict[str, Any]) ->
         elif isinstance(defaults[name], float):
             check_number(value, name, 0)
         elif not (name == "starts" and value is None):
-            check_integer(value, name, 0 if name in ("seed", "max_iterations") else 1)
+            check_integer(value, name, 0 if name in ("seed", "first", "max_iterations") else 1)
     return defaults | options

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import or_default
 from torchbdris.architectures.groups import Groups
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_default
+from torchbdris.objectives.systems import served
 
 Function = Callable[..., Any]
 
@@ -32,7 +34,7 @@ class Task:
         seen: the channels that it gets. They differ from `truth` by an estimation error, or by ageing.
         power: the transmit power in watts. In training, it is a tensor with one value for each channel.
         noise: the noise power in watts.
-        objective: what is maximised.
+        objective: what is maximised, with the channels' users and subcarriers filled in.
         architecture: the allowed surfaces. `None` admits any symmetric, passive surface.
         error: the estimation error of `seen`, as a multiple of each link's mean entry power.
         pilots: if set, a method gets a sounding of `seen`, which has that many patterns in all.
@@ -62,6 +64,10 @@ class Task:
     weight: int = 1
     references: dict[str, float] = field(default_factory=dict, repr=False)
 
+    def __post_init__(self) -> None:
+        truth = served(self.truth, self.objective)
+        self.truth, self.seen = truth, truth if self.seen is self.truth else served(self.seen, self.objective)
+
     @property
     def group_size(self) -> Any:
         """The `sizes` of the architecture if it is `Groups`, and otherwise `None`."""
@@ -81,8 +87,13 @@ class Task:
         """Whether a method gets the true channel."""
         return self.seen is self.truth and self.pilots is None
 
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the transmitter knows only pilots, an estimate or an older channel, and so keeps its precoder."""
+        return self.pilots is not None or self.seen.estimated or self.truth.aged
+
     def fitted(self) -> Architecture:
-        return (self.architecture or Groups())._fitted(self.truth)
+        return or_default(self.architecture, self.seen)._fitted(self.truth)
 
     def keywords(self, function: Function) -> dict[str, Any]:
         """Return the keyword that gives a user's `function` the architecture, in the short form where there is one."""
@@ -145,7 +156,9 @@ def keywords_for(method: Function, task: Task, **others: Any) -> dict[str, Any]:
     Through `**keywords`, `error` goes only to a model that holds a module which names it.
     """
     forward = forward_of(method)
-    used = {"objective": None if is_default(task.objective) else task.objective} | others
+    system = task.seen._system
+    plain = is_default(task.objective) and len(system.users or ()) < 2 and len(system.transmitters or ()) < 2
+    used = {"objective": None if plain else task.objective} | others
     keywords = {name: x for name, x in used.items() if x is not None and _takes(forward, name)}
     keywords |= task.keywords(forward)
     inner = unwrapped(method).modules() if isinstance(method, nn.Module) and _is_open(forward) else ()

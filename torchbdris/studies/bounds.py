@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from torchbdris.architectures import Groups
+from torchbdris.architectures.choice import or_default
+from torchbdris.data.channel import Channel
 from torchbdris.solvers.bound import is_bounded
 from torchbdris.studies.points import Point
 
@@ -21,10 +22,10 @@ def bound_over(points: list[Point], curves: Mapping[str, list[Point]], own_archi
 
     A bound with its own architecture is for the curves within that. Any other is for all, and widens if it must.
     """
-    surfaces = [point.channel(1).surfaces for point in points]
+    channels = [point.channel(1) for point in points]
 
     def covered(label: str) -> bool:
-        return all(map(_covers, points, curves[label], surfaces))
+        return all(map(_covers, points, curves[label], channels))
 
     labels = list(filter(covered, curves)) if own_architecture else list(curves)
     if not all(map(covered, labels)):
@@ -35,6 +36,8 @@ def bound_over(points: list[Point], curves: Mapping[str, list[Point]], own_archi
     return Bound(points, labels, beyond)
 
 
-def _covers(bound: Point, other: Point, surfaces: tuple[int, ...]) -> bool:
-    outer, inner = ((point.architecture or Groups())._for(surfaces) for point in (bound, other))
-    return inner.power is None and inner._partition.within(outer._partition)
+def _covers(bound: Point, other: Point, channel: Channel) -> bool:
+    outer, inner = (or_default(point.architecture, channel)._for(channel.surfaces) for point in (bound, other))
+    # A power that moves between subcarriers can beat a bound that holds it fixed.
+    pooling = other.objective.shared and not bound.objective.shared
+    return inner.power is None and inner._partition.within(outer._partition) and not pooling

@@ -8,16 +8,15 @@ from typing import Any
 
 import torch
 
-from torchbdris.data.batched import deduplicated
-from torchbdris.data.channel import Channel
+from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_device, check_flag, check_integer
 from torchbdris.engine.progress import showing
-from torchbdris.io.channels import FileChannels
 from torchbdris.objectives.choice import is_constrained
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies import caveats
 from torchbdris.studies.bounds import bound_over
 from torchbdris.studies.labels import METRICS, axis_label, shared_settings
+from torchbdris.studies.origins import Origin
 from torchbdris.studies.points import BOUND, Point, Result
 from torchbdris.studies.settings import Curve, named_curves, placed
 from torchbdris.studies.sweeps import places_of, positions, short_names
@@ -68,7 +67,8 @@ def compare(
     - `coherence`: the symbols in a block. The share that the pilots take is subtracted from the rate.
     - `coupling_aware`: if it is false, the surface is designed without the coupling, and scored with it.
     - `circuit`: arguments of `tb.realise`. The circuit is then scored.
-    - `sharing`: `"wideband"` or `"average"` gives the subcarriers one surface, and `"none"` gives each its own.
+    - `sharing`: `"wideband"` or `"average"` gives the last batch axis one surface, and `"none"` gives each channel its
+      own. By default subcarriers share one.
     - `timing_seconds`: the method repeats for that long, and its shortest time is reported.
 
     Where a name could mean two things, write `objective.users` or `architecture.frequency`. Without that prefix, the
@@ -85,8 +85,11 @@ def compare(
     has to. If it still does not hold, it is left out with a warning. A bound with its own `group_size` or
     `architecture` speaks only of the passive curves within those groups.
 
-    The last axis of a `Channel` holds subcarriers if it has several batch axes, if its `frequencies` differ, or if a
-    curve shares a surface along it.
+    By default every curve maximises the sum rate of the channels' users. Under `Uplink` or `Downlink`, channels whose
+    users are at the other end are reversed. A function gets one channel at a time, unless it is `tb.batched`.
+
+    The last axis of a `Channel` counts as one realisation if it holds subcarriers, if it is the last of several, if the
+    `frequencies` differ, or if a curve shares a surface along it.
 
     Example:
         >>> curves, powers = {"Best": "fast", "No surface": "none"}, {"power": ["0dBm", "10dBm"]}
@@ -120,7 +123,7 @@ class Comparison:
 
     def __init__(
         self,
-        source: Channel | Scenario | FileChannels,
+        source: Origin,
         curves: Any,
         *,
         over: Mapping[str, Any] | None = None,
@@ -132,9 +135,10 @@ class Comparison:
         device: str | torch.device | None = None,
     ) -> None:
         self.metric, self._last = check_choice(metric, "metric", METRICS), dict[str, Channel]()
-        given, source = source, _as_source(source)
+        if not isinstance(source, Scenario | Channel):
+            raise ValueError(f"expected a tb.Channel(H, F, G) or a tb.Scenario; got {type(source).__name__}")
         simulated, seed = isinstance(source, Scenario), check_integer(seed, "seed", 0)
-        self._device = check_device(device or ("cpu" if isinstance(source, Scenario) else source.channel.device))
+        self._device = check_device(device or ("cpu" if isinstance(source, Scenario) else source.device))
         methods = {label: Curve.of(each, self._device) for label, each in named_curves(curves).items()}
         self.places, shared = places_of(over, panels, simulated), short_names(settings or {}, simulated)
         if shared.get("architecture") and (shared.get("group_size") or shared.get("reciprocal") is False):
@@ -148,10 +152,8 @@ class Comparison:
         self.realisations = self._count(realisations)
         origins = [origin for origin, _ in resolved]
         self._axes, self._positions = positions(self.places, origins)
-        # A `Channel` has no key that names its subcarriers' axis, so there is no doubt to raise about that.
-        origins = [next(self.each()).origin] if isinstance(given, Channel) else origins
         layers += [curve.own for curve in methods.values()]
-        self.caveats = list(caveats.about_comparison([point.objective for point in self.each()], origins, layers))
+        self.caveats = list(caveats.about_comparison([point.objective for point in self.each()], source, layers))
         self._bounds = self._settle_bounds(methods)
         self._shares = {label: [point.data_share() for point in points] for label, points in self.points.items()}
         self._net = any(point.coherence for point in self.each())
@@ -166,19 +168,22 @@ class Comparison:
     def _count(self, asked: int | None) -> int:
         """Give each point at most so many realisations, and return their number.
 
-        If one curve shares a surface along the last batch axis, that axis holds subcarriers for them all.
+        Given channels get one axis of realisations. Their last axis lies within a realisation if it holds subcarriers,
+        if their frequencies differ, if it is the last of several, or if one curve shares a surface along it.
         """
         shared = any(point.objective.shared for point in self.each())
         asked = None if asked is None else check_integer(asked, "realisations")
         channels: dict[bool, Channel] = {}  # An uplink may have reversed them. One copy of that is enough.
 
         def counted(point: Point) -> Point:
-            if not isinstance(origin := point.origin, FileChannels):
+            if isinstance(origin := point.origin, Scenario):
                 return dataclasses.replace(point, realisations=asked or _REALISATIONS)
-            channel = channels.setdefault(origin.uplink, origin.channel)
-            origin = origin._replace(channel=channel, has_subcarriers=origin.has_subcarriers or shared)
-            held = channel.batch_shape[: -1 if origin.has_subcarriers else None].numel()
-            return dataclasses.replace(point, origin=origin, realisations=min(asked or held, held))
+            if origin.uplink not in channels:
+                swept = origin.frequencies is not None and origin.frequencies.numel() > 1
+                within = shared or swept or origin.subcarriers is not None or len(origin.batch_shape) > 1
+                channels[origin.uplink] = flatten(origin, within)
+            held = len(channel := channels[origin.uplink])
+            return dataclasses.replace(point, origin=channel, realisations=min(asked or held, held))
 
         self.points = {label: list(map(counted, points)) for label, points in self.points.items()}
         return next(self.each()).realisations
@@ -265,19 +270,6 @@ class Comparison:
             bounds=self._bounds,
             constrained=any(map(is_constrained, objectives)),
         )
-
-
-def _as_source(given: Any) -> Scenario | FileChannels:
-    """Return the channels of a comparison.
-
-    The last of several batch axes holds subcarriers, and so does an only one along which the frequency changes.
-    """
-    if isinstance(given, Scenario | FileChannels):
-        return given
-    if not isinstance(given, Channel):
-        raise ValueError(f"expected a tb.Channel(H, F, G) or a tb.Scenario; got {type(given).__name__}")
-    swept = given.frequencies is not None and deduplicated(given.frequencies, 0).numel() > 1
-    return FileChannels(given, has_subcarriers=len(given.batch_shape) > 1 or swept)
 
 
 @contextmanager

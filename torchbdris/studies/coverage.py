@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from torchbdris.architectures import Architecture, Groups
-from torchbdris.data.channel import Channel, reversed_link
+from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_number
 from torchbdris.data.memory import require_memory
 from torchbdris.data.units import quantity
@@ -105,7 +105,7 @@ def traced(scenario: Scenario, scene: Any, options: Mapping[str, Any], places: l
     keys += ["subcarriers", "bandwidth"] * bool(scenario.subcarriers)
     options = {key: getattr(scenario, key) for key in keys} | dict(options)
     channel = raytrace(scene, tx, rx + rx.new_tensor(places)[:, None], surface, **options)
-    return reversed_link(channel) if scenario.uplink else channel
+    return (channel.reversed() if scenario.uplink else channel)._with(**scenario._system._asdict())
 
 
 def surfaces(sectors: int, architecture: Architecture | None) -> list[Map]:

@@ -7,12 +7,11 @@ import torch
 from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_flag, check_integer, suggestion
-from torchbdris.io.channels import FileChannels
 from torchbdris.io.tables import Row
-from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies import export
 from torchbdris.studies.comparison import Comparison
 from torchbdris.studies.drawing import draw
+from torchbdris.studies.origins import Origin
 from torchbdris.studies.settings import Settings, mapping, named_curves
 from torchbdris.studies.table import Table
 
@@ -31,7 +30,7 @@ _KEYS_OF_SETTINGS = ("scenario", "objective")
 class Base(NamedTuple):
     """What the figures of one command share. A `quick` one is a preview."""
 
-    source: Scenario | FileChannels
+    source: Origin
     settings: Settings
     realisations: int | None
     seed: int
@@ -46,7 +45,7 @@ class Base(NamedTuple):
         return Comparison(self.source, curves, settings=settings, **sizes, **options)
 
     def elements(self, spec: Mapping[str, Any]) -> int:
-        own = (self.source if isinstance(self.source, Scenario) else self.source.channel).elements
+        own = self.source.elements
         return check_integer(mapping(spec.get("scenario", {}), "scenario").get("elements", own), "elements")
 
 

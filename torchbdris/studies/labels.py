@@ -85,7 +85,7 @@ def _settings(point: Point) -> list[str]:
             "aperture elements" * (origin.element == "aperture"),
         ]
     else:
-        sizes = [f"{origin.channel.rx_antennas}x{origin.channel.tx_antennas}", f"M = {origin.channel.elements}"]
+        sizes = [f"{origin.rx_antennas}x{origin.tx_antennas}", f"M = {origin.elements}"]
     return [
         *sizes,
         f"{dbm(point.power):.3g} dBm",

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import Groups
-from torchbdris.data.channel import Channel
+from torchbdris.data.channel import Channel, without_surface
 from torchbdris.data.checks import as_watts
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import SINGLE, check_passive
@@ -16,7 +16,7 @@ from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.surface import Surface
 from torchbdris.nn.pilots import PilotSolver
-from torchbdris.pilots.precode import precoder_for
+from torchbdris.pilots.estimate import estimate
 from torchbdris.pilots.sound import as_given, measured, random_patterns, sound
 from torchbdris.solvers.scoring import outside, score_output
 from torchbdris.solvers.task import Function, Task, keywords_for, unwrapped
@@ -30,24 +30,35 @@ def observed(task: Task, model: nn.Module | None = None) -> Channel | Sounding:
     return sound(task.seen, patterns, task.pilot_power or task.power, task.noise, task.seed)
 
 
-def scored(output: Any, task: Task, model: Function | None = None, any_symmetry: bool = False) -> Solution:
-    """What a method's `output` achieves. With `precoder_pilots`, the precoder comes from sounding its surface."""
+def scored(
+    output: Any, task: Task, seen: Channel | Sounding, model: Function | None = None, any_symmetry: bool = False
+) -> Solution:
+    """What the `output` of a method that has `seen` this achieves.
 
-    def precode(surface: Surface) -> Tensor:
+    With `precoder_pilots`, the precoder comes from sounding its surface. Without them, a missing precoder comes from
+    the bilinear estimate.
+    """
+    if not isinstance(seen, Sounding):
+        return score_output(output, task, model, any_symmetry=any_symmetry)
+
+    def known(surface: Surface) -> tuple[Channel, Surface]:
+        if not task.precoder_pilots:
+            return estimate(seen.detach()), surface
         given = {"power": task.pilot_power or task.power, "noise": task.noise}
         power, noise = (as_watts(value, name, task.seen.device) for name, value in given.items())
         # The mean of n measurements is one at n times the power.
-        Heq = measured(task.seen, surface, noise / (power * (task.precoder_pilots or 1)), task.seed)
-        return precoder_for(Heq, task.power, task.noise, task.objective)
+        Heq = measured(task.seen, surface, noise / (power * task.precoder_pilots), task.seed)
+        return without_surface(Heq), Surface.of(Heq.new_zeros(1, 1))
 
-    kept = task.pilots is not None and task.precoder_pilots
-    return score_output(output, task, model, any_symmetry=any_symmetry, precode=precode if kept else None)
+    return score_output(
+        output, task, model, any_symmetry=any_symmetry, known=known, measured=bool(task.precoder_pilots)
+    )
 
 
-def call_model(model: nn.Module, task: Task) -> Any:
+def call_model(model: nn.Module, task: Task, seen: Channel | Sounding) -> Any:
     """Call a model on copies, so that one that works in place cannot change what it is scored on."""
     power = task.power.clone() if isinstance(task.power, Tensor) else task.power
-    return model(observed(task, model)._converted(Tensor.clone), power, task.noise, **keywords_for(model, task))
+    return model(seen._converted(Tensor.clone), power, task.noise, **keywords_for(model, task))
 
 
 def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor | Diagonal:

@@ -11,22 +11,22 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures import Architecture
-from torchbdris.compatibility import names as earlier
 from torchbdris.core.seeding import seeded
-from torchbdris.data.channel import Channel, flatten
+from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_keywords
 from torchbdris.data.feasibility import is_symmetric
 from torchbdris.engine.timing import timed
 from torchbdris.hardware.realise import realise
-from torchbdris.io.channels import FileChannels
 from torchbdris.objectives import Objective
+from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_rate
 from torchbdris.scenarios.ageing import aged_by_seed
-from torchbdris.scenarios.scenario import IDLE_KEYS, Scenario
+from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.bound import check_bounded, upper_bound
 from torchbdris.solvers.convergence import unfinished
 from torchbdris.solvers.solve import METHODS
 from torchbdris.solvers.task import Function, Task
+from torchbdris.studies.origins import Origin
 from torchbdris.studies.pilots import precoder_pilots_for
 from torchbdris.studies.solvers import Solver
 
@@ -43,7 +43,7 @@ class Point:
     """The complete settings of one curve at one value of the sweep. Nothing changes once it is made.
 
     Attributes:
-        origin: the channels. Of a file's, the first `realisations` count.
+        origin: the channels. Given ones have one axis of realisations, of which the first `realisations` count.
         method: a name, which may be `bound`; a model; or a function. `options` are its keywords.
         pilots: if set, the method gets a sounding with that many patterns.
         pilot_power: that of a pilot symbol. By default it is `power`.
@@ -56,7 +56,7 @@ class Point:
         recipes: what the objective and the architecture were made from.
     """
 
-    origin: Scenario | FileChannels
+    origin: Origin
     realisations: int = 1
     seed: int
     power: float
@@ -78,35 +78,15 @@ class Point:
     def channels_in_words(self, name: Callable[[Any], Any] = id) -> str:
         """Text that two points share if they see the same channels. `name` stands in for what is not plain data."""
         origin = self.origin
-        if isinstance(origin, Scenario):
-            about: Any = {
-                key: x for key, x in vars(origin).items() if key != "power" and (key, x) not in IDLE_KEYS.items()
-            }
-        else:
-            about = [name(origin.channel), *origin[1:]]
-        return json.dumps([about, self.realisations, self.seed], sort_keys=True, default=name)
+        about = vars(origin) | {"power": None} if isinstance(origin, Scenario) else [name(origin), origin.batch_shape]
+        return json.dumps([about, origin._system, self.realisations, self.seed], sort_keys=True, default=name)
 
     def in_words(self, name: Callable[[Any], Any] = id) -> str:
         """Return text that two points share if they have the same result."""
-        names = (
-            "power",
-            "noise",
-            "method",
-            "options",
-            "pilots",
-            "coupling_aware",
-            "circuit",
-            "timing_seconds",
-            "recipes",
-        )
-        settings = _plain({earlier.stored_name(key): getattr(self, key) for key in names}, name)
-        if isinstance(self.method, str):
-            settings["method"] = earlier.stored_name(self.method)
-        # These are left out where they do nothing, so that stored points compare equal.
-        kept = precoder_pilots_for(self.method, self)
-        later = {"pilot_power": self.pilot_power, "precoder_pilots": kept, "time_correlation": self.time_correlation}
-        settings |= {key: value for key, value in later.items() if value}
-        return json.dumps([self.channels_in_words(name), settings], sort_keys=True)
+        apart = ("origin", "realisations", "seed", "objective", "architecture", "coherence")  # Or in the `recipes`.
+        settings = {key: x for key, x in vars(self).items() if key not in apart}
+        settings["precoder_pilots"] = precoder_pilots_for(self.method, self)
+        return json.dumps([self.channels_in_words(name), _plain(settings, name)], sort_keys=True)
 
     def without_surface(self) -> "Point":
         nothing: dict[str, Any] = dict.fromkeys(("pilots", "pilot_power", "precoder_pilots", "circuit", "coherence"))
@@ -121,7 +101,7 @@ class Point:
         origin, count = self.origin, count or self.realisations
         if isinstance(origin, Scenario):
             return origin.sample(count, seed=self.seed).detach()
-        return flatten(origin.channel, origin.has_subcarriers)[:count].detach()
+        return origin[:count].detach()
 
     def data_share(self) -> float:
         """What the pilots leave of a block. Each pattern takes a symbol for each transmitting antenna."""
@@ -161,13 +141,15 @@ class Point:
         return Solver(options, channel.device, any_symmetry=True)
 
     def _bound(self, channel: Channel, **options: Any) -> Tensor:
-        return upper_bound(
-            channel, self.power, self.noise, architecture=self.architecture, **{**self.options, **options}
-        )
+        options = {**self.options, **options, "sharing": "wideband" if self.objective.shared else "none"}
+        return upper_bound(channel, self.power, self.noise, architecture=self.architecture, **options)
 
     def _of_the_bound(self, channel: Channel) -> tuple[dict[str, Tensor], Result]:
         rate, seconds = timed(partial(self._bound, self._task(channel).truth), channel.device)
-        unknown, plain = rate * torch.nan, is_rate(self.objective) and not getattr(self.objective, "weights", None)
+        unknown, plain = (
+            rate * torch.nan,
+            is_rate(self.objective) and not getattr(innermost(self.objective), "weights", None),
+        )
         fields = dict.fromkeys(("streams", "weakest", "transmit_power"), unknown)
         fields |= dict.fromkeys(("converged", "feasible"), torch.ones_like(rate))
         return fields | {"rate": rate, "value": rate if plain else unknown}, {"seconds": seconds}

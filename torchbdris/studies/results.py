@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -148,7 +149,7 @@ class Results(Mapping[str, Tensor]):
         if len({position[axis.column] for position in self.positions}) == 1:
             return False
         return all(
-            results[index][name] == results[line[0]][name]
+            np.array_equal(results[index][name], results[line[0]][name], equal_nan=True)
             for results in self.results.values()
             for line in lines.values()
             for index in line

@@ -11,26 +11,25 @@ import torch
 
 from torchbdris.architectures import Architecture, Groups
 from torchbdris.architectures.choice import described as described_architecture
-from torchbdris.compatibility import names as earlier
 from torchbdris.data.checks import check_flag, check_integer, check_keywords, check_number, checked_watts, suggestion
 from torchbdris.data.units import quantity
 from torchbdris.hardware.realise import realise
 from torchbdris.hardware.varactor import varactor
-from torchbdris.io.channels import FileChannels
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Objective
-from torchbdris.objectives.choice import chosen, described, with_sharing
+from torchbdris.objectives.choice import chosen, described
+from torchbdris.objectives.systems import sum_rate_of
 from torchbdris.scenarios.ageing import optional_correlations
 from torchbdris.scenarios.ranges import pilot_settings
-from torchbdris.scenarios.scenario import Scenario, varied
+from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.solve import METHODS, is_diagonal, options_of
 from torchbdris.solvers.task import Function, forward_of, name_of, open_keywords
 from torchbdris.studies.fields import fields_of, set_in, with_fields
+from torchbdris.studies.origins import Origin, matched
 from torchbdris.studies.pilots import PILOT_METHODS, RICIAN
 from torchbdris.studies.points import BOUND, Point
 from torchbdris.studies.solvers import MODEL_AWARE, ON_AN_ESTIMATE, architecture_in, method_in
-from torchbdris.studies.users import matched, matched_file
 
 Settings = dict[str, Any]
 
@@ -68,13 +67,8 @@ def _curve(curve: Any, label: str) -> Settings:
     if isinstance(curve, Objective | Architecture):
         return {"objective" if isinstance(curve, Objective) else "architecture": curve}
     settings = {"method": curve} if isinstance(curve, str | os.PathLike) or callable(curve) else mapping(curve, label)
-    settings = earlier.current_keys(settings, earlier.SETTINGS)
     method = settings.get("method")
-    named = (
-        isinstance(method, str | os.PathLike)
-        and earlier.current_method(method) not in _NAMES
-        and "model" not in settings
-    )
+    named = isinstance(method, str | os.PathLike) and method not in _NAMES and "model" not in settings
     if named and (method in MODELS or isinstance(method, os.PathLike) or Path(str(method)).expanduser().exists()):
         settings["model"] = settings.pop("method")
     return settings
@@ -99,6 +93,13 @@ class Curve(NamedTuple):
     def has_architecture(self) -> bool:
         return bool(self.own.keys() & {"architecture", "group_size"})
 
+    def on(self, origin: Origin, shared: Settings) -> tuple["Curve", Settings]:
+        """Return this curve and the `shared` settings, with the default objective of `origin` if they leave it open."""
+        if self._given("objective", shared) is not None:
+            return self, shared
+        default = {"objective": sum_rate_of(origin._system)}
+        return (self._replace(own=self.own | default), shared) if "objective" in self.own else (self, shared | default)
+
     def options(self) -> list[str]:
         """Return the options of its method that the curves may share."""
         if callable(self.method):
@@ -111,21 +112,20 @@ class Curve(NamedTuple):
         parts["method"] = set(self.options())
         return {name for part, fields in parts.items() for field in fields for name in (field, f"{part}.{field}")}
 
-    def point(self, origin: Scenario | FileChannels, shared: Settings, seed: int) -> Point:
+    def point(self, origin: Origin, shared: Settings, seed: int) -> Point:
         """Return this curve's `Point` at one place of the sweep.
 
         `origin` has taken the scenario's fields from `shared`.
         """
+        return Curve._point(*self.on(origin, shared), origin, seed)
+
+    def _point(self, shared: Settings, origin: Origin, seed: int) -> Point:
         idle = _OF_A_DESIGN if self.method == BOUND else ()
         settings = {name: x for name, x in shared.items() if name not in idle} | self.own
         objective, made = self._part("objective", shared)
         recipes = {"objective": [*made, settings.get("sharing")]}
         objective = described(objective) if isinstance(objective, dict | str) else chosen(objective)
-        objective = with_sharing(objective, settings.get("sharing"))
-        if isinstance(origin, Scenario):
-            objective, origin = matched(objective, origin)
-        else:
-            objective, origin = matched_file(objective, origin)
+        objective, origin = matched(origin, objective, settings.get("sharing"))
         architecture, recipes["architecture"] = self._architecture(shared)
         budget = quantity(settings.get("timing_seconds", 0), "timing_seconds", "time")
         pilots = _count(settings, "pilots")
@@ -151,8 +151,7 @@ class Curve(NamedTuple):
         return point
 
     def _given(self, part: str, shared: Settings) -> Any:
-        given = self.own.get(part, shared.get(part))
-        return "capacity" if given is None and part == "objective" else given
+        return self.own.get(part, shared.get(part))
 
     def _part(self, part: str, shared: Settings) -> tuple[Any, list[Any]]:
         """The objective, the architecture or the circuit with its fields set; and what that was made from."""
@@ -180,7 +179,7 @@ class Curve(NamedTuple):
                 return with_fields("architecture", given, short), [*made, short]
         return architecture_in({"method": self.method, "architecture": given, **short | own}), [*made, short | own]
 
-    def _options(self, shared: Settings, origin: Scenario | FileChannels) -> Settings:
+    def _options(self, shared: Settings, origin: Origin) -> Settings:
         """A name of the curve's own that is no field goes to the method, which refuses it if it is unknown."""
         taken, names = self.options(), self.names(shared)
         options = _addressed(shared, "method", taken) | _addressed(self.own, "method", taken)
@@ -196,7 +195,7 @@ def _addressed(settings: Settings, part: str, fields: Collection[str]) -> Settin
     return {name: x for name, x in named.items() if name in fields}
 
 
-def _watts(settings: Settings, name: str, origin: Scenario | FileChannels) -> float:
+def _watts(settings: Settings, name: str, origin: Origin) -> float:
     """Return the power or the noise in watts. One that is given is never replaced by the scenario's."""
     if settings.get(name) is None and not isinstance(origin, Scenario):
         raise ValueError(f"with given channels, the {name} must be given too, in watts or as text such as '-10dBm'")
@@ -228,21 +227,21 @@ def _check_together(point: Point) -> None:
         )
 
 
-def placed(
-    source: Scenario | FileChannels, shared: Settings, curves: Collection[Curve]
-) -> tuple[Scenario | FileChannels, Settings]:
+def placed(source: Origin, shared: Settings, curves: Collection[Curve]) -> tuple[Origin, Settings]:
     """Return `source` with the scenario's fields that `shared` holds, and the other settings."""
     if isinstance(source, Scenario):
         # All at once, since `taps` alone is no scenario without its `subcarriers`.
-        source = varied(source, {name: x for name, x in shared.items() if name in SCENARIO_FIELDS})
+        source = dataclasses.replace(source, **{name: x for name, x in shared.items() if name in SCENARIO_FIELDS})
         shared = {name: x for name, x in shared.items() if name not in SCENARIO_FIELDS}
-    _check_names(shared, curves, isinstance(source, Scenario))
+    _check_names(shared, [Curve.names(*curve.on(source, shared)) for curve in curves], isinstance(source, Scenario))
     return source, shared
 
 
-def _check_names(shared: Settings, curves: Collection[Curve], simulated: bool) -> None:
-    """Check that each shared setting means something to some curve, and means two things to none."""
-    each = [curve.names(shared) for curve in curves]
+def _check_names(shared: Settings, each: Collection[set[str]], simulated: bool) -> None:
+    """Check that each shared setting means something to some curve, and means two things to none.
+
+    `each` holds the `names` of each curve.
+    """
     known = set(GENERAL).union(*each)
     for name in (name for name in shared if name not in GENERAL):
         if any(len(names & {f"{part}.{name}" for part in _PARTS}) > 1 for names in each):

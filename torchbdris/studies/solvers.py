@@ -9,9 +9,7 @@ import torch
 from torch import nn
 
 from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import described
-from torchbdris.architectures.groups import Groups
-from torchbdris.compatibility import names as earlier
+from torchbdris.architectures.choice import described, or_default
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import suggestion
 from torchbdris.data.solution import Scored, Solution
@@ -20,10 +18,10 @@ from torchbdris.engine.timing import fastest, timed
 from torchbdris.nn.checkpoint import load_model
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Objective
-from torchbdris.objectives.choice import with_allocation
+from torchbdris.objectives.choice import chosen
 from torchbdris.scenarios.estimation import model_aware_estimate
 from torchbdris.solvers.methods.function import call_function, check_function
-from torchbdris.solvers.solve import architecture_for, prepared, refusal, solve_quietly
+from torchbdris.solvers.solve import architecture_for, options_of, prepared, refusal, solve_quietly
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of, open_keywords
 from torchbdris.studies.models import observed, scored
 from torchbdris.studies.pilots import BEST_PATTERN, BILINEAR, PILOT_METHODS, RICIAN, from_pilots, precoder_pilots_for
@@ -49,13 +47,17 @@ class Solver:
         self.architecture = architecture_in(self._options)
         self.method = method = method_in(self._options, device, classes)
         self._allocation = self._options.pop("allocation", "waterfilling")
+        self._first = self._options.get("first", 0)
         self._any_symmetry = callable(method) and (any_symmetry or not isinstance(method, nn.Module))
         if isinstance(method, nn.Module):
             known = [*_MODEL_OPTIONS, *open_keywords(forward_of(method)) * (not isinstance(method, UnrolledSolver))]
             for name in self._options.keys() - known:
                 raise ValueError(f"unknown option {name!r} for a trained model; {suggestion(name, known)}")
 
-    def __call__(self, task: Task) -> Solution:
+    def __call__(self, task: Task, first: int) -> Solution:
+        """Solve a part of a larger batch, in which `first` surfaces come before it."""
+        if isinstance(self.method, str) and "first" in options_of(self.method):
+            self._options["first"] = self._first + first
         return self.measure(task)[0]
 
     def check(self, task: Task) -> None:
@@ -80,12 +82,13 @@ class Solver:
             if task.is_exact and task.error is None:
                 return output, seconds
         model = method if callable(method) else None
-        solution, scoring = timed(partial(scored, output, task, model, self._any_symmetry), device)
+        solution, scoring = timed(partial(scored, output, task, seen, model, self._any_symmetry), device)
         if model is not None:
             name = type(model).__name__ if isinstance(model, nn.Module) else name_of(model)
             solution.config = {"model": name} | solution.config
         # The search for a missing precoder is part of the work. Without one, scoring is mostly our own checks.
-        searched = not isinstance(output, Scored) and solution.config.get("transmitter") == "searched"
+        computed = solution.config.get("transmitter") == "searched" or not task.is_exact
+        searched = computed and not isinstance(output, Scored | tuple)
         return solution, seconds + scoring * bool(searched or task.precoder_pilots)
 
     def _reply(self, task: Task, seen: Any, options: dict[str, Any]) -> tuple[Any, float]:
@@ -97,7 +100,7 @@ class Solver:
         """The task with this solver's settings, and the method's own options."""
         if self.method in PILOT_METHODS and task.pilots is None:
             raise ValueError(f"the method {self.method} works on pilots, so it needs their number, as in pilots=16")
-        options, objective = dict(self._options), with_allocation(task.objective, self._allocation)
+        options, objective = dict(self._options), chosen(task.objective, self._allocation)
         error = options.pop("error", task.error) if callable(self.method) or self.method == MODEL_AWARE else task.error
         kept = precoder_pilots_for(self.method, task)
         task = replace(task, architecture=self.architecture, objective=objective, error=error, precoder_pilots=kept)
@@ -118,7 +121,7 @@ class Solver:
 def method_in(options: dict[str, Any], device: torch.device, classes: Iterable[Any] = ()) -> str | Function:
     """Takes the `method` or the `model` out of a solver's `options`. A model that is named is loaded onto `device`."""
     if "model" not in options:
-        return earlier.current_method(options.pop("method", "fast"))
+        return options.pop("method", "fast")
     if "method" in options:
         raise ValueError("unknown option 'method' for a trained model; give either a method or a model")
     model = options.pop("model")
@@ -137,5 +140,5 @@ def architecture_in(options: dict[str, Any]) -> Architecture | None:
 def serves(method: str, objective: Objective, architecture: Architecture | None, channel: Channel) -> bool:
     """Whether a method can solve this problem, and so belongs among the defaults."""
     name = "fast" if method in PILOT_METHODS else method
-    problem = pose(channel, 1.0, 1.0, architecture_for(name, architecture) or Groups(), objective)
+    problem = pose(channel, 1.0, 1.0, or_default(architecture_for(name, architecture), channel), objective)
     return refusal(name, problem.architecture, problem.objective, problem.linear) is None

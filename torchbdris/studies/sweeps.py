@@ -6,12 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchbdris.architectures import Architecture
-from torchbdris.compatibility import names as earlier
 from torchbdris.data.checks import check_group_size, checked_watts
 from torchbdris.data.units import dbm, hertz, is_quantity, quantity, split_quantity
-from torchbdris.io.channels import FileChannels
 from torchbdris.io.tables import Row
 from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies.origins import Origin
 from torchbdris.studies.settings import SCENARIO_FIELDS, Settings, mapping
 
 # The names that say too little on an axis, and the units of those that have one.
@@ -69,7 +68,7 @@ class Place(NamedTuple):
 def short_names(settings: Mapping[str, Any], simulated: bool) -> Settings:
     """Shorten `scenario.elements` to `elements`, and `objective.objective.utility` to `objective.utility`."""
     short = {}
-    for name, value in earlier.current_keys(settings, earlier.SETTINGS).items():
+    for name, value in settings.items():
         first, *rest = name.split(".")
         if first == "scenario" and rest and not simulated:
             raise ValueError(f"{name} applies to simulated channels, and cannot change those that are given")
@@ -97,7 +96,7 @@ def _listed(values: Any, name: str) -> list[Any]:
     return [x.item() if getattr(x, "ndim", None) == 0 else x for x in values]
 
 
-def positions(places: Sequence[Place], origins: Sequence[Scenario | FileChannels]) -> tuple[list[Axis], list[Row]]:
+def positions(places: Sequence[Place], origins: Sequence[Origin]) -> tuple[list[Axis], list[Row]]:
     """The axes, and where each place lies on them. Values that are not all numbers of one unit are shown as text."""
     axes, rows = [], [dict[str, Any]() for _ in places]
     for name in places[0].values:
@@ -112,15 +111,11 @@ def positions(places: Sequence[Place], origins: Sequence[Scenario | FileChannels
         for row, value, (number, _), origin in zip(rows, given, numbers, origins, strict=True):
             row[column] = number if numeric else _in_words(value)
             if name == "group_size" and numeric:
-                row["components"] = _elements(origin) * (number + 1) // 2
+                row["components"] = origin.elements * (number + 1) // 2
     return axes, rows
 
 
-def _elements(origin: Scenario | FileChannels) -> int:
-    return (origin if isinstance(origin, Scenario) else origin.channel).elements
-
-
-def _number(name: str, value: Any, origin: Scenario | FileChannels) -> tuple[Any, str]:
+def _number(name: str, value: Any, origin: Origin) -> tuple[Any, str]:
     """Return a value as a number, in the unit that its column names. What is no number is returned as it is."""
     field = name.rpartition(".")[2]
     if value is None and name != "group_size":
@@ -132,7 +127,7 @@ def _number(name: str, value: Any, origin: Scenario | FileChannels) -> tuple[Any
     if field == "resistance":
         return float(quantity(value, name, "impedance")), "ohms"
     if name == "group_size" and not isinstance(value, Sequence):
-        return check_group_size(value, _elements(origin)), ""
+        return check_group_size(value, origin.elements), ""
     if name in SCENARIO_FIELDS and isinstance(origin, Scenario):
         value = getattr(origin, name)
     elif isinstance(value, str) and is_quantity(value):

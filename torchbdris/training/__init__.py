@@ -1,6 +1,5 @@
 """Training with Lightning, which no other package imports."""
 
-from torchbdris.compatibility import names as _names
 from torchbdris.solvers.task import Task
 from torchbdris.training.data import ChannelData
 from torchbdris.training.labels import labels
@@ -9,5 +8,3 @@ from torchbdris.training.module import RateTraining
 from torchbdris.training.schedules import cosine_decay
 
 __all__ = ["ChannelData", "RateTraining", "Task", "cosine_decay", "labels", "supervised_loss"]
-
-_names.install_members("training")

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import numpy as np
@@ -17,14 +17,14 @@ from torchbdris.architectures.choice import asked_for
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import check_group_size, check_integer, check_keywords, checked_watts
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import chosen, is_constrained
+from torchbdris.objectives.choice import is_constrained
 from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
 from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, pilot_settings, power_range
-from torchbdris.scenarios.scenario import Scenario, varied
+from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split
 from torchbdris.solvers.task import Task
-from torchbdris.studies.users import matched
+from torchbdris.studies.origins import matched
 
 # Part of every seed, so that the three sets never share a channel with each other or with `Scenario.sample(seed=n)`.
 _STREAMS = {"train": 1, "validation": 2, "test": 3}
@@ -43,7 +43,8 @@ class ChannelData(lightning.LightningDataModule):
         power: one, or the lowest and highest; each channel gets its own, uniform in decibels. By default from 35 dB
             below the scenario's to 5 dB above.
         noise: by default the scenario's.
-        objective: what the model is asked for and trained on. By default the capacity.
+        objective: what the model is asked for and trained on. By default the sum rate of the channels' users.
+        sharing: as in `tb.solve`. By default subcarriers share one surface.
         held_out: the number of simulated validation channels, and of test channels.
         estimation_error: one multiple, or the lowest and highest; each channel gets its own, uniformly.
         pilots: the model gets a sounding with this many patterns; or the fewest and most, and each training batch gets
@@ -84,9 +85,14 @@ class ChannelData(lightning.LightningDataModule):
         pilot_power: float | str | None = None,
         precoder_pilots: int | None = None,
         time_correlation: float | Sequence[float] | None = None,
+        sharing: str | None = None,
     ) -> None:
         super().__init__()
-        self.objective, self.vary, self.seed = chosen(objective), vary or {}, check_integer(seed, "seed", 0)
+        self.vary, self.seed = vary or {}, check_integer(seed, "seed", 0)
+        self._asked = objective, sharing
+        self.objective, origin = matched(
+            source if isinstance(source, Scenario) else check_channel(source), *self._asked
+        )
         if is_constrained(self.objective):
             raise ValueError(
                 f"training maximises the value alone, so it cannot serve {objective}: a model would learn to break "
@@ -100,7 +106,7 @@ class ChannelData(lightning.LightningDataModule):
         elif self.vary:
             raise ValueError("data.vary changes the scenario, so it does not apply to a file; set data.vary=null")
         else:
-            self.source = split(check_channel(source), self.objective.shared)
+            self.source = split(cast(Channel, origin), self.objective.shared)
         self.noise = checked_watts(noise, "noise", positive=True)
         self.power, self.estimation_error = power_range(power, source), error_range(estimation_error)
         self.pilots = pilot_range(pilots)
@@ -131,7 +137,7 @@ class ChannelData(lightning.LightningDataModule):
         rng, objective = np.random.default_rng(seed), self.objective
         if isinstance(self.source, Scenario):
             changes = {name: values[int(rng.integers(len(values)))] for name, values in self.vary.items()}
-            objective, scenario = matched(objective, varied(self.source, changes))
+            objective, scenario = matched(dataclasses.replace(self.source, **changes), *self._asked)
             truth = scenario.sample(self.batch_size, seed=seed)
         else:
             channels = self.source["train"]
@@ -157,7 +163,7 @@ class ChannelData(lightning.LightningDataModule):
         found = combinations(self.vary if self._held_out_varies else {})
         for number, (changes, weight) in enumerate(found):
             own = (*seed, 0, number) if number else seed
-            objective, scenario = matched(self.objective, varied(self.source, changes))
+            objective, scenario = matched(dataclasses.replace(self.source, **changes), *self._asked)
             truth = scenario.sample(math.ceil(self.held_out * weight / sum(n for _, n in found)), seed=own)
             yield dataclasses.replace(self._batch(truth, objective, np.random.default_rng(own), own), weight=weight)
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.choice import or_default
 from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, energy, identity, normalised, phase, polar
@@ -14,12 +15,13 @@ from torchbdris.data.channel import Channel, coupling_of
 from torchbdris.data.checks import Power
 from torchbdris.data.solution import Solution, serving, spans
 from torchbdris.data.surface import Surface
-from torchbdris.objectives.choice import chosen
+from torchbdris.objectives.systems import posed
 from torchbdris.solvers.assess import assess_quietly, with_record
 from torchbdris.solvers.solve import architecture_for, solve
 
 # A stream with less than this share of the power is one that the solver was switching off.
 _OFF = 1e-5
+_OF_THE_OBJECTIVE = ("objective", "allocation", "sharing")
 
 
 @torch.no_grad()
@@ -40,11 +42,11 @@ def labels(channel: Channel, power: Power, noise: Power, **options: Any) -> Solu
         torch.Size([2, 8, 8])
     """
     solution = solve(channel, power, noise, **options)
-    objective = chosen(options.get("objective"), options.get("allocation", "waterfilling"))
+    channel, objective = posed(channel, **{name: options[name] for name in _OF_THE_OBJECTIVE if name in options})
     W = solution.precoder * phase(solution.precoder[..., :1, :]).conj()
     given = {name: options[name] for name in ("architecture", "group_size", "reciprocal") if name in options}
     asked = architecture_for(options.get("method"), **given)
-    groups = (asked or Groups())._fitted(channel)
+    groups = or_default(asked, channel)._fitted(channel)
     if not isinstance(groups, Groups):
         return dataclasses.replace(solution, precoder=W)
     theta = _nearest_to_identity(solution, channel.to(torch.complex128), groups).to(channel.dtype)

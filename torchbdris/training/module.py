@@ -20,7 +20,7 @@ from torchbdris.nn.checkpoint import FORMAT_VERSION, describe, uncompiled
 from torchbdris.nn.layers import GeodesicStep
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.solvers.task import Task
-from torchbdris.studies.models import call_model
+from torchbdris.studies.models import call_model, observed
 from torchbdris.training.losses import Metric, mean_of
 from torchbdris.training.schedules import Schedule, check_length, cosine_decay, scheduler_for
 from torchbdris.training.tasks import reference_value, solve_task
@@ -203,7 +203,8 @@ class RateTraining(lightning.LightningModule):
 
     def _call_on_last_batch(self, model: nn.Module) -> Any:
         assert self._example is not None
-        return call_model(model, self._example.to(torch.device("cpu")))
+        task = self._example.to(torch.device("cpu"))
+        return call_model(model, task, observed(task, model))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         model = uncompiled(self.model)

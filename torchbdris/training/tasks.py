@@ -8,14 +8,15 @@ from torchbdris.engine.provenance import recording
 from torchbdris.solvers.scoring import score_output
 from torchbdris.solvers.solve import solve
 from torchbdris.solvers.task import Task
-from torchbdris.studies.models import call_model, scored
+from torchbdris.studies.models import call_model, observed, scored
 from torchbdris.training.labels import labels
 
 
 def solve_task(task: Task, model: nn.Module) -> Solution:
     """Run `model`, and return what its surface and its precoder achieve on the true channel."""
     with recording(task.is_exact):
-        return scored(call_model(model, task), task, model)
+        seen = observed(task, model)
+        return scored(call_model(model, task, seen), task, seen, model)
 
 
 def reference_value(task: Task, group_size: int) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from torchbdris.io.channels import read_channel
+from torchbdris.io.channels import load_channel
 from torchbdris.io.shell import quoted
 
 BUDGET = "power=20dBm noise=-101dBm"
@@ -19,7 +19,7 @@ _PLAIN = re.compile(
 
 def try_loading(path: str, arguments: dict[str, Any]) -> None:
     with warnings.catch_warnings(action="ignore"):
-        channel = read_channel(path, verbose=False, **arguments).channel
+        channel = load_channel(path, verbose=False, **arguments)
     if not (channel.F.any() and channel.G.any()):
         raise ValueError("a link to the surface is all zeros")
 

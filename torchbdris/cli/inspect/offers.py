@@ -31,7 +31,7 @@ def offer(path: str, reading: Reading, evidence: Evidence) -> Offer:
         if (size := _COPIES * COMPLEX_BYTES * sum(math.prod(each.shape) for each in links)) > DEFAULT_LIMIT:
             keys.append(f"memory_limit={math.ceil(size / 1e9)}GB")
     keys += ["group_size=1"] * reading.formula.is_cascaded
-    keys += [f"objective={'uplink' if arrangement.uplink else 'downlink'}"] * ("user_axis" in arguments)
+    keys += ["input.uplink=true"] * ("user_axis" in arguments and arrangement.uplink)
     first = next(part for part in arrangement.plan.parts if not part.stored.missing)
     axes = [axis for axis in arrangement.batch_axes(first) if axis < len(links[0].shape)]
     subcarriers = 1
@@ -41,7 +41,6 @@ def offer(path: str, reading: Reading, evidence: Evidence) -> Offer:
             if is_small(links):
                 try_loading(path, swept | {"subcarrier_axis": guess[0]})
             arguments, subcarriers = swept | {"subcarrier_axis": guess[0]}, links[0].shape[guess[0]]
-            keys += ["sharing=wideband"] * (subcarriers > 1)
             notes.append(f"That axis {guess[0]} holds subcarriers is a guess: {guess[1]}.")
     count, each = count // subcarriers, f" of {subcarriers} subcarriers" * (subcarriers > 1)
     sizes = f"# {count} realisation{'s' * (count != 1)}{each}, Nr={nr}, Nt={nt}, M={elements}"

@@ -1,9 +1,13 @@
 """The methods that do not iterate on the surface."""
 
 import torch
+from torch import Tensor
 
 from torchbdris.core.link import Link
 from torchbdris.solvers.starts.surfaces import low_complexity_start
+
+# Keeps these draws apart from those of a scenario or an estimate with the same seed.
+_STREAM = 2**20 + 5
 
 
 def low_complexity(link: Link) -> Link:
@@ -11,9 +15,12 @@ def low_complexity(link: Link) -> Link:
     return low_complexity_start(link)
 
 
-def random_surface(link: Link, *, seed: int = 0) -> Link:
-    """A random surface of the architecture, whose draws all the channels share. For groups it is uniform."""
-    return link.random(seed)
+def random_surface(link: Link, numbers: Tensor, *, seed: int = 0, first: int = 0) -> Link:
+    """A random surface of the architecture for each realisation, which depends on its number and `seed` alone.
+
+    The `numbers` count from `first`. For groups, the surface is uniformly distributed.
+    """
+    return link.random(*((seed, _STREAM, first + number) for number in numbers.tolist()))
 
 
 def no_surface(link: Link) -> Link:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import described
+from torchbdris.architectures.choice import described, or_default
 from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
 from torchbdris.core.autodiff import transforms
@@ -36,7 +36,7 @@ def on_fixed_surface(
     if start is None or isinstance(start, str):
         raise ValueError("method 'fixed' keeps the surface that is given as start=<a solution or a matrix>")
     given = start_surface(start, channel, BatchLayout(channel, power, noise, objective))
-    fitted = _architecture_of(start, given, architecture)._fitted(channel)
+    fitted = _architecture_of(start, given, architecture, channel)._fitted(channel)
     surface, parameters, _ = fitted._nearest(given, start)
     if surface is not given:
         surface = _switched(surface, has_surface(given.leading))
@@ -57,13 +57,13 @@ def on_fixed_surface(
     return solution
 
 
-def _architecture_of(start: Any, given: Surface, asked: Architecture | None) -> Architecture:
+def _architecture_of(start: Any, given: Surface, asked: Architecture | None, channel: Channel) -> Architecture:
     """What was not asked for is the start's own."""
     if given.factor is not None and (asked is None or isinstance(asked, Groups)):
         asked = asked or Groups()
         return Groups(asked.sizes or given.group_size, asked.reciprocal and given.core is None)
     about = start.config.get("architecture") if isinstance(start, Solution) else None
-    return asked or (described(about) if about else Groups())
+    return asked or (described(about) if about else or_default(None, channel))
 
 
 def _switched(surface: Surface, on: Tensor) -> Surface:

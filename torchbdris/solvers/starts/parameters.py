@@ -36,7 +36,7 @@ class ParameterSearch(Search):
 
     def _searched(self, design: Design, *extra_starts: Design) -> Outcome:
         link = design.link
-        first = self._completed(design, link if self.start is None else link.random(self.seed), 0)
+        first = self._completed(design, link if self.start is None else link.random((self.seed, 0)), 0)
         outcome = self._multistart(
             first, link.random_starts(self.seed, range(1, self.schedule[0])), extra_starts, self.schedule
         )

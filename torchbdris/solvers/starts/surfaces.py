@@ -100,7 +100,7 @@ STARTS = {"relaxed": relaxed_start, "low_complexity": low_complexity_start}
 
 def named_start(link: Link, name: str, seed: int) -> Link:
     if name == "random":
-        return link.random(seed)
+        return link.random((seed, 0))
     if link.linear:
         return STARTS[name](link)
     decoupled, outward = link.decoupled()

@@ -1,0 +1,107 @@
+"""From a channel's system to its objective: the default one, or a given one with the rest filled in."""
+
+from collections import Counter
+from typing import TypeVar
+
+from torchbdris.data.batched import Links
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import check_choice
+from torchbdris.data.solution import Scored
+from torchbdris.data.system import System
+from torchbdris.objectives.base import Objective, Wrapper, changed, innermost
+from torchbdris.objectives.choice import BUILT_IN, chosen, described
+from torchbdris.objectives.constrained import Constrained
+from torchbdris.objectives.downlink import Downlink
+from torchbdris.objectives.overrides import is_ours
+from torchbdris.objectives.uplink import Uplink
+
+Kind = TypeVar("Kind", bound=Links)
+
+SHARINGS = ("none", "wideband", "average")
+
+
+def objective_for(
+    system: System, objective: Objective | None = None, allocation: str = "waterfilling", sharing: str | None = None
+) -> Objective:
+    """Return what these arguments of `tb.solve` maximise on channels of this `system`.
+
+    An objective that lacks nothing is returned as it is.
+    """
+    objective = chosen(described(sum_rate_of(system)) if objective is None else objective, allocation)
+    if is_reversed(objective, system):
+        raise ValueError(
+            f"this channel's users {'transmit' if system.uplink else 'receive'}, so {objective} cannot serve them. "
+            "channel.reversed() gives the link in the other direction"
+        )
+    objective = _with_ends(objective, system, system.users)
+    if sharing is None:
+        sharing = "wideband" if system.wideband and not objective.shared else "none"
+    return objective if check_choice(sharing, "sharing", SHARINGS) == "none" else _shared(objective, BUILT_IN[sharing])
+
+
+def posed(
+    channel: Kind, objective: Objective | None = None, allocation: str = "waterfilling", sharing: str | None = None
+) -> tuple[Kind, Objective]:
+    """Return the channel or the sounding, and the objective, that these arguments of `tb.solve` stand for."""
+    objective = objective_for(channel._system, objective, allocation, sharing)
+    return served(channel, objective), objective
+
+
+def posed_for(
+    scored: Scored, channel: Channel, objective: Objective | None, sharing: str | None = None
+) -> tuple[Channel, Objective]:
+    """Do what `posed` does for a design that exists. What is not given is what the design was made for."""
+    separate = scored.precoder.shape[:-2] == scored.rate.shape and scored.rate.ndim >= len(channel.batch_shape)
+    objective = described(scored.objective) if objective is None else objective
+    return posed(channel, objective, sharing=sharing or ("none" if separate else None))
+
+
+def served(channel: Kind, objective: Objective) -> Kind:
+    """Return `channel` without its axis of subcarriers, if `objective` gives each a surface of its own."""
+    return channel if objective.shared else channel.narrowband()
+
+
+def sum_rate_of(system: System) -> str:
+    """Name the objective whose value is the sum rate of `system`, in which no two users or base stations cooperate."""
+    users, stations = len(system.users or [0]), len(system.transmitters or [0])
+    if stations > 1 and system.uplink:
+        raise ValueError(
+            f"this uplink has {stations} base stations, and no objective lets each decode alone. If they decode "
+            "jointly, ask for that with the objective Uplink(), or objective=uplink in a command"
+        )
+    if stations > 1 and users == 1:
+        raise ValueError(
+            f"there are {stations} transmitters for one user. Name its own, as in Downlink(serving=[0]). If they "
+            "pool their antennas and their power, ask for Capacity(), or objective=capacity in a command"
+        )
+    return "capacity" if users == 1 else "uplink" if system.uplink else "downlink"
+
+
+def is_reversed(objective: Objective | None, system: System) -> bool:
+    """Whether `objective` has its users at the other end than `system` has."""
+    inner = None if objective is None else innermost(objective)
+    return system.users is not None and isinstance(inner, Downlink if system.uplink else Uplink)
+
+
+def _with_ends(objective: Objective, system: System, users: tuple[int, ...] | None) -> Objective:
+    """Give a `Downlink` or an `Uplink`, wrapped or not, the `users` and the transmitters unless it lists its own."""
+    if isinstance(objective, Wrapper):
+        if isinstance(objective, Constrained) and users and not system.uplink:
+            owners = [user for user, count in enumerate(users) for _ in range(count)]
+            users = tuple(Counter(owners[row] for row in objective.rows(len(owners))).values()) or users  # No probes.
+        inner = _with_ends(objective.objective, system, users)
+        return objective if inner is objective.objective else changed(objective, objective=inner)
+    if users and isinstance(objective, Downlink | Uplink) and not getattr(objective, "users", None):
+        objective = changed(objective, users=users)
+    # A subclass with a `feasible` of its own has its own budgets.
+    if system.transmitters and not system.uplink and isinstance(objective, Downlink) and is_ours(objective, "feasible"):
+        cells = objective._cells
+        if not cells.transmitters:
+            return changed(objective, _cells=cells._replace(transmitters=system.transmitters))
+    return objective
+
+
+def _shared(objective: Objective, kind: type[Objective]) -> Objective:
+    """Wrap `objective` in `kind`, unless it has that wrapper already."""
+    inner = objective.objective if isinstance(objective, Constrained) else objective
+    return objective if isinstance(inner, kind) else kind(objective)  # type: ignore[call-arg]
