@@ -35,7 +35,7 @@ def test_imports_point_down_and_form_no_circle():
     graphlib.TopologicalSorter(graph).prepare()
     rows = re.findall(r"^\| (`[\w`, ]+`) \|", PAGE, re.MULTILINE)
     level = {package: row for row, text in enumerate(rows) for package in re.findall(r"\w+", text)}
-    assert {*level, "compatibility"} == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert set(level) == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
     for name, used in graph.items():
         own = name.split(".")[1] if "." in name else None
         for other in {each.split(".")[1] for each in used if each.startswith("torchbdris.")} - {own}:

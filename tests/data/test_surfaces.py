@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 import skrf
 import torch
-from torchbdris.solvers.alternation import alternate
 
 import torchbdris as tb
 from tests import oracles
 from torchbdris.architectures import Groups
-
 from torchbdris.objectives import Capacity, Downlink, Wideband
+from torchbdris.solvers.ascent.alternation import alternate
 from torchbdris.solvers.solve import METHODS, Method
 
 NOISE = tb.Scenario().noise

@@ -10,6 +10,7 @@ from tests import oracles
 from torchbdris.core import linalg
 from torchbdris.nn.checkpoint import MODELS
 from torchbdris.solvers.solve import METHODS
+from torchbdris.training.tasks import solve_task
 
 
 def solving(**options):
@@ -72,7 +73,7 @@ def training(**options):
     def call(ch, models):
         data = tb.training.ChannelData(tb.Channel.cat([ch] * 5), power=3, noise=1, batch_size=2, **options)
         batch = data.training_batch(0, 0)
-        solution = batch.solved_by(models["pilots" if batch.pilots else "unrolled"])
+        solution = solve_task(batch, models["pilots" if batch.pilots else "unrolled"])
         return tb.training.supervised_loss(solution, batch)
 
     return call

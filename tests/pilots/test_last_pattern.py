@@ -7,6 +7,7 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from torchbdris.training import ChannelData
+from torchbdris.training.tasks import solve_task
 
 kinds = tb.objectives
 USERS = tb.Scenario(elements=8, users=2, rx_antennas=1, tx_antennas=2)
@@ -103,8 +104,8 @@ class Fixed(torch.nn.Module):
 def test_a_network_trains_through_the_last_pattern():
     options = {"pilots": 5, "precoder_pilots": 2, "pilot_power": "10dBm", "power": "0dBm", "batch_size": 3}
     batch = ChannelData(USERS, objective=kinds.Downlink(precoding="rzf"), **options).training_batch(0, 0)
-    solution = batch.solved_by(model := Fixed(torch.randn(8, dtype=torch.float64)))
+    solution = solve_task(batch, model := Fixed(torch.randn(8, dtype=torch.float64)))
     assert model.heard.pilots == 3
     np.testing.assert_allclose(model.heard.power, 0.01)
     oracles.assert_true(solution, batch.truth, 1e-3, USERS.noise, batch.objective)
-    oracles.assert_gradient(lambda angles: batch.solved_by(Fixed(angles)).rate, model.angles)
+    oracles.assert_gradient(lambda angles: solve_task(batch, Fixed(angles)).rate, model.angles)

@@ -11,6 +11,7 @@ import torchbdris as tb
 from tests import oracles
 from tests.commands import table
 from tests.runs import weights
+from torchbdris.training.tasks import solve_task
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 SCENARIO = tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2)
@@ -52,7 +53,7 @@ def test_a_users_network_hears_fixed_patterns_and_is_scored_on_the_truth():
     assert [batch.pilots for batch in source.validation] == [2, 4, 8] * 2
     errors = []
     for batch in batches[:6]:
-        solution, sounding = batch.solved_by(model), model.heard[-1]
+        solution, sounding = solve_task(batch, model), model.heard[-1]
         oracles.assert_true(solution, batch.truth, batch.power.numpy(), batch.noise, batch.objective)
         clean = tb.sound(batch.truth, batch.pilots, 1, 0, group_size=batch.group_size)
         assert torch.equal(sounding.patterns, clean.patterns)
@@ -86,7 +87,7 @@ def test_a_users_patterns_are_sounded_and_trained():
 )
 def test_patterns_that_cannot_be_built_are_refused(spoil, size, message):
     with pytest.raises(ValueError, match=message):
-        data(pilots=3, group_sizes=size).training_batch(0, 0).solved_by(torch.compile(Designer(spoil)))
+        solve_task(data(pilots=3, group_sizes=size).training_batch(0, 0), torch.compile(Designer(spoil)))
 
 
 @pytest.mark.slow

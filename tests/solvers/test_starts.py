@@ -38,7 +38,7 @@ def test_pruning_is_near_16_full_starts_and_independent_of_the_batch(objective, 
     ch, options = users(8, elements=24), {"objective": objective, "group_size": size}
     pruned = tb.solve(ch, "-10dBm", NOISE, **options)
     assert (
-        pruned.config["race"]
+        pruned.config["pruning"]
         and (tb.solve(ch, "-10dBm", NOISE, starts=16, **options).value - pruned.value).mean() < 0.01
     )
     np.testing.assert_allclose(tb.solve(ch[5:6], "-10dBm", NOISE, **options).value, pruned.value[5:6], atol=1e-4)
@@ -74,7 +74,7 @@ def test_the_link_on_the_taps_is_the_link_on_the_subcarriers(groups):
     ch = tb.Scenario(elements=24, rx_antennas=2, tx_antennas=2, taps=2, subcarriers=16).sample(2)
     smaller, lifted = compressed(link_of(ch, groups))
     assert isinstance(smaller, TappedLink) and smaller.ports.shape[2] == min(24 // groups, 8)
-    smaller = smaller.rotated(smaller.random_rotation(0, 1))
+    smaller = smaller.rotated(smaller.random_rotation((0, 1)))
     Q = lifted(smaller.Q)
     theta = np.stack([torch.block_diag(*blocks) for blocks in Q @ Q.mT])
     np.testing.assert_allclose(smaller.equivalent(), oracles.equivalent(ch, theta[:, None]), atol=1e-15)
@@ -94,8 +94,8 @@ def test_the_taps_cost_no_rate():
 
 def test_a_link_can_be_turned_back():
     link = link_of(oracles.channel(0), 2)
-    rotated = link.rotated(link.random_rotation(0, 1))
-    for moved in (rotated, NonreciprocalLink.of(rotated, link.random_rotation(0, 2))):
+    rotated = link.rotated(link.random_rotation((0, 1)))
+    for moved in (rotated, NonreciprocalLink.of(rotated, link.random_rotation((0, 2)))):
         np.testing.assert_allclose(moved.at_origin().ports, link.ports, atol=1e-12)
 
 

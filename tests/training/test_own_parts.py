@@ -15,6 +15,7 @@ import torchbdris as tb
 from tests import oracles
 from torchbdris.training import ChannelData, RateTraining
 from torchbdris.training.data import combinations
+from torchbdris.training.tasks import solve_task
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 SCENARIO = tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2)
@@ -128,7 +129,7 @@ def test_lightnings_callbacks_stop_a_run_and_average_its_weights(cli, lab):
     assert not torch.equal(best["current_model_state"]["model.steps"], tb.load_model("run").steps)
     data = ChannelData(SCENARIO, held_out=8)
     with torch.no_grad():  # As in validation. With gradients, PyTorch may round differently.
-        assert data.validation[0].solved_by(tb.load_model("run")).rate.mean().item() == best["curve"][-1]["rate"]
+        assert solve_task(data.validation[0], tb.load_model("run")).rate.mean().item() == best["curve"][-1]["rate"]
 
 
 @pytest.mark.sweep
@@ -158,7 +159,7 @@ def test_any_architecture_trains(name, short_searches):
     architecture, model = oracles.architectures()[name], tb.nn.UnrolledSolver(2)
     data = ChannelData(oracles.channel(0, (10,)), power=1, noise=1, batch_size=3, architecture=architecture)
     batch = data.training_batch(0, 0)
-    solution = batch.solved_by(model)
+    solution = solve_task(batch, model)
     oracles.assert_true(solution, batch.truth, 1, 1, batch.objective)
     architecture.check(solution.theta.detach())
     assert torch.autograd.grad(solution.value.sum(), model.steps)[0].abs().sum() > 0
@@ -208,7 +209,7 @@ def test_ageing_lies_between_what_is_seen_and_what_is_scored():
     for name, correlation in (("H", 1), ("F", 0.6), ("G", 0)):
         old, new = getattr(batch.seen, name), getattr(batch.truth, name)
         assert (old.conj() * new).sum().real / old.abs().square().sum() == pytest.approx(correlation, abs=0.03)
-    solution = batch.solved_by(model := tb.nn.UnrolledSolver(1))
+    solution = solve_task(batch, model := tb.nn.UnrolledSolver(1))
     assert torch.equal(solution.theta, model(batch.seen, batch.power, batch.noise).theta)
     oracles.assert_true(solution, batch.truth, batch.power, batch.noise, batch.objective)
 
@@ -262,7 +263,7 @@ def test_a_batch_is_scored_once_unless_the_answer_is_for_another_problem(name, m
         monkeypatch.setattr(sys.modules[module], "score", lambda *x, score=score: calls.append(1) or score(*x))
     batch = ChannelData(oracles.channel(0, (10,)), power=1, noise=1, objective=objective).training_batch(0, 0)
     edit = own_layer if name == "own layer" else EDITS.get(name, lambda solve, *problem: solve(*problem))
-    solution = batch.solved_by(Edited(edit))
+    solution = solve_task(batch, Edited(edit))
     assert len(calls) == 1 + (name in EDITS)
     oracles.assert_true(solution, batch.truth, 1, 1, batch.objective)
 

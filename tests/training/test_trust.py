@@ -15,6 +15,7 @@ from tests import oracles
 from tests.commands import SMALL, table
 from tests.runs import QUIET
 from torchbdris.objectives import Capacity, Downlink, Wideband
+from torchbdris.training.tasks import solve_task
 
 SCENARIO = tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2)
 
@@ -120,7 +121,7 @@ def test_a_network_may_work_in_units_of_its_own():
         return self.block(tb.Channel(gain * channel.H, gain * channel.F, channel.G), 1, 1, **keywords)
 
     batch, model = data(Downlink()).validation[0], Returning(normalised)
-    np.testing.assert_allclose(batch.solved_by(model).rate.detach(), model.output.rate.detach())
+    np.testing.assert_allclose(solve_task(batch, model).rate.detach(), model.output.rate.detach())
 
 
 @pytest.mark.sweep
@@ -138,9 +139,9 @@ def test_a_network_may_work_in_units_of_its_own():
 def test_a_network_that_outputs_a_surface_learns(objective, options):
     model, source = Plain(**options), data(objective, group_sizes=options.get("group_size"))
     (batch,) = source.validation
-    before = batch.solved_by(model).value.mean().item()
+    before = solve_task(batch, model).value.mean().item()
     point = fitted(model, source, 2).curve[-1]
-    solution = batch.solved_by(model)
+    solution = solve_task(batch, model)
     oracles.assert_true(solution, batch.truth, batch.power.numpy(), batch.noise, objective)
     assert point["value"] == pytest.approx(solution.value.mean().item()) and point["value"] > before + 0.05
     assert point["gap"] > 0
@@ -153,11 +154,11 @@ def test_single_precision_inside_a_network_is_rounding():
         return Q @ Q.mT, W / torch.linalg.matrix_norm(W, keepdim=True) * power.sqrt()[:, None, None]
 
     batch, model = data().validation[0], Returning(widened)
-    assert batch.solved_by(model).rate.isfinite().all()
+    assert solve_task(batch, model).rate.isfinite().all()
     theta, W = model.output
     assert tb.assess(batch.seen, batch.power, batch.noise, 0.99 * theta, precoder=W).rate.isfinite().all()
     with pytest.raises(ValueError, match="amplifies"):
-        batch.solved_by(model.double())
+        solve_task(batch, model.double())
 
 
 def swap(channel):
@@ -182,7 +183,7 @@ def swap(channel):
 )
 def test_what_is_outside_the_run_is_an_error(function, options, message):
     with pytest.raises(ValueError, match=message):
-        data(**options).validation[0].solved_by(Returning(function))
+        solve_task(data(**options).validation[0], Returning(function))
 
 
 def test_a_surface_without_a_gradient_is_named():
@@ -192,9 +193,9 @@ def test_a_surface_without_a_gradient_is_named():
 
 def test_what_makes_a_comparison_uneven_is_said():
     with pytest.warns(UserWarning, match="solution for the objective capacity, so only its surface"):
-        assert data(Downlink()).validation[0].solved_by(Rescaling()).user_rates.shape == (8, 2)
+        assert solve_task(data(Downlink()).validation[0], Rescaling()).user_rates.shape == (8, 2)
     with pytest.warns(UserWarning, match="no precoder, so it gets the best one for the true channel"):
-        data(Downlink(), estimation_error=0.5).validation[0].solved_by(Plain())
+        solve_task(data(Downlink(), estimation_error=0.5).validation[0], Plain())
 
 
 class Told(nn.Module):
@@ -230,7 +231,7 @@ def compiled(model):
 def test_wrappers_are_seen_through(wrap):
     """The model gets `error`, and not the `objective` that only its wrapper would take."""
     model = wrap(Told())
-    data(Downlink(), estimation_error=0.5).validation[0].solved_by(model)
+    solve_task(data(Downlink(), estimation_error=0.5).validation[0], model)
     (told,) = (each for each in model.modules() if isinstance(each, Told))
     assert told.errors[0].tolist() == [0.5] * 8
 
@@ -238,9 +239,9 @@ def test_wrappers_are_seen_through(wrap):
 def test_open_keywords_carry_the_error_to_a_block_that_names_it():
     model = Returning(lambda self, *problem, **keywords: self.block(*problem, **keywords))
     batch = data(estimation_error=0.5).validation[0]
-    assert batch.solved_by(model).rate.isfinite().all()
+    assert solve_task(batch, model).rate.isfinite().all()
     model.block = tb.load_model("denoising")
-    assert torch.equal(batch.solved_by(model).rate, batch.solved_by(model.block).rate)
+    assert torch.equal(solve_task(batch, model).rate, solve_task(batch, model.block).rate)
 
 
 @pytest.mark.sweep

@@ -106,6 +106,18 @@ def precoder_from_modes(Heq: Tensor, modes: Modes, uniform: bool, pooled: bool =
     return first_order(W)
 
 
+def with_derivative_of(R: Tensor, W: Tensor) -> Tensor:
+    """Return the orthogonal columns `W`, with a derivative for which `WWᴴ` has that of their covariance `R`.
+
+    That is all that a capacity needs, and it is finite at repeated gains. With `P = WW⁺`, it is `(I − P/2) dR W⁺ᴴ`.
+    """
+    W = W.detach()
+    powers = W.abs().square().sum(-2, keepdim=True)
+    inverse = W * torch.where(powers > 0, 1 / powers, 0)
+    change = (R - R.detach()) @ inverse
+    return W + change - W @ (inverse.mH @ change) / 2
+
+
 def covariance(Heq: Tensor, uniform: bool = False) -> Tensor:
     """The best unit-trace transmit covariance for `Heq` at unit noise."""
     return covariance_from_modes(Heq, transmit_modes(Heq.detach(), uniform), uniform)

@@ -24,7 +24,7 @@ from torchbdris.io.layout import AXES, CONVENTIONS, Rules
 from torchbdris.io.names import ROLES, find_variable
 from torchbdris.io.ports import completed, whole_link
 from torchbdris.io.shell import quoted
-from torchbdris.io.summary import say, summary
+from torchbdris.io.summary import ends_in_words, say, summary
 from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.transmitters import by_transmitter
 from torchbdris.io.variables import open_variables
@@ -145,7 +145,7 @@ def _read_channel(path: str | os.PathLike[str], verbose: bool, uplink: bool, **o
         channel.H.shape, users, stations, uplink or channel.uplink, bool(swept or channel.subcarriers)
     )
     if verbose:
-        say(text + "".join(f"\n  {words}" for words in [", ".join(channel._system.in_words())] if words))
+        say(text + ends_in_words(channel))
     return channel
 
 

@@ -28,7 +28,7 @@ def ambiguities(
         )
     if formula:
         yield from _in_formula(formula, links, chosen)
-    elif turned := [name for name, _, part in named if _became_a_row(part)]:
+    elif rules.convention is None and (turned := [name for name, _, part in named if _became_a_row(part)]):
         yield (
             f"{', '.join(turned)} must be turned into a row to fit, and shapes cannot say whether that takes a "
             "conjugate. Say so with link, as in link='hd^H + hr^H Theta G', or with ^T for none"

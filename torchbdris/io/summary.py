@@ -38,6 +38,13 @@ def summary(
     return "\n".join(lines)
 
 
+def ends_in_words(channel: Channel) -> str:
+    """Return a further line of the summary, if the channel states its users or its transmitters."""
+    words = [f"users={list(channel.users)}" + (", who transmit" if channel.uplink else "")] if channel.users else []
+    words += [f"transmitters={list(channel.transmitters)}"] if channel.transmitters else []
+    return f"\n  {', '.join(words)}" if words else ""
+
+
 def say(text: str) -> None:
     try:
         print(text)

@@ -10,12 +10,14 @@ from torch import Tensor
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised
 from torchbdris.core.paths import strongest_path
 from torchbdris.core.tracing import possibly
+from torchbdris.core.waterfilling import with_derivative_of
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
 from torchbdris.nn.features import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
+from torchbdris.objectives.choice import waterfilling
 from torchbdris.objectives.systems import objective_for
 from torchbdris.scenarios.estimation import check_error
 from torchbdris.solvers.assess import assess_quietly, own_precoder, with_record
@@ -84,8 +86,12 @@ class DenoisingSolver(UnrolledSolver):
         solution = super().forward(cleaned, power, noise, **options)
         objective = objective_for(channel._system, options.get("objective"), options.get("allocation", "waterfilling"))
         precoder = own_precoder(solution, power, noise, objective, estimated=True)
+        if waterfilled := bool(waterfilling(objective)) and not solution.amplifies:
+            precoder = with_derivative_of(solution.covariance, solution.precoder)
         active = {"architecture": options["architecture"], "scale_to_budget": True} if solution.amplifies else {}
         scored = assess_quietly(channel._with(estimated=True), power, noise, solution, objective, precoder, **active)
+        if waterfilled:
+            scored.precoder = solution.precoder
         return with_record(scored, solution)
 
     def _cleaned(self, channel: Channel, snr: Tensor, error: Tensor) -> Channel:

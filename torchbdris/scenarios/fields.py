@@ -1,18 +1,26 @@
 """The settings of a scenario, as the modules that simulate it read them. `Scenario` checks and documents them."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 
 class DefaultCount(int):
-    """A count that the user did not give. As a value of a field, it lasts through `dataclasses.replace`."""
+    """A count that the user did not give. It lasts through `dataclasses.replace`, and `asdict` makes it plain."""
+
+    def __deepcopy__(self, memo: Any) -> int:
+        return int(self)
 
 
 class DefaultNumber(float):
     """A number that the user did not give, likewise."""
+
+    def __deepcopy__(self, memo: Any) -> float:
+        return float(self)
 
 
 PAPER_GAIN_DB = DefaultNumber(-28)
@@ -59,6 +67,10 @@ class ScenarioFields:
     surfaces: Sequence[int] | None = None
     between: Sequence[Sequence[int]] | None = None
     tx_positions: Sequence[Sequence[float]] | None = None
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        """A scenario never changes, so a copy can share its values, and with them which were given."""
+        return copy.copy(self)
 
     def _centre(self) -> Tensor:
         coordinates = (self.surface_x, self.surface_y, self.surface_z)

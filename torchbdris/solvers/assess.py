@@ -83,9 +83,9 @@ def assess(
     A precoder that is kept has the same share of `power` as it had of the solution's, unless the objective has
     constraints or budgets of its own.
 
-    Where subcarriers share the surface, the batch is `(N, K)` for K subcarriers. Then a `theta` of shape `(M, M)`, `(N, M,
-    M)` or `(N, 1, M, M)` serves all K, and one of shape `(N, K, M, M)` gives each its own surface. A solution that was
-    made for all K serves all K under any objective. On one subcarrier, `channel[:, k]`, each surface stays with its own
+    Where K subcarriers share the surface, the batch is `(N, K)`. Then a `theta` of shape `(M, M)`, `(N, M, M)` or
+    `(N, 1, M, M)` serves all K, and one of shape `(N, K, M, M)` gives each its own surface. A solution that was made
+    for all K serves all K under any objective. On one subcarrier, `channel[:, k]`, each surface stays with its own
     channel.
 
     Example:

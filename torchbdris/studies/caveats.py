@@ -26,12 +26,12 @@ def about(objectives: Sequence[Objective], origin: Origin, sharing: str | None) 
     if len(batch) == 1 and any(isinstance(each, Wideband) for each in objectives):
         yield (
             f"the last axis of the batch {batch} is taken for subcarriers, which share one surface. If it counts "
-            "realisations, that is wrong. Name the subcarriers' axis with subcarrier_axis, even at length 1"
+            "realisations, that is wrong. Name the subcarriers' axis with input.subcarrier_axis, even at length 1"
         )
     elif len(batch) > 1 and batch[-1] > 1 and sharing is None and not any(each.shared for each in objectives):
         yield (
             f"no axis of the batch {batch} is named as subcarriers, so each channel gets a surface of its own. Name "
-            "such an axis with subcarrier_axis, or with the subcarriers of a tb.Channel. sharing=none silences this"
+            "such an axis with input.subcarrier_axis, or with tb.Channel's subcarriers. sharing=none silences this"
         )
 
 

@@ -54,7 +54,7 @@ class Solver:
             for name in self._options.keys() - known:
                 raise ValueError(f"unknown option {name!r} for a trained model; {suggestion(name, known)}")
 
-    def __call__(self, task: Task, first: int) -> Solution:
+    def __call__(self, task: Task, first: int = 0) -> Solution:
         """Solve a part of a larger batch, in which `first` surfaces come before it."""
         if isinstance(self.method, str) and "first" in options_of(self.method):
             self._options["first"] = self._first + first

@@ -131,7 +131,7 @@ class Search:
         first = link if start is None else named_start(link, start, self.seed)
         draws = range(1, schedule[0])
         if len(schedule) > 1 and heavy_ball.suits(design, self.objective):
-            turns = torch.stack([link.random_rotation(self.seed, draw) for draw in draws])
+            turns = torch.stack([link.random_rotation((self.seed, draw)) for draw in draws])
             first, draws = heavy_ball.winner(link, first, turns, schedule, self.objective), range(0)
         return self._multistart(
             self._completed(design, first, 0), link.random_starts(self.seed, draws), extra_starts, schedule
@@ -187,5 +187,5 @@ class Search:
         if self.start is not None and draws:
             # The symmetric optimum may be a saddle, so also go where its gradient points.
             draws, extra_starts = draws[:-1], (self._aligned_to(first, 1, scattered=False), *extra_starts)
-        links = [first.link.core_rotated(first.link.random_rotation(self.seed, draw)) for draw in draws]
+        links = [first.link.core_rotated(first.link.random_rotation((self.seed, draw))) for draw in draws]
         return self._multistart(first, links, extra_starts, schedule)
