@@ -176,7 +176,7 @@ def by_a_network_in_training(case):
             return case.pick(solution, 0.9 * theta, (theta, 0.9 * solution.precoder))
 
     task = Task(case.channel, *case.problem, case.objective, Groups(case.group_size))
-    return score_output(call_model(Network(), task), task, Network())
+    return score_output(call_model(Network(), task, task.seen), task, Network())
 
 
 def by_a_function(case):

@@ -151,7 +151,8 @@ def test_a_random_surface_knows_nothing_of_the_channel(make, reciprocal):
     thetas = [
         tb.solve(make(n, m=16), 1, 1, method="random", architecture=Groups(None, reciprocal)).theta for n in (0, 1)
     ]
-    np.testing.assert_allclose(thetas[0], thetas[1][:1].expand(3, -1, -1), atol=1e-12)
+    np.testing.assert_allclose(thetas[0], thetas[1], atol=1e-12)
+    assert not torch.allclose(thetas[0][0], thetas[0][1])
     assert torch.allclose(thetas[0], thetas[0].mT) == reciprocal
 
 

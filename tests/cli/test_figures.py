@@ -228,8 +228,8 @@ def test_bare_decibels_among_the_values(figure, drawn):
 
 
 @pytest.mark.parametrize("command", ["solve save=false", "evaluate models=[] methods=[] timing_seconds=0"])
-def test_the_other_commands_question_cooperation_too(cli, drawn, command):
-    assert "users cooperate" in cli(f"{command} {SMALL} scenario.users=2")
+def test_the_other_commands_keep_the_users_apart_too(cli, drawn, command):
+    assert "Downlink(users=[2, 2]" in cli(f"{command} {SMALL} scenario.users=2")
 
 
 def test_a_figures_own_sizes_give_way_to_the_commands(figure, drawn):

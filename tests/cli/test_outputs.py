@@ -172,7 +172,7 @@ def test_a_solve_that_was_killed_after_saving_finishes(cli, lab, monkeypatch):
     assert "exists" in cli(LINES["solve"], fails=True)
 
 
-def test_chunks_of_a_release_without_identities(cli, monkeypatch):
+def test_chunks_of_another_release_are_kept_and_not_mixed_with_ours(cli, monkeypatch):
     """The record is the one that release wrote for this command."""
     line, save = "solve scenario.elements=2 realisations=4 chunk_size=2 solver=none output=r.npz", Parts.save
     with monkeypatch.context() as patch:
@@ -180,16 +180,17 @@ def test_chunks_of_a_release_without_identities(cli, monkeypatch):
         cli(line, fails=True)
     record = json.loads((Path(__file__).parent / "data/partial_settings.json").read_text())
     Path("r.npz.partial/settings.json").write_text(json.dumps(record))
-    assert "other settings" in cli(f"{line} seed=1", fails=True)
-    assert "2 channels came from an interrupted run" in cli(line)
+    assert "the release" in cli(line, fails=True) and len(tb.load_solution("r.npz.partial/000000000.npz")) == 2
+    assert "interrupted" not in cli(f"{line} overwrite=true")
 
 
-def test_a_figure_of_a_release_without_identities_is_kept_beside_the_new(cli, lab):
+def test_a_figure_of_another_release_is_not_replaced_unasked(cli, lab):
     Path("out/.points").mkdir(parents=True)
     Path("out/.points/f.figure").write_text('"88bdc59b48d25441c5a6e551a44c96d51267849cf32101eab85818f64a5d58d6"')
     Path("out/f.csv").write_text("earlier")
-    cli(LINES["figures"])
-    assert Path("out/f.previous.csv").read_text() == "earlier" and len(rows("out/f.csv")) == 2
+    assert "other settings" in cli(LINES["figures"], fails=True) and Path("out/f.csv").read_text() == "earlier"
+    cli(f"{LINES['figures']} overwrite=true")
+    assert len(rows("out/f.csv")) == 2
     Path("out/.points/f.figure").unlink()
     assert "other settings" in cli(LINES["figures"], fails=True)
 

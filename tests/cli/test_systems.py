@@ -99,4 +99,6 @@ def test_the_transmitters_of_a_scenario_or_a_file_become_the_objectives(cli):
     for source in (simulated, f"input.path=c.npz input.transmitter_axis=0 power=0.1 noise={NOISE}"):
         cli(f"solve objective=downlink objective.precoding=mrt solver=none {source} output=a.npz overwrite=true")
         torch.testing.assert_close(tb.load_solution("a.npz").rate, expected)
-        assert "the transmitters cooperate" in cli(f"solve solver=none {source} save=false")
+    assert "transmitters=[2, 2]" in cli(f"solve solver=none {simulated} save=false")
+    assert "2 transmitters for one user" in cli(f"solve solver=none {source} save=false", fails=True)
+    assert "transmitters=[2, 2])" in cli(f"solve solver=none {source} input.users=[1,1] save=false")

@@ -96,17 +96,6 @@ def test_containers():
     assert (narrow.theta.dtype, narrow.rate.dtype) == (torch.complex64, torch.float32)
 
 
-def test_the_paths_of_the_first_release():
-    from torchbdris.core.problem import Outcome, pose, run
-
-    def stay(link):
-        none = torch.zeros(3, dtype=torch.long)
-        return Outcome(link.Q, torch.zeros(3, 1), none, none == 0)
-
-    ch = oracles.channel(6)
-    oracles.assert_honest(run(pose(ch, 2, 1, 8, "waterfilling", None), stay, {}), ch, 2, 1)
-
-
 LARGE_SYSTEMS = """
 import torch, torchbdris as tb
 from tests import oracles

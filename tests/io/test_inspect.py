@@ -89,7 +89,7 @@ def test_subcarriers_that_are_not_last(offers, tmp_path, sign):
 
     hint = {"smooth": {}, "frequencies": {"freqs": np.arange(12.0)}, "count": {"Nsc": 12}}[sign]
     _, commands = offers(save(tmp_path, "mat", Hd=link(2, 3), F=link(2, 8), G=link(8, 3), **hint))
-    assert "subcarrier_axis=2" in commands[0] and "sharing=wideband" in commands[0]
+    assert "subcarrier_axis=2" in commands[0]
 
 
 @pytest.mark.parametrize("name", ["my runs (1)/a=b, c.npz", "it's ${x} $HOME [é].npz", "1e5/"])

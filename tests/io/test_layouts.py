@@ -27,7 +27,9 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 def test_the_right_rate(case):
     ch = tb.load_channel(FOLDER / case["path"], **case["arguments"])
     assert [ch.batch_shape.numel(), ch.rx_antennas, ch.tx_antennas, ch.elements] == case["count_nr_nt_m"]
-    assert tb.solve(ch, 1, 1).rate.mean().item() == pytest.approx(case["mean_rate"], abs=1e-3)
+    assert tb.solve(ch, 1, 1, objective=tb.objectives.Capacity()).rate.mean().item() == pytest.approx(
+        case["mean_rate"], abs=1e-3
+    )
 
 
 @every_case
@@ -220,12 +222,28 @@ def test_an_unfilled_cell():
         ("real_imag_axis.npz", {}, "complex_axis"),
         ("column_vectors.mat", {"direct": "hd", "to_receiver": "hr"}, "link"),
         ("column_vectors.mat", {"direct": "hd", "to_receiver": "hr", "realisation_axis": "last"}, "link"),
-        ("scalar_f.mat", {"from_transmitter": "F", "blocked": True}, "two links"),
     ],
 )
-def test_a_doubtful_reading_warns(name, options, message):
-    with pytest.warns(UserWarning, match=message):
+def test_a_reading_that_would_be_a_guess_is_refused(name, options, message):
+    with pytest.raises(ValueError, match=message):
         tb.load_channel(FOLDER / name, **options)
+
+
+def test_one_variable_for_two_links_warns():
+    with pytest.warns(UserWarning, match="two links"):
+        tb.load_channel(FOLDER / "scalar_f.mat", from_transmitter="F", blocked=True)
+
+
+def test_two_real_realisations_can_be_named_as_such(tmp_path):
+    H, F, G = (link.real for link in oracles.links(0, (5, 2), 3, 4, 8))
+    np.savez(tmp_path / "a.npz", H=H, F=F, G=G)
+    np.savez(tmp_path / "b.npz", H=H[0], F=F[0], G=G[0])
+    np.savez(tmp_path / "c.npz", H=H[0], F=1j * F[0], G=G[0])
+    with pytest.raises(ValueError, match="complex_axis=none"):
+        tb.load_channel(tmp_path / "a.npz")
+    np.testing.assert_array_equal(tb.load_channel(tmp_path / "a.npz", complex_axis="none").G, G)
+    np.testing.assert_array_equal(tb.load_channel(tmp_path / "b.npz", realisation_axis="first").G, G[0])
+    np.testing.assert_array_equal(tb.load_channel(tmp_path / "c.npz").G, G[0])
 
 
 @pytest.mark.parametrize(

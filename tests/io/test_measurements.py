@@ -69,7 +69,7 @@ def test_rows_to_the_receiver_beside_columns_from_the_transmitter(options):
     channel = load(arrays, "hd + hr Theta ht", **options)
     expected = arrays["hd"][0] + np.diag(arrays["hr"] @ arrays["ht"])
     np.testing.assert_allclose(received(channel, np.ones(M))[:, 0, 0], expected, strict=True)
-    with pytest.warns(UserWarning, match="one fixed matrix"):
+    with pytest.raises(ValueError, match="one fixed matrix"):
         load(arrays, "hr Theta ht", **options)
 
 
@@ -88,8 +88,8 @@ def test_constants_and_a_conjugated_surface():
         "1e-3 H + F 10^(-6/20) Theta G": 1e-3 * H + 10**-0.3 * path,
     }.items():
         np.testing.assert_allclose(received(load(arrays, link), theta), expected)
-    with pytest.warns(UserWarning, match=r"it is your Theta\^H"):
-        np.testing.assert_allclose(received(load(arrays, "H + F * Theta' * G"), theta), H + path)
+    with pytest.raises(ValueError, match=r"for your Theta\^H"):
+        load(arrays, "H + F * Theta' * G")
     with pytest.raises(ValueError, match="no variable beta"):
         load(arrays, "H + sqrt(beta) F Theta G")
 
@@ -100,8 +100,8 @@ def test_a_cascade_reaches_the_closed_form(link, options):
     hd, V = draw(3, 1), draw(M, 3)
     channel = load({"hd": hd, "V": V}, link, **options)
     best = np.log2(1 + (("hd" in link) * abs(hd[:, 0]) + abs(V).sum(0)) ** 2)
-    np.testing.assert_allclose(tb.solve(channel, 1, 1, group_size=1).rate, best, atol=1e-5)
-    np.testing.assert_allclose(tb.upper_bound(channel, 1, 1, 1), best, atol=1e-3)
+    np.testing.assert_allclose(tb.solve(channel, 1, 1, group_size=1, sharing="none").rate, best, atol=1e-5)
+    np.testing.assert_allclose(tb.upper_bound(channel, 1, 1, 1, sharing="none"), best, atol=1e-3)
 
 
 @pytest.mark.parametrize("antennas", [1, 4])

@@ -70,8 +70,8 @@ def test_nothing_is_lost(tmp_path, monkeypatch):
 def test_foreign_and_future_files(tmp_path):
     with pytest.raises(ValueError, match="not a torchbdris solution"):
         tb.load_solution(oracles.REFERENCE[0])
-    np.savez(tmp_path / "a.npz", format_version=5)
-    with pytest.raises(ValueError, match="format version 5"):
+    np.savez(tmp_path / "a.npz", format_version=6)
+    with pytest.raises(ValueError, match="format version 6"):
         tb.load_solution(tmp_path / "a.npz")
 
 

@@ -151,7 +151,7 @@ def test_the_robust_model_beats_a_solver_that_trusts_its_input():
 def test_bad_checkpoints(tmp_path):
     good = {"format_version": 1, "model": {"name": "unrolled"}, "weights": tb.nn.UnrolledSolver().state_dict()}
     for content, message in [
-        (good | {"format_version": 4}, "format version 4"),
+        (good | {"format_version": 5}, "format version 5"),
         (good | {"model": {"name": "robust"}}, "do not fit"),
         (good | {"extra": Payload()}, "not unpickled"),
         (torch.ones(1), "not a torchbdris model"),

@@ -79,7 +79,9 @@ def test_a_demand_above_the_cap_marks_that_channel_alone(kind, tmp_path):
     solution = tb.solve(ch, cap, 0.5, objective=kind(sinr=3), method="none")
     assert solution.feasible.tolist() == [True, False, True, False] and "2 feasible of 4" in repr(solution)
     np.testing.assert_allclose(solution.transmit_power[::2], needed[::2], rtol=1e-4)
-    assert (solution.transmit_power.numpy() <= cap * (1 + 1e-12)).all()
+    assert (solution.precoder.abs().square().sum((1, 2)).numpy() <= cap * (1 + 1e-12)).all()
+    for name in ("rate", "value", "transmit_power"):
+        assert torch.equal(getattr(solution, name).isnan(), ~solution.feasible)
     for suffix in ("npz", "pt", "mat"):
         tb.save_solution(solution, tmp_path / f"a.{suffix}")
         assert torch.equal(tb.load_solution(tmp_path / f"a.{suffix}").feasible, solution.feasible)
@@ -96,7 +98,7 @@ def test_a_demand_that_no_power_meets():
     solution = tb.solve(oracles.channel(0), 1e9, 1, objective=MinimumPower(sinr=2.1))
     assert not solution.feasible.any()
     np.testing.assert_allclose(solution.user_rates, np.log2(3), atol=1e-4)
-    np.testing.assert_allclose(solution.transmit_power, 1e9)
+    np.testing.assert_allclose(solution.precoder.abs().square().sum((1, 2)), 1e9)
 
 
 @pytest.mark.parametrize(

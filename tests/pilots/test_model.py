@@ -88,9 +88,9 @@ def test_the_gradient_of_the_true_rate_is_that_of_finite_differences():
     assert slope.item() == pytest.approx((rate(1e-7) - rate(-2e-7)).item() / 2e-7, rel=1e-3)
 
 
-def test_a_run_named_like_a_shipped_model_is_pointed_out(tmp_path, monkeypatch):
+def test_a_run_named_like_a_shipped_model_is_not_hidden(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tb.save_model(tb.nn.UnrolledSolver(2), tmp_path / "pilots/model.pt")
-    with pytest.warns(UserWarning, match=r"write \./pilots"):
-        assert isinstance(tb.load_model("pilots"), tb.nn.PilotSolver)
+    with pytest.raises(ValueError, match=r"Write \./pilots"):
+        tb.load_model("pilots")
     assert tb.load_model("./pilots").layers == 2

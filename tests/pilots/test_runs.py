@@ -112,14 +112,21 @@ def test_evaluate_sets_the_model_beside_the_classical_ways(cli, size):
     rates = {row["method"]: float(row["rate"]) for row in table("e/evaluation.csv")}
     ch, budget, model = SCENARIO.sample(3, seed=2), (0.01, SCENARIO.noise), tb.load_model("pilots")
     heard = tb.sound(ch, tb.sound(ch, 6, 1, 1, group_size=size).patterns, *budget, seed=2)
-    surfaces = {
-        "exact channel": tb.solve(ch, *budget, group_size=size).theta,
-        "pilots": model(tb.sound(ch, model.patterns(6, 4, size), *budget, seed=2), *budget).theta,
-        "bilinear": tb.solve(tb.estimate(heard), *budget, group_size=size).theta,
-        "rician": tb.solve(tb.estimate(heard, 3), *budget, group_size=size).theta,
-        "best_pattern": heard.patterns[oracles.capacity(heard.received.numpy(), *budget).argmax(1)],
+    best = oracles.capacity(heard.received.numpy(), *budget).argmax(1)
+    designs = {
+        "exact channel": tb.solve(ch, *budget, group_size=size),
+        "pilots": model(tb.sound(ch, model.patterns(6, 4, size), *budget, seed=2), *budget),
+        "bilinear": tb.solve(tb.estimate(heard), *budget),
+        "rician": tb.solve(tb.estimate(heard, 3), *budget),
     }
-    true = {name: oracles.capacity(oracles.equivalent(ch, oracles.array(x)), *budget) for name, x in surfaces.items()}
+    pairs = {name: (oracles.array(x.theta), oracles.array(x.covariance)) for name, x in designs.items()}
+    pairs["best_pattern"] = (
+        heard.patterns[best].numpy(),
+        oracles.best_covariance(heard.received[range(3), best].numpy(), *budget),
+    )
+    true = {
+        name: oracles.log_det_rate(oracles.equivalent(ch, theta), R, budget[1]) for name, (theta, R) in pairs.items()
+    }
     assert rates == pytest.approx({name: rate.mean() for name, rate in true.items()})
 
 

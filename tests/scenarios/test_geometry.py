@@ -1,5 +1,6 @@
 """The exact geometry, against the closed forms of array theory and against plain NumPy."""
 
+import copy
 import dataclasses
 import pickle
 
@@ -104,7 +105,7 @@ def test_the_scattered_part_has_the_sinc_correlation():
     ch, (tx, rx, surface) = scenario.sample(4000), scenario.antennas
     expected = np.sinc(2 * distances(surface, surface) * 2.4e9 / C)
     for link, ends in ((ch.F, rx), (ch.G, tx)):
-        rows = (link.numpy() * distances(ends, surface) * 10**1.4).reshape(-1, 6)
+        rows = (link.numpy() * distances(ends, surface) * 10**1.4).reshape(-1, 6) / (2 * 0.3)  # Dense elements share.
         np.testing.assert_allclose(rows.conj().T @ rows / len(rows), expected, atol=0.03)
     assert ch.H.abs().square().mean() == pytest.approx(10**-2.8 * 50**-3.75, rel=0.02)
 
@@ -185,7 +186,7 @@ def test_dipoles_carry_the_link_of_their_impedances():
     keys = {"elements": 6, "spacing": 0.2, **SIGHT}
     ch, bare = exact(coupling="dipoles", **keys).sample(1), exact(**keys).sample(1)
     Z = 50 * np.linalg.solve(np.eye(6) - ch.coupling.numpy(), np.eye(6) + ch.coupling.numpy())
-    ohms = 2 * np.sqrt(50 * (Z[0, 0].real - 2))
+    ohms = 2 * np.sqrt(50 * (Z[0, 0].real - 2) / (2 * 0.2))  # Without a coupling, dense elements share their power.
     wired = tb.Channel.from_impedances(None, ohms * bare.F, ohms * bare.G.mH, Z)
     for name in ("F", "G", "coupling"):
         np.testing.assert_allclose(getattr(ch, name), getattr(wired, name), rtol=1e-9)
@@ -240,9 +241,29 @@ def test_antennas_without_a_place(scenario, message):
         _ = scenario.antennas
 
 
-def test_the_papers_gain_at_a_short_wavelength_is_flagged():
-    with pytest.warns(UserWarning, match="33 dB above free space at 28 GHz"):
-        exact(frequency="28GHz", elements=2).sample(1)
+@pytest.mark.parametrize("gigahertz", [2.4, 5.8, 28])
+def test_the_path_loss_follows_a_frequency_that_is_given(gigahertz):
+    usual = tb.Scenario(geometry="exact", elements=1, rx_antennas=1, rice_factor=np.inf)
+    distance, wavelength = np.hypot(5, 3.5), C / (gigahertz * 1e9)
+    given = tb.Scenario(geometry="exact", elements=1, rx_antennas=1, rice_factor=np.inf, frequency=f"{gigahertz}GHz")
+    swept = dataclasses.replace(copy.deepcopy(pickle.loads(pickle.dumps(usual))), frequency=gigahertz * 1e9)
+    for scenario in (given, swept):
+        assert scenario.sample(1).F.abs().item() == pytest.approx(wavelength / (4 * np.pi * distance))
+    for scenario in (usual, dataclasses.replace(usual, power=1), dataclasses.replace(given, reference_gain_db=-28)):
+        assert scenario.sample(1).F.abs().item() == pytest.approx(10**-1.4 / distance)
+
+
+@pytest.mark.parametrize("rows", [1, 4])
+def test_a_denser_surface_of_one_size_catches_no_more(rows):
+    def gain(density):
+        sizes = {
+            "elements": 4 * density * (rows * density if rows > 1 else 1),
+            "surface_rows": rows * density if rows > 1 else 1,
+        }
+        ch = exact(spacing=0.5 / density, **sizes, **SIGHT, rx_antennas=1, tx_antennas=1).sample(1)
+        return (ch.F * ch.G).abs().sum().item()
+
+    assert gain(4) == pytest.approx(gain(1), rel=1e-3)
 
 
 def test_the_preset_has_its_user_in_the_near_field():

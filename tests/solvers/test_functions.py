@@ -34,16 +34,19 @@ def for_one(channel, power, noise):
     return np.exp(1j * np.angle(np.diag(F.conj().T @ H @ G)))
 
 
+@tb.batched
 def for_a_batch(channel, power, noise):
-    return torch.einsum("nrm,nrt,ntm->nm", channel.F.conj(), channel.H, channel.G).sgn()
+    return torch.einsum("...rm,...rt,...tm->...m", channel.F.conj(), channel.H, channel.G).sgn()
 
 
+@tb.batched
 def by_autograd(channel, power, noise):
-    x = torch.zeros(len(channel), channel.elements, dtype=channel.dtype, requires_grad=True)
-    (channel.H + (channel.F * x[:, None]) @ channel.G.mH).abs().square().sum().backward()
+    x = torch.zeros(*channel.batch_shape, channel.elements, dtype=channel.dtype, requires_grad=True)
+    (channel.H + (channel.F * x[..., None, :]) @ channel.G.mH).abs().square().sum().backward()
     return tb.diagonal(x.grad.sgn() + 0 * x)
 
 
+@tb.batched
 def in_place(channel, power, noise):
     channel.F.mul_(100)
     return for_a_batch(channel, power, noise)
@@ -65,12 +68,18 @@ WAYS = {
     "a row": lambda *problem: for_one(*problem)[None],
     "a list of numbers": lambda *problem: for_one(*problem).tolist(),
     "vectors": for_a_batch,
-    "matrices": lambda *problem: for_a_batch(*problem).diag_embed(),
-    "single precision": lambda *problem: for_a_batch(*problem).to(torch.complex64),
-    "a list": lambda channel, *rest: [np.diag(for_one(each, *rest)) for each in channel],
-    "a list of vectors": lambda channel, *rest: list(for_a_batch(channel, *rest)),
+    "matrices": tb.batched(lambda *problem: for_a_batch(*problem).diag_embed()),
+    "single precision": tb.batched(lambda *problem: for_a_batch(*problem).to(torch.complex64)),
+    "a list": tb.batched(
+        lambda *problem: [x if x.ndim == 2 else list(x) for x in for_a_batch(*problem).diag_embed().numpy()]
+    ),
+    "a list of vectors": tb.batched(lambda channel, *rest: list(for_a_batch(channel, *rest))),
     "any axes": lambda channel, *rest: aligned(channel),
     "a solution": lambda channel, *rest: tb.assess(channel, *rest, tb.diagonal(aligned(channel))),
+    "a solution for the batch": tb.batched(
+        lambda channel, *rest: tb.assess(channel, *rest, tb.diagonal(aligned(channel)))
+    ),
+    "a partial": functools.partial(for_a_batch),
     "autograd": by_autograd,
     "in place": in_place,
     "into one array": into_one_array,
@@ -91,6 +100,7 @@ def test_each_way_to_write_it_gives_the_same_rates(way):
 def test_it_is_called_once_with_watts_for_each_power_that_was_asked_for():
     calls, channel = [], channels((5,))
 
+    @tb.batched
     def design(channel, power, noise):
         calls.append((power, noise, len(channel)))
         return for_a_batch(channel, power, noise) * (1 if power > 1 else -1)
@@ -111,7 +121,9 @@ def matched_filter(channel, power, noise):
     return theta, W * power**0.5 / torch.linalg.norm(W)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda channel, *rest: [f(each, *rest) for each in channel]])
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, lambda f: tb.batched(lambda channel, *rest: [f(each, *rest) for each in channel])]
+)
 def test_a_precoder_is_kept(wrap):
     channel = channels((4,))
     solution = tb.solve(channel, POWER, NOISE, method=wrap(matched_filter), objective=Downlink())
@@ -120,8 +132,9 @@ def test_a_precoder_is_kept(wrap):
     np.testing.assert_allclose(solution.user_rates, oracles.downlink_rates(Heq, W, NOISE))
 
 
+@pytest.mark.parametrize("wrap", [tb.batched, lambda f: f])
 @pytest.mark.parametrize("count", [3, 4])
-def test_a_beam_may_be_a_vector(count):
+def test_a_beam_may_be_a_vector(count, wrap):
     def design(channel, power, noise):
         w = channel.H[..., 0, :].conj()
         return aligned(channel), w * power**0.5 / w.norm(dim=-1, keepdim=True)
@@ -130,12 +143,12 @@ def test_a_beam_may_be_a_vector(count):
     phases, w = design(channel, POWER, NOISE)
     heard = oracles.equivalent(channel, phases[..., None] * np.eye(6)) @ w.numpy()[..., None]
     expected = np.log2(1 + np.linalg.norm(heard, axis=(1, 2)) ** 2 / NOISE)
-    np.testing.assert_allclose(tb.solve(channel, POWER, NOISE, method=design).rate, expected)
+    np.testing.assert_allclose(tb.solve(channel, POWER, NOISE, method=wrap(design)).rate, expected)
 
 
 @pytest.mark.parametrize(
     "design",
-    [lambda channel, *_: aligned(channel)[:, 0], lambda channel, *rest: for_one(channel[0], *rest)],
+    [tb.batched(lambda channel, *_: aligned(channel)[:, 0]), lambda channel, *rest: for_one(channel[0], *rest)],
     ids=["for a batch", "for one realisation"],
 )
 def test_subcarriers_share_what_it_returns(design):
@@ -144,16 +157,58 @@ def test_subcarriers_share_what_it_returns(design):
     np.testing.assert_allclose(tb.solve(channel, POWER, NOISE, method=design, objective=Wideband()).rate, expected.rate)
 
 
-def test_one_matrix_for_a_batch(recwarn):
+def test_one_matrix_for_a_batch():
     channel = channels((4,))
-    mirror = tb.solve(channel, POWER, NOISE, method=lambda *_: np.eye(6))
-    np.testing.assert_allclose(mirror.rate, capacity(channel, np.ones(6)))
-    first = tb.solve(channel, POWER, NOISE, method=lambda channel, *rest: for_one(channel[0], *rest))
+    for mirror in (lambda *_: np.eye(6), tb.batched(lambda *_: np.eye(6))):
+        np.testing.assert_allclose(tb.solve(channel, POWER, NOISE, method=mirror).rate, capacity(channel, np.ones(6)))
+    first = tb.solve(channel, POWER, NOISE, method=tb.batched(lambda channel, *rest: for_one(channel[0], *rest)))
     np.testing.assert_allclose(first.rate, capacity(channel, aligned(channel)[0]))
-    assert not recwarn
-    with pytest.warns(UserWarning, match="one channel at a time"):
-        each = tb.solve(channel, POWER, NOISE, method=lambda channel, *_: aligned(channel).reshape(-1, 6)[0])
-    np.testing.assert_allclose(each.rate, capacity(channel, aligned(channel)))
+
+
+def test_an_answer_that_fits_two_readings_is_refused():
+    with pytest.raises(ValueError, match=r"theta\[None\]"):
+        tb.solve(channels((6,)), POWER, NOISE, method=tb.batched(lambda *_: np.eye(6)))
+    with pytest.raises(ValueError, match="a beam for each"):
+        tb.solve(channels((3,)), POWER, NOISE, method=tb.batched(lambda *_: (np.eye(6), np.eye(3) / 2)))
+    mirror = tb.solve(channel := channels((6,)), POWER, NOISE, method=tb.batched(lambda *_: np.eye(6)[None]))
+    np.testing.assert_allclose(mirror.rate, capacity(channel, np.ones(6)))
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (6,), (2, 3)])
+def test_a_function_is_called_once_for_each_channel_and_a_batched_one_once(batch):
+    def design(channel, power, noise):
+        shapes.append(tuple(channel.batch_shape))
+        return aligned(channel)
+
+    shapes, channel = [], channels(batch)
+    tb.solve(channel, POWER, NOISE, method=design)
+    tb.solve(channel, POWER, NOISE, method=tb.batched(design))
+    assert shapes == [()] * channel.batch_shape.numel() + [batch or (1,)]
+
+
+def test_code_that_also_runs_on_a_batch_is_scored_for_each_channel():
+    def exact(channel, power, noise):  # On a batch, H[0, 0] is the direct link of the first channel.
+        H, F, G = channel.H.numpy(), channel.F.numpy(), channel.G.numpy()
+        return np.exp(1j * (np.angle(H[0, 0]) - np.angle((F * G.conj()).squeeze())))
+
+    channel = channels((5,), 1, 1)
+    best = np.log2(
+        1 + POWER / NOISE * (channel.H.abs().flatten() + (channel.F * channel.G).abs().sum((1, 2))).numpy() ** 2
+    )
+    np.testing.assert_allclose(tb.compare(channel, exact, power=POWER, noise=NOISE)["exact"][0], best)
+
+
+def test_solutions_for_single_channels_keep_their_record():
+    channel = channels((2, 2))
+    mine = tb.solve(channel, POWER, NOISE, method=lambda *problem: tb.solve(*problem))
+    np.testing.assert_allclose(mine.rate, tb.solve(channel, POWER, NOISE).rate)
+    assert mine.converged.all() and mine.factor is not None
+
+
+def test_code_for_a_batch_is_told_how_to_get_one():
+    with pytest.raises(TypeError) as caught:
+        tb.solve(channels((3,)), POWER, NOISE, method=lambda channel, *_: np.ones((len(channel), 6)))
+    assert "tb.batched" in caught.value.__notes__[0]
 
 
 def test_code_for_one_channel_is_known_where_the_batch_is_as_long_as_the_antennas():
@@ -161,8 +216,7 @@ def test_code_for_one_channel_is_known_where_the_batch_is_as_long_as_the_antenna
         return (channel.F[0].conj() * channel.G[0]).sgn()
 
     channel = channels((3,), 3, 3)
-    with pytest.warns(UserWarning, match="one channel at a time"):
-        solution = tb.solve(channel, POWER, NOISE, method=first_antennas)
+    solution = tb.solve(channel, POWER, NOISE, method=first_antennas)
     np.testing.assert_allclose(
         solution.rate, capacity(channel, (channel.F[:, 0].conj() * channel.G[:, 0]).sgn().numpy())
     )
@@ -175,8 +229,7 @@ def test_a_transpose_for_one_channel_is_known_where_the_batch_is_as_long_as_the_
         return U @ Vh
 
     channel = channels((6,))
-    with pytest.warns(UserWarning, match="one channel at a time"):
-        solution = tb.solve(channel, POWER, NOISE, method=design)
+    solution = tb.solve(channel, POWER, NOISE, method=design)
     np.testing.assert_allclose(solution.theta, [design(each, POWER, NOISE) for each in channel])
 
 
@@ -189,6 +242,7 @@ def test_a_surface_that_is_not_symmetric_is_labelled():
 
 
 def test_it_gets_the_keywords_that_it_names():
+    @tb.batched
     def design(channel, power, noise, objective=None, group_size=None, loss=1.0):
         got.append((objective, group_size, loss))
         return for_a_batch(channel, power, noise)
@@ -220,7 +274,7 @@ def test_an_active_surface_may_amplify_within_its_budget():
         (lambda *x: 1.01 * for_one(*x), {}, "amplifies: its largest singular value is 1.01"),
         (lambda *x: (for_one(*x), np.eye(3)), {}, "over the power budget .* by 50%"),
         (lambda *x: np.nan * for_one(*x), {}, "NaN"),
-        (lambda *x: np.ones(5), {}, r"shape \(5,\).*matrices \(4, 6, 6\) or reflections \(4, 6\)"),
+        (lambda *x: np.ones(5), {}, r"shape \(5,\).*matrices \(6, 6\) or reflections \(6,\)"),
         (lambda *x: None, {}, "it returned NoneType"),
         (lambda *x: (for_one(*x), 1.5), {}, r"it returned \(ndarray, float\)"),
         (lambda *x: np.eye(6)[::-1], {"group_size": 2}, "outside groups of 2"),

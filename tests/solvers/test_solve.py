@@ -52,7 +52,7 @@ def test_batches_broadcast_and_channels_are_independent(method):
     assert whole.rate.shape == whole.streams.shape == whole.iterations.shape == whole.converged.shape == (2, 3)
     oracles.assert_honest(whole, ch, power, noise, whole.group_size)
     for i, j in np.ndindex(2, 3):
-        alone = tb.solve(ch[j], power[i, 0], noise[j], **options)
+        alone = tb.solve(ch[j], power[i, 0], noise[j], **options, **({"first": j} if method == "random" else {}))
         assert alone.rate.item() == pytest.approx(whole.rate[i, j].item(), abs=1e-9)
         assert alone.iterations == whole.iterations[i, j]
 

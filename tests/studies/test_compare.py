@@ -43,6 +43,7 @@ def test_each_kind_of_curve(tmp_path):
 def test_a_function_is_called_at_the_points_alone_and_on_the_same_channels():
     calls = []
 
+    @tb.batched
     def design(channel, power, noise):
         calls.append((power, noise, channel.F.clone()))
         channel.F.zero_()
@@ -80,7 +81,7 @@ def test_a_wrong_answer_names_its_curve_and_its_point():
 
 def test_random_draws_repeat_and_leave_the_callers_alone():
     def design(channel, power, noise):
-        return np.exp(1j * np.random.rand(len(channel), 4)) * torch.rand(4).numpy()
+        return np.exp(1j * np.random.rand(4)) * torch.rand(4).numpy()
 
     state = torch.get_rng_state()
     first, second, other = (tb.compare(CHANNEL, design, seed=seed, **BUDGET)["design"] for seed in (0, 0, 1))
@@ -104,7 +105,7 @@ def test_one_batch_axis_holds_subcarriers_if_a_curve_or_the_frequencies_say_so()
     assert table["one"].shape == table["each"].shape == (1, 1)
     assert table["each"].item() == pytest.approx(tb.solve(CHANNEL, 2, 0.5).rate.mean())
     swept = tb.Channel(CHANNEL.H, CHANNEL.F, CHANNEL.G, frequencies=np.linspace(2e9, 3e9, 5))
-    with pytest.warns(UserWarning, match="each of the 5 frequencies gets a surface"):
+    with pytest.warns(UserWarning, match="each channel gets a surface"):
         assert tb.compare(swept, "none", **BUDGET).realisations == 1
     assert tb.compare(CHANNEL[0], "none", **BUDGET).realisations == 1
     assert tb.compare(CHANNEL, "none", realisations=2, **BUDGET).realisations == 2
@@ -121,6 +122,7 @@ def test_an_uplink_and_a_downlink_see_the_same_users():
 def test_a_function_gets_pilots_or_no_coupling_where_its_curve_says_so():
     seen = []
 
+    @tb.batched
     def design(observation, power, noise):
         seen.append(observation)
         return np.ones((3, 4))
@@ -128,10 +130,12 @@ def test_a_function_gets_pilots_or_no_coupling_where_its_curve_says_so():
     curves = {"pilots": {"method": design, "pilots": 5}, "unaware": {"method": design, "coupling_aware": False}}
     table = tb.compare(SCENARIO, curves, coupling=0.5, coherence=100, realisations=3)
     assert seen[0].pilots == 5 and seen[1].coupling is None
-    true = tb.assess(
-        tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2, coupling=0.5).sample(3), 0.1, SCENARIO.noise, np.eye(4)
-    )
-    np.testing.assert_allclose(torch.cat([table["pilots"] / 0.9, table["unaware"]]), true.rate.expand(2, 3))
+    coupled = tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2, coupling=0.5).sample(3)
+    true = tb.assess(coupled, 0.1, SCENARIO.noise, np.eye(4))
+    np.testing.assert_allclose(table["unaware"][0], true.rate)
+    believed = oracles.equivalent(tb.estimate(seen[0]), np.eye(4))
+    R, Heq = oracles.best_covariance(believed, 0.1, SCENARIO.noise), true.equivalent(coupled).numpy()
+    np.testing.assert_allclose(table["pilots"][0] / 0.9, oracles.log_det_rate(Heq, R, SCENARIO.noise))
 
 
 def test_infeasible_realisations_are_nan_and_counted():
@@ -206,7 +210,7 @@ def test_a_long_run_shows_progress_and_a_short_one_nothing(capsys, monkeypatch):
 
     def slow(channel, power, noise):
         clock[0] += 20
-        return np.ones((5, 4))
+        return np.ones(4)
 
     monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
     tb.compare(CHANNEL, mirror, over=POWERS, noise=1)

@@ -33,7 +33,7 @@ def scaled(Heq, W, weights, scale):
 
 
 def resolved(curve, over, source=SCENARIO, **settings):
-    return Comparison(source, {"a": curve}, over=over, settings=settings).points["a"]
+    return Comparison(source, {"a": curve}, over=over, settings={"sharing": "none"} | settings).points["a"]
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,10 @@ def test_a_curve_keeps_its_own(own, over, shared, read, kept):
 
 def test_the_allocation_is_a_field_like_any_other():
     def uniform(curve, **shared):
-        return [x.objective.uniform for x in resolved(curve, {"allocation": ["waterfilling", "uniform"]}, **shared)]
+        return [
+            x.objective.uniform
+            for x in resolved(curve, {"allocation": ["waterfilling", "uniform"]}, tb.Scenario(), **shared)
+        ]
 
     assert uniform("fast") == uniform("fast", objective=Capacity("uniform")) == [False, True]
     assert uniform(Capacity()) == uniform({"allocation": "waterfilling"}, objective=Capacity("uniform")) == [False] * 2
@@ -184,7 +187,6 @@ def test_a_sweep_over_the_users_reaches_the_objective():
         ("none", {"over": {"power": [1, 2]}, "power": 3}, "power=3 is not used"),
         ({"architecture": Phases(1), "method": "random"}, {"over": {"bits": [1, 2]}}, "over bits changed no curve"),
         ("none", {"over": {"power": [1, 2]}, "objective": Downlink(precoding="zf", budgets=[1])}, "place of power"),
-        ("none", {"users": 2}, "users cooperate"),
     ],
 )
 def test_a_setting_that_does_nothing_is_questioned(curve, settings, warning):

@@ -61,7 +61,7 @@ def test_the_time_holds_the_search_for_a_precoder_and_not_our_checks(monkeypatch
 
     monkeypatch.setattr(solvers, "scored", slowly)
     monkeypatch.setattr("time.perf_counter", lambda: clock[0])
-    curves = {name: {"method": lambda *_: np.ones((6, 4)), "objective": name} for name in ("capacity", "downlink")}
+    curves = {name: {"method": lambda *_: np.ones(4), "objective": name} for name in ("capacity", "downlink")}
     assert [x.item() for x in tb.compare(CHANNEL, curves, power=1, noise=1).seconds.values()] == [0, 1]
 
 

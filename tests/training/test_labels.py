@@ -6,7 +6,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.training import Batch, labels, supervised_loss
+from torchbdris.training import Task, labels, supervised_loss
 
 kinds, surfaces = tb.objectives, tb.architectures
 TIGHT = {"tolerance": 1e-14, "max_iterations": 2000}
@@ -74,7 +74,7 @@ def test_other_architectures_keep_the_solvers_surface():
 @pytest.mark.parametrize("name", ["connected", "blocked", "users", "wideband"])
 def test_the_supervised_loss_is_zero_at_any_optimum_and_has_the_right_gradient(name):
     ch, objective, architecture = CASES[name]
-    batch = Batch(ch, ch, 10.0, 1.0, objective, architecture)
+    batch = Task(ch, ch, 10.0, 1.0, objective, architecture)
     best = tb.solve(ch, 10, 1, objective=objective)
     rotated = best.theta * (1j if name == "blocked" else 1)
 

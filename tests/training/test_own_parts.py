@@ -15,7 +15,7 @@ import torchbdris as tb
 from tests import oracles
 from torchbdris.training import ChannelData, RateTraining
 from torchbdris.training.data import combinations
-from torchbdris.training.tasks import solve_task
+from torchbdris.training.tasks import reference_value, solve_task
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 SCENARIO = tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2)
@@ -164,7 +164,7 @@ def test_any_architecture_trains(name, short_searches):
     architecture.check(solution.theta.detach())
     assert torch.autograd.grad(solution.value.sum(), model.steps)[0].abs().sum() > 0
     best = tb.solve(batch.truth, 1, 1, architecture=architecture).value.mean()
-    assert batch.reference(8) == pytest.approx(best)
+    assert reference_value(batch, 8) == pytest.approx(best)
 
 
 def test_the_step_rate_reaches_a_geodesic_step():

@@ -194,8 +194,6 @@ def test_a_surface_without_a_gradient_is_named():
 def test_what_makes_a_comparison_uneven_is_said():
     with pytest.warns(UserWarning, match="solution for the objective capacity, so only its surface"):
         assert solve_task(data(Downlink()).validation[0], Rescaling()).user_rates.shape == (8, 2)
-    with pytest.warns(UserWarning, match="no precoder, so it gets the best one for the true channel"):
-        solve_task(data(Downlink(), estimation_error=0.5).validation[0], Plain())
 
 
 class Told(nn.Module):

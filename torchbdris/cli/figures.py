@@ -123,12 +123,13 @@ def _figures(
                 warnings.append(
                     f"the figure {path.stem} sets {key} itself, to {spec['scenario'][key]}, so yours is not used"
                 )
-        warnings += [*study.comparison.caveats, *_about_snr(list(study.comparison.each()))]
+        warnings += [*study.comparison.caveats, *_about_file(list(study.comparison.each()), base)]
         yield path.stem, (study, str(spec.get("title") or ""))
     warn(*dict.fromkeys(warnings))
 
 
-def _about_snr(points: list[Point]) -> Iterator[str]:
-    if isinstance(origin := points[0].origin, Channel):
+def _about_file(points: list[Point], base: Base) -> Iterator[str]:
+    if isinstance(origin := base.source, Channel):
+        yield from caveats.about_file([point.objective for point in points], origin)
         middle = sorted(points, key=lambda point: point.power / point.noise)[len(points) // 2]
         yield from caveats.about_snr(origin, middle.power, middle.noise)

@@ -84,6 +84,8 @@ def problem(job: Job, objective: Objective | None, allocation: str = "waterfilli
     sharing = job.config["sharing"]
     objective, origin = matched(source(job, objective), objective, sharing, allocation)
     warn(*caveats.about([objective], origin, sharing))
+    if isinstance(origin, Channel):
+        warn(*caveats.about_file([objective], origin))
     if job.in_sweep:  # Its table shows the powers as they were typed.
         warn(*caveats.about_units("power", [job.config["power"]]))
     # That key is a choice for subcarriers, so the last of several axes must hold them.

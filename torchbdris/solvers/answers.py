@@ -84,6 +84,12 @@ def surfaces_of(seen: Seen, shared: bool) -> tuple[int, ...]:
     return tuple(seen.batch_shape[: -1 if shared else None])
 
 
+def check_shared(surfaces: int) -> None:
+    """Refuse more than one surface for the subcarriers of a realisation that share theirs."""
+    if surfaces > 1:
+        raise ValueError('each subcarrier has a surface of its own, but they share one. sharing="none" allows that')
+
+
 def _is_for_each(own: Sequence[int], batch: tuple[int, ...], shared: bool) -> bool:
     """Return whether each channel has a surface of its own.
 
@@ -120,7 +126,9 @@ def joined(parts: Sequence[tuple[Answer, Seen]], shared: bool) -> Answer:
         theta = surface.on(seen.device)[..., None] if isinstance(surface, Diagonal) and compact else surface
         theta = as_tensor(theta, "the surface", seen.device)
         batch = surfaces_of(seen, shared)
-        theta = theta.squeeze(-3) if shared and theta.ndim > len(batch) + 2 else theta
+        if shared and theta.ndim > len(batch) + 2:
+            check_shared(theta.shape[-3])
+            theta = theta.squeeze(-3)
         surfaces.append(_flat(theta, "the surface", batch, 0))
         if W is not None:  # Waterfilling may leave each channel another number of streams.
             W = torch.nn.functional.pad(W, (0, streams - W.shape[-1]))

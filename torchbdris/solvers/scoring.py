@@ -22,6 +22,7 @@ from torchbdris.engine.provenance import is_same, scored_for
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import family, waterfilling
 from torchbdris.objectives.minimum_power import MinimumPower
+from torchbdris.solvers.answers import check_shared
 from torchbdris.solvers.assess import aligned, assess_quietly, checked_precoder, own_precoder, with_record
 from torchbdris.solvers.precoding import KnownLink
 from torchbdris.solvers.task import Function, Task, forward_of, name_of
@@ -112,8 +113,8 @@ def _checked_surface(
 ) -> Surface:
     layout = BatchLayout(task.truth, task.power, task.noise, task.objective)
     surface = aligned(theta, task.truth, layout)
-    if layout.samples and surface.batch_shape[-1] > 1:
-        raise ValueError(f"each subcarrier has a surface of its own, but {task.objective} needs one for all")
+    if layout.samples:
+        check_shared(surface.batch_shape[-1])
     for name, shape in (
         ("theta", surface.batch_shape),
         ("the precoder", () if precoder is None else precoder.shape[:-2]),

@@ -22,16 +22,20 @@ def about(objectives: Sequence[Objective], origin: Origin, sharing: str | None) 
         yield "the objective's budgets take the place of power, so power changes no result"
     if isinstance(origin, Scenario) or origin.subcarriers:
         return
-    batch = tuple(origin.batch_shape)
-    if len(batch) == 1 and any(isinstance(each, Wideband) for each in objectives):
-        yield (
-            f"the last axis of the batch {batch} is taken for subcarriers, which share one surface. If it counts "
-            "realisations, that is wrong. Name the subcarriers' axis with input.subcarrier_axis, even at length 1"
-        )
-    elif len(batch) > 1 and batch[-1] > 1 and sharing is None and not any(each.shared for each in objectives):
+    batch, swept = tuple(origin.batch_shape), origin.frequencies is not None and origin.frequencies.numel() > 1
+    if (len(batch) > 1 or swept) and batch[-1] > 1 and sharing is None and not any(each.shared for each in objectives):
         yield (
             f"no axis of the batch {batch} is named as subcarriers, so each channel gets a surface of its own. Name "
             "such an axis with input.subcarrier_axis, or with tb.Channel's subcarriers. sharing=none silences this"
+        )
+
+
+def about_file(objectives: Sequence[Objective], channel: Channel) -> Iterator[str]:
+    """Warn where the one batch axis of a file may count realisations, but is to share a surface."""
+    if len(channel.batch_shape) == 1 and not channel.subcarriers and any(isinstance(x, Wideband) for x in objectives):
+        yield (
+            f"the file's {len(channel)} channels are taken for subcarriers, which share one surface. If they are "
+            "realisations, that is wrong. Name the subcarriers' axis with input.subcarrier_axis, even at length 1"
         )
 
 

@@ -153,7 +153,8 @@ class Comparison:
         origins = [origin for origin, _ in resolved]
         self._axes, self._positions = positions(self.places, origins)
         layers += [curve.own for curve in methods.values()]
-        self.caveats = list(caveats.about_comparison([point.objective for point in self.each()], source, layers))
+        objectives = [point.objective for point in self.each()]
+        self.caveats = list(caveats.about_comparison(objectives, source, layers))
         self._bounds = self._settle_bounds(methods)
         self._shares = {label: [point.data_share() for point in points] for label, points in self.points.items()}
         self._net = any(point.coherence for point in self.each())

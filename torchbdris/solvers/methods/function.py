@@ -96,7 +96,12 @@ def call_function(function: Function, task: Task, seen: Seen, options: dict[str,
             parts, order = [flat[groups == n] for n in range(len(pairs))], groups.argsort(stable=True).argsort()
         else:
             pairs, parts, order = budgets[:, 0], list(flat), torch.arange(len(flat), device="cpu")
-        replies = [call(part, *pair) for part, pair in zip(parts, pairs.tolist(), strict=True)]
+        try:
+            replies = [call(part, *pair) for part, pair in zip(parts, pairs.tolist(), strict=True)]
+        except Exception as error:
+            if not whole:
+                error.add_note(f"{name_of(function)} gets one channel at a time. tb.batched gives it the whole batch.")
+            raise
     with _reading(function):
         answer = _gathered([reply.answer for reply in replies], parts, pairs.tolist(), task)
     return TimedAnswer(arranged(answer, order, layout.batch), math.fsum(reply.seconds for reply in replies))
