@@ -6,7 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,6 +18,7 @@ import torch
 
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.io.arrays import (
+    EMPTY,
     ENTRIES,
     Variable,
     Variables,
@@ -25,13 +26,15 @@ from torchbdris.io.arrays import (
     indexed,
     kind_of,
     nested,
+    pairs,
     unreadable,
     with_pairs,
 )
 from torchbdris.io.cells import with_entries
-from torchbdris.io.delimited import csv_variables
+from torchbdris.io.delimited import Dialect, csv_variables, folder_dialect
 from torchbdris.io.hdf5 import hdf5_variables
 from torchbdris.io.mat5 import mat5_variables
+from torchbdris.io.names import ROLES, spelled
 from torchbdris.io.safety import UnreadableFile, check_readable, load_tensors, reading
 
 SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".hdf", ".csv")
@@ -43,24 +46,26 @@ def open_variables(path: str | os.PathLike[str], wanted: Iterable[str] = ()) -> 
 
     Entries of cell arrays are among them where they are `wanted`.
     """
-    place = Path(path).expanduser()
+    place, wanted = Path(path).expanduser(), [*wanted]
     with ExitStack() as stack:
-        yield with_entries(_from_folder(place, stack) if place.is_dir() else _from_file(place, stack), wanted)
+        yield with_entries(_from_folder(place, stack, wanted) if place.is_dir() else _from_file(place, stack), wanted)
 
 
-def _from_folder(folder: Path, stack: ExitStack) -> Variables:
+def _from_folder(folder: Path, stack: ExitStack, wanted: list[str]) -> Variables:
     """A file's stem names its one array. The arrays of a file with several are `stem.name`.
 
     A CSV file gives way to a file of another kind with the same stem, since it may hold fewer digits.
     """
+    files = [file for file in sorted(folder.iterdir()) if not file.name.startswith(".") and file.is_file()]
+    binary = [file for file in files if file.suffix.lower() in set(SUFFIXES) - {".csv"}]
+    taken = {file.stem for file in binary}
+    tables = [file for file in files if file.suffix.lower() == ".csv" and file.stem not in taken]
+    halves = pairs({file.stem: EMPTY for file in tables})
+    dialect = cache(lambda: folder_dialect(tables, _links(tables, halves, wanted)))
     children: dict[str, Variables] = {}
-    for file in sorted(folder.iterdir(), key=lambda each: (each.suffix.lower() == ".csv", each)):
-        if file.suffix.lower() not in SUFFIXES or file.name.startswith(".") or not file.is_file():
-            continue
-        if file.suffix.lower() == ".csv" and file.stem in children:
-            continue
+    for file in binary + tables:
         try:
-            found = _from_file(file, stack)
+            found = _from_file(file, stack, dialect)
         except (ValueError, OSError) as error:
             found = unreadable("unreadable", error)
         arrays = [name for name, each in found.items() if each.is_numeric and math.prod(each.shape) > 1]
@@ -74,10 +79,20 @@ def _from_folder(folder: Path, stack: ExitStack) -> Variables:
         if file.stem in children:
             found = unreadable("ambiguous", f"{folder} has several files named {file.stem}; keep one")
         children[file.stem] = found
-    return with_pairs(nested(children))
+    # Whoever asks for `H` should learn why `H_real.csv` cannot be read.
+    broken = {name: children[stem][""] for name in halves for stem in halves[name] if not children[stem][""].is_numeric}
+    variables = with_pairs(nested(children))
+    return variables | {name: each for name, each in broken.items() if name not in variables}
 
 
-def _from_file(file: Path, stack: ExitStack) -> Variables:
+def _links(files: list[Path], halves: dict[str, tuple[str, str]], wanted: list[str]) -> set[Path]:
+    """The files that hold a variable, or half of one, which is `wanted` or has a link's default name."""
+    names = {spelled(name).lower() for group in (wanted, *ROLES.values()) for name in group}
+    wholes = {stem: name for name, stems in halves.items() for stem in stems}
+    return {file for file in files if names & {spelled(x).lower() for x in (file.stem, wholes.get(file.stem, ""))}}
+
+
+def _from_file(file: Path, stack: ExitStack, dialect: Callable[[], Dialect] = Dialect) -> Variables:
     suffix = check_readable(file).suffix.lower()
     if suffix not in SUFFIXES:
         raise UnreadableFile(f"{file} is not a kind of file that can be read; use {', '.join(SUFFIXES)} or .s<ports>p")
@@ -103,7 +118,7 @@ def _from_file(file: Path, stack: ExitStack) -> Variables:
         if suffix == ".npy":
             found = _from_npy(lambda: file.open("rb"))
         elif suffix == ".csv":
-            found = csv_variables(file)
+            found = csv_variables(file, dialect)
         elif suffix == ".npz":
             archive = stack.enter_context(zipfile.ZipFile(file))
             members = [name for name in archive.namelist() if name.endswith(".npy")]
