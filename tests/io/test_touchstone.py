@@ -224,8 +224,55 @@ def test_hfss_comments_are_references_only_in_its_own_form(matrix, capsys):
     Path("a.s5p").write_text(f"{block}# RI\n{block}{data(S)}")
     assert_link(tb.load_channel("a.s5p", **PORTS), S)
     Path("a.s5p").write_text(f"# RI\n{data(S)}{block}")
-    with pytest.warns(UserWarning, match="are ignored"):
-        assert_link(tb.load_channel("a.s5p", **PORTS), S)
+    with pytest.raises(ValueError, match="a.s5p has 1 whole `! Port Impedance` blocks for 2 frequencies"):
+        tb.load_channel("a.s5p", **PORTS)
+
+
+def hfss(*comments):
+    """Data for `OHMS`, with a comment after each frequency."""
+    rows = data(for_references(OHMS)).splitlines(keepends=True)
+    return "".join(["!Data is not renormalized\n# RI\n", *rows[:5], comments[0], *rows[5:], comments[1]])
+
+
+OHMS = np.array([50, 75, 10, 100, 30])
+BLOCK = "! Port Impedance 50 0 75 0 10 0 100 0 30 0\n"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("impedance", ["0 300", "0 0", "-1e-9 300", "inf 0", "nan nan"])
+def test_a_port_below_cut_off_spoils_only_its_own_frequency(impedance):
+    Path("a.s5p").write_text(hfss(BLOCK.replace("75 0", impedance), BLOCK))
+    assert_link(tb.load_channel("a.s5p", **PORTS, frequency="1.5GHz"), S[1])
+    np.savez("a.npz", **dict(zip("HFG", oracles.links(0, (), m=5), strict=True)))
+    np.testing.assert_allclose(tb.load_channel("a.npz", coupling="a.s5p", frequency=1.5e9).coupling, S[1], atol=1e-9)
+    for frequency in (None, "1GHz", [1.5e9, 1e9]):
+        for path, options in (("a.s5p", PORTS), ("a.npz", {"coupling": "a.s5p"})):
+            with pytest.raises(ValueError, match="a.s5p, port 2 has .* at 1 GHz, .* among the 1 at 1.5 GHz"):
+                tb.load_channel(path, **options, frequency=frequency)
+
+
+@pytest.mark.parametrize(
+    ("comments", "message"),
+    [
+        ((BLOCK, ""), "1 whole .* for 2 frequencies"),
+        ((BLOCK, BLOCK[:-6]), "1 whole .* for 2 frequencies"),
+        ((BLOCK[:-6] + "\n", BLOCK[:-6]), "0 whole .* for 2 frequencies"),
+        ((BLOCK + "! 1 2 3\n", BLOCK), "1 whole .* for 2 frequencies"),
+        ((BLOCK.replace("75 0", "0 75"),) * 2, "port 2 .* at 1 GHz, .* No frequency is usable"),
+    ],
+)
+def test_references_that_are_not_known_are_refused(comments, message):
+    Path("a.s5p").write_text(hfss(*comments))
+    with pytest.raises(ValueError, match=message):
+        tb.load_channel("a.s5p", **PORTS, frequency="1.5GHz")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_comment_that_only_resembles_a_block_changes_nothing():
+    Path("a.s5p").write_text(hfss(*["! Port Impedance 75\n" + BLOCK] * 2))
+    assert_link(tb.load_channel("a.s5p", **PORTS), S)
+    Path("a.s5p").write_text(f"# RI\n{data(S)}! Port Impedance{' 50 0' * 5}\n")
+    assert_link(tb.load_channel("a.s5p", **PORTS), S)
 
 
 @pytest.mark.parametrize("waves", ["real", "traveling", "power", "pseudo"])

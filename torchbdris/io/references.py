@@ -25,6 +25,15 @@ class References(NamedTuple):
     def are_usual(self) -> bool:
         return bool((self.impedances == USUAL_IMPEDANCE).all())
 
+    @property
+    def usable(self) -> np.ndarray:
+        """Which of them define waves that carry power. That of a waveguide below its cut-off is imaginary."""
+        return np.isfinite(self.impedances) & (self.impedances.real > 0)
+
+    def at(self, index: np.ndarray | slice) -> "References":
+        """Return those at some of the frequencies."""
+        return self._replace(impedances=self.impedances[index])
+
     def __str__(self) -> str:
         ends = self.impedances.real.min(), self.impedances.real.max()
         return " to ".join(dict.fromkeys(f"{x:.4g}" for x in ends)) + " ohms"

@@ -30,6 +30,7 @@ class Sweep(NamedTuple):
     """S-parameters for 50 Ω, `(K, ports, ports)`, at K frequencies in hertz; or one matrix at one.
 
     Attributes:
+        S: NaN at a frequency where some port has no usable reference. `at` refuses such a frequency.
         stored: what the file holds, in words.
         names: those of the ports, if it has any.
         references: those of the file, `(K, ports)`.
@@ -46,6 +47,7 @@ class Sweep(NamedTuple):
         if frequency is None:
             if not self.frequencies[0]:
                 raise ValueError(f"{path} begins at 0 Hz, where nothing radiates. Give the frequency, or a list")
+            self.check_references(path)
             return self
         asked = as_hertz(frequency, "frequency", torch.device("cpu")).numpy()
         if asked.ndim > 1:
@@ -57,8 +59,28 @@ class Sweep(NamedTuple):
                     f"{path} has no point at {in_gigahertz(wanted)}; the nearest is {in_gigahertz(found)}, of its "
                     f"{len(self.frequencies)} at {in_gigahertz(self.frequencies)}"
                 )
-        references = self.references._replace(impedances=self.references.impedances[nearest])
+        self.check_references(path, nearest.ravel())
+        references = self.references.at(nearest)
         return self._replace(frequencies=self.frequencies[nearest], S=self.S[nearest], references=references)
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The indices of the frequencies at which every port has a usable reference."""
+        return np.flatnonzero(self.references.usable.all(-1))
+
+    def check_references(self, path: object, points: np.ndarray | slice = slice(None)) -> None:
+        """Refuse those of the frequencies at which a port has no usable reference."""
+        references = self.references.at(points)
+        if references.usable.all():
+            return
+        point, port = np.argwhere(~references.usable)[0]
+        others = self.frequencies[self.usable]
+        advice = f"Set frequency among the {len(others)} at {in_gigahertz(others)}" if len(others) else ""
+        raise ValueError(
+            f"in {path}, port {port + 1} has the reference impedance {references.impedances[point, port]:g} ohms at "
+            f"{in_gigahertz(self.frequencies[points][point])}, so it carries no power there, as below cut-off. "
+            f"{advice or 'No frequency is usable, so export the file without such ports'}"
+        )
 
 
 def is_touchstone(path: object) -> bool:
@@ -94,12 +116,17 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
         if kind != "S" and parsed.version == "1.0":
             roots = np.broadcast_to([*map(complex, resistances)], parsed.rank) ** (0.5 if kind == "Z" else -0.5)
             matrices = matrices * np.outer(roots, roots)
-        commented = whole.port_impedances(len(parsed.f), parsed.rank)
+        commented = whole.port_impedances(parsed.z0, file)
         references = References(*commented or [parsed.z0.astype(complex)])
-        S = references.scattering(matrices) if kind == "S" else from_immittances(kind, matrices)
-    stored = f"Touchstone {parsed.version[0]}, {kind}-parameters for {references}"
+        usable = np.flatnonzero(references.usable.all(-1))
+        S, known = np.full(matrices.shape, np.nan, complex), references.at(usable)
+        S[usable] = known.scattering(matrices[usable]) if kind == "S" else from_immittances(kind, matrices[usable])
+    sweep = Sweep(parsed.f, S, "", whole.port_names(parsed.rank), references)
+    if not usable.size:
+        sweep.check_references(file)
+    stored = f"Touchstone {parsed.version[0]}, {kind}-parameters for {known}"
     stored += ", as its `! Port Impedance` lines say" * bool(commented)
-    return Sweep(parsed.f, S, stored, whole.port_names(parsed.rank), references)
+    return sweep._replace(stored=stored)
 
 
 def _options(text: str, path: Path) -> tuple[dict[str, str], list[str]]:
