@@ -37,7 +37,7 @@ def gaps(models: dict[str, Any], count: int, group_size: int | None = None, **sc
 
 
 def gains(truth: tb.Channel, error: float, power: str, rice_factor: float = 3.0) -> dict[str, Any]:
-    """The true capacity under each surface, less that under the surface of a solver that trusts the estimate."""
+    """The true rate of each design with its own precoder, less that of a solver that trusts the estimate."""
     seen = tb.noisy_estimate(truth, error, seed=SEED)
     solutions = {
         "robust": tb.load_model("robust")(seen, power, NOISE),

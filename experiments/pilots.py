@@ -43,9 +43,7 @@ def true_rates(method: Any, *, count: int, power: str, batches: int, patterns: A
             solution = method(sounding, power, NOISE, objective=objective)
         if last_pattern:
             solution = tb.precode(tb.sound(truth, solution, power, NOISE, index), power, NOISE, objective=objective)
-        rates.append(
-            tb.assess(truth, power, NOISE, solution, precoder=None if objective is CAPACITY else solution.precoder).rate
-        )
+        rates.append(tb.assess(truth, power, NOISE, solution).rate)
     return torch.cat(rates)
 
 

@@ -1,7 +1,6 @@
 title: Sum rate of two cells against each transmitter's power
 parameter: power
 values: [0dBm, 5dBm, 10dBm, 15dBm, 20dBm, 25dBm, 30dBm]
-objective: downlink
 scenario:
   tx_positions: [[0, 0, 1.5], [100, 0, 1.5]]
   user_positions: [[45, 0, 1.5], [48, 2, 1.5], [55, 0, 1.5], [53, 2, 1.5]]

@@ -1,7 +1,6 @@
 title: Sum rate of four users against transmit power
 parameter: power
 values: [0dBm, 5dBm, 10dBm, 15dBm, 20dBm, 25dBm, 30dBm]
-objective: downlink
 scenario: {users: 4, rx_antennas: 1}
 methods:
   Fully connected, dirty paper: {objective: {name: downlink, precoding: dpc}}

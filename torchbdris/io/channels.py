@@ -103,16 +103,19 @@ def load_channel(
     file with several are `stem.name`. A link writes a dash or a space in a name as `_`, and may have 500 characters.
 
     A CSV file holds one matrix, with numbers written `1.5-2i` or `(1.5-2j)`. Commas, semicolons, tabs or spaces may
-    part the columns. Without commas between them, a comma is a decimal point. Lines that start with `#` or `%` are
-    skipped. So are leading rows without numbers, a first row that counts 0, 1, 2 and so on, and the index that pandas
-    writes. If the folder has another file with the same stem, that one is read instead.
+    part the columns, or whatever a first line such as `sep=;` names. A comma that parts no columns is a decimal point.
+    Empty rows and lines that start with `#` or `%` are skipped. So are titles, headings, a first row that numbers the
+    columns, and the index that pandas writes. A file that can be read in two ways, such as one with rows like `1,25`
+    or a first row `0`, has the dialect of the folder's other links. If they do not settle it, it is refused. If the
+    folder has another file with the same stem, that one is read instead.
 
     Touchstone files of versions 1 and 2 are read, with S, Y or Z parameters and any reference impedances. All become
     S-parameters for 50 Ω, and the antennas at both ends are terminated in that. Hybrid and mixed-mode parameters are
     refused, and no frequency is interpolated. Comments change nothing, except the `! Port Impedance` block that HFSS
-    writes after every frequency. If a `coupling` file has another reference, the links are taken to come from the same
-    run, and are renormalised with it. That is refused together with `between`. A tiny gain from rounding to six digits
-    is taken off with a warning, and a larger gain is refused.
+    writes after every frequency. A frequency at which it puts a port below cut-off is refused, and so is a file with
+    such blocks at only some frequencies. If a `coupling` file has another reference, the links are taken to come from
+    the same run, and are renormalised with it. That is refused together with `between`. A tiny gain from rounding to
+    six digits is taken off with a warning, and a larger gain is refused.
 
     Example:
         >>> torch.save({"hd": torch.ones(2, 3), "hr": torch.ones(2, 8), "G": torch.ones(8, 3)}, "mine.pt")

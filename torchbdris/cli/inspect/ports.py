@@ -10,8 +10,9 @@ from torchbdris.io.touchstone import read_touchstone
 
 
 def show_ports(path: str) -> None:
-    frequencies, sweep, stored, names, _ = read_touchstone(path)
-    middle = len(frequencies) // 2
+    whole = read_touchstone(path)
+    frequencies, sweep, stored, names, _ = whole
+    middle = whole.usable[len(whole.usable) // 2]
     S, at = sweep[middle], in_gigahertz(frequencies[middle])
     points = f"{len(frequencies)} frequenc{'ies' if len(frequencies) > 1 else 'y'}"
     print(f"{stored}: {len(S)} ports, {points} at {in_gigahertz(frequencies)}. At {at}, for 50 ohms:")
