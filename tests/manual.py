@@ -4,7 +4,7 @@ import re
 
 from tests import oracles
 
-PAGES = [oracles.ROOT / "README.md", *sorted((oracles.ROOT / "docs").glob("*.md"))]
+PAGES = [oracles.ROOT / "README.md", oracles.ROOT / "CHANGELOG.md", *sorted((oracles.ROOT / "docs").glob("*.md"))]
 TUTORIAL = oracles.ROOT / "docs/tutorial.md"
 EXAMPLES = {
     f"{page.stem}-{index}": code

@@ -36,7 +36,8 @@ def test_the_tutorial_leads_to_its_figure(cli, monkeypatch, no_plots):
     assert "warning" not in printed and re.search(r'"input.link=.*?"', printed)[0] in page
     rates = [float(row["rate"]) for row in table("paper/rates.csv") if row["power_dbm"] == "0"]
     assert len(rates) == 5 and rates == sorted(rates, reverse=True)
-    again = cli([word for word in shlex.split(lines[0])[1:] if word != "split=test"], fails=True)
+    assert {row["realisations"] for row in table("paper/rates.csv")} == {"40"}
+    again = cli([*shlex.split(lines[0])[1:], "split=all"], fails=True)
     assert "run was trained on most of this file" in again and "made with other settings" in again
 
 

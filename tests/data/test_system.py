@@ -210,3 +210,12 @@ def test_an_exported_program_keeps_the_system():
     ch = channel((2,), users=[2, 1])
     assert torch.allclose(torch.export.export(Rate(), (ch,), strict=False).module()(ch), Rate()(ch))
     assert Rate()(ch).shape == (2, 2)
+
+
+@pytest.mark.parametrize("system", [{"users": [1, 1, 1], "uplink": True}, {"users": [1, 1], "transmitters": [1, 2]}])
+def test_no_bound_is_given_for_less_power_than_the_system_has(system):
+    links = oracles.links(0, (2,), 2, 3, 4)
+    with pytest.raises(ValueError, match="under one budget"):
+        tb.upper_bound(tb.Channel(*links, **system), 1, 1)
+    joint = tb.upper_bound(tb.Channel(*links, **system), 1, 1, objective=tb.objectives.Capacity())
+    assert torch.equal(joint, tb.upper_bound(tb.Channel(*links), 1, 1))

@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from torchbdris.io.solutions import SUFFIXES, has_room_for_theta, is_compact, sa
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_capacity, is_constrained
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.solvers.bound import check_bounded, upper_bound
+from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import notice, unfinished
 from torchbdris.solvers.solve import solve_quietly
 from torchbdris.solvers.task import Task
@@ -59,9 +60,6 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     if isinstance(options.get("method"), dict):
         options["method"] = targets.instantiated(options["method"], "solver.method")
     solver = Solver(options | {"architecture": targets.architecture(config)}, job.device, targets.classes(config))
-    sharing = "wideband" if objective.shared else "none"
-    if check_flag(config["bound"], "bound"):
-        check_bounded(objective)
     if isinstance(origin, Channel):
         warn(*caveats.about_snr(origin, power, noise))
         batch, origin = origin.batch_shape[: -1 if objective.shared else None], flatten(origin, objective.shared)
@@ -73,10 +71,10 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     nr, nt, elements = first_channel.rx_antennas, first_channel.tx_antennas, first_channel.elements
     require_memory(count * samples * 2 * nt**2 * COMPLEX_BYTES, f"the covariances of {count} channels")
     problem = pose(first_channel, power, noise, solver.architecture or Groups(), objective)
-    if config["bound"]:
-        upper_bound(
-            first_channel, power, noise, architecture=solver.architecture, sharing=sharing, max_iterations=0
-        )  # It may refuse.
+    # The objective already shares what it should.
+    bound = partial(upper_bound, power=power, noise=noise, objective=objective, sharing="none")
+    if check_flag(config["bound"], "bound"):
+        bound(first_channel, architecture=solver.architecture, max_iterations=0)  # It may refuse.
     size = min(_chunk_size(config, problem), max(1, _CHUNK_ENTRIES // (samples * elements * (nr + nt))))
     parts = Parts(owned, config, origin, objective) if owned and (count > size or owned.record.exists()) else None
     surfaces = count * (1 if objective.shared else samples)
@@ -102,9 +100,7 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
                     else stored
                 )
                 if config["bound"] and stored is None:
-                    part.bound = upper_bound(
-                        channel, power, noise, architecture=_architecture(solver, part, channel), sharing=sharing
-                    )
+                    part.bound = bound(channel, architecture=_architecture(solver, part, channel))
                 collector.add(part)
                 cut_short += unfinished(part)
                 if stored is not None:

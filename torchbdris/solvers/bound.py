@@ -27,7 +27,7 @@ from torchbdris.data.coupling import check_coupling
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.engine.parallel import map_batch
 from torchbdris.engine.problem import check_known, pose
-from torchbdris.objectives import Capacity, Downlink, Objective
+from torchbdris.objectives import Capacity, Downlink, Objective, Wideband
 from torchbdris.objectives.formulations import formulate
 from torchbdris.objectives.overrides import is_ours
 from torchbdris.objectives.shared import Shared
@@ -85,6 +85,7 @@ def upper_bound(
     group_size: int | None = None,
     *,
     architecture: Architecture | None = None,
+    objective: Objective | None = None,
     sharing: str | None = None,
     max_iterations: int = 200,
 ) -> Tensor:
@@ -96,6 +97,8 @@ def upper_bound(
         noise: the noise power at each receive antenna, in the same form.
         group_size: short for `architecture=Groups(group_size)`.
         architecture: any passive one. By default the surface is fully connected.
+        objective: what the bound must hold for, by default the channel's own sum rate. It is refused where several
+            transmitters each have a power. `Capacity()` then takes them for one, with `power` in all.
         sharing: as in `tb.solve`. By default there is one bound for all of a channel's subcarriers, among which the
             power moves freely. It lets each have its own surface, so it is loose where they differ much.
         max_iterations: more iterations make the bound tighter. It is valid after any number.
@@ -111,7 +114,12 @@ def upper_bound(
     architecture = or_default(asked_for(architecture, group_size), check_channel(channel))
     if architecture.power is not None:
         raise ValueError(f"the upper bound is for passive surfaces, which {architecture} can pass; leave the bound out")
-    fitted, shared = architecture._for(channel.surfaces), objective_for(channel._system, Capacity(), sharing=sharing)
+    objective = objective_for(channel._system, objective, sharing=sharing)
+    if not is_bounded(objective):
+        raise ValueError(
+            f"the upper bound is on the capacity and on a downlink's sum rate under one budget, and not on {objective}"
+        )
+    fitted, shared = architecture._for(channel.surfaces), Wideband() if objective.shared else Capacity()
     check_known(channel, fitted)
     groups = Partition(channel.elements, 1) if channel.cascaded else fitted._partition
     check_integer(max_iterations, "max_iterations", 0)
@@ -146,13 +154,6 @@ def is_bounded(objective: Objective) -> bool:
         objective = objective.objective
     ours = isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")
     return ours and not (structure.constrained or structure.interfering or structure.power)
-
-
-def check_bounded(objective: Objective) -> None:
-    if not is_bounded(objective):
-        raise ValueError(
-            f"the upper bound is on the capacity and on a downlink's sum rate under one budget, and not on {objective}"
-        )
 
 
 def _decoupled(channel: Channel) -> tuple[Tensor, Tensor, Tensor]:

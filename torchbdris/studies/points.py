@@ -22,7 +22,7 @@ from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_rate
 from torchbdris.scenarios.ageing import aged_by_seed
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.solvers.bound import check_bounded, upper_bound
+from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import unfinished
 from torchbdris.solvers.solve import METHODS
 from torchbdris.solvers.task import Function, Task
@@ -117,7 +117,6 @@ class Point:
     def check(self, channel: Channel) -> None:
         """Raise what can be known to be wrong before any work. A user's function is not called."""
         if self.method == BOUND:
-            check_bounded(self.objective)
             check_keywords(upper_bound, self.options, "the bound")
             self._bound(channel[:1], max_iterations=0)
         else:
@@ -141,7 +140,7 @@ class Point:
         return Solver(options, channel.device, any_symmetry=True)
 
     def _bound(self, channel: Channel, **options: Any) -> Tensor:
-        options = {**self.options, **options, "sharing": "wideband" if self.objective.shared else "none"}
+        options = {**self.options, **options, "objective": self.objective, "sharing": "none"}
         return upper_bound(channel, self.power, self.noise, architecture=self.architecture, **options)
 
     def _of_the_bound(self, channel: Channel) -> tuple[dict[str, Tensor], Result]:
