@@ -48,6 +48,7 @@ def error(link, expected):
         {"user_positions": [[48, 2, 1], [52, 8, 1]], "sectors": 2},
         {"user_positions": [[48, 2, 1], [52, 8, 1]], "surface_normal": [-1, -2, -0.5]},
         {"uplink": True, "tx_antennas": 40},
+        {"spacing": 0.2},
         {"element": "aperture", "spacing": 0.4, "user_positions": [[48, 2, 1], [52, 8, 1]], "sectors": 2},
     ],
 )
@@ -62,6 +63,20 @@ def test_free_space_is_the_exact_link(keys, resolution):
     d, frequencies = distances(rx, tx), ch.frequencies.numpy().reshape(-1, 1, 1)
     friis = C / scenario.frequency / (4 * np.pi * d) * np.exp(-2j * np.pi * d * frequencies / C)
     assert max(error(ch.F, expected.F), error(ch.G, expected.G), error(ch.H, friis)) < 1e-5
+
+
+def test_devices_that_stand_apart_do_not_cooperate():
+    scenario = exact(elements=4, rx_antennas=2, tx_antennas=2, user_positions=[[48, 2, 1], [52, 3, 1]], **FREE)
+    tx, rx, surface = scenario.antennas
+
+    def traced(tx, rx, **system):
+        return tb.raytrace(rt.load_scene(), tx, rx, surface, frequency=scenario.frequency, **system, **FEW)
+
+    ch = traced(tx, rx, subcarriers=2, bandwidth="1MHz")
+    assert (ch.users, ch.transmitters, ch.uplink, ch.subcarriers) == ((2, 2), None, False, 2)
+    best = tb.solve(ch, 1, scenario.noise, starts=1)
+    assert best.theta.shape == (4, 4) and best.user_rates.shape == (2,)
+    assert traced(rx, tx, uplink=True).users == (2, 2) and traced(tx, rx, users=[4]).users == (4,)
 
 
 def test_a_traced_map_gains_from_apertures(cli, no_plots):

@@ -251,6 +251,11 @@ def test_a_port_below_cut_off_spoils_only_its_own_frequency(impedance):
                 tb.load_channel(path, **options, frequency=frequency)
 
 
+def test_inspect_shows_a_frequency_above_cut_off(cli):
+    Path("a.s5p").write_text(hfss(BLOCK, BLOCK.replace("75 0", "0 300")))
+    assert "At 1 GHz, for 50 ohms" in cli("inspect a.s5p")
+
+
 @pytest.mark.parametrize(
     ("comments", "message"),
     [
