@@ -32,6 +32,14 @@ def test_pickles():
     assert torch.equal(stored["solution"][:1].theta, tb.load_solution(RESULTS / "wideband_v4.npz")[:1].theta)
 
 
+def test_pickles_with_earlier_fields():
+    stored, ch = pickle.loads((RESULTS / "objects_v3.pickle").read_bytes()), oracles.channel(0, (2,), 2, 2, 4)
+    for name in ("free", "lossy"):
+        expected = oracles.capacity(oracles.equivalent(ch, stored[name].theta.numpy()), 2, 1)
+        np.testing.assert_allclose(stored[name].rate, expected)
+    torch.testing.assert_close(stored["sounding"].patterns, tb.sound(ch, 3, 2, 1).patterns)
+
+
 def test_a_run_goes_on_with_the_system_that_it_had(cli, no_plots):
     """Its users cooperated, its subcarriers had separate surfaces, and its path loss ignored its frequency."""
     shutil.copytree(RUNS / "run_v3", "run")
