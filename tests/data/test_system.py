@@ -219,3 +219,24 @@ def test_no_bound_is_given_for_less_power_than_the_system_has(system):
         tb.upper_bound(tb.Channel(*links, **system), 1, 1)
     joint = tb.upper_bound(tb.Channel(*links, **system), 1, 1, objective=tb.objectives.Capacity())
     assert torch.equal(joint, tb.upper_bound(tb.Channel(*links), 1, 1))
+
+
+@pytest.mark.parametrize(
+    "wrap", [tb.objectives.Wideband, tb.objectives.Average, lambda *x: tb.objectives.Constrained(*x, min_rate=0.01)]
+)
+def test_an_empty_wrapper_takes_the_channels_sum_rate(wrap, tmp_path):
+    ch = tb.Channel(*oracles.links(0, (2, 2), 2, 2, 4), users=[1, 1], subcarriers=2)
+    apart, joint = (tb.solve(ch, 1, 1, objective=x, method="none") for x in (wrap(), wrap(tb.objectives.Capacity())))
+    np.testing.assert_allclose(
+        apart.user_rates, oracles.downlink_rates(ch.H.numpy(), apart.precoder.numpy(), 1).mean(1), atol=1e-12
+    )
+    assert joint.user_rates.shape == (2, 1)
+    tb.save_solution(joint, tmp_path / "a.mat")
+    np.testing.assert_allclose(tb.assess(ch, 1, 1, tb.load_solution(tmp_path / "a.mat")).rate, joint.rate, rtol=1e-4)
+
+
+def test_a_design_for_one_receiver_is_assessed_for_the_channels_users():
+    links = oracles.links(0, (2,), 2, 2, 4)
+    scored = tb.assess(ch := tb.Channel(*links, users=[1, 1]), 1, 1, design := tb.solve(tb.Channel(*links), 1, 1))
+    Heq = oracles.equivalent(ch, design.theta.numpy())
+    np.testing.assert_allclose(scored.user_rates, oracles.downlink_rates(Heq, scored.precoder.numpy(), 1))

@@ -77,6 +77,8 @@ def test_devices_that_stand_apart_do_not_cooperate():
     best = tb.solve(ch, 1, scenario.noise, starts=1)
     assert best.theta.shape == (4, 4) and best.user_rates.shape == (2,)
     assert traced(rx, tx, uplink=True).users == (2, 2) and traced(tx, rx, users=[4]).users == (4,)
+    rows = torch.cartesian_prod(torch.arange(2.0), torch.zeros(1), torch.arange(16.0)) * C / scenario.frequency / 2
+    assert traced(tx[0] + rows, rx).transmitters is None  # One panel, whose rows are 7.5 wavelengths long.
 
 
 def test_a_traced_map_gains_from_apertures(cli, no_plots):

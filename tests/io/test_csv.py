@@ -179,3 +179,11 @@ def test_a_large_file_takes_no_more_memory_than_is_checked():
     tb.set_memory_limit(11 * len(text))
     with pytest.raises(ValueError, match="h.csv would take .* above the memory limit"):
         read(text)
+
+
+def test_a_short_count_above_every_link_is_a_header(tmp_path):
+    links = dict(zip("HFG", (x.real for x in oracles.links(0, (), 2, 2, 3)), strict=True))
+    for name, link in links.items():
+        header = ",".join(str(n + 1) for n in range(link.shape[1]))
+        np.savetxt(tmp_path / f"{name}.csv", link, delimiter=",", header=header, comments="")
+    np.testing.assert_allclose(tb.load_channel(tmp_path).F, links["F"])

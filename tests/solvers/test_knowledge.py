@@ -204,3 +204,25 @@ def test_a_beam_at_the_cap_is_charged_the_power_that_it_needs(share):
     mine = tb.solve(ch, 100, 1, method=beam, objective=MinimumPower(sinr=10))
     np.testing.assert_allclose(mine.transmit_power, 10 / ch.H.abs().square().sum((1, 2)) if share == 1 else 50)
     assert tb.solve(ch, 0.01, 1, method=beam, objective=MinimumPower(sinr=10)).transmit_power.isnan().all()
+
+
+@pytest.mark.parametrize("users", [None, [1, 1]])
+def test_scoring_a_design_again_adds_no_knowledge(users, tmp_path):
+    truth = tb.Channel(*oracles.links(0, (3,), 2, 2, 4), users=users)
+    design = tb.solve(tb.noisy_estimate(truth, 1.0), 0.05, 1, starts=1)
+    first = tb.assess(truth, 0.05, 1, design)
+    tb.save_solution(first, tmp_path / "a.npz")
+    again = tb.assess(truth, 0.05, 1, tb.load_solution(tmp_path / "a.npz"))
+    returned = tb.solve(truth, 0.05, 1, method=tb.batched(lambda *_: design))
+    for each in (again, returned):
+        np.testing.assert_allclose(each.rate, first.rate)
+    assert (first.rate < tb.assess(truth, 0.05, 1, design.theta).rate).all()
+    with pytest.raises(ValueError, match="Realise it on that estimate"):
+        tb.realise(design, truth)
+
+
+def test_an_estimate_that_states_no_users_does_not_let_them_cooperate():
+    links = oracles.links(0, (3,), 2, 2, 4)
+    design = tb.solve(tb.Channel(*links, estimated=True), 1, 1)
+    with pytest.raises(ValueError, match="no precoder for Downlink"):
+        tb.assess(tb.Channel(*links, users=[1, 1]), 1, 1, design)

@@ -106,7 +106,7 @@ class Collector:
         for name, whole in self._fields.items():
             whole[self._filled : self._filled + len(part.rate)] = fields[name]
         self._filled += len(part.rate)
-        self._plain: dict[str, Any] = {"impedance": part.impedance, "estimated": part.estimated}
+        self._plain: dict[str, Any] = {name: getattr(part, name) for name in ("impedance", "estimated", "users")}
 
     def result(self, batch: Sequence[int], config: dict[str, Any]) -> Solution:
         fields: dict[str, Any] = {name: x.view((*batch, *x.shape[1:])) for name, x in self._fields.items()}

@@ -53,7 +53,7 @@ def _map(job: Job, table: Path) -> dict[str, float]:
         len(getattr(inner, x, None) or ()) < 2 for x in ("weights", "serving")
     ):
         config["scenario"]["users"] = 1
-    objective, origin, _ = settings.problem(job, objective)
+    objective, origin = settings.problem(job, objective)
     scenario = cast(Scenario, origin)
     if isinstance(innermost(objective), Uplink):  # Also if it lists its users, they are at the place that moves.
         scenario = dataclasses.replace(scenario, uplink=True)

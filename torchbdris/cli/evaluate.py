@@ -46,7 +46,7 @@ def run(job: Job) -> dict[str, float]:
 def _evaluate(job: Job, table: Path) -> dict[str, float]:
     config = job.config
     classes = targets.classes(config)
-    objective, origin, separate = settings.problem(job, targets.objective(config))
+    objective, origin = asked = settings.problem(job, targets.objective(config))
     pilots = None if config["pilots"] is None else check_integer(config["pilots"], "pilots")
     architecture = asked_for(targets.architecture(config), config["group_size"])
     solvers = _solvers(job, classes, objective, architecture, origin)
@@ -56,9 +56,9 @@ def _evaluate(job: Job, table: Path) -> dict[str, float]:
         truth = origin.sample(config["realisations"], seed=config["seed"])
     else:
         warn(*caveats.about_snr(origin, power, noise))
-        whole = objective.shared or separate
+        whole = objective.shared or asked.separate
         truth = split(origin, whole)["test"] if part == "test" else flatten(origin, whole)
-    numbers = realisation_numbers(truth.batch_shape[: 1 + separate], separate)
+    numbers = realisation_numbers(truth.batch_shape[: 1 + asked.separate], asked.separate)
     truth, error = (
         truth.to(job.device),
         check_number(ratio(config["estimation_error"], "estimation_error"), "estimation_error", 0),

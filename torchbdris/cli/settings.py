@@ -68,14 +68,15 @@ def check_budget(job: Job, keys: Iterable[str] = ("power", "noise")) -> None:
 
 
 class CommandProblem(NamedTuple):
-    """The channels and the settings that a command solves.
-
-    `separate` says whether the last batch axis holds subcarriers which each have a surface and a rate.
-    """
+    """The channels and the objective that a command solves."""
 
     objective: Objective
     origin: Origin
-    separate: bool
+
+    @property
+    def separate(self) -> bool:
+        """Whether the last batch axis holds subcarriers which each have a surface and a rate."""
+        return bool(self.origin.subcarriers) and not self.objective.shared
 
 
 def problem(job: Job, objective: Objective | None, allocation: str = "waterfilling") -> CommandProblem:
@@ -91,7 +92,7 @@ def problem(job: Job, objective: Objective | None, allocation: str = "waterfilli
     # That key is a choice for subcarriers, so the last of several axes must hold them.
     if sharing == "none" and isinstance(origin, Channel) and len(origin.batch_shape) > 1:
         origin = origin._with(wideband=True)
-    return CommandProblem(objective, origin, bool(origin.subcarriers) and not objective.shared)
+    return CommandProblem(objective, origin)
 
 
 def noise_power(job: Job, origin: Origin) -> float:

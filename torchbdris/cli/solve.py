@@ -53,7 +53,7 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     replace = overwrite or bool(owned and owned.record.with_name(SAVING).exists())
     if output:
         check_writable(output, replace)
-    objective, origin, separate = settings.problem(job, targets.objective(config), config["allocation"])
+    objective, origin = asked = settings.problem(job, targets.objective(config), config["allocation"])
     power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
     dtype = _DTYPES[check_choice(config["dtype"], "dtype", _DTYPES)]
     options = config["solver"] | {key: config[key] for key in ("group_size", "reciprocal")}
@@ -133,7 +133,7 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
         f"{settings.describe_budget(power, noise)}" + f"\n{objective}" * (not is_capacity(objective))
     )
     name, constrained = job.choices["solver"], is_constrained(objective)
-    metrics = report(solution, trees.stack(direct), circuit, name, seconds, constrained, separate)
+    metrics = report(solution, trees.stack(direct), circuit, name, seconds, constrained, asked.separate)
     if cut_short:
         warn(notice(cut_short, solution.rate.numel()))
     if resumed:

@@ -74,7 +74,7 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
         seed(config["seed"] % 2**32)
     model = _model(config["model"], build)
     asked = targets.objective(config, build)
-    objective, origin, _ = settings.problem(job, asked)
+    objective, origin = settings.problem(job, asked)
     data = _data(config, origin, asked, build)  # The users of a scenario can vary, so each batch fills in its own.
     loss = None if config.get("loss") in (None, _NOTHING) else _function(config["loss"], "loss", build)
     metrics = {name: _function(node, f"metrics.{name}", build) for name, node in _named(config, "metrics").items()}

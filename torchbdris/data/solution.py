@@ -105,6 +105,7 @@ class Solution(Batched, Scored):
         parameters: the parameters of the surface, for an architecture of your own, `(..., P)`.
         frequencies: the channel's frequencies in hertz, if it has any, `(...)`.
         impedance: the channel's reference impedance in ohms, if it has one.
+        users: the antennas of each of the channel's users, if it states them.
         estimated: whether it was made from an estimate, from pilots or from an aged channel. Its rates are then those
             on that channel, and `tb.assess` gives the true ones, with this very precoder.
         config: the settings that made this solution.
@@ -140,6 +141,7 @@ class Solution(Batched, Scored):
     frequencies: Tensor | None = None
     impedance: float | None = None
     estimated: bool = False
+    users: tuple[int, ...] | None = None
     config: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -254,7 +256,8 @@ class Solution(Batched, Scored):
             raise ValueError(f"the solutions differ in their reference impedance: {sorted(references)} ohms")
         fields: dict[str, Any] = {name: function(*tensors) for name, tensors in _columns(parts).items()}
         factor = None if parts[0].factor is None else function(*(part.factor for part in parts))
-        fields |= {"impedance": min(references, default=None), "estimated": any(part.estimated for part in parts)}
+        fields |= {"impedance": min(references, default=None), "users": parts[0].users}
+        fields["estimated"] = any(part.estimated for part in parts)
         solution = cls(**fields, _factor=factor, config=parts[0].config)
         if any(map(is_edited, parts)):
             shapes = [each.shape for each in surfaces]
@@ -330,7 +333,8 @@ def reference_impedance(given: float | str | None, own: float | None, owner: str
 def channel_fields(channel: Channel, shape: Sequence[int]) -> dict[str, Any]:
     """The arguments of `Solution` that it takes from its channel. `shape` is the batch, with any shared axis."""
     hertz = None if channel.frequencies is None else deduplicated(channel.frequencies, 0).expand(tuple(shape)).clone()
-    return {"impedance": channel.impedance, "frequencies": hertz, "estimated": channel.estimated or channel.aged}
+    system = {"users": channel.users, "estimated": channel.estimated or channel.aged}
+    return {"impedance": channel.impedance, "frequencies": hertz} | system
 
 
 def nan_unless(feasible: Tensor, values: Tensor) -> Tensor:

@@ -165,9 +165,11 @@ class Sounding(Links):
         return sounding
 
     def __repr__(self) -> str:
+        words = ["coupled"] * (self.coupling is not None) + [f"{self.subcarriers} subcarriers"] * self._system.wideband
+        facts = "".join(f"{word}, " for word in words + self._system.in_words())
         return (
             f"Sounding(batch={tuple(self.batch_shape)}, T={self.pilots}, Nr={self.rx_antennas}, Nt={self.tx_antennas}, "
-            f"M={self.elements}, {'coupled, ' * (self.coupling is not None)}{self.dtype}, {self.device})"
+            f"M={self.elements}, {facts}{self.dtype}, {self.device})"
         )
 
 

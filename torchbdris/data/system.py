@@ -31,10 +31,11 @@ class System(NamedTuple):
     def of(cls, shape: Sequence[int], users: Any, transmitters: Any, uplink: Any, subcarriers: Any) -> "System":
         """Check a user's description of links whose `H` has this `shape`."""
         *batch, nr, nt = shape
-        ends = [(nr, "receive"), (nt, "transmit")][:: -1 if check_flag(uplink, "uplink") else 1]
+        rows, columns = (nr, "receive"), (nt, "transmit")
+        of_users, of_stations = (columns, rows) if check_flag(uplink, "uplink") else (rows, columns)
         users, transmitters = check_counts(users, "users"), check_counts(transmitters, "transmitters")
-        check_antennas(users, *ends[0])
-        check_antennas(transmitters, *ends[1], "transmitters")
+        check_antennas(users, *of_users)
+        check_antennas(transmitters, *of_stations, "transmitters")
         if isinstance(subcarriers, bool):
             wideband, fits = subcarriers, bool(batch)
         else:
@@ -51,7 +52,8 @@ class System(NamedTuple):
     def in_words(self) -> list[str]:
         """List the facts that are stated, apart from the subcarriers."""
         counts = [f"{name}={list(x)}" for name in ("users", "transmitters") if (x := getattr(self, name))]
-        return counts + [name for name in ("uplink", "estimated", "aged") if getattr(self, name)]
+        flags = [name for name in ("uplink", "estimated", "aged") if getattr(self, name)]
+        return counts + flags + ([] if self.sounded is None else [f"sounded={self.sounded}"])
 
 
 def common_system(systems: Sequence[System]) -> System:

@@ -72,17 +72,25 @@ def folder_dialect(files: Collection[Path], links: Collection[Path]) -> Dialect:
     nothing against them: programs write those in every country.
     """
     dialect = _agreed(_dialects(links or files))
+    if len(links) > 1 and not dialect.header:  # A count that begins every link is no accident.
+        dialect = dialect._replace(header=next((start for start in "01" if _all_count(links, dialect, start)), ""))
     if links and not (dialect.separator or dialect.mark):
         others = _dialects(file for file in files if file not in links)
         return dialect._replace(mark=_agreed(each for each in others if each.separator != ",").mark)
     return dialect
 
 
-def _dialects(files: Iterable[Path]) -> Iterator[Dialect]:
-    """Yield the dialect of each file that is a table of numbers by itself."""
+def _all_count(links: Collection[Path], dialect: Dialect, start: str) -> bool:
+    """Whether the first row of every link can number its columns from `start`."""
+    headers = [each.header for each in _dialects(links, lambda: dialect._replace(header=start))]
+    return headers == [start] * len(links)
+
+
+def _dialects(files: Iterable[Path], folder: Callable[[], Dialect] = Dialect) -> Iterator[Dialect]:
+    """Yield the dialect of each file that is a table of numbers, by default without help from its folder."""
     for file in files:
         with suppress(ValueError, OSError, csv.Error):
-            rows, dialect = _table(file, Dialect)
+            rows, dialect = _table(file, folder)
             _numbers(rows)
             yield dialect
 
@@ -218,7 +226,7 @@ def _header(rows: list[str], folder: Callable[[], Dialect]) -> str:
         return "none"
     if first[0] == "1" and all(_are_integers(rows[1:])):
         return "none"
-    if int(first[-1]) >= (2 if first[0] == "0" else 4):
+    if int(first[-1]) >= (2 if first[0] == "0" else 4):  # Data hardly begins with 0, 1, 2 or with 1, 2, 3, 4.
         return first[0]
     if first[0] == "0" and not any(_are_integers(rows[1:])) and (len(first) > 1 or _is_complex(rows)):
         return first[0]

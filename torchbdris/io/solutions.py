@@ -14,6 +14,7 @@ from torchbdris.data.checks import check_impedance
 from torchbdris.data.memory import COMPLEX_BYTES
 from torchbdris.data.solution import EXTRAS, FIELDS, PER_SAMPLE, Solution, is_edited, stored_surface, tensors_of
 from torchbdris.data.surface import distinct
+from torchbdris.data.system import check_counts
 from torchbdris.io import matlab
 from torchbdris.io.safety import atomic, check_readable, check_version, check_writable, reading, write_tensors
 from torchbdris.io.upgrades import result_variables
@@ -100,6 +101,7 @@ def write_solution(solution: Solution, path: Path, overwrite: bool, dense: bool)
         "objective": json.dumps(solution.objective, default=_plain),
         "impedance": json.dumps(solution.impedance),
         "estimated": json.dumps(solution.estimated),
+        "users": json.dumps(solution.users),
         "units": json.dumps(_UNITS),
         "config": json.dumps(solution.config, default=_plain),
     }
@@ -132,16 +134,17 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     with open_variables(file) as variables:
         version = variables["format_version"].read().item() if "format_version" in variables else 1
         check_version(version, FORMAT_VERSION, file)
-        variables, texts = result_variables(variables, version), (*_SHAPES, "impedance", "estimated", "config")
+        variables, texts = result_variables(variables, version), (*_SHAPES, "impedance", "estimated", "users", "config")
         names = [name for name in FIELDS if name not in _OPTIONAL]
         names.append(next((name for name in ("factor", "blocks") if name in variables), "theta"))
         for name in ("format_version", *texts, *names):
             if name not in variables:
                 raise ValueError(f"{file} is not a torchbdris solution of format version {version}: it has no {name}")
         with reading(file, "a torchbdris solution"):
-            batch, shared, surfaces, impedance, estimated, config = (
+            batch, shared, surfaces, impedance, estimated, users, config = (
                 json.loads(variables[x].read().item()) for x in texts
             )
+            users = check_counts(users, "users")
             impedance, tensors = None if impedance is None else check_impedance(impedance), {}
             for name in (*names, *(name for name in _OPTIONAL if _STORED.get(name, name) in variables)):
                 leading = tuple(surfaces) if name in _SURFACE else (*batch, *shared * (name in PER_SAMPLE))
@@ -160,5 +163,11 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     factor = tensors.pop("factor", None)
     blocks = tensors.pop("theta").unsqueeze(-3) if "theta" in tensors else tensors.pop("blocks", None)
     return Solution(
-        **tensors, _factor=factor, _blocks=blocks, impedance=impedance, estimated=bool(estimated), config=config
+        **tensors,
+        _factor=factor,
+        _blocks=blocks,
+        impedance=impedance,
+        estimated=bool(estimated),
+        users=users,
+        config=config,
     )

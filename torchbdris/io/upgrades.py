@@ -38,7 +38,7 @@ def result_variables(variables: Variables, version: int) -> Variables:
     if version < 4:
         added |= {"impedance": _text(None)}
     if version < 5:
-        added |= {"estimated": _text(False)}
+        added |= {"estimated": _text(False), "users": _text(None)}
     return added | variables
 
 
@@ -56,6 +56,8 @@ def run_config(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
         keys.update(copy.deepcopy(defaults) | keys)
     if config["objective"].get(_TARGET) == "torchbdris.objectives.Downlink":
         config["objective"] = _DOWNLINK_DEFAULTS | config["objective"]
+    if config["objective"].get(_TARGET) in ("torchbdris.objectives.Wideband", "torchbdris.objectives.Average"):
+        config["objective"].setdefault("objective", dict(_RUN_DEFAULTS[""]["objective"]))
     # Subcarriers had separate surfaces by default, and one user counted as given only beside this key.
     if config["sharing"] is None and (config["scenario"].get("subcarriers") or config["input"].get("path")):
         config["sharing"] = "none"

@@ -99,7 +99,7 @@ class PilotSolver(UnrolledSolver):
 
         `power` and `noise` are those of the data. By default the groups are the model's, or else the patterns'.
 
-        The rate is the one on the most probable channel; `tb.assess` scores its surface on the true one.
+        The rate is the one on the most probable channel; `tb.assess` scores the design on the true one.
         """
         sounded = as_surface(check_sounding(sounding)._patterns)
         objective = objective_for(sounding._system, objective, allocation)

@@ -29,7 +29,7 @@ class Constrained(WithoutProbes):
     Each constraint is met to a relative error of 1e-6, or else `solution.feasible` is false.
 
     Args:
-        objective: by default the capacity.
+        objective: by default the sum rate of the channel's users.
         min_rate: in bit/s/Hz. It is a number, a list with one for each user, or a tensor `(..., users)` or `(..., 1)`
             with the channel's batch axes.
         min_received: maps a row of the channel to the least power that it must receive: watts, text such as
@@ -48,7 +48,7 @@ class Constrained(WithoutProbes):
 
     Example:
         >>> channel = tb.Scenario(elements=8, users=2, rx_antennas=1).sample(2)
-        >>> floored = tb.objectives.Constrained(tb.objectives.Downlink(), min_rate=1)
+        >>> floored = tb.objectives.Constrained(min_rate=1)
         >>> tb.solve(channel, "0dBm", "-101dBm", objective=floored).feasible
         tensor([True, True])
     """
@@ -61,7 +61,7 @@ class Constrained(WithoutProbes):
         max_received: Mapping[int, Any] | None = None,
         function: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
-        objective = Capacity() if objective is None else objective
+        self._open, objective = objective is None, Capacity() if objective is None else objective
         if not isinstance(objective, Objective):
             raise ValueError(f"Constrained wraps an instance from tb.objectives, such as Downlink(); got {objective!r}")
         if objective._structure().limits:

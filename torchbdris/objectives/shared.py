@@ -32,7 +32,7 @@ class Shared(Wrapper):
     The objective sees the N K samples as one batch, and its own `user_rates` returns their means to its `value`.
 
     Args:
-        objective: by default the capacity. Its tensors have the shared axis too.
+        objective: by default the channel's sum rate. Its tensors have the shared axis too.
     """
 
     shared = True
@@ -41,6 +41,7 @@ class Shared(Wrapper):
 
     def __init__(self, objective: Objective | None = None) -> None:
         if objective is None:
+            self._open = True
             return
         name = type(self).__name__
         if not isinstance(objective, Objective):
@@ -153,7 +154,7 @@ class Wideband(Shared):
     first, and valued afterwards. For a batch `(N, K)`, `theta` is `(N, M, M)` and `precoder` is `(N, K, Nt, streams)`.
 
     Args:
-        objective: what is maximised. By default it is the capacity.
+        objective: what is maximised. By default it is the sum rate of the channel's users.
 
     Example:
         >>> channel = tb.Scenario(elements=8, taps=2, subcarriers=4).sample(3)
@@ -173,7 +174,7 @@ class Average(Shared):
     Use it to design from statistics, or for a user who moves. The shapes are those of `Wideband`.
 
     Args:
-        objective: what is maximised. By default it is the capacity.
+        objective: what is maximised. By default it is the sum rate of the channel's users.
 
     Example:
         >>> samples = tb.Scenario(elements=8).sample(5)

@@ -6,10 +6,10 @@ from typing import TypeVar
 from torchbdris.data.batched import Links
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice
-from torchbdris.data.solution import Scored
+from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.system import System
-from torchbdris.objectives.base import Objective, Wrapper, changed, innermost
-from torchbdris.objectives.choice import BUILT_IN, chosen, described
+from torchbdris.objectives.base import Objective, Wrapper, changed, configured, innermost
+from torchbdris.objectives.choice import BUILT_IN, chosen, described, is_default
 from torchbdris.objectives.constrained import Constrained
 from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.overrides import is_ours
@@ -27,13 +27,13 @@ def objective_for(
 
     An objective that lacks nothing is returned as it is.
     """
-    objective = chosen(described(sum_rate_of(system)) if objective is None else objective, allocation)
+    objective = chosen(described(sum_rate_of(system)) if objective is None else objective)
     if is_reversed(objective, system):
         raise ValueError(
             f"this channel's users {'transmit' if system.uplink else 'receive'}, so {objective} cannot serve them. "
             "channel.reversed() gives the link in the other direction"
         )
-    objective = _with_ends(objective, system, system.users)
+    objective = chosen(_with_ends(objective, system), allocation)
     if sharing is None:
         sharing = "wideband" if system.wideband and not objective.shared else "none"
     return objective if check_choice(sharing, "sharing", SHARINGS) == "none" else _shared(objective, BUILT_IN[sharing])
@@ -51,9 +51,18 @@ def posed_for(
     scored: Scored, channel: Channel, objective: Objective | None, sharing: str | None = None
 ) -> tuple[Channel, Objective]:
     """Do what `posed` does for a design that exists. What is not given is what the design was made for."""
+    # With shared subcarriers, the precoder has an axis that the rate lacks, and so has the channel.
     separate = scored.precoder.shape[:-2] == scored.rate.shape and scored.rate.ndim >= len(channel.batch_shape)
-    objective = described(scored.objective) if objective is None else objective
+    objective = _objective_of(scored) if objective is None else objective
     return posed(channel, objective, sharing=sharing or ("none" if separate else None))
+
+
+def _objective_of(scored: Scored) -> Objective | None:
+    """Return what a design was made for. The capacity of a channel without users does not say that any cooperate."""
+    objective = described(scored.objective)
+    if isinstance(scored, Solution) and scored.users is None:
+        return None if is_default(objective) else objective
+    return configured(objective, _open=False)
 
 
 def served(channel: Kind, objective: Objective) -> Kind:
@@ -83,14 +92,15 @@ def is_reversed(objective: Objective | None, system: System) -> bool:
     return system.users is not None and isinstance(inner, Downlink if system.uplink else Uplink)
 
 
-def _with_ends(objective: Objective, system: System, users: tuple[int, ...] | None) -> Objective:
-    """Give a `Downlink` or an `Uplink`, wrapped or not, the `users` and the transmitters unless it lists its own."""
+def _with_ends(objective: Objective, system: System) -> Objective:
+    """Give a `Downlink` or an `Uplink`, wrapped or not, the users and the transmitters unless it lists its own."""
+    users = system.users
     if isinstance(objective, Wrapper):
         if isinstance(objective, Constrained) and users and not system.uplink:
-            owners = [user for user, count in enumerate(users) for _ in range(count)]
-            users = tuple(Counter(owners[row] for row in objective.rows(len(owners))).values()) or users  # No probes.
-        inner = _with_ends(objective.objective, system, users)
-        return objective if inner is objective.objective else changed(objective, objective=inner)
+            system = system._replace(users=_without_probes(users, objective))
+        is_left_open = objective._open and sum_rate_of(system) != "capacity"
+        inner = _with_ends(described(sum_rate_of(system)) if is_left_open else objective.objective, system)
+        return objective if inner is objective.objective else changed(objective, objective=inner, _open=False)
     if users and isinstance(objective, Downlink | Uplink) and not getattr(objective, "users", None):
         objective = changed(objective, users=users)
     # A subclass with a `feasible` of its own has its own budgets.
@@ -99,6 +109,12 @@ def _with_ends(objective: Objective, system: System, users: tuple[int, ...] | No
         if not cells.transmitters:
             return changed(objective, _cells=cells._replace(transmitters=system.transmitters))
     return objective
+
+
+def _without_probes(users: tuple[int, ...], objective: Constrained) -> tuple[int, ...]:
+    """Return each user's antennas that are no probes. If all are, the objective's own check refuses it."""
+    owners = [user for user, count in enumerate(users) for _ in range(count)]
+    return tuple(Counter(owners[row] for row in objective.rows(len(owners))).values()) or users
 
 
 def _shared(objective: Objective, kind: type[Objective]) -> Objective:

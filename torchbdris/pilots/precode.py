@@ -49,5 +49,5 @@ def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Object
             raise ValueError(f"each subcarrier was sounded with patterns of its own, but {objective} needs one for all")
         patterns = patterns[..., 0, :, :, :]
     fields = surface_fields(as_surface(patterns[(*index, best)]))
-    fields |= channel_fields(sounding._blank, layout.whole) | {"estimated": True}
+    fields |= channel_fields(sounding._blank, layout.whole) | {"estimated": True, "users": sounding.users}
     return dataclasses.replace(each[(best, *index)], **fields)

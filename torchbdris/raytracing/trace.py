@@ -66,8 +66,8 @@ def raytrace(
             default that is the distance between the nearest two.
         resolution: antennas within this many metres share their rays, which is far faster than 0. Each pair keeps its
             own length of each ray, so the near field stays right; shadows and reflection factors are the middle's.
-        users: each user's antennas, as in `tb.Channel`. By default a new user begins wherever an antenna is more than
-            four wavelengths from the one before.
+        users: each user's antennas, as in `tb.Channel`. By default a new user begins where the antennas so far are
+            all more than four wavelengths from all the later ones.
         transmitters: each base station's antennas, likewise.
         uplink: whether the users transmit. They are then the antennas in `transmitter`.
         options: those of `sionna.rt.PathSolver`, such as `max_depth`, `samples_per_src` or `diffraction`.
@@ -107,8 +107,8 @@ def raytrace(
     normal, area = _normal(ports, tx.mean(0), surface_normal), _area(ports[::sectors], carrier, element, spacing)
     wavelength = geometry.LIGHT / carrier
     sees = partial(geometry.element_pattern, normal=normal, sectors=sectors, area=area)
-    found = [_devices(each, wavelength) for each in (rx, tx)][:: -1 if uplink else 1]
-    users, transmitters = found[0] if users is None else users, found[1] if transmitters is None else transmitters
+    users = _devices(tx if uplink else rx, wavelength) if users is None else users
+    transmitters = _devices(rx if uplink else tx, wavelength) if transmitters is None else transmitters
     system = System.of((*batch, count, nr, len(tx)), users, transmitters, uplink, subcarriers)
 
     def antennas(points: Tensor, each: int) -> Antennas:
@@ -129,9 +129,12 @@ def raytrace(
 
 def _devices(antennas: Tensor, wavelength: float) -> list[int] | None:
     """Return how many consecutive `antennas` `(..., n, 3)` stand together, or `None` if they all do."""
-    gaps = torch.linalg.vector_norm(antennas.diff(dim=-2), dim=-1) > _WIDEST_GAP * wavelength
-    ends = np.flatnonzero(gaps.numpy().any(tuple(range(gaps.ndim - 1)))) + 1
-    return np.diff([0, *ends, antennas.shape[-2]]).tolist() if len(ends) else None
+    order = torch.arange(antennas.shape[-2], device=antennas.device)
+    last_neighbour = ((torch.cdist(antennas, antennas) <= _WIDEST_GAP * wavelength) * order).amax(-1)
+    # A device ends where no antenna so far has a neighbour further on.
+    is_last = (last_neighbour.cummax(-1).values == order).reshape(-1, len(order)).any(0)
+    counts = np.diff([-1, *order[is_last].tolist()]).tolist()
+    return counts if len(counts) > 1 else None
 
 
 def _least_distance(cells: Tensor) -> float:

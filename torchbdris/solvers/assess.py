@@ -187,6 +187,7 @@ def assess_quietly(
         flat.config["transmitter"] = "given"
     fields: dict[str, Any] = {name: x.reshape(layout.batch + x.shape[1:]) for name, x in tensors_of(flat).items()}
     fields |= surface_fields(_kept(surface, layout, channel.dtype)) | fitted._fields(channel, layout.whole)
+    fields["estimated"] |= isinstance(theta, Scored) and theta.estimated and precoder is not None
     config = {"method": "assess", "objective": objective.describe(), "rx_antennas": channel.rx_antennas}
     inputs = [*matrices_of(channel), *trees.leaves((terms, surface, precoder))]
     return for_inference(Solution(**fields, config=config | fitted._record() | flat.config), inputs)
@@ -286,6 +287,7 @@ def own_precoder(
 
     A waterfilled one follows the channel, unless all that the transmitter knows is `estimated`.
     """
+    estimated = estimated or solution.estimated
     waterfilled = waterfilling(objective) and not solution.amplifies and solution.config.get("transmitter") != "given"
     if not has_precoder_for(solution.objective, objective.describe()) or (waterfilled and not estimated):
         return None

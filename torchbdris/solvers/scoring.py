@@ -85,6 +85,7 @@ def score_output(
             stacklevel=1,
         )
     solution = _with_iterations(solution, output, trusted=model is None)
+    solution.estimated |= task.is_estimated
     if any_symmetry and not is_symmetric(solution._surface):
         solution.config["architecture"] = solution.architecture | {"reciprocal": False}
     return solution
