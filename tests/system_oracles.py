@@ -90,7 +90,8 @@ def assert_true(result, ch, power, noise, objective):
         assert (mean(drawn) if "wideband" in about else drawn).max() < result.architecture["power"] * (1 + tolerance)
     assert_within_budgets(inner, abs(W) ** 2, power, users, "wideband" in about, tolerance)
     spent, rates = mean((abs(W) ** 2).sum((-2, -1))), oracles.array(result.user_rates)
-    np.testing.assert_allclose(oracles.array(result.transmit_power), spent, rtol=tolerance)
+    unless_missed = np.where(result.feasible.numpy(), 0, np.nan)
+    np.testing.assert_allclose(oracles.array(result.transmit_power), spent + unless_missed, rtol=tolerance)
 
     if inner.get("precoding") == "rsma":
         private, common = split_rates(Heq, W, noise, users)
@@ -100,7 +101,7 @@ def assert_true(result, ch, power, noise, objective):
     else:
         each = unshared_rates(inner, Heq, W, noise, users)
         np.testing.assert_allclose(rates, mean(each, -2), atol=tolerance)
-    np.testing.assert_allclose(oracles.array(result.rate), rates.sum(-1), atol=tolerance)
+    np.testing.assert_allclose(oracles.array(result.rate), rates.sum(-1) + unless_missed, atol=tolerance)
     weights = np.array(inner.get("weights") or [1] * rates.shape[-1])
     with np.errstate(divide="ignore", invalid="ignore"):
         value = {"maxmin": rates.min(-1), "proportional": np.log(rates) @ weights}.get(
@@ -108,7 +109,7 @@ def assert_true(result, ch, power, noise, objective):
         )
     if inner["name"] == "minimum_power":
         value = 10 * np.log10(max(inner.get("budgets", [power])) / spent)
-    np.testing.assert_allclose(oracles.array(result.value), value, atol=10 * tolerance)
+    np.testing.assert_allclose(oracles.array(result.value), value + unless_missed, atol=10 * tolerance)
 
     ratios = [np.full(spent.shape, np.inf)]
     for least in (

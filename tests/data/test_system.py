@@ -226,7 +226,9 @@ def test_no_bound_is_given_for_less_power_than_the_system_has(system):
 )
 def test_an_empty_wrapper_takes_the_channels_sum_rate(wrap, tmp_path):
     ch = tb.Channel(*oracles.links(0, (2, 2), 2, 2, 4), users=[1, 1], subcarriers=2)
-    apart, joint = (tb.solve(ch, 1, 1, objective=x, method="none") for x in (wrap(), wrap(tb.objectives.Capacity())))
+    apart, joint = (
+        tb.solve(ch, 1, 1, objective=copy.deepcopy(x), method="none") for x in (wrap(), wrap(tb.objectives.Capacity()))
+    )
     np.testing.assert_allclose(
         apart.user_rates, oracles.downlink_rates(ch.H.numpy(), apart.precoder.numpy(), 1).mean(1), atol=1e-12
     )
@@ -240,3 +242,22 @@ def test_a_design_for_one_receiver_is_assessed_for_the_channels_users():
     scored = tb.assess(ch := tb.Channel(*links, users=[1, 1]), 1, 1, design := tb.solve(tb.Channel(*links), 1, 1))
     Heq = oracles.equivalent(ch, design.theta.numpy())
     np.testing.assert_allclose(scored.user_rates, oracles.downlink_rates(Heq, scored.precoder.numpy(), 1))
+
+
+def test_a_design_stays_with_its_realisation_on_other_subcarriers():
+    def capacity(ch, theta):
+        return oracles.capacity(oracles.equivalent(ch, theta.numpy()), 1, 1)
+
+    wide = tb.Channel(*oracles.links(0, (3, 4), 2, 2, 4), subcarriers=4)
+    shared = tb.solve(wide, 1, 1, starts=1)
+    np.testing.assert_allclose(tb.assess(wide[:, 1], 1, 1, shared).rate, capacity(wide[:, 1], shared.theta))
+    np.testing.assert_allclose(
+        tb.assess(wide, 1, 1, shared, sharing="none").rate, capacity(wide, shared.theta[:, None])
+    )
+
+    square = wide[:, :3]  # As many subcarriers as realisations.
+    first = tb.solve(square[:, 0], 1, 1)
+    theta = first.theta[:, None]
+    np.testing.assert_allclose(tb.assess(square, 1, 1, first, sharing="none").rate, capacity(square, theta))
+    np.testing.assert_allclose(first.equivalent(square), oracles.equivalent(square, theta.numpy()))
+    np.testing.assert_allclose(tb.sound(square, first, 1, 1e-30).received[..., 0, :, :], first.equivalent(square))

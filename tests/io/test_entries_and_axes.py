@@ -138,7 +138,8 @@ def test_an_uplink_takes_its_users_from_the_file(cli, batch):
     np.testing.assert_allclose(solution.rate, oracles.log_det_rate(Heq, covariance, 1))
     np.testing.assert_allclose(np.einsum("...ii->...i", covariance).reshape(-1, 2).sum(1), 1)
     assert solution.user_rates.shape == (*batch, 3)
-    assert "cooperate" in cli(f"solve {keys} save=false")
+    cli(f"solve {keys} output=default.npz")
+    np.testing.assert_allclose(tb.load_solution("default.npz").user_rates, solution.user_rates)
 
 
 def test_a_downlinks_file_is_reversed_for_an_uplink(cli, no_plots):
@@ -156,3 +157,22 @@ def test_a_downlinks_file_is_reversed_for_an_uplink(cli, no_plots):
 def test_users_share_one_link_to_the_surface(tmp_path):
     with pytest.raises(ValueError, match="both differ between the users"):
         tb.load_channel(save(tmp_path, "npz", **forward((5, 3))), link=FORWARD, user_axis=1)
+
+
+@pytest.mark.parametrize("negative", [False, True])
+@pytest.mark.parametrize("sizes", [(4, 4, 4), (4, 8, 5), (2, 3, 3)], ids=str)
+@pytest.mark.parametrize("order", ["vusn", "uvsn", "nsuv", "unsv", "nusv", "vsnu", "vnus", "vus", "suv", "usv"])
+def test_users_vectors_beside_a_shared_matrix(order, sizes, negative, tmp_path):
+    """`order` names the axes: vector, user, subcarrier and realisation. `G` has its matrix in the place of `v`."""
+    nt, subcarriers, count = sizes
+    batch, axes = ((count, subcarriers), "ns") if "n" in order else ((subcarriers,), "s")
+    H, F, G = oracles.links(0, batch, 5, nt, 6)
+    G = G[(0,) * len(batch)] * np.arange(1, 1 + np.prod(batch)).reshape(*batch, 1, 1)
+    stored = {name: np.einsum(f"{axes}uv->{order}", x.conj()) for name, x in (("hd", H), ("hr", F))}
+    np.savez(
+        tmp_path / "a.npz", **stored, G=np.einsum(f"{axes}tm->{order.replace('u', '').replace('v', 'mt')}", G.conj())
+    )
+    user, subcarrier = (order.index(name) - negative * len(order) for name in "us")
+    ch = tb.load_channel(tmp_path / "a.npz", link="hd' + hr' Theta G", user_axis=user, subcarrier_axis=subcarrier)
+    for read, written in ((ch.H, H), (ch.F, F), (ch.G, G)):
+        np.testing.assert_allclose(read, written)

@@ -226,3 +226,15 @@ def test_an_estimate_that_states_no_users_does_not_let_them_cooperate():
     design = tb.solve(tb.Channel(*links, estimated=True), 1, 1)
     with pytest.raises(ValueError, match="no precoder for Downlink"):
         tb.assess(tb.Channel(*links, users=[1, 1]), 1, 1, design)
+
+
+@pytest.mark.filterwarnings("ignore:.*fragile")
+def test_a_circuit_from_an_estimate_spends_the_power_that_it_is_given():
+    truth = tb.Channel(*oracles.links(0, (2,), 2, 2, 4), users=[1, 1])
+    seen = tb.noisy_estimate(truth, 0.5)
+    circuit = tb.realise(tb.solve(seen, 1, 1, starts=1), seen)
+    for power in (0.1, 10):
+        Heq, W = oracles.equivalent(truth, circuit.theta.numpy()), circuit.precoder.numpy() * power**0.5
+        np.testing.assert_allclose(
+            tb.assess(truth, power, 1, circuit).user_rates, oracles.downlink_rates(Heq, W, 1), atol=1e-9
+        )

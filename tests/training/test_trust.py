@@ -175,7 +175,11 @@ def swap(channel):
         (lambda s, ch, *a: s.gain * swap(ch), {}, "Returning.forward returned, the surface amplifies.* is 2"),
         (lambda s, ch, *a: (swap(ch), torch.eye(2)), {}, "over the power budget"),
         (lambda s, ch, p, n, **k: s.block(ch, 2 * p, n, **k), {"objective": Downlink()}, "budget .* by 100%"),
-        (lambda s, ch, *a, **k: s.block(ch, *a), {"objective": Wideband()}, "each subcarrier has a surface of its own"),
+        (
+            lambda s, ch, *a, **k: s.block(ch.narrowband(), *a),
+            {"objective": Wideband()},
+            "each subcarrier has a surface of its own",
+        ),
         (lambda s, ch, *a: swap(ch).expand(8, 1, 8, 8), {}, r"batch axes \(8, 1\), but the channels have \(8,\)"),
         (lambda s, ch, *a: s.block(ch, *a).rate, {}, "must be a matrix"),
         (lambda s, ch, *a: {"theta": swap(ch)}, {}, "must return a tb.Solution, a theta, or .*returned dict"),

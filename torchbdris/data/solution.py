@@ -54,6 +54,7 @@ class Scored:
     value: Tensor
     feasible: Tensor
     precoder: Tensor
+    power: Tensor
     estimated: bool
 
     @property
@@ -222,7 +223,7 @@ class Solution(Batched, Scored):
         """
         surface = self._surface
         surface.check_fit(check_channel(channel), "the solution")
-        return serving(self, surface, channel.batch_shape).equivalent(channel).to(channel.dtype)
+        return serving(self, surface, channel).equivalent(channel).to(channel.dtype)
 
     def susceptance(self, impedance: float | str | None = None) -> Tensor:
         """Return each group's fully connected network `B` in siemens, `(..., groups, group_size, group_size)`.
@@ -359,12 +360,15 @@ def spans(scored: Scored, surface: Surface) -> bool:
     return scored.precoder.ndim - 2 > scored.rate.ndim == len(surface.batch_shape)
 
 
-def serving(scored: Scored, surface: Surface, batch: Sequence[int]) -> Surface:
-    """The `surface` of `scored`, with batch axes that broadcast against a `batch` of channels.
+def serving(scored: Scored, surface: Surface, channel: Channel, batch: Sequence[int] | None = None) -> Surface:
+    """The `surface` of `scored`, with batch axes that broadcast against `channel`, or against a wider `batch`.
 
     One that was made for K subcarriers serves the last axis of the batch, unless the batch is one subcarrier of each.
+    One that lacks the channel's axis of subcarriers serves them all.
     """
-    own = surface.batch_shape
+    own, batch = surface.batch_shape, channel.batch_shape if batch is None else batch
+    if channel.subcarriers and len(own) < len(channel.batch_shape):
+        return surface.spanning()
     if not spans(scored, surface):
         return surface
     if len(batch) > len(own) or tuple(batch[-1:]) not in ((), own[-1:]):

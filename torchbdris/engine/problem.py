@@ -205,7 +205,7 @@ def start_surface(start: Scored | Array, channel: Channel, layout: BatchLayout) 
     if not isinstance(start, Scored):
         surface = trees.each(lambda x: x.to(channel.device), Surface.of(start, "start"))
     elif not layout.samples:
-        surface = serving(start, start._surface, layout.whole)
+        surface = serving(start, start._surface, channel, layout.whole)
     elif len((surface := start._surface).batch_shape) > start.rate.ndim:
         raise ValueError(f"the start has a surface for each subcarrier, but {layout.objective} needs one for all")
     require_reverse_mode(*trees.leaves(surface))

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -42,6 +42,7 @@ class Circuit(Scored):
         estimated: whether it was tuned on an estimate. `tb.assess` then keeps its precoder.
         covariance: in watts, `(..., Nt, Nt)`.
         precoder: `(..., Nt, streams)`.
+        power: the transmit power that it was tuned for, in watts, `(...)`.
         siemens: the susceptance of each of `parts`, `(..., parts)`.
         capacitances: for varactors, that of each of `parts`, in farads, `(..., parts)`.
         frequency: in hertz, `(...)`.
@@ -61,6 +62,7 @@ class Circuit(Scored):
     user_rates: Tensor
     covariance: Tensor
     precoder: Tensor
+    power: Tensor
     siemens: Tensor
     frequency: Tensor
     fragility: Tensor
@@ -128,7 +130,7 @@ class Circuit(Scored):
 
     def _tensors(self) -> dict[str, Tensor]:
         """The attributes that begin with the batch axes."""
-        return {field.name: x for field in fields(self) if isinstance(x := getattr(self, field.name), Tensor)}
+        return {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
 
     def _at(self, frequency: Any) -> Tensor:
         """The frequency for a file. Ideal parts can be built for any, but varactors were tuned for theirs."""

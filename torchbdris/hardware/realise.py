@@ -218,9 +218,8 @@ def _measured(network: Network, inputs: Inputs, impedance: float) -> dict[str, T
     network = network._replace(parts=stored.double() * scale)
     solution, X = score_link(network.objective, network.equivalent(), inputs.terms, inputs.H.dtype, network.X)
     network = network._replace(X=X)
-    fields = {
-        name: getattr(solution, name) for name in ("rate", "value", "user_rates", "feasible", "covariance", "precoder")
-    }
+    names = ("rate", "value", "user_rates", "feasible", "covariance", "precoder", "power")
+    fields = {name: getattr(solution, name) for name in names}
     fields["siemens"] = network.admittances().imag / impedance if lossy else stored[:, None]
     errors = torch.from_numpy(np.random.default_rng(0).standard_normal((_TRIALS, stored.shape[1]))).to(X.device)
     perturbed = (network._replace(parts=network.parts * (1 + _TOLERANCE * each)) for each in (*errors, *-errors))

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import product
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -77,6 +77,12 @@ class LinkAxes(NamedTuple):
     def squeezed(self) -> bool:
         """Whether it was saved without the axis of its rows, or that of its columns."""
         return len(self.stored.shape) < len(self.fit.batch) + 2
+
+    @property
+    def first_matrix_axis(self) -> int:
+        """The stored axis at which its matrix or vector begins."""
+        rest = self.order[len(self.order) - len(self.stored.shape) :]
+        return rest[0 if self.fit.batch_last else min(len(self.fit.batch), len(rest) - 1)] if rest else 0
 
     def by_user(self, array: np.ndarray) -> list[np.ndarray]:
         """Return each user's matrices, with any subcarriers on the last batch axis."""
@@ -150,7 +156,7 @@ def _as_stored(links: dict[str, Variable], formula: Formula | None, axes: Axes, 
         ):
             try:
                 own = [_own_axes(axes, *each) for each in zip(with_users, swept, strict=True)]
-                return _plan(links, factors, own, axes, rules, formula and str(formula))
+                return _plan_beside_vectors(links, factors, own, axes, rules, formula and str(formula))
             except NoFit as error:
                 failure = failure or error
     shapes = ", ".join(f"{label} {link.shape}" for label, link in links.items() if link is not ONE)
@@ -197,6 +203,33 @@ def _own_axes(axes: Axes, has_users: bool, has_subcarriers: bool) -> Axes:
 def beside(axis: Any, gaps: Sequence[Any]) -> int:
     """The number of `axis` in an array that lacks the axes `gaps`."""
     return axis + sum((axis < gap < 0) - (axis > gap >= 0) for gap in gaps)
+
+
+def _plan_beside_vectors(
+    links: dict[str, Variable], factors: list[Factor], own: list[Axes], axes: Axes, rules: Rules, formula: str | None
+) -> ChannelAxes:
+    """Do what `_plan` does, where each user's link may be a vector, and the link that they share is a matrix.
+
+    That matrix has two axes in the place of the vector's one. So its subcarriers lie one further on if they follow it.
+    """
+    users, shared = (0, 1) if own[1].user_axis is None else (1, 0)
+    (theirs, other), ranks = (own[users], own[shared]), [len(link.shape) for link in links.values()]
+    if axes.matrix_axes or ranks[0] != ranks[1] or None in (*theirs[2:], other[3]) or other.user_axis is not None:
+        return _plan(links, factors, own, axes, rules, formula)
+    user, subcarrier = (axis + ranks[users] * (axis < 0) for axis in cast(tuple[int, int], theirs[2:]))
+    failure = NoFit("the links do not have their subcarriers in the same place, before or after their antennas")
+    for follows in (False, True):
+        moved = other._replace(subcarrier_axis=beside(subcarrier, [user]) + follows)
+        try:
+            found = _plan(
+                links, factors, [moved if n == shared else x for n, x in enumerate(own)], axes, rules, formula
+            )
+        except NoFit as error:
+            failure = error
+            continue
+        if follows == (found.parts[users].squeezed and found.parts[users].first_matrix_axis < subcarrier):
+            return found
+    raise failure
 
 
 def _plan(

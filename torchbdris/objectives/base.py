@@ -137,8 +137,6 @@ class Wrapper(Objective):
     """An objective that is made of another."""
 
     objective: Objective
-    # Whether no objective was given to it. It then wraps the sum rate of whatever channel it is used on.
-    _open = False
 
     def check(self, channel: Channel) -> None:
         self.objective.check(channel)

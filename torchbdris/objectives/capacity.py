@@ -72,3 +72,7 @@ class Capacity(Objective):
         else:
             D = grouped @ (V * (powers / (1 + powers * gains)).unsqueeze(-2)) @ V.mH
         return Gradients((powers * gains).log1p().sum(-1).flatten(), D.flatten(0, 1), X)
+
+
+# What a wrapper holds that was given no objective. On a channel with users, their sum rate takes its place.
+NOT_GIVEN = Capacity()

@@ -10,7 +10,7 @@ from torchbdris.core.autodiff import require_reverse_mode
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import fits_into
 from torchbdris.objectives.base import Gradients, Objective, Wrapper, changed, configured, innermost, stored_name
-from torchbdris.objectives.capacity import Capacity
+from torchbdris.objectives.capacity import NOT_GIVEN, Capacity
 from torchbdris.objectives.custom import function_name
 from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.limits import check_rates, check_received, for_each_user, on_device, plain_data
@@ -53,6 +53,8 @@ class Constrained(WithoutProbes):
         tensor([True, True])
     """
 
+    objective: Objective = NOT_GIVEN
+
     def __init__(
         self,
         objective: Objective | None = None,
@@ -61,7 +63,7 @@ class Constrained(WithoutProbes):
         max_received: Mapping[int, Any] | None = None,
         function: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
-        self._open, objective = objective is None, Capacity() if objective is None else objective
+        objective = NOT_GIVEN if objective is None else objective
         if not isinstance(objective, Objective):
             raise ValueError(f"Constrained wraps an instance from tb.objectives, such as Downlink(); got {objective!r}")
         if objective._structure().limits:
@@ -74,6 +76,8 @@ class Constrained(WithoutProbes):
         if min_rate is None and function is None and not (self.min_received or self.max_received):
             raise ValueError("Constrained needs a constraint: min_rate, min_received, max_received or function")
         super().__init__(objective, tuple(sorted({*self.min_received, *self.max_received})))
+        if objective is NOT_GIVEN:
+            del self.objective  # The class holds it, so that a copy does not take it for a given one.
 
     def describe(self) -> dict[str, Any]:
         about: dict[str, Any] = {"name": stored_name(self, "constrained"), "objective": self.objective.describe()}

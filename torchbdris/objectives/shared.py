@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, reciprocal_root
 from torchbdris.objectives.base import Draw, Gradients, Objective, Wrapper, changed, configured, innermost, stored_name
-from torchbdris.objectives.capacity import Capacity
+from torchbdris.objectives.capacity import NOT_GIVEN
 from torchbdris.objectives.overrides import MEANING, VARIABLES, depth, is_ours
 from torchbdris.objectives.structure import Samples, Structure
 
@@ -36,12 +36,11 @@ class Shared(Wrapper):
     """
 
     shared = True
-    objective: Objective = Capacity()
+    objective: Objective = NOT_GIVEN
     pooled = False
 
     def __init__(self, objective: Objective | None = None) -> None:
-        if objective is None:
-            self._open = True
+        if objective is None or objective is NOT_GIVEN:
             return
         name = type(self).__name__
         if not isinstance(objective, Objective):
@@ -52,9 +51,7 @@ class Shared(Wrapper):
 
     def _described(self, name: str) -> dict[str, Any]:
         inner = self.objective.describe()
-        return {"name": stored_name(self, name)} | (
-            {} if inner == Shared.objective.describe() else {"objective": inner}
-        )
+        return {"name": stored_name(self, name)} | ({} if inner == NOT_GIVEN.describe() else {"objective": inner})
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.objective if 'objective' in self.describe() else ''})"

@@ -9,10 +9,12 @@ from torchbdris.data.checks import check_choice
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.system import System
 from torchbdris.objectives.base import Objective, Wrapper, changed, configured, innermost
+from torchbdris.objectives.capacity import NOT_GIVEN
 from torchbdris.objectives.choice import BUILT_IN, chosen, described, is_default
 from torchbdris.objectives.constrained import Constrained
 from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.overrides import is_ours
+from torchbdris.objectives.shared import Shared
 from torchbdris.objectives.uplink import Uplink
 
 Kind = TypeVar("Kind", bound=Links)
@@ -51,10 +53,13 @@ def posed_for(
     scored: Scored, channel: Channel, objective: Objective | None, sharing: str | None = None
 ) -> tuple[Channel, Objective]:
     """Do what `posed` does for a design that exists. What is not given is what the design was made for."""
-    # With shared subcarriers, the precoder has an axis that the rate lacks, and so has the channel.
-    separate = scored.precoder.shape[:-2] == scored.rate.shape and scored.rate.ndim >= len(channel.batch_shape)
-    objective = _objective_of(scored) if objective is None else objective
-    return posed(channel, objective, sharing=sharing or ("none" if separate else None))
+    rates, batch = scored.rate.shape, channel.batch_shape
+    has_a_rate_for_each = len(rates) >= len(batch) and scored.precoder.shape[:-2] == rates
+    is_one_subcarrier = not channel.subcarriers and batch == rates[len(rates) - len(batch) :]
+    sharing = sharing or ("none" if has_a_rate_for_each or is_one_subcarrier else None)
+    if objective is None and (objective := _objective_of(scored)) is not None and sharing == "none":
+        objective = _unshared(objective)
+    return posed(channel, objective, sharing=sharing)
 
 
 def _objective_of(scored: Scored) -> Objective | None:
@@ -62,7 +67,15 @@ def _objective_of(scored: Scored) -> Objective | None:
     objective = described(scored.objective)
     if isinstance(scored, Solution) and scored.users is None:
         return None if is_default(objective) else objective
-    return configured(objective, _open=False)
+    return configured(objective)  # In this copy, what a wrapper holds counts as given.
+
+
+def _unshared(objective: Objective) -> Objective:
+    if isinstance(objective, Shared):
+        return objective.objective
+    if isinstance(objective, Wrapper) and objective.shared:
+        return changed(objective, objective=_unshared(objective.objective), shared=False)
+    return objective
 
 
 def served(channel: Kind, objective: Objective) -> Kind:
@@ -98,9 +111,9 @@ def _with_ends(objective: Objective, system: System) -> Objective:
     if isinstance(objective, Wrapper):
         if isinstance(objective, Constrained) and users and not system.uplink:
             system = system._replace(users=_without_probes(users, objective))
-        is_left_open = objective._open and sum_rate_of(system) != "capacity"
+        is_left_open = objective.objective is NOT_GIVEN and sum_rate_of(system) != "capacity"
         inner = _with_ends(described(sum_rate_of(system)) if is_left_open else objective.objective, system)
-        return objective if inner is objective.objective else changed(objective, objective=inner, _open=False)
+        return objective if inner is objective.objective else changed(objective, objective=inner)
     if users and isinstance(objective, Downlink | Uplink) and not getattr(objective, "users", None):
         objective = changed(objective, users=users)
     # A subclass with a `feasible` of its own has its own budgets.

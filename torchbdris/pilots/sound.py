@@ -64,7 +64,7 @@ def sound(
         )
     stream = _DESIGN_STREAM if isinstance(patterns, Scored) else _NOISE_STREAM
     if isinstance(patterns, Scored):
-        patterns = as_given(serving(patterns, patterns._surface, channel.batch_shape).spanning())
+        patterns = as_given(serving(patterns, patterns._surface, channel).spanning())
     elif isinstance(patterns, Number):
         count = check_integer(patterns, "the number of patterns")
         patterns = as_given(random_patterns(count, Partition(channel.elements, size), seed), device)

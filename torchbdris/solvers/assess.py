@@ -97,7 +97,10 @@ def assess(
     if not isinstance(theta, Scored):
         channel, objective = posed(check_channel(channel), objective, sharing=sharing)
     else:
-        channel, objective = posed_for(theta, check_channel(channel), objective, sharing)
+        lacks_subcarriers = check_channel(channel).subcarriers and theta.precoder.ndim - 2 < len(channel.batch_shape)
+        channel, objective = posed_for(theta, channel, objective, sharing)
+        if lacks_subcarriers and not objective.shared:
+            theta = theta[..., None]  # type: ignore[index]
         if precoder is None and (theta.estimated or channel.aged):
             precoder, options["scale_to_budget"] = _kept_precoder(theta, power, objective), True
     solution = assess_quietly(channel, power, noise, theta, objective, precoder, **options)
@@ -114,7 +117,7 @@ def _kept_precoder(design: Scored, power: Power, objective: Objective) -> Tensor
             "precoder for this channel, pass its theta"
         )
     W = _precoder_of(design)
-    if not isinstance(design, Solution) or is_constrained(objective) or has_own_power(objective):
+    if is_constrained(objective) or has_own_power(objective):
         return W
     power = as_watts(power, "power", W.device)
     power = power.mean(-1, keepdim=True) if power.ndim and getattr(objective, "pooled", False) else power
@@ -219,7 +222,7 @@ def aligned(theta: Scored | Surface | Array, channel: Channel, layout: BatchLayo
     else:
         surface = theta._surface if isinstance(theta, Scored) else Surface.of(theta, "theta", channel.device)
         if isinstance(theta, Scored) and not layout.samples:
-            surface = serving(theta, surface, layout.whole)
+            surface = serving(theta, surface, channel, layout.whole)
         elif isinstance(theta, Scored) and theta.precoder.ndim - 2 > theta.rate.ndim:
             surface = surface.spanning() if spans(theta, surface) else surface
         elif layout.samples and len(surface.batch_shape) < len(layout.whole):

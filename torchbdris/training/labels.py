@@ -65,7 +65,7 @@ def _nearest_to_identity(solution: Solution, channel: Channel, groups: Groups) -
     incident = product(channel.G.mH, W * (energy(W.mT[..., None]) > _OFF * energy(W)[..., None])[..., None, :])
     if (coupling := coupling_of(channel)) is not None:
         S = coupling.S.to(torch.complex128)
-        incident = incident + S @ serving(solution, surface, W.shape[:-2]).outgoing(S, incident)
+        incident = incident + S @ serving(solution, surface, channel, W.shape[:-2]).outgoing(S, incident)
     has_direct = (channel.H != 0).flatten(-2).any(-1).expand(W.shape[:-2])
     if spans(solution, surface):
         incident, has_direct = incident.movedim(-3, -2).flatten(-2), has_direct.any(-1)
