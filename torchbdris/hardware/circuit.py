@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -130,7 +130,7 @@ class Circuit(Scored):
 
     def _tensors(self) -> dict[str, Tensor]:
         """The attributes that begin with the batch axes."""
-        return {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return {field.name: x for field in fields(self) if isinstance(x := getattr(self, field.name), Tensor)}
 
     def _at(self, frequency: Any) -> Tensor:
         """The frequency for a file. Ideal parts can be built for any, but varactors were tuned for theirs."""
