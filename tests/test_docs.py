@@ -38,7 +38,7 @@ def test_the_tutorial_leads_to_its_figure(cli, monkeypatch, no_plots):
     assert len(rates) == 5 and rates == sorted(rates, reverse=True)
     assert {row["realisations"] for row in table("paper/rates.csv")} == {"40"}
     again = cli([*shlex.split(lines[0])[1:], "split=all"], fails=True)
-    assert "run was trained on most of this file" in again and "made with other settings" in again
+    assert "run was trained on most of this file" in printed and "made with other settings" in again
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

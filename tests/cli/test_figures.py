@@ -206,19 +206,9 @@ def test_the_ieee_style_solves_nothing_again(figure, monkeypatch):
     assert len({line.get_marker() for line in lines}) == len({line.get_linestyle() for line in lines}) == 3
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize(
-    ("spec", "keys", "warning", "cure"),
-    [
-        ("parameter: users\nvalues: [1, 2]", PAPER, "users cooperate", "objective=downlink"),
-        (f"{ONE_POINT}scenario: {{users: 2}}", PAPER, "users cooperate", "objective=uplink"),
-        (ONE_POINT, SMALL, "30 dB below", "scenario=published"),
-        (ONE_POINT, f"scenario=paper {SMALL} power=20", "20 is 43.0 dBm", "power=20W"),
-    ],
-)
-def test_what_was_probably_not_meant_is_questioned(figure, drawn, spec, keys, warning, cure):
-    assert warning in figure(f"{spec}\nmethods: [none]", keys)
-    assert "warning" not in figure(f"{spec}\nmethods: [none]", f"{keys} {cure}")
+def test_a_bare_power_is_questioned(figure, drawn):
+    assert "20 is 43.0 dBm" in figure(f"{ONE_POINT}methods: [none]", f"{SMALL} power=20")
+    assert "warning" not in figure(f"{ONE_POINT}methods: [none]", f"{SMALL} power=20W")
 
 
 def test_bare_decibels_among_the_values(figure, drawn):

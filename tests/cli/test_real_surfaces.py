@@ -20,7 +20,8 @@ def test_from_inspect_to_a_sweep_of_varactors(cli):
     words = shlex.split(line)[1:-2] + ["power=1", "noise=1uW"]
     assert "10.6756" in cli(" ".join(words))
     sweep = " ".join(word for word in words if "frequency" not in word)
-    assert "each of the 3 frequencies gets a surface" in cli(sweep)
+    cli(f"{sweep} output=sweep.npz")
+    assert tb.load_solution("sweep.npz").theta.shape == (12, 12)
     circuit = "circuit=band circuit.part=varactor circuit.varactor.resistance=2 circuit.touchstone=true"
     assert "12 varactors of 2 ohms" in cli(f"{sweep} sharing=average group_size=1 {circuit} output=b.npz")
     ch = tb.load_channel("a.s16p", transmit=[1, 2], receive=[3, 4])

@@ -31,7 +31,7 @@ SIZES = "scenario.elements=4 scenario.rx_antennas=2 scenario.tx_antennas=2"
         ("objective.allocation=uniform model.group_size=2", ["objective.allocation", "group_size"]),
         ("data.estimation_error=[0.2,0.4] scenario=published", ["estimation_error", "noise_density_dbm"]),
         ("--config-dir lab objective=own", ["objective"]),
-        ("input.path=c.npz input.blocked=true power=[1,10] noise=1", ["input.path", "input.blocked", "split", "power"]),
+        ("input.path=c.npz input.blocked=true power=[1,10] noise=1", ["input.path", "input.blocked", "power"]),
     ],
 )
 def test_evaluate_names_what_differs_and_how_to_take_the_runs(cli, monkeypatch, keys, names):

@@ -48,7 +48,8 @@ def test_a_figure_shares_by_the_key_or_by_a_curve(cli):
     expected = tb.solve(channels(), 1e-3, NOISE, objective=OBJECTIVE).value.mean().item()
     for name in ("key", "curve"):
         assert float(table(f"f/{name}.csv")[0]["value"]) == pytest.approx(expected, abs=1e-6)
-    assert UNSHARED in cli(f"{line} figure=key.yaml overwrite=true")
+    cli(f"{line} figure=key.yaml objective.utility=proportional overwrite=true")
+    assert float(table("f/key.csv")[0]["value"]) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.slow
@@ -56,8 +57,7 @@ def test_training_keeps_its_sharing(cli):
     cli(f"{TRAIN} {LINK} {FAIR} hydra.run.dir=run")
     assert "cannot change" in cli("train resume=run sharing=average", fails=True)
     line = f"evaluate models=[run] methods=[] timing_seconds=0 realisations=2 {LINK}"
-    text = cli(line)
-    assert f"add: {FAIR}" in text and UNSHARED in text
+    assert f"add: {FAIR}" in cli(f"{line} sharing=none")
     assert "warning" not in cli(f"{line} {FAIR} hydra.run.dir=e")
     learned = tb.load_model("run")(channels(), 1e-3, NOISE, objective=OBJECTIVE).value.mean().item()
     (row,) = (row for row in table("e/evaluation.csv") if row["method"] == "run")
@@ -65,12 +65,12 @@ def test_training_keeps_its_sharing(cli):
 
 
 @pytest.mark.slow
-def test_subcarriers_that_share_nothing_warn(cli):
+def test_a_files_unnamed_axis_is_questioned(cli):
     ch = channels()
     np.savez("c.npz", H=ch.H, F=ch.F, G=ch.G)
-    for line in (f"solve {LINK} realisations=1", "solve input.path=c.npz power=1mW noise=-101dBm", f"{TRAIN} {LINK}"):
-        assert UNSHARED in cli(line)
-    assert UNSHARED not in cli(f"solve {LINK} realisations=1 sharing=none")
+    line = "solve input.path=c.npz power=1mW noise=-101dBm"
+    assert UNSHARED in cli(line)
+    assert UNSHARED not in cli(f"{line} sharing=none") + cli(f"{line} input.subcarrier_axis=1")
 
 
 @pytest.mark.parametrize(

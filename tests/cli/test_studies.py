@@ -89,8 +89,9 @@ def test_evaluate(cli):
     rows = {row["method"]: row for row in table("e/evaluation.csv")}
     scenario = tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2)
     truth = scenario.sample(6)
-    theta = tb.load_model("robust")(tb.noisy_estimate(truth, 0.5), 1e-4, scenario.noise).theta.detach().numpy()
-    expected = oracles.capacity(oracles.equivalent(truth, theta), 1e-4, scenario.noise).mean()
+    design = tb.load_model("robust")(tb.noisy_estimate(truth, 0.5), 1e-4, scenario.noise).detach()
+    Heq = oracles.equivalent(truth, design.theta.numpy())
+    expected = oracles.log_det_rate(Heq, design.covariance.numpy(), scenario.noise).mean()
     np.testing.assert_allclose(float(rows["robust"]["rate"]), expected, rtol=1e-7)
     assert float(rows["none"]["gap"]) == pytest.approx(float(rows["fast"]["rate"]) - float(rows["none"]["rate"]))
     assert "fast, in the time of robust" in rows

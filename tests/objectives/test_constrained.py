@@ -63,7 +63,7 @@ def test_floors_are_met_up_to_the_max_min_rate_and_not_beyond(architecture):
     floors = fair[:, None] * torch.tensor([[0.8], [1.2], [0.995], [5]])
     solution = tb.solve(*problem, objective=Constrained(Downlink(), min_rate=floors), architecture=architecture)
     assert solution.feasible.tolist() == [True, False, True, False] and (solution.user_rates >= floors)[::2].all()
-    assert (solution.transmit_power < 4 + 1e-9).all() and solution.history.isfinite().all()
+    assert (solution.precoder.abs().square().sum((1, 2)) < 4 + 1e-9).all() and solution.history.isfinite().all()
 
 
 def test_a_subclass_needs_only_its_margins():

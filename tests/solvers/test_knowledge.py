@@ -238,3 +238,15 @@ def test_a_circuit_from_an_estimate_spends_the_power_that_it_is_given():
         np.testing.assert_allclose(
             tb.assess(truth, power, 1, circuit).user_rates, oracles.downlink_rates(Heq, W, 1), atol=1e-9
         )
+
+
+def test_a_function_gets_one_sounding_without_a_batch_axis():
+    def design(sounding, power, noise):
+        assert sounding.batch_shape == ()
+        return torch.eye(4)
+
+    truth = tb.Channel(*oracles.links(0, (), 2, 2, 4))
+    table = tb.compare(truth, {"Mine": design}, pilots=24, power=1, noise=1e-9, progress=False)
+    np.testing.assert_allclose(
+        table["Mine"], oracles.capacity(oracles.equivalent(truth, np.eye(4)), 1, 1e-9), rtol=1e-4
+    )

@@ -1,6 +1,7 @@
 """The function `assess`, which gives the rate of any surface."""
 
 import dataclasses
+import math
 from typing import Any
 
 import torch
@@ -268,7 +269,7 @@ def _check_budget(
 
     Within any constraint that `feasible` scales onto, no entry of `W` is larger than it becomes there.
     """
-    require_memory(4 * W.shape[:-2].numel() * max(W.shape[-2:]) ** 2 * COMPLEX_BYTES, f"scoring {objective}")
+    require_memory(4 * math.prod(W.shape[:-2]) * max(W.shape[-2:]) ** 2 * COMPLEX_BYTES, f"scoring {objective}")
     if not waterfilling(objective):
         columns = objective.precoder(Heq[:1], objective.start(Heq[:1], tuple(x[:1] for x in tensors))).shape[-1]
         if W.shape[-1] != columns:

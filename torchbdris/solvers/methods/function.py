@@ -87,7 +87,7 @@ def call_function(function: Function, task: Task, seen: Seen, options: dict[str,
         if whole and surfaces_of(seen, shared) and not power.ndim and not noise.ndim:
             return call(seen, power.item(), noise.item())
         layout = BatchLayout(task.seen, power, noise, task.objective)
-        flat = flatten(seen._mapped(lambda x: x.expand(*layout.whole, *x.shape[len(seen.batch_shape) :])), shared)
+        flat = flatten(seen._mapped(lambda x: x.expand((*layout.whole, *x.shape[len(seen.batch_shape) :]))), shared)
         budgets = torch.stack([layout.flat(x, 0).reshape(len(flat), -1) for x in (power, noise)], -1).cpu()
         if (budgets != budgets[:, :1]).any():
             raise ValueError("a function gets one power and one noise, so they cannot differ along the shared axis")
