@@ -12,6 +12,8 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.surface import Surface
 
 _ITERATIONS, _HOPS = 100, 8
+# A hop draws few parameters anew, so one that gains nothing says little. The search ends after this many.
+_IDLE_HOPS = 4
 # Chosen on simulated channels: the share of the parameters that each start of a hop draws anew.
 SHARES = (0.0, 0.03, 0.03, 0.06, 0.06, 0.12, 0.12, 0.25)
 # A parameter this many times the usual size of the others is on its way to infinity.
@@ -39,11 +41,15 @@ def nearest_parameters(surface: Callable[[Tensor], Surface], draw: Callable[...,
     def nearest(target: Tensor) -> Tensor:
         rng = np.random.default_rng(0)
         best, error = _fitted(surface, draw(len(SHARES), rng), target)
+        idle = 0
         for _ in range(_HOPS):
-            other, less = _fitted(surface, hop(best[None], draw(len(SHARES), rng)[:, None], rng)[:, 0], target)
-            if not less < 0.99 * error or error < 1e-20:
+            if error < 1e-20 or idle == _IDLE_HOPS:
                 break
-            best, error = other, less
+            other, less = _fitted(surface, hop(best[None], draw(len(SHARES), rng)[:, None], rng)[:, 0], target)
+            if less < 0.99 * error:
+                best, error = other, less
+            else:
+                idle += 1
         return _fitted(surface, best[None], target)[0]
 
     with torch.inference_mode(False):
