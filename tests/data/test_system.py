@@ -261,3 +261,9 @@ def test_a_design_stays_with_its_realisation_on_other_subcarriers():
     np.testing.assert_allclose(tb.assess(square, 1, 1, first, sharing="none").rate, capacity(square, theta))
     np.testing.assert_allclose(first.equivalent(square), oracles.equivalent(square, theta.numpy()))
     np.testing.assert_allclose(tb.sound(square, first, 1, 1e-30).received[..., 0, :, :], first.equivalent(square))
+
+
+def test_a_solutions_users_are_no_leaves_of_its_tree():
+    solution = tb.solve(tb.Channel(*oracles.links(0, (2,), 2, 2, 4), users=[1, 1]), 1, 1, method="none")
+    clone = torch.utils._pytree.tree_map(torch.clone, solution)
+    assert clone.users == (1, 1) and torch.equal(clone.user_rates, solution.user_rates)

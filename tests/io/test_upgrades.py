@@ -25,6 +25,13 @@ def test_results_of_format_4(suffix):
     assert (least.frequencies == 2e9).all()
 
 
+@pytest.mark.parametrize("name", ["value", "user_rates"])
+def test_only_format_1_may_lack_the_users_rates(name, tmp_path):
+    np.savez(tmp_path / "a.npz", **{key: x for key, x in np.load(RESULTS / "wideband_v4.npz").items() if key != name})
+    with pytest.raises(ValueError, match=f"it has no {name}"):
+        tb.load_solution(tmp_path / "a.npz")
+
+
 def test_pickles():
     stored, ch = pickle.loads((RESULTS / "objects_v4.pickle").read_bytes()), oracles.channel(0, (4,), 2, 2, 4)
     assert torch.equal(tb.solve(stored["channel"][1:], 2, 1).rate, tb.solve(ch[1:], 2, 1).rate)

@@ -13,7 +13,7 @@ from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.system import System
 
-_PLAIN = ("impedance", "cascaded", "_surfaces", "config", "_placed", "_system", "estimated")
+_PLAIN = ("impedance", "cascaded", "_surfaces", "config", "_placed", "_system", "estimated", "users")
 # These say no more than their absence does.
 _UNSTATED = {"_system": System(), "estimated": False}
 
@@ -48,6 +48,8 @@ def _unflatten(kind: type) -> Callable[[Any, str], Any]:
         state = dict(zip(names, children, strict=True)) | plain
         if "_system" in plain:
             state["_system"] = System(*_as_tuples(plain["_system"]))
+        if "users" in plain:
+            state["users"] = tuple(plain["users"])
         if kind is Channel:
             links = [name for name in names if name.startswith("_between")]
             state["_between"] = {tuple(map(int, name.split("_")[2:])): state.pop(name) for name in links}

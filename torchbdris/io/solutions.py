@@ -17,7 +17,7 @@ from torchbdris.data.surface import distinct
 from torchbdris.data.system import check_counts
 from torchbdris.io import matlab
 from torchbdris.io.safety import atomic, check_readable, check_version, check_writable, reading, write_tensors
-from torchbdris.io.upgrades import result_variables
+from torchbdris.io.upgrades import fields_lacked, result_variables
 from torchbdris.io.variables import open_variables
 
 FORMAT_VERSION = 5
@@ -28,8 +28,7 @@ LARGEST_DENSE = 200 * 10**6
 _STORED = {"core": "twist"}
 _SHAPES = ("batch_shape", "shared_shape", "surface_shape")
 _SURFACE = {"factor": 3, "core": 3, "blocks": 3, "theta": 2}
-# Without the first three, a solution is a feasible one for the capacity of one user.
-_OPTIONAL = {"value", "user_rates", "feasible", "core", "bound", "parameters", "frequencies"}
+_OPTIONAL = {"feasible", "core", "bound", "parameters", "frequencies"}
 _AXES = FIELDS | EXTRAS | _SURFACE
 _UNITS = {
     "rate": "bit/s/Hz",
@@ -135,7 +134,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         version = variables["format_version"].read().item() if "format_version" in variables else 1
         check_version(version, FORMAT_VERSION, file)
         variables, texts = result_variables(variables, version), (*_SHAPES, "impedance", "estimated", "users", "config")
-        names = [name for name in FIELDS if name not in _OPTIONAL]
+        names = [name for name in FIELDS if name not in (*_OPTIONAL, *fields_lacked(version))]
         names.append(next((name for name in ("factor", "blocks") if name in variables), "theta"))
         for name in ("format_version", *texts, *names):
             if name not in variables:

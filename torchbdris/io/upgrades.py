@@ -42,6 +42,11 @@ def result_variables(variables: Variables, version: int) -> Variables:
     return added | variables
 
 
+def fields_lacked(version: int) -> tuple[str, ...]:
+    """Return the fields that a result of this format lacks. `Solution` fills them in for the capacity of one user."""
+    return ("value", "user_rates") if version < 2 else ()
+
+
 def _text(value: Any) -> Variable:
     return Variable((), lambda: np.array(json.dumps(value)), "text")
 
