@@ -297,8 +297,7 @@ class Channel(Links):
     def __repr__(self) -> str:
         words = [f"Nr={self.rx_antennas}", f"Nt={self.tx_antennas}", f"M={'+'.join(map(str, self.surfaces))}"]
         flags = {"coupled": self.coupling is not None, "cascaded": self.cascaded}
-        flags[f"{self.subcarriers} subcarriers"] = self._system.wideband
-        words += [text for text, holds in flags.items() if holds] + self._system.in_words()
+        words += [text for text, holds in flags.items() if holds] + self._system.in_words(self.batch_shape)
         return f"Channel(batch={tuple(self.batch_shape)}, {', '.join(words)}, {self.dtype}, {self.device})"
 
 

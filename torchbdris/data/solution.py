@@ -334,7 +334,7 @@ def reference_impedance(given: float | str | None, own: float | None, owner: str
 def channel_fields(channel: Channel, shape: Sequence[int]) -> dict[str, Any]:
     """The arguments of `Solution` that it takes from its channel. `shape` is the batch, with any shared axis."""
     hertz = None if channel.frequencies is None else deduplicated(channel.frequencies, 0).expand(tuple(shape)).clone()
-    system = {"users": channel.users, "estimated": channel.estimated or channel.aged}
+    system = {"users": channel.users, "estimated": channel._system.is_inexact}
     return {"impedance": channel.impedance, "frequencies": hertz} | system
 
 

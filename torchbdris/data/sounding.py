@@ -165,8 +165,8 @@ class Sounding(Links):
         return sounding
 
     def __repr__(self) -> str:
-        words = ["coupled"] * (self.coupling is not None) + [f"{self.subcarriers} subcarriers"] * self._system.wideband
-        facts = "".join(f"{word}, " for word in words + self._system.in_words())
+        words = ["coupled"] * (self.coupling is not None) + self._system.in_words(self.batch_shape)
+        facts = "".join(f"{word}, " for word in words)
         return (
             f"Sounding(batch={tuple(self.batch_shape)}, T={self.pilots}, Nr={self.rx_antennas}, Nt={self.tx_antennas}, "
             f"M={self.elements}, {facts}{self.dtype}, {self.device})"

@@ -49,9 +49,15 @@ class System(NamedTuple):
         """Return the system of the channels that `index` selects from this `batch`."""
         return self._replace(wideband=self.wideband and _keeps_last_axis(index, batch))
 
-    def in_words(self) -> list[str]:
-        """List the facts that are stated, apart from the subcarriers."""
-        counts = [f"{name}={list(x)}" for name in ("users", "transmitters") if (x := getattr(self, name))]
+    @property
+    def is_inexact(self) -> bool:
+        """Whether the links are an estimate or have aged, so that a design for them keeps its precoder."""
+        return self.estimated or self.aged
+
+    def in_words(self, batch: Sequence[int]) -> list[str]:
+        """List the facts that are stated of links with this `batch`."""
+        counts = [f"{batch[-1]} subcarriers"] if self.wideband else []
+        counts += [f"{name}={list(x)}" for name in ("users", "transmitters") if (x := getattr(self, name))]
         flags = [name for name in ("uplink", "estimated", "aged") if getattr(self, name)]
         return counts + flags + ([] if self.sounded is None else [f"sounded={self.sounded}"])
 

@@ -170,7 +170,7 @@ def realise(
         **fields,
         _wiring=wired,
         _objective=objective.describe(),
-        estimated=channel.estimated or channel.aged,
+        estimated=channel._system.is_inexact,
     )
     warn_if_fragile(circuit)
     return circuit

@@ -35,7 +35,7 @@ def checked_solution(solution: Solution, channel: Channel) -> Solution:
     if not isinstance(solution, Solution):
         raise ValueError(f"expected the tb.Solution to realise, and then its channel; got {type(solution).__name__}")
     solution._surface.check_fit(check_channel(channel), "the solution")
-    if solution.estimated and not (channel.estimated or channel.aged):
+    if solution.estimated and not channel._system.is_inexact:
         raise ValueError(
             "this solution was made from an estimate, and its circuit would be tuned on the true channel. Realise it "
             "on that estimate, and tb.assess the circuit"

@@ -111,8 +111,10 @@ def _with_ends(objective: Objective, system: System) -> Objective:
     if isinstance(objective, Wrapper):
         if isinstance(objective, Constrained) and users and not system.uplink:
             system = system._replace(users=_without_probes(users, objective))
-        is_left_open = objective.objective is NOT_GIVEN and sum_rate_of(system) != "capacity"
-        inner = _with_ends(described(sum_rate_of(system)) if is_left_open else objective.objective, system)
+        inner = objective.objective
+        if inner is NOT_GIVEN and (name := sum_rate_of(system)) != "capacity":
+            inner = described(name)
+        inner = _with_ends(inner, system)
         return objective if inner is objective.objective else changed(objective, objective=inner)
     if users and isinstance(objective, Downlink | Uplink) and not getattr(objective, "users", None):
         objective = changed(objective, users=users)

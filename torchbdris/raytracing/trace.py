@@ -122,7 +122,8 @@ def raytrace(
         H, F, G = (link(view, *pair, frequencies, options, tick) for pair in pairs)
     H, F = (each.unflatten(1, (*batch, nr)).movedim(0, -3).contiguous() for each in (H, F))
     if area is None:
-        F, G = (each * _crowding(ports[::sectors], wavelength) for each in (F, G))
+        crowding = _crowding(ports[::sectors], wavelength)
+        F, G = F * crowding, G * crowding
     channel = Channel(H, F, G.conj_physical(), frequencies=carrier if subcarriers is None else frequencies)
     return (channel[..., 0] if subcarriers is None else channel)._with(**system._asdict())
 

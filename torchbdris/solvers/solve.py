@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -34,6 +35,7 @@ from torchbdris.objectives.choice import is_capacity
 from torchbdris.objectives.formulations import Formulation, formulate
 from torchbdris.objectives.networks import is_sum_rate
 from torchbdris.objectives.systems import posed
+from torchbdris.solvers.answers import surfaces_of
 from torchbdris.solvers.ascent.loop import Pruning
 from torchbdris.solvers.convergence import warning_if_unfinished
 from torchbdris.solvers.gradients import with_refusals
@@ -204,7 +206,7 @@ def prepared(
     if reason := refusal(method, problem.architecture, problem.objective, problem.linear):
         raise ValueError(reason)
     if entry.start is None:
-        return partial(_closed_form, entry, problem, channel.batch_shape, settings, config, progress)
+        return partial(_closed_form, entry, problem, surfaces_of(channel, objective.shared), settings, config, progress)
     if architecture.power is not None and "tolerance" not in options:
         settings["tolerance"] = _AMPLIFIED_TOLERANCE
     if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
@@ -226,9 +228,14 @@ def _trusted(entry: Method, optimise: Callable[..., Outcome]) -> Callable[..., O
 
 
 def _closed_form(
-    entry: Method, problem: Problem, batch: torch.Size, settings: dict[str, Any], config: dict[str, Any], progress: bool
+    entry: Method,
+    problem: Problem,
+    batch: tuple[int, ...],
+    settings: dict[str, Any],
+    config: dict[str, Any],
+    progress: bool,
 ) -> Solution:
-    """Run a method that does not iterate on the surface. `batch` is the channel's own, without the axes of a power."""
+    """Run a method that does not iterate on the surface. `batch` counts the channel's realisations alone."""
 
     def optimise(design: Design, *numbers: Tensor) -> Outcome:
         link = design.link if is_reciprocal(problem.architecture) else NonreciprocalLink.of(design.link)
@@ -238,8 +245,7 @@ def _closed_form(
     if entry.function is random_surface:
         # A surface that is random in the reduced space, or behind the reduction of a coupling, would know the channel.
         problem = dataclasses.replace(problem, linear=problem.inputs.coupling is None)
-        realisations = batch[: -1 if problem.objective.shared else None]
-        numbers = torch.arange(realisations.numel(), device="cpu").view(realisations).expand(problem.batch)
+        numbers = torch.arange(math.prod(batch), device="cpu").view(batch).expand(problem.batch)
         options |= {"unreduced": True, "arguments": (numbers.flatten(),)}
     limit = {} if is_capacity(problem.objective) else {"max_iterations": MAX_ITERATIONS}  # That of the transmitter.
     return run(problem, _trusted(entry, optimise), config | limit | settings, "surface", **options)
