@@ -10,6 +10,7 @@ A shape such as `(..., Nr, M)` begins with any batch axes. Powers are in watts, 
 import importlib
 from types import ModuleType
 
+from torchbdris.solvers.methods import Solver
 from torchbdris import architectures, nn, objectives
 from torchbdris._version import __version__
 from torchbdris.data import pytrees as _pytrees
@@ -47,6 +48,7 @@ __all__ = [
     "ImpedanceNetwork",
     "Scenario",
     "Solution",
+    "Solver",
     "Sounding",
     "Table",
     "Varactor",

@@ -1,23 +1,9 @@
-"""A lossless surface whose elements are connected in groups."""
+"""A lossless surface whose elements are connected in groups, and the link in the reduced space that moves it."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
-
-import numpy as np
-import torch
-
-from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.search_space import SearchSpace
-from torchbdris.architectures.unitary import unitary_search_space
-from torchbdris.core.linalg import identity, polar
-from torchbdris.core.partition import Partition
-from torchbdris.data.checks import check_flag, check_group_size, check_integer, check_list
-from torchbdris.data.feasibility import violations
-from torchbdris.data.inputs import Inputs, Start
-from torchbdris.data.surface import Surface, from_factor, nearest
+# Takes a `Q` to the factor of its surface.
+Lift = Callable[[Tensor], Tensor]
+# How far `QᴴQ` may be from the identity. Beyond that, the rate of a link would not be that of a passive surface.
+_UNITARY = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,36 +28,52 @@ class Groups(Architecture):
     sizes: Any = None
     reciprocal: bool = True
 
+
     def __post_init__(self) -> None:
         check_flag(self.reciprocal, "reciprocal")
         vars(self)["sizes"] = check_sizes(self.sizes, "sizes")
 
+
     def describe(self) -> dict[str, Any]:
         return {"name": "groups", "sizes": as_lists(self.sizes), "reciprocal": self.reciprocal}
 
-    def _keeps_to(self, groups: Partition) -> bool:
-        return self._partition.within(groups)
 
-    def _record(self) -> dict[str, Any]:
-        groups = self._partition
-        about = self.describe() | (
-            {} if groups.regular or self.sizes else {"sizes": np.bincount(groups.labels).tolist()}
-        )
-        return {
-            "architecture": about,
-            "group_size": groups.size if groups.regular else None,
-            "reciprocal": self.reciprocal,
-        }
+    def in_words(self, surfaces: Sequence[int] | None = None) -> str:
+        sizes, symmetry = self.sizes, "" if self.reciprocal else ", non-reciprocal"
+        if sizes is None or (surfaces and set(surfaces) == {sizes}):
+            return f"fully connected{' within each surface' if surfaces and len(surfaces) > 1 else ''}{symmetry}"
+        if isinstance(sizes, int):
+            return ("diagonal" if sizes == 1 else f"groups of {sizes}") + symmetry
+        return f"{Partition.consecutive([each if isinstance(each, int) else len(each) for each in sizes])}{symmetry}"
 
-    def _in_words(self) -> str:
-        return in_words(self.sizes, getattr(self, "_surfaces", None)) + ", non-reciprocal" * (not self.reciprocal)
+    def bind(self, channel: Channel) -> FeasibleSet:
+        return UnitaryBlocks(self, channel, self)
 
-    def _groups(self, surfaces: Sequence[int]) -> Partition:
-        return partition_of(self.sizes, surfaces)
 
-    def _fit_to(self, given: Surface, origin: Any = None) -> Start:
+class UnitaryBlocks(FeasibleSet):
+    """All the surfaces with a unitary block for each group. The architecture is that of these `Groups`, or equals it."""
+
+    unitary = True
+
+    def __init__(self, architecture: Architecture, channel: Channel, groups: Groups) -> None:
+        super().__init__(architecture, channel, partition_of(groups.sizes, channel.surfaces))
+        self.reciprocal, self._description = groups.reciprocal, groups.describe()
+        if self.amplifiers:
+            raise ValueError(f"{architecture} is lossless, so it cannot have a power. Amplifiers are in Active")
+
+    def record(self) -> dict[str, Any]:
+        groups, about = self.groups, dict(self._description)
+        if not groups.regular and not about.get("sizes"):
+            about |= {"sizes": np.bincount(groups.labels).tolist()}
+        return {"architecture": about, "group_size": groups.size if groups.regular else None, "reciprocal": self.reciprocal}
+
+    def violations(self, surface: Surface, slack: float = 0.0, parameters: Tensor | None = None) -> list[str]:
+        return violations(surface, self.groups, symmetric=self.reciprocal, lossless=True, slack=slack)
+
+
+    def fit(self, given: Surface, parameters: Tensor | None = None) -> Start:
         """A factored surface stays as it is."""
-        groups = self._partition
+        groups = self.groups
         if given.factor is not None:
             if not Partition(given.elements, given.group_size).within(groups):
                 raise ValueError(f"the start has groups of {given.group_size}, which do not fit into {groups}")
@@ -81,30 +83,90 @@ class Groups(Architecture):
         core = groups.each(polar, given.blocks_of(groups).to(torch.complex128))
         return Start(from_factor(identity(core).expand_as(core), core, groups))
 
-    def _violations(self, surface: Surface, slack: float = 0.0) -> list[str]:
-        return violations(surface, self._partition, symmetric=self.reciprocal, lossless=True, slack=slack)
 
-    def _is_linear(self, inputs: Inputs) -> bool:
-        """Return whether `Heq` is linear in `Θ`. One fully connected surface on one `S` reduces to an uncoupled one."""
-        return inputs.coupling is None or (self._partition.count == 1 and inputs.coupling.S.shape[1] == 1)
+    def decouples(self, coupling: Coupling) -> bool:
+        """One fully connected surface on one `S` reduces to an uncoupled one."""
+        return self.groups.count == 1 and coupling.S.shape[1] == 1
 
-    def _entries(self, inputs: Inputs, unreduced: bool) -> int:
-        antennas, groups = math.prod(inputs.H.shape[1:-2]) * sum(inputs.H.shape[-2:]), self._partition
-        rank = groups.size if unreduced else min(groups.size, antennas)
-        return groups.count * rank * (antennas + rank) + (0 if groups.regular else groups.elements**2 // 16)
+    def entries(self, channels: FlatChannel, reduced: bool) -> int:
+        """Unequal groups end as one dense matrix, which weighs little beside the many copies of the link."""
+        groups, antennas = self.groups, channels.antennas
+        rank = min(groups.size, antennas) if reduced else groups.size
+        padded = 0 if groups.regular else (groups.elements**2 + groups.count * groups.size * antennas) // 4
+        return groups.count * rank * (antennas + rank) + padded
 
-    def _search_space(self, inputs: Inputs, linear: bool, unreduced: bool) -> SearchSpace:
-        return unitary_search_space(inputs, self._partition, self.reciprocal, linear, unreduced)
+    def link(self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool) -> tuple[Link, Callable[[Link], Found]]:
+        groups, surface, links = self.groups, None if start is None else start.surface, channels[:3]
+        unloaded, decoupling = None if channels.coupling is None else channels.unloaded(), None
+        if unloaded is not None and linear:
+            decoupling = Decoupling.of(symmetric_part(unloaded.S))
+            if surface is not None:
+                surface = Surface(None, decoupling.inward(surface.dense().to(unloaded.S.dtype)[:, None]))
+            H, F, G = decoupling.links(*(x.to(unloaded.S.dtype).reshape(x.shape[0], -1, *x.shape[-2:]) for x in links))
+            links = H.view_as(channels.H), F, G
+        if unloaded is None or linear:
+            origin, lift = _reduced(*links, amplitude(channels.power / channels.noise), surface, groups, not reduced)
+        else:
+            origin, lift = Link.unreduced(unloaded.for_design(), groups), torch.clone
+        if surface is not None:
+            first = _started(origin, lift, surface, groups, self.reciprocal)
+        else:
+            first = origin
+        return first, partial(_found, origin, lift, groups, unloaded, decoupling)
+
+
+def _reduced(
+    H: Tensor, F: Tensor, G: Tensor, gain: Tensor, start: Surface | None, groups: Partition, unreduced: bool
+) -> tuple[Link, Lift]:
+    F, G = F.flatten(1, -2), G.flatten(1, -2)
+    receive, transmit = F.shape[1], G.shape[1]
+    columns = torch.cat([F, G], 1).to(torch.complex128).mT
+    columns[..., receive:].imag.neg_()  # Now [Fᵀ | Gᴴ].
+    if start is not None:
+        # With these columns added, the start maps the reduced space onto itself, and so keeps its rate.
+        columns = torch.cat([columns, start.scatter(columns).conj()], -1)
+    coordinates, lift = reduce(groups.split(columns), unreduced=unreduced)
+    rows = gain.expand(*H.shape[:-1], 1).reshape(-1, 1, 1, receive) if H.ndim == 4 else gain.unsqueeze(1)
+    At, Bt = coordinates[..., :receive] * rows, coordinates[..., receive : receive + transmit]
+    return Link.at_identity(H.to(torch.complex128) * gain, At, Bt, groups), lift
+
+
+def _started(link: Link, lift: Lift, start: Surface, groups: Partition, reciprocal: bool) -> Link:
+    basis = lift(link.Q).conj()
+    seen = basis.mT @ groups.split(start.scatter(groups.joined(basis)))
+    return (
+        link.rotated(groups.each(project, seen)) if reciprocal else NonreciprocalLink.of(link, groups.each(polar, seen))
+    )
+
+
+def _found(origin: Link, lift: Lift, groups: Partition, unloaded: UnloadedLink | None, decoupling: Decoupling | None, reached: Link) -> Found:
+    """Return the surface of `reached`. Only its `Q` and its core are taken, and put into the link at the `origin`.
+
+    `unloaded` is the true link where the elements couple, and `decoupling` how `origin` stands for it.
+    """
+    Q, core = reached.Q, reached.core
+    for U in (x.detach() for x in (Q, core) if x is not None):
+        errors = (U.mH @ U - identity(U) * U.any((1, 2, 3), keepdim=True)).abs().amax((1, 2, 3))
+        if found := beyond(errors, _UNITARY, fault := "the method left the feasible surfaces"):
+            raise ValueError(f"{fault}: QᴴQ − I reaches {found[0]:.3g}{found[1]}")
+    link = origin.at(Q, core)
+    if unloaded is None and groups.regular:
+        return Found(link, partial(lift, Q), core)
+    V = lift(Q)
+    if decoupling is not None:
+        V, core = decoupling.outward(V, core)
+    surface = from_factor(V if groups.regular else first_order(V), core, groups)
+    if unloaded is not None:
+        # The rate is that of the very surface that is returned, on the true link.
+        error = surface.through(unloaded) - link.equivalent()
+        seen = link.unloaded and link.unloaded._replace(direct=link.unloaded.direct + error)
+        link = link._replace(direct=link.direct + error, unloaded=seen)
+    return Found(link, (lambda: V) if groups.regular else None, surface.core)
 
 
 def is_symmetric_groups(architecture: Architecture) -> bool:
     """Whether its surfaces are symmetric unitary blocks, which is what our layers and models make."""
     return isinstance(architecture, Groups) and architecture.reciprocal
-
-
-def is_reciprocal(architecture: Architecture) -> bool:
-    """Whether a method may keep to symmetric unitary blocks, if it moves such blocks at all."""
-    return not isinstance(architecture, Groups) or architecture.reciprocal
 
 
 def check_sizes(sizes: Any, name: str) -> Any:
@@ -150,11 +212,3 @@ def _check_indices(indices: list[int], elements: int) -> None:
     for index in np.flatnonzero(counts[:elements] != 1):
         raise ValueError(f"each element must be in one group, but element {index} is listed {int(counts[index])} times")
 
-
-def in_words(sizes: Any, surfaces: Partition | None) -> str:
-    """Describe checked `sizes`, on the channel's `surfaces` if those are known."""
-    if sizes is None or (surfaces and surfaces.regular and sizes == surfaces.size):
-        return "fully connected" + " within each surface" * bool(surfaces and surfaces.count > 1)
-    if isinstance(sizes, int):
-        return "diagonal" if sizes == 1 else f"groups of {sizes}"
-    return str(Partition.consecutive([each if isinstance(each, int) else len(each) for each in sizes]))

@@ -1,107 +1,131 @@
 """The link through a surface that is a function of real parameters."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Self
-
-import numpy as np
-import torch
-from torch import Tensor
-
-from torchbdris.core import trees
-from torchbdris.core.autodiff import transforms
-from torchbdris.core.coupling import UnloadedLink
-from torchbdris.core.link import Link
-from torchbdris.core.partition import Partition
+# Chosen on simulated channels: the longest step for each element, and the step for a unit gradient.
+_LONGEST, _STEP = 0.7, 0.5
 
 
 class ParametrisedLink(NamedTuple):
-    """A link whose surface is a function of parameters. It has the methods of a `Link`, and uses autograd for them.
+    """A link whose surface is a function of parameters. It answers as a `Link` does, and uses autograd for that.
 
     Attributes:
         unloaded: the channels, with the waves at the elements in √W.
         Q: the parameters, `(N, P)`.
+        surfaces: the `ParametrisedSet` that they belong to.
     """
 
     unloaded: UnloadedLink
     Q: Tensor
-    architecture: Any
+    surfaces: Any
+
 
     @property
     def direct(self) -> Tensor:
         return self.unloaded.direct
 
+
     @property
     def core(self) -> None:
         return None
 
+
     @property
     def plain(self) -> bool:
         return False
+
 
     @property
     def linear(self) -> bool:
         """Whether `Heq` is linear in `Θ`."""
         return self.unloaded.S is None
 
+
     @property
     def shared(self) -> bool:
         return self.direct.ndim == 4
 
+
+    @property
+    def beyond_groups(self) -> str:
+        return str(self.surfaces.architecture)
+
     @property
     def step_shape(self) -> torch.Size:
-        return self.Q.shape[1:] if self.architecture.continuous else torch.Size([0])
+        return self.Q.shape[1:] if self.surfaces.continuous else torch.Size([0])
+
+    @property
+    def longest(self) -> float:
+        return _LONGEST * math.sqrt(self.surfaces.groups.elements)
 
     def equivalent(self) -> Tensor:
-        return self.architecture._through(self.architecture._surface(self.Q), self.unloaded)
+        return self.surfaces.through(self.surfaces.surface(self.Q), self.unloaded)
 
-    def stepped(self, step: Tensor) -> Self:
-        return self._replace(Q=self.architecture.move(self.Q, step)) if step.numel() else self
+    def stepped(self, step: Tensor, symmetrise: bool = False) -> Self:
+        return self._replace(Q=self.surfaces.move(self.Q, step)) if step.numel() else self
 
-    def linearised(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """Return `equivalent()`, and `gradient`, which shares its work and can be called once."""
+    def guarded(self, step: Tensor) -> Tensor:
+        """Where the value rises without end, the direction overflows. A user's function must not see that."""
+        return step.nan_to_num(0, 0, 0)
+
+    def linearised(self) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, None]]]:
+        """The gradient shares its work with `Heq`, and so can be asked for only once."""
         rest = self.Q.new_zeros(len(self.Q), *self.step_shape)
         if not rest.numel():
-            return self.equivalent(), lambda D: rest
+            return self.equivalent(), lambda D: (rest, None)
         if transforms():
             Heq, pull_back = torch.func.vjp(lambda step: self.stepped(step).equivalent(), rest)[:2]
-            return Heq, lambda D: 2 * pull_back(D)[0]
+            return Heq, lambda D: (2 * pull_back(D)[0], None)
         nested = torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self))
         with torch.inference_mode(False), torch.enable_grad():
             link = trees.each(lambda x: x.clone() if x.is_inference() else x, self)
             step = rest.clone().requires_grad_()
             Heq = link.stepped(step).equivalent()
-        if not Heq.requires_grad:
-            raise ValueError(f"the surface of {self.architecture} has no gradient; write it in differentiable torch")
 
-        def gradient(D: Tensor) -> Tensor:
+        def gradient(D: Tensor) -> tuple[Tensor, None]:
             with torch.inference_mode(False):
-                return 2 * torch.autograd.grad(Heq, step, D.clone(), create_graph=nested, materialize_grads=True)[0]
+                return 2 * torch.autograd.grad(Heq, step, D.clone(), create_graph=nested, materialize_grads=True)[0], None
 
         return Heq if nested else Heq.detach(), gradient
 
-    def gradient(self, D: Tensor) -> Tensor:
-        """Return the gradient in a step, of a function whose gradient in `Heq` is `D`."""
-        return self.linearised()[1](D)
+    def memory(self, stiff: bool) -> int:
+        return 8
+
+    def metric(self, Z: None, unit: Tensor, softness: float) -> tuple[Tensor, None]:
+        """Each parameter is taken to carry an equal share of the value's curvature."""
+        return _STEP * self.surfaces.groups.elements / (unit[..., 0] * min(self.direct.shape[-2:])), None
+
+    def steady_metric(self, Z: None, unit: Tensor, softness: float) -> tuple[Tensor, None]:
+        return self.metric(Z, unit, softness)
+
+    def soft_metric(self, Z: None, unit: Tensor, softness: float) -> None:
+        return None
+
+    def precondition(self, weights: Tensor, soft: None, gradient: Tensor) -> Tensor:
+        return weights * gradient
+
 
     def at(self, Q: Tensor, core: None = None) -> Self:
         return self._replace(Q=Q)
 
+
     def decoupled(self) -> tuple[Link, Callable[[Tensor], Tensor]]:
         """Lossless groups without a coupling that stand for this link, and what takes their `Q` to parameters."""
-        architecture, elements = self.architecture, self.unloaded.columns.shape[2]
-        groups = architecture._partition if architecture._invertible else Partition(elements, 1)
-        return Link.unreduced(self.unloaded._replace(S=None), groups), lambda Q: architecture._lossless(
-            Q, self.unloaded
-        )
+        surfaces = self.surfaces
+        groups = surfaces.groups if surfaces.invertible else Partition(surfaces.groups.elements, 1)
+        return Link.unreduced(self.unloaded._replace(S=None), groups), lambda Q: surfaces.like_lossless(Q, self.unloaded)
+
 
     def at_origin(self) -> Self:
         return self
 
+
     def aligned_to(self, D: Tensor) -> Self:
-        return self.at(self.architecture._aligned_to(self, D))
+        return self.at(self.surfaces.aligned(self, D))
+
 
     def random(self, *seeds: Sequence[int]) -> Self:
-        return self.at(self.architecture._drawn(self.unloaded, *map(np.random.default_rng, seeds)))
+        return self.at(self.surfaces.random_start(self.unloaded, *map(np.random.default_rng, seeds)))
+
 
     def random_starts(self, seed: int, draws: Iterable[int]) -> list[Self]:
         return [self.random((seed, draw)) for draw in draws]
+

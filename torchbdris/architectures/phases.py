@@ -1,27 +1,9 @@
 """A diagonal surface whose elements have a few states, or an amplitude that depends on the phase."""
 
-import math
-from dataclasses import asdict, dataclass
-from typing import Any
-
-import numpy as np
-import torch
-from torch import Tensor
-
-from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.groups import Groups
-from torchbdris.data.channel import Channel
-from torchbdris.data.checks import as_tensor, check_integer, check_keywords, check_list, check_number
-from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import rounding
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.surface import Surface
-
 _MOST_BITS = 10
 MOST_STATES = 2**_MOST_BITS
 # The phases among which the search for continuous ones begins, and those that a projection tries.
 _GRID, _FINE_GRID = 16, 128
-
 
 @dataclass(frozen=True)
 class Amplitude:
@@ -76,7 +58,6 @@ class Phases(Architecture):
     amplitude: Any = None
     states: Any = None
 
-    _invertible = True
 
     def __post_init__(self) -> None:
         if self.states is not None and not (self.bits is None and self.amplitude is None):
@@ -87,9 +68,11 @@ class Phases(Architecture):
         states = None if self.states is None else _checked_states(self.states)
         vars(self).update(bits=bits, amplitude=_checked_amplitude(self.amplitude), states=states)
 
+
     @property
     def continuous(self) -> bool:  # type: ignore[override]
         return self.bits is None and self.states is None
+
 
     def describe(self) -> dict[str, Any]:
         states = self.states and [str(state).strip("()") for state in self.states]
@@ -100,17 +83,25 @@ class Phases(Architecture):
             "states": states,
         }
 
-    def _in_words(self) -> str:
-        kind = f"{len(self.states)} states" if self.states else f"{self.bits}-bit phases" if self.bits else ""
-        return ", ".join(filter(None, ["diagonal", kind, "phase-dependent amplitude" * bool(self.amplitude)]))
+
+    def in_words(self, surfaces: Sequence[int] | None = None) -> str:
+        words = ["diagonal"]
+        if not self.continuous:
+            words.append(f"{len(self.states)} states" if self.states else f"{self.bits}-bit phases")
+        if self.amplitude:
+            words.append("phase-dependent amplitude")
+        return ", ".join(words)
+
 
     def levels(self) -> np.ndarray:
         """Return the values that a parameter can take: phases, or the numbers of the states."""
         count = 2**self.bits if self.bits else _GRID
         return np.arange(float(len(self.states))) if self.states else np.arange(count) * (2 * math.pi / count)
 
+
     def start(self, elements: int, rng: np.random.Generator) -> np.ndarray:
         return rng.uniform(0, 2 * math.pi, elements) if self.continuous else rng.choice(self.levels(), elements)
+
 
     def surface(self, parameters: Tensor) -> Diagonal:
         if self.states:
@@ -120,14 +111,23 @@ class Phases(Architecture):
         unit = torch.complex(*(parts if self.continuous else (x * (x.abs() > 1e-12) for x in parts)))
         return Diagonal(unit * self.amplitude(parameters) if self.amplitude else unit)
 
-    def _fitted(self, channel: Channel) -> Architecture:
-        ideal = self.continuous and self.amplitude is None and type(self) is Phases
-        return Groups(1)._fitted(channel) if ideal else super()._fitted(channel)
 
-    def _parameters(self, given: Surface) -> Tensor:
+    def bind(self, channel: Channel) -> FeasibleSet:
+        if self.continuous and self.amplitude is None:
+            return UnitaryBlocks(self, channel, Groups(1))
+        return Reflections(self, channel)
+
+
+class Reflections(ParametrisedSet):
+    """The surfaces of `Phases`, in which each element's parameter can be read from its own reflection."""
+
+    invertible = True
+
+
+    def parameters_of(self, given: Surface) -> Tensor:
         if not self.continuous:
-            return super()._parameters(given)
-        entries = given.blocks_of(self._partition).flatten(-3).to(torch.complex128)
+            return super().parameters_of(given)
+        entries = given.blocks_of(self.groups).flatten(-3).to(torch.complex128)
         # A point on the curve has its own phase. For others, each grid spans two steps of the one before.
         width = 2 * math.pi / _FINE_GRID
         phases = self._closest(entries, entries.real.new_tensor(np.arange(_FINE_GRID) * width))
@@ -137,11 +137,14 @@ class Phases(Architecture):
             )
         return self._closest(entries, torch.stack([entries.angle(), phases], -1))
 
+
     def _closest(self, entries: Tensor, options: Tensor) -> Tensor:
         """Pick from the parameters `options` `(..., n)` the one whose reflection is nearest to each entry."""
         require_memory(2 * entries.numel() * options.shape[-1] * COMPLEX_BYTES, "finding the nearest states")
-        best = (self.surface(options).entries - entries[..., None]).abs().argmin(-1, keepdim=True)
+        distances = (self.architecture.surface(options).entries - entries[..., None])  # type: ignore[union-attr]
+        best = distances.abs().argmin(-1, keepdim=True)
         return options.expand(*entries.shape, -1).gather(-1, best)[..., 0]
+
 
 
 def _checked_amplitude(amplitude: Any) -> Amplitude | None:
@@ -181,3 +184,4 @@ def _complex(state: Any) -> Any:
         return complex("".join(state.split()).replace("\N{MINUS SIGN}", "-").replace("i", "j"))
     except ValueError:
         raise ValueError(f"a state must be a complex number, such as -0.8+0.1j; got {state!r}") from None
+

@@ -1,4 +1,9 @@
-"""A batch of channels in the reduced space, seen through the current surface. Every method works on this type."""
+"""A batch of channels in the reduced space, seen through the current surface.
+
+A *link* is the half of a search's state that holds the surface. It gives `Heq`, turns a gradient in `Heq` into one in
+its own steps, knows how long those should be, and takes them. The links here are for unitary blocks. A surface with
+parameters and a circuit have links of their own, which answer the same questions.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -17,6 +22,11 @@ from torchbdris.core.takagi import project_quickly
 
 # How far the random starts of a coupled surface are drawn toward a resonance, in turn.
 _PULLS = (0.85, 0.5, 0.95, 0.0, 0.7)
+# Chosen on simulated channels, so that steps of 1 converge: the stiff step, and the curvature that the soft one is
+# measured against.
+_STEADY_STEP, _SOFT_UNIT = 1.4, 1.6
+# Streams of at most this softness must not be mixed.
+_STIFF = 0.1
 
 
 class Link(NamedTuple):
@@ -71,6 +81,18 @@ class Link(NamedTuple):
     def plain(self) -> bool:
         """Whether it is linear, with equal and symmetric blocks, as the specialised optimisers need."""
         return self.unloaded is None and self.partition is None and self.core is None
+
+    @property
+    def beyond_groups(self) -> str | None:
+        """Describe what the link has beyond symmetric, lossless groups in which `Heq` is linear."""
+        if self.core is not None:
+            return "a non-reciprocal surface"
+        return None if self.linear else "a coupled channel with groups"
+
+    @property
+    def longest(self) -> float:
+        """The largest norm of a step."""
+        return LONGEST_STEP * math.sqrt(self.ports.shape[1])
 
     @property
     def groups(self) -> Partition:
@@ -167,9 +189,42 @@ class Link(NamedTuple):
         """The gradient in `S` at sensitivity `Z`."""
         return ascent(Z)
 
-    def gradient(self, D: Tensor) -> Tensor:
-        """Return the gradient in `S` of a function whose gradient in `Heq` is `D`, `(N, groups, r, r)`."""
-        return self.ascent(self.sensitivity(D))
+    def linearised(self) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+        """Return `Heq`, and the function that takes a gradient `D` in it to that in a step and the sensitivity `Z`."""
+
+        def gradient(D: Tensor) -> tuple[Tensor, Tensor]:
+            Z = self.sensitivity(D)
+            return self.ascent(Z), Z
+
+        return self.equivalent(), gradient
+
+    def memory(self, stiff: bool) -> int:
+        """How many steps L-BFGS should remember. Penalties and interference each add `stiff` directions."""
+        return 24 if stiff else 8
+
+    def metric(self, Z: Tensor, unit: Tensor, softness: float) -> tuple[Tensor, Tensor | None]:
+        """The stiff and the soft part of the inverse curvature, where `unit` is the size of one stream's sensitivity."""
+        # One surface cannot remix the streams of several channels, and a user's own stream must not be.
+        weights, soft = preconditioner(Z / unit, not self.shared and softness > _STIFF)
+        reached = (diagonal(Z).abs().mean((1, 2)) > TINY).view(-1, 1, 1, 1)
+        return weights * reached / unit, None if soft is None else soft * (softness / unit).sqrt()
+
+    def steady_metric(self, Z: Tensor, unit: Tensor, softness: float) -> tuple[Tensor, Tensor | None]:
+        """A `metric` for unrolled layers. It does not depend on the choice of `Q`, which has no derivative."""
+        stiff = (_STEADY_STEP / typical_curvature(Z, self.core is None)).expand(self.Q.shape)
+        return stiff, self.soft_metric(Z, _SOFT_UNIT / stiff[..., :1, :1], softness) if Z.shape[1] == 1 else None
+
+    def soft_metric(self, Z: Tensor, unit: Tensor, softness: float) -> Tensor:
+        """The directions that only remix the streams, and so take a longer step."""
+        return soft_modes(Z / unit) * (softness / unit).sqrt()
+
+    def precondition(self, weights: Tensor, soft: Tensor | None, gradient: Tensor) -> Tensor:
+        """An approximate Newton step, for the two parts of a metric."""
+        return precondition(weights, soft, gradient, self.core is None)
+
+    def guarded(self, step: Tensor) -> Tensor:
+        """Return a trial step as it may be taken. Here one that is not finite just fails."""
+        return step
 
     def rotated(self, U: Tensor) -> "Link":
         """The link at `Q ← QU`."""
@@ -215,9 +270,9 @@ class Link(NamedTuple):
         Bt, back = self.Bt if self.core is None else self.core.mH @ self.Bt, self.Q.conj()
         return Link.at_identity(self.direct, back @ self.At, back @ Bt, self.partition)
 
-    def stepped(self, S: Tensor) -> Self:
-        """The link after a Cayley step along `S`."""
-        return self._replace(ports=cayley(S, self.ports))._relinearised()
+    def stepped(self, S: Tensor, symmetrise: bool = False) -> Self:
+        """The link after a Cayley step along `S`, or along its symmetric part."""
+        return self._replace(ports=cayley((S + S.mT) / 2 if symmetrise else S, self.ports))._relinearised()
 
 
 class TappedLink(Link):
@@ -267,7 +322,7 @@ class NonreciprocalLink(Link):
     def ascent(self, Z: Tensor) -> Tensor:
         return hermitian_ascent(Z)
 
-    def stepped(self, S: Tensor) -> Self:
+    def stepped(self, S: Tensor, symmetrise: bool = False) -> Self:
         moving = self.ports[..., self.widths[0] : -self.ports.shape[2]]
         return self._replace(ports=torch.cat([self.At, hermitian_cayley(S, moving), self.Q.mT], -1))._relinearised()
 

@@ -24,6 +24,17 @@ def violation(margins: Tensor) -> Tensor:
     return margins.amin(-1).clamp_max(0).neg().nan_to_num(1 / FLOOR, 1 / FLOOR)
 
 
+def rate_margins(rates: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """The margins of `rates` over the `least` that they may be, and their derivatives in the rates.
+
+    A logarithm keeps a user from being switched off, where no gradient would bring it back. Its factor makes the margin
+    about the excess in bit/s/Hz, or the relative excess where the rates are small.
+    """
+    asked, floored = least > 0, rates.clamp_min(FLOOR)
+    factor = (1 + least) * asked
+    return factor * (floored / torch.where(asked, least, 1)).log() + ~asked, factor * (rates > FLOOR) / floored
+
+
 class Multipliers:
     """The multipliers of minima and constraints.
 

@@ -11,10 +11,24 @@ from torchbdris.core.linalg import select
 T = TypeVar("T")
 
 
+class Node:
+    """An object that counts as a tree, although it is no tuple."""
+
+    def branches(self) -> tuple[Any, ...]:
+        """The trees that it holds."""
+        raise NotImplementedError
+
+    def rebuilt(self, *branches: Any) -> Self:
+        """Return one like it, around other branches."""
+        raise NotImplementedError
+
+
 def each(function: Callable[..., Tensor], first: T, *others: T) -> T:
     """Return `function` of the corresponding tensors of several trees. `None` stays."""
     if isinstance(first, Tensor):
         return function(first, *others)  # type: ignore[return-value]
+    if isinstance(first, Node):
+        return first.rebuilt(*each(function, first.branches(), *(x.branches() for x in others)))  # type: ignore[attr-defined]
     if not isinstance(first, tuple):
         return first
     parts = (each(function, *group) for group in zip(first, *others, strict=True))

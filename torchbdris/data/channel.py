@@ -371,6 +371,12 @@ def without_surface(H: Tensor) -> Channel:
     return Channel(H, H.new_zeros(H.shape[-2], 1), H.new_zeros(H.shape[-1], 1))
 
 
+def blank_channel(surfaces: Sequence[int]) -> Channel:
+    """A channel that carries nothing, whose surfaces have so many elements each."""
+    link = torch.zeros(1, sum(surfaces), dtype=torch.complex64, device="cpu")
+    return Channel(None, link, link, surfaces=surfaces)
+
+
 def without_bounces(channel: Channel) -> Channel:
     """Return the channel without the coupling, and without the links between surfaces."""
     direct = channel.uncoupled()

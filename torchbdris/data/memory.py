@@ -5,6 +5,8 @@ from torchbdris.data.units import byte_count
 
 COMPLEX_BYTES = 16
 DEFAULT_LIMIT = 4 * 10**9
+# The most numbers that the scratch memory of one piece of a batch holds, however high the limit is.
+_MOST_ENTRIES = 2**25
 _limit = DEFAULT_LIMIT
 
 
@@ -32,6 +34,11 @@ def set_memory_limit(limit: int | float | str) -> int:
 
 def fits_memory(size: float) -> bool:
     return size <= _limit
+
+
+def piece_size(entries: int, threads: int = 1) -> int:
+    """How many channels of so many complex `entries` each of these `threads` may work on at a time."""
+    return max(1, min(_MOST_ENTRIES, _limit // (threads * COMPLEX_BYTES)) // max(entries, 1))
 
 
 def require_memory(size: float, what: str) -> None:

@@ -176,7 +176,7 @@ class Solution(Batched, Scored):
     @property
     def amplifies(self) -> bool:
         """Whether the surface is active, so that the rates include its noise."""
-        return "power" in (self.config.get("architecture") or {})
+        return {"power", "noise"} <= (self.config.get("architecture") or {}).keys()
 
     @property
     def factor(self) -> Tensor | None:
@@ -208,6 +208,14 @@ class Solution(Batched, Scored):
             theta = surface.dense()
         self._formed = (theta, _version(theta))
         return theta
+
+    @property
+    def reflections(self) -> Tensor:
+        """The entries of a diagonal surface, `(..., M)`. Unlike `theta`, this forms no M x M matrix."""
+        surface = self._surface
+        if surface.group_size > 1:
+            raise ValueError(f"this surface has groups of {surface.group_size}, so it is not diagonal. Read `theta`")
+        return surface.blocks_of(Partition(surface.elements, 1)).flatten(-3)
 
     @property
     def _surface(self) -> Surface:
@@ -417,12 +425,6 @@ def _columns(parts: Sequence[Solution]) -> dict[str, list[Tensor]]:
     fields = {name: column for name, column in fields.items() if all(x is not None for x in column)}
     length = max(history.shape[-1] for history in fields["history"])
     return fields | {"history": [extended(history, length) for history in fields["history"]]}
-
-
-def extended(history: Tensor, length: int) -> Tensor:
-    """Return `history` `(..., T)`, with its last value repeated up to `length`."""
-    missing = length - history.shape[-1]
-    return torch.cat([history, history[..., -1:].expand(*history.shape[:-1], missing)], -1) if missing else history
 
 
 def _joined(parts: Sequence[Any], batch: Sequence[int]) -> Tensor:

@@ -68,6 +68,11 @@ class Surface(NamedTuple):
             return self.factor.shape[-2]
         return int(self.smallest_groups())
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether it is held as blocks of one element."""
+        return self.leading.shape[-2] == 1
+
     def smallest_groups(self) -> Tensor:
         """The `group_size` of a matrix, as a tensor."""
         size = self.leading.shape[-1]
@@ -135,6 +140,18 @@ class Surface(NamedTuple):
             reflected = surface.product(F, compact.scatter(G.mH))
         return (H + reflected).expand(*batch, -1, -1)
 
+    def through(self, unloaded: UnloadedLink) -> Tensor:
+        """Return `Heq`, with one of N surfaces in each of N links."""
+        Gh = unloaded.sides()[1]
+        if unloaded.bounces:
+            return unloaded.plus(unloaded.outgoing(self.dense(), Gh))
+        return unloaded.plus(self.spanning().outgoing(unloaded.S, Gh))
+
+    def difference(self, other: "Surface") -> Tensor:
+        """Return this surface less the `other`, in the smallest equal blocks that hold both."""
+        common = Partition(self.elements, math.lcm(self.leading.shape[-2], other.leading.shape[-2]))
+        return self.blocks_of(common) - other.blocks_of(common)
+
     def blocks(self) -> Tensor:
         """The diagonal blocks of `Θ`, `(..., groups, k, k)`."""
         if self.factor is None:
@@ -155,8 +172,17 @@ class Surface(NamedTuple):
 
     def blocks_of(self, partition: Partition) -> Tensor:
         """The part of `Θ` that lies in each group, `(..., groups, size, size)`."""
-        alike = partition.regular and self.leading.shape[-2] == partition.size
-        return self.blocks() if alike else partition.blocks(self.dense())
+        size = self.leading.shape[-2]
+        if partition.regular and partition.size % size == 0:
+            count = partition.size // size
+            if count > 1:
+                require_memory(self.batch_shape.numel() * self.elements * partition.size * COMPLEX_BYTES, f"a surface in {partition}")
+            return surface.block_diagonal(self.blocks().unflatten(-3, (-1, count)))
+        if partition.regular and size % partition.size == 0:
+            return surface.diagonal_blocks(self.blocks(), partition.size).flatten(-4, -3)
+        padded = self.batch_shape.numel() * partition.count * partition.size**2
+        require_memory(padded * COMPLEX_BYTES, f"a surface in {partition}, each as large as the largest,")
+        return partition.blocks(self.dense())
 
 
 def diagonal(entries: Array) -> Diagonal:
@@ -196,4 +222,7 @@ def from_factor(V: Tensor, core: Tensor | None, partition: Partition) -> Surface
     if partition.regular:
         return Surface(V, core)
     require_memory(V.shape[:-3].numel() * partition.elements**2 * COMPLEX_BYTES, f"the dense surfaces of {partition}")
-    return Surface(None, partition.dense(Surface(V, core).blocks()).unsqueeze(-3))
+    left, right = map(partition.joined, surface.low_rank(V, core))
+    group = torch.from_numpy(partition.labels).to(V.device)
+    theta = left @ right.mT * (group[:, None] == group)
+    return Surface(None, (theta + identity(theta) if V.shape[-1] < V.shape[-2] else theta).unsqueeze(-3))

@@ -86,7 +86,7 @@ class DenoisingSolver(UnrolledSolver):
         solution = super().forward(cleaned, power, noise, **options)
         objective = objective_for(channel._system, options.get("objective"), options.get("allocation", "waterfilling"))
         precoder = own_precoder(solution, power, noise, objective, estimated=True)
-        if waterfilled := bool(waterfilling(objective)) and not solution.amplifies:
+        if waterfilled := allocation_of(objective) is not None and not solution.amplifies:
             precoder = with_derivative_of(solution.covariance, solution.precoder)
         active = {"architecture": options["architecture"], "scale_to_budget": True} if solution.amplifies else {}
         scored = assess_quietly(channel._with(estimated=True), power, noise, solution, objective, precoder, **active)

@@ -146,7 +146,7 @@ class PilotSolver(UnrolledSolver):
         solved = super().forward(guesses, 1.0, 1.0, objective=objective, group_size=size)
 
         Heq = solved.equivalent(guesses)
-        D = rate_and_gradient(Heq.flatten(0, -3), objective.uniform)[1].view(Heq.shape)
+        D = rate_and_gradient(Heq.flatten(0, -3), allocation_of(objective) == "uniform")[1].view(Heq.shape)
         pattern_weights = (correlations.conj() * (D * scale * beyond)[..., None, :, :]).sum((-2, -1))
         patterns = patterns.view(*(shape if len(patterns) > 1 else ()), sounding.pilots, -1)
         gradient = diagonal_blocks(guesses.F.mH @ D @ G, size)

@@ -1,37 +1,124 @@
-"""A fixed number of classical iterations, with learnable steps."""
+"""Unrolled solvers: a fixed number of iterations on a `State`, whose steps are learned.
 
-import math
-from typing import Any
+Each iteration here takes one row of `steps` `(N or 1, layers, n)` for each layer.
+"""
 
-import torch
-from torch import Tensor, nn
-
-from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import asked_for, or_default
-from torchbdris.core import trees
-from torchbdris.core.link import Link
-from torchbdris.core.waterfilling import ALLOCATIONS
-from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import Array, Power, check_choice, check_integer, check_number
-from torchbdris.data.memory import require_memory
-from torchbdris.data.solution import Solution
-from torchbdris.engine.design import Design, Outcome
-from torchbdris.engine.run import checked_unitary, run
-from torchbdris.nn.arguments import note_constructors
-from torchbdris.nn.iterations import ALGORITHMS, Iterates, joint_ascent
-from torchbdris.nn.starting import aligned_to, pose_unrolled, started, unrestricted
-from torchbdris.nn.state import state_at
-from torchbdris.objectives.base import Objective, no_variables
-from torchbdris.objectives.capacity import Capacity
-from torchbdris.objectives.choice import is_capacity
-from torchbdris.objectives.formulations import Formulation, formulate
-from torchbdris.objectives.systems import objective_for
-from torchbdris.solvers.starts.surfaces import direct_target
-
-_CAPACITIES = {each.uniform: formulate(each) for each in map(Capacity, ALLOCATIONS)}
+COLUMNS = 5
+# Brings the useful range of the soft step near one, like that of the others.
+_SOFT_UNIT = 10.0
+# What a failed step leaves of all later ones.
+_BACKTRACKING_FACTOR = 0.4
 # What the tensors of one layer weigh when they are empty.
 _LAYER_BYTES = 2**13
 
+def start(
+    channel: Channel,
+    power: Power,
+    noise: Power,
+    *,
+    objective: Objective | None = None,
+    architecture: Architecture | None = None,
+    group_size: int | None = None,
+    start: Solution | Array | None = None,
+    allocation: str = "waterfilling",
+) -> State:
+    """Return the first `State` of an unrolled solver of your own. The arguments are those of `tb.solve`.
+
+    Args:
+        channel: the links, with any batch axes `(...)`.
+        power: in watts, or as text such as `"20dBm"`. Broadcasts against the batch.
+        noise: the noise power per receive antenna, likewise.
+        start: a solution, or any complex `(..., M, M)`, which is projected to be feasible. By default the surface is
+            the low-complexity one, or for an architecture of your own, one random surface.
+
+    Few-bit phases have no useful derivative. So each element has a free complex number, takes the state nearest to it,
+    and passes its gradient straight through. That trains a network, but does not agree with finite differences.
+
+    A surface of your own and an `ImpedanceNetwork` need more layers, since they begin at random. With those, an active
+    surface or an amplitude that depends on the phase, a gradient in `start` raises an error.
+
+    Example:
+        >>> state = tb.nn.start(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm", group_size=4)
+        >>> state.moved(0.5 * state.direction()).solution().rate.shape
+        torch.Size([2])
+    """
+
+    problem = _pose(channel, power, noise, asked_for(architecture, group_size), objective, allocation, start)
+    count = problem.channels.H.shape[0]
+    problem.require(count * problem.search_entries(), f"a state of {count} channels")
+    return usual_first_layer(State.of(problem))
+
+
+def _pose(channel: Channel, power: Power, noise: Power, architecture: Architecture | None, objective: Objective | None, allocation: str, start: Any) -> Problem:
+    objective = objective_for(check_channel(channel)._system, objective, allocation)
+    return Problem.of(channel, power, noise, objective, or_default(architecture, channel)).for_layers().to_search(start)
+
+
+def momentum_ascent(state: State, steps: Tensor) -> Iterator[State]:
+    """Gradient ascent on the capacity, with momentum and a smooth limit on the step. For a row `(a, b, c, d)`:
+
+        S ← exp(a) ∇ / λ + b S + 10 c soft(∇),    S ← S / √(1 + ‖S‖² / (1.5 exp(d))²),
+
+    block by block, then a Cayley step along `S`. The typical curvature `λ` and the soft modes are those of the start.
+    The first layer has no momentum. Its `b` scales the channel by `exp(b)`, so that it can see streams that are off.
+    """
+    link, gain = state.link, steps[:, 0, 1, None, None].exp()
+    Z = link.sensitivity(gain * rate_and_gradient(gain * link.equivalent(), state.transmitter.criterion.uniform)[1])
+    gradient, curvature, soft = ascent(Z), typical_curvature(Z), soft_modes(Z)
+    S = torch.zeros_like(gradient)
+    for layer, row in enumerate(steps[..., None, None, None].unbind(1)):
+        a, b, c, d = row.unbind(1)
+        gradient = state.measured().gradient.view(S.shape) if layer else gradient
+        S = (a.exp() / curvature * gradient).addcmul(b, S).addcmul(_SOFT_UNIT * c, soft_part(soft, gradient))
+        S = S * (1 + energy(S)[..., None, None] / (LONGEST_STEP * d.exp()).square()).rsqrt()
+        yield (state := state.followed_by(state.link.stepped(S)))
+
+
+def minorise_maximise(state: State, steps: Tensor) -> Iterator[State]:
+    """Waterfilling, the minoriser, and `exp(a)` times the geodesic step of its line search, for a row `(a,)`."""
+    for row in steps.unbind(1):
+        link = state.link
+        Heq = link.equivalent()
+        bound = Minoriser.at(Heq, covariance(Heq, state.transmitter.criterion.uniform))
+        S = bound.best_step(link)
+        fraction, _, _ = bound.line_search(link, S, torch.zeros_like(state.nats()))
+        yield (state := state.followed_by(link.rotated(geodesic((row[:, 0].exp() * fraction).view(-1, 1, 1, 1) * S))))
+
+
+def joint_ascent(state: State, steps: Tensor) -> State:
+    """Ascent with momentum on any objective, of the surface and the precoder together. For a row `(a, b, c, d, e)`:
+
+        s ← exp(a) (stiff + exp(c) soft + exp(e) transmitter) ∇ + b s,
+
+    clipped smoothly at `exp(d)` times the solver's longest step. The three parts of the preconditioner are fixed at
+    the start. A step that lowers the value is undone, so the value never falls. Where the steps follow a smooth
+    approximation, the result is the iterate of the highest true value.
+    """
+
+    link = state.link
+
+    def of_link(*measure: Any) -> tuple[Tensor, Tensor | None]:
+        return link.steady_metric(*measure)[0], link.soft_metric(*measure)
+
+    stiff, soft, transmitter = state.metric(of_link, state.measured())
+    best, step, trust = state, 0 * state.gradient(), torch.ones_like(state.nats())
+    for row in torch.nn.functional.pad(steps, (0, COLUMNS - steps.shape[-1])).unbind(1):
+        a, b, c, d, e = row.unbind(1)
+        remixing = None if soft is None else soft * (c / 2).exp()[:, None, None, None]
+        metric = Metric(stiff, remixing, None if transmitter is None else transmitter * e.exp()[:, None, None])
+        direction = Direction(state.preconditioned(metric, state.measured().gradient), state.space)
+        step = (trust * a.exp() * direction + b * step).clipped(trust * link.longest * d.exp())
+        trial = state.followed_by(*joint_step(state.link, state.transmitter, row_of(step, state.space)))
+        better = trial.measured().value >= state.measured().value
+        state, step = trial.where(better, state), step * better
+        trust = torch.where(better, trust, _BACKTRACKING_FACTOR * trust)
+        if state.transmitter.smoothed:
+            best = state.where(state.nats() >= best.nats(), best).after((*best.past, best.nats()))
+        else:
+            best = state
+    return best
+
+ALGORITHMS = {"momentum": momentum_ascent, "mm": minorise_maximise}
 
 class UnrolledSolver(nn.Module):
     """A solver with a fixed number of iterations, whose step sizes are learned.
@@ -64,6 +151,7 @@ class UnrolledSolver(nn.Module):
         (torch.Size([2, 8, 8]), True)
     """
 
+
     def __init__(
         self,
         layers: int = 5,
@@ -83,6 +171,7 @@ class UnrolledSolver(nn.Module):
         steps[0, 1] = 0
         self.steps = nn.Parameter(steps if algorithm == "momentum" else steps[:, :1].clone())
         note_constructors()
+
 
     def forward(
         self,
@@ -104,74 +193,58 @@ class UnrolledSolver(nn.Module):
         The rates, the surface, the covariance and the precoder all carry gradients. A fixed depth makes no claim to
         have converged, so `converged` is false.
         """
+
         self._check_device(channel)
-        architecture = or_default(asked_for(architecture, group_size) or asked_for(None, self.group_size), channel)
-        objective = objective_for(channel._system, objective, allocation)
-        problem = pose_unrolled(channel, power, noise, architecture, objective, start)
-        config = {"model": type(self).__name__, **self._arguments()}
-        config["allocation"] = problem.objective.describe().get("allocation", allocation)
+        architecture = asked_for(architecture, group_size) or asked_for(None, self.group_size)
+        problem = _pose(channel, power, noise, architecture, objective, allocation, start)
+        return run(problem, self._solve, {"model": type(self).__name__, **self._arguments()}, "all", layers=self.layers)
 
-        def optimise(design: Design) -> Outcome:
-            return self._optimise(unrestricted(design, architecture), problem.objective, start is not None)
-
-        ours = type(self).__module__.startswith(__package__)
-        return run(problem, optimise if ours else checked_unitary(optimise), config, "all", layers=self.layers)
 
     def _check_device(self, channel: Channel) -> None:
         if self.steps.device != check_channel(channel).device:
             raise ValueError(f"the model is on {self.steps.device}, but the channel is on {channel.device}")
 
+
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
+
 
     def _arguments(self) -> dict[str, Any]:
         """What the constructor needs to rebuild this model for its weights."""
         return {"layers": self.layers, "algorithm": self.algorithm, "group_size": self.group_size}
 
+
     def _configure(self, link: Link) -> tuple[Tensor, Tensor]:
         """The target of the start, and the steps."""
         return direct_target(link), self.steps.double()[None]
 
-    def _iterate(self, link: Link, uniform: bool, warm: bool) -> Iterates:
-        """The layers for the capacity of symmetric, lossless groups."""
-        target, steps = self._configure(link)
-        first = state_at(
-            Design(link if warm else aligned_to(link, target), no_variables(link.direct)), _CAPACITIES[uniform]
-        )
-        states = [first, *ALGORITHMS[self.algorithm](first, steps)]
-        links = [state._design.link for state in states]
-        if warm:
-            # Fixed steps can overshoot, and a warm start never ends below where it began.
-            links[-1] = trees.choose(states[-1]._nats() < first._nats(), link, links[-1])
-        return Iterates(links, list(states[-1]._history))
 
-    def _optimise(self, design: Design, objective: Formulation, warm: bool) -> Outcome:
+    def _solve(self, state: State) -> State:
         # Among resonances, fixed steps overshoot. Those for any objective are undone if they do.
-        if (obstacle := beyond_groups(design.link)) or not is_capacity(objective):
-            own = type(self)._iterate is not UnrolledSolver._iterate and type(self)._ascend is UnrolledSolver._ascend
-            if own or self.algorithm == "mm":
-                raise ValueError(
-                    f"{type(self).__name__}(algorithm={self.algorithm!r}) maximises the capacity of symmetric, "
-                    f"lossless groups only, and cannot serve {obstacle or objective}"
-                )
-            return self._ascend(design, objective, warm)
-        links, rates = self._iterate(design.link, objective.uniform, warm)
-        iterations = torch.full_like(rates[0], self.layers, dtype=torch.long)
-        # The last entry of a history is a placeholder for the final rate.
-        return Outcome(links[-1].Q, torch.stack([*rates, rates[-1]], 1), iterations, iterations < 0)
+        if not (obstacle := beyond_groups(state)) and state.transmitter.is_capacity:
+            return self._for_capacity(state)[-1]
+        if self.algorithm == "mm":
+            raise ValueError(
+                f"{type(self).__name__}(algorithm={self.algorithm!r}) maximises the capacity of symmetric, "
+                f"lossless groups only, and cannot serve {obstacle or state.space.problem.objective}"
+            )
+        return self._for_any(state)
 
-    def _ascend(self, design: Design, objective: Formulation, warm: bool) -> Outcome:
-        """The layers for any objective and any architecture."""
-        link, steps = started(design.link, self._configure, warm)
-        if link.shared and len(steps) > 1:
-            steps = steps.unflatten(0, link.direct.shape[:2]).mean(1)
-        return joint_ascent(state_at(design._replace(link=link), objective), steps)._outcome()
+    def _for_capacity(self, state: State) -> list[State]:
+        """The state at the start and after each layer, for the capacity of symmetric, lossless groups."""
+        first, steps = first_layer(state, self._configure)
+        *states, last = first, *ALGORITHMS[self.algorithm](first, steps)
+        # Fixed steps can overshoot, and a warm start never ends below where it began.
+        return [*states, last if state.space.problem.start is None else last.where(last.nats() >= first.nats(), first)]
+
+    def _for_any(self, state: State) -> State:
+        """The last state, for any objective and any architecture."""
+        first, steps = first_layer(state, self._configure)
+        if state.link.shared and len(steps) > 1:
+            steps = steps.unflatten(0, state.link.direct.shape[:2]).mean(1)
+        return joint_ascent(first, steps)
 
 
-def beyond_groups(link: Any) -> str | None:
-    """Describe what `link` has beyond symmetric, lossless groups in which `Heq` is linear."""
-    if not isinstance(link, Link):
-        return str(link.architecture)
-    if link.core is not None:
-        return "a non-reciprocal surface"
-    return None if link.linear else "a coupled channel with groups"
+def beyond_groups(state: State) -> str | None:
+    """Describe what the first `state` has beyond symmetric, lossless groups in which `Heq` is linear."""
+    return state.link.beyond_groups if state.space.problem.surfaces.reciprocal else "a non-reciprocal surface"

@@ -1,13 +1,11 @@
 """Objectives, which say what a solver maximises."""
 
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.capacity import Capacity
+from torchbdris.objectives.base import Layout, Objective, Parametrisation, Setting
+from torchbdris.objectives.capacity import Capacity, Uplink
 from torchbdris.objectives.constrained import Constrained
 from torchbdris.objectives.custom import Custom
-from torchbdris.objectives.downlink import Downlink
-from torchbdris.objectives.minimum_power import MinimumPower
-from torchbdris.objectives.shared import Average, Wideband
-from torchbdris.objectives.uplink import Uplink
+from torchbdris.objectives.downlink import Downlink, MinimumPower
+from torchbdris.objectives.wrappers import Average, Wideband
 
 __all__ = [
     "Average",
@@ -15,8 +13,11 @@ __all__ = [
     "Constrained",
     "Custom",
     "Downlink",
+    "Layout",
     "MinimumPower",
     "Objective",
+    "Parametrisation",
+    "Setting",
     "Uplink",
     "Wideband",
 ]

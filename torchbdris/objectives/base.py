@@ -1,24 +1,16 @@
-"""The base class of every objective."""
+"""The base classes of the objectives, and of the variables in which a precoder is searched for.
 
-import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
-
-import torch
-from torch import Tensor
-
-from torchbdris.core.autodiff import transforms
-from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
-from torchbdris.core.linalg import energy, reciprocal_root
-from torchbdris.core.multipliers import Multipliers
-from torchbdris.core.tracing import refuse_export
-from torchbdris.core.waterfilling import precoder_from_modes, transmit_modes
-from torchbdris.data.channel import Channel
-from torchbdris.objectives.overrides import MEANING, VARIABLES, depth, is_ours
-from torchbdris.objectives.structure import Samples, Structure
+An `Objective` says what a design is worth: `value(Heq, W)`. That is enough to solve it, with a free matrix for the
+precoder and gradients by autograd. An objective that knows more offers shortcuts, above all a `Parametrisation` such as
+waterfilling. A shortcut holds only for the objective that it was derived for, so a subclass that changes what is solved
+does not inherit it.
+"""
 
 Draw = Callable[..., Tensor]
-Kind = TypeVar("Kind", bound="Objective")
+
+_MEANING = ("value", "user_rates", "feasible", "margins")
+_VARIABLES = ("initial", "precoder", "variables")
+_SHORTCUTS = ("parametrisation", "stored_as", "is_rate", "spares_power", "receiver_antennas", "weighted_sum_rate", "backs_off", "equalised", "simpler", "relaxed")
 
 
 class Gradients(NamedTuple):
@@ -29,18 +21,108 @@ class Gradients(NamedTuple):
     E: Tensor
 
 
+class Samples(NamedTuple):
+    """How many consecutive candidates share a surface, and whether they also share their power."""
+
+    size: int = 1
+    pooled: bool = False
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Return each candidate's `values`, replaced by their mean over the samples that share its surface."""
+        if self.size == 1:
+            return values
+        grouped = values.unflatten(0, (-1, self.size))
+        return grouped.mean(1, keepdim=True).expand_as(grouped).flatten(0, 1)
+
+    def pool(self, powers: Tensor) -> Tensor:
+        """What counts against a budget."""
+        return self.mean(powers) if self.pooled else powers
+
+
+class Setting(NamedTuple):
+    """What an objective can read as `self.setting`, while a solver evaluates it for N candidates.
+
+    Attributes:
+        power: the transmit power in watts, `(N,)`, or `(N, K)` if the objective is `shared`. So a precoder `W` sends
+            `power ‖W‖²` watts.
+        noise: the noise power in watts, likewise.
+        tensors: those that `value` gets.
+        samples: inside `Wideband` or `Average`, how many consecutive candidates share a surface.
+        multipliers: its `minimum(values, name)` gives the least of positive `values` `(N, n)`, and its derivative.
+            During a search it is smooth, and it tends to the true minimum.
+        floors: inside `Constrained`, the users' least rates, `(N, users)`.
+        own_gain: the factor by which each user may overstate its own signal. A start uses it to keep every stream on.
+
+    Example:
+        >>> class Efficiency(tb.objectives.Capacity):
+        ...     def value(self, Heq, W):  # In bit/s/Hz for each watt.
+        ...         return self.user_rates(Heq, W).sum(-1) / self.setting.power
+        >>> best = tb.solve(tb.Scenario(elements=8).sample(2), 0.5, "-101dBm", objective=Efficiency(), starts=1)
+        >>> torch.allclose(best.value, 2 * best.rate)
+        True
+    """
+
+    power: Any = None
+    noise: Any = None
+    tensors: tuple[Tensor, ...] = ()
+    samples: Samples = Samples()
+    multipliers: Multipliers = Multipliers()
+    floors: Tensor | None = None
+    own_gain: float = 1.0
+
+
+class Layout(NamedTuple):
+    """Who sends the columns of a precoder, and whom they reach. The search shapes its free matrix by this.
+
+    Attributes:
+        streams: the number of columns.
+        transmitters: the antennas of each transmitter that has a budget of its own.
+        cells: whether those transmitters each serve users of their own.
+        common: whether the last column is a stream for every user.
+        probes: the rows of `Heq` that get no stream.
+        harmless: gives a mask `(rows, streams)` on a device, which is true where a stream does not interfere.
+        softness: from 0 to 1, how freely the streams can be mixed without a loss.
+        rivals: whether a stream with a good rate may cost the others more than it brings.
+
+    Example:
+        >>> tb.objectives.Downlink(precoding="rsma").layout(3, 4).streams
+        4
+    """
+
+    streams: int
+    transmitters: tuple[int, ...]
+    cells: bool = False
+    common: bool = False
+    probes: tuple[int, ...] = ()
+    harmless: Callable[[torch.device], Tensor] | None = None
+    softness: float = 0.25
+    rivals: bool = False
+
+
 class Objective:
     """The base class of every objective, which says what a solver maximises. A subclass needs only `value`.
 
     Every method gets `Heq` `(N, Nr, Nt)` in complex128, scaled to unit power and noise, for any number N of candidates.
+    `self.setting.power` and `self.setting.noise` hold those two in watts.
+
     `value`, `user_rates`, `feasible` and `margins` say what is solved. A solver moves the surface together with
     variables `X` for the precoder, which it picks itself. A subclass that knows better ones overrides `initial`,
     `precoder`, `variables` or `gradients`; in those that it leaves, `X` is the precoder itself.
 
+    The methods from `parametrisation` on are shortcuts, which make the search faster. A subclass that changes any of
+    the eight methods above inherits no shortcut, unless it is declared with `keeps_shortcuts=True`.
+
     Attributes:
         shared: whether one surface serves the last batch axis. Then `Heq` is `(N, K, Nr, Nt)`, and `W` has that axis.
+        pooled: whether the power moves freely along that axis.
         tensors: further inputs of `value` and `margins`. Each begins with the channel's batch axes, less a shared one.
         streams: the columns of the precoder; by default min(Nr, Nt).
+        own_power: the watts that take the place of the call's power, if any do.
+        constrained: whether there are `margins`. Defining those sets it.
+        own_budget: whether `feasible` is more than a budget for each transmitter. Defining that sets it.
+        is_rate: whether the value is a multiple of the sum of `user_rates`.
+        spares_power: whether the value only falls as the precoder sends more, so that its constraints set the power.
+        stored_as: the name in a stored result. By default it is that of the class.
 
     `Wideband` hands its objective all the subcarriers as one batch, and makes `user_rates` return their means. So call
     `self.user_rates` in `value`, if the rates are to be averaged first. An inherited `gradients` is used only if the
@@ -62,106 +144,259 @@ class Objective:
     """
 
     shared = False
+    pooled = False
     tensors: tuple[Any, ...] = ()
     streams: int | None = None
-    # A search and a shared surface set these on a copy, with `configured`.
-    _multipliers, _samples = Multipliers(), Samples()
+    own_power: float | None = None
+    constrained = False
+    own_budget = False
+    is_rate = False
+    spares_power = False
+    stored_as: str | None = None
+    _setting = Setting()
+
+    def __init_subclass__(cls, keeps_shortcuts: bool = False, **options: Any) -> None:
+        """Keep a subclass from inheriting what was derived for another objective."""
+        super().__init_subclass__(**options)
+        for parent in (base for base in cls.__bases__ if issubclass(base, Objective) and not keeps_shortcuts):
+            methods = (*_MEANING, *_VARIABLES, "gradients")
+            changes = {name for name in methods if getattr(cls, name) is not getattr(parent, name)}
+            defaults: dict[str, Any] = {name: getattr(Objective, name) for name in _SHORTCUTS if changes}
+            if changes & {*_MEANING, "precoder"}:
+                defaults["gradients"] = Objective.gradients
+            if "margins" in changes:
+                defaults["constrained"] = True
+            if "feasible" in changes:
+                defaults |= {"own_budget": True, "scaled": Objective.scaled}
+            for name, default in defaults.items():
+                if name not in vars(cls) and getattr(cls, name) is getattr(parent, name):
+                    setattr(cls, name, default)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in (*_MEANING, *_VARIABLES, "gradients"):
+            raise AttributeError(f"{name} is a method of {type(self).__name__}. To change it, define it in a subclass")
+        super().__setattr__(name, value)
+
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={value!r}" for name, value in self.describe().items() if name != "name")
+        return f"{type(self).__name__}({options})"
+
+
+    @property
+    def setting(self) -> Setting:
+        """The power, the noise and the rest of what holds for the candidates that a solver is evaluating."""
+        return self._setting
+
+    def within(self, setting: Setting) -> Self:
+        """Return a copy with this `setting`. Where samples share a surface, its `user_rates` gives their means."""
+        other = changed(self, _setting=setting)
+        vars(other).pop("user_rates", None)
+        if setting.samples.size == 1:
+            return other
+        return changed(other, user_rates=lambda Heq, W: setting.samples.mean(other.user_rates(Heq, W)))
+
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         """The objective `(N,)` at a precoder `W` `(N, Nt, streams)`, in plain torch."""
         raise NotImplementedError(f"{type(self).__name__} must define value(Heq, W)")
+
 
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         """Return each user's rate in bit/s/Hz, `(N, users)`. By default one user decodes all the streams."""
         rates = stream_rates(Heq @ W).sum(-1, keepdim=True) / NATS_PER_BIT
         return rates.mean(1) if self.shared else rates
 
+
     def feasible(self, W: Tensor) -> Tensor:
         """Scale any matrix `W` onto the power constraint. By default that is a Frobenius norm of 1."""
-        return W * reciprocal_root(self._samples.pool(energy(W)))[..., None, None]
+        return W * reciprocal_root(self.setting.samples.pool(energy(W)))[..., None, None]
+
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         """Hard constraints, as numbers of order one that must not be negative, `(N,)` or `(N, n)`. By default none."""
         return Heq.real.new_zeros(len(Heq), 0)
 
+
     def check(self, channel: Channel) -> None:
         """Raise `ValueError` if the objective does not fit `channel`."""
 
+
     def describe(self) -> dict[str, Any]:
         """The `name` and the options that a result stores, as plain data."""
-        return {"name": type(self).__qualname__}
+        return {"name": self.stored_as or type(self).__qualname__}
+
+    def for_system(self, system: System) -> Self:
+        """Return the objective, with what it lacks taken from a channel's `system.users` and `system.transmitters`."""
+        return self
+
+    def inputs(self, channel: Channel, wrapped: bool = False) -> tuple[Tensor, ...]:
+        """The checked `tensors` for `channel`. If `Wideband` or `Average` has `wrapped` this, they get its axis too."""
+        batch, checked = channel.batch_shape[: -1 if self.shared or wrapped else None], []
+        for index, given in enumerate(self.tensors):
+            name = f"tensor {index} of {self}"
+            tensor = given if isinstance(given, Tensor) else as_tensor(given, name, channel.device)
+            if not _begins_with(tensor, batch):
+                raise ValueError(f"{name} must begin with the batch axes {tuple(batch)}; got shape {tuple(tensor.shape)}")
+            if wrapped and not _begins_with(tensor, channel.batch_shape):
+                tensor = tensor.unsqueeze(len(batch))
+            if tensor.device != channel.device:
+                raise ValueError(f"{name} is on {tensor.device}, but the channel is on {channel.device}")
+            require(~unwrapped(tensor).isnan(), f"{name} holds NaN")
+            checked.append(in_precision(tensor, torch.complex128))
+        return tuple(checked)
+
+    def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
+        """Who sends the columns of the precoder, and whom they reach. By default there is one transmitter."""
+        return Layout(self.streams or min(rx_antennas, tx_antennas), (tx_antennas,))
+
+    def scaled(self, W: Tensor) -> Tensor:
+        """Bring any `W` within the power constraint during a search. By default that is `feasible`."""
+        return self.feasible(W)
+
 
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         """The variables to start from. For a random start, `draw(*shape)` gives complex Gaussian entries."""
-        return self.feasible(first_precoder(Heq, self._structure().columns(*Heq.shape[-2:]), draw))
+        return self.feasible(first_precoder(Heq, self.layout(*Heq.shape[-2:]).streams, draw))
+
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
         """The precoder that the variables stand for."""
         return self.feasible(X)
 
+
     def variables(self, Heq: Tensor, W: Tensor) -> Tensor:
         """Variables that do as well as the precoder `W`, for a warm start."""
         return W
 
+
     def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
         """The value in nats and its gradients, by autograd. They have gradients of their own if any input has."""
-        return gradients_of(
-            lambda H, X, *rest: NATS_PER_BIT * self.value(H, self.precoder(H, X), *rest), Heq, X, tensors
-        )
 
-    def __repr__(self) -> str:
-        options = ", ".join(f"{name}={value!r}" for name, value in self.describe().items() if name != "name")
-        return f"{type(self).__name__}({options})"
+        def nats(Heq: Tensor, X: Tensor, rest: tuple[Setting, tuple[Tensor, ...]]) -> Tensor:
+            objective = self.within(rest[0])
+            return NATS_PER_BIT * objective.value(Heq, objective.precoder(Heq, X), *rest[1])
 
-    def _structure(self) -> Structure:
-        """What a solver may rely on. Ours add what they know, as far as no subclass has changed it."""
-        constrained = getattr(self.margins, "__func__", None) is not Objective.margins
-        written = type(self).gradients is not Objective.gradients and depth(self, "gradients") <= depth(
-            self, *MEANING, "precoder"
-        )
-        return Structure(
-            columns=lambda nr, nt: self.streams or min(nr, nt),
-            has_gradients=written and not constrained,
-            has_variables=not is_ours(self, *VARIABLES),
-            own_budget=not is_ours(self, "feasible"),
-            constrained=constrained,
-            backs_off=constrained,
-        )
+        return gradients_of(nats, Heq, X, (self.setting, tensors))
 
-    def _budgeted(self, W: Tensor) -> Tensor:
-        """How a search brings `W` within the power constraint."""
-        return self.feasible(W)
+    def own_variables(self) -> "Parametrisation | None":
+        """The variables that this objective keeps to whatever its value is, such as those of a formula."""
+        own = any(getattr(type(self), name) is not getattr(Objective, name) for name in _VARIABLES)
+        return OwnVariables() if own else None
+
+    def parametrisation(self) -> "Parametrisation | None":
+        """The best variables for the precoder of this very objective, or `None` for a free matrix."""
+        if type(self).gradients is not Objective.gradients and not self.constrained:
+            return OwnVariables(analytic=True)
+        return self.own_variables()
+
+    def receiver_antennas(self, rx_antennas: int) -> tuple[int, ...] | None:
+        """The antennas of each receiver, if the objective depends only on rates that they can decode."""
+        return None
+
+    def weighted_sum_rate(self, rx_antennas: int, tx_antennas: int, device: torch.device) -> StreamAssignment | None:
+        """Who sends and decodes each stream, if the value is a weighted sum rate that WMMSE can maximise."""
+        return None
+
+    def backs_off(self, rx_antennas: int, tx_antennas: int) -> bool:
+        """Whether the constraints may make it pay to leave a budget unspent."""
+        return self.constrained
+
+    def equalised(self, Heq: Tensor, W: Tensor) -> Tensor | None:
+        """Return `W` one step nearer to equal rates, if the users should end at one rate."""
+        return None
+
+    def simpler(self) -> "Objective | None":
+        """The same objective under a simpler precoder, below whose result a solve must not end."""
+        return None
+
+    def relaxed(self) -> "Objective | None":
+        """The same objective with fewer constraints, whose optimum is a good start."""
+        return None
 
 
-class Wrapper(Objective):
-    """An objective that is made of another."""
+class Parametrisation:
+    """The variables `X` in which a solver searches for a precoder. `Objective.parametrisation` offers one.
 
-    objective: Objective
+    `X` is complex, with the batch axes of `Heq` and two more. Each method gets the objective in its `setting`.
 
-    def check(self, channel: Channel) -> None:
-        self.objective.check(channel)
+    Attributes:
+        analytic: whether it defines `gradients`. Otherwise autograd finds them.
+        smooth: whether those gradients take no minimum.
+        prescribed: whether a formula fixes the precoder, and spends the budget.
+        optimal: whether it computes the best precoder for each link, and so needs no variables and no multipliers.
+        allocation: `"waterfilling"` or `"uniform"`, if the value is the capacity under that split of the power.
+
+    Example:
+        >>> tb.objectives.Capacity().parametrisation().optimal
+        True
+    """
+
+    analytic = False
+    smooth = True
+    prescribed = False
+    optimal = False
+    allocation: str | None = None
+
+    def start(self, objective: Any, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> Tensor:
+        """The variables for the precoder `W`, or else random ones by `draw`, or the usual ones. By default none."""
+        return Heq.new_empty(*Heq.shape[:-2], 0, 1)
+
+    def precoder(self, objective: Any, Heq: Tensor, X: Tensor) -> Tensor:
+        """The feasible precoder that the variables stand for."""
+        raise NotImplementedError
+
+    def gradients(self, objective: Any, Heq: Tensor, X: Tensor) -> Gradients:
+        """The value in nats, and its gradients in `Heq` and `X`."""
+        raise NotImplementedError
+
+    def admitted(self, objective: Any, W: Tensor) -> Tensor:
+        """Return the precoder of a warm start as one that these variables can stand for."""
+        return objective.scaled(W)
+
+    def size(self, X: Tensor) -> Tensor:
+        """The squared length against which a step in `X` is measured, `(N,)`."""
+        return energy(X.flatten(1, -2))
+
+    def over_samples(self) -> "Parametrisation | None":
+        """The variables to use where samples share a surface, if any of this kind serve."""
+        return None
+
+    def for_any_rates(self) -> "Parametrisation | None":
+        """Variables of this kind that reach all the rates that the users can have together, if there are any."""
+        return None
 
 
-def innermost(objective: Objective) -> Objective:
-    return innermost(objective.objective) if isinstance(objective, Wrapper) else objective
+class OwnVariables(Parametrisation):
+    """The variables of an objective's `initial`, `precoder`, `variables` and `gradients`."""
+
+    def __init__(self, analytic: bool = False) -> None:
+        self.analytic = analytic
+
+    def start(self, objective: Objective, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> Tensor:
+        return objective.initial(Heq, draw) if W is None else objective.variables(Heq, W)
+
+    def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
+        return limited(objective, objective.precoder(Heq, X))
+
+    def gradients(self, objective: Objective, Heq: Tensor, X: Tensor) -> Gradients:
+        return Gradients(*objective.gradients(Heq, X, *objective.setting.tensors))
+
+
+Kind = TypeVar("Kind", bound=Objective)
 
 
 def changed(original: Kind, /, **attributes: Any) -> Kind:
     """A shallow copy with other attributes."""
-    other = copy.copy(original)
-    vars(other).update(attributes)
+    other = object.__new__(type(original))
+    vars(other).update(vars(original), **attributes)
     return other
 
 
-def configured(objective: Kind, **attributes: Any) -> Kind:
-    """Copy an objective and all that it wraps, with other attributes."""
-    inner = {"objective": configured(objective.objective, **attributes)} if isinstance(objective, Wrapper) else {}
-    return changed(objective, **attributes, **inner)
-
-
-def stored_name(objective: Objective, ours: str) -> str:
-    """A subclass that solves something else must not be stored, and later scored, as its parent."""
-    return ours if is_ours(objective, *MEANING, "precoder") else type(objective).__qualname__
+def limited(objective: Objective, W: Tensor) -> Tensor:
+    """Bring `W` within the budget of `objective`, without scaling up what lies below it."""
+    allowed = objective.feasible(W)
+    return torch.where(W.abs() > allowed.abs() * (1 + 1e-12), allowed, W)
 
 
 def first_precoder(Heq: Tensor, streams: int, draw: Draw | None) -> Tensor:
@@ -173,23 +408,22 @@ def first_precoder(Heq: Tensor, streams: int, draw: Draw | None) -> Tensor:
     return directions[..., torch.arange(streams, device=Heq.device) % nt]
 
 
-def gradients_of(function: Callable[..., Tensor], Heq: Tensor, X: Tensor, tensors: tuple[Tensor, ...]) -> Gradients:
-    """Return the gradients of `function(Heq, X, *tensors)`, by autograd."""
+def gradients_of(function: Callable[..., Tensor], Heq: Tensor, X: Tensor, rest: Any) -> Gradients:
+    """Return the gradients of `function(Heq, X, rest)` by autograd. `rest` is a tree of further tensors."""
     refuse_export(
         "a solver for this objective, since that finds its gradient by autograd. Give the objective `gradients`"
     )
     if transforms():
-        value, pull_back = torch.func.vjp(lambda *z: function(*z, *tensors), Heq, X)[:2]
+        value, pull_back = torch.func.vjp(lambda *z: function(*z, rest), Heq, X)[:2]
         return Gradients(value, *pull_back(torch.full_like(value, 0.5)))
-    nested = any(x.requires_grad for x in (Heq, X, *tensors))
+    nested = torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves((Heq, X, rest)))
     with torch.inference_mode(False), torch.enable_grad():
-        tensors = tuple(x.clone() if x.is_inference() else x for x in tensors)
         inputs = [x.clone().requires_grad_() for x in (Heq, X)]
-        value = function(*inputs, *tensors)
+        value = function(*inputs, trees.each(lambda x: x.clone() if x.is_inference() else x, rest))
         D, E = torch.autograd.grad(value.sum() / 2, inputs, create_graph=nested, materialize_grads=True)
     return Gradients(value.detach(), D, E)
 
 
-def no_variables(Heq: Tensor) -> Tensor:
-    """Return `X` for an objective whose precoder is a closed form."""
-    return Heq.new_empty(Heq.shape[0], 1, 0)
+def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:
+    return tensor.ndim >= len(batch) and all(n in (1, size) for n, size in zip(tensor.shape, batch, strict=False))
+

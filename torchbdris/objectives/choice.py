@@ -1,19 +1,6 @@
-"""From the arguments of a call, or from a stored result, to an objective."""
+"""From the arguments of a call, a channel's system or a stored result, to an objective."""
 
-from typing import Any
-
-from torchbdris.data.checks import built_in
-from torchbdris.objectives.base import Objective, changed
-from torchbdris.objectives.capacity import Capacity
-from torchbdris.objectives.constrained import Constrained
-from torchbdris.objectives.downlink import Downlink
-from torchbdris.objectives.formulas import FORMULAS
-from torchbdris.objectives.formulations.base import Analytic
-from torchbdris.objectives.limits import FOR_EACH_CHANNEL
-from torchbdris.objectives.minimum_power import MinimumPower
-from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
-from torchbdris.objectives.shared import Average, Shared, Wideband
-from torchbdris.objectives.uplink import Uplink
+Batch = TypeVar("Batch", bound=Links)
 
 BUILT_IN: dict[str, type[Objective]] = {
     "capacity": Capacity,
@@ -24,6 +11,84 @@ BUILT_IN: dict[str, type[Objective]] = {
     "wideband": Wideband,
     "average": Average,
 }
+SHARINGS = ("none", "wideband", "average")
+
+def objective_for(
+    system: System, objective: Objective | None = None, allocation: str = "waterfilling", sharing: str | None = None
+) -> Objective:
+    """Return what these arguments of `tb.solve` maximise on channels of this `system`.
+
+    An objective that lacks nothing is returned as it is.
+    """
+    objective = chosen(described(sum_rate_of(system)) if objective is None else objective)
+    if is_reversed(objective, system):
+        raise ValueError(
+            f"this channel's users {'transmit' if system.uplink else 'receive'}, so {objective} cannot serve them. "
+            "channel.reversed() gives the link in the other direction"
+        )
+    objective = chosen(objective.for_system(system), allocation)
+    if sharing is None:
+        sharing = "wideband" if system.wideband and not objective.shared else "none"
+    return objective if check_choice(sharing, "sharing", SHARINGS) == "none" else _shared(objective, BUILT_IN[sharing])
+
+
+def posed(
+    channel: Batch, objective: Objective | None = None, allocation: str = "waterfilling", sharing: str | None = None
+) -> tuple[Batch, Objective]:
+    """Return the channel or the sounding, and the objective, that these arguments of `tb.solve` stand for."""
+    objective = objective_for(channel._system, objective, allocation, sharing)
+    return served(channel, objective), objective
+
+
+def posed_for(
+    scored: Scored, channel: Channel, objective: Objective | None, sharing: str | None = None
+) -> tuple[Channel, Objective]:
+    """Do what `posed` does for a design that exists. What is not given is what the design was made for."""
+    rates, batch = scored.rate.shape, channel.batch_shape
+    has_a_rate_for_each = len(rates) >= len(batch) and scored.precoder.shape[:-2] == rates
+    is_one_subcarrier = not channel.subcarriers and batch == rates[len(rates) - len(batch) :]
+    sharing = sharing or ("none" if has_a_rate_for_each or is_one_subcarrier else None)
+    if objective is None and (objective := _objective_of(scored)) is not None and sharing == "none":
+        objective = _unshared(objective)
+    return posed(channel, objective, sharing=sharing)
+
+
+def _objective_of(scored: Scored) -> Objective | None:
+    """Return what a design was made for. The capacity of a channel without users does not say that any cooperate."""
+    objective = described(scored.objective)
+    if isinstance(scored, Solution) and scored.users is None:
+        return None if is_default(objective) else objective
+    return _as_given(objective)
+
+
+def _unshared(objective: Objective) -> Objective:
+    if isinstance(objective, Shared):
+        return objective.objective
+    if isinstance(objective, Wrapper) and objective.shared:
+        return changed(objective, objective=_unshared(objective.objective))
+    return objective
+
+
+def served(channel: Batch, objective: Objective) -> Batch:
+    """Return `channel` without its axis of subcarriers, if `objective` gives each a surface of its own."""
+    return channel if objective.shared else channel.narrowband()
+
+
+def is_reversed(objective: Objective | None, system: System) -> bool:
+    """Whether `objective` has its users at the other end than `system` has."""
+    inner = None if objective is None else innermost(objective)
+    return system.users is not None and isinstance(inner, Downlink if system.uplink else Uplink)
+
+
+def _shared(objective: Objective, kind: type[Objective]) -> Objective:
+    """Wrap `objective` in `kind`, unless it has that wrapper already."""
+    inner = objective.objective if isinstance(objective, Constrained) else objective
+    return objective if isinstance(inner, kind) else kind(objective)  # type: ignore[call-arg]
+
+
+def _as_given(objective: Objective) -> Objective:
+    """Return a copy in which what each wrapper holds counts as given."""
+    return changed(objective, objective=_as_given(objective.objective)) if isinstance(objective, Wrapper) else changed(objective)
 
 
 def chosen(objective: Objective, allocation: str = "waterfilling") -> Objective:
@@ -31,7 +96,7 @@ def chosen(objective: Objective, allocation: str = "waterfilling") -> Objective:
     capacity = Capacity(allocation)
     if not isinstance(objective, Objective):
         raise ValueError(f"objective must be an instance from tb.objectives, such as Downlink(); got {objective!r}")
-    if not capacity.uniform:
+    if allocation != "uniform":
         return objective
     if isinstance(objective, Shared):
         return changed(objective, objective=chosen(objective.objective, allocation))
@@ -40,44 +105,20 @@ def chosen(objective: Objective, allocation: str = "waterfilling") -> Objective:
     return capacity
 
 
-def _unchanged(objective: Objective) -> Objective:
-    """Return the objective inside a formulation that adds nothing to it."""
-    return objective.objective if type(objective) is Analytic else objective
+def allocation_of(objective: Objective) -> str | None:
+    """Return `"waterfilling"` or `"uniform"`, if `objective` is a capacity under that split of the power."""
+    parametrisation = objective.parametrisation()
+    return None if parametrisation is None else parametrisation.allocation
 
 
 def is_capacity(objective: Objective) -> bool:
-    """Whether methods that are written for the capacity serve `objective`. A subclass may mean something else."""
-    objective = _unchanged(objective)
-    return type(objective) is Capacity and is_ours(objective, *MEANING, "precoder")
-
-
-def waterfilling(objective: Objective) -> tuple[bool, bool] | None:
-    """If waterfilling gives the best precoder, return whether it is uniform and whether it is pooled."""
-    objective = _unchanged(objective)
-    inner = objective.objective if isinstance(objective, Shared) else objective
-    if not (isinstance(inner, Capacity) and all(is_ours(x, *MEANING, *VARIABLES) for x in (objective, inner))):
-        return None
-    return inner.uniform, inner is not objective and objective.pooled and not inner.uniform  # type: ignore[attr-defined]
-
-
-def is_rate(objective: Objective) -> bool:
-    """Whether its value is a multiple of the sum of the users' rates."""
-    return objective._structure().is_rate
-
-
-def is_constrained(objective: Objective) -> bool:
-    """Whether a solution may turn out not to be `feasible`."""
-    return objective._structure().constrained
-
-
-def has_own_power(objective: Objective) -> bool:
-    """Whether its `budgets` take the place of the call's power."""
-    return objective._structure().power is not None
+    """Whether methods that are written for the capacity of one link serve `objective`."""
+    return allocation_of(objective) is not None and not objective.shared
 
 
 def is_default(objective: Objective) -> bool:
     """Whether `objective` is what a call on a plain channel gets without one."""
-    return is_capacity(objective) and not objective.uniform  # type: ignore[attr-defined]
+    return allocation_of(objective) == "waterfilling" and not objective.shared
 
 
 def described(description: dict[str, Any] | str) -> Objective:
@@ -92,11 +133,16 @@ def described(description: dict[str, Any] | str) -> Objective:
 
 def family(description: dict[str, Any]) -> str:
     """A name that two objectives share if a precoder for one is of use to the other."""
-    inner = description.get("objective")
-    name = description["name"] + " per antenna" * bool(description.get("per_antenna"))
-    name += " with rate splitting" * (description.get("precoding") == "rsma")
-    name += " with several transmitters" * (len(description.get("transmitters", ())) > 1)
-    return f"{name} {family(inner)}" if isinstance(inner, dict) else name
+    words = [description["name"]]
+    if description.get("per_antenna"):
+        words.append("per antenna")
+    if description.get("precoding") == "rsma":
+        words.append("with rate splitting")
+    if len(description.get("transmitters", ())) > 1:
+        words.append("with several transmitters")
+    if isinstance(inner := description.get("objective"), dict):
+        words.append(family(inner))
+    return " ".join(words)
 
 
 def has_precoder_for(made: dict[str, Any], wanted: dict[str, Any]) -> bool:
@@ -111,3 +157,4 @@ def _formula(description: dict[str, Any]) -> str | None:
         return _formula(inner)
     name = description.get("precoding") or description.get("allocation")
     return name if name in (*FORMULAS, "uniform") else None
+

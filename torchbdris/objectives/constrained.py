@@ -1,29 +1,11 @@
-"""Any objective under hard constraints."""
-
-from collections.abc import Callable, Mapping
-from typing import Any
-
-import torch
-from torch import Tensor
-
-from torchbdris.core.autodiff import require_reverse_mode
-from torchbdris.data.channel import Channel
-from torchbdris.data.checks import fits_into
-from torchbdris.objectives.base import Gradients, Objective, Wrapper, changed, configured, innermost, stored_name
-from torchbdris.objectives.capacity import NOT_GIVEN, Capacity
-from torchbdris.objectives.custom import function_name
-from torchbdris.objectives.downlink import Downlink
-from torchbdris.objectives.limits import check_rates, check_received, for_each_user, on_device, plain_data
-from torchbdris.objectives.margins import checked_margins, rate_margins, ratio_margins
-from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
-from torchbdris.objectives.probes import WithoutProbes
-from torchbdris.objectives.shared import averaged
-from torchbdris.objectives.structure import Structure
+"""Any objective under hard constraints, and the numbers in those as users give them."""
 
 _RECEIVED = ("min_received", "max_received")
+# What a stored result says in place of a tensor.
+FOR_EACH_CHANNEL = "one for each channel"
 
 
-class Constrained(WithoutProbes):
+class Constrained(Wrapper, keeps_shortcuts=True):
     """Any objective under hard constraints.
 
     Each constraint is met to a relative error of 1e-6, or else `solution.feasible` is false.
@@ -53,7 +35,7 @@ class Constrained(WithoutProbes):
         tensor([True, True])
     """
 
-    objective: Objective = NOT_GIVEN
+    stored_as = "constrained"
 
     def __init__(
         self,
@@ -63,116 +45,132 @@ class Constrained(WithoutProbes):
         max_received: Mapping[int, Any] | None = None,
         function: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
-        objective = NOT_GIVEN if objective is None else objective
-        if not isinstance(objective, Objective):
-            raise ValueError(f"Constrained wraps an instance from tb.objectives, such as Downlink(); got {objective!r}")
-        if objective._structure().limits:
-            raise ValueError(f"{objective} has constraints already; give them all to one Constrained")
+        if objective is not None:
+            if not isinstance(objective, Objective):
+                raise ValueError(f"Constrained wraps an instance from tb.objectives, such as Downlink(); got {objective!r}")
+            if isinstance(objective.objective if isinstance(objective, Shared) else objective, Constrained):
+                raise ValueError(f"{objective} has constraints already; give them all to one Constrained")
+            self.objective, self.streams = objective, objective.streams
         if not (function is None or callable(function)):
             raise ValueError(f"function must be a function of (Heq, W) that returns margins; got {function!r}")
-        self.min_rate, self.function = check_rates(min_rate), function
-        self.min_received = check_received(min_received, "min_received")
-        self.max_received = check_received(max_received, "max_received")
-        if min_rate is None and function is None and not (self.min_received or self.max_received):
+        self.min_rate, self.function = _checked_rates(min_rate), function
+        self.min_received = _checked_received(min_received, "min_received")
+        self.max_received = _checked_received(max_received, "max_received")
+        self.probes = tuple(sorted({*self.min_received, *self.max_received}))
+        if not self._binds:
             raise ValueError("Constrained needs a constraint: min_rate, min_received, max_received or function")
-        super().__init__(objective, tuple(sorted({*self.min_received, *self.max_received})))
-        if objective is NOT_GIVEN:
-            del self.objective  # The class holds it, so that a copy does not take it for a given one.
+
+    @property
+    def _binds(self) -> bool:
+        """Whether it has a constraint. Its relaxation has none, and keeps the probes."""
+        return self.min_rate is not None or self.function is not None or bool(self.min_received or self.max_received)
+
+    @property
+    def constrained(self) -> bool:  # type: ignore[override]
+        return self._binds or self.objective.constrained
+
+    @property
+    def shared(self) -> bool:  # type: ignore[override]
+        return self.objective.shared
+
+    @property
+    def pooled(self) -> bool:  # type: ignore[override]
+        return self.objective.pooled
+
 
     def describe(self) -> dict[str, Any]:
-        about: dict[str, Any] = {"name": stored_name(self, "constrained"), "objective": self.objective.describe()}
-        about |= {} if self.min_rate is None else {"min_rate": plain_data(self.min_rate)}
+        about = super().describe() | {"objective": self.objective.describe()}
+        about |= {} if self.min_rate is None else {"min_rate": _plain_data(self.min_rate)}
         for name in (name for name in _RECEIVED if getattr(self, name)):
-            about[name] = {str(row): plain_data(power) for row, power in getattr(self, name).items()}
+            about[name] = {str(row): _plain_data(power) for row, power in getattr(self, name).items()}
         return about | ({} if self.function is None else {"function": function_name(self.function)})
+
 
     def __repr__(self) -> str:
         options = [f"{name}={x!r}" for name, x in self.describe().items() if name not in ("name", "objective")]
         return f"{type(self).__name__}({self.objective}, {', '.join(options)})"
 
-    def _structure(self) -> Structure:
-        base, inner = super()._structure(), self.objective._structure()
-        plain, users = is_ours(self, *MEANING, *VARIABLES, "gradients"), innermost(self)
-        only_rates = plain and not (self.probes or self.function or inner.constrained)
-        # The dual uplink reaches all the rates that the downlink does, so it serves constraints on them too.
-        dual = only_rates and inner.has_gradients and isinstance(users, Downlink) and is_ours(users, "gradients")
-        # More power raises every rate of one transmitter's users, and every received power.
-        rival_senders = self.min_rate is not None and not isinstance(users, Downlink | Capacity)
-        may_be_too_loud = bool(self.max_received or self.function) or rival_senders
-        return base._replace(
-            has_gradients=dual and not self.shared,
-            has_variables=dual or inner.has_variables or not is_ours(self, *VARIABLES),
-            constrained=True,
-            backs_off=inner.backs_off or not plain or may_be_too_loud,
-            limits=self._limits,
-            equal_rates=None,
-            floor=None,
-            relaxation=WithoutProbes(self.objective, self.probes) if plain else None,
-            switches_off=False,
-        )
 
-    def _limits(self, channel: Channel, noise: Tensor, shared: bool = False) -> Tensor:
-        """The least rates, and then each limit on a received power in units of the noise, `(..., n)`."""
-        shared = shared or self.shared
-        batch = channel.batch_shape[: -1 if shared else None]
-        columns: list[Tensor] = []
+    def _rows(self, count: int) -> list[int]:
+        """The users' among `count` rows."""
+        return [row for row in range(count) if row not in self.probes]
+
+    def for_system(self, system: System) -> Self:
+        if system.users and not system.uplink:
+            owners = [user for user, count in enumerate(system.users) for _ in range(count)]
+            served = tuple(Counter(owners[row] for row in self._rows(len(owners))).values())
+            system = system._replace(users=served or system.users)  # If all are probes, `check` says so.
+        return super().for_system(system)
+
+    def check(self, channel: Channel) -> None:
+        nr = channel.rx_antennas
+        if not self.probes:
+            return self.objective.check(channel)
+        if max(self.probes) >= nr:
+            raise ValueError(f"row {max(self.probes)} is to be a probe, but the channel's count from 0 to {nr - 1}")
+        if len(self.probes) == nr:
+            raise ValueError("every row of the channel is a probe, so no user is left to serve")
+        try:
+            self.objective.check(Channel(self.seen(channel.H), self.seen(channel.F), channel.G))
+        except ValueError as error:
+            raise ValueError(f"{error}, not counting the probes in rows {list(self.probes)}") from None
+
+    def inputs(self, channel: Channel, wrapped: bool = False) -> tuple[Tensor, ...]:
+        """The last tensor holds the least rates, and then each limit on a received power in watts."""
+        batch, device = channel.batch_shape[: -1 if wrapped or self.shared else None], channel.device
+        inputs = (*self.objective.inputs(channel, wrapped), *super().inputs(channel, wrapped))
+        columns = [torch.zeros(*batch, 0, dtype=torch.float64, device=device)]
         if self.min_rate is not None:
-            rates = for_each_user(self.min_rate, batch, self._count_users(channel), channel.device)
-            columns += rates.unbind(-1)
-        scaled = len(columns)
+            columns.append(_for_each_user(self.min_rate, batch, self._count_users(channel), device))
         for name in _RECEIVED:
-            for row, watts in getattr(self, name).items():
-                columns.append(on_device(watts, f"{name}[{row}]", channel.device))
-                if not fits_into(columns[-1].shape, batch):
+            for row, given in getattr(self, name).items():
+                if not fits_into(given.shape, batch):
                     raise ValueError(
                         f"{name}[{row}] must be one power, or one for each channel of the batch {tuple(batch)}; got "
-                        f"shape {tuple(columns[-1].shape)}"
+                        f"shape {tuple(given.shape)}"
                     )
-        require_reverse_mode(*columns)
-        columns = [x[..., None] if shared else x for x in columns]
-        columns[scaled:] = [x.clamp_max(1e150) / noise for x in columns[scaled:]]
-        return torch.stack(torch.broadcast_tensors(*columns), -1) if columns else noise.new_zeros(0)
+                columns.append(given.to(device, torch.float64).clamp_max(1e150)[..., None])
+        limits = torch.cat([x.expand(*batch, -1) for x in columns], -1)
+        return (*inputs, limits.unsqueeze(-2) if wrapped else limits)
 
     def _count_users(self, channel: Channel) -> int:
         nr, nt = channel.rx_antennas - len(self.probes), channel.tx_antennas
-        shape = (1, *[1] * self.shared)
+        shape = (1, 1) if self.shared else (1,)
         Heq = channel.H.new_ones(*shape, nr, nt, dtype=torch.complex128).detach()
-        W = Heq.new_ones(*shape, nt, self.objective._structure().columns(nr, nt))
-        return self.objective.user_rates(Heq, W).shape[-1]
+        W = Heq.new_ones(*shape, nt, self.objective.layout(nr, nt).streams)
+        one = Heq.real.new_ones(shape)
+        return self.objective.within(Setting(one, one)).user_rates(Heq, W).shape[-1]
 
-    def _parts(self, tensors: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        """The least rates and the limits on the received powers."""
-        if len(tensors) <= len(self.tensors):
+    def _limits(self) -> tuple[Tensor, ...]:
+        """The least rates, and the limits on the received powers."""
+        if not self.setting.tensors:
             raise ValueError("these margins depend on the noise, which a solver supplies. tb.assess gives `feasible`")
-        limits = tensors[-1]
-        rates, powers = limits.tensor_split([limits.shape[-1] - len(self.min_received) - len(self.max_received)], -1)
-        return rates[:, 0] if self.shared else rates, powers
+        limits = self.setting.tensors[-1]
+        return limits.tensor_split([limits.shape[-1] - len(self.min_received) - len(self.max_received)], -1)
 
-    def _unconstrained(self, tensors: tuple[Tensor, ...]) -> WithoutProbes:
-        """Return the objective without its constraints.
+    def each(self, function: Callable[..., Any], *tensors: Tensor) -> Any:
+        setting = self.setting
+        floors = self._limits()[0] if self.min_rate is not None and setting.tensors else None
+        inner = setting._replace(tensors=self.passed(setting.tensors), floors=floors)
+        return function(self.objective.within(inner), *tensors)
 
-        It knows the least rates, by which a common stream is shared out.
-        """
-        inner = self.objective
-        if self.min_rate is not None and len(tensors) > len(self.tensors):
-            inner = configured(inner, _least_rates=self._parts(tensors)[0])
-        return WithoutProbes(averaged(inner), self.probes)
+    def seen(self, Heq: Tensor) -> Tensor:
+        return Heq[..., self._rows(Heq.shape[-2]), :] if self.probes else Heq
 
-    def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        return self._unconstrained(tensors).value(Heq, W, *tensors)
+    def passed(self, tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return super().passed(tensors[:-1] if self.setting.tensors else tensors)
 
-    def user_rates(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        return self._unconstrained(tensors).user_rates(Heq, W)
-
-    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
-        return self._unconstrained(tensors).gradients(Heq, X, *tensors)
+    def gathered(self, gradients: Gradients, Heq: Tensor) -> Gradients:
+        if not self.probes:
+            return gradients
+        rows = torch.tensor(self._rows(Heq.shape[-2]), device=Heq.device)
+        return gradients._replace(D=torch.zeros_like(Heq).index_copy(-2, rows, gradients.D))
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        (rates, powers), inner = self._parts(tensors), self._unconstrained(tensors)
-        margins = [inner.margins(Heq, W, *tensors)]
+        (rates, powers), margins = self._limits(), [super().margins(Heq, W, *tensors)]
         if self.min_rate is not None:
-            margins.append(rate_margins(inner.user_rates(Heq, W), rates)[0])
-        if self.probes:
+            margins.append(rate_margins(self.user_rates(Heq, W), rates)[0])
+        if self.min_received or self.max_received:
             margins.append(self._received_margins(Heq, W, powers))
         if self.function is not None:
             name = f"the constraint {function_name(self.function)}"
@@ -181,18 +179,105 @@ class Constrained(WithoutProbes):
 
     def _received_margins(self, Heq: Tensor, W: Tensor, limits: Tensor) -> Tensor:
         Y, asked = Heq[..., [*self.min_received, *self.max_received], :] @ W, limits > 0
-        ratios = self._samples.mean((Y.conj() * Y).real.sum(-1) / torch.where(asked, limits, 1))
-        ratios, asked = (ratios.mean(1), asked[:, 0]) if self.shared else (ratios, asked)
-        signs = [1] * len(self.min_received) + [-1] * len(self.max_received)
-        return ratio_margins(ratios, asked) * ratios.new_tensor(signs)
+        watts = self.setting.samples.mean((Y.conj() * Y).real.sum(-1) * self.setting.noise[..., None])
+        ratios = (watts.mean(1) if self.shared else watts) / torch.where(asked, limits, 1)
+        signs = ratios.new_tensor([1] * len(self.min_received) + [-1] * len(self.max_received))
+        return torch.where(asked, ratios.clamp(FLOOR, 1 / FLOOR).log(), 1) * signs
+
+    def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
+        inner = self.objective.layout(rx_antennas - len(self.probes), tx_antennas)
+        return inner._replace(probes=self.probes, rivals=inner.rivals and not self._binds)
+
+    def parametrisation(self) -> Parametrisation | None:
+        inner = self.objective.parametrisation()
+        if not self._binds:
+            return Wrapped.of(inner)
+        if inner is None or self.probes or self.function or self.objective.constrained:
+            return self.own_variables()
+        # Variables that reach all the users' rates serve constraints on those rates too.
+        return Wrapped.of(inner.for_any_rates()) or self.own_variables()
+
+    def receiver_antennas(self, rx_antennas: int) -> tuple[int, ...] | None:
+        return self.objective.receiver_antennas(rx_antennas - len(self.probes))
+
+    def backs_off(self, rx_antennas: int, tx_antennas: int) -> bool:
+        """More power raises every received power, and every rate of the users of one transmitter."""
+        layout = self.layout(rx_antennas, tx_antennas)
+        rival_senders = len(layout.transmitters) > 1 and not layout.cells
+        unknown = rival_senders or self.receiver_antennas(rx_antennas) is None
+        too_loud = bool(self.max_received or self.function) or (self.min_rate is not None and unknown)
+        return too_loud or self.objective.backs_off(rx_antennas - len(self.probes), tx_antennas)
+
+    def simpler(self) -> Objective | None:
+        return None if self._binds else super().simpler()
+
+    def relaxed(self) -> Objective | None:
+        if not self._binds:
+            return super().relaxed()
+        return changed(self, min_rate=None, min_received={}, max_received={}, function=None)
 
 
-def without_constraints(objective: Objective) -> Objective:
-    """What is maximised, on the users' rows."""
-    if isinstance(objective, Constrained):
-        return objective.objective
-    return (
-        changed(objective, objective=without_constraints(objective.objective))
-        if isinstance(objective, Wrapper)
-        else objective
-    )
+def _checked_rates(given: Any) -> Any:
+    """A number, a tuple with one for each user, or a tensor."""
+    if given is None:
+        return None
+    if isinstance(given, list | tuple) and not any(isinstance(x, list | tuple | Tensor) for x in given) and given:
+        return tuple(check_number(x, "each of min_rate", 0) for x in given)
+    if not (hasattr(given, "shape") or isinstance(given, list | tuple)):
+        return check_number(given, "min_rate", 0)
+    rates = _real(given, "min_rate")
+    for extreme in torch.aminmax(unwrapped(rates)):
+        check_number(extreme.item(), "min_rate", 0)
+    return rates
+
+
+def _checked_received(given: Any, name: str) -> dict[int, Tensor]:
+    """The watts for each probe. A row may be text, as it is in a stored result."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{name} must map rows of the channel to powers, such as {{3: '-60dBm'}}; got {given!r}")
+    limits = {}
+    for key, value in given.items():
+        row = check_integer(int(key) if isinstance(key, str) and key.isdecimal() else key, f"a row in {name}", 0)
+        limits[row] = power = _real(read_each(value, partial(watts, name=f"{name}[{row}]")), f"{name}[{row}]")
+        values, capped = unwrapped(power), name == "max_received"
+        if not (values > 0 if capped else (values >= 0) & values.isfinite()).all():
+            raise ValueError(
+                f"{name}[{row}] must be {'above zero' if capped else 'finite and not negative'}; got {value!r}. A bare "
+                "number is watts, and decibels are written as '-60dBm'"
+            )
+    return limits
+
+
+def _real(given: Any, name: str) -> Tensor:
+    tensor = as_tensor(given, name)
+    if tensor.is_complex() or not tensor.numel():
+        raise ValueError(f"{name} must be real and not empty")
+    return tensor
+
+
+def _for_each_user(rates: Any, batch: Sequence[int], users: int, device: torch.device) -> Tensor:
+    """Checked `rates` as `(..., users)`, with axes that broadcast against `batch`."""
+    tensor, shape = as_tensor(rates, "min_rate").to(device, torch.float64), (*batch, users)
+    by_channel = isinstance(rates, Tensor) and tensor.numel() > 1 and tensor.shape == tuple(batch)
+    if by_channel and fits_into(tensor.shape, shape):
+        raise ValueError(
+            f"min_rate of shape {tuple(tensor.shape)} could be for the channels or for the {users} users. Give it the "
+            "users' axis too: min_rate[..., None] for each channel, or min_rate[None] for each user"
+        )
+    tensor = tensor[..., None] if by_channel else tensor
+    if not fits_into(tensor.shape, shape):
+        raise ValueError(
+            f"min_rate must be one number, or broadcast against the channels and their {users} users, {shape}; got "
+            f"shape {tuple(tensor.shape)}"
+        )
+    return tensor.expand(*tensor.shape[:-1], users)
+
+
+def _plain_data(limit: Any) -> Any:
+    """Return a limit as a result stores it."""
+    if not isinstance(limit, Tensor):
+        return list(limit) if isinstance(limit, tuple) else limit
+    return unwrapped(limit).item() if limit.numel() == 1 else FOR_EACH_CHANNEL
+

@@ -1,15 +1,4 @@
-"""A user's own function."""
-
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
-from torch import Tensor
-
-from torchbdris.core.tracing import require
-from torchbdris.data.checks import Array, check_integer
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.structure import Structure
+"""A user's own function as an objective, and the checks of what such functions return."""
 
 
 def function_name(function: Callable[..., Any]) -> str:
@@ -40,6 +29,7 @@ class Custom(Objective):
         torch.Size([2])
     """
 
+
     def __init__(self, function: Callable[..., Tensor], *tensors: Array, streams: int | None = None) -> None:
         if not callable(function):
             raise ValueError(f"Custom takes a function of (Heq, W); got {function!r}")
@@ -47,11 +37,13 @@ class Custom(Objective):
         self.streams = None if streams is None else check_integer(streams, "streams")
         self._function_name = function_name(function)
 
+
     def describe(self) -> dict[str, Any]:
         return {"name": "custom", "function": self._function_name, "streams": self.streams}
 
+
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        value = self.function(Heq, W, *tensors)
+        value = self.function(self._watched(Heq), self._watched(W), *tensors)
         if not isinstance(value, Tensor) or value.shape != Heq.shape[:-2] or not value.is_floating_point():
             got = f"{value.dtype} of shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(
@@ -65,8 +57,6 @@ class Custom(Objective):
             )
         return value.double()
 
-    def _structure(self) -> Structure:
-        return super()._structure()._replace(check_gradients=partial(self._require_finite, "has a gradient of"))
 
     def _require_finite(self, verb: str, tensor: Tensor) -> None:
         fault = f"the custom objective {self._function_name} {verb}"
@@ -75,3 +65,28 @@ class Custom(Objective):
             f"{fault} NaN or infinity",
             lambda: f"{fault} {'NaN' if tensor.isnan().any() else 'infinity'}",
         )
+
+
+    def _watched(self, tensor: Tensor) -> Tensor:
+        """Return `tensor`, whose gradient raises an error unless it is finite."""
+        if tensor.requires_grad:
+            tensor = tensor.clone()
+            tensor.register_hook(lambda x: None if x is None else self._require_finite("has a gradient of", x))
+        return tensor
+
+
+def checked_margins(margins: Any, name: str, Heq: Tensor, W: Tensor) -> Tensor:
+    """Check the margins that a user's function of this `name` returned, as `(N, n)`."""
+    if not isinstance(margins, Tensor) or margins.shape[:1] != Heq.shape[:1] or not margins.is_floating_point():
+        tensor = isinstance(margins, Tensor)
+        got = f"{margins.dtype} of shape {tuple(margins.shape)}" if tensor else type(margins).__name__
+        raise ValueError(
+            f"{name} must return real margins of shape ({len(Heq)},) or ({len(Heq)}, n) for Heq of shape "
+            f"{tuple(Heq.shape)}; it returned {got}"
+        )
+    if margins.isnan().any() and Heq.isfinite().all() and W.isfinite().all():
+        raise ValueError(f"{name} returned NaN")
+    if W.requires_grad and Heq.requires_grad and not margins.requires_grad:
+        raise ValueError(f"{name} has no gradient; write it in differentiable torch")
+    return margins[..., None].flatten(1).double().clamp(-1 / FLOOR, 1 / FLOOR)
+

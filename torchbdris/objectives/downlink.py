@@ -1,30 +1,11 @@
-"""Several receivers: their rates, and how those are valued."""
-
-from collections.abc import Sequence
-from typing import Any
-
-import torch
-from torch import Tensor
-
-from torchbdris.core import rate_splitting, zero_forcing
-from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
-from torchbdris.core.linalg import diagonal, identity, inverse_root
-from torchbdris.core.multipliers import FLOOR
-from torchbdris.data.channel import Channel
-from torchbdris.data.checks import check_choice, check_flag, check_number
-from torchbdris.data.system import check_antennas, check_counts
-from torchbdris.objectives.base import Draw, Gradients, Objective, changed, no_variables, stored_name
-from torchbdris.objectives.budgets import Budgets
-from torchbdris.objectives.dual_uplink import DualUplink
-from torchbdris.objectives.formulas import FORMULAS, by_formula
-from torchbdris.objectives.margins import rate_margins
-from torchbdris.objectives.overrides import MEANING, VARIABLES, is_ours
-from torchbdris.objectives.structure import Structure
-from torchbdris.objectives.transmitters import Cells
-from torchbdris.objectives.users import UserMasks, as_list, user_masks
+"""The objectives for several receivers: a utility of their rates, or the least power that meets their demands."""
 
 _PRECODINGS = ("linear", "dpc", "rsma", *FORMULAS)
 _UTILITIES = ("sum", "maxmin", "proportional")
+# In bit/s/Hz. Double precision cannot resolve the SINR of a higher rate.
+_HIGHEST_RATE = 300
+# Rates that differ by less than this share count as equal.
+_EQUAL = 1e-7
 
 
 class Downlink(Objective):
@@ -64,11 +45,8 @@ class Downlink(Objective):
         torch.Size([3, 2])
     """
 
-    _cells = Cells()
-    # On the copy that `Constrained` works with: the users' least rates.
-    _least_rates: Tensor | None = None
-    # On the copy that `LowerSNR` works with: the factor by which each user counts its own signal.
-    _own_gain = 1.0
+    stored_as, own_budget, _cells = "downlink", False, Cells()
+
 
     def __init__(
         self,
@@ -92,6 +70,7 @@ class Downlink(Objective):
             if utility == "maxmin" and set(self.weights) != {1}:
                 raise ValueError("utility='maxmin' is the plain minimum of the rates, so weights do not apply")
 
+
     def __getattr__(self, name: str) -> Any:
         """Return `transmitters`, `serving` or `budgets`.
 
@@ -101,16 +80,33 @@ class Downlink(Objective):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         return getattr(self._cells, name)
 
+
     def describe(self) -> dict[str, Any]:
         """Return the name and the options that a result stores.
 
         The later options are left out at their defaults, as in stored results, so that those compare equal.
         """
         users = self.users and list(self.users)
-        about: dict[str, Any] = {"name": stored_name(self, "downlink"), "users": users, "precoding": self.precoding}
+        about = super().describe() | {"users": users, "precoding": self.precoding}
         about |= {"weights": self.weights} | ({} if self.utility == "sum" else {"utility": self.utility})
         about |= {"per_antenna": True} if self.per_antenna else {}
         return about | {name: list(x) for name, x in self._cells._asdict().items() if x}
+
+
+    @property
+    def is_rate(self) -> bool:  # type: ignore[override]
+        return self.utility == "sum" and len(set(self.weights or [1])) == 1
+
+    @property
+    def own_power(self) -> float | None:  # type: ignore[override]
+        return max(self._cells.budgets) if self._cells.budgets else None
+
+    def for_system(self, system: System) -> Self:
+        objective = changed(self, users=system.users) if system.users and not self.users else self
+        if system.transmitters and not (system.uplink or self.own_budget or self._cells.transmitters):
+            return changed(objective, _cells=self._cells._replace(transmitters=system.transmitters))
+        return objective
+
 
     def check(self, channel: Channel) -> None:
         nr, nt = channel.rx_antennas, channel.tx_antennas
@@ -128,62 +124,27 @@ class Downlink(Objective):
         if self.precoding == "zf" and any(streams.count(n) > x for n, x in enumerate(self._cells.antennas(nt))):
             raise ValueError("zero forcing needs as many transmit antennas as receive antennas; use precoding='rzf'")
 
+
     @property
     def _several(self) -> bool:
         return self._cells.size > 1
 
-    @property
-    def _prescribed(self) -> bool:
-        """Whether the precoder is a formula, and is not searched for."""
-        return self.precoding in FORMULAS
 
-    @property
-    def _has_dual(self) -> bool:
-        return self.precoding in ("linear", "dpc") and not self._several
-
-    def _structure(self) -> Structure:
-        base, single, even = super()._structure(), set(self.users or [1]) == {1}, len(set(self.weights or [1])) == 1
-        plain, common = is_ours(self, *MEANING, *VARIABLES, "gradients"), self.precoding == "rsma"
-        closed = (self._has_dual or (self.precoding == "rzf" and single and not self._several)) and not self.per_antenna
-        controlled = plain and closed and single and self.precoding == "linear"
-        floor = {"linear": "rzf", "rsma": "linear"}.get(self.precoding) if plain and not self._several else None
-        relaxes = plain and self.per_antenna and self._has_dual
-        equalises = plain and self.utility == "maxmin" and not self._prescribed
-        return base._replace(
-            columns=lambda nr, nt: nr + common,
-            has_gradients=base.has_gradients and (closed or not is_ours(self, "gradients")),
-            has_variables=base.has_variables or self._prescribed,
-            backs_off=base.backs_off or (self._several and not self._prescribed),
-            nonsmooth=self.utility == "maxmin" or self.per_antenna or common,
-            is_rate=even and self.utility == "sum" and is_ours(self, "value"),
-            softness=1.0 if self.precoding == "dpc" else 0.1,
-            interference_free=self._interference_free if is_ours(self, "user_rates") else None,
-            transmitters=self._cells.antennas,
-            interfering=self._several,
-            common_stream=common,
-            power=max(self._cells.budgets) if self._cells.budgets else None,
-            targets=(1.0,) if controlled and self.utility == "maxmin" else None,
-            equal_rates=(lambda nr: self.users or (1,) * nr) if equalises else None,
-            floor=floor and changed(self, precoding=floor),
-            relaxation=changed(self, per_antenna=False) if relaxes else None,
-            switches_off=(self._several or not even) and self.utility == "sum" and self.precoding == "linear",
-        )
-
-    def _order(self, antennas: int) -> list[int]:
-        """The receive antennas in the order of encoding."""
+    def encoding_order(self, antennas: int) -> list[int] | None:
+        """For dirty-paper coding, the receive antennas in the order of encoding."""
+        if self.precoding != "dpc":
+            return None
         owners = [user for user, count in enumerate(self.users or [1] * antennas) for _ in range(count)]
         return sorted(range(len(owners)), key=lambda antenna: -self.weights[owners[antenna]] if self.weights else 0)
 
-    def _heard(self, same: Tensor) -> Tensor:
-        """Return 1 where an antenna receives a private stream."""
-        if self.precoding != "dpc":
+    def heard(self, same: Tensor) -> Tensor:
+        """Return 1 where an antenna receives a private stream. `same` is 1 where two antennas have one user."""
+        order = self.encoding_order(len(same))
+        if order is None:
             return torch.ones_like(same)
-        place = same.new_tensor(self._order(len(same))).argsort()
+        place = same.new_tensor(order).argsort()
         return torch.maximum(same, place[:, None] <= place)
 
-    def _interference_free(self, antennas: int, like: Tensor) -> Tensor:
-        same = user_masks(self.users, antennas, like.device).same
-        return torch.nn.functional.pad(self._heard(same) == same, (0, int(self.precoding == "rsma")), value=True)
 
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         masks, Y = user_masks(self.users, Heq.shape[-2], Heq.device), Heq @ W
@@ -192,109 +153,240 @@ class Downlink(Objective):
         private, common = Y[..., :-1], Y[..., -1:]
         whitened = inverse_root(private @ private.mH * masks.same + identity(private))[0] @ common
         decodable = ((whitened.conj() * whitened).real[..., 0] @ masks.members).log1p() / NATS_PER_BIT
-        least = self._multipliers.minimum(decodable.reshape(-1, decodable.shape[-1]), "common")[0]
+        least = self.setting.multipliers.minimum(decodable.reshape(-1, decodable.shape[-1]), "common")[0]
         rates = self._private_rates(private, masks)
-        parts = (self._samples.mean(x) for x in (rates.reshape(len(least), -1), least[:, None]))
-        return self._with_shares(*parts).view_as(rates)
+        parts = (self.setting.samples.mean(x) for x in (rates.reshape(len(least), -1), least[:, None]))
+        return self.with_common_rate(*parts).view_as(rates)
+
 
     def _private_rates(self, Y: Tensor, masks: UserMasks) -> Tensor:
         if masks.single:
             received = (Y.conj() * Y).real
-            interference = (received * (self._heard(masks.same) - masks.same)).sum(-1)
-            return (self._own_gain * diagonal(received) / (1 + interference)).log1p() / NATS_PER_BIT
-        own, others = Y * (masks.same * self._own_gain**0.5), Y * (self._heard(masks.same) - masks.same)
+            interference = (received * (self.heard(masks.same) - masks.same)).sum(-1)
+            return (self.setting.own_gain * diagonal(received) / (1 + interference)).log1p() / NATS_PER_BIT
+        own, others = Y * (masks.same * self.setting.own_gain**0.5), Y * (self.heard(masks.same) - masks.same)
         whitened = inverse_root(others @ others.mH * masks.same + identity(Y))[0] @ own
         return stream_rates(whitened) @ masks.members / NATS_PER_BIT
 
-    def _with_shares(self, rates: Tensor, common: Tensor) -> Tensor:
+
+    def with_common_rate(self, rates: Tensor, common: Tensor) -> Tensor:
         """The private `rates`, with the shares of the `common` rate that are best for the utility."""
-        if self._least_rates is not None:
-            floors = self._least_rates.repeat_interleave(len(rates) // len(self._least_rates), 0)
-            rates, common = rate_splitting.raised_to_floors(rates, common, floors)
+        if self.setting.floors is not None:
+            rates, common = rate_splitting.raised_to_floors(rates, common, self.setting.floors)
         weights = rates.new_tensor(self.weights or [1] * rates.shape[1])
         if self.utility == "maxmin":
-            weights = self._multipliers.balance(rates, "users")
+            weights = self.setting.multipliers.balance(rates, "users")
         elif self.utility == "sum":
             weights = (weights == weights.max()).to(rates.dtype)
         return rate_splitting.waterfilled(rates, common, weights)
 
+
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         rates = self.user_rates(Heq, W)
-        value = self._utility(rates)[0]
+        value = self.utility_of(rates)[0]
         if self.utility != "proportional":
             return value
         starved = (rates <= 0) & (rates.new_tensor(self.weights or 1) > 0)
         return value.masked_fill(starved.any(-1), -torch.inf)
 
-    def _utility(self, rates: Tensor) -> tuple[Tensor, Tensor | None]:
+
+    def utility_of(self, rates: Tensor) -> tuple[Tensor, Tensor | None]:
         """The value of `rates` `(N, users)`, and its derivative in them unless that is 1."""
         if self.utility == "maxmin":
-            return self._multipliers.minimum(rates, "users")
+            return self.setting.multipliers.minimum(rates, "users")
         weights = rates.new_tensor(self.weights) if self.weights else None
         if self.utility == "sum":
             return rates.sum(-1) if weights is None else rates @ weights, weights
         floored, counted = rates.clamp_min(FLOOR), 1 if weights is None else weights
         return (counted * floored.log()).sum(-1), counted * (rates > FLOOR) / floored
 
+
     @property
     def _power_limits(self) -> Budgets:
-        return Budgets(self._cells, self.users, self.per_antenna, self._samples)
+        return Budgets(self._cells, self.users, self.per_antenna, self.setting.samples)
+
 
     def feasible(self, W: Tensor) -> Tensor:
         return self._power_limits.spent(W) if self.per_antenna or self._several else super().feasible(W)
 
-    def _budgeted(self, W: Tensor) -> Tensor:
-        if not (self.per_antenna and is_ours(self, "feasible")):
+
+    def scaled(self, W: Tensor) -> Tensor:
+        if not self.per_antenna:
             return self.feasible(W)
-        return self._power_limits.at_busiest(W, self._multipliers, self._multipliers.exact and not self._prescribed)
+        multipliers = self.setting.multipliers
+        return self._power_limits.at_busiest(W, multipliers, multipliers.exact and self.precoding not in FORMULAS)
 
-    def _dual(self, Heq: Tensor) -> DualUplink:
-        masks = user_masks(self.users, Heq.shape[-2], Heq.device)
-        order = self._order(Heq.shape[-2]) if self.precoding == "dpc" else None
-        return DualUplink(masks, order, self._samples, self.utility == "maxmin")
+    def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
+        common = self.precoding == "rsma"
 
-    def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
-        if self._prescribed:
-            return no_variables(Heq)
-        return self._dual(Heq).initial(Heq, draw) if self._has_dual else super().initial(Heq, draw)
+        def harmless(device: torch.device) -> Tensor:
+            same = user_masks(self.users, rx_antennas, device).same
+            return torch.nn.functional.pad(self.heard(same) == same, (0, int(common)), value=True)
 
-    def variables(self, Heq: Tensor, W: Tensor) -> Tensor:
-        if not self._has_dual:
-            return no_variables(Heq) if self._prescribed else W
-        dual = self._dual(Heq)
-        return dual.variables(Heq, W, self._heard(dual.masks.same))
+        unequal = self._several or len(set(self.weights or [1])) > 1
+        return Layout(
+            rx_antennas + common,
+            self._cells.antennas(tx_antennas),
+            cells=self._several,
+            common=common,
+            harmless=harmless,
+            softness=1.0 if self.precoding == "dpc" else 0.1,
+            rivals=unequal and self.utility == "sum" and self.precoding == "linear",
+        )
 
-    def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
-        if self._prescribed:
-            return self._budgeted(by_formula(self.precoding, Heq, self._cells, self.users or [1] * Heq.shape[-2]))
-        if not self._has_dual:
-            return self._budgeted(X)
-        W = self._dual(Heq).precoder(Heq, X)
-        return self._budgeted(W) if self.per_antenna else W
+    def own_variables(self) -> Parametrisation | None:
+        if self.precoding in FORMULAS and type(self).precoder is Objective.precoder:
+            return Formula(partial(by_formula, self.precoding, self._cells, self.users), self.own_budget)
+        return super().own_variables()
 
-    def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
-        """Return the gradients of the dual uplink, or of regularised zero forcing for users of one antenna.
+    def parametrisation(self) -> Parametrisation | None:
+        single, fair = set(self.users or [1]) == {1}, self.utility == "maxmin"
+        if self._several or self.per_antenna:
+            return self.own_variables()
+        if self.precoding == "linear" and single and fair:
+            return PowerControl()
+        if self.precoding in ("linear", "dpc"):
+            return DualUplink(fair)
+        if self.precoding == "rzf" and single:
+            return RegularisedZeroForcing(partial(by_formula, "rzf", self._cells, self.users), smooth=not fair)
+        return self.own_variables()
 
-        Any other case takes autograd.
+    def receiver_antennas(self, rx_antennas: int) -> tuple[int, ...]:
+        return self.users or (1,) * rx_antennas
+
+    def weighted_sum_rate(self, rx_antennas: int, tx_antennas: int, device: torch.device) -> StreamAssignment | None:
+        if self.precoding != "linear" or self.utility != "sum" or self.per_antenna:
+            return None
+        (members, same), antennas = user_masks(self.users, rx_antennas, device), self._cells.antennas(tx_antennas)
+        weights = members @ members.new_tensor(self.weights) if self.weights else torch.ones_like(same[0])
+        senders = self._cells.senders(self.receiver_antennas(rx_antennas))
+        sent = user_masks(antennas, tx_antennas, device).members[:, senders]
+        return StreamAssignment(same, same, weights, antennas, sent, self._cells.shares, False)
+
+    def equalised(self, Heq: Tensor, W: Tensor) -> Tensor | None:
+        """Turn each user down to the weakest one's rate, and give the power that this frees to all.
+
+        Beside a weak user, a strong one's surplus costs less than any tolerance, so a search leaves it.
         """
-        dual = self._dual(Heq)
-        if self._has_dual and not self.per_antenna:
-            return dual.gradients(Heq, X, self._valued)
-        if self.per_antenna or self._several or not (self.precoding == "rzf" and dual.masks.single):
-            return super().gradients(Heq, X, *tensors)
-        rates, gradient = zero_forcing.rates_and_gradient(Heq, Heq.shape[-2])
-        value, weights = self._valued(rates, dual.masks.members)
-        return Gradients(value, gradient(weights), X)
+        if self.utility != "maxmin" or self.precoding in FORMULAS:
+            return None
+        members, nats = user_masks(self.users, Heq.shape[-2], W.device).members, NATS_PER_BIT * self.user_rates(Heq, W)
+        least, streams = nats.amin(1, keepdim=True), members.sum(0)
+        above = (nats > least * (1 + _EQUAL)) & (least > 0)
+        if not above.any():
+            return W
+        # The factor is exact for equal streams, and too mild for any others.
+        factors = torch.where(above, (least / streams).expm1() / (nats / streams).expm1(), 1).sqrt() @ members.T
+        W = W * torch.nn.functional.pad(factors, (0, W.shape[-1] - len(members)), value=1)[:, None]
+        used, allowed = (x.abs().square().sum(-1) for x in (W, self.feasible(W)))
+        return W * amplitude(torch.where(used > TINY, allowed / used, torch.inf).amin(-1).nan_to_num(1, 1))
 
-    def _valued(self, rates: Tensor, members: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The value of the streams' `rates`, all in nats, and its derivative in them unless that is 1."""
-        if self.utility == "sum" and not self.weights and self._least_rates is None:
-            return rates.sum(-1), None
-        rates = self._samples.mean(rates @ members) / NATS_PER_BIT
-        value, weights = self._utility(rates)
-        value, weights = value * NATS_PER_BIT, torch.ones_like(rates) if weights is None else weights
-        if self._least_rates is not None:
-            margins, growth = rate_margins(rates, self._least_rates)
-            penalty, prices = self._multipliers.penalty(margins)
-            value, weights = value - penalty, weights + prices * growth / NATS_PER_BIT
-        return value, weights @ members.T
+    def simpler(self) -> Objective | None:
+        precoding = None if self._several else {"linear": "rzf", "rsma": "linear"}.get(self.precoding)
+        return changed(self, precoding=precoding) if precoding else None
+
+    def relaxed(self) -> Objective | None:
+        has_dual = self.precoding in ("linear", "dpc") and not self._several
+        return changed(self, per_antenna=False) if self.per_antenna and has_dual else None
+
+
+class MinimumPower(Downlink):
+    """The least transmit power at which each user gets its SINR or its rate. The call's `power` is the cap.
+
+    `solution.transmit_power` is what is spent, and `solution.feasible` says whether the demand is met. The value that
+    is maximised is the saving in decibels, `10 log10(power / transmit_power)`.
+
+    Args:
+        sinr: a ratio, or text such as `"10dB"`; one for all the users, or a list. It is for users of one antenna, and
+            holds on each subcarrier.
+        rates: in bit/s/Hz, likewise, in place of `sinr`. Over subcarriers, it is the mean that counts.
+
+    The other arguments are those of `Downlink`.
+
+    Example:
+        >>> channel = tb.Scenario(elements=8, users=2, rx_antennas=1).sample(2)
+        >>> least = tb.solve(channel, "20dBm", "-101dBm", objective=tb.objectives.MinimumPower(sinr="10dB"))
+        >>> least.feasible, least.transmit_power.shape
+        (tensor([True, True]), torch.Size([2]))
+    """
+
+    stored_as, spares_power = "minimum_power", True
+    receiver_antennas, relaxed = Downlink.receiver_antennas, Downlink.relaxed
+
+
+    def __init__(
+        self,
+        sinr: Any = None,
+        rates: Any = None,
+        users: Sequence[int] | None = None,
+        precoding: str = "linear",
+        per_antenna: bool = False,
+        transmitters: Sequence[int] | None = None,
+        serving: Sequence[int] | None = None,
+        budgets: Sequence[float | str] | None = None,
+    ) -> None:
+        super().__init__(users, precoding, None, "sum", per_antenna, transmitters, serving, budgets)
+        if (sinr is None) == (rates is None):
+            raise ValueError("MinimumPower takes either sinr, such as '10dB', or rates, in bit/s/Hz")
+        if sinr is not None and precoding == "rsma":
+            raise ValueError("under rate splitting a user has two streams and no one SINR; give rates")
+        self.sinr = _demands(sinr, "sinr", lambda x: ratio(x, "sinr"))
+        self.rates = _demands(rates, "rates", lambda x: x)
+        if not 0 < max(self._rates) <= _HIGHEST_RATE:
+            raise ValueError(f"the highest demand must be above zero, and at most {_HIGHEST_RATE} bit/s/Hz")
+
+
+    @property
+    def _rates(self) -> tuple[float, ...]:
+        return self.rates or tuple(math.log1p(x) / math.log(2) for x in self.sinr or ())
+
+
+    def describe(self) -> dict[str, Any]:
+        name, demands = ("sinr", self.sinr) if self.sinr else ("rates", self._rates)
+        about = {key: x for key, x in super().describe().items() if key != "weights"}
+        return {"name": about["name"], name: list(demands) if len(demands) > 1 else demands[0]} | about
+
+
+    def check(self, channel: Channel) -> None:
+        super().check(channel)
+        users = self.users or [1] * channel.rx_antennas
+        if len(self._rates) not in (1, len(users)):
+            raise ValueError(f"there are {len(self._rates)} {'SINRs' if self.sinr else 'rates'} for {len(users)} users")
+        if self.sinr and max(users) > 1:
+            raise ValueError(f"a user of {max(users)} antennas has several streams and no one SINR; give rates")
+
+
+    def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
+        return -10 * self.setting.samples.mean(energy(W)).clamp_min(TINY).log10()
+
+
+    def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
+        # An SINR holds on each subcarrier, so it cannot take the rates that a shared surface has averaged.
+        rates = Downlink.user_rates(self, Heq, W) if self.sinr else self.user_rates(Heq, W)
+        return rate_margins(rates, rates.new_tensor(self._rates))[0]
+
+
+    def with_common_rate(self, rates: Tensor, common: Tensor) -> Tensor:
+        """Share out the common rate, so that the users who fall short get the same share of their demands."""
+        demands, floors = rates.new_tensor([self._rates]), self.setting.floors
+        return rate_splitting.waterfilled(rates, common, demands if floors is None else torch.maximum(floors, demands))
+
+    def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
+        return super().layout(rx_antennas, tx_antennas)._replace(rivals=False)
+
+    def parametrisation(self) -> Parametrisation | None:
+        if self.precoding != "linear" or self._several or self.per_antenna or set(self.users or [1]) != {1}:
+            return self.own_variables()
+        return PowerControl(self.sinr or tuple(math.expm1(rate * NATS_PER_BIT) for rate in self._rates))
+
+    def simpler(self) -> Objective | None:
+        return changed(self, precoding="linear") if self.precoding == "rsma" else None
+
+
+def _demands(given: Any, name: str, read: Callable[[Any], Any]) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    several = isinstance(given, list | tuple) or any(getattr(given, x, 0) for x in ("ndim", "requires_grad"))
+    values = as_list(given, name, "[2, 1]") if several else [given.item() if hasattr(given, "item") else given]
+    return tuple(check_number(read(x), f"each of {name}" if several else name, 0) for x in values)
+

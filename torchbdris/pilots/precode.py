@@ -34,20 +34,20 @@ def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Object
         torch.Size([2, 4, 4])
     """
     objective, received = objective_for(check_sounding(sounding)._system, objective), sounding.received
-    layout = BatchLayout(without_surface(received[..., 0, :, :]), power, noise, objective)
-    heard = received.expand(*layout.whole, -1, -1, -1).movedim(-3, 0).squeeze(0)
+    problem = Problem.of(without_surface(received[..., 0, :, :]), power, noise, objective)
+    heard = received.expand(*problem.whole, -1, -1, -1).movedim(-3, 0).squeeze(0)
     each = assess_quietly(without_surface(heard), power, noise, heard.new_zeros(1, 1), objective)
     each = each if sounding.pilots > 1 else each[None]
     best, places = (
         each.value.nan_to_num(-torch.inf).argmax(0),
-        (torch.arange(n, device=heard.device) for n in layout.batch),
+        (torch.arange(n, device=heard.device) for n in problem.batch),
     )
-    index = torch.meshgrid(*places, indexing="ij") if layout.batch else ()
-    patterns = sounding._patterns.expand(*layout.whole, -1, -1, -1)
-    if layout.samples:
+    index = torch.meshgrid(*places, indexing="ij") if problem.batch else ()
+    patterns = sounding._patterns.expand(*problem.whole, -1, -1, -1)
+    if problem.samples:
         if sounding._patterns.shape[-4:-3].numel() > 1:
             raise ValueError(f"each subcarrier was sounded with patterns of its own, but {objective} needs one for all")
         patterns = patterns[..., 0, :, :, :]
     fields = surface_fields(as_surface(patterns[(*index, best)]))
-    fields |= channel_fields(sounding._blank, layout.whole) | {"estimated": True, "users": sounding.users}
+    fields |= channel_fields(sounding._blank, problem.whole) | {"estimated": True, "users": sounding.users}
     return dataclasses.replace(each[(best, *index)], **fields)

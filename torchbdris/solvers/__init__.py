@@ -1,1 +1,1 @@
-"""The classical methods, one a file, behind `solve`."""
+"""A `Problem`, the `State` of a search on it, and the solvers, each of which takes a state to a better one."""

@@ -1,46 +1,7 @@
-"""The function `assess`, which gives the rate of any surface."""
-
-import dataclasses
-import math
-from typing import Any
-
-import torch
-from torch import Tensor
-
-from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import for_scoring
-from torchbdris.core import trees
-from torchbdris.core.autodiff import require_reverse_mode, without_derivative
-from torchbdris.core.capacity import amplitude
-from torchbdris.core.linalg import TINY
-from torchbdris.core.link import Link
-from torchbdris.core.tracing import possibly
-from torchbdris.data.channel import Channel, beyond_sounding, check_channel, matrices_of, sounded_groups
-from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond, broadcast_batch
-from torchbdris.data.feasibility import SINGLE, rounding, violations
-from torchbdris.data.inputs import ScoreInputs
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Scored, Solution, for_inference, serving, spans, surface_fields, tensors_of
-from torchbdris.data.surface import Surface
-from torchbdris.engine.design import Design, closed_form_outcome
-from torchbdris.engine.problem import BatchLayout, precoder_of, transmitter_entries
-from torchbdris.engine.run import resumed
-from torchbdris.engine.score import score
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import family, has_own_power, has_precoder_for, is_constrained, waterfilling
-from torchbdris.objectives.formulations import Formulation
-from torchbdris.objectives.formulations.amplified import check_drawn, within_budget
-from torchbdris.objectives.systems import posed, posed_for
-from torchbdris.solvers.convergence import warn_if_unfinished
-from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
+"""The function `assess`, which gives the rate of any surface, and the notice for a search that was cut short."""
 
 # A precoder is often normalised in single precision, and then widened by a power in double.
 _SCALED = 3e-7
-_SEARCHED = (
-    "a precoder or covariance that was found by a search has no derivative. Differentiate `rate` or `value`, "
-    "or detach it"
-)
-
 
 def assess(
     channel: Channel,
@@ -118,10 +79,10 @@ def _kept_precoder(design: Scored, power: Power, objective: Objective) -> Tensor
             "precoder for this channel, pass its theta"
         )
     W = _precoder_of(design)
-    if is_constrained(objective) or has_own_power(objective):
+    if objective.constrained or objective.own_power is not None:
         return W
     power = as_watts(power, "power", W.device)
-    power = power.mean(-1, keepdim=True) if power.ndim and getattr(objective, "pooled", False) else power
+    power = power.mean(-1, keepdim=True) if power.ndim and objective.pooled else power
     broadcast_batch(solution=design.power.shape, power=power.shape)
     return (W * amplitude(power / design.power.clamp_min(TINY))).to(W.dtype)
 
@@ -141,141 +102,116 @@ def assess_quietly(
     precoder: Array | None = None,
     *,
     architecture: Architecture | None = None,
+    scale_to_budget: bool = False,
+) -> Solution:
+    """Do what `assess` does for a complete objective, and without its warning."""
+    problem = Problem.of(channel, power, noise, objective, for_scoring(theta, architecture))
+    surface = aligned(theta, problem)
+    # A circuit is passive by construction.
+    if isinstance(theta, Solution) or not isinstance(theta, Scored) or architecture or len(channel.surfaces) > 1:
+        problem.surfaces.check(surface, parameters=getattr(theta, "parameters", None))
+    return score_surface(problem, surface, precoder, origin=theta, scale_to_budget=scale_to_budget)
+
+
+def score_surface(
+    problem: Problem,
+    surface: Surface,
+    precoder: Array | None = None,
+    *,
     origin: Any = None,
     slack: float = 0.0,
     scale_to_budget: bool = False,
 ) -> Solution:
-    """Do what `assess` does, without its warning.
+    """Score a `surface` that has been checked and `aligned`, with a `precoder` in √W or else with the best one.
 
     Args:
-        origin: its precoder is one start of a search. By default `theta`.
+        origin: what the surface came with. Its precoder is one start of a search.
         slack: the least rounding to allow, whatever the dtype.
         scale_to_budget: scale a precoder that overdrives an active surface, as one for an estimate may, to its budget.
     """
-    layout = BatchLayout(check_channel(channel), power, noise, objective)
-    objective = layout.objective
-    surface = aligned(theta, channel, layout)
-    layout.include("theta", surface.batch_shape)
-    if precoder is not None:
-        precoder = checked_precoder(precoder, channel, layout)
-    terms = layout.terms()
-    fitted = for_scoring(theta, architecture)._fitted(channel)
+    channel, problem = problem.channel, problem.including("theta", surface.batch_shape)
     if (groups := sounded_groups(channel)) and violations(surface, groups, symmetric=False, slack=SINGLE):
         raise beyond_sounding(groups, "this surface")
-    if isinstance(theta, Solution) or not isinstance(theta, Scored) or architecture or len(channel.surfaces) > 1:
-        fitted._check(surface, slack)  # Otherwise it is a circuit, which is passive by construction.
-    budget = (x.reshape(layout.whole) for x in terms[:2])
-    Heq = layout.flat(fitted._equivalent(surface, channel, *budget), 2)
-    form = fitted._form(objective, (*layout.samples, *channel.H.shape[-2:]), Heq, terms.tensors)
+    if precoder is not None:
+        precoder = checked_precoder(precoder, problem)
+        problem = problem.including("precoder", precoder.shape[:-2])
+    state = State.holding(problem, surface)
+    transmitter, Heq, reception = state.transmitter, state.link.direct, problem.criterion.reception
     if precoder is None:
-        check_drawn(form, Heq, None, slack, layout.whole, surface.leading)
-        X = resumed(form, Heq.detach(), precoder_of(theta if origin is None else origin, layout), terms)
-        flat, _ = score_link(form, Heq, terms, channel.dtype, X)
+        if reception is not None:
+            reception.check_drawn(Heq, None, max(slack, rounding(surface.leading)), problem.whole)
+        flat, _ = score_best(state.at(transmitter=transmitter.resumed(Heq.detach(), problem.precoder_of(origin))))
     else:
-        W = layout.flat(precoder.to(torch.complex128), 2) / amplitude(terms.power.clamp_min(TINY))
+        W = problem.flat(precoder.to(torch.complex128), 2) / amplitude(transmitter.power.clamp_min(TINY))
         tolerance = max(rounding(precoder), slack, _SCALED)
-        _check_budget(objective, form.signal(Heq.detach()), W.detach(), terms.tensors, tolerance, layout.batch)
-        W = within_budget(form, Heq, W) if scale_to_budget else W
-        check_drawn(form, Heq, W, tolerance, layout.whole, surface.leading)
-        link = Link.frozen(Heq)
-        flat = score(
-            form,
-            Design(link),
-            terms,
-            closed_form_outcome(link),
-            "all",
-            channel.dtype,
-            W,
-            max(tolerance, rounding(surface.leading)),
-        )
+        _check_budget(problem, Heq.detach(), W.detach(), tolerance)
+        W, tolerance = transmitter.within_budget(Heq, W) if scale_to_budget else W, max(tolerance, rounding(surface.leading))
+        if reception is not None:
+            reception.check_drawn(Heq, W, tolerance, problem.whole)
+        flat = score(state.link, transmitter, Record.of_closed_form(Heq), "all", channel.dtype, W, tolerance)
         flat.config["transmitter"] = "given"
-    fields: dict[str, Any] = {name: x.reshape(layout.batch + x.shape[1:]) for name, x in tensors_of(flat).items()}
-    fields |= surface_fields(_kept(surface, layout, channel.dtype)) | fitted._fields(channel, layout.whole)
-    fields["estimated"] |= isinstance(theta, Scored) and theta.estimated and precoder is not None
-    config = {"method": "assess", "objective": objective.describe(), "rx_antennas": channel.rx_antennas}
-    inputs = [*matrices_of(channel), *trees.leaves((terms, surface, precoder))]
-    return for_inference(Solution(**fields, config=config | fitted._record() | flat.config), inputs)
+    solution = problem.gathered([flat], {"method": "assess"} | flat.config, problem.batch)
+    vars(solution).update(surface_fields(_own_copy(surface, problem)))
+    solution.estimated |= isinstance(origin, Scored) and origin.estimated and precoder is not None
+    return for_inference(solution, [*matrices_of(channel), *trees.leaves((transmitter, surface, precoder))])
 
 
-def score_link(
-    objective: Formulation, Heq: Tensor, terms: ScoreInputs, dtype: torch.dtype, X: Tensor | None
-) -> tuple[Solution, Tensor]:
-    """The rates of `Heq`, at unit power and noise, under the best transmitter; and its variables. `X` is a start."""
-    entries = transmitter_entries(objective, Heq.shape[1:], 0)
-    require_memory(Heq.shape[0] * entries * COMPLEX_BYTES, f"scoring {Heq.shape[0]} channels for {objective}")
-    design = Design(Link.frozen(Heq), X, terms.tensors)
-    outcome = best_transmitter(design, objective)
-    assert outcome.X is not None
-    searched = objective.moving(Heq, outcome.X).numel() > 0
-    solution = score(objective, design._replace(X=outcome.X), terms, outcome, "surface" if searched else "all", dtype)
-    solution.config["transmitter"] = "searched" if searched else "closed form"
-    if searched:
-        solution.config["max_iterations"] = MAX_ITERATIONS
-        for name in ("precoder", "covariance"):
-            setattr(solution, name, without_derivative(getattr(solution, name), solution.value, _SEARCHED))
-    return solution, outcome.X
-
-
-def aligned(theta: Scored | Surface | Array, channel: Channel, layout: BatchLayout) -> Surface:
+def aligned(theta: Scored | Surface | Array, problem: Problem) -> Surface:
     """The surface in `theta`, with batch axes that broadcast against all of the channel's. A `Surface` has those."""
+    channel = problem.channel
     if isinstance(theta, Surface):
         surface = theta
     else:
         surface = theta._surface if isinstance(theta, Scored) else Surface.of(theta, "theta", channel.device)
-        if isinstance(theta, Scored) and not layout.samples:
-            surface = serving(theta, surface, channel, layout.whole)
+        if isinstance(theta, Scored) and not problem.samples:
+            surface = serving(theta, surface, channel, problem.whole)
         elif isinstance(theta, Scored) and theta.precoder.ndim - 2 > theta.rate.ndim:
             surface = surface.spanning() if spans(theta, surface) else surface
-        elif layout.samples and len(surface.batch_shape) < len(layout.whole):
+        elif problem.samples and len(surface.batch_shape) < len(problem.whole):
             surface = surface.spanning()
     surface.check_fit(channel, "theta")
     require_reverse_mode(*trees.leaves(surface))
     return surface
 
 
-def _kept(surface: Surface, layout: BatchLayout, dtype: torch.dtype) -> Surface:
+def _own_copy(surface: Surface, problem: Problem) -> Surface:
     """The result's own copy. A surface that the batch shares is still held once."""
-    copy = trees.each(lambda x: x.to(dtype, copy=True), surface.compact())
-    if layout.samples and surface.batch_shape[-1] == 1:
-        return trees.each(lambda x: x.squeeze(-4), copy).expanded(layout.batch)
-    return copy.expanded(layout.whole)
+    copy = trees.each(lambda x: x.to(problem.channel.dtype, copy=True), surface.compact())
+    if problem.samples and surface.batch_shape[-1] == 1:
+        return trees.each(lambda x: x.squeeze(-4), copy).expanded(problem.batch)
+    return copy.expanded(problem.whole)
 
 
-def checked_precoder(precoder: Array, channel: Channel, layout: BatchLayout) -> Tensor:
+def checked_precoder(precoder: Array, problem: Problem) -> Tensor:
+    channel = problem.channel
     W = as_matrices(precoder, "precoder", channel.device)
     if W.device != channel.device:
         raise ValueError(f"precoder is on {W.device}, but the channel is on {channel.device}")
     if W.shape[-2] != channel.tx_antennas:
         raise ValueError(f"precoder must be (..., Nt, streams) with Nt={channel.tx_antennas}; got {tuple(W.shape)}")
-    if layout.samples and 0 < W.ndim - 2 < len(channel.batch_shape):
+    if problem.samples and 0 < W.ndim - 2 < len(channel.batch_shape):
         raise ValueError(
             f"precoder must have all the channel's batch axes {tuple(channel.batch_shape)}, the shared one too, or "
             f"none; got shape {tuple(W.shape)}"
         )
     require_reverse_mode(W)
-    layout.include("precoder", W.shape[:-2])
     return W
 
 
-def _check_budget(
-    objective: Formulation,
-    Heq: Tensor,
-    W: Tensor,
-    tensors: tuple[Tensor, ...],
-    tolerance: float,
-    batch: tuple[int, ...],
-) -> None:
+def _check_budget(problem: Problem, Heq: Tensor, W: Tensor, tolerance: float) -> None:
     """Raise if a given precoder is over its budget.
 
     Within any constraint that `feasible` scales onto, no entry of `W` is larger than it becomes there.
     """
-    require_memory(4 * math.prod(W.shape[:-2]) * max(W.shape[-2:]) ** 2 * COMPLEX_BYTES, f"scoring {objective}")
-    if not waterfilling(objective):
-        columns = objective.precoder(Heq[:1], objective.start(Heq[:1], tuple(x[:1] for x in tensors))).shape[-1]
-        if W.shape[-1] != columns:
-            raise ValueError(f"the precoder of {objective} has {columns} columns on this link; got {W.shape[-1]}")
+    objective, streams = problem.transmitter.objective(), problem.criterion.layout.streams
+    problem.require(4 * math.prod(W.shape[:-2]) * max(W.shape[-2:]) ** 2, "scoring a precoder")
+    if W.shape[-1] != streams and allocation_of(objective) is None:  # A capacity depends on the covariance alone.
+        # An objective's own variables may make any number of columns.
+        streams = trees.each(lambda x: x[:1], problem.transmitter).started(Heq[:1]).precoder(Heq[:1]).shape[-1]
+        if W.shape[-1] != streams:
+            raise ValueError(f"the precoder of {objective} has {streams} columns on this link; got {W.shape[-1]}")
     used, allowed = (x.abs().square().flatten(1) for x in (W, objective.feasible(W)))
-    shares = ((used - allowed).clamp_min(0).sum(1) / allowed.sum(1).clamp_min(1)).view(batch)
+    shares = ((used - allowed).clamp_min(0).sum(1) / allowed.sum(1).clamp_min(1)).view(problem.batch)
     if found := beyond(shares, 2 * tolerance, "the precoder is over the power budget"):
         excess, place = found
         raise ValueError(
@@ -292,7 +228,7 @@ def own_precoder(
     A waterfilled one follows the channel, unless all that the transmitter knows is `estimated`.
     """
     estimated = estimated or solution.estimated
-    waterfilled = waterfilling(objective) and not solution.amplifies and solution.config.get("transmitter") != "given"
+    waterfilled = allocation_of(objective) and not solution.amplifies and solution.config.get("transmitter") != "given"
     if not has_precoder_for(solution.objective, objective.describe()) or (waterfilled and not estimated):
         return None
     W, device = _precoder_of(solution), solution.precoder.device
@@ -310,5 +246,27 @@ def with_record(scored: Solution, source: Solution) -> Solution:
     kept = {key: x for key, x in source.config.items() if key != "architecture" or not source.amplifies}
     config = kept | {key: x for key, x in scored.config.items() if key in ("objective", "rx_antennas", "architecture")}
     return dataclasses.replace(
-        scored, history=history, iterations=source.iterations, converged=source.converged, config=config
+        scored, history=history, iterations=source.iterations, converged=source.converged, config=config, parameters=None if is_edited(source) else source.parameters
     )
+
+
+def unfinished(solution: Solution) -> int:
+    """How many channels were still improving at the limit on iterations."""
+    limit = solution.config.get("max_iterations")
+    # The history is as long as the slowest channel ran, so most calls need not wait for the device.
+    if limit is None or solution.history.shape[-1] <= limit:
+        return 0
+    return int((~solution.converged & (solution.iterations >= limit)).sum())
+
+
+def notice(count: int, total: int, what: str = "") -> str:
+    return (
+        f"{count} of {total} channels ran out of iterations{what}, and did not converge. Their rates are true, but may "
+        "be below the best. `converged` marks them, and max_iterations sets the limit"
+    )
+
+
+def warn_if_unfinished(solution: Solution, what: str = "") -> None:
+    if count := unfinished(solution):
+        warnings.warn(notice(count, solution.rate.numel(), what), stacklevel=3)
+

@@ -115,23 +115,23 @@ def upper_bound(
     if architecture.power is not None:
         raise ValueError(f"the upper bound is for passive surfaces, which {architecture} can pass; leave the bound out")
     objective = objective_for(channel._system, objective, sharing=sharing)
-    if not is_bounded(objective):
+    if not is_bounded(objective, channel):
         raise ValueError(
             f"the upper bound is on the capacity and on a downlink's sum rate under one budget, and not on {objective}"
         )
-    fitted, shared = architecture._for(channel.surfaces), Wideband() if objective.shared else Capacity()
-    check_known(channel, fitted)
-    groups = Partition(channel.elements, 1) if channel.cascaded else fitted._partition
+    surfaces, shared = architecture.bind(channel), Wideband() if objective.shared else Capacity()
+    surfaces.check_known()
+    groups = Partition(channel.elements, 1) if channel.cascaded else surfaces.groups
     check_integer(max_iterations, "max_iterations", 0)
     dtype = channel.dtype
     if channel.coupling is not None or channel.between:
         # A fully connected surface reduces exactly, and can do all that groups can.
         channel, groups = Channel(*_decoupled(channel)), Partition(channel.elements, channel.elements)
-    problem = pose(channel, power, noise, Groups(1), shared)
-    samples = problem.inputs.H.shape[1:-2].numel()
+    problem = Problem.of(channel, power, noise, shared)
+    samples = math.prod(problem.samples)
     work = samples * groups.count * (channel.rx_antennas**2 + channel.tx_antennas**2)
     entries = 8 * work + 4 * samples * channel.elements * (channel.rx_antennas + channel.tx_antennas)
-    require_memory(entries * COMPLEX_BYTES, "the bound of one channel")
+    problem.require(entries, "the bound of one channel")
 
     def bounds(H: Tensor, F: Tensor, G: Tensor, power: Tensor, noise: Tensor) -> Tensor:
         def job(piece: slice) -> Tensor:
@@ -143,17 +143,15 @@ def upper_bound(
 
         return torch.cat(map_batch(job, len(H), 4 * work, entries, H.device)).clone()
 
-    bound = constant(bounds, *problem.inputs[:3], *problem.inputs.terms[:2])
+    bound = constant(bounds, *problem.channels[:5])
     return _rounded_up(bound.reshape(problem.batch), dtype)
 
 
-def is_bounded(objective: Objective) -> bool:
+def is_bounded(objective: Objective, channel: Channel) -> bool:
     """The capacity bounds the sum rate of receivers that cannot cooperate too, however their rates are valued."""
-    structure = formulate(objective).structure
-    if isinstance(objective, Shared) and is_ours(objective, "user_rates", "feasible"):
-        objective = objective.objective
-    ours = isinstance(objective, Capacity | Downlink) and is_ours(objective, "user_rates", "feasible")
-    return ours and not (structure.constrained or structure.interfering or structure.power)
+    size = channel.rx_antennas, channel.tx_antennas
+    one_budget = len(objective.layout(*size).transmitters) == 1 and objective.own_power is None
+    return one_budget and not objective.constrained and objective.receiver_antennas(size[0]) is not None
 
 
 def _decoupled(channel: Channel) -> tuple[Tensor, Tensor, Tensor]:
@@ -186,10 +184,10 @@ def _bound(H: Tensor, F: Tensor, G: Tensor, groups: Partition, max_iterations: i
     blocks = [link.unflatten(2, (-1, size)).transpose(1, 2) for link in (F, G)]
     grams = [block @ block.mH for block in blocks]
     point = _Split(L, values.new_zeros(len(H), 1), H, *(gram.sum(1, keepdim=True) for gram in grams))
-    points = [point, lbfgs(_NegativeBound(), point, _TOLERANCE, max_iterations).point]
+    points = [point, lbfgs(_NegativeBound(), point, _TOLERANCE, max_iterations)[0]]
     if size < F.shape[2]:
         point = _Split(points[-1].L, values.new_zeros(grams[0].shape[:2]), H, *grams)
-        points.append(lbfgs(_NegativeBound(), point, _TOLERANCE, max_iterations).point)
+        points.append(lbfgs(_NegativeBound(), point, _TOLERANCE, max_iterations)[0])
     values = torch.stack([_certified(each, F, G) for each in points], 1)
     lowest = _pooled_capacity(values.flatten(0, 1)[:, None]).view(len(H), -1).argmin(1)
     return values[torch.arange(len(H), device=H.device), lowest]

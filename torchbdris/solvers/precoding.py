@@ -1,73 +1,124 @@
-"""The precoder for a surface, from the channel that the transmitter knows. That may not be the true one."""
+"""The best precoder for a surface that is held fixed, and the warm start, which begins with that."""
 
-import torch
-from torch import Tensor
-
-from torchbdris.architectures.base import Architecture
-from torchbdris.core.capacity import amplitude
-from torchbdris.core.linalg import TINY
-from torchbdris.core.multipliers import violation
-from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Power
-from torchbdris.data.inputs import ScoreInputs
-from torchbdris.data.surface import Surface
-from torchbdris.engine.problem import BatchLayout
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.formulations import Formulation
-from torchbdris.solvers.assess import score_link
-
+# Without a surface to move, an iteration is cheap.
+_SCHEDULE = {0: 16, 10: 8, 18: 4, 32: 2}
+_TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-14
+MAX_ITERATIONS = 1000
+# In nats. A start that is ahead by less lacks the multipliers that the gradient of a minimum needs.
+_LOST = 1e-5
+# A direction with less than this share of the strongest one's power is off. No gradient would turn it on again.
+_OFF = 1e-3
+# In nats. A method that loses more than this was not at rest at its start.
+_ROUNDING = 1e-4
+# A surface from which one projection of the gradient gains this many nats is near no optimum.
+_FAR = 0.1
 # A precoder within this share of its budget spends all of it.
 _WHOLE_BUDGET = 1e-4
 # In the logarithm of the amplitude. The halvings leave an interval below double precision.
 _LOWEST_SCALE, _HALVINGS = -64.0, 56
+_SEARCHED = (
+    "a precoder or covariance that was found by a search has no derivative. Differentiate `rate` or `value`, "
+    "or detach it"
+)
 
 
-class KnownLink:
-    """The link that a transmitter believes `surface` to make of `channel`.
+def best_transmitter(state: State) -> State:
+    """Return `state` with the best precoder for its surface, and a record. Its own, if it has one, is one start."""
+    link, given, problem = state.link, state.transmitter, state.space.problem
+    Heq = link.direct if given.criterion.optimal else link.equivalent()
+    usual = trees.each(Tensor.detach, given).started(Heq.detach())
+    if not usual.searched:
+        transmitter = given._replace(X=usual.X, multipliers=usual.multipliers)
+        return state.at(transmitter=transmitter).with_record(Record.of_closed_form(Heq))
+    tolerance = _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE
 
-    The batch axes of `surface` must broadcast against all of the channel's.
+    def local_search(start: State, prune: Pruning | None) -> State:
+        return ascend(start, tolerance, MAX_ITERATIONS, prune)
+
+    def search_for(criterion: Criterion, schedule: Schedule) -> Search:
+        floor, relaxation = (x and search_for(x, {0: 1}) for x in (criterion.simpler(), criterion.relaxed()))
+        return Search(local_search, criterion, None, schedule, floor=floor, relaxation=relaxation)
+
+    frozen, entries = Link.frozen(Heq), problem.transmitter_entries(_SCHEDULE[0])
+    problem.require(entries, "the transmitter of one channel")
+    work = max(_SCHEDULE[0] * frozen.ports.shape[-1], entries // 64)
+    found = unrecorded(search_for(given.criterion, _SCHEDULE), work, entries, state.at(frozen))
+    transmitter, record = found.transmitter, found.record
+    if given.smoothed:
+        # An ascent on a smooth approximation can end below its start, if it is cut short.
+        with torch.no_grad():
+            begun = given.nats(Heq)
+        lost = begun > found.reached + _LOST
+        held = given._replace(X=given.X.detach(), multipliers=given.multipliers.detach())
+        transmitter = trees.choose(lost, held, transmitter)
+        converged = record.converged & ~(lost & given.priced)  # A start has no multipliers.
+        record = Record(torch.maximum(record.history, begun[:, None]), record.iterations, converged)
+    return state.at(transmitter=transmitter).with_record(record)
+
+
+def score_best(state: State) -> tuple[Solution, State]:
+    """The rates of a state's link under the best precoder, without a surface; and the state with that precoder."""
+    problem, link = state.space.problem, Link.frozen(state.link.equivalent())
+    problem.require(link.direct.shape[0] * problem.transmitter_entries(0), f"scoring {link.direct.shape[0]} channels")
+    found = best_transmitter(state.at(link))
+    searched = found.transmitter.searched
+    solution = score(link, found.transmitter, found.record, "surface" if searched else "all", problem.channel.dtype)
+    solution.config["transmitter"] = "searched" if searched else "closed form"
+    if searched:
+        solution.config["max_iterations"] = MAX_ITERATIONS
+        for name in ("precoder", "covariance"):
+            setattr(solution, name, without_derivative(getattr(solution, name), solution.value, _SEARCHED))
+    return solution, state.at(transmitter=found.transmitter)
+
+
+def best_precoder(state: State) -> Tensor:
+    """Return the best precoder for a state that is `holding` a surface, in √W and with the problem's batch axes.
+
+    Its gradient holds the objective's own variables fixed, such as the users' powers, and lets the beams follow.
     """
+    Heq = state.link.equivalent()
+    solution, found = score_best(state.at(Link.frozen(Heq.detach())))
+    W = found.transmitter.precoder(Heq) * amplitude(state.transmitter.power) if Heq.requires_grad else solution.precoder
+    return W.reshape(*state.space.problem.whole, *W.shape[-2:])
 
-    def __init__(
-        self,
-        channel: Channel,
-        power: Power,
-        noise: Power,
-        surface: Surface,
-        objective: Objective,
-        architecture: Architecture,
-    ) -> None:
-        self._layout = layout = BatchLayout(channel, power, noise, objective)
-        self._terms: ScoreInputs = layout.terms()
-        fitted, budget = architecture._fitted(channel), (x.reshape(layout.whole) for x in self._terms[:2])
-        self._Heq, self._dtype = layout.flat(fitted._equivalent(surface, channel, *budget), 2), channel.dtype
-        self._size = channel.H.shape[-2:]
-        shape = (*layout.samples, *self._size)
-        self._objective: Formulation = fitted._form(layout.objective, shape, self._Heq, self._terms.tensors)
 
-    def best_precoder(self) -> Tensor:
-        """Return the best precoder in √W.
+@torch.no_grad()
+def turned_down(state: State, precoder: Tensor) -> Tensor:
+    """Scale each `precoder` in √W that spends its whole budget down, as far as the constraints hold on a state's link."""
+    problem, transmitter, Heq = state.space.problem, state.transmitter, state.link.equivalent()
+    W = problem.flat(precoder.to(torch.complex128), 2) / amplitude(transmitter.power.clamp_min(TINY))
+    if W.shape[-1] != transmitter.criterion.layout.streams:
+        return precoder  # Scoring refuses it, and says why.
+    spends_all = (W.abs() > (1 - _WHOLE_BUDGET) * transmitter.objective().feasible(W).abs()).flatten(1).any(1)
+    high = transmitter.power.new_zeros(len(W), *[1] * (W.ndim - 1))
+    low = high + _LOWEST_SCALE * spends_all.view_as(high)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        met = violation(transmitter.margins(Heq, W * middle.exp())).view_as(high) == 0
+        low, high = torch.where(met, low, middle), torch.where(met, middle, high)
+    return (W * high.exp() * amplitude(transmitter.power)).reshape(*problem.whole, *W.shape[-2:]).to(precoder.dtype)
 
-        Its gradient holds the objective's own variables fixed, such as the users' powers, and lets the beams follow.
-        """
-        solution, X = score_link(self._objective, self._Heq.detach(), self._terms, self._dtype, None)
-        W = solution.precoder
-        if self._Heq.requires_grad:
-            W = self._objective.precoder(self._Heq, X) * amplitude(self._terms.power)
-        return W.reshape(*self._layout.whole, *W.shape[-2:])
 
-    @torch.no_grad()
-    def turned_down(self, precoder: Tensor) -> Tensor:
-        """Scale each `precoder` that spends its whole budget down, as far as the constraints still hold."""
-        objective, (power, _, tensors) = self._objective, self._terms
-        W = self._layout.flat(precoder.to(torch.complex128), 2) / amplitude(power.clamp_min(TINY))
-        if W.shape[-1] != objective.structure.columns(*self._size):
-            return precoder  # Scoring refuses it, and says why.
-        spends_all = (W.abs() > (1 - _WHOLE_BUDGET) * objective.feasible(W).abs()).flatten(1).any(1)
-        high = power.new_zeros(len(W), *[1] * (W.ndim - 1))
-        low = high + _LOWEST_SCALE * spends_all.view_as(high)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            met = violation(objective.margins(self._Heq, W * middle.exp(), *tensors)).view_as(high) == 0
-            low, high = torch.where(met, low, middle), torch.where(met, middle, high)
-        return (W * high.exp() * amplitude(power)).reshape(*self._layout.whole, *W.shape[-2:]).to(precoder.dtype)
+def from_warm_start(search: Callable[..., State], afresh: Callable[[State], State] | None, state: State) -> State:
+    """Run `search` from the best precoder for the start's surface, and keep the start if that is better.
+
+    A surface that was shaped for other streams leads to a poor optimum, so such channels get the search `afresh` too.
+    """
+    start = best_transmitter(state).at()
+    link, transmitter, Heq = start.link, start.transmitter, start.link.equivalent()
+    floor = transmitter.nats(Heq)
+    found = search(start, *_with_all_streams(start) if transmitter.searched else ())
+    if transmitter.searched and afresh is not None:
+        far = transmitter.nats(link.aligned_to(transmitter.gradients(Heq).D).equivalent()) > floor + _FAR
+        found = improved(found, far, afresh, state.at(link.at_origin(), transmitter.under(transmitter.criterion)))
+    shortfall, (history, iterations, converged) = floor - found.reached, found.record
+    record = Record(torch.maximum(history, floor[:, None]), iterations, converged & ~(shortfall >= _ROUNDING))
+    return trees.choose(shortfall > 0, start, found.at()).with_record(record)
+
+
+def _with_all_streams(state: State) -> list[State]:
+    """A further start, since a stream that is off may pay only once the surface has moved. Others repeat their own."""
+    W = state.precoder()
+    powers, _ = eigh(W.mH @ W)
+    off = (powers[..., :1] < _OFF * powers[..., -1:]).flatten(1).any(1)
+    return [trees.choose(off, state.started(), state)] if off.any() else []

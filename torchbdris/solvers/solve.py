@@ -1,106 +1,22 @@
-"""The function `solve`, and the table of methods behind it."""
+"""The function `solve`: from a call's arguments to a problem and its solver."""
 
-import dataclasses
-import inspect
-import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, Literal, NamedTuple
-
-import torch
-from torch import Tensor
-
-from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import asked_for, or_default
-from torchbdris.architectures.groups import Groups, is_reciprocal
-from torchbdris.core import trees
-from torchbdris.core.link import NonreciprocalLink
-from torchbdris.data.channel import Channel, check_channel, without_bounces
-from torchbdris.data.checks import (
-    Array,
-    Power,
-    check_choice,
-    check_flag,
-    check_integer,
-    check_number,
-    suggestion,
+# Their passive surfaces do not depend on the channel.
+_CHANNEL_INDEPENDENT = ("random", "none", "fixed")
+_OPTIMUM = (
+    "the surface and the precoder from tb.solve have no derivative, since the optimum is not unique. Differentiate its "
+    "`rate`, or its `value`, which for MinimumPower is the saving in decibels. solution.detach() holds the design "
+    "fixed, and tb.nn.UnrolledSolver gives one that has a gradient"
 )
-from torchbdris.data.solution import Scored, Solution
-from torchbdris.engine.design import Design, Outcome
-from torchbdris.engine.problem import Problem, pose
-from torchbdris.engine.progress import showing
-from torchbdris.engine.run import Optimise, checked_unitary, run
-from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import is_capacity
-from torchbdris.objectives.formulations import Formulation, formulate
-from torchbdris.objectives.networks import is_sum_rate
-from torchbdris.objectives.systems import posed
-from torchbdris.solvers.answers import surfaces_of
-from torchbdris.solvers.ascent.loop import Pruning
-from torchbdris.solvers.convergence import warning_if_unfinished
-from torchbdris.solvers.gradients import with_refusals
-from torchbdris.solvers.methods.closed_forms import low_complexity, no_surface, random_surface
-from torchbdris.solvers.methods.elementwise import elementwise
-from torchbdris.solvers.methods.fast import fast
-from torchbdris.solvers.methods.fixed import on_fixed_surface
-from torchbdris.solvers.methods.function import by_function, check_function
-from torchbdris.solvers.methods.mm import mm
-from torchbdris.solvers.methods.phase_sweep import phase_sweep
-from torchbdris.solvers.methods.wmmse import wmmse
-from torchbdris.solvers.plan import Plan
-from torchbdris.solvers.starts.surfaces import STARTS
-from torchbdris.solvers.starts.warm import from_warm_start, warn_if_moved
-from torchbdris.solvers.task import Function, Task
-from torchbdris.solvers.transmitter import MAX_ITERATIONS, best_transmitter
+_FUNCTION = (
+    "a solve by your own function or solver has no derivative, since nothing says that its surface is an optimum. Call the "
+    "function yourself, and differentiate tb.assess of its result"
+)
+_START = (
+    "the surface from tb.solve has no gradient in its start. To keep one, use tb.nn.UnrolledSolver, tb.nn.start or "
+    "tb.nn.Projection. If none is wanted, detach the start"
+)
 
 
-class Method(NamedTuple):
-    """A function whose keyword-only arguments are the method's options.
-
-    Attributes:
-        start: the default start of an iterative method.
-        default_starts: its default number of starts where local optima are common, unless it is general, and prunes.
-        diagonal: whether its surface is diagonal, or if it is `universal`, diagonal by default.
-        gradient_tolerance: the default tolerance when the rate will be differentiated. Its gradient is off by about
-            the square root of the gap that the method leaves.
-        linear: whether it relies on `Heq` being linear in `Θ`, which under a coupling holds only after the reduction.
-        kind: `"capacity"` for `function(link, uniform) -> Outcome`, which serves that objective alone. The others serve
-            any: `"general"` for `function(design, objective, prune) -> Outcome`, and `"surface"` for
-            `function(link) -> Link`, after which the transmitter is optimised.
-        universal: whether it serves every architecture. Otherwise it needs `Groups`, and unless it is general,
-            symmetric ones.
-        baseline: whether a general method runs as it is published, from one start and without our other ascents.
-        sums_only: whether it serves only a weighted sum rate under linear precoding.
-    """
-
-    function: Callable[..., Any]
-    start: str | None = None
-    default_starts: int = 1
-    diagonal: bool = False
-    gradient_tolerance: float | None = None
-    kind: Literal["capacity", "general", "surface"] = "capacity"
-    linear: bool = False
-    universal: bool = False
-    baseline: bool = False
-    sums_only: bool = False
-
-
-METHODS = {
-    "fast": Method(fast, start="relaxed", gradient_tolerance=1e-13, kind="general", universal=True),
-    "mm": Method(mm, start="low_complexity"),
-    "phase_sweep": Method(phase_sweep, start="low_complexity", linear=True),
-    "elementwise": Method(elementwise, start="low_complexity", diagonal=True, linear=True),
-    "wmmse": Method(wmmse, start="low_complexity", kind="general", universal=True, baseline=True, sums_only=True),
-    "low_complexity": Method(low_complexity, kind="surface", linear=True),
-    "random": Method(random_surface, diagonal=True, kind="surface", universal=True),
-    "none": Method(no_surface, diagonal=True, kind="surface", universal=True),
-}
-# The optimum of an active surface is so flat that the last two digits would take most of the iterations.
-_AMPLIFIED_TOLERANCE = 1e-4
-_ITERATIVE_OPTIONS = {"start": None, "starts": None, "seed": 0, "reduced": True}
-
-
-@warning_if_unfinished
 def solve(
     channel: Channel,
     power: Power,
@@ -108,7 +24,7 @@ def solve(
     *,
     objective: Objective | None = None,
     architecture: Architecture | None = None,
-    method: str | Function = "fast",
+    method: str | Solver | Function = "fast",
     group_size: int | None = None,
     reciprocal: bool = True,
     allocation: str = "waterfilling",
@@ -129,8 +45,8 @@ def solve(
             pilots, it is the groups that were sounded.
         method: `"fast"`, `"wmmse"`, `"mm"`, `"phase_sweep"`, `"elementwise"`, `"low_complexity"`, `"random"` or
             `"none"`. `"fixed"` takes the feasible surface nearest to `start`, and warns if that is another surface. It
-            may also be your own `method(channel, power, noise)`. A function gets one channel at a time, unless it is
-            wrapped in `tb.batched`, and a module gets the batch.
+            may also be a `tb.Solver`, or your own `method(channel, power, noise)`. A function gets one channel at a
+            time, unless it is wrapped in `tb.batched`, and a module gets the batch.
         group_size: the number of connected elements, which must divide M. It is short for
             `architecture=Groups(group_size, reciprocal)`.
         reciprocal: whether `Θ` must be symmetric.
@@ -170,178 +86,90 @@ def solve(
         >>> best.rate.shape, best.theta.shape
         (torch.Size([3]), torch.Size([3, 16, 16]))
     """
-    channel, objective = posed(check_channel(channel), objective, allocation, sharing)
-    if architecture is None and group_size is None and method != "fixed" and not is_diagonal(method):
-        group_size = channel.sounded  # type: ignore[assignment]
-    architecture = architecture_for(method, architecture, group_size, reciprocal)
-    task = Task(channel, channel, power, noise, objective, architecture)
-    solution = prepared(method, task, options, check_flag(progress, "progress"))()
-    return with_refusals(solution, task, method, options.get("start"))
-
-
-def prepared(
-    method: str | Function, task: Task, options: dict[str, Any], progress: bool = False
-) -> Callable[[], Solution]:
-    """Check the settings of a solve, and return the call that does the work."""
-    if callable(method):
-        check_function(method, task, options)
-        return partial(_at_once, partial(by_function, method, task, options), {}, progress)
-    channel, power, noise, architecture = task.seen, task.power, task.noise, task.architecture
-    objective = formulate(task.objective)
-    uniform = getattr(objective, "uniform", False)
-    config: dict[str, Any] = {"method": method, "allocation": "uniform" if uniform else "waterfilling"}
-    if check_choice(method, "method", [*METHODS, "fixed"]) == "fixed":
-        given = _settings(method, {"start": None}, options)["start"]
-        work = partial(on_fixed_surface, channel, power, noise, given, objective, architecture)
-        return partial(_at_once, work, config, progress)
-    entry, architecture = METHODS[method], or_default(architecture, channel)
-    settings = _settings(method, _defaults(entry), options)
-    if entry.function is no_surface:
-        architecture._for(channel.surfaces)  # It must fit, although nothing of it is left to reflect or to couple.
-        channel, architecture = without_bounces(channel), Groups(1)
-    start: str | Scored | Array | None = settings.pop("start", None)
-    problem = pose(channel, power, noise, architecture, objective, None if isinstance(start, str) else start)
-    # The start counts as a constant, also where it came from an earlier solve of the same inputs.
-    problem.inputs = problem.inputs._replace(start=trees.each(Tensor.detach, problem.inputs.start))
-    if reason := refusal(method, problem.architecture, problem.objective, problem.linear):
-        raise ValueError(reason)
-    if entry.start is None:
-        return partial(_closed_form, entry, problem, surfaces_of(channel, objective.shared), settings, config, progress)
-    if architecture.power is not None and "tolerance" not in options:
-        settings["tolerance"] = _AMPLIFIED_TOLERANCE
-    if entry.gradient_tolerance and "tolerance" not in options and problem.needs_gradient:
-        settings["tolerance"] = entry.gradient_tolerance
-    return partial(_iterative, entry, problem, start, settings, config, progress)
-
-
-def _at_once(work: Callable[[], Solution], config: dict[str, Any], progress: bool) -> Solution:
-    with showing(progress, None, "channel") as finished:
-        solution = work()
-        finished(solution.rate.numel())
-    solution.config |= config
+    settings = {"group_size": group_size, "reciprocal": reciprocal, "allocation": allocation, "sharing": sharing}
+    call = prepared(channel, power, noise, objective=objective, architecture=architecture, method=method, progress=progress, **settings, **options)
+    solution = call()
+    warn_if_unfinished(solution)
     return solution
 
 
-def _trusted(entry: Method, optimise: Callable[..., Outcome]) -> Callable[..., Outcome]:
-    ours = str(getattr(entry.function, "__module__", "")).startswith(__package__)
-    return optimise if ours else checked_unitary(optimise)
+def prepared(
+    channel: Channel,
+    power: Power,
+    noise: Power,
+    *,
+    objective: Objective | None = None,
+    architecture: Architecture | None = None,
+    method: str | Solver | Function = "fast",
+    progress: bool = False,
+    **options: Any,
+) -> Callable[[], Solution]:
+    """Check the arguments of `solve`, and return the call that does the work. That does not warn if it is cut short."""
+    allocation, sharing = options.pop("allocation", "waterfilling"), options.pop("sharing", None)
+    channel, objective = posed(check_channel(channel), objective, allocation, sharing)
+    architecture = architecture_for(method, channel, architecture, options.pop("group_size", None), options.pop("reciprocal", True))
+    arguments, start = (channel, power, noise, objective, architecture), options.get("start")
+    if callable(method):
+        task = Task(channel, *arguments)
+        check_function(method, task, options)
+        work = partial(_in_one_piece, partial(by_function, method, task, options))
+    elif method == "fixed":
+        _check_options("fixed", {"start": None}, options)
+        work = partial(_in_one_piece, partial(_fixed, *arguments, start))
+    else:
+        work = _by_solver(method, *arguments, options)
+    inputs, bar = [*matrices_of(channel), power, noise, *objective.inputs(channel)], check_flag(progress, "progress")
+    return lambda: _with_refusals(work(bar), method, inputs, start)
 
 
-def _closed_form(
-    entry: Method,
-    problem: Problem,
-    batch: tuple[int, ...],
-    settings: dict[str, Any],
-    config: dict[str, Any],
-    progress: bool,
-) -> Solution:
-    """Run a method that does not iterate on the surface. `batch` counts the channel's realisations alone."""
-
-    def optimise(design: Design, *numbers: Tensor) -> Outcome:
-        link = design.link if is_reciprocal(problem.architecture) else NonreciprocalLink.of(design.link)
-        return best_transmitter(design._replace(link=entry.function(link, *numbers, **settings)), problem.objective)
-
-    options: dict[str, Any] = {"progress": progress}
-    if entry.function is random_surface:
-        # A surface that is random in the reduced space, or behind the reduction of a coupling, would know the channel.
-        problem = dataclasses.replace(problem, linear=problem.inputs.coupling is None)
-        numbers = torch.arange(math.prod(batch), device="cpu").view(batch).expand(problem.batch)
-        options |= {"unreduced": True, "arguments": (numbers.flatten(),)}
-    limit = {} if is_capacity(problem.objective) else {"max_iterations": MAX_ITERATIONS}  # That of the transmitter.
-    return run(problem, _trusted(entry, optimise), config | limit | settings, "surface", **options)
-
-
-def _iterative(
-    entry: Method, problem: Problem, start: Any, settings: dict[str, Any], config: dict[str, Any], progress: bool
-) -> Solution:
-    if isinstance(start, Scored):
-        warn_if_moved(start._surface, problem.architecture, "so the result may be below the start's own value")
-    starts, seed, reduced = (settings.pop(key) for key in ("starts", "seed", "reduced"))
-    name = entry.start if start is None else start if isinstance(start, str) else None
-    general = entry.kind == "general"
-
-    def local_search(objective: Any, design: Design, prune: Pruning | None = None) -> Outcome:
-        return entry.function(
-            *((design, objective, prune) if general else (design.link, objective.uniform)), **settings
-        )
-
-    prunes = general and not entry.baseline
-    default_count, limit = None if prunes else entry.default_starts, settings.get("max_iterations", 0)
-    plan = Plan(problem, _trusted(entry, local_search), name, start is None, starts, default_count, seed, limit)
-    search = plan.search()
-    config |= settings | {"starts": search.schedule[0], "seed": seed, "reduced": reduced}
-    config |= {"start": name or "warm", "pruning": len(search.schedule) > 1}
-    optimise: Optimise = search
-    if name is None:
-        free = prunes and starts is None and settings["max_iterations"] >= _defaults(entry)["max_iterations"]
-        afresh = dataclasses.replace(plan, start=entry.start, cold=True).search() if free else None
-        optimise, search = partial(from_warm_start, search, afresh, problem.objective), afresh or search
-    sizes: dict[str, Any] = {"copies": search.copies, "starts": search.schedule[0], "one_by_one": entry.diagonal}
-    return run(problem, optimise, config, "optimum", **sizes, unreduced=not reduced, progress=progress)
-
-
-# For callers that cut a solve short on purpose, or that warn once for many calls.
-solve_quietly: Callable[..., Solution] = inspect.unwrap(solve)
-
-
-def is_diagonal(method: Any) -> bool:
-    """Whether the method's surface is diagonal where no architecture is given."""
-    return isinstance(method, str) and method in METHODS and METHODS[method].diagonal
-
-
-def architecture_for(
-    method: Any, architecture: Any = None, group_size: Any = None, reciprocal: bool = True
-) -> Architecture | None:
+def architecture_for(method: Any, channel: Channel, architecture: Any = None, group_size: Any = None, reciprocal: bool = True) -> Architecture | None:
     """The one that these arguments of `solve` ask for, or `None` if they leave it open."""
-    usual = architecture is None and group_size is None and is_diagonal(method)
-    return asked_for(architecture, 1 if usual else group_size, reciprocal)
+    if architecture is None and group_size is None and method != "fixed":
+        group_size = own_group_size(method) or channel.sounded
+    return asked_for(architecture, group_size, reciprocal)
 
 
-def refusal(method: str, architecture: Architecture, objective: Formulation, linear: bool) -> str | None:
-    """Why `method` cannot serve a fitted `architecture` and an objective, if it cannot."""
-    entry = METHODS[method]
-    if not (entry.universal or isinstance(architecture, Groups)):
-        able = ", ".join(name for name, each in METHODS.items() if each.universal and not each.sums_only)
-        return f"method {method!r} moves lossless groups only, and cannot serve {architecture}; use {able}"
-    if entry.diagonal and not entry.universal and architecture._partition.size > 1:
-        return f"method {method!r} makes diagonal surfaces only, so it cannot serve {architecture._partition}; use fast"
-    if entry.kind == "capacity" and not is_capacity(objective):
-        return f"method {method!r} maximises the capacity only, and cannot serve {objective}; use {_able(objective)}"
-    if entry.sums_only and not is_sum_rate(objective.original):
-        return (
-            f"method {method!r} maximises a weighted sum rate, with linear precoding and one budget for each "
-            f"transmitter, and cannot serve {objective}; use {_able(objective)}"
-        )
-    if not (is_reciprocal(architecture) or entry.universal or entry.kind == "general"):
-        return f"method {method!r} makes symmetric surfaces only; reciprocal=False needs method 'fast'"
-    if entry.linear and not linear:
-        return (
-            f"method {method!r} cannot serve a coupled channel, except with one fully connected surface on one S, nor "
-            "links between surfaces. Use method 'fast'; or to ignore a coupling, solve channel.uncoupled() and "
-            "tb.assess the result"
-        )
-    return None
+def _by_solver(method: str | Solver, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture | None, options: dict[str, Any]) -> Callable[[bool], Solution]:
+    start = options.get("start")
+    if isinstance(method, Solver):
+        solver = method
+        check_keywords(solver.function, options.keys() - {"start"}, solver.name)
+    else:
+        solver = SOLVERS[check_choice(method, "method", [*SOLVERS, "fixed"])]
+        _check_options(method, solver.defaults(), options)
+        start = None if isinstance(start, str) else start
+    problem = solver.pose(channel, power, noise, objective, architecture or Groups()).to_search(start)
+    if reason := solver.refusal(problem):
+        able = ", ".join(name for name, other in SOLVERS.items() if not other.refusal(problem))
+        raise ValueError(f"method {solver.name!r} {reason}; use {able}")
+    if problem.start is None:
+        return partial(solver.solve, problem, options)
+    # The start counts as a constant, also where it came from an earlier solve of the same inputs.
+    nearest = trees.each(Tensor.detach, problem.start)
+    if isinstance(start, Scored):
+        faults = problem.surfaces.violations(start._surface, parameters=nearest.parameters)
+        _warn_if_moved(faults, "so the result may be below the start's own value", 5)
+    return partial(solver.solve, replace(problem, start=nearest), options)
 
 
-def _able(objective: Formulation) -> str:
-    sums = is_sum_rate(objective.original)
-    return ", ".join(name for name, each in METHODS.items() if each.kind != "capacity" and (sums or not each.sums_only))
+def own_group_size(method: Any) -> int | None:
+    """The size of the groups that a method makes where no architecture is given, if it has one of its own."""
+    solver = SOLVERS.get(method) if isinstance(method, str) else method
+    return solver.group_size() if isinstance(solver, Solver) else None
 
 
-def options_of(method: str) -> list[str]:
-    return list(_defaults(METHODS[method])) if method in METHODS else []
+def options_of(method: Any) -> list[str]:
+    """The names of the options of a shipped method or of a `Solver`."""
+    solver = SOLVERS.get(method) if isinstance(method, str) else method
+    return list(solver.defaults()) if isinstance(solver, Solver) else []
 
 
-def _defaults(entry: Method) -> dict[str, Any]:
-    return (entry.function.__kwdefaults__ or {}) | (_ITERATIVE_OPTIONS if entry.start else {})
-
-
-def _settings(method: str, defaults: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """The method's defaults, with the checked `options` on top."""
+def _check_options(method: str, defaults: dict[str, Any], options: dict[str, Any]) -> None:
+    """Check each of the `options` of a shipped method, by the kind of its default."""
     for name, value in options.items():
         if name not in defaults:
-            owners = [other for other, each in METHODS.items() if name in _defaults(each)]
-            known = [*(solve_quietly.__kwdefaults__ or ()), *defaults]
+            owners = [other for other in SOLVERS if name in options_of(other)]
+            known = [*(solve.__kwdefaults__ or ()), *defaults]
             advice = f"it belongs to {', '.join(owners)}" if owners else suggestion(name, known)
             raise ValueError(f"unknown option {name!r} for method {method!r}; {advice}")
         if name == "start":
@@ -353,4 +181,91 @@ def _settings(method: str, defaults: dict[str, Any], options: dict[str, Any]) ->
             check_number(value, name, 0)
         elif not (name == "starts" and value is None):
             check_integer(value, name, 0 if name in ("seed", "first", "max_iterations") else 1)
-    return defaults | options
+
+
+def _in_one_piece(work: Callable[[], Solution], progress: bool) -> Solution:
+    with showing(progress, None, "channel") as finished:
+        solution = work()
+        finished(solution.rate.numel())
+    return solution
+
+
+def _fixed(channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture | None, start: Any) -> Solution:
+    """The method `"fixed"`, which scores the feasible surface nearest to `start`."""
+    if start is None or isinstance(start, str):
+        raise ValueError("method 'fixed' keeps the surface that is given as start=<a solution or a matrix>")
+    problem = Problem.of(channel, power, noise, objective)
+    given = problem.start_surface(start)
+    surfaces = _architecture_of(start, given, architecture, channel).bind(channel)
+    surface, parameters, _ = surfaces.nearest(given, getattr(start, "parameters", None))
+    if surface is given:
+        surface = _regrouped(surface, surfaces)
+    else:
+        faults = surfaces.violations(given, parameters=parameters)
+        _warn_if_moved(faults, "so the rates are not the start's own", 6)
+        # A start without a surface stays so.
+        on = has_surface(given.leading)
+        surface = Surface(None, surface.leading * on) if surface.factor is None else surface._replace(factor=surface.factor * on)
+    surfaces.check_own_conditions(surface)
+    # As with every method, only the rates have a gradient, and only if the problem has.
+    with torch.set_grad_enabled(problem.needs_gradient or (bool(transforms()) and torch.is_grad_enabled())):
+        scored = score_surface(replace(problem, surfaces=surfaces), surface.spanning() if problem.samples else surface, origin=start)
+    solution = replace(scored.detach(), rate=scored.rate, value=scored.value, user_rates=scored.user_rates)
+    if parameters is not None and not surfaces.invertible:
+        solution.parameters = parameters.to(solution.rate).expand(*solution.batch_shape, -1)
+    solution.config = solution.config | {"method": "fixed"}
+    return solution
+
+
+def _architecture_of(start: Any, given: Surface, asked: Architecture | None, channel: Channel) -> Architecture:
+    """What was not asked for is the start's own."""
+    if given.factor is not None and (asked is None or isinstance(asked, Groups)):
+        asked = asked or Groups()
+        return Groups(asked.sizes or given.group_size, asked.reciprocal and given.core is None)
+    about = start.config.get("architecture") if isinstance(start, Solution) else None
+    return asked or (described(about) if about else or_default(None, channel))
+
+
+def _regrouped(surface: Surface, surfaces: FeasibleSet) -> Surface:
+    """Return the same factored surface, as a set of unitary blocks stores it."""
+    groups = surfaces.groups
+    if not groups.regular:
+        return Surface(None, surface.dense().unsqueeze(-3))
+    count = groups.size // surface.group_size
+    require_memory(count * surface.leading.numel() * COMPLEX_BYTES, f"the start in {groups}")
+    V, core = trees.each(lambda x: block_diagonal(x.unflatten(-3, (-1, count))), surface)
+    assert V is not None
+    if core is None and not surfaces.reciprocal:
+        core = identity(V).expand(*V.shape[:-2], -1, -1)
+    return Surface(V, core)
+
+
+def _warn_if_moved(faults: list[str], consequence: str, stacklevel: int) -> None:
+    if faults:
+        warnings.warn(
+            f"the start was moved to the nearest feasible surface, since {'; '.join(faults)}; {consequence}. "
+            "tb.assess scores a surface as it is",
+            stacklevel=stacklevel,
+        )
+
+
+def _with_refusals(solution: Solution, method: str | Solver | Function, inputs: list[Any], start: Any) -> Solution:
+    """Return `solution`, in which a derivative that is not known raises, and so never passes for a constant."""
+    given = start._surface if isinstance(start, Scored) else start.entries if isinstance(start, Diagonal) else start
+    inputs, starts = _tracked(*inputs), _tracked(*trees.leaves(given))
+    constant = not inputs or (method in _CHANNEL_INDEPENDENT and (method != "random" or not solution.amplifies))
+    if starts and constant:
+        warnings.warn(_START, stacklevel=4)
+    if inputs:
+        names, ours = ["precoder", "covariance"], isinstance(method, str)
+        if not constant:
+            names.append("theta")
+        if not ours:
+            names += ["rate", "value", "user_rates"]
+        refuse_derivatives(solution, names, inputs + starts, _OPTIMUM if ours else _FUNCTION)
+    return solution
+
+
+def _tracked(*values: Any) -> list[Tensor]:
+    return [x for x in values if isinstance(x, Tensor) and x.requires_grad and torch.is_grad_enabled()]
+

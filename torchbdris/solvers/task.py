@@ -92,8 +92,9 @@ class Task:
         """Whether the transmitter knows only pilots, an estimate or an older channel, and so keeps its precoder."""
         return self.pilots is not None or self.seen.estimated or self.truth.aged
 
-    def fitted(self) -> Architecture:
-        return or_default(self.architecture, self.seen)._fitted(self.truth)
+    def problem(self) -> Problem:
+        """The problem on the true channels, by which a method is scored."""
+        return Problem.of(self.truth, self.power, self.noise, self.objective, or_default(self.architecture, self.seen))
 
     def keywords(self, function: Function) -> dict[str, Any]:
         """Return the keyword that gives a user's `function` the architecture, in the short form where there is one."""

@@ -1,58 +1,266 @@
-"""The best transmitter for a surface that is held fixed."""
+"""The half of a search's state that holds the precoder, and through which a solver evaluates its objective.
 
-import torch
-from torch import Tensor
+A `Criterion` is an objective as one problem poses it: with the variables of its precoder, and behind any amplifiers. A
+`Transmitter` holds those variables for N candidates. Where the objective takes a minimum or has constraints, it also
+holds multipliers, and its gradients are those of an augmented Lagrangian. Its value and its precoder are always the
+true ones, so nothing smoothed is ever reported.
+"""
 
-from torchbdris.core import trees
-from torchbdris.core.link import Link
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.engine.design import Design, Outcome, closed_form_outcome
-from torchbdris.engine.problem import transmitter_entries
-from torchbdris.engine.run import unrecorded
-from torchbdris.objectives.choice import waterfilling
-from torchbdris.objectives.formulations import Formulation, Smoothed, formulate
-from torchbdris.solvers.ascent.loop import Pruning, Schedule
-from torchbdris.solvers.methods.fast import fast
-from torchbdris.solvers.starts.search import Search
-
-# Without a surface to move, an iteration is cheap.
-_SCHEDULE = {0: 16, 10: 8, 18: 4, 32: 2}
-_TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-14
-MAX_ITERATIONS = 1000
-# In nats. A start that is ahead by less lacks the multipliers that the gradient of a minimum needs.
-_LOST = 1e-5
+_EXACT = Multipliers()
 
 
-def best_transmitter(design: Design, objective: Formulation) -> Outcome:
-    """The outcome of a method that ends at the surface of `design`. Its variables, if it has any, are one start."""
-    link = design.link
-    # A closed form does not look at the channel, so do not pay for it.
-    Heq: Tensor = link.direct if waterfilling(objective) else link.equivalent()
-    X = objective.start(Heq.detach(), tuple(x.detach() for x in design.tensors))
-    if not objective.moving(Heq, X).numel():
-        return closed_form_outcome(link, X)
-    tolerance = _GRADIENT_TOLERANCE if Heq.requires_grad else _TOLERANCE
+class Criterion:
+    """An objective on links of one size, with the variables in which its precoder is searched for.
 
-    def search_for(objective: Formulation, schedule: Schedule) -> Search:
-        def local_search(start: Design, prune: Pruning | None) -> Outcome:
-            return fast(start, objective, prune, tolerance=tolerance, max_iterations=MAX_ITERATIONS)
+    Args:
+        reception: how the objective sees an amplifying surface, if there is one.
+        variables: in place of those that the objective offers.
 
-        floor, relaxation = (x and search_for(formulate(x), {0: 1}) for x in objective.structure.simpler)
-        return Search(local_search, objective, None, schedule, floor=floor, relaxation=relaxation)
+    Attributes:
+        free: whether the variables are the free matrix.
+        closed_form: whether the gradients are a closed form that needs no multipliers.
+    """
 
-    frozen, entries = Link.frozen(Heq), transmitter_entries(objective, Heq.shape[1:], _SCHEDULE[0])
-    require_memory(entries * COMPLEX_BYTES, f"the transmitter of one channel for {objective}")
-    outcome = unrecorded(
-        search_for(objective, _SCHEDULE),
-        max(_SCHEDULE[0] * frozen.ports.shape[-1], entries // 64),
-        design._replace(link=frozen),
-    )
-    if isinstance(objective, Smoothed) and design.X is not None:
-        # An ascent on a smooth approximation can end below its start, if it is cut short.
+    def __init__(self, objective: Objective, size: Sequence[int], reception: Reception | None = None, variables: Parametrisation | None = None) -> None:
+        (nr, nt), self.objective, self.size, self.reception = size, objective, size, reception
+        self.layout = layout = objective.layout(nr, nt)
+        # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
+        offered = variables or (objective.own_variables() if reception else objective.parametrisation())
+        self.free, self.parametrisation = offered is None, offered or FreeMatrix(layout, nr)
+        self.backs_off = self._may_back_off()
+        if self.backs_off:
+            # Under a user's own constraint, each antenna counts as a transmitter.
+            self.parametrisation = BackOff(self.parametrisation, (1,) * nt if objective.own_budget else layout.transmitters)
+        self.optimal, self.allocation = self.parametrisation.optimal, self.parametrisation.allocation
+        self.analytic = self.parametrisation.analytic and reception is None
+        self.closed_form = self.optimal or (self.analytic and self.parametrisation.smooth and not objective.constrained)
+        self.own_gain = 1.0
+        self.slots: MultiplierIndex | None = None  # Counted at the first start.
+
+    def _may_back_off(self) -> bool:
+        """Whether it may pay to leave a budget unspent: for a constraint, another cell, or the amplifiers' budget."""
+        objective, layout, variables = self.objective, self.layout, self.parametrisation
+        if variables.optimal:
+            return False
+        shares_amplifiers = self.reception is not None and self.free and (objective.own_budget or len(layout.transmitters) > 1)
+        return objective.backs_off(*self.size) or (layout.cells and not variables.prescribed) or shares_amplifiers
+
+    @property
+    def is_capacity(self) -> bool:
+        """Whether the value is the capacity of one link."""
+        return self.allocation is not None and not self.objective.shared
+
+    @property
+    def uniform(self) -> bool:
+        return self.allocation == "uniform"
+
+    def simpler(self) -> "Criterion | None":
+        """The criterion with a simpler precoder, below whose result a solve must not end."""
+        if self.reception is None:
+            objective = None if self.optimal else self.objective.simpler()
+            return None if objective is None else Criterion(objective, self.size)
+        if self.size[0] <= self.size[1] or not self.free or self.backs_off or self.objective.constrained:
+            return None
+        # With too many users, the objective's own variables are better at switching some off.
+        offered = self.objective.parametrisation()
+        variables = offered and offered.for_any_rates()
+        return None if variables is None else Criterion(self.objective, self.size, self.reception, variables)
+
+    def relaxed(self) -> "Criterion | None":
+        """The criterion with fewer constraints, whose optimum is a good start."""
+        objective = None if self.reception else self.objective.relaxed()
+        return None if objective is None else Criterion(objective, self.size)
+
+
+class Transmitter(NamedTuple):
+    """The precoders of N candidates. Each method takes their links `Heq`, at unit power and noise.
+
+    Attributes:
+        power: in watts, as are `noise`; `tensors` are the objective's further inputs.
+        X: the precoder's variables, or `None` before they have a start.
+        multipliers: those of the minima and the constraints, if there are any, as `AugmentedLagrangian` holds them.
+    """
+
+    criterion: Criterion
+    power: Tensor
+    noise: Tensor
+    tensors: tuple[Tensor, ...]
+    X: Any = None
+    multipliers: Any = None
+
+    @property
+    def searched(self) -> bool:
+        """Whether there are variables to move."""
+        return self.X.numel() > 0
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether the gradients are those of a smooth approximation."""
+        return self.multipliers is not None
+
+    @property
+    def tunable(self) -> bool:
+        """Whether a search at a fixed link would change anything."""
+        return self.searched or self.smoothed
+
+    @property
+    def priced(self) -> bool:
+        """Whether it has multipliers for constraints."""
+        return self.smoothed and self.criterion.objective.constrained
+
+    @property
+    def is_capacity(self) -> bool:
+        return self.criterion.is_capacity
+
+    def size(self) -> Tensor:
+        """The squared length against which a step in `X` is measured, `(N,)`."""
+        return self.criterion.parametrisation.size(self.X)
+
+    def objective(self, multipliers: Multipliers = _EXACT) -> Objective:
+        """The objective, within the setting of these candidates."""
+        setting = Setting(self.power, self.noise, self.tensors, multipliers=multipliers, own_gain=self.criterion.own_gain)
+        return self.criterion.objective.within(setting)
+
+    def under(self, criterion: Criterion) -> "Transmitter":
+        """The same candidates under another criterion, before their variables have a start."""
+        return Transmitter(criterion, self.power, self.noise, self.tensors)
+
+    def signal(self, Heq: Tensor) -> Tensor:
+        """Return the link that the precoder goes through. Behind amplifiers, `Heq` holds more than that."""
+        return Heq if self.criterion.reception is None else self.criterion.reception.signal(Heq)
+
+    def within_budget(self, Heq: Tensor, W: Tensor, multipliers: Multipliers = _EXACT) -> Tensor:
+        """Return `W`, turned down until any amplifiers keep their budget."""
+        reception = self.criterion.reception
+        return W if reception is None else reception.within_budget(Heq, W, multipliers)
+
+    def started(self, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> "Transmitter":
+        """The transmitter at the precoder `W`, or else at random variables by `draw`, or at the usual ones."""
+        criterion, objective, signal = self.criterion, self.objective(), self.signal(Heq)
+        first = self._replace(X=criterion.parametrisation.start(objective, signal, draw, W), multipliers=None)
+        if criterion.closed_form:
+            return first
+        if criterion.slots is None:
+            slots = MultiplierIndex(len(Heq))
+            with torch.no_grad():
+                first._nats(Heq, slots)
+            criterion.slots = slots
+        if not criterion.slots.places:
+            return first
+        scale = self._scale(Heq) if objective.constrained else Heq.real.new_ones(len(Heq))
+        return first._replace(multipliers=criterion.slots.first_state(scale))
+
+    def _scale(self, Heq: Tensor) -> Tensor:
+        """The size of the value's changes, in nats, so that the penalty does not depend on the objective's unit."""
+        W = self._replace(X=self.criterion.parametrisation.start(self.objective(), self.signal(Heq))).precoder(Heq)
+        full, less = (self.value(Heq, each).nan_to_num(0, 0, 0) for each in (W, W / 2))
+        return NATS_PER_BIT * torch.maximum((full - less).abs() / 2, full.abs() / 20).clamp_min(FLOOR)
+
+    def resumed(self, Heq: Tensor, W: Tensor | None) -> "Transmitter":
+        """Begin at a precoder in √W that came with a surface, whatever it was made for; or at the usual one, if better.
+
+        If the precoder is of no use, the variables stay without a start.
+        """
+        if W is None or W.shape[-2] != self.criterion.size[1] or not (usual := self.started(Heq)).tunable:
+            return self
+        # A waterfilled precoder has its strongest streams first, so what is cut off here is what matters least.
+        W = torch.nn.functional.pad(W, (0, usual.precoder(Heq).shape[-1] - W.shape[-1]))
+        W = W / amplitude(self.power.clamp_min(TINY))
+        if self.criterion.reception is None:  # Otherwise it may be below its budget for the amplifiers' sake.
+            W = self.criterion.parametrisation.admitted(self.objective(), W)
+        theirs = trees.choose(W.flatten(1).any(1), self.started(Heq, W=W), usual)
         with torch.no_grad():
-            begun = objective.nats(Heq, design.X, *design.tensors)
-        lost = begun > outcome.history[:, -1] + _LOST
-        converged = outcome.converged & ~(lost & objective.structure.constrained)  # A start has no multipliers.
-        outcome = outcome._replace(X=trees.choose(lost, design.X.detach(), outcome.X), converged=converged)
-        outcome = outcome._replace(history=torch.maximum(outcome.history, begun[:, None]))
-    return outcome._replace(Q=link.Q, core=link.core)
+            usual_wins = usual.nats(Heq) > theirs.nats(Heq)
+        return trees.choose(usual_wins, usual, theirs)
+
+    def precoder(self, Heq: Tensor) -> Tensor:
+        """The feasible precoder that the variables stand for, at unit power."""
+        return self.within_budget(Heq, self.criterion.parametrisation.precoder(self.objective(), self.signal(Heq), self.X))
+
+    def value(self, Heq: Tensor, W: Tensor) -> Tensor:
+        return self.objective().value(self.signal(Heq), W, *self.tensors)
+
+    def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
+        reception = self.criterion.reception
+        return self.objective().user_rates(Heq if reception is None else reception.signal_for_rates(Heq), W)
+
+    def margins(self, Heq: Tensor, W: Tensor) -> Tensor:
+        return margins_of(self.objective(), self.signal(Heq), W, *self.tensors)
+
+    def _nats(self, Heq: Tensor, multipliers: Multipliers) -> Tensor:
+        objective, signal = self.objective(multipliers), self.signal(Heq)
+        W = self.within_budget(Heq, self.criterion.parametrisation.precoder(objective, signal, self.X), multipliers)
+        value = NATS_PER_BIT * objective.value(signal, W, *self.tensors)
+        if not objective.constrained:
+            return value
+        return value - multipliers.penalty(margins_of(objective, signal, W, *self.tensors))[0]
+
+    def _lagrangian(self) -> Any:
+        slots = self.criterion.slots
+        return _EXACT if slots is None or self.multipliers is None else AugmentedLagrangian(self.multipliers, slots)
+
+    def nats(self, Heq: Tensor) -> Tensor:
+        """The value by which designs are ranked. One that misses a constraint is below all that do not."""
+        return self.gradients(Heq).value if self.criterion.optimal else self._nats(Heq, _EXACT)
+
+    def smooth_nats(self, Heq: Tensor) -> Tensor:
+        """The value of the smooth approximation, in nats.
+
+        At an optimum, this has the derivative of the optimal value. The true minimum has that of one user's rate.
+        """
+        return self._nats(Heq, self._lagrangian())
+
+    def gradients(self, Heq: Tensor) -> Gradients:
+        """The value of `smooth_nats`, and its gradients in `Heq` and `X`."""
+        if self.criterion.analytic:
+            return self.criterion.parametrisation.gradients(self.objective(self._lagrangian()), Heq, self.X)
+        return gradients_of(lambda Heq, X, rest: rest._replace(X=X).smooth_nats(Heq), Heq, self.X, self._replace(X=None))
+
+    def estimate(self, Heq: Tensor) -> Tensor:
+        """About what `nats` would be once the constraints were met. It reaches `smooth_nats` when the rounds end."""
+        if not self.priced:
+            return self.nats(Heq)
+        W, lagrangian = self.precoder(Heq), self._lagrangian()
+        value, margins = self.value(Heq, W), self.margins(Heq, W)
+        return NATS_PER_BIT * value - lagrangian.penalty(margins)[0] - lagrangian.shortfall(margins)
+
+    def prices(self) -> Tensor:
+        """The multipliers of the constraints, `(N, n)`."""
+        return self._lagrangian().prices
+
+    def exhausted(self) -> Tensor:
+        """Return where no further round is worth making."""
+        return self.multipliers[:, 0] >= (MOST_ROUNDS if self.priced else torch.inf)
+
+    def tightened(self, Heq: Tensor) -> "Transmitter":
+        """The transmitter with the multipliers of the next round."""
+        lagrangian = self._lagrangian()
+        self._nats(Heq, lagrangian)
+        return self._replace(multipliers=lagrangian.next_state())
+
+    def restarted(self, source: "Transmitter | None" = None) -> "Transmitter":
+        """The transmitter for a new ascent: in an early round, with its own multipliers or with those of `source`."""
+        return self._replace(multipliers=(source or self)._lagrangian().early_state())
+
+
+def joint_gradient(S: Tensor, E: Tensor) -> Tensor:
+    """Join the gradients of the surface and of the precoder into one real row `(N, 1, P)`.
+
+    The gradient `S` of the blocks comes first. Then come those in the real and the imaginary
+    parts of `X`, from `E`.
+    """
+    if not E.numel():
+        return S.flatten(1).unsqueeze(1)
+    parts = 2 * torch.view_as_real(E.resolve_conj()).reshape(E.shape[0], 1, -1)
+    return torch.cat([S.flatten(1).unsqueeze(1), parts], 2)
+
+
+def joint_step(link: Any, transmitter: Transmitter, step: Tensor, symmetrise: bool = False) -> tuple[Any, Transmitter]:
+    """Return both after a `step` that is laid out as `joint_gradient` is.
+
+    `symmetrise` is for a step that need not respect the surface's symmetry.
+    """
+    (S, change), X = step.tensor_split([link.step_shape.numel()], 2), transmitter.X
+    if X.numel():
+        transmitter = transmitter._replace(X=X + torch.complex(*change.reshape(*X.shape, 2).unbind(-1)))
+    return link.stepped(S.reshape(S.shape[0], *link.step_shape), symmetrise), transmitter

@@ -45,11 +45,11 @@ def labels(channel: Channel, power: Power, noise: Power, **options: Any) -> Solu
     channel, objective = posed(channel, **{name: options[name] for name in _OF_THE_OBJECTIVE if name in options})
     W = solution.precoder * phase(solution.precoder[..., :1, :]).conj()
     given = {name: options[name] for name in ("architecture", "group_size", "reciprocal") if name in options}
-    asked = architecture_for(options.get("method"), **given)
-    groups = or_default(asked, channel)._fitted(channel)
-    if not isinstance(groups, Groups):
+    asked = architecture_for(options.get("method"), channel, **given)
+    surfaces = or_default(asked, channel).bind(channel)
+    if not surfaces.unitary:
         return dataclasses.replace(solution, precoder=W)
-    theta = _nearest_to_identity(solution, channel.to(torch.complex128), groups).to(channel.dtype)
+    theta = _nearest_to_identity(solution, channel.to(torch.complex128), surfaces).to(channel.dtype)
     label = with_record(assess_quietly(channel, power, noise, theta, objective, W), solution)
     # An objective of a user's may value a surface by more than the waves that are sent.
     same = torch.isclose(label.value, solution.value, rtol=1e-4, atol=1e-4)
@@ -59,8 +59,8 @@ def labels(channel: Channel, power: Power, noise: Power, **options: Any) -> Solu
     return label
 
 
-def _nearest_to_identity(solution: Solution, channel: Channel, groups: Groups) -> Tensor:
-    partition, W = groups._partition, solution.precoder.to(torch.complex128)
+def _nearest_to_identity(solution: Solution, channel: Channel, surfaces: FeasibleSet) -> Tensor:
+    partition, W = surfaces.groups, solution.precoder.to(torch.complex128)
     surface: Surface = trees.each(lambda x: x.to(torch.complex128), solution._surface)
     incident = product(channel.G.mH, W * (energy(W.mT[..., None]) > _OFF * energy(W)[..., None])[..., None, :])
     if (coupling := coupling_of(channel)) is not None:
@@ -73,7 +73,7 @@ def _nearest_to_identity(solution: Solution, channel: Channel, groups: Groups) -
     if coupling is None:
         overlap = (waves.conj() * (blocks @ waves)).sum((-3, -2, -1))
         blocks = blocks * torch.where(has_direct, 1, phase(overlap).conj())[..., None, None, None]
-    if groups.reciprocal:  # A symmetric, unitary Θ that takes a to b also takes b* to a*.
+    if surfaces.reciprocal:  # A symmetric, unitary Θ that takes a to b also takes b* to a*.
         waves = torch.cat([waves, (blocks @ waves).conj()], -1)
     U, values, _ = torch.linalg.svd(waves, full_matrices=False)
     used = U * (values > 1e-5)[..., None, :]

@@ -14,9 +14,8 @@ from torchbdris.training.labels import labels
 
 def solve_task(task: Task, model: nn.Module) -> Solution:
     """Run `model`, and return what its surface and its precoder achieve on the true channel."""
-    with recording(task.is_exact):
-        seen = observed(task, model)
-        return scored(call_model(model, task, seen), task, seen, model)
+    seen = observed(task, model)
+    return scored(call_model(model, task, seen), task, seen, model)
 
 
 def reference_value(task: Task, group_size: int) -> float:

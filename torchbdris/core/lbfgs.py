@@ -1,0 +1,167 @@
+"""Batched, preconditioned L-BFGS, on any landscape."""
+
+_REFRESH_INTERVAL = 8
+_SHORTEST_STEP = 1e-10
+# An approximation is tightened once a step promises this share of its excess, which cannot fall below the second.
+_TIGHTENING_SHARE, _FINEST_EXCESS = 1e-2, 1e-7
+
+class Landscape:
+    """A function to maximise over N points at once. Gradients and steps are real rows, `(N, 1, P)`.
+
+    Attributes:
+        longest: the largest norm of a step.
+        memory: how many steps L-BFGS remembers.
+        rescale: whether the preconditioner's overall size is unknown, and so is taken from the last step.
+        slack: how far rounding may lower the value in a good step.
+        smoothed: whether `measure` is of a smooth approximation, which lies above `true_value` until it is `tightened`.
+        patience: an approximation is compared with the true value every so many iterations, and at its optimum.
+    """
+
+    longest = 1.0
+    memory = 5
+    rescale = True
+    slack = 0.0
+    smoothed = False
+    patience = 1
+
+    def measure(self, point: Any) -> tuple[Tensor, Tensor, Any]:
+        """The value `(N,)`, the gradient, and whatever `metric` needs."""
+        raise NotImplementedError
+
+    def move(self, point: Any, step: Tensor) -> Any:
+        raise NotImplementedError
+
+    def true_value(self, point: Any) -> Tensor:
+        raise NotImplementedError
+
+    def tightened(self, point: Any) -> Any:
+        raise NotImplementedError
+
+    def exhausted(self, point: Any) -> Tensor:
+        """Return where the smooth approximation is tightened no further."""
+        raise NotImplementedError
+
+    def metric(self, point: Any, local: Any) -> tuple[Tensor, ...]:
+        """What `precondition` needs. It is renewed every few iterations."""
+        return ()
+
+    def precondition(self, metric: Any, gradient: Tensor) -> Tensor:
+        """An approximate Newton step."""
+        return gradient
+
+
+@dataclass
+class _State(LoopState):
+    height: Tensor  # What `measure` gave. The value differs from it only for an approximation.
+    gradient: Tensor
+    direction: Tensor
+    radius: Tensor  # The longest step to try next, (N, 1, 1).
+    metric: tuple[Tensor, ...]
+    steps: Tensor  # The last few steps, in a ring, (N, m, P).
+    changes: Tensor  # How much the gradient fell over each.
+
+
+def lbfgs(
+    landscape: Landscape, point: Any, tolerance: float, max_iterations: int, prune: Pruning | None = None
+) -> tuple[Any, Record]:
+    """Maximise a landscape by L-BFGS.
+
+    Each iteration tries one step, so that no channel waits for another's line search.
+
+    A step that lowers the value is undone and the next is shorter, but its curvature is kept.
+    """
+
+    def step(state: _State, iteration: int) -> _State:
+        length = torch.linalg.vector_norm(state.direction, dim=2, keepdim=True)
+        fraction = (state.radius / length).clamp_max_(1)
+        s = state.direction * fraction
+        trial = landscape.move(state.point, s)
+        value, gradient, local = landscape.measure(trial)
+        _remember(state, s, state.gradient - gradient, state.gradient * fraction, iteration % landscape.memory)
+        if iteration % _REFRESH_INTERVAL == _REFRESH_INTERVAL - 1:
+            state.metric = trees.choose(value.isfinite(), landscape.metric(trial, local), state.metric)
+
+        better = value >= (state.height - landscape.slack if landscape.slack else state.height)
+        reached = trial, value, gradient
+        # On a CPU it costs nothing to ask, and saves a copy.
+        if not (better.is_cpu and better.all()):
+            reached = trees.choose(better, reached, (state.point, state.height, state.gradient))
+        state.point, state.height, state.gradient = reached
+        state.radius = (0.5 * fraction * length).masked_fill_(better.view(-1, 1, 1), landscape.longest)
+        state.direction = _direction(landscape, state, iteration)
+        return settled(state, iteration)
+
+    def settled(state: _State, iteration: int | None) -> _State:
+        predicted_gain = torch.bmm(state.gradient, state.direction.mT).view(-1)
+        known = state.value
+        state.value, state.converged = state.height, predicted_gain <= threshold(state.height, 2 * tolerance)
+        state.stop = state.converged | ~(state.radius.view(-1) > _SHORTEST_STEP)
+        if not landscape.smoothed:
+            return state
+        due = iteration is None or not (iteration + 1) % landscape.patience or iteration + 1 == max_iterations
+        if not due and not state.stop.any():
+            state.value = known
+            return state
+        state.value = landscape.true_value(state.point)
+        excess = (state.height - state.value).nan_to_num(0, 0, 0)
+        loose = excess > threshold(state.height, max(tolerance, _FINEST_EXCESS)) + FLOOR
+        tighten = loose & (state.stop | (predicted_gain < _TIGHTENING_SHARE * excess) & due)
+        state.stop = state.stop & ~loose
+        if tighten.any():
+            state.stop = state.stop | (tighten & landscape.exhausted(state.point))
+            tighten = tighten & ~state.stop
+            state.point = trees.choose(tighten, landscape.tightened(state.point), state.point)
+            state.height, state.gradient, _ = landscape.measure(state.point)
+            state.radius = state.radius.masked_fill(tighten.view(-1, 1, 1), landscape.longest)
+            state.direction = _direction(landscape, state, iteration)
+        return state
+
+    value, gradient, local = landscape.measure(point)
+    metric, never = landscape.metric(point, local), torch.zeros_like(value, dtype=torch.bool)
+    radius = gradient.new_full((len(value), 1, 1), landscape.longest)
+    memory = gradient.new_empty(2, len(value), landscape.memory, gradient.shape[2])
+    state = _State(
+        point, value, never, never, value, gradient, landscape.precondition(metric, gradient), radius, metric, *memory
+    )
+    return iterate(settled(state, None), step, max_iterations, prune)
+
+
+def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, slot: int) -> None:
+    """Remember a step. If the value hardly curves down along it, record a curvature that lengthens the next."""
+    curved = torch.bmm(torch.add(y, expected, alpha=-0.02), s.mT).view(-1) > 0
+    state.steps[:, slot : slot + 1] = s
+    state.changes[:, slot : slot + 1] = y if y.is_cpu and curved.all() else select(curved, y, 0.2 * expected)
+
+
+def _direction(landscape: Landscape, state: _State, iteration: int | None) -> Tensor:
+    if iteration is None:
+        return landscape.precondition(state.metric, state.gradient)
+    direction = _two_loops(landscape, state, iteration)
+    if not landscape.smoothed:
+        return direction
+    # Tightening goes on from a point without a gradient, and a step of zero has no curvature to remember.
+    return select(direction.sum((1, 2)).isfinite(), direction, landscape.precondition(state.metric, state.gradient))
+
+
+def _two_loops(landscape: Landscape, state: _State, iteration: int) -> Tensor:
+    """The recursion of L-BFGS, with each loop written as one triangular solve."""
+    count, slot = min(iteration + 1, landscape.memory), iteration % landscape.memory
+    steps, changes = state.steps[:, :count], state.changes[:, :count]
+    order = _newest_first(count, slot, steps.device)  # Its own inverse.
+    products = torch.bmm(steps, changes.mT).index_select(1, order).index_select(2, order)
+    along = torch.bmm(steps, state.gradient.mT).index_select(1, order)
+    a = torch.linalg.solve_triangular(products, along, upper=False).mT
+    r = landscape.precondition(state.metric, state.gradient - torch.bmm(a.index_select(2, order), changes))
+    if landscape.rescale:
+        newest = changes[:, slot : slot + 1]
+        r = r * (products[:, :1, :1] / torch.bmm(landscape.precondition(state.metric, newest), newest.mT))
+    b = a * diagonal(products).unsqueeze(1) - torch.bmm(r, changes.mT).index_select(2, order)
+    return r + torch.bmm(
+        torch.linalg.solve_triangular(products, b, upper=False, left=False).index_select(2, order), steps
+    )
+
+
+@lru_cache(maxsize=256)
+def _newest_first(count: int, slot: int, device: torch.device) -> Tensor:
+    return (slot - torch.arange(count, device=device)) % count
+

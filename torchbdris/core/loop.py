@@ -1,0 +1,100 @@
+"""The loop around every iterative method, in which each channel stops on its own, and the record that it leaves."""
+
+# For a multistart: how many of a channel's starts go on from each of some iterations, the first of which is 0.
+Schedule = Mapping[int, int]
+# From an iteration and every candidate's value, the candidates to give up, if any.
+Pruning = Callable[[int, Tensor], Tensor | None]
+
+@dataclass
+class LoopState:
+    """What a method carries from one iteration to the next. Subclasses add tensors whose first axis is the channel.
+
+    Attributes:
+        point: where the method is, as a tensor or a tuple of them.
+        value: in nats.
+        stop: whether the channel is finished.
+        converged: read once the channel is finished.
+    """
+
+    point: Any
+    value: Tensor
+    stop: Tensor
+    converged: Tensor
+
+    def take(self, index: Tensor) -> Self:
+        return type(self)(**{name: trees.take(value, index) for name, value in vars(self).items()})
+
+
+class Record(NamedTuple):
+    """How N candidates came to be where they are.
+
+    Attributes:
+        history: the value in nats at the start and after each iteration, `(N, T)`. A finished one repeats its last.
+        iterations: `(N,)`.
+        converged: `(N,)`.
+    """
+
+    history: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+    @classmethod
+    def of_closed_form(cls, like: Tensor) -> "Record":
+        """The record of a method that does not iterate, for the batch of `like`. Its history holds no value yet."""
+        iterations = torch.zeros(like.shape[0], dtype=torch.long, device=like.device)
+        return cls(iterations[:, None].double(), iterations, iterations == 0)
+
+    def ending_at(self, value: Tensor) -> "Record":
+        """Return the record with another value from each candidate's last iteration on."""
+        running = torch.arange(self.history.shape[1], device=value.device) < self.iterations[:, None]
+        return self._replace(history=torch.where(running, self.history, value[:, None]))
+
+    def of_length(self, length: int | None = None) -> "Record":
+        """Return the record with a history of this length. By default that is as short as it can be."""
+        length = int(self.iterations.max()) + 1 if length is None else length
+        return self._replace(history=extended(self.history[:, :length], length))
+
+
+S = TypeVar("S", bound=LoopState)
+
+
+def iterate(state: S, step: Callable[[S, int], S], max_iterations: int, prune: Pruning | None = None) -> tuple[Any, Record]:
+    """Apply `step(state, iteration)` until every channel stops. Finished channels leave the batch.
+
+    The loop waits for the device once an iteration, to count them.
+    """
+    active, values = torch.arange(len(state.value), device=state.value.device), state.value
+    history: list[Tensor] = []
+    finished: list[tuple[Any, ...]] = []
+    for iteration in range(max_iterations + 1):
+        values = values.index_copy(0, active, state.value) if finished else state.value
+        history.append(values)
+        stop = state.stop
+        if prune and (hopeless := prune(iteration, values)) is not None:
+            stop = stop | hopeless[active]
+        count = int(stop.sum()) if iteration < max_iterations else len(active)
+        if count:
+            leaving = (active, state.point, torch.full_like(active, iteration), state.converged & state.stop)
+            if count == len(active):
+                finished.append(leaving)
+                break
+            running, stopped = stop.byte().argsort(stable=True).split([len(active) - count, count])
+            finished.append(trees.take(leaving, stopped))
+            active, state = active[running], state.take(running)
+        state = step(state, iteration)
+        stepped()
+    ends = trees.stack(finished)
+    _, point, iterations, converged = trees.take(ends, ends[0].argsort()) if len(finished) > 1 else ends
+    return point, Record(torch.stack(history, 1), iterations, converged)
+
+
+def threshold(value: Tensor, tolerance: float) -> Tensor:
+    """The gain in nats below which a method stops: `tolerance` bits, or that fraction of a value below one bit."""
+    return value.abs().clamp_max_(NATS_PER_BIT).mul_(tolerance)
+
+
+def extended(history: Tensor, length: int) -> Tensor:
+    """Return `history` `(..., T)`, with its last value repeated up to `length`."""
+    missing = length - history.shape[-1]
+    return torch.cat([history, history[..., -1:].expand(*history.shape[:-1], missing)], -1) if missing else history
+

@@ -1,0 +1,143 @@
+"""Users and transmitters as consecutive antennas: who serves whom, and under which budget."""
+
+# An antenna whose power is within this share of the busiest one's is at its limit too.
+_AT_LIMIT = 1e-4
+FORMULAS = ("zf", "rzf", "mrt")
+
+def as_list(values: Any, name: str, example: str) -> list[Any]:
+    if getattr(values, "requires_grad", False):
+        raise ValueError(f"{name} are fixed numbers and carry no gradient; to learn them, pass them to a Custom")
+    return check_list(values, name, example, "a list with an entry for each user")
+
+
+class UserMasks(NamedTuple):
+    """Which antennas belong to which user.
+
+    Attributes:
+        members: 1 where an antenna is a user's, `(antennas, users)`.
+        same: 1 where two antennas have one user, `(antennas, antennas)`.
+    """
+
+    members: Tensor
+    same: Tensor
+
+    @property
+    def single(self) -> bool:
+        """Whether every user has one antenna."""
+        return self.members.shape[0] == self.members.shape[1]
+
+
+def user_masks(users: tuple[int, ...] | None, antennas: int, device: torch.device) -> UserMasks:
+    # A tensor made under a transform or a tracer must not outlive it in the cache.
+    return (_user_masks.__wrapped__ if transforms() or tracing() else _user_masks)(
+        tuple(users or (1,) * antennas), device
+    )
+
+
+@lru_cache(maxsize=32)
+def _user_masks(users: tuple[int, ...], device: torch.device) -> UserMasks:
+    with torch.inference_mode(False):
+        members = torch.from_numpy(np.eye(len(users)).repeat(users, 0)).to(device)
+        return UserMasks(members, members @ members.T)
+
+
+class Cells(NamedTuple):
+    """The arguments of `Downlink` that have these names."""
+
+    transmitters: tuple[int, ...] | None = None
+    serving: tuple[int, ...] | None = None
+    budgets: tuple[float, ...] | None = None
+
+    @classmethod
+    def of(cls, transmitters: Any, serving: Any, budgets: Any) -> "Cells":
+        if serving is not None:
+            indices = check_list(serving, "serving", "[0, 0, 1, 1]", "a list of each user's transmitter")
+            serving = tuple(check_integer(index, "each of serving", 0) for index in indices)
+        if getattr(budgets, "requires_grad", False):
+            raise ValueError("budgets are fixed numbers and carry no gradient; power has one")
+        if budgets is not None:
+            powers = check_list(budgets, "budgets", "['20dBm', '10dBm']", "a list with a power for each transmitter")
+            budgets = tuple(checked_watts(power, "each of budgets", positive=True) for power in powers)
+        return cls(check_counts(transmitters, "transmitters"), serving, budgets)
+
+    @property
+    def size(self) -> int:
+        """How many transmitters there are."""
+        return len(self.transmitters or [0])
+
+    @property
+    def shares(self) -> list[float]:
+        """Each one's budget, as a share of the largest."""
+        budgets = self.budgets or [1.0] * self.size
+        return [each / max(budgets) for each in budgets]
+
+    def antennas(self, total: int) -> tuple[int, ...]:
+        return self.transmitters or (total,)
+
+    def senders(self, users: Sequence[int]) -> list[int]:
+        """The transmitter of each stream, for users with so many streams."""
+        serving = self.serving or [user * self.size // len(users) for user in range(len(users))]
+        return [sender for sender, streams in zip(serving, users, strict=True) for _ in range(streams)]
+
+    def check(self, antennas: int, users: int) -> None:
+        check_antennas(self.transmitters, antennas, "transmit", "transmitters")
+        (_, serving, budgets), size = self, self.size
+        advice = "" if self.transmitters else ". transmitters=[2, 2] gives each one's antennas"
+        if budgets and len(budgets) != size:
+            raise ValueError(f"there are {len(budgets)} budgets for {size} transmitter{'s' * (size > 1)}{advice}")
+        if serving is None and users % size:
+            raise ValueError(f"{users} users do not split evenly among {size} transmitters; give each one's in serving")
+        if serving and len(serving) != users:
+            raise ValueError(f"serving names a transmitter for {len(serving)} users, but there are {users}")
+        if serving and max(serving) >= size:
+            raise ValueError(f"serving names transmitter {max(serving)}, but they count from 0 to {size - 1}{advice}")
+
+
+class Budgets(NamedTuple):
+    cells: Cells
+    users: tuple[int, ...] | None
+    per_antenna: bool
+    samples: Samples
+
+    def _loads(self, W: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `W` within its transmitters' blocks, and the share of its budget used at each antenna, `(N, Nt)`."""
+        nt, streams = W.shape[-2:]
+        members, same = user_masks(self.cells.antennas(nt), nt, W.device)
+        W = W * members[:, self.cells.senders(self.users or [1] * streams)] if self.cells.size > 1 else W
+        powers = self.samples.pool((W.conj() * W).real.sum(-1))
+        powers = powers * same.sum(0) if self.per_antenna else powers @ same
+        return W, powers / (members @ members.new_tensor(self.cells.shares))
+
+    def spent(self, W: Tensor) -> Tensor:
+        """Return `W`, scaled so that it spends every budget."""
+        W, loads = self._loads(W)
+        return W * reciprocal_root(loads)[..., None]
+
+    def at_busiest(self, W: Tensor, multipliers: Multipliers, exactly: bool) -> Tensor:
+        """Scale each transmitter until its busiest antenna is at its limit.
+
+        Scaling each antenna would undo zero forcing.
+
+        If `exactly`, the antennas that are nearly as busy are brought to their limits too.
+        """
+        W, loads = self._loads(W)
+        room = loads.clamp_min(TINY).reciprocal()
+        parts = enumerate(room.split(list(self.cells.antennas(room.shape[1])), 1))
+        least = torch.cat([multipliers.minimum(x, f"antennas {n}")[0][:, None].expand_as(x) for n, x in parts], 1)
+        least = torch.where(room * (1 - _AT_LIMIT) < least, room, least) if exactly else least
+        return W * least.sqrt()[..., None]
+
+
+def by_formula(name: str, cells: Cells, users: Sequence[int] | None, Heq: Tensor) -> Tensor:
+    """Return the precoder `name`, with equal columns and unit norm. Each transmitter sees its own users alone."""
+    ridge: Tensor | float = Heq.shape[-2]
+    if cells.size > 1:
+        senders, shares = cells.senders(users or [1] * Heq.shape[-2]), cells.shares
+        Heq = Heq * user_masks(cells.transmitters, Heq.shape[-1], Heq.device).members[:, senders].T
+        ridge = Heq.real.new_tensor([senders.count(each) / shares[each] for each in senders])
+    if name == "zf":
+        # Its own ridge is far enough above rounding that dependent users still get a steady precoder.
+        ridge = 1e-13 * energy(Heq.detach())[:, None, None] + TINY
+    W = normalised(unit_columns(Heq.mH)) if name == "mrt" else zero_forcing.precoder(Heq, ridge)
+    return unit_precoder(W)
+

@@ -1,0 +1,137 @@
+"""Variables that serve any objective: a free matrix for the precoder, and an amplitude for each transmitter."""
+
+# The size of the Gaussian that a random start adds to regularised zero forcing.
+_SCATTER = 0.2
+# One start in six draws a number above this, and takes the kind of variables that looks worse.
+_EXPLORATION_THRESHOLD = 1.0
+# No gradient leads away from t = 0, so a start has this.
+_HELD_BACK = 0.03
+_QUIETEST = 1e-12
+
+
+class FreeMatrix(Parametrisation):
+    """Variables for any precoder, in which it follows the surface and so keeps interference down by itself:
+
+        T = (HeqᴴHeq + Nr I)⁻¹ [Heqᴴ, √Nr I],    t = ‖T[:, :Nr]‖,
+        W = feasible(T (X ∘ (E / t + (1 − E) / √(1 + t²)))).
+
+    `T` has full row rank, so every `W` can be reached, and `X = E = eye(Nr + Nt, streams)` is regularised zero forcing.
+    That suits a value in which stream k is meant for row k. For any other, a candidate may hold the precoder itself,
+    below Nr rows of zeros. Entries that are known not to interfere are scaled like those of `E`. Transmitters that
+    serve users of their own each have their own `T`.
+    """
+
+    def __init__(self, layout: Layout, rx_antennas: int) -> None:
+        self._layout, self._served = layout, rx_antennas - len(layout.probes)
+
+    def start(self, objective: Objective, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> Tensor:
+        """Return the variables to begin at, of the kind whose usual start has the higher value."""
+        H = self._rows(Heq)
+        forcing, plain = self._usual(objective, H, None)
+        reached = (energy(H) > 1e-100).view(len(H), -1).all(1)  # Otherwise zero forcing has no meaning.
+        forces = self._prefers_forcing(objective, Heq, select(reached, forcing, plain), plain)
+        if W is not None:
+            forcing = torch.cat([H @ W, H.shape[-2] ** 0.5 * W], -2) / self._basis(H)[1]
+            plain = torch.nn.functional.pad(W, (0, 0, H.shape[-2], 0))
+        elif draw is not None:
+            forcing, plain = self._usual(objective, H, draw)
+            forces = forces ^ (draw(1).real > _EXPLORATION_THRESHOLD)
+        return select(forces & reached, forcing, plain)
+
+    def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
+        H = self._rows(Heq)
+        nr, (T, factors) = H.shape[-2], self._basis(H)
+        return objective.scaled(select(X[..., :nr, :].flatten(1).any(1), T @ (X * factors), X[..., nr:, :]))
+
+    def _rows(self, Heq: Tensor) -> Tensor:
+        """The users' rows, followed by the probes if there are antennas for them too."""
+        (nr, nt), probes = Heq.shape[-2:], self._layout.probes
+        if not probes:
+            return Heq
+        users = [row for row in range(nr) if row not in probes]
+        return Heq[..., [*users, *probes] if nr <= nt else users, :]
+
+    def _basis(self, H: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `T`, and the factors of `X`."""
+        layout, (nr, nt), I, gram = self._layout, H.shape[-2:], identity(H), H.mH @ H
+        if layout.cells:
+            gram = gram * user_masks(layout.transmitters, nt, H.device).same
+        T = left_divide(gram + nr * I, torch.cat([H.mH, (nr**0.5 * I).expand(*H.shape[:-2], -1, -1)], -1))
+        size = energy(T[..., :nr])[..., None, None]
+        own = torch.eye(nr + nt, layout.streams, dtype=torch.bool, device=H.device)
+        own[self._served : nr] = True
+        if layout.harmless:
+            own[: self._served], own[nr:] = layout.harmless(H.device), False
+        return T, torch.where(own, (size + TINY).rsqrt(), (1 + size).rsqrt())
+
+    def _usual(self, objective: Objective, H: Tensor, draw: Draw | None) -> tuple[Tensor, Tensor]:
+        """The variables of regularised zero forcing, and those of the link's strongest modes; or random ones."""
+        served, streams = self._served, self._layout.streams
+        E = torch.eye(sum(H.shape[-2:]), streams, dtype=H.dtype, device=H.device)
+        if self._layout.common:
+            E[:, served:], E[:served, served:] = 0, 1
+        forcing = (E if draw is None else E + _SCATTER * draw(*E.shape)).expand(*H.shape[:-2], -1, -1)
+        W = objective.feasible(first_precoder(H[..., :served, :], streams, draw))
+        return forcing, torch.nn.functional.pad(W, (0, 0, H.shape[-2], 0))
+
+    @torch.no_grad()
+    def _prefers_forcing(self, objective: Objective, Heq: Tensor, forcing: Tensor, plain: Tensor) -> Tensor:
+        if objective.constrained and self._layout.harmless:
+            return torch.ones(len(Heq), dtype=torch.bool, device=Heq.device)  # Its value may ignore the rates.
+        W, V = (self.precoder(objective, Heq, X) for X in (forcing, plain))
+        # A constraint that sets entries to zero undoes any zero forcing.
+        whole = not objective.own_budget or objective.feasible(torch.ones_like(W)).ne(0).all()
+        tensors = objective.setting.tensors
+        return (objective.value(Heq, W, *tensors) > objective.value(Heq, V, *tensors)) & whole
+
+
+class BackOff(Parametrisation):
+    """Other variables, and below them a row for each transmitter, by which it can stay below its budget.
+
+    That row begins with a number `t`, and the transmitter sends at `exp(1 − √(1 + t²))` of its full amplitude. The
+    variables above see a link that is so much weaker, and so give a precoder that suits the lower power.
+    """
+
+    def __init__(self, inner: Parametrisation, transmitters: tuple[int, ...]) -> None:
+        self._inner, self._transmitters = inner, transmitters
+
+    def _members(self, Heq: Tensor) -> Tensor:
+        return user_masks(self._transmitters, Heq.shape[-1], Heq.device).members
+
+
+    def _amplitudes(self, Heq: Tensor, t: Tensor) -> Tensor:
+        """Return each antenna's share of its full amplitude, `(..., 1, Nt)`."""
+        return ((1 - (1 + t.square()).sqrt()).exp() @ self._members(Heq).T)[..., None, :]
+
+
+    def start(self, objective: Objective, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> Tensor:
+        members = self._members(Heq)
+        t = Heq.real.new_full((*Heq.shape[:-2], members.shape[1]), _HELD_BACK)
+        if W is not None:
+            used, allowed = ((x.conj() * x).real.sum(-1) @ members for x in (W, objective.feasible(W)))
+            shares = torch.where(allowed > 0, used / allowed.clamp_min(TINY), 0).clamp(_QUIETEST, 1)
+            t = ((1 - shares.log() / 2).square() - 1).clamp_min(1e-10).sqrt()
+            # A transmitter that is off still needs a direction.
+            W = W + _QUIETEST * (members @ (used == 0).to(t.dtype)[..., None])
+        elif draw is not None:
+            t = t + draw(members.shape[1]).abs() / 2
+        amplitudes = self._amplitudes(Heq, t)
+        X = self._inner.start(objective, Heq * amplitudes, draw, None if W is None else W / amplitudes.mT)
+        if X.ndim != Heq.ndim:
+            raise ValueError(f"the variables of {objective} must be one matrix for each channel; got {tuple(X.shape)}")
+        X = X if X.numel() else X.new_empty(*X.shape[:-2], 0, 1)
+        return torch.cat([X, torch.nn.functional.pad(t[..., None], (0, X.shape[-1] - 1))], -2)
+
+    def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
+        X, rows = X.tensor_split([-len(self._transmitters)], -2)
+        amplitudes = self._amplitudes(Heq, rows[..., 0].real)
+        return self._inner.precoder(objective, Heq * amplitudes, X) * amplitudes.mT
+
+    def admitted(self, objective: Objective, W: Tensor) -> Tensor:
+        """A warm start may be below its budget for a reason."""
+        return limited(objective, W)
+
+    def size(self, X: Tensor) -> Tensor:
+        """A step in `t` should be about 1, however large `t` is."""
+        inner = X[..., : -len(self._transmitters), :]
+        return self._inner.size(inner) if inner.numel() else X.real.new_ones(len(X))

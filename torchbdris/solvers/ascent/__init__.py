@@ -1,1 +1,0 @@
-"""The local optimisers: the loop, its steps, and their curvature."""

@@ -1,1 +1,0 @@
-"""The search of a diagonal surface whose elements have a few states."""

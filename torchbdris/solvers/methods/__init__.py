@@ -1,1 +1,0 @@
-"""What a paper would name, one method a file."""

@@ -1,0 +1,148 @@
+"""Running a solver on a problem: the batch is cut into pieces that fit the memory, and spread over the CPU's cores."""
+
+T = TypeVar("T")
+# Work is counted in matrix entries. A small piece is bound by Python, and a large one falls out of the cache.
+_SMALLEST_PIECE = 2**13
+_LARGEST_PIECE, _MOST_CHANNELS = 2**19, 512
+# An iteration that moves the precoder too makes about this many times the calls of the capacity's.
+_SEARCHED_CALLS = 4
+_SEARCH = (
+    "a search, such as that of tb.solve, since the values decide when it stops. Export a model, such as "
+    "tb.nn.UnrolledSolver, and give tb.assess a precoder"
+)
+
+
+def run(
+    problem: Problem,
+    solver: Callable[[State], State],
+    config: dict[str, Any],
+    gradient: Gradient,
+    *,
+    starts: int = 1,
+    work: int | None = None,
+    layers: int = 0,
+    progress: bool = False,
+) -> Solution:
+    """Apply `solver` to the first state of each piece of the batch, and score where it ends.
+
+    Args:
+        config: the settings that the solution is to hold.
+        starts: the most candidates of one channel that `solver` works on at a time.
+        work: the entries that an iteration moves for one channel. By default those of one link.
+        layers: how many iterations it keeps.
+    """
+    if gradient != "all":
+        refuse_export(_SEARCH)
+    if exporting():
+        solution = solver(State.of(problem, slice(None))).scored(gradient)
+        inputs = trees.leaves((problem.channels, problem.transmitter, problem.start))
+        return for_inference(problem.gathered([solution], config, problem.batch), inputs)
+    count, work, entries = len(problem.channels.H), work or problem.link_entries(), problem.search_entries(starts, layers)
+    problem.require(entries, "solving one channel")
+    recorded = problem.needs_gradient or (gradient == "all" and torch.is_grad_enabled()) or bool(transforms())
+    if recorded:
+        what = f"the gradients of {layers} layers on {count} channels, which torch.no_grad() does without,"
+        require_memory(count * problem.recorded_entries(layers) * COMPLEX_BYTES, what)
+    if recorded and gradient == "optimum":
+        solver = partial(unrecorded, solver, work, entries)
+
+    def job(rows: slice) -> Solution:
+        part = solver(State.of(problem, rows)).scored(gradient)
+        finished(len(part.rate))
+        return part
+
+    calls = 1 if problem.criterion.allocation else _SEARCHED_CALLS
+    with showing(progress, count, "channel") as finished:
+        parts = map_batch(job, count, work, entries, problem.channel.device, recorded=recorded, calls=calls)
+    solution = problem.gathered(parts, config, problem.batch)
+    return with_factor(solution) if recorded else solution
+
+
+def unrecorded(solver: Callable[[State], State], work: int, entries: int, state: State) -> State:
+    """Return `solver(state)` with a surface and variables that are constants, which frees it to use threads."""
+    refuse_export(_SEARCH)
+
+    def search(*tensors: Tensor) -> State:
+        plain, count, device = trees.with_leaves(state, tensors), len(tensors[0]), tensors[0].device
+        parts = map_batch(lambda rows: solver(trees.each(lambda x: x[rows], plain)), count, work, entries, device)
+        length = max(part.record.history.shape[1] for part in parts)
+        whole = trees.stack([part.with_record(part.record.of_length(length)) for part in parts])
+        return trees.each(torch.clone, whole)  # Autograd cannot save a tensor of inference mode.
+
+    found = constant(search, *trees.leaves(state))
+    transmitter = state.transmitter._replace(X=found.transmitter.X, multipliers=found.transmitter.multipliers)
+    return found.at(transmitter=transmitter).with_record(found.record)
+
+
+def map_batch(
+    job: Callable[[slice], T],
+    count: int,
+    work: int,
+    entries: int,
+    device: torch.device,
+    *,
+    recorded: bool = False,
+    calls: int = 1,
+) -> list[T]:
+    """Run `job` on consecutive slices of `count` channels, each `work` to iterate on and `entries` to hold.
+
+    Torch factors a batch of small matrices on one core, so the slices go to as many threads as torch is set to use.
+    Its thread-local state cannot be handed on. So work that is `recorded` by autograd, or otherwise observed, stays
+    in this thread; all other work runs in inference mode. Autocast is off for both. A job that makes `calls`
+    times the usual number of calls an iteration holds Python's lock for longer, so its threads need more work.
+    """
+    threads, pieces = 1, math.ceil(count / piece_size(entries))
+    if device.type == "cpu" and not recorded:
+        threads = (
+            1 if _observed() else max(1, min(torch.get_num_threads(), count, count * work // (calls * _SMALLEST_PIECE)))
+        )
+        while threads > 1 and not fits_memory(threads * entries * COMPLEX_BYTES):
+            threads -= 1
+        fewest = max(count / piece_size(entries, threads), count * work / _LARGEST_PIECE, count / _MOST_CHANNELS)
+        pieces = threads * math.ceil(fewest / threads)
+    size = math.ceil(count / pieces)
+    slices = [slice(first, first + size) for first in range(0, count, size)]
+    if pieces > 1 and device.type == "cpu":
+        # Freeing one large block, which is never touched, makes glibc keep smaller freed blocks from then on. Otherwise
+        # it returns every temporary to the system, and faulting the pages back in takes a third of the time.
+        torch.empty(31 * 2**20, dtype=torch.uint8, device=device)
+    work_on = job if recorded else torch.inference_mode()(job)
+    if threads == 1:
+        with torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext():
+            return [work_on(piece) for piece in slices]
+    setting = torch.get_num_threads()
+    try:
+        with ThreadPoolExecutor(threads, initializer=_use_one_core) as pool:
+            contexts = [copy_context() for _ in slices]  # For the progress bar.
+            return list(pool.map(lambda context, piece: context.run(work_on, piece), contexts, slices))
+    finally:
+        if not _thread_setters():
+            torch.set_num_threads(setting)
+
+
+def _observed() -> bool:
+    """Whether this thread is under a transform, a mode, a tracer or a profiler, which no other thread would inherit."""
+    modes = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
+    tracing = torch.jit.is_tracing() or torch.compiler.is_compiling() or torch.autograd._profiler_enabled()
+    return bool(modes or tracing or transforms())
+
+
+def _use_one_core() -> None:
+    torch.get_num_threads()  # Torch sets a new thread up on first use, which would undo what follows.
+    for setter in _thread_setters() or [torch.set_num_threads]:
+        setter(1)
+
+
+@cache
+def _thread_setters() -> list[Callable[[int], object]]:
+    """The calls of OpenMP and MKL that limit the calling thread alone, where torch's build has both.
+
+    `torch.set_num_threads` also changes MKL for the whole process, after which the user's own batched
+    `torch.linalg.solve` hangs or returns garbage on large matrices.
+    """
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        return [library.omp_set_num_threads, library.MKL_Set_Num_Threads_Local]
+    except (OSError, AttributeError):
+        return []
+

@@ -1,0 +1,203 @@
+"""The `Problem`: a call's arguments, checked once and laid along one batch axis, with the memory that solving it takes."""
+
+# Roughly how many copies of its link a search holds for each candidate, and a layer keeps for the backward pass.
+_SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
+# And how many of a coupling matrix, and of the precoder's variables.
+_DENSE_COPIES, _VARIABLE_COPIES = 6, 32
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is being solved or scored. Every method, model and circuit gets its rates through one of these.
+
+    Attributes:
+        power: in watts, as are `noise`. Both broadcast against `whole`.
+        surfaces: those that the architecture allows on the channel.
+        whole: the batch axes, which end in that of the channels that share a surface, if any do.
+        start: a warm start, along one batch axis.
+        reduced: whether a link may leave out the directions that no antenna sees.
+        decoupled: whether it may remove a coupling by a change of variables.
+    """
+
+    channel: Channel
+    power: Tensor
+    noise: Tensor
+    objective: Objective
+    surfaces: FeasibleSet
+    whole: tuple[int, ...]
+    start: Start | None = None
+    reduced: bool = True
+    decoupled: bool = True
+
+    @classmethod
+    def of(cls, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture | None = None) -> "Problem":
+        """Check these arguments against each other. Without an architecture, any passive surface is allowed."""
+        surfaces = (architecture or Passive()).bind(check_channel(channel))
+        watts = as_watts(power, "power", channel.device)
+        if objective.own_power is not None:
+            watts = torch.full_like(watts, objective.own_power)
+        variance = as_watts(noise, "noise", channel.device, positive=True)
+        require_reverse_mode(*matrices_of(channel), watts, variance)
+        if channel.coupling is not None:
+            check_coupling(channel.coupling)  # It may have been rounded, or trained, since the channel was made.
+        objective.check(channel)
+        if objective.shared and not channel.batch_shape:
+            raise ValueError(f"{objective} serves the channel's last batch axis with one surface, but it has no batch axis")
+        whole = broadcast_batch(channel=channel.batch_shape, power=watts.shape, noise=variance.shape)
+        return cls(channel, watts, variance, objective, surfaces, whole)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The axes of the rates."""
+        return self.whole[:-1] if self.objective.shared else self.whole
+
+    @property
+    def samples(self) -> tuple[int, ...]:
+        """The axis of the channels that share a surface, or none."""
+        return self.whole[len(self.batch) :]
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.channel.rx_antennas, self.channel.tx_antennas
+
+    def including(self, name: str, shape: Sequence[int]) -> "Problem":
+        """Broadcast with the batch axes of another argument, which has the shared axis too."""
+        return replace(self, whole=broadcast_batch(**{"channel, power and noise": self.whole, name: shape}))
+
+    def flat(self, tensor: Tensor, axes: int, *, per_sample: bool = True) -> Tensor:
+        """Return `tensor`, whose last `axes` are its own, along one batch axis."""
+        batch, shape = self.batch, (*(self.samples if per_sample else ()), *tensor.shape[tensor.ndim - axes :])
+        tensor = tensor.expand((*batch, *shape))
+        return tensor if len(batch) == 1 else tensor.reshape(math.prod(batch), *shape)
+
+    def by_sample(self, tensor: Tensor, axes: int, what: str) -> Tensor:
+        """Return `flat`, with a second axis for the samples. It has length 1 if they share `tensor`, or are none."""
+        if not self.samples or tensor.ndim == axes:
+            tensor = tensor.unsqueeze(-axes - 1)
+        if tensor.shape[: -axes - 1].numel() > 1:
+            require_memory(math.prod(self.batch) * tensor.shape[-axes - 1 :].numel() * COMPLEX_BYTES, what)
+        return self.flat(tensor, axes + 1, per_sample=False)
+
+    @cached_property
+    def transmitter(self) -> Transmitter:
+        """That of each channel, before its variables have a start."""
+        channel, objective, (nr, nt) = self.channel, self.objective, self.size
+        results = nt * (nr + nt + objective.layout(nr, nt).streams)
+        entries = math.prod(self.whole) * (channel.elements * (nr + nt) + results)
+        require_memory(entries * COMPLEX_BYTES, f"solving a batch of shape {self.whole}")
+        self.require(self.transmitter_entries(1), f"the transmitter of one {nr}x{nt} channel")
+        power, noise, inputs = self.flat(self.power, 0), self.flat(self.noise, 0), objective.inputs(channel)
+        if objective.pooled:
+            power = power.mean(1, keepdim=True).expand_as(power)
+        require_reverse_mode(*inputs)
+        axes = len(channel.batch_shape) - len(self.samples)
+        tensors = tuple(self.flat(x, x.ndim - axes, per_sample=False) for x in inputs)
+        reception = None
+        if self.surfaces.amplifiers:
+            reception = Reception(objective.within(Setting(power, noise, tensors)), (*self.samples, nr, nt), channel.H)
+        return Transmitter(Criterion(objective, self.size, reception), power, noise, tensors)
+
+    @property
+    def criterion(self) -> Criterion:
+        return self.transmitter.criterion
+
+    @cached_property
+    def channels(self) -> FlatChannel:
+        channel, transmitter, coupling = self.channel, self.transmitter, coupling_of(self.channel)
+        if coupling is not None:
+            coupling = coupling._replace(S=self.by_sample(coupling.S, 2, "a coupling for each channel"))
+        H, F, G = (self.flat(link, 2) for link in (channel.H, channel.F, channel.G))
+        return FlatChannel(H, F, G, transmitter.power, transmitter.noise, coupling)
+
+    @property
+    def linear(self) -> bool:
+        """Whether a method sees an `Heq` that is linear in `Θ`."""
+        coupling = self.channels.coupling
+        return coupling is None or (self.decoupled and self.surfaces.decouples(coupling))
+
+    @property
+    def needs_gradient(self) -> bool:
+        return torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves((self.channels, self.transmitter)))
+
+    def for_layers(self) -> "Problem":
+        """The same problem, with a surface that is a differentiable function of the steps."""
+        if not self.surfaces.unitary:
+            refuse_export(f"a solver for {self.surfaces.architecture}, since that finds its gradient by autograd. Lossless groups work")
+        # Without symmetry, the way back from the reduction of a coupling has no derivative.
+        return replace(self, surfaces=self.surfaces.differentiable(), decoupled=self.surfaces.reciprocal)
+
+    def start_surface(self, start: Scored | Array) -> Surface:
+        """The surface of `start`, with the batch axes of the rates."""
+        if not isinstance(start, Scored):
+            surface = trees.each(lambda x: x.to(self.channel.device), Surface.of(start, "start"))
+        elif not self.samples:
+            surface = serving(start, start._surface, self.channel, self.whole)
+        elif len((surface := start._surface).batch_shape) > start.rate.ndim:
+            raise ValueError(f"the start has a surface for each subcarrier, but {self.objective} needs one for all")
+        require_reverse_mode(*trees.leaves(surface))
+        surface.check_fit(self.channel, "the start")
+        return surface
+
+    def precoder_of(self, start: Any) -> Tensor | None:
+        """The precoder that came with a surface, along one batch axis, if it is for these channels."""
+        if not isinstance(start, Scored):
+            return None
+        own = start.precoder.shape[:-2]
+        alike = (len(own) > start.rate.ndim) == bool(self.samples)
+        return self.flat(start.precoder.to(torch.complex128), 2) if alike and fits_into(own, self.whole) else None
+
+    def to_search(self, start: Scored | Array | None = None) -> "Problem":
+        """The problem for a search among its surfaces, which begins at the one nearest to `start` if that is given."""
+        self.surfaces.check_known()
+        if start is None:
+            return self
+        given = self.start_surface(start)
+        surface, parameters, _ = self.surfaces.nearest(given, getattr(start, "parameters", None))
+        problem = self.including("start", given.batch_shape + (1,) * len(self.samples))
+        surface = trees.each(lambda x: problem.flat(x, 3, per_sample=False), surface)
+        parameters = trees.each(lambda x: problem.flat(x, 1, per_sample=False), parameters)
+        return replace(problem, start=Start(surface, parameters, problem.precoder_of(start)))
+
+    def gathered(self, parts: list[Solution], config: dict[str, Any], batch: tuple[int, ...]) -> Solution:
+        """Join the solutions for consecutive channels into one with this `batch`, which says what it is for."""
+        about = self.objective.describe()
+        config = {"allocation": about.get("allocation", "waterfilling")} | config | self.surfaces.record()
+        solution = join(parts, batch, config | {"objective": about, "rx_antennas": self.size[0]})
+        if batch == self.batch:
+            vars(solution).update(self.surfaces.fields(self.whole))
+        return solution
+
+    # The estimates of memory. Each counts complex numbers, for one channel.
+
+    def link_entries(self) -> int:
+        """What the link of one candidate holds, and so what a step moves."""
+        entries, coupling = self.surfaces.entries(self.channels, self.reduced and self.linear), self.channels.coupling
+        return entries if coupling is None or self.linear else entries + coupling.S[0].numel()
+
+    def transmitter_entries(self, starts: int) -> int:
+        """What scoring takes, and a search for the precoder from so many `starts`."""
+        nr, nt = self.size
+        columns = self.objective.layout(nr, nt).streams
+        searched = self.surfaces.amplifiers or allocation_of(self.objective) is None
+        variables = max(nr, nt) * columns if searched else 0
+        return math.prod(self.samples) * (4 * max(nr, nt, columns) ** 2 + _VARIABLE_COPIES * starts * variables)
+
+    def search_entries(self, starts: int = 1, layers: int = 0) -> int:
+        """The most that a search from so many `starts` holds at a time, or a model with so many `layers`."""
+        channels = self.channels
+        link = self.surfaces.entries(channels, self.reduced and self.linear)
+        entries = self.channel.elements * channels.antennas + (_SCRATCH_COPIES * starts + layers) * link
+        if channels.coupling is not None:
+            S = channels.coupling.S
+            dense = not self.linear or self.start is not None or S.stride(0) > 0
+            entries += _DENSE_COPIES * S[0].numel() * (1 if self.linear else starts) if dense else 4 * entries
+        return entries + self.transmitter_entries(starts)
+
+    def recorded_entries(self, layers: int) -> int:
+        """What so many `layers` keep for the backward pass."""
+        return _RECORDED_COPIES * layers * self.link_entries()
+
+    def require(self, entries: int, what: str) -> None:
+        """Refuse `what`, if its `entries` pass the memory limit."""
+        if not exporting() and not fits_memory(entries * COMPLEX_BYTES):
+            require_memory(entries * COMPLEX_BYTES, f"{what} for {self.objective}")

@@ -1,1 +1,0 @@
-"""Where a local search begins: the starts, and the choice among them."""
