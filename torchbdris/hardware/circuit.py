@@ -1,4 +1,4 @@
-"""A surface as a network of parts."""
+"""The result of `realise`: the components of each circuit, the surface that they make, and their table."""
 
 import math
 import os
@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchbdris.core.linalg import identity, inverted
 from torchbdris.data.checks import as_hertz
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored
 from torchbdris.data.surface import Surface
 from torchbdris.data.units import in_gigahertz
-from torchbdris.hardware.varactor import Varactor
+from torchbdris.hardware.varactor import Ideal, Lossy, Varactor
 from torchbdris.hardware.wiring import Wiring
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
@@ -83,9 +82,10 @@ class Circuit(Scored):
     @property
     def _surface(self) -> Surface:
         """The surface that the components make, in double precision."""
-        Y = self._matrix(self.impedance * self._admittances())
-        N = inverted(Y + identity(Y))
-        return Surface(None, (N + N.mT - identity(N)).unsqueeze(-3))
+        self._require_matrices(self._wiring.group.elements)
+        kind = Ideal(self.impedance) if self.part is None else Lossy(self.part, self.impedance)
+        y = kind.admittances(self._values().double(), self.frequency.reshape(self.rate.numel(), -1))
+        return Surface(None, self._wiring.scattering(y.view(self.siemens.shape)))
 
     @property
     def parts(self) -> list[Part]:
@@ -98,22 +98,19 @@ class Circuit(Scored):
         """The magnitude of the largest part, in siemens, `(...)`."""
         return self.siemens.abs().flatten(self.rate.ndim).amax(-1)
 
-    def _admittances(self) -> Tensor:
-        """Return the admittances in siemens, with the shape of `siemens`."""
-        if self.part is None or self.capacitances is None:
-            return 1j * self.siemens.double()
-        C = self.capacitances.double()
-        return self.part._admittance(C[..., None, :] if C.ndim < self.siemens.ndim else C, self.frequency[..., None])
+    def _values(self) -> Tensor:
+        """The components of all the circuits, in farads or else siemens, `(N, parts)`."""
+        return (self.siemens if self.capacitances is None else self.capacitances).reshape(-1, len(self._wiring))
 
-    def _matrix(self, parts: Tensor) -> Tensor:
-        size, batch = self._wiring.elements, parts.shape[:-1]
-        require_memory(batch.numel() * size**2 * COMPLEX_BYTES, "the dense matrices of these circuits")
-        return self._wiring.matrix(parts.reshape(batch.numel(), -1)).reshape(*batch, size, size)
+    def _require_matrices(self, columns: int) -> None:
+        rows = self.siemens.shape[:-1].numel() * self._wiring.elements
+        require_memory(rows * columns * COMPLEX_BYTES, "the dense matrices of these circuits")
 
     @cached_property
     def susceptance(self) -> Tensor:
         """The real symmetric `B` in siemens, `(..., M, M)`. For varactors it is `Im Y`, without the loss."""
-        return self._matrix(self.siemens.double()).to(self.siemens.dtype)
+        self._require_matrices(self._wiring.elements)
+        return self._wiring.matrix(self.siemens.double()).to(self.siemens.dtype)
 
     @cached_property
     def theta(self) -> Tensor:
@@ -157,9 +154,8 @@ class Circuit(Scored):
 
         For a batch, the column `channel` counts its circuits from 0.
         """
-        ends, count = [part[:2] for part in self.parts], self.rate.numel()
-        values = (self.siemens if self.capacitances is None else self.capacitances).reshape(count, -1)
-        omegas = 2 * math.pi * self._at(frequency).reshape(count, -1)[:, 0]
+        ends, values = [part[:2] for part in self.parts], self._values()
+        omegas = 2 * math.pi * self._at(frequency).reshape(len(values), -1)[:, 0]
 
         def columns(value: float, omega: float) -> dict[str, float | None]:
             if self.part is not None:
@@ -177,8 +173,9 @@ class Circuit(Scored):
 
     def __repr__(self) -> str:
         missed = int((~self.feasible).sum())
+        note = f", without {missed} infeasible ones" if missed else ""
         return (
             f"Circuit(batch={tuple(self.rate.shape)}, {self.topology} of width {self.width}, "
             f"{self.siemens.shape[-1]} {'varactors' if self.part else 'parts'}, largest {self.largest.max():.3g} S, "
-            f"mean rate={self.rate.nanmean():.4f} bit/s/Hz{f', without {missed} infeasible ones' * bool(missed)})"
+            f"mean rate={self.rate.nanmean():.4f} bit/s/Hz{note})"
         )

@@ -1,57 +1,39 @@
-"""The function `realise`, which turns a solution into a circuit."""
+"""The function `realise`: it checks a request, picks a way of tuning, and measures the circuits that it finds."""
 
+import dataclasses
+import math
 import warnings
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.groups import Groups
-from torchbdris.architectures.phases import MOST_STATES
-from torchbdris.architectures.search_space import through
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
-from torchbdris.core.linalg import TINY, select
-from torchbdris.core.states import nearest_states
-from torchbdris.core.surface import product
 from torchbdris.data.batched import in_precision
-from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Array, check_choice, check_flag
+from torchbdris.data.channel import Channel, check_channel
+from torchbdris.data.checks import Array, as_hertz, broadcast_batch, check_choice, check_flag, check_integer, fits_into
 from torchbdris.data.inputs import Inputs
-from torchbdris.data.solution import Solution, reference_impedance
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.solution import Solution, buildable_factor, reference_impedance
+from torchbdris.data.units import USUAL_FREQUENCY, in_gigahertz
 from torchbdris.engine.parallel import map_batch
-from torchbdris.engine.problem import pose
 from torchbdris.engine.progress import showing
-from torchbdris.engine.run import resumed
 from torchbdris.hardware import tuning
-from torchbdris.hardware.architecture import ImpedanceNetwork
+from torchbdris.hardware.architecture import State, diagonal_levels, diagonal_susceptances, first_state, pose_solution
 from torchbdris.hardware.circuit import Circuit
-from torchbdris.hardware.exact import directions, lossless_width, spanning
-from torchbdris.hardware.network import Network
-from torchbdris.hardware.parts import Ideal, Lossy
-from torchbdris.hardware.request import (
-    checked_frequencies,
-    checked_part,
-    checked_size,
-    checked_solution,
-    checked_width,
-)
-from torchbdris.hardware.tuning import Target
-from torchbdris.hardware.varactor import Varactor
+from torchbdris.hardware.varactor import Lossy, Varactor, checked_part
 from torchbdris.hardware.wiring import TOPOLOGIES, Wiring, wiring
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.formulations import Formulation, formulate
 from torchbdris.objectives.systems import posed_for
-from torchbdris.solvers.assess import score_link
-from torchbdris.solvers.solve import solve_quietly
 
 _TOLERANCE, _TRIALS = 0.01, 4
 # A circuit is fragile if that tolerance costs it this many bit/s/Hz, or this share of a rate below 1.
 _FRAGILE = 0.1
 # A sweep is many small calls, whatever M is, so only a large batch gains from a second thread.
 _SWEEP_WORK = 256
+_LOWEST_FREQUENCY = 1e4
 
 
 @torch.no_grad()
@@ -97,135 +79,95 @@ def realise(
         >>> len(tb.realise(tb.solve(channel, "0dBm", "-101dBm"), channel, width=1).parts)  # A tree.
         7
     """
-    solution = checked_solution(solution, channel)
-    channel, asked = posed_for(solution, channel, objective)
-    objective = formulate(asked)
-    impedance, channel = (
-        reference_impedance(impedance, channel.impedance or solution.impedance, "channel"),
-        channel.detach(),
-    )
-    counts = directions(channel, objective.shared)
-    lossless = lossless_width(min(counts), solution.group_size)
-    width = lossless if width is None else checked_width(width, channel, solution.group_size)
+    solution = _check_solution(solution, channel)
+    channel, objective = posed_for(solution, channel, objective)
+    channel, device = channel.detach(), channel.device
+    impedance = reference_impedance(impedance, channel.impedance or solution.impedance, "channel")
+    counts = tuning.directions(channel, objective.shared)
+    lossless = tuning.lossless_width(min(counts), solution.group_size)
+    if width is not None and check_integer(width, "width") >= channel.elements:
+        raise ValueError(f"width must be below M={channel.elements}; got {width}")
+    width = lossless if width is None else min(int(width), solution.group_size - 1)
     wired = wiring(check_choice(topology, "topology", TOPOLOGIES), width, channel.elements, solution.group_size)
-    kind, allowed = checked_part(part, levels, impedance, channel.device)
-    if part is None and allowed is None and solution.architecture["name"] == "phases":
+    kind = checked_part(part, levels, impedance, device)
+    any_value = part is None and levels is None
+    if any_value and solution.architecture["name"] == "phases":
         # A search would end on other phases, where these need a short circuit.
         raise ValueError(
             "components that take any value would not keep to these phases. Give the levels that make them, in "
             "siemens, such as levels=[0, 1e6] for one bit"
         )
-    narrow = part is None and allowed is None and width < lossless
-    problem = pose(channel, solution.power, solution.noise, Groups(solution.group_size), objective, solution)
-    H = problem.inputs.H
-    frequencies, swept = checked_frequencies(frequency, channel, solution, objective, part is not None)
-    size = partial(checked_size, wired, problem.inputs, frequencies, min(counts), allowed)
-    entries, multistart_entries = (
-        size(starts=int(narrow or allowed is not None)),
-        size(starts=tuning.LOSSY_SCHEDULE[0] if part else 0),
-    )
+    exact = any_value and width >= lossless
+    problem, count = pose_solution(solution, channel, objective), solution.rate.numel()
+    frequencies, swept = _check_frequencies(frequency, channel, solution, objective, part is not None)
+    sizes = wired, problem.inputs, frequencies, min(counts), kind.levels
+    entries = _entries(*sizes, starts=0 if exact else 1)
+    multistart_entries = _entries(*sizes, starts=tuning.LOSSY_SCHEDULE[0] if part else 0)
+
+    def tune(state: State, target: tuning.Target, piece: slice) -> State:
+        if picked is not None:
+            return state.with_values(picked[piece])
+        if exact:
+            return tuning.tune_exactly(state, target)
+        if diagonal is not None:
+            # One start is the best diagonal surface, so that the added parts never lose.
+            values = torch.zeros_like(state.link.values)
+            values[:, torch.from_numpy(wired.first == wired.second).to(device)] = diagonal[piece]
+            return tuning.tune_freely(state, target, state.with_values(values))
+        if part is None:
+            state = tuning.tune_for_rounding(state, target)
+        else:
+            # The multistart needs smaller pieces than the sweeps after it, and gains more from threads.
+            def multistart(rows: slice) -> State:
+                return tuning.tune_varactors(*trees.each(lambda x: x[rows], (state, target)))
+
+            work = multistart_entries // 256
+            state = trees.stack(map_batch(multistart, len(state.X), work, multistart_entries, device))
+        return state if kind.levels is None else tuning.tune_levels(state, kind.levels)
 
     def job(piece: slice) -> dict[str, Tensor]:
-        inputs = trees.each(lambda x: x[piece], problem.inputs)
-        posed, target = _posed(wired, kind, objective, frequencies[piece], inputs, counts)
-        if picked is not None:
-            network = posed._replace(parts=picked[piece])
-        elif part is not None:
-            # The multistart needs smaller pieces than the sweeps after it, and gains more from threads.
-            def multistart(rows: slice) -> Network:
-                return tuning.lossy(*trees.each(lambda x: x[rows], (posed, target)), roughly=allowed is not None)
-
-            pieces = map_batch(multistart, len(inputs.H), multistart_entries // 256, multistart_entries, H.device)
-            network = trees.stack(pieces)
-        elif allowed is not None:
-            network = tuning.roundable(posed, target)
-        elif narrow:
-            # One start is the best diagonal surface, so that the added parts never lose.
-            posed.parts[:, torch.from_numpy(wired.first == wired.second).to(H.device)] = -phases[piece].tan()
-            network = tuning.free(posed, target, posed)
-        else:
-            network = tuning.exact(posed, target)
-        network = network if allowed is None or picked is not None else tuning.discrete(network, allowed)
-        fields = _measured(network, inputs, impedance)
-        finished(len(inputs.H))
+        state, unloaded, surface, value = first_state(problem, piece, wired, kind, frequencies)
+        target = tuning.Target.of(unloaded, surface, value, counts)
+        fields = _measure(tune(state, target, piece), channel.dtype)
+        finished(len(state.X))
         return fields
 
-    with showing(check_flag(progress, "progress"), len(H), "circuit") as finished:
-        if narrow:
-            diagonal = solve_quietly(channel, solution.power, solution.noise, objective=asked, group_size=1)
-            phases = diagonal._surface.leading.to(torch.complex128).reshape(len(H), -1).angle()
-        picked, one_table = None, part is None or len(frequencies.unique()) == 1
-        if not width and allowed is not None and len(allowed) <= MOST_STATES and one_table:
-            states = ImpedanceNetwork(0, topology, part, levels, None, frequencies[0, 0], impedance)
-            picked = _among_levels(solution, channel, asked, states, allowed)
-        work = entries // 256 if allowed is None and part is None else _SWEEP_WORK
-        pieces = map_batch(job, len(H), work, entries, H.device)
-    joined = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
-    joined = {name: in_precision(x, channel.dtype) for name, x in joined.items()} | {"frequency": frequencies}
-    joined |= {name: joined[name][:, 0] for name in ("siemens", "frequency") if not swept}
+    with showing(check_flag(progress, "progress"), count, "circuit") as finished:
+        diagonal = diagonal_susceptances(solution, channel, objective, impedance) if any_value and not exact else None
+        picked = None if width else diagonal_levels(solution, channel, objective, kind, frequencies)
+        pieces = map_batch(job, count, entries // 256 if any_value else _SWEEP_WORK, entries, device)
+    joined = {name: in_precision(torch.cat([piece[name] for piece in pieces]), channel.dtype) for name in pieces[0]}
+    joined["frequency"] = frequencies
+    if not swept:
+        joined |= {name: joined[name][:, 0] for name in ("siemens", "frequency")}
     fields: dict[str, Any] = {name: x.reshape(problem.batch + x.shape[1:]) for name, x in joined.items()}
-    settings: dict[str, Any] = {"topology": topology, "width": width, "impedance": impedance, "part": part}
     circuit = Circuit(
-        **settings,
         **fields,
-        _wiring=wired,
-        _objective=objective.describe(),
+        topology=topology,
+        width=width,
+        impedance=impedance,
+        part=part,
         estimated=channel._system.is_inexact,
+        _wiring=wired,
+        _objective=problem.objective.describe(),
     )
     warn_if_fragile(circuit)
     return circuit
 
 
-def _among_levels(
-    solution: Solution, channel: Channel, objective: Objective, network: ImpedanceNetwork, allowed: Tensor
-) -> Tensor:
-    """The parts `(N, M)` of a diagonal circuit, by the search among states: from the solution, and afresh."""
-    problem, options = (channel, solution.power, solution.noise), {"objective": objective, "architecture": network}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the start was moved")
-        rounded, searched = (solve_quietly(*problem, **options, start=start) for start in (solution, None))
-    entries = (each._surface.leading.reshape(-1, channel.elements) for each in (rounded, searched))
-    _, states = network._fitted(channel)._states(channel.device)
-    better = rounded.value > searched.value.nan_to_num(-torch.inf)
-    return allowed[nearest_states(states, select(better.flatten(), *entries))]
-
-
-def _posed(
-    wired: Wiring, kind: Ideal, objective: Formulation, frequencies: Tensor, inputs: Inputs, counts: tuple[int, int]
-) -> tuple[Network, Target]:
-    assert inputs.start is not None
-    (surface, _, precoder), tensors = inputs.start, inputs.terms.tensors
-    unloaded = inputs.unloaded()
-    (Ft, Gh), S, Heq = unloaded.sides(), unloaded.S, through(surface, unloaded)
-    X = resumed(objective, Heq, precoder, inputs.terms)
-    X = objective.start(Heq, tensors) if X is None else X
-    value, D, _ = objective.gradients(Heq, X, *tensors)
-    unit = (D.conj() * Heq).real.flatten(1).sum(1).abs().clamp_min(TINY)
-    waves, S = (Ft, S if S is None else S.mT) if counts[0] < counts[1] else (Gh, S)
-    if S is not None:
-        waves = waves + product(S, surface.spanning().outgoing(S, waves))
-    U = spanning(waves.transpose(1, 2).flatten(2), min(counts))
-    parts = Heq.real.new_zeros(len(Heq), len(wired))
-    network = Network(wired, kind, objective, parts, frequencies, *Network.link(unloaded), X, tensors, unit)
-    return network, Target(U, surface.scatter(U), value)
-
-
-def _measured(network: Network, inputs: Inputs, impedance: float) -> dict[str, Tensor]:
-    """The fields of a circuit, from its parts as they are stored."""
-    lossy = isinstance(network.kind, Lossy)
-    scale = 1 if lossy else impedance
-    stored = in_precision(network.parts / scale, inputs.H.dtype)
-    network = network._replace(parts=stored.double() * scale)
-    solution, X = score_link(network.objective, network.equivalent(), inputs.terms, inputs.H.dtype, network.X)
-    network = network._replace(X=X)
+def _measure(state: State, dtype: torch.dtype) -> dict[str, Tensor]:
+    """Return the fields of a circuit, from its parts as they are stored."""
+    kind, values = state.link.kind, in_precision(state.link.values, dtype).double()
+    solution, state = state.with_values(values).scored(dtype)
     names = ("rate", "value", "user_rates", "feasible", "covariance", "precoder", "power")
     fields = {name: getattr(solution, name) for name in names}
-    fields["siemens"] = network.admittances().imag / impedance if lossy else stored[:, None]
-    errors = torch.from_numpy(np.random.default_rng(0).standard_normal((_TRIALS, stored.shape[1]))).to(X.device)
-    perturbed = (network._replace(parts=network.parts * (1 + _TOLERANCE * each)) for each in (*errors, *-errors))
-    trials = [each.unpenalised_value() for each in perturbed]
-    fields["fragility"] = (network.unpenalised_value() - sum(trials) / len(trials)) / NATS_PER_BIT
-    return fields | ({"capacitances": stored} if lossy else {})
+    errors = torch.from_numpy(np.random.default_rng(0).standard_normal((_TRIALS, values.shape[1]))).to(values.device)
+    trials = [state.with_values(values * (1 + _TOLERANCE * each)).unpenalised_value() for each in (*errors, *-errors)]
+    fields["fragility"] = (state.unpenalised_value() - sum(trials) / len(trials)) / NATS_PER_BIT
+    if isinstance(kind, Lossy):
+        siemens = kind.admittances(values, state.link.frequencies).imag / kind.impedance
+        return fields | {"siemens": siemens, "capacitances": values}
+    return fields | {"siemens": values[:, None]}
 
 
 def warn_if_fragile(circuit: Circuit) -> None:
@@ -238,3 +180,71 @@ def warn_if_fragile(circuit: Circuit) -> None:
             f"{circuit.largest[fragile].max():.3g} S{advice}",
             stacklevel=4,
         )
+
+
+def _check_solution(solution: Solution, channel: Channel) -> Solution:
+    """Return `solution`, with its surface in factored form."""
+    if not isinstance(solution, Solution):
+        raise ValueError(f"expected the tb.Solution to realise, and then its channel; got {type(solution).__name__}")
+    solution._surface.check_fit(check_channel(channel), "the solution")
+    if solution.estimated and not channel._system.is_inexact:
+        raise ValueError(
+            "this solution was made from an estimate, and its circuit would be tuned on the true channel. Realise it "
+            "on that estimate, and tb.assess the circuit"
+        )
+    solved = (solution.config.get("rx_antennas", channel.rx_antennas), solution.precoder.shape[-2])
+    if solved != channel.H.shape[-2:]:
+        raise ValueError(
+            f"the solution is for a {solved[0]}x{solved[1]} link, but the channel is "
+            f"{channel.rx_antennas}x{channel.tx_antennas}"
+        )
+    if broadcast_batch(solution=solution.power.shape, channel=channel.batch_shape) != solution.power.shape:
+        raise ValueError(
+            f"the solution is for a batch of shape {tuple(solution.power.shape)}, but the channel has "
+            f"{tuple(channel.batch_shape)}"
+        )
+    sizes = solution.architecture.get("sizes")
+    unequal = isinstance(sizes, list) and sizes != [solution.group_size] * len(sizes)
+    if solution.amplifies or (solution.factor is None and unequal):
+        raise ValueError(
+            "a circuit is passive, and wires equal groups of neighbours alike, so it cannot serve the architecture "
+            f"{solution.architecture}. Solve with one group_size; solution.susceptance() gives any lossless network"
+        )
+    return dataclasses.replace(solution, _factor=buildable_factor(solution), _blocks=None).detach()
+
+
+def _check_frequencies(
+    given: Any, channel: Channel, solution: Solution, objective: Objective, dispersive: bool
+) -> tuple[Tensor, bool]:
+    """Return `(N, K or 1)`, and whether a circuit has one for each subcarrier. Ideal parts get their mean."""
+    known, whole = channel.frequencies, solution.power.shape
+    default = USUAL_FREQUENCY if known is None else known
+    hertz = as_hertz(default if given is None else given, "frequency", channel.device)
+    if not fits_into(hertz.shape, whole):
+        raise ValueError(
+            f"frequency must be one, or one for each entry of the channel's last batch axis; got shape "
+            f"{tuple(hertz.shape)} for a batch of shape {tuple(whole)}"
+        )
+    if dispersive and hertz.min() < _LOWEST_FREQUENCY:
+        raise ValueError(f"a frequency of {hertz.min():g} Hz is no radio frequency. Give its unit, as in 2.4GHz")
+    if dispersive and known is not None and not torch.isclose(hertz, known, rtol=1e-6).all():
+        raise ValueError(f"the channel is at {in_gigahertz(known)}, and frequency says otherwise. Leave it out")
+    swept = dispersive and objective.shared and hertz.shape[-1:] == whole[-1:]
+    hertz = hertz.expand(whole).reshape(solution.rate.numel(), -1)
+    return (hertz.clone() if swept else hertz[:, :1] + (hertz - hertz[:, :1]).mean(1, keepdim=True)), swept
+
+
+def _entries(
+    wiring: Wiring, inputs: Inputs, frequencies: Tensor, count: int, levels: Tensor | None, starts: int
+) -> int:
+    """The numbers that one circuit needs: for a fit, for the `starts` of a search, and for a sweep's trials."""
+    circuits, *samples, nr, nt = inputs.H.shape
+    systems = max(frequencies.shape[1], 1 if inputs.coupling is None else inputs.coupling.S.shape[1])
+    row = 4 * wiring.width if wiring.narrow else wiring.group.elements
+    matrices = 6 * systems * wiring.elements * (row if inputs.coupling is None else wiring.elements)
+    voltages = len(wiring) * (32 + 4 * math.prod(samples) * (nr + nt))
+    entries = len(wiring) * (400 + 16 * count) + max(starts, 1) * matrices + starts * voltages
+    entries += 0 if levels is None else 64 * len(levels) * (math.prod(samples) * nr * nt + wiring.width + 1)
+    require_memory(entries * COMPLEX_BYTES, f"one circuit of M={wiring.elements} elements and width {wiring.width}")
+    require_memory(circuits * systems * len(wiring) * COMPLEX_BYTES, f"the parts of {circuits} circuits")
+    return entries

@@ -1,21 +1,39 @@
-"""How the parts of a circuit are found: exactly where the wiring allows, and otherwise by search."""
+"""How `realise` finds the components' values: exactly where the wiring allows, and otherwise by search.
 
+- A surface acts on the link only through what it does to a few waves `U`. Ideal parts do the same if
+  `jZ₀B (U + ΘU) = U − ΘU`, which is linear in them. A wide wiring meets that exactly.
+- On a narrower wiring, or for varactors, a loose fit to that system is where an ascent starts.
+- Parts with levels are then rounded, and swept one by one. A part changes `Heq` by rank one, so all its levels are
+  tried at once.
+"""
+
+from collections.abc import Iterator, Sequence
 from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.hardware.continuous import ascended
-from torchbdris.hardware.exact import eliminated, fitted
-from torchbdris.hardware.levels import rounded, swept
-from torchbdris.hardware.network import Network
-from torchbdris.hardware.parts import Lossy
+from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.linalg import identity, left_divide
+from torchbdris.core.surface import product
+from torchbdris.data.channel import Channel, has_swept_coupling
+from torchbdris.data.surface import Surface
+from torchbdris.engine.progress import stepped
+from torchbdris.hardware.architecture import State, ascend
+from torchbdris.hardware.wiring import CircuitLink, Wiring
 
+# A direction this far below a link's strongest is rounding, or as good as.
+_WEAKEST = {torch.complex64: 1e-6, torch.complex128: 1e-10}
+# From this ridge on, the system needs no pivoting, whose fill grows far faster than the wiring.
+_RIDGE_WITHOUT_PIVOTING = 1e-3
+_UNPIVOTED = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 # The first ridge that loses less than this many nats is taken, since it gives the smallest parts.
-_RIDGES, _NEGLIGIBLE = (1e-3, 1e-5, 1e-7, 1e-10), 1e-5
+_RIDGES, _NEGLIGIBLE_LOSS = (1e-3, 1e-5, 1e-7, 1e-10), 1e-5
 # Beyond this many directions, a fit takes seconds.
 _MOST_FITTED = 8
 # The rest was chosen on simulated channels. Rounding needs a circuit whose parts are small.
@@ -26,68 +44,299 @@ _GREEDY = [0.0] * 8
 _ANNEALED = [*np.geomspace(0.06, 0.005, 16), *_GREEDY]
 LOSSY_SCHEDULE = {0: 32, 15: 16, 30: 8, 60: 4, 120: 2}
 _SPREADS = (0.3, 0.6, 1.0)
+_WINDOW_SIZE = 16
+
+
+def directions(channel: Channel, shared: bool) -> tuple[int, int]:
+    """In how many directions the elements meet the receiver, and the transmitter, over all that one circuit serves.
+
+    A circuit that does to either set what the surface does gives the same link, and a width of `2n − 1` can.
+    """
+    counts = [channel.rx_antennas, channel.tx_antennas]
+    if shared and has_swept_coupling(channel):
+        # Each subcarrier's coupling turns its waves in a way of its own.
+        counts = [min(count * channel.batch_shape[-1], channel.elements) for count in counts]
+    elif shared:
+        for side, link in enumerate((channel.F, channel.G)):
+            values = torch.linalg.svdvals(link.detach().flatten(-3, -2).to(torch.complex128))
+            counts[side] = max(counts[side], int((values > _WEAKEST[link.dtype] * values[..., :1]).sum(-1).max()))
+    return counts[0], counts[1]
+
+
+def lossless_width(count: int, group_size: int) -> int:
+    return min(2 * count, group_size) - 1
 
 
 class Target(NamedTuple):
-    """A surface, by its effect on the waves `U` that reach it from the side with fewer, and its value in nats."""
+    """What a circuit should do: `Z₀BX = Y`, a real system with rows of about unit length, and so reach `value` nats."""
 
-    U: Tensor
-    scattered: Tensor
+    X: Tensor
+    Y: Tensor
     value: Tensor
 
+    @classmethod
+    def of(cls, unloaded: UnloadedLink, surface: Surface, value: Tensor, counts: tuple[int, int]) -> "Target":
+        """The waves are those that reach `surface` from the side with fewer `directions`."""
+        (Ft, Gh), S = unloaded.sides(), unloaded.S
+        waves, S = (Ft, S if S is None else S.mT) if counts[0] < counts[1] else (Gh, S)
+        if S is not None:
+            waves = waves + product(S, surface.spanning().outgoing(S, waves))
+        U, count = waves.transpose(1, 2).flatten(2), min(counts)
+        if U.shape[2] > count:
+            basis, strengths, _ = torch.linalg.svd(U, full_matrices=False)
+            U = basis[..., :count] * strengths[:, None, :count]
+        scattered = surface.scatter(U)
+        scale = torch.linalg.matrix_norm(U)[:, None, None].clamp_min(1e-300) / U.shape[1] ** 0.5
+        X, Y = (torch.view_as_real(x / scale).flatten(2) for x in (U + scattered, 1j * (scattered - U)))
+        return cls(X, Y, value)
 
-def _best(best: Network, *others: Network) -> Network:
+
+def tune_exactly(state: State, target: Target) -> State:
+    """Tune ideal parts on a wiring that is wide enough to lose nothing."""
+    # Spare parts let a fit keep them all small. Without any, there is one solution, and it can be had cheaply.
+    equations, wiring = target.X.shape[2], state.link.wiring
+    wide = equations > 2 * _MOST_FITTED and len(wiring) <= equations * wiring.elements
+    state = state.with_values(_eliminate(state.link, target) if wide else _fit(state.link, target, _RIDGES[0]))
+    for ridge in (*_RIDGES[1 + wide :], None):
+        rows = (target.value - state.value() > _NEGLIGIBLE_LOSS * (1 if ridge else 30)).nonzero().view(-1)
+        if not len(rows):
+            break
+        short, aim = trees.take((state, target), rows)
+        # The last resort is for a surface that needs a short circuit, or has no solution on this wiring.
+        other = short.with_values(_fit(short.link, aim, ridge)) if ridge else tune_freely(short, aim)
+        state = trees.put(state, rows, _best_state(short, other))
+    return state
+
+
+def tune_freely(state: State, target: Target, *others: State) -> State:
+    """Tune ideal parts by ascent, from a loose fit to the target and from `others`."""
+    starts = [state.with_values(_fit(state.link, target, _LOOSE_RIDGE)), *others]
+    return _best_state(*(ascend([start], _ITERATIONS, _FREE_PENALTY) for start in starts), *others)
+
+
+def tune_for_rounding(state: State, target: Target) -> State:
+    """Tune ideal parts, and keep them small enough to survive rounding."""
+    return ascend([state.with_values(_fit(state.link, target, _LOOSE_RIDGE))], _ITERATIONS // 2, _ROUNDING_PENALTY)
+
+
+def tune_varactors(state: State, target: Target) -> State:
+    """Tune varactors by ascent, from a loose fit to the target and from random parts that are nearly open circuits."""
+    link, rng = state.link, np.random.default_rng(0)
+    fit = _fit(link, target, _LOOSE_RIDGE)
+    near, idle = (link.kind.nearest(b, link.frequencies) for b in (fit, 0 * fit[:, :1]))
+    draws = torch.from_numpy(rng.standard_normal((LOSSY_SCHEDULE[0] - 1, len(link.wiring)))).to(fit.device)
+    angles = [near, *(idle + spread * draw for spread, draw in zip(cycle(_SPREADS), draws))]
+    starts = [state.with_values(link.kind.values(each)) for each in angles]
+    return ascend(starts, 2 * _ITERATIONS if link.kind.levels is None else _ITERATIONS // 3, schedule=LOSSY_SCHEDULE)
+
+
+def tune_levels(state: State, levels: Tensor) -> State:
+    """Round each part to the nearest of the ascending `levels`, and sweep: first greedily, and then with annealing."""
+    kind = state.link.kind
+    offered = kind.angles(levels)
+    nearest = torch.bucketize(kind.angles(state.link.values), (offered[1:] + offered[:-1]) / 2)
+    greedy = _sweep(state.with_values(levels[nearest]), levels, _GREEDY)
+    return _best_state(greedy, _sweep(greedy, levels, _ANNEALED))
+
+
+def _best_state(best: State, *others: State) -> State:
     for other in others:
         best = trees.choose(other.value() > best.value(), other, best)
     return best
 
 
-def _fitted(network: Network, target: Target, ridge: float) -> Network:
-    return network._replace(parts=fitted(network.wiring, target.U, target.scattered, ridge))
+def _eliminate(link: CircuitLink, target: Target) -> Tensor:
+    """Return the susceptances `(N, parts)` that meet the target, found one element's row at a time, from the last.
 
-
-def exact(network: Network, target: Target) -> Network:
-    # Spare parts let a fit keep them all small. Without any, there is one solution, and it can be had cheaply.
-    count, wiring = target.U.shape[2], network.wiring
-    wide = count > _MOST_FITTED and len(wiring) <= 2 * count * wiring.elements
-    network = network._replace(parts=eliminated(wiring, *target[:2])) if wide else _fitted(network, target, _RIDGES[0])
-    for ridge in (*_RIDGES[1 + wide :], None):
-        rows = (target.value - network.value() > _NEGLIGIBLE * (1 if ridge else 30)).nonzero().view(-1)
-        if not len(rows):
-            break
-        short, aim = trees.take((network, target), rows)
-        # The last resort is for a surface that needs a short circuit, or has no solution on this wiring.
-        other = _fitted(short, aim, ridge) if ridge else free(short, aim)
-        network = trees.put(network, rows, _best(short, other))
-    return network
-
-
-def free(network: Network, target: Target, *others: Network) -> Network:
-    """The best circuit from a loose fit to the target, and from `others`."""
-    starts = [_fitted(network, target, _LOOSE_RIDGE), *others]
-    return _best(*(ascended([start], _ITERATIONS, _FREE_PENALTY) for start in starts), *others)
-
-
-def roundable(network: Network, target: Target) -> Network:
-    return ascended([_fitted(network, target, _LOOSE_RIDGE)], _ITERATIONS // 2, _ROUNDING_PENALTY)
-
-
-def lossy(network: Network, target: Target, roughly: bool) -> Network:
-    """Tune varactors by a multistart.
-
-    It begins at a loose fit to the target, and at random parts that are nearly open circuits.
+    A row's parts to later elements are known by then, and a lossless width leaves it as many others as it has
+    equations. This costs far less than `_fit` on a wide wiring, but does nothing to keep the parts small.
     """
-    kind, rng = network.kind, np.random.default_rng(0)
-    assert isinstance(kind, Lossy)
-    fit = _fitted(network, target, _LOOSE_RIDGE).parts
-    near, idle = (kind.nearest(b, network.frequencies) for b in (fit, 0 * fit[:, :1]))
-    draws = torch.from_numpy(rng.standard_normal((LOSSY_SCHEDULE[0] - 1, len(network.wiring)))).to(fit.device)
-    angles = [near, *(idle + spread * draw for spread, draw in zip(cycle(_SPREADS), draws))]
-    starts = [network._replace(parts=kind.values(each)) for each in angles]
-    return ascended(starts, _ITERATIONS // 3 if roughly else 2 * _ITERATIONS, schedule=LOSSY_SCHEDULE)
+    wiring, (X, Y, _) = link.wiring, target
+    across, parts = wiring.across(X), []
+    bounds = np.searchsorted(wiring.second, np.arange(wiring.elements + 1))
+    for element in reversed(range(wiring.elements)):
+        own = slice(*bounds[element : element + 2])
+        first = torch.from_numpy(wiring.first[own]).to(X.device)
+        rows = across[:, own] * torch.where(first == element, 1, -1)[:, None]
+        b = Y[:, element, None] @ torch.linalg.pinv(rows, rtol=1e-12)
+        Y = Y.index_add(1, first, b.mT * rows)
+        parts.append(b[:, 0])
+    return torch.cat(parts[::-1], 1) / link.kind.impedance
 
 
-def discrete(network: Network, levels: Tensor) -> Network:
-    """Tune parts that have levels, starting from a circuit whose parts take any value."""
-    greedy = swept(rounded(network, levels), levels, _GREEDY)
-    return _best(greedy, swept(greedy, levels, _ANNEALED))
+def _fit(link: CircuitLink, target: Target, ridge: float) -> Tensor:
+    """Return the susceptances `(N, parts)` that meet the target in least squares, at a penalty of `‖ridge Z₀b‖²`.
+
+    The system is sparse and badly conditioned. So it goes to SciPy on the CPU, in the augmented form that does not
+    square its condition number.
+    """
+    wiring, (X, Y, _) = link.wiring, target
+    count, width, size = len(wiring), X.shape[2], X[0].numel()
+    joining = (wiring.first != wiring.second).repeat(width)
+    first, second = ((ends[:, None] * width + np.arange(width)).ravel() for ends in (wiring.first, wiring.second))
+    unknowns = np.arange(count).repeat(width)
+    places = np.concatenate([first, second[joining]]), np.concatenate([unknowns, unknowns[joining]])
+    upper, lower = ridge * scipy.sparse.identity(size), -ridge * scipy.sparse.identity(count)
+    parts = []
+    for entries, wanted in zip(wiring.across(X).flatten(1).numpy(force=True), Y.numpy(force=True), strict=True):
+        A = scipy.sparse.coo_array((np.concatenate([entries, -entries[joining]]), places), (size, count))
+        system = scipy.sparse.bmat([[upper, A], [A.T, lower]], "csc")
+        factors = scipy.sparse.linalg.splu(system, **_UNPIVOTED if ridge >= _RIDGE_WITHOUT_PIVOTING else {})
+        parts.append(factors.solve(np.concatenate([wanted.ravel(), np.zeros(count)]))[size:])
+    return torch.from_numpy(np.stack(parts)).to(X.device) / link.kind.impedance
+
+
+def _sweep(state: State, levels: Tensor, temperatures: Sequence[float]) -> State:
+    """Make one sweep at each temperature, in which every part draws a level in proportion to `exp(value / T)`.
+
+    `T` is in an element's share of the state's `unit`. All channels share the draws.
+    """
+    path, rng, values = _windows(state.link), np.random.default_rng(0), state.link.values.clone()
+    state = state.with_values(values)
+    for temperature in temperatures:
+        Heq = state.link.equivalent()
+        state = state.transmitter_stepped(Heq)
+        W = state.waterfilled(Heq)
+        trials = _Trials(state, Heq) if W is None else _CapacityTrials(state, Heq, W)
+        before, heat = values.clone(), temperature * state.unit[:, None] / state.link.wiring.elements
+        for window, T in _walk(trials.link, path):
+            noise = torch.from_numpy(rng.gumbel(size=(len(window.wiring), len(levels)))).to(levels.device)
+            values[:, window.parts] = levels[_pick_levels(T, window, trials, levels, heat * noise[:, None])]
+            stepped()
+        if not temperature and torch.equal(before, values):
+            break
+    return state.with_values(values)
+
+
+class _Trials:
+    """The value in nats `(N, levels)` of `Heq + z a cᵀ`, up to a constant, at a fixed transmitter.
+
+    The K channels that share a circuit follow each other on the first axis of `z` `(N K, levels)` and of the rest.
+    """
+
+    def __init__(self, state: State, Heq: Tensor) -> None:
+        self._state, self.link, self._Heq = state, state.link, Heq.flatten(0, -3)
+
+    def values(self, row: Tensor, z: Tensor) -> Tensor:
+        (a, c), (count, *shape) = self.link.sides(row), self.link.direct.shape
+        self._path = a.mT @ c
+        trials = torch.addcmul(self._Heq[:, None], z[..., None, None], self._path[:, None])
+        return self._state.trial_values(trials.unflatten(0, (count, -1)).transpose(1, 2).reshape(count, -1, *shape))
+
+    def take(self, z: Tensor) -> None:
+        self._Heq = torch.addcmul(self._Heq, z[..., None], self._path)
+
+
+class _CapacityTrials(_Trials):
+    """The change in the capacity when one component changes.
+
+    With the precoder absorbed into `Y`, and `K = (I + YYᴴ)⁻¹`, the determinant grows by a quadratic in `z`:
+
+    |1 + z yᴴKa|² + |z|² aᴴKa (‖c‖² − yᴴKy),    y = Yc*.
+    """
+
+    def __init__(self, state: State, Heq: Tensor, W: Tensor) -> None:
+        # A little power on the streams that are off lets a sweep see them.
+        W = torch.linalg.cholesky_ex(0.98 * W @ W.mH + 0.02 / W.shape[1] * identity(W)).L
+        Ft, Gh = state.link.sides(state.link.columns)
+        self.link = state.link._replace(columns=torch.cat([Ft, Gh @ W[:, None]], 3))
+        self._Heq, self._I = Heq @ W, identity(Heq.mT)
+
+    def values(self, row: Tensor, z: Tensor) -> Tensor:
+        Y, nr = self._Heq, len(self._I)
+        a, c = row[..., :nr].mT, row[..., nr:]
+        self._path, conjugate = a * c, c.mH
+        pair = torch.cat([a, torch.bmm(Y, conjugate)], 2)
+        forms = torch.bmm(pair.mH, left_divide(torch.baddbmm(self._I, Y, Y.mH), pair))
+        p = forms[:, 1, :1]
+        square = forms[:, 0, :1] * (torch.bmm(c, conjugate)[:, 0] - forms[:, 1, 1:]) + p * p.conj()
+        return (z * torch.addcmul(2 * p, z.conj(), square)).real.clamp_min(-1).log1p()
+
+
+class _Window(NamedTuple):
+    """Consecutive parts and their wiring among `elements`. No earlier window has those that are `new`."""
+
+    parts: slice
+    wiring: Wiring
+    elements: np.ndarray
+    new: np.ndarray
+
+
+def _windows(link: CircuitLink) -> list[_Window]:
+    """A coupling joins all the elements, and so leaves one window."""
+    wiring, found = link.wiring, []
+    stride = wiring.elements if link.mutual is not None else max(_WINDOW_SIZE - wiring.width, wiring.width)
+    last_used = np.zeros(wiring.elements, int)
+    np.maximum.at(last_used, wiring.first, wiring.second)
+    for start in range(0, wiring.elements, stride):
+        elements = np.flatnonzero(last_used[: start + stride] >= start)
+        parts = slice(*np.searchsorted(wiring.second, [start, start + stride]))
+        ends = (np.searchsorted(elements, each[parts]) for each in (wiring.first, wiring.second))
+        found.append(_Window(parts, Wiring(next(ends), next(ends), len(elements)), elements, elements >= start))
+    return found
+
+
+def _walk(link: CircuitLink, path: list[_Window]) -> Iterator[tuple[_Window, Tensor]]:
+    """Yield each window, with `[N | N columns]` on its elements.
+
+    That is `(N K, size, size + Nr + Nt)`, where `N` inverts the nodal matrix. The caller may change the window's parts
+    in place before it asks for the next.
+
+    The parts before a window and those after it each reach it through a few elements. Eliminating all others leaves a
+    small Schur complement for each side, which passes from one window to the next. So a walk is linear in M.
+    """
+    behind: Tensor | int = 0
+    ahead: list[Tensor | int] = [0]
+    for window, previous in zip(path[:0:-1], path[-2::-1], strict=True):
+        ahead.append(_fold(_equations(link, window) + ahead[-1], window, previous))
+    for index, window in enumerate(path):
+        A, currents = (_equations(link, window) + behind + ahead.pop()).tensor_split([len(window.elements)], 2)
+        yield window, left_divide(A, torch.cat([identity(A).expand_as(A), currents], 2))
+        if ahead:
+            behind = _fold(_equations(link, window) + behind, window, path[index + 1])
+
+
+def _equations(link: CircuitLink, window: _Window) -> Tensor:
+    """What the window's own parts and its new elements add to `[nodal matrix | columns]`."""
+    elements, new = (torch.from_numpy(x).to(link.values.device) for x in (window.elements, window.new))
+    y = link.kind.admittances(link.values[:, window.parts], link.frequencies)
+    A = window.wiring.matrix(y) + (new.diag() if link.mutual is None else link.mutual)
+    currents = link.columns.index_select(2, elements) * new[:, None]
+    return torch.cat([A.expand(*currents.shape[:2], -1, -1), currents], 3).flatten(0, 1)
+
+
+def _fold(equations: Tensor, window: _Window, other: _Window) -> Tensor:
+    """Return `equations` without the elements that the `other` window lacks, in the places that the rest have there."""
+    stays, size = np.isin(window.elements, other.elements), len(other.elements)
+    extra = np.arange(equations.shape[2] - len(stays))
+    places = np.searchsorted(other.elements, window.elements[stays])
+    indices = np.flatnonzero(stays), np.flatnonzero(~stays), places, np.append(places, size + extra)
+    kept, gone, rows, columns, wanted = (
+        torch.from_numpy(x).to(equations.device) for x in (*indices, np.append(indices[0], len(stays) + extra))
+    )
+    ours, theirs = equations[:, kept], equations[:, gone]
+    folded = equations.new_zeros(len(equations), size, size + len(extra))
+    folded[:, rows[:, None], columns] = ours[..., wanted] - ours[..., gone] @ left_divide(
+        theirs[..., gone], theirs[..., wanted]
+    )
+    return folded
+
+
+def _pick_levels(T: Tensor, window: _Window, trials: _Trials, levels: Tensor, noise: Tensor) -> Tensor:
+    """The level of each part of a window. `T` is `[N | N columns]` there, and follows each change."""
+    link, size, picks = trials.link, len(window.elements), []
+    samples = link.columns.shape[1]
+    offered, current = (
+        link.kind.admittances(values, link.frequencies).expand(-1, samples, -1).flatten(0, 1)
+        for values in (levels.expand(len(link.values), -1), link.values[:, window.parts])
+    )
+    ends = window.wiring.first.tolist(), window.wiring.second.tolist()
+    for y, draws, m, n in zip(current.split(1, 1), noise, *ends, strict=True):
+        row = T[:, m : m + 1].clone() if m == n else T[:, m : m + 1] - T[:, n : n + 1]
+        own, change = row[..., m] if m == n else row[..., m] - row[..., n], offered - y
+        z = -2 * change / (change * own).add_(1)
+        picks.append((trials.values(row[..., size:], z) + draws).argmax(1, keepdim=True))
+        taken = z.gather(1, picks[-1] if samples == 1 else picks[-1].repeat_interleave(samples, 0))
+        trials.take(taken)
+        T.addcmul_(row[..., :size].mT * taken[..., None], row, value=0.5)
+    return torch.cat(picks, 1)

@@ -1,4 +1,9 @@
-"""A tunable part that can be bought."""
+"""The two kinds of component: a varactor, and an ideal susceptance.
+
+`Varactor` is what a user describes. `Ideal` and `Lossy` are what a search knows of either kind. It moves angles, in
+which the admittances change about evenly and have no limits to respect. The angles and the values are `(N, parts)`.
+The admittances are in units of `1 / Z₀`, `(N, J, parts)`, at the frequencies `(N, J)`.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,12 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.data.checks import check_integer, check_keywords, check_number
+from torchbdris.data.checks import Array, as_tensor, check_integer, check_keywords, check_number, read_each
 from torchbdris.data.memory import require_memory
 from torchbdris.data.units import quantity
 
 # A bare number from here on is picofarads or nanohenries without their unit.
 _IMPLAUSIBLE = 1e-3
+_LARGEST_PART = 1e12
+_GRID = 128
 
 
 @dataclass(frozen=True)
@@ -55,20 +62,6 @@ class Varactor:
         }
         vars(self).update(checked)
 
-    def _branch(self, C: Tensor, frequency: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `jω`, and the admittance of the diode's branch."""
-        s = 2j * math.pi * frequency
-        return s, 1 / (s * self.series + 1 / (s * C) + self.resistance)
-
-    def _admittance(self, C: Tensor, frequency: Tensor) -> Tensor:
-        s, branch = self._branch(C, frequency)
-        return 1 / (s * self.shunt) + branch
-
-    def _gradient(self, C: Tensor, frequency: Tensor) -> Tensor:
-        """Return the derivative of the admittance in `log C`."""
-        s, branch = self._branch(C, frequency)
-        return branch.square() / (s * C)
-
 
 def varactor(arguments: Any, name: str) -> Varactor:
     """Build a `Varactor` from a config."""
@@ -107,3 +100,89 @@ def _levels(levels: Any, low: float, high: float) -> tuple[float, ...]:
             f"{high:.3g} F"
         )
     return tuple(values)
+
+
+class Ideal:
+    """A susceptance `b` in siemens, the same at every frequency. Its angle is `arctan(Z₀b)`.
+
+    Attributes:
+        levels: the values that it can take, ascending, or `None` for any.
+    """
+
+    def __init__(self, impedance: float, levels: Tensor | None = None) -> None:
+        self.impedance, self.levels = impedance, levels
+
+    def values(self, angles: Tensor) -> Tensor:
+        return angles.tan() / self.impedance
+
+    def angles(self, values: Tensor) -> Tensor:
+        return (self.impedance * values).atan()
+
+    def admittances(self, values: Tensor, frequencies: Tensor) -> Tensor:
+        return 1j * self.impedance * values[:, None]
+
+    def slopes(self, angles: Tensor, values: Tensor, frequencies: Tensor) -> Tensor:
+        """Return the derivatives of the admittances in the angles."""
+        return 1j * (1 + (self.impedance * values).square())[:, None]
+
+    def nearest(self, susceptances: Tensor, frequencies: Tensor) -> Tensor:
+        """Return the angles at which the parts reflect most like these susceptances."""
+        return self.angles(susceptances)
+
+
+class Lossy:
+    """A varactor, with the methods of `Ideal`. Its value is `C`, and `log C` sweeps its range as the angle's sine."""
+
+    def __init__(self, varactor: Varactor, impedance: float, levels: Tensor | None = None) -> None:
+        self.varactor, self.impedance, self.levels = varactor, impedance, levels
+        offered = varactor.levels if len(varactor.levels or ()) > 1 else varactor.capacitance
+        self._range = offered[0], offered[-1]
+        low, high = map(math.log, self._range)
+        self._middle, self._reach = (high + low) / 2, (high - low) / 2
+
+    def values(self, angles: Tensor) -> Tensor:
+        return (self._middle + self._reach * angles.sin()).exp().clamp(*self._range)
+
+    def angles(self, values: Tensor) -> Tensor:
+        return ((values.log() - self._middle) / self._reach).clamp(-1, 1).asin()
+
+    def admittances(self, values: Tensor, frequencies: Tensor) -> Tensor:
+        s, C = 2j * math.pi * frequencies[..., None], values[:, None]
+        return self.impedance * (1 / (s * self.varactor.shunt) + self._diode(s, C))
+
+    def slopes(self, angles: Tensor, values: Tensor, frequencies: Tensor) -> Tensor:
+        s, C = 2j * math.pi * frequencies[..., None], values[:, None]
+        return self._diode(s, C).square() / (s * C) * (self.impedance * self._reach * angles.cos())[:, None]
+
+    def nearest(self, susceptances: Tensor, frequencies: Tensor) -> Tensor:
+        """The match is at the mean frequency. No angle is at a limit, where it would have no gradient."""
+        grid = torch.linspace(-1.4, 1.4, _GRID, dtype=frequencies.dtype, device=frequencies.device)
+        offered = self.admittances(self.values(grid)[None], frequencies.mean(1, keepdim=True))
+        return grid[(1 / (1 + offered) - 1 / (1 + 1j * self.impedance * susceptances[..., None])).abs().argmin(-1)]
+
+    def _diode(self, s: Tensor, C: Tensor) -> Tensor:
+        """Return the admittance of the diode's branch at `s = jω`, in siemens."""
+        return 1 / (s * self.varactor.series + 1 / (s * C) + self.varactor.resistance)
+
+
+Kind = Ideal | Lossy
+
+
+def checked_part(part: Any, levels: Array | None, impedance: float, device: torch.device) -> Kind:
+    """Return the kind of component for a user's `part` and `levels`."""
+    if part is None:
+        return Ideal(impedance, None if levels is None else _susceptances(levels, impedance).to(device))
+    if not isinstance(part, Varactor):
+        raise ValueError(f"part must be a tb.Varactor(), or None for ideal parts; got {part!r}")
+    if levels is not None:
+        raise ValueError("levels are the susceptances of ideal parts. Give capacitances as tb.Varactor(levels=...)")
+    return Lossy(part, impedance, part.levels and torch.tensor(part.levels, dtype=torch.float64, device=device))
+
+
+def _susceptances(levels: Array, impedance: float) -> Tensor:
+    values = as_tensor(read_each(levels, lambda text: quantity(text, "levels", "susceptance")), "levels").detach()
+    if values.ndim != 1 or not len(values) or values.is_complex() or not values.isfinite().all():
+        raise ValueError(f"levels must be a list of real, finite susceptances in siemens, not empty; got {levels!r}")
+    if values.double().abs().max() * impedance > _LARGEST_PART:
+        raise ValueError(f"levels above {_LARGEST_PART / impedance:.0e} siemens are short circuits; got {levels!r}")
+    return values.double().unique()
