@@ -14,10 +14,9 @@ from torchbdris.data.checks import as_hertz, check_choice, check_flag, check_imp
 from torchbdris.data.solution import Solution
 from torchbdris.data.units import USUAL_IMPEDANCE
 from torchbdris.hardware.circuit import Circuit
-from torchbdris.hardware.exact import directions, lossless_width
 from torchbdris.hardware.realise import realise, warn_if_fragile
-from torchbdris.hardware.request import checked_part
-from torchbdris.hardware.varactor import Varactor, varactor
+from torchbdris.hardware.tuning import directions, lossless_width
+from torchbdris.hardware.varactor import Varactor, checked_part, varactor
 from torchbdris.hardware.wiring import TOPOLOGIES
 from torchbdris.io.safety import check_writable
 from torchbdris.io.touchstone import save_touchstone
