@@ -1,4 +1,4 @@
-"""Circuits as the solvers see them. Every use of the engine and of the solvers is here.
+"""Circuits as the solvers see them. Whatever poses, searches or scores a problem is here.
 
 Both ways to a circuit move a `CircuitLink`. `ImpedanceNetwork` is an architecture, so `tb.solve` and the models move it
 as they would any other. `realise` begins at a solution, and moves a `State` with the searches of `tuning.py`.
@@ -60,7 +60,8 @@ class ImpedanceNetwork(Architecture):
     """The surfaces that a network of tunable components can make, at one frequency.
 
     For levels on a wider network, and for varactors over several frequencies, use `tb.realise`. It begins at an ideal
-    solution, and so also needs fewer starts.
+    solution, and so also needs fewer starts. The voltages of a narrow band are computed on the CPU, whatever the
+    device.
 
     Args:
         width: 0 gives each element one component to ground, and 1 joins them as a tree. See `tb.realise`.
@@ -183,8 +184,10 @@ class ImpedanceNetwork(Architecture):
         return CircuitLink.of(unloaded, self._wiring(), self._kind(), self._frequencies(unloaded.direct))
 
     def _search_space(self, inputs: Inputs, linear: bool, unreduced: bool) -> SearchSpace:
-        unloaded, angles, _ = super()._search_space(inputs, linear, unreduced).start
-        link = _Adapter(unloaded, angles, self, self._bind(inputs.unloaded()))
+        space = super()._search_space(inputs, linear, unreduced)
+        if not self.continuous or self.power is not None:
+            return space  # A table of states, or a subclass that amplifies, needs the surface itself.
+        link = _Adapter(space.start.unloaded, space.start.Q, self, self._bind(inputs.unloaded()))
         return SearchSpace(link, partial(self._finished, link))
 
     def _violations(self, surface: Surface, slack: float = 0.0) -> list[str]:
@@ -217,8 +220,6 @@ class _Adapter(_AdapterFields, ParametrisedLink):  # type: ignore[misc]
         return self.circuit.at(self.Q).equivalent()
 
     def linearised(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        if not self.architecture.continuous:
-            return super().linearised()
         link = self.circuit.at(self.Q)
         voltages = link.voltages()
         return link.equivalent(voltages), partial(link.gradient, voltages=voltages)
@@ -308,7 +309,7 @@ class State(NamedTuple):
             return self
         value, _, E = self.gradients(Heq)
         trial = self._replace(X=self.X + E * self.transmitter_scale().view(-1, *[1] * (E.ndim - 1)))
-        return trees.choose(trial.gradients(Heq)[0] > value, trial, self)
+        return self._replace(X=select(trial.gradients(Heq)[0] > value, trial.X, self.X))
 
     def scored(self, dtype: torch.dtype) -> tuple[Solution, Self]:
         """Return the rates under the best transmitter, and the state with that transmitter."""
@@ -335,7 +336,7 @@ def first_state(
     return State(link, objective, X, terms, unit), unloaded, surface, value
 
 
-def ascend(starts: list[State], iterations: int, penalty: float = 0.0, schedule: Mapping[int, int] = {}) -> State:
+def ascend(starts: list[State], iterations: int, penalty: float = 0.0, schedule: dict[int, int] | None = None) -> State:
     """Return each channel's best circuit, by L-BFGS from its `starts`.
 
     Args:
@@ -347,7 +348,7 @@ def ascend(starts: list[State], iterations: int, penalty: float = 0.0, schedule:
     def local_search(state: State, prune: Any) -> Any:
         return lbfgs(landscape, state, _TOLERANCE, iterations, prune)
 
-    return best_of(local_search, trees.stack(starts), len(starts), schedule).point
+    return best_of(local_search, trees.stack(starts), len(starts), schedule or {}).point
 
 
 class _Angles(Landscape):

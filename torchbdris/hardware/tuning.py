@@ -192,10 +192,9 @@ def _sweep(state: State, levels: Tensor, temperatures: Sequence[float]) -> State
     `T` is in an element's share of the state's `unit`. All channels share the draws.
     """
     path, rng, values = _windows(state.link), np.random.default_rng(0), state.link.values.clone()
-    state = state.with_values(values)
     for temperature in temperatures:
-        Heq = state.link.equivalent()
-        state = state.transmitter_stepped(Heq)
+        Heq = state.with_values(values).link.equivalent()
+        state = state.transmitter_stepped(Heq).with_values(values)  # The walk must see `values` change in place.
         W = state.waterfilled(Heq)
         trials = _Trials(state, Heq) if W is None else _CapacityTrials(state, Heq, W)
         before, heat = values.clone(), temperature * state.unit[:, None] / state.link.wiring.elements
