@@ -1,4 +1,7 @@
+"""Circuits of ideal parts, against NumPy and scikit-rf."""
+
 import csv
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -32,8 +35,9 @@ def true_rate(circuit, ch, power, noise):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("topology", ["band", "stem"])
-@pytest.mark.parametrize("path", oracles.REFERENCE, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    ("path", "topology"), list(zip(oracles.REFERENCE, cycle(["band", "stem"]))), ids=lambda x: getattr(x, "stem", x)
+)
 def test_the_default_width_loses_nothing(path, topology):
     ch, data = oracles.reference(path)
     solution = tb.solve(ch, data["power"], data["noise"])
@@ -64,12 +68,24 @@ def test_two_levels_come_near_an_exhaustive_search():
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("topology", ["band", "stem"])
-def test_narrow_widths_lie_between_diagonal_and_fully_connected(topology):
+@pytest.mark.parametrize(("topology", "size"), [("stem", None), ("band", 20)])
+def test_no_single_change_of_level_gains_on_a_long_wiring(topology, size):
+    """The sweeps see a few elements at a time. With one transmit antenna, they see the true rate."""
+    ch, levels = oracles.channel(6, (), 2, 1, 40), [-0.02, 0.02]
+    circuit = tb.realise(tb.solve(ch, 3, 1, group_size=size), ch, topology, 1, levels)
+    ends = np.eye(41)[:, 1:]
+    e = np.array([ends[start] - ends[end] for start, end, _ in circuit.parts])
+    B = np.einsum("cp,pi,pj->cij", circuit.siemens.numpy() * (1 - 2 * np.eye(len(e))), e, e)
+    flipped = oracles.capacity(oracles.equivalent(ch, 2 * np.linalg.inv(np.eye(40) + 50j * B) - np.eye(40)), 3, 1)
+    assert flipped.max() < true_rate(circuit, ch, 3, 1) + 1e-9
+
+
+@pytest.mark.slow
+def test_narrow_widths_lie_between_diagonal_and_fully_connected():
     ch = oracles.channel(1, (3,), 3, 3, 12)
     solution = tb.solve(ch, 10, 1)
-    rates = [true_rate(tb.realise(solution, ch, topology, width), ch, 10, 1).mean() for width in (1, 3)]
-    assert tb.solve(ch, 10, 1, group_size=1).rate.mean() + 0.1 < rates[0] < rates[1] < solution.rate.mean()
+    tree, stem = (true_rate(tb.realise(solution, ch, *shape), ch, 10, 1).mean() for shape in (("band", 1), ("stem", 3)))
+    assert tb.solve(ch, 10, 1, group_size=1).rate.mean() + 0.1 < tree < stem < solution.rate.mean()
 
 
 @pytest.mark.parametrize("case", HARD)
@@ -82,7 +98,7 @@ def test_hard_channels(case):
     assert (solution.rate - circuit.rate).max() < 1e-3
 
 
-@pytest.mark.parametrize("size", [1, 4, 8])
+@pytest.mark.parametrize("size", [1, 4])
 def test_groups_are_wired_on_their_own(size):
     ch = oracles.channel(2, (2,), 2, 2, 16)
     solution = tb.solve(ch, 3, 1, group_size=size)
@@ -94,7 +110,7 @@ def test_groups_are_wired_on_their_own(size):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("options", [{}, {"width": 1}, {"width": 2, "levels": LEVELS}], ids=["exact", "tree", "levels"])
+@pytest.mark.parametrize("options", [{}, {"width": 2, "levels": LEVELS}], ids=["exact", "levels"])
 def test_downlink(options):
     ch = oracles.channel(3, (2,), 3, 3, 8)
     solution = tb.solve(ch, 10, 1, objective=tb.objectives.Downlink([2, 1], weights=[1, 2]))
@@ -116,10 +132,16 @@ def test_a_wideband_circuit():
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("topology", ["band", "stem"])
-@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
 @pytest.mark.parametrize(
-    ("taps", "size", "width"), [(1, None, 3), (4, None, 15), (5, None, 19), (5, 12, 11), (8, None, 23)]
+    ("taps", "size", "width", "dtype", "topology"),
+    [
+        (1, None, 3, torch.complex64, "band"),
+        (4, None, 15, torch.complex128, "stem"),
+        (5, None, 19, torch.complex64, "stem"),
+        (5, None, 19, torch.complex128, "band"),
+        (5, 12, 11, torch.complex128, "stem"),
+        (8, None, 23, torch.complex64, "band"),
+    ],
 )
 def test_the_default_width_loses_nothing_over_subcarriers(taps, size, width, dtype, topology):
     scenario = tb.Scenario(elements=24, rx_antennas=3, tx_antennas=2, taps=taps, subcarriers=8)

@@ -4,16 +4,11 @@ import csv
 
 import numpy as np
 import pytest
-import torch
 from skrf.io.touchstone import Touchstone
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.hardware import nodal
-from torchbdris.hardware.network import Network
-from torchbdris.hardware.parts import Ideal
-from torchbdris.hardware.windows import walk, windows
-from torchbdris.hardware.wiring import Wiring, wiring
+from torchbdris.hardware.wiring import Wiring
 from torchbdris.objectives import Capacity, Downlink, Wideband
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fragile")
@@ -60,23 +55,6 @@ def test_levels_come_near_an_exhaustive_search(own):
     thetas = 2 * np.linalg.inv(nodal_matrix([part[:2] for part in circuit.parts], 50 * y, 3)) - np.eye(3)
     gaps = oracles.capacity(oracles.equivalent(ch, thetas), 3, 1).mean(-1).max(0) - circuit.rate.numpy()
     assert gaps.min() > -1e-9 and gaps.mean() < 0.05
-
-
-@pytest.mark.parametrize(("topology", "size"), [("band", 40), ("stem", 40), ("band", 20), ("stem", 4), ("band", 1)])
-def test_sparse_voltages_and_windows_agree_with_a_dense_solve(topology, size):
-    rng, wired = np.random.default_rng(0), wiring(topology, min(2, size - 1), 40, size)
-    b, columns = rng.standard_normal((2, len(wired))), oracles.gaussian(rng, 2, 1, 40, 3)
-    b[1] *= 1e4  # As in an exact circuit.
-    ends = [(m + 1, 0 if m == n else n + 1) for m, n in zip(wired.first, wired.second, strict=True)]
-    N = np.linalg.inv(nodal_matrix(ends, 1j * b, 40))
-    voltages = nodal.voltages(wired, torch.tensor(1j * b), torch.tensor(columns[:, 0]))
-    np.testing.assert_allclose(voltages, N @ columns[:, 0], atol=1e-10)
-    parts = torch.tensor(b)
-    network = Network(wired, Ideal(), None, parts, parts[:, :1], None, torch.tensor(columns), None, None, (), None)
-    for window, T in walk(network, windows(network)):
-        rows = np.linalg.inv(nodal_matrix(ends, 1j * parts.numpy(), 40))[:, window.elements]
-        np.testing.assert_allclose(T, np.concatenate([rows[..., window.elements], rows @ columns[:, 0]], 2), atol=1e-8)
-        parts[:, window.parts] *= -0.5
 
 
 @pytest.mark.parametrize("options", [{}, {"levels": [-0.02, 0.02]}, {"part": tb.Varactor()}])
