@@ -24,7 +24,7 @@ from workloads import Case
 
 from torchbdris.cli.display import print_table
 from torchbdris.data.checks import check_choice, check_device, check_integer
-from torchbdris.engine.timing import timed
+from torchbdris.core.progress import timed
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
 

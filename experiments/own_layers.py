@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 import torchbdris as tb
 from torchbdris.cli.display import print_table
-from torchbdris.engine.timing import timed
+from torchbdris.core.progress import timed
 
 SCENARIO, BATCH = tb.Scenario(elements=64), 64
 

@@ -10,7 +10,6 @@ A shape such as `(..., Nr, M)` begins with any batch axes. Powers are in watts, 
 import importlib
 from types import ModuleType
 
-from torchbdris.solvers.methods import Solver
 from torchbdris import architectures, nn, objectives
 from torchbdris._version import __version__
 from torchbdris.data import pytrees as _pytrees
@@ -37,7 +36,8 @@ from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.assess import assess
 from torchbdris.solvers.bound import upper_bound
-from torchbdris.solvers.methods.function import batched
+from torchbdris.solvers.functions import batched
+from torchbdris.solvers.methods import Solver
 from torchbdris.solvers.solve import solve
 from torchbdris.studies.comparison import compare
 from torchbdris.studies.table import Table

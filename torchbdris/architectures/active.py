@@ -1,5 +1,29 @@
 """A surface of amplifying elements, in symmetric blocks."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.amplifiers import Response
+from torchbdris.architectures.base import Architecture, FeasibleSet, ParametrisedSet
+from torchbdris.architectures.groups import Groups, as_lists, check_sizes, partition_of
+from torchbdris.architectures.link import ParametrisedLink
+from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, left_divide, phase
+from torchbdris.core.seeding import random_unitaries
+from torchbdris.core.takagi import project_quickly
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import check_number, checked_watts
+from torchbdris.data.feasibility import beyond_rounding, violations
+from torchbdris.data.surface import Surface
+from torchbdris.data.units import dbm, ratio
+
 # The most of its budget that a surface's own noise takes.
 _NOISE_SHARE = 1 - 1e-9
 _BOUNCE_STEPS = 10
@@ -33,7 +57,6 @@ class Active(Architecture):
     group_size: Any = 1
     max_gain: Any = None
 
-
     def __post_init__(self) -> None:
         gain = self.max_gain
         if isinstance(gain, str):
@@ -45,11 +68,9 @@ class Active(Architecture):
             max_gain=None if gain is None else check_number(gain, "max_gain", 0, strict=True),
         )
 
-
     def describe(self) -> dict[str, Any]:
         options = {"power": self.power, "noise": self.noise, "group_size": as_lists(self.group_size)}
         return {"name": "active", **options, "max_gain": self.max_gain}
-
 
     def in_words(self, surfaces: Sequence[int] | None = None) -> str:
         return f"{Groups(self.group_size).in_words(surfaces)}, active with {dbm(self.power):.3g} dBm"
@@ -72,7 +93,6 @@ class AmplifiedBlocks(ParametrisedSet):
         size = (parameters.square().mean(1, keepdim=True) * 2 * self.groups.size + TINY).sqrt()
         return super().move(parameters, step * size)
 
-
     def surface(self, parameters: Tensor) -> Surface:
         """Return the surface for the parameters `(N, P)`, which is within the limits whatever they are."""
         groups = self.groups
@@ -89,10 +109,8 @@ class AmplifiedBlocks(ParametrisedSet):
             blocks = left_divide(identity(X) + X @ X.mH / (2 * self._max_gain) ** 2, X)
         return self._of_blocks(blocks)
 
-
     def _of_blocks(self, blocks: Tensor) -> Surface:
         return Surface(None, blocks if self.groups.regular else self.groups.dense(blocks).unsqueeze(-3))
-
 
     def parameters_of(self, given: Surface) -> Tensor:
         blocks = given.blocks_of(self.groups)
@@ -101,7 +119,6 @@ class AmplifiedBlocks(ParametrisedSet):
         else:
             U, gains, Vh = torch.linalg.svd((blocks + blocks.mT) / 2)
         return torch.view_as_real((U * self._stretched(gains)[..., None, :]) @ Vh).flatten(1)
-
 
     def _stretched(self, gains: Tensor) -> Tensor:
         """The singular values `(N, groups, k)` of `X` that come nearest to these of `Θ`."""
@@ -112,11 +129,9 @@ class AmplifiedBlocks(ParametrisedSet):
             return gains * (1 - share.clamp_max(_NOISE_SHARE)).rsqrt()
         return 2 * gains / (1 + (1 - (gains / self._max_gain).square()).clamp_min(0).sqrt())
 
-
     def random_start(self, unloaded: UnloadedLink, *rngs: np.random.Generator) -> Tensor:
         Q = random_unitaries([[int(rng.integers(2**62))] for rng in rngs], self.groups, self.groups.size)
         return self.like_lossless(Q.to(unloaded.direct.device), unloaded)
-
 
     def aligned(self, link: ParametrisedLink, D: Tensor) -> Tensor:
         """The lossless blocks that serve `Heq` best, at one gain. The noise and the budget are left to the ascent."""
@@ -127,7 +142,6 @@ class AmplifiedBlocks(ParametrisedSet):
         Z = (groups.split(left) @ groups.split(Ft).mT).sum(1)
         Q = groups.each(partial(project_quickly, tolerance=1e-2), Z.conj())
         return self.like_lossless(Q, link.unloaded)
-
 
     def like_lossless(self, Q: Tensor, unloaded: UnloadedLink) -> Tensor:
         """The blocks `QQᵀ`, at the one gain that spends the budget if the transmitter spreads its power evenly."""
@@ -142,12 +156,8 @@ class AmplifiedBlocks(ParametrisedSet):
         gain = self._stretched(gain.view(-1, 1, 1).expand(-1, 1, Gh.shape[-2]))[..., :1, None]
         return torch.view_as_real(blocks * gain).flatten(1)
 
-
     def random_parameters(self, count: int, rng: np.random.Generator, device: torch.device) -> Tensor:
-        return torch.zeros(
-            count, 2 * self.groups.count * self.groups.size**2, dtype=torch.float64, device=device
-        )
-
+        return torch.zeros(count, 2 * self.groups.count * self.groups.size**2, dtype=torch.float64, device=device)
 
     def violations(self, surface: Surface, slack: float = 0.0, parameters: Tensor | None = None) -> list[str]:
         blocks = surface.compact().blocks().detach()
@@ -160,7 +170,6 @@ class AmplifiedBlocks(ParametrisedSet):
         return beyond_rounding(
             {"its gain over max_gain, less 1,": (gains / self._max_gain - 1).clamp_min(0)}, surface, slack
         )
-
 
     def surface_entries(self) -> int:
         return self.groups.count * self.groups.size**2 + (0 if self.groups.regular else self.groups.elements**2)

@@ -10,6 +10,27 @@ the *response*, holds it all and takes the place of `Heq` in a search:
 A `Reception` turns it back into a link with white noise, which is what an objective sees.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.autodiff import constant
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.linalg import TINY, energy, identity
+from torchbdris.core.multipliers import FLOOR, Multipliers
+from torchbdris.core.seeding import gaussian
+from torchbdris.data.channel import Channel, coupling_of, require_separate_links
+from torchbdris.data.checks import worst
+from torchbdris.data.feasibility import rounding
+from torchbdris.data.surface import Surface
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.cells import user_masks
+from torchbdris.objectives.wrappers import innermost, margins_of
+
 _TRIALS = 64
 
 
@@ -80,12 +101,10 @@ class Response(NamedTuple):
     B: Tensor
     spare: Tensor
 
-
     @classmethod
     def of(cls, matrix: Tensor, nr: int) -> "Response":
         top, bottom = matrix.tensor_split([nr], -2)
         return cls(top[..., :-nr], top[..., -nr:], bottom[..., :-nr], bottom[..., 0, -1].real)
-
 
     def whitened(self, same: Tensor) -> Tensor:
         """Return `Heq` at white noise, where only the antennas that `same` pairs can be combined.
@@ -95,10 +114,8 @@ class Response(NamedTuple):
         L = torch.linalg.cholesky_ex(torch.where(same > 0, self.C, identity(self.C))).L
         return torch.linalg.solve_triangular(L, self.Heq, upper=False)
 
-
     def load(self, W: Tensor) -> Tensor:
         return (W.conj() * (self.B @ W)).real.sum((-2, -1))
-
 
 
 class Reception:
@@ -202,4 +219,3 @@ def _mixable(function: Callable[[Tensor], Tensor], Heq: Tensor, among: list[int]
         firsts.append(next((first for first in dict.fromkeys(reversed(firsts)) if together([first, row])), row))
     index = torch.tensor(firsts, device=Heq.device)
     return (index[:, None] == index).double()
-

@@ -5,6 +5,33 @@ channel's elements. That set is all that a solver asks: whether a surface is in 
 that moves within it. A `ParametrisedSet` answers all that from an architecture's `start` and `surface` alone.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.amplifiers import Amplifiers
+from torchbdris.architectures.fitting import influence, nearest_parameters
+from torchbdris.architectures.link import ParametrisedLink
+from torchbdris.core import trees
+from torchbdris.core.autodiff import constant, without_derivative
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.coupling import Coupling, UnloadedLink
+from torchbdris.core.partition import Partition
+from torchbdris.core.states import nearest_states
+from torchbdris.core.tracing import refuse_export
+from torchbdris.data.channel import Channel, beyond_sounding, blank_channel, require_separate_links, sounded_groups
+from torchbdris.data.checks import Array, as_tensor, check_integer
+from torchbdris.data.diagonal import Diagonal
+from torchbdris.data.feasibility import beyond_rounding, check_passive, has_surface, violations
+from torchbdris.data.flat import FlatChannel, Start
+from torchbdris.data.solution import channel_fields
+from torchbdris.data.surface import Surface
+
 _PROBES = 8
 # A search for a surface's parameters finds its entries to this accuracy.
 _FIT_ACCURACY = 1e-3
@@ -54,26 +81,21 @@ class Architecture:
             if cls.surface is not parent.surface and cls.bind is parent.bind:
                 cls.bind = Architecture.bind  # type: ignore[method-assign]
 
-
     def start(self, elements: int, rng: np.random.Generator) -> Array:
         """Random parameters `(P,)` for a surface of so many elements."""
         raise NotImplementedError(f"{type(self).__name__} must define start(elements, rng)")
-
 
     def surface(self, parameters: Tensor) -> Tensor | Diagonal:
         """Return `Θ` for the parameters `(N, P)`, as matrices `(N, M, M)` or as a `tb.diagonal`."""
         raise NotImplementedError(f"{type(self).__name__} must define surface(parameters)")
 
-
     def move(self, parameters: Tensor, step: Tensor) -> Tensor:
         """The parameters after a `step` of the same shape. Steps of about 1 should change the surface a lot."""
         return parameters + step
 
-
     def levels(self) -> Array | None:
         """Return the values `(L,)` to search among, if the surface is diagonal with one parameter for each element."""
         return None
-
 
     def project(self, theta: Array) -> Tensor | Diagonal:
         """Return the feasible surface nearest to `theta` `(..., M, M)`. The default is a local search.
@@ -93,16 +115,13 @@ class Architecture:
         surfaces.check_power(given)
         surfaces.refuse(surfaces.violations(given))
 
-
     def describe(self) -> dict[str, Any]:
         """The `name` and the options that a result stores, as plain data."""
         return {"name": type(self).__qualname__}
 
-
     def __repr__(self) -> str:
         options = (f"{name}={x!r}" for name, x in self.describe().items() if name != "name" and x is not None)
         return f"{type(self).__name__}({', '.join(options)})"
-
 
     def in_words(self, surfaces: Sequence[int] | None = None) -> str:
         """A phrase for a label, on a channel whose `surfaces` have so many elements each, if that is known."""
@@ -112,7 +131,6 @@ class Architecture:
     def bind(self, channel: Channel) -> "FeasibleSet":
         """Return the surfaces that are allowed on the elements of `channel`."""
         return ParametrisedSet(self, channel)
-
 
 
 @dataclass(frozen=True, repr=False)
@@ -283,7 +301,9 @@ class FeasibleSet:
         """Roughly how many complex numbers the link of one candidate holds."""
         return 0
 
-    def link(self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool) -> tuple[Any, Callable[[Any], Found]]:
+    def link(
+        self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool
+    ) -> tuple[Any, Callable[[Any], Found]]:
         """Return the link that a solver moves, at `start` if there is one, and the way from a later link to its surface.
 
         Args:
@@ -312,13 +332,17 @@ class ParametrisedSet(FeasibleSet):
         if levels is None and not self.continuous:
             raise ValueError(f"{architecture} is not continuous, so it must define levels()")
         if self.amplifiers and levels is not None:
-            raise ValueError(f"the search among levels is for passive elements, so {architecture} cannot have a power too")
+            raise ValueError(
+                f"the search among levels is for passive elements, so {architecture} cannot have a power too"
+            )
 
     def record(self) -> dict[str, Any]:
         """A stored `power` and `noise` are what marks an amplifier, whatever else `describe` says."""
         about = self.architecture.describe()
         if self.amplifiers is None and {"power", "noise"} <= about.keys():
-            raise ValueError(f"{self.architecture} is passive, so its describe() must not name both a power and a noise")
+            raise ValueError(
+                f"{self.architecture} is passive, so its describe() must not name both a power and a noise"
+            )
         return {"architecture": about | (self.amplifiers._asdict() if self.amplifiers else {})}
 
     def surface(self, parameters: Tensor) -> Surface:
@@ -370,7 +394,9 @@ class ParametrisedSet(FeasibleSet):
         levels = self.levels.to(device)
         states = self.surface(levels[:, None].expand(-1, self.groups.elements)).leading
         if states.shape[-1] > 1 or not torch.allclose(states, states[:, :1], rtol=0, atol=1e-12):
-            raise ValueError(f"{self.architecture} has levels, so its surface must be a tb.diagonal of elements that are alike")
+            raise ValueError(
+                f"{self.architecture} has levels, so its surface must be a tb.diagonal of elements that are alike"
+            )
         return levels, states[:, 0, 0, 0]
 
     def parameters_of(self, given: Surface) -> Tensor:
@@ -382,13 +408,13 @@ class ParametrisedSet(FeasibleSet):
 
     def fit(self, given: Surface, parameters: Tensor | None = None) -> Start:
         flat = trees.each(lambda x: x.detach().to(torch.complex128).reshape(-1, *x.shape[-3:]), given)
-        found = self._confirmed(parameters, flat)
+        found = self.confirmed(parameters, flat)
         found = self.parameters_of(flat) if found is None else found
         blocks = self.surface(found).leading.detach()
         found = without_derivative(found.reshape(*given.batch_shape, -1), given.leading, _FITTED)
         return Start(Surface(None, blocks.reshape(given.batch_shape + blocks.shape[1:])), found)
 
-    def _confirmed(self, parameters: Tensor | None, given: Surface) -> Tensor | None:
+    def confirmed(self, parameters: Tensor | None, given: Surface) -> Tensor | None:
         """Return the `parameters` that came with N surfaces, if they give those here too."""
         count = self.random_parameters(1, np.random.default_rng(0), given.leading.device).shape[1]
         if parameters is None or parameters.shape[-1] != count or parameters.numel() != count * len(given.leading):
@@ -409,8 +435,14 @@ class ParametrisedSet(FeasibleSet):
         blocks = surface.blocks() if parameters is not None else surface.compact().blocks()
         errors = constant(distance, blocks, *trees.leaves(parameters))
         if self.continuous and not self.invertible:
-            return beyond_rounding({"the distance of an entry from the nearest such surface that was found": errors}, surface, max(slack, _FIT_ACCURACY))
-        return beyond_rounding({"an element's distance from the nearest reflection that it can take": errors}, surface, slack)
+            return beyond_rounding(
+                {"the distance of an entry from the nearest such surface that was found": errors},
+                surface,
+                max(slack, _FIT_ACCURACY),
+            )
+        return beyond_rounding(
+            {"an element's distance from the nearest reflection that it can take": errors}, surface, slack
+        )
 
     def keeps_to(self, groups: Partition) -> bool:
         """A start may be simpler than the surfaces around it, so one is tried after a random step."""
@@ -454,13 +486,17 @@ class ParametrisedSet(FeasibleSet):
                     "with a few states, use Phases(states=...), or define levels() and set continuous = False"
                 )
 
-    def link(self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool) -> tuple[Any, Callable[[Any], Found]]:
+    def link(
+        self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool
+    ) -> tuple[Any, Callable[[Any], Found]]:
         constant(lambda H: self.probe(H.device), channels.H)
         unloaded = channels.unloaded(in_watts=True)
         if unloaded.S is not None:
             unloaded = unloaded._replace(S=unloaded.S.expand(len(unloaded.direct), -1, -1, -1))
         given = None if start is None else start.parameters
-        link = ParametrisedLink(unloaded, self.random_start(unloaded, np.random.default_rng(0)) if given is None else given, self)
+        link = ParametrisedLink(
+            unloaded, self.random_start(unloaded, np.random.default_rng(0)) if given is None else given, self
+        )
         return link, lambda reached: self.found(link.at(reached.Q))
 
     def found(self, link: ParametrisedLink) -> Found:

@@ -1,6 +1,17 @@
 """From the arguments of a call, or from a stored result, to an architecture."""
 
+from typing import Any
+
+from torchbdris.architectures.active import Active
+from torchbdris.architectures.base import Architecture, Passive
+from torchbdris.architectures.groups import Groups
+from torchbdris.architectures.phases import Phases
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import built_in, check_flag
+from torchbdris.data.solution import Solution
+
 BUILT_IN: dict[str, type[Architecture]] = {"groups": Groups, "phases": Phases, "active": Active}
+
 
 def asked_for(architecture: Any, group_size: Any = None, reciprocal: bool = True) -> Architecture | None:
     """Return `architecture`, or the one that the short forms stand for; or `None`, if nothing was said."""
@@ -32,4 +43,3 @@ def for_scoring(theta: Any, architecture: Any) -> Architecture:
     if (given := asked_for(architecture)) is not None:
         return given
     return described(theta.architecture) if isinstance(theta, Solution) and theta.amplifies else Passive()
-

@@ -4,6 +4,20 @@ L-BFGS fits them from several starts, in rounds of basin hopping. Where each par
 as on a diagonal surface, each block keeps the best of its own starts. So the search does not get harder with M.
 """
 
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core.lbfgs import Landscape, lbfgs
+from torchbdris.core.linalg import TINY, energy
+from torchbdris.core.partition import Partition
+from torchbdris.core.seeding import gaussian
+from torchbdris.data.memory import COMPLEX_BYTES, piece_size, require_memory
+from torchbdris.data.surface import Surface
+
 _ITERATIONS, _ROUNDS, _IDLE_ROUNDS = 100, 12, 4
 # The share of the parameters that each start of a round draws anew.
 _SHARES = (0.0, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0, 1.0)
@@ -95,5 +109,7 @@ class _Nearness(Landscape):
 def _fitted(surface: SurfaceOf, starts: Tensor, targets: Tensor, enough: float) -> tuple[Tensor, Tensor]:
     """The parameters after L-BFGS, which ends when a step gains less than `enough`, and each block's squared error."""
     tolerance = 1e-8  # Of the error and the floor together.
-    (parameters, _), _ = lbfgs(_Nearness(surface, starts.shape[1], enough / tolerance), (starts, targets), tolerance, _ITERATIONS)
+    (parameters, _), _ = lbfgs(
+        _Nearness(surface, starts.shape[1], enough / tolerance), (starts, targets), tolerance, _ITERATIONS
+    )
     return parameters, energy(surface(parameters).leading.detach() - targets)

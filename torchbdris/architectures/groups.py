@@ -1,5 +1,30 @@
 """A lossless surface whose elements are connected in groups, and the link in the reduced space that moves it."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.base import Architecture, FeasibleSet, Found
+from torchbdris.core.autodiff import first_order
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.coupling import Coupling, Decoupling, UnloadedLink, symmetric_part
+from torchbdris.core.linalg import identity, polar
+from torchbdris.core.link import Link, NonreciprocalLink
+from torchbdris.core.partition import Partition
+from torchbdris.core.reduction import reduce
+from torchbdris.core.takagi import project
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import beyond, check_flag, check_group_size, check_integer, check_list
+from torchbdris.data.feasibility import violations
+from torchbdris.data.flat import FlatChannel, Start
+from torchbdris.data.surface import Surface, from_factor, nearest
+
 # Takes a `Q` to the factor of its surface.
 Lift = Callable[[Tensor], Tensor]
 # How far `QᴴQ` may be from the identity. Beyond that, the rate of a link would not be that of a passive surface.
@@ -28,15 +53,12 @@ class Groups(Architecture):
     sizes: Any = None
     reciprocal: bool = True
 
-
     def __post_init__(self) -> None:
         check_flag(self.reciprocal, "reciprocal")
         vars(self)["sizes"] = check_sizes(self.sizes, "sizes")
 
-
     def describe(self) -> dict[str, Any]:
         return {"name": "groups", "sizes": as_lists(self.sizes), "reciprocal": self.reciprocal}
-
 
     def in_words(self, surfaces: Sequence[int] | None = None) -> str:
         sizes, symmetry = self.sizes, "" if self.reciprocal else ", non-reciprocal"
@@ -65,11 +87,14 @@ class UnitaryBlocks(FeasibleSet):
         groups, about = self.groups, dict(self._description)
         if not groups.regular and not about.get("sizes"):
             about |= {"sizes": np.bincount(groups.labels).tolist()}
-        return {"architecture": about, "group_size": groups.size if groups.regular else None, "reciprocal": self.reciprocal}
+        return {
+            "architecture": about,
+            "group_size": groups.size if groups.regular else None,
+            "reciprocal": self.reciprocal,
+        }
 
     def violations(self, surface: Surface, slack: float = 0.0, parameters: Tensor | None = None) -> list[str]:
         return violations(surface, self.groups, symmetric=self.reciprocal, lossless=True, slack=slack)
-
 
     def fit(self, given: Surface, parameters: Tensor | None = None) -> Start:
         """A factored surface stays as it is."""
@@ -83,7 +108,6 @@ class UnitaryBlocks(FeasibleSet):
         core = groups.each(polar, given.blocks_of(groups).to(torch.complex128))
         return Start(from_factor(identity(core).expand_as(core), core, groups))
 
-
     def decouples(self, coupling: Coupling) -> bool:
         """One fully connected surface on one `S` reduces to an uncoupled one."""
         return self.groups.count == 1 and coupling.S.shape[1] == 1
@@ -95,7 +119,9 @@ class UnitaryBlocks(FeasibleSet):
         padded = 0 if groups.regular else (groups.elements**2 + groups.count * groups.size * antennas) // 4
         return groups.count * rank * (antennas + rank) + padded
 
-    def link(self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool) -> tuple[Link, Callable[[Link], Found]]:
+    def link(
+        self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool
+    ) -> tuple[Link, Callable[[Link], Found]]:
         groups, surface, links = self.groups, None if start is None else start.surface, channels[:3]
         unloaded, decoupling = None if channels.coupling is None else channels.unloaded(), None
         if unloaded is not None and linear:
@@ -139,7 +165,14 @@ def _started(link: Link, lift: Lift, start: Surface, groups: Partition, reciproc
     )
 
 
-def _found(origin: Link, lift: Lift, groups: Partition, unloaded: UnloadedLink | None, decoupling: Decoupling | None, reached: Link) -> Found:
+def _found(
+    origin: Link,
+    lift: Lift,
+    groups: Partition,
+    unloaded: UnloadedLink | None,
+    decoupling: Decoupling | None,
+    reached: Link,
+) -> Found:
     """Return the surface of `reached`. Only its `Q` and its core are taken, and put into the link at the `origin`.
 
     `unloaded` is the true link where the elements couple, and `decoupling` how `origin` stands for it.
@@ -211,4 +244,3 @@ def _check_indices(indices: list[int], elements: int) -> None:
         raise ValueError(f"a group lists element {max(indices)}, but the channel's count from 0 to {elements - 1}")
     for index in np.flatnonzero(counts[:elements] != 1):
         raise ValueError(f"each element must be in one group, but element {index} is listed {int(counts[index])} times")
-

@@ -1,5 +1,19 @@
 """The link through a surface that is a function of real parameters."""
 
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.autodiff import transforms
+from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.link import Link
+from torchbdris.core.partition import Partition
+
 # Chosen on simulated channels: the longest step for each element, and the step for a unit gradient.
 _LONGEST, _STEP = 0.7, 0.5
 
@@ -11,38 +25,34 @@ class ParametrisedLink(NamedTuple):
         unloaded: the channels, with the waves at the elements in √W.
         Q: the parameters, `(N, P)`.
         surfaces: the `ParametrisedSet` that they belong to.
+        kernel: further tensors, from which a subclass computes `Heq` in its own way.
     """
 
     unloaded: UnloadedLink
     Q: Tensor
     surfaces: Any
-
+    kernel: Any = None
 
     @property
     def direct(self) -> Tensor:
         return self.unloaded.direct
 
-
     @property
     def core(self) -> None:
         return None
 
-
     @property
     def plain(self) -> bool:
         return False
-
 
     @property
     def linear(self) -> bool:
         """Whether `Heq` is linear in `Θ`."""
         return self.unloaded.S is None
 
-
     @property
     def shared(self) -> bool:
         return self.direct.ndim == 4
-
 
     @property
     def beyond_groups(self) -> str:
@@ -82,7 +92,9 @@ class ParametrisedLink(NamedTuple):
 
         def gradient(D: Tensor) -> tuple[Tensor, None]:
             with torch.inference_mode(False):
-                return 2 * torch.autograd.grad(Heq, step, D.clone(), create_graph=nested, materialize_grads=True)[0], None
+                return 2 * torch.autograd.grad(Heq, step, D.clone(), create_graph=nested, materialize_grads=True)[
+                    0
+                ], None
 
         return Heq if nested else Heq.detach(), gradient
 
@@ -102,30 +114,25 @@ class ParametrisedLink(NamedTuple):
     def precondition(self, weights: Tensor, soft: None, gradient: Tensor) -> Tensor:
         return weights * gradient
 
-
     def at(self, Q: Tensor, core: None = None) -> Self:
         return self._replace(Q=Q)
-
 
     def decoupled(self) -> tuple[Link, Callable[[Tensor], Tensor]]:
         """Lossless groups without a coupling that stand for this link, and what takes their `Q` to parameters."""
         surfaces = self.surfaces
         groups = surfaces.groups if surfaces.invertible else Partition(surfaces.groups.elements, 1)
-        return Link.unreduced(self.unloaded._replace(S=None), groups), lambda Q: surfaces.like_lossless(Q, self.unloaded)
-
+        return Link.unreduced(self.unloaded._replace(S=None), groups), lambda Q: surfaces.like_lossless(
+            Q, self.unloaded
+        )
 
     def at_origin(self) -> Self:
         return self
 
-
     def aligned_to(self, D: Tensor) -> Self:
         return self.at(self.surfaces.aligned(self, D))
-
 
     def random(self, *seeds: Sequence[int]) -> Self:
         return self.at(self.surfaces.random_start(self.unloaded, *map(np.random.default_rng, seeds)))
 
-
     def random_starts(self, seed: int, draws: Iterable[int]) -> list[Self]:
         return [self.random((seed, draw)) for draw in draws]
-

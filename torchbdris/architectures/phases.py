@@ -1,9 +1,28 @@
 """A diagonal surface whose elements have a few states, or an amplitude that depends on the phase."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.base import Architecture, FeasibleSet, ParametrisedSet
+from torchbdris.architectures.groups import Groups, UnitaryBlocks
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import as_tensor, check_integer, check_keywords, check_list, check_number
+from torchbdris.data.diagonal import Diagonal
+from torchbdris.data.feasibility import rounding
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.surface import Surface
+
 _MOST_BITS = 10
 MOST_STATES = 2**_MOST_BITS
 # The phases among which the search for continuous ones begins, and those that a projection tries.
 _GRID, _FINE_GRID = 16, 128
+
 
 @dataclass(frozen=True)
 class Amplitude:
@@ -58,7 +77,6 @@ class Phases(Architecture):
     amplitude: Any = None
     states: Any = None
 
-
     def __post_init__(self) -> None:
         if self.states is not None and not (self.bits is None and self.amplitude is None):
             raise ValueError("states lists every reflection, so neither bits nor amplitude can go with it")
@@ -68,11 +86,9 @@ class Phases(Architecture):
         states = None if self.states is None else _checked_states(self.states)
         vars(self).update(bits=bits, amplitude=_checked_amplitude(self.amplitude), states=states)
 
-
     @property
     def continuous(self) -> bool:  # type: ignore[override]
         return self.bits is None and self.states is None
-
 
     def describe(self) -> dict[str, Any]:
         states = self.states and [str(state).strip("()") for state in self.states]
@@ -83,7 +99,6 @@ class Phases(Architecture):
             "states": states,
         }
 
-
     def in_words(self, surfaces: Sequence[int] | None = None) -> str:
         words = ["diagonal"]
         if not self.continuous:
@@ -92,16 +107,13 @@ class Phases(Architecture):
             words.append("phase-dependent amplitude")
         return ", ".join(words)
 
-
     def levels(self) -> np.ndarray:
         """Return the values that a parameter can take: phases, or the numbers of the states."""
         count = 2**self.bits if self.bits else _GRID
         return np.arange(float(len(self.states))) if self.states else np.arange(count) * (2 * math.pi / count)
 
-
     def start(self, elements: int, rng: np.random.Generator) -> np.ndarray:
         return rng.uniform(0, 2 * math.pi, elements) if self.continuous else rng.choice(self.levels(), elements)
-
 
     def surface(self, parameters: Tensor) -> Diagonal:
         if self.states:
@@ -110,7 +122,6 @@ class Phases(Architecture):
         # So that 1, j, −1 and −j are exact.
         unit = torch.complex(*(parts if self.continuous else (x * (x.abs() > 1e-12) for x in parts)))
         return Diagonal(unit * self.amplitude(parameters) if self.amplitude else unit)
-
 
     def bind(self, channel: Channel) -> FeasibleSet:
         if self.continuous and self.amplitude is None:
@@ -122,7 +133,6 @@ class Reflections(ParametrisedSet):
     """The surfaces of `Phases`, in which each element's parameter can be read from its own reflection."""
 
     invertible = True
-
 
     def parameters_of(self, given: Surface) -> Tensor:
         if not self.continuous:
@@ -137,14 +147,12 @@ class Reflections(ParametrisedSet):
             )
         return self._closest(entries, torch.stack([entries.angle(), phases], -1))
 
-
     def _closest(self, entries: Tensor, options: Tensor) -> Tensor:
         """Pick from the parameters `options` `(..., n)` the one whose reflection is nearest to each entry."""
         require_memory(2 * entries.numel() * options.shape[-1] * COMPLEX_BYTES, "finding the nearest states")
-        distances = (self.architecture.surface(options).entries - entries[..., None])  # type: ignore[union-attr]
+        distances = self.architecture.surface(options).entries - entries[..., None]  # type: ignore[union-attr]
         best = distances.abs().argmin(-1, keepdim=True)
         return options.expand(*entries.shape, -1).gather(-1, best)[..., 0]
-
 
 
 def _checked_amplitude(amplitude: Any) -> Amplitude | None:
@@ -184,4 +192,3 @@ def _complex(state: Any) -> Any:
         return complex("".join(state.split()).replace("\N{MINUS SIGN}", "-").replace("i", "j"))
     except ValueError:
         raise ValueError(f"a state must be a complex number, such as -0.8+0.1j; got {state!r}") from None
-

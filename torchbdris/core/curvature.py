@@ -1,9 +1,16 @@
 """Cheap models of the curvature on unitary blocks, which turn a gradient into a step of about the right length."""
 
+import torch
+from torch import Tensor
+
+from torchbdris.core.linalg import TINY, diagonal, energy
+from torchbdris.core.manifold import hermitian, soft_modes, soft_part
+
 # Chosen on simulated channels. Halving or doubling any of the three changes the iterations by about a tenth.
 _STIFF_STEP = 1.4
 _SOFT_STEP = 24.0
 _DAMPING = 0.05
+
 
 def preconditioner(Z: Tensor, remixing: bool = True) -> tuple[Tensor, Tensor | None]:
     """The arguments of `precondition` at sensitivity `Z`. The sphere-like curvature of `Sᵢⱼ` is about `Zᵢᵢ + Zⱼⱼ`.
@@ -38,4 +45,3 @@ def typical_curvature(Z: Tensor, symmetric: bool = True) -> Tensor:
     P = Z + (Z.mT if symmetric else Z)
     own = (energy(P @ P.mH) / (energy(P) + TINY) + TINY).sqrt()
     return ((own + own.mean(1, keepdim=True)) / 2)[..., None, None]
-

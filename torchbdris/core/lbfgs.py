@@ -1,9 +1,22 @@
 """Batched, preconditioned L-BFGS, on any landscape."""
 
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.linalg import diagonal, select
+from torchbdris.core.loop import LoopState, Pruning, Record, iterate, threshold
+from torchbdris.core.multipliers import FLOOR
+
 _REFRESH_INTERVAL = 8
 _SHORTEST_STEP = 1e-10
 # An approximation is tightened once a step promises this share of its excess, which cannot fall below the second.
 _TIGHTENING_SHARE, _FINEST_EXCESS = 1e-2, 1e-7
+
 
 class Landscape:
     """A function to maximise over N points at once. Gradients and steps are real rows, `(N, 1, P)`.
@@ -164,4 +177,3 @@ def _two_loops(landscape: Landscape, state: _State, iteration: int) -> Tensor:
 @lru_cache(maxsize=256)
 def _newest_first(count: int, slot: int, device: torch.device) -> Tensor:
     return (slot - torch.arange(count, device=device)) % count
-

@@ -5,6 +5,7 @@ its own steps, knows how long those should be, and takes them. The links here ar
 parameters and a circuit have links of their own, which answer the same questions.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import cycle
@@ -14,8 +15,9 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.coupling import Decoupling, UnloadedLink, symmetric_part
-from torchbdris.core.linalg import TINY, identity, polar
-from torchbdris.core.manifold import ascent, cayley, hermitian_ascent, hermitian_cayley
+from torchbdris.core.curvature import precondition, preconditioner, typical_curvature
+from torchbdris.core.linalg import TINY, diagonal, identity, polar
+from torchbdris.core.manifold import LONGEST_STEP, ascent, cayley, hermitian_ascent, hermitian_cayley, soft_modes
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import random_unitaries
 from torchbdris.core.takagi import project_quickly

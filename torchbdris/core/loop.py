@@ -1,9 +1,21 @@
 """The loop around every iterative method, in which each channel stops on its own, and the record that it leaves."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.capacity import NATS_PER_BIT
+from torchbdris.core.progress import stepped
+
 # For a multistart: how many of a channel's starts go on from each of some iterations, the first of which is 0.
 Schedule = Mapping[int, int]
 # From an iteration and every candidate's value, the candidates to give up, if any.
 Pruning = Callable[[int, Tensor], Tensor | None]
+
 
 @dataclass
 class LoopState:
@@ -58,7 +70,9 @@ class Record(NamedTuple):
 S = TypeVar("S", bound=LoopState)
 
 
-def iterate(state: S, step: Callable[[S, int], S], max_iterations: int, prune: Pruning | None = None) -> tuple[Any, Record]:
+def iterate(
+    state: S, step: Callable[[S, int], S], max_iterations: int, prune: Pruning | None = None
+) -> tuple[Any, Record]:
     """Apply `step(state, iteration)` until every channel stops. Finished channels leave the batch.
 
     The loop waits for the device once an iteration, to count them.
@@ -97,4 +111,3 @@ def extended(history: Tensor, length: int) -> Tensor:
     """Return `history` `(..., T)`, with its last value repeated up to `length`."""
     missing = length - history.shape[-1]
     return torch.cat([history, history[..., -1:].expand(*history.shape[:-1], missing)], -1) if missing else history
-

@@ -1,7 +1,19 @@
 """How long work takes: the bar of `progress=True`, and the time of a call on any device."""
 
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from threading import Lock, Timer
+from typing import Any, TypeVar
+
+import torch
+from tqdm.auto import tqdm
+
 T = TypeVar("T")
 _STEP: ContextVar[Callable[[], None] | None] = ContextVar("step", default=None)
+
 
 @contextmanager
 def showing(wanted: bool, total: int | None, unit: str, delay: float = 0) -> Iterator[Callable[[int], None]]:
@@ -65,4 +77,3 @@ def fastest(job: Callable[[], tuple[T, float]], budget: float) -> tuple[T, float
 def _synchronise(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
-

@@ -1,7 +1,7 @@
 """Nested tuples of tensors whose first axis is the channel."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor

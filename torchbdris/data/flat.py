@@ -1,5 +1,15 @@
 """The tensors of a problem along one batch axis, which is how an architecture gets them."""
 
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.coupling import Coupling, UnloadedLink
+from torchbdris.data.surface import Surface
+
 
 class Start(NamedTuple):
     """A warm start: a feasible surface, its parameters if the architecture has any, and its precoder, if known."""
@@ -27,7 +37,6 @@ class FlatChannel(NamedTuple):
         """The antennas at both ends, over all the channels that share a surface."""
         return math.prod(self.H.shape[1:-2]) * sum(self.H.shape[-2:])
 
-
     def unloaded(self, *, in_watts: bool = False) -> UnloadedLink:
         """The channels at unit power and noise, in double precision. `S` has a batch axis of 1 if they share it.
 
@@ -46,4 +55,3 @@ class FlatChannel(NamedTuple):
         return UnloadedLink(
             unloaded.direct, unloaded.columns, (S if S.stride(0) else S[:1]).to(torch.complex128), symmetric, bounces
         )
-

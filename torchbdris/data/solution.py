@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import anchor_of, without_derivative
 from torchbdris.core.linalg import energy
+from torchbdris.core.loop import extended
 from torchbdris.core.partition import Partition
 from torchbdris.core.tracing import exporting
 from torchbdris.data.batched import Batched, collated, deduplicated

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchbdris.core import coupling, surface, trees
 from torchbdris.core.autodiff import unwrapped
+from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.linalg import identity
 from torchbdris.core.partition import Partition
 from torchbdris.core.takagi import project
 from torchbdris.core.tracing import tracing
@@ -176,7 +178,10 @@ class Surface(NamedTuple):
         if partition.regular and partition.size % size == 0:
             count = partition.size // size
             if count > 1:
-                require_memory(self.batch_shape.numel() * self.elements * partition.size * COMPLEX_BYTES, f"a surface in {partition}")
+                require_memory(
+                    self.batch_shape.numel() * self.elements * partition.size * COMPLEX_BYTES,
+                    f"a surface in {partition}",
+                )
             return surface.block_diagonal(self.blocks().unflatten(-3, (-1, count)))
         if partition.regular and size % partition.size == 0:
             return surface.diagonal_blocks(self.blocks(), partition.size).flatten(-4, -3)

@@ -9,24 +9,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.base import Found
+from torchbdris.architectures.groups import Groups
+from torchbdris.architectures.phases import MOST_STATES
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
+from torchbdris.core.linalg import TINY, select
+from torchbdris.core.progress import showing
+from torchbdris.core.states import nearest_states
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, as_hertz, broadcast_batch, check_choice, check_flag, check_integer, fits_into
-from torchbdris.data.inputs import Inputs
+from torchbdris.data.flat import FlatChannel
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution, buildable_factor, reference_impedance
 from torchbdris.data.units import USUAL_FREQUENCY, in_gigahertz
-from torchbdris.engine.parallel import map_batch
-from torchbdris.engine.progress import showing
 from torchbdris.hardware import tuning
-from torchbdris.hardware.architecture import State, diagonal_levels, diagonal_susceptances, first_state, pose_solution
+from torchbdris.hardware.architecture import ImpedanceNetwork
 from torchbdris.hardware.circuit import Circuit
-from torchbdris.hardware.varactor import Lossy, Varactor, checked_part
-from torchbdris.hardware.wiring import TOPOLOGIES, Wiring, wiring
+from torchbdris.hardware.varactor import Kind, Lossy, Varactor, checked_part
+from torchbdris.hardware.wiring import TOPOLOGIES, CircuitLink, Wiring, wiring
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.systems import posed_for
+from torchbdris.objectives.choice import posed_for
+from torchbdris.solvers.parallel import map_batch
+from torchbdris.solvers.precoding import score_best
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.solve import prepared
+from torchbdris.solvers.state import Space, State
 
 _TOLERANCE, _TRIALS = 0.01, 4
 # A circuit is fragile if that tolerance costs it this many bit/s/Hz, or this share of a rate below 1.
@@ -98,22 +107,24 @@ def realise(
             "siemens, such as levels=[0, 1e6] for one bit"
         )
     exact = any_value and width >= lossless
-    problem, count = pose_solution(solution, channel, objective), solution.rate.numel()
+    problem = Problem.of(channel, solution.power, solution.noise, objective, Groups(solution.group_size)).to_search(
+        solution
+    )
     frequencies, swept = _check_frequencies(frequency, channel, solution, objective, part is not None)
-    sizes = wired, problem.inputs, frequencies, min(counts), kind.levels
+    sizes = wired, problem.channels, frequencies, min(counts), kind.levels
     entries = _entries(*sizes, starts=0 if exact else 1)
     multistart_entries = _entries(*sizes, starts=tuning.LOSSY_SCHEDULE[0] if part else 0)
 
     def tune(state: State, target: tuning.Target, piece: slice) -> State:
         if picked is not None:
-            return state.with_values(picked[piece])
+            return tuning.with_values(state, picked[piece])
         if exact:
             return tuning.tune_exactly(state, target)
         if diagonal is not None:
             # One start is the best diagonal surface, so that the added parts never lose.
             values = torch.zeros_like(state.link.values)
             values[:, torch.from_numpy(wired.first == wired.second).to(device)] = diagonal[piece]
-            return tuning.tune_freely(state, target, state.with_values(values))
+            return tuning.tune_freely(state, target, tuning.with_values(state, values))
         if part is None:
             state = tuning.tune_for_rounding(state, target)
         else:
@@ -122,20 +133,19 @@ def realise(
                 return tuning.tune_varactors(*trees.each(lambda x: x[rows], (state, target)))
 
             work = multistart_entries // 256
-            state = trees.stack(map_batch(multistart, len(state.X), work, multistart_entries, device))
+            state = trees.stack(map_batch(multistart, len(state.link.direct), work, multistart_entries, device))
         return state if kind.levels is None else tuning.tune_levels(state, kind.levels)
 
     def job(piece: slice) -> dict[str, Tensor]:
-        state, unloaded, surface, value = first_state(problem, piece, wired, kind, frequencies)
-        target = tuning.Target.of(unloaded, surface, value, counts)
+        state, target = _first_state(problem, piece, wired, kind, frequencies[piece], counts)
         fields = _measure(tune(state, target, piece), channel.dtype)
-        finished(len(state.X))
+        finished(len(state.link.direct))
         return fields
 
-    with showing(check_flag(progress, "progress"), count, "circuit") as finished:
-        diagonal = diagonal_susceptances(solution, channel, objective, impedance) if any_value and not exact else None
-        picked = None if width else diagonal_levels(solution, channel, objective, kind, frequencies)
-        pieces = map_batch(job, count, entries // 256 if any_value else _SWEEP_WORK, entries, device)
+    with showing(check_flag(progress, "progress"), len(frequencies), "circuit") as finished:
+        diagonal = _diagonal_susceptances(problem, impedance) if any_value and not exact else None
+        picked = None if width else _diagonal_levels(problem, solution, kind, frequencies)
+        pieces = map_batch(job, len(frequencies), entries // 256 if any_value else _SWEEP_WORK, entries, device)
     joined = {name: in_precision(torch.cat([piece[name] for piece in pieces]), channel.dtype) for name in pieces[0]}
     joined["frequency"] = frequencies
     if not swept:
@@ -155,15 +165,71 @@ def realise(
     return circuit
 
 
+def _first_state(
+    problem: Problem, rows: slice, wired: Wiring, kind: Kind, frequencies: Tensor, counts: tuple[int, int]
+) -> tuple[State, tuning.Target]:
+    """Return a state with the solution's precoder and a circuit that has yet to be tuned, and what that should do."""
+    channels, transmitter, start = trees.each(lambda x: x[rows], (problem.channels, problem.transmitter, problem.start))
+    assert start is not None
+    unloaded = channels.unloaded()
+    Heq = start.surface.through(unloaded)
+    transmitter = transmitter.resumed(Heq, start.precoder)
+    transmitter = transmitter.started(Heq) if transmitter.X is None else transmitter
+    value, D, _ = transmitter.gradients(Heq)
+    unit = (D.conj() * Heq).real.flatten(1).sum(1).abs().clamp_min(TINY)
+    link = CircuitLink.of(unloaded, wired, kind, frequencies)._replace(unit=unit)
+    state = State(Space(problem, rows, (len(Heq),), len(wired), Found), link, transmitter)
+    return state, tuning.Target.of(unloaded, start.surface, value, counts)
+
+
+def _solved(problem: Problem, **options: Any) -> Solution:
+    return prepared(problem.channel, problem.power, problem.noise, objective=problem.objective, **options)()
+
+
+def _diagonal_susceptances(problem: Problem, impedance: float) -> Tensor:
+    """Return those of the best diagonal surface, `(N, M)`. It reflects `exp(−2j arctan(Z₀b))`."""
+    factor = _solved(problem, group_size=1)._surface.leading
+    return -factor.to(torch.complex128).reshape(-1, problem.channel.elements).angle().tan() / impedance
+
+
+def _diagonal_levels(problem: Problem, solution: Solution, kind: Kind, frequencies: Tensor) -> Tensor | None:
+    """Return the values `(N, M)` of a diagonal circuit, by the search among states: from the solution, and afresh.
+
+    That search takes one short table of states for all the channels. Where there is none, return `None`.
+    """
+    part, channel = kind.varactor if isinstance(kind, Lossy) else None, problem.channel
+    if kind.levels is None or len(kind.levels) > MOST_STATES or (part and len(frequencies.unique()) > 1):
+        return None
+    network = ImpedanceNetwork(
+        part=part, susceptances=None if part else kind.levels, frequency=frequencies[0, 0], impedance=kind.impedance
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the start was moved")
+        rounded, searched = (_solved(problem, architecture=network, start=start) for start in (solution, None))
+    entries = (each.reflections.reshape(-1, channel.elements) for each in (rounded, searched))
+    better = rounded.value > searched.value.nan_to_num(-torch.inf)
+    return kind.levels[
+        nearest_states(network.bind(channel).states(channel.device)[1], select(better.flatten(), *entries))
+    ]
+
+
+def _unpenalised(state: State) -> Tensor:
+    """Return the value in nats, without the penalty on any constraints."""
+    if not state.transmitter.criterion.objective.constrained:
+        return tuning.nats_of(state)
+    Heq = state.link.equivalent()
+    return NATS_PER_BIT * state.transmitter.value(Heq, state.transmitter.precoder(Heq))
+
+
 def _measure(state: State, dtype: torch.dtype) -> dict[str, Tensor]:
     """Return the fields of a circuit, from its parts as they are stored."""
     kind, values = state.link.kind, in_precision(state.link.values, dtype).double()
-    solution, state = state.with_values(values).scored(dtype)
+    solution, state = score_best(tuning.with_values(state, values))
     names = ("rate", "value", "user_rates", "feasible", "covariance", "precoder", "power")
     fields = {name: getattr(solution, name) for name in names}
     errors = torch.from_numpy(np.random.default_rng(0).standard_normal((_TRIALS, values.shape[1]))).to(values.device)
-    trials = [state.with_values(values * (1 + _TOLERANCE * each)).unpenalised_value() for each in (*errors, *-errors)]
-    fields["fragility"] = (state.unpenalised_value() - sum(trials) / len(trials)) / NATS_PER_BIT
+    trials = [_unpenalised(tuning.with_values(state, values * (1 + _TOLERANCE * each))) for each in (*errors, *-errors)]
+    fields["fragility"] = (_unpenalised(state) - sum(trials) / len(trials)) / NATS_PER_BIT
     if isinstance(kind, Lossy):
         siemens = kind.admittances(values, state.link.frequencies).imag / kind.impedance
         return fields | {"siemens": siemens, "capacitances": values}
@@ -235,13 +301,13 @@ def _check_frequencies(
 
 
 def _entries(
-    wiring: Wiring, inputs: Inputs, frequencies: Tensor, count: int, levels: Tensor | None, starts: int
+    wiring: Wiring, channels: FlatChannel, frequencies: Tensor, count: int, levels: Tensor | None, starts: int
 ) -> int:
     """The numbers that one circuit needs: for a fit, for the `starts` of a search, and for a sweep's trials."""
-    circuits, *samples, nr, nt = inputs.H.shape
-    systems = max(frequencies.shape[1], 1 if inputs.coupling is None else inputs.coupling.S.shape[1])
+    circuits, *samples, nr, nt = channels.H.shape
+    systems = max(frequencies.shape[1], 1 if channels.coupling is None else channels.coupling.S.shape[1])
     row = 4 * wiring.width if wiring.narrow else wiring.group.elements
-    matrices = 6 * systems * wiring.elements * (row if inputs.coupling is None else wiring.elements)
+    matrices = 6 * systems * wiring.elements * (row if channels.coupling is None else wiring.elements)
     voltages = len(wiring) * (32 + 4 * math.prod(samples) * (nr + nt))
     entries = len(wiring) * (400 + 16 * count) + max(starts, 1) * matrices + starts * voltages
     entries += 0 if levels is None else 64 * len(levels) * (math.prod(samples) * nr * nt + wiring.width + 1)

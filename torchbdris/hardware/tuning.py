@@ -7,9 +7,10 @@
   tried at once.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,13 +20,18 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.coupling import UnloadedLink
-from torchbdris.core.linalg import identity, left_divide
+from torchbdris.core.lbfgs import Landscape, lbfgs
+from torchbdris.core.linalg import TINY, identity, left_divide
+from torchbdris.core.loop import Pruning, Schedule
+from torchbdris.core.progress import stepped
 from torchbdris.core.surface import product
 from torchbdris.data.channel import Channel, has_swept_coupling
 from torchbdris.data.surface import Surface
-from torchbdris.engine.progress import stepped
-from torchbdris.hardware.architecture import State, ascend
 from torchbdris.hardware.wiring import CircuitLink, Wiring
+from torchbdris.solvers.elements import repeated
+from torchbdris.solvers.multistart import best_of
+from torchbdris.solvers.state import State, stacked
+from torchbdris.solvers.transmitter import joint_gradient, joint_step
 
 # A direction this far below a link's strongest is rounding, or as good as.
 _WEAKEST = {torch.complex64: 1e-6, torch.complex128: 1e-10}
@@ -39,6 +45,7 @@ _MOST_FITTED = 8
 # The rest was chosen on simulated channels. Rounding needs a circuit whose parts are small.
 _LOOSE_RIDGE = 0.3
 _FREE_PENALTY, _ROUNDING_PENALTY = 5e-5, 0.01
+_TOLERANCE = 1e-6
 _ITERATIONS = 300
 _GREEDY = [0.0] * 8
 _ANNEALED = [*np.geomspace(0.06, 0.005, 16), *_GREEDY]
@@ -96,27 +103,27 @@ def tune_exactly(state: State, target: Target) -> State:
     # Spare parts let a fit keep them all small. Without any, there is one solution, and it can be had cheaply.
     equations, wiring = target.X.shape[2], state.link.wiring
     wide = equations > 2 * _MOST_FITTED and len(wiring) <= equations * wiring.elements
-    state = state.with_values(_eliminate(state.link, target) if wide else _fit(state.link, target, _RIDGES[0]))
+    state = with_values(state, _eliminate(state.link, target) if wide else _fit(state.link, target, _RIDGES[0]))
     for ridge in (*_RIDGES[1 + wide :], None):
-        rows = (target.value - state.value() > _NEGLIGIBLE_LOSS * (1 if ridge else 30)).nonzero().view(-1)
+        rows = (target.value - nats_of(state) > _NEGLIGIBLE_LOSS * (1 if ridge else 30)).nonzero().view(-1)
         if not len(rows):
             break
         short, aim = trees.take((state, target), rows)
         # The last resort is for a surface that needs a short circuit, or has no solution on this wiring.
-        other = short.with_values(_fit(short.link, aim, ridge)) if ridge else tune_freely(short, aim)
+        other = with_values(short, _fit(short.link, aim, ridge)) if ridge else tune_freely(short, aim)
         state = trees.put(state, rows, _best_state(short, other))
     return state
 
 
 def tune_freely(state: State, target: Target, *others: State) -> State:
     """Tune ideal parts by ascent, from a loose fit to the target and from `others`."""
-    starts = [state.with_values(_fit(state.link, target, _LOOSE_RIDGE)), *others]
-    return _best_state(*(ascend([start], _ITERATIONS, _FREE_PENALTY) for start in starts), *others)
+    starts = [with_values(state, _fit(state.link, target, _LOOSE_RIDGE)), *others]
+    return _best_state(*(_ascend([start], _ITERATIONS, _FREE_PENALTY) for start in starts), *others)
 
 
 def tune_for_rounding(state: State, target: Target) -> State:
     """Tune ideal parts, and keep them small enough to survive rounding."""
-    return ascend([state.with_values(_fit(state.link, target, _LOOSE_RIDGE))], _ITERATIONS // 2, _ROUNDING_PENALTY)
+    return _ascend([with_values(state, _fit(state.link, target, _LOOSE_RIDGE))], _ITERATIONS // 2, _ROUNDING_PENALTY)
 
 
 def tune_varactors(state: State, target: Target) -> State:
@@ -126,8 +133,8 @@ def tune_varactors(state: State, target: Target) -> State:
     near, idle = (link.kind.nearest(b, link.frequencies) for b in (fit, 0 * fit[:, :1]))
     draws = torch.from_numpy(rng.standard_normal((LOSSY_SCHEDULE[0] - 1, len(link.wiring)))).to(fit.device)
     angles = [near, *(idle + spread * draw for spread, draw in zip(cycle(_SPREADS), draws))]
-    starts = [state.with_values(link.kind.values(each)) for each in angles]
-    return ascend(starts, 2 * _ITERATIONS if link.kind.levels is None else _ITERATIONS // 3, schedule=LOSSY_SCHEDULE)
+    starts = [with_values(state, link.kind.values(each)) for each in angles]
+    return _ascend(starts, 2 * _ITERATIONS if link.kind.levels is None else _ITERATIONS // 3, schedule=LOSSY_SCHEDULE)
 
 
 def tune_levels(state: State, levels: Tensor) -> State:
@@ -135,13 +142,87 @@ def tune_levels(state: State, levels: Tensor) -> State:
     kind = state.link.kind
     offered = kind.angles(levels)
     nearest = torch.bucketize(kind.angles(state.link.values), (offered[1:] + offered[:-1]) / 2)
-    greedy = _sweep(state.with_values(levels[nearest]), levels, _GREEDY)
+    greedy = _sweep(with_values(state, levels[nearest]), levels, _GREEDY)
     return _best_state(greedy, _sweep(greedy, levels, _ANNEALED))
+
+
+def with_values(state: State, values: Tensor) -> State:
+    return state.at(state.link.with_values(values))
+
+
+def nats_of(state: State) -> Tensor:
+    """The value that a tuning ascends."""
+    return state.transmitter.gradients(state.link.equivalent()).value
+
+
+def _precoder_step(state: State) -> Tensor:
+    """Return the ratio of a good step in the precoder's variables to their gradient, `(N,)`."""
+    return 0.5 * state.transmitter.size() / state.link.unit
+
+
+def _precoder_stepped(state: State, Heq: Tensor) -> State:
+    """Take one step in the precoder's variables, where that gains."""
+    transmitter = state.transmitter
+    if not transmitter.searched:
+        return state
+    value, _, E = transmitter.gradients(Heq)
+    trial = transmitter._replace(X=transmitter.X + E * _precoder_step(state).view(-1, *[1] * (E.ndim - 1)))
+    return state.at(transmitter=trees.choose(trial.gradients(Heq).value > value, trial, transmitter))
+
+
+def _ascend(starts: list[State], iterations: int, penalty: float = 0.0, schedule: Schedule | None = None) -> State:
+    """Return each channel's best circuit, by L-BFGS from its `starts`.
+
+    `penalty` is the price of the mean square of `Z₀b`, in the link's `unit`. It keeps ideal parts small.
+    """
+    landscape = _Angles(len(starts[0].link.wiring), penalty)
+
+    def local_search(state: State, prune: Pruning | None) -> State:
+        state, record = lbfgs(landscape, state, _TOLERANCE, iterations, prune)
+        return state.with_record(record)
+
+    return best_of(local_search, stacked(starts), len(starts), schedule or {}).at()
+
+
+class _Angles(Landscape):
+    """A step changes each part's angle, and then the transmitter's variables."""
+
+    memory = 12
+
+    def __init__(self, count: int, penalty: float) -> None:
+        self._count, self._penalty, self.longest = count, penalty, 0.1 * math.sqrt(count)
+
+    def measure(self, point: State) -> tuple[Tensor, Tensor, Any]:
+        link, voltages = point.link, point.link.voltages()
+        value, D, E = point.transmitter.gradients(link.equivalent(voltages))
+        gradient = link.gradient(D, voltages)
+        if self._penalty:
+            b, price = link.kind.impedance * link.values, self._penalty / self._count * link.unit[:, None]
+            stretch = 1 + b.square()
+            value, gradient = value - (price * b.square()).sum(1), gradient - 2 * price * b * stretch
+            curvature = 2 * price * stretch.square()
+        else:
+            curvature = (gradient * link.angles.tan()).abs()  # The sine bends as a varactor nears its limit.
+        return value, joint_gradient(gradient, E), (D, voltages, curvature)
+
+    def move(self, point: State, step: Tensor) -> State:
+        return point.at(*joint_step(point.link, point.transmitter, step))
+
+    def metric(self, point: State, local: Any) -> tuple[Tensor, ...]:
+        D, voltages, curvature = local
+        stiffness = point.link.stiffness(D, voltages)
+        mean = stiffness.mean(1, keepdim=True)
+        parts = 8 * (stiffness + 0.3 * mean).square() / (mean + TINY) + curvature
+        transmitter = (1 / _precoder_step(point))[:, None].expand(-1, 2 * point.transmitter.X[0].numel())
+        return (1 / (torch.cat([parts, transmitter], 1)[:, None] + TINY),)
+
+    def precondition(self, metric: Any, gradient: Tensor) -> Tensor:
+        return metric[0] * gradient
 
 
 def _best_state(best: State, *others: State) -> State:
     for other in others:
-        best = trees.choose(other.value() > best.value(), other, best)
+        best = trees.choose(nats_of(other) > nats_of(best), other, best)
     return best
 
 
@@ -189,22 +270,22 @@ def _fit(link: CircuitLink, target: Target, ridge: float) -> Tensor:
 def _sweep(state: State, levels: Tensor, temperatures: Sequence[float]) -> State:
     """Make one sweep at each temperature, in which every part draws a level in proportion to `exp(value / T)`.
 
-    `T` is in an element's share of the state's `unit`. All channels share the draws.
+    `T` is in an element's share of the link's `unit`. All channels share the draws.
     """
     path, rng, values = _windows(state.link), np.random.default_rng(0), state.link.values.clone()
     for temperature in temperatures:
-        Heq = state.with_values(values).link.equivalent()
-        state = state.transmitter_stepped(Heq).with_values(values)  # The walk must see `values` change in place.
-        W = state.waterfilled(Heq)
+        Heq = with_values(state, values).link.equivalent()
+        state = with_values(_precoder_stepped(state, Heq), values)  # The walk must see `values` change in place.
+        W = state.transmitter.precoder(Heq) if state.transmitter.is_capacity else None
         trials = _Trials(state, Heq) if W is None else _CapacityTrials(state, Heq, W)
-        before, heat = values.clone(), temperature * state.unit[:, None] / state.link.wiring.elements
+        before, heat = values.clone(), temperature * state.link.unit[:, None] / state.link.wiring.elements
         for window, T in _walk(trials.link, path):
             noise = torch.from_numpy(rng.gumbel(size=(len(window.wiring), len(levels)))).to(levels.device)
             values[:, window.parts] = levels[_pick_levels(T, window, trials, levels, heat * noise[:, None])]
             stepped()
         if not temperature and torch.equal(before, values):
             break
-    return state.with_values(values)
+    return with_values(state, values)
 
 
 class _Trials:
@@ -220,7 +301,8 @@ class _Trials:
         (a, c), (count, *shape) = self.link.sides(row), self.link.direct.shape
         self._path = a.mT @ c
         trials = torch.addcmul(self._Heq[:, None], z[..., None, None], self._path[:, None])
-        return self._state.trial_values(trials.unflatten(0, (count, -1)).transpose(1, 2).reshape(count, -1, *shape))
+        Heq = trials.unflatten(0, (count, -1)).transpose(1, 2).reshape(-1, *shape)
+        return repeated(self._state.transmitter, z.shape[1]).gradients(Heq).value.view(count, -1)
 
     def take(self, z: Tensor) -> None:
         self._Heq = torch.addcmul(self._Heq, z[..., None], self._path)

@@ -121,6 +121,10 @@ class Ideal:
     def admittances(self, values: Tensor, frequencies: Tensor) -> Tensor:
         return 1j * self.impedance * values[:, None]
 
+    def values_for(self, admittances: Tensor, frequencies: Tensor) -> Tensor:
+        """Undo `admittances`, at one frequency."""
+        return admittances.imag / self.impedance
+
     def slopes(self, angles: Tensor, values: Tensor, frequencies: Tensor) -> Tensor:
         """Return the derivatives of the admittances in the angles."""
         return 1j * (1 + (self.impedance * values).square())[:, None]
@@ -149,6 +153,11 @@ class Lossy:
     def admittances(self, values: Tensor, frequencies: Tensor) -> Tensor:
         s, C = 2j * math.pi * frequencies[..., None], values[:, None]
         return self.impedance * (1 / (s * self.varactor.shunt) + self._diode(s, C))
+
+    def values_for(self, admittances: Tensor, frequencies: Tensor) -> Tensor:
+        s = 2j * math.pi * frequencies
+        diode = 1 / (admittances / self.impedance - 1 / (s * self.varactor.shunt))
+        return (1 / (s * (diode - s * self.varactor.series - self.varactor.resistance))).real
 
     def slopes(self, angles: Tensor, values: Tensor, frequencies: Tensor) -> Tensor:
         s, C = 2j * math.pi * frequencies[..., None], values[:, None]

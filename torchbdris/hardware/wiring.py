@@ -13,7 +13,7 @@ the wiring, and a narrow one costs in proportion to M.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -116,6 +116,11 @@ class Wiring:
         N = inverted(self.group._nodal_matrix(y)) if self.width else 1 / (1 + y[..., None])
         return N + N.mT - identity(N)
 
+    def admittances(self, blocks: Tensor) -> Tensor:
+        """Undo `scattering`. What `Θ` needs between elements that no part joins is left out."""
+        Y, (m, n) = 2 * inverted(blocks + identity(blocks)) - identity(blocks), self.group.ends(blocks.device)
+        return torch.cat([-Y, Y.sum(-1, keepdim=True)], -1)[..., m, n].flatten(-2)
+
     def _nodal_matrix(self, y: Tensor) -> Tensor:
         matrix = self.matrix(y)
         diagonal(matrix).add_(1)
@@ -186,6 +191,7 @@ class CircuitLink(NamedTuple):
         frequencies: in hertz, `(N, K or 1)`.
         angles: `(N, parts)`.
         values: the same components in siemens or farads. An angle has too few digits for those of an exact circuit.
+        unit: the value's derivative in the logarithm of the power, `(N,)`. It sets the scale of a tuning.
     """
 
     wiring: Wiring
@@ -197,6 +203,7 @@ class CircuitLink(NamedTuple):
     frequencies: Tensor
     angles: Tensor
     values: Tensor
+    unit: Any = None
 
     @classmethod
     def of(cls, unloaded: UnloadedLink, wiring: Wiring, kind: Kind, frequencies: Tensor) -> Self:
@@ -215,7 +222,11 @@ class CircuitLink(NamedTuple):
     def with_values(self, values: Tensor) -> Self:
         return self._replace(angles=self.kind.angles(values), values=values)
 
-    def stepped(self, step: Tensor) -> Self:
+    @property
+    def step_shape(self) -> torch.Size:
+        return self.angles.shape[1:]
+
+    def stepped(self, step: Tensor, symmetrise: bool = False) -> Self:
         return self.at(self.angles + step)
 
     def sides(self, rows: Tensor) -> tuple[Tensor, ...]:

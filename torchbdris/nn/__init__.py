@@ -1,20 +1,21 @@
 """Differentiable layers and learned solvers, as plain `torch.nn` modules."""
 
-from torchbdris.nn.ageing import ChannelAgeing
-from torchbdris.nn.configurator import Configurator
 from torchbdris.nn.denoising import DenoisingSolver
-from torchbdris.nn.direction import Direction
-from torchbdris.nn.downlink import DownlinkSolver
-from torchbdris.nn.layers import Capacity, GeodesicStep, Waterfilling
-from torchbdris.nn.parametrisation import SymmetricUnitary
+from torchbdris.nn.layers import (
+    Capacity,
+    ChannelAgeing,
+    GeodesicStep,
+    PhaseQuantiser,
+    Projection,
+    SymmetricUnitary,
+    Waterfilling,
+    WMMSEStep,
+)
+from torchbdris.nn.models import Configurator, DownlinkSolver, RobustSolver
 from torchbdris.nn.pilots import PilotSolver
-from torchbdris.nn.projection import Projection
-from torchbdris.nn.quantiser import PhaseQuantiser
-from torchbdris.nn.robust import RobustSolver
-from torchbdris.nn.starting import start
-from torchbdris.nn.state import State
-from torchbdris.nn.unrolled import UnrolledSolver
-from torchbdris.nn.wmmse import WMMSEStep
+from torchbdris.nn.unrolled import UnrolledSolver, start
+from torchbdris.solvers.direction import Direction
+from torchbdris.solvers.state import State
 
 __all__ = [
     "Capacity",

@@ -17,20 +17,22 @@ from torchbdris.data.checks import check_choice, check_keywords
 from torchbdris.io.safety import atomic, check_version, check_writable, load_tensors, write_tensors
 from torchbdris.nn import arguments as records
 from torchbdris.nn import attributes
-from torchbdris.nn.ageing import ChannelAgeing
 from torchbdris.nn.arguments import TARGET
-from torchbdris.nn.configurator import Configurator
 from torchbdris.nn.denoising import DenoisingSolver
-from torchbdris.nn.downlink import DownlinkSolver
-from torchbdris.nn.layers import Capacity, GeodesicStep, Waterfilling
-from torchbdris.nn.parametrisation import SymmetricUnitary
+from torchbdris.nn.layers import (
+    Capacity,
+    ChannelAgeing,
+    GeodesicStep,
+    PhaseQuantiser,
+    Projection,
+    SymmetricUnitary,
+    Waterfilling,
+    WMMSEStep,
+)
+from torchbdris.nn.models import Configurator, DownlinkSolver, RobustSolver
 from torchbdris.nn.pilots import PilotSolver
-from torchbdris.nn.projection import Projection
-from torchbdris.nn.quantiser import PhaseQuantiser
-from torchbdris.nn.robust import RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.nn.verification import Example, difference, simulated_examples
-from torchbdris.nn.wmmse import WMMSEStep
 
 FORMAT_VERSION = 4
 MODELS: dict[str, type[UnrolledSolver]] = {

@@ -15,10 +15,9 @@ from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
-from torchbdris.nn.features import Perceptron, strengths
+from torchbdris.nn.models import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
-from torchbdris.objectives.choice import waterfilling
-from torchbdris.objectives.systems import objective_for
+from torchbdris.objectives.choice import allocation_of, objective_for
 from torchbdris.scenarios.estimation import check_error
 from torchbdris.solvers.assess import assess_quietly, own_precoder, with_record
 

@@ -1,6 +1,54 @@
 """The layers that go into a network of your own: the optimiser's operations, feasible surfaces, and ageing."""
 
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import asked_for
+from torchbdris.architectures.groups import Groups, is_symmetric_groups
+from torchbdris.architectures.phases import Phases
+from torchbdris.core import zero_forcing
+from torchbdris.core.autodiff import first_order
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.linalg import TINY, identity
+from torchbdris.core.manifold import geodesic
+from torchbdris.core.partition import Partition
+from torchbdris.core.surface import block_diagonal
+from torchbdris.core.tracing import require
+from torchbdris.core.waterfilling import ALLOCATIONS, covariance
+from torchbdris.core.wmmse import least_error, weighted_error
+from torchbdris.data.channel import Channel, blank_channel, without_surface
+from torchbdris.data.checks import (
+    Array,
+    Power,
+    as_matrices,
+    as_tensor,
+    as_watts,
+    broadcast_batch,
+    check_choice,
+    check_group_size,
+    check_integer,
+    check_number,
+)
+from torchbdris.data.diagonal import Diagonal
+from torchbdris.data.functions import capacity, check_budget
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.surface import Surface, nearest
+from torchbdris.nn.arguments import note_constructors
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import chosen
+from torchbdris.objectives.downlink import Downlink
+from torchbdris.objectives.wrappers import innermost
+from torchbdris.scenarios.ageing import aged, check_correlations
+from torchbdris.solvers.methods import sum_rate_refusal
+from torchbdris.solvers.problem import Problem
+
 T = TypeVar("T", Tensor, Diagonal)
+
 
 class Capacity(nn.Module):
     """A layer that maps `(Heq, power, noise)` to the capacity in bit/s/Hz, as `tb.capacity` does.
@@ -286,4 +334,3 @@ class ChannelAgeing(nn.Module):
 
     def extra_repr(self) -> str:
         return f"correlation={self.correlation}"
-

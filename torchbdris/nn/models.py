@@ -3,6 +3,19 @@
 A network sees a channel through quantities that ignore units, M and the order of the elements.
 """
 
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverted, left_divide, normalised
+from torchbdris.core.link import Link
+from torchbdris.data.checks import check_integer
+from torchbdris.data.memory import require_memory
+from torchbdris.nn.unrolled import COLUMNS, UnrolledSolver, beyond_groups
+from torchbdris.solvers.starts import direct_target
+from torchbdris.solvers.state import State
+
 # Where the filters bend, as fractions of a link's total power.
 _KNEES = (0.003, 0.02, 0.1, 0.4)
 FILTERS = len(_KNEES) + 2
@@ -10,6 +23,7 @@ FEATURES = 2 * len(_KNEES) + 7
 FLATTENINGS = 2
 # Each antenna's share of each filtered link, and how far that is below the largest.
 _OWN_FEATURES = 2 * (2 * FILTERS - 1)
+
 
 class Features(NamedTuple):
     """A network's outputs `(N, outputs)`, and the filter banks `(N, FILTERS, n, n)` of `F` and of `G`."""
@@ -142,13 +156,11 @@ class RobustSolver(Configurator):
         torch.Size([2, 8, 8])
     """
 
-
     def __init__(
         self, layers: int = 5, algorithm: str = "momentum", group_size: int | None = None, *, width: int = 64
     ) -> None:
         super().__init__(layers, algorithm, group_size, width=width)
         self._cleaner = FeatureNetwork(width, 2 * FILTERS + 1)
-
 
     def _cleaned(self, link: Link) -> Link:
         outputs, receive, transmit = self._cleaner(link)
@@ -158,10 +170,11 @@ class RobustSolver(Configurator):
         direct = link.direct * direct.tanh().mul(2).exp()[:, None]
         return link._replace(direct=direct, ports=torch.cat([At, Bt, link.Q.mT], -1))
 
-
     def _for_any(self, state: State) -> State:
         if state.link.shared:
-            raise ValueError(f"RobustSolver cleans one channel for each surface, and cannot serve {state.space.problem.objective}")
+            raise ValueError(
+                f"RobustSolver cleans one channel for each surface, and cannot serve {state.space.problem.objective}"
+            )
         if obstacle := beyond_groups(state):
             raise ValueError(f"RobustSolver cleans the link of symmetric, lossless groups, and cannot serve {obstacle}")
         return super()._for_any(state.at(self._cleaned(state.link)))
@@ -221,4 +234,3 @@ class DownlinkSolver(UnrolledSolver):
         X = flattened((H[:, None] @ transmit * before).sum(1), flattening)
         target = mix(receive, mixing.softmax(1)) @ (X[:, None] @ transmit * after).sum(1)
         return target, self.steps.double() + steps.tanh().view(-1, *self.steps.shape)
-

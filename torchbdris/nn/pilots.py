@@ -18,11 +18,10 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding
 from torchbdris.data.surface import Surface
-from torchbdris.nn.features import Perceptron, strengths
+from torchbdris.nn.models import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import is_capacity
-from torchbdris.objectives.systems import objective_for
+from torchbdris.objectives.choice import allocation_of, is_capacity, objective_for
 from torchbdris.pilots.estimate import FEATURES, Estimates, as_channel, estimates, flat_patterns
 from torchbdris.pilots.sound import random_blocks
 from torchbdris.solvers.assess import assess_quietly, with_record

@@ -3,6 +3,36 @@
 Each iteration here takes one row of `steps` `(N or 1, layers, n)` for each layer.
 """
 
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import asked_for, or_default
+from torchbdris.core.capacity import rate_and_gradient
+from torchbdris.core.curvature import typical_curvature
+from torchbdris.core.linalg import energy
+from torchbdris.core.link import Link
+from torchbdris.core.manifold import LONGEST_STEP, ascent, geodesic, soft_modes, soft_part
+from torchbdris.core.minoriser import Minoriser
+from torchbdris.core.waterfilling import covariance
+from torchbdris.data.channel import Channel, check_channel
+from torchbdris.data.checks import Array, Power, check_choice, check_integer, check_number
+from torchbdris.data.memory import require_memory
+from torchbdris.data.solution import Solution
+from torchbdris.nn.arguments import note_constructors
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import objective_for
+from torchbdris.solvers.direction import Direction, row_of
+from torchbdris.solvers.parallel import run
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.starts import direct_target, first_layer, usual_first_layer
+from torchbdris.solvers.state import Metric, State
+from torchbdris.solvers.transmitter import joint_step
+
 COLUMNS = 5
 # Brings the useful range of the soft step near one, like that of the others.
 _SOFT_UNIT = 10.0
@@ -10,6 +40,7 @@ _SOFT_UNIT = 10.0
 _BACKTRACKING_FACTOR = 0.4
 # What the tensors of one layer weigh when they are empty.
 _LAYER_BYTES = 2**13
+
 
 def start(
     channel: Channel,
@@ -49,7 +80,15 @@ def start(
     return usual_first_layer(State.of(problem))
 
 
-def _pose(channel: Channel, power: Power, noise: Power, architecture: Architecture | None, objective: Objective | None, allocation: str, start: Any) -> Problem:
+def _pose(
+    channel: Channel,
+    power: Power,
+    noise: Power,
+    architecture: Architecture | None,
+    objective: Objective | None,
+    allocation: str,
+    start: Any,
+) -> Problem:
     objective = objective_for(check_channel(channel)._system, objective, allocation)
     return Problem.of(channel, power, noise, objective, or_default(architecture, channel)).for_layers().to_search(start)
 
@@ -118,7 +157,9 @@ def joint_ascent(state: State, steps: Tensor) -> State:
             best = state
     return best
 
+
 ALGORITHMS = {"momentum": momentum_ascent, "mm": minorise_maximise}
+
 
 class UnrolledSolver(nn.Module):
     """A solver with a fixed number of iterations, whose step sizes are learned.
@@ -151,7 +192,6 @@ class UnrolledSolver(nn.Module):
         (torch.Size([2, 8, 8]), True)
     """
 
-
     def __init__(
         self,
         layers: int = 5,
@@ -171,7 +211,6 @@ class UnrolledSolver(nn.Module):
         steps[0, 1] = 0
         self.steps = nn.Parameter(steps if algorithm == "momentum" else steps[:, :1].clone())
         note_constructors()
-
 
     def forward(
         self,
@@ -199,25 +238,20 @@ class UnrolledSolver(nn.Module):
         problem = _pose(channel, power, noise, architecture, objective, allocation, start)
         return run(problem, self._solve, {"model": type(self).__name__, **self._arguments()}, "all", layers=self.layers)
 
-
     def _check_device(self, channel: Channel) -> None:
         if self.steps.device != check_channel(channel).device:
             raise ValueError(f"the model is on {self.steps.device}, but the channel is on {channel.device}")
 
-
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
-
 
     def _arguments(self) -> dict[str, Any]:
         """What the constructor needs to rebuild this model for its weights."""
         return {"layers": self.layers, "algorithm": self.algorithm, "group_size": self.group_size}
 
-
     def _configure(self, link: Link) -> tuple[Tensor, Tensor]:
         """The target of the start, and the steps."""
         return direct_target(link), self.steps.double()[None]
-
 
     def _solve(self, state: State) -> State:
         # Among resonances, fixed steps overshoot. Those for any objective are undone if they do.

@@ -6,11 +6,41 @@ waterfilling. A shortcut holds only for the objective that it was derived for, s
 does not inherit it.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.autodiff import transforms, unwrapped
+from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
+from torchbdris.core.linalg import energy, reciprocal_root
+from torchbdris.core.multipliers import Multipliers
+from torchbdris.core.tracing import refuse_export, require
+from torchbdris.core.waterfilling import precoder_from_modes, transmit_modes
+from torchbdris.core.wmmse import StreamAssignment
+from torchbdris.data.batched import in_precision
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import as_tensor
+from torchbdris.data.system import System
+
 Draw = Callable[..., Tensor]
 
 _MEANING = ("value", "user_rates", "feasible", "margins")
 _VARIABLES = ("initial", "precoder", "variables")
-_SHORTCUTS = ("parametrisation", "stored_as", "is_rate", "spares_power", "receiver_antennas", "weighted_sum_rate", "backs_off", "equalised", "simpler", "relaxed")
+_SHORTCUTS = (
+    "parametrisation",
+    "stored_as",
+    "is_rate",
+    "spares_power",
+    "receiver_antennas",
+    "weighted_sum_rate",
+    "backs_off",
+    "equalised",
+    "simpler",
+    "relaxed",
+)
 
 
 class Gradients(NamedTuple):
@@ -177,11 +207,9 @@ class Objective:
             raise AttributeError(f"{name} is a method of {type(self).__name__}. To change it, define it in a subclass")
         super().__setattr__(name, value)
 
-
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self.describe().items() if name != "name")
         return f"{type(self).__name__}({options})"
-
 
     @property
     def setting(self) -> Setting:
@@ -196,31 +224,25 @@ class Objective:
             return other
         return changed(other, user_rates=lambda Heq, W: setting.samples.mean(other.user_rates(Heq, W)))
 
-
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         """The objective `(N,)` at a precoder `W` `(N, Nt, streams)`, in plain torch."""
         raise NotImplementedError(f"{type(self).__name__} must define value(Heq, W)")
-
 
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         """Return each user's rate in bit/s/Hz, `(N, users)`. By default one user decodes all the streams."""
         rates = stream_rates(Heq @ W).sum(-1, keepdim=True) / NATS_PER_BIT
         return rates.mean(1) if self.shared else rates
 
-
     def feasible(self, W: Tensor) -> Tensor:
         """Scale any matrix `W` onto the power constraint. By default that is a Frobenius norm of 1."""
         return W * reciprocal_root(self.setting.samples.pool(energy(W)))[..., None, None]
-
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         """Hard constraints, as numbers of order one that must not be negative, `(N,)` or `(N, n)`. By default none."""
         return Heq.real.new_zeros(len(Heq), 0)
 
-
     def check(self, channel: Channel) -> None:
         """Raise `ValueError` if the objective does not fit `channel`."""
-
 
     def describe(self) -> dict[str, Any]:
         """The `name` and the options that a result stores, as plain data."""
@@ -237,7 +259,9 @@ class Objective:
             name = f"tensor {index} of {self}"
             tensor = given if isinstance(given, Tensor) else as_tensor(given, name, channel.device)
             if not _begins_with(tensor, batch):
-                raise ValueError(f"{name} must begin with the batch axes {tuple(batch)}; got shape {tuple(tensor.shape)}")
+                raise ValueError(
+                    f"{name} must begin with the batch axes {tuple(batch)}; got shape {tuple(tensor.shape)}"
+                )
             if wrapped and not _begins_with(tensor, channel.batch_shape):
                 tensor = tensor.unsqueeze(len(batch))
             if tensor.device != channel.device:
@@ -254,21 +278,17 @@ class Objective:
         """Bring any `W` within the power constraint during a search. By default that is `feasible`."""
         return self.feasible(W)
 
-
     def initial(self, Heq: Tensor, draw: Draw | None = None) -> Tensor:
         """The variables to start from. For a random start, `draw(*shape)` gives complex Gaussian entries."""
         return self.feasible(first_precoder(Heq, self.layout(*Heq.shape[-2:]).streams, draw))
-
 
     def precoder(self, Heq: Tensor, X: Tensor) -> Tensor:
         """The precoder that the variables stand for."""
         return self.feasible(X)
 
-
     def variables(self, Heq: Tensor, W: Tensor) -> Tensor:
         """Variables that do as well as the precoder `W`, for a warm start."""
         return W
-
 
     def gradients(self, Heq: Tensor, X: Tensor, *tensors: Tensor) -> Gradients:
         """The value in nats and its gradients, by autograd. They have gradients of their own if any input has."""
@@ -426,4 +446,3 @@ def gradients_of(function: Callable[..., Tensor], Heq: Tensor, X: Tensor, rest: 
 
 def _begins_with(tensor: Tensor, batch: torch.Size) -> bool:
     return tensor.ndim >= len(batch) and all(n in (1, size) for n, size in zip(tensor.shape, batch, strict=False))
-

@@ -1,5 +1,22 @@
 """The objectives in which one receiver decodes every stream: the capacity of a link, and that of an uplink."""
 
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.capacity import NATS_PER_BIT, rate_and_gradient, rate_gradient, stream_rates
+from torchbdris.core.linalg import TINY, identity, inverse_root
+from torchbdris.core.waterfilling import ALLOCATIONS, Modes, covariance_from_modes, precoder_from_modes, transmit_modes
+from torchbdris.core.wmmse import StreamAssignment
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import check_choice
+from torchbdris.data.system import System, check_antennas, check_counts
+from torchbdris.objectives.base import Draw, Gradients, Layout, Objective, Parametrisation, Samples, changed
+from torchbdris.objectives.cells import user_masks
+from torchbdris.objectives.precoders import Formula
+
 
 class Capacity(Objective):
     """The capacity of one link in bit/s/Hz. This is the default objective for one user.
@@ -24,15 +41,12 @@ class Capacity(Objective):
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"allocation": self.allocation}
 
-
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         # By singular values: a Gram matrix with more columns than streams loses the noise at high SNR.
         return torch.linalg.svdvals(Heq @ W).square().log1p().sum(-1, keepdim=True) / NATS_PER_BIT
 
-
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return self.user_rates(Heq, W).sum(-1)
-
 
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
         return Layout(tx_antennas, (tx_antennas,), softness=1.0)
@@ -103,10 +117,8 @@ class Uplink(Objective):
     users: tuple[int, ...] | None = None
     stored_as, is_rate, own_budget = "uplink", True, False
 
-
     def __init__(self, users: Sequence[int] | None = None) -> None:
         self.users = check_counts(users, "users")
-
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"users": self.users and list(self.users)}
@@ -114,18 +126,14 @@ class Uplink(Objective):
     def for_system(self, system: System) -> Self:
         return changed(self, users=system.users) if system.users and not self.users else self
 
-
     def check(self, channel: Channel) -> None:
         check_antennas(self.users, channel.tx_antennas, "transmit")
-
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return self.user_rates(Heq, W).sum(-1)
 
-
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         return stream_rates(Heq @ W) @ user_masks(self.users, W.shape[-1], W.device).members / NATS_PER_BIT
-
 
     def feasible(self, W: Tensor) -> Tensor:
         return W * _block_scales(self, W)

@@ -1,8 +1,27 @@
 """Users and transmitters as consecutive antennas: who serves whom, and under which budget."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core import zero_forcing
+from torchbdris.core.autodiff import transforms
+from torchbdris.core.duality import unit_columns, unit_precoder
+from torchbdris.core.linalg import TINY, energy, normalised, reciprocal_root
+from torchbdris.core.multipliers import Multipliers
+from torchbdris.core.tracing import tracing
+from torchbdris.data.checks import check_integer, check_list, checked_watts
+from torchbdris.data.system import check_antennas, check_counts
+from torchbdris.objectives.base import Samples
+
 # An antenna whose power is within this share of the busiest one's is at its limit too.
 _AT_LIMIT = 1e-4
 FORMULAS = ("zf", "rzf", "mrt")
+
 
 def as_list(values: Any, name: str, example: str) -> list[Any]:
     if getattr(values, "requires_grad", False):
@@ -140,4 +159,3 @@ def by_formula(name: str, cells: Cells, users: Sequence[int] | None, Heq: Tensor
         ridge = 1e-13 * energy(Heq.detach())[:, None, None] + TINY
     W = normalised(unit_columns(Heq.mH)) if name == "mrt" else zero_forcing.precoder(Heq, ridge)
     return unit_precoder(W)
-

@@ -1,5 +1,19 @@
 """From the arguments of a call, a channel's system or a stored result, to an objective."""
 
+from typing import Any, TypeVar
+
+from torchbdris.data.batched import Links
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import built_in, check_choice
+from torchbdris.data.solution import Scored, Solution
+from torchbdris.data.system import System
+from torchbdris.objectives.base import Objective, changed
+from torchbdris.objectives.capacity import Capacity, Uplink
+from torchbdris.objectives.cells import FORMULAS
+from torchbdris.objectives.constrained import FOR_EACH_CHANNEL, Constrained
+from torchbdris.objectives.downlink import Downlink, MinimumPower
+from torchbdris.objectives.wrappers import Average, Shared, Wideband, Wrapper, innermost, sum_rate_of
+
 Batch = TypeVar("Batch", bound=Links)
 
 BUILT_IN: dict[str, type[Objective]] = {
@@ -12,6 +26,7 @@ BUILT_IN: dict[str, type[Objective]] = {
     "average": Average,
 }
 SHARINGS = ("none", "wideband", "average")
+
 
 def objective_for(
     system: System, objective: Objective | None = None, allocation: str = "waterfilling", sharing: str | None = None
@@ -88,7 +103,11 @@ def _shared(objective: Objective, kind: type[Objective]) -> Objective:
 
 def _as_given(objective: Objective) -> Objective:
     """Return a copy in which what each wrapper holds counts as given."""
-    return changed(objective, objective=_as_given(objective.objective)) if isinstance(objective, Wrapper) else changed(objective)
+    return (
+        changed(objective, objective=_as_given(objective.objective))
+        if isinstance(objective, Wrapper)
+        else changed(objective)
+    )
 
 
 def chosen(objective: Objective, allocation: str = "waterfilling") -> Objective:
@@ -157,4 +176,3 @@ def _formula(description: dict[str, Any]) -> str | None:
         return _formula(inner)
     name = description.get("precoding") or description.get("allocation")
     return name if name in (*FORMULAS, "uniform") else None
-

@@ -1,5 +1,23 @@
 """Any objective under hard constraints, and the numbers in those as users give them."""
 
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.autodiff import unwrapped
+from torchbdris.core.multipliers import FLOOR, rate_margins
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import as_tensor, check_integer, check_number, fits_into, read_each
+from torchbdris.data.system import System
+from torchbdris.data.units import watts
+from torchbdris.objectives.base import Gradients, Layout, Objective, Parametrisation, Setting, changed
+from torchbdris.objectives.custom import checked_margins, function_name
+from torchbdris.objectives.wrappers import Shared, Wrapped, Wrapper
+
 _RECEIVED = ("min_received", "max_received")
 # What a stored result says in place of a tensor.
 FOR_EACH_CHANNEL = "one for each channel"
@@ -47,7 +65,9 @@ class Constrained(Wrapper, keeps_shortcuts=True):
     ) -> None:
         if objective is not None:
             if not isinstance(objective, Objective):
-                raise ValueError(f"Constrained wraps an instance from tb.objectives, such as Downlink(); got {objective!r}")
+                raise ValueError(
+                    f"Constrained wraps an instance from tb.objectives, such as Downlink(); got {objective!r}"
+                )
             if isinstance(objective.objective if isinstance(objective, Shared) else objective, Constrained):
                 raise ValueError(f"{objective} has constraints already; give them all to one Constrained")
             self.objective, self.streams = objective, objective.streams
@@ -77,7 +97,6 @@ class Constrained(Wrapper, keeps_shortcuts=True):
     def pooled(self) -> bool:  # type: ignore[override]
         return self.objective.pooled
 
-
     def describe(self) -> dict[str, Any]:
         about = super().describe() | {"objective": self.objective.describe()}
         about |= {} if self.min_rate is None else {"min_rate": _plain_data(self.min_rate)}
@@ -85,11 +104,9 @@ class Constrained(Wrapper, keeps_shortcuts=True):
             about[name] = {str(row): _plain_data(power) for row, power in getattr(self, name).items()}
         return about | ({} if self.function is None else {"function": function_name(self.function)})
 
-
     def __repr__(self) -> str:
         options = [f"{name}={x!r}" for name, x in self.describe().items() if name not in ("name", "objective")]
         return f"{type(self).__name__}({self.objective}, {', '.join(options)})"
-
 
     def _rows(self, count: int) -> list[int]:
         """The users' among `count` rows."""
@@ -280,4 +297,3 @@ def _plain_data(limit: Any) -> Any:
     if not isinstance(limit, Tensor):
         return list(limit) if isinstance(limit, tuple) else limit
     return unwrapped(limit).item() if limit.numel() == 1 else FOR_EACH_CHANNEL
-

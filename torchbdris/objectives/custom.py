@@ -1,5 +1,15 @@
 """A user's own function as an objective, and the checks of what such functions return."""
 
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchbdris.core.multipliers import FLOOR
+from torchbdris.core.tracing import require
+from torchbdris.data.checks import Array, check_integer
+from torchbdris.objectives.base import Objective
+
 
 def function_name(function: Callable[..., Any]) -> str:
     inner = getattr(function, "func", function)
@@ -29,7 +39,6 @@ class Custom(Objective):
         torch.Size([2])
     """
 
-
     def __init__(self, function: Callable[..., Tensor], *tensors: Array, streams: int | None = None) -> None:
         if not callable(function):
             raise ValueError(f"Custom takes a function of (Heq, W); got {function!r}")
@@ -37,10 +46,8 @@ class Custom(Objective):
         self.streams = None if streams is None else check_integer(streams, "streams")
         self._function_name = function_name(function)
 
-
     def describe(self) -> dict[str, Any]:
         return {"name": "custom", "function": self._function_name, "streams": self.streams}
-
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         value = self.function(self._watched(Heq), self._watched(W), *tensors)
@@ -57,7 +64,6 @@ class Custom(Objective):
             )
         return value.double()
 
-
     def _require_finite(self, verb: str, tensor: Tensor) -> None:
         fault = f"the custom objective {self._function_name} {verb}"
         require(
@@ -65,7 +71,6 @@ class Custom(Objective):
             f"{fault} NaN or infinity",
             lambda: f"{fault} {'NaN' if tensor.isnan().any() else 'infinity'}",
         )
-
 
     def _watched(self, tensor: Tensor) -> Tensor:
         """Return `tensor`, whose gradient raises an error unless it is finite."""
@@ -89,4 +94,3 @@ def checked_margins(margins: Any, name: str, Heq: Tensor, W: Tensor) -> Tensor:
     if W.requires_grad and Heq.requires_grad and not margins.requires_grad:
         raise ValueError(f"{name} has no gradient; write it in differentiable torch")
     return margins[..., None].flatten(1).double().clamp(-1 / FLOOR, 1 / FLOOR)
-

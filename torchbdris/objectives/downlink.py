@@ -1,5 +1,26 @@
 """The objectives for several receivers: a utility of their rates, or the least power that meets their demands."""
 
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import rate_splitting
+from torchbdris.core.capacity import NATS_PER_BIT, amplitude, stream_rates
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root
+from torchbdris.core.multipliers import FLOOR, rate_margins
+from torchbdris.core.wmmse import StreamAssignment
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import check_choice, check_flag, check_number
+from torchbdris.data.system import System, check_antennas, check_counts
+from torchbdris.data.units import ratio
+from torchbdris.objectives.base import Layout, Objective, Parametrisation, changed
+from torchbdris.objectives.cells import FORMULAS, Budgets, Cells, UserMasks, as_list, by_formula, user_masks
+from torchbdris.objectives.precoders import DualUplink, Formula, PowerControl, RegularisedZeroForcing
+
 _PRECODINGS = ("linear", "dpc", "rsma", *FORMULAS)
 _UTILITIES = ("sum", "maxmin", "proportional")
 # In bit/s/Hz. Double precision cannot resolve the SINR of a higher rate.
@@ -47,7 +68,6 @@ class Downlink(Objective):
 
     stored_as, own_budget, _cells = "downlink", False, Cells()
 
-
     def __init__(
         self,
         users: Sequence[int] | None = None,
@@ -70,7 +90,6 @@ class Downlink(Objective):
             if utility == "maxmin" and set(self.weights) != {1}:
                 raise ValueError("utility='maxmin' is the plain minimum of the rates, so weights do not apply")
 
-
     def __getattr__(self, name: str) -> Any:
         """Return `transmitters`, `serving` or `budgets`.
 
@@ -79,7 +98,6 @@ class Downlink(Objective):
         if name not in Cells._fields:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         return getattr(self._cells, name)
-
 
     def describe(self) -> dict[str, Any]:
         """Return the name and the options that a result stores.
@@ -91,7 +109,6 @@ class Downlink(Objective):
         about |= {"weights": self.weights} | ({} if self.utility == "sum" else {"utility": self.utility})
         about |= {"per_antenna": True} if self.per_antenna else {}
         return about | {name: list(x) for name, x in self._cells._asdict().items() if x}
-
 
     @property
     def is_rate(self) -> bool:  # type: ignore[override]
@@ -106,7 +123,6 @@ class Downlink(Objective):
         if system.transmitters and not (system.uplink or self.own_budget or self._cells.transmitters):
             return changed(objective, _cells=self._cells._replace(transmitters=system.transmitters))
         return objective
-
 
     def check(self, channel: Channel) -> None:
         nr, nt = channel.rx_antennas, channel.tx_antennas
@@ -124,11 +140,9 @@ class Downlink(Objective):
         if self.precoding == "zf" and any(streams.count(n) > x for n, x in enumerate(self._cells.antennas(nt))):
             raise ValueError("zero forcing needs as many transmit antennas as receive antennas; use precoding='rzf'")
 
-
     @property
     def _several(self) -> bool:
         return self._cells.size > 1
-
 
     def encoding_order(self, antennas: int) -> list[int] | None:
         """For dirty-paper coding, the receive antennas in the order of encoding."""
@@ -145,7 +159,6 @@ class Downlink(Objective):
         place = same.new_tensor(order).argsort()
         return torch.maximum(same, place[:, None] <= place)
 
-
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         masks, Y = user_masks(self.users, Heq.shape[-2], Heq.device), Heq @ W
         if self.precoding != "rsma":
@@ -158,7 +171,6 @@ class Downlink(Objective):
         parts = (self.setting.samples.mean(x) for x in (rates.reshape(len(least), -1), least[:, None]))
         return self.with_common_rate(*parts).view_as(rates)
 
-
     def _private_rates(self, Y: Tensor, masks: UserMasks) -> Tensor:
         if masks.single:
             received = (Y.conj() * Y).real
@@ -167,7 +179,6 @@ class Downlink(Objective):
         own, others = Y * (masks.same * self.setting.own_gain**0.5), Y * (self.heard(masks.same) - masks.same)
         whitened = inverse_root(others @ others.mH * masks.same + identity(Y))[0] @ own
         return stream_rates(whitened) @ masks.members / NATS_PER_BIT
-
 
     def with_common_rate(self, rates: Tensor, common: Tensor) -> Tensor:
         """The private `rates`, with the shares of the `common` rate that are best for the utility."""
@@ -180,7 +191,6 @@ class Downlink(Objective):
             weights = (weights == weights.max()).to(rates.dtype)
         return rate_splitting.waterfilled(rates, common, weights)
 
-
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         rates = self.user_rates(Heq, W)
         value = self.utility_of(rates)[0]
@@ -188,7 +198,6 @@ class Downlink(Objective):
             return value
         starved = (rates <= 0) & (rates.new_tensor(self.weights or 1) > 0)
         return value.masked_fill(starved.any(-1), -torch.inf)
-
 
     def utility_of(self, rates: Tensor) -> tuple[Tensor, Tensor | None]:
         """The value of `rates` `(N, users)`, and its derivative in them unless that is 1."""
@@ -200,15 +209,12 @@ class Downlink(Objective):
         floored, counted = rates.clamp_min(FLOOR), 1 if weights is None else weights
         return (counted * floored.log()).sum(-1), counted * (rates > FLOOR) / floored
 
-
     @property
     def _power_limits(self) -> Budgets:
         return Budgets(self._cells, self.users, self.per_antenna, self.setting.samples)
 
-
     def feasible(self, W: Tensor) -> Tensor:
         return self._power_limits.spent(W) if self.per_antenna or self._several else super().feasible(W)
-
 
     def scaled(self, W: Tensor) -> Tensor:
         if not self.per_antenna:
@@ -313,7 +319,6 @@ class MinimumPower(Downlink):
     stored_as, spares_power = "minimum_power", True
     receiver_antennas, relaxed = Downlink.receiver_antennas, Downlink.relaxed
 
-
     def __init__(
         self,
         sinr: Any = None,
@@ -335,17 +340,14 @@ class MinimumPower(Downlink):
         if not 0 < max(self._rates) <= _HIGHEST_RATE:
             raise ValueError(f"the highest demand must be above zero, and at most {_HIGHEST_RATE} bit/s/Hz")
 
-
     @property
     def _rates(self) -> tuple[float, ...]:
         return self.rates or tuple(math.log1p(x) / math.log(2) for x in self.sinr or ())
-
 
     def describe(self) -> dict[str, Any]:
         name, demands = ("sinr", self.sinr) if self.sinr else ("rates", self._rates)
         about = {key: x for key, x in super().describe().items() if key != "weights"}
         return {"name": about["name"], name: list(demands) if len(demands) > 1 else demands[0]} | about
-
 
     def check(self, channel: Channel) -> None:
         super().check(channel)
@@ -355,16 +357,13 @@ class MinimumPower(Downlink):
         if self.sinr and max(users) > 1:
             raise ValueError(f"a user of {max(users)} antennas has several streams and no one SINR; give rates")
 
-
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return -10 * self.setting.samples.mean(energy(W)).clamp_min(TINY).log10()
-
 
     def margins(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         # An SINR holds on each subcarrier, so it cannot take the rates that a shared surface has averaged.
         rates = Downlink.user_rates(self, Heq, W) if self.sinr else self.user_rates(Heq, W)
         return rate_margins(rates, rates.new_tensor(self._rates))[0]
-
 
     def with_common_rate(self, rates: Tensor, common: Tensor) -> Tensor:
         """Share out the common rate, so that the users who fall short get the same share of their demands."""
@@ -389,4 +388,3 @@ def _demands(given: Any, name: str, read: Callable[[Any], Any]) -> tuple[float, 
     several = isinstance(given, list | tuple) or any(getattr(given, x, 0) for x in ("ndim", "requires_grad"))
     values = as_list(given, name, "[2, 1]") if several else [given.item() if hasattr(given, "item") else given]
     return tuple(check_number(read(x), f"each of {name}" if several else name, 0) for x in values)
-

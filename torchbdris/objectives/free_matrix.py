@@ -1,5 +1,12 @@
 """Variables that serve any objective: a free matrix for the precoder, and an amplitude for each transmitter."""
 
+import torch
+from torch import Tensor
+
+from torchbdris.core.linalg import TINY, energy, identity, left_divide, select
+from torchbdris.objectives.base import Draw, Layout, Objective, Parametrisation, first_precoder, limited
+from torchbdris.objectives.cells import user_masks
+
 # The size of the Gaussian that a random start adds to regularised zero forcing.
 _SCATTER = 0.2
 # One start in six draws a number above this, and takes the kind of variables that looks worse.
@@ -98,11 +105,9 @@ class BackOff(Parametrisation):
     def _members(self, Heq: Tensor) -> Tensor:
         return user_masks(self._transmitters, Heq.shape[-1], Heq.device).members
 
-
     def _amplitudes(self, Heq: Tensor, t: Tensor) -> Tensor:
         """Return each antenna's share of its full amplitude, `(..., 1, Nt)`."""
         return ((1 - (1 + t.square()).sqrt()).exp() @ self._members(Heq).T)[..., None, :]
-
 
     def start(self, objective: Objective, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> Tensor:
         members = self._members(Heq)

@@ -1,5 +1,20 @@
 """The variables of a downlink's precoder: a formula, the dual uplink, or power control."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import duality, zero_forcing
+from torchbdris.core.capacity import NATS_PER_BIT, amplitude
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, normalised, reciprocal_root, select
+from torchbdris.core.multipliers import rate_margins
+from torchbdris.core.power_control import Allocation, allocate
+from torchbdris.objectives.base import Draw, Gradients, Objective, Parametrisation, Samples
+from torchbdris.objectives.cells import UserMasks, user_masks
+
 # A value counts as bits in a search, and that of least power is in decibels.
 _PER_LOGARITHM = NATS_PER_BIT * 10 / math.log(10)
 # The share of its full amplitude at which a formula begins, if it may send less. At 1, a budget has a kink.
@@ -209,4 +224,3 @@ def _valued(downlink: Any, rates: Tensor, members: Tensor) -> tuple[Tensor, Tens
 
 def _inverse(order: list[int]) -> list[int]:
     return [order.index(antenna) for antenna in range(len(order))]
-

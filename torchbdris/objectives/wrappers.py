@@ -4,6 +4,32 @@ A wrapper calls its objective through `each`, which maps its own tensors to thos
 Every method and shortcut passes through there, so a new wrapper says only what it changes.
 """
 
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.linalg import TINY, energy, reciprocal_root
+from torchbdris.core.wmmse import StreamAssignment
+from torchbdris.data.channel import Channel
+from torchbdris.data.system import System
+from torchbdris.objectives.base import (
+    Draw,
+    Gradients,
+    Layout,
+    Objective,
+    Parametrisation,
+    Samples,
+    Setting,
+    changed,
+    limited,
+)
+from torchbdris.objectives.capacity import Capacity, Uplink
+from torchbdris.objectives.custom import checked_margins
+from torchbdris.objectives.downlink import Downlink
+
 # What a wrapper holds that was given no objective. On a channel with users, their sum rate takes its place.
 NOT_GIVEN = Capacity()
 
@@ -98,7 +124,9 @@ class Wrapped(Parametrisation):
 
     def start(self, objective: Wrapper, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> Tensor:
         given = () if W is None else (W,)
-        return objective.each(lambda inner, Heq, *W: self._inner.start(inner, Heq, draw, *W), objective.seen(Heq), *given)
+        return objective.each(
+            lambda inner, Heq, *W: self._inner.start(inner, Heq, draw, *W), objective.seen(Heq), *given
+        )
 
     def precoder(self, objective: Wrapper, Heq: Tensor, X: Tensor) -> Tensor:
         W = objective.each(self._inner.precoder, objective.seen(Heq), X)
@@ -127,7 +155,6 @@ class Shared(Wrapper, keeps_shortcuts=True):
 
     shared = True
 
-
     def __init__(self, objective: Objective | None = None) -> None:
         if objective is None or objective is NOT_GIVEN:
             return
@@ -138,21 +165,20 @@ class Shared(Wrapper, keeps_shortcuts=True):
             raise ValueError(f"{objective} already shares its surface, so {name} cannot wrap it")
         self.objective, self.streams = objective, objective.streams
 
-
     def describe(self) -> dict[str, Any]:
         inner = self.objective.describe()
         return super().describe() | ({} if inner == NOT_GIVEN.describe() else {"objective": inner})
 
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.objective if 'objective' in self.describe() else ''})"
-
 
     def each(self, function: Callable[..., Any], *tensors: Tensor) -> Any:
         (count, size), setting = tensors[0].shape[:2], self.setting
         floors = None if setting.floors is None else setting.floors[:, None]
         own = (setting.power, setting.noise, self.passed(setting.tensors), floors, tensors)
-        power, noise, inputs, floors, tensors = trees.each(lambda x: x.expand(count, size, *x.shape[2:]).flatten(0, 1), own)
+        power, noise, inputs, floors, tensors = trees.each(
+            lambda x: x.expand(count, size, *x.shape[2:]).flatten(0, 1), own
+        )
         # A constraint that we do not know holds for each sample, and `feasible` pools it afterwards.
         samples = Samples(size, self.pooled and not self.objective.own_budget)
         inner = Setting(power, noise, inputs, samples, setting.multipliers, floors, setting.own_gain)
@@ -263,4 +289,3 @@ def sum_rate_of(system: System) -> str:
             "pool their antennas and their power, ask for Capacity(), or objective=capacity in a command"
         )
     return "capacity" if users == 1 else "uplink" if system.uplink else "downlink"
-

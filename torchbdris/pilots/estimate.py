@@ -13,10 +13,10 @@ from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import check_rice_factor
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding, estimate_system
-from torchbdris.engine.parallel import map_batch
 from torchbdris.pilots.hypotheses import MOST_GUESSES, best_hypotheses
 from torchbdris.pilots.regression import LEAST_SCATTER, Observations, variances
 from torchbdris.pilots.waves import strongest_mode
+from torchbdris.solvers.parallel import map_batch
 
 # The signal is taken to have at least the first share of the noise, and the noise the second of the signal.
 _WEAKEST_SIGNAL, _WEAKEST_NOISE = 0.05, 1e-10

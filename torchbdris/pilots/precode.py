@@ -8,10 +8,10 @@ from torchbdris.data.channel import without_surface
 from torchbdris.data.checks import Power
 from torchbdris.data.solution import Solution, channel_fields, surface_fields
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding
-from torchbdris.engine.problem import BatchLayout
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.systems import objective_for
+from torchbdris.objectives.choice import objective_for
 from torchbdris.solvers.assess import assess_quietly
+from torchbdris.solvers.problem import Problem
 
 
 def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Objective | None = None) -> Solution:

@@ -10,12 +10,12 @@ import scipy  # Its submodules load on first use.
 import torch
 from torch import Tensor
 
+from torchbdris.core.progress import showing
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, as_tensor, check_flag, check_integer, check_keywords, check_number, read_each
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.system import System
 from torchbdris.data.units import hertz, quantity
-from torchbdris.engine.progress import showing
 from torchbdris.raytracing.rays import Antennas, link, patches
 from torchbdris.raytracing.scenes import loaded, sionna, temporary_view
 from torchbdris.scenarios import geometry

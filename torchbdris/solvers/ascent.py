@@ -4,6 +4,21 @@ Where the transmitter has multipliers, each candidate tightens its own as it nea
 constraints that comes near them, and a last few Newton steps make them hold.
 """
 
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.curvature import preconditioner
+from torchbdris.core.lbfgs import Landscape, lbfgs
+from torchbdris.core.linalg import TINY, diagonal, identity, left_divide
+from torchbdris.core.loop import Pruning
+from torchbdris.core.multipliers import violation
+from torchbdris.objectives.base import gradients_of
+from torchbdris.solvers.state import Measure, Metric, State
+from torchbdris.solvers.transmitter import Transmitter, joint_gradient, joint_step
+
 # Under a penalty, rounding hides any smaller gain.
 _FINEST = 1e-10
 # A margin that binds is brought to this, so that rounding leaves it above zero.
@@ -87,7 +102,10 @@ def ascend(state: State, tolerance: float, max_iterations: int, prune: Pruning |
 def _restored(state: State) -> State:
     """The nearest state whose margins hold; or where Newton's steps find none, the one that misses least."""
     margins = _margins(state.link.equivalent(), state.transmitter)
-    rows, binding = torch.arange(len(margins), device=margins.device), (state.transmitter.prices() > 0) & (margins < _NEAR)
+    rows, binding = (
+        torch.arange(len(margins), device=margins.device),
+        (state.transmitter.prices() > 0) & (margins < _NEAR),
+    )
     best, least = state, violation(margins)
     for _ in range(_STEPS):
         binding = binding | (margins < 0)
@@ -129,4 +147,3 @@ def _shortest_step(jacobian: Tensor, changes: Tensor) -> Tensor:
     ridge = identity(gram) * (1e-10 * diagonal(gram)[:, None, :] + TINY**0.5)
     step = (left_divide(gram + ridge, changes[..., None]).mT @ jacobian).nan_to_num(0, 0, 0)
     return step * (_LONGEST / torch.linalg.vector_norm(step, dim=2, keepdim=True)).clamp_max(1)
-

@@ -1,7 +1,36 @@
 """The function `assess`, which gives the rate of any surface, and the notice for a search that was cut short."""
 
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.choice import for_scoring
+from torchbdris.core import trees
+from torchbdris.core.autodiff import require_reverse_mode
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.linalg import TINY
+from torchbdris.core.loop import Record
+from torchbdris.core.tracing import possibly
+from torchbdris.data.channel import Channel, beyond_sounding, check_channel, matrices_of, sounded_groups
+from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond, broadcast_batch
+from torchbdris.data.feasibility import SINGLE, rounding, violations
+from torchbdris.data.solution import Scored, Solution, for_inference, is_edited, serving, spans, surface_fields
+from torchbdris.data.surface import Surface
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import allocation_of, family, has_precoder_for, posed, posed_for
+from torchbdris.solvers.precoding import score_best
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.score import score
+from torchbdris.solvers.state import State
+
 # A precoder is often normalised in single precision, and then widened by a power in double.
 _SCALED = 3e-7
+
 
 def assess(
     channel: Channel,
@@ -145,7 +174,10 @@ def score_surface(
         W = problem.flat(precoder.to(torch.complex128), 2) / amplitude(transmitter.power.clamp_min(TINY))
         tolerance = max(rounding(precoder), slack, _SCALED)
         _check_budget(problem, Heq.detach(), W.detach(), tolerance)
-        W, tolerance = transmitter.within_budget(Heq, W) if scale_to_budget else W, max(tolerance, rounding(surface.leading))
+        W, tolerance = (
+            transmitter.within_budget(Heq, W) if scale_to_budget else W,
+            max(tolerance, rounding(surface.leading)),
+        )
         if reception is not None:
             reception.check_drawn(Heq, W, tolerance, problem.whole)
         flat = score(state.link, transmitter, Record.of_closed_form(Heq), "all", channel.dtype, W, tolerance)
@@ -246,7 +278,12 @@ def with_record(scored: Solution, source: Solution) -> Solution:
     kept = {key: x for key, x in source.config.items() if key != "architecture" or not source.amplifies}
     config = kept | {key: x for key, x in scored.config.items() if key in ("objective", "rx_antennas", "architecture")}
     return dataclasses.replace(
-        scored, history=history, iterations=source.iterations, converged=source.converged, config=config, parameters=None if is_edited(source) else source.parameters
+        scored,
+        history=history,
+        iterations=source.iterations,
+        converged=source.converged,
+        config=config,
+        parameters=None if is_edited(source) else source.parameters,
     )
 
 
@@ -269,4 +306,3 @@ def notice(count: int, total: int, what: str = "") -> str:
 def warn_if_unfinished(solution: Solution, what: str = "") -> None:
     if count := unfinished(solution):
         warnings.warn(notice(count, solution.rate.numel(), what), stacklevel=3)
-

@@ -1,5 +1,29 @@
 """The published iterative methods. Each takes a state to a better one, and its keyword-only arguments are its options."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.capacity import NATS_PER_BIT, rate_and_gradient
+from torchbdris.core.curvature import precondition, preconditioner
+from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised, phase
+from torchbdris.core.link import Link
+from torchbdris.core.loop import LoopState, Pruning, iterate, threshold
+from torchbdris.core.manifold import ascent
+from torchbdris.core.minoriser import Minoriser
+from torchbdris.core.waterfilling import covariance, transmit_modes
+from torchbdris.core.wmmse import StreamAssignment, least_error, weighted_error
+from torchbdris.objectives.base import Gradients, gradients_of
+from torchbdris.solvers.ascent import ascend
+from torchbdris.solvers.elements import greedy
+from torchbdris.solvers.starts import TIE_WEIGHT, tie_break
+from torchbdris.solvers.state import State
+from torchbdris.solvers.transmitter import Transmitter
+
 # In bits. A method that slows to a stop has not converged while a step of ours still promises this much.
 STALL = 0.01
 # The amplifiers' multiplier is bisected so often, between exp(∓ the second) times its natural size.
@@ -13,7 +37,14 @@ class _Alternation(LoopState):
     objective: Tensor
 
 
-def _alternate(state: State, improve: Callable[[Link, Tensor], Link], tolerance: float, max_iterations: int, *, isotropic: bool = False) -> State:
+def _alternate(
+    state: State,
+    improve: Callable[[Link, Tensor], Link],
+    tolerance: float,
+    max_iterations: int,
+    *,
+    isotropic: bool = False,
+) -> State:
     """Repeat `improve(link, objective)` while that gains. The objective is the rate; if `isotropic`, at an even split."""
     uniform = state.transmitter.criterion.uniform
 
@@ -26,7 +57,9 @@ def _alternate(state: State, improve: Callable[[Link, Tensor], Link], tolerance:
         link = improve(loop.point, loop.objective)
         rate, objective = measure(link)
         stop = objective - loop.objective <= threshold(objective, tolerance)
-        return _Alternation(link, rate, stop, _stationary(link, uniform or isotropic) if stop.any() else stop, objective)
+        return _Alternation(
+            link, rate, stop, _stationary(link, uniform or isotropic) if stop.any() else stop, objective
+        )
 
     rate, objective = measure(state.link)
     never = torch.zeros_like(rate, dtype=torch.bool)

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for, or_default
-from torchbdris.architectures.groups import Groups
 from torchbdris.core.autodiff import constant
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, rate_and_weights
 from torchbdris.core.coupling import Coupling, Decoupling
+from torchbdris.core.lbfgs import Landscape, lbfgs
 from torchbdris.core.linalg import TINY, eigh, energy, identity, left_divide
 from torchbdris.core.manifold import hermitian
 from torchbdris.core.partition import Partition
@@ -24,15 +24,10 @@ from torchbdris.core.waterfilling import waterfill_sorted
 from torchbdris.data.channel import Channel, check_channel, coupling_of
 from torchbdris.data.checks import Power, check_integer
 from torchbdris.data.coupling import check_coupling
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.engine.parallel import map_batch
-from torchbdris.engine.problem import check_known, pose
-from torchbdris.objectives import Capacity, Downlink, Objective, Wideband
-from torchbdris.objectives.formulations import formulate
-from torchbdris.objectives.overrides import is_ours
-from torchbdris.objectives.shared import Shared
-from torchbdris.objectives.systems import objective_for
-from torchbdris.solvers.ascent.lbfgs import Landscape, lbfgs
+from torchbdris.objectives import Capacity, Objective, Wideband
+from torchbdris.objectives.choice import objective_for
+from torchbdris.solvers.parallel import map_batch
+from torchbdris.solvers.problem import Problem
 
 _TOLERANCE = 1e-7
 # Covers the rounding of a singular value, relative to the largest.

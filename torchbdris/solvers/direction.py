@@ -1,6 +1,17 @@
 """A direction in which a state can move."""
 
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.linalg import TINY
+from torchbdris.core.tracing import require
+from torchbdris.data.checks import fits_into
+
 _NOT_A_DIRECTION = "only another direction, or zero, can be added to a direction"
+
 
 class Direction:
     """A change of the surface and of the precoder, for each channel. A `State` makes these, and moves along them.
@@ -115,4 +126,3 @@ def row_of(direction: Any, space: Any) -> Tensor:
     if direction._space is not space:
         raise ValueError("this direction comes from another call of tb.nn.start, and means nothing for this one")
     return direction._row
-

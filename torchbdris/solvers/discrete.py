@@ -1,10 +1,40 @@
 """The search among the states of the elements: from the best continuous phases to the starts of a method."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.link import Link
+from torchbdris.core.loop import Schedule
+from torchbdris.core.partition import Partition
+from torchbdris.core.seeding import gaussian
+from torchbdris.core.states import nearest_states
+from torchbdris.solvers.elements import (
+    Elements,
+    frank_wolfe,
+    reflections_of,
+    repeated,
+    single_antenna_optimum,
+    tabu_search,
+)
+from torchbdris.solvers.multistart import LocalSearch, best_of, improved
+from torchbdris.solvers.precoding import best_transmitter
+from torchbdris.solvers.state import State, stacked
+from torchbdris.solvers.transmitter import Transmitter
+
 # Chosen on simulated channels.
 STATES_SCHEDULE = {0: 32, 8: 16, 16: 8, 24: 4}
 _TURNS, _TABU_STEPS, _BEST_STARTS, _REPEATS = 8, 30, 2, 2
 # Its multiples stay apart under any symmetry of the states.
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+
 
 @dataclass(frozen=True)
 class DiscreteSearch:
@@ -27,11 +57,9 @@ class DiscreteSearch:
     steps: int
     polished: bool
 
-
     @property
     def copies(self) -> int:
         return math.ceil(self.schedule[0] / 3)
-
 
     def __call__(self, state: State, *extra_starts: State) -> State:
         link, transmitter = state.link, state.transmitter
@@ -57,7 +85,9 @@ class DiscreteSearch:
             exact = single_antenna_optimum(link.direct.flatten(), link.unloaded.columns[:, 0].prod(-1), states)
             own = trees.each(lambda x: x[:: index.shape[1]], transmitter)
             index, transmitter = torch.cat([exact[:, None], index], 1), _side_by_side(count, own, transmitter)
-        index, transmitter, values = tabu_search(elements, states, index, transmitter, min(self.steps, _TABU_STEPS), self.seed)
+        index, transmitter, values = tabu_search(
+            elements, states, index, transmitter, min(self.steps, _TABU_STEPS), self.seed
+        )
         # Values tell the order only roughly, where the transmitter or the phases have yet to be tuned.
         kept = _BEST_STARTS if transmitter.tunable or link.step_shape.numel() else 1
         leaders = values.topk(min(values.shape[1], kept)).indices.T
@@ -70,7 +100,9 @@ class DiscreteSearch:
         polished = best_transmitter(found)
         return polished.with_record(found.record.ending_at(polished.reached))
 
-    def _starts(self, elements: Elements, states: Tensor, theta: Tensor, source: Transmitter) -> tuple[Tensor, Transmitter]:
+    def _starts(
+        self, elements: Elements, states: Tensor, theta: Tensor, source: Transmitter
+    ) -> tuple[Tensor, Transmitter]:
         """The states `(N, n, M)` that the tabu search begins at, and their transmitter."""
         (count, size), total = theta.shape, self.schedule[0] - 1
 
@@ -93,7 +125,10 @@ class DiscreteSearch:
         random = states[torch.from_numpy(draws).to(states.device)]
         surfaces, transmitter = torch.cat([turned, random.expand(count, -1, -1)], 1), repeated(first, total)
         if first.tunable:
-            drawn = [started(link_of(x), draw=partial(gaussian, (self.seed, draw, 1), Heq)) for draw, x in enumerate(random, 1)]
+            drawn = [
+                started(link_of(x), draw=partial(gaussian, (self.seed, draw, 1), Heq))
+                for draw, x in enumerate(random, 1)
+            ]
             transmitter = _side_by_side(count, repeated(first, turns), *drawn)
         schedule = {max(STATES_SCHEDULE): total} | dict(self.schedule)
         surfaces, transmitter = frank_wolfe(elements, states, surfaces, transmitter, schedule)
@@ -102,4 +137,7 @@ class DiscreteSearch:
 
 def _side_by_side(count: int, *transmitters: Transmitter) -> Transmitter:
     """Join several sets of candidates for `count` channels, with each channel's next to each other."""
-    return trees.each(lambda *parts: torch.cat([x.unflatten(0, (count, len(x) // count)) for x in parts], 1).flatten(0, 1), *transmitters)
+    return trees.each(
+        lambda *parts: torch.cat([x.unflatten(0, (count, len(x) // count)) for x in parts], 1).flatten(0, 1),
+        *transmitters,
+    )

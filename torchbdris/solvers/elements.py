@@ -5,6 +5,24 @@ the best such change until none gains. The tabu search makes it even at a loss, 
 while. Frank-Wolfe steps move all the elements at once, on the convex hull of their states.
 """
 
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.linalg import TINY, energy, identity
+from torchbdris.core.loop import LoopState, Pruning, Schedule, iterate, threshold
+from torchbdris.core.progress import stepped
+from torchbdris.core.states import merits, nearest_states
+from torchbdris.objectives.base import Gradients
+from torchbdris.solvers.ascent import ascend
+from torchbdris.solvers.state import State
+from torchbdris.solvers.transmitter import Transmitter
+
 # The entries of the trial links that one call of an objective gets.
 _MOST_ENTRIES = 2**18
 # Of more states than this, an element tries those that are nearest to its own.
@@ -15,6 +33,7 @@ _TRIALS, _TENURE = 4, (3, 10)
 _DIRECTIONS = 1024
 # Chosen on simulated channels: the share of the way to the best corner that the first and the last step go.
 _FIRST_STEP, _LAST_STEP = 0.5, 0.1
+
 
 class Paths(NamedTuple):
     """What each element adds to the link.
@@ -47,12 +66,10 @@ class Paths(NamedTuple):
 class Elements:
     """N channels, each with several diagonal surfaces `(N, n, M)`. A transmitter for them has N n candidates."""
 
-
     def __init__(self, unloaded: UnloadedLink) -> None:
         self._bare = unloaded
         self._direct = unloaded.direct.reshape(len(unloaded.direct), 1, unloaded.columns.shape[1], -1)
         self._paths = _outer(*unloaded.sides())[:, None] if unloaded.S is None else None
-
 
     def at(self, theta: Tensor) -> Paths:
         if self._paths is not None:
@@ -68,7 +85,6 @@ class Elements:
         loops = (S.diagonal(dim1=-2, dim2=-1) + ((S @ K) * S.mT).sum(-1)).mT[..., None].unflatten(0, (count, surfaces))
         return Paths(unloaded.plus(sent).reshape(count, surfaces, *self._direct.shape[2:]), paths, loops)
 
-
     def flat(self, Heq: Tensor) -> Tensor:
         """Return `Heq` `(N, ..., K, Nr Nt)` along one batch axis, as a transmitter takes it."""
         return Heq.reshape(-1, *self._bare.direct.shape[1:])
@@ -76,7 +92,11 @@ class Elements:
     def values(self, paths: Paths, elements: Tensor, changes: Tensor, transmitter: Transmitter) -> Tensor:
         """Return the values in nats after each single change, `(N, n, c)`."""
         # A change that breaks a constraint a little may be mended by the transmitter, so the multipliers judge it.
-        exact, size, values = transmitter.smoothed and not transmitter.priced, max(1, _MOST_ENTRIES // paths.Heq.numel()), []
+        exact, size, values = (
+            transmitter.smoothed and not transmitter.priced,
+            max(1, _MOST_ENTRIES // paths.Heq.numel()),
+            [],
+        )
         for some, change in zip(elements.split(size, 2), changes.split(size, 2), strict=True):
             Heq, each = self.flat(paths.changed(some, change)), repeated(transmitter, some.shape[2])
             values.append((each.nats(Heq) if exact else each.gradients(Heq).value).view(some.shape))
@@ -113,7 +133,9 @@ def greedy(state: State, tolerance: float, max_iterations: int, prune: Pruning |
         targets = neighbours[nearest_states(states, theta)]
         changes = (states[targets] - theta[..., None]).flatten(1)[:, None]
         which = torch.arange(changes.shape[2], device=theta.device).expand_as(changes) // targets.shape[2]
-        value, pick = elements.values(elements.at(theta[:, None]), which, changes, loop.point.transmitter)[:, 0].max(1, True)
+        value, pick = elements.values(elements.at(theta[:, None]), which, changes, loop.point.transmitter)[:, 0].max(
+            1, True
+        )
         stop = ~(value[:, 0] - loop.value > threshold(loop.value, tolerance))
         rows = (~stop).nonzero().view(-1)
         if not len(rows):
@@ -150,7 +172,9 @@ class _Follower(NamedTuple):
         size = self.length * transmitter.size() / unit
         trial = transmitter._replace(X=transmitter.X + E * size.view(-1, *[1] * (E.ndim - 1)))
         better = trial.gradients(Heq).value > value
-        return _Follower(trees.choose(better, trial, transmitter), (self.length * torch.where(better, 1.5, 0.4)).clamp(1e-4, 1e2))
+        return _Follower(
+            trees.choose(better, trial, transmitter), (self.length * torch.where(better, 1.5, 0.4)).clamp(1e-4, 1e2)
+        )
 
 
 def _predicted_gains(paths: Paths, g: Tensor, curvature: Tensor, states: Tensor, index: Tensor) -> Tensor:
@@ -189,7 +213,9 @@ def tabu_search(
         element, gradients = chosen.gather(2, pick), trees.take(tried, first + pick.flatten())
         index = index.scatter(2, element, targets.gather(2, pick))
         free.scatter_(2, element, step + 1 + min(int(rng.integers(*_TENURE)), size // 3))
-        best = trees.choose(gradients.value > best[2], (index.flatten(0, 1), follower.transmitter, gradients.value), best)
+        best = trees.choose(
+            gradients.value > best[2], (index.flatten(0, 1), follower.transmitter, gradients.value), best
+        )
         paths = elements.at(states[index])
         follower = follower.stepped(elements.flat(paths.Heq), gradients)
         stepped()
@@ -254,4 +280,3 @@ def frank_wolfe(
             rows = (leaders + theta.shape[1] * torch.arange(len(theta), device=theta.device)[:, None]).flatten()
             theta, follower = theta.take_along_dim(leaders[..., None], 1), trees.take(follower, rows)
     return theta, follower.transmitter
-

@@ -1,7 +1,26 @@
 """Calling a user's function as a method. It gets one channel at a time, unless it is a module or is `batched`."""
 
+import functools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import torch
+from torch import nn
+
+from torchbdris.core.progress import stepped, timed
+from torchbdris.data.channel import flatten
+from torchbdris.data.checks import as_watts, check_keywords
+from torchbdris.data.solution import Scored, Solution
+from torchbdris.solvers.assess import own_precoder
+from torchbdris.solvers.outputs import Answer, Seen, arranged, joined, score_output, surfaces_of
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of
+
 P = ParamSpec("P")
 T = TypeVar("T")
+
 
 def batched(function: Callable[P, T]) -> Callable[P, T]:
     """Mark a `function(channel, power, noise)` that handles a whole batch of channels in one call.
@@ -146,4 +165,3 @@ def by_function(function: Function, task: Task, options: dict[str, Any]) -> Solu
         )
     solution.config["method"] = name_of(function)
     return solution
-

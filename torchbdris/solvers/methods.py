@@ -3,6 +3,40 @@
 A solver says which problems it serves, which options it has, and from which starts its function runs.
 """
 
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.groups import Groups
+from torchbdris.core.link import Link, NonreciprocalLink
+from torchbdris.core.loop import Pruning, Schedule
+from torchbdris.data.channel import Channel, blank_channel, without_bounces
+from torchbdris.data.checks import Power
+from torchbdris.data.solution import Solution
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import is_capacity
+from torchbdris.objectives.custom import function_name
+from torchbdris.solvers.ascent import ascend
+from torchbdris.solvers.baselines import STALL, elementwise, mm, phase_sweep, wmmse
+from torchbdris.solvers.discrete import STATES_SCHEDULE, DiscreteSearch
+from torchbdris.solvers.elements import greedy
+from torchbdris.solvers.multistart import LocalSearch, schedule_for, schedule_for_parameters
+from torchbdris.solvers.newton import newton, suits_newton
+from torchbdris.solvers.parallel import run
+from torchbdris.solvers.precoding import MAX_ITERATIONS, best_transmitter, from_warm_start
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.search import ParameterSearch, Search
+from torchbdris.solvers.single_precision import in_single_precision, suits_single_precision
+from torchbdris.solvers.starts import low_complexity_start, usual_first_layer
+from torchbdris.solvers.state import State
+from torchbdris.solvers.transmitter import Criterion
+
 # The optimum of an active surface is so flat that the last two digits would take most of the iterations.
 _AMPLIFIED_TOLERANCE = 1e-4
 # The gradient of a rate is off by about the square root of the gap that the search leaves.
@@ -46,13 +80,17 @@ class Solver:
     def defaults(self) -> dict[str, Any]:
         """The options, with their default values."""
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
-        return {x.name: x.default for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)} | {"start": None}
+        return {x.name: x.default for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)} | {
+            "start": None
+        }
 
     def group_size(self) -> int | None:
         """The size of the groups where no architecture is given, if the method has one of its own."""
         return None
 
-    def pose(self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture) -> Problem:
+    def pose(
+        self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture
+    ) -> Problem:
         """The problem as this method takes it."""
         return Problem.of(channel, power, noise, objective, architecture).for_layers()
 
@@ -67,7 +105,9 @@ class Solver:
         def improve(first: State) -> State:
             state = self.function(usual_first_layer(first), **own)
             if not isinstance(state, State) or state.space is not first.space:
-                raise ValueError(f"{self.name} must return a state that follows the one that it got; it returned {state!r}")
+                raise ValueError(
+                    f"{self.name} must return a state that follows the one that it got; it returned {state!r}"
+                )
             return state.with_record(state.recorded()._replace(converged=ascend(state, STALL, 0).record.converged))
 
         plain = {name: x for name, x in own.items() if isinstance(x, str | int | float)}
@@ -81,7 +121,9 @@ class Ours(Solver):
     def defaults(self) -> dict[str, Any]:
         return dict(self.function.__kwdefaults__ or {})
 
-    def pose(self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture) -> Problem:
+    def pose(
+        self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture
+    ) -> Problem:
         return Problem.of(channel, power, noise, objective, architecture)
 
 
@@ -145,7 +187,9 @@ class Iterative(Ours):
 
     polishes = False
 
-    def _continuous(self, problem: Problem, criterion: Criterion, settings: dict[str, Any], start: str | None, unitary: bool) -> Search:
+    def _continuous(
+        self, problem: Problem, criterion: Criterion, settings: dict[str, Any], start: str | None, unitary: bool
+    ) -> Search:
         shape, groups = (*problem.samples, *problem.size), problem.surfaces.groups
         if unitary:
             usual = schedule_for(criterion, shape, groups, problem.linear)
@@ -232,7 +276,11 @@ class ForCapacity(Iterative):
     """A published method for the capacity of symmetric, lossless groups."""
 
     def refusal(self, problem: Problem) -> str | None:
-        other = None if is_capacity(problem.objective) else f"maximises the capacity only, and cannot serve {problem.objective}"
+        other = (
+            None
+            if is_capacity(problem.objective)
+            else f"maximises the capacity only, and cannot serve {problem.objective}"
+        )
         return _groups_refusal(problem) or other
 
 
@@ -267,7 +315,13 @@ class ClosedForm(Ours):
             return best_transmitter(self.function(state, **options))
 
         limit = {} if problem.criterion.is_capacity else {"max_iterations": MAX_ITERATIONS}  # That of the precoder.
-        return run(problem, with_precoder, {"method": self.name} | limit | self.defaults() | options, "surface", progress=progress)
+        return run(
+            problem,
+            with_precoder,
+            {"method": self.name} | limit | self.defaults() | options,
+            "surface",
+            progress=progress,
+        )
 
 
 def low_complexity(state: State) -> State:
@@ -295,7 +349,9 @@ class RandomSurface(ClosedForm):
     def group_size(self) -> int:
         return 1
 
-    def pose(self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture) -> Problem:
+    def pose(
+        self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture
+    ) -> Problem:
         """A surface that is random in the reduced space, or behind the reduction of a coupling, would know the channel."""
         return replace(super().pose(channel, power, noise, objective, architecture), reduced=False, decoupled=False)
 
@@ -309,7 +365,9 @@ class NoSurface(ClosedForm):
     def group_size(self) -> int:
         return 1
 
-    def pose(self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture) -> Problem:
+    def pose(
+        self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture
+    ) -> Problem:
         """The architecture must fit the elements, although nothing of it is left to reflect or to couple."""
         architecture.bind(blank_channel(channel.surfaces))
         return super().pose(without_bounces(channel), power, noise, objective, Groups(1))

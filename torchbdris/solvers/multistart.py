@@ -1,5 +1,17 @@
 """The multistart: how many starts a problem gets, when those that fall behind are dropped, and which result is kept."""
 
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.loop import Pruning, Schedule
+from torchbdris.core.partition import Partition
+from torchbdris.solvers.state import State, merged
+from torchbdris.solvers.transmitter import Criterion
+
 LocalSearch = Callable[[State, Pruning | None], State]
 
 # Chosen on simulated channels. The capacity's local optima lie close together, and are fewer the larger the blocks. A
@@ -26,6 +38,7 @@ SCHEDULES: dict[str, Schedule] = {
 _CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11
 # A start is ranked by its value, plus what it gained in the last so many iterations.
 _PROGRESS_WINDOW = 2
+
 
 def schedule_for(criterion: Criterion, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
     """Return the schedule of starts for unitary blocks, and an `Heq` of this `shape`."""

@@ -1,10 +1,25 @@
 """Damped Newton steps on the waterfilled capacity, with its exact Hessian, for links with few unknowns."""
 
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.capacity import rate_and_weights
+from torchbdris.core.linalg import diagonal, select, svd
+from torchbdris.core.link import Link
+from torchbdris.core.loop import LoopState, Record, iterate, threshold
+from torchbdris.core.manifold import LONGEST_STEP
+from torchbdris.core.trees import choose, take
+
 # A Hessian costs three steps, so a channel keeps its own while each step cuts the promised gain by this factor.
 _GOOD_PROGRESS = 20
 _RETRIES = 3
 # Newton needs a third of the iterations, but each costs the cube of the unknowns. 36 is a fully connected 4x4 link.
 _MOST_UNKNOWNS, _MOST_ANTENNAS = 36, 8
+
 
 class Basis(NamedTuple):
     """Tables for an orthonormal basis `Eₚ = c (eᵢeⱼᵀ + eⱼeᵢᵀ)` of the block-diagonal symmetric matrices."""
@@ -179,4 +194,3 @@ def _refreshed(state: _Iterate, basis: Basis) -> _Model:
         for whole, part in zip(state.model, fresh, strict=True):
             whole.index_copy_(0, stale, part)
     return state.model
-

@@ -1,7 +1,35 @@
 """What a user's function or model returns: the shapes in which it may come, and its score, which takes nothing on trust."""
 
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchbdris.architectures.base import FeasibleSet, Passive
+from torchbdris.core.linalg import diagonal, energy
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import Array, as_tensor, fits_into
+from torchbdris.data.diagonal import Diagonal
+from torchbdris.data.feasibility import SINGLE, is_symmetric, violations
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.solution import Scored, Solution
+from torchbdris.data.sounding import Sounding
+from torchbdris.data.surface import Surface
+from torchbdris.objectives.choice import allocation_of, family
+from torchbdris.solvers.assess import aligned, checked_precoder, own_precoder, score_surface, with_record
+from torchbdris.solvers.precoding import best_precoder, turned_down
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.state import State
+from torchbdris.solvers.task import Function, Task, forward_of, name_of
+
 Seen = Channel | Sounding
 _ARRAYS = (Tensor, np.ndarray, list)
+
 
 class Answer(NamedTuple):
     """A surface, and the precoder in √W if there is one."""
@@ -184,7 +212,9 @@ def score_output(
         elif precoder is not None and theta is not output and objective.spares_power:
             # A precoder at the cap gives only the beams. The power that they need is what is asked for.
             precoder = turned_down(as_known(), checked_precoder(precoder, problem))
-        solution = score_surface(problem, surface, precoder, origin=theta, slack=slack, scale_to_budget=not task.is_exact)
+        solution = score_surface(
+            problem, surface, precoder, origin=theta, slack=slack, scale_to_budget=not task.is_exact
+        )
     except ValueError as error:
         raise type(error)(f"in what {name} returned, {error}") from None
     if isinstance(output, Solution) and family(output.objective) != family(solution.objective):
@@ -218,7 +248,15 @@ def _with_iterations(solution: Solution, output: Any, trusted: bool) -> Solution
     return dataclasses.replace(solution, converged=torch.zeros_like(solution.converged))
 
 
-def _checked_surface(theta: Scored | Array, precoder: Tensor | None, problem: Problem, task: Task, model: Function | None, slack: float, any_symmetry: bool) -> Surface:
+def _checked_surface(
+    theta: Scored | Array,
+    precoder: Tensor | None,
+    problem: Problem,
+    task: Task,
+    model: Function | None,
+    slack: float,
+    any_symmetry: bool,
+) -> Surface:
     surface, surfaces, whole = aligned(theta, problem), problem.surfaces, problem.whole
     if problem.samples:
         check_shared(surface.batch_shape[-1])
@@ -227,7 +265,9 @@ def _checked_surface(theta: Scored | Array, precoder: Tensor | None, problem: Pr
         fits = len(shape) == len(whole) and fits_into(shape, whole)
         if not fits and not (len(shape) < len(whole) and set(shape) <= {1}):
             raise ValueError(f"{name} has the batch axes {tuple(shape)}, but the channels have {whole}")
-    if model is not None and (faults := outside(surface, surfaces, slack, any_symmetry, getattr(theta, "parameters", None))):
+    if model is not None and (
+        faults := outside(surface, surfaces, slack, any_symmetry, getattr(theta, "parameters", None))
+    ):
         advice = task.advice(forward_of(model), name_of(model))
         raise ValueError(
             f"the surface is outside the run's architecture: {'; '.join(faults)}.{advice} tb.nn.Projection maps any "
@@ -238,7 +278,9 @@ def _checked_surface(theta: Scored | Array, precoder: Tensor | None, problem: Pr
     return surface
 
 
-def outside(surface: Surface, surfaces: FeasibleSet, slack: float, any_symmetry: bool = False, parameters: Tensor | None = None) -> list[str]:
+def outside(
+    surface: Surface, surfaces: FeasibleSet, slack: float, any_symmetry: bool = False, parameters: Tensor | None = None
+) -> list[str]:
     """Describe each way in which a user's surface is not among the allowed `surfaces`.
 
     A user's groups may be lossy, since that gains them nothing unfairly.

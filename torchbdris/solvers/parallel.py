@@ -1,5 +1,27 @@
 """Running a solver on a problem: the batch is cut into pieces that fit the memory, and spread over the CPU's cores."""
 
+import ctypes
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from contextvars import copy_context
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.autodiff import constant, transforms
+from torchbdris.core.progress import showing
+from torchbdris.core.tracing import exporting, refuse_export
+from torchbdris.data.memory import COMPLEX_BYTES, fits_memory, piece_size, require_memory
+from torchbdris.data.solution import Solution, for_inference
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.score import Gradient
+from torchbdris.solvers.state import State, with_factor
+
 T = TypeVar("T")
 # Work is counted in matrix entries. A small piece is bound by Python, and a large one falls out of the cache.
 _SMALLEST_PIECE = 2**13
@@ -37,7 +59,11 @@ def run(
         solution = solver(State.of(problem, slice(None))).scored(gradient)
         inputs = trees.leaves((problem.channels, problem.transmitter, problem.start))
         return for_inference(problem.gathered([solution], config, problem.batch), inputs)
-    count, work, entries = len(problem.channels.H), work or problem.link_entries(), problem.search_entries(starts, layers)
+    count, work, entries = (
+        len(problem.channels.H),
+        work or problem.link_entries(),
+        problem.search_entries(starts, layers),
+    )
     problem.require(entries, "solving one channel")
     recorded = problem.needs_gradient or (gradient == "all" and torch.is_grad_enabled()) or bool(transforms())
     if recorded:
@@ -145,4 +171,3 @@ def _thread_setters() -> list[Callable[[int], object]]:
         return [library.omp_set_num_threads, library.MKL_Set_Num_Threads_Local]
     except (OSError, AttributeError):
         return []
-

@@ -1,5 +1,26 @@
 """The best precoder for a surface that is held fixed, and the warm start, which begins with that."""
 
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.autodiff import without_derivative
+from torchbdris.core.capacity import amplitude
+from torchbdris.core.linalg import TINY, eigh
+from torchbdris.core.link import Link
+from torchbdris.core.loop import Pruning, Record, Schedule
+from torchbdris.core.multipliers import violation
+from torchbdris.data.solution import Solution
+from torchbdris.solvers.ascent import ascend
+from torchbdris.solvers.multistart import improved
+from torchbdris.solvers.parallel import unrecorded
+from torchbdris.solvers.score import score
+from torchbdris.solvers.search import Search
+from torchbdris.solvers.state import State
+from torchbdris.solvers.transmitter import Criterion
+
 # Without a surface to move, an iteration is cheap.
 _SCHEDULE = {0: 16, 10: 8, 18: 4, 32: 2}
 _TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-14

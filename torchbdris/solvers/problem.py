@@ -1,5 +1,30 @@
 """The `Problem`: a call's arguments, checked once and laid along one batch axis, with the memory that solving it takes."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.amplifiers import Reception
+from torchbdris.architectures.base import Architecture, FeasibleSet, Passive
+from torchbdris.core import trees
+from torchbdris.core.autodiff import require_reverse_mode
+from torchbdris.core.tracing import exporting, refuse_export
+from torchbdris.data.channel import Channel, check_channel, coupling_of, matrices_of
+from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, fits_into
+from torchbdris.data.coupling import check_coupling
+from torchbdris.data.flat import FlatChannel, Start
+from torchbdris.data.memory import COMPLEX_BYTES, fits_memory, require_memory
+from torchbdris.data.solution import Scored, Solution, join, serving
+from torchbdris.data.surface import Surface
+from torchbdris.objectives.base import Objective, Setting
+from torchbdris.objectives.choice import allocation_of
+from torchbdris.solvers.transmitter import Criterion, Transmitter
+
 # Roughly how many copies of its link a search holds for each candidate, and a layer keeps for the backward pass.
 _SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
 # And how many of a coupling matrix, and of the precoder's variables.
@@ -30,7 +55,14 @@ class Problem:
     decoupled: bool = True
 
     @classmethod
-    def of(cls, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture | None = None) -> "Problem":
+    def of(
+        cls,
+        channel: Channel,
+        power: Power,
+        noise: Power,
+        objective: Objective,
+        architecture: Architecture | None = None,
+    ) -> "Problem":
         """Check these arguments against each other. Without an architecture, any passive surface is allowed."""
         surfaces = (architecture or Passive()).bind(check_channel(channel))
         watts = as_watts(power, "power", channel.device)
@@ -42,7 +74,9 @@ class Problem:
             check_coupling(channel.coupling)  # It may have been rounded, or trained, since the channel was made.
         objective.check(channel)
         if objective.shared and not channel.batch_shape:
-            raise ValueError(f"{objective} serves the channel's last batch axis with one surface, but it has no batch axis")
+            raise ValueError(
+                f"{objective} serves the channel's last batch axis with one surface, but it has no batch axis"
+            )
         whole = broadcast_batch(channel=channel.batch_shape, power=watts.shape, noise=variance.shape)
         return cls(channel, watts, variance, objective, surfaces, whole)
 
@@ -122,7 +156,9 @@ class Problem:
     def for_layers(self) -> "Problem":
         """The same problem, with a surface that is a differentiable function of the steps."""
         if not self.surfaces.unitary:
-            refuse_export(f"a solver for {self.surfaces.architecture}, since that finds its gradient by autograd. Lossless groups work")
+            refuse_export(
+                f"a solver for {self.surfaces.architecture}, since that finds its gradient by autograd. Lossless groups work"
+            )
         # Without symmetry, the way back from the reduction of a coupling has no derivative.
         return replace(self, surfaces=self.surfaces.differentiable(), decoupled=self.surfaces.reciprocal)
 

@@ -7,6 +7,25 @@ rate `g` is not stationary in it. For the objective `f`, the total derivative is
 as much as the SNR.
 """
 
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.autodiff import constant, first_order, where_defined, without_derivative
+from torchbdris.core.capacity import NATS_PER_BIT, amplitude
+from torchbdris.core.linalg import TINY, diagonal, eigh
+from torchbdris.core.link import Link
+from torchbdris.core.loop import Record
+from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation
+from torchbdris.core.tracing import require
+from torchbdris.core.waterfilling import covariance_from_modes, precoder_from_modes, transmit_modes
+from torchbdris.data.batched import in_precision
+from torchbdris.data.memory import require_memory
+from torchbdris.data.solution import Solution, nan_unless
+from torchbdris.solvers.transmitter import Transmitter, joint_gradient, joint_step
+
 # What carries a gradient: nothing but the channel, since the rest is at its optimum; the surface too; or everything.
 Gradient = Literal["optimum", "surface", "all"]
 # A stream that an iteration has switched off keeps less than this share of the power that is spent.
@@ -29,7 +48,15 @@ _USER_RATES = (
 )
 
 
-def score(link: Any, transmitter: Transmitter, record: Record, gradient: Gradient, dtype: torch.dtype, W: Tensor | None = None, rounding: float = 0.0) -> Solution:
+def score(
+    link: Any,
+    transmitter: Transmitter,
+    record: Record,
+    gradient: Gradient,
+    dtype: torch.dtype,
+    W: Tensor | None = None,
+    rounding: float = 0.0,
+) -> Solution:
     """What `link` and `transmitter` achieve, as a solution that still lacks its surface.
 
     Args:
@@ -77,7 +104,9 @@ def score(link: Any, transmitter: Transmitter, record: Record, gradient: Gradien
         "precoder": W * amplitude(power),
         "history": history,
     }
-    rounded: dict[str, Any] = {name: in_precision(first_order(x) if x.requires_grad else x, dtype) for name, x in fields.items()}
+    rounded: dict[str, Any] = {
+        name: in_precision(first_order(x) if x.requires_grad else x, dtype) for name, x in fields.items()
+    }
     budget: dict[str, Any] = {"power": transmitter.power.detach(), "noise": transmitter.noise.detach()}
     return Solution(**rounded, **budget, iterations=record.iterations, converged=record.converged, feasible=feasible)
 
@@ -112,7 +141,9 @@ def _equalised(transmitter: Transmitter, Heq: Tensor, W: Tensor) -> Tensor | Non
     return W
 
 
-def _at_optimum(link: Any, transmitter: Transmitter, value: Tensor, rate: Tensor, is_rate: bool, solved: Tensor) -> tuple[Tensor, Tensor]:
+def _at_optimum(
+    link: Any, transmitter: Transmitter, value: Tensor, rate: Tensor, is_rate: bool, solved: Tensor
+) -> tuple[Tensor, Tensor]:
     """Return `value` and `rate` with the gradients that they have as the optimum moves, or an error in their place.
 
     Args:

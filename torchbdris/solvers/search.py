@@ -1,5 +1,34 @@
 """The search from one state: its starts, the choice among them, and the search for the precoder alone."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbdris.architectures.fitting import hop
+from torchbdris.core import trees
+from torchbdris.core.linalg import normalised
+from torchbdris.core.link import NonreciprocalLink
+from torchbdris.core.loop import Schedule
+from torchbdris.core.seeding import gaussian
+from torchbdris.solvers.multistart import SCHEDULES, LocalSearch, best_of, improved
+from torchbdris.solvers.single_precision import heavy_ball_winner, suits_heavy_ball
+from torchbdris.solvers.starts import compressed, named_start
+from torchbdris.solvers.state import State, merged, stacked
+from torchbdris.solvers.streams import (
+    continued,
+    needs_continuation,
+    stream_powers,
+    suits_continuation,
+    switched_off,
+    with_streams,
+)
+from torchbdris.solvers.transmitter import Criterion
+
 # Except at our own random transmitters the gradients are much alike, so a Gaussian of this size is added.
 _SCATTER = 0.5
 # A share of the value. A search that ends this near to the relaxation's optimum needs no other start.
@@ -14,6 +43,7 @@ _HOPS = 8
 _LEAST_GAIN = 1e-3
 # Chosen on simulated channels: the share of the parameters that each start of a hop draws anew.
 _SHARES = (0.0, 0.03, 0.03, 0.06, 0.06, 0.12, 0.12, 0.25)
+
 
 @dataclass(frozen=True)
 class Search:
@@ -40,12 +70,10 @@ class Search:
     relaxation: "Search | None" = None
     max_iterations: int = 1000
 
-
     @property
     def copies(self) -> int:
         """How many candidates of a channel are alive, on average."""
         return math.ceil(self.schedule[0] / (1 if self.chosen else 3))
-
 
     def __call__(self, state: State, *extra_starts: State) -> State:
         """Run the search. `extra_starts` are further starts beside a warm one."""
@@ -66,7 +94,9 @@ class Search:
 
     def _solved_by(self, easier: "Search", state: State) -> State:
         """The result of the search for an `easier` criterion, on the link of `state`."""
-        return replace(easier, reciprocal=self.reciprocal)._best(state.at(transmitter=state.transmitter.under(easier.criterion)))
+        return replace(easier, reciprocal=self.reciprocal)._best(
+            state.at(transmitter=state.transmitter.under(easier.criterion))
+        )
 
     def _onward(self, easier: State) -> State:
         """Search on from the result for an easier criterion. A new common stream is off."""
@@ -104,7 +134,9 @@ class Search:
         state = state.at(link)
         if draw == 0 and state.transmitter.X is not None:
             return state
-        return state.started(partial(gaussian, (self.seed, draw, 1), link.direct) if draw or self.start == "random" else None)
+        return state.started(
+            partial(gaussian, (self.seed, draw, 1), link.direct) if draw or self.start == "random" else None
+        )
 
     def _symmetric(self, state: State, *extra_starts: State) -> State:
         link, schedule, draws = state.link, self.schedule, range(1, self.schedule[0])
@@ -112,7 +144,9 @@ class Search:
         if len(schedule) > 1 and self.criterion.is_capacity and suits_heavy_ball(link):
             turns = torch.stack([link.random_rotation((self.seed, draw)) for draw in draws])
             first, draws = heavy_ball_winner(link, first, turns, schedule, self.criterion.uniform), range(0)
-        return self._multistart(self._completed(state, first, 0), link.random_starts(self.seed, draws), extra_starts, schedule)
+        return self._multistart(
+            self._completed(state, first, 0), link.random_starts(self.seed, draws), extra_starts, schedule
+        )
 
     def _without_symmetry(self, state: State, *extra_starts: State) -> State:
         """One start is the best symmetric surface, so that dropping the symmetry never loses."""
@@ -139,8 +173,14 @@ class Search:
             return continuation(first, *others, extra_starts=extra_starts)
         random = others
         if pruning and others and self.start is not None and first.link.linear:
-            random = [self._aligned(stacked(others), len(others), not (self.criterion.closed_form and first.transmitter.searched))]
-        found = best_of(self.local_search, stacked([first, *random, *extra_starts]), 1 + len(links) + len(extra_starts), schedule)
+            random = [
+                self._aligned(
+                    stacked(others), len(others), not (self.criterion.closed_form and first.transmitter.searched)
+                )
+            ]
+        found = best_of(
+            self.local_search, stacked([first, *random, *extra_starts]), 1 + len(links) + len(extra_starts), schedule
+        )
         if not may_continue or self.start is None:
             return found
         return improved(found, needs_continuation(first, found), continuation, first, *others)
@@ -181,7 +221,10 @@ class ParameterSearch(Search):
         return self._hopped(found) if count > 1 and not link.surfaces.invertible else found
 
     def _hopped(self, state: State) -> State:
-        rng, rows = np.random.default_rng((self.seed, 0, 3)), torch.arange(len(state.reached), device=state.reached.device)
+        rng, rows = (
+            np.random.default_rng((self.seed, 0, 3)),
+            torch.arange(len(state.reached), device=state.reached.device),
+        )
         for first in range(self.schedule[0], self.schedule[0] + _HOPS * len(_SHARES), len(_SHARES)):
             some = trees.take(state, rows)
             fresh = torch.stack([x.Q for x in some.link.random_starts(self.seed, range(first, first + len(_SHARES)))])

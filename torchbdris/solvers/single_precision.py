@@ -8,6 +8,23 @@ the channels, starts and groups on the last axes, so that every product is eleme
 the exact method.
 """
 
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.capacity import rate_and_gradient, rate_gradient
+from torchbdris.core.lbfgs import lbfgs
+from torchbdris.core.linalg import identity, normalised
+from torchbdris.core.link import Link
+from torchbdris.core.loop import Pruning, Schedule
+from torchbdris.core.manifold import ascent, series_step
+from torchbdris.core.takagi import project_quickly
+from torchbdris.core.trees import choose
+from torchbdris.core.waterfilling import covariance
+from torchbdris.solvers.ascent import CapacityLandscape, ascend
+from torchbdris.solvers.newton import suits_newton
+from torchbdris.solvers.state import Measure, State, merged
+
 _SMALLEST_BLOCK, _FINEST_TOLERANCE = 14, 1e-6
 # In nats. An error of the rate is of first order in the rounding, and the loss at the optimum of second.
 _AGREEMENT, _LOWEST_RATE = 3e-4, 1e-3
@@ -42,8 +59,12 @@ def in_single_precision(state: State, tolerance: float, max_iterations: int, pru
     """Do what `ascend` does for the capacity of large blocks."""
     link = state.link
     # Only the product of A and B has a scale of its own, so each alone might not fit single precision.
-    balance = torch.linalg.vector_norm(torch.view_as_real(link.Bt), dim=(1, 2, 3, 4)).clamp_min(1e-300).view(-1, 1, 1, 1)
-    narrow = trees.each(lambda x: x.to(torch.complex64), Link.at_identity(link.direct, link.At * balance, link.Bt / balance))
+    balance = (
+        torch.linalg.vector_norm(torch.view_as_real(link.Bt), dim=(1, 2, 3, 4)).clamp_min(1e-300).view(-1, 1, 1, 1)
+    )
+    narrow = trees.each(
+        lambda x: x.to(torch.complex64), Link.at_identity(link.direct, link.At * balance, link.Bt / balance)
+    )
     rough, record = lbfgs(_Single(state), state.at(narrow), tolerance, max_iterations, prune)
     U = rough.link.Q.to(torch.complex128)
     for _ in range(3):
@@ -168,4 +189,3 @@ def _rotated(T: Tensor, velocity: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
     velocity = velocity.mul_(_MOMENTUM).addcdiv_(across, stiffness, value=-_STEP)
     sine = velocity.mul_(velocity.square().div_(_LONGEST**2).add_(1).rsqrt_())
     return T * torch.complex(sine.square().neg_().add_(1).sqrt_(), sine), sine
-

@@ -1,5 +1,46 @@
 """The function `solve`: from a call's arguments to a problem and its solver."""
 
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.base import Architecture, FeasibleSet
+from torchbdris.architectures.choice import asked_for, described, or_default
+from torchbdris.architectures.groups import Groups
+from torchbdris.core import trees
+from torchbdris.core.autodiff import transforms
+from torchbdris.core.linalg import identity
+from torchbdris.core.progress import showing
+from torchbdris.core.surface import block_diagonal
+from torchbdris.data.channel import Channel, check_channel, matrices_of
+from torchbdris.data.checks import (
+    Power,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_keywords,
+    check_number,
+    suggestion,
+)
+from torchbdris.data.diagonal import Diagonal
+from torchbdris.data.feasibility import has_surface
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.solution import Scored, Solution, refuse_derivatives
+from torchbdris.data.surface import Surface
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import posed
+from torchbdris.solvers.assess import score_surface, warn_if_unfinished
+from torchbdris.solvers.functions import by_function, check_function
+from torchbdris.solvers.methods import SOLVERS, Solver
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.starts import STARTS
+from torchbdris.solvers.task import Function, Task
+
 # Their passive surfaces do not depend on the channel.
 _CHANNEL_INDEPENDENT = ("random", "none", "fixed")
 _OPTIMUM = (
@@ -87,7 +128,17 @@ def solve(
         (torch.Size([3]), torch.Size([3, 16, 16]))
     """
     settings = {"group_size": group_size, "reciprocal": reciprocal, "allocation": allocation, "sharing": sharing}
-    call = prepared(channel, power, noise, objective=objective, architecture=architecture, method=method, progress=progress, **settings, **options)
+    call = prepared(
+        channel,
+        power,
+        noise,
+        objective=objective,
+        architecture=architecture,
+        method=method,
+        progress=progress,
+        **settings,
+        **options,
+    )
     solution = call()
     warn_if_unfinished(solution)
     return solution
@@ -107,7 +158,9 @@ def prepared(
     """Check the arguments of `solve`, and return the call that does the work. That does not warn if it is cut short."""
     allocation, sharing = options.pop("allocation", "waterfilling"), options.pop("sharing", None)
     channel, objective = posed(check_channel(channel), objective, allocation, sharing)
-    architecture = architecture_for(method, channel, architecture, options.pop("group_size", None), options.pop("reciprocal", True))
+    architecture = architecture_for(
+        method, channel, architecture, options.pop("group_size", None), options.pop("reciprocal", True)
+    )
     arguments, start = (channel, power, noise, objective, architecture), options.get("start")
     if callable(method):
         task = Task(channel, *arguments)
@@ -122,14 +175,24 @@ def prepared(
     return lambda: _with_refusals(work(bar), method, inputs, start)
 
 
-def architecture_for(method: Any, channel: Channel, architecture: Any = None, group_size: Any = None, reciprocal: bool = True) -> Architecture | None:
+def architecture_for(
+    method: Any, channel: Channel, architecture: Any = None, group_size: Any = None, reciprocal: bool = True
+) -> Architecture | None:
     """The one that these arguments of `solve` ask for, or `None` if they leave it open."""
     if architecture is None and group_size is None and method != "fixed":
         group_size = own_group_size(method) or channel.sounded
     return asked_for(architecture, group_size, reciprocal)
 
 
-def _by_solver(method: str | Solver, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture | None, options: dict[str, Any]) -> Callable[[bool], Solution]:
+def _by_solver(
+    method: str | Solver,
+    channel: Channel,
+    power: Power,
+    noise: Power,
+    objective: Objective,
+    architecture: Architecture | None,
+    options: dict[str, Any],
+) -> Callable[[bool], Solution]:
     start = options.get("start")
     if isinstance(method, Solver):
         solver = method
@@ -190,7 +253,9 @@ def _in_one_piece(work: Callable[[], Solution], progress: bool) -> Solution:
     return solution
 
 
-def _fixed(channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture | None, start: Any) -> Solution:
+def _fixed(
+    channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture | None, start: Any
+) -> Solution:
     """The method `"fixed"`, which scores the feasible surface nearest to `start`."""
     if start is None or isinstance(start, str):
         raise ValueError("method 'fixed' keeps the surface that is given as start=<a solution or a matrix>")
@@ -205,11 +270,17 @@ def _fixed(channel: Channel, power: Power, noise: Power, objective: Objective, a
         _warn_if_moved(faults, "so the rates are not the start's own", 6)
         # A start without a surface stays so.
         on = has_surface(given.leading)
-        surface = Surface(None, surface.leading * on) if surface.factor is None else surface._replace(factor=surface.factor * on)
+        surface = (
+            Surface(None, surface.leading * on)
+            if surface.factor is None
+            else surface._replace(factor=surface.factor * on)
+        )
     surfaces.check_own_conditions(surface)
     # As with every method, only the rates have a gradient, and only if the problem has.
     with torch.set_grad_enabled(problem.needs_gradient or (bool(transforms()) and torch.is_grad_enabled())):
-        scored = score_surface(replace(problem, surfaces=surfaces), surface.spanning() if problem.samples else surface, origin=start)
+        scored = score_surface(
+            replace(problem, surfaces=surfaces), surface.spanning() if problem.samples else surface, origin=start
+        )
     solution = replace(scored.detach(), rate=scored.rate, value=scored.value, user_rates=scored.user_rates)
     if parameters is not None and not surfaces.invertible:
         solution.parameters = parameters.to(solution.rate).expand(*solution.batch_shape, -1)
@@ -268,4 +339,3 @@ def _with_refusals(solution: Solution, method: str | Solver | Function, inputs: 
 
 def _tracked(*values: Any) -> list[Tensor]:
     return [x for x in values if isinstance(x, Tensor) and x.requires_grad and torch.is_grad_enabled()]
-

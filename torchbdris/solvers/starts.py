@@ -3,12 +3,28 @@
 Each first surface is the projection of a target `D`, the gradient that is expected at the end.
 """
 
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.linalg import diagonal, eigh, energy, identity, left_divide, normalised, phase, select, svd
+from torchbdris.core.link import Link, NonreciprocalLink, TappedLink
+from torchbdris.core.seeding import gaussian
+from torchbdris.core.takagi import factorise, project, project_quickly
+from torchbdris.core.tracing import possibly
+from torchbdris.solvers.state import State
+
 T = TypeVar("T")
 
 # The share of a channel's energy below which a direction is left out.
 _NEGLIGIBLE = 1e-12
 # Far above rounding, and far below the terms that set the rate.
 TIE_WEIGHT = 1e-6
+
 
 def tie_break(link: Link) -> Tensor:
     """A sensitivity of unit size that reaches every direction the antennas see.
@@ -89,7 +105,9 @@ def relaxed_start(link: Link) -> Link:
     """
     return low_complexity_start(link) if link.shared else link.aligned_to(_relaxed_target(link))
 
+
 STARTS = {"relaxed": relaxed_start, "low_complexity": low_complexity_start}
+
 
 def named_start(link: Link, name: str, seed: int) -> Link:
     if name == "random":
@@ -173,4 +191,3 @@ def _tapped(link: Link) -> Link:
     mixing = basis[..., :taps].contiguous()
     At, Bt = (torch.einsum("bkl,bgrkn->bgrln", mixing.conj(), side).flatten(3) for side in sides)
     return TappedLink(link.direct, Link.at_identity(link.direct, At, Bt).ports, mixing)
-

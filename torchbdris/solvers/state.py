@@ -4,6 +4,31 @@ A state has two halves. Its link holds the surface, and turns it into `Heq`. Its
 turns `Heq` into a value. So a gradient runs from the transmitter back through the link, and one step moves both.
 """
 
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.base import Found
+from torchbdris.core import trees
+from torchbdris.core.autodiff import first_order
+from torchbdris.core.capacity import NATS_PER_BIT
+from torchbdris.core.linalg import TINY
+from torchbdris.core.link import Link
+from torchbdris.core.loop import Record
+from torchbdris.core.tracing import possibly, require
+from torchbdris.data.checks import fits_into
+from torchbdris.data.feasibility import rounding
+from torchbdris.data.solution import Solution, for_inference
+from torchbdris.data.surface import Surface
+from torchbdris.objectives.base import Draw
+from torchbdris.solvers.direction import Direction, row_of
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.score import Gradient, score
+from torchbdris.solvers.transmitter import Transmitter, joint_gradient, joint_step
+
 # Chosen on simulated channels, so that steps of 1 converge: the transmitter's step for a unit gradient, and the longest
 # direction as a share of the link's longest step.
 _TRANSMITTER_STEP, _RADIUS = 0.5, 0.7
@@ -75,7 +100,9 @@ class State(trees.Node):
         tensor([True, True])
     """
 
-    def __init__(self, space: Space, link: Any, transmitter: Transmitter, record: Any = None, past: tuple[Tensor, ...] = ()) -> None:
+    def __init__(
+        self, space: Space, link: Any, transmitter: Transmitter, record: Any = None, past: tuple[Tensor, ...] = ()
+    ) -> None:
         """`past` holds the values in nats of the states from which single steps led here."""
         self.space, self.link, self.transmitter, self.record, self.past = space, link, transmitter, record, past
         self._cache: dict[tuple[str, bool], Any] = {}
@@ -121,7 +148,6 @@ class State(trees.Node):
         Heq = link.equivalent()
         return first_order(transmitter.value(Heq, transmitter.precoder(Heq)).view(self.space.batch).to(dtype.to_real()))
 
-
     def gradient(self) -> Direction:
         """The gradient of `value`: a short `step` changes that by `gradient().dot(step)`.
 
@@ -130,7 +156,6 @@ class State(trees.Node):
         `value`, and meets it at the optimum.
         """
         return Direction(self.measured().gradient / NATS_PER_BIT, self.space)
-
 
     def direction(self) -> Direction:
         """The gradient, divided by an estimate of the curvature. So a step of about 1 suits any channel and power."""
@@ -149,8 +174,14 @@ class State(trees.Node):
         """Return this state for the channels where `condition` `(...)` holds, and `other` for the rest."""
         if not isinstance(other, State) or other.space is not self.space:
             raise ValueError("where takes another state that follows the same start")
-        if not isinstance(condition, Tensor) or condition.dtype != torch.bool or not fits_into(condition.shape, self.space.batch):
-            raise ValueError(f"the condition must be a tensor of true and false, with the batch axes {self.space.batch}")
+        if (
+            not isinstance(condition, Tensor)
+            or condition.dtype != torch.bool
+            or not fits_into(condition.shape, self.space.batch)
+        ):
+            raise ValueError(
+                f"the condition must be a tensor of true and false, with the batch axes {self.space.batch}"
+            )
         mask = condition.expand(self.space.batch).reshape(-1)
         if mask.is_cpu and not possibly(~mask):  # Another device would have to be waited for.
             return self
@@ -165,7 +196,9 @@ class State(trees.Node):
         """The surface, the precoder and their rates. Its `history` holds the values of the states that led here."""
         problem = self.space.problem
         solution = problem.gathered([self.scored("all")], {}, self.space.batch)
-        return for_inference(with_factor(solution), trees.leaves((problem.channels, problem.transmitter, problem.start)))
+        return for_inference(
+            with_factor(solution), trees.leaves((problem.channels, problem.transmitter, problem.start))
+        )
 
     # What our solvers need too. Their tensors have one batch axis, and their values are in nats.
 
@@ -242,7 +275,9 @@ class State(trees.Node):
         if metric.transmitter is None:
             return self.link.precondition(metric.stiff, metric.soft, gradient)
         surface, transmitter = gradient.tensor_split([self.link.step_shape.numel()], 2)
-        return torch.cat([self.link.precondition(metric.stiff, metric.soft, surface), metric.transmitter * transmitter], 2)
+        return torch.cat(
+            [self.link.precondition(metric.stiff, metric.soft, surface), metric.transmitter * transmitter], 2
+        )
 
     def scored(self, gradient: Gradient) -> Solution:
         """The solution along one batch axis. The link is formed again from the surface alone, and so is the rate."""
@@ -271,14 +306,12 @@ class State(trees.Node):
         iterations = torch.full_like(zero, len(self.past), dtype=torch.long)
         return Record(torch.stack([*self.past, zero], 1), iterations, iterations < 0)
 
-
     def _once(self, name: str, compute: Callable[[], Any]) -> Any:
         """What was computed under `torch.no_grad()` must not stand in for a result with a gradient."""
         key = name, torch.is_grad_enabled()
         if key not in self._cache:
             self._cache[key] = compute()
         return self._cache[key]
-
 
 
 def with_factor(solution: Solution) -> Solution:

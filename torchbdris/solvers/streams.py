@@ -5,6 +5,23 @@ Each lies on a narrow ridge and takes long to reach. So a *continuation* lets it
 a lower SNR. And since a stream may cost the others more than it brings, the search is repeated with one switched off.
 """
 
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.core import trees
+from torchbdris.core.linalg import energy
+from torchbdris.core.loop import Pruning, Schedule
+from torchbdris.objectives.base import Gradients
+from torchbdris.solvers.ascent import ascend
+from torchbdris.solvers.multistart import LocalSearch, best_of, improved, successive_halving
+from torchbdris.solvers.state import State, stacked
+from torchbdris.solvers.transmitter import Criterion, Transmitter
+
 _TOLERANCE = 1e-4
 # A start is slow if it gains this share of its value after so many iterations, at an SNR above the last.
 _LATE, _SETTLED, _HIGH_SNR = 0.01, 40, 30.0
@@ -19,6 +36,7 @@ _LEAST_GAIN = 1e-3
 # A start is given up if it is so many nats behind, divided by its iterations.
 _PRUNING_GAP = 36.0
 
+
 class Stage(NamedTuple):
     """An ascent at the SNR to the power `exponent`, but at most the `highest`.
 
@@ -29,6 +47,7 @@ class Stage(NamedTuple):
     exponent: float
     schedule: Schedule
     highest: float
+
 
 # Chosen on simulated channels. Starts with few streams rise fastest, so the two kinds are pruned separately. The
 # higher the SNR, the narrower the ridge on which interference is cancelled, so the leaders follow it up in steps.
@@ -76,7 +95,9 @@ def needs_continuation(start: State, end: State) -> Tensor:
     return (late | start.transmitter.criterion.objective.own_budget) & (_snr(start) > _HIGH_SNR)
 
 
-def continued(local_search: LocalSearch, pruning: bool, max_iterations: int, *starts: State, extra_starts: Sequence[State] = ()) -> State:
+def continued(
+    local_search: LocalSearch, pruning: bool, max_iterations: int, *starts: State, extra_starts: Sequence[State] = ()
+) -> State:
     """The best result from the ends of the paths. The first start and the `extra_starts` also compete as they are."""
     ends, count = _ends(starts, pruning, max_iterations)
     more = [starts[0], *extra_starts]

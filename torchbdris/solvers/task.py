@@ -15,8 +15,8 @@ from torchbdris.architectures.groups import Groups
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import is_default
-from torchbdris.objectives.systems import served
+from torchbdris.objectives.choice import is_default, served
+from torchbdris.solvers.problem import Problem
 
 Function = Callable[..., Any]
 

@@ -6,6 +6,21 @@ holds multipliers, and its gradients are those of an augmented Lagrangian. Its v
 true ones, so nothing smoothed is ever reported.
 """
 
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbdris.architectures.amplifiers import Reception
+from torchbdris.core import trees
+from torchbdris.core.capacity import NATS_PER_BIT, amplitude
+from torchbdris.core.linalg import TINY
+from torchbdris.core.multipliers import FLOOR, MOST_ROUNDS, AugmentedLagrangian, MultiplierIndex, Multipliers
+from torchbdris.objectives.base import Draw, Gradients, Objective, Parametrisation, Setting, gradients_of
+from torchbdris.objectives.free_matrix import BackOff, FreeMatrix
+from torchbdris.objectives.wrappers import margins_of
+
 _EXACT = Multipliers()
 
 
@@ -21,7 +36,13 @@ class Criterion:
         closed_form: whether the gradients are a closed form that needs no multipliers.
     """
 
-    def __init__(self, objective: Objective, size: Sequence[int], reception: Reception | None = None, variables: Parametrisation | None = None) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        size: Sequence[int],
+        reception: Reception | None = None,
+        variables: Parametrisation | None = None,
+    ) -> None:
         (nr, nt), self.objective, self.size, self.reception = size, objective, size, reception
         self.layout = layout = objective.layout(nr, nt)
         # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
@@ -30,7 +51,9 @@ class Criterion:
         self.backs_off = self._may_back_off()
         if self.backs_off:
             # Under a user's own constraint, each antenna counts as a transmitter.
-            self.parametrisation = BackOff(self.parametrisation, (1,) * nt if objective.own_budget else layout.transmitters)
+            self.parametrisation = BackOff(
+                self.parametrisation, (1,) * nt if objective.own_budget else layout.transmitters
+            )
         self.optimal, self.allocation = self.parametrisation.optimal, self.parametrisation.allocation
         self.analytic = self.parametrisation.analytic and reception is None
         self.closed_form = self.optimal or (self.analytic and self.parametrisation.smooth and not objective.constrained)
@@ -42,7 +65,9 @@ class Criterion:
         objective, layout, variables = self.objective, self.layout, self.parametrisation
         if variables.optimal:
             return False
-        shares_amplifiers = self.reception is not None and self.free and (objective.own_budget or len(layout.transmitters) > 1)
+        shares_amplifiers = (
+            self.reception is not None and self.free and (objective.own_budget or len(layout.transmitters) > 1)
+        )
         return objective.backs_off(*self.size) or (layout.cells and not variables.prescribed) or shares_amplifiers
 
     @property
@@ -118,7 +143,9 @@ class Transmitter(NamedTuple):
 
     def objective(self, multipliers: Multipliers = _EXACT) -> Objective:
         """The objective, within the setting of these candidates."""
-        setting = Setting(self.power, self.noise, self.tensors, multipliers=multipliers, own_gain=self.criterion.own_gain)
+        setting = Setting(
+            self.power, self.noise, self.tensors, multipliers=multipliers, own_gain=self.criterion.own_gain
+        )
         return self.criterion.objective.within(setting)
 
     def under(self, criterion: Criterion) -> "Transmitter":
@@ -175,7 +202,9 @@ class Transmitter(NamedTuple):
 
     def precoder(self, Heq: Tensor) -> Tensor:
         """The feasible precoder that the variables stand for, at unit power."""
-        return self.within_budget(Heq, self.criterion.parametrisation.precoder(self.objective(), self.signal(Heq), self.X))
+        return self.within_budget(
+            Heq, self.criterion.parametrisation.precoder(self.objective(), self.signal(Heq), self.X)
+        )
 
     def value(self, Heq: Tensor, W: Tensor) -> Tensor:
         return self.objective().value(self.signal(Heq), W, *self.tensors)
@@ -214,7 +243,9 @@ class Transmitter(NamedTuple):
         """The value of `smooth_nats`, and its gradients in `Heq` and `X`."""
         if self.criterion.analytic:
             return self.criterion.parametrisation.gradients(self.objective(self._lagrangian()), Heq, self.X)
-        return gradients_of(lambda Heq, X, rest: rest._replace(X=X).smooth_nats(Heq), Heq, self.X, self._replace(X=None))
+        return gradients_of(
+            lambda Heq, X, rest: rest._replace(X=X).smooth_nats(Heq), Heq, self.X, self._replace(X=None)
+        )
 
     def estimate(self, Heq: Tensor) -> Tensor:
         """About what `nats` would be once the constraints were met. It reaches `smooth_nats` when the rounds end."""

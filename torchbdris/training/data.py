@@ -17,7 +17,6 @@ from torchbdris.architectures.choice import asked_for
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import check_group_size, check_integer, check_keywords, checked_watts
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import is_constrained
 from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
 from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, pilot_settings, power_range
@@ -93,7 +92,7 @@ class ChannelData(lightning.LightningDataModule):
         self.objective, origin = matched(
             source if isinstance(source, Scenario) else check_channel(source), *self._asked
         )
-        if is_constrained(self.objective):
+        if self.objective.constrained:
             raise ValueError(
                 f"training maximises the value alone, so it cannot serve {objective}: a model would learn to break "
                 "the constraints. Put a penalty into the value of an objective of your own"

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbdris.architectures.base import FeasibleSet
 from torchbdris.architectures.choice import or_default
-from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, energy, identity, normalised, phase, polar
 from torchbdris.core.surface import product
@@ -15,7 +15,7 @@ from torchbdris.data.channel import Channel, coupling_of
 from torchbdris.data.checks import Power
 from torchbdris.data.solution import Solution, serving, spans
 from torchbdris.data.surface import Surface
-from torchbdris.objectives.systems import posed
+from torchbdris.objectives.choice import posed
 from torchbdris.solvers.assess import assess_quietly, with_record
 from torchbdris.solvers.solve import architecture_for, solve
 

@@ -4,8 +4,7 @@ from torch import nn
 
 from torchbdris.architectures.groups import Groups
 from torchbdris.data.solution import Solution
-from torchbdris.engine.provenance import recording
-from torchbdris.solvers.scoring import score_output
+from torchbdris.solvers.outputs import score_output
 from torchbdris.solvers.solve import solve
 from torchbdris.solvers.task import Task
 from torchbdris.studies.models import call_model, observed, scored
