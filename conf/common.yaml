@@ -51,7 +51,7 @@ hydra:
     sweep_table:
       _target_: torchbdris.cli.sweep.StartSweep
     earlier_config:
-      _target_: torchbdris.cli.hydra_files.BackUpConfig
+      _target_: torchbdris.cli.main.BackUpConfig
   help:
     app_name: torchbdris ${hydra.job.name}
     template: |

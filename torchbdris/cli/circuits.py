@@ -98,4 +98,5 @@ class CircuitWriter:
             circuit.save_parts(table, overwrite=self._overwrite)
             for index, path in enumerate(networks):
                 save_touchstone(circuit[index], path, overwrite=self._overwrite)
-            print(f"Saved {short(table)}" + f", and {len(networks)} Touchstone files beside it" * bool(networks))
+            others = f", and {len(networks)} Touchstone files beside it" if networks else ""
+            print(f"Saved {short(table)}{others}")

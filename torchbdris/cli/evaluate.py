@@ -1,147 +1,190 @@
-"""The command `torchbdris evaluate`, which compares models and methods by rate and time."""
+"""The command `torchbdris evaluate`: a comparison of models and methods without a sweep, by rate and by time.
 
+The first curve is the default method, and every gap is to its value. To show whether a model saves time, that method
+also runs with ever higher limits on its iterations. With pilots it gets the exact channel, and is not cut short. Nor is
+it under constraints, which it might then miss.
+"""
+
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
-from torchbdris.architectures import Architecture, Groups
-from torchbdris.architectures.choice import asked_for
-from torchbdris.architectures.groups import is_symmetric_groups
-from torchbdris.cli import settings, targets
-from torchbdris.cli.display import print_table, progress, short, warn
-from torchbdris.cli.report import surface_in_words
-from torchbdris.cli.settings import Job
+from matplotlib.figure import Figure
+
+from torchbdris.cli.display import print_table, short, warn
+from torchbdris.cli.job import Job, as_list
+from torchbdris.cli.outputs import new_figure
 from torchbdris.cli.trained import part_to_use, warn_of_changes
-from torchbdris.data.channel import flatten
-from torchbdris.data.checks import check_choice, check_integer, check_number
-from torchbdris.data.units import dbm, quantity, ratio
-from torchbdris.io.outputs import locked
-from torchbdris.io.safety import check_writable
-from torchbdris.io.tables import write_csv
+from torchbdris.data.channel import Channel
+from torchbdris.data.units import dbm
+from torchbdris.io.tables import Row, write_csv
 from torchbdris.nn.checkpoint import MODELS, load_model
 from torchbdris.objectives import Downlink, Objective
 from torchbdris.objectives.base import innermost
-from torchbdris.objectives.choice import is_capacity
-from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
-from torchbdris.scenarios.estimation import noisy_estimate
-from torchbdris.scenarios.ranges import check_one_imperfection, pilot_settings
-from torchbdris.scenarios.scenario import Scenario
-from torchbdris.scenarios.splits import split
-from torchbdris.solvers.solve import METHODS, is_diagonal
-from torchbdris.solvers.task import Task
-from torchbdris.studies import caveats, evaluation
-from torchbdris.studies.origins import Origin
-from torchbdris.studies.pilots import PILOT_METHODS, RICIAN, precoder_pilots_for
-from torchbdris.studies.plotting import finished, save_figure
-from torchbdris.studies.solvers import MODEL_AWARE, method_in, serves
-from torchbdris.studies.statistics import realisation_numbers
+from torchbdris.objectives.choice import is_capacity, is_rate
+from torchbdris.studies import plotting
+from torchbdris.studies.comparison import Comparison
+from torchbdris.studies.curves import Settings
+from torchbdris.studies.labels import axis_label, budget_in_words, gap_label, surface_in_words
+from torchbdris.studies.methods import MODEL_AWARE, NAMES, PILOT_METHODS, RICIAN, shipped_models_serve
+from torchbdris.studies.origins import warnings_of_snr
+from torchbdris.studies.points import Point
+from torchbdris.studies.table import Interval, Table
 
-_DEFAULT_MODELS, _DEFAULT_METHODS = ["unrolled", "configurator", "robust"], ["phase_sweep", "low_complexity"]
+# Makes the comparison of some curves, under the command's keys.
+Preset = Callable[[dict[str, Settings]], Comparison]
+
+_MODELS, _METHODS = ["unrolled", "configurator", "robust"], ["phase_sweep", "low_complexity"]
+_KNOWLEDGE = ("estimation_error", "pilots", "pilot_power", "precoder_pilots", "time_correlation")
+_EXACT = {"pilots": None, "pilot_power": None, "precoder_pilots": None, "ageing_aware": True}
+_CUT = "fast, cut short"
+_LIMITS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 30, 50)
+_CONVERGED = 1e-5
 
 
 def run(job: Job) -> dict[str, float]:
-    with locked(table := job.folder / "evaluation.csv"):
-        return _evaluate(job, check_writable(table, overwrite=False))
+    with new_figure(job.folder / "evaluation") as stem:
+        return _evaluate(job, stem)
 
 
-def _evaluate(job: Job, table: Path) -> dict[str, float]:
-    config = job.config
-    classes = targets.classes(config)
-    objective, origin = asked = settings.problem(job, targets.objective(config))
-    pilots = None if config["pilots"] is None else check_integer(config["pilots"], "pilots")
-    architecture = asked_for(targets.architecture(config), config["group_size"])
-    solvers = _solvers(job, classes, objective, architecture, origin)
-    power, noise = settings.transmit_power(job, origin), settings.noise_power(job, origin)
-    part = part_to_use(config, (each.get("model") for each in solvers.values()))
-    if isinstance(origin, Scenario):
-        truth = origin.sample(config["realisations"], seed=config["seed"])
-    else:
-        warn(*caveats.about_snr(origin, power, noise))
-        whole = objective.shared or asked.separate
-        truth = split(origin, whole)["test"] if part == "test" else flatten(origin, whole)
-    numbers = realisation_numbers(truth.batch_shape[: 1 + asked.separate], asked.separate)
-    truth, error = (
-        truth.to(job.device),
-        check_number(ratio(config["estimation_error"], "estimation_error"), "estimation_error", 0),
-    )
-    check_one_imperfection(error, pilots)
-    seen = noisy_estimate(truth, error, seed=config["seed"]) if error else truth
-    correlations = optional_correlations(config["time_correlation"], "time_correlation")
-    truth, sounding = aged_by_seed(truth, correlations, config["seed"]), pilot_settings(config, pilots)
-    for source in (each["model"] for each in solvers.values() if "model" in each and each["model"] not in MODELS):
-        warn_of_changes(source, job, origin._system, power, noise, error)
-    budget = check_number(quantity(config["timing_seconds"], "timing_seconds", "time"), "timing_seconds", 0)
-    with progress(len(solvers), "method") as bar:
-        task = Task(
-            truth, seen, power, noise, objective, architecture, error or None, pilots, config["seed"], **sounding
-        )
-        rows = evaluation.evaluate(evaluation.Trial(task, numbers, budget, classes), solvers, bar.update)
+def _evaluate(job: Job, stem: Path) -> dict[str, float]:
+    preset = _preset(job)
+    point = next(preset({"fast": {}}).each())
+    sources, methods = _names(job, preset, point)
+    models = _models(job, sources, point)
+    reference = {"fast": {}} if point.pilots is None else {"exact channel": _EXACT}
+    others = models | {name: {"method": name} for name in methods}
+    comparison = preset(reference | others)
+    comparison.check()
+    table = comparison.run(progress=True)
 
-    knowledge = f"estimation error {error:g}" if pilots is None else f"{pilots} pilot patterns"
-    knowledge += f" at {dbm(task.pilot_power):.1f} dBm" if task.pilot_power else ""
-    knowledge += f", time correlation {config['time_correlation']}" if correlations else ""
-    if RICIAN in solvers:
-        knowledge += f", given a Rice factor of {solvers[RICIAN]['rice_factor']:g}"
-    note = (
-        f"{truth.batch_shape[0]} channels, {truth.rx_antennas}x{truth.tx_antennas}, "
-        f"{surface_in_words(truth, architecture)}, {knowledge}\n"
-        f"{settings.describe_budget(power, noise)}" + f"\n{objective}" * (not is_capacity(objective))
-    )
-    methods = {label: method_in(dict(each), job.device, classes) for label, each in solvers.items()}
-    if keeping := [label for label, method in methods.items() if precoder_pilots_for(method, task)]:
-        note += f"\n{task.precoder_pilots or 1} of the patterns sounded the designed surface, for {', '.join(keeping)}"
-    if any(row.get("infeasible") for row in rows):
-        note += "\nInfeasible channels are counted, and left out of the means"
+    def rows_of(other: Table) -> list[Row]:
+        return [_row(other, label, table, point.objective) for label in other]
+
+    rows, cuts = rows_of(table), list[Row]()
+    metrics = {"rate": rows[0]["rate"]} | {f"{x['method']}_gap": x["gap"] for x in rows if x["method"] in others}
+    if point.pilots is None and not table.constrained:
+        for limit in _LIMITS:
+            (cut,) = rows_of(preset({_CUT: {"starts": 1, "max_iterations": limit}}).run(progress=True))
+            cuts.append(cut | {"iterations": limit})
+            if abs(cut["gap"]) < _CONVERGED:
+                break
+    in_time = [_best_in_time(row, cuts) for row in rows if cuts and row["method"] in models]
+
+    note = "\n".join(_note(job, comparison, point))
     print(note)
-    print_table(evaluation.summary(rows))
-    write_csv(table, rows)
-    save_figure(finished(evaluation.plot(rows, objective), "", note), table.with_suffix(""))
+    print_table(rows + in_time)
+    warn(*table.remarks("the evaluation"))
+    write_csv(stem.with_suffix(".csv"), rows + in_time + cuts)
+    plotting.save_figure(plotting.finished(_plot(rows + cuts, point.objective), "", note), stem)
     print("Rates are in bit/s/Hz. The gap is to the first row's objective, and margin95 is its confidence margin.")
-    print(f"Saved {short(table)}, .png and .pdf")
-    return {"rate": rows[0]["rate"]} | {f"{row['method']}_gap": row["gap"] for row in rows if row["method"] in solvers}
+    print(f"Saved {short(stem)}.csv, .png and .pdf")
+    return metrics
 
 
-def _solvers(
-    job: Job, classes: list[Any], objective: Objective, architecture: Architecture | None, origin: Origin
-) -> dict[str, dict[str, Any]]:
+def _preset(job: Job) -> Preset:
     config = job.config
-    models, methods = (
-        [names] if isinstance(names, str) else names or [] for names in (config["models"], config["methods"])
-    )
-    problem = (
-        objective,
-        architecture,
-        origin.sample(1) if isinstance(origin, Scenario) else flatten(origin, objective.shared)[:1],
-    )
-    # The defaults are for the capacity of exact channels. Elsewhere, others join them or take their place.
-    if models == _DEFAULT_MODELS and "models" not in job.given():
-        has_receivers = isinstance(innermost(objective), Downlink)
-        models = models if is_capacity(objective) else ["unrolled", *["downlink"] * has_receivers]
-        models = [name for name in models if name != "robust" or serves("low_complexity", *problem)]
-        models = models + ["denoising"] * bool(config["estimation_error"])
-        models = models if config["pilots"] is None else ["pilots"]
-        fitted = (architecture or Groups())._fitted(problem[2])
-        # Ours were trained on symmetric groups, and the one for pilots serves only equal ones.
-        able = is_symmetric_groups(fitted)
-        models = models if able and (config["pilots"] is None or fitted._partition.regular) else []
-    if methods == _DEFAULT_METHODS and "methods" not in job.given():
-        methods = [name for name in methods if serves(name, *problem)]
-        methods = methods + [MODEL_AWARE] * bool(config["estimation_error"])
-        methods = methods if config["pilots"] is None else list(PILOT_METHODS)
-    solvers: dict[str, dict[str, Any]] = {}
-    for source in map(str, models):
-        load_model(source, classes=classes)
+    objective, origin = job.problem(job.objective())
+    power, noise = job.budget(origin)
+    if isinstance(origin, Channel):
+        warn(*warnings_of_snr(origin, power, noise))
+    origin = part_to_use(config, origin, objective, as_list(config["models"]))
+    settings = {"power": power, "noise": noise, "objective": objective, "architecture": job.architecture()}
+    settings |= {key: config[key] for key in ("sharing", "group_size", "timing_seconds") if config[key] is not None}
+    knowledge = {key: config[key] for key in _KNOWLEDGE}
+    count = None if isinstance(origin, Channel) else config["realisations"]
+
+    def preset(curves: dict[str, Settings]) -> Comparison:
+        curves = {label: knowledge | own for label, own in curves.items()}
+        return Comparison(origin, curves, settings=settings, realisations=count, seed=config["seed"], device=job.device)
+
+    return preset
+
+
+def _names(job: Job, preset: Preset, point: Point) -> tuple[list[str], list[str]]:
+    """Return the models and the methods.
+
+    The defaults are for the capacity of exact channels. Elsewhere, others join them or take their place.
+    """
+    if point.pilots is not None:
+        models, methods = ["pilots"], list(PILOT_METHODS)
+    else:
+        refused = preset({name: {"method": name} for name in _METHODS}).refused()
+        methods = [name for name in _METHODS if name not in refused]
+        if is_capacity(point.objective):
+            # That model starts from the low-complexity surface.
+            models = [name for name in _MODELS if name != "robust" or "low_complexity" in methods]
+        else:
+            models = ["unrolled", "downlink"] if isinstance(innermost(point.objective), Downlink) else ["unrolled"]
+        if point.estimation_error:
+            models, methods = [*models, "denoising"], [*methods, MODEL_AWARE]
+    if not shipped_models_serve(point, point.channel(1)):
+        models = []
+
+    def chosen(key: str, usual: list[str], fitting: list[str]) -> list[str]:
+        names = list(map(str, as_list(job.config[key])))
+        return fitting if names == usual and key not in job.given() else names
+
+    return chosen("models", _MODELS, models), chosen("methods", _METHODS, methods)
+
+
+def _models(job: Job, sources: list[str], point: Point) -> dict[str, Settings]:
+    curves: dict[str, Settings] = {}
+    for source in sources:
         # A run's folder tells its checkpoint from another's.
-        label = source if source in MODELS else "/".join(Path(source).parts[-2:])
-        solvers[source if label in solvers else label] = {"model": source, "architecture": architecture}
-    for name in methods:
-        method = check_choice(
-            name, "method", [*METHODS, *([MODEL_AWARE] if config["pilots"] is None else []), *PILOT_METHODS]
-        )
-        # The diagonal methods stay so beside any group_size, as baselines.
-        solvers[name] = {
-            "method": method,
-            "architecture": architecture if config.get("architecture") or not is_diagonal(name) else None,
-        }
-        if method in (MODEL_AWARE, RICIAN):
-            solvers[name]["rice_factor"] = origin.rice_factor if isinstance(origin, Scenario) else Scenario.rice_factor
-    return solvers
+        label = "/".join(Path(source).parts[-2:])
+        if label in curves or label in NAMES:
+            label = str(Path(source).resolve())
+        curves[label] = {"model": load_model(source, classes=job.classes()).to(job.device)}
+        if source not in MODELS:
+            warn_of_changes(source, job, point)
+    return curves
+
+
+def _row(table: Table, label: str, reference: Table, objective: Objective) -> Row:
+    """Return the means of one curve, and its gap to the first curve of `reference`, paired by realisation."""
+    values = table.with_metric("value")[label]
+    gap = Interval.of(reference.with_metric("value")[next(iter(reference))] - values)
+    row: Row = {"method": label, "rate": table.interval(label).mean.item()}
+    if not is_rate(objective):
+        row["value"] = Interval.of(values).mean.item()
+    if table.constrained:
+        row["infeasible"] = int(values.isnan().sum())
+    row |= {"gap": gap.mean.item(), "margin95": gap.margin.item()}
+    row |= {"ms_per_channel": 1e3 * table.seconds[label].item() / table.realisations, "iterations": None}
+    return row | ({"note": table.note(label)} if table.note(label) else {})
+
+
+def _best_in_time(model: Row, cuts: list[Row]) -> Row:
+    within = [cut for cut in cuts if cut["ms_per_channel"] <= model["ms_per_channel"]] or cuts[:1]
+    return min(within, key=lambda cut: cut["gap"]) | {"method": f"fast, in the time of {model['method']}"}
+
+
+def _note(job: Job, comparison: Comparison, point: Point) -> Iterator[str]:
+    """Yield the lines that say what was compared."""
+    channel, points = point.channel(1), {label: own for label, (own,) in comparison.points.items()}
+    knowledge = f"{point.pilots} pilot patterns" if point.pilots else f"estimation error {point.estimation_error:g}"
+    if point.pilot_power:
+        knowledge += f" at {dbm(point.pilot_power):.1f} dBm"
+    if point.time_correlation:
+        knowledge += f", time correlation {job.config['time_correlation']}"
+    if RICIAN in points:
+        knowledge += f", given a Rice factor of {points[RICIAN].options['rice_factor']:g}"
+    sizes = f"{point.realisations} channels, {channel.rx_antennas}x{channel.tx_antennas}"
+    yield f"{sizes}, {surface_in_words(channel, point.architecture)}, {knowledge}"
+    yield budget_in_words(point.power, point.noise, point.objective)
+    if keeping := {label: own.kept_patterns for label, own in points.items() if own.kept_patterns}:
+        yield f"{max(keeping.values())} of the patterns sounded the designed surface, for {', '.join(keeping)}"
+
+
+def _plot(rows: list[Row], objective: Objective) -> Figure:
+    """Draw the rate, and beside it the gap on a scale that resolves the small ones."""
+    rows = [row | {"method": f"{row['method']} ({row['note']})"} if "note" in row else row for row in rows]
+    figure, (left, right) = plotting.panels(2)
+    labels = (axis_label("rate", [objective]), gap_label(rows[0]["method"], [objective]))
+    for ax, column, label in zip((left, right), ("rate", "gap"), labels, strict=True):
+        plotting.curves(ax, rows, "ms_per_channel", column)
+        ax.set(xscale="log", xlabel=plotting.TIME_LABEL, ylabel=label)
+        plotting.plain_log_ticks(ax)
+    right.set_yscale("symlog", linthresh=1e-4)
+    right.autoscale_view()
+    return figure

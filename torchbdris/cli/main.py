@@ -1,6 +1,11 @@
-"""The entry point of `torchbdris <command>`. Each command is a Hydra app."""
+"""The entry point of `torchbdris <command>`.
+
+Each command is a Hydra app, whose module has a function `run(job)`. This one arranges the arguments for Hydra, refuses
+keys that nothing reads, and turns a mistake into one message.
+"""
 
 import argparse
+import dataclasses
 import importlib
 import math
 import os
@@ -17,15 +22,17 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchbdris._version import __version__
-from torchbdris.cli import hydra_files, schema, sweep
-from torchbdris.cli.settings import CONF, Job
-from torchbdris.data.checks import check_device
+from torchbdris.cli import sweep
+from torchbdris.cli.job import CONF, Job
+from torchbdris.data.checks import check_device, suggestion
 from torchbdris.data.memory import set_memory_limit
+from torchbdris.scenarios.scenario import Scenario
 
 _COMMANDS = {
     "solve": "find the best surface for simulated channels, or for those in a file",
@@ -38,6 +45,19 @@ _COMMANDS = {
 # A quoted text, or what stands between the commas and brackets of a list or a sweep.
 _WORD = re.compile(r"""\s*(?P<quoted>'(?:\\.|[^'])*'|"(?:\\.|[^"])*")|[^,\[\]]+""")
 _USER_ERRORS = (ValueError, OSError, ImportError, MemoryError, HydraException, OmegaConfBaseException, yaml.YAMLError)
+# The groups that pass their keys on to a function, which checks them against its own arguments.
+_OF_TRAINING = ("model", "trainer", "optimiser", "schedule", "loss", "metrics", "callbacks")
+_OPEN_GROUPS = ("solver", "objective", "architecture", "circuit", *_OF_TRAINING)
+_EARLIER_CONFIG: dict[Path, bytes] = {}
+
+
+class BackUpConfig(Callback):
+    """Keeps the config files in a run's folder, which Hydra replaces before the run can tell that it is another's."""
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        _EARLIER_CONFIG.clear()
+        folder = Path(config.hydra.run.dir).resolve() / str(config.hydra.output_subdir)
+        _EARLIER_CONFIG.update({file: file.read_bytes() for file in folder.glob("*.yaml")})
 
 
 def main() -> None:
@@ -95,7 +115,9 @@ def _arrange_arguments() -> str:
     parser.add_argument("--config-dir", "-cd")
     parser.add_argument("--multirun", "-m", action="store_true")
     flags, rest = parser.parse_known_args()
-    sys.argv[1:] = ["-m"] * flags.multirun + [_with_quoted_words(word) for word in rest]
+    sys.argv[1:] = map(_with_quoted_words, rest)
+    if flags.multirun:
+        sys.argv.insert(1, "-m")
     if flags.config_dir is None:
         return str(CONF)
     folder = Path(flags.config_dir).expanduser().resolve()
@@ -147,8 +169,8 @@ def _message(error: BaseException, command: str) -> str:
             choices = ", ".join(sorted(path.stem for path in (CONF / group).glob("*.yaml")))
             if f"{group}: null" in (CONF / f"{command}.yaml").read_text(encoding="utf-8"):
                 return f"{key[1]} needs {group}=<name> beside it; choose from {choices}"
-        if hasattr(error.__cause__, "parent_node"):
-            return schema.unknown_key(error.__cause__, command, typed=key[1])
+        if hasattr(cause := error.__cause__, "parent_node"):
+            return _unknown_key(key[1], _keys_around(cause, command))
         return f"unknown option {key[1]!r}; `torchbdris {command} --help` lists them"
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} has no default, so it must be given"
@@ -172,7 +194,7 @@ def _run_job(command: str, config: DictConfig, debugging: bool, record_folder: P
         sys.path.insert(0, info.runtime.cwd)
     try:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        schema.check_keys(command, values)
+        _check_keys(values, _declared_keys(command))
         set_memory_limit(values["memory_limit"])
         folders = [Path(source.path) for source in info.runtime.config_sources if source.schema == "file"]
         device, choices = check_device(values["device"]), dict(info.runtime.choices)
@@ -180,7 +202,8 @@ def _run_job(command: str, config: DictConfig, debugging: bool, record_folder: P
         metrics = importlib.import_module(f"torchbdris.cli.{command}").run(job)
     except Exception as error:
         if isinstance(error, FileExistsError) and not in_sweep:
-            hydra_files.restore()
+            for file, content in _EARLIER_CONFIG.items():
+                file.write_bytes(content)
         if debugging or not (entry or isinstance(error, _USER_ERRORS)):
             raise
         message = _message(error, command)
@@ -192,3 +215,53 @@ def _run_job(command: str, config: DictConfig, debugging: bool, record_folder: P
     if entry:
         entry.record(metrics, None)
     return next(iter(metrics.values()), 0.0)
+
+
+def _declared_keys(name: str) -> dict[str, Any]:
+    """The keys of one of our config files, and of the files and groups in its defaults list."""
+    own: Any = OmegaConf.to_container(OmegaConf.load(CONF / f"{name}.yaml"))
+    keys: dict[str, Any] = {}
+    for entry in own.pop("defaults", []):
+        if isinstance(entry, str) and entry != "_self_" and "/" not in entry:
+            keys |= _declared_keys(entry)
+        elif isinstance(entry, dict):
+            keys |= dict.fromkeys(entry.keys() & _OPEN_GROUPS)
+    keys |= {key: value for key, value in own.items() if key != "hydra"}
+    return keys | {"scenario": dict.fromkeys(field.name for field in dataclasses.fields(Scenario))}
+
+
+def _check_keys(values: dict[str, Any], declared: dict[str, Any]) -> None:
+    """Raise for a key that the command's own config does not declare. Below one without a mapping, any may stand."""
+
+    def check(node: Any, known: dict[str, Any], prefix: str) -> None:
+        if not isinstance(node, dict):
+            raise ValueError(f"{prefix.rstrip('.')} must be a mapping of keys; got {node!r}")
+        for key, value in node.items():
+            if key not in known:
+                raise ValueError(_unknown_key(f"{prefix}{key}", declared, ", which nothing reads"))
+            if isinstance(known[key], dict):
+                check(value, known[key], f"{prefix}{key}.")
+
+    check(values, declared, "")
+
+
+def _keys_around(error: Any, command: str) -> Any:
+    """Return the whole config in which OmegaConf missed a key."""
+    node = error.parent_node
+    return OmegaConf.to_container(node._get_root()) if isinstance(node, DictConfig) else _declared_keys(command)
+
+
+def _unknown_key(key: str, config: Any, note: str = "") -> str:
+    """Return one line on `key`, with the nearest real one."""
+    prefix = key.rpartition(".")[0]
+    known = [name for name in _paths(config) if not name.startswith("hydra") or prefix.startswith("hydra")]
+    known = list(dict.fromkeys([*known, *sorted(path.name for path in CONF.iterdir() if path.is_dir())]))
+    addable = f". To add a key, write +{key}=<value>" if prefix in ("trainer", "optimiser", "schedule", "model") else ""
+    return f"unknown option {key!r}{note}; {suggestion(key, known)}{addable}"
+
+
+def _paths(node: Any, prefix: str = "") -> Iterator[str]:
+    """Every key of a config, with its groups before it."""
+    for key, value in node.items() if isinstance(node, dict) else ():
+        yield f"{prefix}{key}"
+        yield from _paths(value, f"{prefix}{key}.")

@@ -115,5 +115,5 @@ def report() -> str | None:
     failed = [row for row in rows if row["error"]]
     for row in failed:
         print(f"run {row['run']} failed: {row['error'].splitlines()[0]}")
-    print(f"Saved {short(folder / 'runs.csv')}" + " and summary.csv" * bool(summary))
+    print(f"Saved {short(folder / 'runs.csv')}" + (" and summary.csv" if summary else ""))
     return f"{len(failed)} of {len(rows)} runs failed" if failed else None

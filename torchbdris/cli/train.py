@@ -1,4 +1,8 @@
-"""The command `torchbdris train`, which trains a model with Lightning."""
+"""The command `torchbdris train`, which trains a model with Lightning, or goes on with a stored run.
+
+A stored run's config is data, so nothing that it names is imported: it may name only what `_trusted_targets` lists,
+what the key `classes` lists, and what the command's own config names.
+"""
 
 import inspect
 import itertools
@@ -7,35 +11,41 @@ import time
 from pathlib import Path
 from typing import Any
 
+import lightning.pytorch.callbacks
 import numpy as np
 import torch
-from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.callbacks import Callback, EarlyStopping, LearningRateMonitor, Timer, TQDMProgressBar
 from torch import nn
 
-from torchbdris.architectures.groups import is_symmetric_groups
-from torchbdris.cli import settings, targets
+from torchbdris import architectures, training
 from torchbdris.cli.display import print_table, short, warn
-from torchbdris.cli.identity import identity_of
-from torchbdris.cli.resume import BUILT, CHANGEABLE, Build, adopt, known
-from torchbdris.cli.settings import Job
+from torchbdris.cli.job import Build, Job, instantiated, located
+from torchbdris.cli.outputs import identity_of
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import check_flag, check_integer
+from torchbdris.data.checks import check_device, check_flag, check_integer
+from torchbdris.data.memory import set_memory_limit
+from torchbdris.hardware.architecture import ImpedanceNetwork
 from torchbdris.io.outputs import Identity, Output, locked
 from torchbdris.io.safety import atomic, check_writable, write_tensors
 from torchbdris.io.shell import quoted
+from torchbdris.io.upgrades import run_config
 from torchbdris.nn import attributes
 from torchbdris.nn.arguments import TARGET, missing
-from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint
-from torchbdris.objectives import Objective
-from torchbdris.objectives.choice import is_rate
-from torchbdris.solvers.task import Task
-from torchbdris.studies import caveats, plotting
+from torchbdris.nn.checkpoint import build_model, class_table, folder_advice, read_checkpoint, rebuild
+from torchbdris.objectives import Custom, Objective
+from torchbdris.objectives.choice import BUILT_IN, is_rate
+from torchbdris.studies import plotting
 from torchbdris.studies.labels import axis_label, gap_label
-from torchbdris.studies.origins import Origin
-from torchbdris.training.data import ChannelData
+from torchbdris.studies.origins import Origin, warnings_of_snr
+from torchbdris.training import ChannelData, RateTraining, Task
 from torchbdris.training.fit import fit
-from torchbdris.training.module import RateTraining, Scores, mean_scores
+from torchbdris.training.module import Scores, mean_scores
 
+_CHANGEABLE = ("trainer", "logger", "device", "memory_limit")
+# The keys whose objects a run builds.
+_BUILT = ("model", "objective", "architecture", "optimiser", "schedule", "loss", "metrics", "callbacks")
+# Those that write no file, since a stored config must not choose a path.
+_CALLBACKS = (EarlyStopping, LearningRateMonitor, TQDMProgressBar, Timer)
 _RATES = ("step_rate", "network_rate")
 _NOTHING = {TARGET: None}
 _TITLES = {"rate": "rate (bit/s/Hz)", "gap": "gap to tb.solve"}
@@ -43,7 +53,7 @@ _TITLES = {"rate": "rate (bit/s/Hz)", "gap": "gap to tb.solve"}
 
 def run(job: Job) -> dict[str, float]:
     accepted = check_flag(job.config["accept_changes"], "accept_changes")
-    resume, build = (None, targets.instantiated) if job.config["resume"] is None else adopt(job)
+    resume, build = (None, instantiated) if job.config["resume"] is None else _adopt(job)
     with locked(job.folder / "last.ckpt"):
         return _train(job, build, resume, accepted)
 
@@ -73,19 +83,19 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
     for seed in (np.random.seed, random.seed):
         seed(config["seed"] % 2**32)
     model = _model(config["model"], build)
-    asked = targets.objective(config, build)
-    objective, origin = settings.problem(job, asked)
-    data = _data(config, origin, asked, build)  # The users of a scenario can vary, so each batch fills in its own.
+    asked = job.objective(build)
+    objective, origin = job.problem(asked)
+    data = _data(job, origin, asked, build)  # The users of a scenario can vary, so each batch fills in its own.
     loss = None if config.get("loss") in (None, _NOTHING) else _function(config["loss"], "loss", build)
     metrics = {name: _function(node, f"metrics.{name}", build) for name, node in _named(config, "metrics").items()}
     callbacks = [_callback(node, f"callbacks.{name}", build) for name, node in _named(config, "callbacks").items()]
     options = _optimiser(config["optimiser"], build) | _schedule(config["schedule"], build)
     module = RateTraining(model, config, loss=loss, metrics=metrics, **options)
-    identity = identity_of(config, (*CHANGEABLE, "resume", "accept_changes"), origin, objective, None)
+    identity = identity_of(config, (*_CHANGEABLE, "resume", "accept_changes"), origin, objective, None)
     resume = _claim(job.folder, identity, resume, accepted)
-    nodes = [config.get(group) for group in BUILT if config.get(group) != _NOTHING]
-    own = [name for name in missing(nodes, class_table()) if not name.startswith("torchbdris.") and name not in known()]
-    classes = [f"classes=[{','.join(own)}]"] * bool(own)
+    nodes = [config.get(group) for group in _BUILT if config.get(group) != _NOTHING]
+    own = [x for x in missing(nodes, class_table() | _trusted_targets()) if not x.startswith("torchbdris.")]
+    classes = [f"classes=[{','.join(own)}]"] if own else []
     hint = " ".join(map(quoted, ["torchbdris", "train", f"resume={short(job.folder)}", *classes]))
     print(f"{'Resuming' if resume else 'Training'} in {short(job.folder)}. If it stops, go on with: {hint}", flush=True)
 
@@ -99,13 +109,13 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
     attributes.restore(model, best.get("attributes", {}))
     _plot(last["curve"], job.folder / "curve", type(model).__name__, objective)
     if "refusal" not in best:  # It comes last, since it marks the run as finished.
-        content = {key: best[key] for key in ("format_version", "model", "weights", "attributes") if key in best} | {
-            "config": config
-        }
+        content = {key: best[key] for key in ("format_version", "model", "weights", "attributes") if key in best}
         with atomic(job.folder / "model.pt") as scratch:
-            write_tensors(content, scratch)
-    keys = [*["value"] * (not is_rate(data.objective)), "rate", "gap", *["loss"] * (loss is not None), *metrics]
-    means = _report(module, data, keys)
+            write_tensors(content | {"config": config}, scratch)
+    keys = ["rate", "gap"] if is_rate(data.objective) else ["value", "rate", "gap"]
+    if loss is not None:
+        keys.append("loss")
+    means = _report(module, data, [*keys, *metrics])
     if "refusal" in best:
         raise ValueError(f"{short(job.folder)} has the weights in best.ckpt, but no model.pt, since {best['refusal']}")
     print(f"Saved model.pt, best.ckpt, last.ckpt, curve.png and logs in {short(job.folder)}, after {seconds:.0f} s")
@@ -127,8 +137,9 @@ def _report(module: RateTraining, data: ChannelData, keys: list[str]) -> Scores:
 
 
 def _setting(batch: Task) -> dict[str, Any]:
-    plain = batch.architecture is None or is_symmetric_groups(batch.architecture)
-    surface = {"group size": batch.group_size or "the model's"} if plain else {"architecture": batch.architecture}
+    asked = batch.architecture
+    plain = asked is None or (isinstance(asked, architectures.Groups) and asked.reciprocal)
+    surface = {"group size": batch.group_size or "the model's"} if plain else {"architecture": asked}
     return surface | ({} if batch.pilots is None else {"pilots": batch.pilots})
 
 
@@ -190,11 +201,11 @@ def _schedule(node: dict[str, Any] | None, build: Build) -> dict[str, Any]:
     return {"schedule": None if constant else build(options | {"_partial_": True}, "schedule"), "interval": interval}
 
 
-def _data(config: dict[str, Any], origin: Origin, objective: Objective | None, build: Build) -> ChannelData:
-    options = {key: config[key] for key in ("power", "noise", "seed", "sharing")} | config["data"]
-    data = ChannelData(origin, objective=objective, architecture=targets.architecture(config, build), **options)
+def _data(job: Job, origin: Origin, objective: Objective | None, build: Build) -> ChannelData:
+    options = {key: job.config[key] for key in ("power", "noise", "seed", "sharing")} | job.config["data"]
+    data = ChannelData(origin, objective=objective, architecture=job.architecture(build), **options)
     if isinstance(origin, Channel):
-        warn(*caveats.about_snr(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise))
+        warn(*warnings_of_snr(origin, (data.power[0] * data.power[1]) ** 0.5, data.noise))
     return data
 
 
@@ -206,3 +217,81 @@ def _plot(curve: list[dict[str, float]], stem: Path, name: str, objective: Objec
         ax.set(xlabel="Training step", ylabel=label)
         ax.ticklabel_format(useOffset=False)
     plotting.save_figure(plotting.finished(figure, name, "mean over the validation set"), stem)
+
+
+def _adopt(job: Job) -> tuple[Path, Build]:
+    """Turn `job` into the run that it resumes, with that run's config and folder.
+
+    Returns the checkpoint, and what builds the objects of that config.
+    """
+    if job.in_sweep:
+        raise ValueError("resume goes on with one run in its own folder, so it cannot be part of a sweep")
+    path = Path(str(job.config["resume"])).expanduser()
+    if path.is_dir() and not (path / "last.ckpt").is_file():
+        raise FileNotFoundError(f"{path} has no last.ckpt. {folder_advice(path)}")
+    path = path / "last.ckpt" if path.is_dir() else path
+    checkpoint = read_checkpoint(path)
+    if "optimizer_states" not in checkpoint or not checkpoint.get("config"):
+        raise ValueError(f"{path} holds no run of `torchbdris train`; resume from a run's last.ckpt")
+    stored, typed = run_config(checkpoint), job.config
+    for key in set(job.given()) - {"resume", "experiment", "classes", "accept_changes"}:
+        _apply(key, stored, typed, path)
+    if stored["trainer"]["max_epochs"] <= checkpoint["epoch"]:
+        raise ValueError(f"trainer.max_epochs is below the {checkpoint['epoch'] + 1} epochs that {path} has done")
+    own = job.classes()
+    job.config, job.folder, job.device = stored, path.parent.resolve(), check_device(stored["device"])
+    set_memory_limit(stored["memory_limit"])
+
+    def build(node: Any, key: str) -> Any:
+        """What the command's own config names may be called too."""
+        group, _, name = key.partition(".")
+        mine = ((typed.get(group) or {}).get(name) if name else typed.get(group)) or {}
+        if _bare(node) == _bare(mine):
+            return instantiated(node, key)
+        named = [located(mine[TARGET])] if not (mine.get(TARGET) or "hydra.").startswith("hydra.") else []
+        return rebuild(node, _trusted_targets(group) | class_table([*named, *own]), path)
+
+    return path, build
+
+
+def _bare(node: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in node.items() if key != "_partial_" and (key, value) != ("name", None)}
+
+
+def _subclasses(module: Any, base: type) -> dict[str, Any]:
+    kinds = [kind for kind in vars(module).values() if isinstance(kind, type) and issubclass(kind, base)]
+    return {f"{home}.{kind.__name__}": kind for kind in kinds for home in (module.__name__, kind.__module__)}
+
+
+def _trusted_targets(group: str | None = None) -> dict[str, Any]:
+    """What a stored config may name for a `group`, or for any, without the key `classes`."""
+    schedulers, networks = torch.optim.lr_scheduler, {"torchbdris.ImpedanceNetwork": ImpedanceNetwork}
+    tables: dict[str, dict[str, Any]] = {
+        "objective": {f"torchbdris.objectives.{kind.__name__}": kind for kind in (*BUILT_IN.values(), Custom)},
+        "architecture": _subclasses(architectures, architectures.Architecture) | networks,
+        "optimiser": _subclasses(torch.optim, torch.optim.Optimizer),
+        "schedule": _subclasses(schedulers, schedulers.LRScheduler)
+        | {"torchbdris.training.cosine_decay": training.cosine_decay},
+        "loss": {"torchbdris.training.supervised_loss": training.supervised_loss},
+        "callbacks": {
+            name: x for name, x in _subclasses(lightning.pytorch.callbacks, Callback).items() if x in _CALLBACKS
+        },
+    }
+    tables["metrics"] = tables["loss"]
+    return {name: x for key, table in tables.items() if group in (None, key) for name, x in table.items()}
+
+
+def _apply(key: str, stored: dict[str, Any], typed: dict[str, Any], path: Path) -> None:
+    """Take an override into the stored config, or check that it changes nothing."""
+    *parents, leaf = key.split(".")
+    old, new = stored, typed
+    for parent in parents:
+        old, new = old.get(parent) or {}, new.get(parent) or {}
+    if key.startswith(_CHANGEABLE):
+        old[leaf] = new[leaf]
+    elif isinstance(new.get(leaf), dict) and not key.startswith(("architecture", "loss", "metrics", "callbacks")):
+        was = (old.get(leaf) or {}).get(TARGET)
+        if was and was != new[leaf].get(TARGET):
+            raise ValueError(f"the run in {path.parent} has the {key} {was}, which resuming cannot change")
+    elif old.get(leaf) != new.get(leaf):
+        raise ValueError(f"the run in {path.parent} has {key}={old.get(leaf)}, which resuming cannot change")

@@ -1,4 +1,4 @@
-"""How the settings of a command differ from those that a model was trained with."""
+"""What a command must know of the run that trained a model: which channels it has seen, and which settings differ."""
 
 import dataclasses
 import json
@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
-from torchbdris.cli import settings
 from torchbdris.cli.display import warn
-from torchbdris.cli.settings import Job
+from torchbdris.cli.job import CONF, Job
+from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, checked_watts
 from torchbdris.data.system import System
 from torchbdris.data.units import dbm
@@ -20,9 +20,13 @@ from torchbdris.io.shell import quoted
 from torchbdris.io.upgrades import run_config
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
+from torchbdris.objectives import Objective
 from torchbdris.objectives.systems import sum_rate_of
 from torchbdris.scenarios.ranges import error_range, pilot_range, power_range
 from torchbdris.scenarios.scenario import Scenario
+from torchbdris.scenarios.splits import split
+from torchbdris.studies.origins import Origin
+from torchbdris.studies.points import Point
 
 # The keys that tell the config of `torchbdris train` from one that a user stored.
 _OF_A_RUN = {"scenario", "data", "model", "trainer", "memory_limit"}
@@ -47,25 +51,28 @@ def _is_same_file(theirs: dict[str, Any], ours: dict[str, Any]) -> bool:
     return first == second
 
 
-def part_to_use(config: dict[str, Any], models: Iterable[Any]) -> str:
-    """Return the key `split`. By default it is the test set if any of the `models` was trained on the file."""
-    if config["split"] is not None:
-        return check_choice(config["split"], "split", ("all", "test"))
-    for source in models if config["input"]["path"] else ():
+def part_to_use(config: dict[str, Any], origin: Origin, objective: Objective | None, models: Iterable[Any]) -> Origin:
+    """Return the channels of the key `split`. By default it is the test set if any model was trained on the file."""
+    part = config["split"] and check_choice(config["split"], "split", ("all", "test"))
+    if not isinstance(origin, Channel):
+        return origin
+    for source in () if part else models:
         if isinstance(source, str) and (run := _run_of(source)) and _is_same_file(run["input"], config["input"]):
-            print(
-                f"{source} was trained on most of this file, so only its test set is used. split=all uses the rest too"
-            )
-            return "test"
-    return "all"
+            print(f"{source} was trained on most of this file, so only its test set is used. split=all uses it all")
+            part = "test"
+            break
+    # The last axis stays whole where it does in training.
+    shared = config["sharing"] in ("wideband", "average") or (objective is not None and objective.shared)
+    return split(origin, shared)["test"] if part == "test" else origin
 
 
-def warn_of_changes(source: str, job: Job, system: System, power: float, noise: float, error: float) -> None:
+def warn_of_changes(source: str, job: Job, point: Point) -> None:
     """A value within a range that the run covered is no change."""
     if (run := _run_of(source)) is None:
         return
+    system = point.origin._system
     changes = [*_channels(run, job.config), *_objective(run, job, system), *_architecture(run, job.config)]
-    changes += _conditions(run, job.config, power, noise, error)
+    changes += _conditions(run, job.config, point.power, point.noise, point.estimation_error)
     if changes:
         lines = "".join(f"  {name}: {theirs} in the run, {ours} here\n" for name, theirs, ours, _ in changes)
         words = " ".join(quoted(word) for change in changes for word in change.overrides)
@@ -130,7 +137,7 @@ def _objective(run: dict[str, Any], job: Job, system: System) -> Iterator[_Chang
             yield _Change(key, "not given", _typed(ours[key]), [f"~{key}"])
         return
     overrides, known = ["~objective"], {}
-    for path in (path for folder in job.config_folders for path in sorted(folder.glob("objective/*.yaml"))):
+    for path in job.files("objective").values():
         content: Any = OmegaConf.to_container(OmegaConf.load(path))
         if content.get("objective", content).get(TARGET) == node[TARGET]:
             overrides, known = [f"objective={path.stem}"], _leaves(content.get("objective", content))
@@ -154,7 +161,7 @@ def _spelled_out(node: dict[str, Any], system: System) -> Any:
         name = sum_rate_of(system)
     except ValueError:  # The run had another system, which is a change of its own.
         name = "capacity"
-    own: Any = OmegaConf.to_container(OmegaConf.load(settings.CONF / "objective" / f"{name}.yaml"))
+    own: Any = OmegaConf.to_container(OmegaConf.load(CONF / "objective" / f"{name}.yaml"))
     return own | {key: value for key, value in node.items() if key in own and key != TARGET}
 
 
@@ -192,7 +199,7 @@ def _architecture(run: dict[str, Any], config: dict[str, Any]) -> Iterator[_Chan
     if (node := run.get("architecture")) and node != (here := config.get("architecture")):
         theirs, ours = _leaves(node, "architecture"), _leaves(here or {}, "architecture")
         was, now = (_in_words(each) for each in (node, here))
-        fresh = ["~architecture"] * bool(ours.keys() - theirs.keys())
+        fresh = ["~architecture"] if ours.keys() - theirs.keys() else []
         yield _Change("architecture", was, now, fresh + [f"++{key}={_typed(x)}" for key, x in theirs.items()])
 
 

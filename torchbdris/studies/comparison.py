@@ -1,4 +1,9 @@
-"""The function `compare`, which runs several methods on the same channels over a sweep."""
+"""The one path from curves to a `Table`.
+
+A `Comparison` resolves each curve into one `Point` for each place of a sweep, checks them all, and measures them.
+`tb.compare` is that path from Python. The commands `figures`, `evaluate` and `coverage` are presets of it: they choose
+the channels and the curves, and then write and draw the table.
+"""
 
 import dataclasses
 import warnings
@@ -13,12 +18,11 @@ from torchbdris.data.checks import check_choice, check_device, check_flag, check
 from torchbdris.engine.progress import showing
 from torchbdris.objectives.choice import is_constrained
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.studies import caveats
-from torchbdris.studies.bounds import bound_over
+from torchbdris.studies.curves import Curve, Settings, apply_to_scenario, named_curves
 from torchbdris.studies.labels import METRICS, axis_label, shared_settings
-from torchbdris.studies.origins import Origin
-from torchbdris.studies.points import BOUND, Point, Result
-from torchbdris.studies.settings import Curve, named_curves, placed
+from torchbdris.studies.methods import BOUND
+from torchbdris.studies.origins import Origin, has_inner_axis, warnings_of_problem
+from torchbdris.studies.points import Point, Result
 from torchbdris.studies.sweeps import places_of, positions, short_names
 from torchbdris.studies.table import Table
 
@@ -60,10 +64,12 @@ def compare(
 
     A curve's dictionary also takes any field of the objective or the architecture, and these keys:
 
+    - `estimation_error`: the method gets the result of `tb.noisy_estimate` with that error.
     - `pilots`: the method gets a sounding with that many patterns. `None` keeps the exact channel.
     - `pilot_power`: the power of a pilot symbol, which is `power` by default.
     - `precoder_pilots`: how many of the patterns sound the designed surface, for its precoder.
     - `time_correlation`: below 1, the channel ages between the design and its score.
+    - `ageing_aware`: if it is true, the method gets the channel as it is after ageing, as a reference.
     - `coherence`: the symbols in a block. The share that the pilots take is subtracted from the rate.
     - `coupling_aware`: if it is false, the surface is designed without the coupling, and scored with it.
     - `circuit`: arguments of `tb.realise`. The circuit is then scored.
@@ -144,7 +150,7 @@ class Comparison:
         if shared.get("architecture") and (shared.get("group_size") or shared.get("reciprocal") is False):
             raise ValueError("group_size and reciprocal are short for an architecture, so they cannot go with one")
         layers = [shared | place.settings | place.values for place in self.places]
-        resolved = [placed(source, layer, methods.values()) for layer in layers]
+        resolved = [apply_to_scenario(source, layer, methods.values()) for layer in layers]
         self.points: dict[str, list[Point]] = {}
         for label, curve in methods.items():
             with _within(f"the curve {label!r}"):
@@ -153,8 +159,9 @@ class Comparison:
         origins = [origin for origin, _ in resolved]
         self._axes, self._positions = positions(self.places, origins)
         layers += [curve.own for curve in methods.values()]
+        sharing = next((layer["sharing"] for layer in layers if layer.get("sharing")), None)
         objectives = [point.objective for point in self.each()]
-        self.caveats = list(caveats.about_comparison(objectives, source, layers))
+        self.caveats = [*warnings_of_problem(objectives, source, sharing), *_warnings_of_noise(layers)]
         self._bounds = self._settle_bounds(methods)
         self._shares = {label: [point.data_share() for point in points] for label, points in self.points.items()}
         self._net = any(point.coherence for point in self.each())
@@ -169,8 +176,7 @@ class Comparison:
     def _count(self, asked: int | None) -> int:
         """Give each point at most so many realisations, and return their number.
 
-        Given channels get one axis of realisations. Their last axis lies within a realisation if it holds subcarriers,
-        if their frequencies differ, if it is the last of several, or if one curve shares a surface along it.
+        Given channels get one axis of realisations. An axis that any curve shares a surface along is not among them.
         """
         shared = any(point.objective.shared for point in self.each())
         asked = None if asked is None else check_integer(asked, "realisations")
@@ -180,9 +186,7 @@ class Comparison:
             if isinstance(origin := point.origin, Scenario):
                 return dataclasses.replace(point, realisations=asked or _REALISATIONS)
             if origin.uplink not in channels:
-                swept = origin.frequencies is not None and origin.frequencies.numel() > 1
-                within = shared or swept or origin.subcarriers is not None or len(origin.batch_shape) > 1
-                channels[origin.uplink] = flatten(origin, within)
+                channels[origin.uplink] = flatten(origin, shared or has_inner_axis(origin))
             held = len(channel := channels[origin.uplink])
             return dataclasses.replace(point, origin=channel, realisations=min(asked or held, held))
 
@@ -190,55 +194,77 @@ class Comparison:
         return next(self.each()).realisations
 
     def _settle_bounds(self, methods: Mapping[str, Curve]) -> dict[str, list[str]]:
-        """Find for each bound the curves that it must be above. One that cannot hold for them is taken out."""
-        others, bounds = {x: self.points[x] for x, curve in methods.items() if curve.method != BOUND}, {}
-        for label in (label for label in methods if label not in others):
-            self.points[label], bounds[label], beyond = bound_over(
-                self.points[label], others, methods[label].has_architecture
-            )
-            if beyond:
-                del self.points[label], bounds[label]
+        """Return for each bound the curves that it must be above. One that cannot hold for them is taken out.
+
+        A bound with its own architecture is for the curves within that. Any other is for all, and widens if it must.
+        """
+        designs, bounds = [label for label, curve in methods.items() if curve.method != BOUND], {}
+        for bound in (label for label in methods if label not in designs):
+            covered = self._covered(bound, designs)
+            bounds[bound] = covered if methods[bound].has_architecture else designs
+            if covered != bounds[bound]:
+                self.points[bound] = [point.fully_connected() for point in self.points[bound]]
+                covered = self._covered(bound, designs)
+            beyond = [x for x in bounds[bound] if x not in covered or not all(y.has_bound for y in self.points[x])]
+            # Where its own objective has no bound, its check says so.
+            if beyond and all(point.has_bound for point in self.points[bound]):
+                del self.points[bound], bounds[bound]
                 self.caveats.append(
-                    f"the bound {label!r} is left out, since it does not hold for {beyond[0]!r}. It is for passive "
+                    f"the bound {bound!r} is left out, since it does not hold for {beyond[0]!r}. It is for passive "
                     "surfaces, and for the capacity or a downlink's sum rate under one budget"
                 )
         return bounds
 
-    def _work(self) -> Iterator[tuple[str, Point]]:
-        """Place by place, so that a curve which cannot run says so early. Each comes with where it is, in words."""
+    def _covered(self, bound: str, labels: list[str]) -> list[str]:
+        """Return the curves whose surfaces the architecture of `bound` allows at every point."""
+        channels = [point.channel(1) for point in self.points[bound]]
+        return [x for x in labels if all(map(Point.is_below, self.points[x], self.points[bound], channels))]
+
+    def _work(self) -> Iterator[tuple[str, str, Point]]:
+        """Yield each point with its label and its place in words. A curve that cannot run comes early."""
         for index, place in enumerate(self.places):
             at = ", ".join(filter(None, [place.panel, *(f"{name}={x}" for name, x in place.values.items())]))
             for label, points in self.points.items():
-                where = f"the curve {label!r}" + f" at {at}" * bool(at)
-                yield where, points[index]
+                where = f"the curve {label!r} at {at}" if at else f"the curve {label!r}"
+                yield label, where, points[index]
                 if self.metric == "gain":
-                    yield where, points[index].without_surface()
+                    yield label, where, points[index].without_surface()
 
     def _channel(self, point: Point) -> Channel:
         """The curves at one place share their channels, so the last are kept."""
-        if (key := point.channels_in_words()) not in self._last:
+        if (key := point.channel_key()) not in self._last:
             self._last = {key: point.channel().to(self._device)}
         return self._last[key]
 
     def _pending(self, results: Container[str], key: Callable[[Point], str]) -> dict[str, tuple[str, Point]]:
         """The points whose `key` is not among the `results` yet. Those of a level line are one."""
         pending: dict[str, tuple[str, Point]] = {}
-        for where, point in self._work():
+        for _, where, point in self._work():
             if (name := key(point)) not in results:
                 pending.setdefault(name, (where, point))
         return pending
 
-    def check(self, results: Container[str] = (), key: Callable[[Point], str] = Point.in_words) -> None:
+    def check(self, results: Container[str] = (), key: Callable[[Point], str] = Point.key) -> None:
         """Raise what can be known to be wrong before any work, at the points that `run` would measure."""
         for where, point in self._pending(results, key).values():
             with _within(where):
                 point.check(self._channel(point))
 
+    def refused(self) -> set[str]:
+        """Return the curves that fail `check`, for a preset that shows only those of its own which can run."""
+        labels = set()
+        for label, _, point in self._work():
+            try:
+                point.check(self._channel(point))
+            except ValueError:
+                labels.add(label)
+        return labels
+
     def run(
         self,
         progress: bool,
         results: MutableMapping[str, Result] | None = None,
-        key: Callable[[Point], str] = Point.in_words,
+        key: Callable[[Point], str] = Point.key,
     ) -> Table:
         """Measure each point whose `key` is not among the `results` yet, and add it."""
         results = {} if results is None else results
@@ -271,6 +297,16 @@ class Comparison:
             bounds=self._bounds,
             constrained=any(map(is_constrained, objectives)),
         )
+
+
+def _warnings_of_noise(layers: list[Settings]) -> Iterator[str]:
+    """A noise that is given is not replaced by the one that a scenario's density and bandwidth make."""
+    given = [layer for layer in layers if layer.get("noise") is not None]
+    warning = "the noise is given, so {} does not change it. Leave noise out for that of the scenario"
+    if len({str(layer["bandwidth"]) for layer in given if "bandwidth" in layer}) > 1:
+        yield warning.format("bandwidth")
+    if any("noise_density_dbm" in layer for layer in given):
+        yield warning.format("noise_density_dbm")
 
 
 @contextmanager

@@ -1,19 +1,29 @@
-"""A figure from its short description, which holds the arguments of `compare` and the words around them."""
+"""The three kinds of figure that a comparison file can describe.
 
+Each turns its description into a `Comparison`, and the resulting table into rows and a plot. `Curves` shows a metric
+over one setting, `Convergence` the gap to the optimum over the iterations, and `Circuits` the rate over the number of
+components.
+"""
+
+import math
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchbdris.data.checks import check_flag, check_integer, suggestion
+from torchbdris.data.checks import check_flag, check_group_size, check_integer, check_number, suggestion
+from torchbdris.hardware.wiring import TOPOLOGIES, wiring
 from torchbdris.io.tables import Row
-from torchbdris.studies import export
+from torchbdris.objectives.choice import is_constrained
+from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Comparison
-from torchbdris.studies.drawing import draw
+from torchbdris.studies.curves import Settings, mapping, named_curves
+from torchbdris.studies.labels import gap_label
+from torchbdris.studies.methods import BOUND, architecture_of, keywords_of
 from torchbdris.studies.origins import Origin
-from torchbdris.studies.settings import Settings, mapping, named_curves
-from torchbdris.studies.table import Table
+from torchbdris.studies.table import Table, distribution_rows, footnote, mean_rows
 
 PAPER_CURVES = {
     "BD-RIS, default solver": "fast",
@@ -23,8 +33,32 @@ PAPER_CURVES = {
     "Diagonal RIS, random phases": "random",
     "No RIS": "none",
 }
-_KEYS = ("title", "parameter", "values", "label", "ylabel", "metric", "cdf", "panels", "methods")
-_KEYS_OF_SETTINGS = ("scenario", "objective")
+UPPER_BOUND = "Upper bound"
+_KEYS = (
+    "title",
+    "parameter",
+    "values",
+    "label",
+    "ylabel",
+    "metric",
+    "cdf",
+    "panels",
+    "methods",
+    "scenario",
+    "objective",
+)
+_TIGHT = {"starts": 16, "tolerance": 1e-10, "max_iterations": 1000}
+_OF_A_METHOD = (
+    "method",
+    "model",
+    "estimation_error",
+    "pilots",
+    "pilot_power",
+    "precoder_pilots",
+    "coupling_aware",
+    "circuit",
+)
+_IMPEDANCE = 50.0
 
 
 class Base(NamedTuple):
@@ -58,7 +92,7 @@ class Curves:
     """The means over one parameter; or with `cdf`, the distribution at each of its values."""
 
     def __init__(self, spec: Mapping[str, Any], base: Base) -> None:
-        check_keys(spec, (*_KEYS, *_KEYS_OF_SETTINGS))
+        check_keys(spec, _KEYS)
         self._cdf, self._spec = check_flag(spec.get("cdf", False), "cdf"), spec
         curves = named_curves(spec.get("methods", PAPER_CURVES), "methods")
         if base.quick:
@@ -69,11 +103,11 @@ class Curves:
         self.comparison = base.comparison(spec, curves, **options)
 
     def rows(self, table: Table) -> list[Row]:
-        return export.distribution_rows(table) if self._cdf else export.rows(table)
+        return distribution_rows(table) if self._cdf else mean_rows(table)
 
     def plot(self, table: Table, style: str, title: str) -> Figure:
         x, y = (self._spec.get(key) for key in ("label", "ylabel"))
-        return draw(table, style, cdf=self._cdf, title=title, xlabel=x, ylabel=y, components=True)
+        return table.plot(style, cdf=self._cdf, title=title, xlabel=x, ylabel=y, components=True)
 
 
 def _sweep(spec: Mapping[str, Any], base: Base) -> dict[str, list[Any]]:
@@ -87,3 +121,127 @@ def _sweep(spec: Mapping[str, Any], base: Base) -> dict[str, list[Any]]:
         raise ValueError("a comparison needs a `parameter` and a list of its `values`, or `cdf: true`")
     few = [values[0], values[len(values) // 2], values[-1]]
     return {str(spec["parameter"]): few if base.quick and len(values) > 3 else values}
+
+
+class Convergence:
+    """The figure of convergence.
+
+    Each method runs again for each limit on its iterations, so that every time is a measured one.
+
+    The gap is to the best of many tight runs of the default method, on the same problem.
+    """
+
+    def __init__(self, spec: Mapping[str, Any], base: Base) -> None:
+        check_keys(spec, ("title", "iterations", "methods"))
+        if not isinstance(spec["iterations"], list) or not spec["iterations"]:
+            raise ValueError("`iterations` must be a list of limits")
+        limits = [x for x in spec["iterations"] if check_integer(x, "iterations", 0) <= 10 or not base.quick]
+        self._methods, curves = named_curves(spec.get("methods"), "methods"), {}
+        for label, own in self._methods.items():
+            others = (*_OF_A_METHOD, *keywords_of(own.get("method", "fast")))
+            problem = {name: x for name, x in own.items() if name not in others}
+            diagonal = architecture_of(own.get("method")) and not {"architecture", "group_size"} & own.keys()
+            curves[_best_known(label)] = problem | ({"group_size": 1} if diagonal else {}) | _TIGHT
+            curves[label] = own | {"timing_seconds": 0.05 if base.quick else 0.5}
+        self.comparison = base.comparison(spec, curves, over={"max_iterations": limits}, metric="value")
+        for point in self.comparison.each():
+            if is_constrained(point.objective):
+                raise ValueError(
+                    f"a solve that is cut short may miss its constraints, so this figure cannot serve {point.objective}"
+                )
+            if "max_iterations" not in point.options:
+                raise ValueError(
+                    f"a figure of convergence needs methods that take max_iterations; got {point.method!r}"
+                )
+
+    def rows(self, table: Table) -> list[Row]:
+        rows: list[Row] = []
+        for label in self._methods:
+            rates, gaps = table.with_metric("rate")[label].mean(1).tolist(), table.difference(_best_known(label), label)
+            times = (1e3 * table.seconds[label] / table.realisations).tolist()
+            for index, point in enumerate(table.points):
+                # A method that has stopped on every channel gives the same point again.
+                if not index or rates[index] != rates[index - 1]:
+                    row = {"method": label, "iterations": point["max_iterations"], "ms_per_channel": times[index]}
+                    gap = {"gap": gaps.mean[index].item(), "margin95": gaps.margin[index].item()}
+                    rows.append(row | {"rate": rates[index]} | gap)
+        return rows
+
+    def plot(self, table: Table, style: str, title: str) -> Figure:
+        gap, rows = gap_label("the best known", [x.objective for x in self.comparison.each()]), self.rows(table)
+        with plotting.styled(style):
+            figure, (left, right) = plotting.panels(2)
+            for ax, x, label in ((left, "iterations", "Iterations"), (right, "ms_per_channel", plotting.TIME_LABEL)):
+                plotting.curves(ax, rows, x, "gap")
+                ax.set(xlabel=label, ylabel=gap, yscale="log")
+            left.set_xscale("symlog", linthresh=1, linscale=0.4)
+            left.set_xlim(left=-0.2)
+            left.xaxis.set_major_formatter("{x:g}")
+            right.set_xscale("log")
+            return plotting.finished(figure, title, footnote(table))
+
+
+def _best_known(label: str) -> str:
+    return f"the best known for {label}"
+
+
+class Circuits:
+    """The figure of the rate against the number of components, with one panel for each number of levels."""
+
+    def __init__(self, spec: Mapping[str, Any], base: Base) -> None:
+        check_keys(spec, ("title", "scenario", "widths", "group_sizes", "levels", "largest"))
+        if not all(isinstance(spec.get(key), list) and spec[key] for key in ("widths", "group_sizes", "levels")):
+            raise ValueError("a figure of circuits needs lists of `widths`, `group_sizes` and `levels`")
+        elements, some = base.elements(spec), slice(1 if base.quick else None)
+        largest = check_number(spec.get("largest", 5), "largest", 0, strict=True)
+        sizes = [check_group_size(size, elements) for size in spec["group_sizes"][some]]
+        widths = [check_integer(width, "each of widths") for width in spec["widths"][some]]
+        # The curve, the group size, the topology and the width of each circuit.
+        wirings = [("Diagonal", 1, "band", 0), *(("Groups", size, "band", size - 1) for size in sizes)]
+        wirings += [(topology.title(), elements, topology, width) for topology in TOPOLOGIES for width in widths]
+        curves: dict[str, Settings] = {UPPER_BOUND: {"method": BOUND}}
+        self._rows: dict[str, Row] = {UPPER_BOUND: {"panel": "", "method": UPPER_BOUND, "parts": None}}
+        for count in spec["levels"]:
+            levels = None if count is None else _spread_levels(check_integer(count, "each of levels", 2), largest)
+            panel = f"{count} levels" if count else "Continuous values"
+            for curve, size, topology, width in wirings:
+                parts = len(wiring(topology, min(width, size - 1), elements, size).first)
+                circuit = {"topology": topology, "width": width or None, "levels": levels}
+                label = f"{curve} of {parts} parts, {panel.lower()}"
+                curves[label] = {"group_size": size} | ({"circuit": circuit} if levels or size == elements else {})
+                self._rows[label] = {"panel": panel, "method": curve, "parts": parts}
+        self.comparison = base.comparison(spec, curves)
+
+    def rows(self, table: Table) -> list[Row]:
+        means = {label: table.interval(label) for label in table}
+        return [self._rows[x] | {"rate": each.mean.item(), "margin95": each.margin.item()} for x, each in means.items()]
+
+    def plot(self, table: Table, style: str, title: str) -> Figure:
+        panels = plotting.grouped([row for row in self.rows(table) if row["parts"]], "panel")
+        with plotting.styled(style):
+            figure, axes = plotting.panels(len(panels))
+            for ax, (panel, own) in zip(axes, panels.items(), strict=True):
+                plotting.curves(ax, own, "parts", "rate")
+                if UPPER_BOUND in table:
+                    ax.axhline(table[UPPER_BOUND].mean().item(), color="0.4", linewidth=1, label=UPPER_BOUND)
+                ax.set(title=panel, xlabel="Tunable components", ylabel=table.quantities["rate"], xscale="log")
+                plotting.plain_log_ticks(ax)
+                if ax is not axes[0]:
+                    ax.sharey(axes[0])
+            axes[0].autoscale_view()
+            return plotting.finished(figure, title, footnote(table))
+
+
+def _spread_levels(count: int, largest: float) -> list[float]:
+    """Susceptances whose angles `arctan(Z₀b)` are the centres of `count` equal cells, as far as `largest` allows."""
+    reach = min(math.atan(largest), math.pi / 2 * (1 - 1 / count))
+    return (np.tan(np.linspace(-reach, reach, count)) / _IMPEDANCE).tolist()
+
+
+Study = Curves | Convergence | Circuits
+
+
+def study_of(spec: Mapping[str, Any], base: Base) -> Study:
+    if "iterations" in spec:
+        return Convergence(spec, base)
+    return Circuits(spec, base) if "widths" in spec else Curves(spec, base)

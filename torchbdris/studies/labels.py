@@ -1,19 +1,29 @@
-"""The words on a figure: which quantity an axis shows, and the settings that its points share."""
+"""The words on a figure or above a table: which quantity an axis shows, and the settings behind the numbers."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from torchbdris.architectures import Architecture, Groups
+from torchbdris.data.channel import Channel
 from torchbdris.data.units import dbm
 from torchbdris.objectives import Capacity, Downlink, MinimumPower, Objective, Uplink
 from torchbdris.objectives.base import innermost
-from torchbdris.objectives.overrides import is_ours
+from torchbdris.objectives.choice import is_capacity
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.points import Point
 
 METRICS = ("rate", "value", "weakest", "gain", "streams", "transmit_power")
 _UNIT = " (bit/s/Hz)"
 _WEAKEST = "Weakest user's rate" + _UNIT
+
+
+def with_unit(text: str, unit: str) -> str:
+    return f"{text} ({unit})" if unit else text
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def axis_label(metric: str, objectives: Iterable[Objective]) -> str:
@@ -40,11 +50,11 @@ def _is_weighted(objective: Objective) -> bool:
 
 
 def _value_name(objective: Objective) -> str:
-    if not (isinstance(objective, Capacity | Downlink | Uplink) and is_ours(objective, "value")):
+    if type(objective) not in (Capacity, Downlink, MinimumPower, Uplink):  # A subclass may value something else.
         return f"Value of the objective {objective.describe()['name']}"
     if isinstance(objective, MinimumPower):
         return "Power saved (dB)"
-    utility, weighted = getattr(objective, "utility", "sum"), "weighted " * _is_weighted(objective)
+    utility, weighted = getattr(objective, "utility", "sum"), "weighted " if _is_weighted(objective) else ""
     if utility != "sum":
         return _WEAKEST if utility == "maxmin" else f"{weighted}sum of the log rates".capitalize()
     return ("Rate" if isinstance(objective, Capacity) else f"{weighted}sum rate".capitalize()) + _UNIT
@@ -55,6 +65,29 @@ def shared_settings(points: Iterable[Point]) -> str:
     return ", ".join(text for text in described[0] if text and all(text in other for other in described))
 
 
+def budget_in_words(power: float, noise: float, objective: Objective) -> str:
+    """Describe the power and the noise, and on a line of its own any objective but the capacity."""
+    budget = f"power {power:.4g} W ({dbm(power):.1f} dBm), noise {noise:.4g} W ({dbm(noise):.1f} dBm)"
+    return budget if is_capacity(objective) else f"{budget}\n{objective}"
+
+
+def architecture_in_words(architecture: Architecture, surfaces: Sequence[int] | None = None) -> str:
+    """Describe an architecture, if need be for several `surfaces` with so many elements each."""
+    return (architecture if surfaces is None else architecture._for(surfaces))._in_words()
+
+
+def surface_in_words(channel: Channel, architecture: Architecture | None, method: Any = None) -> str:
+    words = [f"M={'+'.join(map(str, channel.surfaces))}"]
+    words.append(
+        "no surface" if method == "none" else architecture_in_words(architecture or Groups(), channel.surfaces)
+    )
+    if channel.coupling is not None:
+        words.append("coupled")
+    if channel.between:
+        words.append("with bounces")
+    return ", ".join(words)
+
+
 def antennas_in_words(scenario: Scenario) -> str:
     counts = {"transmitters": len(scenario.tx_positions or ()), "users": scenario.users}
     several = "".join(f"{count} {name}, " for name, count in counts.items() if count > 1)
@@ -63,11 +96,11 @@ def antennas_in_words(scenario: Scenario) -> str:
 
 def _objective_in_words(about: dict[str, Any]) -> list[str]:
     """The names of an objective and of those that it wraps, with the options that say what it asks for."""
-    options = [
-        about.get("utility"),
-        "per antenna" * ("per_antenna" in about),
-        "rate splitting" * (about.get("precoding") == "rsma"),
-    ]
+    options = [about.get("utility")]
+    if "per_antenna" in about:
+        options.append("per antenna")
+    if about.get("precoding") == "rsma":
+        options.append("rate splitting")
     if isinstance(sinr := about.get("sinr"), float):
         options.append(f"SINR {10 * math.log10(sinr):.3g} dB")
     options += [f"at least {about[key]} bit/s/Hz" for key in ("rates", "min_rate") if key in about]
@@ -82,7 +115,7 @@ def _settings(point: Point) -> list[str]:
         sizes += [
             f"{len(places)} surfaces" if places else f"x = {origin.surface_x:g} m",
             f"exact geometry at {float(origin.frequency) / 1e9:g} GHz" if origin.frequency else "",
-            "aperture elements" * (origin.element == "aperture"),
+            "aperture elements" if origin.element == "aperture" else "",
         ]
     else:
         sizes = [f"{origin.rx_antennas}x{origin.tx_antennas}", f"M = {origin.elements}"]
@@ -91,5 +124,5 @@ def _settings(point: Point) -> list[str]:
         f"{dbm(point.power):.3g} dBm",
         f"noise {dbm(point.noise):.3g} dBm",
         *(text for text in objective if text != "capacity"),
-        "" if point.architecture is None else point.architecture._in_words(),
+        "" if point.architecture is None else architecture_in_words(point.architecture),
     ]

@@ -20,9 +20,12 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from torchbdris.data.checks import check_choice
 from torchbdris.io.safety import atomic
+from torchbdris.io.tables import Row
+from torchbdris.studies.sweeps import Axis
 
 RATE_LABEL = "Rate (bit/s/Hz)"
 TIME_LABEL = "Time per channel (ms)"
+_COMPONENTS = "Tunable components, $M(k+1)/2$"
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#777777", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dvx*P<>"
@@ -31,7 +34,8 @@ _LEGEND: dict[str, Any] = {"loc": "outside lower center", "frameon": False}
 # One column of an IEEE paper, and about how many letters fit across it and up a panel.
 _COLUMN_INCHES, _LETTERS_ACROSS, _LETTERS_UP = 3.5, 58, 38
 _LETTERS_AN_INCH = 15  # Of the text above any other figure.
-_MOST_ACROSS = 4
+_LETTERS_ALONG = 48  # Of the ticks on one axis.
+_MOST_ACROSS, _MOST_TICKS = 4, 12
 _UNNAMED = re.compile(r"_child\d+$")
 # Publishers reject the Type 3 fonts that Matplotlib embeds by default.
 _FONTS: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42}
@@ -47,7 +51,7 @@ STYLES: dict[str, dict[Any, Any]] = {
 }
 
 
-def grouped(rows: Sequence[dict[str, Any]], column: str) -> dict[str, list[dict[str, Any]]]:
+def grouped(rows: Sequence[Row], column: str) -> dict[str, list[Row]]:
     return {
         value: [row for row in rows if row[column] == value] for value in dict.fromkeys(row[column] for row in rows)
     }
@@ -109,7 +113,7 @@ def _look(index: int) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "linestyle": dash, "lw": width, "ms": size, "markerfacecolor": "none"}
 
 
-def curves(ax: Axes, rows: Sequence[dict[str, Any]], x: str, y: str, band: str | None = None) -> None:
+def curves(ax: Axes, rows: Sequence[Row], x: str, y: str, band: str | None = None) -> None:
     """Draw one curve for each `method`, with a band of half-width `band`. A point shows its count of `infeasible`."""
     for index, (label, own) in enumerate(grouped(rows, "method").items()):
         xs, ys = (np.array([row[column] for row in own], dtype=float) for column in (x, y))
@@ -125,7 +129,41 @@ def curves(ax: Axes, rows: Sequence[dict[str, Any]], x: str, y: str, band: str |
             ax.fill_between(xs, ys - margins, ys + margins, color=look["color"], alpha=0.15, linewidth=0)
 
 
-def distributions(ax: Axes, rows: Sequence[dict[str, Any]], x: str) -> None:
+def means(ax: Axes, rows: list[Row], axis: Axis, y: str, *, bands: bool, components: bool) -> None:
+    """Draw the curves over a swept setting, with the scale and the ticks that suit its values."""
+    values = list(dict.fromkeys(row[axis.column] for row in rows))
+    named, components = isinstance(values[0], str), components and "components" in rows[0]
+    x = "components" if components else axis.column
+    rows = [row | {"x": values.index(row[x]) if named else row[x]} for row in rows]
+    curves(ax, sorted(rows, key=lambda row: row["x"]), "x", y, band="margin95" if bands else None)
+    ax.set_xlabel(_COMPONENTS if components else axis.label)
+    # The axis reaches the points at which no curve is feasible too.
+    ax.update_datalim([(row["x"], 0) for row in rows], updatey=False)
+    ax.autoscale_view()
+    if named:
+        ax.set_xticks(
+            range(len(values)), [textwrap.fill(text, max(6, _LETTERS_ALONG // len(values))) for text in values]
+        )
+    elif components:
+        ax.set_xscale("log")
+        plain_log_ticks(ax)
+        sizes = {row[x]: str(row["group_size"]) for row in rows}
+        top = ax.secondary_xaxis("top")
+        top.set_xticks(list(sizes), list(sizes.values()))
+        top.set_xticks([], minor=True)
+        top.set_xlabel(axis.label)
+    elif axis.name in ("taps", "group_size"):
+        ax.set_xscale("log", base=2)
+        ax.set_xticks(values, list(map(str, values)))
+        ax.set_xticks([], minor=True)
+    elif all(isinstance(value, int) for value in values):
+        if len(values) <= _MOST_TICKS and axis.name == "pilots":
+            ax.set_xticks(values)
+        else:
+            ax.locator_params("x", integer=True)
+
+
+def distributions(ax: Axes, rows: Sequence[Row], x: str) -> None:
     """The empirical CDF of `x` for each `method`."""
     for index, (label, own) in enumerate(grouped(rows, "method").items()):
         xs, every = sorted(row[x] for row in own), max(1, len(own) // 8)

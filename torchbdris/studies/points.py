@@ -10,101 +10,83 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.architectures import Architecture
 from torchbdris.core.seeding import seeded
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import check_keywords
-from torchbdris.data.feasibility import is_symmetric
 from torchbdris.engine.timing import timed
 from torchbdris.hardware.realise import realise
-from torchbdris.objectives import Objective
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_rate
-from torchbdris.scenarios.ageing import aged_by_seed
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import unfinished
-from torchbdris.solvers.solve import METHODS
-from torchbdris.solvers.task import Function, Task
+from torchbdris.studies.methods import BOUND, Trial, is_reciprocal
 from torchbdris.studies.origins import Origin
-from torchbdris.studies.pilots import precoder_pilots_for
-from torchbdris.studies.solvers import Solver
 
-# For each realisation, the metrics and whether it `converged` and is `feasible`. For all of them, the `seconds`; how
-# many channels were `unfinished`, and of how many; the number of `users`; and whether the surfaces are `reciprocal`.
+# For each realisation, a list of each metric, and of whether it `converged` and is `feasible`. For all of them, the
+# `seconds`; how many channels were `unfinished`, and of how many; the number of `users`; and whether the surfaces are
+# `reciprocal`. It is plain data, which `torchbdris figures` keeps as JSON.
 Result = dict[str, Any]
-
-BOUND = "bound"
-_OF_A_DESIGN = ("rate", "value", "feasible", "transmit_power")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Point:
-    """The complete settings of one curve at one value of the sweep. Nothing changes once it is made.
+class Point(Trial):
+    """A trial with its channels.
 
     Attributes:
         origin: the channels. Given ones have one axis of realisations, of which the first `realisations` count.
-        method: a name, which may be `bound`; a model; or a function. `options` are its keywords.
-        pilots: if set, the method gets a sounding with that many patterns.
-        pilot_power: that of a pilot symbol. By default it is `power`.
-        precoder_pilots: how many of the patterns sound the designed surface. By default the method says.
-        time_correlation: if set, the links age by these between the design and its score.
-        coupling_aware: if false, the method gets the channel without its coupling.
         circuit: arguments of `tb.realise`. The circuit is then scored, and not the surface that it was made from.
-        timing_seconds: how long to repeat the method, for its shortest time.
         coherence: the symbols of a block, of which the pilots take some. It changes no result, only `data_share`.
         recipes: what the objective and the architecture were made from.
     """
 
     origin: Origin
     realisations: int = 1
-    seed: int
-    power: float
-    noise: float
-    objective: Objective
-    architecture: Architecture | None
-    method: str | Function
-    options: Mapping[str, Any]
-    pilots: int | None
-    pilot_power: float | None
-    precoder_pilots: int | None
-    time_correlation: list[float] | None
-    coupling_aware: bool
-    circuit: Mapping[str, Any] | None
-    timing_seconds: float
-    coherence: int | None
+    circuit: Mapping[str, Any] | None = None
+    coherence: int | None = None
     recipes: Mapping[str, Any]
 
-    def channels_in_words(self, name: Callable[[Any], Any] = id) -> str:
-        """Text that two points share if they see the same channels. `name` stands in for what is not plain data."""
+    def __post_init__(self) -> None:
+        on_the_channel = self.circuit is not None or self.method == BOUND
+        if on_the_channel and (self.estimation_error or not self.coupling_aware):
+            raise ValueError(
+                "a circuit and the bound are for the true link, so they cannot go with coupling_aware: false, or with "
+                "an estimation_error"
+            )
+        if self.circuit is not None and self.time_correlation:
+            raise ValueError("a circuit is scored on the channel that it was tuned for, so it cannot go with ageing")
+        if self.pilots is not None and (on_the_channel or not self.coupling_aware):
+            raise ValueError(
+                "a circuit, the bound and coupling_aware: false work on the channel, so they cannot go with pilots"
+            )
+
+    def channel_key(self, name: Callable[[Any], Any] = id) -> str:
+        """Return text that two points share if they see the same channels. `name` stands in for what is no data."""
         origin = self.origin
         about = vars(origin) | {"power": None} if isinstance(origin, Scenario) else [name(origin), origin.batch_shape]
         return json.dumps([about, origin._system, self.realisations, self.seed], sort_keys=True, default=name)
 
-    def in_words(self, name: Callable[[Any], Any] = id) -> str:
+    def key(self, name: Callable[[Any], Any] = id) -> str:
         """Return text that two points share if they have the same result."""
         apart = ("origin", "realisations", "seed", "objective", "architecture", "coherence")  # Or in the `recipes`.
         settings = {key: x for key, x in vars(self).items() if key not in apart}
-        settings["precoder_pilots"] = precoder_pilots_for(self.method, self)
-        return json.dumps([self.channels_in_words(name), _plain(settings, name)], sort_keys=True)
+        settings["precoder_pilots"] = self.kept_patterns
+        return json.dumps([self.channel_key(name), _as_data(settings, name)], sort_keys=True)
 
     def without_surface(self) -> "Point":
-        nothing: dict[str, Any] = dict.fromkeys(("pilots", "pilot_power", "precoder_pilots", "circuit", "coherence"))
-        nothing |= {"method": "none", "options": {}, "coupling_aware": True, "timing_seconds": 0.0}
-        return dataclasses.replace(self.fully_connected(), **nothing)
+        kept = ("origin", "realisations", "seed", "power", "noise", "objective", "recipes", "time_correlation")
+        return Point(method="none", **{name: getattr(self, name) for name in kept}).fully_connected()
 
     def fully_connected(self) -> "Point":
         return dataclasses.replace(self, architecture=None, recipes={**self.recipes, "architecture": None})
 
     def channel(self, count: int | None = None) -> Channel:
-        """The first `count` realisations, or all, along the first batch axis. Subcarriers are the second."""
+        """Return the first `count` realisations, or all, along the first batch axis. Subcarriers are the second."""
         origin, count = self.origin, count or self.realisations
         if isinstance(origin, Scenario):
             return origin.sample(count, seed=self.seed).detach()
         return origin[:count].detach()
 
     def data_share(self) -> float:
-        """What the pilots leave of a block. Each pattern takes a symbol for each transmitting antenna."""
+        """Return what the pilots leave of a block. Each pattern takes a symbol for each transmitting antenna."""
         if self.coherence is None or self.pilots is None:
             return 1.0
         symbols = self.pilots * self.channel(1).tx_antennas
@@ -114,47 +96,23 @@ class Point:
             )
         return 1 - symbols / self.coherence
 
-    def check(self, channel: Channel) -> None:
-        """Raise what can be known to be wrong before any work. A user's function is not called."""
-        if self.method == BOUND:
-            check_keywords(upper_bound, self.options, "the bound")
-            self._bound(channel[:1], max_iterations=0)
-        else:
-            self._solver(channel).check(self._task(channel))
-
     def measure(self, channel: Channel) -> Result:
         """A method that draws random numbers gets the same ones in every run."""
         with seeded([self.seed], channel.device):
-            fields, record = self._of_the_bound(channel) if self.method == BOUND else self._of_a_design(channel)
+            metrics, record = self._measure_bound(channel) if self.method == BOUND else self._measure_design(channel)
         # The subcarriers of a realisation are not independent samples.
-        return {name: x.double().reshape(len(channel), -1).mean(1).tolist() for name, x in fields.items()} | record
+        return {name: x.double().reshape(len(channel), -1).mean(1).tolist() for name, x in metrics.items()} | record
 
-    def _task(self, channel: Channel) -> Task:
-        seen = channel if self.coupling_aware else channel.uncoupled()
-        sounding = {name: getattr(self, name) for name in ("pilots", "seed", "pilot_power", "precoder_pilots")}
-        truth = aged_by_seed(channel, self.time_correlation, self.seed)
-        return Task(truth, seen, self.power, self.noise, self.objective, **sounding)
+    def _measure_bound(self, channel: Channel) -> tuple[dict[str, Tensor], Result]:
+        rate, seconds = timed(partial(self.bound, channel), channel.device)
+        metrics = dict.fromkeys(("value", "streams", "weakest", "transmit_power"), rate * torch.nan)
+        metrics |= dict.fromkeys(("converged", "feasible"), torch.ones_like(rate))
+        if is_rate(self.objective) and not getattr(innermost(self.objective), "weights", None):
+            metrics["value"] = rate
+        return metrics | {"rate": rate}, {"seconds": seconds}
 
-    def _solver(self, channel: Channel) -> Solver:
-        options = {**self.options, "method": self.method, "architecture": self.architecture}
-        return Solver(options, channel.device, any_symmetry=True)
-
-    def _bound(self, channel: Channel, **options: Any) -> Tensor:
-        options = {**self.options, **options, "objective": self.objective, "sharing": "none"}
-        return upper_bound(channel, self.power, self.noise, architecture=self.architecture, **options)
-
-    def _of_the_bound(self, channel: Channel) -> tuple[dict[str, Tensor], Result]:
-        rate, seconds = timed(partial(self._bound, self._task(channel).truth), channel.device)
-        unknown, plain = (
-            rate * torch.nan,
-            is_rate(self.objective) and not getattr(innermost(self.objective), "weights", None),
-        )
-        fields = dict.fromkeys(("streams", "weakest", "transmit_power"), unknown)
-        fields |= dict.fromkeys(("converged", "feasible"), torch.ones_like(rate))
-        return fields | {"rate": rate, "value": rate if plain else unknown}, {"seconds": seconds}
-
-    def _of_a_design(self, channel: Channel) -> tuple[dict[str, Tensor], Result]:
-        solution, seconds = self._solver(channel).measure(self._task(channel), self.timing_seconds)
+    def _measure_design(self, channel: Channel) -> tuple[dict[str, Tensor], Result]:
+        solution, seconds = self.run(channel)
         design: Any = solution
         if self.circuit is not None:
             with warnings.catch_warnings():
@@ -163,22 +121,34 @@ class Point:
                 design, tuning = timed(job, channel.device)
             seconds += tuning
         users = design.user_rates.shape[-1]
-        fields = {name: getattr(design, name) for name in _OF_A_DESIGN}
-        fields |= {"streams": solution.streams, "converged": solution.converged}
-        fields["weakest"] = design.user_rates.reshape(len(channel), -1, users).mean(1).amin(-1)
+        metrics = {name: getattr(design, name) for name in ("rate", "value", "feasible", "transmit_power")}
+        metrics |= {"streams": solution.streams, "converged": solution.converged}
+        metrics["weakest"] = design.user_rates.reshape(len(channel), -1, users).mean(1).amin(-1)
         record: Result = {"seconds": seconds, "users": users}
         if callable(self.method):
-            record["reciprocal"] = is_symmetric(solution._surface)
-        # A published method's limit is part of it, and any other that is given is meant.
-        published = isinstance(self.method, str) and self.method in METHODS and METHODS[self.method].kind == "capacity"
-        if "max_iterations" not in self.options and not published:
-            record["unfinished"] = [unfinished(solution), solution.rate.numel()]
-        return fields, record
+            record["reciprocal"] = is_reciprocal(solution)
+        if self.must_converge:
+            record["unfinished"] = (unfinished(solution), solution.rate.numel())
+        return metrics, record
 
 
-def _plain(value: Any, name: Callable[[Any], Any]) -> Any:
+def joined(results: list[Result]) -> Result:
+    """Return one result for all the realisations of several, whose points differ in their channels alone."""
+    first = results[0]
+    whole = {name: [x for each in results for x in each[name]] for name in first if isinstance(first[name], list)}
+    totals: Result = {"seconds": sum(each["seconds"] for each in results), "unfinished": count_unfinished(results)}
+    return first | whole | totals | {"reciprocal": all(each.get("reciprocal", True) for each in results)}
+
+
+def count_unfinished(results: list[Result]) -> tuple[int, int]:
+    """Return how many channels ran out of iterations, and of how many."""
+    count, total = map(sum, zip(*(result.get("unfinished", (0, 0)) for result in results), strict=True))
+    return count, total
+
+
+def _as_data(value: Any, name: Callable[[Any], Any]) -> Any:
     if isinstance(value, Mapping):
-        return {str(key): _plain(item, name) for key, item in value.items()}
+        return {str(key): _as_data(item, name) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item, name) for item in value]
+        return [_as_data(item, name) for item in value]
     return value if isinstance(value, int | float | str | None) else {"object": name(value)}

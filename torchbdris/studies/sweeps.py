@@ -10,8 +10,9 @@ from torchbdris.data.checks import check_group_size, checked_watts
 from torchbdris.data.units import dbm, hertz, is_quantity, quantity, split_quantity
 from torchbdris.io.tables import Row
 from torchbdris.scenarios.scenario import Scenario
+from torchbdris.studies.curves import SCENARIO_FIELDS, Settings, mapping
+from torchbdris.studies.labels import architecture_in_words, with_unit
 from torchbdris.studies.origins import Origin
-from torchbdris.studies.settings import SCENARIO_FIELDS, Settings, mapping
 
 # The names that say too little on an axis, and the units of those that have one.
 _LABELS = {
@@ -49,7 +50,7 @@ class Axis(NamedTuple):
         field = self.name.rpartition(".")[2]
         words = _LABELS.get(self.name) or (field not in ("power", "noise") and _LABELS.get(field))
         unit = r"$\Omega$" if self.unit == "ohms" else self.unit
-        return (words or field.replace("_", " ").capitalize()) + f" ({unit})" * bool(unit)
+        return with_unit(words or field.replace("_", " ").capitalize(), unit)
 
     def in_words(self, row: Row) -> str:
         value = row[self.column]
@@ -105,9 +106,9 @@ def positions(places: Sequence[Place], origins: Sequence[Origin]) -> tuple[list[
         units = {unit for _, unit in numbers}
         numeric = len(units) == 1 and all(isinstance(x, int | float) and math.isfinite(x) for x, _ in numbers)
         unit, field = units.pop() if numeric else "", name.rpartition(".")[2]
-        column = "swept_" * (name in _TAKEN) + name.replace(".", "_")
+        column = f"swept_{name}" if name in _TAKEN else name.replace(".", "_")
         column += "_" + unit.lower().replace("ohms", "ohm").replace("/", "_") if unit else ""
-        axes.append(Axis(name, column, unit or _UNITS.get(field, "") * numeric))
+        axes.append(Axis(name, column, (unit or _UNITS.get(field, "")) if numeric else ""))
         for row, value, (number, _), origin in zip(rows, given, numbers, origins, strict=True):
             row[column] = number if numeric else _in_words(value)
             if name == "group_size" and numeric:
@@ -136,4 +137,4 @@ def _number(name: str, value: Any, origin: Origin) -> tuple[Any, str]:
 
 
 def _in_words(value: Any) -> str:
-    return value._in_words() if isinstance(value, Architecture) else str(value)
+    return architecture_in_words(value) if isinstance(value, Architecture) else str(value)
