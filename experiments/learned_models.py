@@ -14,7 +14,7 @@ import torch
 
 import torchbdris as tb
 from torchbdris.cli.display import print_table
-from torchbdris.studies.statistics import mean_and_margin
+from torchbdris.studies.table import mean_and_margin
 
 NOISE = tb.Scenario().noise
 POWERS = ("-10dBm", "20dBm")

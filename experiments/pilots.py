@@ -14,8 +14,8 @@ from torch import Tensor
 import torchbdris as tb
 from torchbdris.cli.display import print_table
 from torchbdris.engine.timing import timed
-from torchbdris.studies.pilots import from_pilots
-from torchbdris.studies.statistics import mean_and_margin
+from torchbdris.studies.methods import from_pilots
+from torchbdris.studies.table import mean_and_margin
 
 NOISE = tb.Scenario().noise
 COUNTS, POWERS = (8, 16, 24, 32, 48), ("0dBm", "20dBm")

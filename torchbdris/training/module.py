@@ -20,7 +20,7 @@ from torchbdris.nn.checkpoint import FORMAT_VERSION, describe, uncompiled
 from torchbdris.nn.layers import GeodesicStep
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.solvers.task import Task
-from torchbdris.studies.models import call_model, observed
+from torchbdris.studies.methods import call_model, observed
 from torchbdris.training.losses import Metric, mean_of
 from torchbdris.training.schedules import Schedule, check_length, cosine_decay, scheduler_for
 from torchbdris.training.tasks import reference_value, solve_task

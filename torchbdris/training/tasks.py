@@ -8,7 +8,7 @@ from torchbdris.engine.provenance import recording
 from torchbdris.solvers.scoring import score_output
 from torchbdris.solvers.solve import solve
 from torchbdris.solvers.task import Task
-from torchbdris.studies.models import call_model, observed, scored
+from torchbdris.studies.methods import call_model, observed, scored
 from torchbdris.training.labels import labels
 
 
