@@ -71,6 +71,8 @@ def _evaluate(job: Job, stem: Path) -> dict[str, float]:
     in_time = [_best_in_time(row, cuts) for row in rows if cuts and row["method"] in models]
 
     note = "\n".join(_note(job, comparison, point))
+    if any(row.get("infeasible") for row in rows):
+        note += "\nInfeasible channels are counted, and left out of the means"
     print(note)
     print_table(rows + in_time)
     warn(*table.remarks("the evaluation"))

@@ -116,7 +116,7 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
                     circuits.add(part, channel, objective)
                 direct.append(_without_surface(trial, channel))
                 cut_short += unfinished(part)
-                reciprocal = reciprocal and (not callable(trial.method) or is_reciprocal(part))
+                reciprocal = reciprocal and (trial.function is None or is_reciprocal(part))
                 bar.update(len(part))
     except KeyboardInterrupt:
         if kept and output and kept.exist:
@@ -205,7 +205,7 @@ def _identity(config: dict[str, Any], origin: Origin, objective: Objective) -> I
 
 def _solve_chunk(trial: Trial, channel: Channel, first: int, bound: bool) -> Solution:
     """`first` surfaces come before this chunk, and a random surface depends on its place among them all."""
-    if isinstance(trial.method, str) and "first" in keywords_of(trial.method):
+    if trial.function is None and "first" in keywords_of(trial.method):
         trial = dataclasses.replace(trial, options={**trial.options, "first": trial.options.get("first", 0) + first})
     solution, _ = trial.run(channel)
     if bound:

@@ -2,21 +2,18 @@
 
 import dataclasses
 import json
-import math
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from omegaconf import OmegaConf
 
 from torchbdris.cli.display import warn
-from torchbdris.cli.job import CONF, Job
+from torchbdris.cli.job import CONF, Job, as_list
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import check_choice, checked_watts
+from torchbdris.data.checks import check_choice
 from torchbdris.data.system import System
 from torchbdris.data.units import dbm
-from torchbdris.io.shell import quoted
 from torchbdris.io.upgrades import run_config
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
@@ -25,20 +22,15 @@ from torchbdris.objectives.systems import sum_rate_of
 from torchbdris.scenarios.ranges import error_range, pilot_range, power_range
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split
+from torchbdris.studies.curves import SCENARIO_FIELDS, watts
 from torchbdris.studies.origins import Origin
 from torchbdris.studies.points import Point
 
 # The keys that tell the config of `torchbdris train` from one that a user stored.
 _OF_A_RUN = {"scenario", "data", "model", "trainer", "memory_limit"}
 
-
-class _Change(NamedTuple):
-    """A setting, its value in the run and here, and the overrides that take the run's."""
-
-    name: str
-    theirs: Any
-    ours: Any
-    overrides: list[str]
+# A key, its value in the run, and its value in the command.
+Change = tuple[str, Any, Any]
 
 
 def _run_of(source: str) -> dict[str, Any] | None:
@@ -67,90 +59,66 @@ def part_to_use(config: dict[str, Any], origin: Origin, objective: Objective | N
 
 
 def warn_of_changes(source: str, job: Job, point: Point) -> None:
-    """A value within a range that the run covered is no change."""
+    """Name the keys in which the run of a model differs. A value within a range that the run covered is no change."""
     if (run := _run_of(source)) is None:
         return
-    system = point.origin._system
-    changes = [*_channels(run, job.config), *_objective(run, job, system), *_architecture(run, job.config)]
-    changes += _conditions(run, job.config, point.power, point.noise, point.estimation_error)
+    config, system = job.config, point.origin._system
+    changes = [*_channels(run, config), *_problem(run, config, system), *_conditions(run, config, point)]
     if changes:
-        lines = "".join(f"  {name}: {theirs} in the run, {ours} here\n" for name, theirs, ours, _ in changes)
-        words = " ".join(quoted(word) for change in changes for word in change.overrides)
-        warn(f"{source} was trained with other settings:\n{lines}To take the run's, add: {words}")
+        lines = (f"\n  {key}: {_typed(theirs)} in the run, {_typed(ours)} here" for key, theirs, ours in changes)
+        warn(f"{source} was trained with other settings:{''.join(lines)}")
 
 
 def _typed(value: Any) -> str:
-    """Write a value as Hydra reads it."""
+    """Write a value as it is typed on the command line."""
     if isinstance(value, list | tuple):
         return f"[{','.join(map(_typed, value))}]"
     if isinstance(value, float):
         return f"{value:.12g}"
-    if isinstance(value, str) and re.fullmatch(r"[\w./-]+", value):
-        return value
-    return json.dumps(value, ensure_ascii=False)
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def _change(key: str, theirs: Any, ours: Any, prefix: str = "") -> _Change:
-    return _Change(key, _typed(theirs), _typed(ours), [f"{prefix}{key}={_typed(theirs)}"])
-
-
-def _channels(run: dict[str, Any], config: dict[str, Any]) -> Iterator[_Change]:
+def _channels(run: dict[str, Any], config: dict[str, Any]) -> Iterator[Change]:
     theirs, ours = run["input"], config["input"]
     for key, value in ours.items():
-        was = theirs.get(key)
-        if not _is_same_file(theirs, ours) if key == "path" else was != value:
-            yield _change(f"input.{key}", was, value)
+        if not _is_same_file(theirs, ours) if key == "path" else theirs.get(key) != value:
+            yield f"input.{key}", theirs.get(key), value
     if theirs["path"]:
         if config["split"] == "all":
-            yield _Change("split", "test, for the channels that it did not train on", config["split"], ["split=test"])
+            yield "split", "test, for the channels that it did not train on", "all"
         return
     trained, current, vary = Scenario(**run["scenario"]), Scenario(**config["scenario"]), run["data"].get("vary") or {}
-    for name in (field.name for field in dataclasses.fields(Scenario) if field.name != "power"):
+    for name in SCENARIO_FIELDS:
         covered = [getattr(dataclasses.replace(trained, **{name: value}), name) for value in vary.get(name, [])]
         if getattr(current, name) not in (getattr(trained, name), *covered):
-            yield _change(f"scenario.{name}", getattr(trained, name), getattr(current, name))
+            yield f"scenario.{name}", getattr(trained, name), getattr(current, name)
     # Without a count, each antenna is a user of an objective that has users.
-    counts = [1 if each._system.users else "not given" for each in (trained, current)]
-    if trained.users == current.users == 1 and counts[0] != counts[1] and "users" in run.get("objective", ()):
-        yield _Change(
-            "scenario.users", counts[0], counts[1], ["scenario.users=1" if counts[0] == 1 else "scenario.users=null"]
-        )
+    counts = [each["scenario"].get("users") for each in (run, config)]
+    if set(counts) == {1, None} and "users" in run.get("objective", ()):
+        yield "scenario.users", counts[0], counts[1]
 
 
-def _leaves(node: Any, prefix: str = "objective") -> dict[str, Any]:
-    if not isinstance(node, dict):
-        return {prefix: node}
-    return {path: leaf for key, value in node.items() for path, leaf in _leaves(value, f"{prefix}.{key}").items()}
-
-
-def _objective(run: dict[str, Any], job: Job, system: System) -> Iterator[_Change]:
-    sharings = [each["sharing"] or ("wideband" if system.wideband else "none") for each in (run, job.config)]
-    if sharings[0] != sharings[1]:
-        yield _change("sharing", *sharings)
-    node, here = (_spelled_out(each["objective"], system) for each in (run, job.config))
-    theirs, ours = _leaves(node), _leaves(here)
-    if node[TARGET] == here[TARGET]:
-        for key, value in theirs.items():
-            if ours.get(key) != value:
-                yield _change(key, value, ours.get(key), "" if key in ours else "++")
-        for key in (key for key, value in ours.items() if key not in theirs and value is not None):
-            yield _Change(key, "not given", _typed(ours[key]), [f"~{key}"])
+def _problem(run: dict[str, Any], config: dict[str, Any], system: System) -> Iterator[Change]:
+    theirs, ours = (each["sharing"] or ("wideband" if system.wideband else "none") for each in (run, config))
+    if theirs != ours:
+        yield "sharing", theirs, ours
+    yield from _differences("objective", *(_spelled_out(each["objective"], system) for each in (run, config)))
+    if run.get("architecture"):
+        yield from _differences("architecture", run["architecture"], config.get("architecture"))
         return
-    overrides, known = ["~objective"], {}
-    for path in job.files("objective").values():
-        content: Any = OmegaConf.to_container(OmegaConf.load(path))
-        if content.get("objective", content).get(TARGET) == node[TARGET]:
-            overrides, known = [f"objective={path.stem}"], _leaves(content.get("objective", content))
-            sizes = () if run["input"]["path"] else content.get("scenario", ())  # Those that the file would change.
-            overrides += [f"scenario.{key}={_typed(run['scenario'].get(key))}" for key in sizes]
-            break
-    overrides += [
-        f"{'' if key in known else '++'}{key}={_typed(value)}"
-        for key, value in theirs.items()
-        if known.get(key) != value
-    ]
-    was, now = (each[TARGET].rpartition(".")[2] for each in (node, here))
-    yield _Change("objective", was, now, overrides)
+    sizes = [size or run["model"].get("group_size") for size in as_list(run["data"].get("group_sizes")) or [None]]
+    if config["group_size"] not in sizes:
+        yield "group_size", sizes[0], config["group_size"]
+
+
+def _differences(key: str, theirs: Any, ours: Any) -> Iterator[Change]:
+    """Compare two nodes of a config: their classes, or if those are the same, their keys."""
+    if isinstance(theirs, dict) and isinstance(ours, dict) and theirs.get(TARGET) == ours.get(TARGET):
+        for name in theirs | ours:
+            yield from _differences(f"{key}.{name}", theirs.get(name), ours.get(name))
+    elif theirs != ours:
+        theirs, ours = (x.get(TARGET, x) if isinstance(x, dict) else x for x in (theirs, ours))
+        yield key, theirs, ours
 
 
 def _spelled_out(node: dict[str, Any], system: System) -> Any:
@@ -165,46 +133,26 @@ def _spelled_out(node: dict[str, Any], system: System) -> Any:
     return own | {key: value for key, value in node.items() if key in own and key != TARGET}
 
 
-def _conditions(
-    run: dict[str, Any], config: dict[str, Any], power: float, noise: float, error: float
-) -> Iterator[_Change]:
-    scenario = Scenario(**run["scenario"])
-    powers, errors = power_range(run.get("power"), scenario), error_range(run["data"].get("estimation_error", 0))
-    for key, (low, high), value, text in (
-        ("power", powers, power, lambda watts: f"{dbm(watts):.10g}dBm"),
-        ("estimation_error", errors, error, _typed),
-    ):
-        nearest, span = min(max(value, low), high), " to ".join(dict.fromkeys(map(text, (low, high))))
-        if not math.isclose(value, nearest, rel_tol=1e-8) or (run["input"]["path"] and config[key] is None):
-            yield _Change(key, span, text(value), [f"{key}={text(nearest)}"])
-    counts, count = pilot_range(run["data"].get("pilots")), config["pilots"]
-    if (closest := counts and min(max(count or 0, counts[0]), counts[1])) != count:
-        span = " to ".join(dict.fromkeys(map(str, counts))) if counts else "null"
-        yield _Change("pilots", span, _typed(count), [f"pilots={_typed(closest)}"])
-    trained = scenario.noise if run["noise"] is None else checked_watts(run["noise"], "noise")
+def _conditions(run: dict[str, Any], config: dict[str, Any], point: Point) -> Iterator[Change]:
+    scenario, data = Scenario(**run["scenario"]), run["data"]
+    yield from _outside("power", power_range(run.get("power"), scenario), point.power, _in_dbm)
+    yield from _outside("estimation_error", error_range(data.get("estimation_error", 0)), point.estimation_error)
+    yield from _outside("pilots", pilot_range(data.get("pilots")) or [None, None], point.pilots)
     # A noise that both take from their scenarios differs only as those do.
-    differs = (run["noise"], config["noise"]) != (None, None) and not math.isclose(trained, noise, rel_tol=1e-8)
-    if differs or (run["input"]["path"] and config["noise"] is None):
-        yield _change("noise", trained, noise)
+    if (run["noise"], config["noise"]) != (None, None):
+        noise = watts(run, "noise", scenario)
+        yield from _outside("noise", [noise, noise], point.noise, _in_dbm)
     for key in ("pilot_power", "time_correlation"):
-        if run["data"].get(key) != config[key]:
-            yield _change(key, run["data"].get(key), config[key])
-    sizes = run["data"].get("group_sizes") or [None]
-    sizes = [size or run["model"].get("group_size") for size in (sizes if isinstance(sizes, list) else [sizes])]
-    if not run.get("architecture") and config["group_size"] not in sizes:
-        yield _change("group_size", sizes[0], config["group_size"])
+        yield from _differences(key, data.get(key), config[key])
 
 
-def _architecture(run: dict[str, Any], config: dict[str, Any]) -> Iterator[_Change]:
-    if (node := run.get("architecture")) and node != (here := config.get("architecture")):
-        theirs, ours = _leaves(node, "architecture"), _leaves(here or {}, "architecture")
-        was, now = (_in_words(each) for each in (node, here))
-        fresh = ["~architecture"] if ours.keys() - theirs.keys() else []
-        yield _Change("architecture", was, now, fresh + [f"++{key}={_typed(x)}" for key, x in theirs.items()])
+def _outside(key: str, ends: Sequence[Any], value: Any, text: Callable[[Any], str] = _typed) -> Iterator[Change]:
+    """Yield a change unless `value` is within the `ends` of the run's range. `None` is only within itself."""
+    low, high = ends
+    within = low is value if None in (low, value) else low * (1 - 1e-8) <= value <= high * (1 + 1e-8)
+    if not within:
+        yield key, " to ".join(dict.fromkeys(map(text, ends))), text(value)
 
 
-def _in_words(node: dict[str, Any] | None) -> str:
-    if not node:
-        return "null"
-    options = ", ".join(f"{key}={_typed(x)}" for key, x in node.items() if key != TARGET and x is not None)
-    return f"{node[TARGET].rpartition('.')[2]}({options})"
+def _in_dbm(power: float) -> str:
+    return f"{dbm(power):.10g}dBm"

@@ -218,7 +218,7 @@ class Comparison:
     def _covered(self, bound: str, labels: list[str]) -> list[str]:
         """Return the curves whose surfaces the architecture of `bound` allows at every point."""
         channels = [point.channel(1) for point in self.points[bound]]
-        return [x for x in labels if all(map(Point.is_below, self.points[x], self.points[bound], channels))]
+        return [x for x in labels if all(map(Point.is_within, self.points[x], self.points[bound], channels))]
 
     def _work(self) -> Iterator[tuple[str, str, Point]]:
         """Yield each point with its label and its place in words. A curve that cannot run comes early."""

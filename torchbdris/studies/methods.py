@@ -82,6 +82,11 @@ class Trial:
     timing_seconds: float = 0.0
 
     @property
+    def function(self) -> Function | None:
+        """The method, if it returns a design that must be scored. Any other is passed to `tb.solve`."""
+        return self.method if callable(self.method) else None
+
+    @property
     def kept_patterns(self) -> int:
         """How many patterns sound the designed surface.
 
@@ -97,8 +102,10 @@ class Trial:
     def check(self, channel: Channel) -> None:
         """Raise what can be known to be wrong before any work. A user's function is not called."""
         task, options = self._task(channel)
-        if callable(self.method):
-            check_function(self.method, task, options)
+        if isinstance(self.method, UnrolledSolver):  # Those that take any keyword pass it on to this.
+            check_keywords(UnrolledSolver.forward, options, "a trained model")
+        if self.function is not None:
+            check_function(self.function, task, options)
         elif self.method == BOUND:
             check_keywords(upper_bound, options, "the bound")
             self.bound(channel[:1], max_iterations=0)
@@ -111,8 +118,7 @@ class Trial:
     @torch.no_grad()
     def run(self, channel: Channel) -> tuple[Solution, float]:
         """Return what the method achieves on the true channel, and the seconds that it took."""
-        task, options = self._task(channel)
-        function = self.method if callable(self.method) else None
+        (task, options), function = self._task(channel), self.function
         seen = observed(task, function if isinstance(function, nn.Module) else None)
         if function is None:
             output, seconds = timed(partial(self._solve, task, seen, options), channel.device, self.timing_seconds)
@@ -137,7 +143,7 @@ class Trial:
         problem: dict[str, Any] = {"objective": self.objective, "architecture": self.architecture, "sharing": "none"}
         return upper_bound(truth, self.power, self.noise, **problem, **options)
 
-    def is_below(self, bound: "Trial", channel: Channel) -> bool:
+    def is_within(self, bound: "Trial", channel: Channel) -> bool:
         """Return whether the architecture of `bound` allows every surface of this trial."""
         outer, inner = (or_default(each.architecture, channel)._for(channel.surfaces) for each in (bound, self))
         # A power that moves between subcarriers can beat a bound that holds it fixed.
@@ -166,9 +172,12 @@ class Trial:
         if self.estimation_error:
             seen = noisy_estimate(seen, self.estimation_error, seed=self.seed)
         options, error = dict(self.options), self.estimation_error or None
-        if callable(self.method) or self.method == MODEL_AWARE:
+        if self.function is not None or self.method == MODEL_AWARE:
             error = options.pop("error", error)
         objective = chosen(self.objective, options.get("allocation", "waterfilling"))
+        # The objective holds the allocation now, and a study has a bar of its own.
+        for name in {"allocation", "progress"} - set(keywords_of(self.method)):
+            options.pop(name, None)
         sounding: dict[str, Any] = {
             "pilots": self.pilots,
             "pilot_power": self.pilot_power,

@@ -72,8 +72,9 @@ class Point(Trial):
         return json.dumps([self.channel_key(name), _as_data(settings, name)], sort_keys=True)
 
     def without_surface(self) -> "Point":
-        kept = ("origin", "realisations", "seed", "power", "noise", "objective", "recipes", "time_correlation")
-        return Point(method="none", **{name: getattr(self, name) for name in kept}).fully_connected()
+        kept = ("origin", "realisations", "seed", "power", "noise", "objective", "recipes")
+        ageing: dict[str, Any] = {"time_correlation": self.time_correlation, "ageing_aware": self.ageing_aware}
+        return Point(method="none", **{name: getattr(self, name) for name in kept}, **ageing).fully_connected()
 
     def fully_connected(self) -> "Point":
         return dataclasses.replace(self, architecture=None, recipes={**self.recipes, "architecture": None})
@@ -125,7 +126,7 @@ class Point(Trial):
         metrics |= {"streams": solution.streams, "converged": solution.converged}
         metrics["weakest"] = design.user_rates.reshape(len(channel), -1, users).mean(1).amin(-1)
         record: Result = {"seconds": seconds, "users": users}
-        if callable(self.method):
+        if self.function is not None:
             record["reciprocal"] = is_reciprocal(solution)
         if self.must_converge:
             record["unfinished"] = (unfinished(solution), solution.rate.numel())
