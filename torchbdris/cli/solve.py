@@ -308,7 +308,8 @@ def _report(
 
     rates, met = solution.rate.flatten(), solution.feasible.flatten()
     is_rate = solution.value.allclose(solution.rate, equal_nan=True) and bool(met.any())
-    value, streams, watts = (statistics(x, met)[0] for x in (solution.value, solution.streams, solution.transmit_power))
+    value, watts = (statistics(x, met)[0] for x in (solution.value, solution.transmit_power))
+    streams = solution.streams[solution.feasible].double().mean().item()
     rate, margin = statistics(rates, met)
     metrics = {} if is_rate else {"value": value}
     metrics |= {"rate": rate, "margin95": margin, "streams": streams}
