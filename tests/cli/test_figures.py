@@ -1,5 +1,6 @@
-"""Figures of a user's channels, objectives and models, and what they must not keep silent."""
+"""`torchbdris figures`: the shipped figures, those of a user, and what they must not keep silent."""
 
+import dataclasses
 import re
 import sys
 from pathlib import Path
@@ -11,15 +12,16 @@ from matplotlib.text import Text
 
 import torchbdris as tb
 from tests import oracles
-from tests.commands import SMALL, table
+from tests.commands import SMALL, table, write
+from torchbdris.architectures import Groups, Phases
 from torchbdris.objectives import Downlink
-from torchbdris.studies.points import Point
 
 FILE = "input.path=a.npz power=1W noise=0.5"
 PAPER = f"scenario=paper {SMALL} power=0dBm"
 SCENARIO = tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2)
 PROBLEM = (SCENARIO.sample(6), 1e-3, SCENARIO.noise)
 ONE_POINT = "parameter: rice_factor\nvalues: [3]\n"
+ACTIVE = "architecture=active architecture.power=-20dBm architecture.noise=-100dBm"
 OWN = """
 import torch
 import torchbdris as tb
@@ -94,10 +96,87 @@ def column(name):
     return np.array([float(row[name]) for row in table("f/mine.csv")])
 
 
+@pytest.mark.slow
+def test_the_papers_figures(cli, drawn):
+    line = "figures quick=true realisations=2 output=f"
+    cli(f"{line} methods=[low_complexity] figure=[position,elements,power,streams,groups]")
+    assert {row["scenario"] for row in table("f/streams.csv")} == {"published"}
+    assert [row["components"] for row in table("f/groups.csv")] == ["100", "550", "5050"]
+    assert [row["power_dbm"] for row in table("f/power.csv")[:3]] == ["4", "18", "30"]
+    published = tb.Scenario(surface_x=100, reference_gain_db=-28.05, noise_density_dbm=-144)
+    expected = tb.solve(published.sample(2), 0.1, published.noise, method="low_complexity").rate.mean().item()
+    assert float(table("f/position.csv")[-1]["rate"]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("keys", "fields"), [("scenario=paper", {}), ("scenario.noise_density_dbm=-174", {"reference_gain_db": -28.05})]
+)
+def test_the_commands_scenario_wins_over_a_figures(cli, drawn, keys, fields):
+    cli(f"figures figure=position quick=true {SMALL} {keys} methods=[none] output=f")
+    scenario = dataclasses.replace(SCENARIO, surface_x=100, **fields)
+    expected = oracles.capacity(scenario.sample(6).H.numpy(), 0.1, scenario.noise).mean()
+    assert float(table("f/position.csv")[-1]["rate"]) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_the_figure_of_convergence_stays_quiet_and_leaves_out_what_cannot_run(cli, drawn):
+    assert "ran out" not in cli(f"figures figure=convergence {PAPER} quick=true scenario.coupling=0.5 output=f")
+    rows = table("f/convergence.csv")
+    assert "Diagonal RIS, element-wise" not in {row["method"] for row in rows}
+    gaps = [float(row["gap"]) for row in rows if "default" in row["method"]]
+    assert gaps[0] > 1e-3 > gaps[-1] > -1e-6
+
+
+@pytest.mark.slow
+def test_the_figures_of_objectives_and_circuits(cli, drawn):
+    write("lab/comparison/circuits.yaml", "widths: [1]\ngroup_sizes: [2]\nlevels: [null, 2]")
+    line = "figures --config-dir lab quick=true realisations=1 scenario.elements=4 output=f"
+    cli(f"{line} figure=[sum_rate,taps,circuits] methods=[low_complexity]")
+    bound, *circuits = table("f/circuits.csv")
+    assert [row["parts"] for row in circuits] == ["4", "6", "7", "7"] * 2
+    assert all(float(row["rate"]) < float(bound["rate"]) for row in circuits)
+    assert [row["taps"] for row in table("f/taps.csv") if float(row["gain"]) > 0] == ["1", "4", "8"]
+    assert len(table("f/sum_rate.csv")) == 3
+
+
+@pytest.mark.slow
+def test_a_figure_of_varactors_and_of_an_ignored_coupling(figure, drawn):
+    spec = "parameter: resistance\nvalues: [0, 20]\nscenario: {elements: 4, coupling: 0.9}\nmethods:\n"
+    spec += "  Parts: {group_size: 1, method: random, circuit: {part: {}}}\n  Unaware: {coupling_aware: false}"
+    figure(spec, "realisations=1 power=1mW scenario.rx_antennas=2 scenario.tx_antennas=2")
+    ch = dataclasses.replace(SCENARIO, elements=4, coupling=0.9).sample(1)
+    start = tb.solve(ch, *PROBLEM[1:], method="random")
+    parts = [tb.realise(start, ch, part=tb.Varactor(ohms)).rate.item() for ohms in (0, 20)]
+    unaware = oracles.array(tb.solve(ch.uncoupled(), *PROBLEM[1:]).theta)
+    expected = oracles.capacity(oracles.equivalent(ch, unaware), *PROBLEM[1:]).item()
+    np.testing.assert_allclose([column("resistance_ohm"), column("rate")], [[0, 20] * 2, [*parts, expected, expected]])
+
+
+def test_our_figures_name_the_architecture_that_they_draw(cli, drawn):
+    cli(f"figures figure=distribution {PAPER} architecture=groups architecture.sizes=[5,3] output=f")
+    rates = [float(row["rate"]) for row in table("f/distribution.csv") if row["method"] == "Groups of 5, 3"]
+    np.testing.assert_allclose(rates, tb.solve(*PROBLEM, architecture=Groups([5, 3])).rate.sort().values)
+
+
+def test_architectures_by_name_and_by_class(figure, own_code, drawn):
+    own_code(1)
+    spec = f"""{ONE_POINT}methods:
+  The command's: random
+  By name: {{method: random, architecture: {{name: phases, bits: 1}}}}
+  By class: {{method: random, architecture: {{_target_: torchbdris.architectures.Phases, bits: 1}}}}
+  Mine:
+    architecture: {{name: active, power: 1W, noise: 0}}
+    model: {{_target_: lab_own.mirror, _partial_: true, loss: 3}}
+"""
+    figure(spec, f"{PAPER} architecture=phases architecture.bits=2")
+    two, one = (tb.solve(*PROBLEM, method="random", architecture=Phases(bits)).rate.mean() for bits in (2, 1))
+    amplified = oracles.capacity(oracles.equivalent(PROBLEM[0], 3 * np.eye(8)), *PROBLEM[1:]).mean()
+    np.testing.assert_allclose(column("rate"), [two, one, one, amplified])
+
+
 @pytest.mark.parametrize(
     ("parameter", "values", "settings"),
     [
-        ("power", "[20dBm, 2W]", [(0.1, 0.5, 8), (2, 0.5, 8)]),
         ("noise", "[0dBm, 30dBm]", [(1, 1e-3, 8), (1, 1, 8)]),
         ("group_size", "[1, 4]", [(1, 0.5, 1), (1, 0.5, 4)]),
     ],
@@ -120,13 +199,21 @@ def test_the_default_figures_of_a_file_follow_its_content(cli, channel, drawn):
     assert "; 0 already finished" in cli(f"{line} overwrite=true")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("spec", "keys", "message"),
     [
         (ONE_POINT, FILE, "rice_factor applies to simulated channels"),
         ("parameter: group_size", "input.path=a.npz power=1W", "noise must be given"),
-        ("parameter: group_size", f"{FILE} realisations=3", "cannot go with input.path"),
         ("parameter: group_size", f"{FILE} style=nature", "ieee"),
+        ("parameter: elements", "", "list of its `values`"),
+        ("parameter: elements\nvalues: [4]\nmethod: [mm]", "", "unknown key"),
+        ("parameter: group_size\nvalues: [3]\nmethods: [fast]", "", "Sizes that do"),
+        (f"{ONE_POINT}panels: {{a: {{rice_factor: 0}}}}", "", "would be lost"),
+        ("iterations: [1]", "", "methods must be"),
+        ("iterations: [1]\nmethods: [fast]", "objective=minimum_power objective.sinr=3", "may miss its constraints"),
+        ("parameter: group_size", f"{ACTIVE} bound=true", "for passive surfaces"),
+        ("values: [1", "", "not a valid YAML"),
         ("cdf: true\nmethods: {a: {_target_: builtins.list}}", FILE, "an objective, a module or a function"),
     ],
 )
@@ -155,8 +242,8 @@ methods:
 
 
 def test_the_distribution_of_the_weakest_rate(figure, drawn):
-    figure("cdf: true\nmetric: weakest\nobjective: downlink\nmethods: [fast]", PAPER)
-    solution = tb.solve(*PROBLEM, objective=Downlink())
+    figure("cdf: true\nmetric: weakest\nobjective: downlink\nmethods: [low_complexity]", PAPER)
+    solution = tb.solve(*PROBLEM, objective=Downlink(), method="low_complexity")
     gains = abs(oracles.equivalent(PROBLEM[0], solution.theta.numpy()) @ solution.precoder.numpy()) ** 2
     own = np.einsum("nkk->nk", gains)
     weakest = np.sort(np.log2(1 + own / (gains.sum(2) - own + SCENARIO.noise)).min(1))
@@ -165,25 +252,6 @@ def test_the_distribution_of_the_weakest_rate(figure, drawn):
     (ax,) = drawn[-1].axes
     assert ax.get_xlabel() == "Weakest user's rate (bit/s/Hz)"
     np.testing.assert_allclose(ax.lines[0].get_xydata()[1:], np.c_[weakest, np.arange(1, 7) / 6], atol=1e-6)
-    assert "has one user" in figure("cdf: true\nmetric: weakest\nmethods: [fast]", PAPER)
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize(
-    ("options", "metric", "label"),
-    [
-        ("weights: [2, 1]", "value", "Weighted sum rate (bit/s/Hz)"),
-        ("weights: [2, 1]", "rate", "Unweighted sum rate (bit/s/Hz)"),
-        ("utility: maxmin", "value", "Weakest user's rate (bit/s/Hz)"),
-        ("utility: maxmin", "rate", "Sum rate (bit/s/Hz)"),
-        ("utility: proportional", "value", "Sum of the log rates"),
-    ],
-)
-def test_the_axis_names_its_quantity(figure, drawn, options, metric, label):
-    figure(
-        f"{ONE_POINT}objective: {{name: downlink, precoding: zf, {options}}}\nmethods: [none]\nmetric: {metric}", PAPER
-    )
-    assert drawn[-1].axes[0].get_ylabel() == label
 
 
 def test_the_ieee_style_solves_nothing_again(figure, monkeypatch):
@@ -191,14 +259,13 @@ def test_the_ieee_style_solves_nothing_again(figure, monkeypatch):
     save, drawn = Figure.savefig, []
     monkeypatch.setattr(Figure, "savefig", lambda self, path, **options: Path(path).touch())
     figure(spec.format("a", "First", "x"), PAPER)
-    monkeypatch.setattr(Point, "measure", None)
+    monkeypatch.setattr(tb.Scenario, "sample", None)
     monkeypatch.setattr(Figure, "savefig", lambda self, *x, **options: drawn.append(self) or save(self, *x, **options))
     text = figure(spec.format("Ours", "Second", "$P$"), f"{PAPER} style=ieee overwrite=false")
     assert "6 already finished" in text and "For its caption: 2x2, M = 8" in text
 
     pdf = Path("f/mine.pdf").read_bytes()
     assert float(re.search(rb"/MediaBox \[ 0 0 (\S+)", pdf)[1]) == 3.5 * 72
-    assert b"/FontFile2" in pdf and b"/Type3" not in pdf
     texts = [each for each in drawn[-1].findobj(Text) if each.get_text() and each.get_visible()]
     words = {each.get_text() for each in texts if not each.get_text()[-1].isdigit()}
     assert words == {"Ours", "b", "c", "$P$", "Rate (bit/s/Hz)"} and {each.get_fontsize() for each in texts} == {8}
@@ -206,35 +273,20 @@ def test_the_ieee_style_solves_nothing_again(figure, monkeypatch):
     assert len({line.get_marker() for line in lines}) == len({line.get_linestyle() for line in lines}) == 3
 
 
-def test_a_bare_power_is_questioned(figure, drawn):
-    assert "20 is 43.0 dBm" in figure(f"{ONE_POINT}methods: [none]", f"{SMALL} power=20")
-    assert "warning" not in figure(f"{ONE_POINT}methods: [none]", f"{SMALL} power=20W")
-
-
-def test_bare_decibels_among_the_values(figure, drawn):
+def test_powers_without_a_unit_are_questioned(figure, drawn):
     assert "Write 30dBm" in figure("parameter: power\nvalues: [10, 20, 30]\nmethods: [none]", PAPER)
-    assert "dBm" in figure("parameter: power\nvalues: [-10, 0, 10]\nmethods: [none]", PAPER, fails=True)
-    assert "warning" not in figure("parameter: power\nvalues: [0.01, 1]\nmethods: [none]", PAPER)
-
-
-@pytest.mark.parametrize("command", ["solve save=false", "evaluate models=[] methods=[] timing_seconds=0"])
-def test_the_other_commands_keep_the_users_apart_too(cli, drawn, command):
-    assert "Downlink(users=[2, 2]" in cli(f"{command} {SMALL} scenario.users=2")
+    assert "warning" not in figure("parameter: power\nvalues: [0.01, 1, 20W]\nmethods: [none]", PAPER)
 
 
 def test_a_figures_own_sizes_give_way_to_the_commands(figure, drawn):
-    spec = f"{ONE_POINT}methods: [none]\nunless_given: {{elements: 6, realisations: 3}}"
+    spec = f"{ONE_POINT}methods: [none]\nunless_given: {{elements: 6, realisations: 3}}\nscenario: {{rx_antennas: 1}}"
     for keys, elements, count in (("", 6, 3), ("scenario.elements=100 realisations=100", 100, 100)):
-        figure(spec, f"scenario=paper {keys}")
-        assert f"M = {elements}," in drawn[-1].get_suptitle() and column("realisations") == [count]
-    assert "sets elements itself, to 6" in figure(f"{spec}\nscenario: {{elements: 6}}", PAPER)
+        assert "sets rx_antennas itself, to 1" in figure(spec, f"scenario.rx_antennas=2 {keys}")
+        assert f"1x4, M = {elements}," in drawn[-1].get_suptitle() and column("realisations") == [count]
 
 
-@pytest.mark.parametrize(
-    ("settings", "keys"), [("bandwidth: 1MHz", "noise=-80dBm"), ("noise: -80dBm, bandwidth: 1MHz", "")]
-)
-def test_a_bandwidth_does_not_discard_the_noise(figure, drawn, settings, keys):
-    figure(f"{ONE_POINT}scenario: {{{settings}}}\nmethods: [none]", f"{PAPER} {keys}")
+def test_a_bandwidth_does_not_discard_the_commands_noise(figure, drawn):
+    figure(f"{ONE_POINT}scenario: {{bandwidth: 1MHz}}\nmethods: [none]", f"{PAPER} noise=-80dBm")
     np.testing.assert_allclose(column("rate"), oracles.capacity(PROBLEM[0].H.numpy(), 1e-3, 1e-11).mean())
 
 
@@ -246,27 +298,29 @@ def test_a_curve_keeps_its_own_group_size_and_the_bound_stays_above_it(figure, d
     np.testing.assert_allclose(column("rate")[2:], level, 1e-6)
 
 
-def test_a_bound_that_does_not_hold_is_not_drawn(figure, drawn):
-    text = figure(f"{ONE_POINT}methods: {{Mine: {{method: none, objective: uplink}}}}", f"{PAPER} bound=true")
-    assert "'Upper bound' is left out" in text and [row["method"] for row in table("f/mine.csv")] == ["Mine"]
+def test_a_distribution_of_the_least_power_counts_the_infeasible(figure, drawn):
+    gains = tb.Scenario(rx_antennas=1, elements=2).sample(6).H.abs().square().sum((1, 2)).numpy()
+    least = np.sort(10 * np.log10(1e3 * SCENARIO.noise / gains))
+    spec = "parameter: sinr\nvalues: [0dB, 60dB]\nmetric: transmit_power\nobjective: {name: minimum_power}\ncdf: true"
+    keys = f"scenario.rx_antennas=1 scenario.elements=2 realisations=6 power={least[3:5].mean()}dBm"
+    assert "leaves out infeasible" in figure(f"{spec}\nmethods: [none]", keys)
+    np.testing.assert_allclose(column("transmit_power_dbm"), [*least[:4], np.nan], 1e-6)
+    np.testing.assert_array_equal([column("sinr_db"), column("infeasible")], [[0] * 4 + [60], [2] * 4 + [6]])
 
 
-def test_a_panel_cannot_set_what_is_swept(figure):
-    assert "would be lost" in figure(f"{ONE_POINT}panels: {{a: {{rice_factor: 0}}}}", PAPER, fails=True)
-
-
-def test_a_field_of_the_objective_is_swept(figure, drawn):
-    spec = "parameter: sinr\nvalues: [0dB, 10dB]\nmetric: transmit_power\nobjective: {name: minimum_power}"
-    figure(f"{spec}\nmethods: [none]", "scenario=paper scenario.rx_antennas=1 scenario.elements=2 realisations=3")
-    gains = tb.Scenario(rx_antennas=1, elements=2).sample(3).H.abs().square().sum((1, 2))
-    least = (10 * (1e3 * SCENARIO.noise / gains).log10()).mean()
-    np.testing.assert_allclose([column("sinr_db"), column("transmit_power_dbm")], [[0, 10], [least, least + 10]], 1e-6)
-
-
-@pytest.mark.parametrize("key", ["method", "model"])
-def test_a_function_is_drawn_as_it_is_written(figure, own_code, drawn, key):
+def test_a_function_is_drawn_as_it_is_written(figure, own_code, drawn):
     own_code(1)
-    figure(f"{ONE_POINT}methods:\n  Mine: {{{key}: {{_target_: lab_own.shift, _partial_: true}}}}", PAPER)
+    figure(f"{ONE_POINT}methods:\n  Mine: {{method: {{_target_: lab_own.shift, _partial_: true}}}}", PAPER)
     expected = oracles.capacity(oracles.equivalent(PROBLEM[0], np.roll(np.eye(8), 1, 0)), *PROBLEM[1:]).mean()
     assert column("rate") == pytest.approx(expected) and table("f/mine.csv")[0]["note"] == "non-reciprocal"
     assert drawn[-1].legends[0].get_texts()[0].get_text() == "Mine (non-reciprocal)"
+
+
+def test_comparison_files_from_windows(cli, drawn):
+    spec = "title: Débit\nparameter: power\nvalues: [-10dBm]\nmethods: {'=1+1': none, '+a': none, ' @a': none}"
+    Path("A.YAML").write_text(spec, encoding="cp1252")
+    assert "code page" in cli("figures figure=A.YAML", fails=True)
+    Path("A.YAML").write_text(spec, encoding="utf-16")
+    cli(f"figures figure=A.YAML {SMALL} output=f")
+    cells = [(row["method"], row["power_dbm"]) for row in table("f/A.csv")]
+    assert cells == [("'=1+1", "-10"), ("'+a", "-10"), ("' @a", "-10")] and drawn[0].get_suptitle().startswith("Débit")

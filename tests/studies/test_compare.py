@@ -1,5 +1,7 @@
 """`tb.compare`: its curves, its channels, and the bound."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -138,6 +140,47 @@ def test_a_function_gets_pilots_or_no_coupling_where_its_curve_says_so():
     np.testing.assert_allclose(table["pilots"][0] / 0.9, oracles.log_det_rate(Heq, R, SCENARIO.noise))
 
 
+def test_a_method_gets_an_estimate_and_is_scored_on_the_truth():
+    table = tb.compare(CHANNEL, ["fast", "bound"], over={"estimation_error": [0, "-3dB"]}, seed=4, **BUDGET)
+    design = tb.solve(tb.noisy_estimate(CHANNEL, "-3dB", seed=4), 2, 0.5)
+    true = oracles.log_det_rate(oracles.equivalent(CHANNEL, design.theta.numpy()), design.covariance.numpy(), 0.5)
+    np.testing.assert_allclose(table["fast"], [tb.solve(CHANNEL, 2, 0.5).rate, true])
+    assert torch.equal(*table["bound"])
+
+
+def test_a_curve_that_is_aware_of_the_ageing_sees_the_channel_that_it_is_scored_on():
+    seen = []
+
+    @tb.batched
+    def design(channel, power, noise):
+        seen.append(channel)
+        return np.ones((5, 4))
+
+    curves = {"before": design, "after": {"method": design, "ageing_aware": True}}
+    table = tb.compare(CHANNEL, curves, time_correlation=0.5, **BUDGET)
+    before, after = (oracles.equivalent(channel, np.eye(4)) for channel in seen)
+    stale = oracles.log_det_rate(after, oracles.best_covariance(before, 2, 0.5), 0.5)
+    np.testing.assert_allclose([table["before"][0], table["after"][0]], [stale, oracles.capacity(after, 2, 0.5)])
+    assert torch.equal(seen[0].H, CHANNEL.H)
+
+
+def test_it_warns_once_of_channels_that_run_out_of_iterations_unless_the_limit_is_meant():
+    @tb.batched
+    def hasty(channel, power, noise):
+        with warnings.catch_warnings(action="ignore"):
+            return tb.solve(channel, power, noise, start="random", max_iterations=1)
+
+    curves = {"hasty": hasty, "meant": {"start": "random", "max_iterations": 1}}
+    with pytest.warns(UserWarning, match="10 of 10 channels ran out of iterations in this comparison") as caught:
+        tb.compare(CHANNEL, curves, over={"power": [1, 2]}, noise=1)
+    assert len(caught) == 1
+
+
+def test_the_weakest_of_one_user_is_questioned():
+    with pytest.warns(UserWarning, match="has one user"):
+        tb.compare(CHANNEL, "none", metric="weakest", **BUDGET)
+
+
 def test_infeasible_realisations_are_nan_and_counted():
     direct = oracles.capacity(CHANNEL.H.numpy(), 2, 0.5)
     objective = Constrained(min_rate=float(np.sort(direct)[1:3].mean()))
@@ -195,6 +238,10 @@ def test_a_bound_that_does_not_hold_is_left_out(curve, metric, reason):
         ({"over": ["power"]}, "over must be a mapping"),
         ({"over": {"elements": [2]}}, "applies to simulated channels"),
         ({"over": {"scenario.users": [2]}, "objective": Downlink()}, "applies to simulated channels"),
+        ({"curves": {"a": {"pilots": 4, "estimation_error": 0.1}}}, "cannot go with an estimation_error"),
+        ({"curves": {"a": {"circuit": {}, "estimation_error": 0.1}}}, "for the true link"),
+        ({"curves": {"a": {"method": "model_aware", "pilots": 4}}}, "on pilots, use rician"),
+        ({"curves": {"a": lambda *_: np.eye(4) / 2}, "architecture": Phases(1)}, "outside the run's architecture"),
         ({"realisations": 6}, "holds only 5"),
         ({"metric": "snr"}, "unknown metric"),
         ({"curves": ["bound"], "objective": Uplink()}, "upper bound is on the capacity"),

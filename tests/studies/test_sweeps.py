@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,6 @@ import torchbdris as tb
 from tests import oracles
 from torchbdris.architectures import Active, Amplitude, Groups, Phases
 from torchbdris.objectives import Capacity, Constrained, Custom, Downlink, MinimumPower, Objective, Wideband
-from torchbdris.studies.comparison import Comparison
 
 SCENARIO = tb.Scenario(elements=4, users=2, rx_antennas=1, tx_antennas=2, subcarriers=2)
 CHANNEL = tb.Channel(*oracles.links(0, (3,), 2, 2, 4))
@@ -32,12 +32,29 @@ def scaled(Heq, W, weights, scale):
     return scale * weights * (Heq @ W).abs().square().sum((-2, -1))
 
 
-def resolved(curve, over, source=SCENARIO, **settings):
-    return Comparison(source, {"a": curve}, over=over, settings={"sharing": "none"} | settings).points["a"]
+class Seen(Exception):
+    pass
+
+
+def given(own, over, source=SCENARIO, **settings):
+    """What a function gets at each value of a sweep over one name, if its curve has the `own` settings."""
+
+    @tb.batched
+    def spy(channel, power, noise, objective=None, architecture=None, starts=None):
+        raise Seen(SimpleNamespace(**locals(), pilots=getattr(channel, "pilots", None)))
+
+    ((name, values),), calls = over.items(), []
+    for value in values:
+        with pytest.raises(Seen) as stop:
+            tb.compare(
+                source, {"a": own | {"method": spy}}, over={name: [value]}, realisations=1, sharing="none", **settings
+            )
+        calls.append(stop.value.args[0])
+    return calls
 
 
 @pytest.mark.parametrize(
-    ("given", "name", "value", "expected"),
+    ("shared", "name", "value", "expected"),
     [
         (MinimumPower(sinr=1, precoding="zf"), "sinr", "10dB", MinimumPower(sinr=10, precoding="zf")),
         ({"name": "minimum_power"}, "objective.rates", 2, MinimumPower(rates=2)),
@@ -63,10 +80,11 @@ def resolved(curve, over, source=SCENARIO, **settings):
     ],
     ids=str,
 )
-def test_a_field_changes_and_the_others_stay(given, name, value, expected):
-    part, before = "objective" if isinstance(expected, Objective) else "architecture", repr(given)
-    (point,) = resolved("fast", {name: [value]}, CHANNEL, **BUDGET, **{part: given})
-    assert getattr(point, part).describe() == expected.describe() and repr(given) == before
+@pytest.mark.filterwarnings("ignore:.*place of power")
+def test_a_field_changes_and_the_others_stay(shared, name, value, expected):
+    part, before = "objective" if isinstance(expected, Objective) else "architecture", repr(shared)
+    (call,) = given({}, {name: [value]}, CHANNEL, **BUDGET, **{part: shared})
+    assert getattr(call, part).describe() == expected.describe() and repr(shared) == before
 
 
 def test_the_fields_of_ones_own_objective():
@@ -92,7 +110,7 @@ def test_an_objective_that_cannot_be_built_again_is_refused():
     edited.streams = 1
     for objective, lost in ((InDecibels(3), "scale"), (Renamed(2), "gain"), (edited, "streams")):
         with pytest.raises(ValueError, match=f"its '{lost}' would be lost"):
-            resolved("none", {"offset": [1]}, objective=objective)
+            given({}, {"offset": [1]}, objective=objective)
 
 
 @pytest.mark.parametrize(
@@ -106,43 +124,48 @@ def test_an_objective_that_cannot_be_built_again_is_refused():
         ({"group_size": 4}, {"group_size": [1, 2]}, {}, "architecture", Groups(4)),
         ({"group_size": None}, {"group_size": [1, 2]}, {}, "architecture", None),
         ({"architecture": Groups()}, {"group_size": [1, 2]}, {}, "architecture", Groups()),
-        ({"method": "random"}, {"group_size": [2, 4]}, {}, "architecture", Groups(1)),
         ({"architecture": Phases()}, {"bits": [1, 2]}, {"architecture": Phases(1)}, "architecture", Phases()),
         ({"architecture": {"name": "phases", "bits": 3}}, {"bits": [1, 2]}, {}, "architecture", Phases(3)),
         ({"bits": 3}, {"architecture.bits": [1, 2]}, {"architecture": Phases(1)}, "architecture", Phases(3)),
         ({"reciprocal": False}, {"power": [1, 2]}, {"architecture": Groups(2)}, "architecture", Groups(2, False)),
         ({"group_size": 2}, {"power": [1, 2]}, {"reciprocal": False}, "architecture", Groups(2, False)),
-        ({"starts": 3}, {"starts": [1, 2]}, {}, "options", {"starts": 3}),
-        ({"circuit": {"part": {"resistance": 7}}}, {"resistance": [1, 2]}, {}, "circuit", {"part": tb.Varactor(7)}),
+        ({"starts": 3}, {"starts": [1, 2]}, {}, "starts", 3),
     ],
     ids=str,
 )
 def test_a_curve_keeps_its_own(own, over, shared, read, kept):
-    assert [getattr(point, read) for point in resolved(own, over, **shared)] == [kept, kept]
+    assert [getattr(call, read) for call in given(own, over, **shared)] == [kept, kept]
+
+
+@pytest.mark.parametrize(
+    ("own", "over"),
+    [({}, {"group_size": [2, 4]}), ({"circuit": {"part": {"resistance": 7}}}, {"resistance": [1, 2]})],
+    ids=str,
+)
+def test_a_diagonal_method_and_a_circuits_own_part_are_level_lines(own, over):
+    with pytest.warns(UserWarning, match="changed no curve"):
+        table = tb.compare(CHANNEL, {"a": {"method": "random"} | own}, over=over, **BUDGET)
+    design = tb.solve(CHANNEL, 2, 0.5, method="random")
+    expected = tb.realise(design, CHANNEL, part=tb.Varactor(7)) if own else design
+    np.testing.assert_allclose(table["a"], [expected.rate] * 2)
 
 
 def test_the_allocation_is_a_field_like_any_other():
-    def uniform(curve, **shared):
-        return [
-            x.objective.uniform
-            for x in resolved(curve, {"allocation": ["waterfilling", "uniform"]}, tb.Scenario(), **shared)
-        ]
-
-    assert uniform("fast") == uniform("fast", objective=Capacity("uniform")) == [False, True]
-    assert uniform(Capacity()) == uniform({"allocation": "waterfilling"}, objective=Capacity("uniform")) == [False] * 2
+    curves = {"swept": "none", "instance": {"method": "none", "objective": Capacity()}}
+    curves["own"] = {"method": "none", "allocation": "waterfilling"}
+    over = {"allocation": ["waterfilling", "uniform"]}
+    table, H = tb.compare(CHANNEL, curves, over=over, objective=Capacity("uniform"), **BUDGET), CHANNEL.H.numpy()
+    best, uniform = oracles.capacity(H, 2, 0.5), oracles.log_det_rate(H, np.eye(2), 0.5)
+    np.testing.assert_allclose(list(table.values()), [[best, uniform], [best, best], [best, best]])
 
 
 def test_a_sweep_fills_what_a_curve_leaves_open():
-    points = resolved({"precoding": "zf"}, {"sinr": [2, 4]}, objective=MinimumPower(sinr=1))
-    assert [(x.objective.precoding, x.objective.sinr) for x in points] == [("zf", (2,)), ("zf", (4,))]
-    points = resolved({"architecture": {"name": "phases", "amplitude": True}}, {"bits": [1, None]})
-    assert [point.architecture for point in points] == [Phases(1, True), Phases(None, True)]
-    points = resolved({"reciprocal": False}, {"group_size": [1, 2]})
-    assert [point.architecture for point in points] == [Groups(1, False), Groups(2, False)]
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        points[0].power = 1
-    with pytest.raises(TypeError):
-        points[0].options["starts"] = 1
+    calls = given({"precoding": "zf"}, {"sinr": [2, 4]}, objective=MinimumPower(sinr=1))
+    assert [(x.objective.precoding, x.objective.sinr) for x in calls] == [("zf", (2,)), ("zf", (4,))]
+    calls = given({"architecture": {"name": "phases", "amplitude": True}}, {"bits": [1, None]})
+    assert [call.architecture for call in calls] == [Phases(1, True), Phases(None, True)]
+    calls = given({"reciprocal": False}, {"group_size": [1, 2]})
+    assert [call.architecture for call in calls] == [Groups(1, False), Groups(2, False)]
 
 
 def test_an_option_goes_to_the_methods_that_take_it():
@@ -156,11 +179,12 @@ def test_an_option_goes_to_the_methods_that_take_it():
 
 
 def test_a_curves_option_for_its_function_is_no_field_of_the_objective():
-    def design(channel, power, noise, weights=None):
-        raise AssertionError
+    def design(channel, power, noise, objective, weights=None):
+        raise Seen(weights, objective.weights)
 
-    (point,) = resolved({"method": design, "weights": "a.pt"}, {}, objective=Downlink())
-    assert (point.options, point.objective.weights) == ({"weights": "a.pt"}, None)
+    with pytest.raises(Seen) as stop:
+        tb.compare(CHANNEL, {"a": {"method": design, "weights": "a.pt"}}, objective=Downlink(), **BUDGET)
+    assert stop.value.args == ("a.pt", None)
 
 
 def test_the_scenarios_fields_in_every_combination():
@@ -175,8 +199,8 @@ def test_the_scenarios_fields_in_every_combination():
 
 
 def test_a_sweep_over_the_users_reaches_the_objective():
-    points = resolved("fast", {"users": [1, 3]}, tb.Scenario(elements=4, rx_antennas=2), objective=Downlink())
-    assert [point.objective.users for point in points] == [(2,), (2, 2, 2)]
+    calls = given({}, {"users": [1, 3]}, tb.Scenario(elements=4, rx_antennas=2), objective=Downlink())
+    assert [call.objective.users for call in calls] == [(2,), (2, 2, 2)]
 
 
 @pytest.mark.parametrize(
@@ -200,11 +224,17 @@ def test_a_name_of_two_things_must_say_which():
     class Lossy(tb.architectures.Architecture):
         scale: float = 1.0
 
+        def start(self, elements, rng):
+            return rng.random(elements)
+
+        def surface(self, parameters):
+            return tb.diagonal(self.scale * torch.exp(1j * parameters))
+
     settings = {"objective": Scaled(), "architecture": Lossy()}
     with pytest.raises(ValueError, match="write objective.scale or architecture.scale"):
-        resolved("fast", {"scale": [0.5]}, **settings)
-    (point,) = resolved("fast", {"architecture.scale": [0.5]}, **settings)
-    assert (point.objective.scale, point.architecture.scale) == (1, 0.5)
+        given({}, {"scale": [0.5]}, **settings)
+    (call,) = given({}, {"architecture.scale": [0.5]}, **settings)
+    assert (call.objective.scale, call.architecture.scale) == (1, 0.5)
 
 
 @pytest.mark.sweep

@@ -1,6 +1,7 @@
 """The table of `tb.compare`: its statistics, its files and its figure."""
 
 import csv
+import itertools
 import pickle
 import re
 
@@ -12,7 +13,7 @@ from matplotlib.text import Text
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.studies import solvers
+from torchbdris.objectives import Downlink
 
 CHANNEL = tb.Channel(*oracles.links(0, (6,), 2, 2, 4))
 ODD = "=50% & _more, $k_1$"
@@ -53,16 +54,12 @@ def test_a_curves_time_leaves_out_the_calls_that_failed(monkeypatch):
 
 
 def test_the_time_holds_the_search_for_a_precoder_and_not_our_checks(monkeypatch):
-    clock, score_output = [0.0], solvers.scored
-
-    def slowly(*arguments, **keywords):
-        clock[0] += 1
-        return score_output(*arguments, **keywords)
-
-    monkeypatch.setattr(solvers, "scored", slowly)
-    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
-    curves = {name: {"method": lambda *_: np.ones(4), "objective": name} for name in ("capacity", "downlink")}
-    assert [x.item() for x in tb.compare(CHANNEL, curves, power=1, noise=1).seconds.values()] == [0, 1]
+    """Each reading of the clock takes a second, so each part that is timed adds at least one."""
+    monkeypatch.setattr("time.perf_counter", itertools.count().__next__)
+    design = tb.batched(lambda *_: np.ones((6, 4)))
+    curves = {name: {"method": design, "objective": name} for name in ("capacity", "downlink")}
+    seconds = tb.compare(CHANNEL, curves, power=1, noise=1).seconds
+    assert seconds["capacity"] == 1 < seconds["downlink"]
 
 
 def test_another_metric_solves_nothing_again(table):
@@ -122,6 +119,19 @@ def test_the_figure_shows_the_means_and_their_bands(table):
     assert table.plot(cdf=True).axes[0].lines[3].get_label() == "Best, power 10 dBm"
     with pytest.raises(ValueError, match="unknown style"):
         table.plot(style="nature")
+
+
+@pytest.mark.parametrize(
+    ("options", "labels"),
+    [
+        ({"weights": [2, 1]}, ["Unweighted sum rate (bit/s/Hz)", "Weighted sum rate (bit/s/Hz)"]),
+        ({"utility": "maxmin"}, ["Sum rate (bit/s/Hz)", "Weakest user's rate (bit/s/Hz)"]),
+        ({"utility": "proportional"}, ["Sum rate (bit/s/Hz)", "Sum of the log rates"]),
+    ],
+)
+def test_the_axis_names_its_quantity(options, labels):
+    table = tb.compare(CHANNEL, "none", objective=Downlink(precoding="zf", **options), power=1, noise=1)
+    assert [table.with_metric(name).plot().axes[0].get_xlabel() for name in ("rate", "value")] == labels
 
 
 def test_the_style_holds_when_the_user_saves(table, tmp_path):
