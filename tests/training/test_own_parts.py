@@ -114,8 +114,7 @@ def test_own_parts_resume_to_the_weights_of_an_unbroken_run(cli, lab):
     assert first["state_dict"]["criteria.0.scale"] != 9
     assert stored("run/best.ckpt")["curve"][-1]["loss"] == min(point["loss"] for point in second["curve"])
     line = "evaluate models=[run] methods=[] realisations=2 timing_seconds=0 power=0dBm scenario.elements=4"
-    advice = cli(f"{line} scenario.rx_antennas=2 scenario.tx_antennas=2").split("add: ")[1].splitlines()[0]
-    assert "warning" not in cli(f"{line} scenario.rx_antennas=2 scenario.tx_antennas=2 {advice}")
+    assert "architecture: torchbdris.architectures.Phases in the run, null here" in cli(line)
 
 
 def test_lightnings_callbacks_stop_a_run_and_average_its_weights(cli, lab):
