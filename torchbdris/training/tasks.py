@@ -7,7 +7,7 @@ from torchbdris.data.solution import Solution
 from torchbdris.solvers.outputs import score_output
 from torchbdris.solvers.solve import solve
 from torchbdris.solvers.task import Task
-from torchbdris.studies.models import call_model, observed, scored
+from torchbdris.studies.methods import call_model, observed, scored
 from torchbdris.training.labels import labels
 
 
