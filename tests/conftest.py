@@ -105,18 +105,3 @@ def cli(tmp_path, monkeypatch, capsys):
 def no_plots(monkeypatch):
     """Drawing is most of the time of a tiny run."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda self, path, **options: Path(path).touch())
-
-
-@pytest.fixture
-def short_searches(monkeypatch):
-    """A rate is true however poor."""
-    monkeypatch.setattr("torchbdris.solvers.transmitter._SCHEDULE", {0: 2})
-    monkeypatch.setattr("torchbdris.solvers.transmitter.MAX_ITERATIONS", 6)
-    monkeypatch.setattr("torchbdris.solvers.discrete.greedy._TRANSMITTER_ITERATIONS", 6)
-    monkeypatch.setattr("torchbdris.solvers.discrete.search.SCHEDULE", {0: 3, 3: 2})
-    monkeypatch.setattr("torchbdris.solvers.discrete.search._REPEATS", 1)
-    monkeypatch.setattr("torchbdris.solvers.starts.parameters._HOPS", 1)
-    monkeypatch.setattr("torchbdris.solvers.starts.switching._LEAST_GAIN", torch.inf)
-    monkeypatch.setattr("torchbdris.solvers.ascent.restoration._STEPS", 5)
-    monkeypatch.setattr("torchbdris.architectures.fitting._HOPS", 1)
-    monkeypatch.setattr("torchbdris.architectures.fitting._ITERATIONS", 5)

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 import torchbdris as tb
-from torchbdris.core.surface import block_diagonal
 
 ROOT = Path(__file__).parents[1]
 PHYSICAL = ROOT / "tests" / "reference" / "physical"
 REFERENCE = sorted((ROOT / "tests" / "reference").glob("*.npz"))
 METHODS = ["fast", "mm", "phase_sweep", "elementwise", "low_complexity", "random"]
 MODELS = ["unrolled", "configurator", "robust"]
+SHIPPED = [*MODELS, "downlink", "denoising", "pilots"]
 
 
 def gaussian(rng, *shape):
@@ -314,13 +314,17 @@ def budget_used(objective, W, power):
     return used.sum(-1).max() * W.shape[-2] if about.get("per_antenna") else used.sum((-2, -1)).max()
 
 
+def is_active(result):
+    return getattr(result, "architecture", {}).get("name") == "active"
+
+
 def assert_true(result, ch, power, noise, objective):
     """Every rate of a solution or a circuit follows from its own `theta` and `precoder`, which keeps to the budget."""
     single, theta, W = ch.dtype == torch.complex64, array(result.theta), array(result.precoder)
     assert (result.theta.dtype, result.precoder.dtype, result.rate.dtype) == (ch.dtype, ch.dtype, ch.dtype.to_real())
     theta = theta[..., None, :, :] if theta.ndim < W.ndim else theta
     Heq, slack = equivalent(ch, theta), 1e-5 if single else 1e-8
-    if getattr(result, "amplifies", False):
+    if is_active(result):
         about, inner = result.architecture, unwrapped(objective)
         users = (inner["users"] or [1] * ch.rx_antennas) if inner["name"] == "downlink" else None
         Heq, drawn = amplified(ch, theta, W, noise, about["noise"], users)
@@ -340,6 +344,12 @@ def assert_true(result, ch, power, noise, objective):
     ):
         assert getattr(result, name).shape == expected.shape
         np.testing.assert_allclose(array(getattr(result, name)), expected, rtol=tolerance, atol=tolerance, err_msg=name)
+
+
+def block_diagonal(blocks):
+    """Blocks `(..., groups, k, k)` as one matrix."""
+    own = torch.eye(blocks.shape[-3], device=blocks.device)[:, None, :, None]
+    return (blocks[..., None, :] * own).flatten(-2).flatten(-3, -2)
 
 
 def lossy_tree(parameters):
@@ -367,6 +377,12 @@ def architectures():
         "custom": kinds.Custom(lossy_tree, 12),
         "varactors": tb.ImpedanceNetwork(1, part=tb.Varactor(), group_size=4),
     }
+
+
+def paired(first, second, shift=0):
+    """Cases that take each member of both at least once, in place of all their combinations."""
+    first, second = list(first), list(second)
+    return [(first[n % len(first)], second[(n + shift) % len(second)]) for n in range(max(len(first), len(second)))]
 
 
 def csv_rows(pattern):

@@ -8,6 +8,7 @@ from torchbdris.architectures import Active, Custom, Groups, Phases
 from torchbdris.objectives import Average, Capacity, Constrained, Downlink, MinimumPower, Uplink, Wideband
 
 SIZES = {"batch": (1, 2), "nr": 2, "nt": 2}
+ITERATIVE = ["fast", "wmmse", "mm", "phase_sweep", "elementwise"]
 
 
 def lossy_phases(parameters):

@@ -84,7 +84,7 @@ def assert_true(result, ch, power, noise, objective):
     users = (inner["users"] or [1] * len(rows)) if downlink else [len(rows)]
     whole = oracles.equivalent(ch, theta)
     Heq = whole[..., rows, :]
-    if getattr(result, "amplifies", False):
+    if oracles.is_active(result):
         served = type(ch)(ch.H[..., rows, :], ch.F[..., rows, :], ch.G, surfaces=ch.surfaces, between=ch.between)
         Heq, drawn = oracles.amplified(served, theta, W, noise, result.architecture["noise"], users)
         assert (mean(drawn) if "wideband" in about else drawn).max() < result.architecture["power"] * (1 + tolerance)

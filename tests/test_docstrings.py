@@ -17,7 +17,7 @@ PUBLIC = {
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_the_example_runs(name, tmp_path, monkeypatch, short_searches):
+def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     summary, blank, *_ = inspect.getdoc(PUBLIC[name]).splitlines()
     assert summary.endswith((".", ":")) and not blank

@@ -13,13 +13,7 @@ import torch
 import torchbdris as tb
 from tests import oracles, support
 from torchbdris.architectures import Groups
-from torchbdris.nn.checkpoint import MODELS
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
-from torchbdris.solvers.scoring import score_output
-from torchbdris.solvers.solve import METHODS
-from torchbdris.solvers.task import Task
-from torchbdris.studies.models import call_model
-from torchbdris.studies.solvers import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge|only its surface)")
 CASES = 400
@@ -123,8 +117,8 @@ def draw_case(seed):
 
 
 def by_a_method(case):
-    method = case.pick("fast", *case.served_by(METHODS))
-    options = {"max_iterations": 10} if METHODS[method].start else {}
+    method = case.pick("fast", *case.served_by([*oracles.METHODS, "wmmse", "none"]))
+    options = {"max_iterations": 10} if method in support.ITERATIVE else {}
     solution = case.solved(method=method, **options)
     if method != "none" and case.channel.dtype == torch.complex128:
         oracles.assert_feasible(solution.theta, case.group_size, case.reciprocal)
@@ -146,7 +140,7 @@ def on_a_fixed_surface(case):
 
 
 def by_a_model(case):
-    name = case.pick(*case._replace(reciprocal=True).served_by(name for name in MODELS if name != "pilots"))
+    name = case.pick(*case._replace(reciprocal=True).served_by(name for name in oracles.SHIPPED if name != "pilots"))
     error = {"error": 0.3} if name == "denoising" else {}
     return tb.load_model(name)(*case.problem, objective=case.objective, group_size=case.group_size, **error)
 
@@ -167,7 +161,7 @@ def by_a_label(case):
     return label
 
 
-def by_a_network_in_training(case):
+def by_a_network(case):
     class Network(torch.nn.Module):
         def forward(self, channel, power, noise):
             louder = tb.Channel(channel.H, 2 * channel.F, channel.G, channel.coupling)
@@ -175,8 +169,7 @@ def by_a_network_in_training(case):
             theta = tb.nn.Projection(case.group_size)(case.lossy(*case.batch))
             return case.pick(solution, 0.9 * theta, (theta, 0.9 * solution.precoder))
 
-    task = Task(case.channel, *case.problem, case.objective, Groups(case.group_size))
-    return score_output(call_model(Network(), task, task.seen), task, Network())
+    return tb.solve(*case.problem, objective=case.objective, method=Network(), group_size=case.group_size)
 
 
 def by_a_function(case):
@@ -194,12 +187,13 @@ def by_a_function(case):
 
 
 def from_pilots(case):
-    options = case.pick({"model": "pilots"}, {"model": "pilots"}, {"method": "best_pattern"}, {"method": "rician"})
-    options |= {"group_size": case.group_size} | ({"max_iterations": 5} if "rician" in options.values() else {})
-    if options.get("method") == "best_pattern" and len(case.batch) != 1:
-        options["method"] = "bilinear"  # That baseline is for the commands, which have one batch axis.
-    task = Task(case.channel, *case.problem, case.objective, pilots=case.pick(2, 5))
-    return Solver(options, case.channel.device)(task)
+    sounding, budget = tb.sound(case.channel, case.pick(2, 5), 1, 1, group_size=case.group_size), case.problem[1:]
+    if case.pick(True, False):
+        design = tb.load_model("pilots")(sounding, *budget, objective=case.objective)
+    else:
+        estimate = tb.estimate(sounding, case.pick(None, 3))
+        design = tb.solve(estimate, *budget, objective=case.objective, starts=1, max_iterations=5)
+    return tb.assess(*case.problem, design, objective=case.objective)
 
 
 def by_assessing_a_matrix(case):
@@ -239,7 +233,7 @@ ENTRIES = [
     from_a_warm_start,
     on_a_fixed_surface,
     by_a_model,
-    by_a_network_in_training,
+    by_a_network,
     by_assessing_a_matrix,
     by_assessing_a_solution,
     by_a_circuit,
@@ -272,8 +266,7 @@ def check(seed, folder):
 
 @pytest.mark.parametrize("part", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("first", range(len(ENTRIES)), ids=[entry.__name__ for entry in ENTRIES])
-def test_every_rate_is_true(first, part, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchbdris.hardware.tuning.LOSSY_SCHEDULE", {0: 3, 4: 1})  # A rate is true however poor.
+def test_every_rate_is_true(first, part, tmp_path):
     seeds = range(first, CASES, len(ENTRIES))
     for seed in (seeds[:8], seeds[8:])[part]:
         print(f"seed {seed}: {draw_case(seed)[1:]}")  # A failure shows which one it was.

@@ -1,8 +1,8 @@
 """Other machines, imitated: a Mac's GPU, Windows, and a PyTorch whose loader is flawed."""
 
+import re
 import runpy
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,25 +13,27 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.io.shell import quoted
-
-WORDS = ["input.link='hd^H + hr^H Theta G'", "axes=[1,2]", "a b", "it's", "A{1}", "C:\\my runs\\", 'say "x"', "$5 & 6%"]
 
 
 def test_a_trainer_on_mps_is_told_what_to_do():
     module = tb.training.RateTraining(tb.nn.UnrolledSolver(1))
-    module._trainer = SimpleNamespace(strategy=SimpleNamespace(root_device=torch.device("mps")))
+    module.trainer = SimpleNamespace(strategy=SimpleNamespace(root_device=torch.device("mps")))
     with pytest.raises(ValueError, match='accelerator="cpu"'):
         module.setup("fit")
 
 
-@pytest.mark.parametrize("word", WORDS)
-def test_a_word_is_quoted_for_the_shell_of_the_system(word, monkeypatch):
-    monkeypatch.setattr(sys, "platform", "linux")
-    assert shlex.split(quoted(word)) == [word]
-    monkeypatch.setattr(sys, "platform", "win32")
-    # The standard library quotes by the rules of Windows, but only a word with a space.
-    assert quoted(word) == (subprocess.list2cmdline([word]) if " " in word else f'"{word}"')
+@pytest.mark.parametrize("name", ["a b.npz", "it's.npz", "A{1}.npz", "$5 & 6%.npz"])
+def test_a_command_in_a_hint_is_quoted_for_the_shell_of_the_system(name, tmp_path, monkeypatch):
+    def hinted(platform):
+        with monkeypatch.context() as patch, pytest.raises(ValueError) as caught:
+            patch.setattr(sys, "platform", platform)
+            tb.load_channel(name)
+        return re.search(r"`torchbdris inspect (.*?)`", str(caught.value))[1]
+
+    monkeypatch.chdir(tmp_path)
+    np.savez(name, x=np.ones((2, 2)))
+    assert shlex.split(hinted("linux")) == [name]
+    assert hinted("win32") == f'"{name}"'
 
 
 def test_the_benchmark_starts_without_the_resource_module(monkeypatch):

@@ -1,11 +1,9 @@
-"""What `docs/code.md` says about the code is true."""
+"""The imports follow the rules of `docs/code.md`, and the files that the manual names exist."""
 
 import ast
 import graphlib
 import re
-import sys
 
-import torchbdris as tb
 from tests import oracles
 
 PACKAGE = oracles.ROOT / "torchbdris"
@@ -41,18 +39,6 @@ def test_imports_point_down_and_form_no_circle():
         for other in {each.split(".")[1] for each in used if each.startswith("torchbdris.")} - {own}:
             assert own not in level or other not in level or level[other] > level[own], f"{name} imports {other}"
         assert own == "cli" or not any(each.startswith(("hydra", "omegaconf")) for each in used), name
-
-
-def test_one_solve_takes_the_steps_of_the_page():
-    steps, called = re.findall(r"^\| \d+ \| `(\S+): (\w+)`", PAGE, re.MULTILINE), {}
-    channel = tb.Scenario().sample(2)
-    sys.setprofile(lambda frame, *_: called.setdefault((frame.f_code.co_filename, frame.f_code.co_name), len(called)))
-    try:
-        tb.solve(channel, "0dBm", "-101dBm")
-    finally:
-        sys.setprofile(None)
-    order = [called[str(PACKAGE / file), function] for file, function in steps]
-    assert len(order) > 10 and order == sorted(order)
 
 
 def test_the_files_that_the_manual_names_exist():

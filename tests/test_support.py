@@ -1,18 +1,13 @@
 """Each cell of the table in `docs/support.md` gives a true rate, or a refusal that names its reason."""
 
 import functools
+import re
 
 import pytest
 import torch
 
 import torchbdris as tb
 from tests import oracles, support, system_oracles
-from torchbdris.nn.checkpoint import MODELS
-from torchbdris.solvers.solve import METHODS
-from torchbdris.solvers.task import Task
-from torchbdris.studies.solvers import Solver
-
-pytestmark = pytest.mark.usefixtures("short_searches")
 
 # The reason that a method must give where it serves no objective, and where it serves only others.
 NO_ARCHITECTURE = {
@@ -31,20 +26,22 @@ NO_OBJECTIVE = dict.fromkeys(("mm", "phase_sweep", "elementwise"), "maximises th
 
 @functools.cache
 def model(name):
-    return MODELS[name](layers=1).requires_grad_(False)
+    return type(tb.load_model(name))(layers=1).requires_grad_(False)
 
 
 def solved(method, architecture, channel, objective):
     options = {"objective": objective, "architecture": architecture}
     if method == "pilots":
-        task = Task(channel, channel, 2.0, 0.5, objective, pilots=3, precoder_pilots=0)
-        return Solver({"model": model(method), "architecture": architecture}, channel.device)(task)
-    if method in MODELS:
+        # Only a comparison gives this model an architecture, and only a call of one's own returns the matrices.
+        tb.compare(channel, {method: model(method)}, power=2, noise=0.5, pilots=3, precoder_pilots=0, **options)
+        sounding = tb.sound(channel, 3, 2, 0.5, group_size=architecture.describe().get("sizes"))
+        return tb.assess(channel, 2, 0.5, model(method)(sounding, 2, 0.5, objective=objective), objective=objective)
+    if method in oracles.SHIPPED:
         return model(method)(channel, 2, 0.5, **options, **{"error": 0.1} if method == "denoising" else {})
     if method == "fixed":
         options["start"] = tb.solve(channel, 2, 0.5, architecture=architecture, method="random")
         options["start"] = options["start"][:, 0] if objective.shared else options["start"]
-    elif METHODS[method].start:
+    elif method in support.ITERATIVE:
         options |= {"starts": 1, "max_iterations": 2}
     return tb.solve(channel, 2, 0.5, method=method, **options)
 
@@ -58,7 +55,10 @@ def reason(name, kind, method):
 
 
 def test_the_table_leaves_nothing_out():
-    assert set(support.METHODS) == {*METHODS, "fixed", *MODELS}
+    with pytest.raises(ValueError, match="choose from") as caught:
+        tb.solve(oracles.channel(0), 1, 1, method="?")
+    offered = re.search(r"choose from ([\w, ]+)", str(caught.value))[1].split(", ")
+    assert set(support.METHODS) == {*offered, *oracles.SHIPPED}
     assert set(support.CELLS) == {(name, method) for name in support.ARCHITECTURES for method in support.METHODS}
     assert support.WORDS.keys() == support.OBJECTIVES.keys()
     assert set(support.CELLS.values()) == {"no"}.union(*support.WORDS.values())
@@ -70,19 +70,27 @@ def test_the_table_leaves_nothing_out():
     }
 
 
+@torch.no_grad()
+def check(name, kind, method):
+    print(name, kind)  # A failure shows which one it was.
+    (architecture, channel), objective = support.ARCHITECTURES[name], support.OBJECTIVES[kind]
+    if not support.works(name, kind, method):
+        with pytest.raises(ValueError, match=reason(name, kind, method)):
+            solved(method, architecture, channel, objective)
+        return
+    solution = solved(method, architecture, channel, objective)
+    of_a_system = any(word in kind for word in ("transmitters", "MinimumPower", "Constrained"))
+    (system_oracles if of_a_system else oracles).assert_true(solution, channel, 2, 0.5, objective)
+    if method != "none":
+        oracles.assert_of_architecture(solution.theta, architecture.describe(), channel.surfaces)
+
+
+@pytest.mark.parametrize("quick", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["a sixth", "the rest"])
 @pytest.mark.parametrize("method", support.METHODS)
 @pytest.mark.parametrize("name", support.ARCHITECTURES)
-@torch.no_grad()
-def test_a_cell(name, method):
-    architecture, channel = support.ARCHITECTURES[name]
-    for kind, objective in support.OBJECTIVES.items():
-        print(kind)  # A failure shows which one it was.
-        if not support.works(name, kind, method):
-            with pytest.raises(ValueError, match=reason(name, kind, method)):
-                solved(method, architecture, channel, objective)
-            continue
-        solution = solved(method, architecture, channel, objective)
-        of_a_system = any(word in kind for word in ("transmitters", "MinimumPower", "Constrained"))
-        (system_oracles if of_a_system else oracles).assert_true(solution, channel, 2, 0.5, objective)
-        if method != "none":
-            oracles.assert_of_architecture(solution.theta, architecture.describe(), channel.surfaces)
+def test_a_cell(name, method, quick):
+    """The quick objectives rotate, so that each one meets every architecture and every method."""
+    first = list(support.ARCHITECTURES).index(name) + support.METHODS.index(method)
+    for place, kind in enumerate(support.OBJECTIVES, first):
+        if (place % 6 == 0) == quick:
+            check(name, kind, method)

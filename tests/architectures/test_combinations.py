@@ -17,7 +17,6 @@ OBJECTIVES = oracles.objectives() | {
 }
 QUICK = {"starts": 3, "max_iterations": 4}
 every_architecture = pytest.mark.parametrize("kind", ARCHITECTURES)
-pytestmark = pytest.mark.usefixtures("short_searches")
 
 
 def check(solution, ch, power, objective, architecture):
@@ -128,8 +127,7 @@ def test_cuda_gives_true_rates(kind):
 
 @pytest.mark.parametrize("objective", [Capacity(), Wideband(), Wideband(Capacity("uniform"))], ids=str)
 @pytest.mark.parametrize("sizes", [(2, 1, 4), (2, 3, 1)], ids=["one transmit antenna", "one element"])
-def test_amplifiers_where_the_transmitter_has_no_choice(objective, sizes, monkeypatch):
-    monkeypatch.setattr("torchbdris.solvers.transmitter.MAX_ITERATIONS", 100)
+def test_amplifiers_where_the_transmitter_has_no_choice(objective, sizes):
     ch, architecture = oracles.channel(0, (2, 2), *sizes), tb.architectures.Active(5, 0.1)
     ch = tb.Channel(None, ch.F, ch.G)
     for options in ({"method": "random"}, QUICK):

@@ -10,7 +10,6 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from torchbdris.architectures import Active, Amplitude, Custom, Groups, Phases
-from torchbdris.core.surface import block_diagonal
 from torchbdris.objectives import Capacity, Downlink, Uplink, Wideband
 
 SYSTEMS = oracles.ROOT / "tests/reference/systems"
@@ -120,7 +119,7 @@ def test_groups_agree_with_the_same_surface_as_a_function(sizes, objective):
 @pytest.mark.slow
 def test_a_susceptance_can_come_back_from_infinity():
     def loaded(b):
-        return block_diagonal(((1 - 1j * b) / (1 + 1j * b))[..., None, None])
+        return torch.diag_embed((1 - 1j * b) / (1 + 1j * b))
 
     problem = (tb.Scenario(elements=16).sample(4), "0dBm", NOISE)
     assert (

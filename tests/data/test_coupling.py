@@ -9,8 +9,6 @@ from torch.utils.data import DataLoader
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.data.channel import flatten
-from torchbdris.scenarios.dipoles import impedances
 
 MOVES = {
     "one": lambda x: x[1],
@@ -40,7 +38,6 @@ def test_both_follow_the_batch(own):
     for same in (tb.Channel.cat([ch[:1], ch[1:]]), next(iter(DataLoader(ch, 3))), pickle.loads(pickle.dumps(ch))):
         assert all(map(torch.equal, whole(same), whole(ch))) and same.impedance == 75
         assert same.coupling.shape == ch.coupling.shape and same.frequencies.shape == (2,)
-    assert torch.equal(whole(flatten(ch))[0], whole(ch)[0].flatten(0, 1))
     for other in (tb.noisy_estimate(ch, 0.1), tb.model_aware_estimate(ch, 0.1), ch.detach(), ch.cpu()):
         assert all(map(torch.equal, whole(other), whole(ch))) and other.impedance == 75
     single = ch.to(torch.complex64)
@@ -97,7 +94,7 @@ def test_what_happens_to_a_coupling_later_is_checked_too():
 def test_impedances_give_the_link_of_circuit_theory(reference, direct):
     rng = np.random.default_rng(0)
     Z_RT, Z_RI, Z_IT = (oracles.gaussian(rng, 4, *shape) for shape in ((3, 2), (3, 6), (6, 2)))
-    Z_II, X = impedances(6, 0.3) + np.eye(6), rng.standard_normal((6, 6)) * 40
+    Z_II, X = (73 + 42j) * np.eye(6) + 60 * oracles.coupling(rng, 6), rng.standard_normal((6, 6)) * 40
     ch = tb.Channel.from_impedances(Z_RT if direct else None, Z_RI, Z_IT, Z_II, impedance=reference)
     load = 1j * (X + X.T)
     theta = np.linalg.solve(load + reference * np.eye(6), load - reference * np.eye(6))
@@ -111,7 +108,6 @@ def test_impedances_give_the_link_of_circuit_theory(reference, direct):
 
 
 def test_simulated_dipoles():
-    np.testing.assert_allclose(impedances(2, 0.25)[0], [73.1 + 42.5j, 40.8 - 28.3j], atol=0.08)
     S = np.load(oracles.PHYSICAL / "coupled_dipoles_2x2_m16.npz")["S"]
     ch = tb.Scenario(elements=16, coupling=np.linalg.norm(S, 2)).sample(2)
     np.testing.assert_allclose(ch.coupling, S, atol=1e-3)

@@ -5,11 +5,10 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.core.surface import block_diagonal
 
 
 def scattering(B, impedance):
-    X = 1j * impedance * oracles.array(block_diagonal(B))
+    X = 1j * impedance * oracles.array(oracles.block_diagonal(B))
     I = np.eye(X.shape[-1])
     return np.linalg.solve(I + X, I - X)
 

@@ -7,7 +7,10 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.data.units import watts
+
+
+def watts(text):
+    return tb.solve(oracles.channel(0, ()), text, 1, method="none").power.item()
 
 
 @pytest.mark.parametrize(

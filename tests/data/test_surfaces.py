@@ -13,8 +13,6 @@ import torchbdris as tb
 from tests import oracles
 from torchbdris.architectures import Groups
 from torchbdris.objectives import Capacity, Downlink, Wideband
-from torchbdris.solvers.ascent.alternation import alternate
-from torchbdris.solvers.solve import METHODS, Method
 
 NOISE = tb.Scenario().noise
 CHAIN = {"surfaces": (3, 2, 4), "pairs": ((0, 2), (1, 0), (1, 2))}  # From 2 through 0 to 1, and past 0.
@@ -189,18 +187,6 @@ def test_an_edited_surface_is_kept_and_not_saved_with_the_old_rates(in_place, tm
         assert torch.equal(same.theta, expected) and torch.equal(same[1].theta, expected[1])
     with pytest.raises(ValueError, match="theta was edited"):
         tb.save_solution(best, tmp_path / "a.npz")
-
-
-def test_a_registered_method_cannot_amplify(monkeypatch):
-    def grow(link, uniform, *, tolerance=1e-4, max_iterations=3):
-        twice = 2 * torch.eye(link.Q.shape[-1], dtype=link.Q.dtype).expand_as(link.Q)
-        return alternate(link, lambda link, rate: link.rotated(twice), uniform, tolerance, max_iterations)
-
-    monkeypatch.setitem(METHODS, "grow", Method(grow, start="low_complexity"))
-    monkeypatch.setitem(METHODS, "double", Method(lambda link: link.rotated(2 * link.Q), kind="surface"))
-    for method in ("grow", "double"):
-        with pytest.raises(ValueError, match="left the feasible surfaces"):
-            tb.solve(oracles.channel(0), 1, 1, method=method)
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,7 @@ SOLVERS = {
     ],
     ids=str,
 )
-def test_the_default_is_the_sum_rate_of_the_system(solver, system, objective, short_searches):
+def test_the_default_is_the_sum_rate_of_the_system(solver, system, objective):
     result = SOLVERS[solver](ch := channel((1, 2), **system))
     assert result.objective == objective.describe()
     oracles.assert_true(result, ch, 2, 1, objective)

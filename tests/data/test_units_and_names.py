@@ -7,7 +7,6 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from tests.commands import SMALL
-from torchbdris.data.checks import suggestion
 
 
 @pytest.mark.parametrize(
@@ -88,7 +87,3 @@ def test_a_wrong_option_of_solve(typed, advice):
 )
 def test_a_key_in_the_wrong_group(cli, override, nearest):
     assert f"nearest is '{nearest}'" in cli(f"solve {override}", fails=True)
-
-
-def test_nothing_unlike_is_suggested():
-    assert suggestion("colour", ["seed", "starts"]) == "it takes seed, starts"

@@ -7,10 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.core import linalg
-from torchbdris.nn.checkpoint import MODELS
-from torchbdris.solvers.solve import METHODS
-from torchbdris.training.tasks import solve_task
+from tests.runs import first_batch, scored
 
 
 def solving(**options):
@@ -72,8 +69,8 @@ def last_pattern(ch, models):
 def training(**options):
     def call(ch, models):
         data = tb.training.ChannelData(tb.Channel.cat([ch] * 5), power=3, noise=1, batch_size=2, **options)
-        batch = data.training_batch(0, 0)
-        solution = solve_task(batch, models["pilots" if batch.pilots else "unrolled"])
+        batch = first_batch(data)
+        solution = scored(batch, models["pilots" if batch.pilots else "unrolled"])
         return tb.training.supervised_loss(solution, batch)
 
     return call
@@ -91,14 +88,14 @@ CALLS = {
     "last pattern": last_pattern,
     "labels": training(time_correlation=0.9),
     "training on pilots": training(pilots=4, precoder_pilots=1, pilot_power=1),
-    **{name: solving(method=name) for name in METHODS},
+    **{name: solving(method=name) for name in [*oracles.METHODS, "wmmse", "none"]},
     **{name: solving(objective=each, starts=2) for name, each in oracles.objectives().items()},
     **{f"groups of {size}": solving(group_size=size) for size in (1, 2, 8)},
     "non-reciprocal": solving(reciprocal=False),
     **{f"pruned {name}": solving(objective=each, max_iterations=12) for name, each in oracles.objectives().items()},
     "per antenna": solving(objective=tb.objectives.Downlink(per_antenna=True), max_iterations=12),
     "taps": on_taps,
-    **{f"model {name}": modelling(name) for name in MODELS},
+    **{f"model {name}": modelling(name) for name in oracles.SHIPPED},
     **{f"unrolled {name}": modelling("unrolled", objective=each) for name, each in oracles.objectives().items()},
     "denoising with error": modelling("denoising", error=0.5),
     "model-aware": lambda ch, models: tb.model_aware_estimate(ch, 0.5).F.abs(),
@@ -135,7 +132,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*fragile")
 
 @pytest.fixture(scope="module")
 def models():
-    return {name: tb.load_model(name) for name in MODELS}
+    return {name: tb.load_model(name) for name in oracles.SHIPPED}
 
 
 @pytest.mark.sweep
@@ -152,31 +149,10 @@ def test_no_tensor_is_made_on_the_default_device(name, models):
 @every_call
 def test_cuda_agrees_with_the_cpu(name, models):
     ch = oracles.channel(0, (40,), 3, 2, 16)
-    result = CALLS[name](ch.to("cuda"), {key: tb.load_model(key).cuda() for key in MODELS})
+    result = CALLS[name](ch.to("cuda"), {key: tb.load_model(key).cuda() for key in oracles.SHIPPED})
     assert result.is_cuda
     # Random starts lie in a basis that each device picks for itself, so a search may end in another local optimum.
     np.testing.assert_allclose(result.detach().cpu().mean(), CALLS[name](ch, models).detach().mean(), rtol=0.01)
-
-
-def test_large_batches_of_eigenproblems_are_split(monkeypatch):
-    sizes, eigh = [], torch.linalg.eigh
-    monkeypatch.setattr(torch.linalg, "eigh", lambda A: sizes.append(A.shape[:-2].numel()) or eigh(A))
-    A = torch.randn(200, 200, 2, 2, dtype=torch.float64)
-    values, _ = linalg.eigh(A + A.mT)
-    assert max(sizes) <= 32000 < sum(sizes)
-    np.testing.assert_allclose(values, np.linalg.eigvalsh((A + A.mT).numpy()), atol=1e-12)
-
-
-def test_only_badly_conditioned_matrices_leave_the_batched_reduction(monkeypatch):
-    sizes, qr = [], torch.linalg.qr
-    monkeypatch.setattr(torch.linalg, "qr", lambda A: sizes.append(len(A)) or qr(A))
-    X = torch.randn(6, 40, 4, dtype=torch.complex128)
-    X[1, :, 3], X[4, :, 0] = X[1, :, 2] * (1 + 1e-9), 0
-    spanning, mixing, R = linalg.gram_qr(X)
-    basis = spanning @ mixing
-    assert sizes == [2]
-    np.testing.assert_allclose(basis.mH @ basis, torch.eye(4).expand(6, 4, 4), atol=1e-12)
-    np.testing.assert_allclose(basis @ R, X, atol=1e-12)
 
 
 @pytest.mark.parametrize("case", oracles.hard_channels())

@@ -97,12 +97,12 @@ def test_containers():
 
 
 LARGE_SYSTEMS = """
-import torch, torchbdris as tb
+import sys, torch, torchbdris as tb
 from tests import oracles
 tb.solve(oracles.channel(0, (300,), 4, 4, 16), 1, 1)
 ch = oracles.channel(0, (3,), 2, 2, 200)
 tb.realise(tb.solve(ch, 1, 1), ch)
-if tb.engine.parallel._thread_setters():
+if sys.platform == "linux" and torch.backends.mkl.is_available():
     A = torch.eye(200) + 1j * torch.randn(3, 200, 200, dtype=torch.float64)
     assert (A @ torch.linalg.inv(A) - torch.eye(200)).abs().max() < 1e-8
 torch.set_num_threads(2)

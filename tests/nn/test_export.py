@@ -135,7 +135,7 @@ def assert_same(program, model, inputs, ch, objective):
 @pytest.mark.slow
 def test_a_model_exports_to_a_file_and_serves_a_blocked_link(tmp_path):
     # Each channel of the example is the same tensor, which must not be taken for a rule.
-    same = oracles.channel(0, ())._mapped(lambda x: x.expand(3, -1, -1))
+    same = tb.Channel(*(torch.from_numpy(x).expand(3, -1, -1) for x in oracles.links(0, ())))
     model, ch = tb.nn.UnrolledSolver(1), hard(oracles.channel(1, (40,)))
     recorded = exported(model, (same, powers(3), 1.0))
     recorded.example_inputs = None
@@ -157,7 +157,7 @@ def own_layers(ch, power, noise, objective):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*tb.nn.checkpoint.MODELS, "own layers"])
+@pytest.mark.parametrize("name", [*oracles.SHIPPED, "own layers"])
 def test_every_trained_model_exports(name):
     objective = kinds.Downlink() if name in ("downlink", "own layers") else kinds.Capacity()
     options = {"objective": objective} | ({"error": 0.3} if name == "denoising" else {})

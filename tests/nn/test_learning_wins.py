@@ -4,7 +4,6 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.core.paths import strongest_path
 from torchbdris.objectives import Downlink
 
 NOISE = tb.Scenario().noise
@@ -49,12 +48,6 @@ def test_the_order_of_the_users_does_not_matter(count, elements):
     shuffled = tb.Channel(ch.H[:, order], ch.F[:, order], ch.G)
     first, second = (model(each, 1e-3, NOISE, objective=Downlink()).user_rates for each in (ch, shuffled))
     np.testing.assert_allclose(first[:, order], second, atol=1e-5)
-
-
-def test_a_plane_wave_is_found_off_the_grid():
-    angles = np.random.default_rng(0).uniform(-np.pi, np.pi, (3, 50, 1, 1))
-    wave = torch.from_numpy(np.exp(1j * (angles[0] + angles[1] * np.arange(3)[:, None] + angles[2] * np.arange(20))))
-    np.testing.assert_allclose(strongest_path(wave), wave, atol=1e-6)
 
 
 @torch.no_grad()

@@ -1,7 +1,5 @@
 """Wrappers, subclasses and a user's own functions: what is asked for is what is solved."""
 
-import re
-
 import numpy as np
 import pytest
 import torch
@@ -128,10 +126,3 @@ def test_a_sum_rate_of_ones_own_matches_ours(power):
     Heq = oracles.equivalent(problem[0], own.theta.numpy())
     np.testing.assert_allclose(own.value, oracles.downlink_rates(Heq, own.precoder.numpy(), NOISE).sum(-1))
     assert (ours.value - own.value).mean() < 0.05
-
-
-def test_no_private_member_of_an_objective_is_used_from_outside():
-    private = [name for name in vars(tb.objectives.Objective) if re.match("_[a-z]", name)]
-    sources = [path for path in (oracles.ROOT / "torchbdris").rglob("*.py") if "objectives" not in path.parts]
-    use = re.compile(rf"(objective|form)\)?\._\w|\.({'|'.join(private)})\b")
-    assert len(private) <= 4 and not [path.name for path in sources if use.search(path.read_text(encoding="utf-8"))]

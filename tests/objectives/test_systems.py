@@ -11,7 +11,7 @@ from tests import oracles, system_oracles
 
 OBJECTIVES, ARCHITECTURES = system_oracles.objectives(), list(oracles.architectures().values())
 QUICK = {"starts": 3, "max_iterations": 4}
-pytestmark = [pytest.mark.filterwarnings("ignore:.*(fragile|converge)"), pytest.mark.usefixtures("short_searches")]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge)")
 every_objective = pytest.mark.parametrize(("index", "name"), enumerate(OBJECTIVES))
 
 

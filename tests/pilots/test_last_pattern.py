@@ -6,8 +6,8 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
+from tests.runs import Fixed, first_batch, scored
 from torchbdris.training import ChannelData
-from torchbdris.training.tasks import solve_task
 
 kinds = tb.objectives
 USERS = tb.Scenario(elements=8, users=2, rx_antennas=1, tx_antennas=2)
@@ -18,7 +18,7 @@ EVALUATE = (
 
 
 @pytest.mark.parametrize("name", ["capacity", "linear", "rzf", "maxmin", "uplink", "wideband users"])
-def test_a_clean_measurement_gives_the_precoder_for_the_true_link(name, short_searches):
+def test_a_clean_measurement_gives_the_precoder_for_the_true_link(name):
     objective = oracles.objectives()[name]
     ch = oracles.coupled_channel(0, (2, 3))
     design = tb.solve(tb.noisy_estimate(ch, 0.5), 5, 1, objective=objective, method="random", group_size=2)
@@ -91,21 +91,11 @@ def test_a_comparison_sweeps_the_pilot_power_and_the_ageing():
     assert not torch.allclose(aged[0], aged[1])
 
 
-class Fixed(torch.nn.Module):
-    def __init__(self, angles):
-        super().__init__()
-        self.angles, self.heard = angles, None
-
-    def forward(self, sounding, power, noise):
-        self.heard = sounding
-        return tb.diagonal(torch.exp(1j * self.angles))
-
-
 def test_a_network_trains_through_the_last_pattern():
     options = {"pilots": 5, "precoder_pilots": 2, "pilot_power": "10dBm", "power": "0dBm", "batch_size": 3}
-    batch = ChannelData(USERS, objective=kinds.Downlink(precoding="rzf"), **options).training_batch(0, 0)
-    solution = solve_task(batch, model := Fixed(torch.randn(8, dtype=torch.float64)))
-    assert model.heard.pilots == 3
-    np.testing.assert_allclose(model.heard.power, 0.01)
+    batch = first_batch(ChannelData(USERS, objective=kinds.Downlink(precoding="rzf"), **options))
+    solution = scored(batch, model := Fixed(torch.randn(8, dtype=torch.float64)))
+    assert model.seen.pilots == 3
+    np.testing.assert_allclose(model.seen.power, 0.01)
     oracles.assert_true(solution, batch.truth, 1e-3, USERS.noise, batch.objective)
-    oracles.assert_gradient(lambda angles: solve_task(batch, Fixed(angles)).rate, model.angles)
+    oracles.assert_gradient(lambda angles: scored(batch, Fixed(angles)).rate, model.angles)

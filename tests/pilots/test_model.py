@@ -5,7 +5,6 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from tests.soundings import true_rate
-from torchbdris.pilots.estimate import estimates
 
 
 @pytest.fixture(scope="module")
@@ -36,8 +35,8 @@ def test_it_invents_no_line_of_sight(model):
 def test_pilots_that_tell_nothing_promise_no_strong_path(model, antennas, elements, noise):
     ch = tb.Channel(*oracles.links(0, (16,), antennas, antennas, elements)).to(torch.complex64)
     sounding = tb.sound(ch, 2, 1, noise)
-    found = estimates(sounding, None, 3)
-    assert (found.F.abs().amax((2, 3)) * found.G.abs().amax((2, 3))).max() < sounding.received.abs().max()
+    found = tb.estimate(sounding, 3)
+    assert (found.F.abs().amax((1, 2)) * found.G.abs().amax((1, 2))).max() < sounding.received.abs().max()
     assert model(sounding, 1, noise).rate.max() < 10 * antennas
 
 
@@ -47,7 +46,8 @@ def test_its_patterns_are_feasible_at_any_size_and_carry_gradients(count, elemen
     patterns = model.patterns(count, elements, size)
     assert patterns.shape == (count, elements, elements)
     oracles.assert_feasible(patterns.detach(), size or elements)
-    (gradient,) = torch.autograd.grad(patterns[0].real.sum(), model._sources)
+    patterns[0].real.sum().backward()
+    gradient = torch.cat([each.grad.flatten() for each in model.parameters() if each.grad is not None])
     assert gradient.isfinite().all() and gradient.any()
 
 
@@ -69,7 +69,7 @@ def test_with_clean_pilots_it_is_the_unrolled_block_on_the_truth(model, objectiv
     block = tb.nn.UnrolledSolver(model.layers)
     block.steps = model.steps
     # Pilots leave one complex scale open, and the free part of the block's start depends on it.
-    scale = (estimates(sounding, None, 1).F[:, 0] / ch.F).mean((1, 2), keepdim=True)
+    scale = (tb.estimate(sounding).F / ch.F).mean((1, 2), keepdim=True)
     same = tb.Channel(ch.H, ch.F * scale, ch.G / scale.conj(), coupling=ch.coupling)
     np.testing.assert_allclose(true.rate, block(same, power, 1, objective=objective).rate, atol=0.05)
 

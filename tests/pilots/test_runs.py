@@ -10,8 +10,7 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from tests.commands import table
-from tests.runs import weights
-from torchbdris.training.tasks import solve_task
+from tests.runs import first_batch, scored, weights
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 SCENARIO = tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2)
@@ -47,13 +46,13 @@ def data(**options):
 
 
 def test_a_users_network_hears_fixed_patterns_and_is_scored_on_the_truth():
-    source, model = data(pilots=[2, 8], group_sizes=[None, 2]), Mixer()
-    batches = [source.training_batch(0, step) for step in range(30)]
+    source, model = data(pilots=[2, 8], group_sizes=[None, 2], steps_per_epoch=30), Mixer()
+    batches = list(source.train_dataloader())
     assert {batch.pilots for batch in batches} <= set(range(2, 9)) and len({batch.pilots for batch in batches}) > 4
     assert [batch.pilots for batch in source.validation] == [2, 4, 8] * 2
     errors = []
     for batch in batches[:6]:
-        solution, sounding = solve_task(batch, model), model.heard[-1]
+        solution, sounding = scored(batch, model), model.heard[-1]
         oracles.assert_true(solution, batch.truth, batch.power.numpy(), batch.noise, batch.objective)
         clean = tb.sound(batch.truth, batch.pilots, 1, 0, group_size=batch.group_size)
         assert torch.equal(sounding.patterns, clean.patterns)
@@ -87,7 +86,7 @@ def test_a_users_patterns_are_sounded_and_trained():
 )
 def test_patterns_that_cannot_be_built_are_refused(spoil, size, message):
     with pytest.raises(ValueError, match=message):
-        solve_task(data(pilots=3, group_sizes=size).training_batch(0, 0), torch.compile(Designer(spoil)))
+        scored(first_batch(data(pilots=3, group_sizes=size)), torch.compile(Designer(spoil)))
 
 
 @pytest.mark.slow

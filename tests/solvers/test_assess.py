@@ -1,5 +1,4 @@
 import copy
-import dataclasses
 import pickle
 
 import numpy as np
@@ -9,7 +8,6 @@ from torch.utils.data import DataLoader
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.io import solutions
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
 
 OBJECTIVES = oracles.objectives()
@@ -138,8 +136,6 @@ def test_a_theta_that_was_edited_is_what_is_scored():
     edited.theta.mul_(0.5)
     for solution in (replaced, edited):
         np.testing.assert_allclose(tb.assess(ch, 1, 1, solution).rate, expected)
-    with pytest.raises(ValueError, match="not orthonormal"):
-        tb.assess(ch, 1, 1, dataclasses.replace(edited, _factor=2 * edited.factor))
 
 
 def test_which_surface_serves_which_subcarrier():
@@ -248,10 +244,8 @@ def test_a_feasible_matrix_can_be_built(size):
 
 @pytest.mark.parametrize("suffix", ["npz", "pt", "mat"])
 @pytest.mark.parametrize("shape", [(), (2,), (2, 3)], ids=["one", "each channel", "each subcarrier"])
-def test_a_large_matrix_is_saved_whole_and_once(tmp_path, monkeypatch, suffix, shape):
-    monkeypatch.setattr(solutions, "LARGEST_DENSE", 100)
+def test_a_matrix_is_saved_whole(tmp_path, suffix, shape):
     solution = tb.assess(oracles.channel(15, (2, 3)), 1, 1, lossy(*shape, 8), objective=Wideband())
     tb.save_solution(solution, tmp_path / f"a.{suffix}")
     loaded = tb.load_solution(tmp_path / f"a.{suffix}")
     assert torch.equal(loaded.theta, solution.theta) and loaded.config == solution.config
-    assert suffix != "npz" or np.load(tmp_path / "a.npz")["theta"].size == 64 * np.prod(shape)

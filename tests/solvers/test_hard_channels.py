@@ -8,7 +8,6 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.solvers.ascent.hessian import basis_for
 
 HARD = oracles.hard_channels()
 everything = pytest.mark.parametrize("name", oracles.METHODS + oracles.MODELS)
@@ -74,15 +73,14 @@ def test_units_and_precision_change_no_rate(name, case):
 @pytest.mark.parametrize("case", ["blocked", "real", "many antennas"])
 def test_no_tensor_lands_on_the_default_device(name, case):
     """With the default device set to `meta`, a tensor made without the input's device fails as it would under CUDA."""
-    basis_for.cache_clear()
     ch, run = tb.Channel(*HARD[case]), solver(name)
     ch.F.requires_grad_(name == "unrolled")
     with torch.device("meta"):
         solution = run(ch, [[1.0]] * 8, "1W")
         warm = tb.solve(ch, 1, 1, start=solution, starts=2, allocation="uniform")
-        tensors = [*vars(solution).values(), solution.theta, warm.theta, warm.equivalent(ch)]
+        tensors = [solution.rate, solution.precoder, solution.history, solution.theta, warm.theta, warm.equivalent(ch)]
         tensors += [tb.solve(ch, 1, 1, method="random").susceptance()]
         tensors += [tb.waterfill(solution.rate, 1), tb.capacity(ch.H, 1, 1), *tb.takagi(solution.theta)]
         tensors += [tb.noisy_estimate(ch, 0.5).F, tb.Scenario().sample(1).F]
-    assert {tensor.device.type for tensor in tensors if isinstance(tensor, torch.Tensor)} == {"cpu"}
+    assert {tensor.device.type for tensor in tensors} == {"cpu"}
     oracles.assert_honest(solution, ch, 1, 1, solution.group_size)

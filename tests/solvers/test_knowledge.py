@@ -6,9 +6,9 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
+from tests.runs import Fixed, scored
 from torchbdris.architectures import Active, Custom, Groups, Phases
 from torchbdris.objectives import Capacity, Downlink, MinimumPower, Wideband
-from torchbdris.training.tasks import solve_task
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*ran out of iterations", "ignore:.*fragile")
 
@@ -46,7 +46,7 @@ IMPERFECT = {
 
 @every_system
 @pytest.mark.parametrize("kind", IMPERFECT)
-def test_assess_keeps_the_precoder_of_a_design_that_did_not_know_the_channel(name, kind, tmp_path, short_searches):
+def test_assess_keeps_the_precoder_of_a_design_that_did_not_know_the_channel(name, kind, tmp_path):
     (seen, truth), objective = IMPERFECT[kind](truth_of(name)), SYSTEMS[name][1]
     design = tb.solve(seen, POWER, NOISE, **QUICK)
     expected = reached(truth, design.theta, design.precoder, objective)
@@ -109,25 +109,15 @@ def test_leaving_the_precoder_out_earns_nothing(name, setting):
     np.testing.assert_allclose(others, [first] * 3, rtol=1e-5)
 
 
-class Fixed(torch.nn.Module):
-    def __init__(self, angles):
-        super().__init__()
-        self.angles, self.seen = angles, None
-
-    def forward(self, seen, power, noise):
-        self.seen = seen
-        return tb.diagonal(torch.exp(1j * self.angles))
-
-
 @pytest.mark.parametrize("setting", [{"estimation_error": 0.5}, {"pilots": 6}, {"time_correlation": 0.8}], ids=str)
 def test_training_precodes_from_what_the_model_saw(setting):
     source = tb.Channel(*oracles.links(0, (20,), 3, 3, 8))
     batch = tb.training.ChannelData(source, power=POWER, noise=NOISE, **setting).validation[0]
-    rate = solve_task(batch, model := Fixed(torch.randn(8, dtype=torch.float64))).rate
+    rate = scored(batch, model := Fixed(torch.randn(8, dtype=torch.float64))).rate
     seen, theta = tb.estimate(model.seen) if batch.pilots else model.seen, np.diag(np.exp(1j * model.angles.numpy()))
     R = oracles.best_covariance(oracles.equivalent(seen, theta), POWER, NOISE)
     np.testing.assert_allclose(rate, oracles.log_det_rate(oracles.equivalent(batch.truth, theta), R, NOISE))
-    oracles.assert_gradient(lambda angles: solve_task(batch, Fixed(angles)).rate, model.angles)
+    oracles.assert_gradient(lambda angles: scored(batch, Fixed(angles)).rate, model.angles)
 
 
 def test_the_denoiser_learns_through_its_own_precoder():

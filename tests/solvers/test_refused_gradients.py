@@ -12,7 +12,7 @@ SOLVES = {
     "published": {"method": "mm", "group_size": 2},
     "non-reciprocal": {"reciprocal": False},
     "unequal": {"architecture": tb.architectures.Groups([3, 5])},
-    "1 bit": {"architecture": tb.architectures.Phases(bits=1)},
+    "1 bit": {"architecture": tb.architectures.Phases(bits=1), "starts": 1},
     "custom": {"architecture": oracles.architectures()["custom"], "starts": 1, "max_iterations": 3},
     "random amplifiers": {"architecture": tb.architectures.Active(40, 0.2), "method": "random"},
     "users": {"objective": tb.objectives.Downlink(), "starts": 1},
@@ -20,7 +20,6 @@ SOLVES = {
 }
 
 
-@pytest.mark.usefixtures("short_searches")
 @pytest.mark.parametrize("name", SOLVES)
 def test_no_part_of_a_solved_design_passes_for_a_constant(name):
     ch, scale = oracles.channel(0, (2,)), torch.ones((), dtype=torch.float64, requires_grad=True)

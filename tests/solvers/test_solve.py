@@ -115,6 +115,11 @@ def test_a_warm_start_from_another_channel_or_a_matrix():
         np.testing.assert_allclose(solution.rate, tb.solve(new, 10, 1).rate, atol=1e-4)
 
 
+def test_a_small_link_converges_as_fast_as_second_order_steps_do():
+    solution = tb.solve(oracles.channel(0, (32,), 4, 4, 16), [[0.3], [100]], 1, tolerance=1e-12)
+    assert solution.converged.all() and solution.iterations.double().mean() < 10
+
+
 def test_more_starts_never_lose():
     ch = tb.Scenario().sample(10)
     one, many = (tb.solve(ch, 1e-4, 8e-14, group_size=1, starts=starts).rate for starts in (1, 8))

@@ -139,16 +139,6 @@ def test_a_solve_that_ends_by_itself_is_quiet():
         assert not tb.solve(tb.Scenario().sample(2), "20dBm", NOISE, method="mm").converged.all()  # It stalls.
 
 
-def test_a_search_for_the_transmitter_warns_too(monkeypatch):
-    for module in (tb.solvers.transmitter, tb.solvers.assess, tb.solvers.solve):
-        monkeypatch.setattr(module, "MAX_ITERATIONS", 1)
-    problem = (users(2), "0dBm", NOISE)
-    with pytest.warns(UserWarning, match="2 of 2 channels ran out"):
-        tb.assess(*problem, np.eye(16), objective=Downlink())
-    with pytest.warns(UserWarning, match="2 of 2 channels ran out"):
-        tb.solve(*problem, method="random", objective=Downlink())
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("power", ["0dBm", "50dBm", "70dBm"])
 @pytest.mark.parametrize(

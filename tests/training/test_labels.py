@@ -74,7 +74,7 @@ def test_other_architectures_keep_the_solvers_surface():
 @pytest.mark.parametrize("name", ["connected", "blocked", "users", "wideband"])
 def test_the_supervised_loss_is_zero_at_any_optimum_and_has_the_right_gradient(name):
     ch, objective, architecture = CASES[name]
-    batch = Task(ch, ch, 10.0, 1.0, objective, architecture)
+    batch = Task(truth=ch, seen=ch, power=10.0, noise=1.0, objective=objective, architecture=architecture)
     best = tb.solve(ch, 10, 1, objective=objective)
     rotated = best.theta * (1j if name == "blocked" else 1)
 

@@ -13,9 +13,8 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
+from tests.runs import first_batch, scored
 from torchbdris.training import ChannelData, RateTraining
-from torchbdris.training.data import combinations
-from torchbdris.training.tasks import reference_value, solve_task
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 SCENARIO = tb.Scenario(elements=4, rx_antennas=2, tx_antennas=2)
@@ -81,7 +80,7 @@ def trainer(**options):
 
 def test_a_loss_is_what_is_minimised_and_a_metric_is_what_is_logged():
     data, model = ChannelData(SCENARIO, batch_size=4, steps_per_epoch=1, held_out=4), tb.nn.UnrolledSolver(1)
-    batch, before = data.training_batch(0, 0), model.steps.detach().clone()
+    batch, before = first_batch(data), model.steps.detach().clone()
     (slope,) = torch.autograd.grad(model(batch.truth, batch.power, batch.noise).rate.square().mean(), model.steps)
     options = {"optimiser": torch.optim.SGD, "step_rate": 0.1, "schedule": None}
     metrics = {"worst": lambda solution, batch: solution.rate.min()}
@@ -129,7 +128,7 @@ def test_lightnings_callbacks_stop_a_run_and_average_its_weights(cli, lab):
     assert not torch.equal(best["current_model_state"]["model.steps"], tb.load_model("run").steps)
     data = ChannelData(SCENARIO, held_out=8)
     with torch.no_grad():  # As in validation. With gradients, PyTorch may round differently.
-        assert solve_task(data.validation[0], tb.load_model("run")).rate.mean().item() == best["curve"][-1]["rate"]
+        assert scored(data.validation[0], tb.load_model("run")).rate.mean().item() == best["curve"][-1]["rate"]
 
 
 @pytest.mark.sweep
@@ -155,16 +154,22 @@ def test_a_bad_part_is_named(cli, lab, override, message):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["interleaved", "1 bit", "amplitude", "active groups", "custom", "varactors"])
-def test_any_architecture_trains(name, short_searches):
+def test_any_architecture_trains(name):
     architecture, model = oracles.architectures()[name], tb.nn.UnrolledSolver(2)
     data = ChannelData(oracles.channel(0, (10,)), power=1, noise=1, batch_size=3, architecture=architecture)
-    batch = data.training_batch(0, 0)
-    solution = solve_task(batch, model)
+    batch = first_batch(data)
+    solution = scored(batch, model)
     oracles.assert_true(solution, batch.truth, 1, 1, batch.objective)
     architecture.check(solution.theta.detach())
     assert torch.autograd.grad(solution.value.sum(), model.steps)[0].abs().sum() > 0
-    best = tb.solve(batch.truth, 1, 1, architecture=architecture).value.mean()
-    assert reference_value(batch, 8) == pytest.approx(best)
+
+
+def test_the_gap_is_to_the_solver_on_the_runs_own_architecture():
+    bits = tb.architectures.Phases(1)
+    (batch,) = ChannelData(SCENARIO, held_out=3, architecture=bits).validation
+    scores = RateTraining(tb.nn.UnrolledSolver(1)).score(batch)
+    best = tb.solve(batch.truth, batch.power, batch.noise, architecture=bits)
+    assert scores["value"] + scores["gap"] == pytest.approx(best.value.mean())
 
 
 def test_the_step_rate_reaches_a_geodesic_step():
@@ -179,7 +184,7 @@ def test_validation_has_the_proportions_of_training():
     data = ChannelData(SCENARIO, vary=vary, held_out=16, batch_size=1, group_sizes=[1, 2])
     sizes = [(batch.truth.elements, len(batch.truth), batch.weight) for batch in data.validation]
     assert sizes == [(4, 2, 1), (4, 2, 1), (8, 6, 3), (8, 6, 3)] * 2
-    links = [x for name in ("validation", "test") for batch in data.held_out_batches(name)[:4] for x in batch.truth.H]
+    links = [H for batch in data.validation[:4] + list(data.test_dataloader())[:4] for H in batch.truth.H]
     assert len({complex(H[0, 0]) for H in links}) == 32
     model = tb.nn.UnrolledSolver(1)
     (logged,) = trainer().validate(module := RateTraining(model), data, verbose=False)
@@ -189,12 +194,12 @@ def test_validation_has_the_proportions_of_training():
 
 
 def test_too_many_combinations_are_sampled_in_proportion():
-    vary = {"a": [1, 2, 2, 3], "b": list(range(8)), "c": [[0], [1], [2], [3]]}
-    found = combinations(vary)
-    assert len(found) <= 64
+    vary = {"elements": [1, 2, 2, 3], "rx_antennas": list(range(1, 9)), "tx_antennas": [1, 2, 3, 4]}
+    batches = ChannelData(SCENARIO, vary=vary, held_out=64).validation
+    assert len(batches) <= 64
     for name, values in vary.items():
-        counts = Counter(str(changes[name]) for changes, weight in found for _ in range(weight))
-        assert counts == {str(value): 64 * values.count(value) / len(values) for value in values}
+        counts = Counter(getattr(batch.truth, name) for batch in batches for _ in range(batch.weight))
+        assert counts == {value: 64 * values.count(value) / len(values) for value in values}
 
 
 def test_a_released_run_keeps_its_validation_set_and_its_learning_rates(cli, lab):
@@ -205,11 +210,11 @@ def test_a_released_run_keeps_its_validation_set_and_its_learning_rates(cli, lab
 
 
 def test_ageing_lies_between_what_is_seen_and_what_is_scored():
-    batch = ChannelData(SCENARIO, batch_size=500, time_correlation=[1, 0.6, 0]).training_batch(0, 0)
+    batch = first_batch(ChannelData(SCENARIO, batch_size=500, time_correlation=[1, 0.6, 0]))
     for name, correlation in (("H", 1), ("F", 0.6), ("G", 0)):
         old, new = getattr(batch.seen, name), getattr(batch.truth, name)
         assert (old.conj() * new).sum().real / old.abs().square().sum() == pytest.approx(correlation, abs=0.03)
-    solution = solve_task(batch, model := tb.nn.UnrolledSolver(1))
+    solution = scored(batch, model := tb.nn.UnrolledSolver(1))
     assert torch.equal(solution.theta, model(batch.seen, batch.power, batch.noise).theta)
     oracles.assert_true(solution, batch.truth, batch.power, batch.noise, batch.objective)
 
@@ -245,6 +250,8 @@ def scaled_in_place(solve, channel, power, noise):
 
 
 EDITS = {
+    "none": lambda solve, *problem: solve(*problem),
+    "a layer of one's own": own_layer,
     "a new rate": changed("rate", lambda rate: 2 * rate),
     "a value edited in place": changed("value", lambda value: (value.data.mul_(2), value)[1]),
     "a new surface": changed("theta", lambda theta: -theta),
@@ -255,17 +262,10 @@ EDITS = {
 }
 
 
-@pytest.mark.parametrize("name", ["ours", "own layer", "users", *EDITS])
-def test_a_batch_is_scored_once_unless_the_answer_is_for_another_problem(name, monkeypatch):
-    calls, objective = [], tb.objectives.Downlink() if name == "users" else None
-    for module in ("torchbdris.engine.run", "torchbdris.solvers.assess"):
-        score = sys.modules[module].score
-        monkeypatch.setattr(sys.modules[module], "score", lambda *x, score=score: calls.append(1) or score(*x))
-    batch = ChannelData(oracles.channel(0, (10,)), power=1, noise=1, objective=objective).training_batch(0, 0)
-    edit = own_layer if name == "own layer" else EDITS.get(name, lambda solve, *problem: solve(*problem))
-    solution = solve_task(batch, Edited(edit))
-    assert len(calls) == 1 + (name in EDITS)
-    oracles.assert_true(solution, batch.truth, 1, 1, batch.objective)
+@pytest.mark.parametrize("name", EDITS)
+def test_the_loss_gets_true_rates_whatever_was_done_to_the_answer(name):
+    batch = first_batch(ChannelData(oracles.channel(0, (10,)), power=1, noise=1))
+    oracles.assert_true(scored(batch, Edited(EDITS[name])), batch.truth, 1, 1, batch.objective)
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+import itertools
 import shutil
 from pathlib import Path
 
@@ -9,15 +10,17 @@ import torchbdris as tb
 from tests import oracles
 from tests.commands import table
 from tests.runs import DATA, TINY, data, fingerprints, weights
-from torchbdris.training.module import RateTraining
 
 
 @pytest.mark.parametrize("source", [tb.Scenario(elements=8), oracles.channel(0, (60,))], ids=["simulated", "file"])
 def test_the_sets_are_fixed_and_disjoint(source):
-    validation, test = (fingerprints(data(source).held_out_batches(name)[0]) for name in ("validation", "test"))
-    training = set().union(*(fingerprints(data(source).training_batch(0, step)) for step in range(30)))
+    def drawn(loader):
+        return set().union(*map(fingerprints, loader))
+
+    sets = tb.training.ChannelData(source, power=1, noise=1, batch_size=8, steps_per_epoch=30, held_out=8)
+    training, validation, test = map(drawn, (sets.train_dataloader(), sets.val_dataloader(), sets.test_dataloader()))
     assert len(validation | test | training) == len(validation) + len(test) + len(training)
-    assert fingerprints(data(source, seed=5).held_out_batches("test")[0]) == test
+    assert drawn(data(source, seed=5).test_dataloader()) == test
 
 
 @pytest.mark.slow
@@ -35,17 +38,17 @@ def test_training_improves_and_keeps_its_files(cli, model, no_plots):
 
 @pytest.mark.slow
 def test_a_seed_reproduces_and_a_killed_run_resumes(cli, monkeypatch, no_plots):
-    line, step = f"{TINY} model=configurator", RateTraining.training_step
+    line, step, steps = f"{TINY} model=configurator", torch.optim.Adam.step, itertools.count()
     cli(f"{line} hydra.run.dir=whole")
     cli(f"{line} hydra.run.dir=other seed=1")
 
-    def die_in_the_last_epoch(self, batch, index):
-        if self.global_step == 10:
+    def die_in_the_last_epoch(self, *arguments, **keywords):
+        if next(steps) == 10:
             raise OSError("killed")
-        return step(self, batch, index)
+        return step(self, *arguments, **keywords)
 
     with monkeypatch.context() as patch:
-        patch.setattr(RateTraining, "training_step", die_in_the_last_epoch)
+        patch.setattr(torch.optim.Adam, "step", die_in_the_last_epoch)
         cli(f"{line} hydra.run.dir=killed", fails=True)
     assert "cannot change" in cli("train resume=killed model.layers=2", fails=True)
     assert "exists" in cli(f"{line} hydra.run.dir=killed seed=1", fails=True)

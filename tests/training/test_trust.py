@@ -13,9 +13,8 @@ from torch import nn
 import torchbdris as tb
 from tests import oracles
 from tests.commands import SMALL, table
-from tests.runs import QUIET
+from tests.runs import QUIET, scored
 from torchbdris.objectives import Capacity, Downlink, Wideband
-from torchbdris.training.tasks import solve_task
 
 SCENARIO = tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2)
 
@@ -121,7 +120,7 @@ def test_a_network_may_work_in_units_of_its_own():
         return self.block(tb.Channel(gain * channel.H, gain * channel.F, channel.G), 1, 1, **keywords)
 
     batch, model = data(Downlink()).validation[0], Returning(normalised)
-    np.testing.assert_allclose(solve_task(batch, model).rate.detach(), model.output.rate.detach())
+    np.testing.assert_allclose(scored(batch, model).rate.detach(), model.output.rate.detach())
 
 
 @pytest.mark.sweep
@@ -139,9 +138,9 @@ def test_a_network_may_work_in_units_of_its_own():
 def test_a_network_that_outputs_a_surface_learns(objective, options):
     model, source = Plain(**options), data(objective, group_sizes=options.get("group_size"))
     (batch,) = source.validation
-    before = solve_task(batch, model).value.mean().item()
+    before = scored(batch, model).value.mean().item()
     point = fitted(model, source, 2).curve[-1]
-    solution = solve_task(batch, model)
+    solution = scored(batch, model)
     oracles.assert_true(solution, batch.truth, batch.power.numpy(), batch.noise, objective)
     assert point["value"] == pytest.approx(solution.value.mean().item()) and point["value"] > before + 0.05
     assert point["gap"] > 0
@@ -154,11 +153,11 @@ def test_single_precision_inside_a_network_is_rounding():
         return Q @ Q.mT, W / torch.linalg.matrix_norm(W, keepdim=True) * power.sqrt()[:, None, None]
 
     batch, model = data().validation[0], Returning(widened)
-    assert solve_task(batch, model).rate.isfinite().all()
+    assert scored(batch, model).rate.isfinite().all()
     theta, W = model.output
     assert tb.assess(batch.seen, batch.power, batch.noise, 0.99 * theta, precoder=W).rate.isfinite().all()
     with pytest.raises(ValueError, match="amplifies"):
-        solve_task(batch, model.double())
+        scored(batch, model.double())
 
 
 def swap(channel):
@@ -187,7 +186,7 @@ def swap(channel):
 )
 def test_what_is_outside_the_run_is_an_error(function, options, message):
     with pytest.raises(ValueError, match=message):
-        solve_task(data(**options).validation[0], Returning(function))
+        scored(data(**options).validation[0], Returning(function))
 
 
 def test_a_surface_without_a_gradient_is_named():
@@ -197,7 +196,7 @@ def test_a_surface_without_a_gradient_is_named():
 
 def test_what_makes_a_comparison_uneven_is_said():
     with pytest.warns(UserWarning, match="solution for the objective capacity, so only its surface"):
-        assert solve_task(data(Downlink()).validation[0], Rescaling()).user_rates.shape == (8, 2)
+        assert scored(data(Downlink()).validation[0], Rescaling()).user_rates.shape == (8, 2)
 
 
 class Told(nn.Module):
@@ -233,7 +232,7 @@ def compiled(model):
 def test_wrappers_are_seen_through(wrap):
     """The model gets `error`, and not the `objective` that only its wrapper would take."""
     model = wrap(Told())
-    solve_task(data(Downlink(), estimation_error=0.5).validation[0], model)
+    scored(data(Downlink(), estimation_error=0.5).validation[0], model)
     (told,) = (each for each in model.modules() if isinstance(each, Told))
     assert told.errors[0].tolist() == [0.5] * 8
 
@@ -241,9 +240,9 @@ def test_wrappers_are_seen_through(wrap):
 def test_open_keywords_carry_the_error_to_a_block_that_names_it():
     model = Returning(lambda self, *problem, **keywords: self.block(*problem, **keywords))
     batch = data(estimation_error=0.5).validation[0]
-    assert solve_task(batch, model).rate.isfinite().all()
+    assert scored(batch, model).rate.isfinite().all()
     model.block = tb.load_model("denoising")
-    assert torch.equal(solve_task(batch, model).rate, solve_task(batch, model.block).rate)
+    assert torch.equal(scored(batch, model).rate, scored(batch, model.block).rate)
 
 
 @pytest.mark.sweep
