@@ -23,8 +23,8 @@ from omegaconf import OmegaConf
 from workloads import Case
 
 from torchbdris.cli.display import print_table
-from torchbdris.data.checks import check_choice, check_device, check_integer
 from torchbdris.core.progress import timed
+from torchbdris.data.checks import check_choice, check_device, check_integer
 from torchbdris.io.safety import check_writable
 from torchbdris.io.tables import write_csv
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchbdris as tb
 from torchbdris.cli.display import print_table
-from torchbdris.engine.timing import timed
+from torchbdris.core.progress import timed
 from torchbdris.studies.methods import from_pilots
 from torchbdris.studies.table import mean_and_margin
 

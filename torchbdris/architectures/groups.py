@@ -134,10 +134,7 @@ class UnitaryBlocks(FeasibleSet):
             origin, lift = _reduced(*links, amplitude(channels.power / channels.noise), surface, groups, not reduced)
         else:
             origin, lift = Link.unreduced(unloaded.for_design(), groups), torch.clone
-        if surface is not None:
-            first = _started(origin, lift, surface, groups, self.reciprocal)
-        else:
-            first = origin
+        first = origin if surface is None else _started(origin, lift, surface, groups, self.reciprocal)
         return first, partial(_found, origin, lift, groups, unloaded, decoupling)
 
 

@@ -30,8 +30,7 @@ from torchbdris.data.memory import require_memory
 from torchbdris.data.units import quantity
 from torchbdris.io.tables import Row, write_csv
 from torchbdris.objectives import Objective, Uplink
-from torchbdris.objectives.base import innermost
-from torchbdris.objectives.choice import is_constrained
+from torchbdris.objectives.wrappers import innermost
 from torchbdris.raytracing import scenes
 from torchbdris.raytracing.trace import raytrace
 from torchbdris.scenarios.exact import array_geometry
@@ -156,7 +155,7 @@ def _problem(job: Job) -> tuple[Objective, Scenario]:
         scenario = dataclasses.replace(scenario, uplink=True)
     if scenario.users > 1 or scenario.user_positions:
         raise ValueError("a map moves one user over the area, so it takes neither scenario.users nor user_positions")
-    if is_constrained(objective):
+    if objective.constrained:
         raise ValueError(f"a map shows the rate at every place, and cannot serve {objective}, which some may not meet")
     return objective, scenario
 

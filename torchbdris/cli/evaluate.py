@@ -19,8 +19,8 @@ from torchbdris.data.units import dbm
 from torchbdris.io.tables import Row, write_csv
 from torchbdris.nn.checkpoint import MODELS, load_model
 from torchbdris.objectives import Downlink, Objective
-from torchbdris.objectives.base import innermost
-from torchbdris.objectives.choice import is_capacity, is_rate
+from torchbdris.objectives.choice import is_capacity
+from torchbdris.objectives.wrappers import innermost
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Comparison
 from torchbdris.studies.curves import Settings
@@ -147,7 +147,7 @@ def _row(table: Table, label: str, reference: Table, objective: Objective) -> Ro
     values = table.with_metric("value")[label]
     gap = Interval.of(reference.with_metric("value")[next(iter(reference))] - values)
     row: Row = {"method": label, "rate": table.interval(label).mean.item()}
-    if not is_rate(objective):
+    if not objective.is_rate:
         row["value"] = Interval.of(values).mean.item()
     if table.constrained:
         row["infeasible"] = int(values.isnan().sum())

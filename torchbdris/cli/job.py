@@ -21,7 +21,7 @@ from torchbdris.data.checks import check_keywords
 from torchbdris.io.channels import load_channel
 from torchbdris.nn.arguments import HYDRA_KEYS, TARGET, keep_record, missing
 from torchbdris.objectives import Capacity, Objective, Uplink
-from torchbdris.objectives.base import innermost
+from torchbdris.objectives.wrappers import innermost
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.curves import watts
 from torchbdris.studies.origins import Origin, matched, warnings_of_file, warnings_of_problem, warnings_of_units
@@ -101,7 +101,7 @@ class Job:
         if isinstance(node := self.config["objective"], dict) and node.get(TARGET, "") is None:
             check_keywords(Capacity, node.keys() - {TARGET}, "objective=sum_rate")
             capacity = Capacity(node.get("allocation", "waterfilling"))
-            return capacity if capacity.uniform else None
+            return capacity if capacity.allocation == "uniform" else None
         built = build(node, "objective")
         if not isinstance(built, Objective):
             raise ValueError(f"objective.{TARGET} must give a tb.objectives.Objective; it gave {type(built).__name__}")

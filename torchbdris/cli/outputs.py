@@ -24,6 +24,7 @@ from torchbdris.io.safety import UnreadableFile, check_writable, make_folder, wr
 from torchbdris.io.solutions import load_solution, write_solution
 from torchbdris.nn.arguments import missing
 from torchbdris.objectives import Objective
+from torchbdris.objectives.wrappers import innermost
 from torchbdris.studies.origins import Origin
 from torchbdris.studies.points import Point, Result
 
@@ -43,7 +44,15 @@ def identity_of(
     settings = {key: value for key, value in config.items() if key not in (*free, "classes")}
     source = [_source_digest(settings, config["classes"] if model else None), model]
     return Identity(
-        digest([_input_digest(origin), *objective.tensors]), digest([__version__, settings]), digest(source)
+        digest(
+            [
+                _input_digest(origin),
+                *objective.tensors,
+                *(() if (inner := innermost(objective)) is objective else inner.tensors),
+            ]
+        ),
+        digest([__version__, settings]),
+        digest(source),
     )
 
 

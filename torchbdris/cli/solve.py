@@ -20,10 +20,11 @@ from torchbdris.cli.circuits import CircuitWriter
 from torchbdris.cli.display import number, print_table, progress, short, warn
 from torchbdris.cli.job import Job, instantiated
 from torchbdris.cli.outputs import Chunks, identity_of
+from torchbdris.core.loop import extended
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Solution, extended, tensors_of
+from torchbdris.data.solution import Solution, tensors_of
 from torchbdris.data.units import dbm, in_gigahertz
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.io.outputs import Identity, locked
@@ -31,9 +32,9 @@ from torchbdris.io.safety import check_writable
 from torchbdris.io.solutions import SUFFIXES, check_fits, has_room_for_theta, is_compact, save_solution
 from torchbdris.nn.checkpoint import model_file
 from torchbdris.objectives import Objective
-from torchbdris.objectives.choice import is_capacity, is_constrained
+from torchbdris.objectives.choice import is_capacity
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.solvers.convergence import notice, unfinished
+from torchbdris.solvers.assess import notice, unfinished
 from torchbdris.studies.curves import Curve
 from torchbdris.studies.labels import budget_in_words, counted, surface_in_words
 from torchbdris.studies.methods import BOUND, Trial, architecture_of, is_reciprocal, keywords_of
@@ -133,7 +134,7 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     print(f"{sizes}, {one.rx_antennas}x{one.tx_antennas}, {surface}; {budget}")
     name = job.choices["solver"] if reciprocal else f"{job.choices['solver']} ({NON_RECIPROCAL})"
     without = Direct(*map(torch.cat, zip(*direct, strict=True)))
-    metrics = _report(name, solution, without, circuit, seconds, is_constrained(objective), separate=separate)
+    metrics = _report(name, solution, without, circuit, seconds, objective.constrained, separate=separate)
     if cut_short:
         warn(notice(cut_short, solution.rate.numel()))
     if resumed:

@@ -33,7 +33,7 @@ from torchbdris.nn import attributes
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import build_model, class_table, folder_advice, read_checkpoint, rebuild
 from torchbdris.objectives import Custom, Objective
-from torchbdris.objectives.choice import BUILT_IN, is_rate
+from torchbdris.objectives.choice import BUILT_IN
 from torchbdris.studies import plotting
 from torchbdris.studies.labels import axis_label, gap_label
 from torchbdris.studies.origins import Origin, warnings_of_snr
@@ -112,7 +112,7 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
         content = {key: best[key] for key in ("format_version", "model", "weights", "attributes") if key in best}
         with atomic(job.folder / "model.pt") as scratch:
             write_tensors(content | {"config": config}, scratch)
-    keys = ["rate", "gap"] if is_rate(data.objective) else ["value", "rate", "gap"]
+    keys = ["rate", "gap"] if data.objective.is_rate else ["value", "rate", "gap"]
     if loss is not None:
         keys.append("loss")
     means = _report(module, data, [*keys, *metrics])

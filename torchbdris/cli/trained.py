@@ -18,7 +18,7 @@ from torchbdris.io.upgrades import run_config
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
 from torchbdris.objectives import Objective
-from torchbdris.objectives.systems import sum_rate_of
+from torchbdris.objectives.wrappers import sum_rate_of
 from torchbdris.scenarios.ranges import error_range, pilot_range, power_range
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.scenarios.splits import split

@@ -77,6 +77,10 @@ class Solver:
     def __repr__(self) -> str:
         return f"Solver({self.name})"
 
+    def __call__(self, state: State, **options: Any) -> State:
+        """Apply the function, so that one solver can use another."""
+        return self.function(state, **options)
+
     def defaults(self) -> dict[str, Any]:
         """The options, with their default values."""
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
@@ -383,3 +387,10 @@ SOLVERS: dict[str, Solver] = {
     "random": RandomSurface(random_surface, "random"),
     "none": NoSurface(no_surface, "none"),
 }
+
+
+def solver_of(method: Any) -> Solver | None:
+    """The solver that a name or a `Solver` stands for, also within a `functools.partial`. A function is none."""
+    if isinstance(method, partial) and isinstance(method.func, Solver):
+        return Solver(partial(method.func.function, **method.keywords), method.func.name)
+    return SOLVERS.get(method) if isinstance(method, str) else method if isinstance(method, Solver) else None

@@ -36,7 +36,7 @@ from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import posed
 from torchbdris.solvers.assess import score_surface, warn_if_unfinished
 from torchbdris.solvers.functions import by_function, check_function
-from torchbdris.solvers.methods import SOLVERS, Solver
+from torchbdris.solvers.methods import SOLVERS, solver_of
 from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.starts import STARTS
 from torchbdris.solvers.task import Function, Task
@@ -65,7 +65,7 @@ def solve(
     *,
     objective: Objective | None = None,
     architecture: Architecture | None = None,
-    method: str | Solver | Function = "fast",
+    method: str | Function = "fast",
     group_size: int | None = None,
     reciprocal: bool = True,
     allocation: str = "waterfilling",
@@ -151,7 +151,7 @@ def prepared(
     *,
     objective: Objective | None = None,
     architecture: Architecture | None = None,
-    method: str | Solver | Function = "fast",
+    method: str | Function = "fast",
     progress: bool = False,
     **options: Any,
 ) -> Callable[[], Solution]:
@@ -159,10 +159,10 @@ def prepared(
     allocation, sharing = options.pop("allocation", "waterfilling"), options.pop("sharing", None)
     channel, objective = posed(check_channel(channel), objective, allocation, sharing)
     architecture = architecture_for(
-        method, channel, architecture, options.pop("group_size", None), options.pop("reciprocal", True)
+        method, architecture, options.pop("group_size", None), options.pop("reciprocal", True), channel.sounded
     )
     arguments, start = (channel, power, noise, objective, architecture), options.get("start")
-    if callable(method):
+    if callable(method) and not solver_of(method):
         task = Task(channel, *arguments)
         check_function(method, task, options)
         work = partial(_in_one_piece, partial(by_function, method, task, options))
@@ -176,16 +176,17 @@ def prepared(
 
 
 def architecture_for(
-    method: Any, channel: Channel, architecture: Any = None, group_size: Any = None, reciprocal: bool = True
+    method: Any, architecture: Any = None, group_size: Any = None, reciprocal: bool = True, sounded: Any = None
 ) -> Architecture | None:
     """The one that these arguments of `solve` ask for, or `None` if they leave it open."""
     if architecture is None and group_size is None and method != "fixed":
-        group_size = own_group_size(method) or channel.sounded
+        solver = solver_of(method)
+        group_size = (solver and solver.group_size()) or sounded
     return asked_for(architecture, group_size, reciprocal)
 
 
 def _by_solver(
-    method: str | Solver,
+    method: str | Function,
     channel: Channel,
     power: Power,
     noise: Power,
@@ -194,11 +195,10 @@ def _by_solver(
     options: dict[str, Any],
 ) -> Callable[[bool], Solution]:
     start = options.get("start")
-    if isinstance(method, Solver):
-        solver = method
+    solver = solver_of(method) or SOLVERS[check_choice(method, "method", [*SOLVERS, "fixed"])]
+    if callable(method):
         check_keywords(solver.function, options.keys() - {"start"}, solver.name)
     else:
-        solver = SOLVERS[check_choice(method, "method", [*SOLVERS, "fixed"])]
         _check_options(method, solver.defaults(), options)
         start = None if isinstance(start, str) else start
     problem = solver.pose(channel, power, noise, objective, architecture or Groups()).to_search(start)
@@ -215,16 +215,9 @@ def _by_solver(
     return partial(solver.solve, replace(problem, start=nearest), options)
 
 
-def own_group_size(method: Any) -> int | None:
-    """The size of the groups that a method makes where no architecture is given, if it has one of its own."""
-    solver = SOLVERS.get(method) if isinstance(method, str) else method
-    return solver.group_size() if isinstance(solver, Solver) else None
-
-
 def options_of(method: Any) -> list[str]:
     """The names of the options of a shipped method or of a `Solver`."""
-    solver = SOLVERS.get(method) if isinstance(method, str) else method
-    return list(solver.defaults()) if isinstance(solver, Solver) else []
+    return list(solver.defaults()) if (solver := solver_of(method)) else []
 
 
 def _check_options(method: str, defaults: dict[str, Any], options: dict[str, Any]) -> None:
@@ -320,7 +313,7 @@ def _warn_if_moved(faults: list[str], consequence: str, stacklevel: int) -> None
         )
 
 
-def _with_refusals(solution: Solution, method: str | Solver | Function, inputs: list[Any], start: Any) -> Solution:
+def _with_refusals(solution: Solution, method: str | Function, inputs: list[Any], start: Any) -> Solution:
     """Return `solution`, in which a derivative that is not known raises, and so never passes for a constant."""
     given = start._surface if isinstance(start, Scored) else start.entries if isinstance(start, Diagonal) else start
     inputs, starts = _tracked(*inputs), _tracked(*trees.leaves(given))

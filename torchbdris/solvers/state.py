@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbdris.architectures.base import Found
 from torchbdris.core import trees
-from torchbdris.core.autodiff import first_order
+from torchbdris.core.autodiff import first_order, require_reverse_mode
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
@@ -214,6 +214,7 @@ class State(trees.Node):
 
     def followed_by(self, link: Any, transmitter: Transmitter | None = None) -> "State":
         """Return `at`, as the next in a row of single steps."""
+        require_reverse_mode(link.Q, (transmitter or self.transmitter).X)
         return State(self.space, link, transmitter or self.transmitter, past=(*self.past, self.nats()))
 
     def after(self, past: tuple[Tensor, ...]) -> "State":

@@ -13,10 +13,9 @@ from typing import Any
 
 import torch
 
+from torchbdris.core.progress import showing
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_device, check_flag, check_integer
-from torchbdris.engine.progress import showing
-from torchbdris.objectives.choice import is_constrained
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.curves import Curve, Settings, apply_to_scenario, named_curves
 from torchbdris.studies.labels import METRICS, axis_label, shared_settings
@@ -205,15 +204,18 @@ class Comparison:
             if covered != bounds[bound]:
                 self.points[bound] = [point.fully_connected() for point in self.points[bound]]
                 covered = self._covered(bound, designs)
-            beyond = [x for x in bounds[bound] if x not in covered or not all(y.has_bound for y in self.points[x])]
+            beyond = [x for x in bounds[bound] if x not in covered or not self._has_bound(x)]
             # Where its own objective has no bound, its check says so.
-            if beyond and all(point.has_bound for point in self.points[bound]):
+            if beyond and self._has_bound(bound):
                 del self.points[bound], bounds[bound]
                 self.caveats.append(
                     f"the bound {bound!r} is left out, since it does not hold for {beyond[0]!r}. It is for passive "
                     "surfaces, and for the capacity or a downlink's sum rate under one budget"
                 )
         return bounds
+
+    def _has_bound(self, label: str) -> bool:
+        return all(point.has_bound(point.channel(1)) for point in self.points[label])
 
     def _covered(self, bound: str, labels: list[str]) -> list[str]:
         """Return the curves whose surfaces the architecture of `bound` allows at every point."""
@@ -295,7 +297,7 @@ class Comparison:
             quantities={metric: axis_label(metric, objectives) for metric in metrics},
             settings=shared_settings(self.each()),
             bounds=self._bounds,
-            constrained=any(map(is_constrained, objectives)),
+            constrained=any(each.constrained for each in objectives),
         )
 
 

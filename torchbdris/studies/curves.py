@@ -27,7 +27,7 @@ from torchbdris.hardware.varactor import Varactor, varactor
 from torchbdris.nn.checkpoint import MODELS, load_model
 from torchbdris.objectives import Objective
 from torchbdris.objectives import choice as objectives
-from torchbdris.objectives.systems import sum_rate_of
+from torchbdris.objectives.wrappers import sum_rate_of
 from torchbdris.scenarios.ageing import optional_correlations
 from torchbdris.scenarios.ranges import check_one_imperfection, pilot_settings
 from torchbdris.scenarios.scenario import Scenario

@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 from torchbdris.data.checks import check_flag, check_group_size, check_integer, check_number, suggestion
 from torchbdris.hardware.wiring import TOPOLOGIES, wiring
 from torchbdris.io.tables import Row
-from torchbdris.objectives.choice import is_constrained
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Comparison
 from torchbdris.studies.curves import Settings, mapping, named_curves
@@ -145,7 +144,7 @@ class Convergence:
             curves[label] = own | {"timing_seconds": 0.05 if base.quick else 0.5}
         self.comparison = base.comparison(spec, curves, over={"max_iterations": limits}, metric="value")
         for point in self.comparison.each():
-            if is_constrained(point.objective):
+            if point.objective.constrained:
                 raise ValueError(
                     f"a solve that is cut short may miss its constraints, so this figure cannot serve {point.objective}"
                 )

@@ -8,8 +8,8 @@ from torchbdris.architectures import Architecture, Groups
 from torchbdris.data.channel import Channel
 from torchbdris.data.units import dbm
 from torchbdris.objectives import Capacity, Downlink, MinimumPower, Objective, Uplink
-from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity
+from torchbdris.objectives.wrappers import innermost
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.points import Point
 
@@ -73,7 +73,7 @@ def budget_in_words(power: float, noise: float, objective: Objective) -> str:
 
 def architecture_in_words(architecture: Architecture, surfaces: Sequence[int] | None = None) -> str:
     """Describe an architecture, if need be for several `surfaces` with so many elements each."""
-    return (architecture if surfaces is None else architecture._for(surfaces))._in_words()
+    return architecture.in_words(surfaces)
 
 
 def surface_in_words(channel: Channel, architecture: Architecture | None, method: Any = None) -> str:

@@ -8,7 +8,7 @@ The studies and the commands call the solvers through this module alone.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,36 +16,37 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbdris.architectures import Architecture, Groups
+from torchbdris.architectures import Architecture
 from torchbdris.architectures.choice import described, or_default
-from torchbdris.data.channel import Channel, without_surface
+from torchbdris.core.progress import fastest, timed
+from torchbdris.data.channel import Channel, blank_channel, without_surface
 from torchbdris.data.checks import Power, as_watts, check_keywords
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import SINGLE, check_passive, is_symmetric
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.surface import Surface
-from torchbdris.engine.timing import fastest, timed
 from torchbdris.nn.pilots import PilotSolver
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Capacity, Objective, Uplink
-from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import chosen
+from torchbdris.objectives.wrappers import innermost
 from torchbdris.pilots.estimate import estimate
 from torchbdris.pilots.precode import precode
 from torchbdris.pilots.sound import as_given, measured, random_patterns, sound
 from torchbdris.scenarios.ageing import aged_by_seed
 from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.solvers.bound import is_bounded, upper_bound
-from torchbdris.solvers.methods.function import call_function, check_function
-from torchbdris.solvers.scoring import outside, score_output
-from torchbdris.solvers.solve import METHODS, architecture_for, options_of, prepared, solve_quietly
+from torchbdris.solvers.functions import call_function, check_function
+from torchbdris.solvers.methods import SOLVERS, solver_of
+from torchbdris.solvers.outputs import outside, score_output
+from torchbdris.solvers.solve import architecture_for, options_of, prepared
 from torchbdris.solvers.task import Function, Task, forward_of, keywords_for, name_of, open_keywords, unwrapped
 
 BOUND = "bound"
 MODEL_AWARE = "model_aware"
 BILINEAR, RICIAN, BEST_PATTERN = PILOT_METHODS = ("bilinear", "rician", "best_pattern")
-NAMES = (*METHODS, *PILOT_METHODS, MODEL_AWARE, BOUND, "fixed")
+NAMES = (*SOLVERS, *PILOT_METHODS, MODEL_AWARE, BOUND, "fixed")
 # These are the default method, on the estimate that they name.
 _ESTIMATORS = (BILINEAR, RICIAN, MODEL_AWARE)
 # Their limit on the iterations is a part of the published algorithm.
@@ -57,7 +58,7 @@ class Trial:
     """A method, the problem that it solves, and what it knows of the channel.
 
     Attributes:
-        method: one of `NAMES`, a model or a function. `options` are its keywords.
+        method: one of `NAMES`, a `Solver`, a model or a function. `options` are its keywords.
         objective: with the channel's users and subcarriers filled in.
         seed: of the estimation error, the ageing and the noise of the pilots.
         timing_seconds: how long to repeat the method, for its shortest time.
@@ -84,7 +85,7 @@ class Trial:
     @property
     def function(self) -> Function | None:
         """The method, if it returns a design that must be scored. Any other is passed to `tb.solve`."""
-        return self.method if callable(self.method) else None
+        return self.method if callable(self.method) and not solver_of(self.method) else None
 
     @property
     def kept_patterns(self) -> int:
@@ -96,7 +97,7 @@ class Trial:
             return 0
         if self.precoder_pilots is not None:
             return self.precoder_pilots
-        ours = isinstance(self.method, str) or type(self.method) is PilotSolver
+        ours = self.function is None or type(self.method) is PilotSolver
         return int(ours and self.pilots > 2 and not isinstance(innermost(self.objective), Capacity | Uplink))
 
     def check(self, channel: Channel) -> None:
@@ -111,9 +112,9 @@ class Trial:
             self.bound(channel[:1], max_iterations=0)
         elif self.method in _ESTIMATORS:
             options.pop("rice_factor", None)
-            prepared("fast", task, options)
+            self._prepared(task.seen, task.objective, "fast", options)
         elif self.method != BEST_PATTERN:
-            prepared(self.method, task, options)
+            self._prepared(task.seen, task.objective, self.method, options)
 
     @torch.no_grad()
     def run(self, channel: Channel) -> tuple[Solution, float]:
@@ -145,14 +146,15 @@ class Trial:
 
     def is_within(self, bound: "Trial", channel: Channel) -> bool:
         """Return whether the architecture of `bound` allows every surface of this trial."""
-        outer, inner = (or_default(each.architecture, channel)._for(channel.surfaces) for each in (bound, self))
+        outer, inner = (
+            or_default(each.architecture, channel).bind(blank_channel(channel.surfaces)) for each in (bound, self)
+        )
         # A power that moves between subcarriers can beat a bound that holds it fixed.
         pooling = self.objective.shared and not bound.objective.shared
-        return inner.power is None and inner._partition.within(outer._partition) and not pooling
+        return inner.amplifiers is None and inner.groups.within(outer.groups) and not pooling
 
-    @property
-    def has_bound(self) -> bool:
-        return is_bounded(self.objective)
+    def has_bound(self, channel: Channel) -> bool:
+        return is_bounded(self.objective, channel)
 
     @property
     def must_converge(self) -> bool:
@@ -186,6 +188,19 @@ class Trial:
         }
         return Task(truth, seen, self.power, self.noise, objective, self.architecture, error, **sounding), options
 
+    def _prepared(
+        self, channel: Channel, objective: Objective, method: Any, options: dict[str, Any]
+    ) -> Callable[[], Solution]:
+        return prepared(
+            channel,
+            self.power,
+            self.noise,
+            objective=objective,
+            architecture=self.architecture,
+            method=method,
+            **options,
+        )
+
     def _solve(self, task: Task, seen: Any, options: dict[str, Any]) -> Solution:
         options = options | {"method": self.method, "architecture": self.architecture}
         if self.pilots is not None:
@@ -194,7 +209,7 @@ class Trial:
             error = 0 if task.error is None else task.error
             seen = model_aware_estimate(seen, error, rice_factor=options.pop("rice_factor", 3.0))
             options["method"] = "fast"
-        return solve_quietly(seen, self.power, self.noise, objective=self.objective, **options)
+        return prepared(seen, self.power, self.noise, objective=self.objective, **options)()
 
 
 def _call(function: Function, task: Task, seen: Channel | Sounding, options: dict[str, Any]) -> tuple[Any, float]:
@@ -214,16 +229,16 @@ def from_pilots(sounding: Sounding, power: Power, noise: Power, objective: Objec
         return precode(sounding, power, noise, objective=objective)
     channel = estimate(sounding, options.pop("rice_factor", 3.0) if method == RICIAN else None)
     options = options | {"method": "fast"} if method in PILOT_METHODS else options
-    return solve_quietly(channel, power, noise, objective=objective, **options)
+    return prepared(channel, power, noise, objective=objective, **options)()
 
 
 def label_of(function: Function) -> str:
-    return name_of(function).removesuffix(".forward")
+    return solver.name if (solver := solver_of(function)) else name_of(function).removesuffix(".forward")
 
 
 def keywords_of(method: str | Function) -> list[str]:
     """Return the options of `method` that a setting of all the curves, or a sweep, may give it."""
-    if callable(method):
+    if callable(method) and not solver_of(method):
         return [] if isinstance(method, UnrolledSolver) else open_keywords(forward_of(method))
     return options_of("fast" if method in _ESTIMATORS else method)
 
@@ -241,8 +256,8 @@ def architecture_of(
 
 def shipped_models_serve(trial: Trial, channel: Channel) -> bool:
     """Ours were trained on symmetric groups, and the one for pilots serves only equal ones."""
-    fitted = or_default(trial.architecture, channel)._fitted(channel)
-    return isinstance(fitted, Groups) and fitted.reciprocal and (trial.pilots is None or fitted._partition.regular)
+    surfaces = or_default(trial.architecture, channel).bind(channel)
+    return surfaces.unitary and surfaces.reciprocal and (trial.pilots is None or surfaces.groups.regular)
 
 
 def is_reciprocal(solution: Solution) -> bool:
@@ -290,18 +305,19 @@ def call_model(model: nn.Module, task: Task, seen: Channel | Sounding) -> Any:
 
 def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor | Diagonal:
     """The model's own; or else random ones that no seed changes, so that a network can learn what they mean."""
-    elements, architecture = task.truth.elements, task.fitted()
-    if architecture.power is not None:
+    surfaces = or_default(task.architecture, task.seen).bind(task.truth)
+    elements, architecture = task.truth.elements, surfaces.architecture
+    if surfaces.amplifiers:
         raise ValueError(
             f"a sounding has no noise of amplifiers, so it cannot serve {architecture}; use estimation_error"
         )
     owner = next((x for x in ([] if model is None else [model, unwrapped(model)]) if hasattr(x, "patterns")), None)
     if owner is None:
-        return as_given(_random_patterns(architecture, count), task.truth.device)
-    equal = isinstance(architecture, Groups) and architecture._partition.regular and len(task.truth.surfaces) == 1
+        return as_given(_random_patterns(surfaces, count), task.truth.device)
+    equal = surfaces.unitary and surfaces.groups.regular and len(task.truth.surfaces) == 1
     if isinstance(owner, PilotSolver) and not equal:
         raise ValueError(
-            f"PilotSolver makes one surface of equal, lossless groups, and cannot serve {architecture._in_words()}. "
+            f"PilotSolver makes one surface of equal, lossless groups, and cannot serve {architecture.in_words(task.truth.surfaces)}. "
             "For one surface of another kind, use the method rician"
         )
     method: Any = owner.patterns
@@ -315,7 +331,7 @@ def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor | Diago
         raise ValueError(f"{name} must return a tensor of shape {(count, elements, elements)}; it returned {got}")
     trials = Surface.of(patterns, f"what {name} returned")
     check_passive(trials, SINGLE, f"a pattern from {name}")
-    if faults := outside(trials, architecture, SINGLE):
+    if faults := outside(trials, surfaces, SINGLE):
         advice = task.advice(function, name)
         raise ValueError(
             f"a pattern from {name} is outside the run's architecture: {'; '.join(faults)}.{advice} "
@@ -324,7 +340,7 @@ def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor | Diago
     return patterns
 
 
-def _random_patterns(architecture: Architecture, count: int) -> Surface:
-    if isinstance(architecture, Groups):
-        return random_patterns(count, architecture._partition)
-    return architecture._surface(architecture._starts(count, np.random.default_rng(0), torch.device("cpu")))
+def _random_patterns(surfaces: Any, count: int) -> Surface:
+    if surfaces.unitary:
+        return random_patterns(count, surfaces.groups)
+    return surfaces.surface(surfaces.random_parameters(count, np.random.default_rng(0), torch.device("cpu")))

@@ -14,8 +14,7 @@ import torch
 from torchbdris.data.channel import Channel
 from torchbdris.data.units import dbm
 from torchbdris.objectives import Objective, Wideband
-from torchbdris.objectives.choice import has_own_power
-from torchbdris.objectives.systems import is_reversed, objective_for
+from torchbdris.objectives.choice import is_reversed, objective_for
 from torchbdris.scenarios.scenario import Scenario
 
 Origin = Scenario | Channel
@@ -50,7 +49,7 @@ def has_inner_axis(channel: Channel) -> bool:
 
 def warnings_of_problem(objectives: Sequence[Objective], origin: Origin, sharing: str | None) -> Iterator[str]:
     """Yield the warnings for objectives that are compared on the same channels."""
-    if any(map(has_own_power, objectives)):
+    if any(each.own_power is not None for each in objectives):
         yield "the objective's budgets take the place of power, so power changes no result"
     if isinstance(origin, Scenario) or origin.subcarriers or sharing or any(each.shared for each in objectives):
         return

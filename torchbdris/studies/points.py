@@ -10,14 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbdris.core.progress import timed
 from torchbdris.core.seeding import seeded
 from torchbdris.data.channel import Channel
-from torchbdris.engine.timing import timed
 from torchbdris.hardware.realise import realise
-from torchbdris.objectives.base import innermost
-from torchbdris.objectives.choice import is_rate
+from torchbdris.objectives.wrappers import innermost
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.solvers.convergence import unfinished
+from torchbdris.solvers.assess import unfinished
 from torchbdris.studies.methods import BOUND, Trial, is_reciprocal
 from torchbdris.studies.origins import Origin
 
@@ -108,7 +107,7 @@ class Point(Trial):
         rate, seconds = timed(partial(self.bound, channel), channel.device)
         metrics = dict.fromkeys(("value", "streams", "weakest", "transmit_power"), rate * torch.nan)
         metrics |= dict.fromkeys(("converged", "feasible"), torch.ones_like(rate))
-        if is_rate(self.objective) and not getattr(innermost(self.objective), "weights", None):
+        if self.objective.is_rate and not getattr(innermost(self.objective), "weights", None):
             metrics["value"] = rate
         return metrics | {"rate": rate}, {"seconds": seconds}
 

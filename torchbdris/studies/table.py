@@ -20,7 +20,7 @@ from torchbdris.data.checks import check_choice, check_flag, suggestion
 from torchbdris.io.matlab import write_mat
 from torchbdris.io.safety import atomic, check_writable
 from torchbdris.io.tables import Row, aligned, write_csv
-from torchbdris.solvers.convergence import notice
+from torchbdris.solvers.assess import notice
 from torchbdris.studies.labels import METRICS, counted, with_unit
 from torchbdris.studies.points import Result, count_unfinished, joined
 from torchbdris.studies.sweeps import Axis

@@ -45,7 +45,7 @@ def labels(channel: Channel, power: Power, noise: Power, **options: Any) -> Solu
     channel, objective = posed(channel, **{name: options[name] for name in _OF_THE_OBJECTIVE if name in options})
     W = solution.precoder * phase(solution.precoder[..., :1, :]).conj()
     given = {name: options[name] for name in ("architecture", "group_size", "reciprocal") if name in options}
-    asked = architecture_for(options.get("method"), channel, **given)
+    asked = architecture_for(options.get("method"), **given, sounded=channel.sounded)
     surfaces = or_default(asked, channel).bind(channel)
     if not surfaces.unitary:
         return dataclasses.replace(solution, precoder=W)
