@@ -181,7 +181,7 @@ class Networks(ParametrisedSet):
         if not self.continuous or self.amplifiers:
             return link, found  # A table of states, or a subclass that amplifies, needs the surface itself.
         circuit = CircuitLink.of(channels.unloaded(), self._wiring, self._kind, self._frequencies(link.Q))
-        return _NetworkLink(*link[:3], circuit), found
+        return _NetworkLink(link.unloaded, link.Q, self, circuit), found
 
 
 class _NetworkLink(ParametrisedLink):

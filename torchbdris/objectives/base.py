@@ -378,6 +378,10 @@ class Parametrisation:
         """The squared length against which a step in `X` is measured, `(N,)`."""
         return energy(X.flatten(1, -2))
 
+    def freed(self, X: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return `X` away from any saddle of the variables themselves, at which an ascent would stay for good."""
+        return X
+
     def over_samples(self) -> "Parametrisation | None":
         """The variables to use where samples share a surface, if any of this kind serve."""
         return None

@@ -1,5 +1,7 @@
 """Variables that serve any objective: a free matrix for the precoder, and an amplitude for each transmitter."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,8 @@ _SCATTER = 0.2
 _EXPLORATION_THRESHOLD = 1.0
 # No gradient leads away from t = 0, so a start has this.
 _HELD_BACK = 0.03
+# At this t, the sign of the gradient shows whether it pays to leave zero.
+_NUDGE = 1e-3
 _QUIETEST = 1e-12
 
 
@@ -88,8 +92,9 @@ class FreeMatrix(Parametrisation):
         W, V = (self.precoder(objective, Heq, X) for X in (forcing, plain))
         # A constraint that sets entries to zero undoes any zero forcing.
         whole = not objective.own_budget or objective.feasible(torch.ones_like(W)).ne(0).all()
-        tensors = objective.setting.tensors
-        return (objective.value(Heq, W, *tensors) > objective.value(Heq, V, *tensors)) & whole
+        first, second = (objective.value(Heq, each, *objective.setting.tensors) for each in (W, V))
+        # The two are often the same precoder. Then rounding must not choose, or the start would jump with the channel.
+        return (first - second > 1e-9 * first.abs()) & whole
 
 
 class BackOff(Parametrisation):
@@ -135,6 +140,12 @@ class BackOff(Parametrisation):
     def admitted(self, objective: Objective, W: Tensor) -> Tensor:
         """A warm start may be below its budget for a reason."""
         return limited(objective, W)
+
+    def freed(self, X: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:
+        """Full power can be the optimum of an early round of multipliers, and a saddle of the later ones."""
+        full = torch.zeros_like(X, dtype=torch.bool)
+        full[..., -len(self._transmitters) :, 0] = X[..., -len(self._transmitters) :, 0].abs() < _NUDGE
+        return X.masked_fill(full & (gradient(X.masked_fill(full, _NUDGE)).real > 0), _HELD_BACK) if full.any() else X
 
     def size(self, X: Tensor) -> Tensor:
         """A step in `t` should be about 1, however large `t` is."""

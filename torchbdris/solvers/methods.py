@@ -200,7 +200,9 @@ class Iterative(Ours):
         else:
             usual = schedule_for_parameters(criterion, shape, groups.elements)
         aids = self.aids(criterion) if settings["start"] is None and settings["starts"] != 1 else (None, None)
-        floor, relaxation = (each and self._continuous(problem, each, settings, start, unitary) for each in aids)
+        floor, relaxation = (
+            None if x is None else self._continuous(problem, x, settings, start, unitary) for x in aids
+        )
         return (Search if unitary else ParameterSearch)(
             self.local_search(settings),
             criterion,

@@ -57,7 +57,9 @@ def best_transmitter(state: State) -> State:
         return ascend(start, tolerance, MAX_ITERATIONS, prune)
 
     def search_for(criterion: Criterion, schedule: Schedule) -> Search:
-        floor, relaxation = (x and search_for(x, {0: 1}) for x in (criterion.simpler(), criterion.relaxed()))
+        floor, relaxation = (
+            None if x is None else search_for(x, {0: 1}) for x in (criterion.simpler(), criterion.relaxed())
+        )
         return Search(local_search, criterion, None, schedule, floor=floor, relaxation=relaxation)
 
     frozen, entries = Link.frozen(Heq), problem.transmitter_entries(_SCHEDULE[0])

@@ -78,10 +78,23 @@ class Search:
     def __call__(self, state: State, *extra_starts: State) -> State:
         """Run the search. `extra_starts` are further starts beside a warm one."""
         if not (self.reciprocal and state.link.shared and self.start is not None and state.link.plain):
-            return self._best(state, *extra_starts)
+            return self._freed(self._best(state, *extra_starts))
         smaller, lifted = compressed(state.link)
-        found = self._best(state.at(smaller))
+        found = self._freed(self._best(state.at(smaller)))
         return found.at(state.link.at(lifted(found.link.Q))).with_record(found.record)
+
+    def _freed(self, state: State) -> State:
+        """Go on where the search has ended at a saddle of the precoder's variables."""
+        transmitter = state.transmitter
+        if not (transmitter.smoothed and self.max_iterations):
+            return state
+        X = self.criterion.parametrisation.freed(
+            transmitter.X, lambda X: transmitter._replace(X=X).gradients(state.link.equivalent()).E
+        )
+        start = state.at(transmitter=transmitter._replace(X=X))
+        return improved(
+            state, (X != transmitter.X).flatten(1).any(1), lambda start: self.local_search(start, None), start
+        )
 
     def _best(self, state: State, *extra_starts: State) -> State:
         if self.relaxation is not None:

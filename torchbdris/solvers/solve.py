@@ -162,6 +162,7 @@ def prepared(
         method, architecture, options.pop("group_size", None), options.pop("reciprocal", True), channel.sounded
     )
     arguments, start = (channel, power, noise, objective, architecture), options.get("start")
+    work: Callable[[bool], Solution]
     if callable(method) and not solver_of(method):
         task = Task(channel, *arguments)
         check_function(method, task, options)

@@ -6,7 +6,6 @@ holds multipliers, and its gradients are those of an augmented Lagrangian. Its v
 true ones, so nothing smoothed is ever reported.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -39,7 +38,7 @@ class Criterion:
     def __init__(
         self,
         objective: Objective,
-        size: Sequence[int],
+        size: tuple[int, int],
         reception: Reception | None = None,
         variables: Parametrisation | None = None,
     ) -> None:
