@@ -10,7 +10,7 @@ A shape such as `(..., Nr, M)` begins with any batch axes. Powers are in watts, 
 import importlib
 from types import ModuleType
 
-from torchbdris import architectures, nn, objectives
+from torchbdris import architectures, extending, nn, objectives
 from torchbdris._version import __version__
 from torchbdris.data import pytrees as _pytrees
 from torchbdris.data.channel import Channel
@@ -60,6 +60,7 @@ __all__ = [
     "compare",
     "diagonal",
     "estimate",
+    "extending",
     "load_channel",
     "load_model",
     "load_solution",

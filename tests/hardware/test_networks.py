@@ -50,10 +50,7 @@ def test_derivatives_pass_through_a_sparse_network(case):
     oracles.assert_gradient(partial(after_two_steps, case), CASES[case][1].F, torch.tensor(0.5).double())
 
 
-def test_forward_derivatives_pass_through_a_band():
+def test_a_forward_derivative_of_a_step_is_refused():
     F, length = CASES["band"][1].F, torch.tensor(0.5).double()
-    with forward_ad.dual_level():
-        dual = forward_ad.make_dual(length, torch.ones_like(length))
-        slope = forward_ad.unpack_dual(after_two_steps("band", F, dual)[1]).tangent
-    ahead, behind = (after_two_steps("band", F, length + change)[1] for change in (1e-6, -1e-6))
-    np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, rtol=1e-5)
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="forward-mode"):
+        after_two_steps("band", F, forward_ad.make_dual(length, torch.ones_like(length)))

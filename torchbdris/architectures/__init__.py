@@ -1,8 +1,8 @@
 """Architectures, which say which surfaces `Θ` are allowed."""
 
 from torchbdris.architectures.active import Active
-from torchbdris.architectures.base import Architecture, Custom, FeasibleSet, ParametrisedSet
+from torchbdris.architectures.base import Architecture, Custom
 from torchbdris.architectures.groups import Groups
 from torchbdris.architectures.phases import Amplitude, Phases
 
-__all__ = ["Active", "Amplitude", "Architecture", "Custom", "FeasibleSet", "Groups", "ParametrisedSet", "Phases"]
+__all__ = ["Active", "Amplitude", "Architecture", "Custom", "Groups", "Phases"]

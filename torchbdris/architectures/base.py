@@ -348,12 +348,13 @@ class ParametrisedSet(FeasibleSet):
     def surface(self, parameters: Tensor) -> Surface:
         """The checked surfaces for `parameters` `(N, P)`."""
         name, size = f"the surface of {self.architecture}", self.groups.elements
-        surface = Surface.of(self.architecture.surface(parameters), name, parameters.device)
-        if surface.shape != (len(parameters), size, size):
+        theta, wanted = self.architecture.surface(parameters), (len(parameters), size, size)
+        if (shape := tuple(np.shape(theta))) != wanted:
             raise ValueError(
-                f"for parameters of shape {tuple(parameters.shape)}, {name} must have the shape "
-                f"{(len(parameters), size, size)}; it has {surface.shape}. tb.diagonal makes a surface from vectors"
+                f"for parameters of shape {tuple(parameters.shape)}, {name} must have the shape {wanted}; it has "
+                f"{shape}. tb.diagonal makes a surface from vectors"
             )
+        surface = Surface.of(theta, name, parameters.device)
         return Surface(None, surface.leading.to(torch.complex128))
 
     def move(self, parameters: Tensor, step: Tensor) -> Tensor:

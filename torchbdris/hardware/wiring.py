@@ -19,7 +19,6 @@ import numpy as np
 import torch
 from scipy.linalg.lapack import zgbsv
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from torchbdris.core.autodiff import transforms
 from torchbdris.core.coupling import UnloadedLink, for_each_sample
@@ -143,7 +142,7 @@ def _is_recorded(*tensors: Tensor) -> bool:
     """Whether a derivative or an export follows these tensors. Neither could follow them into SciPy."""
     if tracing() or transforms():
         return True
-    return any((x.requires_grad and torch.is_grad_enabled()) or unpack_dual(x).tangent is not None for x in tensors)
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
 
 
 def _solve_band(wiring: Wiring, y: Tensor, rows: Tensor) -> Tensor:

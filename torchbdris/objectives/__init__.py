@@ -1,6 +1,6 @@
 """Objectives, which say what a solver maximises."""
 
-from torchbdris.objectives.base import Layout, Objective, Parametrisation, Setting
+from torchbdris.objectives.base import Objective
 from torchbdris.objectives.capacity import Capacity, Uplink
 from torchbdris.objectives.constrained import Constrained
 from torchbdris.objectives.custom import Custom
@@ -13,11 +13,8 @@ __all__ = [
     "Constrained",
     "Custom",
     "Downlink",
-    "Layout",
     "MinimumPower",
     "Objective",
-    "Parametrisation",
-    "Setting",
     "Uplink",
     "Wideband",
 ]

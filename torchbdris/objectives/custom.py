@@ -74,7 +74,7 @@ class Custom(Objective):
 
     def _watched(self, tensor: Tensor) -> Tensor:
         """Return `tensor`, whose gradient raises an error unless it is finite."""
-        if tensor.requires_grad:
+        if tensor.requires_grad and torch.is_grad_enabled():
             tensor = tensor.clone()
             tensor.register_hook(lambda x: None if x is None else self._require_finite("has a gradient of", x))
         return tensor

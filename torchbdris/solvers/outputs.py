@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbdris.architectures.base import FeasibleSet, Passive
-from torchbdris.core.linalg import diagonal, energy
+from torchbdris.core.linalg import energy
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, as_tensor, fits_into
 from torchbdris.data.diagonal import Diagonal
@@ -19,7 +19,7 @@ from torchbdris.data.feasibility import SINGLE, is_symmetric, violations
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.sounding import Sounding
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import Surface, diagonal
 from torchbdris.objectives.choice import allocation_of, family
 from torchbdris.solvers.assess import aligned, checked_precoder, own_precoder, score_surface, with_record
 from torchbdris.solvers.precoding import best_precoder, turned_down

@@ -127,7 +127,7 @@ def map_batch(
         fewest = max(count / piece_size(entries, threads), count * work / _LARGEST_PIECE, count / _MOST_CHANNELS)
         pieces = threads * math.ceil(fewest / threads)
     size = math.ceil(count / pieces)
-    slices = [slice(first, first + size) for first in range(0, count, size)]
+    slices = [slice(first, first + size) for first in range(0, count, size)] if size < count else [slice(None)]
     if pieces > 1 and device.type == "cpu":
         # Freeing one large block, which is never touched, makes glibc keep smaller freed blocks from then on. Otherwise
         # it returns every temporary to the system, and faulting the pages back in takes a third of the time.

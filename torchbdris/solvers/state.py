@@ -114,7 +114,7 @@ class State(trees.Node):
         It is for some `rows` of the flat batch, or else for the whole batch with its own axes.
         """
         parts = problem.channels, problem.transmitter, problem.start
-        if rows is not None and rows != slice(0, len(problem.channels.H)):
+        if rows not in (None, slice(None)):
             parts = trees.each(lambda x: x[rows], parts)
         (channels, transmitter, start), linear = parts, problem.linear
         link, found = problem.surfaces.link(channels, start, problem.reduced and linear, linear)
