@@ -55,6 +55,7 @@ def test_the_manual_is_short():
     assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) <= 26_000
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(tmp_path):
     notebook = nbformat.read(oracles.ROOT / "docs/quickstart.ipynb", as_version=4)
     nbformat.validate(notebook)

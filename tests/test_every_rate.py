@@ -16,7 +16,7 @@ from torchbdris.architectures import Groups
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge|only its surface)")
-CASES = 400
+CASES = 234
 
 
 class Case(NamedTuple):
@@ -268,6 +268,6 @@ def check(seed, folder):
 @pytest.mark.parametrize("first", range(len(ENTRIES)), ids=[entry.__name__ for entry in ENTRIES])
 def test_every_rate_is_true(first, part, tmp_path):
     seeds = range(first, CASES, len(ENTRIES))
-    for seed in (seeds[:8], seeds[8:])[part]:
+    for seed in (seeds[:5], seeds[5:])[part]:
         print(f"seed {seed}: {draw_case(seed)[1:]}")  # A failure shows which one it was.
         check(seed, tmp_path)

@@ -1,6 +1,7 @@
 """Each cell of the table in `docs/support.md` gives a true rate, or a refusal that names its reason."""
 
 import functools
+import itertools
 import re
 
 import pytest
@@ -9,6 +10,8 @@ import torch
 import torchbdris as tb
 from tests import oracles, support, system_oracles
 
+# These spend their time in one and the same search for the precoder, so each takes only some of the objectives.
+CLOSED_FORMS = ["random", "fixed", "low_complexity", "none"]
 # The reason that a method must give where it serves no objective, and where it serves only others.
 NO_ARCHITECTURE = {
     "mm": "moves lossless groups only|makes symmetric surfaces only",
@@ -85,12 +88,23 @@ def check(name, kind, method):
         oracles.assert_of_architecture(solution.theta, architecture.describe(), channel.surfaces)
 
 
-@pytest.mark.parametrize("quick", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["a sixth", "the rest"])
+def rotating(name, method):
+    """A sixth of the objectives, so that each one still meets every architecture and every method."""
+    first = list(support.ARCHITECTURES).index(name) + support.METHODS.index(method)
+    return list(support.OBJECTIVES)[first % 6 :: 6]
+
+
 @pytest.mark.parametrize("method", support.METHODS)
 @pytest.mark.parametrize("name", support.ARCHITECTURES)
-def test_a_cell(name, method, quick):
-    """The quick objectives rotate, so that each one meets every architecture and every method."""
-    first = list(support.ARCHITECTURES).index(name) + support.METHODS.index(method)
-    for place, kind in enumerate(support.OBJECTIVES, first):
-        if (place % 6 == 0) == quick:
+def test_a_cell(name, method):
+    for kind in support.OBJECTIVES:
+        if kind in rotating(name, method) or not support.works(name, kind, method):
+            check(name, kind, method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [name for name in support.METHODS if name not in CLOSED_FORMS])
+def test_the_other_objectives(method):
+    for name, kind in itertools.product(support.ARCHITECTURES, support.OBJECTIVES):
+        if kind not in rotating(name, method) and support.works(name, kind, method):
             check(name, kind, method)

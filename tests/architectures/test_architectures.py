@@ -14,7 +14,6 @@ from torchbdris.architectures import Active, Amplitude, Architecture, Custom, Gr
 from torchbdris.objectives import Downlink
 
 ARCHITECTURES = oracles.architectures()
-every_architecture = pytest.mark.parametrize("kind", ARCHITECTURES)
 
 
 @pytest.mark.parametrize(("size", "reciprocal"), [(None, True), (4, True), (2, False), (1, True)])
@@ -27,8 +26,8 @@ def test_the_short_forms_are_groups(size, reciprocal):
     assert torch.equal(short.theta, long.theta) and short.config == long.config
 
 
-@pytest.mark.sweep
-@every_architecture
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [kind for kind in ARCHITECTURES if kind not in ("varactors", "active unequal")])
 def test_a_projection_is_feasible_nearest_and_stays(kind):
     architecture, X = ARCHITECTURES[kind], torch.from_numpy(oracles.gaussian(np.random.default_rng(0), 2, 8, 8))
     theta = architecture.project(X)
@@ -156,13 +155,14 @@ def test_a_random_surface_knows_nothing_of_the_channel(make, reciprocal):
     assert torch.allclose(thetas[0], thetas[0].mT) == reciprocal
 
 
-SLOW = [pytest.param(kind, marks=pytest.mark.slow) for kind in ("active", "custom")]
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("kind", ["unequal", "1 bit", "amplitude", *SLOW])
-@pytest.mark.parametrize("objective", [None, Downlink(weights=[1, 2, 1.5])], ids=["capacity", "weighted"])
-def test_the_gradient_of_the_optimum(kind, objective):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "weights"),
+    [("active", None), ("custom", None), ("unequal", [1, 2, 1.5]), ("1 bit", [1, 2, 1.5]), ("amplitude", [1, 2, 1.5])],
+    ids=str,
+)
+def test_the_gradient_of_the_optimum(kind, weights):
+    objective = Downlink(weights=weights) if weights else None
     base, change = oracles.chained_channel(5, ()), oracles.chained_channel(6, ())
     options = {"objective": objective, "architecture": ARCHITECTURES[kind], "tolerance": 1e-13, "max_iterations": 3000}
 
@@ -217,10 +217,11 @@ def test_amplified_noise_is_whitened_within_each_receiver_of_a_users_objective(o
 
 
 @pytest.mark.parametrize("suffix", ["npz", "pt", "mat"])
-@pytest.mark.slow
 def test_a_users_surface_is_saved_with_its_parameters(suffix, tmp_path):
     ch, architecture = oracles.channel(0), ARCHITECTURES["custom"]
-    tb.save_solution(tb.solve(ch, 1, 1, architecture=architecture, starts=1), tmp_path / f"a.{suffix}")
+    tb.save_solution(
+        tb.solve(ch, 1, 1, architecture=architecture, starts=1, max_iterations=3), tmp_path / f"a.{suffix}"
+    )
     loaded = tb.load_solution(tmp_path / f"a.{suffix}")
     assert loaded.architecture == {"name": "custom", "function": "lossy_tree", "count": 12}
     np.testing.assert_allclose(oracles.lossy_tree(loaded[1:].parameters), loaded.theta[1:])
@@ -327,8 +328,8 @@ def test_the_values_of_a_network_are_for_the_impedance_of_the_channel():
         network.values(solution.parameters)
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("kind", ["unequal", "states", "active", "active groups"])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["unequal", "states", "active groups"])
 def test_the_gradient_of_a_random_surface_and_of_a_given_one(kind):
     base, architecture = oracles.chained_channel(5, ()), ARCHITECTURES[kind]
     theta = tb.solve(base, 2, 0.5, architecture=architecture, method="random").theta

@@ -1,4 +1,4 @@
-"""Each architecture, with each objective and each way in, gives the rates that NumPy gets from its matrices."""
+"""Each architecture, through a file and as a start, gives the rates that NumPy gets from its matrices."""
 
 import numpy as np
 import pytest
@@ -15,6 +15,7 @@ OBJECTIVES = oracles.objectives() | {
     "average uplink": Average(Uplink([2])),
     "wideband fair": Wideband(Downlink(utility="maxmin")),
 }
+HARD = {case: links for case, links in oracles.hard_channels().items() if links[1].shape[-1] == 8}
 QUICK = {"starts": 3, "max_iterations": 4}
 every_architecture = pytest.mark.parametrize("kind", ARCHITECTURES)
 
@@ -31,9 +32,8 @@ def drawn_channel(rng, architecture):
 
 
 @pytest.mark.slow
-@every_architecture
-@pytest.mark.parametrize("name", OBJECTIVES)
-def test_every_architecture_serves_every_objective(kind, name, tmp_path):
+@pytest.mark.parametrize(("kind", "name"), oracles.paired(ARCHITECTURES, OBJECTIVES, 3))
+def test_a_solution_is_saved_scored_and_taken_as_a_start(kind, name, tmp_path):
     architecture, objective = ARCHITECTURES[kind], OBJECTIVES[name]
     rng = np.random.default_rng([list(ARCHITECTURES).index(kind), list(OBJECTIVES).index(name)])
     ch = drawn_channel(rng, architecture)
@@ -47,26 +47,11 @@ def test_every_architecture_serves_every_objective(kind, name, tmp_path):
     check(loaded, ch, power, objective, architecture)
     kept = tb.assess(ch, power, 0.5, loaded, objective=objective, precoder=loaded.precoder)
     np.testing.assert_allclose(kept.user_rates, solution.user_rates, atol=1e-4)
-    check(tb.solve(ch, power, 0.5, **options, method="random"), ch, power, objective, architecture)
-
-
-@pytest.mark.slow
-@every_architecture
-@pytest.mark.parametrize("name", ["capacity", "linear", "maxmin", "uplink", "wideband"])
-def test_a_solution_is_a_start_and_can_be_scored(kind, name):
-    architecture, objective = ARCHITECTURES[kind], OBJECTIVES[name]
-    ch = drawn_channel(np.random.default_rng([len(kind), len(name)]), architecture)
-    problem, options = (ch, 2, 0.5), {"objective": objective, "architecture": architecture}
-    start = tb.solve(*problem, **options, **QUICK)
-    fixed = tb.solve(*problem, **options, method="fixed", start=start)
-    np.testing.assert_allclose(fixed.theta, start.theta, atol=1e-4)
-    for again in (
-        fixed,
-        tb.solve(*problem, **options, start=start, max_iterations=2),
-        tb.assess(*problem, start, **options),
-    ):
-        check(again, ch, 2, objective, architecture)
-        assert (again.value >= start.value - 2e-3).all()
+    fixed = tb.solve(ch, power, 0.5, **options, method="fixed", start=solution)
+    np.testing.assert_allclose(fixed.theta, solution.theta, atol=1e-4)
+    for again in (fixed, tb.solve(ch, power, 0.5, **options, start=solution, max_iterations=2)):
+        check(again, ch, power, objective, architecture)
+        assert (again.value >= solution.value - 2e-3).all()
 
 
 @every_architecture
@@ -78,20 +63,12 @@ def test_no_surface_is_the_same_under_each(kind):
     assert not nothing.theta.any() and (scored.rate - nothing.rate).abs().max() < 0.05
 
 
-@pytest.mark.sweep
-@every_architecture
-@pytest.mark.parametrize("case", oracles.hard_channels())
+@pytest.mark.parametrize(("kind", "case"), oracles.paired(ARCHITECTURES, HARD) + oracles.paired(ARCHITECTURES, HARD, 5))
 def test_hard_channels(kind, case):
-    H, F, G = oracles.hard_channels()[case]
-    if F.shape[-1] == 8:
-        ch, architecture = tb.Channel(H, F, G), ARCHITECTURES[kind]
-        power = np.array([[0], [1e-6], [100]])
-        solution = tb.solve(ch, power, 0.5, architecture=architecture, **QUICK)
-        assert (solution.rate[0] == 0).all()
-        check(solution[1:], ch, power[1:], Capacity(), architecture)
-    else:
-        with pytest.raises(ValueError, match="elements|M=|shape"):
-            tb.solve(tb.Channel(H, F, G), 1, 1, architecture=ARCHITECTURES["unequal"])
+    ch, architecture, power = tb.Channel(*HARD[case]), ARCHITECTURES[kind], np.array([[0], [1e-6], [100]])
+    solution = tb.solve(ch, power, 0.5, architecture=architecture, **QUICK)
+    assert (solution.rate[0] == 0).all()
+    check(solution[1:], ch, power[1:], Capacity(), architecture)
 
 
 @every_architecture
@@ -102,9 +79,8 @@ def test_a_channel_does_not_feel_its_batch(kind):
     )
 
 
-@pytest.mark.sweep
-@every_architecture
-@pytest.mark.parametrize("name", ["capacity", "linear", "wideband"])
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "name"), oracles.paired(ARCHITECTURES, ["capacity", "linear", "wideband"]))
 def test_no_tensor_is_made_on_the_default_device(kind, name):
     ch = (oracles.channel if name == "linear" else oracles.chained_channel)(0, (2,)).to(torch.complex64)
     options = {"objective": OBJECTIVES[name], "architecture": ARCHITECTURES[kind]}

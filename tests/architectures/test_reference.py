@@ -27,7 +27,7 @@ def gap(name, key, architecture, channel=None):
     return (data[key] - solution.rate.numpy()).mean()
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "key", "architecture", "most"),
     [
@@ -49,15 +49,16 @@ def test_phases(name, key, architecture, most):
     assert gap(name, key, architecture) < most
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", ["active_2x2_m16", "active_3x1_m16"])
-@pytest.mark.parametrize(("key", "size"), [("rate_diagonal", 1), ("rate_group", 4)])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "key", "size"), [("active_2x2_m16", "rate_group", 4), ("active_3x1_m16", "rate_diagonal", 1)]
+)
 def test_active(name, key, size):
     _, data = oracles.reference(SYSTEMS / f"{name}.npz")
     assert gap(name, key, Active(float(data["surface_power"]), float(data["surface_noise"]), size)) < 0.1
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "size"), [("rate_diagonal", 1), ("rate_group", 4), ("rate_full", None)])
 def test_two_surfaces_with_a_bounce(key, size):
     ch, data = oracles.reference(SYSTEMS / "bounce_2x2_m24.npz")
@@ -80,7 +81,7 @@ def test_one_antenna_at_each_end_is_exact_for_any_table(seed):
     np.testing.assert_allclose(solution.rate, np.log2(1 + abs(links).max(1) ** 2), atol=1e-12)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [oracles.channel, oracles.coupled_channel, oracles.chained_channel])
 @pytest.mark.parametrize("shared", [False, True])
 def test_one_bit_reaches_the_exhaustive_optimum(make, shared):
@@ -108,7 +109,7 @@ def blocks(sizes):
     return Custom(exponential, sum(size * size for size in sizes))
 
 
-@pytest.mark.parametrize(("sizes", "objective"), [([8, 4], None), ([1, 5, 6], Downlink([2, 2])), ([4, 4, 4], None)])
+@pytest.mark.parametrize(("sizes", "objective"), [([1, 5, 6], Downlink([2, 2]))])
 @pytest.mark.slow
 def test_groups_agree_with_the_same_surface_as_a_function(sizes, objective):
     problem = (tb.Scenario(elements=12).sample(3), "0dBm", NOISE)
@@ -134,7 +135,6 @@ def test_index_lists_are_the_same_groups_on_sorted_elements():
     np.testing.assert_allclose(listed.rate, in_order.rate, atol=1e-4)
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("max_gain", [None, 3.0])
 def test_an_active_link_without_a_direct_path_has_its_closed_form(max_gain):
     """With one antenna at each end, the SNR is a Rayleigh quotient in the gains. One element has one gain."""

@@ -97,7 +97,6 @@ SOLVERS = {
 }
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(
     ("system", "objective"),

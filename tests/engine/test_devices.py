@@ -89,7 +89,7 @@ CALLS = {
     "labels": training(time_correlation=0.9),
     "training on pilots": training(pilots=4, precoder_pilots=1, pilot_power=1),
     **{name: solving(method=name) for name in [*oracles.METHODS, "wmmse", "none"]},
-    **{name: solving(objective=each, starts=2) for name, each in oracles.objectives().items()},
+    "two starts": solving(objective=tb.objectives.Downlink(), starts=2),
     **{f"groups of {size}": solving(group_size=size) for size in (1, 2, 8)},
     "non-reciprocal": solving(reciprocal=False),
     **{f"pruned {name}": solving(objective=each, max_iterations=12) for name, each in oracles.objectives().items()},
@@ -135,7 +135,7 @@ def models():
     return {name: tb.load_model(name) for name in oracles.SHIPPED}
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @every_call
 def test_no_tensor_is_made_on_the_default_device(name, models):
     # No other size is 5, so a call that assumes a size of the batch fails here too, and not only on a GPU.

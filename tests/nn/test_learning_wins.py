@@ -14,7 +14,7 @@ def users(count=4, elements=64, realisations=64):
     return tb.Scenario(users=count, rx_antennas=1, elements=elements).sample(realisations, seed=2027)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_the_unrolled_block_serves_any_objective(name):
     ch, objective, model = oracles.channel(0, (2, 3)), OBJECTIVES[name], tb.nn.Configurator(12, width=4)
@@ -73,7 +73,6 @@ def test_denoising_trusts_an_exact_channel(change):
         assert (tb.solve(*problem).rate - tb.load_model("denoising")(*problem, error=error).rate).mean(1).max() <= 0.05
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("case", HARD)
 @pytest.mark.parametrize("name", ["downlink", "denoising"])
 def test_gradients_are_finite(name, case):

@@ -51,8 +51,9 @@ def test_untrained_momentum_is_the_heavy_ball_in_numpy():
 
 
 @pytest.mark.slow
-@every_model
-@pytest.mark.parametrize(("nt", "group_size"), [(2, None), (3, None), (2, 2)])
+@pytest.mark.parametrize(
+    ("name", "nt", "group_size"), [("unrolled", 3, None), ("configurator", 2, 2), ("robust", 2, None), ("mm", 3, 2)]
+)
 def test_gradcheck_in_parameters_channels_and_power(name, nt, group_size):
     model = model_named(name).double()
     names = [key for key, _ in model.named_parameters()]
@@ -81,7 +82,7 @@ def test_a_start_from_a_users_network(group_size):
     assert gradcheck(outputs, (start, ch.F.clone().requires_grad_()), fast_mode=True)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*oracles.MODELS, "mm", "solve"])
 @pytest.mark.parametrize("case", HARD)
 def test_gradients_are_finite(name, case):
@@ -125,7 +126,7 @@ def mean_rate(model, power, count=512, **options):
     return model(unseen(count), power, NOISE, **options).rate.mean().item()
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(("power", "limit"), [(1e-4, 0.02), (0.1, 0.01)])
 def test_the_shipped_models_earn_their_place(power, limit):
     best = mean_rate(tb.solve, power)

@@ -40,7 +40,7 @@ def test_a_wmmse_step_is_the_published_update(seed):
     np.testing.assert_allclose(tb.nn.WMMSEStep()(H, power, noise, W, objective=Downlink(weights=weights)), expected)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUM_RATES)
 def test_wmmse_steps_keep_the_budget_and_climb_to_the_best_precoder(name):
     Heq, W, values = links(0, 2, 3, 3, 4), None, []

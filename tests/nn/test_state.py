@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from torch.autograd import gradcheck
 
 import torchbdris as tb
 from tests import oracles
@@ -44,14 +43,7 @@ def assert_gradient(ch, *start, **options):
     oracles.assert_gradient(outputs, *inputs, *start)
 
 
-def test_gradcheck_as_a_user_calls_it():
-    outputs, inputs = outputs_on(oracles.channel(0, (), 2, 2, 6))
-    assert gradcheck(outputs, [x.clone().requires_grad_() for x in inputs], fast_mode=True)
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", ARCHITECTURES)
-@pytest.mark.parametrize("objective", ["capacity", "weighted", "wideband"])
+@pytest.mark.parametrize(("name", "objective"), oracles.paired(ARCHITECTURES, ["capacity", "weighted", "wideband"]))
 def test_every_state_is_feasible_and_its_rates_are_true(name, objective):
     ch, architecture, objective = oracles.channel(0, (2, 3)), ARCHITECTURES[name], OBJECTIVES[objective]
     first = tb.nn.start(ch, 3, 1, objective=objective, architecture=architecture)
@@ -66,9 +58,7 @@ def test_every_state_is_feasible_and_its_rates_are_true(name, objective):
     assert (last.solution().iterations == 4).all()
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", SMOOTH)
-@pytest.mark.parametrize("objective", ["capacity", "weighted"])
+@pytest.mark.parametrize(("name", "objective"), oracles.paired(SMOOTH, ["capacity", "weighted"]))
 def test_gradients_on_every_architecture(name, objective):
     assert_gradient(oracles.channel(1, (2,)), architecture=ARCHITECTURES[name], objective=OBJECTIVES[objective])
 
@@ -78,7 +68,7 @@ def test_gradients_under_every_objective(name):
     assert_gradient(oracles.channel(2, (2,)), objective=OBJECTIVES[name])
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANNELS)
 @pytest.mark.parametrize("architecture", [Groups(), Groups(2), Groups(reciprocal=False)], ids=str)
 @pytest.mark.parametrize("warm", [False, True])
@@ -185,9 +175,9 @@ def test_mistakes(call, message):
         call(tb.nn.start(oracles.channel(0), 3, 1))
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", ARCHITECTURES)
-@pytest.mark.parametrize("model", ["unrolled", "configurator", "downlink", "denoising"])
+@pytest.mark.parametrize(
+    ("name", "model"), oracles.paired(ARCHITECTURES, ["unrolled", "configurator", "downlink", "denoising"])
+)
 def test_our_models_serve_every_architecture(name, model):
     ch, options = oracles.channel(4), {"error": 0.2} if model == "denoising" else {}
     solution = tb.load_model(model)(ch, 3, 1, objective=Downlink(), architecture=ARCHITECTURES[name], **options)

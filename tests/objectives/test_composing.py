@@ -97,6 +97,7 @@ def test_equal_subcarriers_do_as_one(inner):
     np.testing.assert_allclose(tb.solve(ch, 20, 1, objective=Wideband(inner)).value, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_rates_are_averaged_before_they_are_valued():
     """Each user hears one subcarrier alone, so the minimum on each of them is zero."""
     H = np.array([[[2], [0]], [[0], [1]]])
@@ -118,7 +119,7 @@ def test_what_cannot_be_wrapped(inner, message):
         Average(inner)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("power", ["-10dBm", "10dBm", "30dBm"])
 def test_a_sum_rate_of_ones_own_matches_ours(power):
     problem = (tb.Scenario(elements=32, users=4, rx_antennas=1).sample(12, seed=2), power, NOISE)

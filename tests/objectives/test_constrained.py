@@ -9,7 +9,7 @@ from tests import oracles, system_oracles
 from torchbdris.objectives import Capacity, Constrained, Custom, Downlink, MinimumPower, Objective, Wideband
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "size"), [("diagonal", 1), ("full", None)])
 @pytest.mark.parametrize("kind", ["probe", "floor"])
 def test_the_best_known_values(kind, key, size):
@@ -34,7 +34,6 @@ def test_a_cap_that_cannot_be_nulled_turns_the_power_down():
     np.testing.assert_allclose(solution.rate, np.log2(1 + power * gains[:, 1] / 0.5), atol=1e-5)
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
 def test_a_beam_between_a_user_and_a_probe_in_any_unit(unit):
     """The best beam turns from the user toward the probe, just as far as the probe needs."""
@@ -83,7 +82,7 @@ def test_a_subclass_needs_only_its_margins():
     np.testing.assert_allclose(shared.transmit_power, [1, 0.5], rtol=1e-6)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "objective",
     [

@@ -26,7 +26,7 @@ def least_power(H, targets, noise):
     return powers.sum(1)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "options", "most"),
     [
@@ -47,7 +47,6 @@ def test_the_best_known_values(key, options, most):
     )
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize(("kind", "error"), [(MinimumPower, 1e-9), (Searched, 1e-4)])
 @pytest.mark.parametrize(("nt", "targets"), [(3, [4, 0.5, 9]), (2, [0.8, 1, 0.3, 0.5]), (1, [0.2, 0.4])])
 def test_without_a_surface_it_is_the_convex_optimum(kind, error, nt, targets):
@@ -70,7 +69,6 @@ def test_it_inverts_max_min_fairness():
     assert least.transmit_power.item() == pytest.approx(4, rel=1e-4)
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("kind", [MinimumPower, Searched])
 def test_a_demand_above_the_cap_marks_that_channel_alone(kind, tmp_path):
     ch = oracles.channel(2, (4,), 3, 3)

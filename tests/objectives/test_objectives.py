@@ -10,8 +10,7 @@ OBJECTIVES, HARD = oracles.objectives(), oracles.hard_channels()
 every_objective = pytest.mark.parametrize("name", OBJECTIVES)
 
 
-@pytest.mark.slow
-@every_objective
+@pytest.mark.parametrize("name", ["capacity", "weighted", "dpc", "uplink", "wideband"])
 def test_more_freedom_never_loses_from_a_warm_start(name):
     problem, objective = (oracles.channel(0, (2, 2)), 4, 1), OBJECTIVES[name]
     previous = tb.solve(*problem, objective=objective, group_size=1, starts=2)
@@ -42,7 +41,7 @@ def test_gradients_match_finite_differences(name):
         assert slope.item() == pytest.approx((above - below).item() / 2e-3, abs=5e-3)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["blocked", "no F", "all zero", "line of sight", "real", "M = 1"])
 def test_hard_channels_get_true_rates(case):
     ch = tb.Channel(*HARD[case])
@@ -83,6 +82,7 @@ def test_zero_forcing_on_a_given_surface(precoding, ridge):
     np.testing.assert_allclose(solution.user_rates, oracles.downlink_rates(Heq, W, 1))
 
 
+@pytest.mark.slow
 def test_tensors_follow_their_channel_over_threads_and_starts():
     ch, rows = oracles.channel(5, (40,)), torch.arange(40) % 3
 
@@ -134,9 +134,7 @@ def test_mistakes(options, message):
         tb.solve(oracles.channel(0), 1, 1, **options())
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("suffix", ["npz", "pt", "mat"])
-@pytest.mark.parametrize("name", ["weighted", "wideband", "custom"])
+@pytest.mark.parametrize(("name", "suffix"), [("weighted", "npz"), ("wideband", "mat"), ("custom", "pt")])
 def test_results_keep_the_objective_and_the_twist(tmp_path, suffix, name):
     ch = oracles.channel(7, (2, 3))
     solution = tb.solve(ch, 2, 1, objective=OBJECTIVES[name], reciprocal=False, group_size=4, max_iterations=3)

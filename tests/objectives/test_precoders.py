@@ -10,7 +10,7 @@ from tests import oracles, system_oracles
 from torchbdris.objectives import Capacity, Constrained, Downlink, Uplink, Wideband
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(("precoding", "key"), [("rsma", "diagonal"), ("linear", "linear")])
 def test_the_best_known_values(precoding, key):
     ch, data = oracles.reference(oracles.ROOT / "tests/reference/systems/splitting_4x1_m16.npz")
@@ -93,6 +93,7 @@ def test_wmmse_makes_the_published_steps():
         W = wmmse_step(H, W, weights, [2, 2], serving, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "objective", [Capacity(), Downlink([2, 1], weights=[1, 2]), Uplink(), Wideband(Downlink())], ids=str
 )
@@ -105,7 +106,7 @@ def test_wmmse_climbs_to_a_stationary_point(objective):
     assert (onward.value - solution.value).max() < 0.05
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", oracles.architectures())
 def test_wmmse_serves_every_architecture(kind):
     ch, architecture = oracles.chained_channel(0, (2,)), oracles.architectures()[kind]

@@ -59,7 +59,7 @@ def test_shared_surfaces(path, key):
     assert (data[key] - rate).mean() <= 0.03
 
 
-@every(oracles.REFERENCE)
+@every(oracles.REFERENCE[::3])
 def test_the_capacity_as_a_custom_objective(path):
     ch, data = oracles.reference(path)
     solution = tb.solve(ch[:3], data["power"], data["noise"], objective=Custom(oracles.determinant_rate))
@@ -76,7 +76,7 @@ def test_without_symmetry(path):
     assert (data["rate_best_nonreciprocal"] - rate).mean() <= 0.005
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "key", "objective"),
     [

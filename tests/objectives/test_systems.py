@@ -10,9 +10,9 @@ import torchbdris as tb
 from tests import oracles, system_oracles
 
 OBJECTIVES, ARCHITECTURES = system_oracles.objectives(), list(oracles.architectures().values())
-QUICK = {"starts": 3, "max_iterations": 4}
+QUICK = {"starts": 2, "max_iterations": 4}
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge)")
-every_objective = pytest.mark.parametrize(("index", "name"), enumerate(OBJECTIVES))
+every_objective = pytest.mark.parametrize(("index", "name"), list(enumerate(OBJECTIVES)))
 
 
 def check(result, ch, objective):
@@ -22,25 +22,27 @@ def check(result, ch, objective):
 
 @pytest.mark.slow
 @every_objective
-def test_with_the_architectures(index, name, tmp_path):
-    """Each objective gets groups, elements with states, amplifiers, and every second one a surface with parameters."""
-    objective = OBJECTIVES[name]
-    for kinds in [ARCHITECTURES[:3], ARCHITECTURES[3:7], ARCHITECTURES[7:10], ARCHITECTURES[10:]][: 3 + index % 2]:
-        architecture, rng = kinds[index // 2 % len(kinds)], np.random.default_rng([index, len(kinds)])
-        links = [oracles.channel, oracles.chained_channel] + [oracles.coupled_channel] * (architecture.power is None)
-        ch = links[rng.integers(len(links))](index, (2, 2)[: 1 + objective.shared])
-        ch = ch.to([torch.complex128, torch.complex64][rng.integers(2)])
-        # So that a tensor on the wrong device fails. It makes each call slow, so one kind of surface takes it.
-        with torch.device("meta") if kinds[0] is ARCHITECTURES[(0, 7)[index % 4 == 1]] else nullcontext():
-            solution = tb.solve(ch, 2, 0.5, objective=objective, architecture=architecture, **QUICK)
-        oracles.assert_of_architecture(solution.theta, architecture.describe(), ch.surfaces)
-        tb.save_solution(solution, path := tmp_path / f"a.{rng.choice(['npz', 'pt', 'mat'])}", overwrite=True)
-        loaded = check(tb.load_solution(path), ch, objective)
-        kept = tb.assess(ch, 2, 0.5, loaded, objective=objective if name == "own" else None, precoder=loaded.precoder)
-        assert torch.equal(check(kept, ch, objective).feasible, solution.feasible)
+def test_with_an_architecture(index, name, tmp_path):
+    objective, rng = OBJECTIVES[name], np.random.default_rng(index)
+    architecture = ARCHITECTURES[index % len(ARCHITECTURES)]
+    links = [oracles.channel, oracles.chained_channel] + [oracles.coupled_channel] * (architecture.power is None)
+    ch = links[rng.integers(len(links))](index, (2, 2)[: 1 + objective.shared])
+    ch = ch.to([torch.complex128, torch.complex64][rng.integers(2)])
+    # So that a tensor on the wrong device fails. It makes each call slow, so only some take it.
+    with torch.device("meta") if index % 3 == 0 else nullcontext():
+        solution = tb.solve(ch, 2, 0.5, objective=objective, architecture=architecture, **QUICK)
+    oracles.assert_of_architecture(solution.theta, architecture.describe(), ch.surfaces)
+    tb.save_solution(solution, path := tmp_path / f"a.{rng.choice(['npz', 'pt', 'mat'])}")
+    loaded = check(tb.load_solution(path), ch, objective)
+    kept = tb.assess(ch, 2, 0.5, loaded, objective=objective if name == "own" else None, precoder=loaded.precoder)
+    assert torch.equal(check(kept, ch, objective).feasible, solution.feasible)
 
 
-@every_objective
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("index", "name"),
+    enumerate(["cells", "fair rsma", "least power", "least power, rates", "floors", "cap", "wideband inside"]),
+)
 def test_with_warm_starts_models_and_circuits(index, name):
     objective = OBJECTIVES[name]
     ch = oracles.channel(index, (2, 2)[: 1 + objective.shared])

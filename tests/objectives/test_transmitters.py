@@ -25,7 +25,7 @@ def test_the_best_known_values(name, key, options):
     assert (data[f"rate_{key}"] - solution.rate.numpy()).mean() < 0.25
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("utility", ["sum", "maxmin", "proportional"])
 def test_two_pairs_find_the_powers_of_a_grid(utility):
     ch, budgets = oracles.channel(3, (6,), 2, 2, 1), [4.0, 9.0]

@@ -87,7 +87,7 @@ def test_mistakes(options, message):
         Downlink(**options)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("precoding", ["linear", "rzf"])
 def test_each_sample_of_an_average_has_its_own_busiest_antenna(precoding):
     ch, objective = oracles.channel(2, (3,), 2, 3, 2), Downlink(precoding=precoding, per_antenna=True)

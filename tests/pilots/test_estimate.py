@@ -16,6 +16,7 @@ def error(estimate, ch, size=None):
     return np.linalg.norm(oracles.equivalent(estimate, theta) - true) / np.linalg.norm(true)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("make", [oracles.channel, oracles.coupled_channel])
 @pytest.mark.parametrize("size", [8, 4, 1])
@@ -46,7 +47,7 @@ def test_what_is_known_of_the_elements_passes_to_the_estimate():
 
 
 # The gaps are those of a plain ridge estimator with one grid search, from another implementation.
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rice_factor", "count", "power", "gap"), [(None, 8, 1e-3, 9.51), (None, 48, 1e-3, 0.65), (3, 16, 0.1, 1.2)]
 )
@@ -91,7 +92,7 @@ def test_units_and_the_rest_of_the_batch_change_nothing(rice_factor):
     assert error(tb.Channel(alone.H / 1e9, alone.F / 1e9, alone.G), whole[1]) < 1e-6
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("case", oracles.hard_channels())
 def test_hard_channels_are_estimated_to_within_the_noise(rice_factor, case):

@@ -73,7 +73,6 @@ def test_a_users_patterns_are_sounded_and_trained():
     assert (moved[:5] > 1e-3).all() and moved[5] < 1e-6 and module.curve[-1]["gap"] > 0
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("spoil", "size", "message"),
     [
@@ -102,7 +101,7 @@ def test_the_shipped_model_trains_resumes_and_is_evaluated(cli):
     assert "cannot go with an estimation_error" in cli(f"{line} data.estimation_error=0.1", fails=True)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [4, 2])
 def test_evaluate_sets_the_model_beside_the_classical_ways(cli, size):
     cli(

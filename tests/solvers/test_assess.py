@@ -30,7 +30,6 @@ def test_a_matrix_is_scored_as_it_is_with_the_best_transmitter():
         np.testing.assert_allclose(solution.equivalent(ch), oracles.equivalent(ch, np.array(theta)))
 
 
-@pytest.mark.sweep
 @every_objective
 def test_no_other_precoder_does_better(name):
     ch, objective, rng = oracles.channel(1, (2, 3)), OBJECTIVES[name], np.random.default_rng(0)
@@ -46,7 +45,6 @@ def test_no_other_precoder_does_better(name):
         assert (other.value <= best.value + 1e-9).all()
 
 
-@pytest.mark.sweep
 @every_objective
 @pytest.mark.parametrize("given", [False, True])
 def test_gradients_match_finite_differences(name, given):

@@ -23,7 +23,6 @@ def assert_valid(ch, power, size):
     assert (bounds[-1] <= bounds[0]).all() and (bounds[-1] <= tb.upper_bound(ch, power, 1)).all()
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("case", HARD)
 def test_valid_wherever_it_stops(case):
     assert_valid(tb.Channel(*HARD[case]), torch.tensor([[0], [1e-4], [1e6]]), None)

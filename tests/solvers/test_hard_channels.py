@@ -19,7 +19,6 @@ def solver(name):
     return partial(tb.solve, method=name, **({"max_iterations": 3} if name == "mm" else {}))
 
 
-@pytest.mark.sweep
 @everything
 @pytest.mark.parametrize("case", HARD)
 def test_feasible_finite_and_honest_from_zero_power_to_100_db(name, case):
@@ -35,6 +34,7 @@ def test_feasible_finite_and_honest_from_zero_power_to_100_db(name, case):
         assert ((nearby.rate - solution.rate)[solution.converged] <= (1e-4 if name == "fast" else 0.05)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in HARD if case != "M = 1"])
 def test_groups_of_two(case):
     ch, power = tb.Channel(*HARD[case]), np.array([0, 1e-6, 1, 1e10])[:, None]
@@ -50,7 +50,7 @@ def test_the_default_is_not_beaten(case):
         assert (tb.solve(ch, power, 1, **options).rate - rate <= 0.01 * rate.clamp_max(1)).all()
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @everything
 @pytest.mark.parametrize("case", ["blocked", "line of sight", "F = G", "one receive antenna", "many antennas"])
 def test_units_and_precision_change_no_rate(name, case):
@@ -68,9 +68,9 @@ def test_units_and_precision_change_no_rate(name, case):
     np.testing.assert_allclose(solution.rate.detach(), expected, atol=0.01)
 
 
-@pytest.mark.sweep
-@everything
-@pytest.mark.parametrize("case", ["blocked", "real", "many antennas"])
+@pytest.mark.parametrize(
+    ("name", "case"), oracles.paired(oracles.METHODS + oracles.MODELS, ["blocked", "real", "many antennas"])
+)
 def test_no_tensor_lands_on_the_default_device(name, case):
     """With the default device set to `meta`, a tensor made without the input's device fails as it would under CUDA."""
     ch, run = tb.Channel(*HARD[case]), solver(name)

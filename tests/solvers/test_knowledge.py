@@ -165,6 +165,7 @@ def test_an_estimate_serves_what_lies_within_its_groups(architecture):
     assert tb.solve(estimate, 1, 1, architecture=architecture, method="random").rate.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "architecture", [Groups(1), Groups(4), Groups(None, False), Phases(2), Active(10, 0.1)], ids=str
 )

@@ -28,7 +28,7 @@ def test_cells_in_a_subclass_end_near_our_own():
     assert (ours.rate - tb.solve(ch, 0.2, NOISE, objective=Cells(), **options).rate).max() < 1
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weights", "options"),
     [([1, 0.1, 1, 1], {}), ([0.05, 1, 1, 0.05], {"group_size": 1}), ([1, 1, 0.1, 1], {"method": "none"})],
@@ -45,7 +45,7 @@ def with_a_weak_user(rows=1, **keys):
     return tb.Channel(ch.H * gains, ch.F * gains, ch.G), "40dBm", NOISE
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "architecture"),
     [

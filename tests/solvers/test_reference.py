@@ -6,7 +6,9 @@ import torch
 import torchbdris as tb
 from tests import oracles
 
-pytestmark = pytest.mark.parametrize("path", oracles.REFERENCE, ids=lambda path: path.stem)
+
+def on(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.stem)
 
 
 def solved(path, **options):
@@ -16,6 +18,7 @@ def solved(path, **options):
     return solution, data
 
 
+@on(oracles.REFERENCE)
 def test_default(path):
     solution, data = solved(path)
     gaps = data["rate_best"] - solution.rate.numpy()
@@ -33,6 +36,7 @@ def test_default(path):
         ("phase_sweep", "rate_authors_2026", 0.01),
     ],
 )
+@on(oracles.REFERENCE[:3])
 def test_published_methods(path, method, key, slack):
     solution, data = solved(path, method=method)
     assert solution.rate.mean() >= data[key].mean() - slack
@@ -40,16 +44,23 @@ def test_published_methods(path, method, key, slack):
         assert solution.history.diff().min() > -1e-10
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize(("starts", "slack"), [(None, 0.005), (16, 0.001)])
+@on(oracles.REFERENCE)
 @pytest.mark.parametrize("key", ["rate_best_group", "rate_best_diagonal"])
-def test_groups(path, key, starts, slack):
+def test_groups(path, key):
     size = int(oracles.reference(path)[1]["group_size"]) if key == "rate_best_group" else 1
-    solution, data = solved(path, group_size=size, starts=starts)
+    solution, data = solved(path, group_size=size)
     assert solution.group_size == size
-    assert solution.rate.mean() >= data[key].mean() * (1 - slack)
+    assert solution.rate.mean() >= data[key].mean() * (1 - 0.005)
 
 
+@pytest.mark.slow
+@on(oracles.REFERENCE[::3])
+def test_more_starts_come_nearer(path):
+    solution, data = solved(path, group_size=1, starts=16)
+    assert solution.rate.mean() >= data["rate_best_diagonal"].mean() * (1 - 0.001)
+
+
+@on(oracles.REFERENCE)
 def test_single_precision(path):
     ch, data = oracles.reference(path)
     single = ch.to(torch.complex64)

@@ -22,6 +22,7 @@ def large(case):
     }[case]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "blocked", "weak streams", "rank one", "odd units"])
 def test_large_blocks(case):
     ch = tb.Channel(*large(case))
@@ -32,6 +33,7 @@ def test_large_blocks(case):
     oracles.assert_honest(solution[3], ch, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 4])
 @pytest.mark.parametrize("scale", [1, 1e60])
 def test_many_small_blocks(size, scale):

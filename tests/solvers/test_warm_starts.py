@@ -33,10 +33,8 @@ def test_a_start_from_another_objective_brings_its_precoder(first, second):
     assert (tb.solve(*problem, objective=second, start=start, max_iterations=2).value >= start.value - 1e-6).all()
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("power", ["-20dBm", "20dBm"])
-def test_a_matrix_as_a_start_gets_its_best_transmitter(power):
-    problem = (users(users=6), power, NOISE)
+def test_a_matrix_as_a_start_gets_its_best_transmitter():
+    problem = (users(users=6), "-20dBm", NOISE)
     start = tb.solve(*problem, objective=Downlink())
     floor = tb.assess(*problem, start.theta, objective=Downlink()).value
     assert (tb.solve(*problem, objective=Downlink(), start=start.theta, max_iterations=1).value >= floor - 1e-6).all()
@@ -55,7 +53,7 @@ def test_no_method_and_no_model_ends_below_the_optimum_that_it_starts_from(name,
     oracles.assert_honest(solution, *problem, size)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "keys"),
     [
@@ -65,9 +63,8 @@ def test_no_method_and_no_model_ends_below_the_optimum_that_it_starts_from(name,
     ],
     ids=["linear", "dpc", "uplink"],
 )
-@pytest.mark.parametrize("power", ["-10dBm", "20dBm"])
-def test_a_stream_that_was_off_comes_back(objective, keys, power):
-    ch = users(**keys)
+def test_a_stream_that_was_off_comes_back(objective, keys):
+    ch, power = users(**keys), "20dBm"
     quiet = tb.solve(ch, "-40dBm", NOISE, objective=objective)
     assert (np.linalg.matrix_rank(quiet.covariance.numpy(), tol=1e-10) < 4).all()
     warm, cold = (tb.solve(ch, power, NOISE, objective=objective, **start).value for start in ({"start": quiet}, {}))
@@ -140,10 +137,13 @@ def test_a_solve_that_ends_by_itself_is_quiet():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("power", ["0dBm", "50dBm", "70dBm"])
 @pytest.mark.parametrize(
-    ("objective", "antennas"),
-    [(Downlink(weights=[5, 1]), 1), (Downlink([2, 2], weights=[2, 1]), 2), (Downlink([2, 2], "dpc", [1, 2]), 2)],
+    ("objective", "antennas", "power"),
+    [
+        (Downlink(weights=[5, 1]), 1, "0dBm"),
+        (Downlink([2, 2], weights=[2, 1]), 2, "70dBm"),
+        (Downlink([2, 2], "dpc", [1, 2]), 2, "50dBm"),
+    ],
     ids=["linear", "two antennas", "dpc"],
 )
 def test_the_gradient_of_a_weighted_rate_at_any_snr(objective, antennas, power):

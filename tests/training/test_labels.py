@@ -30,7 +30,7 @@ CASES = {
 }
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_two_optima_that_differ_where_it_does_not_matter_get_one_label(name):
     ch, objective, architecture = CASES[name]

@@ -75,6 +75,7 @@ def test_a_users_objective_in_every_command(cli, lab):
     assert float(table("f/mine.csv")[0]["value"]) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", ["model", "objective", "optimiser", "schedule"])
 def test_a_checkpoint_cannot_name_code(cli, group):
     shutil.copytree(oracles.ROOT / "tests/training/data/run_v1", "run")
@@ -101,7 +102,7 @@ def test_a_run_of_format_2_resumes_as_it_did(cli):
     assert "epoch 3/3: validation rate 6.6772, gap 0.3351" in cli("train resume=run trainer.max_epochs=3")
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "step"),
     [("+trainer.max_steps=2", 2), ("+trainer.check_val_every_n_epoch=2", 12), ("+trainer.log_every_n_steps=1", 12)],
@@ -113,6 +114,7 @@ def test_any_schedule_of_validation_ends_with_a_model(cli, options, step):
     assert "log_every" not in options or sum(bool(row["train/rate"]) for row in table("run/logs/*/metrics.csv")) == step
 
 
+@pytest.mark.slow
 def test_the_optimiser_and_its_schedule_are_replaced_by_config(cli):
     schedule = "schedule._target_=torch.optim.lr_scheduler.ExponentialLR +schedule.gamma=0.5 schedule.interval=epoch"
     optimiser = "optimiser=sgd +optimiser.lr=0.8"
@@ -146,6 +148,6 @@ def test_a_notebooks_own_trainer(tmp_path):
 @pytest.mark.parametrize("name", ["downlink", "denoising"])
 def test_the_experiments_of_the_shipped_models(cli, name):
     sizes = "data.batch_size=4 data.held_out=4 data.steps_per_epoch=2 trainer.max_epochs=1 scenario.elements=8"
-    cli(f"train experiment={name} {sizes} hydra.run.dir=run")
+    cli(f"train experiment={name} {sizes} data.vary=null hydra.run.dir=run")
     assert tb.load_model("run").state_dict().keys() == tb.load_model(name).state_dict().keys()
     assert tb.load_model("run").layers == tb.load_model(name).layers

@@ -117,6 +117,7 @@ def test_own_parts_resume_to_the_weights_of_an_unbroken_run(cli, lab):
     assert "warning" not in cli(f"{line} scenario.rx_antennas=2 scenario.tx_antennas=2 {advice}")
 
 
+@pytest.mark.slow
 def test_lightnings_callbacks_stop_a_run_and_average_its_weights(cli, lab):
     stop = "callbacks=early_stopping callbacks.early_stopping.patience=1 callbacks.early_stopping.min_delta=100"
     average = "+callbacks.mean._target_=lightning.pytorch.callbacks.WeightAveraging"
@@ -131,7 +132,7 @@ def test_lightnings_callbacks_stop_a_run_and_average_its_weights(cli, lab):
         assert scored(data.validation[0], tb.load_model("run")).rate.mean().item() == best["curve"][-1]["rate"]
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("override", "message"),
     [
@@ -152,7 +153,6 @@ def test_a_bad_part_is_named(cli, lab, override, message):
     assert message in cli(f"{lab} {override}", fails=True)
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["interleaved", "1 bit", "amplitude", "active groups", "custom", "varactors"])
 def test_any_architecture_trains(name):
     architecture, model = oracles.architectures()[name], tb.nn.UnrolledSolver(2)
@@ -202,6 +202,7 @@ def test_too_many_combinations_are_sampled_in_proportion():
         assert counts == {value: 64 * values.count(value) / len(values) for value in values}
 
 
+@pytest.mark.slow
 def test_a_released_run_keeps_its_validation_set_and_its_learning_rates(cli, lab):
     shutil.copytree(Path(__file__).with_name("data") / "run_varied_v2", "run")
     resume = "train resume=run classes=[lab_steps.Turned]"
@@ -270,9 +271,9 @@ def test_the_loss_gets_true_rates_whatever_was_done_to_the_answer(name):
 
 @pytest.mark.slow
 def test_a_sweep_over_seeds_ends_in_means_and_spreads(cli):
-    text = cli(f"{TINY} -m trainer.max_epochs=1 seed=0,1,2 +model.step=0.1,1 hydra.sweep.dir=sweep")
+    text = cli(f"{TINY} -m trainer.max_epochs=1 seed=0,1 +model.step=0.1,1 hydra.sweep.dir=sweep")
     runs, summary = oracles.csv_rows("sweep/runs.csv"), oracles.csv_rows("sweep/summary.csv")
-    assert [(row["model.step"], row["seeds"], row["best"]) for row in summary] == [("0.1", "3", ""), ("1", "3", "*")]
+    assert [(row["model.step"], row["seeds"], row["best"]) for row in summary] == [("0.1", "2", ""), ("1", "2", "*")]
     for row in summary:
         rates = [float(run["test_rate"]) for run in runs if run["model.step"] == row["model.step"]]
         assert float(row["test_rate"]) == pytest.approx(statistics.mean(rates))

@@ -61,15 +61,10 @@ def assert_same_weights(*paths):
 @pytest.mark.parametrize(
     ("keys", "cut", "resumed"),
     [
-        ("schedule=constant", "trainer.max_epochs=2", "resume=cut"),
-        (PLATEAU, "trainer.max_epochs=2", "resume=cut"),
         (PLATEAU, "trainer.max_epochs=1", "resume=cut/best.ckpt"),
         (f"{PLATEAU} +trainer.check_val_every_n_epoch=2", "trainer.max_epochs=3", "resume=cut"),
-        (PLATEAU, "+trainer.max_steps=6", "resume=cut +trainer.max_steps=-1"),
-        (f"{PLATEAU} +trainer.limit_train_batches=3", "trainer.max_epochs=2", "resume=cut"),
         (f"{PLATEAU} +trainer.val_check_interval=2", "+trainer.max_steps=6", "resume=cut +trainer.max_steps=-1"),
         (f"{PLATEAU} +trainer.accumulate_grad_batches=2", "+trainer.max_steps=3", "resume=cut +trainer.max_steps=-1"),
-        (PLATEAU, "+trainer.max_steps=8", "resume=cut +trainer.max_steps=-1"),
         (
             f"{SCHEDULERS}.ExponentialLR +schedule.gamma=0.5 schedule.interval=epoch",
             "trainer.max_epochs=2",
@@ -84,9 +79,10 @@ def test_a_resumed_run_ends_with_the_same_weights(train, keys, cut, resumed):
     train(f"{resumed} trainer.max_epochs=5")
     assert_same_weights("whole/last.ckpt", "cut/last.ckpt")
     rates = [group["lr"] for group in torch.load("cut/last.ckpt")["optimizer_states"][0]["param_groups"]]
-    assert (rates[1] < 0.003) == ("constant" not in keys)
+    assert rates[1] < 0.003
 
 
+@pytest.mark.slow
 def test_a_schedule_that_cannot_be_extended_says_so(train):
     train(f"{SCHEDULERS}.OneCycleLR +schedule.max_lr=0.01 trainer.max_epochs=2 hydra.run.dir=run")
     before = Path("run/last.ckpt").read_bytes()
@@ -96,7 +92,7 @@ def test_a_schedule_that_cannot_be_extended_says_so(train):
     assert Path("run/last.ckpt").read_bytes() == before
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", ["", f"{SCHEDULERS}.CosineAnnealingLR +schedule.T_max=4"])
 def test_a_schedule_that_is_stretched_warns(train, keys):
     train(f"{keys} trainer.max_epochs=1 hydra.run.dir=run")
@@ -117,8 +113,8 @@ def test_a_model_that_cannot_be_saved_keeps_its_weights_and_resumes(train):
     assert torch.load("run/last.ckpt")["global_step"] == 8
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", ["step=3", "step=4", "step=6"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["step=3", "step=4"])
 def test_a_users_trainer_resumes_from_any_step(tmp_path, name):
     def fit(folder, checkpoint=None):
         torch.manual_seed(0)

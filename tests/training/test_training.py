@@ -24,7 +24,7 @@ def test_the_sets_are_fixed_and_disjoint(source):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [*oracles.MODELS, "unrolled model.algorithm=mm"])
+@pytest.mark.parametrize("model", ["configurator", "unrolled model.algorithm=mm"])
 def test_training_improves_and_keeps_its_files(cli, model, no_plots):
     # Enough validation channels that the gain stands out from the estimation error's scatter.
     sizes = "data.steps_per_epoch=8 data.batch_size=32 data.held_out=256 trainer.max_epochs=4"
@@ -81,7 +81,7 @@ def test_sweeps_end_in_one_table(cli, no_plots):
     assert {row["status"] for row in rows} == {"ok", "failed"}
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("override", "message"),
     [

@@ -99,9 +99,10 @@ def assessed(self, channel, power, noise, **keywords):
     return tb.assess(channel, power, noise / 10, theta, **keywords)
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("objective", [Capacity(), Downlink()], ids=str)
-@pytest.mark.parametrize("function", [rescaled, in_place, less_noise, forged, attenuated, assessed])
+@pytest.mark.parametrize(
+    ("function", "objective"),
+    oracles.paired([rescaled, in_place, less_noise, forged, attenuated, assessed], [Capacity(), Downlink()]),
+)
 def test_a_network_is_scored_on_the_runs_own_problem(function, objective):
     model, source = Returning(function), data(objective)
     point = fitted(model, source).curve[-1]
@@ -123,7 +124,7 @@ def test_a_network_may_work_in_units_of_its_own():
     np.testing.assert_allclose(scored(batch, model).rate.detach(), model.output.rate.detach())
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "options"),
     [
@@ -245,7 +246,7 @@ def test_open_keywords_carry_the_error_to_a_block_that_names_it():
     assert torch.equal(scored(batch, model).rate, scored(batch, model.block).rate)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Rescaling(), Plain()], ids=["a solution", "a surface"])
 def test_every_command_reports_the_true_rate(cli, monkeypatch, no_plots, model):
     monkeypatch.setattr(sys, "path", list(sys.path))
