@@ -162,12 +162,14 @@ def by_a_label(case):
 
 
 def by_a_network(case):
+    answer = case.pick(0, 1, 2)
+
     class Network(torch.nn.Module):
         def forward(self, channel, power, noise):
             louder = tb.Channel(channel.H, 2 * channel.F, channel.G, channel.coupling)
-            solution = case._replace(channel=louder, reciprocal=True).quickly()
-            theta = tb.nn.Projection(case.group_size)(case.lossy(*case.batch))
-            return case.pick(solution, 0.9 * theta, (theta, 0.9 * solution.precoder))
+            shown = case._replace(channel=louder, power=power, reciprocal=True)
+            solution, theta = shown.quickly(), tb.nn.Projection(case.group_size)(shown.lossy(*shown.batch))
+            return (solution, 0.9 * theta, (theta, 0.9 * solution.precoder))[answer]
 
     return tb.solve(*case.problem, objective=case.objective, method=Network(), group_size=case.group_size)
 

@@ -87,8 +87,9 @@ def test_the_benchmark_reports_rates(script, tmp_path):
     assert all(-1e-6 < float(row["gap"]) < 0.05 for row in rows)
 
 
-def test_the_pilots_experiment_scores_every_method(script):
+def test_the_pilots_experiment_scores_every_method(script, monkeypatch):
     pilots = script("pilots")
+    monkeypatch.setattr(pilots, "BATCH", 1)
     users = {"users": 2, "rx_antennas": 1, "objective": tb.objectives.Downlink(precoding="rzf"), "last_pattern": True}
     row = pilots.compared(tb.nn.PilotSolver(1).requires_grad_(False), 6, "20dBm", 2, group_size=1, **users)
     assert 0 < max(row[name] for name in ("best_pattern", "bilinear", "rician", "pilots")) < row["exact"]

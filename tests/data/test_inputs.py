@@ -22,7 +22,7 @@ def test_units(text):
 
 @pytest.mark.parametrize("text", ["20dB", "1MW", "0,1W", "W", "", "nan", True, None])
 def test_bad_units(text):
-    with pytest.raises(ValueError, match="unit"):
+    with pytest.raises(ValueError, match="unit" if isinstance(text, str) else "must be numeric"):
         watts(text)
 
 

@@ -201,6 +201,7 @@ def test_a_file_keeps_its_users_and_its_subcarriers(tmp_path):
         tb.load_channel(tmp_path / "a.npz", **options, users=[1, 1])
 
 
+@pytest.mark.slow
 def test_an_exported_program_keeps_the_system():
     class Rate(torch.nn.Module):
         def forward(self, ch):

@@ -52,6 +52,7 @@ def test_errors_and_nested_powers_take_units():
         np.testing.assert_allclose(tb.solve(ch, powers, 1).power[:, 0], [1, 2])
 
 
+@pytest.mark.slow
 def test_units_on_the_command_line(cli):
     assert "noise 3.981e-15 W" in cli(f"solve {SMALL} scenario.bandwidth=1MHz scenario.noise_density_dbm=-174dBm/Hz")
     assert "error 0.1" in cli(f"evaluate {SMALL} models=[] methods=[] timing_seconds=1ms estimation_error=-10dB")

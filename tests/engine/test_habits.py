@@ -30,6 +30,7 @@ every_size = pytest.mark.parametrize("count", [3, 300])
 ONE = torch.ones((), dtype=torch.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("solve", 3), ("solve", 300), ("unrolled", 3), ("capacity", 300)])
 def test_func_grad_is_autograd_and_finite_differences(name, count):
     torch.set_num_threads(2)
@@ -66,6 +67,7 @@ def test_vmap():
             torch.func.vmap(lambda *links, solver=solver: solver(tb.Channel(*links), 2, 1).rate)(H, F, G)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, each in oracles.objectives().items() if not each.shared])
 def test_a_models_precoder_has_a_gradient(name):
     ch, model = oracles.channel(4, ()), tb.nn.UnrolledSolver(2)

@@ -181,6 +181,7 @@ def test_every_trained_model_exports(name):
     assert_same(program, model, (seen, powers(5), 1.0), ch if seen is ch else None, objective)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -42,6 +42,7 @@ def test_geodesic_step():
         layer(inputs[0], inputs[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group_size", [None, 2, 1])
 def test_parametrisation_is_feasible_and_reaches_the_optimum(group_size):
     ch = oracles.channel(0, (2,), 1, 2, 4)

@@ -26,6 +26,7 @@ def test_the_unrolled_block_serves_any_objective(name):
     assert model.steps.grad.isfinite().all() and model.steps.grad.any()
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize("power", [1e-4, 1e-2])
 def test_downlink_is_within_two_percent_with_true_rates(power):
@@ -73,6 +74,7 @@ def test_denoising_trusts_an_exact_channel(change):
         assert (tb.solve(*problem).rate - tb.load_model("denoising")(*problem, error=error).rate).mean(1).max() <= 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD)
 @pytest.mark.parametrize("name", ["downlink", "denoising"])
 def test_gradients_are_finite(name, case):

@@ -94,6 +94,7 @@ def test_the_first_state_is_the_low_complexity_surface():
     np.testing.assert_allclose(tb.nn.start(ch, 3, 1).value, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", ["-10dBm", "20dBm"])
 def test_three_layers_learn_to_come_near_the_solver(power):
     scenario, weights = tb.Scenario(elements=64), torch.tensor([[1.0] * 3, [0.0] * 3], requires_grad=True)

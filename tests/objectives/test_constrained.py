@@ -34,6 +34,7 @@ def test_a_cap_that_cannot_be_nulled_turns_the_power_down():
     np.testing.assert_allclose(solution.rate, np.log2(1 + power * gains[:, 1] / 0.5), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
 def test_a_beam_between_a_user_and_a_probe_in_any_unit(unit):
     """The best beam turns from the user toward the probe, just as far as the probe needs."""

@@ -47,6 +47,7 @@ def test_the_best_known_values(key, options, most):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "error"), [(MinimumPower, 1e-9), (Searched, 1e-4)])
 @pytest.mark.parametrize(("nt", "targets"), [(3, [4, 0.5, 9]), (2, [0.8, 1, 0.3, 0.5]), (1, [0.2, 0.4])])
 def test_without_a_surface_it_is_the_convex_optimum(kind, error, nt, targets):

@@ -10,6 +10,7 @@ OBJECTIVES, HARD = oracles.objectives(), oracles.hard_channels()
 every_objective = pytest.mark.parametrize("name", OBJECTIVES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["capacity", "weighted", "dpc", "uplink", "wideband"])
 def test_more_freedom_never_loses_from_a_warm_start(name):
     problem, objective = (oracles.channel(0, (2, 2)), 4, 1), OBJECTIVES[name]

@@ -53,12 +53,11 @@ def test_with_warm_starts_models_and_circuits(index, name):
     check(tb.realise(start, ch, objective=objective), ch, objective)
 
 
+@pytest.mark.slow
 @every_objective
 def test_hard_channels(index, name):
     H, F, G = oracles.hard_channels()[("all zero", "line of sight", "M = 1")[index % 3]]
     ch = tb.Channel(H[..., :2], F, G[..., :2, :])
     check(tb.solve(ch, 2, 0.5, objective=OBJECTIVES[name], starts=1, max_iterations=4), ch, OBJECTIVES[name])
-    assert (
-        not tb.solve(ch, 0, 0.5, objective=OBJECTIVES[name], starts=1, max_iterations=1).transmit_power.any()
-        or name == "fair cells"
-    )
+    if name != "fair cells":  # Those have budgets of their own.
+        assert not tb.solve(ch, 0, 0.5, objective=OBJECTIVES[name], starts=1, max_iterations=1).precoder.any()

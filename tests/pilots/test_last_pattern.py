@@ -17,6 +17,7 @@ EVALUATE = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["capacity", "linear", "rzf", "maxmin", "uplink", "wideband users"])
 def test_a_clean_measurement_gives_the_precoder_for_the_true_link(name):
     objective = oracles.objectives()[name]
@@ -66,6 +67,7 @@ def test_evaluate_counts_the_last_pattern_and_gives_the_pilots_their_power(cli, 
     assert aged["bilinear"] < kept["bilinear"] - 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

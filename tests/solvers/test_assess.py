@@ -30,6 +30,7 @@ def test_a_matrix_is_scored_as_it_is_with_the_best_transmitter():
         np.testing.assert_allclose(solution.equivalent(ch), oracles.equivalent(ch, np.array(theta)))
 
 
+@pytest.mark.slow
 @every_objective
 def test_no_other_precoder_does_better(name):
     ch, objective, rng = oracles.channel(1, (2, 3)), OBJECTIVES[name], np.random.default_rng(0)
@@ -107,6 +108,7 @@ def test_what_has_no_derivative_raises():
         torch.func.vmap(lambda each: tb.assess(ch, 2, 1, each).rate)(theta.detach())
 
 
+@pytest.mark.slow
 def test_a_solution_and_a_circuit_bring_their_objective():
     ch = oracles.channel(6)
     solution = tb.solve(ch, 3, 1, objective=Downlink([2, 1], weights=[1, 2]))

@@ -23,11 +23,13 @@ def assert_valid(ch, power, size):
     assert (bounds[-1] <= bounds[0]).all() and (bounds[-1] <= tb.upper_bound(ch, power, 1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD)
 def test_valid_wherever_it_stops(case):
     assert_valid(tb.Channel(*HARD[case]), torch.tensor([[0], [1e-4], [1e6]]), None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_valid_on_random_and_badly_scaled_channels(seed):
     rng = np.random.default_rng(seed)

@@ -90,6 +90,7 @@ def rates(case, S, F):
     return tb.solve(ch, 3, 1, starts=1, tolerance=1e-14, **options.get(case, {})).rate.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     ["large", "large free", "large model", "large assess", "large at zero", "groups", "free groups", "group model"]

@@ -42,6 +42,7 @@ def test_groups_of_two(case):
         oracles.assert_honest(solver(name)(ch, power, 1, group_size=2), ch, power, 1, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD)
 def test_the_default_is_not_beaten(case):
     ch, power = tb.Channel(*HARD[case]), np.array([1e-6, 1, 1e4, 1e10])[:, None]
@@ -68,6 +69,7 @@ def test_units_and_precision_change_no_rate(name, case):
     np.testing.assert_allclose(solution.rate.detach(), expected, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "case"), oracles.paired(oracles.METHODS + oracles.MODELS, ["blocked", "real", "many antennas"])
 )

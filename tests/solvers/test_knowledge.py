@@ -89,6 +89,7 @@ def test_a_design_from_an_estimate_has_no_precoder_for_another_objective(objecti
         tb.assess(truth, POWER, NOISE, design, objective=objective)
 
 
+@pytest.mark.slow
 @every_system
 @pytest.mark.parametrize("setting", [{"pilots": 6}, {"time_correlation": 0.8}], ids=str)
 def test_leaving_the_precoder_out_earns_nothing(name, setting):

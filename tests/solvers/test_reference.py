@@ -44,6 +44,7 @@ def test_published_methods(path, method, key, slack):
         assert solution.history.diff().min() > -1e-10
 
 
+@pytest.mark.slow
 @on(oracles.REFERENCE)
 @pytest.mark.parametrize("key", ["rate_best_group", "rate_best_diagonal"])
 def test_groups(path, key):

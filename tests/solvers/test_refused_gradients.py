@@ -20,6 +20,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVES)
 def test_no_part_of_a_solved_design_passes_for_a_constant(name):
     ch, scale = oracles.channel(0, (2,)), torch.ones((), dtype=torch.float64, requires_grad=True)

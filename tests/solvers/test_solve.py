@@ -90,6 +90,7 @@ def test_uniform_allocation(method):
     assert (solution.rate <= tb.solve(ch, 0.3, 1, allocation="uniform").rate + 1e-5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fast", "mm"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_warm_start_from_a_finer_grouping_never_ends_lower(method, seed):
@@ -155,6 +156,7 @@ def test_a_solution_is_its_own_copy():
     assert not any(tensor.is_inference() for tensor in (solution.rate, solution.theta, solution.covariance))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "group_size"), [("fast", None), ("fast", 2), ("low_complexity", None), ("random", 1)]
 )

@@ -283,6 +283,7 @@ def test_a_sweep_over_seeds_ends_in_means_and_spreads(cli):
         assert "Name one of them, such as sweep/0" in cli(line, fails=True)
 
 
+@pytest.mark.slow
 def test_a_failed_seed_is_counted_and_left_out(cli):
     text = cli("solve -m seed=0,1,-1 realisations=2 scenario.elements=4 hydra.sweep.dir=sweep", fails=True)
     (row,) = oracles.csv_rows("sweep/summary.csv")

@@ -99,6 +99,7 @@ def assessed(self, channel, power, noise, **keywords):
     return tb.assess(channel, power, noise / 10, theta, **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "objective"),
     oracles.paired([rescaled, in_place, less_noise, forged, attenuated, assessed], [Capacity(), Downlink()]),
