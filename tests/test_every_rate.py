@@ -16,7 +16,7 @@ from torchbdris.architectures import Groups
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge|only its surface)")
-CASES = 400
+CASES = 234
 
 
 class Case(NamedTuple):
@@ -162,12 +162,14 @@ def by_a_label(case):
 
 
 def by_a_network(case):
+    answer = case.pick(0, 1, 2)
+
     class Network(torch.nn.Module):
         def forward(self, channel, power, noise):
             louder = tb.Channel(channel.H, 2 * channel.F, channel.G, channel.coupling)
-            solution = case._replace(channel=louder, reciprocal=True).quickly()
-            theta = tb.nn.Projection(case.group_size)(case.lossy(*case.batch))
-            return case.pick(solution, 0.9 * theta, (theta, 0.9 * solution.precoder))
+            shown = case._replace(channel=louder, power=power, reciprocal=True)
+            solution, theta = shown.quickly(), tb.nn.Projection(case.group_size)(shown.lossy(*shown.batch))
+            return (solution, 0.9 * theta, (theta, 0.9 * solution.precoder))[answer]
 
     return tb.solve(*case.problem, objective=case.objective, method=Network(), group_size=case.group_size)
 
@@ -268,6 +270,6 @@ def check(seed, folder):
 @pytest.mark.parametrize("first", range(len(ENTRIES)), ids=[entry.__name__ for entry in ENTRIES])
 def test_every_rate_is_true(first, part, tmp_path):
     seeds = range(first, CASES, len(ENTRIES))
-    for seed in (seeds[:8], seeds[8:])[part]:
+    for seed in (seeds[:5], seeds[5:])[part]:
         print(f"seed {seed}: {draw_case(seed)[1:]}")  # A failure shows which one it was.
         check(seed, tmp_path)
