@@ -21,7 +21,10 @@ def test_layouts(tmp_path, capsys, kind, convention, axis, fixed):
     H, F, G = (last(link) if axis == "last" and link.ndim == 3 else link for link in stored)
     assert_reads(save(tmp_path, kind, hd=H, f=F, G=G), links)
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ("5 realisations", "Nr=3, Nt=2, M=8", f"({convention})", f"{axis} axis"))
+    assert "5 realisations, Nr=3, Nt=2, M=8" in printed and f"({convention})" in printed
+    matrix = "receive antennas x elements"
+    axes = matrix if fixed == 1 else f"realisations x {matrix}" if axis == "first" else f"{matrix} x realisations"
+    assert f"to_receiver = f {F.shape}: {axes}\n" in printed
 
 
 @pytest.mark.parametrize("kind", ["pt", "mat", "v73.mat"])

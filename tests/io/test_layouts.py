@@ -1,8 +1,6 @@
 import json
 import pickle
-import shlex
 import struct
-import sys
 
 import h5py
 import numpy as np
@@ -13,7 +11,6 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from tests.files import KINDS, Payload, assert_reads, last, save
-from torchbdris.cli.main import main
 from torchbdris.io.formula import Factor, Formula, parse
 
 FOLDER = oracles.ROOT / "tests/io/layouts"
@@ -30,20 +27,6 @@ def test_the_right_rate(case):
     assert tb.solve(ch, 1, 1, objective=tb.objectives.Capacity()).rate.mean().item() == pytest.approx(
         case["mean_rate"], abs=1e-3
     )
-
-
-@every_case
-@pytest.mark.slow
-def test_inspect_prints_commands_that_run(case, cli, monkeypatch, capsys):
-    lines = cli(f"inspect {FOLDER / case['path']}").splitlines()
-    assert any(line.rstrip().endswith(" dB") for line in lines)
-    count, nr, nt, m = case["count_nr_nt_m"]
-    sizes = f"{count} realisation{'s' * (count != 1)}, Nr={nr}, Nt={nt}, M={m}"
-    command = lines[lines.index(f"  # {sizes}") + 1]
-    assert case["path"] != "column_vectors.mat" or case["arguments"]["link"] in command
-    monkeypatch.setattr(sys, "argv", [*shlex.split(command), "save=false"])
-    main()
-    assert f"Nr={nr}, Nt={nt}, M={m}" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -212,7 +195,7 @@ def test_a_sparse_matrix_with_wild_indices(tmp_path):
 
 
 def test_an_unfilled_cell():
-    with pytest.raises(ValueError, match="cannot read F in .*cell 3 is empty.*torchbdris inspect"):
+    with pytest.raises(ValueError, match="(?s)cannot read F in .*cell 3 is empty.*torchbdris inspect"):
         tb.load_channel(FOLDER / "unfilled_cell.mat")
 
 
@@ -262,12 +245,3 @@ def test_two_real_realisations_can_be_named_as_such(tmp_path):
 def test_mistakes(options, message):
     with pytest.raises(ValueError, match=message):
         tb.load_channel(FOLDER / "seven_axes.npz", **options)
-
-
-def test_inspect_leaves_large_variables_on_the_disk(cli):
-    with h5py.File("a.h5", "w") as file:
-        file.create_dataset("F", (10**7, 4, 100), complex, chunks=True)
-        file["G"] = np.full((2, 100), 0.1)
-    text = cli("inspect a.h5")
-    assert all(part in text for part in ("not loaded", "-20.0 dB", "10000000 realisations"))
-    assert "no file" in cli("inspect nowhere.mat", fails=True)

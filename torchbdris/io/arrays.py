@@ -1,15 +1,28 @@
-"""An array in a file, known by its shape before it is read, and the containers that hold such arrays."""
+"""A file's variables, known by their shapes before they are read, and how a user's name finds one.
 
+Every format is listed as one flat dictionary. A struct's fields get dotted names, and a cell array is stacked along
+leading axes. Its single entries are named as in MATLAB, from 1: `A{2}`, `A{1,2}.H`. Two real arrays such as `H_re` and
+`H_im` also give the complex `H`.
+"""
+
+import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchbdris.data.memory import MemoryLimitError
+from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, fits_memory
 from torchbdris.io.safety import UnreadableFile
 
+# The three links, with the names that are looked for by default.
+ROLES = {"to_receiver": ("F",), "from_transmitter": ("G",), "direct": ("H", "Hd")}
+_MOST_LISTED = 60
+SUBSCRIPTS = r"\{\s*[0-9]+(?:\s*,\s*[0-9]+)*\s*\}"
+_ENTRY = re.compile(rf"(.*?)({SUBSCRIPTS})\.?(.*)", re.DOTALL)
+# A container with more entries than this holds realisations, and not links.
+_MOST_SHOWN = 10
 # A word for the real part, at the end of a name or at its start. The shorter the word, the more it needs a separator.
 _REAL_PARTS = [
     re.compile(r"(?P<name>.*?)(?:^|[-_. ]|(?=real))(?P<word>real|re|(?<=\w[-_. ])r)", re.IGNORECASE | re.DOTALL),
@@ -141,3 +154,97 @@ def with_pairs(variables: Variables) -> Variables:
 
     new = {name: whole(*map(variables.__getitem__, parts)) for name, parts in pairs(variables).items()}
     return variables | {name: each for name, each in new.items() if name not in variables}
+
+
+def with_entries(variables: Variables, wanted: Iterable[str]) -> Variables:
+    """The arrays, with those entries that are `wanted`, and those of any short container that does not stack."""
+    arrays = {name: each for name, each in variables.items() if not each.entries}
+    for name, container in variables.items():
+        count, stem = math.prod(container.shape), name.removesuffix(ENTRIES).rstrip(".")
+        if container.entries and stem and count <= _MOST_SHOWN:
+            entries = {f"{stem}{{{n}}}": _entry(variables, stem, [n]) for n in range(1, count + 1)}
+            if len({tuple((key, x.shape) for key, x in entry.items()) for entry in entries.values()}) > 1:
+                single = {key: each for key, each in nested(entries).items() if not each.entries}
+                arrays |= single
+                if stem in arrays and all(0 not in each.shape for each in single.values()):
+                    arrays[stem] = arrays[stem]._replace(shape=container.shape, kind="unlike arrays")
+    for name in wanted:
+        within, rest = variables, name
+        while name not in arrays and (match := _ENTRY.fullmatch(rest)):
+            within, rest = _entry(within, match[1], list(map(int, match[2][1:-1].split(",")))), match[3]
+        if rest != name and rest in within:
+            arrays[name] = within[rest]
+    return arrays
+
+
+def _entry(variables: Variables, stem: str, subscripts: list[int]) -> Variables:
+    container = variables.get(f"{stem}.{ENTRIES}".lstrip("."))
+    if container is None or container.entries is None:
+        if stem in variables:
+            raise ValueError(f"{stem or 'that entry'} is no cell array, so it takes no braces")
+        return {}
+    shape, name = container.shape, f"{stem}{{{','.join(map(str, subscripts))}}}"
+    # One subscript runs down the columns.
+    sizes = (math.prod(shape),) if len(subscripts) == 1 else shape
+    if len(subscripts) != len(sizes) or not all(0 < n <= size for n, size in zip(subscripts, sizes, strict=True)):
+        raise ValueError(f"there is no entry {name} in cells of shape {shape}; they count from 1")
+    place = np.unravel_index(subscripts[0] - 1, shape, "F") if len(subscripts) == 1 else np.subtract(subscripts, 1)
+    return container.entries(int(np.ravel_multi_index(tuple(place), shape)))
+
+
+def spelled(name: str) -> str:
+    """Spell a name as a link can write it. So a file `bs-ris.csv` holds `bs_ris`."""
+    return re.sub(r"[- ]", "_", name)
+
+
+def find_variable(variables: Variables, name: str, path: object, advice: str = "") -> str:
+    """Return the variable that a user means by `name`."""
+    dotted = str(name).strip("/").replace("/", ".")
+    matches = [each for each in variables if each in (name, dotted)][:1]
+    matches = matches or [each for each in variables if spelled(each) == name]
+    # A container that could not be listed says why when it is read.
+    above = [each for each in variables if dotted.startswith(f"{each}.")]
+    matches = matches or [each for each in above if variables[each].kind in ("too large", "damaged", "unreadable")]
+    if len(matches) > 1:
+        raise ValueError(f"{path} has several variables that {name} may stand for: {', '.join(matches)}")
+    if not matches:
+        raise _no_variable(variables, name, path, advice)
+    return matches[0]
+
+
+def find_link(variables: Variables, role: str, name: str | None, path: object) -> str:
+    """Return the variable of one of the `ROLES`: that with this `name`, or else with the role's default name."""
+    advice = f" Name the links with input.link, or this one with input.{role}=<name>"
+    advice += ", or set input.blocked=true." if role == "direct" else "."
+    if name is not None:
+        return find_variable(variables, name, path, advice)
+    matches = default_variables(variables, role)
+    if len(matches) > 1:
+        raise ValueError(
+            f"{path} has several candidates for the {role} link: {', '.join(matches)}. Set input.{role}=<name>"
+        )
+    if not matches:
+        raise _no_variable(variables, " or ".join(ROLES[role]), path, advice)
+    return matches[0]
+
+
+def _no_variable(variables: Variables, name: str, path: object, advice: str) -> ValueError:
+    listing = []
+    for each, variable in [*variables.items()][:_MOST_LISTED]:
+        size = "" if fits_memory(math.prod(variable.shape) * COMPLEX_BYTES) else ", above the memory limit"
+        listing.append(f"{each or '(unnamed)'} {variable.shape}{size}")
+    if len(variables) > _MOST_LISTED:
+        listing.append(f"and {len(variables) - _MOST_LISTED} more")
+    head = f"{path} has no variable {name}.{advice} Its variables are:"
+    return ValueError("\n  ".join([head, *(listing or ["(none)"])]))
+
+
+def default_variables(variables: Variables, role: str) -> list[str]:
+    """An exact name beats one in another letter case, and then the top level beats the fields of structs."""
+    defaults, leaves = ROLES[role], {name: name.rpartition(".")[2] for name in variables}
+    found = [name for name, leaf in leaves.items() if leaf.lower() in [default.lower() for default in defaults]]
+    if exact := [name for name in found if leaves[name] in defaults]:
+        twins = [name.lower() for name in exact]
+        extra_starts = [name for name in found if name.lower() not in twins and math.prod(variables[name].shape) > 1]
+        found = [name for name in found if name in exact or name in extra_starts and variables[name].is_numeric]
+    return [name for name in found if "." not in name] or found

@@ -1,4 +1,9 @@
-"""Channels from users' files."""
+"""`load_channel`, which turns the variables of a user's file into a `Channel`.
+
+It finds the variables that the arguments name, lets `axes.py` plan from their shapes how to read them, and only then
+reads them. The users and the transmitters are stacked into the rows and the columns of one link. A Touchstone file has
+ports in place of variables, which `ports.py` reads.
+"""
 
 import math
 import os
@@ -11,23 +16,23 @@ from typing import Any
 import numpy as np
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Array, check_choice, check_flag, check_integer, check_list
+from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag, check_integer, check_list
 from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
-from torchbdris.data.system import System
-from torchbdris.io.arrays import Variable, Variables
-from torchbdris.io.assembly import assembled, with_all_transmitters
-from torchbdris.io.axes import ONE, Axes, coupling_matrices, plan
-from torchbdris.io.doubts import ambiguities, caveats
+from torchbdris.data.units import in_gigahertz
+from torchbdris.io.arrays import ROLES, Variable, Variables, find_link, find_variable
+from torchbdris.io.axes import ONE, Axes, ChannelAxes, LinkAxes, check_no_guess, coupling_matrices, plan
 from torchbdris.io.formula import Formula, names_in, parse
 from torchbdris.io.layout import AXES, CONVENTIONS, Rules
-from torchbdris.io.names import ROLES, find_variable
-from torchbdris.io.ports import completed, whole_link
+from torchbdris.io.ports import Links, add_coupling, batch_of, whole_link
 from torchbdris.io.shell import quoted
-from torchbdris.io.summary import ends_in_words, say, summary
 from torchbdris.io.touchstone import is_touchstone
-from torchbdris.io.transmitters import by_transmitter
 from torchbdris.io.variables import open_variables
+
+# How far from rank one the rounding of single precision can leave a matrix.
+_RANK_ONE = 1e-5
+# What the rows and the columns of F, G and H count in `H + F Θ G`.
+_ENDS = [("receive antennas", "elements"), ("elements", "transmit antennas"), ("receive antennas", "transmit antennas")]
 
 
 def load_channel(
@@ -87,7 +92,7 @@ def load_channel(
         receive: the receiver's. All other ports are the surface.
         frequency: one of a Touchstone file's, or a list. By default all, as subcarriers. For other files it
             says what frequency the channels are at.
-        verbose: print the sizes and the model that were read.
+        verbose: print the sizes, the link, and what each axis was taken to count.
 
     Returns:
         The channels in the paper's convention, with the realisations on the leading axes. They hold the users, the
@@ -122,105 +127,103 @@ def load_channel(
         >>> tb.load_channel("mine.pt", link="hd + hr Theta G", verbose=False).G.shape
         torch.Size([3, 8])
     """
-    return _read_channel(**locals())
-
-
-def _read_channel(path: str | os.PathLike[str], verbose: bool, uplink: bool, **options: Any) -> Channel:
-    ends = {name: options.pop(name) for name in ("users", "transmitters")}
-    for name, axis in zip(ends, ("user_axis", "transmitter_axis"), strict=True):
-        if ends[name] is not None and options[axis] is not None:
+    options = dict(locals())
+    for name, axis in (("users", "user_axis"), ("transmitters", "transmitter_axis")):
+        if options[name] is not None and options[axis] is not None:
             raise ValueError(f"{axis} gives the {name}, so {name} cannot go with it")
-    ports = {name: options.pop(name) for name in ("transmit", "receive")}
-    frequency = options.pop("frequency")
+    check_flag(uplink, "uplink")
+    given = [name for name, value in options.items() if value is not None and value is not False]
+    ports = [name for name in given if name in ("transmit", "receive")]
     if is_touchstone(path):
-        for name in (name for name, value in options.items() if value is not None and value is not False):
-            raise ValueError(f"{path} is read as a whole link, by transmit and receive, so {name} cannot go with it")
-        channel, text = whole_link(path, **ports, frequency=frequency)
+        for name in given:
+            if name not in (*ports, "path", "frequency", "users", "transmitters", "uplink", "verbose"):
+                raise ValueError(f"{path} is read as a whole link, by its ports, so {name} cannot go with it")
+        links, lines = whole_link(path, transmit, receive, frequency)
+    elif ports:
+        raise ValueError(f"{ports[0]} lists ports of a Touchstone file, such as link.s16p, and {path} is none")
     else:
-        for name in (name for name, value in ports.items() if value is not None):
-            raise ValueError(f"{name} lists ports of a Touchstone file, such as link.s16p, and {path} is none")
-        channel, text = _from_variables(path, frequency, options, check_flag(uplink, "uplink"))
-    if uplink and channel.users and not channel.uplink:
-        channel, text = channel.reversed(), f"{text}\n  the file's users receive, so its link is reversed"
-    users, stations = (getattr(channel, name) if given is None else given for name, given in ends.items())
-    swept = channel.frequencies is not None and channel.frequencies.ndim > 0
-    channel._system = System.of(
-        channel.H.shape, users, stations, uplink or channel.uplink, bool(swept or channel.subcarriers)
-    )
+        try:
+            links, lines = _read_variables(path, options)
+        except ValueError as error:
+            if not isinstance(error, MemoryLimitError):
+                error.add_note(f"`torchbdris inspect {quoted(str(path))}` lists the variables, and checks a link")
+            raise
+        lines += add_coupling(links, path, coupling, frequency)
+    is_reversed = uplink and links.get("users") and not links["uplink"]
+    links |= {name: options[name] for name in ("users", "transmitters") if name in given}
+    links["uplink"] = links.get("uplink") or (uplink and not is_reversed)
+    if np.ndim(links.get("frequencies", 0)):
+        links["subcarriers"] = True
+    try:
+        channel = Channel(**links)
+    except ValueError as error:
+        raise type(error)(f"in {coupling if is_touchstone(coupling) else path}, {error}") from None
+    if is_reversed:
+        channel = channel.reversed()
+        lines.append("the file's users receive, so its link is reversed")
     if verbose:
-        say(text + ends_in_words(channel))
+        _print_summary(path, channel, lines)
     return channel
 
 
-def _from_variables(
-    path: str | os.PathLike[str], frequency: Any, options: dict[str, Any], uplink: bool
-) -> tuple[Channel, str]:
-    source, coupling = options["coupling"], {}
-    if not isinstance(source, str | os.PathLike | None):
-        raise ValueError(f"coupling names a variable or a Touchstone file; got {type(source).__name__}")
-    link, between = options["link"], _between(options["between"])
-    real = options["complex_axis"] == "none"
+def _read_variables(path: str | os.PathLike[str], options: dict[str, Any]) -> tuple[Links, list[str]]:
+    """Return the links that the `options` of `load_channel` name, and lines that say how they were read."""
+    text, coupling, transmitter_axis = options["link"], options["coupling"], options["transmitter_axis"]
+    if not isinstance(coupling, str | os.PathLike | None):
+        raise ValueError(f"coupling names a variable or a Touchstone file; got {type(coupling).__name__}")
+    if transmitter_axis is not None:
+        check_integer(transmitter_axis, "transmitter_axis", -32)
+    between, real = _check_between(options["between"]), options["complex_axis"] == "none"
     axes = Axes(*(options[name] for name in Axes._fields))
     axes = (axes._replace(complex_axis=None) if real else axes).check()
-    named = [*(() if link is None else names_in(link)), *map(options.get, ROLES), source, *between.values()]
-    try:
-        with open_variables(path, [str(name) for name in named if name]) as variables:
-            formula = None if link is None else parse(link, partial(_number, variables, path))
-            asked, rules = _request(formula, options, Path(path))
-            names = [
-                "" if formula and not name else find_variable(variables, role, name, path, formula is not None)
-                for role, name in asked.items()
-            ]
-            links = {
-                f"{role}={name}": ONE if formula and not name else variables[name]
-                for role, name in zip(asked, names, strict=True)
-            }
-            if source is not None and not is_touchstone(source):
-                name = find_variable(variables, "coupling", str(source), path, True)
-                coupling[f"coupling={name}"] = variables[name]
-            hops = {
-                f"between{list(pair)}={name}": variables[find_variable(variables, "between", name, path, True)]
-                for pair, name in between.items()
-            }
-            arrays = _read(links | hops | coupling, path)
-        parts = [arrays]
-        if (axis := options["transmitter_axis"]) is not None:
-            if formula and formula.is_cascaded:
-                raise ValueError("a cascaded channel has one transmitter, so transmitter_axis cannot go with it")
-            links, parts, axes = by_transmitter(links, arrays, axes, check_integer(axis, "transmitter_axis", -32))
-        chosen = plan(links, formula, axes, rules._replace(uplink=uplink and axis is None))
-        for doubt in ambiguities(names, list(links.values()), chosen, formula, axes, rules, real):
-            raise ValueError(f"in {path}, {doubt}")
-        found, *others = (assembled(list(links), each, chosen, uplink and axis is None) for each in parts)
-        found = found if axis is None else with_all_transmitters([found, *others])
-        sizes = check_surfaces(options["surfaces"], elements := found.elements)
-        shapes = [tuple(sizes[index] for index in check_pair(pair, len(sizes))) for pair in between]
-        matrices = [
-            coupling_matrices(*entry, array, axes, chosen, found, shape)  # type: ignore[arg-type]
-            for entry, array, shape in zip(
-                (hops | coupling).items(), arrays[len(links) :], [*shapes, (elements,) * 2], strict=False
-            )
-        ]
-    except MemoryLimitError:
-        raise
-    except ValueError as error:
-        hint = f"`torchbdris inspect {quoted(str(path))}` lists the variables and the readings that fit"
-        raise ValueError(("\n" if "\n" in str(error) else ". ").join([str(error), hint])) from None
-    for doubt in caveats(names, chosen, formula):
-        warnings.warn(f"{path}: {doubt}", stacklevel=4)
-    text = summary(path, found, formula, chosen, dict(zip(links, names, strict=True)), links)
-    several = {"surfaces": sizes, "between": dict(zip(between, matrices, strict=False))}
-    channel, more = completed(found, path, source, matrices[-1] if coupling else None, frequency, **several)
-    more += f"\n  surfaces of {list(sizes)} elements" * (len(sizes) > 1) + "".join(f", {label}" for label in hops)
-    return channel, text + more
+    # The matrices that carry waves from element to element, by their labels.
+    inner = {f"between{list(pair)}": name for pair, name in between.items()}
+    if coupling is not None and not is_touchstone(coupling):
+        inner["coupling"] = str(coupling)
+    wanted = [*(() if text is None else names_in(text)), *map(options.get, ROLES), *inner.values()]
+
+    with open_variables(path, [str(name) for name in wanted if name]) as variables:
+        formula = None if text is None else parse(text, partial(_constant, variables, path))
+        names, rules = _link_names(variables, formula, options, path), _rules(formula, options, Path(path))
+        links = {f"{role}={name}": ONE if name is None else variables[name] for role, name in names.items()}
+        others = {f"{role}={name}": variables[find_variable(variables, name, path)] for role, name in inner.items()}
+        _check_numeric(links | others, path)
+        chosen = plan(links, formula, axes, rules, transmitter_axis)
+        check_no_guess(links, chosen, formula, axes, rules, real)
+        arrays = {label: variable.read() for label, variable in (links | others).items()}
+
+    found = _stack({label: arrays[label] for label in links}, chosen, rules.uplink)
+    batch, elements = batch_of(found), found["F"].shape[-1]
+    surfaces = check_surfaces(options["surfaces"], elements)
+    sizes = [(surfaces[i], surfaces[j]) for i, j in (check_pair(pair, len(surfaces)) for pair in between)]
+    matrices = [
+        coupling_matrices(label, variable, arrays[label], axes, chosen, batch, elements, size)
+        for (label, variable), size in zip(others.items(), [*sizes, (elements, elements)], strict=False)
+    ]
+    found |= {"surfaces": surfaces, "between": dict(zip(between, matrices, strict=False))}
+    if "coupling" in inner:
+        found["coupling"] = matrices[-1]
+    _warn_if_unusual(path, [name for name in names.values() if name is not None], chosen, formula)
+
+    model = str(formula) if formula else f"{CONVENTIONS[chosen.convention]} ({chosen.convention})"
+    if "direct" not in names:
+        model = model.removeprefix("H + ") + ", direct link blocked"
+    lines = [f"model: {model}, a cascaded channel" if found["cascaded"] else f"model: {model}"]
+    for (role, name), part, ends in zip(names.items(), chosen.parts, _ENDS, strict=False):
+        if name is not None:
+            shape = variables[name].shape
+            lines.append(f"{role} = {name} {shape}: {' x '.join(part.meanings(shape, *ends)) or 'one number'}")
+    if len(surfaces) > 1:
+        lines.append(", ".join([f"surfaces of {list(surfaces)} elements", *[*others][: len(between)]]))
+    return found, lines
 
 
-def _number(variables: Variables, path: object, name: str) -> complex | None:
-    variable = variables[find_variable(variables, "constant", name, path, True)]
+def _constant(variables: Variables, path: object, name: str) -> complex | None:
+    variable = variables[find_variable(variables, name, path)]
     return complex(variable.read().item()) if variable.is_numeric and math.prod(variable.shape) == 1 else None
 
 
-def _between(given: Any) -> dict[Any, str]:
+def _check_between(given: Any) -> dict[Any, str]:
     if given is None or isinstance(given, Mapping):
         entries = [[*pair, name] if isinstance(pair, tuple) else None for pair, name in (given or {}).items()]
     else:
@@ -233,35 +236,158 @@ def _between(given: Any) -> dict[Any, str]:
     return between
 
 
-def _request(formula: Formula | None, options: dict[str, Any], path: Path) -> tuple[dict[str, str | None], Rules]:
-    """The name that is asked for in each role, and what is known of the layout."""
-    convention, axis = options["convention"], options["realisation_axis"]
+def _link_names(
+    variables: Variables, formula: Formula | None, options: dict[str, Any], path: object
+) -> dict[str, str | None]:
+    """Return the variable in each role. A blocked link is left out, and the empty side of a cascade is `None`."""
+    blocked = check_flag(options["blocked"], "blocked")
+    if formula is None:
+        if blocked and options["direct"] is not None:
+            raise ValueError(f"the direct link is declared blocked, and also named as {options['direct']!r}; give one")
+        roles = [role for role in ROLES if not (blocked and role == "direct")]
+        return {role: find_link(variables, role, options[role], path) for role in roles}
+    for name in (*ROLES, "convention", "blocked") if formula.direct else (*ROLES, "convention"):
+        if options[name]:
+            raise ValueError(f"link names the variables and how they enter, so {name} cannot go with it")
+    surface = formula.surface
+    if surface.conjugated or (surface.transposed and not formula.is_cascaded):
+        raise ValueError(
+            f"the link has {surface}, but every theta that you give or get is the matrix that stands in that place. So "
+            f"write Theta there, and take each theta for your {surface}. No rate changes"
+        )
+    names = {role: find_variable(variables, factor.name, path) for role, factor in formula.links.items()}
+    return {"to_receiver": None, "from_transmitter": None, **names}
+
+
+def _rules(formula: Formula | None, options: dict[str, Any], path: Path) -> Rules:
     for name, choices in (("convention", CONVENTIONS), ("realisation_axis", AXES)):
         if options[name] is not None:
             check_choice(options[name], name, choices)
-    if axis is not None and options["matrix_axes"] is not None:
+    if options["realisation_axis"] is not None and options["matrix_axes"] is not None:
         raise ValueError("matrix_axes makes all other axes the batch, so realisation_axis cannot go with it")
-    lenient = formula is not None or options["user_axis"] is not None
-    rules = Rules("forward" if formula else convention, axis, path.suffix.lower() == ".mat", lenient)
-    blocked = check_flag(options["blocked"], "blocked")
-    if formula:
-        for name in (*ROLES, "convention", *["blocked"] * (formula.direct is not None)):
-            if options[name]:
-                raise ValueError(f"link names the variables and how they enter, so {name} cannot go with it")
-        # The side of a cascaded channel that has no variable keeps its place, without a name.
-        sides: dict[str, str | None] = {"to_receiver": "", "from_transmitter": ""}
-        return sides | {role: factor.name for role, factor in formula.links.items()}, rules
-    asked = {role: options[role] for role in ROLES}
-    if blocked and (name := asked.pop("direct")) is not None:
-        raise ValueError(f"the direct link is declared blocked, and also named as {name!r}; give only one of the two")
-    return asked, rules
+    return Rules(
+        convention="forward" if formula else options["convention"],
+        axis=options["realisation_axis"],
+        matlab=path.suffix.lower() == ".mat",
+        lenient=formula is not None or options["user_axis"] is not None,
+        uplink=options["uplink"] and options["transmitter_axis"] is None,
+    )
 
 
-def _read(links: dict[str, Variable], path: str | os.PathLike[str]) -> list[np.ndarray]:
+def _check_numeric(links: dict[str, Variable], path: object) -> None:
+    """Check that the variables hold numbers, and that they fit in memory together."""
     require_memory(sum(math.prod(link.shape) for link in links.values()) * COMPLEX_BYTES, f"the channels in {path}")
-    arrays = [np.array("") if link.kind == "text" else link.read() for link in links.values()]
-    for label, array in zip(links, arrays, strict=True):
-        if array.dtype.kind not in "iufc" or array.size == 0:
-            hint = ". If that link is blocked, set input.blocked=true" if label.startswith("direct") else ""
-            raise ValueError(f"{label} in {path} is {'not numeric' if array.size else 'empty'}{hint}")
-    return arrays
+    for label, link in links.items():
+        if link.is_numeric and 0 not in link.shape:
+            continue
+        if link.kind != "text":
+            link.read()  # One that could not be listed says why.
+        hint = ". If that link is blocked, set input.blocked=true" if label.startswith("direct") else ""
+        raise ValueError(f"{label} in {path} is {'empty' if 0 in link.shape else 'not numeric'}{hint}")
+
+
+def _warn_if_unusual(path: object, names: list[str], chosen: ChannelAxes, formula: Formula | None) -> None:
+    if len(set(names)) < len(names):
+        warnings.warn(f"{path}: one variable, {max(names, key=names.count)}, is given for two links", stacklevel=4)
+    (nr, elements), (_, nt) = (part.matrix for part in chosen.parts[:2])
+    if formula and not (formula.direct or formula.is_cascaded) and elements == 1 < nr == nt:
+        warnings.warn(
+            f"{path}: the surface has one element, between {nr} antennas at each end. If it has {nr}, transpose both "
+            "links",
+            stacklevel=4,
+        )
+
+
+def _stack(arrays: dict[str, np.ndarray], chosen: ChannelAxes, uplink: bool) -> Links:
+    """The users share one link to the surface. Each has its own rows of the others, or in an uplink its own columns."""
+    labels, parts = list(arrays), list(chosen.parts)
+    links = [part.by_user(array) for part, array in zip(parts, arrays.values(), strict=True)]
+    missing = [part.stored.missing for part in parts[:2]]
+    if any(missing):
+        side = missing.index(False)
+        cascades = [each.swapaxes(-1, -2) for each in links[1]] if side else links[0]
+        # A cascade has the antennas of one end. Any users are at the other.
+        uplink = uplink if chosen.users and cascades[0].shape[-2] == 1 else not side
+        links[:2], parts[:2] = _split_cascades(labels[side], cascades, uplink), [parts[side]] * 2
+        uplink &= chosen.users > 0
+    else:
+        uplink = _is_uplink(labels, links, chosen, uplink)
+    if uplink and chosen.transmitters:
+        raise ValueError("with transmitter_axis the users receive, but their links from the transmitters differ")
+    links[1] = [each.conj().swapaxes(-1, -2) for each in links[1]]
+
+    def stack(label: str, part: LinkAxes, link: list[np.ndarray], axis: int | None) -> Any:
+        whole = link[0]
+        if chosen.users > 1 and axis:
+            require_memory(chosen.users * whole.size * COMPLEX_BYTES, f"{label} for {chosen.users} users")
+            whole = np.concatenate(link * (chosen.users // len(link)), axis)
+        flat = chosen.subcarriers and not part.subcarriers
+        return as_matrices(np.ascontiguousarray(whole[..., None, :, :] if flat else whole), label)
+
+    def shares(antennas: int, count: int) -> list[int] | None:
+        return [antennas // count] * count if count else None
+
+    F, G, *H = map(stack, labels, parts, links, (None, -2, -1) if uplink else (-2, None, -2))
+    return {
+        "H": H[0] if H else None,
+        "F": F,
+        "G": G,
+        "cascaded": any(missing),
+        "users": shares((G if uplink else F).shape[-2], chosen.users),
+        "transmitters": shares(G.shape[-2], chosen.transmitters),
+        "uplink": uplink,
+        "subcarriers": chosen.subcarriers > 0,
+    }
+
+
+def _is_uplink(labels: list[str], links: list[list[np.ndarray]], chosen: ChannelAxes, expected: bool) -> bool:
+    differ = [not all(np.array_equal(link[0], other, equal_nan=True) for other in link[1:]) for link in links[:2]]
+    if all(differ):
+        raise ValueError(f"{labels[0]} and {labels[1]} both differ between the users, who must share one of the two")
+    has_users = [part.users > 0 for part in chosen.parts[:2]]
+    return differ[1] if any(differ) else has_users[1] and (expected or not has_users[0])
+
+
+def _split_cascades(label: str, cascades: list[np.ndarray], uplink: bool) -> list[list[np.ndarray]]:
+    """Split the users' cascades `(..., antennas, M)` into each one's `F` and `G`, as they enter `F Θ G`."""
+    stacked = np.stack(cascades, -1).swapaxes(-2, -3)
+    if len(cascades) == 1:
+        shared, own = cascades[0], [np.ones((1, cascades[0].shape[-1]), np.float32)]
+    elif stacked.shape[-2] == 1:
+        shared, own = np.ones((1, cascades[0].shape[-1]), np.float32), cascades
+    else:
+        U, values, Vh = np.linalg.svd(as_matrices(stacked, label).numpy(), full_matrices=False)
+        if (values[..., 1] > _RANK_ONE * values[..., 0]).any():
+            raise ValueError(
+                f"the users of {label} do not share one link between the station and the surface: for an element, "
+                "their vectors must be multiples of each other. Estimates with noise are not, so read each user alone"
+            )
+        shared = U[..., 0].swapaxes(-1, -2)
+        own = [*np.moveaxis(values[..., :1] * Vh[..., 0, :], -1, 0)[..., None, :]]
+    F, G = ([shared], own) if uplink else (own, [shared])
+    return [F, [each.swapaxes(-1, -2) for each in G]]
+
+
+def sizes_in_words(channel: Channel) -> str:
+    count = channel.batch_shape.numel() // (channel.subcarriers or 1)
+    words = [f"{count} realisation{'' if count == 1 else 's'}"]
+    words += [f"Nr={channel.rx_antennas}", f"Nt={channel.tx_antennas}", f"M={channel.elements}"]
+    if channel.subcarriers:
+        words.append(f"{channel.subcarriers} subcarrier{'' if channel.subcarriers == 1 else 's'}")
+    if len(channel.batch_shape) > 1:
+        words.append(f"batch {tuple(channel.batch_shape)}")
+    if channel.frequencies is not None:
+        words.append(f"at {in_gigahertz(channel.frequencies)}")
+    if channel.users:
+        words.append(f"users={list(channel.users)}{', who transmit' if channel.uplink else ''}")
+    if channel.transmitters:
+        words.append(f"transmitters={list(channel.transmitters)}")
+    return ", ".join(words)
+
+
+def _print_summary(path: object, channel: Channel, lines: list[str]) -> None:
+    text = "\n  ".join([f"Read {path}: {sizes_in_words(channel)}", *lines])
+    try:
+        print(text)
+    except UnicodeEncodeError:
+        print(text.replace("Θ", "Theta").replace("ᴴ", "^H").encode("ascii", "replace").decode())

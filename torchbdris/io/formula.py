@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
-from torchbdris.io.cells import SUBSCRIPTS
+from torchbdris.io.arrays import SUBSCRIPTS
 
 _LONGEST, _DEEPEST = 500, 20
 # Letters that act as operators, and so end a name.
@@ -235,6 +235,12 @@ def _checked(text: str) -> str:
     if len(text) > _LONGEST:
         raise ValueError(f"the link is too long: it has {len(text)} characters, and may have {_LONGEST}")
     return text
+
+
+def is_name(text: str) -> bool:
+    """Whether a link can hold `text` as the name of a variable."""
+    token = _TOKENS.match(text)
+    return token is not None and token.lastgroup == "name" and token[0] == text
 
 
 def names_in(text: str) -> list[str]:

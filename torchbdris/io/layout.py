@@ -1,4 +1,9 @@
-"""Which axis of a file's arrays is which. A reading is taken only where the shapes allow no other."""
+"""Which axes of three arrays hold matrices that multiply, and which hold the realisations.
+
+Each array can be read as a batch of matrices in a few ways: with the batch first or last, and with or without axes of
+length 1 that were lost on saving. Of the combinations that form a link, those that assume the least are kept. One is
+taken only where it is alone.
+"""
 
 from collections.abc import Iterator
 from itertools import product
@@ -44,7 +49,11 @@ class Rules(NamedTuple):
     uplink: bool = False
 
 
-class NoFit(ValueError):
+class UnknownAxes(ValueError):
+    """The shapes do not say what each axis counts. Naming some axes may."""
+
+
+class NoFit(UnknownAxes):
     """The shapes allow no reading."""
 
 
@@ -184,4 +193,4 @@ def find_layout(stored: dict[str, Stored], rules: Rules, formula: str | None = N
         if fixes
         else "Save them with all their axes"
     )
-    raise ValueError(f"the shapes allow {len(found)} readings: {shapes}. {advice}")
+    raise UnknownAxes(f"the shapes allow {len(found)} readings: {shapes}. {advice}")

@@ -1,42 +1,47 @@
 """Links and couplings from the S-parameters in a file."""
 
 import os
+import warnings
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, as_matrices
 from torchbdris.data.units import USUAL_IMPEDANCE, in_gigahertz
-from torchbdris.io.references import made_passive
 from torchbdris.io.touchstone import is_touchstone, read_touchstone
 
 Path = str | os.PathLike[str]
+# The arguments of `Channel`.
+Links = dict[str, Any]
+
+# With six digits, the angle of an entry in degrees or its size in decibels is off by up to this share.
+_ROUNDING = 1e-5
+# The least that is taken off a gain which rounding has raised to 1. Six digits resolve no smaller loss.
+_LEAST_LOSS = 1e-6
+# `Channel` accepts every gain below this.
+_PASSIVE = 1 - 2e-10
 
 
-def whole_link(path: Path, transmit: Any, receive: Any, frequency: Any) -> tuple[Channel, str]:
-    """The link among the ports of a Touchstone file, and what was read, in words."""
+def whole_link(path: Path, transmit: Any, receive: Any, frequency: Any) -> tuple[Links, list[str]]:
+    """Return the link among the ports of a Touchstone file, and lines that say what was read."""
     sweep = read_touchstone(path).at(frequency, path)
     count = sweep.S.shape[-1]
-    T, R = _ports(transmit, "transmit", count, path), _ports(receive, "receive", count, path)
+    T, R = _check_ports(transmit, "transmit", count, path), _check_ports(receive, "receive", count, path)
     if len({*T, *R}) < len(T + R):
         raise ValueError(f"port {max(T + R, key=(T + R).count) + 1} is listed twice in transmit and receive")
     I = [port for port in range(count) if port not in T + R]
     if not I:
         raise ValueError(f"transmit and receive take all {count} ports of {path}, which leaves none for the surface")
     H, F, Gh, S = (sweep.S[..., rows, :][..., columns] for rows, columns in ((R, T), (R, I), (I, T), (I, I)))
-    G = Gh.conj().swapaxes(-1, -2)
-    channel = _channel(path, H, F, G, _coupling(S, path), frequencies=sweep.frequencies, impedance=USUAL_IMPEDANCE)
-    return channel, (
-        f"Read {path}: Nr={len(R)}, Nt={len(T)}, M={len(I)}, {_band(channel)}\n  {sweep.stored}\n"
-        f"  transmit {[port + 1 for port in T]}, receive {[port + 1 for port in R]}; the other ports are the surface"
-    )
+    links = {"H": H, "F": F, "G": Gh.conj().swapaxes(-1, -2), "coupling": _passive_coupling(S, path)}
+    ends = f"transmit {[port + 1 for port in T]}, receive {[port + 1 for port in R]}; the other ports are the surface"
+    return links | {"frequencies": sweep.frequencies, "impedance": USUAL_IMPEDANCE}, [sweep.stored, ends]
 
 
-def _ports(given: Any, name: str, count: int, path: Path) -> list[int]:
-    """Counted from 0."""
+def _check_ports(given: Any, name: str, count: int, path: Path) -> list[int]:
+    """Return the ports, counted from 0."""
     if given is None:
         raise ValueError(
             f"{path} holds {count} ports, so say which transmit and which receive, as in input.transmit=[1,2] "
@@ -48,55 +53,61 @@ def _ports(given: Any, name: str, count: int, path: Path) -> list[int]:
     return [int(port) - 1 for port in ports]
 
 
-def completed(
-    channel: Channel, path: Path, source: Any, S: Any, frequency: Any, **keywords: Any
-) -> tuple[Channel, str]:
-    """Return `channel` from `path`, at `frequency`, with the coupling `S` or that in the Touchstone file `source`."""
-    sweep, links, lines = None, [channel.H, channel.F, channel.G], []
+def batch_of(links: Links) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(links[name].shape[:-2] for name in "HFG" if links[name] is not None))
+
+
+def add_coupling(links: Links, path: Path, source: Any, frequency: Any) -> list[str]:
+    """Give the `links` from `path` their `frequency`, and their coupling if `source` is a Touchstone file.
+
+    Returns:
+        Lines that say what was added.
+    """
+    sweep, elements, batch = None, links["F"].shape[-1], batch_of(links)
     if is_touchstone(source):
         sweep = read_touchstone(source)
         only = sweep.frequencies[0] if len(sweep.S) == 1 else None
         sweep = sweep.at(only if frequency is None else frequency, source)
-        frequency, S = sweep.frequencies, sweep.S
-        if S.shape[-1] != channel.elements:
-            raise ValueError(f"{source} has {S.shape[-1]} ports, but the channel has M={channel.elements} elements")
+        frequency, links["coupling"], links["impedance"] = sweep.frequencies, sweep.S, USUAL_IMPEDANCE
+        if sweep.S.shape[-1] != elements:
+            raise ValueError(f"{source} has {sweep.S.shape[-1]} ports, but the channel has M={elements} elements")
     if frequency is not None:
-        frequency = as_hertz(frequency, "frequency", channel.device)
-        if frequency.ndim and channel.batch_shape[-1:] not in ((), frequency.shape):
+        links["frequencies"] = hertz = as_hertz(frequency, "frequency", links["F"].device)
+        if hertz.ndim and batch[-1:] not in ((), hertz.shape):
             raise ValueError(
-                f"there are {frequency.numel()} frequencies, at {in_gigahertz(frequency)}, but {path} has the batch "
-                f"{tuple(channel.batch_shape)}. Set frequency to one, or to one for each entry of its last axis"
+                f"there are {hertz.numel()} frequencies, at {in_gigahertz(hertz)}, but {path} has the batch {batch}. "
+                "Set frequency to one, or to one for each entry of its last axis"
             )
-    if S is not None:
-        S = _coupling(S, source)
-        lines.append(f"coupling = {source} {S.shape}")
+    if source is None:
+        return []
+    links["coupling"] = S = _passive_coupling(links["coupling"], source)
+    lines = [f"coupling = {source} {S.shape}"]
     if sweep and not sweep.references.are_usual:
-        if keywords["between"]:
+        if links["between"]:
             raise ValueError(
                 f"{source} is for {sweep.references}, and links between surfaces cannot be renormalised with it, since "
                 "they need not stay one-way. Export all of them for 50 ohms"
             )
-        links = [*map(torch.from_numpy, sweep.references.links(S, *(link.numpy() for link in links)))]
+        H, F, G = (np.zeros(()) if links[name] is None else links[name].numpy() for name in "HFG")
+        links.update(zip("HFG", map(torch.from_numpy, sweep.references.links(S, H, F, G)), strict=True))
         lines.append(f"the links were taken to be for its {sweep.references} too, and renormalised with it to 50")
-    keywords |= {"impedance": USUAL_IMPEDANCE if sweep else None, "cascaded": channel.cascaded}
-    channel = _channel(source or path, *links, S, frequencies=frequency, **keywords)._with(**channel._system._asdict())
-    lines += [] if frequency is None else [_band(channel)]
-    return channel, "".join(f"\n  {line}" for line in lines)
+    return lines
 
 
-def _coupling(S: np.ndarray, source: object) -> np.ndarray:
+def _passive_coupling(S: np.ndarray, source: object) -> np.ndarray:
+    """Return `S`, less any gain that rounding to six digits explains. A larger gain stays, for `Channel` to refuse."""
     S = as_matrices(S, f"coupling={source}").numpy()
-    return made_passive(S, source) if S.dtype == complex else S
-
-
-def _channel(source: object, *matrices: Any, **keywords: Any) -> Channel:
-    try:
-        return Channel(*matrices, **keywords)
-    except ValueError as error:
-        raise type(error)(f"in {source}, {error}") from None
-
-
-def _band(channel: Channel) -> str:
-    assert channel.frequencies is not None
-    swept = f", with {channel.frequencies.numel()} frequencies on the last batch axis" * bool(channel.frequencies.ndim)
-    return f"at {in_gigahertz(channel.frequencies)}{swept}"
+    if S.dtype != complex:
+        return S
+    gains, ports = np.linalg.norm(S, 2, axis=(-2, -1), keepdims=True), S.shape[-1]
+    if not _PASSIVE < gains.max() < 1 + _ROUNDING * (ports**0.5 + ports / 10):
+        return S
+    # The excess shows how large the errors are. A mode that seems to lose less than that would turn them into gain.
+    limits = 1 - np.maximum(2 * (gains - 1), _LEAST_LOSS)
+    U, values, Vh = np.linalg.svd(S)
+    warnings.warn(
+        f"the coupling in {source} has a largest singular value of {gains.max():.8f}, which rounding explains. It was "
+        f"lowered to {limits.min():.8f}. A design that relies on such nearly lossless modes needs more digits",
+        stacklevel=2,
+    )
+    return np.where(gains > _PASSIVE, (U * np.minimum(values[..., None, :], limits)) @ Vh, S)

@@ -1,4 +1,8 @@
-"""Touchstone files, as field solvers, network analysers and circuit simulators exchange them."""
+"""Touchstone files, as field solvers, network analysers and circuit simulators exchange them.
+
+A file may hold S, Y or Z parameters, for any reference impedances. All become a `Sweep` of S-parameters for 50 Ω, which
+is what everything else works with. scikit-rf parses the numbers. The options and the comments are read here.
+"""
 
 import importlib
 import io
@@ -13,17 +17,135 @@ import torch
 from torchbdris.data.checks import as_hertz
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution, reference_impedance
-from torchbdris.data.units import USUAL_FREQUENCY, in_gigahertz
-from torchbdris.io.references import References, from_immittances
+from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
 from torchbdris.io.safety import UnreadableFile, atomic, check_readable, check_writable, read_text, reading
-from torchbdris.io.touchstone_text import Text
 
 _SUFFIX = re.compile(r".*\.([syz]\d+p|ts)", re.IGNORECASE | re.DOTALL)
 _OPTION_LINE = re.compile(r"^#(.*)", re.MULTILINE)
 _OPTIONS = {"unit": ("ghz", "mhz", "khz", "hz"), "parameter": ("s", "y", "z", "g", "h"), "format": ("ma", "db", "ri")}
 _TRIANGLE = re.compile(r"^\[matrix format\] (lower|upper)", re.IGNORECASE | re.MULTILINE)
+_INFORMATION = re.compile(r"^\[begin information\].*?^\[end information\]", re.IGNORECASE | re.MULTILINE | re.DOTALL)
+_END = re.compile(r"^\[end\].*", re.IGNORECASE | re.MULTILINE | re.DOTALL)
+_NUMBER = r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf)"
+_NUMBERS = re.compile(rf"\s*{_NUMBER}(?:\s+{_NUMBER})*\s*", re.IGNORECASE | re.ASCII)
+_IMPEDANCES = "port impedance"
+_NOT_RENORMALISED = "data is not renormalized"
+_PORT_NAME = re.compile(r"^\s*Port\s*\[?(\d{1,6})\]?\s*[=:]\s*(.*\S)")
+_WAVES = re.compile(r"S-parameter uses the (power|pseudo|traveling) definition")
 # The lines are held in several forms, and the parser holds each number as a Python object.
 _BYTES_PER_LETTER = 16
+
+
+class References(NamedTuple):
+    """The reference impedances `(..., ports)` of a file, and whether its waves are `power`, `pseudo` or `traveling`."""
+
+    impedances: np.ndarray
+    waves: str = "power"
+
+    @property
+    def are_usual(self) -> bool:
+        return bool((self.impedances == USUAL_IMPEDANCE).all())
+
+    @property
+    def usable(self) -> np.ndarray:
+        """Which of them define waves that carry power. That of a waveguide below its cut-off is imaginary."""
+        return np.isfinite(self.impedances) & (self.impedances.real > 0)
+
+    def at(self, index: np.ndarray | slice) -> "References":
+        """Return those at some of the frequencies."""
+        return self._replace(impedances=self.impedances[index])
+
+    def __str__(self) -> str:
+        ends = self.impedances.real.min(), self.impedances.real.max()
+        return " to ".join(dict.fromkeys(f"{x:.4g}" for x in ends)) + " ohms"
+
+    def _mixing(self) -> list[np.ndarray]:
+        """Return rows `p, q, r, s`: for waves `a` in and `b` out at 50 Ω, the file has `pa + qb` and `ra + sb`."""
+        z, root = self.impedances[..., None, :], USUAL_IMPEDANCE**0.5
+        # The incoming wave is k (v + z i), and the outgoing one k (v − z i), with z* for power waves.
+        k = {"traveling": z**-0.5, "pseudo": z.real**0.5 / abs(z), "power": z.real**-0.5}[self.waves] / 2
+        back = z.conj() if self.waves == "power" else z
+        return [k * (root + each / root) for each in (z, -z, -back, back)]
+
+    def scattering(self, S: np.ndarray) -> np.ndarray:
+        """Return `S` for 50 Ω."""
+        (p, q, r, s), I = self._mixing(), np.eye(S.shape[-1])
+        return S if self.are_usual else np.linalg.solve(I * s - S * q, S * p - I * r)
+
+    def links(self, S: np.ndarray, H: np.ndarray, F: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return `H`, `F` and `G` for 50 Ω at the surface, from those for these references. `S` is for 50 Ω already."""
+        (p, q, r, s), I = self._mixing(), np.eye(S.shape[-1])
+        # With nothing sent in at 50 Ω, the file's waves are qb and sb. This inverts the equation that ties them.
+        Gh = ((I * p + S * q) / (p * s - q * r)) @ G.conj().swapaxes(-1, -2)
+        return H + (F * q) @ Gh, F * p + (F * q) @ S, Gh.conj().swapaxes(-1, -2)
+
+
+def _from_immittances(kind: str, X: np.ndarray) -> np.ndarray:
+    """The S-parameters for 50 Ω of impedances `Z`, in ohms, or admittances `Y`, in siemens."""
+    I = np.eye(X.shape[-1])
+    A, B = (I, X) if kind == "Z" else (X, I)
+    return np.linalg.solve(B + USUAL_IMPEDANCE * A, B - USUAL_IMPEDANCE * A)
+
+
+class _Text(NamedTuple):
+    """A file's lines, each cut at its first `!`."""
+
+    data: list[str]
+    comments: list[str]
+
+    @classmethod
+    def of(cls, text: str) -> "_Text":
+        lines = [line.partition("!") for line in io.StringIO(text, newline=None)]
+        return cls([data.strip() for data, _, _ in lines], [comment.strip() for _, _, comment in lines])
+
+    def without_comments(self) -> str:
+        """Return the text without comments, blank lines, the information block, and whatever follows `[End]`."""
+        text = _END.sub("", _INFORMATION.sub("", "\n".join(self.data)))
+        return "".join(" ".join(line.replace("]", "] ").split()) + "\n" for line in text.split("\n") if line.strip())
+
+    def port_names(self, ports: int) -> list[str]:
+        """Return the names from comments such as `! Port[1] = feed`. They are only shown."""
+        names = {int(match[1]): match[2] for comment in self.comments if (match := _PORT_NAME.match(comment))}
+        found = [names.get(port + 1, "") for port in range(ports)]
+        return found if any(found) else []
+
+    def port_impedances(self, stated: np.ndarray, path: object) -> tuple[np.ndarray, str] | None:
+        """The references `(frequencies, ports)` and the kind of waves, where HFSS has left its data as they came.
+
+        It then writes `! Port Impedance` and a complex number for each port, or a matrix of them, after the data of
+        every frequency. A comment with fewer numbers, or in another place, is no data. Blocks at only some frequencies
+        are refused, unless they repeat the references that the file has `stated` anyway.
+        """
+        frequencies, ports = stated.shape
+        comments = self._impedance_comments()
+        blocks = [block for block in comments if len(block) >= 2 * ports]
+        whole = [np.array(block).view(complex) for block in blocks if len(block) in (2 * ports, 2 * ports**2)]
+        values = np.array([row if len(row) == ports else row[:: ports + 1] for row in whole])
+        if len(whole) == len(blocks) == frequencies:
+            return values, next((match[1] for each in self.comments if (match := _WAVES.search(each))), "traveling")
+        contradicted = len(whole) < len(blocks) or any((row != stated[0]).any() for row in values)
+        if contradicted or (comments and _NOT_RENORMALISED in map(str.lower, self.comments)):
+            raise UnreadableFile(
+                f"{path} has {len(whole)} whole `! Port Impedance` blocks for {frequencies} frequencies and {ports} "
+                "ports, so its references are not known. Export it again, or delete those lines if the option line "
+                "gives the reference"
+            )
+        return None
+
+    def _impedance_comments(self) -> list[list[float]]:
+        """The numbers of each `! Port Impedance` comment that follows data, with those on the lines below it."""
+        blocks: list[list[float]] = []
+        after_data = within = False
+        for data, comment in zip(self.data, self.comments, strict=True):
+            if data:
+                after_data, within = data[0] not in "#[", False
+            elif comment.lower().startswith(_IMPEDANCES):
+                within = after_data and _NUMBERS.fullmatch(numbers := comment[len(_IMPEDANCES) :]) is not None
+                if within:
+                    blocks.append([*map(float, numbers.split())])
+            elif within := within and _NUMBERS.fullmatch(comment) is not None:
+                blocks[-1] += map(float, comment.split())
+        return blocks
 
 
 class Sweep(NamedTuple):
@@ -103,9 +225,9 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
     parser, file = _scikit_rf("skrf.io.touchstone").Touchstone, check_readable(path)
     require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
     with reading(file, "a Touchstone file"):
-        whole = Text.of(read_text(file))
+        whole = _Text.of(read_text(file))
         text = whole.without_comments()
-        options, resistances = _options(text, file)
+        options, resistances = _parse_options(text, file)
         text = _OPTION_LINE.sub(f"# {options['unit']} s {options['format']} r {' '.join(resistances)} ", text, 1)
         # A triangle has no order, and the parser would transpose it before it has filled the other half.
         stream = io.StringIO(text.replace("21_12", "12_21") if _TRIANGLE.search(text) else text)
@@ -120,7 +242,7 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
         references = References(*commented or [parsed.z0.astype(complex)])
         usable = np.flatnonzero(references.usable.all(-1))
         S, known = np.full(matrices.shape, np.nan, complex), references.at(usable)
-        S[usable] = known.scattering(matrices[usable]) if kind == "S" else from_immittances(kind, matrices[usable])
+        S[usable] = known.scattering(matrices[usable]) if kind == "S" else _from_immittances(kind, matrices[usable])
     sweep = Sweep(parsed.f, S, "", whole.port_names(parsed.rank), references)
     if not usable.size:
         sweep.check_references(file)
@@ -129,7 +251,7 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
     return sweep._replace(stored=stored)
 
 
-def _options(text: str, path: Path) -> tuple[dict[str, str], list[str]]:
+def _parse_options(text: str, path: Path) -> tuple[dict[str, str], list[str]]:
     """Parse the option line, whose options may come in any order or be left out, and its reference resistances."""
     if (line := _OPTION_LINE.search(text)) is None:
         raise UnreadableFile(f"{path} is not a Touchstone file: it has no option line, such as '# GHz S MA R 50'")

@@ -1,4 +1,8 @@
-"""The named arrays in a file of any supported kind, or in a folder, listed without reading them."""
+"""The named arrays in a file of any supported kind, or in a folder, listed without reading them.
+
+NumPy's, PyTorch's and HDF5 files are listed here, and MATLAB's v7.3 files are HDF5. `matlab.py` lists its older files,
+and `delimited.py` CSV files. A variable that cannot be read stops only the reader who needs it.
+"""
 
 import math
 import os
@@ -20,21 +24,22 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.io.arrays import (
     EMPTY,
     ENTRIES,
+    ROLES,
     Variable,
     Variables,
     densified,
     indexed,
+    joined,
     kind_of,
     nested,
     pairs,
+    spelled,
     unreadable,
+    with_entries,
     with_pairs,
 )
-from torchbdris.io.cells import with_entries
 from torchbdris.io.delimited import Dialect, csv_variables, folder_dialect
-from torchbdris.io.hdf5 import hdf5_variables
-from torchbdris.io.mat5 import mat5_variables
-from torchbdris.io.names import ROLES, spelled
+from torchbdris.io.matlab import DEEPEST, mat5_variables
 from torchbdris.io.safety import UnreadableFile, check_readable, load_tensors, reading
 
 SUFFIXES = (".npz", ".npy", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".hdf", ".csv")
@@ -61,7 +66,7 @@ def _from_folder(folder: Path, stack: ExitStack, wanted: list[str]) -> Variables
     taken = {file.stem for file in binary}
     tables = [file for file in files if file.suffix.lower() == ".csv" and file.stem not in taken]
     halves = pairs({file.stem: EMPTY for file in tables})
-    dialect = cache(lambda: folder_dialect(tables, _links(tables, halves, wanted)))
+    dialect = cache(lambda: folder_dialect(tables, _link_files(tables, halves, wanted)))
     children: dict[str, Variables] = {}
     for file in binary + tables:
         try:
@@ -85,7 +90,7 @@ def _from_folder(folder: Path, stack: ExitStack, wanted: list[str]) -> Variables
     return variables | {name: each for name, each in broken.items() if name not in variables}
 
 
-def _links(files: list[Path], halves: dict[str, tuple[str, str]], wanted: list[str]) -> set[Path]:
+def _link_files(files: list[Path], halves: dict[str, tuple[str, str]], wanted: list[str]) -> set[Path]:
     """The files that hold a variable, or half of one, which is `wanted` or has a link's default name."""
     names = {spelled(name).lower() for group in (wanted, *ROLES.values()) for name in group}
     wholes = {stem: name for name, stems in halves.items() for stem in stems}
@@ -128,7 +133,7 @@ def _from_file(file: Path, stack: ExitStack, dialect: Callable[[], Dialect] = Di
         elif suffix == ".mat" and not h5py.is_hdf5(file):
             found = _from_mat(file, stack)
         else:
-            found = hdf5_variables(stack.enter_context(h5py.File(file, "r")))
+            found = _from_hdf5(stack.enter_context(h5py.File(file, "r")))
     return finished(found)
 
 
@@ -180,3 +185,63 @@ def _tensor_to_array(tensor: torch.Tensor) -> np.ndarray:
     """A copy, since the tensor may be mapped from its file."""
     wider = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}.get(tensor.dtype, tensor.dtype)
     return tensor.to_dense().to(wider, copy=True).numpy(force=True)
+
+
+def _from_hdf5(node: Any, above: tuple[Any, ...] = ()) -> Variables:
+    """MATLAB and Octave store arrays with their axes reversed, and mark them. Other arrays are read as they are."""
+    if len(above) > DEEPEST or node in above:
+        return {}
+    try:
+        return _from_node(node, (*above, node))
+    except (ValueError, KeyError, TypeError, OSError) as error:
+        return unreadable("unreadable", error)
+
+
+def _from_node(node: Any, above: tuple[Any, ...]) -> Variables:
+    if "MATLAB_object_decode" in node.attrs:
+        return unreadable("object", "it is a MATLAB object, and not numeric")
+    if isinstance(node, h5py.Group):
+        local = [name for name in node if not isinstance(node.get(name, getlink=True), h5py.ExternalLink)]
+        if "OCTAVE_NEW_FORMAT" in node.attrs:
+            return _from_hdf5(node["value"], above) if "value" in local else {}
+        children = {name: _from_hdf5(node[name], above) for name in local if name[0] != "#" and name in node}
+        if "MATLAB_sparse" in node.attrs:
+            return _from_sparse(int(node.attrs["MATLAB_sparse"]), children)
+        return nested(children)
+    if not isinstance(node, h5py.Dataset) or node.shape is None or node.external or node.is_virtual:
+        return {}
+    if node.attrs.get("MATLAB_empty", 0):
+        return {"": EMPTY}
+    if h5py.check_ref_dtype(node.dtype):
+        require_memory(node.size * 1024, f"reading the cell array {node.name}")
+        references = node[()].T
+        cells = [_from_hdf5(node.file[item], above) if item else {} for item in references.flat]
+        return indexed(cells, references.shape)
+    reverse = "MATLAB_class" in node.attrs or "OCTAVE_NEW_FORMAT" in node.parent.attrs
+    parts = {name.lower()[0]: name for name in node.dtype.names or ()}
+    is_text, is_pair = node.attrs.get("MATLAB_class") == b"char", parts.keys() == {"r", "i"}
+
+    def read() -> np.ndarray:
+        require_memory(node.size * node.dtype.itemsize, f"reading {node.name}")
+        array = np.asarray(node[()])
+        if is_text:
+            return np.array(array.astype("<u2").tobytes().decode("utf-16-le", "replace"))
+        array = joined(array[parts["r"]], array[parts["i"]]) if is_pair else array
+        return array.T if reverse else array
+
+    kind = "text" if is_text else f"complex{max(64, 8 * node.dtype.itemsize)}" if is_pair else kind_of(node.dtype)
+    return {"": Variable(node.shape[::-1] if reverse else node.shape, read, kind)}
+
+
+def _from_sparse(rows: int, parts: dict[str, Variables]) -> Variables:
+    """Compressed columns. A matrix of zeros has `jc` alone."""
+    starts = parts["jc"][""]
+    shape = (rows, int(np.prod(starts.shape)) - 1)
+    if "data" not in parts:
+        return {"": Variable(shape, lambda: np.zeros(shape), "float64")}
+
+    def read() -> np.ndarray:
+        data, indices, columns = (parts[name][""].read().ravel() for name in ("data", "ir", "jc"))
+        return densified(scipy.sparse.csc_array((data, indices.astype(np.int64), columns.astype(np.int64)), shape))
+
+    return {"": Variable(shape, read, parts["data"][""].kind)}
