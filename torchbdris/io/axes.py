@@ -2,7 +2,7 @@
 
 A user names the axes of the transmitters, the users, the subcarriers, and the real and imaginary parts. Not every link
 has each of them, so `plan` tries which do. It sets those axes aside, and `layout.py` finds the matrices and the
-realisations in the rest. `check_no_guess` then refuses a plan that fits only by an assumption.
+realisations in the rest. A plan that fits only by an assumption is refused.
 """
 
 import contextlib
@@ -141,6 +141,13 @@ def plan(
     """
     if transmitter_axis is not None:
         return _plan_transmitters(links, formula, axes, rules, transmitter_axis)
+    chosen = _plan_restored(links, formula, axes, rules)
+    _check_no_guess(links, chosen, formula, axes, rules)
+    return chosen
+
+
+def _plan_restored(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> ChannelAxes:
+    """Try first the shapes that links with one antenna at each end had before they lost an axis."""
     for shapes, flipped in _one_antenna_shapes(list(links.values()), axes, rules) if formula else ():
         restored = {label: x._replace(shape=shape) for (label, x), shape in zip(links.items(), shapes, strict=True)}
         with contextlib.suppress(NoFit):
@@ -417,14 +424,14 @@ def coupling_matrices(
     return part._replace(fit=fit._replace(batch=placed)).by_user(array)[0]
 
 
-def check_no_guess(
-    links: dict[str, Variable], chosen: ChannelAxes, formula: Formula | None, axes: Axes, rules: Rules, real: bool
+def _check_no_guess(
+    links: dict[str, Variable], chosen: ChannelAxes, formula: Formula | None, axes: Axes, rules: Rules
 ) -> None:
-    """Refuse a plan that fits the shapes but is a guess, and say what settles it. `real` rules out a complex axis."""
+    """Refuse a plan that fits the shapes but is a guess, and say what settles it."""
     parts = dict(zip(links, chosen.parts, strict=True))
     twos = [label for label, part in parts.items() if 2 in part.fit.batch[links[label].cells :]]
     counted = rules.axis is not None and all(len(parts[label].fit.batch) == 1 for label in twos)
-    if twos and not (real or counted) and all(links[label].is_real and not parts[label].split for label in twos):
+    if twos and not (rules.real or counted) and all(links[label].is_real and not parts[label].split for label in twos):
         raise UnknownAxes(
             f"an axis of length 2 in {', '.join(twos)} may hold the real and imaginary parts. "
             "If so, name it with complex_axis. If these are two real realisations, set complex_axis=none"

@@ -21,7 +21,7 @@ from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
 from torchbdris.data.units import in_gigahertz
 from torchbdris.io.arrays import ROLES, Variable, Variables, find_link, find_variable
-from torchbdris.io.axes import ONE, Axes, ChannelAxes, LinkAxes, check_no_guess, coupling_matrices, plan
+from torchbdris.io.axes import ONE, Axes, ChannelAxes, LinkAxes, coupling_matrices, plan
 from torchbdris.io.formula import Formula, names_in, parse
 from torchbdris.io.layout import AXES, CONVENTIONS, Rules
 from torchbdris.io.ports import Links, add_coupling, batch_of, whole_link
@@ -173,9 +173,8 @@ def _read_variables(path: str | os.PathLike[str], options: dict[str, Any]) -> tu
         raise ValueError(f"coupling names a variable or a Touchstone file; got {type(coupling).__name__}")
     if transmitter_axis is not None:
         check_integer(transmitter_axis, "transmitter_axis", -32)
-    between, real = _check_between(options["between"]), options["complex_axis"] == "none"
-    axes = Axes(*(options[name] for name in Axes._fields))
-    axes = (axes._replace(complex_axis=None) if real else axes).check()
+    between, axes = _check_between(options["between"]), Axes(*(options[name] for name in Axes._fields))
+    axes = (axes._replace(complex_axis=None) if axes.complex_axis == "none" else axes).check()
     # The matrices that carry waves from element to element, by their labels.
     inner = {f"between{list(pair)}": name for pair, name in between.items()}
     if coupling is not None and not is_touchstone(coupling):
@@ -189,7 +188,6 @@ def _read_variables(path: str | os.PathLike[str], options: dict[str, Any]) -> tu
         others = {f"{role}={name}": variables[find_variable(variables, name, path)] for role, name in inner.items()}
         _check_numeric(links | others, path)
         chosen = plan(links, formula, axes, rules, transmitter_axis)
-        check_no_guess(links, chosen, formula, axes, rules, real)
         arrays = {label: variable.read() for label, variable in (links | others).items()}
 
     found = _stack({label: arrays[label] for label in links}, chosen, rules.uplink)
@@ -271,6 +269,7 @@ def _rules(formula: Formula | None, options: dict[str, Any], path: Path) -> Rule
         matlab=path.suffix.lower() == ".mat",
         lenient=formula is not None or options["user_axis"] is not None,
         uplink=options["uplink"] and options["transmitter_axis"] is None,
+        real=options["complex_axis"] == "none",
     )
 
 

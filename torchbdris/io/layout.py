@@ -40,6 +40,7 @@ class Rules(NamedTuple):
         lenient: whether a vector may be a row or a column, and each array may have its realisations on its own side.
             Then the reading in which most links vary is taken. A formula allows this, as it settles the conjugates.
         uplink: whether the users are expected to transmit, where the shapes allow both.
+        real: whether real arrays are known to be real channels, so that no axis of length 2 holds an imaginary part.
     """
 
     convention: str | None = None
@@ -47,6 +48,7 @@ class Rules(NamedTuple):
     matlab: bool = False
     lenient: bool = False
     uplink: bool = False
+    real: bool = False
 
 
 class UnknownAxes(ValueError):
@@ -138,7 +140,7 @@ def _cost(
 
 def layouts(stored: list[Stored], rules: Rules) -> list[AxisLayout]:
     """The consistent readings that assume the fewest lost axes. MATLAB always drops trailing ones, so those pass."""
-    convention, axis, matlab, lenient, _ = rules
+    convention, axis, matlab, lenient, *_ = rules
     # With plain matrices alone, a lost axis would explain away a mistake such as a transposed link.
     may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
     best: dict[tuple[str, tuple[MatrixBatch, ...]], tuple[tuple[int, ...], AxisLayout]] = {}
