@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchbdris as tb
-from torchbdris.scenarios.dipoles import impedances
+from torchbdris.scenarios.elements import impedances
 
 WAVELENGTH = 299_792_458 / 2.4e9
 SIGHT = {"geometry": "exact", "reference_gain_db": None, "rice_factor": np.inf, "blocked": True}

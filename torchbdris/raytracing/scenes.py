@@ -1,14 +1,20 @@
-"""Sionna's scenes: loading one, borrowing it, and cutting it open for a map."""
+"""All that touches Sionna RT: loading a scene, borrowing it, finding its rays, and cutting it open for a map.
+
+Sionna finds each ray and its gain. Its delays are in single precision, which is too coarse for the phase of a long or
+short-waved link, so the rays are straightened out here, and their lengths measured again.
+"""
 
 import importlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchbdris.data.checks import suggestion
 from torchbdris.io.safety import UnreadableFile, check_readable, reading
@@ -84,6 +90,54 @@ def temporary_view(scene: Any, frequency: float) -> Iterator[Any]:
             scene.frequency = before[0]
             for material, pair in zip(materials, constants, strict=True):
                 material.relative_permittivity, material.conductivity = pair
+
+
+class Rays(NamedTuple):
+    """The P rays from a source to a target, straightened out: each comes in one line from an image of the source.
+
+    Attributes:
+        gains: `(P,)`, without the phase of the delay.
+        lines: from that image to the target, `(P, 3)`.
+        mirrors: from an offset at the source to that at its image, `(P, 3, 3)`.
+    """
+
+    gains: Tensor
+    lines: Tensor
+    mirrors: Tensor
+
+
+def find_rays(scene: Any, source: Tensor, targets: Tensor, options: Mapping[str, Any]) -> Iterator[Rays]:
+    rt = sionna()
+    scene.transmitters = {"source": rt.Transmitter("source", source.tolist())}
+    scene.receivers = {str(index): rt.Receiver(str(index), point) for index, point in enumerate(targets.tolist())}
+    paths = rt.PathSolver()(scene, **options)
+    count, most = len(targets), paths.valid.shape[-1]
+    if not most:
+        nothing = source.new_zeros(0, 3, 3)
+        yield from [Rays(nothing[:, 0, 0], nothing[:, 0], nothing)] * count
+        return
+
+    def read(tensor: Any, *shape: int) -> Tensor:
+        return torch.from_numpy(np.array(tensor.numpy(), float).reshape(shape))
+
+    gains = torch.complex(*(read(part, count, most) for part in paths.a))
+    kinds, vertices = read(paths.interactions, -1, count, most, 1), read(paths.vertices, -1, count, most, 3)
+    ends = targets[:, None].expand(-1, most, -1)
+    turns = (kinds != rt.InteractionType.NONE) & (kinds != rt.InteractionType.REFRACTION)
+    # Backwards from the target, each turn mirrors what lies before it. For an edge or a rough wall, that is right to
+    # first order in the offsets.
+    mirrors = torch.eye(3, dtype=torch.float64, device="cpu").expand(count, most, 3, 3)
+    lines, heading = torch.zeros_like(ends), None
+    for point, turn in [*zip(vertices.flip(0), turns.flip(0), strict=True), (source, torch.ones_like(turns[0]))]:
+        segment = torch.where(turn, ends - point, 0)
+        ends = torch.where(turn, point, ends)
+        direction = torch.nn.functional.normalize(segment, dim=-1, eps=1e-30)
+        heading = direction if heading is None else torch.where(heading.any(-1, keepdim=True), heading, direction)
+        normal = torch.nn.functional.normalize(torch.where(turn, direction - heading, 0), dim=-1, eps=1e-30)
+        mirrors = mirrors - 2 * (mirrors @ normal[..., None]) * normal[..., None, :]
+        lines, heading = lines + (mirrors @ segment[..., None])[..., 0], torch.where(turn, direction, heading)
+    for index, valid in enumerate(read(paths.valid, count, most).bool()):
+        yield Rays(gains[index, valid], lines[index, valid], mirrors[index, valid])
 
 
 def walls(scene: Any, height: float) -> np.ndarray:

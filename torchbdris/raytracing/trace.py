@@ -1,9 +1,13 @@
-"""The function `tb.raytrace`, which takes a channel from a scene."""
+"""`tb.raytrace`, which takes a channel from a scene.
+
+Antennas that stand close together form a patch, whose rays are traced once, from its middle. Each pair of antennas then
+gets its own length of each ray, from the source's mirror image.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use.
@@ -16,14 +20,17 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.system import System
 from torchbdris.data.units import hertz, quantity
 from torchbdris.engine.progress import showing
-from torchbdris.raytracing.rays import Antennas, link, patches
-from torchbdris.raytracing.scenes import loaded, sionna, temporary_view
+from torchbdris.raytracing.scenes import find_rays, loaded, sionna, temporary_view
 from torchbdris.scenarios import geometry
 
 # Elements within this many metres of a plane are in it.
 _FLAT = 1e-4
 # In wavelengths. Antennas further apart than this belong to two devices.
 _WIDEST_GAP = 4
+# Sionna drops a ray whose hash meets another's, and all the targets of one call share a table.
+_TARGETS_AT_ONCE = 32
+_MOST_ENTRIES = 2**21
+_VERTICAL_TOLERANCE = 1e-3  # In metres.
 
 
 def raytrace(
@@ -49,8 +56,7 @@ def raytrace(
     """Trace the three links through a scene of Sionna RT, and return them as a `Channel`.
 
     The antennas are isotropic and vertically polarised. Isotropic elements that are closer than half a wavelength share
-    what they catch, as in `Scenario`. By default a scene is at 3.5 GHz, and the `resolution` is 25
-    cm.
+    what they catch, as in `Scenario`. By default a scene is at 3.5 GHz, and the `resolution` is 25 cm.
 
     The scene is left as it was, and its own radios are not used. The result is in complex128 on the CPU.
 
@@ -90,9 +96,9 @@ def raytrace(
     if "synthetic_array" in options:
         raise ValueError("synthetic_array loses the near field; give a resolution in metres, which is as fast")
     tx, rx, ports = (
-        _points(transmitter, "transmitter"),
-        _points(receivers, "receivers", True),
-        _points(surface, "surface"),
+        _check_points(transmitter, "transmitter"),
+        _check_points(receivers, "receivers", True),
+        _check_points(surface, "surface"),
     )
     size = check_number(quantity(resolution, "resolution", "length"), "resolution", 0)
     carrier = hertz(scene.frequency[0] if frequency is None else frequency, "frequency")
@@ -111,21 +117,79 @@ def raytrace(
     transmitters = _devices(rx if uplink else tx, wavelength) if transmitters is None else transmitters
     system = System.of((*batch, count, nr, len(tx)), users, transmitters, uplink, subcarriers)
 
-    def antennas(points: Tensor, each: int) -> Antennas:
+    def antennas(points: Tensor, each: int) -> _Antennas:
         sets = torch.arange(len(points), device="cpu").split(each)
-        return Antennas(points, [patch for indices in sets for patch in patches(points, indices, size)])
+        return _Antennas(points, [patch for indices in sets for patch in _split_into_patches(points, indices, size)])
 
     ends = [antennas(tx, len(tx)), antennas(rx.view(-1, 3), nr), antennas(ports, len(ports))._replace(sees=sees)]
     pairs = [(ends[1], ends[0]), (ends[1], ends[2]), (ends[0], ends[2])]
     total = sum(len(rows.patches) * len(columns.patches) for rows, columns in pairs)
     with temporary_view(scene, carrier) as view, showing(check_flag(progress, "progress"), total, "pair") as tick:
-        H, F, G = (link(view, *pair, frequencies, options, tick) for pair in pairs)
+        H, F, G = (_trace_link(view, *pair, frequencies, options, tick) for pair in pairs)
     H, F = (each.unflatten(1, (*batch, nr)).movedim(0, -3).contiguous() for each in (H, F))
     if area is None:
         crowding = _crowding(ports[::sectors], wavelength)
         F, G = F * crowding, G * crowding
     channel = Channel(H, F, G.conj_physical(), frequencies=carrier if subcarriers is None else frequencies)
     return (channel[..., 0] if subcarriers is None else channel)._with(**system._asdict())
+
+
+class _Antennas(NamedTuple):
+    """One end of a link.
+
+    Attributes:
+        points: `(n, 3)`.
+        patches: the indices of the points that share their rays, which are traced from their middle.
+        sees: the amplitude with which each point of a patch receives from its directions `(..., n, 3)`.
+    """
+
+    points: Tensor
+    patches: list[Tensor]
+    sees: Callable[[Tensor], Tensor] | None = None
+
+    def middles(self) -> Tensor:
+        return torch.stack([self.points[patch].mean(0) for patch in self.patches])
+
+
+def _split_into_patches(points: Tensor, indices: Tensor, size: float) -> list[Tensor]:
+    """Halve the set until no part is wider than `size`."""
+    low, high = points[indices].aminmax(dim=0)
+    axis = (high - low).argmax()
+    lower = points[indices, axis] <= (low + high)[axis] / 2
+    if torch.linalg.vector_norm(high - low) <= size or lower.all():
+        return [indices]
+    return _split_into_patches(points, indices[lower], size) + _split_into_patches(points, indices[~lower], size)
+
+
+def _trace_link(
+    scene: Any, rows: _Antennas, columns: _Antennas, frequencies: Tensor, options: Mapping[str, Any], tick: Callable
+) -> Tensor:
+    """Trace one link, `(K, rows, columns)`. A link is the same in both directions, so the smaller end is the source."""
+    if (len(columns.patches), len(columns.points)) > (len(rows.patches), len(rows.points)):
+        return _trace_link(scene, columns, rows, frequencies, options, tick).mT
+    result = frequencies.new_zeros(len(frequencies), len(rows.points), len(columns.points), dtype=torch.complex128)
+    middles = rows.middles()
+    for sources, source in zip(columns.patches, columns.middles(), strict=True):
+        # A vertical ray has no vertical polarisation, and Sionna gives it the opposite sign to its neighbours'.
+        targets = middles.clone()
+        vertical = torch.linalg.vector_norm((middles - source)[:, :2], dim=1) < _VERTICAL_TOLERANCE
+        targets[:, 0] += 2 * _VERTICAL_TOLERANCE * vertical
+        traced = (rays for some in targets.split(_TARGETS_AT_ONCE) for rays in find_rays(scene, source, some, options))
+        for patch, target, rays in zip(rows.patches, targets, traced, strict=True):
+            size = max(1, _MOST_ENTRIES // (len(frequencies) * len(patch) * len(sources)))
+            for gains, lines, mirrors in zip(*(field.split(size) for field in rays), strict=True):
+                # From each source's image to each target, (P, targets, sources, 3).
+                images = (columns.points[sources] - source) @ mirrors.mT
+                paths = (lines[:, None] + rows.points[patch] - target)[:, :, None] - images[:, None]
+                lengths = torch.linalg.vector_norm(paths, dim=-1)
+                weights = (gains * torch.linalg.vector_norm(lines, dim=-1))[:, None, None] / lengths
+                if rows.sees:
+                    weights = weights * rows.sees(-paths.transpose(1, 2)).mT
+                if columns.sees:
+                    weights = weights * columns.sees(paths @ mirrors[:, None])
+                result[:, patch[:, None], sources] += (weights[:, None] * geometry.phases(lengths, frequencies)).sum(0)
+            tick(1)
+    return result
 
 
 def _devices(antennas: Tensor, wavelength: float) -> list[int] | None:
@@ -147,7 +211,7 @@ def _crowding(cells: Tensor, wavelength: float) -> float:
     return geometry.crowding(_least_distance(cells) / wavelength, int(dimensions))
 
 
-def _points(value: Any, name: str, batched: bool = False) -> Tensor:
+def _check_points(value: Any, name: str, batched: bool = False) -> Tensor:
     points = as_tensor(read_each(value, partial(quantity, name=name, kind="length")), name)
     if points.requires_grad and torch.is_grad_enabled():
         raise ValueError(f"tb.raytrace has no gradient in the {name}; detach it")

@@ -1,1 +1,1 @@
-"""Simulated channels and estimation error."""
+"""Simulated channels, their estimation error and their ageing."""

@@ -1,8 +1,12 @@
-"""Channel estimation error, and the classical way to reduce it."""
+"""The two ways in which a known channel differs from the true one: estimation error, and ageing.
+
+Both add white Gaussian noise to each link, in proportion to that link's mean power.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +17,22 @@ from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.paths import strongest_path
 from torchbdris.core.tracing import require
 from torchbdris.data.channel import Channel, check_channel, require_separate_links, with_links
-from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_rice_factor, read_each
+from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_number, check_rice_factor, read_each
 from torchbdris.data.units import ratio
+
+# Keeps the draws of ageing apart from those of a scenario or a sounding with the same seed.
+_AGEING_STREAM = 2**20 + 3
+
+
+def _scale_noise(noise: Tensor, link: Tensor, share: float | Tensor) -> Tensor:
+    """Scale `noise` of unit power to `share` times the mean entry power of `link`."""
+    variance = share * energy(link.to(torch.complex128)) / math.prod(link.shape[-2:])
+    return (amplitude(variance) * noise).to(link.dtype)
+
+
+def _gaussian(rng: np.random.Generator, link: Tensor, deviation: float) -> Tensor:
+    """Draw complex noise for `link`, with this deviation in each part. It is the same on any device."""
+    return torch.view_as_complex(torch.from_numpy(rng.normal(0, deviation, (*link.shape, 2)))).to(link.device)
 
 
 def check_error(error: float | Array, channel: Channel) -> Tensor:
@@ -46,9 +64,7 @@ def noisy_estimate(channel: Channel, error: float | Array, *, seed: int | Sequen
     rng = np.random.default_rng(seed)
 
     def estimate(link: Tensor) -> Tensor:
-        variance = multiple * energy(link.to(torch.complex128)) / math.prod(link.shape[-2:])
-        unit = torch.view_as_complex(torch.from_numpy(rng.standard_normal((*link.shape, 2)))).to(link.device)
-        return link + (amplitude(variance / 2) * unit).to(link.dtype)
+        return link + _scale_noise(_gaussian(rng, link, 1), link, multiple / 2)
 
     H, F, G = map(estimate, (channel.H, channel.F, channel.G))
     between = {pair: estimate(D.expand(*channel.batch_shape, -1, -1)) for pair, D in channel.between.items()}
@@ -80,3 +96,43 @@ def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor
 
     H, F, G = cleaned(estimate.H, 1), cleaned(estimate.F, scattered), cleaned(estimate.G, scattered)
     return with_links(estimate, H, F, G)._with(estimated=True)
+
+
+def check_correlations(value: Any, name: str) -> list[float]:
+    """Check the correlations of `H`, `F` and `G`."""
+    given = value.tolist() if hasattr(value, "tolist") else value
+    numbers = [check_number(x, name) for x in (given if isinstance(given, list | tuple) else [given] * 3)]
+    if len(numbers) != 3 or max(map(abs, numbers)) > 1:
+        raise ValueError(f"{name} must be a number from -1 to 1, or three of them, for H, F and G; got {value!r}")
+    return numbers
+
+
+def optional_correlations(value: Any, name: str) -> list[float] | None:
+    """Check the correlations, where `None` stands for a channel that does not age."""
+    numbers = None if value is None else check_correlations(value, name)
+    return None if numbers == [1, 1, 1] else numbers
+
+
+def aged(channel: Channel, correlations: Sequence[float], draw: Callable[[Tensor], Tensor]) -> Channel:
+    """Return each link `X` as `ρX + √(1 − ρ²) E`, at its own mean power.
+
+    `draw(X)` gives Gaussian entries of unit power.
+
+    A coupling, and the links between surfaces, stay as they are.
+    """
+
+    def later(link: Tensor, correlation: float) -> Tensor:
+        return correlation * link + _scale_noise(draw(link), link, 1 - correlation**2)
+
+    links = (check_channel(channel).H, channel.F, channel.G)
+    if any(correlation != 1 for correlation in correlations[1:]):
+        require_separate_links(channel, "the ageing of F and G")
+    return with_links(channel, *map(later, links, correlations))._with(aged=True)
+
+
+def aged_by_seed(channel: Channel, correlations: Sequence[float] | None, seed: int | Sequence[int]) -> Channel:
+    """Age a channel with draws that are the same on any device. Without `correlations`, it is `channel` itself."""
+    if correlations is None:
+        return channel
+    rng = np.random.default_rng([*np.atleast_1d(seed).tolist(), _AGEING_STREAM])
+    return aged(channel, correlations, lambda link: _gaussian(rng, link, 0.5**0.5))

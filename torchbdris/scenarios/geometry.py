@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import eigh
 from torchbdris.data.checks import check_choice, check_integer, check_number
 from torchbdris.data.units import quantity
 
@@ -108,9 +107,3 @@ def crowding(spacing: float, dimensions: int) -> float:
 def aperture(element: Any, spacing: float) -> float | None:
     """The `area` of `element_pattern`, for a `spacing` in wavelengths."""
     return spacing**2 if check_choice(element, "element", ("isotropic", "aperture")) == "aperture" else None
-
-
-def root(correlation: Tensor) -> Tensor:
-    """The Hermitian square root, which does not depend on the choice of eigenvectors."""
-    powers, modes = eigh(correlation)
-    return (modes * powers.clamp_min(0).sqrt()) @ modes.mH

@@ -1,8 +1,15 @@
-"""A simulated link: its keys, their checks, and its realisations."""
+"""`Scenario`, which simulates a link.
 
+Each realisation is made in two steps. The fading is drawn at unit power, from the seed, the index and the sizes alone.
+A geometry then gives it the path loss: the paper's is here, and the exact one is in `exact.py`. Several transmitters
+and surfaces are simulated one pair at a time, and joined.
+
+A change to the order of the draws, or to their seeds, changes every seeded result.
+"""
+
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -10,29 +17,31 @@ import torch
 from torch import Tensor
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import (
-    check_choice,
-    check_flag,
-    check_integer,
-    check_number,
-    check_rice_factor,
-    checked_watts,
-)
+from torchbdris.data.checks import check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.system import System
-from torchbdris.data.units import hertz, quantity, ratio, watts
-from torchbdris.scenarios import exact, several, transmitters
-from torchbdris.scenarios.dipoles import coupled
-from torchbdris.scenarios.fading import fading, fixed_places
-from torchbdris.scenarios.fields import PAPER_GAIN_DB, DefaultCount, DefaultNumber, ScenarioFields
-from torchbdris.scenarios.geometry import amplitude, aperture, check_position
+from torchbdris.data.units import watts
+from torchbdris.scenarios import exact
+from torchbdris.scenarios.elements import coupled
+from torchbdris.scenarios.fields import (
+    DefaultCount,
+    ScenarioFields,
+    each_surface,
+    each_transmitter,
+    fixed_places,
+    linked_surfaces,
+    transmitter_positions,
+)
+from torchbdris.scenarios.geometry import amplitude
 
 # What the Python objects of one user weigh, in complex numbers.
 _USER_ENTRIES = 256
 _MOST_EXTRA_DRAWS = 2**22
-# The fields that may be text with a unit, beside the positions, the power, the bandwidth and the Rice factor.
-_KINDS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "length")
-_KINDS |= {"reference_gain_db": "gain", "noise_density_dbm": "noise density"}
+# Channels are drawn in blocks of about this many entries, each from its own seed, so that a realisation depends on its
+# index and not on how many are drawn at once.
+_BLOCK_ENTRIES = 2**14
+# These keep the draws of further surfaces and transmitters apart from those of any other seed.
+_SURFACE_STREAM, _TRANSMITTER_STREAM = 2**20 + 2, 2**20 + 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,65 +106,6 @@ class Scenario(ScenarioFields):
         torch.Size([5, 2, 16])
     """
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.users, DefaultCount):
-            object.__setattr__(
-                self, "users", ScenarioFields.users if self.users is None else check_integer(self.users, "users")
-            )
-        if self.reference_gain_db == "auto" or isinstance(self.reference_gain_db, DefaultNumber):
-            follows = self.geometry == "exact" and not isinstance(self.frequency, DefaultNumber | None)
-            object.__setattr__(self, "reference_gain_db", None if follows else PAPER_GAIN_DB)
-        for name, kind in _KINDS.items():
-            object.__setattr__(self, name, quantity(getattr(self, name), name, kind))
-        object.__setattr__(self, "rice_factor", ratio(self.rice_factor, "rice_factor"))
-        if isinstance(self.bandwidth, str):
-            object.__setattr__(self, "bandwidth", hertz(self.bandwidth, "bandwidth"))
-        for name in ("rx_antennas", "tx_antennas", "elements", "taps"):
-            check_integer(getattr(self, name), name)
-        for name in ("surface_x", "surface_y", "surface_z", "noise_density_dbm"):
-            value = getattr(self, name)
-            check_number(value.item() if isinstance(value, Tensor) else value, name)
-        for name in ("tx_position", "rx_position"):
-            object.__setattr__(self, name, check_position(getattr(self, name), name))
-        object.__setattr__(self, "tx_positions", transmitters.checked_positions(self))
-        if self.user_positions is not None:
-            if not isinstance(self.user_positions, Sequence | np.ndarray) or not len(self.user_positions):
-                raise ValueError(f"user_positions must list [x, y, z] for each user; got {self.user_positions!r}")
-            places = tuple(check_position(place, "each of user_positions") for place in self.user_positions)
-            if self.users not in (1, len(places)):
-                raise ValueError(f"there are {len(places)} user_positions for {self.users} users")
-            object.__setattr__(self, "user_positions", places)
-            object.__setattr__(self, "users", len(places))
-        if self.taps > (1 if self.subcarriers is None else check_integer(self.subcarriers, "subcarriers")):
-            raise ValueError(f"taps={self.taps} needs at least as many subcarriers; got subcarriers={self.subcarriers}")
-        for name in ("direct_exponent", "surface_exponent", "user_radius"):
-            check_number(getattr(self, name), name, 0)
-        check_rice_factor(self.rice_factor)
-        check_number(self.bandwidth, "bandwidth", 0, strict=True)
-        if self.reference_gain_db is not None:
-            check_number(self.reference_gain_db, "reference_gain_db")
-        if isinstance(self.coupling, str):
-            check_choice(self.coupling, "coupling", [exact.DIPOLES])
-        elif check_number(self.coupling, "coupling", 0) >= 1:
-            raise ValueError(f"coupling is the norm of a passive S, so it must be below 1; got {self.coupling}")
-        check_flag(self.blocked, "blocked")
-        check_flag(self.uplink, "uplink")
-        object.__setattr__(self, "power", checked_watts(self.power, "power"))
-        aperture(self.element, 1)
-        vars(self).update(several.checked_keys(self))
-        self._settle_geometry()
-        several.each_surface(self)  # Each must be a scenario too.
-
-    def _settle_geometry(self) -> None:
-        if check_choice(self.geometry, "geometry", ("paper", "exact")) == "exact":
-            for name, value in exact.checked_geometry(self)._asdict().items():
-                object.__setattr__(self, name, value)
-            return
-        idle = [name for name in (*exact.KEYS, "surface_normals") if getattr(self, name) is not None]
-        idle += ["coupling"] * isinstance(self.coupling, str) + ["element"] * (self.element != "isotropic")
-        for name in idle + ["reference_gain_db"] * (self.reference_gain_db is None):
-            raise ValueError(f"{name}={getattr(self, name)} means nothing in the paper's geometry; set geometry=exact")
-
     @property
     def noise(self) -> float:
         """The noise power in watts."""
@@ -185,9 +135,10 @@ class Scenario(ScenarioFields):
     def _check_size(self, count: int) -> None:
         """Refuse `count` realisations, with their users and delays, if they pass the memory limit."""
         rows, subcarriers = self.users * self.rx_antennas, self.subcarriers or 1
-        columns = self.tx_antennas * len(self.tx_positions or [0])
+        columns = self.tx_antennas * len(transmitter_positions(self))
         entries = self.elements * (rows + columns) + rows * columns
-        entries += self.elements**2 // 2 * bool(several.pairs_of(self))
+        if linked_surfaces(self):
+            entries += self.elements**2 // 2
         size = count * subcarriers * entries + subcarriers * self.taps + _USER_ENTRIES * self.users
         require_memory(size * COMPLEX_BYTES, f"{count} simulated channels")
 
@@ -203,21 +154,11 @@ class Scenario(ScenarioFields):
         self._check_size(check_integer(count, "the number of realisations"))
         check_integer(first, "first", 0)
         seeds = [check_integer(part, "seed", 0) for part in (seed if isinstance(seed, Sequence) else [seed])]
-        # The exact geometry adds its own lines of sight.
-        paper = (self.rice_factor, lambda each: each.elements, _links, _bounce)
-        rice_factor, *ways = (0, exact.fading_columns, exact.links, exact.bounce) if self.geometry == "exact" else paper
         # Plane waves take more draws than there are elements, so those are made a few realisations at a time.
-        extra = max(ways[0](each) - each.elements for each in several.each_surface(self))  # type: ignore[operator]
+        extra = max(_fading_columns(each) - each.elements for each in each_surface(self))
         rows = (self.users * self.rx_antennas + self.tx_antennas) * (self.subcarriers or 1)
         size = max(1, _MOST_EXTRA_DRAWS // (extra * rows)) if extra > 0 else count
-        parts = [
-            transmitters.sample(
-                self,
-                partial(fading, rice_factor=rice_factor, count=min(size, count - done), first=first + done),
-                lambda each, draw: several.sample(each, seeds, draw, *ways),  # type: ignore[arg-type]
-            )
-            for done in range(0, count, size)
-        ]
+        parts = [_simulate(self, seeds, min(size, count - done), first + done) for done in range(0, count, size)]
         channel = parts[0] if len(parts) == 1 else Channel.cat(parts)
         channel = channel.reversed() if self.uplink else channel
         if self.coupling and self.geometry == "paper":
@@ -225,9 +166,44 @@ class Scenario(ScenarioFields):
         return (channel if self.subcarriers else channel[:, 0])._with(**self._system._asdict())
 
 
-def _links(scenario: Scenario, draws: list[Tensor]) -> Channel:
+def _simulate(scenario: Scenario, seed: Sequence[int], count: int, first: int) -> Channel:
+    """Return the downlink, with the transmitters as consecutive antennas and the surfaces as consecutive elements.
+
+    The first transmitter and the first surface are as they would be without the others.
+    """
+    links, bounce = (exact.links, exact.bounce) if scenario.geometry == "exact" else (_paper_links, _paper_bounce)
+    stations, grid, places = each_transmitter(scenario), [], None
+    for station, alone in enumerate(stations):
+        row = []
+        for surface, each in enumerate(each_surface(alone)):
+            own, columns = (*seed, _SURFACE_STREAM, surface) if surface else seed, _fading_columns(each)
+            H, F, G, drawn = _fading(each, own, columns, count, first)
+            if station:
+                H, _, G, _ = _fading(each, (*own, _TRANSMITTER_STREAM, station), columns, count, first)
+            places = drawn if places is None else places
+            row.append(links(each, H, F, G, places))
+        grid.append(row)
+    channel, surfaces, between = grid[0][0], each_surface(stations[0]), {}
+    if len(stations) == len(surfaces) == 1:
+        return channel
+    for i, j in linked_surfaces(scenario):
+        # Surface j fades toward surface i as a transmitter of its size would.
+        like = replace(surfaces[i], tx_antennas=surfaces[j].elements, rx_antennas=1, users=1, user_positions=None)
+        fading = _fading(like, (*seed, _SURFACE_STREAM, i, j), like.elements, count, first)[2].mH
+        between[i, j] = bounce(surfaces[i], surfaces[j], fading)
+    H = torch.cat([row[0].H for row in grid], -1)
+    F = torch.cat([each.F for each in grid[0]], -1)
+    G = torch.cat([torch.cat([each.G for each in row], -1) for row in grid], -2)
+    sizes = [each.elements for each in surfaces]
+    return Channel(H, F, G, channel.coupling, frequencies=channel.frequencies, surfaces=sizes, between=between)
+
+
+def _fading_columns(scenario: Scenario) -> int:
+    return exact.fading_columns(scenario) if scenario.geometry == "exact" else scenario.elements
+
+
+def _paper_links(scenario: ScenarioFields, H: Tensor, F: Tensor, G: Tensor, places: Tensor) -> Channel:
     """Return the channel in the paper's geometry, where the positions set the path loss alone."""
-    H, F, G, places = draws
     surface, gain_db = scenario._centre(), cast(float, scenario.reference_gain_db)
     tx, rx = surface.new_tensor(scenario.tx_position), places.repeat_interleave(scenario.rx_antennas, 1)[:, None]
 
@@ -240,6 +216,78 @@ def _links(scenario: Scenario, draws: list[Tensor]) -> Channel:
     return Channel(H, F, G)
 
 
-def _bounce(target: Scenario, source: Scenario, fading: Tensor) -> Tensor:
+def _paper_bounce(target: ScenarioFields, source: ScenarioFields, fading: Tensor) -> Tensor:
     distance = torch.linalg.vector_norm(target._centre() - source._centre())
     return fading * amplitude(distance, cast(float, source.reference_gain_db), source.surface_exponent)
+
+
+def _fading(scenario: Scenario, seed: Sequence[int], elements: int, count: int, first: int) -> list[Tensor]:
+    """Return `H`, `F` and `G` of unit mean entry power, `(count, subcarriers, rows, columns)`, and the users' places.
+
+    The lines of sight of `F` and `G` are those of linear arrays at random angles. Both have `elements` columns.
+    The exact geometry adds lines of sight of its own, so there these are all scattered.
+    """
+    scattered = 1.0 if scenario.geometry == "exact" else 1 / (1 + scenario.rice_factor)
+    rows, nt = scenario.users * scenario.rx_antennas, scenario.tx_antennas
+    size = max(1, _BLOCK_ENTRIES // (elements * (rows + nt)))
+    shapes = [(rows, nt), (rows, elements), (nt, elements)]
+    arrays = [np.empty((count, scenario.subcarriers or 1, *shape), complex) for shape in shapes]
+    arrays.append(np.empty((count, scenario.users, 3)))
+    for block in range(first // size, (first + count - 1) // size + 1):
+        rng = np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=(*seed[1:], block)))
+        offset = block * size - first
+        low, high = max(offset, 0), min(offset + size, count)
+        kept, outputs = slice(low - offset, high - offset), [array[low:high] for array in arrays]
+        _draw_block(scenario, scattered, size, rng, kept, outputs)
+    return list(map(torch.from_numpy, arrays))
+
+
+def _draw_block(
+    scenario: Scenario,
+    scattered: float,
+    count: int,
+    rng: np.random.Generator,
+    kept: slice,
+    outputs: list[np.ndarray],
+) -> None:
+    """Draw `count` realisations, and write the `kept` ones.
+
+    The later taps are drawn last, so that links which differ in their taps share the first ones.
+    """
+    rows, nt, elements = scenario.users * scenario.rx_antennas, scenario.tx_antennas, outputs[1].shape[-1]
+
+    def rayleigh(rows: int, columns: int) -> np.ndarray:
+        return rng.standard_normal((count, rows, 2 * columns))[kept].view(complex) * math.sqrt(0.5)
+
+    def steering(size: int) -> np.ndarray:
+        """A half-wavelength uniform linear array, at a uniformly random angle."""
+        return np.exp(1j * np.pi * np.sin(rng.uniform(0, 2 * np.pi, (count, 1))[kept]) * np.arange(size))
+
+    def sight(antennas: int) -> np.ndarray:
+        return math.sqrt(1 - scattered) * steering(antennas)[:, :, None] * steering(elements)[:, None, :]
+
+    H = [rayleigh(rows, nt)]
+    F_sight = np.concatenate([sight(scenario.rx_antennas) for _ in range(scenario.users)], 1)
+    F = [rayleigh(rows, elements)]
+    G_sight, G = sight(nt), [rayleigh(nt, elements)]
+    outputs[3][:] = _draw_places(scenario, count, rng)[kept]
+    for _ in range(1, scenario.taps):
+        for taps in (H, F, G):
+            taps.append(rayleigh(*taps[0].shape[1:]))
+    subcarriers = scenario.subcarriers or 1
+    # G enters conjugated, so its delays turn the other way.
+    for output, taps, sign, line in zip(outputs, (H, F, G), (-1, -1, 1), (None, F_sight, G_sight), strict=False):
+        delays = np.exp(sign * 2j * np.pi * np.outer(range(subcarriers), range(scenario.taps)) / subcarriers)
+        np.einsum("kl,lnij->nkij", delays / math.sqrt(scenario.taps), taps, out=output)
+        if line is not None:
+            output *= math.sqrt(scattered)
+            output += line[:, None]
+
+
+def _draw_places(scenario: Scenario, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the places of the users, `(count, users, 3)`."""
+    if places := fixed_places(scenario):
+        return np.tile(places, (count, 1, 1))
+    area, turn = rng.uniform(size=(2, count, scenario.users))
+    offset = scenario.user_radius * np.sqrt(area) * np.exp(2j * np.pi * turn)
+    return np.stack([offset.real, offset.imag, 0 * area], -1) + scenario.rx_position

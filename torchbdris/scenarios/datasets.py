@@ -1,8 +1,12 @@
-"""The ranges of power, of estimation error and of pilots that a model is trained over."""
+"""What a model is trained and tested over: the ranges of power, error and pilots, and the split of a file."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import torch
+
+from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_integer, check_number, checked_watts
 from torchbdris.data.units import ratio
 from torchbdris.scenarios.scenario import Scenario
@@ -54,3 +58,16 @@ def _ends(value: Any, name: str) -> Sequence[Any]:
     if len(ends) != 2:
         raise ValueError(f"{name} must be one value or [lowest, highest]; got {value}")
     return ends
+
+
+def split(channel: Channel, shared: bool = False) -> dict[str, Channel]:
+    """Disjoint `train`, `validation` and `test` sets of 80%, 10% and 10%, shuffled the same way on every call.
+
+    The subcarriers of a realisation stay together, and so does the last batch axis if it is `shared`.
+    """
+    channel = flatten(channel, shared or channel.subcarriers is not None)
+    if (count := len(channel)) < 3:
+        raise ValueError(f"training, validation and test sets need at least 3 realisations; the file has {count}")
+    held = max(1, count // 10)
+    parts = torch.from_numpy(np.random.default_rng(0).permutation(count)).split([count - 2 * held, held, held])
+    return {name: channel[part] for name, part in zip(("train", "validation", "test"), parts, strict=True)}

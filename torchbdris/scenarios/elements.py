@@ -1,7 +1,8 @@
-"""The field that scattering from all directions makes on a grid. Its correlation is `sinc(2d/λ)` at the distance d.
+"""How the elements of a surface depend on each other: through the field that reaches them, and through their coupling.
 
-A small grid multiplies white noise by the square root of that correlation matrix, which takes M³ operations to find.
-A large grid adds up plane waves of random amplitudes instead, which gives the same distribution.
+Scattering from all directions has the correlation `sinc(2d/λ)` at the distance d. A small grid multiplies white noise
+by the square root of that matrix, which takes M³ operations to find. A large grid adds up plane waves of random
+amplitudes instead, which gives the same distribution. The coupling is that of a row of half-wave dipoles, side by side.
 """
 
 import functools
@@ -9,16 +10,27 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy  # Its submodules load on first use.
 import torch
 from torch import Tensor
 
+from torchbdris.core.linalg import eigh, identity
+from torchbdris.core.surface import product
+from torchbdris.data.channel import Channel
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.scenarios.geometry import grid, root
+from torchbdris.scenarios.geometry import grid
 
 # A change to either number changes seeded channels. Waves are used above so many cells, if there are at most M²/128.
 _MOST_CELLS_FOR_ROOT, _WAVE_COST = 1024, 128
 _MOST_ENTRIES = 2**21
+# In ohms: the wave impedance over 4π, each dipole's loss, and the reference. The spacing is in wavelengths.
+_WAVE, _LOSS, _REFERENCE, _SPACING = 30.0, 2.0, 50.0, 0.25
+
+
+def _hermitian_root(correlation: Tensor) -> Tensor:
+    """The Hermitian square root, which does not depend on the choice of eigenvectors."""
+    powers, modes = eigh(correlation)
+    return (modes * powers.clamp_min(0).sqrt()) @ modes.mH
 
 
 def is_white(rows: int, columns: int, spacing: float) -> bool:
@@ -31,7 +43,7 @@ def correlation_root(rows: int, columns: int, spacing: float) -> np.ndarray:
     """Return the square root of the correlation matrix, `(M, M)`, for a `spacing` in wavelengths."""
     require_memory(3 * (rows * columns) ** 2 * COMPLEX_BYTES, f"the correlation of {rows * columns} elements")
     points = grid(rows, columns, spacing, (0, -1, 0))
-    return root(torch.sinc(2 * torch.linalg.vector_norm(points[:, None] - points, dim=-1))).numpy()
+    return _hermitian_root(torch.sinc(2 * torch.linalg.vector_norm(points[:, None] - points, dim=-1))).numpy()
 
 
 class PlaneWaves(NamedTuple):
@@ -85,3 +97,54 @@ def plane_waves(rows: int, columns: int, spacing: float) -> PlaneWaves | None:
         return None
     cosines, weights = map(torch.from_numpy, scipy.special.roots_legendre(nodes))
     return PlaneWaves(rows, columns, step, cosines, weights / 2, angles)
+
+
+def impedances(elements: int, spacing: float) -> np.ndarray:
+    """Return the impedances in ohms, `(M, M)`, by the induced-EMF method (Balanis, "Antenna Theory", chapter 8)."""
+    distances = 2 * np.pi * spacing * np.arange(1, elements)
+    diagonals = np.hypot(distances, np.pi)
+    sines, cosines = scipy.special.sici([distances, diagonals + np.pi, diagonals - np.pi])
+    sine, cosine = scipy.special.sici(2 * np.pi)
+    own = np.euler_gamma + np.log(2 * np.pi) - cosine + 1j * sine
+    row = _WAVE * np.append(own, [2, -1, -1] @ (cosines - 1j * sines))
+    return scipy.linalg.toeplitz(row, row)
+
+
+class Dipoles(NamedTuple):
+    """Resonant dipoles with some loss. Each field is `(M, M)`.
+
+    Attributes:
+        coupling: `S`.
+        root: of the correlation that scattering from all directions has at the open circuits. That is the radiation
+            resistance, without the loss, which receives nothing.
+        to_ports: from a link at the open circuits to one at the ports, scaled so that a lone matched dipole keeps it.
+    """
+
+    coupling: np.ndarray
+    root: np.ndarray
+    to_ports: np.ndarray
+
+
+@functools.lru_cache(maxsize=1)
+def dipole_row(elements: int, spacing: float) -> Dipoles:
+    require_memory(8 * elements**2 * COMPLEX_BYTES, f"the coupling of {elements} elements")
+    Z, I = impedances(elements, spacing), np.eye(elements)
+    radiation = Z[0, 0].real
+    correlation = torch.from_numpy(Z.real / radiation)
+    Z += (_LOSS - 1j * Z[0, 0].imag) * I
+    S = np.linalg.solve(Z + _REFERENCE * I, Z - _REFERENCE * I)
+    S = (S + S.T) / 2
+    # I − S = 2Z₀ (Z + Z₀I)⁻¹.
+    return Dipoles(S, _hermitian_root(correlation).numpy(), np.sqrt(radiation / _REFERENCE) * (I - S))
+
+
+def coupled(channel: Channel, strength: float) -> Channel:
+    """Return `channel` on resonant dipoles a quarter wavelength apart, with their `S` scaled to the norm `strength`.
+
+    The links are scaled by `√(I − SᴴS)`, the share of a wave at the ports that is radiated, so that the coupling makes
+    no power from nowhere.
+    """
+    S = torch.from_numpy(dipole_row(channel.elements, _SPACING).coupling)
+    S = S * (strength / torch.linalg.matrix_norm(S, 2))
+    radiated = _hermitian_root(identity(S) - S.mH @ S)
+    return Channel(channel.H, product(channel.F, radiated), product(channel.G, radiated.conj()), S)
