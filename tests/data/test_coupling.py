@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 import torchbdris as tb
 from tests import oracles
 from torchbdris.data.channel import flatten
-from torchbdris.scenarios.dipoles import impedances
+from torchbdris.scenarios.elements import impedances
 
 MOVES = {
     "one": lambda x: x[1],

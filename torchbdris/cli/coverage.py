@@ -22,7 +22,7 @@ from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity, is_constrained
 from torchbdris.objectives.systems import served
 from torchbdris.raytracing import scenes
-from torchbdris.scenarios.exact import array_geometry
+from torchbdris.scenarios.fields import array_geometry
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.convergence import notice, unfinished
 from torchbdris.solvers.solve import solve_quietly

@@ -21,11 +21,9 @@ from torchbdris.nn.checkpoint import MODELS, load_model
 from torchbdris.objectives import Downlink, Objective
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity
-from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
-from torchbdris.scenarios.estimation import noisy_estimate
-from torchbdris.scenarios.ranges import check_one_imperfection, pilot_settings
+from torchbdris.scenarios.datasets import check_one_imperfection, pilot_settings, split
+from torchbdris.scenarios.estimation import aged_by_seed, noisy_estimate, optional_correlations
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.scenarios.splits import split
 from torchbdris.solvers.solve import METHODS, is_diagonal
 from torchbdris.solvers.task import Task
 from torchbdris.studies import caveats, evaluation

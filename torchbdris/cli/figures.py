@@ -17,7 +17,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_integer
 from torchbdris.io.outputs import Output, locked
 from torchbdris.io.tables import write_csv
-from torchbdris.scenarios.splits import split
+from torchbdris.scenarios.datasets import split
 from torchbdris.studies import caveats, plotting
 from torchbdris.studies.circuits import Circuits
 from torchbdris.studies.convergence import Convergence

@@ -21,7 +21,7 @@ from torchbdris.io.upgrades import run_config
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
 from torchbdris.objectives.systems import sum_rate_of
-from torchbdris.scenarios.ranges import error_range, pilot_range, power_range
+from torchbdris.scenarios.datasets import error_range, pilot_range, power_range
 from torchbdris.scenarios.scenario import Scenario
 
 # The keys that tell the config of `torchbdris train` from one that a user stored.

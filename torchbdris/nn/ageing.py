@@ -7,7 +7,7 @@ from torch import nn
 
 from torchbdris.data.channel import Channel
 from torchbdris.nn.arguments import note_constructors
-from torchbdris.scenarios.ageing import aged, check_correlations
+from torchbdris.scenarios.estimation import aged, check_correlations
 
 
 class ChannelAgeing(nn.Module):

@@ -21,10 +21,8 @@ from torchbdris.data.memory import require_memory
 from torchbdris.data.units import quantity
 from torchbdris.io.tables import Row
 from torchbdris.raytracing.trace import raytrace
-from torchbdris.scenarios.exact import array_geometry
+from torchbdris.scenarios.fields import array_geometry, each_surface, transmitter_positions
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.scenarios.several import each_surface
-from torchbdris.scenarios.transmitters import transmitter_positions
 from torchbdris.studies.plotting import RATE_LABEL
 from torchbdris.studies.statistics import mean_and_margin
 

@@ -20,7 +20,7 @@ from torchbdris.hardware.realise import realise
 from torchbdris.objectives import Objective
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_rate
-from torchbdris.scenarios.ageing import aged_by_seed
+from torchbdris.scenarios.estimation import aged_by_seed
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.bound import upper_bound
 from torchbdris.solvers.convergence import unfinished

@@ -20,8 +20,8 @@ from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import chosen, described
 from torchbdris.objectives.systems import sum_rate_of
-from torchbdris.scenarios.ageing import optional_correlations
-from torchbdris.scenarios.ranges import pilot_settings
+from torchbdris.scenarios.datasets import pilot_settings
+from torchbdris.scenarios.estimation import optional_correlations
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.solve import METHODS, is_diagonal, options_of
 from torchbdris.solvers.task import Function, forward_of, name_of, open_keywords

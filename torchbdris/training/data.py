@@ -18,11 +18,16 @@ from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import check_group_size, check_integer, check_keywords, checked_watts
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_constrained
-from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
-from torchbdris.scenarios.estimation import noisy_estimate
-from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, pilot_settings, power_range
+from torchbdris.scenarios.datasets import (
+    check_one_imperfection,
+    error_range,
+    pilot_range,
+    pilot_settings,
+    power_range,
+    split,
+)
+from torchbdris.scenarios.estimation import aged_by_seed, noisy_estimate, optional_correlations
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.scenarios.splits import split
 from torchbdris.solvers.task import Task
 from torchbdris.studies.origins import matched
 
