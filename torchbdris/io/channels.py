@@ -23,7 +23,7 @@ from torchbdris.data.units import in_gigahertz
 from torchbdris.io.arrays import ROLES, Variable, Variables, find_link, find_variable
 from torchbdris.io.axes import ONE, Axes, ChannelAxes, LinkAxes, coupling_matrices, plan
 from torchbdris.io.formula import Formula, names_in, parse
-from torchbdris.io.layout import AXES, CONVENTIONS, Rules
+from torchbdris.io.layout import AXES, CONVENTIONS, Rules, UnknownAxes
 from torchbdris.io.ports import Links, add_coupling, batch_of, whole_link
 from torchbdris.io.shell import quoted
 from torchbdris.io.touchstone import is_touchstone
@@ -31,6 +31,7 @@ from torchbdris.io.variables import open_variables
 
 # How far from rank one the rounding of single precision can leave a matrix.
 _RANK_ONE = 1e-5
+_QUICKLY_READ = 2**20  # In entries.
 # What the rows and the columns of F, G and H count in `H + F Θ G`.
 _ENDS = [("receive antennas", "elements"), ("elements", "transmit antennas"), ("receive antennas", "transmit antennas")]
 
@@ -187,7 +188,14 @@ def _read_variables(path: str | os.PathLike[str], options: dict[str, Any]) -> tu
         links = {f"{role}={name}": ONE if name is None else variables[name] for role, name in names.items()}
         others = {f"{role}={name}": variables[find_variable(variables, name, path)] for role, name in inner.items()}
         _check_numeric(links | others, path)
-        chosen = plan(links, formula, axes, rules, transmitter_axis)
+        try:
+            chosen = plan(links, formula, axes, rules, transmitter_axis)
+        except UnknownAxes:
+            # A broken row or cell gives a wrong shape too, and is the plainer fault.
+            for link in links.values():
+                if math.prod(link.shape) <= _QUICKLY_READ:
+                    link.read()
+            raise
         arrays = {label: variable.read() for label, variable in (links | others).items()}
 
     found = _stack({label: arrays[label] for label in links}, chosen, rules.uplink)
