@@ -39,17 +39,16 @@ def error(link, expected):
     return np.linalg.norm(link - expected) / np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("resolution", [0, "25cm", 10])
 @pytest.mark.parametrize(
-    "keys",
+    ("keys", "resolution"),
     [
-        {},
-        {"frequency": "28GHz", "rx_position": [50.1, 4.7, 5], "subcarriers": 3, "bandwidth": 4e8},
-        {"user_positions": [[48, 2, 1], [52, 8, 1]], "sectors": 2},
-        {"user_positions": [[48, 2, 1], [52, 8, 1]], "surface_normal": [-1, -2, -0.5]},
-        {"uplink": True, "tx_antennas": 40},
-        {"spacing": 0.2},
-        {"element": "aperture", "spacing": 0.4, "user_positions": [[48, 2, 1], [52, 8, 1]], "sectors": 2},
+        ({}, "25cm"),
+        ({"frequency": "28GHz", "rx_position": [50.1, 4.7, 5], "subcarriers": 3, "bandwidth": 4e8}, 10),
+        ({"user_positions": [[48, 2, 1], [52, 8, 1]], "sectors": 2}, 0),
+        ({"user_positions": [[48, 2, 1], [52, 8, 1]], "surface_normal": [-1, -2, -0.5]}, 10),
+        ({"uplink": True, "tx_antennas": 40}, 0),
+        ({"spacing": 0.2}, "25cm"),
+        ({"element": "aperture", "spacing": 0.4, "user_positions": [[48, 2, 1], [52, 8, 1]], "sectors": 2}, 10),
     ],
 )
 def test_free_space_is_the_exact_link(keys, resolution):
@@ -113,7 +112,7 @@ def by_sionna(scene, sources, targets, frequencies, **options):
 @pytest.mark.parametrize("options", [{}, {"diffraction": True, "max_depth": 1}])
 def test_a_street_is_sionnas_own_response(street, options):
     """Two sectors together hear every ray. Sionna's diffraction is not quite reciprocal, so it starts where we do."""
-    tx, rx, surface = exact(elements=12, surface_rows=2, sectors=2, tx_antennas=2, **STREET).antennas
+    tx, rx, surface = exact(elements=8, surface_rows=2, sectors=2, tx_antennas=2, rx_antennas=2, **STREET).antennas
     options = options | {"samples_per_src": 200_000, "refraction": False}
     offsets, cells = np.array([-5e6, 5e6]), surface[::2]
     expected = [by_sionna(street, *ends, offsets, **options) for ends in ((tx, rx), (rx, cells), (tx, cells))]

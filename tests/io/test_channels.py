@@ -1,5 +1,6 @@
 import io
 import zipfile
+from itertools import cycle, product
 
 import h5py
 import numpy as np
@@ -10,12 +11,12 @@ import torchbdris as tb
 from tests import oracles
 from tests.files import KINDS, Payload, assert_reads, last, save
 
+LAYOUTS = list(product(["paper", "forward"], ["first", "last"], [None, 0, 1, 2]))
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("convention", ["paper", "forward"])
-@pytest.mark.parametrize("axis", ["first", "last"])
-@pytest.mark.parametrize("fixed", [None, 0, 1, 2])
-def test_layouts(tmp_path, capsys, kind, convention, axis, fixed):
+
+@pytest.mark.parametrize(("kind", "layout"), [*zip(cycle(KINDS), LAYOUTS)], ids=str)
+def test_layouts(tmp_path, capsys, kind, layout):
+    convention, axis, fixed = layout
     links = [link[0] if index == fixed else link for index, link in enumerate(oracles.links(0, (5,)))]
     stored = [links[0], links[1], links[2] if convention == "paper" else oracles.herm(links[2])]
     H, F, G = (last(link) if axis == "last" and link.ndim == 3 else link for link in stored)

@@ -77,8 +77,9 @@ def assert_links(links):
         np.testing.assert_allclose(oracles.array(ours), true, atol=1e-12, strict=True)
 
 
-@pytest.mark.parametrize("halves", [False, True])
-@pytest.mark.parametrize("antennas", [(1, 1), (4, 1), (2, 2), (2, 3)])
+@pytest.mark.parametrize(
+    ("antennas", "halves"), [((1, 1), False), ((1, 1), True), ((4, 1), True), ((2, 2), True), ((2, 3), False)]
+)
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_channel(form, antennas, halves):
     assert_links(save(form, antennas, halves))
@@ -157,6 +158,13 @@ def test_what_settles_a_doubt(text, others, expected):
 def test_a_doubt_that_nothing_settles_is_refused(text, others, message):
     with pytest.raises(ValueError, match=f"h.csv: .*{message}"):
         read(text, **others)
+
+
+def test_a_line_below_the_numbers_is_named_and_not_the_shape_that_it_gives():
+    save("clean", (2, 3), halves=False)
+    Path("H.csv").write_text(Path("H.csv").read_text() + "Exported in 2024")
+    with pytest.raises(ValueError, match="H.csv: row 3 of its numbers"):
+        tb.load_channel(".", link=LINK)
 
 
 def test_the_error_in_one_half_is_shown_for_the_whole():

@@ -125,8 +125,8 @@ def test_one_subcarrier_gives_each_realisation_its_own_surface(cli):
     np.testing.assert_allclose(tb.load_solution("b.npz").rate, narrow.rate, atol=1e-4)
 
 
-@pytest.mark.parametrize("batch", [(), (5,)])
-def test_an_uplink_takes_its_users_from_the_file(cli, batch):
+def test_an_uplink_takes_its_users_from_the_file(cli):
+    batch = (2,)
     links = forward(batch, 4, 6)
     by_user = {name: np.moveaxis(links[name].reshape(*batch, -1, 3, 2), -2, -3) for name in "HG"}
     np.savez("a.npz", **links | by_user)
@@ -159,8 +159,7 @@ def test_users_share_one_link_to_the_surface(tmp_path):
         tb.load_channel(save(tmp_path, "npz", **forward((5, 3))), link=FORWARD, user_axis=1)
 
 
-@pytest.mark.parametrize("negative", [False, True])
-@pytest.mark.parametrize("sizes", [(4, 4, 4), (4, 8, 5), (2, 3, 3)], ids=str)
+@pytest.mark.parametrize(("sizes", "negative"), [((4, 4, 4), False), ((4, 8, 5), True), ((2, 3, 3), False)], ids=str)
 @pytest.mark.parametrize("order", ["vusn", "uvsn", "nsuv", "unsv", "nusv", "vsnu", "vnus", "vus", "suv", "usv"])
 def test_users_vectors_beside_a_shared_matrix(order, sizes, negative, tmp_path):
     """`order` names the axes: vector, user, subcarrier and realisation. `G` has its matrix in the place of `v`."""

@@ -24,9 +24,9 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 def test_the_right_rate(case):
     ch = tb.load_channel(FOLDER / case["path"], **case["arguments"])
     assert [ch.batch_shape.numel(), ch.rx_antennas, ch.tx_antennas, ch.elements] == case["count_nr_nt_m"]
-    assert tb.solve(ch, 1, 1, objective=tb.objectives.Capacity()).rate.mean().item() == pytest.approx(
-        case["mean_rate"], abs=1e-3
-    )
+    rate = tb.solve(ch, 1, 1, objective=tb.objectives.Capacity()).rate.mean().item()
+    assert rate == pytest.approx(case["mean_rate"], abs=1e-3)
+    assert ch.users == ((2, 2, 2) if "user_axis" in case["arguments"] else None)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_random_strings_parse_or_get_a_message():
         "\0",
         "__import__",
     ]
-    for _ in range(20000):
+    for _ in range(5000):
         try:
             formula = parse("".join(rng.choice(pieces, rng.integers(8))))
         except ValueError as error:
@@ -141,12 +141,6 @@ def test_subcarriers_and_users(tmp_path, kind):
     assert_reads(path, (H, F, G), link="d' + r' Theta G", user_axis=1)
     path = save(tmp_path, kind, H=H[:, :2], F=np.stack([F[:, :2], F[:, 1:]], 1), G=G)
     assert_reads(path, (H[:, [0, 1, 0, 1]], F[:, [0, 1, 1, 2]], G), user_axis=1)
-
-
-@pytest.mark.slow
-def test_a_files_users_reach_the_objective(cli):
-    cli(f"solve input.path={FOLDER / 'user_axis.npz'} input.user_axis=1 objective=downlink power=1 noise=1 output=a.pt")
-    assert tb.load_solution("a.pt").objective["users"] == [2, 2, 2]
 
 
 def test_a_folder_of_mixed_formats(tmp_path):

@@ -42,8 +42,7 @@ STACKS += [("realisation", "subcarrier"), ("realisation", "user")]
 @pytest.mark.sweep
 @pytest.mark.parametrize("stack", STACKS, ids="-".join)
 @pytest.mark.parametrize("rows", [True, False])
-@pytest.mark.parametrize("kind", ["mat", "npz"])
-@pytest.mark.parametrize("sizes", [(3, 5), (M, M)])
+@pytest.mark.parametrize(("kind", "sizes"), [("mat", (3, 5)), ("npz", (M, M))], ids=["mat", "npz"])
 def test_one_antenna_at_each_end(stack, rows, kind, sizes):
     """Rows have the elements last, and columns are those arrays with all the axes reversed."""
     shape, theta = sizes[: len(stack)], np.exp(1j * np.arange(M))

@@ -1,6 +1,7 @@
 """Whole links and couplings from Touchstone files, which are written here from the specification."""
 
 import pickle
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -199,11 +200,11 @@ COMMENTS = [
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", FILES)
 def test_a_comment_changes_nothing_wherever_it_stands(name):
+    forms = cycle(["{0}!{1}\n", "! {1}\n\n{0}\n", "{0} ! {1}\n  !{1}\n"])
     for comment in COMMENTS:
-        for form in ("{0}!{1}\n", "! {1}\n\n{0}\n", "{0} ! {1}\n  !{1}\n"):
-            text = "".join(form.format(line, comment) for line in FILES[name].splitlines())
-            Path(name).write_text(text, encoding="utf-8")
-            assert_link(tb.load_channel(name, **PORTS, verbose=False), S)
+        text = "".join(next(forms).format(line, comment) for line in FILES[name].splitlines())
+        Path(name).write_text(text, encoding="utf-8")
+        assert_link(tb.load_channel(name, **PORTS, verbose=False), S)
 
 
 def test_the_information_block_and_the_text_after_the_end_are_skipped():

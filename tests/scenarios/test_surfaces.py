@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchbdris as tb
+from tests import oracles
 from torchbdris.scenarios.elements import impedances
 
 WAVELENGTH = 299_792_458 / 2.4e9
@@ -72,6 +73,35 @@ def test_each_surface_has_its_own_path_loss_and_fading(keys):
     assert torch.equal(scenario.sample(2, first=5).between[1, 0], ch[5:7].between[1, 0])
 
 
+@pytest.mark.parametrize(
+    ("keys", "released"),
+    [
+        (
+            {},
+            [
+                -3.9170523091e-05 + 1.6415401954e-05j,
+                4.2165563866e-02 - 4.1127638087e-03j,
+                5.5166294663e-03 + 6.3412233743e-03j,
+                6.6236261873e-04 - 3.6447734975e-04j,
+            ],
+        ),
+        (
+            {"geometry": "exact", "surface_normals": [[1, -1, 0], [-1, -2, 0]]},
+            [
+                -3.9170523091e-05 + 1.6415401954e-05j,
+                -5.8091706922e-03 - 3.1585715607e-04j,
+                1.6452606970e-03 + 2.3505280528e-03j,
+                8.9087134818e-05 - 1.2189054654e-04j,
+            ],
+        ),
+    ],
+)
+def test_several_transmitters_and_surfaces_keep_their_seeds(keys, released):
+    places = {"tx_positions": [[0, 0, 1.5], [90, 0, 2]], "surface_positions": [[5, 9, 5], [50, 5, 5]]}
+    ch = tb.Scenario(users=2, rx_antennas=1, tx_antennas=1, elements=4, **places, **keys).sample(2, seed=7)
+    np.testing.assert_allclose([link.sum() for link in (ch.H, ch.F, ch.G, ch.between[1, 0])], released, rtol=1e-9)
+
+
 def test_users_subcarriers_and_the_uplink_go_with_several_surfaces():
     keys = {
         "elements": 6,
@@ -82,8 +112,10 @@ def test_users_subcarriers_and_the_uplink_go_with_several_surfaces():
     }
     down, up = (tb.Scenario(**keys, uplink=uplink).sample(2) for uplink in (False, True))
     assert set(down.between) == {(1, 0), (2, 0), (2, 1)} and down.between[1, 0].shape == (2, 3, 2, 2)
-    solution = tb.solve(down, 1, 1e-13, method="random")
-    np.testing.assert_allclose(solution.equivalent(up), solution.equivalent(down).mT, atol=1e-18)
+    theta = np.diag(np.exp(1j * np.arange(6)))
+    np.testing.assert_allclose(
+        oracles.equivalent(up, theta), oracles.equivalent(down, theta).swapaxes(-1, -2), atol=1e-18
+    )
     assert not tb.Scenario(**keys, between=[]).sample(1).between
 
 
