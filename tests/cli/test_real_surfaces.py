@@ -16,7 +16,8 @@ pytestmark = pytest.mark.usefixtures("no_plots")
 @pytest.mark.slow
 def test_from_inspect_to_a_sweep_of_varactors(cli):
     shutil.copy(oracles.PHYSICAL / "dipoles.s16p", "a.s16p")
-    (line,) = (line for line in cli("inspect a.s16p").splitlines() if "torchbdris solve" in line)
+    printed = cli("inspect a.s16p input.transmit=[1,2] input.receive=[3,4] input.frequency=2.4GHz")
+    (line,) = (line for line in printed.splitlines() if "torchbdris solve" in line)
     words = shlex.split(line)[1:-2] + ["power=1", "noise=1uW"]
     assert "10.6756" in cli(" ".join(words))
     sweep = " ".join(word for word in words if "frequency" not in word)
