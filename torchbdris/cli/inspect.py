@@ -28,8 +28,7 @@ from torchbdris.io.channels import load_channel, sizes_in_words
 from torchbdris.io.fits import Fit, confirmed_links, fitting, is_surface, last_matrices, only_link
 from torchbdris.io.formula import names_in
 from torchbdris.io.layout import AXES, UnknownAxes
-from torchbdris.io.outputs import digest
-from torchbdris.io.shell import quoted
+from torchbdris.io.outputs import digest, quoted
 from torchbdris.io.touchstone import is_touchstone, read_touchstone
 from torchbdris.io.variables import open_variables
 

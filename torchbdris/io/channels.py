@@ -24,8 +24,8 @@ from torchbdris.io.arrays import ROLES, Variable, Variables, find_link, find_var
 from torchbdris.io.axes import ONE, Axes, ChannelAxes, LinkAxes, coupling_matrices, plan
 from torchbdris.io.formula import Formula, names_in, parse
 from torchbdris.io.layout import AXES, CONVENTIONS, Rules, UnknownAxes
+from torchbdris.io.outputs import quoted
 from torchbdris.io.ports import Links, add_coupling, batch_of, whole_link
-from torchbdris.io.shell import quoted
 from torchbdris.io.touchstone import is_touchstone
 from torchbdris.io.variables import open_variables
 

@@ -1,9 +1,17 @@
-"""How a run owns its output: a lock keeps other runs out, and an identity says whose parts lie there."""
+"""What a run hands to its user: tables, commands that can be pasted, and the files of its output.
+
+A run owns its output. A lock keeps other runs out, and an identity says whose parts lie there.
+"""
 
 import contextlib
+import csv
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+import re
+import shlex
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,10 +20,61 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.io.safety import check_version, make_folder, reading, write_json
+from torchbdris.data.units import is_quantity
+from torchbdris.io.safety import atomic, check_version, make_folder, reading, write_json
+
+Row = dict[str, Any]
 
 FORMAT_VERSION = 1
 _IN_WORDS = {"input": "the input", "settings": "a key or the release", "source": "your code or model"}
+_BARE = re.compile(r"[\w./=:+-]+", re.ASCII)
+# What some shell expands even between double quotes.
+_EXPANDED = re.compile(r'["$`\\!%]')
+
+
+def quoted(word: str) -> str:
+    """Put a word in double quotes, which every shell takes, wherever they keep the word as it is.
+
+    Otherwise the quotes are for this system. On Windows that is the Command Prompt, which has no other kind.
+    """
+    if _BARE.fullmatch(word):
+        return word
+    if not _EXPANDED.search(word):
+        return f'"{word}"'
+    if sys.platform != "win32":
+        return shlex.quote(word)
+    # A backslash is doubled only where a quote follows it.
+    escaped = re.sub(r'(\\*)("|$)', lambda match: 2 * match[1] + '\\"' * len(match[2]), word)
+    return f'"{escaped}"'
+
+
+def columns(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row))
+
+
+def aligned(lines: Sequence[Sequence[str]]) -> list[str]:
+    """Return each line's cells, padded so that the columns line up."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+
+
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]], digits: int = 9) -> None:
+    """Rows that are not a list are written as they come, with the columns of the first."""
+    rest = iter(rows)
+    known = list(rest if isinstance(rows, Sequence) else islice(rest, 1))
+    with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        names, writer = columns(known), csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_cell, names))
+        writer.writerows([_cell(row.get(name), digits) for name in names] for row in chain(known, rest))
+
+
+def _cell(value: Any, digits: int = 9) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if not isinstance(value, str):
+        return f"{value:.{digits}g}" if isinstance(value, float) else value
+    text = value.replace("\r\n", "\n").replace("\r", "\n")  # The writer would not quote a bare carriage return.
+    formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "@", "+", "-"))
+    return f"'{text}" if formula and not is_quantity(value) else text
 
 
 def digest(parts: Iterable[Any]) -> str:
