@@ -25,8 +25,8 @@ from workloads import Case
 from torchbdris.cli.display import print_table
 from torchbdris.data.checks import check_choice, check_device, check_integer
 from torchbdris.engine.timing import timed
+from torchbdris.io.outputs import write_csv
 from torchbdris.io.safety import check_writable
-from torchbdris.io.tables import write_csv
 
 Row = dict[str, Any]
 

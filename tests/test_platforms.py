@@ -13,7 +13,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.io.shell import quoted
+from torchbdris.io.outputs import quoted
 
 WORDS = ["input.link='hd^H + hr^H Theta G'", "axes=[1,2]", "a b", "it's", "A{1}", "C:\\my runs\\", 'say "x"', "$5 & 6%"]
 

@@ -5,7 +5,7 @@ import pytest
 
 import torchbdris as tb
 from tests.commands import SMALL, table, write
-from torchbdris.io.tables import write_csv
+from torchbdris.io.outputs import write_csv
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 QUICK = {

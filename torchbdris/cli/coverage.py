@@ -14,9 +14,8 @@ from torchbdris.cli.display import print_table, progress, short, warn
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_integer
-from torchbdris.io.outputs import locked
+from torchbdris.io.outputs import locked, write_csv
 from torchbdris.io.safety import check_writable
-from torchbdris.io.tables import write_csv
 from torchbdris.objectives import Uplink
 from torchbdris.objectives.base import innermost
 from torchbdris.objectives.choice import is_capacity, is_constrained

@@ -9,7 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchbdris.io.tables import aligned, columns
+from torchbdris.io.outputs import aligned, columns
 
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:

@@ -14,9 +14,8 @@ from torchbdris.cli.trained import part_to_use, warn_of_changes
 from torchbdris.data.channel import flatten
 from torchbdris.data.checks import check_choice, check_integer, check_number
 from torchbdris.data.units import dbm, quantity, ratio
-from torchbdris.io.outputs import locked
+from torchbdris.io.outputs import locked, write_csv
 from torchbdris.io.safety import check_writable
-from torchbdris.io.tables import write_csv
 from torchbdris.nn.checkpoint import MODELS, load_model
 from torchbdris.objectives import Downlink, Objective
 from torchbdris.objectives.base import innermost

@@ -15,8 +15,7 @@ from torchbdris.cli.settings import Job
 from torchbdris.cli.trained import part_to_use
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_integer
-from torchbdris.io.outputs import Output, locked
-from torchbdris.io.tables import write_csv
+from torchbdris.io.outputs import Output, locked, write_csv
 from torchbdris.scenarios.datasets import split
 from torchbdris.studies import caveats, plotting
 from torchbdris.studies.circuits import Circuits

@@ -13,8 +13,8 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from torchbdris.cli.display import number, print_table, short
+from torchbdris.io.outputs import write_csv
 from torchbdris.io.safety import write_json
-from torchbdris.io.tables import write_csv
 
 # The folder in which the runs of the sweep under way report. They may be in other processes, and their own folders
 # may be anywhere.

@@ -20,9 +20,8 @@ from torchbdris.cli.resume import BUILT, CHANGEABLE, Build, adopt, known
 from torchbdris.cli.settings import Job
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_flag, check_integer
-from torchbdris.io.outputs import Identity, Output, locked
+from torchbdris.io.outputs import Identity, Output, locked, quoted
 from torchbdris.io.safety import atomic, check_writable, write_tensors
-from torchbdris.io.shell import quoted
 from torchbdris.nn import attributes
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import build_model, class_table, read_checkpoint

@@ -16,7 +16,7 @@ from torchbdris.cli.settings import Job
 from torchbdris.data.checks import check_choice, checked_watts
 from torchbdris.data.system import System
 from torchbdris.data.units import dbm
-from torchbdris.io.shell import quoted
+from torchbdris.io.outputs import quoted
 from torchbdris.io.upgrades import run_config
 from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint

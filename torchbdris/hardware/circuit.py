@@ -16,8 +16,8 @@ from torchbdris.data.surface import Surface
 from torchbdris.data.units import in_gigahertz
 from torchbdris.hardware.varactor import Varactor
 from torchbdris.hardware.wiring import Wiring
+from torchbdris.io.outputs import write_csv
 from torchbdris.io.safety import check_writable
-from torchbdris.io.tables import write_csv
 
 
 class Part(NamedTuple):

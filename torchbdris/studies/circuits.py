@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_group_size, check_integer, check_number
 from torchbdris.hardware.wiring import TOPOLOGIES, wiring
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.studies import plotting
 from torchbdris.studies.drawing import footnote
 from torchbdris.studies.figures import Base, check_keys

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_integer
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.objectives.choice import is_constrained
 from torchbdris.solvers.solve import is_diagonal, options_of
 from torchbdris.studies import plotting

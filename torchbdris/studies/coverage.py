@@ -19,7 +19,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_number
 from torchbdris.data.memory import require_memory
 from torchbdris.data.units import quantity
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.raytracing.trace import raytrace
 from torchbdris.scenarios.fields import array_geometry, each_surface, transmitter_positions
 from torchbdris.scenarios.scenario import Scenario

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_flag
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.studies import export, plotting
 from torchbdris.studies.results import Results
 from torchbdris.studies.sweeps import Axis

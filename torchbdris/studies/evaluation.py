@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbdris.data.solution import Solution
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_constrained, is_rate
 from torchbdris.solvers.convergence import warn_if_unfinished

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from torchbdris.io.matlab import write_mat
+from torchbdris.io.outputs import Row, aligned, write_csv
 from torchbdris.io.safety import atomic, check_writable
-from torchbdris.io.tables import Row, aligned, write_csv
 from torchbdris.studies.results import Interval, Results
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_flag, check_integer, suggestion
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.studies import export
 from torchbdris.studies.comparison import Comparison
 from torchbdris.studies.drawing import draw

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.data.checks import check_choice, suggestion
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.solvers.convergence import notice
 from torchbdris.studies.labels import METRICS
 from torchbdris.studies.points import Result

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from torchbdris.architectures import Architecture
 from torchbdris.data.checks import check_group_size, checked_watts
 from torchbdris.data.units import dbm, hertz, is_quantity, quantity, split_quantity
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.origins import Origin
 from torchbdris.studies.settings import SCENARIO_FIELDS, Settings, mapping

@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING
 
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.studies import export
 from torchbdris.studies.results import Results
 
