@@ -26,7 +26,6 @@ from torchbdris.cli.display import print_table
 from torchbdris.core.progress import timed
 from torchbdris.data.checks import check_choice, check_device, check_integer
 from torchbdris.io.safety import check_writable
-from torchbdris.io.tables import write_csv
 
 Row = dict[str, Any]
 

@@ -10,7 +10,7 @@ import torchbdris as tb
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (tb, tb.architectures, tb.objectives, tb.nn, tb.training)
+    for module in (tb, tb.architectures, tb.objectives, tb.extending, tb.nn, tb.training)
     for name in module.__all__
     if callable(getattr(module, name))
 }

@@ -165,7 +165,7 @@ def test_a_fair_objective_that_shares_a_surface_in_chunks_and_its_circuit(cli):
     objective = Wideband(Downlink([1, 1], utility="proportional"))
     assert solution.objective == objective.describe() and solution.theta.shape == (3, 4, 4)
     oracles.assert_true(solution, channel, 1e-3, NOISE, objective)
-    np.testing.assert_allclose(tb.realise(solution, channel).value, solution.value, atol=1e-4)
+    np.testing.assert_allclose(tb.realise(solution, channel).value, tb.assess(channel, 1e-3, NOISE, solution).value, atol=1e-4)
 
 
 @pytest.mark.parametrize(("keys", "users"), [("", 2), ("scenario.users=1", 1)])

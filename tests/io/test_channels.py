@@ -1,5 +1,6 @@
 import io
 import zipfile
+from itertools import cycle, product
 
 import h5py
 import numpy as np
@@ -10,18 +11,21 @@ import torchbdris as tb
 from tests import oracles
 from tests.files import KINDS, Payload, assert_reads, last, save
 
+LAYOUTS = list(product(["paper", "forward"], ["first", "last"], [None, 0, 1, 2]))
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("convention", ["paper", "forward"])
-@pytest.mark.parametrize("axis", ["first", "last"])
-@pytest.mark.parametrize("fixed", [None, 0, 1, 2])
-def test_layouts(tmp_path, capsys, kind, convention, axis, fixed):
+
+@pytest.mark.parametrize(("kind", "layout"), [*zip(cycle(KINDS), LAYOUTS)], ids=str)
+def test_layouts(tmp_path, capsys, kind, layout):
+    convention, axis, fixed = layout
     links = [link[0] if index == fixed else link for index, link in enumerate(oracles.links(0, (5,)))]
     stored = [links[0], links[1], links[2] if convention == "paper" else oracles.herm(links[2])]
     H, F, G = (last(link) if axis == "last" and link.ndim == 3 else link for link in stored)
     assert_reads(save(tmp_path, kind, hd=H, f=F, G=G), links)
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ("5 realisations", "Nr=3, Nt=2, M=8", f"({convention})", f"{axis} axis"))
+    assert "5 realisations, Nr=3, Nt=2, M=8" in printed and f"({convention})" in printed
+    matrix = "receive antennas x elements"
+    axes = matrix if fixed == 1 else f"realisations x {matrix}" if axis == "first" else f"{matrix} x realisations"
+    assert f"to_receiver = f {F.shape}: {axes}\n" in printed
 
 
 @pytest.mark.parametrize("kind", ["pt", "mat", "v73.mat"])

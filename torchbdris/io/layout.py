@@ -1,4 +1,9 @@
-"""Which axis of a file's arrays is which. A reading is taken only where the shapes allow no other."""
+"""Which axes of three arrays hold matrices that multiply, and which hold the realisations.
+
+Each array can be read as a batch of matrices in a few ways: with the batch first or last, and with or without axes of
+length 1 that were lost on saving. Of the combinations that form a link, those that assume the least are kept. One is
+taken only where it is alone.
+"""
 
 from collections.abc import Iterator
 from itertools import product
@@ -35,6 +40,7 @@ class Rules(NamedTuple):
         lenient: whether a vector may be a row or a column, and each array may have its realisations on its own side.
             Then the reading in which most links vary is taken. A formula allows this, as it settles the conjugates.
         uplink: whether the users are expected to transmit, where the shapes allow both.
+        real: whether real arrays are known to be real channels, so that no axis of length 2 holds an imaginary part.
     """
 
     convention: str | None = None
@@ -42,9 +48,14 @@ class Rules(NamedTuple):
     matlab: bool = False
     lenient: bool = False
     uplink: bool = False
+    real: bool = False
 
 
-class NoFit(ValueError):
+class UnknownAxes(ValueError):
+    """The shapes do not say what each axis counts. Naming some axes may."""
+
+
+class NoFit(UnknownAxes):
     """The shapes allow no reading."""
 
 
@@ -129,7 +140,7 @@ def _cost(
 
 def layouts(stored: list[Stored], rules: Rules) -> list[AxisLayout]:
     """The consistent readings that assume the fewest lost axes. MATLAB always drops trailing ones, so those pass."""
-    convention, axis, matlab, lenient, _ = rules
+    convention, axis, matlab, lenient, *_ = rules
     # With plain matrices alone, a lost axis would explain away a mistake such as a transposed link.
     may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
     best: dict[tuple[str, tuple[MatrixBatch, ...]], tuple[tuple[int, ...], AxisLayout]] = {}
@@ -184,4 +195,4 @@ def find_layout(stored: dict[str, Stored], rules: Rules, formula: str | None = N
         if fixes
         else "Save them with all their axes"
     )
-    raise ValueError(f"the shapes allow {len(found)} readings: {shapes}. {advice}")
+    raise UnknownAxes(f"the shapes allow {len(found)} readings: {shapes}. {advice}")

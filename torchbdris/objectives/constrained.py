@@ -89,14 +89,6 @@ class Constrained(Wrapper, keeps_shortcuts=True):
     def constrained(self) -> bool:  # type: ignore[override]
         return self._binds or self.objective.constrained
 
-    @property
-    def shared(self) -> bool:  # type: ignore[override]
-        return self.objective.shared
-
-    @property
-    def pooled(self) -> bool:  # type: ignore[override]
-        return self.objective.pooled
-
     def describe(self) -> dict[str, Any]:
         about = super().describe() | {"objective": self.objective.describe()}
         about |= {} if self.min_rate is None else {"min_rate": _plain_data(self.min_rate)}
@@ -135,7 +127,7 @@ class Constrained(Wrapper, keeps_shortcuts=True):
     def inputs(self, channel: Channel, wrapped: bool = False) -> tuple[Tensor, ...]:
         """The last tensor holds the least rates, and then each limit on a received power in watts."""
         batch, device = channel.batch_shape[: -1 if wrapped or self.shared else None], channel.device
-        inputs = (*self.objective.inputs(channel, wrapped), *super().inputs(channel, wrapped))
+        inputs = super().inputs(channel, wrapped)
         columns = [torch.zeros(*batch, 0, dtype=torch.float64, device=device)]
         if self.min_rate is not None:
             columns.append(_for_each_user(self.min_rate, batch, self._count_users(channel), device))

@@ -39,15 +39,25 @@ def _forwarded(name: str) -> Any:
 
 
 class Wrapper(Objective, keeps_shortcuts=True):
-    """An objective that is made of another. Its tensors follow those of the other."""
+    """The base class of an objective that is made of another, its `objective`. Its tensors follow those of the other.
+
+    Example:
+        >>> class Doubled(tb.extending.Wrapper):
+        ...     def value(self, Heq, W):
+        ...         return 2 * super().value(Heq, W)
+        >>> best = tb.solve(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm", objective=Doubled(), starts=1)
+        >>> torch.allclose(best.value, 2 * best.rate)
+        True
+    """
 
     objective: Objective = NOT_GIVEN
     own_power, constrained, own_budget = _forwarded("own_power"), _forwarded("constrained"), _forwarded("own_budget")
+    shared, pooled = _forwarded("shared"), _forwarded("pooled")
     is_rate, spares_power = _forwarded("is_rate"), _forwarded("spares_power")
 
     def each(self, function: Callable[..., Any], *tensors: Tensor) -> Any:
         """Return `function(objective, *tensors)` for the wrapped objective, in its own setting and on its own axes."""
-        raise NotImplementedError
+        return function(self.objective.within(self.setting._replace(tensors=self.passed(self.setting.tensors))), *tensors)
 
     def seen(self, Heq: Tensor) -> Tensor:
         """The rows of `Heq` that the wrapped objective sees."""
@@ -91,6 +101,9 @@ class Wrapper(Objective, keeps_shortcuts=True):
             inner = Uplink() if name == "uplink" else Downlink()
         inner = inner.for_system(system)
         return self if inner is self.objective else self._around(inner)
+
+    def inputs(self, channel: Channel, wrapped: bool = False) -> tuple[Tensor, ...]:
+        return (*self.objective.inputs(channel, wrapped), *super().inputs(channel, wrapped))
 
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
         return self.objective.layout(rx_antennas, tx_antennas)
@@ -153,7 +166,7 @@ class Shared(Wrapper, keeps_shortcuts=True):
         objective: by default the channel's sum rate. Its tensors have the shared axis too.
     """
 
-    shared = True
+    shared, pooled = True, False
 
     def __init__(self, objective: Objective | None = None) -> None:
         if objective is None or objective is NOT_GIVEN:
@@ -207,7 +220,7 @@ class Shared(Wrapper, keeps_shortcuts=True):
         return V * (share * reciprocal_root(share * share.mean(1, keepdim=True)))[..., None, None]
 
     def inputs(self, channel: Channel, wrapped: bool = False) -> tuple[Tensor, ...]:
-        return (*self.objective.inputs(channel, wrapped=True), *super().inputs(channel))
+        return (*self.objective.inputs(channel, wrapped=True), *Objective.inputs(self, channel))
 
     def parametrisation(self) -> Parametrisation | None:
         inner = self.objective.parametrisation()

@@ -21,7 +21,6 @@ from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
 from torchbdris.scenarios.estimation import noisy_estimate
 from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, pilot_settings, power_range
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.scenarios.splits import split
 from torchbdris.solvers.task import Task
 from torchbdris.studies.origins import matched
 
