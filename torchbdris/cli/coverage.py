@@ -28,15 +28,16 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_integer, check_number
 from torchbdris.data.memory import require_memory
 from torchbdris.data.units import quantity
-from torchbdris.io.tables import Row, write_csv
+from torchbdris.io.outputs import Row
+from torchbdris.io.outputs import write_csv
 from torchbdris.objectives import Objective, Uplink
 from torchbdris.objectives.wrappers import innermost
 from torchbdris.raytracing import scenes
 from torchbdris.raytracing.trace import raytrace
-from torchbdris.scenarios.exact import array_geometry
+from torchbdris.scenarios.fields import array_geometry
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.scenarios.several import each_surface
-from torchbdris.scenarios.transmitters import transmitter_positions
+from torchbdris.scenarios.fields import each_surface
+from torchbdris.scenarios.fields import transmitter_positions
 from torchbdris.studies.comparison import Comparison
 from torchbdris.studies.curves import Settings
 from torchbdris.studies.labels import antennas_in_words, architecture_in_words, budget_in_words

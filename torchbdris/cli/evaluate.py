@@ -16,7 +16,8 @@ from torchbdris.cli.outputs import new_figure
 from torchbdris.cli.trained import part_to_use, warn_of_changes
 from torchbdris.data.channel import Channel
 from torchbdris.data.units import dbm
-from torchbdris.io.tables import Row, write_csv
+from torchbdris.io.outputs import Row
+from torchbdris.io.outputs import write_csv
 from torchbdris.nn.checkpoint import MODELS, load_model
 from torchbdris.objectives import Downlink, Objective
 from torchbdris.objectives.choice import is_capacity

@@ -24,7 +24,7 @@ from torchbdris.data.checks import check_choice, check_flag, check_integer, chec
 from torchbdris.data.units import dbm
 from torchbdris.io.outputs import Output, digest, locked
 from torchbdris.io.safety import check_readable
-from torchbdris.io.tables import write_csv
+from torchbdris.io.outputs import write_csv
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import load_model, model_file
 from torchbdris.objectives import Objective

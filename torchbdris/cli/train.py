@@ -27,7 +27,7 @@ from torchbdris.data.memory import set_memory_limit
 from torchbdris.hardware.architecture import ImpedanceNetwork
 from torchbdris.io.outputs import Identity, Output, locked
 from torchbdris.io.safety import atomic, check_writable, write_tensors
-from torchbdris.io.shell import quoted
+from torchbdris.io.outputs import quoted
 from torchbdris.io.upgrades import run_config
 from torchbdris.nn import attributes
 from torchbdris.nn.arguments import TARGET, missing

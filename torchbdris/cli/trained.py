@@ -19,9 +19,11 @@ from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
 from torchbdris.objectives import Objective
 from torchbdris.objectives.wrappers import sum_rate_of
-from torchbdris.scenarios.ranges import error_range, pilot_range, power_range
+from torchbdris.scenarios.datasets import error_range
+from torchbdris.scenarios.datasets import pilot_range
+from torchbdris.scenarios.datasets import power_range
 from torchbdris.scenarios.scenario import Scenario
-from torchbdris.scenarios.splits import split
+from torchbdris.scenarios.datasets import split
 from torchbdris.studies.curves import SCENARIO_FIELDS, watts
 from torchbdris.studies.origins import Origin
 from torchbdris.studies.points import Point

@@ -43,7 +43,8 @@ from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
 from torchbdris.objectives.downlink import Downlink
 from torchbdris.objectives.wrappers import innermost
-from torchbdris.scenarios.ageing import aged, check_correlations
+from torchbdris.scenarios.estimation import aged
+from torchbdris.scenarios.estimation import check_correlations
 from torchbdris.solvers.methods import sum_rate_refusal
 from torchbdris.solvers.problem import Problem
 

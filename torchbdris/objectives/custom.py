@@ -1,5 +1,7 @@
 """A user's own function as an objective, and the checks of what such functions return."""
 
+import torch
+
 from collections.abc import Callable
 from typing import Any
 

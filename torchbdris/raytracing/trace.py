@@ -4,6 +4,8 @@ Antennas that stand close together form a patch, whose rays are traced once, fro
 gets its own length of each ray, from the source's mirror image.
 """
 
+from torchbdris.raytracing.scenes import find_rays
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -20,7 +22,6 @@ from torchbdris.data.checks import Array, as_tensor, check_flag, check_integer, 
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.system import System
 from torchbdris.data.units import hertz, quantity
-from torchbdris.raytracing.rays import Antennas, link, patches
 from torchbdris.raytracing.scenes import loaded, sionna, temporary_view
 from torchbdris.scenarios import geometry
 

@@ -28,8 +28,9 @@ from torchbdris.nn.checkpoint import MODELS, load_model
 from torchbdris.objectives import Objective
 from torchbdris.objectives import choice as objectives
 from torchbdris.objectives.wrappers import sum_rate_of
-from torchbdris.scenarios.ageing import optional_correlations
-from torchbdris.scenarios.ranges import check_one_imperfection, pilot_settings
+from torchbdris.scenarios.estimation import optional_correlations
+from torchbdris.scenarios.datasets import check_one_imperfection
+from torchbdris.scenarios.datasets import pilot_settings
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.methods import BOUND, MODEL_AWARE, NAMES, RICIAN, architecture_of, keywords_of, label_of
 from torchbdris.studies.origins import Origin, matched

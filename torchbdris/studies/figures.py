@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from torchbdris.data.checks import check_flag, check_group_size, check_integer, check_number, suggestion
 from torchbdris.hardware.wiring import TOPOLOGIES, wiring
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Comparison
 from torchbdris.studies.curves import Settings, mapping, named_curves

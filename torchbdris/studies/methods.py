@@ -34,7 +34,7 @@ from torchbdris.objectives.wrappers import innermost
 from torchbdris.pilots.estimate import estimate
 from torchbdris.pilots.precode import precode
 from torchbdris.pilots.sound import as_given, measured, random_patterns, sound
-from torchbdris.scenarios.ageing import aged_by_seed
+from torchbdris.scenarios.estimation import aged_by_seed
 from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.solvers.bound import is_bounded, upper_bound
 from torchbdris.solvers.functions import call_function, check_function

@@ -20,7 +20,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from torchbdris.data.checks import check_choice
 from torchbdris.io.safety import atomic
-from torchbdris.io.tables import Row
+from torchbdris.io.outputs import Row
 from torchbdris.studies.sweeps import Axis
 
 RATE_LABEL = "Rate (bit/s/Hz)"

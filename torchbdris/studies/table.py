@@ -19,7 +19,9 @@ from torch import Tensor
 from torchbdris.data.checks import check_choice, check_flag, suggestion
 from torchbdris.io.matlab import write_mat
 from torchbdris.io.safety import atomic, check_writable
-from torchbdris.io.tables import Row, aligned, write_csv
+from torchbdris.io.outputs import Row
+from torchbdris.io.outputs import aligned
+from torchbdris.io.outputs import write_csv
 from torchbdris.solvers.assess import notice
 from torchbdris.studies.labels import METRICS, counted, with_unit
 from torchbdris.studies.points import Result, count_unfinished, joined

@@ -1,5 +1,7 @@
 """Batches for training, each a pure function of the seed, the process and the step."""
 
+from torchbdris.scenarios.datasets import split
+
 import dataclasses
 import itertools
 import math
@@ -17,9 +19,14 @@ from torchbdris.architectures.choice import asked_for
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import check_group_size, check_integer, check_keywords, checked_watts
 from torchbdris.objectives.base import Objective
-from torchbdris.scenarios.ageing import aged_by_seed, optional_correlations
+from torchbdris.scenarios.estimation import aged_by_seed
+from torchbdris.scenarios.estimation import optional_correlations
 from torchbdris.scenarios.estimation import noisy_estimate
-from torchbdris.scenarios.ranges import check_one_imperfection, error_range, pilot_range, pilot_settings, power_range
+from torchbdris.scenarios.datasets import check_one_imperfection
+from torchbdris.scenarios.datasets import error_range
+from torchbdris.scenarios.datasets import pilot_range
+from torchbdris.scenarios.datasets import pilot_settings
+from torchbdris.scenarios.datasets import power_range
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.task import Task
 from torchbdris.studies.origins import matched
