@@ -89,6 +89,7 @@ def test_every_solver_config_is_the_library_default(cli, name):
         (f"solve {ACTIVE} bound=true", "for passive surfaces"),
         ("solve sharing=average", "needs scenario.subcarriers"),
         ("solve circuit=band circuit.varactor.levels=4", "set circuit.part=varactor"),
+        (f"solve {SMALL} circuit=band circuit.topology=ring", "unknown topology 'ring'"),
         ("solve power", "key=value"),
         ("solve group_size=3", "1, 2, 4, 5, 10"),
         ("solve realisations=1000000", "memory limit"),
@@ -157,9 +158,7 @@ def test_random_surfaces_do_not_depend_on_the_chunks(cli, keys):
 def test_a_fair_objective_that_shares_a_surface_in_chunks_and_its_circuit(cli):
     sizes = {"elements": 4, "users": 2, "rx_antennas": 1, "tx_antennas": 2, "taps": 2, "subcarriers": 2}
     keys = " ".join(f"scenario.{key}={value}" for key, value in sizes.items())
-    keys += (
-        " objective=downlink objective.utility=proportional sharing=wideband solver.starts=1 solver.max_iterations=5"
-    )
+    keys += " objective=downlink objective.utility=proportional sharing=wideband solver.starts=1"
     cli(f"solve {keys} power=1mW realisations=3 chunk_size=2 circuit=band output=a.mat")
     solution, channel = tb.load_solution("a.mat"), tb.Scenario(**sizes).sample(3)
     objective = Wideband(Downlink([1, 1], utility="proportional"))

@@ -1,6 +1,7 @@
 """What a sweep changes, and what it must leave alone."""
 
 import dataclasses
+import warnings
 from functools import partial
 from types import SimpleNamespace
 
@@ -45,7 +46,7 @@ def given(own, over, source=SCENARIO, **settings):
 
     ((name, values),), calls = over.items(), []
     for value in values:
-        with pytest.raises(Seen) as stop:
+        with pytest.raises(Seen) as stop, warnings.catch_warnings(action="ignore"):
             tb.compare(
                 source, {"a": own | {"method": spy}}, over={name: [value]}, realisations=1, sharing="none", **settings
             )
@@ -80,7 +81,6 @@ def given(own, over, source=SCENARIO, **settings):
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:.*place of power")
 def test_a_field_changes_and_the_others_stay(shared, name, value, expected):
     part, before = "objective" if isinstance(expected, Objective) else "architecture", repr(shared)
     (call,) = given({}, {name: [value]}, CHANNEL, **BUDGET, **{part: shared})

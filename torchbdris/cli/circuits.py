@@ -10,30 +10,15 @@ import torch
 
 from torchbdris.cli.display import short
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import as_hertz, check_choice, check_flag, check_impedance, check_keywords
+from torchbdris.data.checks import check_choice, check_flag, check_keywords
 from torchbdris.data.solution import Solution
-from torchbdris.data.units import USUAL_IMPEDANCE
 from torchbdris.hardware.circuit import Circuit
 from torchbdris.hardware.exact import directions, lossless_width
 from torchbdris.hardware.realise import realise, warn_if_fragile
-from torchbdris.hardware.request import checked_part
 from torchbdris.hardware.varactor import Varactor, varactor
-from torchbdris.hardware.wiring import TOPOLOGIES
 from torchbdris.io.safety import check_writable
 from torchbdris.io.touchstone import save_touchstone
 from torchbdris.objectives.base import Objective
-
-
-@dataclasses.dataclass
-class Options:
-    topology: str = "band"
-    width: int | None = None
-    levels: list[float] | None = None
-    impedance: float | str | None = None
-    frequency: Any = None
-    touchstone: bool = False
-    part: str = "ideal"
-    varactor: dict[str, Any] | None = None
 
 
 class CircuitWriter:
@@ -42,26 +27,17 @@ class CircuitWriter:
     def __init__(self, node: Any, output: Path | None, overwrite: bool, count: int, elements: int) -> None:
         if not isinstance(node, dict):
             raise ValueError(f"circuit must be band or stem; got {node!r}")
-        check_keywords(Options, node, "circuit")
-        self._options = options = Options(**node)
-        self._overwrite, self._chunks = overwrite, list[Circuit]()
-        check_choice(options.topology, "circuit.topology", TOPOLOGIES)
-        if options.frequency is not None:
-            as_hertz(options.frequency, "circuit.frequency", torch.device("cpu"))
-        self._part: Varactor | None = varactor(options.varactor or {}, "circuit.varactor")
-        if check_choice(options.part, "circuit.part", ("ideal", "varactor")) == "ideal":
-            if self._part != Varactor():
-                raise ValueError(
-                    "circuit.varactor has been changed, but the parts are ideal; set circuit.part=varactor"
-                )
-            self._part = None
-        impedance = check_impedance(
-            USUAL_IMPEDANCE if options.impedance is None else options.impedance, "circuit.impedance"
-        )
-        checked_part(self._part, options.levels, impedance, torch.device("cpu"))
-        if check_flag(options.touchstone, "circuit.touchstone") and output is None:
+        self._options, self._overwrite, self._chunks = dict(node), overwrite, list[Circuit]()
+        touchstone = check_flag(self._options.pop("touchstone", False), "circuit.touchstone")
+        if touchstone and output is None:
             raise ValueError("circuit.touchstone writes files, but save=false")
-        names = ["_parts.csv", *(f"_{index}.s{elements}p" for index in range(count * options.touchstone))]
+        part = varactor(self._options.pop("varactor", None) or {}, "circuit.varactor")
+        ideal = check_choice(self._options.get("part", "ideal"), "circuit.part", ("ideal", "varactor")) == "ideal"
+        if ideal and part != Varactor():
+            raise ValueError("circuit.varactor has been changed, but the parts are ideal; set circuit.part=varactor")
+        self._options["part"] = None if ideal else part
+        check_keywords(realise, self._options, "circuit")
+        names = ["_parts.csv", *(f"_{index}.s{elements}p" for index in range(count if touchstone else 0))]
         self._paths = [check_writable(output.with_name(output.stem + name), overwrite) for name in names if output]
 
     def fit_width(self, channels: Iterable[Channel]) -> None:
@@ -69,17 +45,15 @@ class CircuitWriter:
 
         Where subcarriers share the surface, the default width depends on the channels. All chunks need the same.
         """
-        if self._options.width is None:
+        if self._options.get("width") is None:
             sizes = [(min(directions(channel, True)), channel.elements) for channel in channels]
-            self._options.width = lossless_width(*max(sizes)) or None
+            self._options["width"] = lossless_width(*max(sizes)) or None
 
     def add(self, solution: Solution, channel: Channel, objective: Objective) -> None:
-        topology, width, levels, impedance, frequency, *_ = dataclasses.astuple(self._options)
-        keywords: dict[str, Any] = {"part": self._part, "frequency": frequency, "objective": objective}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fragile")  # One warning covers the whole run.
             solution = solution.to(channel.device)
-            self._chunks.append(realise(solution, channel, topology, width, levels, impedance, **keywords))
+            self._chunks.append(realise(solution, channel, **self._options, objective=objective))
 
     def finish(self) -> Circuit:
         """Return all the circuits, along one batch axis."""

@@ -40,10 +40,10 @@ Settings = dict[str, Any]
 SCENARIO_FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "power"]
 _PARTS = ("objective", "architecture", "circuit")
 _SHORT_FORMS = ("group_size", "reciprocal")
-# The bound ignores these, where all the curves share them.
-_OF_A_DESIGN = ("estimation_error", "pilots", "pilot_power", "precoder_pilots", "coupling_aware", "circuit")
+# These say how a design is made, and not what the problem is. So the bound ignores them, where the curves share them.
+OF_A_DESIGN = ("estimation_error", "pilots", "pilot_power", "precoder_pilots", "coupling_aware", "circuit")
 GENERAL = {"power", "noise", "sharing", "coherence", "time_correlation", "ageing_aware", "timing_seconds"}
-GENERAL |= {*_PARTS, *_SHORT_FORMS, *_OF_A_DESIGN}
+GENERAL |= {*_PARTS, *_SHORT_FORMS, *OF_A_DESIGN}
 # What a description stands for: a class that it names, or the one thing that its key can mean.
 _NAMED: dict[str, Mapping[str, Any]] = {"objective": objectives.BUILT_IN, "architecture": architectures.BUILT_IN}
 _UNNAMED: dict[str, Any] = {"circuit": realise, "part": Varactor, "amplitude": Amplitude}
@@ -112,7 +112,7 @@ class Curve(NamedTuple):
 
     def point(self, origin: Origin, shared: Settings, seed: int) -> Point:
         """Return this curve's point at one place of the sweep. `origin` has taken the scenario's fields already."""
-        idle = _OF_A_DESIGN if self.method == BOUND else ()
+        idle = OF_A_DESIGN if self.method == BOUND else ()
         settings = {name: x for name, x in shared.items() if name not in idle} | self.own
         objective, objective_recipe = self._part("objective", origin, shared)
         objective = objectives.described(objective) if isinstance(objective, dict | str) else objective

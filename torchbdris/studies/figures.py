@@ -19,7 +19,7 @@ from torchbdris.io.tables import Row
 from torchbdris.objectives.choice import is_constrained
 from torchbdris.studies import plotting
 from torchbdris.studies.comparison import Comparison
-from torchbdris.studies.curves import Settings, mapping, named_curves
+from torchbdris.studies.curves import OF_A_DESIGN, Settings, mapping, named_curves
 from torchbdris.studies.labels import gap_label
 from torchbdris.studies.methods import BOUND, architecture_of, keywords_of
 from torchbdris.studies.origins import Origin
@@ -48,16 +48,6 @@ _KEYS = (
     "objective",
 )
 _TIGHT = {"starts": 16, "tolerance": 1e-10, "max_iterations": 1000}
-_OF_A_METHOD = (
-    "method",
-    "model",
-    "estimation_error",
-    "pilots",
-    "pilot_power",
-    "precoder_pilots",
-    "coupling_aware",
-    "circuit",
-)
 _IMPEDANCE = 50.0
 
 
@@ -138,7 +128,7 @@ class Convergence:
         limits = [x for x in spec["iterations"] if check_integer(x, "iterations", 0) <= 10 or not base.quick]
         self._methods, curves = named_curves(spec.get("methods"), "methods"), {}
         for label, own in self._methods.items():
-            others = (*_OF_A_METHOD, *keywords_of(own.get("method", "fast")))
+            others = ("method", "model", *OF_A_DESIGN, *keywords_of(own.get("method", "fast")))
             problem = {name: x for name, x in own.items() if name not in others}
             diagonal = architecture_of(own.get("method")) and not {"architecture", "group_size"} & own.keys()
             curves[_best_known(label)] = problem | ({"group_size": 1} if diagonal else {}) | _TIGHT
