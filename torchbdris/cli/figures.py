@@ -22,9 +22,8 @@ from torchbdris.cli.trained import part_to_use
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_integer, checked_watts
 from torchbdris.data.units import dbm
-from torchbdris.io.outputs import Output, digest, locked
+from torchbdris.io.outputs import Output, digest, locked, write_csv
 from torchbdris.io.safety import check_readable
-from torchbdris.io.outputs import write_csv
 from torchbdris.nn.arguments import TARGET, missing
 from torchbdris.nn.checkpoint import load_model, model_file
 from torchbdris.objectives import Objective

@@ -1,10 +1,9 @@
 """A user's own function as an objective, and the checks of what such functions return."""
 
-import torch
-
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchbdris.core.multipliers import FLOOR

@@ -57,7 +57,9 @@ class Wrapper(Objective, keeps_shortcuts=True):
 
     def each(self, function: Callable[..., Any], *tensors: Tensor) -> Any:
         """Return `function(objective, *tensors)` for the wrapped objective, in its own setting and on its own axes."""
-        return function(self.objective.within(self.setting._replace(tensors=self.passed(self.setting.tensors))), *tensors)
+        return function(
+            self.objective.within(self.setting._replace(tensors=self.passed(self.setting.tensors))), *tensors
+        )
 
     def seen(self, Heq: Tensor) -> Tensor:
         """The rows of `Heq` that the wrapped objective sees."""

@@ -19,8 +19,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from torchbdris.data.checks import check_choice
-from torchbdris.io.safety import atomic
 from torchbdris.io.outputs import Row
+from torchbdris.io.safety import atomic
 from torchbdris.studies.sweeps import Axis
 
 RATE_LABEL = "Rate (bit/s/Hz)"
