@@ -90,6 +90,7 @@ def test_each_link_lists_the_variables_that_fit_it(inspect, draw):
     [
         ({"a": (2, 4, 30), "b": (16, 4, 30), "c": (2, 16, 30)}, "a + c Theta b"),
         ({"a": (30, 16, 4), "b": (30, 1, 16)}, "b Theta a"),
+        ({"S_RT": (4, 4), "S_RI": (4, 16), "S_IT": (16, 4), "S_II": (16, 16)}, "S_RT + S_RI Theta S_IT"),
         ({"H": (4, 2), "F": (4, 16), "G": (2, 16)}, "H + F Theta G^H"),
         # These would multiply as stored for a surface of 16, but the manual says what their names mean.
         ({"H": (20, 2, 16), "F": (20, 2, 8), "G": (20, 16, 8)}, "H + F Theta G^H"),
@@ -113,6 +114,7 @@ def test_a_command_needs_one_choice_and_no_doubt(inspect, draw, shapes, link):
 def test_the_values_can_withhold_a_command(inspect, draw):
     hops = {"b": draw(2, 16, decibels=-90), "c": draw(16, 4, decibels=-60)}
     assert "dB above the most" in inspect(hops | {"a": draw(2, 4, decibels=-60)})[0]
+    assert inspect({"a": np.diag(draw(4, decibels=-130)), "b": draw(4, 16, decibels=-90), "c": hops["c"]})[1] is None
     assert "are real" in inspect({name: x.real for name, x in hops.items()})[0]
     text, command = inspect(hops | {"b": np.nan * hops["b"]})
     assert "NaN" in text and command is None

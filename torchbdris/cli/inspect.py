@@ -43,6 +43,7 @@ _WEAKEST_SURFACE = 25
 # A receiver seldom has more antennas than this, unless the transmitter has too.
 _MOST_ANTENNAS = 8
 _CONJUGATES = "Shapes cannot show a conjugate, so compare each ^H and ^T, or its absence, with your own model."
+_COUPLING = re.compile(r"S(?:_?(?i:ii|ss|ris|irs))?|(?i:.*coupling.*)")
 # Text that Hydra leaves as it is. A folder may be named `1e5` or `null`.
 _PLAIN = re.compile(
     r"(?!(?:[-+]?(?:[\d_.]+(?:e[-+]?[\d_]+)?|inf)|nan|null|true|false)$)[\w/.-]+", re.ASCII | re.IGNORECASE
@@ -94,12 +95,9 @@ def _list_variables(path: str, budget: list[str]) -> None:
     if [*variables] == [""]:
         print("This file holds one array, without a name. Give its folder, where the file's name names the array.")
         return
-    variables = {
-        name: each
-        for name, each in variables.items()
-        if not (is_surface(matrices.get(name, [])) or _may_be_coupling(name, each))
-    }
-    fits = fitting(variables)
+    others = [name for name, each in variables.items() if _may_be_coupling(name, each)]
+    others += [name for name, each in matrices.items() if is_surface(each)]
+    fits = fitting({name: each for name, each in variables.items() if name not in others})
     confirmed = confirmed_links(matrices, fits)
     if not confirmed and (link := only_link(variables, fits, Path(path).suffix.lower() == ".mat")):
         print(f"One choice of variables fits: {link}")
@@ -127,7 +125,7 @@ def _list_variables(path: str, budget: list[str]) -> None:
 
 def _may_be_coupling(name: str, variable: Variable) -> bool:
     is_square = any(len(sizes) == 2 and sizes[0] == sizes[1] > 1 for sizes in (variable.shape[:2], variable.shape[-2:]))
-    return is_square and variable.is_numeric and name.rpartition(".")[2].startswith("S")
+    return is_square and variable.is_numeric and _COUPLING.fullmatch(name.rpartition(".")[2]) is not None
 
 
 def _describe(name: str, variable: Variable, matrices: dict[str, list[np.ndarray]]) -> dict[str, str]:
@@ -260,7 +258,7 @@ def _doubts(channel: Channel, options: Options) -> Iterator[str]:
         yield f"Nr={nr} and Nt={nt} are large. If an axis counts realisations, it needs input.realisation_axis"
     if sum(size > 1 for size in channel.batch_shape) > 1 and not channel.subcarriers:
         yield "several axes count realisations. Subcarriers need input.subcarrier_axis, and users input.user_axis"
-    elif channel.batch_shape.numel() > 1 and not (channel.users or channel.subcarriers):
+    elif channel.batch_shape.numel() > 1 and not (channel.users or channel.subcarriers or channel.cascaded):
         links = [channel.H, channel.F, channel.G] if channel.H.any() else [channel.F, channel.G]
         if any((link == link[(0,) * len(channel.batch_shape)]).all() for link in links):
             yield "a link is the same in all realisations. If that axis counts users, it needs input.user_axis"
