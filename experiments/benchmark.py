@@ -25,6 +25,7 @@ from workloads import Case
 from torchbdris.cli.display import print_table
 from torchbdris.core.progress import timed
 from torchbdris.data.checks import check_choice, check_device, check_integer
+from torchbdris.io.outputs import write_csv
 from torchbdris.io.safety import check_writable
 
 Row = dict[str, Any]

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests import oracles
-from torchbdris.core import linalg, zero_forcing
+from torchbdris.core import linalg
 from torchbdris.core.minoriser import Minoriser
 from torchbdris.core.paths import strongest_path
 
@@ -31,7 +31,7 @@ def test_the_slope_of_regularised_zero_forcing(nr, nt):
         W = oracles.herm(Heq) @ np.linalg.inv(Heq @ oracles.herm(Heq) + nr * np.eye(nr))
         return np.log(2) * oracles.downlink_rates(Heq, W / np.linalg.norm(W, axis=1, keepdims=True) / nr**0.5, 1)
 
-    found, slope = zero_forcing.rates_and_gradient(torch.from_numpy(H), nr)
+    found, slope = zero_forcing_rates(torch.from_numpy(H), nr)
     np.testing.assert_allclose(found, rates(H))
     along = 2 * (slope(torch.from_numpy(weights)).numpy().conj() * change).real.sum((1, 2))
     np.testing.assert_allclose(along, (rates(H + 1e-5 * change) - rates(H - 1e-5 * change)) @ weights / 2e-5, atol=1e-6)

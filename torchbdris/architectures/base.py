@@ -18,12 +18,11 @@ from torchbdris.architectures.amplifiers import Amplifiers
 from torchbdris.architectures.fitting import influence, nearest_parameters
 from torchbdris.architectures.link import ParametrisedLink
 from torchbdris.core import trees
-from torchbdris.core.autodiff import constant, without_derivative
+from torchbdris.core.autodiff import constant, refuse_export, without_derivative
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.coupling import Coupling, UnloadedLink
 from torchbdris.core.partition import Partition
 from torchbdris.core.states import nearest_states
-from torchbdris.core.tracing import refuse_export
 from torchbdris.data.channel import Channel, beyond_sounding, blank_channel, require_separate_links, sounded_groups
 from torchbdris.data.checks import Array, as_tensor, check_integer
 from torchbdris.data.diagonal import Diagonal

@@ -1,4 +1,8 @@
-"""Where automatic differentiation ends, it ends in an error and not in a wrong number."""
+"""Staying right under what PyTorch does to a function: autograd, `torch.func`, export and tracing.
+
+Where automatic differentiation ends, it ends in an error and not in a wrong number. `torch.export` and
+`torch.jit.trace` record one path through the code, so no value may choose that path.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -6,8 +10,6 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch._C import _functorch
-
-from torchbdris.core.tracing import exporting
 
 T = TypeVar("T")
 
@@ -21,6 +23,38 @@ _TRACE = (
     "torch.jit.trace would fix the choices that a solver makes for this input, and give wrong results for others. "
     "Use torch.export.export"
 )
+
+
+def exporting() -> bool:
+    """Whether `torch.export` is running this code, on tensors that hold no values."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
+
+
+def tracing() -> bool:
+    """Whether either of the two is. A shortcut that depends on values must then give way to the general formula."""
+    return torch.jit.is_tracing() or exporting()
+
+
+def refuse_export(what: str) -> None:
+    if exporting():
+        raise RuntimeError(f"torch.export cannot record {what}")
+
+
+def possibly(mask: Tensor) -> bool:
+    """Whether any entry of `mask` is true, or may be so for a later input of the recorded program."""
+    return tracing() or bool(mask.any())
+
+
+def require(condition: Tensor, message: str, details: Callable[[], str] | None = None) -> None:
+    """Raise `ValueError` unless all of `condition` holds. An exported program checks it each time that it runs.
+
+    Args:
+        details: gives a better message, which quotes the values.
+    """
+    if exporting():
+        torch._assert_async(condition.all(), message)
+    elif not condition.all():
+        raise ValueError(details() if details else message)
 
 
 def transforms() -> list[str]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbdris.core.tracing import tracing
+from torchbdris.core.autodiff import tracing
 
 # Stands in for zero in a denominator. Its square and its reciprocal's square are still finite in double precision.
 TINY = 1e-150

@@ -15,9 +15,18 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.coupling import Decoupling, UnloadedLink, symmetric_part
-from torchbdris.core.curvature import precondition, preconditioner, typical_curvature
 from torchbdris.core.linalg import TINY, diagonal, identity, polar
-from torchbdris.core.manifold import LONGEST_STEP, ascent, cayley, hermitian_ascent, hermitian_cayley, soft_modes
+from torchbdris.core.manifold import (
+    LONGEST_STEP,
+    ascent,
+    cayley,
+    hermitian_ascent,
+    hermitian_cayley,
+    precondition,
+    preconditioner,
+    soft_modes,
+    typical_curvature,
+)
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import random_unitaries
 from torchbdris.core.takagi import project_quickly

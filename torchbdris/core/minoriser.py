@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import possibly
 from torchbdris.core.capacity import rate_gradient
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import LONGEST_STEP, ascent, geodesic
-from torchbdris.core.tracing import possibly
 from torchbdris.core.trees import choose
 
 _HALVINGS = 12

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import transforms
+from torchbdris.core.autodiff import tracing, transforms
 from torchbdris.core.linalg import gram_qr
-from torchbdris.core.tracing import tracing
 
 # Up to this many columns, Householder's method is the faster one on a CPU.
 _MOST_FOR_HOUSEHOLDER = 12

@@ -8,9 +8,9 @@ without symmetry has a unitary core `T`, `(..., groups, r, r)`, and the blocks `
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import tracing
 from torchbdris.core.linalg import energy, inverted
 from torchbdris.core.takagi import project
-from torchbdris.core.tracing import tracing
 
 # A share of a row's energy that is rounding.
 _OUTSIDE = 1e-12

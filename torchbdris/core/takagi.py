@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import first_order, transforms
+from torchbdris.core.autodiff import first_order, tracing, transforms
 from torchbdris.core.linalg import TINY, diagonal, eigh, energy, gram_qr, identity, phase
-from torchbdris.core.tracing import tracing
 
 
 def factorise(A: Tensor) -> tuple[Tensor, Tensor]:

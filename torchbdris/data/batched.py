@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchbdris.core.autodiff import transforms
-from torchbdris.core.tracing import tracing
+from torchbdris.core.autodiff import tracing, transforms
 from torchbdris.data.checks import check_device
 from torchbdris.data.memory import require_memory
 from torchbdris.data.system import System

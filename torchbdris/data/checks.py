@@ -12,8 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import unwrapped
-from torchbdris.core.tracing import exporting, require
+from torchbdris.core.autodiff import exporting, require, unwrapped
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.units import hertz, quantity, ratio, watts
 

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import unwrapped
+from torchbdris.core.autodiff import exporting, require, unwrapped
 from torchbdris.core.linalg import identity
-from torchbdris.core.tracing import exporting, require
 from torchbdris.data.checks import as_matrices, beyond, check_integer, check_list, worst
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import constant
+from torchbdris.core.autodiff import constant, exporting, require
 from torchbdris.core.linalg import identity
 from torchbdris.core.partition import Partition
 from torchbdris.core.surface import diagonal_blocks
-from torchbdris.core.tracing import exporting, require
 from torchbdris.data.checks import beyond, worst
 from torchbdris.data.surface import Surface, distinct
 

@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import first_order, unwrapped
-from torchbdris.core.capacity import NATS_PER_BIT
+from torchbdris.core.autodiff import first_order, require, unwrapped
+from torchbdris.core.capacity import ALLOCATIONS, NATS_PER_BIT, shares, waterfill_sorted
 from torchbdris.core.linalg import energy
 from torchbdris.core.takagi import takagi_factors
-from torchbdris.core.tracing import require
-from torchbdris.core.waterfilling import ALLOCATIONS, shares, waterfill_sorted
 from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch, check_choice
 
 # Takagi values that differ by fewer roundings than this count as one.

@@ -1,6 +1,6 @@
 """The limit against which a request is refused before it exhausts the memory."""
 
-from torchbdris.core.tracing import exporting
+from torchbdris.core.autodiff import exporting
 from torchbdris.data.units import byte_count
 
 COMPLEX_BYTES = 16

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import anchor_of, without_derivative
+from torchbdris.core.autodiff import anchor_of, exporting, without_derivative
 from torchbdris.core.linalg import energy
 from torchbdris.core.loop import extended
 from torchbdris.core.partition import Partition
-from torchbdris.core.tracing import exporting
 from torchbdris.data.batched import Batched, collated, deduplicated
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import as_matrices, check_impedance

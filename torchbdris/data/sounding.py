@@ -9,10 +9,9 @@ import scipy  # Its submodules load on first use.
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import transforms, unwrapped
+from torchbdris.core.autodiff import tracing, transforms, unwrapped
 from torchbdris.core.linalg import diagonal
 from torchbdris.core.partition import Partition
-from torchbdris.core.tracing import tracing
 from torchbdris.data.batched import Links, collated, deduplicated, map_shared
 from torchbdris.data.channel import Channel, common_device
 from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch

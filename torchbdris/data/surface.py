@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import coupling, surface, trees
-from torchbdris.core.autodiff import unwrapped
+from torchbdris.core.autodiff import tracing, unwrapped
 from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.linalg import identity
 from torchbdris.core.partition import Partition
 from torchbdris.core.takagi import project
-from torchbdris.core.tracing import tracing
 from torchbdris.data.channel import Channel, coupling_of, require_separate_links
 from torchbdris.data.checks import Array, as_matrices, as_tensor, broadcast_batch
 from torchbdris.data.diagonal import Diagonal

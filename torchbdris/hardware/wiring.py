@@ -20,11 +20,10 @@ import torch
 from scipy.linalg.lapack import zgbsv
 from torch import Tensor
 
-from torchbdris.core.autodiff import transforms
+from torchbdris.core.autodiff import tracing, transforms
 from torchbdris.core.coupling import UnloadedLink, for_each_sample
 from torchbdris.core.linalg import diagonal, identity, inverted, left_divide
 from torchbdris.core.surface import product
-from torchbdris.core.tracing import tracing
 from torchbdris.data.memory import require_memory
 from torchbdris.hardware.varactor import Kind
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import possibly
+from torchbdris.core.capacity import with_derivative_of
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised
 from torchbdris.core.paths import strongest_path
-from torchbdris.core.tracing import possibly
-from torchbdris.core.waterfilling import with_derivative_of
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory

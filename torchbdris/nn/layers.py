@@ -11,16 +11,13 @@ from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for
 from torchbdris.architectures.groups import Groups, is_symmetric_groups
 from torchbdris.architectures.phases import Phases
-from torchbdris.core import zero_forcing
-from torchbdris.core.autodiff import first_order
-from torchbdris.core.capacity import amplitude
+from torchbdris.core.autodiff import first_order, require
+from torchbdris.core.capacity import ALLOCATIONS, amplitude, covariance
 from torchbdris.core.linalg import TINY, identity
 from torchbdris.core.manifold import geodesic
 from torchbdris.core.partition import Partition
+from torchbdris.core.precoding import least_error, regularised_zero_forcing, weighted_error
 from torchbdris.core.surface import block_diagonal
-from torchbdris.core.tracing import require
-from torchbdris.core.waterfilling import ALLOCATIONS, covariance
-from torchbdris.core.wmmse import least_error, weighted_error
 from torchbdris.data.channel import Channel, blank_channel, without_surface
 from torchbdris.data.checks import (
     Array,
@@ -302,7 +299,7 @@ class WMMSEStep(nn.Module):
 
 def _first_precoder(H: Tensor, objective: Objective) -> Tensor:
     if isinstance(innermost(objective), Downlink):
-        return zero_forcing.precoder(H, H.shape[-2])
+        return regularised_zero_forcing(H, H.shape[-2])
     return identity(H).expand(*H.shape[:-2], -1, -1)
 
 

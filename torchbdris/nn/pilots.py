@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbdris.core.autodiff import exporting, require
 from torchbdris.core.capacity import amplitude, rate_and_gradient
 from torchbdris.core.linalg import TINY, energy, identity
 from torchbdris.core.partition import Partition
 from torchbdris.core.surface import block_diagonal, diagonal_blocks
 from torchbdris.core.takagi import project
-from torchbdris.core.tracing import exporting, require
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power, as_watts, broadcast_batch, check_group_size, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory

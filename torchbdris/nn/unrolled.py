@@ -12,13 +12,11 @@ from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for, or_default
-from torchbdris.core.capacity import rate_and_gradient
-from torchbdris.core.curvature import typical_curvature
+from torchbdris.core.capacity import covariance, rate_and_gradient
 from torchbdris.core.linalg import energy
 from torchbdris.core.link import Link
-from torchbdris.core.manifold import LONGEST_STEP, ascent, geodesic, soft_modes, soft_part
+from torchbdris.core.manifold import LONGEST_STEP, ascent, geodesic, soft_modes, soft_part, typical_curvature
 from torchbdris.core.minoriser import Minoriser
-from torchbdris.core.waterfilling import covariance
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, Power, check_choice, check_integer, check_number
 from torchbdris.data.memory import require_memory

@@ -13,13 +13,11 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import transforms, unwrapped
-from torchbdris.core.capacity import NATS_PER_BIT, stream_rates
+from torchbdris.core.autodiff import refuse_export, require, transforms, unwrapped
+from torchbdris.core.capacity import NATS_PER_BIT, precoder_from_modes, stream_rates, transmit_modes
 from torchbdris.core.linalg import energy, reciprocal_root
 from torchbdris.core.multipliers import Multipliers
-from torchbdris.core.tracing import refuse_export, require
-from torchbdris.core.waterfilling import precoder_from_modes, transmit_modes
-from torchbdris.core.wmmse import StreamAssignment
+from torchbdris.core.precoding import StreamAssignment
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_tensor

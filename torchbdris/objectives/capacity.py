@@ -6,10 +6,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import NATS_PER_BIT, rate_and_gradient, rate_gradient, stream_rates
+from torchbdris.core.capacity import (
+    ALLOCATIONS,
+    NATS_PER_BIT,
+    Modes,
+    covariance_from_modes,
+    precoder_from_modes,
+    rate_and_gradient,
+    rate_gradient,
+    stream_rates,
+    transmit_modes,
+)
 from torchbdris.core.linalg import TINY, identity, inverse_root
-from torchbdris.core.waterfilling import ALLOCATIONS, Modes, covariance_from_modes, precoder_from_modes, transmit_modes
-from torchbdris.core.wmmse import StreamAssignment
+from torchbdris.core.precoding import StreamAssignment
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice
 from torchbdris.data.system import System, check_antennas, check_counts

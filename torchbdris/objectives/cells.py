@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core import zero_forcing
-from torchbdris.core.autodiff import transforms
+from torchbdris.core.autodiff import tracing, transforms
 from torchbdris.core.duality import unit_columns, unit_precoder
 from torchbdris.core.linalg import TINY, energy, normalised, reciprocal_root
 from torchbdris.core.multipliers import Multipliers
-from torchbdris.core.tracing import tracing
+from torchbdris.core.precoding import regularised_zero_forcing
 from torchbdris.data.checks import check_integer, check_list, checked_watts
 from torchbdris.data.system import check_antennas, check_counts
 from torchbdris.objectives.base import Samples
@@ -157,5 +156,5 @@ def by_formula(name: str, cells: Cells, users: Sequence[int] | None, Heq: Tensor
     if name == "zf":
         # Its own ridge is far enough above rounding that dependent users still get a steady precoder.
         ridge = 1e-13 * energy(Heq.detach())[:, None, None] + TINY
-    W = normalised(unit_columns(Heq.mH)) if name == "mrt" else zero_forcing.precoder(Heq, ridge)
+    W = normalised(unit_columns(Heq.mH)) if name == "mrt" else regularised_zero_forcing(Heq, ridge)
     return unit_precoder(W)

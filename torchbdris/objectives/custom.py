@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import require
 from torchbdris.core.multipliers import FLOOR
-from torchbdris.core.tracing import require
 from torchbdris.data.checks import Array, check_integer
 from torchbdris.objectives.base import Objective
 

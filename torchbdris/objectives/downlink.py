@@ -8,11 +8,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbdris.core import rate_splitting
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, stream_rates
 from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root
 from torchbdris.core.multipliers import FLOOR, rate_margins
-from torchbdris.core.wmmse import StreamAssignment
+from torchbdris.core.precoding import StreamAssignment, raised_to_floors, shared_out
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_number
 from torchbdris.data.system import System, check_antennas, check_counts
@@ -183,13 +182,13 @@ class Downlink(Objective):
     def with_common_rate(self, rates: Tensor, common: Tensor) -> Tensor:
         """The private `rates`, with the shares of the `common` rate that are best for the utility."""
         if self.setting.floors is not None:
-            rates, common = rate_splitting.raised_to_floors(rates, common, self.setting.floors)
+            rates, common = raised_to_floors(rates, common, self.setting.floors)
         weights = rates.new_tensor(self.weights or [1] * rates.shape[1])
         if self.utility == "maxmin":
             weights = self.setting.multipliers.balance(rates, "users")
         elif self.utility == "sum":
             weights = (weights == weights.max()).to(rates.dtype)
-        return rate_splitting.waterfilled(rates, common, weights)
+        return shared_out(rates, common, weights)
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         rates = self.user_rates(Heq, W)
@@ -368,7 +367,7 @@ class MinimumPower(Downlink):
     def with_common_rate(self, rates: Tensor, common: Tensor) -> Tensor:
         """Share out the common rate, so that the users who fall short get the same share of their demands."""
         demands, floors = rates.new_tensor([self._rates]), self.setting.floors
-        return rate_splitting.waterfilled(rates, common, demands if floors is None else torch.maximum(floors, demands))
+        return shared_out(rates, common, demands if floors is None else torch.maximum(floors, demands))
 
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
         return super().layout(rx_antennas, tx_antennas)._replace(rivals=False)

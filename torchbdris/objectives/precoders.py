@@ -7,11 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core import duality, zero_forcing
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
+from torchbdris.core.duality import (
+    Allocation,
+    allocate,
+    dual_variables,
+    linear_precoder,
+    successive_precoder,
+    unit_precoder,
+)
 from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, normalised, reciprocal_root, select
 from torchbdris.core.multipliers import rate_margins
-from torchbdris.core.power_control import Allocation, allocate
+from torchbdris.core.precoding import zero_forcing_rates
 from torchbdris.objectives.base import Draw, Gradients, Objective, Parametrisation, Samples
 from torchbdris.objectives.cells import UserMasks, user_masks
 
@@ -60,7 +67,7 @@ class RegularisedZeroForcing(Formula):
         self.smooth = smooth
 
     def gradients(self, objective: Any, Heq: Tensor, X: Tensor) -> Gradients:
-        rates, gradient = zero_forcing.rates_and_gradient(Heq, Heq.shape[-2])
+        rates, gradient = zero_forcing_rates(Heq, Heq.shape[-2])
         value, weights = _valued(objective, rates, user_masks(None, Heq.shape[-2], Heq.device).members)
         return Gradients(value, gradient(weights), X)
 
@@ -86,7 +93,7 @@ class DualUplink(Parametrisation):
         if W is None:
             return X
         louder, W, factor = _at_unit_power(samples, Heq, W)
-        V = duality.dual_variables(louder, W, same, objective.heard(same))
+        V = dual_variables(louder, W, same, objective.heard(same))
         X = select(energy(V) > 0.5, V, X) * factor
         if not self._fair:
             return X
@@ -98,10 +105,10 @@ class DualUplink(Parametrisation):
         X = X * masks.same * _gains(objective, Heq).rsqrt() if self._fair else X * masks.same
         Heq, X, factor = _at_unit_power(objective.setting.samples, Heq, X)
         if order is None:
-            W = duality.linear_precoder(Heq, normalised(X), masks.same, masks.single)
+            W = linear_precoder(Heq, normalised(X), masks.same, masks.single)
         else:
-            W = duality.successive_precoder(Heq, normalised(X)[..., order])[..., _inverse(order)]
-        return duality.unit_precoder(W) * factor
+            W = successive_precoder(Heq, normalised(X)[..., order])[..., _inverse(order)]
+        return unit_precoder(W) * factor
 
     def gradients(self, objective: Any, Heq: Tensor, X: Tensor) -> Gradients:
         if not self._fair:
@@ -139,8 +146,8 @@ class PowerControl(Parametrisation):
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
         allocation = self._allocated(Heq)
         V = torch.diag_embed((allocation.logarithms / 2).exp()).to(Heq.dtype)
-        W = duality.linear_precoder(Heq, V, identity(V).real, True)
-        return duality.unit_precoder(W) * (allocation.spent.clamp_max(0) / 2).exp()[:, None, None]
+        W = linear_precoder(Heq, V, identity(V).real, True)
+        return unit_precoder(W) * (allocation.spent.clamp_max(0) / 2).exp()[:, None, None]
 
     def gradients(self, objective: Objective, Heq: Tensor, X: Tensor) -> Gradients:
         _, level, spent, gradient_factor = self._allocated(Heq)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, energy, reciprocal_root
-from torchbdris.core.wmmse import StreamAssignment
+from torchbdris.core.precoding import StreamAssignment
 from torchbdris.data.channel import Channel
 from torchbdris.data.system import System
 from torchbdris.objectives.base import (

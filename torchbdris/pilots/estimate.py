@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import require_reverse_mode, transforms
+from torchbdris.core.autodiff import exporting, require_reverse_mode, transforms
 from torchbdris.core.linalg import TINY, energy, identity
-from torchbdris.core.tracing import exporting
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import check_rice_factor
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import require
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.paths import strongest_path
-from torchbdris.core.tracing import require
 from torchbdris.data.channel import Channel, check_channel, require_separate_links, with_links
 from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_number, check_rice_factor, read_each
 from torchbdris.data.units import ratio

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.curvature import preconditioner
 from torchbdris.core.lbfgs import Landscape, lbfgs
 from torchbdris.core.linalg import TINY, diagonal, identity, left_divide
 from torchbdris.core.loop import Pruning
+from torchbdris.core.manifold import preconditioner
 from torchbdris.core.multipliers import violation
 from torchbdris.objectives.base import gradients_of
 from torchbdris.solvers.state import Measure, Metric, State

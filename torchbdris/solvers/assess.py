@@ -11,11 +11,10 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import for_scoring
 from torchbdris.core import trees
-from torchbdris.core.autodiff import require_reverse_mode
+from torchbdris.core.autodiff import possibly, require_reverse_mode
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY
 from torchbdris.core.loop import Record
-from torchbdris.core.tracing import possibly
 from torchbdris.data.channel import Channel, beyond_sounding, check_channel, matrices_of, sounded_groups
 from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond, broadcast_batch
 from torchbdris.data.feasibility import SINGLE, rounding, violations

@@ -8,15 +8,13 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.capacity import NATS_PER_BIT, rate_and_gradient
-from torchbdris.core.curvature import precondition, preconditioner
+from torchbdris.core.capacity import NATS_PER_BIT, covariance, rate_and_gradient, transmit_modes
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised, phase
 from torchbdris.core.link import Link
 from torchbdris.core.loop import LoopState, Pruning, iterate, threshold
-from torchbdris.core.manifold import ascent
+from torchbdris.core.manifold import ascent, precondition, preconditioner
 from torchbdris.core.minoriser import Minoriser
-from torchbdris.core.waterfilling import covariance, transmit_modes
-from torchbdris.core.wmmse import StreamAssignment, least_error, weighted_error
+from torchbdris.core.precoding import StreamAssignment, least_error, weighted_error
 from torchbdris.objectives.base import Gradients, gradients_of
 from torchbdris.solvers.ascent import ascend
 from torchbdris.solvers.elements import greedy

@@ -14,13 +14,12 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for, or_default
 from torchbdris.core.autodiff import constant
-from torchbdris.core.capacity import NATS_PER_BIT, amplitude, rate_and_weights
+from torchbdris.core.capacity import NATS_PER_BIT, amplitude, rate_and_weights, waterfill_sorted
 from torchbdris.core.coupling import Coupling, Decoupling
 from torchbdris.core.lbfgs import Landscape, lbfgs
 from torchbdris.core.linalg import TINY, eigh, energy, identity, left_divide
 from torchbdris.core.manifold import hermitian
 from torchbdris.core.partition import Partition
-from torchbdris.core.waterfilling import waterfill_sorted
 from torchbdris.data.channel import Channel, check_channel, coupling_of
 from torchbdris.data.checks import Power, check_integer
 from torchbdris.data.coupling import check_coupling

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import require
 from torchbdris.core.linalg import TINY
-from torchbdris.core.tracing import require
 from torchbdris.data.checks import fits_into
 
 _NOT_A_DIRECTION = "only another direction, or zero, can be added to a direction"

@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import constant, transforms
+from torchbdris.core.autodiff import constant, exporting, refuse_export, transforms
 from torchbdris.core.progress import showing
-from torchbdris.core.tracing import exporting, refuse_export
 from torchbdris.data.memory import COMPLEX_BYTES, fits_memory, piece_size, require_memory
 from torchbdris.data.solution import Solution, for_inference
 from torchbdris.solvers.problem import Problem

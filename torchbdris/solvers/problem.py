@@ -12,8 +12,7 @@ from torch import Tensor
 from torchbdris.architectures.amplifiers import Reception
 from torchbdris.architectures.base import Architecture, FeasibleSet, Passive
 from torchbdris.core import trees
-from torchbdris.core.autodiff import require_reverse_mode
-from torchbdris.core.tracing import exporting, refuse_export
+from torchbdris.core.autodiff import exporting, refuse_export, require_reverse_mode
 from torchbdris.data.channel import Channel, check_channel, coupling_of, matrices_of
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, fits_into
 from torchbdris.data.coupling import check_coupling

@@ -13,14 +13,12 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import constant, first_order, where_defined, without_derivative
-from torchbdris.core.capacity import NATS_PER_BIT, amplitude
+from torchbdris.core.autodiff import constant, first_order, require, where_defined, without_derivative
+from torchbdris.core.capacity import NATS_PER_BIT, amplitude, covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.core.linalg import TINY, diagonal, eigh
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Record
 from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation
-from torchbdris.core.tracing import require
-from torchbdris.core.waterfilling import covariance_from_modes, precoder_from_modes, transmit_modes
 from torchbdris.data.batched import in_precision
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution, nan_unless

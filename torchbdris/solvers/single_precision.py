@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.capacity import rate_and_gradient, rate_gradient
+from torchbdris.core.capacity import covariance, rate_and_gradient, rate_gradient
 from torchbdris.core.lbfgs import lbfgs
 from torchbdris.core.linalg import identity, normalised
 from torchbdris.core.link import Link
@@ -20,7 +20,6 @@ from torchbdris.core.loop import Pruning, Schedule
 from torchbdris.core.manifold import ascent, series_step
 from torchbdris.core.takagi import project_quickly
 from torchbdris.core.trees import choose
-from torchbdris.core.waterfilling import covariance
 from torchbdris.solvers.ascent import CapacityLandscape, ascend
 from torchbdris.solvers.newton import suits_newton
 from torchbdris.solvers.state import Measure, State, merged

@@ -11,11 +11,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import possibly
 from torchbdris.core.linalg import diagonal, eigh, energy, identity, left_divide, normalised, phase, select, svd
 from torchbdris.core.link import Link, NonreciprocalLink, TappedLink
 from torchbdris.core.seeding import gaussian
 from torchbdris.core.takagi import factorise, project, project_quickly
-from torchbdris.core.tracing import possibly
 from torchbdris.solvers.state import State
 
 T = TypeVar("T")

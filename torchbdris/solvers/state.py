@@ -13,12 +13,11 @@ from torch import Tensor
 
 from torchbdris.architectures.base import Found
 from torchbdris.core import trees
-from torchbdris.core.autodiff import first_order, require_reverse_mode
+from torchbdris.core.autodiff import first_order, possibly, require, require_reverse_mode
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Record
-from torchbdris.core.tracing import possibly, require
 from torchbdris.data.checks import fits_into
 from torchbdris.data.feasibility import rounding
 from torchbdris.data.solution import Solution, for_inference

@@ -1,14 +1,71 @@
-"""One update of the precoder by weighted minimum mean square error (Shi, Razaviyayn, Luo and He, 2011)."""
+"""Precoding for several users: regularised zero forcing, the shares of a common stream, and one update by WMMSE.
 
-from collections.abc import Sequence
+WMMSE is the weighted minimum mean square error method of Shi, Razaviyayn, Luo and He (2011).
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, diagonal, eigh, identity, left_divide
+from torchbdris.core.duality import unit_columns
+from torchbdris.core.linalg import TINY, diagonal, eigh, identity, inverted, left_divide, normalised
 
 _NEWTON_STEPS = 12
+
+
+def regularised_zero_forcing(Heq: Tensor, ridge: Tensor | float) -> Tensor:
+    gram = Heq @ Heq.mH
+    return normalised(unit_columns(left_divide(gram + ridge * identity(gram), Heq).mH))
+
+
+def zero_forcing_rates(Heq: Tensor, ridge: float) -> tuple[Tensor, Callable[[Tensor | None], Tensor]]:
+    """Return the rates in nats of users with one antenna, and a function from their weights to their sum's gradient
+    `D`.
+
+    With `B = (Heq Heqᴴ + ridge I)⁻¹`, the rows of `V = B Heq` are the precoder's columns, conjugated and unscaled.
+    """
+    I = identity(Heq.mT)
+    B = inverted(torch.baddbmm(I, Heq, Heq.mH, beta=ridge))
+    V = torch.bmm(B, Heq)
+    Y = torch.bmm(Heq, V.mH)
+    norms = (V * V.conj()).real.sum(2).unsqueeze(1)
+    reached, norms = norms > TINY, norms.clamp_min(TINY)
+    powers = reached / (norms * reached.sum(2, keepdim=True).clamp_min(1))
+    received, others = (Y * Y.conj()).real * powers, 1 - I.real
+    interference = (received * others).sum(2, keepdim=True) + 1
+    signal = diagonal(received).unsqueeze(2)
+
+    def gradient(weights: Tensor | None) -> Tensor:
+        by_received = (I.real - others * (signal / interference)) / (signal + interference)
+        by_received = by_received if weights is None else by_received * weights.unsqueeze(-1)
+        by_Y = Y * (by_received * powers)
+        by_norms = (by_received * received).sum(1, keepdim=True) / norms
+        U = torch.bmm(B, torch.baddbmm(V * by_norms.mT, by_Y.mH, Heq, beta=-1))
+        half = torch.bmm(U, V.mH)
+        return torch.baddbmm(torch.baddbmm(U, by_Y, V), half + half.mH, Heq, alpha=-1)
+
+    return (signal / interference).log1p().squeeze(2), gradient
+
+
+def shared_out(rates: Tensor, amount: Tensor, widths: Tensor) -> Tensor:
+    """Return `max(rates, level · widths)` `(N, users)`, at the level that adds `amount` `(N, 1)` to their sum.
+
+    With any set of users raised to one level, that level is `(amount + their rates) / their widths`. The true level is
+    the lowest of these, and its set holds the users whose rates are lowest for their widths.
+    """
+    widths = widths.expand_as(rates)
+    order = torch.where(widths > 0, rates / widths, torch.inf).detach().argsort(dim=1, stable=True)
+    levels = (amount + rates.gather(1, order).cumsum(1)) / widths.gather(1, order).cumsum(1).clamp_min(TINY)
+    return torch.maximum(rates, levels.amin(1, keepdim=True) * widths)
+
+
+def raised_to_floors(rates: Tensor, amount: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `rates`, raised toward their `floors` as far as `amount` goes, and what is left of it."""
+    needed = (floors - rates).clamp_min(0).sum(1, keepdim=True)
+    short = shared_out(rates, amount, floors)
+    return torch.where(needed > amount, short, torch.maximum(rates, floors)), (amount - needed).clamp_min(0)
 
 
 class StreamAssignment(NamedTuple):
