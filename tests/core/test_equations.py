@@ -8,6 +8,7 @@ from tests import oracles
 from torchbdris.core import linalg
 from torchbdris.core.minoriser import Minoriser
 from torchbdris.core.paths import strongest_path
+from torchbdris.core.precoding import zero_forcing_rates
 
 
 def test_the_minoriser_is_a_tight_lower_bound():

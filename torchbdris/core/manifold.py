@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import tracing
 from torchbdris.core.linalg import FEWEST_FOR_GRAM, TINY, diagonal, energy, identity, inverse_root, inverted
-from torchbdris.core.manifold import hermitian, soft_modes, soft_part
 
 # The largest Frobenius norm of a step, per group. Beyond about a quarter turn, a local model says little.
 LONGEST_STEP = 1.5
