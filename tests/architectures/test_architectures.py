@@ -91,7 +91,7 @@ def test_a_failed_check_names_the_condition(architecture, theta, message):
         (lambda: Custom(lambda x: tb.diagonal(1.01 * torch.exp(1j * x)), 8), "amplifies"),
         (lambda: Custom(lambda x: tb.diagonal(x / 20 + 0j), 8), "amplifies"),
         (lambda: Custom(lambda x: torch.exp(1j * x), 8), "tb.diagonal makes a surface"),
-        (lambda: Custom(lambda x: tb.diagonal(torch.exp(1j * x)), 7), r"must have the shape \(8, 8, 8\)"),
+        (lambda: Custom(lambda x: tb.diagonal(torch.exp(1j * x)), 7), r"must have the shape \(1, 8, 8\)"),
         (lambda: Custom(lambda x: tb.diagonal(torch.exp(1j * x.detach())), 8), "has no gradient"),
         (lambda: Custom(lambda x: tb.diagonal(x.log() + 0j), 8), "holds NaN"),
         (lambda: tb.ImpedanceNetwork(1, susceptances=[0, 1]), "tb.realise tunes the levels"),
@@ -108,7 +108,7 @@ def test_mistakes(make, message):
     ("call", "message"),
     [
         (lambda ch: tb.solve(ch, 1, 1, architecture=Phases(1), group_size=1), "short for an architecture"),
-        (lambda ch: tb.solve(ch, 1, 1, architecture=Phases(1), method="mm"), "use fast, random, none"),
+        (lambda ch: tb.solve(ch, 1, 1, architecture=Phases(1), method="mm"), "use fast, wmmse, random, none"),
         (lambda ch: tb.solve(ch, 1, 1, architecture=Groups([5, 3]), method="elementwise"), "diagonal surfaces only"),
         (lambda ch: tb.solve(oracles.coupled_channel(0), 1, 1, architecture=Active(1, 1)), "can oscillate"),
         (lambda ch: tb.upper_bound(ch, 1, 1, architecture=Active(1, 1)), "for passive surfaces"),

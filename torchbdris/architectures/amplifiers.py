@@ -50,14 +50,14 @@ class Amplifiers(NamedTuple):
             )
         if channel.coupling is not None:
             raise ValueError(
-                f"{architecture} cannot serve a channel with mutual coupling: amplifiers that hear each other can oscillate, "
-                "and nothing here keeps them stable. Use channel.uncoupled(), or a passive architecture"
+                f"{architecture} cannot serve a channel with mutual coupling: amplifiers that hear each other can "
+                "oscillate, and nothing here keeps them stable. Use channel.uncoupled(), or a passive architecture"
             )
         require_separate_links(channel, "an active surface")
         if channel.sounded is not None:
             raise ValueError(
-                f"pilots cannot say how a scale is split between F and G, so their estimate cannot serve {architecture}, whose "
-                "noise and budget depend on that"
+                "pilots cannot say how a scale is split between F and G, so their estimate cannot serve "
+                f"{architecture}, whose noise and budget depend on that"
             )
         return cls(architecture.power, architecture.noise)
 
@@ -76,7 +76,7 @@ class Amplifiers(NamedTuple):
         return response.view(*unloaded.direct.shape[:-2], *response.shape[-2:])
 
     def response_in(self, surface: Surface, channel: Channel, power: Tensor, noise: Tensor) -> Tensor:
-        """Return the response for batch axes that broadcast, at the transmitter's `power` and the receivers' `noise`."""
+        """Return the response for batch axes that broadcast, at the transmit `power` and the receivers' `noise`."""
         H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
         K = Surface(None, surface.compact().blocks().to(H.dtype))
         if (coupling := coupling_of(channel)) is not None:

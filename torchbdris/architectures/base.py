@@ -303,7 +303,7 @@ class FeasibleSet:
     def link(
         self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool
     ) -> tuple[Any, Callable[[Any], Found]]:
-        """Return the link that a solver moves, at `start` if there is one, and the way from a later link to its surface.
+        """Return the link that a solver moves, at `start` if given, and the way from a later link to its surface.
 
         Args:
             reduced: whether the link may leave out the directions that no antenna sees.
@@ -482,8 +482,8 @@ class ParametrisedSet(FeasibleSet):
             self.check_reached(Surface(None, blocks.detach()), "a surface")
             if self.continuous and not (blocks.requires_grad and influence(blocks, step).any()):
                 raise ValueError(
-                    f"the surface of {self.architecture} has no gradient; write it in differentiable torch. For elements "
-                    "with a few states, use Phases(states=...), or define levels() and set continuous = False"
+                    f"the surface of {self.architecture} has no gradient; write it in differentiable torch. For "
+                    "elements with a few states, use Phases(states=...), or define levels() and set continuous = False"
                 )
 
     def link(

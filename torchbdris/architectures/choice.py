@@ -9,6 +9,7 @@ from torchbdris.architectures.phases import Phases
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import built_in, check_flag
 from torchbdris.data.solution import Solution
+from torchbdris.data.surface import Surface
 
 BUILT_IN: dict[str, type[Architecture]] = {"groups": Groups, "phases": Phases, "active": Active}
 
@@ -43,3 +44,18 @@ def for_scoring(theta: Any, architecture: Any) -> Architecture:
     if (given := asked_for(architecture)) is not None:
         return given
     return described(theta.architecture) if isinstance(theta, Solution) and theta.amplifies else Passive()
+
+
+def for_fixed(start: Any, given: Surface, asked: Architecture | None, channel: Channel) -> Architecture:
+    """The architecture of `method="fixed"`, in which what was not asked for is the start's own."""
+    if given.factor is not None and (asked is None or isinstance(asked, Groups)):
+        asked = asked or Groups()
+        return Groups(asked.sizes or given.group_size, asked.reciprocal and given.core is None)
+    about = start.config.get("architecture") if isinstance(start, Solution) else None
+    return asked or (described(about) if about else or_default(None, channel))
+
+
+def short_form(architecture: Architecture | None) -> dict[str, Any] | None:
+    """The keyword `group_size` that stands for `architecture`, if one does."""
+    equal = isinstance(architecture, Groups) and architecture.reciprocal and not isinstance(architecture.sizes, tuple)
+    return {"group_size": architecture.sizes} if equal else None  # type: ignore[union-attr]

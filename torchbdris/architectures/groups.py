@@ -73,7 +73,7 @@ class Groups(Architecture):
 
 
 class UnitaryBlocks(FeasibleSet):
-    """All the surfaces with a unitary block for each group. The architecture is that of these `Groups`, or equals it."""
+    """All the surfaces with a unitary block for each of these `Groups`, which the architecture is or equals."""
 
     unitary = True
 

@@ -214,7 +214,7 @@ class Link(NamedTuple):
         return 24 if stiff else 8
 
     def metric(self, Z: Tensor, unit: Tensor, softness: float) -> tuple[Tensor, Tensor | None]:
-        """The stiff and the soft part of the inverse curvature, where `unit` is the size of one stream's sensitivity."""
+        """The stiff and the soft part of the inverse curvature. `unit` is the size of one stream's sensitivity."""
         # One surface cannot remix the streams of several channels, and a user's own stream must not be.
         weights, soft = preconditioner(Z / unit, not self.shared and softness > _STIFF)
         reached = (diagonal(Z).abs().mean((1, 2)) > TINY).view(-1, 1, 1, 1)

@@ -1,4 +1,4 @@
-"""A network of real components as an architecture, so that `tb.solve` and the models move it as they would any other."""
+"""A network of real components as an architecture, which `tb.solve` and the models move like any other."""
 
 import copy
 import json
@@ -131,7 +131,8 @@ class Networks(ParametrisedSet):
         groups = partition_of(network.group_size if network.width else 1, channel.surfaces)
         if not groups.regular:
             raise ValueError(
-                f"a network needs equal groups, but the surfaces have {list(channel.surfaces)} elements; give a group_size"
+                f"a network needs equal groups, but the surfaces have {list(channel.surfaces)} elements; give a "
+                "group_size"
             )
         super().__init__(network, channel, groups)
         self._wiring = wiring(network.topology, min(network.width, groups.size - 1), groups.elements, groups.size)

@@ -39,7 +39,6 @@ from torchbdris.nn.arguments import note_constructors
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
 from torchbdris.objectives.downlink import Downlink
-from torchbdris.objectives.wrappers import innermost
 from torchbdris.scenarios.estimation import aged, check_correlations
 from torchbdris.solvers.methods import sum_rate_refusal
 from torchbdris.solvers.problem import Problem
@@ -298,7 +297,8 @@ class WMMSEStep(nn.Module):
 
 
 def _first_precoder(H: Tensor, objective: Objective) -> Tensor:
-    if isinstance(innermost(objective), Downlink):
+    """Zero forcing suits an objective whose streams interfere."""
+    if objective.layout(*H.shape[-2:]).harmless is not None:
         return regularised_zero_forcing(H, H.shape[-2])
     return identity(H).expand(*H.shape[:-2], -1, -1)
 

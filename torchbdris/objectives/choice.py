@@ -2,6 +2,7 @@
 
 from typing import Any, TypeVar
 
+from torchbdris.core.capacity import ALLOCATIONS
 from torchbdris.data.batched import Links
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import built_in, check_choice
@@ -35,7 +36,7 @@ def objective_for(
 
     An objective that lacks nothing is returned as it is.
     """
-    objective = chosen(described(sum_rate_of(system)) if objective is None else objective)
+    objective = BUILT_IN[sum_rate_of(system)]() if objective is None else chosen(objective)
     if is_reversed(objective, system):
         raise ValueError(
             f"this channel's users {'transmit' if system.uplink else 'receive'}, so {objective} cannot serve them. "
@@ -112,16 +113,15 @@ def _as_given(objective: Objective) -> Objective:
 
 def chosen(objective: Objective, allocation: str = "waterfilling") -> Objective:
     """Check `objective`, and apply a separate `allocation` to it."""
-    capacity = Capacity(allocation)
     if not isinstance(objective, Objective):
         raise ValueError(f"objective must be an instance from tb.objectives, such as Downlink(); got {objective!r}")
-    if allocation != "uniform":
+    if check_choice(allocation, "allocation", ALLOCATIONS) != "uniform":
         return objective
     if isinstance(objective, Shared):
         return changed(objective, objective=chosen(objective.objective, allocation))
     if not is_capacity(objective):
         raise ValueError(f"allocation={allocation!r} does not go with {objective}; it is an option of Capacity")
-    return capacity
+    return Capacity(allocation)
 
 
 def allocation_of(objective: Objective) -> str | None:

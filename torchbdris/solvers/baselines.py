@@ -1,4 +1,4 @@
-"""The published iterative methods. Each takes a state to a better one, and its keyword-only arguments are its options."""
+"""The published iterative methods. Each takes a state to a better one, and has its options as keywords."""
 
 import math
 from collections.abc import Callable
@@ -43,7 +43,7 @@ def _alternate(
     *,
     isotropic: bool = False,
 ) -> State:
-    """Repeat `improve(link, objective)` while that gains. The objective is the rate; if `isotropic`, at an even split."""
+    """Repeat `improve(link, rate)` while that gains. If `isotropic`, the rate is that of an even power split."""
     uniform = state.transmitter.criterion.uniform
 
     def measure(link: Link) -> tuple[Tensor, Tensor]:
@@ -160,7 +160,7 @@ def phase_sweep(state: State, *, tolerance: float = 1e-4, max_iterations: int = 
 
 
 class _Held(Transmitter):
-    """A transmitter whose precoder is the last of its tensors. That is scaled down where it would overdrive amplifiers."""
+    """A transmitter whose precoder is the last of its tensors, scaled down where it would overdrive amplifiers."""
 
     is_capacity = False
 

@@ -20,7 +20,6 @@ from torchbdris.data.channel import Channel, blank_channel, without_bounces
 from torchbdris.data.checks import Power
 from torchbdris.data.solution import Solution
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.choice import is_capacity
 from torchbdris.objectives.custom import function_name
 from torchbdris.solvers.ascent import ascend
 from torchbdris.solvers.baselines import STALL, elementwise, mm, phase_sweep, wmmse
@@ -69,6 +68,9 @@ class Solver:
         tensor([20, 20])
     """
 
+    # The size of the groups where no architecture is given, if the method has one of its own.
+    group_size: int | None = None
+
     def __init__(self, function: Callable[..., State], name: str | None = None) -> None:
         if not callable(function):
             raise ValueError(f"tb.Solver takes a function from a state to a state; got {function!r}")
@@ -84,13 +86,8 @@ class Solver:
     def defaults(self) -> dict[str, Any]:
         """The options, with their default values."""
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
-        return {x.name: x.default for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)} | {
-            "start": None
-        }
-
-    def group_size(self) -> int | None:
-        """The size of the groups where no architecture is given, if the method has one of its own."""
-        return None
+        named = (x for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY))
+        return {x.name: x.default for x in named} | {"start": None}
 
     def pose(
         self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture
@@ -119,7 +116,7 @@ class Solver:
             return run(problem, improve, plain | {"method": self.name}, "all", progress=progress)
 
 
-class Ours(Solver):
+class Shipped(Solver):
     """A shipped method, whose function moves the state's link itself."""
 
     def defaults(self) -> dict[str, Any]:
@@ -131,95 +128,70 @@ class Ours(Solver):
         return Problem.of(channel, power, noise, objective, architecture)
 
 
-class Iterative(Ours):
-    """A published iterative method. It runs as it is published: from one start, and without our other ascents."""
+class Iterative(Shipped):
+    """An iterative method. A published one runs as it is published: from one start, and without our other ascents."""
 
     first_start = "low_complexity"
 
     def defaults(self) -> dict[str, Any]:
         return super().defaults() | {"start": None, "starts": None, "seed": 0, "reduced": True}
 
-    def settings(self, problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
-        """The `options`, and the defaults for this problem."""
-        return self.defaults() | options
-
-    def local_search(self, settings: dict[str, Any]) -> LocalSearch:
+    def search(self, problem: Problem, settings: dict[str, Any], start: str | None) -> Search | DiscreteSearch:
+        """The search from the named `start`, or else from the problem's own."""
         own = {name: settings[name] for name in super().defaults()}
-        return lambda state, prune: self.function(state, **own)
+        return _plan(problem, lambda state, prune: self.function(state, **own), settings, start, assisted=False)
 
-    def schedule(self, usual: Schedule) -> Schedule:
-        """The starts where the caller left them open, and where local optima are so common that `usual` would pay."""
-        return {0: 1}
-
-    def aids(self, criterion: Criterion) -> tuple[Criterion | None, Criterion | None]:
-        """The floor and the relaxation that are solved first."""
-        return None, None
-
-    def extra_iterations(self, settings: dict[str, Any]) -> int:
-        """The most iterations of each ascent of ours that prepares a start."""
-        return 0
+    def afresh(self, problem: Problem, settings: dict[str, Any]) -> Search | DiscreteSearch | None:
+        """The search for the channels whose warm start is near no optimum, if they get one."""
+        return None
 
     def work(self, problem: Problem) -> int:
         """The entries that an iteration moves for one candidate."""
         return problem.link_entries()
 
     def solve(self, problem: Problem, options: dict[str, Any], progress: bool) -> Solution:
-        settings = self.settings(problem, options)
-        problem, warm = problem if settings["reduced"] else replace(problem, reduced=False), problem.start is not None
-        name = None if warm else settings["start"] or self.first_start
-        search = self._search(problem, settings, name)
+        settings = self.defaults() | options
+        problem = problem if settings["reduced"] else replace(problem, reduced=False)
+        name = (settings["start"] or self.first_start) if problem.start is None else None
+        search = widest = self.search(problem, settings, name)
         config = {"method": self.name, **settings, "start": name or "warm", "starts": search.schedule[0]}
         config["pruning"] = len(search.schedule) > 1
         solver: Callable[[State], State] = search
-        if warm:
-            # Giving `starts`, or lowering `max_iterations`, keeps the search at the start.
-            free = settings["starts"] is None and self.extra_iterations(settings) >= self.defaults()["max_iterations"]
-            afresh = self._search(problem, settings | {"start": None}, self.first_start) if free else None
-            solver, search = partial(from_warm_start, search, afresh), afresh or search
-        work = search.copies * self.work(problem)
-        return run(problem, solver, config, "optimum", starts=search.schedule[0], work=work, progress=progress)
+        if problem.start is not None:
+            afresh = self.afresh(problem, settings)
+            solver, widest = partial(from_warm_start, search, afresh), afresh or search
+        work = widest.copies * self.work(problem)
+        return run(problem, solver, config, "optimum", starts=widest.schedule[0], work=work, progress=progress)
 
-    def _search(self, problem: Problem, settings: dict[str, Any], start: str | None) -> Search | DiscreteSearch:
-        surfaces, steps = problem.surfaces, self.extra_iterations(settings)
-        if surfaces.levels is None:
-            return self._continuous(problem, problem.criterion, settings, start, surfaces.unitary)
-        # The search among levels begins at the best continuous phases, which are unitary blocks of one element.
-        ideal = settings | {"starts": 1 if settings["starts"] == 1 else None}
-        relaxed = None if start is None else self._continuous(problem, problem.criterion, ideal, start, True)
-        schedule = self._starts(STATES_SCHEDULE, settings)
-        return DiscreteSearch(self.local_search(settings), relaxed, schedule, settings["seed"], steps, self.polishes)
 
-    polishes = False
+def _plan(
+    problem: Problem, local_search: LocalSearch, settings: dict[str, Any], start: str | None, *, assisted: bool
+) -> Search | DiscreteSearch:
+    """Return the search around a `local_search`. One that is `assisted` gets our multistarts and easier problems."""
+    surfaces, shape, seed = problem.surfaces, (*problem.samples, *problem.size), settings["seed"]
+    cold, iterations = assisted and settings["start"] is None, settings["max_iterations"] if assisted else 0
 
-    def _continuous(
-        self, problem: Problem, criterion: Criterion, settings: dict[str, Any], start: str | None, unitary: bool
-    ) -> Search:
-        shape, groups = (*problem.samples, *problem.size), problem.surfaces.groups
-        if unitary:
-            usual = schedule_for(criterion, shape, groups, problem.linear)
+    def continuous(criterion: Criterion, starts: int | None, unitary: bool) -> Search:
+        if starts or not cold:
+            schedule: Schedule = {0: starts or 1}
+        elif unitary:
+            schedule = schedule_for(criterion, shape, surfaces.groups, problem.linear)
         else:
-            usual = schedule_for_parameters(criterion, shape, groups.elements)
-        aids = self.aids(criterion) if settings["start"] is None and settings["starts"] != 1 else (None, None)
-        floor, relaxation = (
-            None if x is None else self._continuous(problem, x, settings, start, unitary) for x in aids
+            schedule = schedule_for_parameters(criterion, shape, surfaces.groups.elements)
+        easier = (criterion.simpler(), criterion.relaxed()) if cold and starts != 1 else (None, None)
+        floor, relaxation = (None if each is None else continuous(each, starts, unitary) for each in easier)
+        search = (Search if unitary else ParameterSearch)(
+            local_search, criterion, start, schedule, seed, surfaces.reciprocal
         )
-        return (Search if unitary else ParameterSearch)(
-            self.local_search(settings),
-            criterion,
-            start,
-            self._starts(usual, settings),
-            seed=settings["seed"],
-            reciprocal=problem.surfaces.reciprocal,
-            chosen=settings["starts"] is not None,
-            floor=floor,
-            relaxation=relaxation,
-            max_iterations=self.extra_iterations(settings),
-        )
+        return replace(search, chosen=starts is not None, floor=floor, relaxation=relaxation, max_iterations=iterations)
 
-    def _starts(self, usual: Schedule, settings: dict[str, Any]) -> Schedule:
-        if settings["starts"] or settings["start"] is not None:
-            return {0: settings["starts"] or 1}
-        return self.schedule(usual)
+    starts = settings["starts"]
+    if surfaces.levels is None:
+        return continuous(problem.criterion, starts, surfaces.unitary)
+    # The search among levels begins at the best continuous phases, which are unitary blocks of one element.
+    relaxed = None if start is None else continuous(problem.criterion, 1 if starts == 1 else None, True)
+    schedule = STATES_SCHEDULE if cold and not starts else {0: starts or 1}
+    return DiscreteSearch(local_search, relaxed, schedule, seed, steps=iterations, polished=assisted)
 
 
 def fast(state: State, prune: Pruning | None = None, *, tolerance: float = 1e-6, max_iterations: int = 1000) -> State:
@@ -236,24 +208,23 @@ def fast(state: State, prune: Pruning | None = None, *, tolerance: float = 1e-6,
 class Fast(Iterative):
     """The default method. It takes many starts where local optima are common, and drops those that fall behind."""
 
-    first_start, polishes = "relaxed", True
+    first_start = "relaxed"
 
-    def settings(self, problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
+    def search(self, problem: Problem, settings: dict[str, Any], start: str | None) -> Search | DiscreteSearch:
+        local_search = partial(fast, tolerance=settings["tolerance"], max_iterations=settings["max_iterations"])
+        return _plan(problem, local_search, settings, start, assisted=True)
+
+    def afresh(self, problem: Problem, settings: dict[str, Any]) -> Search | DiscreteSearch | None:
+        """Giving `starts`, or lowering `max_iterations`, keeps the search at the start."""
+        free = settings["starts"] is None and settings["max_iterations"] >= self.defaults()["max_iterations"]
+        return self.search(problem, settings | {"start": None}, self.first_start) if free else None
+
+    def solve(self, problem: Problem, options: dict[str, Any], progress: bool) -> Solution:
         if problem.needs_gradient:
-            return self.defaults() | {"tolerance": _GRADIENT_TOLERANCE} | options
-        return self.defaults() | ({"tolerance": _AMPLIFIED_TOLERANCE} if problem.surfaces.amplifiers else {}) | options
-
-    def local_search(self, settings: dict[str, Any]) -> LocalSearch:
-        return partial(fast, tolerance=settings["tolerance"], max_iterations=settings["max_iterations"])
-
-    def schedule(self, usual: Schedule) -> Schedule:
-        return usual
-
-    def aids(self, criterion: Criterion) -> tuple[Criterion | None, Criterion | None]:
-        return criterion.simpler(), criterion.relaxed()
-
-    def extra_iterations(self, settings: dict[str, Any]) -> int:
-        return settings["max_iterations"]
+            options = {"tolerance": _GRADIENT_TOLERANCE} | options
+        elif problem.surfaces.amplifiers:
+            options = {"tolerance": _AMPLIFIED_TOLERANCE} | options
+        return super().solve(problem, options, progress)
 
 
 class WMMSE(Iterative):
@@ -284,7 +255,7 @@ class ForCapacity(Iterative):
     def refusal(self, problem: Problem) -> str | None:
         other = (
             None
-            if is_capacity(problem.objective)
+            if problem.criterion.is_capacity
             else f"maximises the capacity only, and cannot serve {problem.objective}"
         )
         return _groups_refusal(problem) or other
@@ -298,8 +269,7 @@ class Sweep(ForCapacity):
 
 
 class Elementwise(Sweep):
-    def group_size(self) -> int:
-        return 1
+    group_size = 1
 
     def refusal(self, problem: Problem) -> str | None:
         surfaces = problem.surfaces
@@ -312,7 +282,7 @@ class Elementwise(Sweep):
         return 4 * problem.channels.antennas
 
 
-class ClosedForm(Ours):
+class ClosedForm(Shipped):
     """A method whose function gives the surface at once. The best precoder for that follows."""
 
     def solve(self, problem: Problem, options: dict[str, Any], progress: bool) -> Solution:
@@ -352,13 +322,12 @@ def random_surface(state: State, *, seed: int = 0, first: int = 0) -> State:
 
 
 class RandomSurface(ClosedForm):
-    def group_size(self) -> int:
-        return 1
+    group_size = 1
 
     def pose(
         self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture
     ) -> Problem:
-        """A surface that is random in the reduced space, or behind the reduction of a coupling, would know the channel."""
+        """A surface that is random in the reduced space, or behind a decoupling, would know the channel."""
         return replace(super().pose(channel, power, noise, objective, architecture), reduced=False, decoupled=False)
 
 
@@ -368,8 +337,7 @@ def no_surface(state: State) -> State:
 
 
 class NoSurface(ClosedForm):
-    def group_size(self) -> int:
-        return 1
+    group_size = 1
 
     def pose(
         self, channel: Channel, power: Power, noise: Power, objective: Objective, architecture: Architecture

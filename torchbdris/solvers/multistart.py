@@ -78,7 +78,7 @@ def schedule_for_parameters(criterion: Criterion, shape: Sequence[int], elements
 
 
 def best_of(local_search: LocalSearch, starts: State, count: int, schedule: Schedule) -> State:
-    """Return each channel's best result. `starts` holds all the channels at their first start, then at their second..."""
+    """Return each channel's best result. `starts` holds every channel's first start, then every second one..."""
     ends = local_search(starts, successive_halving(count, schedule) if count > 1 and len(schedule) > 1 else None)
     if count == 1:
         return ends

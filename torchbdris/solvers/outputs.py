@@ -1,4 +1,4 @@
-"""What a user's function or model returns: the shapes in which it may come, and its score, which takes nothing on trust."""
+"""What a user's function or model returns: the shapes that it may have, and a score that takes nothing on trust."""
 
 import dataclasses
 import warnings

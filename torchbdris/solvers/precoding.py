@@ -107,7 +107,7 @@ def best_precoder(state: State) -> Tensor:
 
 @torch.no_grad()
 def turned_down(state: State, precoder: Tensor) -> Tensor:
-    """Scale each `precoder` in √W that spends its whole budget down, as far as the constraints hold on a state's link."""
+    """Scale each `precoder` in √W that spends its whole budget down, as far as the constraints still hold."""
     problem, transmitter, Heq = state.space.problem, state.transmitter, state.link.equivalent()
     W = problem.flat(precoder.to(torch.complex128), 2) / amplitude(transmitter.power.clamp_min(TINY))
     if W.shape[-1] != transmitter.criterion.layout.streams:

@@ -1,4 +1,4 @@
-"""The `Problem`: a call's arguments, checked once and laid along one batch axis, with the memory that solving it takes."""
+"""The `Problem`: a call's arguments, checked once and laid along one batch axis, and the memory that it takes."""
 
 import math
 from collections.abc import Sequence
@@ -156,7 +156,8 @@ class Problem:
         """The same problem, with a surface that is a differentiable function of the steps."""
         if not self.surfaces.unitary:
             refuse_export(
-                f"a solver for {self.surfaces.architecture}, since that finds its gradient by autograd. Lossless groups work"
+                f"a solver for {self.surfaces.architecture}, since that finds its gradient by autograd. Lossless "
+                "groups work"
             )
         # Without symmetry, the way back from the reduction of a coupling has no derivative.
         return replace(self, surfaces=self.surfaces.differentiable(), decoupled=self.surfaces.reciprocal)

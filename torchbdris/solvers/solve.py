@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures.base import Architecture, FeasibleSet
-from torchbdris.architectures.choice import asked_for, described, or_default
+from torchbdris.architectures.choice import asked_for, for_fixed
 from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
 from torchbdris.core.autodiff import transforms
@@ -49,8 +49,8 @@ _OPTIMUM = (
     "fixed, and tb.nn.UnrolledSolver gives one that has a gradient"
 )
 _FUNCTION = (
-    "a solve by your own function or solver has no derivative, since nothing says that its surface is an optimum. Call the "
-    "function yourself, and differentiate tb.assess of its result"
+    "a solve by your own function or solver has no derivative, since nothing says that its surface is an optimum. "
+    "Call the function yourself, and differentiate tb.assess of its result"
 )
 _START = (
     "the surface from tb.solve has no gradient in its start. To keep one, use tb.nn.UnrolledSolver, tb.nn.start or "
@@ -182,7 +182,7 @@ def architecture_for(
     """The one that these arguments of `solve` ask for, or `None` if they leave it open."""
     if architecture is None and group_size is None and method != "fixed":
         solver = solver_of(method)
-        group_size = (solver and solver.group_size()) or sounded
+        group_size = (solver and solver.group_size) or sounded
     return asked_for(architecture, group_size, reciprocal)
 
 
@@ -255,7 +255,7 @@ def _fixed(
         raise ValueError("method 'fixed' keeps the surface that is given as start=<a solution or a matrix>")
     problem = Problem.of(channel, power, noise, objective)
     given = problem.start_surface(start)
-    surfaces = _architecture_of(start, given, architecture, channel).bind(channel)
+    surfaces = for_fixed(start, given, architecture, channel).bind(channel)
     surface, parameters, _ = surfaces.nearest(given, getattr(start, "parameters", None))
     if surface is given:
         surface = _regrouped(surface, surfaces)
@@ -264,11 +264,7 @@ def _fixed(
         _warn_if_moved(faults, "so the rates are not the start's own", 6)
         # A start without a surface stays so.
         on = has_surface(given.leading)
-        surface = (
-            Surface(None, surface.leading * on)
-            if surface.factor is None
-            else surface._replace(factor=surface.factor * on)
-        )
+        surface = surface._replace(**{"core" if surface.factor is None else "factor": surface.leading * on})
     surfaces.check_own_conditions(surface)
     # As with every method, only the rates have a gradient, and only if the problem has.
     with torch.set_grad_enabled(problem.needs_gradient or (bool(transforms()) and torch.is_grad_enabled())):
@@ -280,15 +276,6 @@ def _fixed(
         solution.parameters = parameters.to(solution.rate).expand(*solution.batch_shape, -1)
     solution.config = solution.config | {"method": "fixed"}
     return solution
-
-
-def _architecture_of(start: Any, given: Surface, asked: Architecture | None, channel: Channel) -> Architecture:
-    """What was not asked for is the start's own."""
-    if given.factor is not None and (asked is None or isinstance(asked, Groups)):
-        asked = asked or Groups()
-        return Groups(asked.sizes or given.group_size, asked.reciprocal and given.core is None)
-    about = start.config.get("architecture") if isinstance(start, Solution) else None
-    return asked or (described(about) if about else or_default(None, channel))
 
 
 def _regrouped(surface: Surface, surfaces: FeasibleSet) -> Surface:

@@ -70,7 +70,7 @@ class _AtLowerSNR(Transmitter):
 
     @classmethod
     def of(cls, transmitter: Transmitter, amplitude: Tensor, all_on: bool) -> "_AtLowerSNR":
-        """With `all_on`, a rate is about `log det(own signal) − log det(I + interference)`, which keeps every stream on."""
+        """`all_on` keeps every stream on, by a rate of about `log det(own signal) − log det(I + interference)`."""
         criterion = copy.copy(transmitter.criterion)
         criterion.own_gain = _ALL_ON if all_on else 1.0
         return cls(*transmitter._replace(criterion=criterion, tensors=(*transmitter.tensors, amplitude)))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
-from torchbdris.architectures.choice import or_default
+from torchbdris.architectures.choice import or_default, short_form
 from torchbdris.architectures.groups import Groups
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power
@@ -98,9 +98,8 @@ class Task:
 
     def keywords(self, function: Function) -> dict[str, Any]:
         """Return the keyword that gives a user's `function` the architecture, in the short form where there is one."""
-        asked = self.architecture
-        short = isinstance(asked, Groups) and asked.reciprocal and not isinstance(asked.sizes, tuple)
-        offered = {"group_size": asked.sizes} if short and _takes(function, "group_size") else {"architecture": asked}  # type: ignore[union-attr]
+        short = short_form(self.architecture)
+        offered = short if short and _takes(function, "group_size") else {"architecture": self.architecture}
         return {name: x for name, x in offered.items() if x is not None and _takes(function, name)}
 
     def advice(self, function: Function, name: str) -> str:

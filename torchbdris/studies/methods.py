@@ -316,8 +316,8 @@ def _patterns(task: Task, count: int, model: nn.Module | None) -> Tensor | Diago
     equal = surfaces.unitary and surfaces.groups.regular and len(task.truth.surfaces) == 1
     if isinstance(owner, PilotSolver) and not equal:
         raise ValueError(
-            f"PilotSolver makes one surface of equal, lossless groups, and cannot serve {architecture.in_words(task.truth.surfaces)}. "
-            "For one surface of another kind, use the method rician"
+            "PilotSolver makes one surface of equal, lossless groups, and cannot serve "
+            f"{architecture.in_words(task.truth.surfaces)}. For one surface of another kind, use the method rician"
         )
     method: Any = owner.patterns
     name = f"{type(unwrapped(owner)).__name__}.patterns"
