@@ -16,7 +16,7 @@ from torchbdris.architectures import Groups
 from torchbdris.objectives import Average, Capacity, Custom, Downlink, Uplink, Wideband
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge|only its surface)")
-CASES = 234
+CASES = 195
 
 
 class Case(NamedTuple):

@@ -10,8 +10,6 @@ import torch
 import torchbdris as tb
 from tests import oracles, support, system_oracles
 
-# These spend their time in one and the same search for the precoder, so each takes only some of the objectives.
-CLOSED_FORMS = ["random", "fixed", "low_complexity", "none"]
 # The reason that a method must give where it serves no objective, and where it serves only others.
 NO_ARCHITECTURE = {
     "mm": "moves lossless groups only|makes symmetric surfaces only",
@@ -103,8 +101,9 @@ def test_a_cell(name, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [name for name in support.METHODS if name not in CLOSED_FORMS])
+@pytest.mark.parametrize("method", [*support.ITERATIVE, "unrolled", "robust"])
 def test_the_other_objectives(method):
+    """The closed forms share one search for the precoder, and the other models share the layers of `unrolled`."""
     for name, kind in itertools.product(support.ARCHITECTURES, support.OBJECTIVES):
         if kind not in rotating(name, method) and support.works(name, kind, method):
             check(name, kind, method)

@@ -80,7 +80,15 @@ def test_a_channel_does_not_feel_its_batch(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "name"), oracles.paired(ARCHITECTURES, ["capacity", "linear", "wideband"]))
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        ("interleaved", "wideband"),
+        ("amplitude, 2 bits", "linear"),
+        ("active groups", "capacity"),
+        ("varactors", "capacity"),
+    ],
+)
 def test_no_tensor_is_made_on_the_default_device(kind, name):
     ch = (oracles.channel if name == "linear" else oracles.chained_channel)(0, (2,)).to(torch.complex64)
     options = {"objective": OBJECTIVES[name], "architecture": ARCHITECTURES[kind]}

@@ -7,7 +7,6 @@ from tests import oracles
 from torchbdris.objectives import Capacity, Custom, Downlink, Objective, Uplink, Wideband
 
 OBJECTIVES, HARD = oracles.objectives(), oracles.hard_channels()
-every_objective = pytest.mark.parametrize("name", OBJECTIVES)
 
 
 @pytest.mark.slow
@@ -24,7 +23,9 @@ def test_more_freedom_never_loses_from_a_warm_start(name):
 
 
 @pytest.mark.slow
-@every_objective
+@pytest.mark.parametrize(
+    "name", [name for name in OBJECTIVES if name != "maxmin"]
+)  # `test_constrained.py` has that one.
 def test_gradients_match_finite_differences(name):
     H, F, G = map(torch.from_numpy, oracles.links(1, (2,), 3, 2, 6))
     direction, objective = torch.randn_like(F), OBJECTIVES[name]

@@ -10,6 +10,7 @@ import torchbdris as tb
 from tests import oracles, system_oracles
 
 OBJECTIVES, ARCHITECTURES = system_oracles.objectives(), list(oracles.architectures().values())
+COSTLY = ["wideband cells", "fair rsma", "floors, rsma"]  # Other cases have each of their parts.
 QUICK = {"starts": 2, "max_iterations": 4}
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fragile|converge)")
 every_objective = pytest.mark.parametrize(("index", "name"), list(enumerate(OBJECTIVES)))
@@ -21,7 +22,7 @@ def check(result, ch, objective):
 
 
 @pytest.mark.slow
-@every_objective
+@pytest.mark.parametrize(("index", "name"), [case for case in enumerate(OBJECTIVES) if case[1] not in COSTLY])
 def test_with_an_architecture(index, name, tmp_path):
     objective, rng = OBJECTIVES[name], np.random.default_rng(index)
     architecture = ARCHITECTURES[index % len(ARCHITECTURES)]

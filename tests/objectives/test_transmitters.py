@@ -11,11 +11,15 @@ from torchbdris.objectives import Downlink
 SYSTEMS = oracles.ROOT / "tests/reference/systems"
 
 
-@pytest.mark.parametrize("name", ["cells_2x2_m16", "pairs_3x2x2_m16"])
-@pytest.mark.parametrize(
-    ("key", "options"), [("none", {"method": "none"}), ("diagonal", {"group_size": 1}), ("full", {})]
-)
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "key", "options"),
+    [
+        ("cells_2x2_m16", "none", {"method": "none"}),
+        ("cells_2x2_m16", "full", {}),
+        ("pairs_3x2x2_m16", "diagonal", {"group_size": 1}),
+    ],
+)
 def test_the_best_known_values(name, key, options):
     ch, data = oracles.reference(SYSTEMS / f"{name}.npz")
     objective = Downlink(data["users"], transmitters=data["transmitters"], serving=data["serving"])

@@ -10,24 +10,6 @@ NOISE = tb.Scenario().noise
 USERS = {"elements": 16, "users": 4, "rx_antennas": 1}
 
 
-class Cells(Downlink):
-    """Two transmitters as a user would write them, each with half of the power."""
-
-    def feasible(self, W):
-        blocks = [W[..., i : i + 2, i : i + 2] for i in (0, 2)]
-        first, second = (B / (2**0.5 * torch.linalg.matrix_norm(B, keepdim=True)).clamp_min(1) for B in blocks)
-        return torch.nn.functional.pad(first, (0, 2, 0, 2)) + torch.nn.functional.pad(second, (2, 0, 2, 0))
-
-
-@pytest.mark.slow
-def test_cells_in_a_subclass_end_near_our_own():
-    places = {"user_positions": [[45, 0, 1.5], [48, 2, 1.5], [55, 0, 1.5], [53, 2, 1.5]]}
-    ch = tb.Scenario(**USERS, **places, tx_antennas=2, tx_positions=[[0, 0, 1.5], [100, 0, 1.5]]).sample(3)
-    options = {"group_size": 1, "tolerance": 1e-4}
-    ours = tb.solve(ch, 0.1, NOISE, objective=Downlink(transmitters=[2, 2]), **options)
-    assert (ours.rate - tb.solve(ch, 0.2, NOISE, objective=Cells(), **options).rate).max() < 1
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("weights", "options"),

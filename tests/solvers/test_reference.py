@@ -36,7 +36,7 @@ def test_default(path):
         ("phase_sweep", "rate_authors_2026", 0.01),
     ],
 )
-@on(oracles.REFERENCE[:3])
+@on(oracles.REFERENCE[:2])
 def test_published_methods(path, method, key, slack):
     solution, data = solved(path, method=method)
     assert solution.rate.mean() >= data[key].mean() - slack

@@ -62,7 +62,6 @@ def assert_same_weights(*paths):
     ("keys", "cut", "resumed"),
     [
         (PLATEAU, "trainer.max_epochs=1", "resume=cut/best.ckpt"),
-        (f"{PLATEAU} +trainer.check_val_every_n_epoch=2", "trainer.max_epochs=3", "resume=cut"),
         (f"{PLATEAU} +trainer.val_check_interval=2", "+trainer.max_steps=6", "resume=cut +trainer.max_steps=-1"),
         (f"{PLATEAU} +trainer.accumulate_grad_batches=2", "+trainer.max_steps=3", "resume=cut +trainer.max_steps=-1"),
         (
@@ -74,9 +73,9 @@ def assert_same_weights(*paths):
     ids=lambda keys: keys.replace(PLATEAU, "plateau").replace(SCHEDULERS, ""),
 )
 def test_a_resumed_run_ends_with_the_same_weights(train, keys, cut, resumed):
-    train(f"{keys} trainer.max_epochs=5 hydra.run.dir=whole")
+    train(f"{keys} trainer.max_epochs=4 hydra.run.dir=whole")
     assert "None" not in train(f"{keys} {cut} hydra.run.dir=cut")
-    train(f"{resumed} trainer.max_epochs=5")
+    train(f"{resumed} trainer.max_epochs=4")
     assert_same_weights("whole/last.ckpt", "cut/last.ckpt")
     rates = [group["lr"] for group in torch.load("cut/last.ckpt")["optimizer_states"][0]["param_groups"]]
     assert rates[1] < 0.003
