@@ -29,12 +29,12 @@ def half_circle(parameters):
 OWN = {
     "subclass": Dim(),
     "subclass of ours": Dimmed(),
-    "function": Custom(half_circle, 6),
-    "dense function": Custom(oracles.lossy_tree, 11),
+    "function": Custom(half_circle, 8),
+    "dense function": Custom(oracles.lossy_tree, 12),
     "tree": tb.ImpedanceNetwork(width=1),
     "varactors": tb.ImpedanceNetwork(width=2, part=tb.Varactor()),
 }
-PROBLEM = (oracles.channel(0, (2,), 2, 2, 6), 3, 1)
+PROBLEM = (oracles.channel(0, (2,), 2, 2, 8), 3, 1)
 
 
 @pytest.mark.parametrize("name", OWN)
@@ -56,10 +56,10 @@ def test_parameters_that_do_not_give_the_surface_prove_nothing():
 
 def test_compare_refuses_a_function_that_leaves_it():
     def curve(amplitude):
-        return {"mine": {"method": lambda ch, power, noise: np.full(6, amplitude), "architecture": Dim()}}
+        return {"mine": {"method": lambda ch, power, noise: np.full(8, amplitude), "architecture": Dim()}}
 
     table = tb.compare(PROBLEM[0], curve(0.5j), power=3, noise=1)
-    np.testing.assert_allclose(table["mine"].flatten(), tb.assess(*PROBLEM, 0.5j * np.eye(6)).rate)
+    np.testing.assert_allclose(table["mine"].flatten(), tb.assess(*PROBLEM, 0.5j * np.eye(8)).rate)
     with pytest.raises(ValueError, match="outside"):
         tb.compare(PROBLEM[0], curve(1.0), power=3, noise=1)
 
@@ -91,13 +91,15 @@ def test_an_amplifier_states_both_its_power_and_its_noise():
 
 @pytest.mark.parametrize("flat", [torch.round, torch.sign, torch.Tensor.detach, lambda x: (x > 0).double()])
 def test_a_surface_without_any_gradient_is_refused(flat):
-    stepped = Custom(lambda x: tb.diagonal(torch.exp(0.5j * torch.pi * flat(x))), 6)
+    stepped = Custom(lambda x: tb.diagonal(torch.exp(0.5j * torch.pi * flat(x))), 8)
     for solver in (tb.solve, tb.nn.start, tb.nn.UnrolledSolver(1)):
         with pytest.raises(ValueError, match="no gradient"):
             solver(*PROBLEM, architecture=stepped)
 
 
-@pytest.mark.parametrize("architecture", [Groups(1), Phases(bits=1), Phases(amplitude=Amplitude()), Dim(), Active(1, 1e-6)], ids=str)
+@pytest.mark.parametrize(
+    "architecture", [Groups(1), Phases(bits=1), Phases(amplitude=Amplitude()), Dim(), Active(1, 1e-6)], ids=str
+)
 def test_a_diagonal_surface_is_never_made_dense(architecture, tmp_path):
     """One dense matrix would take 256 MB."""
     ch = oracles.channel(1, (1,), 1, 1, 4000)
@@ -121,7 +123,7 @@ def test_a_diagonal_surface_is_never_made_dense(architecture, tmp_path):
 
 
 def test_reflections_are_the_diagonal_of_theta():
-    for solution in (tb.solve(*PROBLEM, group_size=1), tb.assess(*PROBLEM, 0.5j * np.eye(6))):
+    for solution in (tb.solve(*PROBLEM, group_size=1), tb.assess(*PROBLEM, 0.5j * np.eye(8))):
         assert torch.equal(torch.diag_embed(solution.reflections), solution.theta)
     with pytest.raises(ValueError, match="not diagonal"):
         _ = tb.solve(*PROBLEM, group_size=2).reflections

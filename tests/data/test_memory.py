@@ -1,5 +1,7 @@
 """Memory stays in proportion to the result, and a request past the limit is refused before any work."""
 
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -114,3 +116,31 @@ def test_a_request_past_the_limit_is_refused_before_any_work(name):
 )
 def test_a_command_past_the_limit_is_refused(cli, line):
     assert "above the memory limit" in cli(line, fails=True)
+
+
+PEAK = """
+import resource, warnings, torchbdris as tb
+from torchbdris.architectures import Active, Groups
+warnings.simplefilter("ignore")
+tb.set_memory_limit("200MB")
+before, solved = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, 0
+for count, elements, architecture in [
+    (1, 768, Groups([384] + [1] * 384)),
+    (64, 400, Groups([200] + [1] * 200)),
+    (1, 1024, Active(1e-4, 1e-13, group_size=1024)),
+    (8, 128, Active(1e-4, 1e-13, group_size=32)),
+]:
+    try:
+        tb.solve(tb.Scenario(elements=elements).sample(count), 0.01, 1e-13, architecture=architecture, max_iterations=1)
+        solved += 1
+    except ValueError as error:
+        assert "memory limit" in str(error)
+print(solved, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory in Linux's unit")
+def test_a_solve_keeps_to_the_limit_or_is_refused_first():
+    solved, megabytes = map(int, subprocess.check_output([sys.executable, "-c", PEAK]).split())
+    assert solved == 2 and megabytes < 300

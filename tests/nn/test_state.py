@@ -185,3 +185,23 @@ def test_our_models_serve_every_architecture(name, model):
     oracles.assert_true(solution, ch, 3, 1, Downlink())
     oracles.assert_of_architecture(solution.theta, solution.architecture, [8])
     assert solution.value.requires_grad
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        tb.objectives.Constrained(max_received={1: 0.5}),
+        tb.objectives.Constrained(tb.objectives.Downlink(), min_rate=1),
+        tb.objectives.MinimumPower(rates=1, per_antenna=True),
+        tb.objectives.Downlink(transmitters=[1, 1], budgets=[10.0, 3.0]),
+    ],
+    ids=["cap", "floors", "least power", "cells"],
+)
+def test_the_gradient_of_a_step_includes_how_its_start_and_its_penalty_follow_the_channel(objective):
+    ch = oracles.channel(5, (6,), 2, 2, 4)
+
+    def value(H):
+        state = tb.nn.start(tb.Channel(H, ch.F, ch.G), 10, 1, objective=objective)
+        return state.moved(0.5 * state.direction()).value
+
+    oracles.assert_gradient(value, ch.H)

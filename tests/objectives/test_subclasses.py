@@ -58,7 +58,7 @@ class Efficiency(Capacity):
 
 def test_an_objective_reads_each_channels_power_in_watts():
     ch, budgets = oracles.channel(3, (2,), 2, 2, 4), torch.tensor([[0.01], [30.0]], dtype=torch.float64)
-    best = tb.solve(ch, budgets, 1, objective=Efficiency(), starts=2)
+    best = tb.solve(ch, budgets, 1, objective=Efficiency())
     np.testing.assert_allclose(best.value, best.rate / (best.transmit_power + 0.5))
     grid = torch.logspace(-2, 0, 120, dtype=torch.float64)[:, None]
     on_the_grid = tb.solve(ch, grid, 1).rate / (grid + 0.5)
@@ -152,4 +152,6 @@ def test_variables_of_ones_own(kind, wrapper):
 
 def test_a_precoder_of_ones_own_cannot_pass_the_budget():
     loud = type("Loud", (OwnHooks,), {"precoder": lambda self, Heq, X: 2 * self.feasible(X)})
-    assert (tb.solve(oracles.channel(7, (2,), 1, 3, 4), 3, 1, objective=loud(), starts=1).transmit_power < 3.00001).all()
+    assert (
+        tb.solve(oracles.channel(7, (2,), 1, 3, 4), 3, 1, objective=loud(), starts=1).transmit_power < 3.00001
+    ).all()

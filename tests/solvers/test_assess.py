@@ -249,3 +249,24 @@ def test_a_matrix_is_saved_whole(tmp_path, suffix, shape):
     tb.save_solution(solution, tmp_path / f"a.{suffix}")
     loaded = tb.load_solution(tmp_path / f"a.{suffix}")
     assert torch.equal(loaded.theta, solution.theta) and loaded.config == solution.config
+
+
+def test_cells_behind_amplifiers_find_the_best_powers_and_their_gradient():
+    """Where two budgets bind, full power can be a saddle of the search. A grid of both powers shows the optimum."""
+    cells, active = tb.objectives.Downlink(transmitters=[1, 1], budgets=[10.0, 3.0]), tb.architectures.Active(30, 0.1)
+    ch = oracles.channel(5, (12,), 2, 2, 4)
+    theta = tb.solve(ch, 10, 1, objective=cells, architecture=active, starts=1, tolerance=0.1).theta
+
+    def value(scale):
+        return tb.assess(tb.Channel(ch.H, ch.F, ch.G * scale), 10, 1, theta, objective=cells, architecture=active).value
+
+    scale = torch.ones(12, 1, 1, dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(value(scale).sum(), scale)
+    np.testing.assert_allclose(gradient.flatten(), (value(1 + 1e-4) - value(1 - 1e-4)) / 2e-4, atol=0.01)
+    H, F, G, theta = map(oracles.array, (ch.H, ch.F, ch.G, theta))
+    watts = np.stack(np.meshgrid(np.linspace(0, 10, 101), np.linspace(0, 3, 101)), -1).reshape(-1, 1, 2)
+    received = abs(H + F @ theta @ oracles.herm(G)) ** 2 * watts[:, :, None]
+    own, noise = np.diagonal(received, axis1=2, axis2=3), 1 + 0.1 * (abs(F @ theta) ** 2).sum(-1)
+    drawn = ((abs(theta @ oracles.herm(G)) ** 2).sum(1) * watts).sum(-1) + 0.1 * (abs(theta) ** 2).sum((1, 2))
+    rates = np.log2(1 + own / (noise + received.sum(-1) - own)).sum(-1)
+    assert (value(1.0).numpy() > np.where(drawn <= 30, rates, 0).max(0) - 1e-6).all()

@@ -32,7 +32,7 @@ def test_it_reaches_the_optimum_and_says_so():
 @pytest.mark.parametrize(("objective", "architecture"), oracles.paired(oracles.objectives(), oracles.architectures()))
 def test_it_serves_any_problem_as_the_layers_do(objective, architecture):
     options = {"objective": oracles.objectives()[objective], "architecture": oracles.architectures()[architecture]}
-    ch = oracles.channel(1, (2, 2), 3, 3, 6)
+    ch = oracles.channel(1, (2, 2), 3, 2, 8)
     own = tb.solve(ch, 3, 1, method=backtracking, iterations=2, **options)
     oracles.assert_true(own, ch, 3, 1, options["objective"])
     np.testing.assert_allclose(own.value, backtracking(tb.nn.start(ch, 3, 1, **options), iterations=2).solution().value)

@@ -296,6 +296,10 @@ class FeasibleSet:
         """The same surfaces, as a differentiable function of the steps that lead to them."""
         return self
 
+    def surface_entries(self) -> int:
+        """How many numbers a solution holds for one surface, unless that is no more than its channel does."""
+        return 0
+
     def entries(self, channels: FlatChannel, reduced: bool) -> int:
         """Roughly how many complex numbers the link of one candidate holds."""
         return 0
@@ -457,14 +461,13 @@ class ParametrisedSet(FeasibleSet):
         return self if self.continuous else StraightThrough(self)
 
     def surface_entries(self) -> int:
-        """How many numbers one surface holds."""
         start = self.random_parameters(1, np.random.default_rng(0), self.channel.device)
         return constant(self.surface, start).leading.numel()
 
     def entries(self, channels: FlatChannel, reduced: bool) -> int:
-        """Autograd keeps about as much again as a surface holds."""
+        """Autograd and the steps in the parameters take about three times what a surface does."""
         paths = 0 if self.levels is None else channels.H[0].numel() + len(self.levels)
-        return 2 * self.surface_entries() + self.groups.elements * (channels.antennas + paths // 8)
+        return 3 * self.surface_entries() + self.groups.elements * (channels.antennas + paths // 8)
 
     def check_reached(self, surface: Surface, name: str) -> None:
         """Raise unless a surface that some parameters gave keeps to the power, the groups and its own conditions."""

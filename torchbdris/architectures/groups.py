@@ -112,12 +112,12 @@ class UnitaryBlocks(FeasibleSet):
         """One fully connected surface on one `S` reduces to an uncoupled one."""
         return self.groups.count == 1 and coupling.S.shape[1] == 1
 
+    def surface_entries(self) -> int:
+        return 0 if self.groups.regular else self.groups.elements**2
+
     def entries(self, channels: FlatChannel, reduced: bool) -> int:
-        """Unequal groups end as one dense matrix, which weighs little beside the many copies of the link."""
-        groups, antennas = self.groups, channels.antennas
-        rank = min(groups.size, antennas) if reduced else groups.size
-        padded = 0 if groups.regular else (groups.elements**2 + groups.count * groups.size * antennas) // 4
-        return groups.count * rank * (antennas + rank) + padded
+        rank = min(self.groups.size, channels.antennas) if reduced else self.groups.size
+        return self.groups.count * rank * (channels.antennas + rank)
 
     def link(
         self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool

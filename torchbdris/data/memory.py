@@ -37,8 +37,11 @@ def fits_memory(size: float) -> bool:
 
 
 def piece_size(entries: int, threads: int = 1) -> int:
-    """How many channels of so many complex `entries` each of these `threads` may work on at a time."""
-    return max(1, min(_MOST_ENTRIES, _limit // (threads * COMPLEX_BYTES)) // max(entries, 1))
+    """How many channels of so many complex `entries` each of these `threads` may work on at a time.
+
+    Together they take half the limit, which leaves the other half to the results.
+    """
+    return max(1, min(_MOST_ENTRIES, _limit // (2 * threads * COMPLEX_BYTES)) // max(entries, 1))
 
 
 def require_memory(size: float, what: str) -> None:

@@ -83,7 +83,9 @@ class FreeMatrix(Parametrisation):
             E[:, served:], E[:served, served:] = 0, 1
         forcing = (E if draw is None else E + _SCATTER * draw(*E.shape)).expand(*H.shape[:-2], -1, -1)
         W = objective.feasible(first_precoder(H[..., :served, :], streams, draw))
-        return forcing, torch.nn.functional.pad(W, (0, 0, H.shape[-2], 0))
+        # A `feasible` that lets `W` stay below the budget has a kink there, beyond which no gradient leads back.
+        inside = 1 - _HELD_BACK if objective.own_budget else 1
+        return inside * forcing, torch.nn.functional.pad(inside * W, (0, 0, H.shape[-2], 0))
 
     @torch.no_grad()
     def _prefers_forcing(self, objective: Objective, Heq: Tensor, forcing: Tensor, plain: Tensor) -> Tensor:

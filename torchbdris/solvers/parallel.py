@@ -64,6 +64,7 @@ def run(
         problem.search_entries(starts, layers),
     )
     problem.require(entries, "solving one channel")
+    problem.require(2 * count * problem.surfaces.surface_entries(), f"the surfaces of {count} channels")
     recorded = problem.needs_gradient or (gradient == "all" and torch.is_grad_enabled()) or bool(transforms())
     if recorded:
         what = f"the gradients of {layers} layers on {count} channels, which torch.no_grad() does without,"

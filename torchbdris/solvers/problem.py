@@ -220,9 +220,12 @@ class Problem:
 
     def search_entries(self, starts: int = 1, layers: int = 0) -> int:
         """The most that a search from so many `starts` holds at a time, or a model with so many `layers`."""
-        channels = self.channels
-        link = self.surfaces.entries(channels, self.reduced and self.linear)
-        entries = self.channel.elements * channels.antennas + (_SCRATCH_COPIES * starts + layers) * link
+        channels, surfaces = self.channels, self.surfaces
+        columns, link = (
+            surfaces.groups.count * surfaces.groups.size * channels.antennas,
+            surfaces.entries(channels, self.reduced and self.linear),
+        )
+        entries = 2 * columns + 4 * surfaces.surface_entries() + (_SCRATCH_COPIES * starts + layers) * link
         if channels.coupling is not None:
             S = channels.coupling.S
             dense = not self.linear or self.start is not None or S.stride(0) > 0
