@@ -47,6 +47,13 @@ def test_the_files_that_the_manual_names_exist():
             assert (PACKAGE / name).exists() or (oracles.ROOT / name).exists(), f"{page.name} names {name}"
 
 
+def test_the_steps_of_a_solve_exist():
+    steps = re.findall(r"^\| \d+ \| `(\S+): (\w+)`", PAGE, re.MULTILINE)
+    assert steps and all(
+        re.search(rf"(def|class) {name}\b", (PACKAGE / file).read_text("utf-8")) for file, name in steps
+    )
+
+
 def test_no_test_file_imports_another():
     used = set().union(*imports(oracles.ROOT / "tests").values())
     assert not [name for name in used if name.startswith("tests.") and ".test_" in name]

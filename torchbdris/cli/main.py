@@ -40,7 +40,7 @@ _COMMANDS = {
     "train": "train an unrolled model, or a network of your own",
     "evaluate": "compare models and classical methods by rate and time",
     "coverage": "map the rate over an area, simulated or ray-traced",
-    "inspect": "list the variables of a channel file, and the ways to read it",
+    "inspect": "list the variables of a channel file, or check a link among them",
 }
 # A quoted text, or what stands between the commas and brackets of a list or a sweep.
 _WORD = re.compile(r"""\s*(?P<quoted>'(?:\\.|[^'])*'|"(?:\\.|[^"])*")|[^,\[\]]+""")
