@@ -42,7 +42,7 @@ def test_with_an_architecture(index, name, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("index", "name"),
-    enumerate(["cells", "fair rsma", "least power", "least power, rates", "floors", "cap", "wideband inside"]),
+    list(enumerate(["cells", "fair rsma", "least power", "least power, rates", "floors", "cap", "wideband inside"])),
 )
 def test_with_warm_starts_models_and_circuits(index, name):
     objective = OBJECTIVES[name]
