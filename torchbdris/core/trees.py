@@ -1,6 +1,6 @@
 """Nested tuples of tensors whose first axis is the channel."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self, TypeVar
 
 import torch
@@ -24,15 +24,23 @@ class Node:
 
 
 def each(function: Callable[..., Tensor], first: T, *others: T) -> T:
-    """Return `function` of the corresponding tensors of several trees. `None` stays."""
-    if isinstance(first, Tensor):
-        return function(first, *others)  # type: ignore[return-value]
-    if isinstance(first, Node):
-        return first.rebuilt(*each(function, first.branches(), *(x.branches() for x in others)))  # type: ignore[attr-defined]
-    if not isinstance(first, tuple):
-        return first
-    parts = (each(function, *group) for group in zip(first, *others, strict=True))
-    return getattr(first, "_make", tuple)(parts)  # type: ignore[return-value]
+    """Return `function` of the corresponding tensors of several trees. All else stays as it is in the first."""
+    return _mapped(function, [(first, *others)])[0]
+
+
+def _mapped(function: Callable[..., Tensor], groups: Iterable[tuple[Any, ...]]) -> list[Any]:
+    """A search calls this at every step, so a leaf costs no call of its own."""
+    results = []
+    for group in groups:
+        first = group[0]
+        if isinstance(first, Tensor):
+            first = function(*group)
+        elif isinstance(first, tuple) and first:
+            first = tuple.__new__(type(first), _mapped(function, zip(*group, strict=True)))
+        elif isinstance(first, Node):
+            first = first.rebuilt(*_mapped(function, zip(*(node.branches() for node in group), strict=True)))
+        results.append(first)
+    return results
 
 
 def leaves(tree: Any) -> list[Tensor]:

@@ -76,8 +76,8 @@ class Custom(Objective):
     def _watched(self, tensor: Tensor) -> Tensor:
         """Return `tensor`, whose gradient raises an error unless it is finite."""
         if tensor.requires_grad and torch.is_grad_enabled():
-            tensor = tensor.clone()
-            tensor.register_hook(lambda x: None if x is None else self._require_finite("has a gradient of", x))
+            tensor = tensor.view_as(tensor)
+            tensor.register_hook(lambda x: None if x is None else self._require_finite("has a gradient of", x.sum()))
         return tensor
 
 
