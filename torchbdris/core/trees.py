@@ -36,7 +36,7 @@ def _mapped(function: Callable[..., Tensor], groups: Iterable[tuple[Any, ...]]) 
         if isinstance(first, Tensor):
             first = function(*group)
         elif isinstance(first, tuple) and first:
-            first = tuple.__new__(type(first), _mapped(function, zip(*group, strict=True)))
+            first = getattr(first, "_make", tuple)(_mapped(function, zip(*group, strict=True)))
         elif isinstance(first, Node):
             first = first.rebuilt(*_mapped(function, zip(*(node.branches() for node in group), strict=True)))
         results.append(first)
