@@ -12,7 +12,6 @@ from types import ModuleType
 
 from torchbdris import architectures, extending, nn, objectives
 from torchbdris._version import __version__
-from torchbdris.data import pytrees as _pytrees
 from torchbdris.data.channel import Channel
 from torchbdris.data.functions import capacity, takagi, waterfill
 from torchbdris.data.memory import set_memory_limit
@@ -82,7 +81,6 @@ __all__ = [
     "waterfill",
 ]
 
-_pytrees.register()
 _upgrades.read_earlier_pickles()
 
 

@@ -7,8 +7,8 @@ import torch
 from tests import oracles
 from torchbdris.core import linalg
 from torchbdris.core.minoriser import Minoriser
-from torchbdris.core.paths import strongest_path
 from torchbdris.core.precoding import zero_forcing_rates
+from torchbdris.scenarios.estimation import strongest_path
 
 
 def test_the_minoriser_is_a_tight_lower_bound():

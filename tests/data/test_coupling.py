@@ -63,9 +63,9 @@ def test_gradients_pass_through_the_batch():
 @pytest.mark.parametrize(
     ("S", "message"),
     [
-        (1.25 * np.eye(8), r"not passive: its largest singular value is 1\.25, which is 0\.25 above 1$"),
+        (1.25 * np.eye(8), r"not passive: its largest singular value is 1\.25, and must be"),
         (np.eye(8) * [[[0.5]], [[73]], [[0.5]]], "73 in realisation 1.*from_impedances"),
-        (np.eye(8), "too near the limit"),
+        (np.eye(8), "is 1, and must be 1e-10 below 1"),
         (0.3 * np.eye(8, k=1), r"not symmetric: S − Sᵀ reaches 0\.3,"),
         (np.zeros((7, 7)), "M=8"),
         (np.zeros((2, 8, 8)), "do not broadcast"),
@@ -80,7 +80,7 @@ def test_a_bad_coupling_is_refused(S, message):
 
 def test_what_happens_to_a_coupling_later_is_checked_too():
     ch = oracles.coupled_channel(0, strength=1 - 1e-6)
-    with pytest.raises(ValueError, match="use complex128"):
+    with pytest.raises(ValueError, match="1e-4 in complex64"):
         tb.solve(ch.to(torch.complex64), 1, 1)
     with pytest.raises(ValueError, match="some of the channels have coupling"):
         tb.Channel.cat([ch, ch.uncoupled()])

@@ -5,21 +5,21 @@ import pytest
 import torch
 
 import torchbdris as tb
-from torchbdris.scenarios import elements
+from torchbdris.scenarios import geometry
 
 
 @pytest.fixture
 def always_waves(monkeypatch):
-    monkeypatch.setattr(elements, "_MOST_CELLS_FOR_ROOT", 0)
-    monkeypatch.setattr(elements, "_WAVE_COST", 0)
-    monkeypatch.setattr(elements, "plane_waves", elements.plane_waves.__wrapped__)
+    monkeypatch.setattr(geometry, "_MOST_CELLS_FOR_ROOT", 0)
+    monkeypatch.setattr(geometry, "_WAVE_COST", 0)
+    monkeypatch.setattr(geometry, "plane_waves", geometry.plane_waves.__wrapped__)
 
 
 @pytest.mark.parametrize(
     ("rows", "columns", "spacing"), [(1, 40, 0.3), (5, 9, 0.5), (9, 5, 0.1), (7, 1, 1.2), (6, 6, 1)]
 )
 def test_the_covariance_is_the_sinc_of_the_distance(rows, columns, spacing, always_waves):
-    waves = elements.plane_waves(rows, columns, spacing)
+    waves = geometry.plane_waves(rows, columns, spacing)
     fields = waves.field(torch.eye(waves.count, dtype=torch.complex128)).numpy()
     points = np.indices((rows, columns)).reshape(2, -1).T * spacing
     expected = np.sinc(2 * np.linalg.norm(points[:, None] - points, axis=-1))
@@ -42,7 +42,7 @@ def test_both_ways_give_a_scenario_the_same_distribution(request):
 
 
 def test_a_large_panel_needs_no_decomposition_and_no_square_matrix(monkeypatch):
-    monkeypatch.setattr(elements, "correlation_root", None)
+    monkeypatch.setattr(geometry, "correlation_root", None)
     monkeypatch.setattr("torchbdris.scenarios.scenario._MOST_EXTRA_DRAWS", 150_000)
     keys = {"geometry": "exact", "elements": 2048, "tx_positions": [[0, 0, 1.5], [9, 0, 1.5]]}
     scenario = tb.Scenario(surface_rows=32, **keys)

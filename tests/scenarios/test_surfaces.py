@@ -6,7 +6,7 @@ import torch
 
 import torchbdris as tb
 from tests import oracles
-from torchbdris.scenarios.elements import impedances
+from torchbdris.scenarios.geometry import impedances
 
 WAVELENGTH = 299_792_458 / 2.4e9
 SIGHT = {"geometry": "exact", "reference_gain_db": None, "rice_factor": np.inf, "blocked": True}

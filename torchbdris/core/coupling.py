@@ -81,9 +81,8 @@ class Decoupling(NamedTuple):
     def outward(self, V: Tensor, core: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return the factor and the core of `Θ`, from those of `Θ̄`. `S` is symmetric.
 
-        Where `Θ̄` takes `x` to `y`, `Θ` takes `R*(x + C*y)` to `R(y + Cx)`, with `C = RᴴSᴴR⁻ᵀ`. For `x = V*` and `y =
-        V`
-        the two are conjugates, so the second has a real Gram matrix, and any real basis of it is a factor.
+        Where `Θ̄` takes `x` to `y`, `Θ` takes `R*(x + C*y)` to `R(y + Cx)`, with `C = RᴴSᴴR⁻ᵀ`. For `x = V*` and
+        `y = V` the two are conjugates, so the second has a real Gram matrix, and any real basis of it is a factor.
         """
         R, mirror = self.left, self.left @ (self.S @ self.left).mH @ inverted(self.right)
         if core is None:
@@ -141,15 +140,12 @@ class UnloadedLink(NamedTuple):
             waves = product(theta[:, None], columns + product(self.S, waves))
         return waves
 
-    def transposed(self) -> "UnloadedLink":
-        """Return the link for `Kᵀ`, which is the `K` of `Θᵀ` and `Sᵀ`."""
-        return self._replace(S=self.S.mT)
-
     def around(self, theta: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Return `H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`."""
         Ft, Gh = self.sides()
         if self.bounces:
-            left, right = self.transposed().outgoing(theta.mT, Ft), self.outgoing(theta, Gh)
+            # Kᵀ is the K of Θᵀ and Sᵀ.
+            left, right = self._replace(S=self.S.mT).outgoing(theta.mT, Ft), self.outgoing(theta, Gh)
         elif symmetric and self.symmetric:
             both = for_each_sample(left_divide, theta.mH[:, None] - self.S, self.columns)
             left, right = both.tensor_split([Ft.shape[-1]], -1)

@@ -85,9 +85,7 @@ class Partition:
         return blocks[..., group[:, None], place[:, None], place] * (group[:, None] == group)
 
     def each(self, function: Callable[[Tensor], Tensor], blocks: Tensor) -> Tensor:
-        """Return `function` of square `blocks` `(..., groups, r, r)` without their padding, on which it is the
-        identity.
-        """
+        """Return `function` of square `blocks` `(..., groups, r, r)`, with the identity on their padding."""
         if self.members is None:
             return function(blocks)
         sizes, parts = np.minimum((self.members < self.elements).sum(1), blocks.shape[-1]), []
@@ -103,4 +101,4 @@ class Partition:
         if self.members is None:
             return f"groups of {self.size}"
         sizes = list(map(str, (self.members < self.elements).sum(1)))
-        return f"groups of {', '.join(sizes[:8] + ['...'] * (len(sizes) > 8))}"
+        return f"groups of {', '.join(sizes[:8])}{', ...' if len(sizes) > 8 else ''}"

@@ -1,19 +1,30 @@
-"""The factored surface.
+"""The compact forms of a surface: a factor, the reduced space in which that is sought, and a table of states.
 
 A factor `V`, `(..., groups, k, r)`, has orthonormal columns and stands for the blocks `Θ = VVᵀ + NNᵀ`, where `N` is an
 orthonormal basis of the complement of `V`. The channel that was solved sees only the first term. A surface
 without symmetry has a unitary core `T`, `(..., groups, r, r)`, and the blocks `VTVᵀ + NNᵀ`.
+
+A group meets the antennas in only a few directions. Their orthonormal basis `U` spans the reduced space, and `V = UQ`.
+
+An element of a discrete surface takes one of a table of reflections, its `states` `(L,)`.
 """
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import tracing
-from torchbdris.core.linalg import energy, inverted
+from torchbdris.core.autodiff import tracing, transforms
+from torchbdris.core.linalg import energy, gram_qr, inverted
 from torchbdris.core.takagi import project
 
 # A share of a row's energy that is rounding.
 _OUTSIDE = 1e-12
+# Up to this many columns, Householder's method is the faster one on a CPU.
+_MOST_FOR_HOUSEHOLDER = 12
+_MOST_ENTRIES = 2**22
 
 
 def low_rank(V: Tensor, core: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -32,9 +43,7 @@ def low_rank(V: Tensor, core: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 def product(A: Tensor, B: Tensor) -> Tensor:
-    """Return `A @ B`, without a copy of `A` for each entry of an axis that it is broadcast along, such as the
-    subcarriers.
-    """
+    """Return `A @ B`, without a copy of `A` along an axis that it is broadcast over, such as the subcarriers."""
     return torch.einsum("...ij,...jk->...ik", A, B)
 
 
@@ -76,3 +85,60 @@ def block_diagonal(blocks: Tensor) -> Tensor:
     if blocks.shape[-3] == 1:
         return blocks.squeeze(-3)
     return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-4, -3).flatten(-2, -1)
+
+
+class Reduction(NamedTuple):
+    """A basis `U` of the reduced space, with `columns = U* coordinates` and `lift(Q) = UQ`.
+
+    `U` costs as much to form as the rest of the reduction, so it stays a product until it is used.
+    """
+
+    coordinates: Tensor
+    lift: Callable[[Tensor], Tensor]
+
+
+def reduce(columns: Tensor, *, unreduced: bool = False) -> Reduction:
+    """Reduce `columns` `(N, groups, k, n)`, such as `[Fᵀ | Gᴴ]`, to `min(k, n)` rows. `unreduced` keeps all `k`.
+
+    `columns` may be overwritten: for large M, a copy costs half as much as the factorisation.
+    """
+    size, count = columns.shape[-2:]
+    if unreduced or size <= count:
+        return Reduction(columns, torch.clone)
+    if not columns.is_cpu or count > _MOST_FOR_HOUSEHOLDER or tracing():
+        spanning, mixing, R = gram_qr(columns.detach())
+        if not columns.requires_grad:
+            return Reduction(R, partial(_lift, spanning, mixing))
+        basis = spanning @ mixing
+    elif columns.requires_grad or transforms():
+        basis = torch.linalg.qr(columns.detach()).Q
+    else:
+        reflectors, scales = torch.geqrf(columns, out=(columns, columns.new_empty(*columns.shape[:-2], count)))
+        return Reduction(reflectors[..., :count, :].triu(), partial(_reflect, reflectors, scales))
+    # QR has no derivative at deficient rank. Hold the basis fixed instead, and add the first-order tilt of its span.
+    coordinates = basis.mH @ columns
+    outside = columns - basis @ coordinates
+    lengths = torch.linalg.vector_norm(coordinates.detach(), dim=-2, keepdim=True)
+    lengths = torch.where(lengths > 0, lengths, 1)
+    tilt = ((outside - outside.detach()) / lengths) @ torch.linalg.pinv(coordinates.detach() / lengths, rtol=1e-10)
+    return Reduction(coordinates, partial(torch.matmul, (basis + tilt).conj()))
+
+
+def _reflect(reflectors: Tensor, scales: Tensor, Q: Tensor) -> Tensor:
+    return torch.linalg.householder_product(reflectors, scales).conj() @ Q
+
+
+def _lift(spanning: Tensor, mixing: Tensor, Q: Tensor) -> Tensor:
+    return (spanning @ (mixing @ Q.conj())).conj_physical()
+
+
+def merits(states: Tensor, direction: Tensor, weight: Tensor) -> Tensor:
+    """Return `2 Re(direction s) − weight |s|²` for each state `s`, on a new last axis."""
+    table = torch.stack([2 * states.real, -2 * states.imag, -states.abs().square()])
+    return torch.stack([direction.real, direction.imag, weight.expand(direction.shape)], -1) @ table
+
+
+def nearest_states(states: Tensor, theta: Tensor) -> Tensor:
+    """The index of the one that is nearest to each reflection."""
+    pieces = theta.flatten().split(max(1, _MOST_ENTRIES // len(states)))
+    return torch.cat([(states - some[:, None]).abs().argmin(1) for some in pieces]).view(theta.shape)

@@ -1,17 +1,31 @@
-"""What batches of channels, soundings and solutions have in common with a tensor."""
+"""What batches of channels, soundings and solutions have in common with a tensor.
+
+A class says in `_combined` how several of its batches make one. Indexing, `cat` and a `DataLoader`'s stacking are all
+that one method, with another function. A tensor that a batch shares, such as a coupling, is held once through them.
+"""
 
 import copy
+import json
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self, TypeVar
+from functools import partial
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchbdris.core.autodiff import tracing, transforms
 from torchbdris.data.checks import check_device
+from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.memory import require_memory
-from torchbdris.data.system import System
+from torchbdris.data.system import System, common, common_system, keeps_last_axis
+
+Kind = TypeVar("Kind", bound=type["Batched"])
+
+# The attributes that an exported program takes as constants, and those that say no more than their absence does.
+_PLAIN = ("impedance", "cascaded", "_surfaces", "config", "_placed", "_system", "estimated", "users")
+_UNSTATED = {"_system": System(), "estimated": False}
 
 
 class Batched:
@@ -36,7 +50,18 @@ class Batched:
 
     def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Apply a function that moves no entry along the batch to every tensor."""
-        return self._mapped(function)
+        other = copy.copy(self)
+        state = vars(other)
+        for name, value in state.items():
+            if isinstance(value, Tensor) and name == "frequencies":  # They stay in double precision.
+                state[name] = value.to(function(value).device, copy=True)
+            elif isinstance(value, Tensor):
+                state[name] = function(value)
+            elif isinstance(value, Batched):
+                state[name] = value._converted(function)
+            elif name == "_between" and value:
+                state[name] = {pair: function(link) for pair, link in value.items()}
+        return other
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -61,9 +86,7 @@ class Batched:
         if not parts or not all(isinstance(part, cls) for part in parts):
             raise ValueError(f"cat takes one or more of tb.{cls.__name__}")
         parts = [part if part._realisations else part[None] for part in parts]
-        if len({part.batch_shape[1:] for part in parts}) > 1:
-            shapes = ", ".join(dict.fromkeys(str(tuple(part.batch_shape)) for part in parts))
-            raise ValueError(f"the batch shapes may differ on their first axis only; got {shapes}")
+        common("batch axes after the first", (tuple(part.batch_shape[1:]) for part in parts))
         return cls._combined(lambda *tensors: torch.cat(tensors), parts)
 
     def to(
@@ -94,7 +117,27 @@ class Batched:
 class Links(Batched):
     """A batch that knows its `System`: channels, or soundings of them."""
 
+    # The tensors that have all the batch axes. The first ends in `(Nr, Nt)`.
+    _OWN: ClassVar[tuple[str, ...]]
     _system = System()
+
+    @property
+    def rx_antennas(self) -> int:
+        """The number Nr of receive antennas."""
+        return getattr(self, self._OWN[0]).shape[-2]
+
+    @property
+    def tx_antennas(self) -> int:
+        """The number Nt of transmit antennas."""
+        return getattr(self, self._OWN[0]).shape[-1]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return getattr(self, self._OWN[0]).dtype
+
+    @property
+    def device(self) -> torch.device:
+        return getattr(self, self._OWN[0]).device
 
     @property
     def users(self) -> tuple[int, ...] | None:
@@ -133,8 +176,30 @@ class Links(Batched):
     def __getitem__(self, index: Any) -> Self:
         """Select along the batch axes. A single subcarrier, such as `channel[:, 3]`, is a narrowband channel."""
         selection = super().__getitem__(index)
-        selection._system = self._system.indexed(index, self.batch_shape)
+        if self._system.wideband and not keeps_last_axis(index, self.batch_shape):
+            return selection._with(wideband=False)
         return selection
+
+    @classmethod
+    def _combined(cls, function: Callable[..., Tensor], parts: Sequence[Self]) -> Self:
+        common("sizes", (part._sizes() for part in parts))
+        links = object.__new__(cls)  # The parts were checked when they were made.
+        links._system = common_system([part._system for part in parts])
+        for name in cls._OWN:
+            setattr(links, name, function(*(getattr(part, name) for part in parts)))
+        return links
+
+    def _sizes(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        words = [f"batch={tuple(self.batch_shape)}", self._sizes()]
+        if getattr(self, "coupling", None) is not None:
+            words.append("coupled")
+        if getattr(self, "cascaded", False):
+            words.append("cascaded")
+        words += [*self._system.in_words(self.batch_shape), str(self.dtype), str(self.device)]
+        return f"{type(self).__name__}({', '.join(words)})"
 
 
 def in_precision(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
@@ -181,10 +246,45 @@ def _same_constant(a: Tensor, b: Tensor) -> bool:
     return not (a.requires_grad or b.requires_grad) and a.dtype == b.dtype and torch.equal(a, b)
 
 
-B = TypeVar("B", bound=type[Batched])
-
-
-def collated(kind: B) -> B:
-    """Lets a `DataLoader` stack `kind`, through the table that torch documents for this."""
+def registered(kind: Kind) -> Kind:
+    """Let a `DataLoader` stack `kind`, through the table that torch documents for this, and `torch.export` take it."""
     default_collate_fn_map[kind] = lambda parts, **_: kind._combined(lambda *tensors: torch.stack(tensors), parts)
+    _register_tree(kind)
     return kind
+
+
+def _register_tree(kind: type) -> None:
+    options: dict[str, Any] = {"serialized_type_name": f"torchbdris.{kind.__name__}", "flatten_with_keys_fn": _keyed}
+    _pytree.register_pytree_node(kind, _flatten, partial(_unflatten, kind), **options)
+
+
+def _flatten(holder: Any) -> tuple[list[Any], str]:
+    """Go by names and not by types, since torch also flattens a holder that has placeholders for its tensors."""
+    state = {name: x for name, x in sorted(holder.__getstate__().items()) if x is not None}
+    state |= {f"_between_{to}_{source}": D for (to, source), D in state.pop("_between", {}).items()}
+    plain = {name: x for name, x in state.items() if name in _PLAIN and x != _UNSTATED.get(name)}
+    names = [name for name in state if name not in _PLAIN]
+    return [state[name] for name in names], json.dumps([names, plain])
+
+
+def _keyed(holder: Any) -> tuple[list[Any], str]:
+    children, context = _flatten(holder)
+    return list(zip(map(_pytree.GetAttrKey, json.loads(context)[0]), children, strict=True)), context
+
+
+def _unflatten(kind: type, children: Iterable[Any], context: str) -> Any:
+    (names, plain), holder = json.loads(context), object.__new__(kind)  # type: ignore[var-annotated]
+    state = vars(holder)
+    state |= dict(zip(names, children, strict=True)) | {name: _as_tuples(x) for name, x in plain.items()}
+    if "_system" in state:
+        state["_system"] = System(*state["_system"])
+    if links := [name for name in names if name.startswith("_between")]:
+        state["_between"] = {tuple(map(int, name.split("_")[2:])): state.pop(name) for name in links}
+    return holder
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+_register_tree(Diagonal)

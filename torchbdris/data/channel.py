@@ -15,11 +15,19 @@ from torchbdris.core.coupling import Coupling
 from torchbdris.core.linalg import identity, inverted
 from torchbdris.core.partition import Partition
 from torchbdris.core.surface import product
-from torchbdris.data.batched import Links, collated, deduplicated, map_shared
+from torchbdris.data.batched import Links, deduplicated, map_shared, registered
 from torchbdris.data.checks import Array, as_hertz, as_matrices, broadcast_batch, check_flag, check_impedance
-from torchbdris.data.coupling import check_between, check_coupling, check_surfaces, is_one_way, most_bounces
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.system import Sizes, System, common_system
+from torchbdris.data.system import (
+    Sizes,
+    System,
+    check_between,
+    check_coupling,
+    check_surfaces,
+    common,
+    is_one_way,
+    most_bounces,
+)
 
 Kind = TypeVar("Kind", bound=Links)
 
@@ -32,7 +40,7 @@ _ONE_WAY = (
 )
 
 
-@collated
+@registered
 class Channel(Links):
     """A batch of links `Heq = H + F Θ Gᴴ`, or with a coupling `S`, `Heq = H + F (I − ΘS)⁻¹ Θ Gᴴ`.
 
@@ -76,6 +84,7 @@ class Channel(Links):
         Channel(batch=(5,), Nr=2, Nt=4, M=16, 5 subcarriers, users=[1, 1], torch.complex128, cpu)
     """
 
+    _OWN = ("H", "F", "G")
     coupling: Tensor | None = None
     frequencies: Tensor | None = None
     impedance: float | None = None
@@ -106,9 +115,8 @@ class Channel(Links):
         if cascaded and (coupling is not None or between):
             require_separate_links(self, "a coupling or a link between surfaces")
         self.impedance = None if impedance is None else check_impedance(impedance)
-        device = common_device(
-            "a channel", H, F, G, coupling, *between.values() if isinstance(between, Mapping) else ()
-        )
+        bounces = between.values() if isinstance(between, Mapping) else ()
+        device = common_device("a channel", H, F, G, coupling, *bounces)
         F = as_matrices(F, "F (surface to receiver)", device)
         G = as_matrices(G, "G (transmitter to surface)", device)
         size = (F.shape[-2], G.shape[-2])
@@ -129,10 +137,8 @@ class Channel(Links):
         shapes = {name: matrix.shape[:-2] for name, matrix in matrices.items()}
         if frequencies is not None:
             hertz = as_hertz(frequencies, "frequencies", F.device)
-            self.frequencies, shapes["frequencies"] = (
-                hertz if hertz.numel() == 1 else deduplicated(hertz, 0),
-                hertz.shape,
-            )
+            shapes["frequencies"] = hertz.shape
+            self.frequencies = hertz if hertz.numel() == 1 else deduplicated(hertz, 0)
         batch = broadcast_batch(**shapes)
         dtype = reduce(torch.promote_types, (matrix.dtype for matrix in matrices.values()))
         self.H, self.F, self.G = (link.to(dtype).expand(*batch, -1, -1) for link in (H, F, G))
@@ -234,43 +240,19 @@ class Channel(Links):
         return self.H.shape[:-2]
 
     @property
-    def rx_antennas(self) -> int:
-        """The number Nr of receive antennas."""
-        return self.H.shape[-2]
-
-    @property
-    def tx_antennas(self) -> int:
-        """The number Nt of transmit antennas."""
-        return self.H.shape[-1]
-
-    @property
     def elements(self) -> int:
         """The number M of elements."""
         return self.F.shape[-1]
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.H.dtype
-
-    @property
-    def device(self) -> torch.device:
-        return self.H.device
+    def _sizes(self) -> str:
+        return f"Nr={self.rx_antennas}, Nt={self.tx_antennas}, M={'+'.join(map(str, self.surfaces))}"
 
     @classmethod
     def _combined(cls, function: Callable[..., Tensor], parts: Sequence[Self]) -> Self:
-        sizes = {(part.rx_antennas, part.tx_antennas, part.elements) for part in parts}
-        if len(sizes) > 1:
-            raise ValueError(f"the channels differ in (Nr, Nt, M): {', '.join(map(str, sorted(sizes)))}")
-        if len(references := {part.impedance for part in parts if part.impedance}) > 1:
-            raise ValueError(f"the channels differ in their reference impedance: {sorted(references)} ohms")
-        if len({(part.surfaces, frozenset(part.between)) for part in parts}) > 1:
-            raise ValueError("the channels differ in their surfaces, or in the links between them")
-        # The parts were checked when they were made.
-        channel = object.__new__(cls)
-        channel.impedance = references.pop() if references else None
-        channel._system = common_system([part._system for part in parts])
+        common("surfaces, or the links between them", ((part.surfaces, tuple(sorted(part.between))) for part in parts))
+        channel = super()._combined(function, parts)
+        channel.impedance = common("reference impedance", (part.impedance for part in parts if part.impedance))
         channel.cascaded = any(part.cascaded for part in parts)
-        channel.H, channel.F, channel.G = (function(*(getattr(part, name) for part in parts)) for name in "HFG")
         if not channel.H.numel():
             raise ValueError("the selection holds no channel")
         channel._surfaces, batches = parts[0].surfaces, [part.batch_shape for part in parts]
@@ -285,20 +267,6 @@ class Channel(Links):
             if tensors:
                 setattr(channel, name, map_shared(function, tensors, batches, axes, name))
         return channel
-
-    def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
-        channel = copy.copy(self)
-        channel.H, channel.F, channel.G = map(function, (self.H, self.F, self.G))
-        channel.coupling = None if self.coupling is None else function(self.coupling)
-        channel._between = {pair: function(D) for pair, D in self.between.items()}
-        channel.frequencies = None if self.frequencies is None else self.frequencies.to(channel.device, copy=True)
-        return channel
-
-    def __repr__(self) -> str:
-        words = [f"Nr={self.rx_antennas}", f"Nt={self.tx_antennas}", f"M={'+'.join(map(str, self.surfaces))}"]
-        flags = {"coupled": self.coupling is not None, "cascaded": self.cascaded}
-        words += [text for text, holds in flags.items() if holds] + self._system.in_words(self.batch_shape)
-        return f"Channel(batch={tuple(self.batch_shape)}, {', '.join(words)}, {self.dtype}, {self.device})"
 
 
 def require_separate_links(channel: Channel, what: str, advice: str = "") -> None:
@@ -392,7 +360,6 @@ def flatten(channel: Kind, shared: bool = False) -> Kind:
 
 def check_channel(channel: Any) -> Channel:
     if not isinstance(channel, Channel):
-        name = type(channel).__name__
-        advice = ". tb.estimate turns it into a channel" * (name == "Sounding")
-        raise ValueError(f"expected a tb.Channel(H, F, G); got {name}{advice}")
+        advice = ". tb.estimate turns it into a channel" if isinstance(channel, Links) else ""
+        raise ValueError(f"expected a tb.Channel(H, F, G); got {type(channel).__name__}{advice}")
     return channel

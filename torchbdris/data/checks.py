@@ -77,8 +77,7 @@ def beyond(errors: Tensor, limit: float, fault: str) -> tuple[float, str] | None
     if exporting():
         require(errors <= limit, fault)
         return None
-    found = worst(errors)
-    return found if found[0] > limit else None
+    return None if errors.detach().max() <= limit else worst(errors)
 
 
 def as_hertz(value: Any, name: str, device: torch.device) -> Tensor:
@@ -91,10 +90,8 @@ def as_hertz(value: Any, name: str, device: torch.device) -> Tensor:
 
 def as_watts(value: Power, name: str, device: torch.device, *, positive: bool = False) -> Tensor:
     """A power in watts, in double precision, from numbers or from text with a unit."""
-    if isinstance(value, str):
-        value = watts(value, name)
-    if isinstance(value, float):
-        return torch.full((), check_watts(value, name, positive=positive), dtype=torch.float64, device=device)
+    if isinstance(value, str | float):
+        return torch.full((), checked_watts(value, name, positive=positive), dtype=torch.float64, device=device)
     tensor = as_tensor(read_each(value, partial(watts, name=name)), name)
     if tensor.is_complex() or tensor.numel() == 0:
         raise ValueError(f"{name} must be real and not empty")
@@ -102,7 +99,7 @@ def as_watts(value: Power, name: str, device: torch.device, *, positive: bool = 
         valid = tensor.isfinite() & (tensor > 0 if positive else tensor >= 0)
         require(valid, f"{name} must be finite and {'above zero' if positive else 'not negative'}")
     for extreme in () if exporting() else torch.aminmax(unwrapped(tensor)):
-        check_watts(extreme.item(), name, positive=positive)
+        checked_watts(extreme.item(), name, positive=positive)
     return tensor.to(device, torch.float64)
 
 
@@ -115,16 +112,14 @@ def read_each(values: Any, read: Callable[[str], float]) -> Any:
     return [read_each(item, read) for item in values] if isinstance(values, list | tuple) else values
 
 
-def check_watts(number: float, name: str, *, positive: bool = False) -> float:
+def checked_watts(value: Any, name: str, *, positive: bool = False) -> float:
+    """One power in watts, from a number or from text with a unit."""
+    number = float(value) if isinstance(value, float) else watts(value, name)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
-        advice = f". A bare number is watts; for decibels, write {number:g}dBm" * math.isfinite(number)
+        advice = f". A bare number is watts; for decibels, write {number:g}dBm" if math.isfinite(number) else ""
         limit = "above zero" if positive else "not negative"
         raise ValueError(f"{name} must be finite and {limit}; got {number:g} W{advice}")
     return number
-
-
-def checked_watts(value: Any, name: str, *, positive: bool = False) -> float:
-    return check_watts(watts(value, name), name, positive=positive)
 
 
 def broadcast_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
@@ -178,9 +173,9 @@ def check_impedance(value: Any, name: str = "impedance") -> float:
     return check_number(quantity(value, name, "impedance"), name, 0, strict=True)
 
 
-def check_rice_factor(value: Any) -> float:
-    factor = ratio(value, "rice_factor")
-    return math.inf if factor == math.inf else check_number(factor, "rice_factor", 0)
+def check_rice_factor(value: Any, name: str = "rice_factor") -> float:
+    factor = ratio(value, name)
+    return math.inf if factor == math.inf else check_number(factor, name, 0)
 
 
 def suggestion(name: str, known: Collection[str]) -> str:

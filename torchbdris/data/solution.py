@@ -13,12 +13,11 @@ from torchbdris.core.autodiff import anchor_of, exporting, without_derivative
 from torchbdris.core.linalg import energy
 from torchbdris.core.loop import extended
 from torchbdris.core.partition import Partition
-from torchbdris.data.batched import Batched, collated, deduplicated
+from torchbdris.data.batched import Batched, deduplicated, registered
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import as_matrices, check_impedance
-from torchbdris.data.feasibility import is_symmetric, violations
-from torchbdris.data.surface import Surface, nearest
-from torchbdris.data.susceptance import susceptance
+from torchbdris.data.surface import Surface, is_symmetric, nearest, susceptance, violations
+from torchbdris.data.system import common
 from torchbdris.data.units import USUAL_IMPEDANCE
 
 # The tensors that every solution holds, and how many axes each has beyond the batch.
@@ -77,7 +76,7 @@ class Scored:
         raise NotImplementedError
 
 
-@collated
+@registered
 @dataclass(eq=False, repr=False, kw_only=True)
 class Solution(Batched, Scored):
     """A surface and a precoder for each channel of a batch, with the rates that they achieve.
@@ -251,48 +250,36 @@ class Solution(Batched, Scored):
     @classmethod
     def _combined(cls, function: Callable[..., Tensor], parts: Sequence[Self]) -> Self:
         surfaces = [stored_surface(part) for part in parts]
-        kinds = {
-            (
-                str(part.objective),
-                part.amplifies and str(part.architecture),
-                *(getattr(part, x) is None for x in _KINDS),
-            )
-            for part in parts
-        }
-        if len(kinds) > 1 or len({each.leading.shape[parts[0].rate.ndim :] for each in surfaces}) > 1:
-            raise ValueError("the solutions differ in their objective or in their kind of surface")
-        if len(references := {part.impedance for part in parts if part.impedance}) > 1:
-            raise ValueError(f"the solutions differ in their reference impedance: {sorted(references)} ohms")
-        fields: dict[str, Any] = {name: function(*tensors) for name, tensors in _columns(parts).items()}
-        factor = None if parts[0].factor is None else function(*(part.factor for part in parts))
-        fields |= {"impedance": min(references, default=None), "users": parts[0].users}
+        common("objective", (str(part.objective) for part in parts))
+        common("amplifiers", (part.amplifies and str(part.architecture) for part in parts))
+        held = ([name for name in _KINDS if getattr(part, name) is not None] for part in parts)
+        shapes = [tuple(each.leading.shape[parts[0].rate.ndim :]) for each in surfaces]
+        common("kind of surface", (f"{shape} with {names}" for shape, names in zip(shapes, held, strict=True)))
+        fields = _combined_fields(function, parts)
+        fields["impedance"] = common("reference impedance", (part.impedance for part in parts if part.impedance))
+        fields["_factor"] = None if parts[0].factor is None else function(*(part.factor for part in parts))
         fields["estimated"] = any(part.estimated for part in parts)
-        solution = cls(**fields, _factor=factor, config=parts[0].config)
+        solution = cls(**fields, users=parts[0].users, config=parts[0].config)
         if any(map(is_edited, parts)):
-            shapes = [each.shape for each in surfaces]
-            thetas = (as_matrices(part.theta, "theta").expand(x) for part, x in zip(parts, shapes, strict=True))
+            thetas = (as_matrices(x.theta, "theta").expand(own.shape) for x, own in zip(parts, surfaces, strict=True))
             solution.theta = function(*thetas)
         return solution
 
-    def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
-        solution = self._mapped(function)
-        if self.frequencies is not None:  # They stay in double precision.
-            solution.frequencies = self.frequencies.to(solution.rate.device, copy=True)
-        return solution
-
     def __getstate__(self) -> dict[str, Any]:
-        dropped = ("_formed",) if is_edited(self) else ("_formed", "theta")
-        return {name: value for name, value in vars(self).items() if name not in dropped} | {"_factor": self.factor}
+        edit = {"theta": as_matrices(self.theta, "theta")} if is_edited(self) else {}
+        kept = {name: value for name, value in vars(self).items() if name not in ("_formed", "theta")}
+        return kept | edit | {"_factor": self.factor}
 
     def __repr__(self) -> str:
         count, met, mean = self.rate.numel(), int(self.feasible.sum()), self.rate.detach()[self.feasible].mean()
-        return (
-            f"Solution(batch={tuple(self.rate.shape)}, mean rate={mean:.4f} bit/s/Hz"
-            + f" over the {met} feasible of {count}" * (met < count)
-            + ", non-reciprocal" * ((self.config.get("architecture") or {}).get("reciprocal") is False)
-            + (" on an estimate" if self.estimated else "")
-            + f", converged={int(self.converged.sum())}/{count})"
-        )
+        words = f"batch={tuple(self.rate.shape)}, mean rate={mean:.4f} bit/s/Hz"
+        if met < count:
+            words += f" over the {met} feasible of {count}"
+        if (self.config.get("architecture") or {}).get("reciprocal") is False:
+            words += ", non-reciprocal"
+        if self.estimated:
+            words += " on an estimate"
+        return f"Solution({words}, converged={int(self.converged.sum())}/{count})"
 
 
 def tensors_of(solution: Solution) -> dict[str, Tensor]:
@@ -395,9 +382,7 @@ def buildable_factor(solution: Solution) -> Tensor:
     if (energy(surface.leading.detach()) == 0).all(-1).any():
         raise ValueError("this solution has no surface, so it has no susceptance and no circuit")
     if len(surface.batch_shape) > solution.rate.ndim:
-        raise ValueError(
-            "this solution has a surface for each subcarrier, so no one network of susceptances realises it"
-        )
+        raise ValueError("this solution has a surface for each subcarrier, so no one network realises it")
     if surface.factor is None:
         if faults := violations(surface, Partition(surface.elements, surface.elements), lossless=True):
             raise ValueError(f"no network of susceptances realises this surface: {'; '.join(faults)}")
@@ -411,23 +396,18 @@ def buildable_factor(solution: Solution) -> Tensor:
 
 def join(parts: Sequence[Solution], batch: Sequence[int], config: dict[str, Any]) -> Solution:
     """Join solutions with one batch axis, and give the result the shape `batch`."""
-    fields: dict[str, Any] = {name: _joined(tensors, batch) for name, tensors in _columns(parts).items()}
-    return Solution(
-        **fields,
-        _factor=None if parts[0]._factor is None else partial(_joined, [part._factor for part in parts], batch),
-        config=config,
-    )
+
+    def joined(*pieces: Any) -> Tensor:
+        whole = torch.cat([piece if isinstance(piece, Tensor) else piece() for piece in pieces])
+        return whole if len(batch) == 1 else whole.reshape((*batch, *whole.shape[1:]))
+
+    factor = None if parts[0]._factor is None else partial(joined, *(part._factor for part in parts))
+    return Solution(**_combined_fields(joined, parts), _factor=factor, config=config)
 
 
-def _columns(parts: Sequence[Solution]) -> dict[str, list[Tensor]]:
-    """The tensors that all the parts have."""
-    fields = {name: [getattr(part, name) for part in parts] for name in tensors_of(parts[0])}
-    fields = {name: column for name, column in fields.items() if all(x is not None for x in column)}
-    length = max(history.shape[-1] for history in fields["history"])
-    return fields | {"history": [extended(history, length) for history in fields["history"]]}
-
-
-def _joined(parts: Sequence[Any], batch: Sequence[int]) -> Tensor:
-    tensors = [part if isinstance(part, Tensor) else part() for part in parts]
-    whole = torch.cat(tensors)
-    return whole if len(batch) == 1 else whole.reshape((*batch, *whole.shape[1:]))
+def _combined_fields(function: Callable[..., Tensor], parts: Sequence[Solution]) -> dict[str, Any]:
+    """Return `function` of each tensor that all the parts have, apart from the factor."""
+    columns = {name: [getattr(part, name) for part in parts] for name in (*FIELDS, *EXTRAS)}
+    length = max(history.shape[-1] for history in columns["history"])
+    columns["history"] = [extended(history, length) for history in columns["history"]]
+    return {name: function(*column) for name, column in columns.items() if all(x is not None for x in column)}

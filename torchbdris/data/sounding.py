@@ -1,6 +1,5 @@
 """What a receiver hears of the pilots."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -12,17 +11,15 @@ from torch import Tensor
 from torchbdris.core.autodiff import tracing, transforms, unwrapped
 from torchbdris.core.linalg import diagonal
 from torchbdris.core.partition import Partition
-from torchbdris.data.batched import Links, collated, deduplicated, map_shared
+from torchbdris.data.batched import Links, deduplicated, map_shared, registered
 from torchbdris.data.channel import Channel, common_device
 from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.surface import Surface, distinct
-from torchbdris.data.system import Sizes, System, common_system
-
-_OF_EACH_CHANNEL = ("received", "power", "noise")
+from torchbdris.data.system import Sizes, System
 
 
-@collated
+@registered
 class Sounding(Links):
     """The pilots that a receiver measured while the surface went through T training patterns `Θₜ`.
 
@@ -47,6 +44,8 @@ class Sounding(Links):
         >>> tb.Sounding([0.3, 0.1j, -0.2], tb.diagonal(signs), "20dBm", "-101dBm").pilots
         3
     """
+
+    _OWN = ("received", "power", "noise")
 
     def __init__(
         self,
@@ -73,10 +72,8 @@ class Sounding(Links):
                 f"shape {tuple(received.shape)}"
             )
         dtype, device = torch.promote_types(received.dtype, patterns.dtype), received.device
-        power, noise = (
-            as_watts(power, "the power of the pilots", device, positive=True),
-            as_watts(noise, "noise", device),
-        )
+        power = as_watts(power, "the power of the pilots", device, positive=True)
+        noise = as_watts(noise, "noise", device)
         batch = broadcast_batch(
             received=received.shape[:-3], patterns=patterns.shape[:-3], power=power.shape, noise=noise.shape
         )
@@ -97,10 +94,6 @@ class Sounding(Links):
         """The matrices `Θₜ`, `(..., T, M, M)`. Those of a diagonal surface are formed each time."""
         return as_surface(self._patterns).dense() if self._patterns.shape[-1] < self.elements else self._patterns
 
-    @patterns.setter
-    def patterns(self, patterns: Array) -> None:
-        self._patterns = as_patterns(patterns, self.device)
-
     @property
     def reflections(self) -> Tensor | None:
         """The diagonals of the patterns, `(..., T, M)`, if they are held as vectors."""
@@ -110,14 +103,6 @@ class Sounding(Links):
     def pilots(self) -> int:
         """The number T of patterns."""
         return self.received.shape[-3]
-
-    @property
-    def rx_antennas(self) -> int:
-        return self.received.shape[-2]
-
-    @property
-    def tx_antennas(self) -> int:
-        return self.received.shape[-1]
 
     @property
     def elements(self) -> int:
@@ -132,44 +117,18 @@ class Sounding(Links):
     def coupling(self) -> Tensor | None:
         return self._blank.coupling
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.received.dtype
-
-    @property
-    def device(self) -> torch.device:
-        return self.received.device
+    def _sizes(self) -> str:
+        return f"T={self.pilots}, Nr={self.rx_antennas}, Nt={self.tx_antennas}, M={self.elements}"
 
     @classmethod
     def _combined(cls, function: Callable[..., Tensor], parts: Sequence[Self]) -> Self:
-        sizes = {(part.pilots, part.rx_antennas, part.tx_antennas, part.elements) for part in parts}
-        if len(sizes) > 1:
-            raise ValueError(f"the soundings differ in (T, Nr, Nt, M): {', '.join(map(str, sorted(sizes)))}")
-        sounding = object.__new__(cls)
-        sounding._system = common_system([part._system for part in parts])
+        sounding = super()._combined(function, parts)
         sounding._blank = Channel._combined(function, [part._blank for part in parts])
-        for name in _OF_EACH_CHANNEL:
-            setattr(sounding, name, function(*(getattr(part, name) for part in parts)))
         batches = [part.batch_shape for part in parts]
         alike = len({part._patterns.shape[-1] for part in parts}) == 1
         patterns = [part._patterns if alike else part.patterns for part in parts]
         sounding._patterns = map_shared(function, patterns, batches, 3, "patterns")
         return sounding
-
-    def _converted(self, function: Callable[[Tensor], Tensor]) -> Self:
-        sounding = copy.copy(self)
-        sounding._blank = self._blank._converted(function)
-        for name in (*_OF_EACH_CHANNEL, "_patterns"):
-            setattr(sounding, name, function(getattr(self, name)))
-        return sounding
-
-    def __repr__(self) -> str:
-        words = ["coupled"] * (self.coupling is not None) + self._system.in_words(self.batch_shape)
-        facts = "".join(f"{word}, " for word in words)
-        return (
-            f"Sounding(batch={tuple(self.batch_shape)}, T={self.pilots}, Nr={self.rx_antennas}, Nt={self.tx_antennas}, "
-            f"M={self.elements}, {facts}{self.dtype}, {self.device})"
-        )
 
 
 def estimate_system(sounding: Sounding) -> System:

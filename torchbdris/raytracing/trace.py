@@ -16,7 +16,16 @@ from torch import Tensor
 
 from torchbdris.core.progress import showing
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Array, as_tensor, check_flag, check_integer, check_keywords, check_number, read_each
+from torchbdris.data.checks import (
+    Array,
+    as_tensor,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_keywords,
+    check_number,
+    read_each,
+)
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.system import System
 from torchbdris.data.units import hertz, quantity
@@ -95,11 +104,8 @@ def raytrace(
     check_keywords(solver, options, "tb.raytrace")
     if "synthetic_array" in options:
         raise ValueError("synthetic_array loses the near field; give a resolution in metres, which is as fast")
-    tx, rx, ports = (
-        _check_points(transmitter, "transmitter"),
-        _check_points(receivers, "receivers", True),
-        _check_points(surface, "surface"),
-    )
+    tx, ports = _check_points(transmitter, "transmitter"), _check_points(surface, "surface")
+    rx = _check_points(receivers, "receivers", batched=True)
     size = check_number(quantity(resolution, "resolution", "length"), "resolution", 0)
     carrier = hertz(scene.frequency[0] if frequency is None else frequency, "frequency")
     if bandwidth is not None and subcarriers is None:
@@ -110,8 +116,8 @@ def raytrace(
     *batch, nr, _ = rx.shape
     require_memory(2 * count * math.prod(rx.shape[:-1]) * (len(tx) + len(ports)) * COMPLEX_BYTES, "the traced links")
     _check_apart(tx, rx.view(-1, 3), ports, geometry.check_sectors(sectors, "sectors"))
-    normal, area = _normal(ports, tx.mean(0), surface_normal), _area(ports[::sectors], carrier, element, spacing)
-    wavelength = geometry.LIGHT / carrier
+    wavelength, normal = geometry.LIGHT / carrier, _normal(ports, tx.mean(0), surface_normal)
+    area, crowding = _element_gain(ports[::sectors], wavelength, element, spacing)
     sees = partial(geometry.element_pattern, normal=normal, sectors=sectors, area=area)
     users = _devices(tx if uplink else rx, wavelength) if users is None else users
     transmitters = _devices(rx if uplink else tx, wavelength) if transmitters is None else transmitters
@@ -127,9 +133,7 @@ def raytrace(
     with temporary_view(scene, carrier) as view, showing(check_flag(progress, "progress"), total, "pair") as tick:
         H, F, G = (_trace_link(view, *pair, frequencies, options, tick) for pair in pairs)
     H, F = (each.unflatten(1, (*batch, nr)).movedim(0, -3).contiguous() for each in (H, F))
-    if area is None:
-        crowding = _crowding(ports[::sectors], wavelength)
-        F, G = F * crowding, G * crowding
+    F, G = F * crowding, G * crowding
     channel = Channel(H, F, G.conj_physical(), frequencies=carrier if subcarriers is None else frequencies)
     return (channel[..., 0] if subcarriers is None else channel)._with(**system._asdict())
 
@@ -202,13 +206,17 @@ def _devices(antennas: Tensor, wavelength: float) -> list[int] | None:
     return counts if len(counts) > 1 else None
 
 
-def _least_distance(cells: Tensor) -> float:
-    return float(scipy.spatial.KDTree(cells.numpy()).query(cells.numpy(), 2)[0][:, 1].min())
-
-
-def _crowding(cells: Tensor, wavelength: float) -> float:
+def _element_gain(cells: Tensor, wavelength: float, element: str, spacing: float | None) -> tuple[float | None, float]:
+    """Return the area of an aperture in square wavelengths, and the factor by which isotropic elements crowd."""
+    nearest = float(scipy.spatial.KDTree(cells.numpy()).query(cells.numpy(), 2)[0][:, 1].min()) / wavelength
+    if check_choice(element, "element", geometry.ELEMENTS) == "aperture":
+        if spacing is None and len(cells) == 1:
+            raise ValueError("one element has no neighbour to tell its size by; give its width as spacing")
+        return geometry.check_spacing(nearest if spacing is None else spacing, "spacing") ** 2, 1.0
+    if spacing is not None:
+        raise ValueError("spacing sets the size of an aperture, so it needs element='aperture'")
     dimensions = np.linalg.matrix_rank((cells - cells.mean(0)).numpy(), _FLAT * len(cells) ** 0.5)
-    return geometry.crowding(_least_distance(cells) / wavelength, int(dimensions))
+    return None, geometry.crowding(nearest, int(dimensions))
 
 
 def _check_points(value: Any, name: str, batched: bool = False) -> Tensor:
@@ -234,18 +242,6 @@ def _check_apart(tx: Tensor, rx: Tensor, ports: Tensor, sectors: int) -> None:
         geometry.check_apart(torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist"))
 
 
-def _area(cells: Tensor, frequency: float, element: str, spacing: float | None) -> float | None:
-    if geometry.aperture(element, 1) is None:
-        if spacing is not None:
-            raise ValueError("spacing sets the size of an aperture, so it needs element='aperture'")
-        return None
-    if spacing is None and len(cells) == 1:
-        raise ValueError("one element has no neighbour to tell its size by; give its width in wavelengths as spacing")
-    if spacing is None:
-        spacing = _least_distance(cells) * frequency / geometry.LIGHT
-    return geometry.aperture(element, check_number(spacing, "spacing, in wavelengths,", 0, strict=True))
-
-
 def _normal(ports: Tensor, transmitter: Tensor, given: Sequence[float] | None) -> np.ndarray:
     offsets, toward = (ports - ports.mean(0)).numpy(), (transmitter - ports.mean(0)).numpy()
     if given is not None:
@@ -261,7 +257,5 @@ def _normal(ports: Tensor, transmitter: Tensor, given: Sequence[float] | None) -
     upright = np.vstack([spanned, [0, 0, 1]]) if len(spanned) < 2 else spanned
     normal = toward - np.linalg.pinv(upright, 1e-6) @ upright @ toward
     if np.linalg.norm(normal) < _FLAT:
-        raise ValueError(
-            "the transmitter is in the surface's plane, so surface_normal must say which side is the front"
-        )
+        raise ValueError("the transmitter is in the surface's plane, so surface_normal must say which side is front")
     return geometry.unit(normal)

@@ -1,6 +1,7 @@
 """The two ways in which a known channel differs from the true one: estimation error, and ageing.
 
-Both add white Gaussian noise to each link, in proportion to that link's mean power.
+Both add white Gaussian noise to each link, in proportion to the mean power of that link. An estimator that knows the
+scenario takes some of the error out again, by finding the strongest plane wave between two uniform linear arrays.
 """
 
 import math
@@ -14,14 +15,15 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import require
 from torchbdris.core.capacity import amplitude
-from torchbdris.core.linalg import TINY, energy
-from torchbdris.core.paths import strongest_path
+from torchbdris.core.linalg import TINY, energy, normalised
 from torchbdris.data.channel import Channel, check_channel, require_separate_links, with_links
 from torchbdris.data.checks import Array, as_tensor, broadcast_batch, check_number, check_rice_factor, read_each
 from torchbdris.data.units import ratio
 
 # Keeps the draws of ageing apart from those of a scenario or a sounding with the same seed.
 _AGEING_STREAM = 2**20 + 3
+_OVERSAMPLING = 4
+_NEWTON_STEPS = 3
 
 
 def _scale_noise(noise: Tensor, link: Tensor, share: float | Tensor) -> Tensor:
@@ -136,3 +138,28 @@ def aged_by_seed(channel: Channel, correlations: Sequence[float] | None, seed: i
         return channel
     rng = np.random.default_rng([*np.atleast_1d(seed).tolist(), _AGEING_STREAM])
     return aged(channel, correlations, lambda link: _gaussian(rng, link, 0.5**0.5))
+
+
+def strongest_path(X: Tensor) -> Tensor:
+    """The part of `X` `(..., n, M)` along the outer product of steering vectors that holds the most energy."""
+    unit = normalised(X)
+    across = _steering(unit)
+    down = _steering((unit @ across.mH).mT)
+    # With the rows combined in phase, the second search sees the path at its full strength.
+    path = down.mT @ _steering(down.conj() @ unit)
+    return path * (path.conj() * X).sum((-2, -1), keepdim=True)
+
+
+def _steering(rows: Tensor) -> Tensor:
+    """The unit row `exp(jωm)` at the peak of the summed periodogram of `rows`, by a grid and then Newton steps."""
+    size = rows.shape[-1]
+    grid = torch.view_as_real(torch.fft.fft(rows.detach(), _OVERSAMPLING * size)).square().sum((-3, -1))
+    m = torch.arange(size, dtype=grid.dtype, device=grid.device)[None] - (size - 1) / 2
+    omega = grid.argmax(-1)[..., None, None].to(grid.dtype) * (2 * math.pi / (_OVERSAMPLING * size))
+    for _ in range(_NEWTON_STEPS):
+        y, first, second = (rows @ (torch.exp(-1j * omega * m) * torch.cat([m**0, m, m**2])).mT).split(1, -1)
+        gradient = (y.conj() * first).imag.sum((-2, -1))
+        curvature = (y.conj() * second).real.sum((-2, -1)) - energy(first)
+        # A clean peak has four times this floor, which keeps the step short on a flat one.
+        omega = omega + (gradient / (torch.maximum(curvature, energy(y) * size**2 / 48) + TINY))[..., None, None]
+    return torch.exp(1j * omega * m) / math.sqrt(size)

@@ -1,13 +1,14 @@
 """The settings of a scenario, their checks, and what follows from them before anything is drawn.
 
-`Scenario` documents them, and adds the drawing. A scenario with several transmitters or surfaces splits into scenarios
-with one of each, which is all that the geometries have to know.
+`Scenario` documents them, and adds the drawing. A scenario with several surfaces splits into scenarios with one each,
+which is all that the geometries have to know.
 """
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -23,12 +24,13 @@ from torchbdris.data.checks import (
     check_rice_factor,
     checked_watts,
 )
-from torchbdris.data.coupling import check_pair, check_surfaces, most_bounces
-from torchbdris.data.units import USUAL_FREQUENCY, hertz, quantity, ratio
+from torchbdris.data.system import check_pair, check_surfaces, most_bounces
+from torchbdris.data.units import USUAL_FREQUENCY, hertz, quantity
 from torchbdris.scenarios import geometry
 from torchbdris.scenarios.geometry import check_direction, check_position
 
 Fields = TypeVar("Fields", bound="ScenarioFields")
+Check = Callable[[Any, str], Any]
 
 
 class DefaultCount(int):
@@ -45,23 +47,63 @@ class DefaultNumber(float):
         return float(self)
 
 
+def _number(kind: str | None = None, minimum: float = -math.inf) -> Check:
+    """Return the check of a number, which may be text with a unit if it has a `kind`."""
+    return lambda value, name: check_number(quantity(value, name, kind) if kind else value, name, minimum)
+
+
+def _each(check: Check, example: str) -> Check:
+    """Return the check of a list."""
+    return lambda values, name: tuple(check(each, f"each of {name}") for each in check_list(values, name, example))
+
+
+def _check_coordinate(value: Any, name: str) -> float | Tensor:
+    number = _number("length")(value.item() if isinstance(value, Tensor) else value, name)
+    return value if isinstance(value, Tensor) else number
+
+
+def _check_coupling(value: Any, name: str) -> float | str:
+    if isinstance(value, str):
+        return check_choice(value, name, ["dipoles"])
+    if check_number(value, name, 0) >= 1:
+        raise ValueError(f"coupling is the norm of a passive S, so it must be below 1; got {value}")
+    return value
+
+
 PAPER_GAIN_DB = DefaultNumber(-28)
-# The fields that may be text with a unit, beside the positions, the power, the bandwidth and the Rice factor.
-_KINDS = dict.fromkeys(("surface_x", "surface_y", "surface_z", "user_radius"), "length")
-_KINDS |= {"reference_gain_db": "gain", "noise_density_dbm": "noise density"}
+# Each check returns the plain form of its field, such as the number that a text stands for.
+_CHECKS: dict[str, Check] = {
+    **dict.fromkeys(("rx_antennas", "tx_antennas", "elements", "users", "taps", "subcarriers"), check_integer),
+    **dict.fromkeys(("tx_position", "rx_position"), check_position),
+    **dict.fromkeys(("surface_x", "surface_y", "surface_z"), _check_coordinate),
+    **dict.fromkeys(("user_positions", "tx_positions", "surface_positions"), _each(check_position, "[[0, 0, 1.5]]")),
+    **dict.fromkeys(("surface_normal", "tx_axis", "rx_axis"), check_direction),
+    **dict.fromkeys(("direct_exponent", "surface_exponent"), _number(minimum=0)),
+    **dict.fromkeys(("blocked", "uplink"), check_flag),
+    **dict.fromkeys(("bandwidth", "frequency"), hertz),
+    "surface_normals": _each(check_direction, "[[1, 0, 0], [0, -1, 0]]"),
+    "reference_gain_db": _number("gain"),
+    "noise_density_dbm": _number("noise density"),
+    "user_radius": _number("length", 0),
+    "rice_factor": check_rice_factor,
+    "power": checked_watts,
+    "coupling": _check_coupling,
+    "geometry": partial(check_choice, choices=("paper", "exact")),
+    "element": partial(check_choice, choices=geometry.ELEMENTS),
+    "surface_rows": check_integer,
+    "spacing": geometry.check_spacing,
+    "sectors": geometry.check_sectors,
+}
 _OF_SEVERAL_SURFACES = ("surface_positions", "surface_normals", "surfaces", "between")
-# The fields that only the exact geometry reads, with their defaults and their checks.
-_OF_EXACT_GEOMETRY: dict[str, tuple[Any, Any]] = {
-    "frequency": (
-        DefaultNumber(USUAL_FREQUENCY),
-        lambda value, name: value if isinstance(value, DefaultNumber) else hertz(value, name),
-    ),
-    "surface_rows": (1, check_integer),
-    "spacing": (0.5, lambda value, name: check_number(value, f"{name}, in wavelengths,", 0, strict=True)),
-    "sectors": (1, geometry.check_sectors),
-    "surface_normal": ((0, -1, 0), check_direction),
-    "tx_axis": ((0, 1, 0), check_direction),
-    "rx_axis": ((0, 1, 0), check_direction),
+# The fields that only the exact geometry reads, with their defaults there.
+_OF_EXACT_GEOMETRY = {
+    "frequency": DefaultNumber(USUAL_FREQUENCY),
+    "surface_rows": 1,
+    "spacing": 0.5,
+    "sectors": 1,
+    "surface_normal": (0.0, -1.0, 0.0),
+    "tx_axis": (0.0, 1.0, 0.0),
+    "rx_axis": (0.0, 1.0, 0.0),
 }
 
 
@@ -108,10 +150,19 @@ class ScenarioFields:
     tx_positions: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
-        _check_numbers(self)
+        values = vars(self)
+        if self.reference_gain_db == "auto" or isinstance(self.reference_gain_db, DefaultNumber):
+            follows = self.geometry == "exact" and not isinstance(self.frequency, DefaultNumber | None)
+            values["reference_gain_db"] = None if follows else PAPER_GAIN_DB
+        if self.users is None:
+            values["users"] = ScenarioFields.users
+        for name, check in _CHECKS.items():
+            optional = name == "reference_gain_db" or getattr(ScenarioFields, name) is None
+            if not isinstance(values[name], DefaultCount | DefaultNumber) and not (optional and values[name] is None):
+                values[name] = check(values[name], name)
         _check_ends(self)
         _check_several_surfaces(self)
-        if check_choice(self.geometry, "geometry", ("paper", "exact")) == "exact":
+        if self.geometry == "exact":
             _check_exact_geometry(self)
         else:
             _check_paper_geometry(self)
@@ -126,86 +177,34 @@ class ScenarioFields:
         return torch.stack([torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in coordinates])
 
 
-def _check_numbers(scenario: ScenarioFields) -> None:
-    """Like the other checks, this also replaces each value by its plain form, such as a text by its number."""
-    values = vars(scenario)
-    if scenario.reference_gain_db == "auto" or isinstance(scenario.reference_gain_db, DefaultNumber):
-        follows = scenario.geometry == "exact" and not isinstance(scenario.frequency, DefaultNumber | None)
-        values["reference_gain_db"] = None if follows else PAPER_GAIN_DB
-    values |= {name: quantity(values[name], name, kind) for name, kind in _KINDS.items()}
-    values["rice_factor"] = ratio(scenario.rice_factor, "rice_factor")
-    values["power"] = checked_watts(scenario.power, "power")
-    if isinstance(scenario.bandwidth, str):
-        values["bandwidth"] = hertz(scenario.bandwidth, "bandwidth")
-    for name in ("rx_antennas", "tx_antennas", "elements", "taps"):
-        check_integer(values[name], name)
-    for name in ("surface_x", "surface_y", "surface_z", "noise_density_dbm"):
-        check_number(values[name].item() if isinstance(values[name], Tensor) else values[name], name)
-    for name in ("direct_exponent", "surface_exponent", "user_radius"):
-        check_number(values[name], name, 0)
-    for name in ("blocked", "uplink"):
-        check_flag(values[name], name)
-    check_rice_factor(scenario.rice_factor)
-    check_number(scenario.bandwidth, "bandwidth", 0, strict=True)
-    if scenario.reference_gain_db is not None:
-        check_number(scenario.reference_gain_db, "reference_gain_db")
-    taps, subcarriers = scenario.taps, scenario.subcarriers
-    if taps > (1 if subcarriers is None else check_integer(subcarriers, "subcarriers")):
-        raise ValueError(f"taps={taps} needs at least as many subcarriers; got subcarriers={subcarriers}")
-    if isinstance(scenario.coupling, str):
-        check_choice(scenario.coupling, "coupling", ["dipoles"])
-    elif check_number(scenario.coupling, "coupling", 0) >= 1:
-        raise ValueError(f"coupling is the norm of a passive S, so it must be below 1; got {scenario.coupling}")
-    geometry.aperture(scenario.element, 1)
-
-
-def _check_places(value: Any, name: str) -> tuple[tuple[float, ...], ...]:
-    places = check_list(value, name, "[[0, 0, 1.5], [50, 5, 5]]")
-    return tuple(check_position(place, f"each of {name}") for place in places)
-
-
 def _check_ends(scenario: ScenarioFields) -> None:
-    values = vars(scenario)
-    values |= {name: check_position(values[name], name) for name in ("tx_position", "rx_position")}
-    if not isinstance(scenario.users, DefaultCount):
-        values["users"] = ScenarioFields.users if scenario.users is None else check_integer(scenario.users, "users")
-    if scenario.user_positions is not None:
-        places = _check_places(scenario.user_positions, "user_positions")
+    if scenario.taps > (scenario.subcarriers or 1):
+        raise ValueError(f"taps={scenario.taps} needs as many subcarriers; got subcarriers={scenario.subcarriers}")
+    if places := scenario.user_positions:
         if scenario.users not in (1, len(places)):
             raise ValueError(f"there are {len(places)} user_positions for {scenario.users} users")
-        values |= {"user_positions": places, "users": len(places)}
-    if scenario.tx_positions is not None:
-        values["tx_positions"] = places = _check_places(scenario.tx_positions, "tx_positions")
-        if scenario.tx_position not in (type(scenario).tx_position, places[0]):
-            raise ValueError("tx_positions places every transmitter, so tx_position cannot move one")
+        vars(scenario)["users"] = len(places)
+    if scenario.tx_positions and scenario.tx_position not in (type(scenario).tx_position, scenario.tx_positions[0]):
+        raise ValueError("tx_positions places every transmitter, so tx_position cannot move one")
 
 
 def _check_several_surfaces(scenario: ScenarioFields) -> None:
-    values = vars(scenario)
-    given = [name for name in _OF_SEVERAL_SURFACES if values[name] is not None]
-    if not given:
+    values, places = vars(scenario), scenario.surface_positions
+    if places is None:
+        if given := [name for name in _OF_SEVERAL_SURFACES if values[name] is not None]:
+            raise ValueError(f"{given[0]} is for several surfaces, so it needs surface_positions")
         return
-    if scenario.surface_positions is None:
-        raise ValueError(f"{given[0]} is for several surfaces, so it needs surface_positions")
-    values["surface_positions"] = places = _check_places(scenario.surface_positions, "surface_positions")
     usual = tuple(getattr(type(scenario), f"surface_{axis}") for axis in "xyz")
     if tuple(scenario._centre().tolist()) not in (usual, places[0]):
-        raise ValueError(
-            "surface_positions places every surface, so surface_x, surface_y and surface_z cannot move one"
-        )
+        raise ValueError("surface_positions places every surface, so surface_x, _y and _z cannot move one")
     if scenario.coupling:
         raise ValueError("a scenario's coupling is that of one surface, so it cannot go with surface_positions")
-    if scenario.surface_normals is not None:
-        normals = check_list(scenario.surface_normals, "surface_normals", "[[1, 0, 0], [0, -1, 0]]")
-        values["surface_normals"] = tuple(check_direction(normal, "each of surface_normals") for normal in normals)
     if scenario.surfaces is not None:
         values["surfaces"] = check_surfaces(scenario.surfaces, scenario.elements)
     elif scenario.elements % len(places):
-        raise ValueError(
-            f"elements={scenario.elements} do not split evenly among {len(places)} surfaces; give surfaces"
-        )
+        raise ValueError(f"elements={scenario.elements} do not split evenly in {len(places)}; give surfaces")
     for name in ("surface_normals", "surfaces"):
-        if name in given and len(values[name]) != len(places):
+        if values[name] and len(values[name]) != len(places):
             raise ValueError(f"there are {len(values[name])} {name} for {len(places)} surface_positions")
     if scenario.between is not None:
         pairs = [] if scenario.between in ([], ()) else check_list(scenario.between, "between", "[[1, 0]]")
@@ -224,25 +223,22 @@ def _check_paper_geometry(scenario: ScenarioFields) -> None:
 
 def _check_exact_geometry(scenario: ScenarioFields) -> None:
     values = vars(scenario)
-    for name, (default, check) in _OF_EXACT_GEOMETRY.items():
-        values[name] = check(default if values[name] is None else values[name], name)
+    values |= {name: default for name, default in _OF_EXACT_GEOMETRY.items() if values[name] is None}
     array = array_geometry(scenario)
     if scenario.elements % (array.surface_rows * array.sectors):
-        each = f", with sectors={array.sectors} elements in each cell" if array.sectors > 1 else ""
-        raise ValueError(f"elements={scenario.elements} do not fill surface_rows={array.surface_rows} evenly{each}")
-    if scenario.coupling and scenario.coupling != "dipoles":
         raise ValueError(
-            f"coupling={scenario.coupling} ignores the spacing; with geometry='exact', use coupling='dipoles'"
+            f"elements={scenario.elements} do not fill surface_rows={array.surface_rows} evenly, with "
+            f"sectors={array.sectors} of them in each cell"
         )
+    if scenario.coupling and scenario.coupling != "dipoles":
+        raise ValueError(f"coupling={scenario.coupling} ignores the spacing; in this geometry, use coupling='dipoles'")
     if scenario.coupling and array.surface_rows > 1:
         raise ValueError(
             f"coupling='dipoles' is that of one row, so it cannot go with surface_rows={array.surface_rows}. "
             "A planar surface's coupling needs a field solver, whose Touchstone file tb.load_channel reads"
         )
     if scenario.coupling and scenario.element != "isotropic":
-        raise ValueError(
-            f"coupling='dipoles' makes the elements dipoles, so it cannot go with element={scenario.element}"
-        )
+        raise ValueError(f"coupling='dipoles' makes the elements dipoles, so element cannot be {scenario.element}")
     geometry.subcarrier_frequencies(array.frequency, scenario.bandwidth, 1)
 
 
@@ -262,11 +258,6 @@ class ArrayGeometry(NamedTuple):
     def wavelength(self) -> float:
         return geometry.LIGHT / self.frequency
 
-    @property
-    def free_space_db(self) -> float:
-        """The gain between isotropic antennas one metre apart."""
-        return 20 * math.log10(self.wavelength / (4 * math.pi))
-
 
 def array_geometry(scenario: ScenarioFields) -> ArrayGeometry:
     values = {name: getattr(scenario, name) for name in _OF_EXACT_GEOMETRY}
@@ -280,13 +271,6 @@ def fixed_places(scenario: ScenarioFields) -> Sequence[Sequence[float]] | None:
 
 def transmitter_positions(scenario: ScenarioFields) -> Sequence[Sequence[float]]:
     return scenario.tx_positions or [scenario.tx_position]
-
-
-def each_transmitter(scenario: Fields) -> list[Fields]:
-    """The scenario with each of its transmitters alone."""
-    if scenario.tx_positions is None:
-        return [scenario]
-    return [replace(scenario, tx_positions=None, tx_position=place) for place in scenario.tx_positions]
 
 
 def each_surface(scenario: Fields) -> list[Fields]:

@@ -1,18 +1,39 @@
-"""Where the antennas stand, and what follows from that alone. Positions are `(..., n, 3)`, in metres."""
+"""Where the antennas and the elements stand, and what follows from that alone. Positions are `(..., n, 3)`, in metres.
 
+The places give each line of sight its phase and its amplitude. They also make the elements depend on each other,
+through the scattered field that reaches them and through their coupling.
+
+Scattering from all directions has the correlation `sinc(2d/λ)` at the distance d. A small grid multiplies white noise
+by the square root of that matrix, which takes M³ operations to find. A large grid adds up plane waves of random
+amplitudes instead, which gives the same distribution. The coupling is that of a row of half-wave dipoles, side by side.
+"""
+
+import functools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 import torch
 from torch import Tensor
 
-from torchbdris.data.checks import check_choice, check_integer, check_number
+from torchbdris.core.linalg import eigh, identity
+from torchbdris.core.surface import product
+from torchbdris.data.channel import Channel
+from torchbdris.data.checks import check_integer, check_number
+from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.units import quantity
 
 LIGHT = 299_792_458.0  # In metres a second.
+ELEMENTS = ("isotropic", "aperture")
 # In metres. Points this near are in one place, and one this little behind the surface counts as in front.
 _ROUNDING = 1e-9
+# A change to either number changes seeded channels. Waves are used above so many cells, if there are at most M²/128.
+_MOST_CELLS_FOR_ROOT, _WAVE_COST = 1024, 128
+_MOST_ENTRIES = 2**21
+# In ohms: the wave impedance over 4π, each dipole's loss, and the reference. The spacing is in wavelengths.
+_WAVE, _LOSS, _REFERENCE, _SPACING = 30.0, 2.0, 50.0, 0.25
 
 
 def check_position(value: Any, name: str, meaning: str = "in metres") -> tuple[float, ...]:
@@ -33,6 +54,10 @@ def check_sectors(sectors: Any, name: str) -> int:
     if check_integer(sectors, name) > 2:
         raise ValueError(f"{name} must be 1, for the front of the surface, or 2, for both sides; got {sectors}")
     return int(sectors)
+
+
+def check_spacing(spacing: Any, name: str) -> float:
+    return check_number(spacing, f"{name}, in wavelengths,", 0, strict=True)
 
 
 def check_apart(distances: Tensor) -> Tensor:
@@ -76,24 +101,18 @@ def amplitude(distances: Tensor, gain_db: float, exponent: float) -> Tensor:
     return 10 ** (gain_db / 20) * check_apart(distances) ** (-exponent / 2)
 
 
-def seen(offsets: Tensor, normal: Sequence[float] | np.ndarray, sectors: int) -> Tensor:
-    """Whether each port sees what lies at its `offsets` `(..., M, 3)`.
-
-    The ports of a cell are neighbours, the front one first, so groups that are multiples of `sectors` hold whole cells.
-    """
-    behind = offsets @ offsets.new_tensor(unit(normal)) < -_ROUNDING
-    return behind == torch.arange(offsets.shape[-2], device=offsets.device) % sectors
-
-
 def element_pattern(offsets: Tensor, normal: Sequence[float] | np.ndarray, sectors: int, area: float | None) -> Tensor:
     """The amplitude with which each port receives from its `offsets` `(..., M, 3)`.
 
     An element that fills an `area`, in square wavelengths, has the gain `4π area cos θ`. Without one, it is isotropic.
+    The ports of a cell are neighbours, the front one first, so groups that are multiples of `sectors` hold whole cells.
     """
+    facing = offsets.new_tensor(unit(normal))
+    seen = (offsets @ facing < -_ROUNDING) == torch.arange(offsets.shape[-2], device=offsets.device) % sectors
     if area is None:
-        return seen(offsets, normal, sectors)
-    cosines = (torch.nn.functional.normalize(offsets, dim=-1) @ offsets.new_tensor(unit(normal))).abs()
-    return seen(offsets, normal, sectors) * (4 * np.pi * area * cosines.clamp_min(1e-300)).sqrt()
+        return seen
+    cosines = (torch.nn.functional.normalize(offsets, dim=-1) @ facing).abs()
+    return seen * (4 * np.pi * area * cosines.clamp_min(1e-300)).sqrt()
 
 
 def crowding(spacing: float, dimensions: int) -> float:
@@ -104,6 +123,124 @@ def crowding(spacing: float, dimensions: int) -> float:
     return min(1.0, 2 * spacing) ** (dimensions / 2)
 
 
-def aperture(element: Any, spacing: float) -> float | None:
-    """The `area` of `element_pattern`, for a `spacing` in wavelengths."""
-    return spacing**2 if check_choice(element, "element", ("isotropic", "aperture")) == "aperture" else None
+def _hermitian_root(correlation: Tensor) -> Tensor:
+    """The Hermitian square root, which does not depend on the choice of eigenvectors."""
+    powers, modes = eigh(correlation)
+    return (modes * powers.clamp_min(0).sqrt()) @ modes.mH
+
+
+def is_white(rows: int, columns: int, spacing: float) -> bool:
+    """Return whether the cells are uncorrelated, as they are on a line with a spacing of whole half wavelengths."""
+    return 1 in (rows, columns) and not spacing % 0.5
+
+
+@functools.lru_cache(maxsize=1)
+def correlation_root(rows: int, columns: int, spacing: float) -> np.ndarray:
+    """Return the square root of the correlation matrix, `(M, M)`, for a `spacing` in wavelengths."""
+    require_memory(3 * (rows * columns) ** 2 * COMPLEX_BYTES, f"the correlation of {rows * columns} elements")
+    points = grid(rows, columns, spacing, (0, -1, 0))
+    return _hermitian_root(torch.sinc(2 * torch.linalg.vector_norm(points[:, None] - points, dim=-1))).numpy()
+
+
+class PlaneWaves(NamedTuple):
+    """Directions on the sphere, whose weighted mean of `exp(jk·d)` is `sinc(2d/λ)` for every offset d in a grid.
+
+    The cosine `u` toward the grid's longer side takes Gauss-Legendre nodes. The angle `φ` around that side takes
+    equal steps, so a wave has the cosine `√(1 − u²) cos φ` toward the shorter side.
+
+    Attributes:
+        step: the phase that a wave gains over one spacing, `2π spacing / λ`.
+        cosines: the nodes `u`, `(P,)`.
+        weights: their weights, which sum to 1, `(P,)`.
+        angles: the number Q of angles.
+    """
+
+    rows: int
+    columns: int
+    step: float
+    cosines: Tensor
+    weights: Tensor
+    angles: int
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.cosines) * self.angles
+
+    def field(self, amplitudes: Tensor) -> Tensor:
+        """Add up waves with the `amplitudes` `(..., count)`, and return the field `(..., M)` in reading order."""
+        short, long = (self.step * torch.arange(n, dtype=torch.float64, device="cpu") for n in sorted(self[:2]))
+        around = ((torch.arange(self.angles, dtype=torch.float64, device="cpu") + 0.5) * math.pi / self.angles).cos()
+        amplitudes = amplitudes.unflatten(-1, (-1, self.angles)) * (self.weights / self.angles).sqrt()[:, None]
+        size = max(1, _MOST_ENTRIES // max(len(long), self.angles * len(short)))
+        total = amplitudes.new_zeros(*amplitudes.shape[:-2], len(short), len(long))
+        for u, some in zip(self.cosines.split(size), amplitudes.split(size, -2), strict=True):
+            across = torch.exp(1j * ((1 - u.square()).sqrt()[:, None] * around)[..., None] * short)
+            total += torch.einsum("...pq,pqs->...sp", some, across) @ torch.exp(1j * u[:, None] * long)
+        return (total if self.rows <= self.columns else total.mT).flatten(-2)
+
+
+def _nodes(phase: float) -> int:
+    """Return how many nodes integrate a wave to about 1e-13, if its phase changes by `phase` over the grid."""
+    return math.ceil(phase / 2 + 5 * phase ** (1 / 3)) + 3 if phase else 1
+
+
+@functools.lru_cache(maxsize=4)
+def plane_waves(rows: int, columns: int, spacing: float) -> PlaneWaves | None:
+    """Return the waves for a grid, or `None` if the root of its correlation is the cheaper way."""
+    step, cells = 2 * math.pi * spacing, rows * columns
+    nodes, angles = _nodes(step * math.hypot(rows - 1, columns - 1)), _nodes(step * (min(rows, columns) - 1))
+    if cells <= _MOST_CELLS_FOR_ROOT or is_white(rows, columns, spacing) or _WAVE_COST * nodes * angles > cells**2:
+        return None
+    cosines, weights = map(torch.from_numpy, scipy.special.roots_legendre(nodes))
+    return PlaneWaves(rows, columns, step, cosines, weights / 2, angles)
+
+
+def impedances(elements: int, spacing: float) -> np.ndarray:
+    """Return the impedances in ohms, `(M, M)`, by the induced-EMF method (Balanis, "Antenna Theory", chapter 8)."""
+    distances = 2 * np.pi * spacing * np.arange(1, elements)
+    diagonals = np.hypot(distances, np.pi)
+    sines, cosines = scipy.special.sici([distances, diagonals + np.pi, diagonals - np.pi])
+    sine, cosine = scipy.special.sici(2 * np.pi)
+    own = np.euler_gamma + np.log(2 * np.pi) - cosine + 1j * sine
+    row = _WAVE * np.append(own, [2, -1, -1] @ (cosines - 1j * sines))
+    return scipy.linalg.toeplitz(row, row)
+
+
+class Dipoles(NamedTuple):
+    """Resonant dipoles with some loss. Each field is `(M, M)`.
+
+    Attributes:
+        coupling: `S`.
+        root: of the correlation that scattering from all directions has at the open circuits. That is the radiation
+            resistance, without the loss, which receives nothing.
+        to_ports: from a link at the open circuits to one at the ports, scaled so that a lone matched dipole keeps it.
+    """
+
+    coupling: np.ndarray
+    root: np.ndarray
+    to_ports: np.ndarray
+
+
+@functools.lru_cache(maxsize=1)
+def dipole_row(elements: int, spacing: float) -> Dipoles:
+    require_memory(8 * elements**2 * COMPLEX_BYTES, f"the coupling of {elements} elements")
+    Z, I = impedances(elements, spacing), np.eye(elements)
+    radiation = Z[0, 0].real
+    correlation = torch.from_numpy(Z.real / radiation)
+    Z += (_LOSS - 1j * Z[0, 0].imag) * I
+    S = np.linalg.solve(Z + _REFERENCE * I, Z - _REFERENCE * I)
+    S = (S + S.T) / 2
+    # I − S = 2Z₀ (Z + Z₀I)⁻¹.
+    return Dipoles(S, _hermitian_root(correlation).numpy(), np.sqrt(radiation / _REFERENCE) * (I - S))
+
+
+def coupled(channel: Channel, strength: float) -> Channel:
+    """Return `channel` on resonant dipoles a quarter wavelength apart, with their `S` scaled to the norm `strength`.
+
+    The links are scaled by `√(I − SᴴS)`, the share of a wave at the ports that is radiated, so that the coupling makes
+    no power from nowhere.
+    """
+    S = torch.from_numpy(dipole_row(channel.elements, _SPACING).coupling)
+    S = S * (strength / torch.linalg.matrix_norm(S, 2))
+    radiated = _hermitian_root(identity(S) - S.mH @ S)
+    return Channel(channel.H, product(channel.F, radiated), product(channel.G, radiated.conj()), S)

@@ -10,7 +10,7 @@ A change to the order of the draws, or to their seeds, changes every seeded resu
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -22,17 +22,15 @@ from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.system import System
 from torchbdris.data.units import watts
 from torchbdris.scenarios import exact
-from torchbdris.scenarios.elements import coupled
 from torchbdris.scenarios.fields import (
     DefaultCount,
     ScenarioFields,
     each_surface,
-    each_transmitter,
     fixed_places,
     linked_surfaces,
     transmitter_positions,
 )
-from torchbdris.scenarios.geometry import amplitude
+from torchbdris.scenarios.geometry import amplitude, coupled
 
 # What the Python objects of one user weigh, in complex numbers.
 _USER_ENTRIES = 256
@@ -154,11 +152,14 @@ class Scenario(ScenarioFields):
         self._check_size(check_integer(count, "the number of realisations"))
         check_integer(first, "first", 0)
         seeds = [check_integer(part, "seed", 0) for part in (seed if isinstance(seed, Sequence) else [seed])]
+        kind = exact.Panel if self.geometry == "exact" else _PaperPanel
+        stations = [replace(self, tx_positions=None, tx_position=place) for place in self.tx_positions or ()]
+        grid = [[kind(each) for each in each_surface(station)] for station in stations or [self]]
         # Plane waves take more draws than there are elements, so those are made a few realisations at a time.
-        extra = max(_fading_columns(each) - each.elements for each in each_surface(self))
+        extra = max(panel.columns - panel.scenario.elements for panel in grid[0])
         rows = (self.users * self.rx_antennas + self.tx_antennas) * (self.subcarriers or 1)
         size = max(1, _MOST_EXTRA_DRAWS // (extra * rows)) if extra > 0 else count
-        parts = [_simulate(self, seeds, min(size, count - done), first + done) for done in range(0, count, size)]
+        parts = [_simulate(self, grid, seeds, min(size, count - at), first + at) for at in range(0, count, size)]
         channel = parts[0] if len(parts) == 1 else Channel.cat(parts)
         channel = channel.reversed() if self.uplink else channel
         if self.coupling and self.geometry == "paper":
@@ -166,59 +167,59 @@ class Scenario(ScenarioFields):
         return (channel if self.subcarriers else channel[:, 0])._with(**self._system._asdict())
 
 
-def _simulate(scenario: Scenario, seed: Sequence[int], count: int, first: int) -> Channel:
-    """Return the downlink, with the transmitters as consecutive antennas and the surfaces as consecutive elements.
+class _PaperPanel:
+    """The one surface of a scenario in the paper's geometry, where the places set the path loss alone.
+
+    It answers as an `exact.Panel` does.
+    """
+
+    def __init__(self, scenario: ScenarioFields) -> None:
+        self.scenario, self.columns, self.centre = scenario, scenario.elements, scenario._centre()
+
+    def links(self, H: Tensor, F: Tensor, G: Tensor, places: Tensor) -> Channel:
+        scenario = self.scenario
+        tx, rx = places.new_tensor(scenario.tx_position), places.repeat_interleave(scenario.rx_antennas, 1)[:, None]
+        H *= 0 if scenario.blocked else self._amplitude(rx - tx, scenario.direct_exponent)
+        F *= self._amplitude(rx - self.centre, scenario.surface_exponent)
+        G *= self._amplitude(self.centre - tx, scenario.surface_exponent)
+        return Channel(H, F, G)
+
+    def bounce(self, target: "_PaperPanel", fading: Tensor) -> Tensor:
+        return fading * self._amplitude(target.centre - self.centre, self.scenario.surface_exponent)
+
+    def _amplitude(self, offset: Tensor, exponent: float) -> Tensor:
+        distance = torch.linalg.vector_norm(offset, dim=-1, keepdim=True)
+        return amplitude(distance, cast(float, self.scenario.reference_gain_db), exponent)
+
+
+def _simulate(scenario: Scenario, grid: list[list[Any]], seed: Sequence[int], count: int, first: int) -> Channel:
+    """Return the downlink, from a `grid` of panels with a row for each transmitter and a column for each surface.
 
     The first transmitter and the first surface are as they would be without the others.
     """
-    links, bounce = (exact.links, exact.bounce) if scenario.geometry == "exact" else (_paper_links, _paper_bounce)
-    stations, grid, places = each_transmitter(scenario), [], None
-    for station, alone in enumerate(stations):
-        row = []
-        for surface, each in enumerate(each_surface(alone)):
-            own, columns = (*seed, _SURFACE_STREAM, surface) if surface else seed, _fading_columns(each)
-            H, F, G, drawn = _fading(each, own, columns, count, first)
-            if station:
-                H, _, G, _ = _fading(each, (*own, _TRANSMITTER_STREAM, station), columns, count, first)
-            places = drawn if places is None else places
-            row.append(links(each, H, F, G, places))
-        grid.append(row)
-    channel, surfaces, between = grid[0][0], each_surface(stations[0]), {}
-    if len(stations) == len(surfaces) == 1:
-        return channel
+    pairs, places = {}, None
+    for station, surface in np.ndindex(len(grid), len(grid[0])):
+        panel, own = grid[station][surface], (*seed, _SURFACE_STREAM, surface) if surface else seed
+        H, F, G, drawn = _fading(panel.scenario, own, panel.columns, count, first)
+        if station:
+            H, _, G, _ = _fading(panel.scenario, (*own, _TRANSMITTER_STREAM, station), panel.columns, count, first)
+        places = drawn if places is None else places
+        pairs[station, surface] = panel.links(H, F, G, places)
+    if len(pairs) == 1:
+        return pairs[0, 0]
+    panels, between = grid[0], {}
+    sizes = [panel.scenario.elements for panel in panels]
     for i, j in linked_surfaces(scenario):
         # Surface j fades toward surface i as a transmitter of its size would.
-        like = replace(surfaces[i], tx_antennas=surfaces[j].elements, rx_antennas=1, users=1, user_positions=None)
-        fading = _fading(like, (*seed, _SURFACE_STREAM, i, j), like.elements, count, first)[2].mH
-        between[i, j] = bounce(surfaces[i], surfaces[j], fading)
-    H = torch.cat([row[0].H for row in grid], -1)
-    F = torch.cat([each.F for each in grid[0]], -1)
-    G = torch.cat([torch.cat([each.G for each in row], -1) for row in grid], -2)
-    sizes = [each.elements for each in surfaces]
-    return Channel(H, F, G, channel.coupling, frequencies=channel.frequencies, surfaces=sizes, between=between)
-
-
-def _fading_columns(scenario: Scenario) -> int:
-    return exact.fading_columns(scenario) if scenario.geometry == "exact" else scenario.elements
-
-
-def _paper_links(scenario: ScenarioFields, H: Tensor, F: Tensor, G: Tensor, places: Tensor) -> Channel:
-    """Return the channel in the paper's geometry, where the positions set the path loss alone."""
-    surface, gain_db = scenario._centre(), cast(float, scenario.reference_gain_db)
-    tx, rx = surface.new_tensor(scenario.tx_position), places.repeat_interleave(scenario.rx_antennas, 1)[:, None]
-
-    def over(offset: Tensor, exponent: float) -> Tensor:
-        return amplitude(torch.linalg.vector_norm(offset, dim=-1, keepdim=True), gain_db, exponent)
-
-    H *= 0 if scenario.blocked else over(rx - tx, scenario.direct_exponent)
-    F *= over(rx - surface, scenario.surface_exponent)
-    G *= over(surface - tx, scenario.surface_exponent)
-    return Channel(H, F, G)
-
-
-def _paper_bounce(target: ScenarioFields, source: ScenarioFields, fading: Tensor) -> Tensor:
-    distance = torch.linalg.vector_norm(target._centre() - source._centre())
-    return fading * amplitude(distance, cast(float, source.reference_gain_db), source.surface_exponent)
+        like = replace(panels[i].scenario, tx_antennas=sizes[j], rx_antennas=1, users=1, user_positions=None)
+        fading = _fading(like, (*seed, _SURFACE_STREAM, i, j), sizes[i], count, first)[2].mH
+        between[i, j] = panels[j].bounce(panels[i], fading)
+    stations, surfaces = range(len(grid)), range(len(panels))
+    H = torch.cat([pairs[station, 0].H for station in stations], -1)
+    F = torch.cat([pairs[0, surface].F for surface in surfaces], -1)
+    G = torch.cat([torch.cat([pairs[station, surface].G for surface in surfaces], -1) for station in stations], -2)
+    known = pairs[0, 0]
+    return Channel(H, F, G, known.coupling, frequencies=known.frequencies, surfaces=sizes, between=between)
 
 
 def _fading(scenario: Scenario, seed: Sequence[int], elements: int, count: int, first: int) -> list[Tensor]:
@@ -227,7 +228,6 @@ def _fading(scenario: Scenario, seed: Sequence[int], elements: int, count: int, 
     The lines of sight of `F` and `G` are those of linear arrays at random angles. Both have `elements` columns.
     The exact geometry adds lines of sight of its own, so there these are all scattered.
     """
-    scattered = 1.0 if scenario.geometry == "exact" else 1 / (1 + scenario.rice_factor)
     rows, nt = scenario.users * scenario.rx_antennas, scenario.tx_antennas
     size = max(1, _BLOCK_ENTRIES // (elements * (rows + nt)))
     shapes = [(rows, nt), (rows, elements), (nt, elements)]
@@ -238,23 +238,17 @@ def _fading(scenario: Scenario, seed: Sequence[int], elements: int, count: int, 
         offset = block * size - first
         low, high = max(offset, 0), min(offset + size, count)
         kept, outputs = slice(low - offset, high - offset), [array[low:high] for array in arrays]
-        _draw_block(scenario, scattered, size, rng, kept, outputs)
+        _draw_block(scenario, size, rng, kept, outputs)
     return list(map(torch.from_numpy, arrays))
 
 
-def _draw_block(
-    scenario: Scenario,
-    scattered: float,
-    count: int,
-    rng: np.random.Generator,
-    kept: slice,
-    outputs: list[np.ndarray],
-) -> None:
+def _draw_block(scenario: Scenario, count: int, rng: np.random.Generator, kept: slice, outputs: list) -> None:
     """Draw `count` realisations, and write the `kept` ones.
 
     The later taps are drawn last, so that links which differ in their taps share the first ones.
     """
     rows, nt, elements = scenario.users * scenario.rx_antennas, scenario.tx_antennas, outputs[1].shape[-1]
+    scattered = 1.0 if scenario.geometry == "exact" else 1 / (1 + scenario.rice_factor)
 
     def rayleigh(rows: int, columns: int) -> np.ndarray:
         return rng.standard_normal((count, rows, 2 * columns))[kept].view(complex) * math.sqrt(0.5)
@@ -270,7 +264,12 @@ def _draw_block(
     F_sight = np.concatenate([sight(scenario.rx_antennas) for _ in range(scenario.users)], 1)
     F = [rayleigh(rows, elements)]
     G_sight, G = sight(nt), [rayleigh(nt, elements)]
-    outputs[3][:] = _draw_places(scenario, count, rng)[kept]
+    if places := fixed_places(scenario):
+        outputs[3][:] = places
+    else:
+        area, turn = rng.uniform(size=(2, count, scenario.users))[:, kept]
+        offset = scenario.user_radius * np.sqrt(area) * np.exp(2j * np.pi * turn)
+        outputs[3][:] = np.stack([offset.real, offset.imag, 0 * area], -1) + scenario.rx_position
     for _ in range(1, scenario.taps):
         for taps in (H, F, G):
             taps.append(rayleigh(*taps[0].shape[1:]))
@@ -282,12 +281,3 @@ def _draw_block(
         if line is not None:
             output *= math.sqrt(scattered)
             output += line[:, None]
-
-
-def _draw_places(scenario: Scenario, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw the places of the users, `(count, users, 3)`."""
-    if places := fixed_places(scenario):
-        return np.tile(places, (count, 1, 1))
-    area, turn = rng.uniform(size=(2, count, scenario.users))
-    offset = scenario.user_radius * np.sqrt(area) * np.exp(2j * np.pi * turn)
-    return np.stack([offset.real, offset.imag, 0 * area], -1) + scenario.rx_position
