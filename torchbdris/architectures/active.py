@@ -20,8 +20,7 @@ from torchbdris.core.seeding import random_unitaries
 from torchbdris.core.takagi import project_quickly
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_number, checked_watts
-from torchbdris.data.feasibility import beyond_rounding, violations
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import Surface, beyond_rounding, violations
 from torchbdris.data.units import dbm, ratio
 
 # The most of its budget that a surface's own noise takes.

@@ -25,8 +25,7 @@ from torchbdris.core.multipliers import FLOOR, Multipliers
 from torchbdris.core.seeding import gaussian
 from torchbdris.data.channel import Channel, coupling_of, require_separate_links
 from torchbdris.data.checks import worst
-from torchbdris.data.feasibility import rounding
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import Surface, rounding
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.cells import user_masks
 from torchbdris.objectives.wrappers import innermost, margins_of

@@ -22,14 +22,13 @@ from torchbdris.core.autodiff import constant, refuse_export, without_derivative
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.coupling import Coupling, UnloadedLink
 from torchbdris.core.partition import Partition
-from torchbdris.core.states import nearest_states
+from torchbdris.core.surface import nearest_states
 from torchbdris.data.channel import Channel, beyond_sounding, blank_channel, require_separate_links, sounded_groups
 from torchbdris.data.checks import Array, as_tensor, check_integer
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import beyond_rounding, check_passive, has_surface, violations
 from torchbdris.data.flat import FlatChannel, Start
 from torchbdris.data.solution import channel_fields
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import Surface, beyond_rounding, check_passive, has_surface, violations
 
 _PROBES = 8
 # A search for a surface's parameters finds its entries to this accuracy.

@@ -17,13 +17,12 @@ from torchbdris.core.coupling import Coupling, Decoupling, UnloadedLink, symmetr
 from torchbdris.core.linalg import identity, polar
 from torchbdris.core.link import Link, NonreciprocalLink
 from torchbdris.core.partition import Partition
-from torchbdris.core.reduction import reduce
+from torchbdris.core.surface import reduce
 from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import beyond, check_flag, check_group_size, check_integer, check_list
-from torchbdris.data.feasibility import violations
 from torchbdris.data.flat import FlatChannel, Start
-from torchbdris.data.surface import Surface, from_factor, nearest
+from torchbdris.data.surface import Surface, from_factor, nearest, violations
 
 # Takes a `Q` to the factor of its surface.
 Lift = Callable[[Tensor], Tensor]

@@ -14,9 +14,8 @@ from torchbdris.architectures.groups import Groups, UnitaryBlocks
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_tensor, check_integer, check_keywords, check_list, check_number
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import rounding
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import Surface, rounding
 
 _MOST_BITS = 10
 MOST_STATES = 2**_MOST_BITS

@@ -17,10 +17,9 @@ from torchbdris.architectures.link import ParametrisedLink
 from torchbdris.architectures.phases import MOST_STATES
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, check_choice, check_impedance, check_integer
-from torchbdris.data.feasibility import violations
 from torchbdris.data.flat import FlatChannel, Start
 from torchbdris.data.solution import Solution, channel_fields, reference_impedance
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import Surface, violations
 from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
 from torchbdris.hardware.varactor import Kind, checked_part, varactor
 from torchbdris.hardware.wiring import TOPOLOGIES, CircuitLink, wiring

@@ -16,7 +16,7 @@ from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY, select
 from torchbdris.core.progress import showing
-from torchbdris.core.states import nearest_states
+from torchbdris.core.surface import nearest_states
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, as_hertz, broadcast_batch, check_choice, check_flag, check_integer, fits_into

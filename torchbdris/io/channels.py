@@ -17,8 +17,8 @@ import numpy as np
 
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag, check_integer, check_list
-from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
+from torchbdris.data.system import check_pair, check_surfaces
 from torchbdris.data.units import in_gigahertz
 from torchbdris.io.arrays import ROLES, Variable, Variables, find_link, find_variable
 from torchbdris.io.axes import ONE, Axes, ChannelAxes, LinkAxes, coupling_matrices, plan

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchbdris.core.autodiff import possibly
 from torchbdris.core.capacity import with_derivative_of
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised
-from torchbdris.core.paths import strongest_path
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_integer
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
@@ -18,7 +17,7 @@ from torchbdris.data.solution import Solution
 from torchbdris.nn.models import Perceptron, strengths
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives.choice import allocation_of, objective_for
-from torchbdris.scenarios.estimation import check_error
+from torchbdris.scenarios.estimation import check_error, strongest_path
 from torchbdris.solvers.assess import assess_quietly, own_precoder, with_record
 
 _LINK_FEATURES, _LINK_OUTPUTS = 6, 4

@@ -14,11 +14,10 @@ from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_group_size, check_integer
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import SINGLE, check_passive, violations
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, serving
 from torchbdris.data.sounding import Sounding, as_patterns, as_surface
-from torchbdris.data.surface import Surface, from_factor
+from torchbdris.data.surface import SINGLE, Surface, check_passive, from_factor, violations
 
 Seed = int | Sequence[int]
 

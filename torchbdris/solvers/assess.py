@@ -17,9 +17,8 @@ from torchbdris.core.linalg import TINY
 from torchbdris.core.loop import Record
 from torchbdris.data.channel import Channel, beyond_sounding, check_channel, matrices_of, sounded_groups
 from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond, broadcast_batch
-from torchbdris.data.feasibility import SINGLE, rounding, violations
 from torchbdris.data.solution import Scored, Solution, for_inference, is_edited, serving, spans, surface_fields
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import SINGLE, Surface, rounding, violations
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import allocation_of, family, has_precoder_for, posed, posed_for
 from torchbdris.solvers.precoding import score_best

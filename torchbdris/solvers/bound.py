@@ -22,7 +22,7 @@ from torchbdris.core.manifold import hermitian
 from torchbdris.core.partition import Partition
 from torchbdris.data.channel import Channel, check_channel, coupling_of
 from torchbdris.data.checks import Power, check_integer
-from torchbdris.data.coupling import check_coupling
+from torchbdris.data.system import check_coupling
 from torchbdris.objectives import Capacity, Objective, Wideband
 from torchbdris.objectives.choice import objective_for
 from torchbdris.solvers.parallel import map_batch

@@ -15,7 +15,7 @@ from torchbdris.core.link import Link
 from torchbdris.core.loop import Schedule
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
-from torchbdris.core.states import nearest_states
+from torchbdris.core.surface import nearest_states
 from torchbdris.solvers.elements import (
     Elements,
     frank_wolfe,

@@ -17,7 +17,7 @@ from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.linalg import TINY, energy, identity
 from torchbdris.core.loop import LoopState, Pruning, Schedule, iterate, threshold
 from torchbdris.core.progress import stepped
-from torchbdris.core.states import merits, nearest_states
+from torchbdris.core.surface import merits, nearest_states
 from torchbdris.objectives.base import Gradients
 from torchbdris.solvers.ascent import ascend
 from torchbdris.solvers.state import State

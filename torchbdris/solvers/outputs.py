@@ -15,11 +15,10 @@ from torchbdris.core.linalg import energy
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, as_tensor, fits_into
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import SINGLE, is_symmetric, violations
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.sounding import Sounding
-from torchbdris.data.surface import Surface, diagonal
+from torchbdris.data.surface import SINGLE, Surface, diagonal, is_symmetric, violations
 from torchbdris.objectives.choice import allocation_of, family
 from torchbdris.solvers.assess import aligned, checked_precoder, own_precoder, score_surface, with_record
 from torchbdris.solvers.precoding import best_precoder, turned_down

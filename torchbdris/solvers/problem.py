@@ -15,11 +15,11 @@ from torchbdris.core import trees
 from torchbdris.core.autodiff import exporting, refuse_export, require_reverse_mode
 from torchbdris.data.channel import Channel, check_channel, coupling_of, matrices_of
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, fits_into
-from torchbdris.data.coupling import check_coupling
 from torchbdris.data.flat import FlatChannel, Start
 from torchbdris.data.memory import COMPLEX_BYTES, fits_memory, require_memory
 from torchbdris.data.solution import Scored, Solution, join, serving
 from torchbdris.data.surface import Surface
+from torchbdris.data.system import check_coupling
 from torchbdris.objectives.base import Objective, Setting
 from torchbdris.objectives.choice import allocation_of
 from torchbdris.solvers.transmitter import Criterion, Transmitter

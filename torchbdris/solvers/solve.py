@@ -28,10 +28,9 @@ from torchbdris.data.checks import (
     suggestion,
 )
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import has_surface
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.solution import Scored, Solution, refuse_derivatives
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import Surface, has_surface
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import posed
 from torchbdris.solvers.assess import score_surface, warn_if_unfinished

@@ -19,9 +19,8 @@ from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Record
 from torchbdris.data.checks import fits_into
-from torchbdris.data.feasibility import rounding
 from torchbdris.data.solution import Solution, for_inference
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import Surface, rounding
 from torchbdris.objectives.base import Draw
 from torchbdris.solvers.direction import Direction, row_of
 from torchbdris.solvers.problem import Problem

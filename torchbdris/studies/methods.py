@@ -22,10 +22,9 @@ from torchbdris.core.progress import fastest, timed
 from torchbdris.data.channel import Channel, blank_channel, without_surface
 from torchbdris.data.checks import Power, as_watts, check_keywords
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.feasibility import SINGLE, check_passive, is_symmetric
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.sounding import Sounding
-from torchbdris.data.surface import Surface
+from torchbdris.data.surface import SINGLE, Surface, check_passive, is_symmetric
 from torchbdris.nn.pilots import PilotSolver
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Capacity, Objective, Uplink
