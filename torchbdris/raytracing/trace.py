@@ -257,5 +257,5 @@ def _normal(ports: Tensor, transmitter: Tensor, given: Sequence[float] | None) -
     upright = np.vstack([spanned, [0, 0, 1]]) if len(spanned) < 2 else spanned
     normal = toward - np.linalg.pinv(upright, 1e-6) @ upright @ toward
     if np.linalg.norm(normal) < _FLAT:
-        raise ValueError("the transmitter is in the surface's plane, so surface_normal must say which side is front")
+        raise ValueError("the transmitter is in the surface's plane; say which side is the front by surface_normal")
     return geometry.unit(normal)
