@@ -37,7 +37,6 @@ FIELDS = {
 }
 # Those that only some solutions hold.
 EXTRAS = {"core": 3, "bound": 0, "_blocks": 3, "parameters": 1, "frequencies": 0}
-_KINDS = ("core", "bound", "_blocks")
 _OF_THETA = ("_factor", "_blocks", "core", "parameters")
 # Those that keep the axis of the channels which share a surface.
 PER_SAMPLE = ("covariance", "precoder", "streams", "power", "noise", "frequencies")
@@ -251,10 +250,13 @@ class Solution(Batched, Scored):
     def _combined(cls, function: Callable[..., Tensor], parts: Sequence[Self]) -> Self:
         surfaces = [stored_surface(part) for part in parts]
         common("objective", (str(part.objective) for part in parts))
-        common("amplifiers", (part.amplifies and str(part.architecture) for part in parts))
-        held = ([name for name in _KINDS if getattr(part, name) is not None] for part in parts)
-        shapes = [tuple(each.leading.shape[parts[0].rate.ndim :]) for each in surfaces]
-        common("kind of surface", (f"{shape} with {names}" for shape, names in zip(shapes, held, strict=True)))
+
+        def kind(part: Self, surface: Surface) -> str:
+            held = [name for name in ("core", "bound", "_blocks") if getattr(part, name) is not None]
+            amplifiers = [part.architecture] if part.amplifies else []
+            return f"{tuple(surface.leading.shape[parts[0].rate.ndim :])} with {held + amplifiers}"
+
+        common("kind of surface", map(kind, parts, surfaces))
         fields = _combined_fields(function, parts)
         fields["impedance"] = common("reference impedance", (part.impedance for part in parts if part.impedance))
         fields["_factor"] = None if parts[0].factor is None else function(*(part.factor for part in parts))
