@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pdoc
 
-# pdoc finds the other pages through `__all__`. There, `labels` is a function, and not the module of that name.
-PACKAGES = ("torchbdris", "torchbdris.training", "!torchbdris.training.labels")
+# pdoc finds the other pages through `__all__`.
+PACKAGES = ("torchbdris", "torchbdris.training")
 
 
 def members(cls: pdoc.doc.Class) -> list[pdoc.doc.Doc]:

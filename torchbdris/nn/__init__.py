@@ -1,6 +1,6 @@
 """Differentiable layers and learned solvers, as plain `torch.nn` modules."""
 
-from torchbdris.nn.denoising import DenoisingSolver
+from torchbdris.nn.imperfect import DenoisingSolver, PilotSolver
 from torchbdris.nn.layers import (
     Capacity,
     ChannelAgeing,
@@ -12,7 +12,6 @@ from torchbdris.nn.layers import (
     WMMSEStep,
 )
 from torchbdris.nn.models import Configurator, DownlinkSolver, RobustSolver
-from torchbdris.nn.pilots import PilotSolver
 from torchbdris.nn.unrolled import UnrolledSolver, start
 from torchbdris.solvers.direction import Direction
 from torchbdris.solvers.state import State

@@ -1,7 +1,7 @@
 """A module as plain data: the name of its class under `_target_`, and the arguments of its constructor."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -98,31 +98,28 @@ def _encoded(value: Any, name: str, used: dict[str, Any]) -> Any:
     raise ValueError(f"the argument {name} is a {type(value).__name__}, which a model file cannot hold")
 
 
-def table_of(classes: Iterable[Any] | Any) -> dict[str, Callable[..., Any]]:
-    given: list[Any] = [classes] if callable(classes) or isinstance(classes, str) else list(classes or ())
-    if not all(callable(kind) and hasattr(kind, "__qualname__") for kind in given):
-        raise ValueError(f"classes must hold the classes themselves, as in classes=[Mine]; got {classes!r}")
-    return {full_name(kind): kind for kind in given}
-
-
-def _lookup(target: Any, table: Table) -> Callable[..., Any] | None:
+def _lookup(target: str, table: Table) -> Callable[..., Any] | None:
     """Find a class by its full name, or else by the last part, since it may have moved to another module."""
-    if str(target) in table:
+    if target in table:
         return table[target]
-    found = {kind for name, kind in table.items() if name.rpartition(".")[2] == str(target).rpartition(".")[2]}
+    found = {kind for name, kind in table.items() if name.rpartition(".")[2] == target.rpartition(".")[2]}
     ours = {kind for kind in found if kind.__module__.startswith("torchbdris.")}
-    found = ours if str(target).startswith("torchbdris.") else found - ours
+    found = ours if target.startswith("torchbdris.") else found - ours
     return found.pop() if len(found) == 1 else None
+
+
+def parts_of(record: Any) -> Iterator[Any]:
+    """Yield `record` and all that it holds, at any depth."""
+    yield record
+    if isinstance(record, list | tuple | dict):
+        for item in record.values() if isinstance(record, dict) else record:
+            yield from parts_of(item)
 
 
 def missing(record: Any, table: Table) -> list[str]:
     """The targets in `record` that `table` lacks."""
-    if isinstance(record, list | tuple):
-        return list(dict.fromkeys(name for item in record for name in missing(item, table)))
-    if not isinstance(record, dict):
-        return []
-    own = [str(record[TARGET])] if record.get(TARGET) is not None and not _lookup(record[TARGET], table) else []
-    return list(dict.fromkeys(own + missing(list(record.values()), table)))
+    targets = [str(x[TARGET]) for x in parts_of(record) if isinstance(x, dict) and x.get(TARGET) is not None]
+    return [target for target in dict.fromkeys(targets) if not _lookup(target, table)]
 
 
 def build(record: Any, table: Table) -> Any:
@@ -133,7 +130,7 @@ def build(record: Any, table: Table) -> Any:
         return record
     if TARGET not in record:
         return {name: build(item, table) for name, item in record.items()}
-    kind = _lookup(record[TARGET], table)
+    kind = _lookup(str(record[TARGET]), table)
     assert kind is not None, "check `missing` first"
     inner = partial(build, table=table) if record.get("_recursive_", True) else lambda item: item
     positional = inner(record.get("_args_", []))
@@ -141,14 +138,6 @@ def build(record: Any, table: Table) -> Any:
     if record.get("_partial_"):
         return partial(kind, *positional, **keywords) if positional or keywords else kind
     return kind(*positional, **keywords)
-
-
-def numbers_in(record: Any) -> Iterator[int]:
-    if isinstance(record, list | tuple | dict):
-        for item in record.values() if isinstance(record, dict) else record:
-            yield from numbers_in(item)
-    elif type(record) is int:
-        yield record
 
 
 def array(tensor: Tensor) -> np.ndarray:

@@ -16,23 +16,11 @@ from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_keywords
 from torchbdris.io.safety import atomic, check_version, check_writable, load_tensors, write_tensors
 from torchbdris.nn import arguments as records
-from torchbdris.nn import attributes
+from torchbdris.nn import attributes, layers
 from torchbdris.nn.arguments import TARGET
-from torchbdris.nn.denoising import DenoisingSolver
-from torchbdris.nn.layers import (
-    Capacity,
-    ChannelAgeing,
-    GeodesicStep,
-    PhaseQuantiser,
-    Projection,
-    SymmetricUnitary,
-    Waterfilling,
-    WMMSEStep,
-)
+from torchbdris.nn.imperfect import DenoisingSolver, PilotSolver
 from torchbdris.nn.models import Configurator, DownlinkSolver, RobustSolver
-from torchbdris.nn.pilots import PilotSolver
 from torchbdris.nn.unrolled import UnrolledSolver
-from torchbdris.nn.verification import Example, difference, simulated_examples
 
 FORMAT_VERSION = 4
 MODELS: dict[str, type[UnrolledSolver]] = {
@@ -43,7 +31,6 @@ MODELS: dict[str, type[UnrolledSolver]] = {
     "denoising": DenoisingSolver,
     "pilots": PilotSolver,
 }
-_LAYERS = (Capacity, ChannelAgeing, GeodesicStep, PhaseQuantiser, Projection, SymmetricUnitary, Waterfilling, WMMSEStep)
 _REBUILDING_SEED = 2**31 - 1
 _SHIPPED = Path(__file__).with_name("weights")
 
@@ -56,7 +43,10 @@ def build_model(name: str, **arguments: Any) -> UnrolledSolver:
 
 def class_table(classes: Any = ()) -> dict[str, Any]:
     """Return all that a file may name: our modules, and the user's `classes`."""
-    return records.table_of([*MODELS.values(), *_LAYERS, records.array]) | records.table_of(classes)
+    given: list[Any] = [classes] if callable(classes) or isinstance(classes, str) else list(classes or ())
+    if not all(callable(kind) and hasattr(kind, "__qualname__") for kind in given):
+        raise ValueError(f"classes must hold the classes themselves, as in classes=[Mine]; got {classes!r}")
+    return {records.full_name(kind): kind for kind in (*MODELS.values(), *layers.LAYERS, records.array, *given)}
 
 
 def rebuild(record: dict[str, Any], table: records.Table, origin: object) -> Any:
@@ -85,7 +75,7 @@ def _records(model: nn.Module, arguments: Mapping[str, Any] | None) -> Iterator[
 
 
 def describe(
-    model: nn.Module, arguments: Mapping[str, Any] | None = None, example: Example | None = None
+    model: nn.Module, arguments: Mapping[str, Any] | None = None, example: attributes.Example | None = None
 ) -> dict[str, Any]:
     """The entries from which `load_model` rebuilds `model`. They are written, read back, and compared with it."""
     if not isinstance(model, nn.Module):
@@ -95,18 +85,18 @@ def describe(
         table = class_table()
         try:
             content = {"format_version": FORMAT_VERSION, "model": way(table), "weights": model.state_dict()}
-            built = attributes.snapshot(_read_back(content, table))
+            built = attributes.snapshot(_restored(read_back(content), table, "its file"))
             # A file cannot say that a list stands for an array, so an array needs one from the constructor to replace.
             arrays = {key for key, x in attributes.attributes_of(model).items() if isinstance(x, np.ndarray)}
-            found = attributes.changed(attributes.snapshot(model), built)
+            found = attributes.changed(model, built)
             content["attributes"] = {key: x for key, x in found.items() if key in built or key not in arrays}
-            loaded = _read_back(content, table)
+            loaded = _restored(read_back(content), table, "its file")
         except Exception as error:  # The constructor is the user's, and may raise anything.
             reasons.append(f"cannot be built: {' '.join(str(error).split())[:300]}")
             continue
         defaults = [each.default for each in inspect.signature(type(model).__init__).parameters.values()]
-        examples = [example] if example else simulated_examples(records.numbers_in([content["model"], defaults]))
-        if not (reason := difference(model, loaded, examples)):
+        examples = [example] if example else attributes.simulated_examples([content["model"], defaults])
+        if not (reason := attributes.difference(model, loaded, examples)):
             return content
         reasons.append(reason)
     raise ValueError(
@@ -117,9 +107,10 @@ def describe(
     )
 
 
-def _read_back(content: dict[str, Any], table: records.Table) -> nn.Module:
+def read_back(content: Any) -> Any:
+    """Return what a file of `content` would give. It raises if that holds more than tensors and plain data."""
     torch.save(content, file := io.BytesIO())
-    return _restored(torch.load(io.BytesIO(file.getvalue()), map_location="cpu", weights_only=True), table, "its file")
+    return torch.load(io.BytesIO(file.getvalue()), map_location="cpu", weights_only=True)
 
 
 def uncompiled(model: nn.Module) -> nn.Module:
@@ -199,11 +190,10 @@ def model_file(source: str | os.PathLike[str]) -> Path:
 
 def folder_advice(folder: Path) -> str:
     """What to name in place of a folder that holds no finished run."""
-    if (folder / "best.ckpt").is_file():
-        return f"That run was stopped, so name its best checkpoint, {folder / 'best.ckpt'}"
-    if runs := sorted({path.parent for name in ("model.pt", "*.ckpt") for path in folder.glob(f"*/{name}")}):
-        best = "; runs.csv marks the best" * (folder / "runs.csv").is_file()
-        return f"It holds the folders of runs, as a sweep does. Name one of them, such as {runs[0]}{best}"
+    if found := [*folder.glob("best.ckpt"), *sorted(path.parent for path in folder.glob("*/best.ckpt"))]:
+        return (
+            f"It holds the checkpoints of a stopped run, or the runs of a sweep. Name one of them, such as {found[0]}"
+        )
     return "It holds no checkpoint of `torchbdris train`"
 
 
@@ -220,8 +210,8 @@ def load_model(source: str | os.PathLike[str], *, classes: Iterable[Any] = ()) -
     """
     path, table = model_file(source), class_table(classes)
     if not path.is_file():
-        if Path(source).expanduser().is_dir():
-            raise FileNotFoundError(f"{source} has no model.pt. {folder_advice(Path(source).expanduser())}")
+        if (folder := Path(source).expanduser()).is_dir():
+            raise FileNotFoundError(f"{source} has no model.pt. {folder_advice(folder)}")
         raise FileNotFoundError(f"{source} is neither a file nor one of the shipped models: {', '.join(MODELS)}")
     content = read_checkpoint(path)
     if "refusal" in content:

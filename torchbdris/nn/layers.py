@@ -44,9 +44,21 @@ from torchbdris.solvers.methods import sum_rate_refusal
 from torchbdris.solvers.problem import Problem
 
 T = TypeVar("T", Tensor, Diagonal)
+_SETTINGS = ("group_size", "bits", "correlation")
 
 
-class Capacity(nn.Module):
+class _Layer(nn.Module):
+    """A layer of ours. It lets the modules around it be saved with their arguments, and prints its settings."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        note_constructors()
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={getattr(self, name)}" for name in _SETTINGS if hasattr(self, name))
+
+
+class Capacity(_Layer):
     """A layer that maps `(Heq, power, noise)` to the capacity in bit/s/Hz, as `tb.capacity` does.
 
     `Heq` is `(..., Nr, Nt)`, the powers are in watts, and the result is `(...)`.
@@ -62,13 +74,12 @@ class Capacity(nn.Module):
     def __init__(self, allocation: str = "waterfilling") -> None:
         super().__init__()
         self._allocation = check_choice(allocation, "allocation", ALLOCATIONS)
-        note_constructors()
 
     def forward(self, Heq: Tensor, power: Power, noise: Power) -> Tensor:
         return capacity(Heq, power, noise, allocation=self._allocation)
 
 
-class Waterfilling(nn.Module):
+class Waterfilling(_Layer):
     """A layer that maps `(Heq, power, noise)` to the covariance that achieves the capacity.
 
     `Heq` is `(..., Nr, Nt)`, and the result is `(..., Nt, Nt)` in watts. The gradient is finite at repeated and zero
@@ -85,7 +96,7 @@ class Waterfilling(nn.Module):
         return (unit * as_watts(power, "power", Heq.device)[..., None, None]).to(Heq.dtype)
 
 
-class GeodesicStep(nn.Module):
+class GeodesicStep(_Layer):
     """A layer that moves `Θ = QQᵀ` along a geodesic, by `Q ← Q exp(j step S / 2)`. It learns `step`.
 
     `Q` is unitary and `S` is real, both `(..., n, n)`. Only the symmetric part of `S` counts.
@@ -99,7 +110,6 @@ class GeodesicStep(nn.Module):
     def __init__(self, step: float = 1.0) -> None:
         super().__init__()
         self.step = nn.Parameter(torch.tensor(check_number(step, "step")))
-        note_constructors()
 
     def forward(self, Q: Tensor, S: Tensor) -> Tensor:
         if not Q.is_complex() or S.is_complex() or S.shape[-2:] != (Q.shape[-1],) * 2:
@@ -111,7 +121,7 @@ class GeodesicStep(nn.Module):
         return Q @ geodesic(self.step * (S + S.mT) / 2)
 
 
-class Projection(nn.Module):
+class Projection(_Layer):
     """A layer that maps any matrix `X` `(..., M, M)` to the nearest symmetric unitary `Θ`.
 
     Each block is the polar factor of that block of `X + Xᵀ`, so the scale of `X` does not matter. Where that is
@@ -129,7 +139,6 @@ class Projection(nn.Module):
     def __init__(self, group_size: int | None = None) -> None:
         super().__init__()
         self.group_size = None if group_size is None else check_integer(group_size, "group_size")
-        note_constructors()
 
     def forward(self, X: Array, group_size: int | None = None, *, architecture: Architecture | None = None) -> Tensor:
         """Project `X` `(..., M, M)`. `architecture` may be any symmetric `Groups`, such as unequal ones."""
@@ -144,11 +153,8 @@ class Projection(nn.Module):
         theta = Q @ Q.mT
         return groups.dense(((theta + theta.mT) / 2).to(given.leading.dtype))
 
-    def extra_repr(self) -> str:
-        return f"group_size={self.group_size}"
 
-
-class SymmetricUnitary(nn.Module):
+class SymmetricUnitary(_Layer):
     """A surface to optimise under any loss. Calling it gives `Θ = Q₀ exp(jS) Q₀ᵀ`, `(*batch_shape, M, M)`.
 
     The parameter is the real `S`, one block per group. Every value of it gives a feasible surface.
@@ -189,7 +195,6 @@ class SymmetricUnitary(nn.Module):
         self.generator = nn.Parameter(base.real.new_zeros(*batch, *base.shape[-3:]))
         # Held as real numbers, because `.double()` and `.float()` pass over complex buffers.
         self.register_buffer("_base", torch.view_as_real(base.resolve_conj().expand_as(self.generator)).contiguous())
-        note_constructors()
 
     def forward(self) -> Tensor:
         *batch, groups, size, _ = self.generator.shape
@@ -203,7 +208,7 @@ class SymmetricUnitary(nn.Module):
         return block_diagonal(Q @ Q.mT)
 
 
-class PhaseQuantiser(nn.Module):
+class PhaseQuantiser(_Layer):
     """Rounds phases to multiples of `2π / 2^bits`, with a straight-through gradient.
 
     Rounding has a derivative of zero, which would teach a network nothing. So the gradient of the phase passes through
@@ -218,7 +223,6 @@ class PhaseQuantiser(nn.Module):
         super().__init__()
         self.bits = check_integer(bits, "bits")
         Phases(self.bits)  # It has the limit.
-        note_constructors()
 
     def forward(self, x: T) -> T:
         """Round phases in radians. Complex reflections, or a `tb.diagonal`, give reflections of magnitude 1.
@@ -234,11 +238,8 @@ class PhaseQuantiser(nn.Module):
         step = 2 * math.pi / 2**self.bits
         return (x.detach() / step).round() * step + (x - x.detach())
 
-    def extra_repr(self) -> str:
-        return f"bits={self.bits}"
 
-
-class WMMSEStep(nn.Module):
+class WMMSEStep(_Layer):
     """Updates the MMSE receivers, their weights and the precoder once, for a weighted sum rate.
 
     The new precoder keeps every transmitter's budget. If the old one did too, its sum rate is at least as high.
@@ -250,10 +251,6 @@ class WMMSEStep(nn.Module):
         >>> W.shape
         torch.Size([5, 4, 2])
     """
-
-    def __init__(self) -> None:
-        super().__init__()
-        note_constructors()
 
     def forward(
         self,
@@ -303,7 +300,7 @@ def _first_precoder(H: Tensor, objective: Objective) -> Tensor:
     return identity(H).expand(*H.shape[:-2], -1, -1)
 
 
-class ChannelAgeing(nn.Module):
+class ChannelAgeing(_Layer):
     """A layer that returns a `Channel` a moment later, by the Gauss-Markov model.
 
     Each link `X` becomes `ρX + √(1 − ρ²) E`, so the line of sight ages too.
@@ -324,10 +321,9 @@ class ChannelAgeing(nn.Module):
     def __init__(self, correlation: float | Sequence[float]) -> None:
         super().__init__()
         self.correlation = check_correlations(correlation, "correlation")
-        note_constructors()
 
     def forward(self, channel: Channel) -> Channel:
         return aged(channel, self.correlation, torch.randn_like)
 
-    def extra_repr(self) -> str:
-        return f"correlation={self.correlation}"
+
+LAYERS = tuple(_Layer.__subclasses__())

@@ -3,7 +3,7 @@
 A network sees a channel through quantities that ignore units, M and the order of the elements.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,14 +25,6 @@ FLATTENINGS = 2
 _OWN_FEATURES = 2 * (2 * FILTERS - 1)
 
 
-class Features(NamedTuple):
-    """A network's outputs `(N, outputs)`, and the filter banks `(N, FILTERS, n, n)` of `F` and of `G`."""
-
-    outputs: Tensor
-    receive: Tensor
-    transmit: Tensor
-
-
 def _bank(gram: Tensor) -> tuple[Tensor, Tensor]:
     """The trace of `gram`, and for `K = gram / trace` the filters `I`, `K` and `a (K + aI)⁻¹` for each knee `a`.
 
@@ -50,14 +42,14 @@ def mix(bank: Tensor, weights: Tensor) -> Tensor:
     return (bank * weights[:, :, None, None]).sum(1)
 
 
-def summary(link: Link) -> Features:
-    """The link's strengths, spectra and sizes, `(N, FEATURES)`, in place of a network's outputs."""
+def _summary(link: Link) -> tuple[Tensor, Tensor, Tensor]:
+    """The link's strengths, spectra and sizes `(N, FEATURES)`, and the filter banks of `F` and of `G`."""
     (f, receive), (g, transmit) = map(_bank, link.grams())
     _, nr, nt = link.direct.shape
     _, groups, rank, _ = link.ports.shape
     spectra = [4 * diagonal(bank[:, 2:]).real.mean(-1) - 2 for bank in (receive, transmit)]
     sizes = f.new_tensor([groups**-0.5, min(rank / (nr + nt), 1), 1 / nr, 1 / nt]).expand(f.shape[0], -1)
-    return Features(torch.cat([strengths(f * g, energy(link.direct)), *spectra, sizes], 1), receive, transmit)
+    return torch.cat([strengths(f * g, energy(link.direct)), *spectra, sizes], 1), receive, transmit
 
 
 def strengths(surface: Tensor, direct: Tensor) -> Tensor:
@@ -80,21 +72,10 @@ class Perceptron(nn.Module):
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.bias)
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: Tensor) -> Tensor:
         for layer in self.hidden:
             x = nn.functional.silu(_in_double(layer, x))
         return _in_double(self.output, x)
-
-
-class FeatureNetwork(Perceptron):
-    """A perceptron on the `summary` of a link."""
-
-    def __init__(self, width: int, outputs: int) -> None:
-        super().__init__(FEATURES, width, outputs)
-
-    def forward(self, link: Link) -> Features:
-        reading = summary(link)
-        return reading._replace(outputs=super().forward(reading.outputs))
 
 
 def _in_double(layer: nn.Module, x: Tensor) -> Tensor:
@@ -121,13 +102,14 @@ class Configurator(UnrolledSolver):
     ) -> None:
         super().__init__(layers, algorithm, group_size)
         self.width = check_integer(width, "width")
-        self._reader = FeatureNetwork(width, 4 * FILTERS + 2 * FLATTENINGS + self.steps.numel())
+        self._reader = Perceptron(FEATURES, width, 4 * FILTERS + 2 * FLATTENINGS + self.steps.numel())
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"width": self.width}
 
     def _configure(self, link: Link) -> tuple[Tensor, Tensor]:
-        outputs, receive, transmit = self._reader(link)
+        features, receive, transmit = _summary(link)
+        outputs = self._reader(features)
         filters, flattening, steps = outputs.split([4 * FILTERS, 2 * FLATTENINGS, self.steps.numel()], 1)
         filters = filters.unflatten(1, (4, FILTERS)).softmax(-1)
         X = mix(receive, filters[:, 0]) @ direct_target(link) @ mix(transmit, filters[:, 1])
@@ -160,11 +142,11 @@ class RobustSolver(Configurator):
         self, layers: int = 5, algorithm: str = "momentum", group_size: int | None = None, *, width: int = 64
     ) -> None:
         super().__init__(layers, algorithm, group_size, width=width)
-        self._cleaner = FeatureNetwork(width, 2 * FILTERS + 1)
+        self._cleaner = Perceptron(FEATURES, width, 2 * FILTERS + 1)
 
     def _cleaned(self, link: Link) -> Link:
-        outputs, receive, transmit = self._cleaner(link)
-        left, right, direct = outputs.split(FILTERS, 1)
+        features, receive, transmit = _summary(link)
+        left, right, direct = self._cleaner(features).split(FILTERS, 1)
         At = link.At @ _shrinkage(receive, left).mT[:, None]
         Bt = link.Bt @ _shrinkage(transmit, right)[:, None]
         direct = link.direct * direct.tanh().mul(2).exp()[:, None]
@@ -222,7 +204,7 @@ class DownlinkSolver(UnrolledSolver):
         return self._for_any(state)
 
     def _configure(self, link: Link) -> tuple[Tensor, Tensor]:
-        features, receive, transmit = summary(link)
+        features, receive, transmit = _summary(link)
         H = normalised(direct_target(link))
         direct = ((H[:, None] @ transmit) * H[:, None].conj()).real.sum(-1)
         shares = torch.cat([direct, diagonal(receive[:, 1:]).real], 1)

@@ -1,27 +1,57 @@
-"""The function `estimate`, which finds the channel behind a sounding."""
+"""The function `estimate`, which finds the channel behind a sounding.
+
+The problem is bilinear and has local optima, so several guesses race: singular vectors, and pairs of plane waves. Each
+makes a few sweeps of `regression`, those of the lowest free energy survive, and they go on until they settle.
+"""
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.autodiff import exporting, require_reverse_mode, transforms
-from torchbdris.core.linalg import TINY, energy, identity
+from torchbdris.core.linalg import TINY, energy, identity, normalised
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import check_rice_factor
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding, estimate_system
-from torchbdris.pilots.hypotheses import MOST_GUESSES, best_hypotheses
-from torchbdris.pilots.regression import LEAST_SCATTER, Observations, variances
-from torchbdris.pilots.waves import strongest_mode
+from torchbdris.pilots.regression import (
+    LEAST_SCATTER,
+    Observations,
+    Posterior,
+    first_posterior,
+    free_energy,
+    likely_pairs,
+    regressed,
+    strongest_mode,
+    variances,
+)
 from torchbdris.solvers.parallel import map_batch
 
 # The signal is taken to have at least the first share of the noise, and the noise the second of the signal.
 _WEAKEST_SIGNAL, _WEAKEST_NOISE = 0.05, 1e-10
 # Roughly how many copies of its regressors and their Gram matrix a guess holds, and its recorded sweeps keep.
 _SCRATCH_COPIES, _RECORDED_COPIES = 8, 200
-FEATURES = 9
+ESTIMATE_FEATURES = 9
+_PAIRS = 16
+_MOST_GUESSES = _PAIRS + 2
+_POWER_STEPS = 30
+# The share of a link's power that the start from a singular vector is trusted with.
+_SPECTRAL_SHARE = 0.3
+# An unknown Rice factor starts at these, with a singular vector and with a wave.
+_WEAK_RICE, _STRONG_RICE = 0.3, 1.5
+# And no known one starts above this, since the first waves lie on a grid.
+_HIGHEST_RICE = 10
+# How many are left after the first sweep, and after the second. The third decides.
+_SURVIVORS = (8, 4)
+_MOST_SWEEPS = 100
+_MOMENTUM = 0.5
+# In nats: a guess stops when a sweep changes it by less than the first, or while the leader is ahead by the second.
+_SETTLED, _PRUNING_GAP = 0.1, 25.0
+# It also stops below this many nats, if the cascaded channel moves by less than that share of the noise.
+_DRIFT, _UNSEEN = 2.0, 1e-3
 
 
 class Estimates(NamedTuple):
@@ -33,7 +63,7 @@ class Estimates(NamedTuple):
         F_wave: the line of sight in `F`, and `G_wave` likewise.
         correlations: the `Cₜ`, `(..., T, Nr, Nt)`, which come from the errors of `F` and `G` being correlated.
         free_energy: in nats.
-        features: how much is known, in `FEATURES` numbers without a unit.
+        features: how much is known, in `ESTIMATE_FEATURES` numbers without a unit.
     """
 
     H: Tensor
@@ -66,14 +96,13 @@ def estimate(sounding: Sounding, rice_factor: float | str | None = None) -> Chan
         torch.Size([2, 4, 8])
     """
     factor = 0.0 if rice_factor is None else min(check_rice_factor(rice_factor), 1 / LEAST_SCATTER)
-    found = estimates(check_sounding(sounding), factor, 1)
-    return as_channel(sounding, *(link[:, 0] for link in found[:3]))
+    return likeliest_channel(sounding, estimates(check_sounding(sounding), factor, 1))
 
 
-def as_channel(sounding: Sounding, *links: Tensor) -> Channel:
-    """Return `H`, `F` and `G`, `(..., N, rows, columns)`, with the sounding's batch axes, precision and system."""
-    shaped = (x.reshape(x.shape[:-3] + sounding.batch_shape + x.shape[-2:]) for x in links)
-    channel = with_links(sounding._blank, *(x.to(sounding.dtype) for x in shaped))
+def likeliest_channel(sounding: Sounding, found: Estimates) -> Channel:
+    """Return the first of the estimates, with the sounding's batch axes, precision and system."""
+    links = (x[:, 0].reshape(sounding.batch_shape + x.shape[-2:]) for x in (found.H, found.F, found.G))
+    channel = with_links(sounding._blank, *(x.to(sounding.dtype) for x in links))
     channel._system = estimate_system(sounding)
     return channel
 
@@ -111,7 +140,7 @@ def _estimates(
     nr, nt = received.shape[-2:]
     regressors = nr * nt * (pilots + elements) if patterns.shape[-1] == 1 else elements * pilots * max(nr, nt)
     work = elements**2 + regressors + (len(patterns) > 1) * patterns[0].numel()
-    entries = _SCRATCH_COPIES * work * (1 if rice_factor == 0 else MOST_GUESSES)
+    entries = _SCRATCH_COPIES * work * (1 if rice_factor == 0 else _MOST_GUESSES)
     require_memory(entries * COMPLEX_BYTES, "estimating one channel")
     tracked = any(each.requires_grad for each in (received, patterns, variance))
     if recorded := (tracked and torch.is_grad_enabled()) or bool(transforms()):
@@ -140,7 +169,7 @@ def _shapes(
     (channels, pilots, nr, nt), elements = received.shape, patterns.shape[2]
     shapes = [(nr, nt), *[(nr, elements), (nt, elements)] * 2, (pilots, nr, nt)]
     links = [received.new_empty(channels, count, *shape) for shape in shapes]
-    return [*links, variance.new_empty(channels, count), variance.new_empty(channels, count, FEATURES)]
+    return [*links, variance.new_empty(channels, count), variance.new_empty(channels, count, ESTIMATE_FEATURES)]
 
 
 def _estimated(
@@ -158,7 +187,7 @@ def _estimated(
     overlaps = trials[..., 0].mT @ trials[..., 0].conj() if trials.shape[-1] == 1 else None
     heard = Observations(answers, trials, (variance / power).clamp_min(_WEAKEST_NOISE), shares, overlaps)
 
-    a, b, _, free_energy = best_hypotheses(heard, group_size, rice_factor, count)
+    a, b, _, energies = _best_hypotheses(heard, group_size, rice_factor, count)
     heard = heard.at(torch.arange(channels, device=received.device).repeat_interleave(count))
     floor, errors = variances(heard, a, b)
     residual, uncertainties = heard.residual(a.mean, b.mean), [each.uncertainty.mean(1) for each in (a, b)]
@@ -167,8 +196,8 @@ def _estimated(
     for side, uncertainty in zip((a, b), uncertainties, strict=True):
         whole = side.modes.mean(1) + uncertainty
         features += [uncertainty / whole, side.scatter / whole, side.modes[:, -1] / whole]
-    parts = (a.mean, b.mean.conj_physical(), a.wave, b.wave.conj_physical(), correlations, free_energy)
-    F, G, F_wave, G_wave, correlations, free_energy = (x.unflatten(0, (channels, count)) for x in parts)
+    parts = (a.mean, b.mean.conj_physical(), a.wave, b.wave.conj_physical(), correlations, energies)
+    F, G, F_wave, G_wave, correlations, energies = (x.unflatten(0, (channels, count)) for x in parts)
     # A scale that is split evenly keeps both links within the range of single precision.
     unit = (power.sqrt() / reach).sqrt().view(-1, 1, 1, 1)
     F, G, F_wave, G_wave = (unit * x for x in (F, G, F_wave, G_wave))
@@ -179,6 +208,101 @@ def _estimated(
         F_wave,
         G_wave,
         correlations * (power.sqrt() / reach.square()).view(-1, 1, 1, 1, 1),
-        free_energy,
-        torch.stack(features, 1).view(channels, count, FEATURES),
+        energies,
+        torch.stack(features, 1).view(channels, count, ESTIMATE_FEATURES),
     )
+
+
+class Hypothesis(NamedTuple):
+    """One candidate for the channel. `previous` is the mean of `b` a sweep ago."""
+
+    a: Posterior
+    b: Posterior
+    previous: Tensor
+    free_energy: Tensor
+
+
+def _best_hypotheses(heard: Observations, group_size: int, rice_factor: float | None, count: int) -> Hypothesis:
+    """Return `count` hypotheses for each channel, one channel after another, the most probable first."""
+    channels, starts = len(heard.answers), _starts(heard, group_size, rice_factor)
+    guesses, alive = starts, torch.arange(len(starts.free_energy), device=heard.noise.device)
+    entrants = len(alive) // channels
+    with torch.no_grad():
+        for survivors in (*_SURVIVORS, count):
+            guesses = _swept(heard.at(alive // entrants), guesses, rice_factor)
+            guesses, alive = trees.take((guesses, alive), _leading(guesses, channels, survivors))
+    heard = heard.at(alive // entrants)
+    if torch.is_grad_enabled():  # Only the winners' sweeps are recorded.
+        guesses = trees.take(starts, alive)
+        for _ in (*_SURVIVORS, count):
+            guesses = _swept(heard, guesses, rice_factor)
+
+    unsettled = torch.ones_like(alive, dtype=torch.bool)
+    for _ in range(_MOST_SWEEPS):
+        before = guesses.free_energy.view(channels, count)
+        # A sweep can raise the free energy, so a guess that has fallen behind only waits.
+        moving = unsettled & (before < before.amin(1, keepdim=True) + _PRUNING_GAP).flatten()
+        if not len(index := moving.nonzero().flatten()):
+            break
+        own, old = heard.at(index), trees.take(guesses, index)
+        new = _swept(own, old, rice_factor, _MOMENTUM)
+        guesses, unsettled = trees.put(guesses, index, new), unsettled.index_copy(0, index, _is_moving(own, old, new))
+    return trees.take(guesses, _leading(guesses, channels, count))
+
+
+def _is_moving(heard: Observations, old: Hypothesis, new: Hypothesis) -> Tensor:
+    change = (new.free_energy - old.free_energy).abs()
+    if heard.overlaps is None or heard.answers.shape[-1] <= heard.elements:
+        return change > _SETTLED
+    # Each element of a diagonal surface has a scale that drifts between its two links, and leaves their product alone.
+    before, after = (each.a.mean.detach()[:, :, None] * each.b.mean.detach()[:, None] for each in (old, new))
+    drifting = energy((after - before).flatten(1, 2)) * heard.answers.shape[-1] < _UNSEEN * heard.noise
+    return change > torch.where(drifting, _DRIFT, _SETTLED)
+
+
+def _leading(guesses: Hypothesis, channels: int, count: int) -> Tensor:
+    order = guesses.free_energy.view(channels, -1).argsort(dim=1, stable=True)
+    return (order[:, :count] + order.shape[1] * torch.arange(channels, device=order.device)[:, None]).flatten()
+
+
+def _swept(heard: Observations, guess: Hypothesis, rice_factor: float | None, momentum: float = 0.0) -> Hypothesis:
+    ahead = guess.b._replace(mean=torch.lerp(guess.b.mean, guess.previous, -momentum))
+    a = regressed(heard, guess.a, ahead, rice_factor)
+    b = regressed(heard.swapped(), guess.b, a, rice_factor)
+    return Hypothesis(a, b, guess.b.mean, free_energy(heard, a, b))
+
+
+def _starts(heard: Observations, group_size: int, rice_factor: float | None) -> Hypothesis:
+    """The top singular vector, without waves and with them; and the likeliest pairs of waves."""
+    singular = _singular_vectors(heard, group_size)
+    sides = [[first_posterior(each, _SPECTRAL_SHARE, 0, False)] for each in singular]
+    if rice_factor != 0:
+        weak, strong = (_WEAK_RICE, _STRONG_RICE) if rice_factor is None else [min(rice_factor, _HIGHEST_RICE)] * 2
+        u, v = (strongest_mode(each.answers.flatten(2))[0] for each in (heard, heard.swapped()))
+        pairs = likely_pairs(((u @ v.mT).conj()[..., None] * heard.answers).sum((1, 2)), heard.patterns, _PAIRS)
+        for side, vector, antennas, waves in zip(sides, singular, (u, v), pairs, strict=True):
+            side.append(first_posterior(vector, _SPECTRAL_SHARE, weak, False))
+            side += [
+                first_posterior(antennas * x[:, None], strong / (1 + strong), strong, True) for x in waves.unbind(1)
+            ]
+    a, b = (trees.each(lambda *parts: torch.stack(parts, 1).flatten(0, 1), *side) for side in sides)
+    return Hypothesis(a, b, b.mean, b.cost)
+
+
+def _singular_vectors(heard: Observations, group_size: int) -> tuple[Tensor, Tensor]:
+    """Return the singular vectors of `Σ Yₜ ⊗ Θₜ*`, by a power method.
+
+    It falls apart into the groups, so each is scaled by itself.
+    """
+
+    def step(heard: Observations, B: Tensor) -> Tensor:
+        A = heard.correlation(B).unflatten(2, (-1, group_size))
+        return normalised(A.transpose(1, 2)).transpose(1, 2).flatten(2)
+
+    channels, _, columns, _ = heard.answers.shape
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (columns, heard.elements))
+    B, swapped = torch.from_numpy(np.exp(1j * phases)).to(heard.noise.device).expand(channels, -1, -1), heard.swapped()
+    for _ in range(_POWER_STEPS):
+        A = step(heard, B)
+        B = step(swapped, A)
+    return A, B

@@ -1,5 +1,6 @@
-"""The function `sound`, which simulates what a receiver measures through the training patterns."""
+"""Pilots: `sound` simulates what a receiver measures, and `precode` serves a link that was measured."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from numbers import Number
@@ -11,14 +12,18 @@ from torch import Tensor
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.partition import Partition
 from torchbdris.core.takagi import project
-from torchbdris.data.channel import Channel, check_channel
+from torchbdris.data.channel import Channel, check_channel, without_surface
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_group_size, check_integer
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.feasibility import SINGLE, check_passive, violations
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.solution import Scored, serving
-from torchbdris.data.sounding import Sounding, as_patterns, as_surface
+from torchbdris.data.solution import Scored, Solution, channel_fields, serving, surface_fields
+from torchbdris.data.sounding import Sounding, as_patterns, as_surface, check_sounding
 from torchbdris.data.surface import Surface, from_factor
+from torchbdris.objectives.base import Objective
+from torchbdris.objectives.choice import objective_for
+from torchbdris.solvers.assess import assess_quietly
+from torchbdris.solvers.problem import Problem
 
 Seed = int | Sequence[int]
 
@@ -125,3 +130,42 @@ def _gaussian(seed: Seed, stream: int, shape: Sequence[int]) -> Tensor:
     parts = [check_integer(part, "seed", 0) for part in (seed if isinstance(seed, Sequence) else [seed])]
     draws = np.random.default_rng([*parts, stream]).standard_normal((*shape, 2))
     return torch.view_as_complex(torch.from_numpy(draws)) * math.sqrt(0.5)
+
+
+def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Objective | None = None) -> Solution:
+    """Return a `Solution` with the best pattern of a sounding, and the best precoder for what was received.
+
+    A precoder from an estimated channel cannot null interference. So with several users, sound the designed surface
+    itself as one last pattern, and pass that sounding here.
+
+    Args:
+        sounding: with any batch axes, and one or more patterns.
+        power: that of the data, in watts or as text such as `"20dBm"`. Broadcasts against the batch.
+        noise: the noise power per receive antenna, likewise.
+        objective: one of `tb.objectives`. By default the sum rate of the sounding's users.
+
+    The rates are those on the measurement. `tb.assess` gives the true ones.
+
+    Example:
+        >>> sounding = tb.sound(tb.Scenario(elements=8).sample(2), 4, "0dBm", "-101dBm")
+        >>> tb.precode(sounding, "0dBm", "-101dBm").precoder.shape
+        torch.Size([2, 4, 4])
+    """
+    objective, received = objective_for(check_sounding(sounding)._system, objective), sounding.received
+    problem = Problem.of(without_surface(received[..., 0, :, :]), power, noise, objective)
+    heard = received.expand(*problem.whole, -1, -1, -1).movedim(-3, 0).squeeze(0)
+    each = assess_quietly(without_surface(heard), power, noise, heard.new_zeros(1, 1), objective)
+    each = each if sounding.pilots > 1 else each[None]
+    best, places = (
+        each.value.nan_to_num(-torch.inf).argmax(0),
+        (torch.arange(n, device=heard.device) for n in problem.batch),
+    )
+    index = torch.meshgrid(*places, indexing="ij") if problem.batch else ()
+    patterns = sounding._patterns.expand(*problem.whole, -1, -1, -1)
+    if problem.samples:
+        if sounding._patterns.shape[-4:-3].numel() > 1:
+            raise ValueError(f"each subcarrier was sounded with patterns of its own, but {objective} needs one for all")
+        patterns = patterns[..., 0, :, :, :]
+    fields = surface_fields(as_surface(patterns[(*index, best)]))
+    fields |= channel_fields(sounding._blank, problem.whole) | {"estimated": True, "users": sounding.users}
+    return dataclasses.replace(each[(best, *index)], **fields)

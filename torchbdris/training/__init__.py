@@ -2,9 +2,7 @@
 
 from torchbdris.solvers.task import Task
 from torchbdris.training.data import ChannelData
-from torchbdris.training.labels import labels
-from torchbdris.training.losses import supervised_loss
-from torchbdris.training.module import RateTraining
-from torchbdris.training.schedules import cosine_decay
+from torchbdris.training.module import RateTraining, cosine_decay
+from torchbdris.training.supervised import labels, supervised_loss
 
 __all__ = ["ChannelData", "RateTraining", "Task", "cosine_decay", "labels", "supervised_loss"]

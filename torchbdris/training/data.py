@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections import Counter
+from collections import Counter, UserList
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, cast
@@ -190,10 +190,7 @@ class ChannelData(lightning.LightningDataModule):
         return {"held_out_varies": self._held_out_varies}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore which validation set the run has.
-
-        A resumed run keeps its validation set, since its best score must stay comparable.
-        """
+        """A resumed run keeps its validation set, since its best score must stay comparable."""
         self._held_out_varies = state_dict["held_out_varies"]
         vars(self).pop("validation", None)
 
@@ -204,11 +201,12 @@ class ChannelData(lightning.LightningDataModule):
     def validation(self) -> list[Task]:
         return self.held_out_batches("validation")
 
-    def val_dataloader(self) -> "_Whole":
-        return _Whole(self.validation)
+    def val_dataloader(self) -> UserList[Task]:
+        # Every process sees all. Lightning would deal a `DataLoader` out, and take a list for several loaders.
+        return UserList(self.validation)
 
-    def test_dataloader(self) -> "_Whole":
-        return _Whole(self.held_out_batches("test"))
+    def test_dataloader(self) -> UserList[Task]:
+        return UserList(self.held_out_batches("test"))
 
     def transfer_batch_to_device(self, batch: Task, device: torch.device, dataloader_idx: int) -> Task:
         return batch.to(device)
@@ -252,16 +250,3 @@ class _Epoch:
         done = trainer.fit_loop.epoch_loop.batch_progress.current.ready if trainer else 0  # Before a resume.
         for step in range(epoch * len(self) + done, (epoch + 1) * len(self)):
             yield self._data.training_batch(rank, step)
-
-
-@dataclasses.dataclass
-class _Whole:
-    """Batches that every process sees. Lightning would deal a `DataLoader` out among them."""
-
-    batches: list[Task]
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def __iter__(self) -> Iterator[Task]:
-        return iter(self.batches)

@@ -1,6 +1,7 @@
-"""One training run: the trainer, its loggers and its checkpoints."""
+"""One training run: the trainer, its processes and loggers, and its `best.ckpt` and `last.ckpt`."""
 
 import logging
+import math
 import multiprocessing
 import os
 import socket
@@ -12,18 +13,24 @@ from typing import Any
 import lightning
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
-from lightning.pytorch.callbacks import Callback, ProgressBar
+from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchbdris.data.checks import check_choice, check_integer, check_keywords
-from torchbdris.training.checkpoints import BestAndLastCheckpoint, SafeCheckpoints
+from torchbdris.io.safety import atomic, load_tensors, write_tensors
+from torchbdris.nn.checkpoint import read_back, read_checkpoint
 from torchbdris.training.data import ChannelData
-from torchbdris.training.module import RateTraining
+from torchbdris.training.module import RateTraining, Scores, mean_scores
 
 _LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
 # A user's model may leave a parameter out of a step.
 _SPAWN = "ddp_spawn_find_unused_parameters_true"
+# Entries that could name classes.
+_IGNORED = ("hyper_parameters", "datamodule_hyper_parameters")
+# What a checkpoint means that holds no state of its data.
+_NOMINAL_VALIDATION = {ChannelData.__qualname__: {"held_out_varies": False}, "callbacks": {}}
 
 
 class _Process(Callback):
@@ -43,8 +50,7 @@ def _silence_hints() -> None:
     """Silence the hints of Lightning that do not apply here."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    hints = ("LeafSpec", "`srun` command is available", "logging interval")
-    for text in hints:
+    for text in ("LeafSpec", "`srun` command is available", "logging interval"):
         warnings.filterwarnings("ignore", message=f".*{text}")
 
 
@@ -94,10 +100,6 @@ def fit(
         # A run spawns its own processes on one node, also inside a Slurm job.
         "plugins": [SafeCheckpoints(), LightningEnvironment()],
     }
-    for name in options.keys() & fixed.keys():
-        raise ValueError(
-            f"the command sets trainer.{name} itself. Use device=, logger= and callbacks, or a Trainer of your own"
-        )
     try:
         check_keywords(lightning.Trainer, options, "the trainer")
         trainer = lightning.Trainer(**fixed, **defaults | options)
@@ -113,3 +115,78 @@ def fit(
             os.environ.pop("MASTER_PORT", None)  # Lightning leaves its port there, for later runs to collide on.
     if not all((folder / name).exists() for name in ("best.ckpt", "last.ckpt")):
         raise ValueError(f"no training step ran and no model was validated, so {folder} has no best.ckpt")
+
+
+class SafeCheckpoints(TorchCheckpointIO):
+    """A kill cannot leave half a checkpoint, and a checkpoint holds nothing but tensors and plain data."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        states = {name: state for name, state in checkpoint.get("callbacks", {}).items() if _is_readable(name, state)}
+        with atomic(Path(path)) as scratch:
+            write_tensors(checkpoint | {"callbacks": states}, scratch)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        content = {name: entry for name, entry in load_tensors(Path(path)).items() if name not in _IGNORED}
+        return content if ChannelData.__qualname__ in content else content | _NOMINAL_VALIDATION
+
+
+def _is_readable(callback: str, state: Any) -> bool:
+    """Return whether a callback's state can be read safely.
+
+    One object of another kind would make the whole checkpoint unreadable.
+    """
+    try:
+        read_back(state)
+    except Exception:
+        warnings.warn(
+            f"the state of the callback {callback} is left out of the checkpoints, so a resumed run starts it afresh. "
+            "Return only tensors, numbers, text, lists and dictionaries from its state_dict",
+            stacklevel=1,
+        )
+        return False
+    return True
+
+
+def _merit(point: Scores) -> float:
+    """Return the score by which checkpoints are ranked.
+
+    A stored point may lack the loss, which is then minus the value; format 1 has the rate alone.
+    """
+    return -point["loss"] if "loss" in point else point.get("value", point["rate"])
+
+
+class BestAndLastCheckpoint(Checkpoint):
+    """Saves `best.ckpt` after a validation with a lower loss, and `last.ckpt` after each epoch.
+
+    The score to beat is read from `best.ckpt` itself, so it holds wherever the folder moves. A run that stops between
+    two validations gets one more. It prints one line a validation, which reads well in a sweep's log too.
+    """
+
+    def __init__(self, folder: Path, data: ChannelData) -> None:
+        self._best, self._last, self._data = folder / "best.ckpt", folder / "last.ckpt", data
+        self._record = _merit(read_checkpoint(self._best)["curve"][-1]) if self._best.exists() else -math.inf
+
+    def on_validation_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        if trainer.sanity_checking:
+            return
+        point = pl_module.curve[-1]
+        if trainer.is_global_zero:
+            value = "" if math.isclose(point["value"], point["rate"]) else f"value {point['value']:.4f}, "
+            value = value if math.isclose(point["loss"], -point["value"]) else f"loss {point['loss']:.5g}, {value}"
+            print(
+                f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}: "
+                f"validation {value}rate {point['rate']:.4f}, gap {point['gap']:.4f} bit/s/Hz",
+                flush=True,
+            )
+        if trainer.strategy.broadcast(_merit(point) > self._record):
+            self._record = _merit(point)
+            trainer.save_checkpoint(self._best)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        out_of_steps = 0 < trainer.max_steps <= trainer.global_step
+        final = trainer.should_stop or out_of_steps or trainer.current_epoch + 1 == trainer.max_epochs
+        if final and not (pl_module.curve and pl_module.curve[-1]["step"] == trainer.global_step):
+            scores = [(pl_module.eval().score(x.to(pl_module.device)), x.weight) for x in self._data.validation]
+            pl_module.curve.append({"step": trainer.global_step, **mean_scores(scores)})
+            self.on_validation_end(trainer, pl_module)
+        trainer.save_checkpoint(self._last)

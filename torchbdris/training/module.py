@@ -1,17 +1,21 @@
 """Training a model on the objective itself, or on a loss of the user's."""
 
+import inspect
+import math
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from numbers import Real
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
+from torchbdris.architectures.groups import Groups
 from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_number
 from torchbdris.data.solution import Solution
@@ -19,17 +23,33 @@ from torchbdris.nn import attributes
 from torchbdris.nn.checkpoint import FORMAT_VERSION, describe, uncompiled
 from torchbdris.nn.layers import GeodesicStep
 from torchbdris.nn.unrolled import UnrolledSolver
+from torchbdris.solvers.outputs import score_output
+from torchbdris.solvers.solve import solve
 from torchbdris.solvers.task import Task
-from torchbdris.studies.methods import call_model, observed
-from torchbdris.training.losses import Metric, mean_of
-from torchbdris.training.schedules import Schedule, check_length, cosine_decay, scheduler_for
-from torchbdris.training.tasks import reference_value, solve_task
+from torchbdris.studies.methods import call_model, observed, scored
 
 Scores = dict[str, float]
+Metric = Callable[[Solution, Task], Any]
+Schedule = Callable[..., LRScheduler]
 
 # The frequency of a schedule that Lightning keeps in its checkpoints, but that we step.
 _NEVER = sys.maxsize
 _OUR_SCORES = ("rate", "value", "gap", "loss", "step")
+
+
+def cosine_decay(optimiser: Optimizer, total_steps: int) -> LRScheduler:
+    """Return a scheduler that lowers the learning rates to zero over `total_steps`, along half a cosine.
+
+    Example:
+        >>> optimiser = torch.optim.Adam(tb.nn.UnrolledSolver(2).parameters(), lr=0.03)
+        >>> tb.training.cosine_decay(optimiser, total_steps=100).get_last_lr()
+        [0.03]
+    """
+    return LambdaLR(optimiser, lambda step: (1 + math.cos(math.pi * step / max(total_steps, 1))) / 2)
+
+
+def _takes_total_steps(schedule: Schedule) -> bool:
+    return "total_steps" in inspect.signature(schedule).parameters.keys() - getattr(schedule, "keywords", {}).keys()
 
 
 def mean_scores(scores: Sequence[tuple[Scores, int]]) -> Scores:
@@ -85,7 +105,7 @@ class RateTraining(lightning.LightningModule):
         if not isinstance(model, nn.Module) or not any(each.requires_grad for each in model.parameters()):
             raise ValueError(f"a model to train must be a torch.nn.Module with parameters; got {type(model).__name__}")
         self.model, self.config = model, config or {}
-        self._own = _checked(loss, {} if metrics is None else metrics)
+        self._own = _check_functions(loss, {} if metrics is None else metrics)
         # As submodules, they follow the device, and their parameters are trained and kept in checkpoints.
         self.criteria = nn.ModuleList(each for each in self._own.values() if isinstance(each, nn.Module))
         self._rates = [
@@ -114,9 +134,24 @@ class RateTraining(lightning.LightningModule):
             )
 
     def on_train_start(self) -> None:
-        if self._schedule is not None and self._length is not None:
-            scheduler = self.trainer.lr_scheduler_configs[0].scheduler
-            check_length(self._schedule, scheduler, self._new_optimiser, self._length, self._resumed_length)
+        """Raise if the schedule cannot last for this run, and warn if it is not what an unbroken run would have."""
+        if self._schedule is None or self._length is None:
+            return
+        scheduler, total, earlier = self.trainer.lr_scheduler_configs[0].scheduler, self._length, self._resumed_length
+        name = getattr(getattr(self._schedule, "func", self._schedule), "__name__", type(scheduler).__name__)
+        if total > (end := getattr(scheduler, "total_steps", math.inf)):
+            raise ValueError(
+                f"the schedule {name} was laid out for {end} steps, and cannot be extended to the {total} of this run. "
+                "Keep the run's length, or start a new run"
+            )
+        if earlier is None or earlier == total:
+            return
+        if _takes_total_steps(self._schedule) or earlier <= getattr(scheduler, "T_max", 0) < total:
+            warnings.warn(
+                f"the schedule {name} was laid out for {earlier} steps, and this run has {total}. It goes on, but will "
+                "not end with the weights of an unbroken run of that length",
+                stacklevel=1,
+            )
 
     def on_train_batch_start(self, batch: Task, index: int) -> None:
         self._seeding.enter_context(seeded(batch.seed, self.device))
@@ -125,23 +160,35 @@ class RateTraining(lightning.LightningModule):
         self._seeding.close()
         self._example = batch
 
+    def _solution(self, batch: Task) -> Solution:
+        """Run the model, and return what its surface and its precoder achieve on the true channel."""
+        seen = observed(batch, self.model)
+        return scored(call_model(self.model, batch, seen), batch, seen, self.model)
+
     def _means(self, solution: Solution, batch: Task) -> dict[str, Tensor]:
         means = {"rate": solution.rate.mean(), "value": solution.value.mean(), "loss": -solution.value.mean()}
         for name, function in self._own.items():
             with torch.set_grad_enabled(torch.is_grad_enabled() and name == "loss"):
-                means[name] = mean_of(function, "the loss" if name == "loss" else f"the metric {name}", solution, batch)
+                result = function(solution, batch)
+            if isinstance(result, Real):
+                result = solution.value.new_tensor(float(result))
+            if not isinstance(result, Tensor) or result.is_complex():
+                got = f"a {result.dtype} tensor" if isinstance(result, Tensor) else type(result).__name__
+                raise ValueError(f"the function for {name!r} must return a real tensor or a number; it returned {got}")
+            mean = result.to(torch.promote_types(result.dtype, solution.value.dtype)).mean()
+            means[name] = mean if name == "loss" else mean.detach()
         return means
 
     @torch.no_grad()
     def score(self, batch: Task) -> Scores:
         """The means over a held-out batch, and how far its value is below that of `tb.solve`."""
         with seeded(batch.seed, batch.truth.device):
-            solution = solve_task(batch, self.model)
+            solution = self._solution(batch)
             means = {name: mean.item() for name, mean in self._means(solution, batch).items()}
-        return means | {"gap": reference_value(batch, solution.group_size) - means["value"]}
+        return means | {"gap": _reference_value(batch, solution.group_size) - means["value"]}
 
     def training_step(self, batch: Task, index: int) -> Tensor:
-        means = self._means(solve_task(batch, self.model), batch)
+        means = self._means(self._solution(batch), batch)
         if not means["value"].requires_grad:
             raise ValueError(
                 f"the surface that {type(uncompiled(self.model)).__name__}.forward returns has no gradient, so "
@@ -180,22 +227,20 @@ class RateTraining(lightning.LightningModule):
                     config.scheduler.step(falling if config.scheduler.mode == "min" else -point["loss"])
         self._scores.clear()
 
-    def _new_optimiser(self) -> Optimizer:
+    def configure_optimizers(self) -> Any:
         steps = [block.steps for block in self.model.modules() if isinstance(block, UnrolledSolver)]
         if self._resumed_steps != len(steps):  # A stored optimiser may have the geodesic steps in its other group.
             steps += [block.step for block in self.model.modules() if isinstance(block, GeodesicStep)]
         trained = nn.ModuleList([self.model, self.criteria]).parameters()
         networks = [each for each in trained if not any(each is own for own in steps)]
-        return self._optimiser(
+        optimiser = self._optimiser(
             [{"params": group, **rate} for group, rate in zip((steps, networks), self._rates, strict=True)]
         )
-
-    def configure_optimizers(self) -> Any:
-        optimiser = self._new_optimiser()
         if self._schedule is None:
             return optimiser
         self._length = self.trainer.estimated_stepping_batches if self._interval == "step" else self.trainer.max_epochs
-        scheduler = scheduler_for(self._schedule, optimiser, self._length)
+        length = {"total_steps": self._length} if _takes_total_steps(self._schedule) else {}
+        scheduler = self._schedule(optimiser, **length)
         options: dict[str, Any] = {"interval": self._interval}
         if isinstance(scheduler, ReduceLROnPlateau):
             options = {"interval": "epoch", "monitor": "val/gap", "frequency": _NEVER}
@@ -219,7 +264,7 @@ class RateTraining(lightning.LightningModule):
         except ValueError as error:
             checkpoint.update(format_version=FORMAT_VERSION, model={}, weights=model.state_dict(), refusal=str(error))
             warnings.warn(f"tb.load_model will not open this checkpoint: {error}", stacklevel=1)
-        trained = attributes.changed(attributes.snapshot(model), self._untrained)
+        trained = attributes.changed(model, self._untrained)
         checkpoint["attributes"] = checkpoint.get("attributes", {}) | trained
         # A callback that averages the weights has put the ones that it validated there.
         prefix, stored = "model." if model is self.model else "model._orig_mod.", checkpoint.get("state_dict", {})
@@ -232,7 +277,22 @@ class RateTraining(lightning.LightningModule):
             self._resumed_steps = len(state["param_groups"][0]["params"])
 
 
-def _checked(loss: Metric | None, metrics: Mapping[str, Metric]) -> dict[str, Metric]:
+def _reference_value(task: Task, group_size: int) -> float:
+    """Return the mean value of `tb.solve`, which gets the exact channel where a model gets pilots.
+
+    `group_size` is used if the task leaves the architecture to the model.
+    """
+    size = min(group_size, max(task.truth.surfaces))
+    fits = all(elements % size == 0 for elements in task.truth.surfaces)
+    architecture = task.architecture or Groups(size if fits else None)
+    if (key := repr(architecture)) not in task.references:
+        channel = task.seen if task.pilots is None else task.truth
+        solution = solve(channel, task.power, task.noise, objective=task.objective, architecture=architecture)
+        task.references[key] = (solution if channel is task.truth else score_output(solution, task)).value.mean().item()
+    return task.references[key]
+
+
+def _check_functions(loss: Metric | None, metrics: Mapping[str, Metric]) -> dict[str, Metric]:
     if not isinstance(metrics, Mapping):
         raise ValueError(f"metrics must map names to functions; got {metrics!r}")
     for name in metrics.keys() & set(_OUR_SCORES):

@@ -1,4 +1,4 @@
-"""Labels for supervised training. Many surfaces reach the optimum, so a rule picks one of them."""
+"""Supervised training. Many surfaces reach the optimum, so a rule picks the label, and the loss ignores the choice."""
 
 import dataclasses
 from typing import Any
@@ -18,6 +18,7 @@ from torchbdris.data.surface import Surface
 from torchbdris.objectives.choice import posed
 from torchbdris.solvers.assess import assess_quietly, with_record
 from torchbdris.solvers.solve import architecture_for, solve
+from torchbdris.solvers.task import Task
 
 # A stream with less than this share of the power is one that the solver was switching off.
 _OFF = 1e-5
@@ -81,8 +82,19 @@ def _nearest_to_identity(solution: Solution, channel: Channel, surfaces: Feasibl
     return partition.dense(partition.each(polar, kept @ used.mH + free - kept @ (kept.mH @ free)))
 
 
-def label_distance(solution: Solution, label: Solution, channel: Channel) -> Tensor:
-    """How far the signals that `solution` delivers are from those of `label`, as a share of their power, `(...)`."""
+def supervised_loss(solution: Solution, batch: Task) -> Tensor:
+    """Return the squared distance `(N,)` between the signals that `solution` and the solver's label deliver.
+
+    It is a share of the power of those signals, and ignores the phase of each stream. So it is zero for every surface
+    that does what the label does. If the model returns a precoder, that one's distance from the label's is added.
+
+    Example:
+        >>> module = tb.training.RateTraining(tb.nn.UnrolledSolver(2), loss=tb.training.supervised_loss)
+    """
+    if "_label" not in vars(batch):  # The solver runs once for each held-out batch.
+        options = {"objective": batch.objective, "architecture": batch.architecture}
+        vars(batch)["_label"] = labels(batch.truth, batch.power, batch.noise, **options)
+    label, channel = vars(batch)["_label"], batch.truth
     W = label.precoder
     pairs = [(solution.equivalent(channel) @ W, label.equivalent(channel) @ W)]
     if solution.config.get("transmitter") == "given" and solution.precoder.shape == W.shape:
