@@ -29,8 +29,7 @@ from torchbdris.io.solutions import load_solution, save_solution
 from torchbdris.io.touchstone import save_touchstone
 from torchbdris.nn.checkpoint import load_model, save_model
 from torchbdris.pilots.estimate import estimate
-from torchbdris.pilots.precode import precode
-from torchbdris.pilots.sound import sound
+from torchbdris.pilots.sound import precode, sound
 from torchbdris.raytracing.trace import raytrace
 from torchbdris.scenarios.estimation import model_aware_estimate, noisy_estimate
 from torchbdris.scenarios.scenario import Scenario

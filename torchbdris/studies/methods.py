@@ -26,14 +26,13 @@ from torchbdris.data.feasibility import SINGLE, check_passive, is_symmetric
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.surface import Surface
-from torchbdris.nn.pilots import PilotSolver
+from torchbdris.nn.imperfect import PilotSolver
 from torchbdris.nn.unrolled import UnrolledSolver
 from torchbdris.objectives import Capacity, Objective, Uplink
 from torchbdris.objectives.choice import chosen
 from torchbdris.objectives.wrappers import innermost
 from torchbdris.pilots.estimate import estimate
-from torchbdris.pilots.precode import precode
-from torchbdris.pilots.sound import as_given, measured, random_patterns, sound
+from torchbdris.pilots.sound import as_given, measured, precode, random_patterns, sound
 from torchbdris.scenarios.estimation import aged_by_seed, model_aware_estimate, noisy_estimate
 from torchbdris.solvers.bound import is_bounded, upper_bound
 from torchbdris.solvers.functions import call_function, check_function
