@@ -224,3 +224,10 @@ def test_a_loaded_model_that_is_changed_is_checked_again(tmp_path):
     shipped.layers = 3
     with pytest.raises(ValueError, match="cannot be saved"):
         tb.save_model(shipped, tmp_path / "c.pt")
+
+
+def test_a_hook_that_no_example_tries_is_refused(tmp_path):
+    model = nn.Linear(2, 1)
+    model.register_forward_hook(lambda module, inputs, output: output + 1)
+    with pytest.raises(ValueError, match="differs in forward hooks, and no input was found"):
+        tb.save_model(model, tmp_path / "a.pt")

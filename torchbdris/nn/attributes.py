@@ -140,18 +140,16 @@ def _pickled(model: nn.Module) -> Attributes:
 def difference(model: nn.Module, loaded: nn.Module, examples: Iterable[Example]) -> str | None:
     """Say how `loaded` differs from `model`, or return `None`. The first example that runs is used."""
     ours, theirs = _pickled(model), _pickled(loaded)
-    differing, reason = [key for key in ours | theirs if ours.get(key) != theirs.get(key)], ""
-    if differing:
-        modules = dict(loaded.named_modules())
-        notes = {key for key in differing if key[1] != "__class__" and not hasattr(modules.get(key[0]), key[1])}
-        with warnings.catch_warnings(action="ignore"), torch.no_grad():
-            agree = _outputs_agree(model, loaded, examples)
+    differing = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+    if not differing:
+        return None
+    modules = dict(loaded.named_modules())
+    notes = {key for key in differing if key[1] != "__class__" and not hasattr(modules.get(key[0]), key[1])}
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        reason = _compare_outputs(model, loaded, examples)
+    if not reason:
         caches = {key for key, value in _pickled(loaded).items() if value != theirs.get(key)}
-        if agree is False:
-            reason = ", and gives other outputs"
-        else:
-            reason = "" if agree else ", and no input was found to try it on"
-            differing = [key for key in differing if key not in (notes | caches if agree else notes)]
+        differing = [key for key in differing if key not in notes | caches]
     names = [f"{path}.{name}".lstrip(".") for path, name in differing[:4]]
     return f"differs in {', '.join(names)}{reason}" if names else None
 
@@ -178,8 +176,8 @@ def _copied(model: nn.Module) -> nn.Module:
     return model.cpu().eval()
 
 
-def _outputs_agree(model: nn.Module, loaded: nn.Module, examples: Iterable[Example]) -> bool | None:
-    """Return whether both models give the same outputs, or `None` if no example runs."""
+def _compare_outputs(model: nn.Module, loaded: nn.Module, examples: Iterable[Example]) -> str:
+    """Return the end of a sentence on what is wrong, which is empty if both models give the same outputs."""
     for example in examples:
         try:
             expected = _outputs(example, _copied(model))
@@ -189,11 +187,11 @@ def _outputs_agree(model: nn.Module, loaded: nn.Module, examples: Iterable[Examp
         try:
             torch.testing.assert_close(_outputs(example, loaded), expected, rtol=1e-6, atol=1e-9)
         except Exception:
-            return False
+            return ", and gives other outputs"
         with suppress(Exception):
             _outputs(example, loaded.train())  # Some caches change in training alone.
-        return True
-    return None
+        return ""
+    return ", and no input was found to try it on"
 
 
 def _outputs(example: Example, model: nn.Module) -> list[Any]:
