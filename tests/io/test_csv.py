@@ -106,7 +106,6 @@ def read(text, **others):
     [
         ("1,25\n3,5", {"g": "0,5;2"}, [[1.25, 3.5]]),
         ("1,25\n3", {"g": "1;2"}, [[1.25, 3]]),
-        ("1,25\n3,5", {"other": "0,5\t2", "log": "0.5,2"}, [[1.25, 3.5]]),
         ("1,25\n3,5", {"g": "0.5,2", "log": "0,5;2"}, [[1, 25], [3, 5]]),
         ("1,25\n3,5", {"g": '"0,5","2,5"'}, [[1, 25], [3, 5]]),
         ("sep=;\n1,25\n3,5", {}, [[1.25, 3.5]]),
@@ -187,11 +186,3 @@ def test_a_large_file_takes_no_more_memory_than_is_checked():
     tb.set_memory_limit(11 * len(text))
     with pytest.raises(ValueError, match="h.csv would take .* above the memory limit"):
         read(text)
-
-
-def test_a_short_count_above_every_link_is_a_header(tmp_path):
-    links = dict(zip("HFG", (x.real for x in oracles.links(0, (), 2, 2, 3)), strict=True))
-    for name, link in links.items():
-        header = ",".join(str(n + 1) for n in range(link.shape[1]))
-        np.savetxt(tmp_path / f"{name}.csv", link, delimiter=",", header=header, comments="")
-    np.testing.assert_allclose(tb.load_channel(tmp_path).F, links["F"])

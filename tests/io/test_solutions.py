@@ -8,7 +8,7 @@ import torch
 import torchbdris as tb
 from tests import oracles
 from torchbdris.data.solution import FIELDS
-from torchbdris.io import matlab, solutions
+from torchbdris.io import solutions
 
 every_format = pytest.mark.parametrize("suffix", [".npz", ".pt", ".mat"])
 
@@ -28,11 +28,8 @@ def test_round_trip(tmp_path, suffix, batch, nt, group_size, dtype):
     assert loaded.config == solution.config
 
 
-@pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
-def test_matlab_axis_order(tmp_path, monkeypatch, streamed, dtype):
-    if streamed:
-        monkeypatch.setattr(matlab, "_LARGEST_COPY", 0)
+def test_matlab_axis_order(tmp_path, dtype):
     ch = oracles.channel(1, (5,), nt=3, m=7).to(dtype)
     solution = tb.solve(ch, 2, 1)
     tb.save_solution(solution, tmp_path / "a.mat")
@@ -49,6 +46,19 @@ def test_a_large_surface_is_stored_factored(tmp_path, monkeypatch):
     tb.save_solution(solution, tmp_path / "a.npz")
     assert "theta" not in np.load(tmp_path / "a.npz")
     torch.testing.assert_close(tb.load_solution(tmp_path / "a.npz").theta, solution.theta)
+
+
+@every_format
+@pytest.mark.parametrize("solved", [False, True])
+def test_a_large_diagonal_surface_stays_compact(tmp_path, suffix, solved):
+    """Its matrix would take 26 GB, which the memory limit refuses."""
+    ch, path = oracles.channel(0, (), 1, 1, 40_000), tmp_path / f"a{suffix}"
+    solution = tb.solve(ch, 1, 1, group_size=1) if solved else tb.assess(ch, 1, 1, tb.diagonal(ch.F[0].sgn()))
+    tb.save_solution(solution, path)
+    reflections = tb.load_solution(path).reflections
+    assert path.stat().st_size < 1e6 and torch.equal(reflections, solution.reflections)
+    gain = abs(ch.H + (ch.F * reflections) @ ch.G.mH).item() ** 2
+    assert np.log2(1 + gain) == pytest.approx(solution.rate.item())
 
 
 def test_nothing_is_lost(tmp_path, monkeypatch):

@@ -73,7 +73,7 @@ def test_every_form_gives_the_same_link(name):
     assert ch.frequencies.tolist() == FREQUENCIES.tolist() and ch.impedance == 50
 
 
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("cp1252", "\r")])
 def test_encodings(encoding, newline):
     Path("a.s5p").write_text("! 25 °C\n" + FILES["plain.s5p"], encoding, newline=newline)
     ch = tb.load_channel("a.s5p", **PORTS, frequency="1500MHz")

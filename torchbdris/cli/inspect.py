@@ -43,6 +43,7 @@ _WEAKEST_SURFACE = 25
 # A receiver seldom has more antennas than this, unless the transmitter has too.
 _MOST_ANTENNAS = 8
 _CONJUGATES = "Shapes cannot show a conjugate, so compare each ^H and ^T, or its absence, with your own model."
+_KEY = re.compile(r"[\w.]{2,}=")
 _COUPLING = re.compile(r"S(?:_?(?i:ii|ss|ris|irs))?|(?i:.*coupling.*)")
 # Text that Hydra leaves as it is. A folder may be named `1e5` or `null`.
 _PLAIN = re.compile(
@@ -57,7 +58,7 @@ def run(arguments: list[str]) -> None:
         "prints the command that solves it.",
     )
     parser.add_argument("path")
-    parser.add_argument("link", nargs="*", help='such as "hd^H + hr^H Theta G", and keys such as input.user_axis=2')
+    parser.add_argument("link", nargs="*", default=[], help='such as "hd^H + hr^H Theta G" input.user_axis=2')
     given = parser.parse_args(arguments)
     path, options = given.path.removeprefix("input.path="), _parse_options(given.link)
     budget = ["power=20dBm", "noise=-101dBm"]
@@ -78,11 +79,11 @@ def run(arguments: list[str]) -> None:
 
 def _parse_options(words: list[str]) -> Options:
     """Read the keys as `torchbdris solve` would. The other words are the link."""
-    keys = OverridesParser.create().parse_overrides([word for word in words if "=" in word])
+    keys = OverridesParser.create().parse_overrides([word for word in words if _KEY.match(word)])
     options = {key.key_or_group.removeprefix("input."): key.value() for key in keys}
     for name in options.keys() & {"path", "verbose"}:
         raise ValueError(f"torchbdris inspect takes no {name}=; give the file, and then a link")
-    link = " ".join(word for word in words if "=" not in word)
+    link = " ".join(word for word in words if not _KEY.match(word))
     return {"link": link} | options if link else options
 
 
@@ -285,17 +286,17 @@ def _print_command(path: str, channel: Channel, options: Options, budget: list[s
 
 def _list_ports(path: str) -> None:
     whole = read_touchstone(path)
-    middle = whole.usable[len(whole.usable) // 2]
+    usable = np.flatnonzero(whole.references.usable.all(-1))
+    middle = usable[len(usable) // 2]
     S, at, count = whole.S[middle], in_gigahertz(whole.frequencies[middle]), len(whole.frequencies)
     points = f"{count} frequenc{'ies' if count > 1 else 'y'} at {in_gigahertz(whole.frequencies)}"
     print(f"{whole.stored}: {len(S)} ports, {points}. At {at}, for 50 ohms:")
     others = abs(S) * (1 - np.eye(len(S)))
     rows = []
     for port, row in enumerate(others):
-        name = {"name": _printable(whole.names[port])} if whole.names else {}
         strongest = f"{_power_db(row.max()):.1f} dB, port {row.argmax() + 1}" if row.any() else ""
         reflection = f"{_power_db(S[port, port]):.1f} dB"
-        rows.append({"port": str(port + 1), **name, "reflection": reflection, "strongest coupling": strongest})
+        rows.append({"port": str(port + 1), "reflection": reflection, "strongest coupling": strongest})
     print_table(rows)
     print(f"The largest singular value is {np.linalg.norm(S, 2):.6g}, and S - S^T reaches {abs(S - S.T).max():.2g}.")
     frequency = _overrides({"frequency": at.replace(" ", "")})

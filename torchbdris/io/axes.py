@@ -33,21 +33,20 @@ class Axes(NamedTuple):
     user_axis: int | None = None
     subcarrier_axis: int | None = None
 
-    def check(self) -> "Axes":
-        def whole(value: Any) -> bool:
-            return isinstance(value, Integral) and not isinstance(value, bool)
 
-        if not (self.complex_axis in (None, *AXES) or whole(self.complex_axis)):
-            raise ValueError(
-                f"complex_axis must be first, last, none or the number of an axis; got {self.complex_axis!r}"
-            )
-        pair = self.matrix_axes
-        if pair is not None and not (isinstance(pair, Sequence) and len(pair) == 2 and all(map(whole, pair))):
-            raise ValueError(f"matrix_axes must be the numbers of two axes, such as [2, 4]; got {pair!r}")
-        for name in ("user_axis", "subcarrier_axis"):
-            if (axis := getattr(self, name)) is not None and not whole(axis):
-                raise ValueError(f"{name} must be the number of an axis; got {axis!r}")
-        return self
+def check_axes(options: dict[str, Any]) -> Axes:
+    """Return the axes among the `options` of `load_channel`."""
+    parts, pair = options["complex_axis"], options["matrix_axes"]
+    if pair is not None and not (isinstance(pair, Sequence) and len(pair) == 2):
+        raise ValueError(f"matrix_axes must be the numbers of two axes, such as [2, 4]; got {pair!r}")
+    numbers = [(name, options[name]) for name in ("user_axis", "subcarrier_axis", "transmitter_axis")]
+    numbers = [(name, axis) for name, axis in numbers if axis is not None] + [("matrix_axes", x) for x in pair or ()]
+    if parts not in (None, "none", *AXES):
+        numbers.append(("complex_axis, unless it is first, last or none,", parts))
+    for name, axis in numbers:
+        if isinstance(axis, bool) or not isinstance(axis, Integral):
+            raise ValueError(f"{name} must be the number of an axis; got {axis!r}")
+    return Axes(None if parts == "none" else parts, pair, options["user_axis"], options["subcarrier_axis"])
 
 
 class LinkAxes(NamedTuple):

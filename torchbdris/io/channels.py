@@ -2,7 +2,7 @@
 
 It finds the variables that the arguments name, lets `axes.py` plan from their shapes how to read them, and only then
 reads them. The users and the transmitters are stacked into the rows and the columns of one link. A Touchstone file has
-ports in place of variables, which `ports.py` reads.
+ports in place of variables, which `touchstone.py` reads.
 """
 
 import math
@@ -16,17 +16,16 @@ from typing import Any
 import numpy as np
 
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag, check_integer, check_list
+from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag, check_list
 from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
 from torchbdris.data.units import in_gigahertz
 from torchbdris.io.arrays import ROLES, Variable, Variables, find_link, find_variable
-from torchbdris.io.axes import ONE, Axes, ChannelAxes, LinkAxes, coupling_matrices, plan
+from torchbdris.io.axes import ONE, ChannelAxes, LinkAxes, check_axes, coupling_matrices, plan
 from torchbdris.io.formula import Formula, names_in, parse
 from torchbdris.io.layout import AXES, CONVENTIONS, Rules, UnknownAxes
 from torchbdris.io.outputs import quoted
-from torchbdris.io.ports import Links, add_coupling, batch_of, whole_link
-from torchbdris.io.touchstone import is_touchstone
+from torchbdris.io.touchstone import Links, add_coupling, batch_of, is_touchstone, whole_link
 from torchbdris.io.variables import open_variables
 
 # How far from rank one the rounding of single precision can leave a matrix.
@@ -163,19 +162,16 @@ def load_channel(
         channel = channel.reversed()
         lines.append("the file's users receive, so its link is reversed")
     if verbose:
-        _print_summary(path, channel, lines)
+        print("\n  ".join([f"Read {path}: {sizes_in_words(channel)}", *lines]))
     return channel
 
 
 def _read_variables(path: str | os.PathLike[str], options: dict[str, Any]) -> tuple[Links, list[str]]:
     """Return the links that the `options` of `load_channel` name, and lines that say how they were read."""
-    text, coupling, transmitter_axis = options["link"], options["coupling"], options["transmitter_axis"]
+    text, coupling = options["link"], options["coupling"]
     if not isinstance(coupling, str | os.PathLike | None):
         raise ValueError(f"coupling names a variable or a Touchstone file; got {type(coupling).__name__}")
-    if transmitter_axis is not None:
-        check_integer(transmitter_axis, "transmitter_axis", -32)
-    between, axes = _check_between(options["between"]), Axes(*(options[name] for name in Axes._fields))
-    axes = (axes._replace(complex_axis=None) if axes.complex_axis == "none" else axes).check()
+    between, axes = _check_between(options["between"]), check_axes(options)
     # The matrices that carry waves from element to element, by their labels.
     inner = {f"between{list(pair)}": name for pair, name in between.items()}
     if coupling is not None and not is_touchstone(coupling):
@@ -189,7 +185,7 @@ def _read_variables(path: str | os.PathLike[str], options: dict[str, Any]) -> tu
         others = {f"{role}={name}": variables[find_variable(variables, name, path)] for role, name in inner.items()}
         _check_numeric(links | others, path)
         try:
-            chosen = plan(links, formula, axes, rules, transmitter_axis)
+            chosen = plan(links, formula, axes, rules, options["transmitter_axis"])
         except UnknownAxes:
             # A broken row or cell gives a wrong shape too, and is the plainer fault.
             for link in links.values():
@@ -390,11 +386,3 @@ def sizes_in_words(channel: Channel) -> str:
     if channel.transmitters:
         words.append(f"transmitters={list(channel.transmitters)}")
     return ", ".join(words)
-
-
-def _print_summary(path: object, channel: Channel, lines: list[str]) -> None:
-    text = "\n  ".join([f"Read {path}: {sizes_in_words(channel)}", *lines])
-    try:
-        print(text)
-    except UnicodeEncodeError:
-        print(text.replace("Θ", "Theta").replace("ᴴ", "^H").encode("ascii", "replace").decode())

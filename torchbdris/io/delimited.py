@@ -7,7 +7,7 @@ settled once from the files that do show theirs. Where they do not settle it, th
 
 import csv
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import dropwhile
 from pathlib import Path
@@ -17,7 +17,7 @@ import numpy as np
 
 from torchbdris.data.memory import require_memory
 from torchbdris.io.arrays import Variable, Variables
-from torchbdris.io.safety import UnreadableFile, read_text
+from torchbdris.io.safety import UnreadableFile
 
 # The text is held in several forms, and as numbers.
 _BYTES_PER_LETTER = 12
@@ -65,37 +65,14 @@ def csv_variables(file: Path, folder: Callable[[], Dialect] = Dialect) -> Variab
     return {"": Variable(shape, lambda: _numbers(_table(file, folder)[0]), kind)}
 
 
-def folder_dialect(files: Collection[Path], links: Collection[Path]) -> Dialect:
-    """Return what the `links` among a folder's CSV `files` agree on, or all the files if none is known to be a link.
-
-    Another file may be some program's log. It can still show decimal commas, but its commas between columns say
-    nothing against them: programs write those in every country.
-    """
-    dialect = _agreed(_dialects(links or files))
-    if len(links) > 1 and not dialect.header:  # A count that begins every link is no accident.
-        dialect = dialect._replace(header=next((start for start in "01" if _all_count(links, dialect, start)), ""))
-    if links and not (dialect.separator or dialect.mark):
-        others = _dialects(file for file in files if file not in links)
-        return dialect._replace(mark=_agreed(each for each in others if each.separator != ",").mark)
-    return dialect
-
-
-def _all_count(links: Collection[Path], dialect: Dialect, start: str) -> bool:
-    """Whether the first row of every link can number its columns from `start`."""
-    headers = [each.header for each in _dialects(links, lambda: dialect._replace(header=start))]
-    return headers == [start] * len(links)
-
-
-def _dialects(files: Iterable[Path], folder: Callable[[], Dialect] = Dialect) -> Iterator[Dialect]:
-    """Yield the dialect of each file that is a table of numbers, by default without help from its folder."""
-    for file in files:
+def folder_dialect(links: Iterable[Path]) -> Dialect:
+    """Return what the CSV files of a folder's `links` agree on, as far as each shows it by itself."""
+    dialects = []
+    for file in links:
         with suppress(ValueError, OSError, csv.Error):
-            rows, dialect = _table(file, folder)
-            _numbers(rows)
-            yield dialect
-
-
-def _agreed(dialects: Iterable[Dialect]) -> Dialect:
+            rows, dialect = _table(file, Dialect)
+            _numbers(rows)  # Only a table of numbers has a say.
+            dialects.append(dialect)
     shown = [set(values) - {""} for values in zip(*dialects, strict=True)]
     return Dialect(*(values.pop() if len(values) == 1 else "" for values in shown))
 
@@ -103,8 +80,8 @@ def _agreed(dialects: Iterable[Dialect]) -> Dialect:
 def _table(file: Path, folder: Callable[[], Dialect]) -> tuple[list[str], Dialect]:
     """Return the rows without comments, headings or an index, and the dialect in which they were read."""
     require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
-    text = _IMAGINARY.sub("j", read_text(file).replace("−", "-")).replace("+-", "-")
-    lines = [line for line in re.split(r"\r\n?|\n", text) if not _SKIPPED.match(line)]
+    text = _IMAGINARY.sub("j", file.read_text("utf-8-sig", "replace").replace("−", "-")).replace("+-", "-")
+    lines = [line for line in text.split("\n") if not _SKIPPED.match(line)]
     del text
     declared = _DECLARED.match(lines[0]) if lines else None
     separator = declared[1] if declared else _separator(lines, folder)
@@ -171,7 +148,7 @@ def _without_headings(rows: list[str]) -> list[str]:
     width = rows[-1].count(_GAP) + 1 if rows else 0
     body = [*dropwhile(lambda row: _is_heading(row.split(_GAP), width), rows)]
     if not body:
-        raise UnreadableFile("it holds no numbers")
+        raise UnreadableFile("it holds no numbers, or is not UTF-8 text")
     if len(body) > 1 and body[0].startswith(_GAP) and _counts(body[0].split(_GAP)[1:]):
         body = body[1:]
     above = rows[-len(body) - 1] if len(body) < len(rows) else ""

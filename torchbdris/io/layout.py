@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-CONVENTIONS = {"paper": "H + F Θ Gᴴ, with G Nt x M", "forward": "H + F Θ G, with G M x Nt"}
+CONVENTIONS = {"paper": "H + F Theta G^H, with G Nt x M", "forward": "H + F Theta G, with G M x Nt"}
 AXES = ("first", "last")
 Shape = tuple[int, ...]
 

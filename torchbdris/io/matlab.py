@@ -30,8 +30,6 @@ _PIECE = 2**20
 # How deeply structs and cells may be nested.
 DEEPEST = 32
 LARGEST_VARIABLE = 2**31 - 1024
-# SciPy copies an array to write it. Larger complex arrays are appended piece by piece instead.
-_LARGEST_COPY = 2**26
 
 
 class _Stream:
@@ -125,20 +123,20 @@ class _Walker:
         if self._reader.position > start:
             self._reader = self._open()
         self._reader.skip_to(start)
-        head = _matrix_head(self._order, flags, sizes, b"x")
+        head = b"".join(
+            struct.pack(f"{self._order}II", kind, len(data)) + data + bytes(-len(data) % 8)
+            for kind, data in ((6, flags), (5, sizes), (1, b"x"))  # The three fields that begin a matrix.
+        )
         tag = struct.pack(f"{self._order}II", _MATRIX, len(head) + end - start)
         with warnings.catch_warnings(action="ignore"):
             array = scipy.io.loadmat(io.BytesIO(self._header + tag + head + self._reader.read(end - start)))["x"]
         return densified(array) if scipy.sparse.issparse(array) else array
 
 
-def _matrix_head(order: str, flags: bytes, sizes: bytes, name: bytes) -> bytes:
-    """Return the three fields that begin a matrix, each with its tag and padded to 8 bytes."""
-    fields = [(6, flags), (5, sizes), (1, name)]
-    return b"".join(struct.pack(f"{order}II", kind, len(data)) + data + bytes(-len(data) % 8) for kind, data in fields)
-
-
-def mat5_variables(file: BinaryIO, header: bytes) -> Variables:
+def mat5_variables(file: BinaryIO) -> Variables:
+    header = file.read(128)
+    if header[126:] not in (b"IM", b"MI"):
+        raise ValueError("Octave's text format and version 4 are not read, so save it with -v7")
     order, length, position = "<" if header.endswith(b"IM") else ">", file.seek(0, io.SEEK_END), len(header)
     children = {}
     while position < length:
@@ -175,22 +173,4 @@ def from_matlab_axes(array: np.ndarray, axes: int, batch: tuple[int, ...]) -> np
 
 
 def write_mat(path: Path, arrays: dict[str, np.ndarray]) -> None:
-    large = {name: array for name, array in arrays.items() if array.nbytes > _LARGEST_COPY and array.dtype.kind == "c"}
-    scipy.io.savemat(path, {name: array for name, array in arrays.items() if name not in large}, oned_as="column")
-    for name, array in large.items():
-        _append_complex(path, name, array)
-
-
-def _append_complex(path: Path, name: str, array: np.ndarray) -> None:
-    """Write one complex matrix at the end of a file: its head, its real part and its imaginary part."""
-    matlab_class, number_type = (6, 9) if array.dtype == np.complex128 else (7, 7)
-    flags, sizes = struct.pack("=II", _IS_COMPLEX | matlab_class, 0), np.array(array.shape, np.int32).tobytes()
-    head = _matrix_head("=", flags, sizes, name.encode())
-    size = array.nbytes // 2
-    with path.open("ab") as file:
-        file.write(struct.pack("=II", _MATRIX, len(head) + 2 * (8 + size + -size % 8)) + head)
-        for part in (array.real, array.imag):
-            file.write(struct.pack("=II", number_type, size))
-            for piece in np.nditer(part, flags=["external_loop", "buffered"], order="F", buffersize=2**20):
-                file.write(np.asarray(piece).tobytes())
-            file.write(bytes(-size % 8))
+    scipy.io.savemat(path, arrays, oned_as="column")

@@ -1,6 +1,5 @@
 """Reading without trusting a file, and writing without losing one."""
 
-import codecs
 import json
 import os
 import pickle
@@ -32,13 +31,6 @@ def check_readable(path: str | os.PathLike[str]) -> Path:
     if path.stat().st_size == 0:
         raise UnreadableFile(f"{path} is empty")
     return path
-
-
-def read_text(path: Path) -> str:
-    """Read a file in UTF-8, or in the UTF-16 that Windows programs mark as such."""
-    content = path.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return content.decode("utf-16" if wide else "utf-8-sig", "replace")
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from torchbdris.data.surface import distinct
 from torchbdris.data.system import check_counts
 from torchbdris.io import matlab
 from torchbdris.io.safety import atomic, check_readable, check_version, check_writable, reading, write_tensors
-from torchbdris.io.upgrades import fields_lacked, result_variables
+from torchbdris.io.upgrades import result_defaults
 from torchbdris.io.variables import open_variables
 
 FORMAT_VERSION = 5
@@ -26,7 +26,7 @@ SUFFIXES = (".npz", ".pt", ".mat")
 LARGEST_DENSE = 200 * 10**6
 # The names in a file, where they are not those of a solution.
 _STORED = {"core": "twist"}
-_SHAPES = ("batch_shape", "shared_shape", "surface_shape")
+_TEXTS = ("batch_shape", "shared_shape", "surface_shape", "impedance", "estimated", "users", "config")
 _SURFACE = {"factor": 3, "core": 3, "blocks": 3, "theta": 2}
 _OPTIONAL = {"feasible", "core", "bound", "parameters", "frequencies"}
 _AXES = FIELDS | EXTRAS | _SURFACE
@@ -133,17 +133,17 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     with open_variables(file) as variables:
         version = variables["format_version"].read().item() if "format_version" in variables else 1
         check_version(version, FORMAT_VERSION, file)
-        variables, texts = result_variables(variables, version), (*_SHAPES, "impedance", "estimated", "users", "config")
-        names = [name for name in FIELDS if name not in (*_OPTIONAL, *fields_lacked(version))]
+        lacked = result_defaults(version)
+        names = [name for name in FIELDS if name not in (*_OPTIONAL, *lacked)]
         names.append(next((name for name in ("factor", "blocks") if name in variables), "theta"))
-        for name in ("format_version", *texts, *names):
-            if name not in variables:
+        for name in ("format_version", *_TEXTS, *names):
+            if name not in variables and name not in lacked:
                 raise ValueError(f"{file} is not a torchbdris solution of format version {version}: it has no {name}")
         with reading(file, "a torchbdris solution"):
             batch, shared, surfaces, impedance, estimated, users, config = (
-                json.loads(variables[x].read().item()) for x in texts
+                json.loads(variables[x].read().item()) if x in variables else lacked[x] for x in _TEXTS
             )
-            users = check_counts(users, "users")
+            users, surfaces = check_counts(users, "users"), batch if surfaces is None else surfaces
             impedance, tensors = None if impedance is None else check_impedance(impedance), {}
             for name in (*names, *(name for name in _OPTIONAL if _STORED.get(name, name) in variables)):
                 leading = tuple(surfaces) if name in _SURFACE else (*batch, *shared * (name in PER_SAMPLE))

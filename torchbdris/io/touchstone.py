@@ -1,24 +1,30 @@
 """Touchstone files, as field solvers, network analysers and circuit simulators exchange them.
 
 A file may hold S, Y or Z parameters, for any reference impedances. All become a `Sweep` of S-parameters for 50 Ω, which
-is what everything else works with. scikit-rf parses the numbers. The options and the comments are read here.
+is what everything else works with. scikit-rf parses the numbers. The options and the comments are read here. A file is
+either a whole link, whose ports the user names, or the coupling of links that another file holds.
 """
 
 import importlib
 import io
 import os
 import re
+import warnings
+from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torchbdris.data.checks import as_hertz
+from torchbdris.data.checks import as_hertz, as_matrices
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution, reference_impedance
 from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
-from torchbdris.io.safety import UnreadableFile, atomic, check_readable, check_writable, read_text, reading
+from torchbdris.io.safety import UnreadableFile, atomic, check_readable, check_writable, reading
+
+# The arguments of `Channel`.
+Links = dict[str, Any]
 
 _SUFFIX = re.compile(r".*\.([syz]\d+p|ts)", re.IGNORECASE | re.DOTALL)
 _OPTION_LINE = re.compile(r"^#(.*)", re.MULTILINE)
@@ -30,10 +36,15 @@ _NUMBER = r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf)"
 _NUMBERS = re.compile(rf"\s*{_NUMBER}(?:\s+{_NUMBER})*\s*", re.IGNORECASE | re.ASCII)
 _IMPEDANCES = "port impedance"
 _NOT_RENORMALISED = "data is not renormalized"
-_PORT_NAME = re.compile(r"^\s*Port\s*\[?(\d{1,6})\]?\s*[=:]\s*(.*\S)")
 _WAVES = re.compile(r"S-parameter uses the (power|pseudo|traveling) definition")
 # The lines are held in several forms, and the parser holds each number as a Python object.
 _BYTES_PER_LETTER = 16
+# With six digits, the angle of an entry in degrees or its size in decibels is off by up to this share.
+_ROUNDING = 1e-5
+# The least that is taken off a gain which rounding has raised to 1. Six digits resolve no smaller loss.
+_LEAST_LOSS = 1e-6
+# `Channel` accepts every gain below this.
+_PASSIVE = 1 - 2e-10
 
 
 class References(NamedTuple):
@@ -51,7 +62,7 @@ class References(NamedTuple):
         """Which of them define waves that carry power. That of a waveguide below its cut-off is imaginary."""
         return np.isfinite(self.impedances) & (self.impedances.real > 0)
 
-    def at(self, index: np.ndarray | slice) -> "References":
+    def at(self, index: np.ndarray) -> "References":
         """Return those at some of the frequencies."""
         return self._replace(impedances=self.impedances[index])
 
@@ -87,90 +98,29 @@ def _from_immittances(kind: str, X: np.ndarray) -> np.ndarray:
     return np.linalg.solve(B + USUAL_IMPEDANCE * A, B - USUAL_IMPEDANCE * A)
 
 
-class _Text(NamedTuple):
-    """A file's lines, each cut at its first `!`."""
-
-    data: list[str]
-    comments: list[str]
-
-    @classmethod
-    def of(cls, text: str) -> "_Text":
-        lines = [line.partition("!") for line in io.StringIO(text, newline=None)]
-        return cls([data.strip() for data, _, _ in lines], [comment.strip() for _, _, comment in lines])
-
-    def without_comments(self) -> str:
-        """Return the text without comments, blank lines, the information block, and whatever follows `[End]`."""
-        text = _END.sub("", _INFORMATION.sub("", "\n".join(self.data)))
-        return "".join(" ".join(line.replace("]", "] ").split()) + "\n" for line in text.split("\n") if line.strip())
-
-    def port_names(self, ports: int) -> list[str]:
-        """Return the names from comments such as `! Port[1] = feed`. They are only shown."""
-        names = {int(match[1]): match[2] for comment in self.comments if (match := _PORT_NAME.match(comment))}
-        found = [names.get(port + 1, "") for port in range(ports)]
-        return found if any(found) else []
-
-    def port_impedances(self, stated: np.ndarray, path: object) -> tuple[np.ndarray, str] | None:
-        """The references `(frequencies, ports)` and the kind of waves, where HFSS has left its data as they came.
-
-        It then writes `! Port Impedance` and a complex number for each port, or a matrix of them, after the data of
-        every frequency. A comment with fewer numbers, or in another place, is no data. Blocks at only some frequencies
-        are refused, unless they repeat the references that the file has `stated` anyway.
-        """
-        frequencies, ports = stated.shape
-        comments = self._impedance_comments()
-        blocks = [block for block in comments if len(block) >= 2 * ports]
-        whole = [np.array(block).view(complex) for block in blocks if len(block) in (2 * ports, 2 * ports**2)]
-        values = np.array([row if len(row) == ports else row[:: ports + 1] for row in whole])
-        if len(whole) == len(blocks) == frequencies:
-            return values, next((match[1] for each in self.comments if (match := _WAVES.search(each))), "traveling")
-        contradicted = len(whole) < len(blocks) or any((row != stated[0]).any() for row in values)
-        if contradicted or (comments and _NOT_RENORMALISED in map(str.lower, self.comments)):
-            raise UnreadableFile(
-                f"{path} has {len(whole)} whole `! Port Impedance` blocks for {frequencies} frequencies and {ports} "
-                "ports, so its references are not known. Export it again, or delete those lines if the option line "
-                "gives the reference"
-            )
-        return None
-
-    def _impedance_comments(self) -> list[list[float]]:
-        """The numbers of each `! Port Impedance` comment that follows data, with those on the lines below it."""
-        blocks: list[list[float]] = []
-        after_data = within = False
-        for data, comment in zip(self.data, self.comments, strict=True):
-            if data:
-                after_data, within = data[0] not in "#[", False
-            elif comment.lower().startswith(_IMPEDANCES):
-                within = after_data and _NUMBERS.fullmatch(numbers := comment[len(_IMPEDANCES) :]) is not None
-                if within:
-                    blocks.append([*map(float, numbers.split())])
-            elif within := within and _NUMBERS.fullmatch(comment) is not None:
-                blocks[-1] += map(float, comment.split())
-        return blocks
-
-
 class Sweep(NamedTuple):
     """S-parameters for 50 Ω, `(K, ports, ports)`, at K frequencies in hertz; or one matrix at one.
 
     Attributes:
         S: NaN at a frequency where some port has no usable reference. `at` refuses such a frequency.
-        stored: what the file holds, in words.
-        names: those of the ports, if it has any.
         references: those of the file, `(K, ports)`.
+        stored: what the file holds, in words.
     """
 
     frequencies: np.ndarray
     S: np.ndarray
-    stored: str
-    names: list[str]
     references: References
+    stored: str
 
     def at(self, frequency: Any, path: object) -> "Sweep":
         """Select the data at one of its frequencies, at a list of them, or at all. Nothing is interpolated."""
-        if frequency is None:
-            if not self.frequencies[0]:
-                raise ValueError(f"{path} begins at 0 Hz, where nothing radiates. Give the frequency, or a list")
-            self.check_references(path)
-            return self
+        if frequency is None and not self.frequencies[0]:
+            raise ValueError(f"{path} begins at 0 Hz, where nothing radiates. Give the frequency, or a list")
+        points = np.arange(len(self.S)) if frequency is None else self._points(frequency, path)
+        _check_references(self.references, self.frequencies, points.ravel(), path)
+        return Sweep(self.frequencies[points], self.S[points], self.references.at(points), self.stored)
+
+    def _points(self, frequency: Any, path: object) -> np.ndarray:
         asked = as_hertz(frequency, "frequency", torch.device("cpu")).numpy()
         if asked.ndim > 1:
             raise ValueError(f"frequency must be one or a list; got shape {asked.shape}")
@@ -181,26 +131,17 @@ class Sweep(NamedTuple):
                     f"{path} has no point at {in_gigahertz(wanted)}; the nearest is {in_gigahertz(found)}, of its "
                     f"{len(self.frequencies)} at {in_gigahertz(self.frequencies)}"
                 )
-        self.check_references(path, nearest.ravel())
-        references = self.references.at(nearest)
-        return self._replace(frequencies=self.frequencies[nearest], S=self.S[nearest], references=references)
+        return nearest
 
-    @property
-    def usable(self) -> np.ndarray:
-        """The indices of the frequencies at which every port has a usable reference."""
-        return np.flatnonzero(self.references.usable.all(-1))
 
-    def check_references(self, path: object, points: np.ndarray | slice = slice(None)) -> None:
-        """Refuse those of the frequencies at which a port has no usable reference."""
-        references = self.references.at(points)
-        if references.usable.all():
-            return
-        point, port = np.argwhere(~references.usable)[0]
-        others = self.frequencies[self.usable]
+def _check_references(references: References, frequencies: np.ndarray, points: np.ndarray, path: object) -> None:
+    """Refuse those `points` at which a port has no usable reference."""
+    for index, port in np.argwhere(~references.usable[points]):
+        point, others = points[index], frequencies[references.usable.all(-1)]
         advice = f"Set frequency among the {len(others)} at {in_gigahertz(others)}" if len(others) else ""
         raise ValueError(
             f"in {path}, port {port + 1} has the reference impedance {references.impedances[point, port]:g} ohms at "
-            f"{in_gigahertz(self.frequencies[points][point])}, so it carries no power there, as below cut-off. "
+            f"{in_gigahertz(frequencies[point])}, so it carries no power there, as below cut-off. "
             f"{advice or 'No frequency is usable, so export the file without such ports'}"
         )
 
@@ -225,8 +166,10 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
     parser, file = _scikit_rf("skrf.io.touchstone").Touchstone, check_readable(path)
     require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
     with reading(file, "a Touchstone file"):
-        whole = _Text.of(read_text(file))
-        text = whole.without_comments()
+        lines = [line.partition("!") for line in file.read_text("utf-8-sig", "replace").split("\n")]
+        data, comments = [line[0].strip() for line in lines], [line[2].strip() for line in lines]
+        text = _END.sub("", _INFORMATION.sub("", "\n".join(data)))
+        text = "".join(" ".join(line.replace("]", "] ").split()) + "\n" for line in text.split("\n") if line.strip())
         options, resistances = _parse_options(text, file)
         text = _OPTION_LINE.sub(f"# {options['unit']} s {options['format']} r {' '.join(resistances)} ", text, 1)
         # A triangle has no order, and the parser would transpose it before it has filled the other half.
@@ -238,23 +181,55 @@ def read_touchstone(path: str | os.PathLike[str]) -> Sweep:
         if kind != "S" and parsed.version == "1.0":
             roots = np.broadcast_to([*map(complex, resistances)], parsed.rank) ** (0.5 if kind == "Z" else -0.5)
             matrices = matrices * np.outer(roots, roots)
-        commented = whole.port_impedances(parsed.z0, file)
-        references = References(*commented or [parsed.z0.astype(complex)])
+        commented = _commented_references(data, comments, parsed.z0, file)
+        references = commented or References(parsed.z0.astype(complex))
         usable = np.flatnonzero(references.usable.all(-1))
         S, known = np.full(matrices.shape, np.nan, complex), references.at(usable)
         S[usable] = known.scattering(matrices[usable]) if kind == "S" else _from_immittances(kind, matrices[usable])
-    sweep = Sweep(parsed.f, S, "", whole.port_names(parsed.rank), references)
     if not usable.size:
-        sweep.check_references(file)
-    stored = f"Touchstone {parsed.version[0]}, {kind}-parameters for {known}"
-    stored += ", as its `! Port Impedance` lines say" * bool(commented)
-    return sweep._replace(stored=stored)
+        _check_references(references, parsed.f, np.arange(len(S)), file)
+    source = ", as its `! Port Impedance` lines say" if commented else ""
+    return Sweep(parsed.f, S, references, f"Touchstone {parsed.version[0]}, {kind}-parameters for {known}{source}")
+
+
+def _commented_references(data: list[str], comments: list[str], stated: np.ndarray, path: Path) -> References | None:
+    """Return the references where HFSS has left its data as they came, from each line's `data` and comment.
+
+    It then writes `! Port Impedance` and a complex number for each port, or a matrix of them, after the data of every
+    frequency. A comment with fewer numbers, or in another place, is no data. Blocks at only some frequencies are
+    refused, unless they repeat the references that the file has `stated` anyway.
+    """
+    found: list[list[float]] = []
+    after_data = within = False
+    for line, comment in zip(data, comments, strict=True):
+        if line:
+            after_data, within = line[0] not in "#[", False
+        elif comment.lower().startswith(_IMPEDANCES):
+            within = after_data and _NUMBERS.fullmatch(numbers := comment[len(_IMPEDANCES) :]) is not None
+            if within:
+                found.append([*map(float, numbers.split())])
+        elif within := within and _NUMBERS.fullmatch(comment) is not None:
+            found[-1] += map(float, comment.split())
+    frequencies, ports = stated.shape
+    blocks = [block for block in found if len(block) >= 2 * ports]
+    whole = [np.array(block).view(complex) for block in blocks if len(block) in (2 * ports, 2 * ports**2)]
+    values = np.array([row if len(row) == ports else row[:: ports + 1] for row in whole])
+    if len(whole) == len(blocks) == frequencies:
+        return References(values, next((match[1] for each in comments if (match := _WAVES.search(each))), "traveling"))
+    contradicted = len(whole) < len(blocks) or any((row != stated[0]).any() for row in values)
+    if contradicted or (found and _NOT_RENORMALISED in map(str.lower, comments)):
+        raise UnreadableFile(
+            f"{path} has {len(whole)} whole `! Port Impedance` blocks for {frequencies} frequencies and {ports} ports, "
+            "so its references are not known. Export it again, or delete those lines if the option line gives the "
+            "reference"
+        )
+    return None
 
 
 def _parse_options(text: str, path: Path) -> tuple[dict[str, str], list[str]]:
     """Parse the option line, whose options may come in any order or be left out, and its reference resistances."""
     if (line := _OPTION_LINE.search(text)) is None:
-        raise UnreadableFile(f"{path} is not a Touchstone file: it has no option line, such as '# GHz S MA R 50'")
+        raise UnreadableFile(f"{path} is not a Touchstone file in UTF-8: it has no option line, such as '# GHz S MA'")
     words = line[1].lower().split()
     options = {name: next((word for word in words if word in known), known[0]) for name, known in _OPTIONS.items()}
     rest = [word for word in words if word not in options.values()] or ["r"]
@@ -277,6 +252,95 @@ def _check_whole(parsed: Any, path: Path) -> None:
         raise UnreadableFile(f"{path} holds mixed-mode parameters; export them single-ended")
     if not (parsed.z0.real > 0).all() or not np.isfinite(parsed.s).all():
         raise UnreadableFile(f"{path} holds a number that is not finite, or a reference impedance that is not positive")
+
+
+def whole_link(path: str | os.PathLike[str], transmit: Any, receive: Any, frequency: Any) -> tuple[Links, list[str]]:
+    """Return the link among the ports of a Touchstone file, and lines that say what was read."""
+    sweep = read_touchstone(path).at(frequency, path)
+    count = sweep.S.shape[-1]
+    T, R = _check_ports(transmit, "transmit", count, path), _check_ports(receive, "receive", count, path)
+    if len({*T, *R}) < len(T + R):
+        raise ValueError(f"port {max(T + R, key=(T + R).count) + 1} is listed twice in transmit and receive")
+    I = [port for port in range(count) if port not in T + R]
+    if not I:
+        raise ValueError(f"transmit and receive take all {count} ports of {path}, which leaves none for the surface")
+    H, F, Gh, S = (sweep.S[..., rows, :][..., columns] for rows, columns in ((R, T), (R, I), (I, T), (I, I)))
+    links = {"H": H, "F": F, "G": Gh.conj().swapaxes(-1, -2), "coupling": _passive_coupling(S, path)}
+    ends = f"transmit {[port + 1 for port in T]}, receive {[port + 1 for port in R]}; the other ports are the surface"
+    return links | {"frequencies": sweep.frequencies, "impedance": USUAL_IMPEDANCE}, [sweep.stored, ends]
+
+
+def _check_ports(given: Any, name: str, count: int, path: object) -> list[int]:
+    """Return the ports, counted from 0."""
+    if given is None:
+        raise ValueError(
+            f"{path} holds {count} ports, so say which transmit and which receive, as in input.transmit=[1,2] "
+            "input.receive=[3,4]. If it is the bare surface, give it as the coupling of a channel's file"
+        )
+    ports = np.array(given, dtype=object).ravel().tolist()
+    if not ports or not all(isinstance(x, Integral) and not isinstance(x, bool) and 0 < int(x) <= count for x in ports):
+        raise ValueError(f"{name} must list ports from 1 to {count}; got {given!r}")
+    return [int(port) - 1 for port in ports]
+
+
+def batch_of(links: Links) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(links[name].shape[:-2] for name in "HFG" if links[name] is not None))
+
+
+def add_coupling(links: Links, path: object, source: Any, frequency: Any) -> list[str]:
+    """Give the `links` from `path` their `frequency`, and their coupling if `source` is a Touchstone file.
+
+    Returns:
+        Lines that say what was added.
+    """
+    sweep, elements, batch = None, links["F"].shape[-1], batch_of(links)
+    if is_touchstone(source):
+        sweep = read_touchstone(source)
+        only = sweep.frequencies[0] if len(sweep.S) == 1 else None
+        sweep = sweep.at(only if frequency is None else frequency, source)
+        frequency, links["coupling"], links["impedance"] = sweep.frequencies, sweep.S, USUAL_IMPEDANCE
+        if sweep.S.shape[-1] != elements:
+            raise ValueError(f"{source} has {sweep.S.shape[-1]} ports, but the channel has M={elements} elements")
+    if frequency is not None:
+        links["frequencies"] = hertz = as_hertz(frequency, "frequency", links["F"].device)
+        if hertz.ndim and batch[-1:] not in ((), hertz.shape):
+            raise ValueError(
+                f"there are {hertz.numel()} frequencies, at {in_gigahertz(hertz)}, but {path} has the batch {batch}. "
+                "Set frequency to one, or to one for each entry of its last axis"
+            )
+    if source is None:
+        return []
+    links["coupling"] = S = _passive_coupling(links["coupling"], source)
+    lines = [f"coupling = {source} {S.shape}"]
+    if sweep and not sweep.references.are_usual:
+        if links["between"]:
+            raise ValueError(
+                f"{source} is for {sweep.references}, and links between surfaces cannot be renormalised with it, since "
+                "they need not stay one-way. Export all of them for 50 ohms"
+            )
+        H, F, G = (np.zeros(()) if links[name] is None else links[name].numpy() for name in "HFG")
+        links.update(zip("HFG", map(torch.from_numpy, sweep.references.links(S, H, F, G)), strict=True))
+        lines.append(f"the links were taken to be for its {sweep.references} too, and renormalised with it to 50")
+    return lines
+
+
+def _passive_coupling(S: np.ndarray, source: object) -> np.ndarray:
+    """Return `S`, less any gain that rounding to six digits explains. A larger gain stays, for `Channel` to refuse."""
+    S = as_matrices(S, f"coupling={source}").numpy()
+    if S.dtype != complex:
+        return S
+    gains, ports = np.linalg.norm(S, 2, axis=(-2, -1), keepdims=True), S.shape[-1]
+    if not _PASSIVE < gains.max() < 1 + _ROUNDING * (ports**0.5 + ports / 10):
+        return S
+    # The excess shows how large the errors are. A mode that seems to lose less than that would turn them into gain.
+    limits = 1 - np.maximum(2 * (gains - 1), _LEAST_LOSS)
+    U, values, Vh = np.linalg.svd(S)
+    warnings.warn(
+        f"the coupling in {source} has a largest singular value of {gains.max():.8f}, which rounding explains. It was "
+        f"lowered to {limits.min():.8f}. A design that relies on such nearly lossless modes needs more digits",
+        stacklevel=2,
+    )
+    return np.where(gains > _PASSIVE, (U * np.minimum(values[..., None, :], limits)) @ Vh, S)
 
 
 def save_touchstone(

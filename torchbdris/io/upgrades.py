@@ -1,16 +1,19 @@
 """What earlier releases stored, in today's terms. No other module knows an earlier format."""
 
 import copy
-import json
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding
-from torchbdris.io.arrays import Variable, Variables
 
+# What each format of results added.
+_RESULT_ADDITIONS: dict[int, dict[str, Any]] = {
+    2: {"shared_shape": [], "value": None, "user_rates": None},
+    3: {"surface_shape": None},
+    4: {"impedance": None},
+    5: {"estimated": False, "users": None},
+}
 _TARGET = "_target_"
 # The keys that the config of a training run before format 4 may lack, by their group, with what that meant.
 _RUN_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -28,27 +31,9 @@ _RUN_DEFAULTS: dict[str, dict[str, Any]] = {
 _DOWNLINK_DEFAULTS = {"utility": "sum", "per_antenna": False}
 
 
-def result_variables(variables: Variables, version: int) -> Variables:
-    """Return the variables of a result of this format `version`, with those that it lacks."""
-    added: Variables = {}
-    if version < 2:
-        added |= {"shared_shape": _text([])}
-    if version < 3 and "batch_shape" in variables:
-        added |= {"surface_shape": variables["batch_shape"]}
-    if version < 4:
-        added |= {"impedance": _text(None)}
-    if version < 5:
-        added |= {"estimated": _text(False), "users": _text(None)}
-    return added | variables
-
-
-def fields_lacked(version: int) -> tuple[str, ...]:
-    """Return the fields that a result of this format lacks. `Solution` fills them in for the capacity of one user."""
-    return ("value", "user_rates") if version < 2 else ()
-
-
-def _text(value: Any) -> Variable:
-    return Variable((), lambda: np.array(json.dumps(value)), "text")
+def result_defaults(version: int) -> dict[str, Any]:
+    """Return what a result of this format lacks, with what that meant. `None` leaves it to today's default."""
+    return {name: x for since, added in _RESULT_ADDITIONS.items() if version < since for name, x in added.items()}
 
 
 def run_config(checkpoint: Mapping[str, Any]) -> dict[str, Any]:

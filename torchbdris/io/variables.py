@@ -6,7 +6,6 @@ and `delimited.py` CSV files. A variable that cannot be read stops only the read
 
 import math
 import os
-import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,7 +15,6 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
-import scipy.io
 import scipy.sparse
 import torch
 
@@ -66,7 +64,7 @@ def _from_folder(folder: Path, stack: ExitStack, wanted: list[str]) -> Variables
     taken = {file.stem for file in binary}
     tables = [file for file in files if file.suffix.lower() == ".csv" and file.stem not in taken]
     halves = pairs({file.stem: EMPTY for file in tables})
-    dialect = cache(lambda: folder_dialect(tables, _link_files(tables, halves, wanted)))
+    dialect = cache(lambda: folder_dialect(_link_files(tables, halves, wanted) or tables))
     children: dict[str, Variables] = {}
     for file in binary + tables:
         try:
@@ -90,11 +88,11 @@ def _from_folder(folder: Path, stack: ExitStack, wanted: list[str]) -> Variables
     return variables | {name: each for name, each in broken.items() if name not in variables}
 
 
-def _link_files(files: list[Path], halves: dict[str, tuple[str, str]], wanted: list[str]) -> set[Path]:
+def _link_files(files: list[Path], halves: dict[str, tuple[str, str]], wanted: list[str]) -> list[Path]:
     """The files that hold a variable, or half of one, which is `wanted` or has a link's default name."""
     names = {spelled(name).lower() for group in (wanted, *ROLES.values()) for name in group}
     wholes = {stem: name for name, stems in halves.items() for stem in stems}
-    return {file for file in files if names & {spelled(x).lower() for x in (file.stem, wholes.get(file.stem, ""))}}
+    return [file for file in files if names & {spelled(x).lower() for x in (file.stem, wholes.get(file.stem, ""))}]
 
 
 def _from_file(file: Path, stack: ExitStack, dialect: Callable[[], Dialect] = Dialect) -> Variables:
@@ -131,7 +129,7 @@ def _from_file(file: Path, stack: ExitStack, dialect: Callable[[], Dialect] = Di
         elif suffix in (".pt", ".pth"):
             found = _from_object(load_tensors(file, lazily=True))
         elif suffix == ".mat" and not h5py.is_hdf5(file):
-            found = _from_mat(file, stack)
+            found = mat5_variables(stack.enter_context(file.open("rb")))
         else:
             found = _from_hdf5(stack.enter_context(h5py.File(file, "r")))
     return finished(found)
@@ -152,22 +150,8 @@ def _from_npy(open_file: Callable[[], IO[bytes]]) -> Variables:
     return {"": Variable(shape, read, kind_of(dtype))}
 
 
-def _from_mat(path: Path, stack: ExitStack) -> Variables:
-    file = stack.enter_context(path.open("rb"))
-    header = file.read(128)
-    if header.startswith(b"# "):
-        raise UnreadableFile(f"{path} is in Octave's text format. Save it with: save('-v7', ...)")
-    if header[126:] in (b"IM", b"MI"):
-        return mat5_variables(file, header)
-    # Version 4 has plain matrices alone.
-    for name, shape, kind in scipy.io.whosmat(path):
-        require_memory(0 if kind == "sparse" else math.prod(shape) * 8, f"reading {name} {shape} from {path}")
-    with warnings.catch_warnings(action="ignore"):
-        return _from_object(scipy.io.loadmat(path))
-
-
 def _from_object(value: Any) -> Variables:
-    """The variables in what SciPy or PyTorch loaded."""
+    """The variables in what PyTorch loaded."""
     if isinstance(value, dict):
         return nested({str(name): _from_object(item) for name, item in value.items()})
     if isinstance(value, torch.Tensor):
@@ -175,8 +159,6 @@ def _from_object(value: Any) -> Variables:
         return {"": Variable(tuple(value.shape), lambda: _tensor_to_array(value), kind)}
     if isinstance(value, list | tuple):
         return indexed([_from_object(item) for item in value], (len(value),))
-    if scipy.sparse.issparse(value):
-        return {"": Variable(value.shape, lambda: densified(value), kind_of(value.dtype))}
     array = np.asarray(value)
     return {} if array.dtype.hasobject else {"": Variable(array.shape, lambda: array, kind_of(array.dtype))}
 
