@@ -166,6 +166,12 @@ def test_a_line_below_the_numbers_is_named_and_not_the_shape_that_it_gives():
         tb.load_channel(".", link=LINK)
 
 
+def test_another_encoding_is_named():
+    Path("h.csv").write_text("0.5,1.5\n2.5,3.5\n", "utf-16")
+    with pytest.raises(ValueError, match="not UTF-8"):
+        tb.load_channel(".", link="h Theta")
+
+
 def test_the_error_in_one_half_is_shown_for_the_whole():
     Path("h_real.csv").write_text("1,25\n3,5")
     Path("h_imag.csv").write_text("2,5\n4,5")

@@ -83,6 +83,7 @@ def test_each_link_lists_the_variables_that_fit_it(inspect, draw):
     shapes = {"a": (1, 3), "b": (1, 3), "c": (1, 20), "d": (20, 1), "e": (20, 3), "f": (7, 9)}
     text, _ = inspect({name: draw(*shape) for name, shape in shapes.items()})
     assert re.search(r"With 20 elements\n +direct link: +a, b\n.*one end: +c, d\n.*other end: +e\n", text)
+    assert "(none)" not in text  # No two of them are listed again as a blocked link.
 
 
 @pytest.mark.parametrize(
@@ -183,6 +184,7 @@ def test_a_link_that_needs_named_axes_lists_them_and_gets_no_command(inspect, dr
     [
         (["H + F Theta X"], "no variable X"),
         (["H + F G"], "character 7"),
+        (["y = H + F Theta G'"], "'=' has no meaning here"),
         (["F Theta G"], "mismatched shapes"),  # It would load as two realisations with one antenna at each end.
         (["Z Theta G'"], "all zeros"),
         (["F Theta G'", "user_axs=0"], "the nearest is 'user_axis'"),

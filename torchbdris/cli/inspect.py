@@ -43,7 +43,7 @@ _WEAKEST_SURFACE = 25
 # A receiver seldom has more antennas than this, unless the transmitter has too.
 _MOST_ANTENNAS = 8
 _CONJUGATES = "Shapes cannot show a conjugate, so compare each ^H and ^T, or its absence, with your own model."
-_KEY = re.compile(r"[\w.]{2,}=")
+_KEY = re.compile(r"[\w.]+=")
 _COUPLING = re.compile(r"S(?:_?(?i:ii|ss|ris|irs))?|(?i:.*coupling.*)")
 # Text that Hydra leaves as it is. A folder may be named `1e5` or `null`.
 _PLAIN = re.compile(

@@ -1,13 +1,15 @@
 """What each axis of a file's links counts, decided from the shapes alone.
 
 A user names the axes of the transmitters, the users, the subcarriers, and the real and imaginary parts. Not every link
-has each of them, so `plan` tries which do. It sets those axes aside, and `layout.py` finds the matrices and the
+has each of them, so `plan` tries which do. It letters those axes, and `layout.py` finds the matrices and the
 realisations in the rest. A plan that fits only by an assumption is refused.
 """
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+import operator
+import re
+from collections.abc import Sequence
 from itertools import product
 from numbers import Integral
 from typing import Any, NamedTuple, cast
@@ -15,9 +17,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from torchbdris.data.checks import broadcast_batch
-from torchbdris.io.arrays import Variable, joined
+from torchbdris.io.arrays import Variable
 from torchbdris.io.formula import Factor, Formula
-from torchbdris.io.layout import AXES, MatrixBatch, NoFit, Rules, Shape, Stored, UnknownAxes, find_layout, layouts
+from torchbdris.io.layout import AXES, ChannelAxes, LinkAxes, NoFit, Rules, Shape, UnknownAxes, find_layout, layouts
 
 ONE = Variable((1, 1), lambda: np.ones((1, 1), np.complex64), "complex64")
 
@@ -49,122 +51,25 @@ def check_axes(options: dict[str, Any]) -> Axes:
     return Axes(None if parts == "none" else parts, pair, options["user_axis"], options["subcarrier_axis"])
 
 
-class LinkAxes(NamedTuple):
-    """How one array becomes a link.
-
-    Attributes:
-        order: its axes, after any that hold the real and imaginary parts, the users and the subcarriers.
-        users: the length of its user axis, or 0.
-        subcarriers: likewise.
-        stored: what remains after those three.
-        restored: the shape that it has with the axes of length 1 that it lacks.
-        flipped: whether its axes are reversed first.
-        transmitter_axis: the stored axis of the transmitters. The other fields describe one transmitter's array.
-    """
-
-    order: list[int]
-    split: bool
-    users: int
-    subcarriers: int
-    stored: Stored
-    factor: Factor
-    restored: tuple[int, ...]
-    fit: MatrixBatch = MatrixBatch((), (), False)
-    flipped: bool = False
-    transmitter_axis: int | None = None
-
-    @property
-    def matrix(self) -> Shape:
-        """The rows and the columns, as the link enters a formula."""
-        return self.fit.matrix[:: -1 if self.factor.transposed else 1]
-
-    @property
-    def squeezed(self) -> bool:
-        """Whether it was saved without the axis of its rows, or that of its columns."""
-        return len(self.stored.shape) < len(self.fit.batch) + 2
-
-    @property
-    def first_matrix_axis(self) -> int:
-        """The stored axis at which its matrix or vector begins."""
-        rest = self.order[len(self.order) - len(self.stored.shape) :]
-        return rest[0 if self.fit.batch_last else min(len(self.fit.batch), len(rest) - 1)] if rest else 0
-
-    def by_user(self, array: np.ndarray) -> list[np.ndarray]:
-        """Return each user's matrices, with any subcarriers on the last batch axis."""
-        if self.transmitter_axis is not None:
-            alone = self._replace(transmitter_axis=None)
-            transmitters = map(alone.by_user, np.moveaxis(array, self.transmitter_axis, 0))
-            return [np.concatenate(matrices, -1) for matrices in zip(*transmitters, strict=True)]
-        array = (array.T if self.flipped else array).reshape(self.restored).transpose(self.order)
-        array = joined(*array) if self.split else array
-        array = array.conj() if self.factor.conjugated else array
-        array = array if self.factor.scale == 1 else array * self.factor.scale
-        matrices = [
-            np.stack([self.fit.apply(one) for one in each], -3) if self.subcarriers else self.fit.apply(each)
-            for each in (array if self.users else [array])
-        ]
-        return [each.swapaxes(-1, -2) for each in matrices] if self.factor.transposed else matrices
-
-    def meanings(self, shape: Shape, rows: str, columns: str) -> list[str]:
-        """Say what each axis of the stored `shape` counts, given what the link's rows and columns do."""
-        matrix = [*zip(self.fit.matrix, (columns, rows) if self.factor.transposed else (rows, columns), strict=True)]
-        batch = [(size, "realisations") for size in self.fit.batch]
-        sizes = [(2 * self.split, "real and imaginary parts"), (self.users, "users"), (self.subcarriers, "subcarriers")]
-        sizes += matrix + batch if self.fit.batch_last else batch + matrix
-        # Axes of length 1 come and go, but the longer ones keep their order.
-        longer = [axis for axis in self.order if self.restored[axis] > 1]
-        named = sorted(zip(longer, [name for size, name in sizes if size > 1], strict=True), reverse=self.flipped)
-        names = (name for _, name in named)
-        return [
-            "transmitters" if axis == self.transmitter_axis else next(names) if size > 1 else "1"
-            for axis, size in enumerate(shape)
-        ]
-
-
-class ChannelAxes(NamedTuple):
-    """A reading of `F`, `G` and perhaps `H`, as they enter `H + F Θ G`. A count is 0 without such an axis."""
-
-    parts: list[LinkAxes]
-    convention: str
-    users: int
-    subcarriers: int
-    transmitters: int = 0
-
-
-def plan(
-    links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules, transmitter_axis: int | None
-) -> ChannelAxes:
+def plan(links: dict[str, Variable], axes: Axes, rules: Rules, transmitter_axis: int | None = None) -> ChannelAxes:
     """Decide how to read the link to the receivers, that from the transmitters, and perhaps the direct one.
 
     The side of a cascaded channel that has no variable is `ONE`.
     """
     if transmitter_axis is not None:
-        return _plan_transmitters(links, formula, axes, rules, transmitter_axis)
-    chosen = _plan_restored(links, formula, axes, rules)
-    _check_no_guess(links, chosen, formula, axes, rules)
+        return _plan_transmitters(links, axes, rules, transmitter_axis)
+    chosen = _plan_one_antenna(links, axes, rules) or _plan_likeliest(links, axes, rules)
+    _check_no_guess(links, chosen, axes, rules)
     return chosen
 
 
-def _plan_restored(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> ChannelAxes:
-    """Try first the shapes that links with one antenna at each end had before they lost an axis."""
-    for shapes, flipped in _one_antenna_shapes(list(links.values()), axes, rules) if formula else ():
-        restored = {label: x._replace(shape=shape) for (label, x), shape in zip(links.items(), shapes, strict=True)}
-        with contextlib.suppress(NoFit):
-            found = _plan_hypotheses(restored, formula, axes, rules)
-            parts = [part._replace(flipped=index == flipped) for index, part in enumerate(found.parts)]
-            return found._replace(parts=parts)
-    return _plan_hypotheses(links, formula, axes, rules)
-
-
-def _plan_transmitters(
-    links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules, axis: int
-) -> ChannelAxes:
+def _plan_transmitters(links: dict[str, Variable], axes: Axes, rules: Rules, axis: int) -> ChannelAxes:
     """Plan the links of one transmitter, and note where each array holds the others.
 
     The link to the receivers does not depend on the transmitter, nor that from the transmitters on the user. Each may
     lack that axis, or have it at length 1.
     """
-    if formula and formula.is_cascaded:
+    if rules.formula and rules.formula.is_cascaded:
         raise ValueError("a cascaded channel has one transmitter, so transmitter_axis cannot go with it")
     if axis in (axes.user_axis, axes.subcarrier_axis, axes.complex_axis, *(axes.matrix_axes or ())):
         raise NoFit(f"transmitter_axis={axis} is also named as another axis")
@@ -181,11 +86,13 @@ def _plan_transmitters(
         [axis],
     ]
     single = {label: _without_axes(link, gone) for (label, link), gone in zip(links.items(), dropped, strict=False)}
-    nearer = Axes._make(_beside(named, [axis]) for named in axes)
-    found = plan(single, formula, nearer, rules, None)
-    places = [None, in_G % len(G), *(axis % len(shape) for shape in H)]
-    parts = [part._replace(transmitter_axis=place) for part, place in zip(found.parts, places, strict=True)]
-    return found._replace(parts=parts, transmitters=count)
+    found = plan(single, Axes._make(_beside(named, [axis]) for named in axes), rules)
+    for index, (shape, place) in enumerate(zip([G, *H], (in_G, axis), strict=False), 1):
+        part = found.parts[index]
+        sizes = sorted(zip(part.shape, part.letters, strict=True), key=lambda pair: pair[0] == 1)
+        sizes.insert(sum(size > 1 for size in shape[:place]), (count, "x"))
+        found.parts[index] = part._replace(shape=tuple(n for n, _ in sizes), letters="".join(x for _, x in sizes))
+    return found
 
 
 def _length(shape: Shape, axis: int) -> int | None:
@@ -198,46 +105,50 @@ def _without_axes(link: Variable, axes: list[int]) -> Variable:
     return link._replace(shape=shape, cells=link.cells - sum(axis < link.cells for axis in gone))
 
 
-def _one_antenna_shapes(links: list[Variable], axes: Axes, rules: Rules) -> Iterator[tuple[list[Shape], int | None]]:
-    """Fit the direct link to links that are vectors.
+def _plan_one_antenna(links: dict[str, Variable], axes: Axes, rules: Rules) -> ChannelAxes | None:
+    """Fit the direct link to links that are vectors, which may be stacked in opposite ways.
 
     With one antenna at each end, the direct link is a number where the others are vectors, and may lack that axis.
-
-    This yields the shapes with it put back, and which link is stacked the other way round, if one is.
     """
     side = {"first": 0, "last": -1}.get(str(rules.axis))
     named = [axis for axis in (axes.user_axis, axes.subcarrier_axis, side) if axis is not None]
-    if len(links) < 3 or axes.matrix_axes or axes.complex_axis is not None or any(link.cells for link in links):
-        return
-    F, G, H = (link.shape for link in links)
-    if not 0 < len(long := [size for size in H if size > 1]) <= len(named):
-        return
-    for index, (shape, other) in enumerate([(F, G), (G, F)]):
-        flips = axes.user_axis is None and len(shape) == 2 and other == shape[::-1] != shape
+    if not (rules.formula and rules.formula.direct) or axes.matrix_axes or axes.complex_axis is not None:
+        return None
+    F, G, H = (link.shape for link in links.values())
+    if any(link.cells for link in links.values()) or not 0 < len(long := [n for n in H if n > 1]) <= len(named):
+        return None
+    flips = axes.user_axis is None and len(F) == 2 and G == F[::-1] != F
+    for other, shape in ((1, F), (0, G)):
         for elements in range(len(shape)):
             direct = (*shape[:elements], 1, *shape[elements + 1 :])
             free = shape[elements] > 1 and elements not in [axis % len(shape) for axis in named]
-            if free and [size for size in direct if size > 1] == long:
-                yield [shape, shape, direct] if flips else [F, G, direct], 1 - index if flips else None
+            if not free or [size for size in direct if size > 1] != long:
+                continue
+            shapes = zip(links.items(), [shape, shape, direct] if flips else [F, G, direct], strict=True)
+            with contextlib.suppress(NoFit):
+                found = _plan_likeliest({label: x._replace(shape=new) for (label, x), new in shapes}, axes, rules)
+                if flips:
+                    part = found.parts[other]
+                    found.parts[other] = part._replace(shape=part.shape[::-1], letters=part.letters[::-1])
+                return found
+    return None
 
 
-def _plan_hypotheses(links: dict[str, Variable], formula: Formula | None, axes: Axes, rules: Rules) -> ChannelAxes:
+def _plan_likeliest(links: dict[str, Variable], axes: Axes, rules: Rules) -> ChannelAxes:
+    """Return the plan for the first of the hypotheses that fits, or raise the first failure."""
     if axes.complex_axis is not None and not any(link.is_real for link in links.values()):
         raise NoFit("complex_axis is set, but the links are complex already")
-    factors = [each or Factor("") for each in formula[: len(links)]] if formula else [*map(Factor, links)]
-    failure, ranks = None, [_rank(link, axes) for link in links.values()]
-    shared = axes.user_axis is not None and _length([*links.values()][1].shape, axes.user_axis) == 1
+    variables, failures = [*links.values()], []
+    ranks = [_rank(link, axes) for link in variables]
+    shared = axes.user_axis is not None and _length(variables[1].shape, axes.user_axis) == 1
     for swept in _subcarrier_hypotheses(ranks, axes):
-        for with_users in _user_hypotheses(
-            [rank - each for rank, each in zip(ranks, swept, strict=True)], shared, axes, rules
-        ):
+        for with_users in _user_hypotheses([*map(operator.sub, ranks, swept)], shared, axes, rules):
+            own = [_own_axes(axes, *each) for each in zip(with_users, swept, strict=True)]
             try:
-                own = [_own_axes(axes, *each) for each in zip(with_users, swept, strict=True)]
-                return _plan_beside_vectors(links, factors, own, axes, rules, formula and str(formula))
+                return _plan_beside_vectors(links, own, axes, rules)
             except NoFit as error:
-                failure = failure or error
-    shapes = ", ".join(f"{label} {link.shape}" for label, link in links.items() if link is not ONE)
-    raise failure or NoFit(f"user_axis={axes.user_axis} is not an axis of the links to the users: {shapes}")
+                failures.append(error)
+    raise failures[0]
 
 
 def _rank(link: Variable, axes: Axes) -> int:
@@ -286,9 +197,7 @@ def _beside(axis: Any, gaps: Sequence[int]) -> Any:
     return axis + sum((axis < gap < 0) - (axis > gap >= 0) for gap in gaps)
 
 
-def _plan_beside_vectors(
-    links: dict[str, Variable], factors: list[Factor], own: list[Axes], axes: Axes, rules: Rules, formula: str | None
-) -> ChannelAxes:
+def _plan_beside_vectors(links: dict[str, Variable], own: list[Axes], axes: Axes, rules: Rules) -> ChannelAxes:
     """Do what `_plan_named` does, where each user's link may be a vector, and the link that they share is a matrix.
 
     That matrix has two axes in the place of the vector's one. So its subcarriers lie one further on if they follow it.
@@ -296,79 +205,68 @@ def _plan_beside_vectors(
     users, shared = (0, 1) if own[1].user_axis is None else (1, 0)
     (theirs, other), ranks = (own[users], own[shared]), [len(link.shape) for link in links.values()]
     if axes.matrix_axes or ranks[0] != ranks[1] or None in (*theirs[2:], other[3]) or other.user_axis is not None:
-        return _plan_named(links, factors, own, axes, rules, formula)
+        return _plan_named(links, own, axes, rules)
     user, subcarrier = (axis + ranks[users] * (axis < 0) for axis in cast(tuple[int, int], theirs[2:]))
     failure = NoFit("the links do not have their subcarriers in the same place, before or after their antennas")
     for follows in (False, True):
-        moved = other._replace(subcarrier_axis=_beside(subcarrier, [user]) + follows)
+        own[shared] = other._replace(subcarrier_axis=_beside(subcarrier, [user]) + follows)
         try:
-            found = _plan_named(
-                links, factors, [moved if n == shared else x for n, x in enumerate(own)], axes, rules, formula
-            )
+            found = _plan_named(links, own, axes, rules)
         except NoFit as error:
             failure = error
             continue
-        if follows == (found.parts[users].squeezed and found.parts[users].first_matrix_axis < subcarrier):
+        before = found.parts[users].letters.partition("s")[0]
+        if follows == (found.parts[users].is_squeezed and ("r" in before or "k" in before)):
             return found
     raise failure
 
 
-def _plan_named(
-    links: dict[str, Variable], factors: list[Factor], own: list[Axes], axes: Axes, rules: Rules, formula: str | None
-) -> ChannelAxes:
+def _plan_named(links: dict[str, Variable], own: list[Axes], axes: Axes, rules: Rules) -> ChannelAxes:
+    """Return the plan in which each link has its `own` named axes."""
+    factors = [each or Factor("") for each in rules.formula] if rules.formula else [*map(Factor, links)]
     # MATLAB drops trailing axes of length 1, so those that the other links have, or that are named, are put back.
     most = max(len(link.shape) for link in links.values()) if axes.matrix_axes and axes.user_axis is None else 0
-    parts = [
-        _set_aside(label, link, factor, each, rules.matlab * max(most, (each.subcarrier_axis or 0) + 1))
-        for (label, link), factor, each in zip(links.items(), factors, own, strict=True)
-    ]
-    counts = {"users": [part.users for part in parts], "subcarriers": [part.subcarriers for part in parts]}
-    for (name, each), axis in zip(counts.items(), axes[2:], strict=True):
-        if len(set(each) - {0, 1}) > 1:
-            listed = ", ".join(f"{label} has {count}" for label, count in zip(links, each, strict=True) if count)
+    parts = {
+        label: _lettered(label, link, factor, each, max(most, (each.subcarrier_axis or 0) + 1) if rules.matlab else 0)
+        for (label, link), factor, each in zip(links.items(), factors, own, strict=False)
+    }
+    for name, axis in (("users", axes.user_axis), ("subcarriers", axes.subcarrier_axis)):
+        counts = {label: part.size(name[0]) for label, part in parts.items()}
+        if len({*counts.values()} - {0, 1}) > 1:
+            listed = ", ".join(f"{label} has {count}" for label, count in counts.items() if count)
             raise NoFit(f"the links differ in their {name} on axis {axis}: {listed}")
-    stored = [part.stored for part in parts]
-    if axes.matrix_axes is not None:
-        stored, rules = [each._replace(shape=each.shape[-2:], cells=0) for each in stored], rules._replace(axis=None)
-    layout = find_layout(dict(zip(links, stored, strict=True)), rules, formula)
-    fits = list(layout.fits)
-    if axes.matrix_axes is not None:
-        batches = _common_batches({label: part.stored.shape[:-2] for label, part in zip(links, parts, strict=True)})
-        fits = [MatrixBatch(batch, fit.matrix, False) for batch, fit in zip(batches, fits, strict=True)]
-    parts = [part._replace(fit=fit) for part, fit in zip(parts, fits, strict=True)]
-    if layout.convention == "paper":
-        parts[1] = parts[1]._replace(factor=parts[1].factor._replace(transposed=True, conjugated=True))
-    return ChannelAxes(parts, layout.convention, *map(max, counts.values()))
+    found = find_layout(parts, rules)
+    if axes.matrix_axes is None:
+        return found
+    batches = _common_batches({label: part.batch for label, part in zip(links, found.parts, strict=True)})
+    return found._replace(parts=[part._replace(batch=x) for part, x in zip(found.parts, batches, strict=True)])
 
 
-def _set_aside(label: str, link: Variable, factor: Factor, axes: Axes, padded: int = 0) -> LinkAxes:
-    """Set aside the named `axes` of one link, after adding axes of length 1 until it has `padded` axes."""
+def _lettered(label: str, link: Variable, factor: Factor, axes: Axes, padded: int = 0) -> LinkAxes:
+    """Letter the named `axes` of one link, after adding axes of length 1 until it has `padded` axes."""
     shape, split = link.shape, axes.complex_axis is not None and link.is_real
-    plain = _rank(link, axes) == 2 and axes.user_axis is None and axes.subcarrier_axis is None
-    if not plain and not split:
+    is_plain = _rank(link, axes) == 2 and axes.user_axis is None and axes.subcarrier_axis is None
+    if not is_plain and not split:
         shape += (1,) * (padded - len(shape))
-
-    def index(axis: int, name: str) -> int:
-        if not -len(shape) <= axis < len(shape):
-            raise NoFit(f"{name} names axis {axis}, but {label} has shape {shape}")
-        return axis % len(shape)
-
-    front = []
+    named: list[Any] = [("u", "user_axis", axes.user_axis), ("s", "subcarrier_axis", axes.subcarrier_axis)]
     if split:
-        front.append(index({"first": link.cells, "last": -1}.get(axes.complex_axis, axes.complex_axis), "complex_axis"))  # type: ignore[arg-type]
-        if shape[front[0]] != 2:
-            raise NoFit(f"complex_axis={axes.complex_axis} needs an axis of length 2, but {label} has shape {shape}")
-    named = [None if axis is None else index(axis, name) for name, axis in zip(Axes._fields[2:], axes[2:], strict=True)]
-    front += [axis for axis in named if axis is not None]
-    back = [] if plain else [index(axis, "matrix_axes") for axis in axes.matrix_axes or ()]
-    if len({*front, *back}) < len(front + back):
-        given = [name for name, axis in axes._asdict().items() if axis is not None]
-        raise NoFit(f"{' and '.join(given)} must name different axes of {label} {shape}")
-    rest = [axis for axis in range(len(shape)) if axis not in front + back] + back
-    cells = sum(axis < link.cells for axis in rest)
-    stored = Stored(tuple(shape[axis] for axis in rest), cells, factor.transposed, not factor.name)
-    users, subcarriers = (0 if axis is None else shape[axis] for axis in named)
-    return LinkAxes(front + rest, split, users, subcarriers, stored, factor, shape)
+        ends: dict[Any, int] = {"first": link.cells, "last": -1}
+        named.append(("c", "complex_axis", ends.get(axes.complex_axis, axes.complex_axis)))
+    if axes.matrix_axes and not is_plain:
+        named += [("r", "matrix_axes", axes.matrix_axes[0]), ("k", "matrix_axes", axes.matrix_axes[1])]
+    letters = ["?"] * len(shape)
+    for letter, name, axis in (each for each in named if each[2] is not None):
+        if _length(shape, axis) is None or (letter == "c" and shape[axis] != 2):
+            needed = " for the two parts" if letter == "c" else ""
+            raise NoFit(f"{name} names axis {axis}{needed}, but {label} has shape {shape}")
+        if letters[axis] != "?":
+            given = [name for name, axis in axes._asdict().items() if axis is not None]
+            raise NoFit(f"{' and '.join(given)} must name different axes of {label} {shape}")
+        letters[axis] = letter
+    part = LinkAxes(shape, "".join(letters), factor)
+    if axes.matrix_axes:
+        return part.filled("rk" if is_plain else "n" * len(shape))
+    return part._replace(cells=letters[: link.cells].count("?"))
 
 
 def _common_batches(batches: dict[str, tuple[int, ...]]) -> list[tuple[int, ...]]:
@@ -400,52 +298,50 @@ def coupling_matrices(
     """The matrices of this `size` in `array`, with axes that broadcast against the `batch` of the `links`."""
     named = _own_axes(axes, False, axes.subcarrier_axis is not None)
     named = named if _rank(variable, axes) > 3 else Axes(axes.complex_axis if len(variable.shape) > 2 else None)
-    part = _set_aside(label, variable, Factor(label), named)
-    if part.subcarriers not in (0, 1, links.subcarriers):
-        raise NoFit(f"{label} has {part.subcarriers} subcarriers, but the links have {links.subcarriers}")
-    shape = part.stored.shape
-    batch = batch[:-1] if part.subcarriers else batch
-    fits = [MatrixBatch(shape[:-2], size, False)] if shape[-2:] == size else []
-    if shape[:2] == size and not variable.cells and named.matrix_axes is None:
-        fits.append(MatrixBatch(shape[2:], size, True))
-    if size[0] < elements and len(shape) > 2 and not variable.cells and named.matrix_axes is None:
-        # A link between surfaces has its realisations where the other links have theirs.
-        ends = {each.fit.batch_last for each in links.parts if each.fit.batch}
-        fits = [fit for fit in fits if fit.batch_last in ends or not ends]
+    part = _lettered(label, variable, Factor(label), named)
+    if part.size("s") not in (0, 1, links.size("s")):
+        raise NoFit(f"{label} has {part.size('s')} subcarriers, but the links have {links.size('s')}")
+    batch, count = batch[:-1] if part.size("s") else batch, part.letters.count("?")
+    fits = [part.filled("rk".rjust(count, "n"))]
+    if count > 2 and not variable.cells:
+        fits.append(part.filled("rk".ljust(count, "n"), batch_last=True))
+        if size[0] < elements:  # A link between surfaces has its realisations where the other links have theirs.
+            ends = {each.batch_last for each in links.parts if each.batch}
+            fits = [fit for fit in fits if fit.batch_last in ends or not ends]
+    fits = [fit for fit in fits if fit.matrix == size and not fit.is_squeezed]
     if not fits:
         wanted = f"M x M with M={size[0]}" if size[0] == elements else f"{size[0]} x {size[1]}"
         raise NoFit(f"{label} must be {wanted}, or a batch of such; got shape {variable.shape}")
-    fit = fits[-1] if any(each.fit.batch_last for each in links.parts) else fits[0]
+    fit = fits[-1] if any(each.batch_last for each in links.parts) else fits[0]
     own, varying = tuple(n for n in fit.batch if n > 1), tuple(n for n in batch if n > 1)
     if own and varying and own != varying and not (len(own) == 1 and batch.count(own[0]) == 1):
         raise NoFit(f"{label} has the batch {fit.batch}, which does not single out axes of the links' {tuple(batch)}")
     placed = tuple(n if n in own else 1 for n in batch) if varying else own
-    return part._replace(fit=fit._replace(batch=placed)).by_user(array)[0]
+    return fit._replace(batch=placed).by_user(array)[0]
 
 
-def _check_no_guess(
-    links: dict[str, Variable], chosen: ChannelAxes, formula: Formula | None, axes: Axes, rules: Rules
-) -> None:
+def _check_no_guess(links: dict[str, Variable], chosen: ChannelAxes, axes: Axes, rules: Rules) -> None:
     """Refuse a plan that fits the shapes but is a guess, and say what settles it."""
     parts = dict(zip(links, chosen.parts, strict=True))
-    twos = [label for label, part in parts.items() if 2 in part.fit.batch[links[label].cells :]]
-    counted = rules.axis is not None and all(len(parts[label].fit.batch) == 1 for label in twos)
-    if twos and not (rules.real or counted) and all(links[label].is_real and not parts[label].split for label in twos):
+    twos = [label for label, part in parts.items() if 2 in part.batch[links[label].cells :]]
+    counted = rules.axis is not None and all(len(parts[label].batch) == 1 for label in twos)
+    if twos and not (rules.real or counted) and all(links[x].is_real and not parts[x].size("c") for x in twos):
         raise UnknownAxes(
             f"an axis of length 2 in {', '.join(twos)} may hold the real and imaginary parts. "
             "If so, name it with complex_axis. If these are two real realisations, set complex_axis=none"
         )
-    if formula:
-        _check_stacks(formula, [link.shape for link in links.values()], chosen)
+    if rules.formula:
+        _check_stacks(rules.formula, [link.shape for link in links.values()], chosen)
     elif rules.convention is None and (turned := [label for label, part in parts.items() if _became_a_row(part)]):
         raise UnknownAxes(
             f"{', '.join(turned)} must be turned into a row to fit, and shapes cannot say whether that takes a "
             "conjugate. Say so with link, as in link='hd^H + hr^H Theta G', or with ^T for none"
         )
-    elif axes.matrix_axes is None and any(part.fit.batch for part in chosen.parts):
-        fixed = [label for label, part in parts.items() if not part.fit.batch]
-        others = layouts([part.stored for part in chosen.parts], rules._replace(lenient=True))
-        if fixed and any(all(fit.batch for fit in layout.fits) for layout in others):
+    elif axes.matrix_axes is None and any(part.batch for part in chosen.parts):
+        fixed = [label for label, part in parts.items() if not part.batch]
+        reopened = [x._replace(letters=re.sub("[nrk]", "?", x.letters), factor=Factor(n)) for n, x in parts.items()]
+        others = layouts(reopened, rules._replace(lenient=True)) if fixed else []
+        if any(all(part.batch for part in layout.parts) for layout in others):
             raise UnknownAxes(
                 f"{', '.join(fixed)} may be one fixed matrix, or a vector for each realisation. For the first, name "
                 "the matrix_axes. For the second, give link"
@@ -455,7 +351,7 @@ def _check_no_guess(
 def _check_stacks(formula: Formula, shapes: list[Shape], chosen: ChannelAxes) -> None:
     """Without a direct link, nothing says whether an array opposite a stack of vectors is such a stack too."""
     F, G = chosen.parts[:2]
-    stacks = [bool(part.subcarriers or part.fit.batch) for part in (F, G)]
+    stacks = [bool(part.size("s") or part.batch) for part in (F, G)]
     mirrored = shapes[0] == shapes[1][::-1] and 1 not in shapes[0]
     if not (formula.direct or formula.is_cascaded) and stacks[0] != stacks[1] and mirrored:
         fixed, stack = (G, F) if stacks[0] else (F, G)
@@ -468,6 +364,5 @@ def _check_stacks(formula: Formula, shapes: list[Shape], chosen: ChannelAxes) ->
 
 def _became_a_row(part: LinkAxes) -> bool:
     """Whether a vector without a row axis was read as a row. Users that come before the vector's axis are its rows."""
-    rows, columns = part.fit.matrix
-    stacked = part.users and part.order[part.split] < max(part.order[part.split :]) and not part.fit.batch_last
-    return rows == 1 < columns and part.squeezed and not stacked
+    is_stacked = "u" in part.letters.replace("c", "")[:-1] and not part.batch_last
+    return part.size("k") > 1 and part.is_squeezed and not is_stacked

@@ -21,9 +21,9 @@ from torchbdris.data.coupling import check_pair, check_surfaces
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
 from torchbdris.data.units import in_gigahertz
 from torchbdris.io.arrays import ROLES, Variable, Variables, find_link, find_variable
-from torchbdris.io.axes import ONE, ChannelAxes, LinkAxes, check_axes, coupling_matrices, plan
+from torchbdris.io.axes import ONE, check_axes, coupling_matrices, plan
 from torchbdris.io.formula import Formula, names_in, parse
-from torchbdris.io.layout import AXES, CONVENTIONS, Rules, UnknownAxes
+from torchbdris.io.layout import AXES, CONVENTIONS, ChannelAxes, LinkAxes, Rules, UnknownAxes
 from torchbdris.io.outputs import quoted
 from torchbdris.io.touchstone import Links, add_coupling, batch_of, is_touchstone, whole_link
 from torchbdris.io.variables import open_variables
@@ -107,8 +107,8 @@ def load_channel(
     and `H_i`, if both are real and of one shape. In a folder, a file's stem names its one array, and the arrays of a
     file with several are `stem.name`. A link writes a dash or a space in a name as `_`, and may have 500 characters.
 
-    A CSV file holds one matrix, with numbers written `1.5-2i` or `(1.5-2j)`. Commas, semicolons, tabs or spaces may
-    part the columns, or whatever a first line such as `sep=;` names. A comma that parts no columns is a decimal point.
+    A CSV file holds one matrix, in UTF-8, with numbers written `1.5-2i` or `(1.5-2j)`. Commas, semicolons, tabs or
+    spaces may part the columns, or whatever a first line `sep=;` names. A comma that parts none is a decimal point.
     Empty rows and lines that start with `#` or `%` are skipped. So are titles, headings, a first row that numbers the
     columns, and the index that pandas writes. A file that can be read in two ways, such as one with rows like `1,25`
     or a first row `0`, has the dialect of the folder's other links. If they do not settle it, it is refused. If the
@@ -185,7 +185,7 @@ def _read_variables(path: str | os.PathLike[str], options: dict[str, Any]) -> tu
         others = {f"{role}={name}": variables[find_variable(variables, name, path)] for role, name in inner.items()}
         _check_numeric(links | others, path)
         try:
-            chosen = plan(links, formula, axes, rules, options["transmitter_axis"])
+            chosen = plan(links, axes, rules, options["transmitter_axis"])
         except UnknownAxes:
             # A broken row or cell gives a wrong shape too, and is the plainer fault.
             for link in links.values():
@@ -274,6 +274,7 @@ def _rules(formula: Formula | None, options: dict[str, Any], path: Path) -> Rule
         lenient=formula is not None or options["user_axis"] is not None,
         uplink=options["uplink"] and options["transmitter_axis"] is None,
         real=options["complex_axis"] == "none",
+        formula=formula,
     )
 
 
@@ -304,27 +305,28 @@ def _warn_if_unusual(path: object, names: list[str], chosen: ChannelAxes, formul
 def _stack(arrays: dict[str, np.ndarray], chosen: ChannelAxes, uplink: bool) -> Links:
     """The users share one link to the surface. Each has its own rows of the others, or in an uplink its own columns."""
     labels, parts = list(arrays), list(chosen.parts)
+    users, subcarriers, transmitters = map(chosen.size, "usx")
     links = [part.by_user(array) for part, array in zip(parts, arrays.values(), strict=True)]
-    missing = [part.stored.missing for part in parts[:2]]
+    missing = [not part.factor.name for part in parts[:2]]
     if any(missing):
         side = missing.index(False)
         cascades = [each.swapaxes(-1, -2) for each in links[1]] if side else links[0]
         # A cascade has the antennas of one end. Any users are at the other.
-        uplink = uplink if chosen.users and cascades[0].shape[-2] == 1 else not side
+        uplink = uplink if users and cascades[0].shape[-2] == 1 else not side
         links[:2], parts[:2] = _split_cascades(labels[side], cascades, uplink), [parts[side]] * 2
-        uplink &= chosen.users > 0
+        uplink &= users > 0
     else:
         uplink = _is_uplink(labels, links, chosen, uplink)
-    if uplink and chosen.transmitters:
+    if uplink and transmitters:
         raise ValueError("with transmitter_axis the users receive, but their links from the transmitters differ")
     links[1] = [each.conj().swapaxes(-1, -2) for each in links[1]]
 
     def stack(label: str, part: LinkAxes, link: list[np.ndarray], axis: int | None) -> Any:
         whole = link[0]
-        if chosen.users > 1 and axis:
-            require_memory(chosen.users * whole.size * COMPLEX_BYTES, f"{label} for {chosen.users} users")
-            whole = np.concatenate(link * (chosen.users // len(link)), axis)
-        flat = chosen.subcarriers and not part.subcarriers
+        if users > 1 and axis:
+            require_memory(users * whole.size * COMPLEX_BYTES, f"{label} for {users} users")
+            whole = np.concatenate(link * (users // len(link)), axis)
+        flat = subcarriers and not part.size("s")
         return as_matrices(np.ascontiguousarray(whole[..., None, :, :] if flat else whole), label)
 
     def shares(antennas: int, count: int) -> list[int] | None:
@@ -336,10 +338,10 @@ def _stack(arrays: dict[str, np.ndarray], chosen: ChannelAxes, uplink: bool) -> 
         "F": F,
         "G": G,
         "cascaded": any(missing),
-        "users": shares((G if uplink else F).shape[-2], chosen.users),
-        "transmitters": shares(G.shape[-2], chosen.transmitters),
+        "users": shares((G if uplink else F).shape[-2], users),
+        "transmitters": shares(G.shape[-2], transmitters),
         "uplink": uplink,
-        "subcarriers": chosen.subcarriers > 0,
+        "subcarriers": subcarriers > 0,
     }
 
 
@@ -347,7 +349,7 @@ def _is_uplink(labels: list[str], links: list[list[np.ndarray]], chosen: Channel
     differ = [not all(np.array_equal(link[0], other, equal_nan=True) for other in link[1:]) for link in links[:2]]
     if all(differ):
         raise ValueError(f"{labels[0]} and {labels[1]} both differ between the users, who must share one of the two")
-    has_users = [part.users > 0 for part in chosen.parts[:2]]
+    has_users = [part.size("u") > 0 for part in chosen.parts[:2]]
     return differ[1] if any(differ) else has_users[1] and (expected or not has_users[0])
 
 

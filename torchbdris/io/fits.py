@@ -16,7 +16,7 @@ import numpy as np
 
 from torchbdris.io.arrays import ROLES, Variables, default_variables, pairs, spelled
 from torchbdris.io.formula import Factor, Formula, is_name
-from torchbdris.io.layout import AxisLayout, Rules, Shape, Stored, layouts
+from torchbdris.io.layout import ChannelAxes, LinkAxes, Rules, Shape, layouts
 
 # The search for a stored result takes the fourth power of the number of arrays.
 _MOST_COMPARED, _MOST_ENTRIES = 100, 2**20
@@ -97,24 +97,21 @@ def only_link(variables: Variables, fits: list[Fit], matlab: bool) -> Formula | 
     if not fits or not (len(names) == 3 if fits[0].direct else len(_arrays(variables)) == 2):
         return None
 
-    def readings(order: tuple[str, ...], convention: str | None) -> Iterator[AxisLayout]:
-        stored = [Stored(variables[name].shape, variables[name].cells) for name in order]
-        for layout in layouts(stored, Rules(convention, matlab=matlab)):
-            # A vector that lacks an axis may enter with or without its conjugate.
-            if all(len(x.shape) == len(fit.batch) + 2 for x, fit in zip(stored, layout.fits, strict=True)):
-                yield layout
+    def readings(order: tuple[str, ...], convention: str | None) -> list[ChannelAxes]:
+        arrays = [(Factor(spelled(name)), variables[name]) for name in order]
+        links = [LinkAxes(x.shape, "?" * len(x.shape), factor, x.cells) for factor, x in arrays]
+        found = layouts(links, Rules(convention, matlab=matlab))
+        # A vector that lacks an axis may enter with or without its conjugate.
+        return [layout for layout in found if not any(part.is_squeezed for part in layout.parts)]
 
-    def is_downlink(layout: AxisLayout) -> bool:
-        (nr, elements), (_, nt) = (fit.matrix for fit in layout.fits[:2])
+    def is_downlink(layout: ChannelAxes) -> bool:
+        (nr, elements), (_, nt) = (part.matrix for part in layout.parts[:2])
         return nr <= nt < elements
 
     usual = tuple(name for role in ROLES for name in default_variables(variables, role))
-    found = [(usual, layout) for layout in readings(usual, None)] if sorted(usual) == sorted(names) else []
-    found = found or [(x, each) for x in permutations(names) for each in readings(x, "forward") if is_downlink(each)]
-    if len(found) != 1:
-        return None
-    (F, G, *H), turned = map(spelled, found[0][0]), found[0][1].convention == "paper"
-    return Formula(Factor(F), Factor(G, turned, turned), Factor(H[0]) if H else None)
+    found = readings(usual, None) if sorted(usual) == sorted(names) else []
+    found = found or [each for order in permutations(names) for each in readings(order, "forward") if is_downlink(each)]
+    return Formula(*(part.factor for part in found[0].parts)) if len(found) == 1 else None
 
 
 def last_matrices(array: np.ndarray) -> list[np.ndarray]:

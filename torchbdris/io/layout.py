@@ -1,8 +1,8 @@
 """Which axes of three arrays hold matrices that multiply, and which hold the realisations.
 
-Each array can be read as a batch of matrices in a few ways: with the batch first or last, and with or without axes of
-length 1 that were lost on saving. Of the combinations that form a link, those that assume the least are kept. One is
-taken only where it is alone.
+A reading gives each axis of an array a letter. The axes that the user has not named can be lettered in a few ways: with
+the realisations first or last, and with or without axes of length 1 that were lost on saving. Of the combinations that
+form a link, those that assume the least are kept. One is taken only where it is alone.
 """
 
 from collections.abc import Iterator
@@ -11,31 +11,43 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchbdris.io.arrays import joined
+from torchbdris.io.formula import Factor, Formula
+
 CONVENTIONS = {"paper": "H + F Theta G^H, with G Nt x M", "forward": "H + F Theta G, with G M x Nt"}
 AXES = ("first", "last")
 Shape = tuple[int, ...]
 
+# What each letter stands for, in the order that the axes take in a channel.
+_LETTERS = {
+    "c": "real and imaginary parts",
+    "u": "users",
+    "n": "realisations",
+    "s": "subcarriers",
+    "r": "rows",
+    "x": "transmitters",
+    "k": "columns",
+}
+_TURN = str.maketrans("rk", "kr")
+# The letters of a matrix that was saved with none, one or both of its axes.
+_MATRICES = {0: [""], 1: ["r", "k"], 2: ["rk"]}
 # How far a reading is from the shapes as they stand.
 _LITERAL, _TRAILING_DROPPED, _SQUEEZED, _TURNED, _MIXED = range(5)
 
 
-class Stored(NamedTuple):
-    """What is known of an array before it is read.
+class UnknownAxes(ValueError):
+    """The shapes do not say what each axis counts. Naming some axes may."""
 
-    That is its shape, how many of its leading axes count realisations for certain, and whether a formula transposes it.
-    A `missing` link is the side of a cascaded channel that has no variable. It fits any M.
-    """
 
-    shape: Shape
-    cells: int
-    transposed: bool = False
-    missing: bool = False
+class NoFit(UnknownAxes):
+    """The shapes allow no reading."""
 
 
 class Rules(NamedTuple):
     """What is known about a reading.
 
     Attributes:
+        axis: the side on which the realisations lie.
         matlab: whether trailing axes of length 1 were dropped on saving.
         lenient: whether a vector may be a row or a column, and each array may have its realisations on its own side.
             Then the reading in which most links vary is taken. A formula allows this, as it settles the conjugates.
@@ -49,150 +61,169 @@ class Rules(NamedTuple):
     lenient: bool = False
     uplink: bool = False
     real: bool = False
+    formula: Formula | None = None
 
 
-class UnknownAxes(ValueError):
-    """The shapes do not say what each axis counts. Naming some axes may."""
+class LinkAxes(NamedTuple):
+    """How one array becomes a link.
+
+    Attributes:
+        shape: the stored one, give or take axes of length 1.
+        letters: one for each axis, or `?` where that is still open.
+        factor: how it enters. One without a name is the empty side of a cascaded channel, which fits any M.
+        cells: how many of the first open axes count realisations for certain.
+        batch: the shape that its realisations take in the channel.
+    """
+
+    shape: Shape
+    letters: str
+    factor: Factor
+    cells: int = 0
+    batch: Shape = ()
+    batch_last: bool = False
+
+    def size(self, letter: str) -> int:
+        """Return the length of an axis, or 0 if there is none."""
+        return self.shape[self.letters.index(letter)] if letter in self.letters else 0
+
+    @property
+    def matrix(self) -> Shape:
+        """The rows and the columns, as the link enters a formula."""
+        return (self.size("r") or 1, self.size("k") or 1)[:: -1 if self.factor.transposed else 1]
+
+    @property
+    def is_squeezed(self) -> bool:
+        """Whether it was saved without the axis of its rows, or that of its columns."""
+        return not {"r", "k"} <= {*self.letters}
+
+    @property
+    def longer(self) -> str:
+        """The letters of the axes that are longer than 1."""
+        return "".join(letter for letter, size in zip(self.letters, self.shape, strict=True) if size > 1)
+
+    def filled(self, pattern: str, batch_last: bool = False) -> "LinkAxes":
+        """Give the open axes the letters of `pattern`."""
+        letters = self.letters.replace("?", "{}").format(*pattern)
+        batch = tuple(size for letter, size in zip(letters, self.shape, strict=True) if letter == "n")
+        return self._replace(letters=letters, batch=batch, batch_last=batch_last)
+
+    def by_user(self, array: np.ndarray) -> list[np.ndarray]:
+        """Return each user's matrices, with any subcarriers on the last batch axis and the transmitters as columns."""
+        letters = self.letters.translate(_TURN) if self.factor.transposed else self.letters
+        array = array.reshape(self.shape).transpose(np.argsort([*map([*_LETTERS].index, letters)], kind="stable"))
+        array = joined(*array) if "c" in letters else array
+        array = array.conj() if self.factor.conjugated else array
+        array = array if self.factor.scale == 1 else array * self.factor.scale
+        batch = (*self.batch, self.size("s")) if "s" in letters else self.batch
+        return [*array.reshape(self.size("u") or 1, *batch, self.matrix[0], -1)]
+
+    def meanings(self, shape: Shape, rows: str, columns: str) -> list[str]:
+        """Say what each axis of the stored `shape` counts, given what the link's rows and columns do."""
+        words = _LETTERS | ({"k": rows, "r": columns} if self.factor.transposed else {"r": rows, "k": columns})
+        longer = iter(self.longer)
+        return [words[next(longer)] if size > 1 else "1" for size in shape]
 
 
-class NoFit(UnknownAxes):
-    """The shapes allow no reading."""
+class ChannelAxes(NamedTuple):
+    """A consistent reading of `F`, `G` and, unless it is blocked, `H`, as they enter `H + F Θ G`."""
 
-
-class MatrixBatch(NamedTuple):
-    """One array read as a batch of matrices."""
-
-    batch: Shape
-    matrix: Shape
-    batch_last: bool
-
-    def apply(self, array: np.ndarray) -> np.ndarray:
-        if self.batch_last:
-            return np.moveaxis(array.reshape(self.matrix + self.batch), (0, 1), (-2, -1))
-        return array.reshape(self.batch + self.matrix)
-
-
-class AxisLayout(NamedTuple):
-    """A consistent reading of `F`, `G` and, unless it is blocked, `H`."""
-
+    parts: list[LinkAxes]
     convention: str
-    axis: str
-    fits: tuple[MatrixBatch, ...]
+    side: str
+
+    def size(self, letter: str) -> int:
+        return max(part.size(letter) for part in self.parts)
 
 
-def _fits(stored: Stored, axis: str, may_squeeze: bool) -> Iterator[tuple[int, MatrixBatch]]:
-    shape, cells = stored[:2]
-    if cells or len(shape) < 2:
-        if len(shape) - cells <= 2:
-            yield from ((_LITERAL, MatrixBatch(shape[:cells], matrix, False)) for matrix in _matrices(shape[cells:]))
-    elif axis == "first":
-        yield _LITERAL, MatrixBatch(shape[:-2], shape[-2:], False)
+def _on_one_side(link: LinkAxes, side: str, may_squeeze: bool) -> Iterator[tuple[int, LinkAxes]]:
+    """Yield the readings with the realisations on this `side`, each with its cost."""
+    count, last = link.letters.count("?"), side == "last"
+    if link.cells or count < 2:
+        for matrix in _MATRICES.get(count - link.cells, []):
+            yield _LITERAL, link.filled("n" * link.cells + matrix)
     else:
-        yield _LITERAL, MatrixBatch(shape[2:], shape[:2], True)
-    if may_squeeze and not cells and len(shape) in (1, 2):
-        count, rest = (shape[:1], shape[1:]) if axis == "first" else (shape[-1:], shape[:-1])
-        for matrix in _matrices(rest):
-            trailing = axis == "first" and matrix[1] == 1
-            yield _TRAILING_DROPPED if trailing else _SQUEEZED, MatrixBatch(count, matrix, axis == "last")
+        yield _LITERAL, link.filled("rk".ljust(count, "n") if last else "rk".rjust(count, "n"), last)
+    if may_squeeze and not link.cells and count in (1, 2):
+        for vector in _MATRICES[count - 1]:
+            cost = _SQUEEZED if last or vector == "k" else _TRAILING_DROPPED
+            yield cost, link.filled(f"{vector}n" if last else f"n{vector}", last)
 
 
-def _matrices(shape: Shape) -> list[Shape]:
-    if len(shape) == 2:
-        return [shape]
-    size = shape[0] if shape else 1
-    return [(size, 1), (1, size)] if size > 1 else [(1, 1)]
-
-
-def _options(stored: Stored, side: str, may_squeeze: bool, rules: Rules) -> list[tuple[int, MatrixBatch]]:
-    options = list(_fits(stored, side, may_squeeze))
+def _options(link: LinkAxes, side: str, may_squeeze: bool, rules: Rules) -> list[tuple[int, LinkAxes]]:
+    options = [*_on_one_side(link, side, may_squeeze)]
     if rules.lenient:
-        if rules.axis is None and len(stored.shape) > 2:
-            options += [(_MIXED, fit) for _, fit in _fits(stored, AXES[side == "first"], False)]
-        turned = [(cost, fit._replace(matrix=fit.matrix[::-1])) for cost, fit in options if 1 in fit.matrix]
-        options += [(max(cost, _TURNED), fit) for cost, fit in turned]
+        if rules.axis is None and link.letters.count("?") > 2:
+            options += [(_MIXED, each) for _, each in _on_one_side(link, AXES[side == "first"], False)]
+        vectors = [(max(cost, _TURNED), each) for cost, each in options if 1 in each.matrix]
+        options += [(cost, each._replace(letters=each.letters.translate(_TURN))) for cost, each in vectors]
     return options
 
 
-def _varies(fit: MatrixBatch) -> bool:
-    return max(fit.batch, default=1) > 1
+def _elements(F: LinkAxes, G: LinkAxes) -> int:
+    """Return M, or 0 if the two links do not agree."""
+    sizes = {size for size, link in ((F.matrix[1], F), (G.matrix[0], G)) if link.factor.name}
+    return sizes.pop() if len(sizes) == 1 else 0
 
 
-def _elements(stored: list[Stored], fits: tuple[MatrixBatch, ...], convention: str) -> int:
-    """M, or 0 if the fits do not agree."""
-    F, G, *H = (fit.matrix[:: -1 if each.transposed else 1] for each, fit in zip(stored, fits, strict=True))
-    nt, elements = G if convention == "paper" else G[::-1]
-    sizes = {size for size, each in zip((F[1], elements), stored, strict=False) if not each.missing}
-    batches = {fit.batch for fit in fits if _varies(fit)}
-    return sizes.pop() if len(sizes) == 1 and all(matrix == (F[0], nt) for matrix in H) and len(batches) <= 1 else 0
-
-
-def _cost(
-    stored: list[Stored], choice: tuple[tuple[int, MatrixBatch], ...], elements: int, lenient: bool
-) -> tuple[int, ...]:
-    """A vector runs along the elements, unless the file's own axes say that the surface has only one."""
-    lowest = max(cost for cost, _ in choice)
-    whole = all(
-        len(x.shape) == len(fit.batch) + 2 and not x.missing for x, (_, fit) in zip(stored, choice, strict=True)
-    )
-    single = elements == 1 and not (whole and lowest == _LITERAL)
-    return single, lenient * sum(not _varies(fit) for _, fit in choice), lowest
-
-
-def layouts(stored: list[Stored], rules: Rules) -> list[AxisLayout]:
-    """The consistent readings that assume the fewest lost axes. MATLAB always drops trailing ones, so those pass."""
-    convention, axis, matlab, lenient, *_ = rules
+def _consistent(links: list[LinkAxes], side: str, rules: Rules) -> Iterator[tuple[Shape, list[LinkAxes]]]:
+    """Yield the readings that form a link, each with what it assumes, the gravest first."""
     # With plain matrices alone, a lost axis would explain away a mistake such as a transposed link.
-    may_squeeze = axis is not None or any(len(each.shape) > 2 or each.cells for each in stored)
-    best: dict[tuple[str, tuple[MatrixBatch, ...]], tuple[tuple[int, ...], AxisLayout]] = {}
-    for name, side in product([convention] if convention else CONVENTIONS, [axis] if axis else AXES):
-        each = [_options(link, side, may_squeeze, rules) for link in stored]
-        # Most pairs of the first two links disagree already, which spares trying them with a direct link.
-        paths = [pair for pair in product(*each[:2]) if _elements(stored[:2], (pair[0][1], pair[1][1]), name)]
-        options = [
-            (_cost(stored, choice, elements, lenient), fits)
-            for choice in (path + direct for path, direct in product(paths, product(*each[2:])))
-            if (elements := _elements(stored, fits := tuple(fit for _, fit in choice), name))
-        ]
-        *caveats, lowest = least = min((cost for cost, _ in options), default=(0,))
-        tied = [fits for cost, fits in options if cost == least]
-        if axis is not None:
-            # The user has said that this axis counts realisations, so take it so in every array if that fits.
-            tied = [fits for fits in tied if all(fit.batch for fit in fits)] or tied
-        for fits in tied:
-            # The side makes no difference to an array that holds one matrix.
-            key = tuple(fit if _varies(fit) else MatrixBatch((), fit.matrix, False) for fit in fits)
-            entry = (
-                (*caveats, _LITERAL if matlab and lowest == _TRAILING_DROPPED else lowest),
-                AxisLayout(name, side, fits),
-            )
-            best[name, key] = min(best.get((name, key), entry), entry, key=lambda each: each[0])
-    cheapest = min((cost for cost, _ in best.values()), default=None)
-    return [layout for cost, layout in best.values() if cost == cheapest]
+    may_squeeze = rules.axis is not None or any(link.letters.count("?") > 2 or link.cells for link in links)
+    is_open = any("?" in link.letters for link in links)
+    to_receiver, from_transmitter, *direct = (_options(link, side, may_squeeze, rules) for link in links)
+    for path in product(to_receiver, from_transmitter):
+        if not (elements := _elements(F := path[0][1], G := path[1][1])):
+            continue
+        for rest in product(*direct):
+            parts, cost = [part for _, part in path + rest], max(cost for cost, _ in path + rest)
+            batches = [part.batch for part in parts if "n" in part.longer]
+            if any(H.matrix != (F.matrix[0], G.matrix[1]) for H in parts[2:]) or (is_open and len({*batches}) > 1):
+                continue
+            # A vector runs along the elements, unless the file's own axes say that the surface has only one.
+            is_literal = cost == _LITERAL and all(part.factor.name and not part.is_squeezed for part in parts)
+            yield (elements == 1 and not is_literal, -len(batches) if rules.lenient else 0, cost), parts
 
 
-def find_layout(stored: dict[str, Stored], rules: Rules, formula: str | None = None) -> AxisLayout:
+def layouts(links: list[LinkAxes], rules: Rules) -> list[ChannelAxes]:
+    """The consistent readings that assume the fewest lost axes. MATLAB always drops trailing ones, so those pass."""
+    found = []
+    for convention in [rules.convention] if rules.convention else CONVENTIONS:
+        F, G, *H = links
+        if convention == "paper":
+            G = G._replace(factor=G.factor._replace(transposed=True, conjugated=True))
+        for side in [rules.axis] if rules.axis else AXES:
+            readings = [*_consistent([F, G, *H], side, rules)]
+            *caveats, lowest = least = min((cost for cost, _ in readings), default=(0,))
+            tied = [parts for cost, parts in readings if cost == least]
+            if rules.axis:  # The user has said that it counts realisations, so take it so in every array if that fits.
+                tied = [parts for parts in tied if all(part.batch for part in parts)] or tied
+            cost = (*caveats, _LITERAL if rules.matlab and lowest == _TRAILING_DROPPED else lowest)
+            found += [(cost, ChannelAxes(parts, convention, side)) for parts in tied]
+    cheapest = min((cost for cost, _ in found), default=None)
+    # Readings that differ only in axes of length 1 are one.
+    distinct = {(x.convention, *(part.longer for part in x.parts)): x for cost, x in found[::-1] if cost == cheapest}
+    return [*distinct.values()]
+
+
+def find_layout(links: dict[str, LinkAxes], rules: Rules) -> ChannelAxes:
     """The one reading of `F`, `G` and perhaps `H`, given by name in that order."""
-    found = layouts(list(stored.values()), rules)
+    found = layouts([*links.values()], rules)
     if len(found) == 1:
         return found[0]
-    shapes = ", ".join(f"{name} {each.shape}" for name, each in stored.items() if not each.missing)
+    shapes = ", ".join(f"{name} {link.shape}" for name, link in links.items() if link.factor.name)
     if not found:
-        known = {"link": formula, "convention": None if formula else rules.convention, "realisation_axis": rules.axis}
-        given = "".join(f" with {name}={value}" for name, value in known.items() if value)
-        transmitter = "M x Nt, as they enter" if formula else "Nt x M (convention=paper) or M x Nt (convention=forward)"
+        known = {"link": rules.formula} if rules.formula else {"convention": rules.convention}
+        given = "".join(f" with {name}={x}" for name, x in (known | {"realisation_axis": rules.axis}).items() if x)
+        G = "M x Nt, as they enter" if rules.formula else "Nt x M (convention=paper) or M x Nt (convention=forward)"
         raise NoFit(
             f"mismatched shapes{given}: {shapes}. The direct link must be Nr x Nt, the link to the receiver Nr x M, "
-            f"and the link from the transmitter {transmitter}, with equally many realisations on the first or the last "
+            f"and the link from the transmitter {G}, with equally many realisations on the first or the last "
             "axis. If each link is a 2-D array of realisations whose singleton axis was dropped, set realisation_axis"
         )
     fixes = []
     if len({layout.convention for layout in found}) > 1:
         fixes.append(" or ".join(f"input.convention={name} ({text})" for name, text in CONVENTIONS.items()))
-    if len({layout.axis for layout in found}) > 1:
+    if len({layout.side for layout in found}) > 1:
         fixes.append("input.realisation_axis=first or input.realisation_axis=last")
-    advice = (
-        f"Set {', and '.join(fixes)}; in Python, the argument of that name"
-        if fixes
-        else "Save them with all their axes"
-    )
-    raise UnknownAxes(f"the shapes allow {len(found)} readings: {shapes}. {advice}")
+    advice = f"Set {', and '.join(fixes)}; in Python, the argument of that name"
+    raise UnknownAxes(f"the shapes allow {len(found)} readings: {shapes}. {advice if fixes else 'Save all their axes'}")
