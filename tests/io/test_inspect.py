@@ -83,7 +83,6 @@ def test_each_link_lists_the_variables_that_fit_it(inspect, draw):
     shapes = {"a": (1, 3), "b": (1, 3), "c": (1, 20), "d": (20, 1), "e": (20, 3), "f": (7, 9)}
     text, _ = inspect({name: draw(*shape) for name, shape in shapes.items()})
     assert re.search(r"With 20 elements\n +direct link: +a, b\n.*one end: +c, d\n.*other end: +e\n", text)
-    assert "(none)" not in text  # No two of them are listed again as a blocked link.
 
 
 @pytest.mark.parametrize(

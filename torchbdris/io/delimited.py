@@ -81,6 +81,8 @@ def _table(file: Path, folder: Callable[[], Dialect]) -> tuple[list[str], Dialec
     """Return the rows without comments, headings or an index, and the dialect in which they were read."""
     require_memory(_BYTES_PER_LETTER * file.stat().st_size, f"reading {file}")
     text = _IMAGINARY.sub("j", file.read_text("utf-8-sig", "replace").replace("−", "-")).replace("+-", "-")
+    if "\0" in text:
+        raise UnreadableFile("it is not UTF-8 text. Save it as CSV in UTF-8")
     lines = [line for line in text.split("\n") if not _SKIPPED.match(line)]
     del text
     declared = _DECLARED.match(lines[0]) if lines else None
@@ -148,7 +150,7 @@ def _without_headings(rows: list[str]) -> list[str]:
     width = rows[-1].count(_GAP) + 1 if rows else 0
     body = [*dropwhile(lambda row: _is_heading(row.split(_GAP), width), rows)]
     if not body:
-        raise UnreadableFile("it holds no numbers, or is not UTF-8 text")
+        raise UnreadableFile("it holds no numbers")
     if len(body) > 1 and body[0].startswith(_GAP) and _counts(body[0].split(_GAP)[1:]):
         body = body[1:]
     above = rows[-len(body) - 1] if len(body) < len(rows) else ""

@@ -72,8 +72,6 @@ def fitting(variables: Variables) -> list[Fit]:
                 fits.append(fit)
             else:
                 blocked.append(fit._replace(direct=[]))
-    # Any two links of a whole fit share some axis, so they would also fit by themselves.
-    blocked = [each for each in blocked if not any(each.names <= fit.names for fit in fits)]
     return [fit for group in (fits, blocked) for fit in sorted(group, key=lambda fit: -fit.elements)]
 
 
