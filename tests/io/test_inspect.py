@@ -183,6 +183,7 @@ def test_a_link_that_needs_named_axes_lists_them_and_gets_no_command(inspect, dr
     [
         (["H + F Theta X"], "no variable X"),
         (["H + F G"], "character 7"),
+        (["y = H + F Theta G'"], "'=' has no meaning here"),
         (["F Theta G"], "mismatched shapes"),  # It would load as two realisations with one antenna at each end.
         (["Z Theta G'"], "all zeros"),
         (["F Theta G'", "user_axs=0"], "the nearest is 'user_axis'"),
