@@ -28,7 +28,7 @@ def test_a_command_in_a_hint_is_quoted_for_the_shell_of_the_system(name, tmp_pat
         with monkeypatch.context() as patch, pytest.raises(ValueError) as caught:
             patch.setattr(sys, "platform", platform)
             tb.load_channel(name)
-        return re.search(r"`torchbdris inspect (.*?)`", str(caught.value))[1]
+        return re.search(r"`torchbdris inspect (.*?)`", caught.value.__notes__[0])[1]
 
     monkeypatch.chdir(tmp_path)
     np.savez(name, x=np.ones((2, 2)))
