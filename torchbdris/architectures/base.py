@@ -6,6 +6,7 @@ that moves within it. A `ParametrisedSet` answers all that from an architecture'
 """
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -36,6 +37,17 @@ _FIT_ACCURACY = 1e-3
 _FITTED = "the parameters that are nearest to a start have no derivative in it, for this architecture. Detach the start"
 # A start is Gaussian, with one of these deviations. Phases want the larger, and susceptances the smaller.
 _SPREADS = (0.3, 1.0, 3.0)
+# Whether we are calling an architecture's own `check` or `project`. If that calls the default `check`, the search for
+# the surface's parameters is not made again.
+_IN_HOOK = ContextVar("in_hook", default=False)
+
+
+def _hook(method: Callable[[Tensor], Any], theta: Tensor) -> Any:
+    token = _IN_HOOK.set(True)
+    try:
+        return method(theta)
+    finally:
+        _IN_HOOK.reset(token)
 
 
 class Architecture:
@@ -73,11 +85,12 @@ class Architecture:
     continuous = True
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """Keep a subclass from inheriting closed forms that were derived for other surfaces."""
+        """Keep a subclass from inheriting the closed forms and the stored name of other surfaces."""
         super().__init_subclass__(**options)
         for parent in (base for base in cls.__bases__ if issubclass(base, Architecture)):
-            if cls.surface is not parent.surface and cls.bind is parent.bind:
-                cls.bind = Architecture.bind  # type: ignore[method-assign]
+            for name in ("bind", "describe"):
+                if cls.surface is not parent.surface and getattr(cls, name) is getattr(parent, name):
+                    setattr(cls, name, getattr(Architecture, name))
 
     def start(self, elements: int, rng: np.random.Generator) -> Array:
         """Random parameters `(P,)` for a surface of so many elements."""
@@ -259,7 +272,7 @@ class FeasibleSet:
     def check_own_conditions(self, surface: Surface) -> None:
         """Run the architecture's `check`, if it has one of its own."""
         if type(self.architecture).check is not Architecture.check and has_surface(surface.leading).any():
-            self.architecture.check(surface.dense().detach())
+            _hook(self.architecture.check, surface.dense().detach())
 
     def check(self, surface: Surface, slack: float = 0.0, parameters: Tensor | None = None) -> None:
         """Raise unless `surface` is in the set, or is zero."""
@@ -269,9 +282,9 @@ class FeasibleSet:
 
     def projected(self, given: Surface) -> Surface | None:
         """Return the architecture's `project` of `given`, if it has one of its own."""
-        if type(self.architecture).project is Architecture.project:
+        if type(self.architecture).project is Architecture.project or _IN_HOOK.get():
             return None
-        return Surface.of(self.architecture.project(given.dense()), f"the projection of {self.architecture}")
+        return Surface.of(_hook(self.architecture.project, given.dense()), f"the projection of {self.architecture}")
 
     def nearest(self, given: Surface, parameters: Tensor | None = None) -> Start:
         """The surface in the set that is nearest to the `given` one, which may have come with `parameters`."""
@@ -411,7 +424,7 @@ class ParametrisedSet(FeasibleSet):
 
     def fit(self, given: Surface, parameters: Tensor | None = None) -> Start:
         flat = trees.each(lambda x: x.detach().to(torch.complex128).reshape(-1, *x.shape[-3:]), given)
-        found = self.confirmed(parameters, flat)
+        found = self.confirmed(parameters, flat) if self.continuous else None
         found = self.parameters_of(flat) if found is None else found
         blocks = self.surface(found).leading.detach()
         found = without_derivative(found.reshape(*given.batch_shape, -1), given.leading, _FITTED)
@@ -428,6 +441,9 @@ class ParametrisedSet(FeasibleSet):
     def violations(self, surface: Surface, slack: float = 0.0, parameters: Tensor | None = None) -> list[str]:
         if faults := super().violations(surface, slack):
             return faults
+        searched = self.continuous and not self.invertible
+        if searched and _IN_HOOK.get():
+            return []
         refuse_export(f"the check that a surface belongs to {self.architecture}")
 
         def distance(blocks: Tensor, *own: Tensor) -> Tensor:
@@ -437,7 +453,7 @@ class ParametrisedSet(FeasibleSet):
 
         blocks = surface.blocks() if parameters is not None else surface.compact().blocks()
         errors = constant(distance, blocks, *trees.leaves(parameters))
-        if self.continuous and not self.invertible:
+        if searched:
             return beyond_rounding(
                 {"the distance of an entry from the nearest such surface that was found": errors},
                 surface,
@@ -505,6 +521,8 @@ class ParametrisedSet(FeasibleSet):
         """The checked surface of `link`."""
         surface = self.surface(link.Q)
         self.check_reached(surface, "a surface that the search reached")
+        if not self.continuous:
+            self.refuse(self.violations(surface), "a surface that the search reached")
         return Found(link, None, surface.leading, None if self.invertible else link.Q)
 
 

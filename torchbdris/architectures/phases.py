@@ -123,7 +123,8 @@ class Phases(Architecture):
         return Diagonal(unit * self.amplitude(parameters) if self.amplitude else unit)
 
     def bind(self, channel: Channel) -> FeasibleSet:
-        if self.continuous and self.amplitude is None:
+        plain = all(getattr(type(self), name) is getattr(Phases, name) for name in ("start", "move", "check"))
+        if self.continuous and self.amplitude is None and plain:
             return UnitaryBlocks(self, channel, Groups(1))
         return Reflections(self, channel)
 

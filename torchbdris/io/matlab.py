@@ -133,10 +133,7 @@ class _Walker:
         return densified(array) if scipy.sparse.issparse(array) else array
 
 
-def mat5_variables(file: BinaryIO) -> Variables:
-    header = file.read(128)
-    if header[126:] not in (b"IM", b"MI"):
-        raise ValueError("Octave's text format and version 4 are not read, so save it with -v7")
+def mat5_variables(file: BinaryIO, header: bytes) -> Variables:
     order, length, position = "<" if header.endswith(b"IM") else ">", file.seek(0, io.SEEK_END), len(header)
     children = {}
     while position < length:

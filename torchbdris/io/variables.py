@@ -6,6 +6,7 @@ and `delimited.py` CSV files. A variable that cannot be read stops only the read
 
 import math
 import os
+import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,6 +16,7 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
+import scipy.io
 import scipy.sparse
 import torch
 
@@ -129,7 +131,7 @@ def _from_file(file: Path, stack: ExitStack, dialect: Callable[[], Dialect] = Di
         elif suffix in (".pt", ".pth"):
             found = _from_object(load_tensors(file, lazily=True))
         elif suffix == ".mat" and not h5py.is_hdf5(file):
-            found = mat5_variables(stack.enter_context(file.open("rb")))
+            found = _from_mat(file, stack)
         else:
             found = _from_hdf5(stack.enter_context(h5py.File(file, "r")))
     return finished(found)
@@ -150,8 +152,22 @@ def _from_npy(open_file: Callable[[], IO[bytes]]) -> Variables:
     return {"": Variable(shape, read, kind_of(dtype))}
 
 
+def _from_mat(path: Path, stack: ExitStack) -> Variables:
+    file = stack.enter_context(path.open("rb"))
+    header = file.read(128)
+    if header.startswith(b"# "):
+        raise UnreadableFile(f"{path} is in Octave's text format. Save it with: save('-v7', ...)")
+    if header[126:] in (b"IM", b"MI"):
+        return mat5_variables(file, header)
+    # Version 4 has plain matrices alone.
+    for name, shape, kind in scipy.io.whosmat(path):
+        require_memory(0 if kind == "sparse" else math.prod(shape) * 8, f"reading {name} {shape} from {path}")
+    with warnings.catch_warnings(action="ignore"):
+        return _from_object(scipy.io.loadmat(path))
+
+
 def _from_object(value: Any) -> Variables:
-    """The variables in what PyTorch loaded."""
+    """The variables in what SciPy or PyTorch loaded."""
     if isinstance(value, dict):
         return nested({str(name): _from_object(item) for name, item in value.items()})
     if isinstance(value, torch.Tensor):
@@ -159,6 +175,8 @@ def _from_object(value: Any) -> Variables:
         return {"": Variable(tuple(value.shape), lambda: _tensor_to_array(value), kind)}
     if isinstance(value, list | tuple):
         return indexed([_from_object(item) for item in value], (len(value),))
+    if scipy.sparse.issparse(value):
+        return {"": Variable(value.shape, lambda: densified(value), kind_of(value.dtype))}
     array = np.asarray(value)
     return {} if array.dtype.hasobject else {"": Variable(array.shape, lambda: array, kind_of(array.dtype))}
 

@@ -6,6 +6,7 @@ waterfilling. A shortcut holds only for the objective that it was derived for, s
 does not inherit it.
 """
 
+from abc import ABCMeta
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -27,11 +28,10 @@ Draw = Callable[..., Tensor]
 
 _MEANING = ("value", "user_rates", "feasible", "margins")
 _VARIABLES = ("initial", "precoder", "variables")
+_METHODS = (*_MEANING, *_VARIABLES, "gradients")
+_PROBLEM = (*_MEANING, "precoder", "layout", "streams")
 _SHORTCUTS = (
     "parametrisation",
-    "stored_as",
-    "is_rate",
-    "spares_power",
     "receiver_antennas",
     "weighted_sum_rate",
     "backs_off",
@@ -39,6 +39,16 @@ _SHORTCUTS = (
     "simpler",
     "relaxed",
 )
+# Each member that a class derives from others, and those others.
+_DERIVED = dict.fromkeys(_SHORTCUTS, (*_METHODS, "layout", "streams")) | {
+    "stored_as": _PROBLEM,
+    "is_rate": _PROBLEM,
+    "gradients": (*_MEANING, "precoder"),
+    "spares_power": ("value",),
+    "constrained": ("margins",),
+    "own_budget": ("feasible",),
+    "scaled": ("feasible",),
+}
 
 
 class Gradients(NamedTuple):
@@ -104,7 +114,7 @@ class Layout(NamedTuple):
 
     Attributes:
         streams: the number of columns.
-        transmitters: the antennas of each transmitter that has a budget of its own.
+        transmitters: the antennas of each transmitter to which `feasible` gives a budget of its own.
         cells: whether those transmitters each serve users of their own.
         common: whether the last column is a stream for every user.
         probes: the rows of `Heq` that get no stream.
@@ -127,7 +137,29 @@ class Layout(NamedTuple):
     rivals: bool = False
 
 
-class Objective:
+class _Derivations(ABCMeta):
+    """Keeps a class from inheriting a member that was derived for another objective."""
+
+    def __init__(cls, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        cls._drop_outdated()
+
+    def __setattr__(cls, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        cls._drop_outdated()
+
+    def _drop_outdated(cls) -> None:
+        for name, sources in _DERIVED.items():
+            author = next(base for base in cls.__mro__ if name in vars(base))
+            if any(getattr(cls, x) is not getattr(author, x, getattr(cls, x)) for x in sources):
+                safe = name in ("constrained", "own_budget") or getattr(Objective, name)
+                if getattr(cls, name) is not safe:
+                    super().__setattr__(name, safe)
+        for subclass in type.__subclasses__(cls):
+            subclass._drop_outdated()
+
+
+class Objective(metaclass=_Derivations):
     """The base class of every objective, which says what a solver maximises. A subclass needs only `value`.
 
     Every method gets `Heq` `(N, Nr, Nt)` in complex128, scaled to unit power and noise, for any number N of candidates.
@@ -137,8 +169,9 @@ class Objective:
     variables `X` for the precoder, which it picks itself. A subclass that knows better ones overrides `initial`,
     `precoder`, `variables` or `gradients`; in those that it leaves, `X` is the precoder itself.
 
-    The methods from `parametrisation` on are shortcuts, which make the search faster. A subclass that changes any of
-    the eight methods above inherits no shortcut, unless it is declared with `keeps_shortcuts=True`.
+    `parametrisation`, `receiver_antennas`, `weighted_sum_rate`, `backs_off`, `equalised`, `simpler` and `relaxed` are
+    shortcuts, which make the search faster. A subclass that changes any of the eight methods above, `layout` or
+    `streams` does not inherit them. To keep one that still holds, name it again, as in `relaxed = Downlink.relaxed`.
 
     Attributes:
         shared: whether one surface serves the last batch axis. Then `Heq` is `(N, K, Nr, Nt)`, and `W` has that axis.
@@ -183,25 +216,8 @@ class Objective:
     stored_as: str | None = None
     _setting = Setting()
 
-    def __init_subclass__(cls, keeps_shortcuts: bool = False, **options: Any) -> None:
-        """Keep a subclass from inheriting what was derived for another objective."""
-        super().__init_subclass__(**options)
-        for parent in (base for base in cls.__bases__ if issubclass(base, Objective) and not keeps_shortcuts):
-            methods = (*_MEANING, *_VARIABLES, "gradients")
-            changes = {name for name in methods if getattr(cls, name) is not getattr(parent, name)}
-            defaults: dict[str, Any] = {name: getattr(Objective, name) for name in _SHORTCUTS if changes}
-            if changes & {*_MEANING, "precoder"}:
-                defaults["gradients"] = Objective.gradients
-            if "margins" in changes:
-                defaults["constrained"] = True
-            if "feasible" in changes:
-                defaults |= {"own_budget": True, "scaled": Objective.scaled}
-            for name, default in defaults.items():
-                if name not in vars(cls) and getattr(cls, name) is getattr(parent, name):
-                    setattr(cls, name, default)
-
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in (*_MEANING, *_VARIABLES, "gradients"):
+        if name in _METHODS:
             raise AttributeError(f"{name} is a method of {type(self).__name__}. To change it, define it in a subclass")
         super().__setattr__(name, value)
 

@@ -24,7 +24,7 @@ from torchbdris.data.checks import check_choice
 from torchbdris.data.system import System, check_antennas, check_counts
 from torchbdris.objectives.base import Draw, Gradients, Layout, Objective, Parametrisation, Samples, changed
 from torchbdris.objectives.cells import user_masks
-from torchbdris.objectives.precoders import Formula
+from torchbdris.objectives.precoders import Formula, refuse_own_precoder
 
 
 class Capacity(Objective):
@@ -58,10 +58,11 @@ class Capacity(Objective):
         return self.user_rates(Heq, W).sum(-1)
 
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
-        return Layout(tx_antennas, (tx_antennas,), softness=1.0)
+        return Layout(self.streams or tx_antennas, (tx_antennas,), softness=1.0)
 
     def own_variables(self) -> Parametrisation | None:
-        if self.allocation == "uniform" and type(self).precoder is Objective.precoder:
+        if self.allocation == "uniform":
+            refuse_own_precoder(self, "allocation='uniform'")
             return Formula(lambda Heq: identity(Heq).expand(len(Heq), -1, -1) / Heq.shape[-1] ** 0.5, self.own_budget)
         return super().own_variables()
 

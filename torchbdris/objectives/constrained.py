@@ -23,7 +23,7 @@ _RECEIVED = ("min_received", "max_received")
 FOR_EACH_CHANNEL = "one for each channel"
 
 
-class Constrained(Wrapper, keeps_shortcuts=True):
+class Constrained(Wrapper):
     """Any objective under hard constraints.
 
     Each constraint is met to a relative error of 1e-6, or else `solution.feasible` is false.
@@ -54,6 +54,7 @@ class Constrained(Wrapper, keeps_shortcuts=True):
     """
 
     stored_as = "constrained"
+    is_rate = Wrapper.is_rate
 
     def __init__(
         self,
@@ -70,7 +71,7 @@ class Constrained(Wrapper, keeps_shortcuts=True):
                 )
             if isinstance(objective.objective if isinstance(objective, Shared) else objective, Constrained):
                 raise ValueError(f"{objective} has constraints already; give them all to one Constrained")
-            self.objective, self.streams = objective, objective.streams
+            self.objective = objective
         if not (function is None or callable(function)):
             raise ValueError(f"function must be a function of (Heq, W) that returns margins; got {function!r}")
         self.min_rate, self.function = _checked_rates(min_rate), function

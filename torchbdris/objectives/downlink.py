@@ -18,7 +18,13 @@ from torchbdris.data.system import System, check_antennas, check_counts
 from torchbdris.data.units import ratio
 from torchbdris.objectives.base import Layout, Objective, Parametrisation, changed
 from torchbdris.objectives.cells import FORMULAS, Budgets, Cells, UserMasks, as_list, by_formula, user_masks
-from torchbdris.objectives.precoders import DualUplink, Formula, PowerControl, RegularisedZeroForcing
+from torchbdris.objectives.precoders import (
+    DualUplink,
+    Formula,
+    PowerControl,
+    RegularisedZeroForcing,
+    refuse_own_precoder,
+)
 
 _PRECODINGS = ("linear", "dpc", "rsma", *FORMULAS)
 _UTILITIES = ("sum", "maxmin", "proportional")
@@ -240,7 +246,8 @@ class Downlink(Objective):
         )
 
     def own_variables(self) -> Parametrisation | None:
-        if self.precoding in FORMULAS and type(self).precoder is Objective.precoder:
+        if self.precoding in FORMULAS:
+            refuse_own_precoder(self, f"precoding={self.precoding!r}")
             return Formula(partial(by_formula, self.precoding, self._cells, self.users), self.own_budget)
         return super().own_variables()
 

@@ -231,3 +231,12 @@ def _valued(downlink: Any, rates: Tensor, members: Tensor) -> tuple[Tensor, Tens
 
 def _inverse(order: list[int]) -> list[int]:
     return [order.index(antenna) for antenna in range(len(order))]
+
+
+def refuse_own_precoder(objective: Objective, option: str) -> None:
+    """Raise if a subclass's `precoder` would take the place of the formula that `option` names."""
+    if type(objective).precoder is not Objective.precoder:
+        raise ValueError(
+            f"{type(objective).__name__} defines precoder, and {option} is a formula for the precoder too. Leave one "
+            "of them out"
+        )

@@ -38,8 +38,10 @@ def _forwarded(name: str) -> Any:
     return property(lambda self: getattr(self.objective, name))
 
 
-class Wrapper(Objective, keeps_shortcuts=True):
+class Wrapper(Objective):
     """The base class of an objective that is made of another, its `objective`. Its tensors follow those of the other.
+
+    A subclass sets `self.objective` in its constructor. Otherwise it wraps the sum rate of the channel's users.
 
     Example:
         >>> class Doubled(tb.extending.Wrapper):
@@ -157,7 +159,7 @@ class Wrapped(Parametrisation):
         return Wrapped.of(self._inner.for_any_rates(), analytic=False)
 
 
-class Shared(Wrapper, keeps_shortcuts=True):
+class Shared(Wrapper):
     """The base class of the objectives in which several samples share a surface.
 
     Each user's rate is averaged over the samples, and valued afterwards. A value without user rates is averaged.
@@ -169,6 +171,9 @@ class Shared(Wrapper, keeps_shortcuts=True):
     """
 
     shared, pooled = True, False
+    constrained, own_budget, scaled = Wrapper.constrained, Wrapper.own_budget, Wrapper.scaled
+    is_rate, spares_power, backs_off = Wrapper.is_rate, Wrapper.spares_power, Wrapper.backs_off
+    receiver_antennas, simpler, relaxed = Wrapper.receiver_antennas, Wrapper.simpler, Wrapper.relaxed
 
     def __init__(self, objective: Objective | None = None) -> None:
         if objective is None or objective is NOT_GIVEN:
@@ -178,7 +183,7 @@ class Shared(Wrapper, keeps_shortcuts=True):
             raise ValueError(f"{name} wraps an instance from tb.objectives, such as Downlink(); got {objective!r}")
         if objective.shared:
             raise ValueError(f"{objective} already shares its surface, so {name} cannot wrap it")
-        self.objective, self.streams = objective, objective.streams
+        self.objective = objective
 
     def describe(self) -> dict[str, Any]:
         inner = self.objective.describe()

@@ -137,7 +137,10 @@ def assess_quietly(
     # A circuit is passive by construction.
     if isinstance(theta, Solution) or not isinstance(theta, Scored) or architecture or len(channel.surfaces) > 1:
         problem.surfaces.check(surface, parameters=getattr(theta, "parameters", None))
-    return score_surface(problem, surface, precoder, origin=theta, scale_to_budget=scale_to_budget)
+    solution = score_surface(problem, surface, precoder, origin=theta, scale_to_budget=scale_to_budget)
+    if architecture and isinstance(theta, Solution) and theta.rate.shape == solution.rate.shape:
+        solution.parameters = theta.parameters
+    return solution
 
 
 def score_surface(

@@ -3,6 +3,7 @@
 A solver says which problems it serves, which options it has, and from which starts its function runs.
 """
 
+import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
@@ -55,7 +56,8 @@ class Solver:
     `tb.solve` and `tb.compare` take the result as a method, for any objective and architecture. The function gets the
     state that `tb.nn.start` would give, and returns a later one. Its other arguments are the method's options, beside
     `start`. It is called on parts of the batch, along one axis, without autograd and perhaps from several threads.
-    The result has `converged` where a further step promises less than 0.01 bit/s/Hz.
+    The result has `converged` where a further step promises less than 0.01 bit/s/Hz. A state's `value` leaves out
+    any constraints, so the function must meet those itself; a channel that misses them is not `feasible`.
 
     Example:
         >>> @tb.Solver
@@ -362,5 +364,7 @@ SOLVERS: dict[str, Solver] = {
 def solver_of(method: Any) -> Solver | None:
     """The solver that a name or a `Solver` stands for, also within a `functools.partial`. A function is none."""
     if isinstance(method, partial) and isinstance(method.func, Solver):
-        return Solver(partial(method.func.function, **method.keywords), method.func.name)
+        solver = copy.copy(method.func)
+        solver.function = partial(solver.function, **method.keywords)
+        return solver
     return SOLVERS.get(method) if isinstance(method, str) else method if isinstance(method, Solver) else None

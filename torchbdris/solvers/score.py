@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, first_order, require, where_defined, without_derivative
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, covariance_from_modes, precoder_from_modes, transmit_modes
-from torchbdris.core.linalg import TINY, diagonal, eigh
+from torchbdris.core.linalg import TINY, diagonal, eigh, energy
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Record
 from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation
@@ -28,6 +28,7 @@ from torchbdris.solvers.transmitter import Transmitter, joint_gradient, joint_st
 Gradient = Literal["optimum", "surface", "all"]
 # A stream that an iteration has switched off keeps less than this share of the power that is spent.
 _OFF = 1e-5
+_OVERSPENT = 1e-4
 _EQUALISING_STEPS = 50
 # Directions whose curvature is below this fraction of the largest leave the objective unchanged.
 _FLAT = 1e-12
@@ -71,6 +72,9 @@ def score(
         is_rate = objective.is_rate
         if W is None:
             W = transmitter.precoder(Heq)
+            if not objective.own_budget:
+                spent = energy(W.detach()).reshape(len(W), -1).mean(1) / len(criterion.layout.transmitters)
+                require(~(spent > 1 + _OVERSPENT), f"the parametrisation of {objective} sends more than the budget")
             if not (whole or criterion.optimal) and (equal := _equalised(transmitter, Heq, W)) is not None:
                 W, is_rate = equal, True
         value, user_rates = transmitter.value(Heq, W), transmitter.user_rates(Heq, W)

@@ -1,0 +1,85 @@
+"""However a subclass is put together, it solves the problem that it states."""
+
+import pytest
+import torch
+
+import torchbdris as tb
+from torchbdris.objectives import Capacity, Downlink, MinimumPower, Objective
+
+
+def links(**system):
+    generator = torch.Generator().manual_seed(0)
+    H, F, G = (torch.randn(2, 2, n, dtype=torch.complex128, generator=generator) for n in (2, 4, 4))
+    return tb.Channel(H, F, G, **system), 10.0, 1.0
+
+
+def test_a_mixin_leaves_each_cell_its_budget():
+    class Checked(Objective):
+        def check(self, channel):
+            super().check(channel)
+
+    class Mixed(Checked, Downlink):
+        pass
+
+    problem = links(users=[1, 1], transmitters=[1, 1])
+    mixed, plain = (tb.solve(*problem, objective=kind(), starts=1) for kind in (Mixed, Downlink))
+    assert torch.allclose(mixed.rate, plain.rate)
+    assert (mixed.precoder.abs().square().sum(-1) <= 10 + 1e-9).all()
+
+
+def test_a_method_that_is_assigned_later_counts():
+    class Later(Capacity):
+        pass
+
+    objective = Later()
+    Later.value = lambda self, Heq, W: 3 * self.user_rates(Heq, W).sum(-1)
+    solution = tb.solve(*links(), objective=objective, starts=1)
+    assert torch.allclose(solution.value, 3 * solution.rate)
+
+
+def test_a_capacity_keeps_to_the_streams_of_its_subclass():
+    class Beam(Capacity):
+        streams = 1
+
+    channel, power, noise = links()
+    solution = tb.solve(channel, power, noise, objective=Beam(), starts=1)
+    gain = torch.linalg.svdvals(channel.H + channel.F @ solution.theta @ channel.G.mH)[:, 0] ** 2
+    assert torch.allclose(solution.rate, (1 + power * gain).log2(), atol=1e-3)
+
+
+def test_beams_are_turned_down_under_other_margins():
+    class Mine(MinimumPower):
+        def margins(self, Heq, W):
+            return super().margins(Heq, W)
+
+    def at_the_cap(channel, power, noise):
+        W = torch.linalg.inv(channel.H + channel.F @ channel.G.mH)
+        return torch.eye(4, dtype=W.dtype), W * power**0.5 / W.norm()
+
+    channel, _, noise = links()
+    solution = tb.solve(channel, 1e3, noise, objective=Mine(sinr=1), method=at_the_cap)
+    assert (solution.transmit_power < 100).all()
+    assert torch.allclose(solution.user_rates.amin(-1), torch.ones(2).double(), atol=1e-3)
+
+
+@pytest.mark.parametrize(("kind", "option"), [(Downlink, {"precoding": "mrt"}), (Capacity, {"allocation": "uniform"})])
+def test_a_precoder_beside_a_formula_is_refused(kind, option):
+    class Mine(kind):
+        def precoder(self, Heq, X):
+            return super().precoder(Heq, X)
+
+    with pytest.raises(ValueError, match="is a formula for the precoder too"):
+        tb.solve(*links(), objective=Mine(**option))
+
+
+def test_variables_that_overspend_are_refused():
+    class Unscaled(tb.extending.Parametrisation):
+        def precoder(self, objective, Heq, X):
+            return Heq.mH
+
+    class Mine(Downlink):
+        def parametrisation(self):
+            return Unscaled()
+
+    with pytest.raises(ValueError, match="more than the budget"):
+        tb.solve(*links(), objective=Mine(), starts=1)
