@@ -64,3 +64,14 @@ def test_other_surfaces_are_not_stored_as_phases():
             return tb.diagonal(0.5 * torch.exp(1j * parameters))
 
     assert tb.solve(*PROBLEM, architecture=Lossy(), starts=1).config["architecture"]["name"].endswith("Lossy")
+
+
+def test_a_diagonal_solution_beside_a_precoder_stays_diagonal():
+    def method(channel, power, noise):
+        solution = tb.solve(channel, power, noise, group_size=1, method="low_complexity")
+        return solution, solution.precoder
+
+    # The two matrices would take 28 GB.
+    problem = (tb.Scenario(elements=30_000).sample(2), *PROBLEM[1:])
+    direct = tb.solve(*problem, group_size=1, method="low_complexity")
+    assert torch.allclose(tb.solve(*problem, method=method).rate, direct.rate)

@@ -5,6 +5,7 @@ from itertools import cycle, product
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import torch
 
 import torchbdris as tb
@@ -137,3 +138,9 @@ def test_small_files_that_declare_huge_arrays(tmp_path):
     tb.set_memory_limit("1MB")
     with pytest.raises(ValueError, match="memory limit"):
         tb.load_channel(save(tmp_path, "mat", nested={"zeros": np.zeros((1000, 1000))}))
+
+
+def test_version_4_of_matlab(tmp_path):
+    links = oracles.links(0, ())
+    scipy.io.savemat(tmp_path / "old.mat", dict(zip("HFG", links, strict=True)), format="4")
+    assert_reads(tmp_path / "old.mat", links)

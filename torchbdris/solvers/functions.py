@@ -12,6 +12,7 @@ from torch import nn
 from torchbdris.core.progress import stepped, timed
 from torchbdris.data.channel import flatten
 from torchbdris.data.checks import as_watts, check_keywords
+from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.solvers.assess import own_precoder
 from torchbdris.solvers.outputs import Answer, Seen, arranged, joined, score_output, surfaces_of
@@ -116,13 +117,15 @@ def _gathered(answers: list[Answer], parts: list[Seen], budgets: list[list[float
 
 
 def _as_matrices(answer: Answer, task: Task, power: float, noise: float) -> Answer:
-    """Return the answer with a solution or a circuit replaced by its matrices."""
+    """Return the answer with a solution or a circuit replaced by its matrices, or by its reflections."""
     surface, precoder = answer
     if not isinstance(surface, Scored):
         return answer
     if precoder is None and isinstance(surface, Solution):
         precoder = own_precoder(surface, power, noise, task.objective, task.is_estimated)
-    return Answer(surface._surface.dense().detach(), None if precoder is None else precoder.detach())
+    held = surface._surface
+    theta = Diagonal(held.blocks().flatten(-3).detach()) if held.is_diagonal else held.dense().detach()
+    return Answer(theta, None if precoder is None else precoder.detach())
 
 
 @contextmanager
