@@ -155,7 +155,8 @@ class _Derivations(ABCMeta):
                 safe = name in ("constrained", "own_budget") or getattr(Objective, name)
                 if getattr(cls, name) is not safe:
                     super().__setattr__(name, safe)
-        for subclass in type.__subclasses__(cls):
+        subclass: Any
+        for subclass in cls.__subclasses__():
             subclass._drop_outdated()
 
 
