@@ -265,8 +265,9 @@ def _subclasses(module: Any, base: type) -> dict[str, Any]:
 def _trusted_targets(group: str | None = None) -> dict[str, Any]:
     """What a stored config may name for a `group`, or for any, without the key `classes`."""
     schedulers, networks = torch.optim.lr_scheduler, {"torchbdris.ImpedanceNetwork": ImpedanceNetwork}
+    objectives: list[type] = [*BUILT_IN.values(), Custom]
     tables: dict[str, dict[str, Any]] = {
-        "objective": {f"torchbdris.objectives.{kind.__name__}": kind for kind in (*BUILT_IN.values(), Custom)},
+        "objective": {f"torchbdris.objectives.{kind.__name__}": kind for kind in objectives},
         "architecture": _subclasses(architectures, architectures.Architecture) | networks,
         "optimiser": _subclasses(torch.optim, torch.optim.Optimizer),
         "schedule": _subclasses(schedulers, schedulers.LRScheduler)
