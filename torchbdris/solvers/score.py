@@ -73,7 +73,7 @@ def score(
         if W is None:
             W = transmitter.precoder(Heq)
             if not objective.own_budget:
-                spent = energy(W.detach()).reshape(len(W), -1).mean(1) / len(criterion.layout.transmitters)
+                spent = energy(W.detach()).reshape(W.shape[0], -1).mean(1) / len(criterion.layout.transmitters)
                 require(~(spent > 1 + _OVERSPENT), f"the parametrisation of {objective} sends more than the budget")
             if not (whole or criterion.optimal) and (equal := _equalised(transmitter, Heq, W)) is not None:
                 W, is_rate = equal, True
