@@ -25,7 +25,7 @@ from torchbdris.core.coupling import Coupling, UnloadedLink
 from torchbdris.core.partition import Partition
 from torchbdris.core.surface import nearest_states
 from torchbdris.data.channel import Channel, beyond_sounding, blank_channel, require_separate_links, sounded_groups
-from torchbdris.data.checks import Array, as_tensor, check_integer
+from torchbdris.data.checks import Array, as_tensor, check_integer, function_name
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.flat import FlatChannel, Start
 from torchbdris.data.solution import channel_fields
@@ -168,8 +168,7 @@ class Custom(Architecture):
         vars(self)["count"] = check_integer(self.count, "count")
 
     def describe(self) -> dict[str, Any]:
-        inner = getattr(self.function, "func", self.function)
-        return {"name": "custom", "function": getattr(inner, "__name__", type(inner).__name__), "count": self.count}
+        return {"name": "custom", "function": function_name(self.function), "count": self.count}
 
     def start(self, elements: int, rng: np.random.Generator) -> np.ndarray:
         return rng.choice(_SPREADS) * rng.standard_normal(self.count)

@@ -243,3 +243,9 @@ def check_device(device: str | torch.device) -> torch.device:
     if kind == "cuda" and index not in ("", *map(str, range(torch.cuda.device_count()))):
         raise ValueError(f"device={device} does not exist; PyTorch finds {torch.cuda.device_count()} CUDA devices")
     return torch.device(device if kind == "cuda" else "cpu")
+
+
+def function_name(function: Callable[..., Any]) -> str:
+    """The name of a function, of the one inside a `functools.partial`, or of a callable object's class."""
+    inner = getattr(function, "func", function)
+    return getattr(inner, "__name__", type(inner).__name__)

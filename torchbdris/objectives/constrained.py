@@ -11,11 +11,11 @@ from torch import Tensor
 from torchbdris.core.autodiff import unwrapped
 from torchbdris.core.multipliers import FLOOR, rate_margins
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import as_tensor, check_integer, check_number, fits_into, read_each
+from torchbdris.data.checks import as_tensor, check_integer, check_number, fits_into, function_name, read_each
 from torchbdris.data.system import System
 from torchbdris.data.units import watts
 from torchbdris.objectives.base import Gradients, Layout, Objective, Parametrisation, Setting, changed
-from torchbdris.objectives.custom import checked_margins, function_name
+from torchbdris.objectives.custom import checked_margins
 from torchbdris.objectives.wrappers import Shared, Wrapped, Wrapper
 
 _RECEIVED = ("min_received", "max_received")

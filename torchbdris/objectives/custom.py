@@ -8,13 +8,8 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import require
 from torchbdris.core.multipliers import FLOOR
-from torchbdris.data.checks import Array, check_integer
+from torchbdris.data.checks import Array, check_integer, function_name
 from torchbdris.objectives.base import Objective
-
-
-def function_name(function: Callable[..., Any]) -> str:
-    inner = getattr(function, "func", function)
-    return getattr(inner, "__name__", type(inner).__name__)
 
 
 class Custom(Objective):

@@ -18,10 +18,9 @@ from torchbdris.architectures.groups import Groups
 from torchbdris.core.link import Link, NonreciprocalLink
 from torchbdris.core.loop import Pruning, Schedule
 from torchbdris.data.channel import Channel, blank_channel, without_bounces
-from torchbdris.data.checks import Power
+from torchbdris.data.checks import Power, function_name
 from torchbdris.data.solution import Solution
 from torchbdris.objectives.base import Objective
-from torchbdris.objectives.custom import function_name
 from torchbdris.solvers.ascent import ascend
 from torchbdris.solvers.baselines import STALL, elementwise, mm, phase_sweep, wmmse
 from torchbdris.solvers.discrete import STATES_SCHEDULE, DiscreteSearch

@@ -13,7 +13,7 @@ from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import or_default, short_form
 from torchbdris.architectures.groups import Groups
 from torchbdris.data.channel import Channel
-from torchbdris.data.checks import Power
+from torchbdris.data.checks import Power, function_name
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import is_default, served
 from torchbdris.solvers.problem import Problem
@@ -127,8 +127,7 @@ def forward_of(method: Function) -> Function:
 def name_of(method: Function) -> str:
     if isinstance(method, nn.Module):
         return f"{type(unwrapped(method)).__name__}.forward"
-    inner = getattr(method, "func", method)
-    return getattr(inner, "__name__", type(inner).__name__)
+    return function_name(method)
 
 
 def open_keywords(function: Function) -> list[str]:
