@@ -170,8 +170,5 @@ class AmplifiedBlocks(ParametrisedSet):
             {"its gain over max_gain, less 1,": (gains / self._max_gain - 1).clamp_min(0)}, surface, slack
         )
 
-    def surface_entries(self) -> int:
-        return self.groups.count * self.groups.size**2 + (0 if self.groups.regular else self.groups.elements**2)
-
     def probe(self, device: torch.device) -> None:
         """Any parameters give a feasible surface."""

@@ -28,6 +28,7 @@ from torchbdris.data.channel import Channel, beyond_sounding, blank_channel, req
 from torchbdris.data.checks import Array, as_tensor, check_integer, function_name
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.flat import FlatChannel, Start
+from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import channel_fields
 from torchbdris.data.surface import Surface, beyond_rounding, check_passive, has_surface, violations
 
@@ -307,13 +308,9 @@ class FeasibleSet:
         """The same surfaces, as a differentiable function of the steps that lead to them."""
         return self
 
-    def surface_entries(self) -> int:
-        """How many numbers a solution holds for one surface, unless that is no more than its channel does."""
-        return 0
-
-    def entries(self, channels: FlatChannel, reduced: bool) -> int:
-        """Roughly how many complex numbers the link of one candidate holds."""
-        return 0
+    def footprint(self, channels: FlatChannel, reduced: bool) -> Footprint:
+        """The arrays of one candidate's `link` beside the channel's own, and those of its surface in a solution."""
+        return Footprint()
 
     def link(
         self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool
@@ -474,14 +471,16 @@ class ParametrisedSet(FeasibleSet):
     def differentiable(self) -> FeasibleSet:
         return self if self.continuous else StraightThrough(self)
 
-    def surface_entries(self) -> int:
+    def footprint(self, channels: FlatChannel, reduced: bool) -> Footprint:
         start = self.random_parameters(1, np.random.default_rng(0), self.channel.device)
-        return constant(self.surface, start).leading.numel()
-
-    def entries(self, channels: FlatChannel, reduced: bool) -> int:
-        """Autograd and the steps in the parameters take about three times what a surface does."""
-        paths = 0 if self.levels is None else channels.H[0].numel() + len(self.levels)
-        return 3 * self.surface_entries() + self.groups.elements * (channels.antennas + paths // 8)
+        surface, elements = constant(self.surface, start).leading.numel(), self.groups.elements
+        footprint = Footprint(
+            moved=surface + start.numel() + elements * channels.antennas, formed=surface, kept=surface
+        )
+        if self.levels is None:
+            return footprint
+        # The search among levels holds each element's own link, and a real gain for each of its levels.
+        return footprint.plus(Footprint(elements * channels.H[0].numel(), formed=elements * len(self.levels) // 2))
 
     def check_reached(self, surface: Surface, name: str) -> None:
         """Raise unless a surface that some parameters gave keeps to the power, the groups and its own conditions."""

@@ -15,7 +15,7 @@ from torchbdris.core.lbfgs import Landscape, lbfgs
 from torchbdris.core.linalg import TINY, energy
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
-from torchbdris.data.memory import COMPLEX_BYTES, piece_size, require_memory
+from torchbdris.data.memory import Footprint
 from torchbdris.data.surface import Surface
 
 _ITERATIONS, _ROUNDS, _IDLE_ROUNDS = 100, 12, 4
@@ -55,10 +55,12 @@ def nearest_parameters(surface: SurfaceOf, draw: Callable[..., Tensor], given: S
         if not blocks.requires_grad:
             raise ValueError("the surface has no gradient in its parameters; write it in differentiable torch")
         owners = _owners(blocks, some)
-        entries = 32 * (blocks.numel() + some.numel())
-        require_memory(entries * COMPLEX_BYTES, "finding the parameters of a surface")
+        footprint = Footprint(
+            moved=blocks[0].numel() + some.shape[1], formed=blocks[0].numel(), starts=len(_SHARES) + 1
+        )
+        footprint.require("finding the parameters of a surface")
         targets = given.blocks_of(Partition(given.elements, blocks.shape[-1])).clone()
-        return torch.cat([_hopped(surface, draw, owners, x) for x in targets.split(piece_size(entries))])
+        return torch.cat([_hopped(surface, draw, owners, x) for x in targets.split(footprint.piece_size())])
 
 
 def _owners(blocks: Tensor, parameters: Tensor) -> Tensor | None:

@@ -22,6 +22,7 @@ from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import beyond, check_flag, check_group_size, check_integer, check_list
 from torchbdris.data.flat import FlatChannel, Start
+from torchbdris.data.memory import Footprint
 from torchbdris.data.surface import Surface, from_factor, nearest, violations
 
 # Takes a `Q` to the factor of its surface.
@@ -111,12 +112,11 @@ class UnitaryBlocks(FeasibleSet):
         """One fully connected surface on one `S` reduces to an uncoupled one."""
         return self.groups.count == 1 and coupling.S.shape[1] == 1
 
-    def surface_entries(self) -> int:
-        return 0 if self.groups.regular else self.groups.elements**2
-
-    def entries(self, channels: FlatChannel, reduced: bool) -> int:
-        rank = min(self.groups.size, channels.antennas) if reduced else self.groups.size
-        return self.groups.count * rank * (channels.antennas + rank)
+    def footprint(self, channels: FlatChannel, reduced: bool) -> Footprint:
+        groups = self.groups
+        rank = min(groups.size, channels.antennas) if reduced else groups.size
+        ports = groups.count * rank * (channels.antennas + rank)
+        return Footprint(moved=ports, kept=0 if groups.regular else groups.elements**2)
 
     def link(
         self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool

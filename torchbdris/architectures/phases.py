@@ -14,7 +14,7 @@ from torchbdris.architectures.groups import Groups, UnitaryBlocks
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_tensor, check_integer, check_keywords, check_list, check_number
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import Footprint
 from torchbdris.data.surface import Surface, rounding
 
 _MOST_BITS = 10
@@ -149,7 +149,7 @@ class Reflections(ParametrisedSet):
 
     def _closest(self, entries: Tensor, options: Tensor) -> Tensor:
         """Pick from the parameters `options` `(..., n)` the one whose reflection is nearest to each entry."""
-        require_memory(2 * entries.numel() * options.shape[-1] * COMPLEX_BYTES, "finding the nearest states")
+        Footprint(entries.numel() * options.shape[-1] // 2).require("finding the nearest states")  # Real distances.
         distances = self.architecture.surface(options).entries - entries[..., None]  # type: ignore[union-attr]
         best = distances.abs().argmin(-1, keepdim=True)
         return options.expand(*entries.shape, -1).gather(-1, best)[..., 0]

@@ -1,4 +1,10 @@
-"""The limit against which a request is refused before it exhausts the memory."""
+"""The memory limit, and the one estimate of what a job takes.
+
+Code that is about to make one array gives its size to `require_memory`. Code that iterates says which arrays it works
+on, as a `Footprint`. How many copies of those it holds at a time is estimated here, and nowhere else.
+"""
+
+from typing import NamedTuple
 
 from torchbdris.core.autodiff import exporting
 from torchbdris.data.units import byte_count
@@ -7,6 +13,8 @@ COMPLEX_BYTES = 16
 DEFAULT_LIMIT = 4 * 10**9
 # The most numbers that the scratch memory of one piece of a batch holds, however high the limit is.
 _MOST_ENTRIES = 2**25
+# Measured: about how many copies of each kind of array in a `Footprint` are alive at a time.
+_FIXED, _MOVED, _FORMED, _KEPT, _RECORDED = 4, 16, 6, 2, 8
 _limit = DEFAULT_LIMIT
 
 
@@ -36,17 +44,65 @@ def fits_memory(size: float) -> bool:
     return size <= _limit
 
 
-def piece_size(entries: int, threads: int = 1) -> int:
-    """How many channels of so many complex `entries` each of these `threads` may work on at a time.
-
-    Together they take half the limit, which leaves the other half to the results.
-    """
-    return max(1, min(_MOST_ENTRIES, _limit // (2 * threads * COMPLEX_BYTES)) // max(entries, 1))
-
-
 def require_memory(size: float, what: str) -> None:
     if not exporting() and not fits_memory(size):
         raise MemoryLimitError(
             f"{what} would take {size / 1e9:.3g} GB, above the memory limit of {_limit / 1e9:.3g} GB. Raise it with "
             "memory_limit=<size> on the command line, or tb.set_memory_limit(<size>) in Python"
         )
+
+
+class Footprint(NamedTuple):
+    """The arrays that a job works on for one channel. Each kind is counted in complex numbers, and once.
+
+    Attributes:
+        fixed: those that all its candidates share, such as the links.
+        moved: those of one candidate that a step changes. An optimiser remembers several steps.
+        formed: those that are computed anew from each candidate, such as a matrix to factor.
+        kept: those of the result, which stay until the whole batch is done.
+        starts: how many candidates it has at a time.
+        layers: how many steps it unrolls.
+
+    Example:
+        >>> tb.extending.Footprint(fixed=800, moved=100, starts=10).bytes
+        307200
+    """
+
+    fixed: int = 0
+    moved: int = 0
+    formed: int = 0
+    kept: int = 0
+    starts: int = 1
+    layers: int = 0
+
+    def plus(self, other: "Footprint") -> "Footprint":
+        """This job, with the arrays of the `other` too."""
+        fixed, moved, formed, kept = (mine + theirs for mine, theirs in zip(self[:4], other[:4], strict=True))
+        return self._replace(fixed=fixed, moved=moved, formed=formed, kept=kept)
+
+    @property
+    def bytes(self) -> int:
+        """The most that the job holds while it works on one channel."""
+        candidate = _MOVED * self.moved + _FORMED * self.formed
+        return COMPLEX_BYTES * (_FIXED * (self.fixed + self.kept) + self.starts * candidate + self.layers * self.moved)
+
+    def piece_size(self, threads: int = 1) -> int:
+        """How many channels each of these `threads` may work on at a time.
+
+        Together they take half the limit, which leaves the other half to the results.
+        """
+        return max(1, min(_MOST_ENTRIES * COMPLEX_BYTES, _limit // (2 * threads)) // max(self.bytes, 1))
+
+    def require(self, what: str, channels: int = 1) -> None:
+        """Refuse `what`, unless it can work on so many `channels` at a time."""
+        require_memory(channels * self.bytes, what)
+
+    def require_in_pieces(self, what: str, channels: int, recorded: bool = False) -> None:
+        """Refuse `what`, unless one channel fits, and so do the results of all and any `recorded` steps."""
+        self.require(f"{what}, for one channel,")
+        require_memory(
+            channels * _KEPT * self.kept * COMPLEX_BYTES, f"{what}, with the results of {channels} channels,"
+        )
+        if recorded:
+            steps = f"the gradients of {self.layers} steps on {channels} channels, which torch.no_grad() does without,"
+            require_memory(channels * _RECORDED * self.layers * (self.moved + self.formed) * COMPLEX_BYTES, steps)

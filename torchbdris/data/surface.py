@@ -29,7 +29,7 @@ from torchbdris.data.checks import (
     worst,
 )
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import COMPLEX_BYTES, Footprint, require_memory
 
 # Some hundred roundings in single precision, as `matrix_exp` or an inverse leaves. It adds 3e-4 bit to a stream.
 SINGLE, _DOUBLE = 1e-4, 1e-8
@@ -136,9 +136,9 @@ class Surface(NamedTuple):
         batch, S = broadcast_batch(surface=self.batch_shape, coupling=S.shape[:-2]), S.to(torch.complex128)
         what = f"putting surfaces into a batch of shape {batch} with a coupling"
         if wide.factor is not None and wide.factor.shape[-3] == 1 and 3 * wide.factor.shape[-1] < self.elements:
-            require_memory(12 * math.prod(batch) * wide.factor.shape[-2:].numel() * COMPLEX_BYTES, what)
+            Footprint(3 * wide.factor.shape[-2:].numel()).require(what, math.prod(batch))  # The rank of Θ − I is 3r.
             return coupling.outgoing_from_factor(wide.factor, wide.core, S, columns)
-        require_memory(3 * math.prod(batch) * self.elements**2 * COMPLEX_BYTES, what)
+        Footprint(self.elements**2).require(what, math.prod(batch))
         return coupling.outgoing(wide.dense(), S, columns)
 
     def equivalent(self, channel: Channel) -> Tensor:
@@ -230,7 +230,7 @@ def distinct(tensor: Tensor, axes: int = 2) -> Tensor:
 def nearest(given: Surface, partition: Partition, dtype: torch.dtype | None = None) -> Tensor:
     """The factor of the symmetric unitary surface with these groups that is nearest to the `given` one."""
     blocks = given.blocks_of(partition)
-    require_memory(8 * blocks.numel() * COMPLEX_BYTES, f"projecting blocks of shape {tuple(blocks.shape)}")
+    Footprint(formed=blocks.numel()).require(f"projecting blocks of shape {tuple(blocks.shape)}")
     return partition.each(project, blocks.to(torch.complex128)).to(dtype or blocks.dtype)
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbdris.core.autodiff import exporting, require, unwrapped
 from torchbdris.core.linalg import identity
 from torchbdris.data.checks import as_matrices, beyond, check_flag, check_integer, check_list, worst
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import Footprint
 
 Value = TypeVar("Value")
 Sizes = int | tuple[tuple[int, ...], ...]
@@ -139,7 +139,7 @@ def keeps_last_axis(index: Any, batch: Sequence[int]) -> bool:
 
 def check_coupling(S: Tensor) -> None:
     """Raise unless each `S` is passive and nearly symmetric."""
-    require_memory(4 * S.numel() * COMPLEX_BYTES, f"checking a coupling of shape {tuple(S.shape)}")
+    Footprint(S.numel()).require(f"checking a coupling of shape {tuple(S.shape)}")
     wide, limit = unwrapped(S).to(torch.complex128), 1 - _MARGINS[S.dtype]
     failed = torch.linalg.cholesky_ex(limit**2 * identity(wide) - wide.mH @ wide).info
     if exporting():

@@ -1,7 +1,6 @@
 """The function `realise`: it checks a request, picks a way of tuning, and measures the circuits that it finds."""
 
 import dataclasses
-import math
 import warnings
 from typing import Any
 
@@ -21,7 +20,7 @@ from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel, check_channel
 from torchbdris.data.checks import Array, as_hertz, broadcast_batch, check_choice, check_flag, check_integer, fits_into
 from torchbdris.data.flat import FlatChannel
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Solution, buildable_factor, reference_impedance
 from torchbdris.data.units import USUAL_FREQUENCY, in_gigahertz
 from torchbdris.hardware import tuning
@@ -42,6 +41,10 @@ _TOLERANCE, _TRIALS = 0.01, 4
 _FRAGILE = 0.1
 # A sweep is many small calls, whatever M is, so only a large batch gains from a second thread.
 _SWEEP_WORK = 256
+# The others do about one entry's work for so many bytes that they hold.
+_BYTES_OF_WORK = 4096
+# The sparse system of a fit and its factors have about so many entries for each part, and 4 more for each direction.
+_FIT_ENTRIES = 100
 _LOWEST_FREQUENCY = 1e4
 
 
@@ -111,9 +114,10 @@ def realise(
         solution
     )
     frequencies, swept = _check_frequencies(frequency, channel, solution, objective, part is not None)
-    sizes = wired, problem.channels, frequencies, min(counts), kind.levels
-    entries = _entries(*sizes, starts=0 if exact else 1)
-    multistart_entries = _entries(*sizes, starts=tuning.LOSSY_SCHEDULE[0] if part else 0)
+    footprint = _footprint(wired, problem.channels, frequencies, min(counts), kind.levels)
+    footprint = footprint._replace(starts=1 if part is None else tuning.LOSSY_SCHEDULE[0])
+    footprint.require_in_pieces(f"tuning M={wired.elements} elements at width {wired.width}", len(frequencies))
+    one_start = footprint._replace(starts=1)
 
     def tune(state: State, target: tuning.Target, piece: slice) -> State:
         if picked is not None:
@@ -132,8 +136,8 @@ def realise(
             def multistart(rows: slice) -> State:
                 return tuning.tune_varactors(*trees.each(lambda x: x[rows], (state, target)))
 
-            work = multistart_entries // 256
-            state = trees.stack(map_batch(multistart, len(state.link.direct), work, multistart_entries, device))
+            work = footprint.bytes // _BYTES_OF_WORK
+            state = trees.stack(map_batch(multistart, len(state.link.direct), work, footprint, device))
         return state if kind.levels is None else tuning.tune_levels(state, kind.levels)
 
     def job(piece: slice) -> dict[str, Tensor]:
@@ -145,7 +149,8 @@ def realise(
     with showing(check_flag(progress, "progress"), len(frequencies), "circuit") as finished:
         diagonal = _diagonal_susceptances(problem, impedance) if any_value and not exact else None
         picked = None if width else _diagonal_levels(problem, solution, kind, frequencies)
-        pieces = map_batch(job, len(frequencies), entries // 256 if any_value else _SWEEP_WORK, entries, device)
+        work = one_start.bytes // _BYTES_OF_WORK if any_value else _SWEEP_WORK
+        pieces = map_batch(job, len(frequencies), work, one_start, device)
     joined = {name: in_precision(torch.cat([piece[name] for piece in pieces]), channel.dtype) for name in pieces[0]}
     joined["frequency"] = frequencies
     if not swept:
@@ -300,17 +305,15 @@ def _check_frequencies(
     return (hertz.clone() if swept else hertz[:, :1] + (hertz - hertz[:, :1]).mean(1, keepdim=True)), swept
 
 
-def _entries(
-    wiring: Wiring, channels: FlatChannel, frequencies: Tensor, count: int, levels: Tensor | None, starts: int
-) -> int:
-    """The numbers that one circuit needs: for a fit, for the `starts` of a search, and for a sweep's trials."""
-    circuits, *samples, nr, nt = channels.H.shape
+def _footprint(
+    wiring: Wiring, channels: FlatChannel, frequencies: Tensor, count: int, levels: Tensor | None
+) -> Footprint:
+    """The arrays of one circuit, whose ports must match in `count` directions."""
+    samples, (nr, nt) = channels.H.shape[1:-2].numel(), channels.H.shape[-2:]
     systems = max(frequencies.shape[1], 1 if channels.coupling is None else channels.coupling.S.shape[1])
     row = 4 * wiring.width if wiring.narrow else wiring.group.elements
-    matrices = 6 * systems * wiring.elements * (row if channels.coupling is None else wiring.elements)
-    voltages = len(wiring) * (32 + 4 * math.prod(samples) * (nr + nt))
-    entries = len(wiring) * (400 + 16 * count) + max(starts, 1) * matrices + starts * voltages
-    entries += 0 if levels is None else 64 * len(levels) * (math.prod(samples) * nr * nt + wiring.width + 1)
-    require_memory(entries * COMPLEX_BYTES, f"one circuit of M={wiring.elements} elements and width {wiring.width}")
-    require_memory(circuits * systems * len(wiring) * COMPLEX_BYTES, f"the parts of {circuits} circuits")
-    return entries
+    matrices = systems * wiring.elements * (row if channels.coupling is None else wiring.elements)
+    fit = len(wiring) * (_FIT_ENTRIES + 4 * count)
+    trials = 0 if levels is None else 16 * len(levels) * (samples * nr * nt + wiring.width + 1)
+    voltages = len(wiring) * samples * (nr + nt)
+    return Footprint(fit + trials, 2 * len(wiring), matrices + voltages, kept=systems * len(wiring))

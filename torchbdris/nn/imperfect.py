@@ -19,7 +19,7 @@ from torchbdris.core.surface import block_diagonal, diagonal_blocks
 from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_group_size, check_integer
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Solution
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding
 from torchbdris.data.surface import Surface
@@ -114,8 +114,8 @@ class DenoisingSolver(UnrolledSolver):
 
     def _cleaned(self, channel: Channel, snr: Tensor, error: Tensor) -> Channel:
         batch = broadcast_batch(channel=channel.batch_shape, power=snr.shape, error=error.shape)
-        entries = math.prod(batch) * channel.elements * (channel.rx_antennas + channel.tx_antennas)
-        require_memory(8 * entries * COMPLEX_BYTES, f"cleaning a batch of shape {batch}")
+        size = channel.elements * (channel.rx_antennas + channel.tx_antennas)
+        Footprint(size, formed=size).require(f"cleaning a batch of shape {batch}", math.prod(batch))
         H, F, G = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (channel.H, channel.F, channel.G))
         snr, share = (x.expand(batch).reshape(-1) for x in (snr, error / (1 + error)))
         links = [_split(link, share) for link in (F, G)]
@@ -256,7 +256,7 @@ class PilotSolver(UnrolledSolver):
         """The surface that is best to first order, under the weighted guesses; and the block's first solution."""
         batch = broadcast_batch(sounding=sounding.batch_shape, power=snr.shape)
         elements, patterns, shape = sounding.elements, flat_patterns(sounding), sounding.batch_shape
-        require_memory(16 * _GUESSES * math.prod(batch) * elements**2 * COMPLEX_BYTES, f"a batch of shape {batch}")
+        Footprint(moved=elements**2, starts=_GUESSES).require(f"a batch of shape {batch}", math.prod(batch))
         H, F, G, F_wave, G_wave, correlations, free_energy, features = (x.reshape(shape + x.shape[1:]) for x in found)
         behind = (free_energy - free_energy[..., :1]) / _TEMPERATURE
         snr, fixed = snr.expand(batch)[..., None], torch.full_like(behind, math.log(sounding.pilots / elements))

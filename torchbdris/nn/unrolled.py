@@ -74,7 +74,7 @@ def start(
 
     problem = _pose(channel, power, noise, asked_for(architecture, group_size), objective, allocation, start)
     count = problem.channels.H.shape[0]
-    problem.require(count * problem.search_entries(), f"a state of {count} channels")
+    problem.footprint().require(f"a state of {count} channels", count)
     return usual_first_layer(State.of(problem))
 
 

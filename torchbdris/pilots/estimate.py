@@ -15,7 +15,7 @@ from torchbdris.core.autodiff import exporting, require_reverse_mode, transforms
 from torchbdris.core.linalg import TINY, energy, identity, normalised
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import check_rice_factor
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import COMPLEX_BYTES, Footprint, require_memory
 from torchbdris.data.sounding import Sounding, as_surface, check_sounding, estimate_system
 from torchbdris.pilots.regression import (
     LEAST_SCATTER,
@@ -32,8 +32,8 @@ from torchbdris.solvers.parallel import map_batch
 
 # The signal is taken to have at least the first share of the noise, and the noise the second of the signal.
 _WEAKEST_SIGNAL, _WEAKEST_NOISE = 0.05, 1e-10
-# Roughly how many copies of its regressors and their Gram matrix a guess holds, and its recorded sweeps keep.
-_SCRATCH_COPIES, _RECORDED_COPIES = 8, 200
+# About how many sweeps an estimate takes, all of which a gradient keeps.
+_USUAL_SWEEPS = 25
 ESTIMATE_FEATURES = 9
 _PAIRS = 16
 _MOST_GUESSES = _PAIRS + 2
@@ -139,19 +139,18 @@ def _estimates(
     group_size = elements if coupled else as_surface(patterns).group_size
     nr, nt = received.shape[-2:]
     regressors = nr * nt * (pilots + elements) if patterns.shape[-1] == 1 else elements * pilots * max(nr, nt)
-    work = elements**2 + regressors + (len(patterns) > 1) * patterns[0].numel()
-    entries = _SCRATCH_COPIES * work * (1 if rice_factor == 0 else _MOST_GUESSES)
-    require_memory(entries * COMPLEX_BYTES, "estimating one channel")
+    size = elements**2 + regressors + (patterns[0].numel() if len(patterns) > 1 else 0)
+    guesses = 1 if rice_factor == 0 else _MOST_GUESSES
+    footprint = Footprint(size, formed=size, starts=guesses, layers=_USUAL_SWEEPS)
     tracked = any(each.requires_grad for each in (received, patterns, variance))
-    if recorded := (tracked and torch.is_grad_enabled()) or bool(transforms()):
-        what = f"the gradients of {len(received)} estimates, which torch.no_grad() does without,"
-        require_memory(_RECORDED_COPIES * len(received) * work * COMPLEX_BYTES, what)
+    recorded = (tracked and torch.is_grad_enabled()) or bool(transforms())
+    footprint.require_in_pieces("estimating", len(received), recorded)
 
     def job(piece: slice) -> Estimates:
         own = patterns if len(patterns) == 1 else patterns[piece]
         return _estimated(received[piece], own, variance[piece], group_size, rice_factor, count)
 
-    parts = map_batch(job, len(received), entries // _SCRATCH_COPIES, entries, received.device, recorded=recorded)
+    parts = map_batch(job, len(received), guesses * size, footprint, received.device, recorded=recorded)
     # Copies, since autograd cannot save a tensor of inference mode.
     return [x.clone(memory_format=torch.contiguous_format) for x in trees.stack(parts)]
 

@@ -15,7 +15,7 @@ from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel, check_channel, without_surface
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, check_group_size, check_integer
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Scored, Solution, channel_fields, serving, surface_fields
 from torchbdris.data.sounding import Sounding, as_patterns, as_surface, check_sounding
 from torchbdris.data.surface import SINGLE, Surface, check_passive, from_factor, violations
@@ -102,7 +102,7 @@ def _received(channel: Channel, trials: Surface, variance: Tensor, seed: Seed, s
     *own, count = trials.batch_shape
     batch = broadcast_batch(channel=channel.batch_shape, patterns=own, power=variance.shape)
     shape = (count, *batch, channel.rx_antennas, channel.tx_antennas)
-    require_memory(3 * math.prod(shape) * COMPLEX_BYTES, f"sounding a batch of shape {batch} with {count} patterns")
+    Footprint(math.prod(shape)).require(f"sounding a batch of shape {batch} with {count} patterns")
     error = _gaussian(seed, stream, shape).to(channel.device).movedim(0, -3) * amplitude(variance[..., None])
     return trials.equivalent(channel.narrowband()[..., None]) + error
 
@@ -116,7 +116,7 @@ def as_given(surface: Surface, like: torch.device | torch.dtype | None = None) -
 
 def random_blocks(count: int, elements: int, size: int, seed: Seed = 0) -> Tensor:
     """Gaussian matrices `(count, groups, size, size)` on the CPU, whose nearest feasible ones are uniformly spread."""
-    require_memory(8 * count * elements * size * COMPLEX_BYTES, f"{count} patterns of M={elements}")
+    Footprint(elements * size, formed=elements * size).require(f"{count} patterns of M={elements}", count)
     return _gaussian(seed, _PATTERN_STREAM, (count, elements // size, size, size))
 
 

@@ -22,7 +22,7 @@ from torchbdris.core.linalg import eigh, identity
 from torchbdris.core.surface import product
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_integer, check_number
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import Footprint
 from torchbdris.data.units import quantity
 
 LIGHT = 299_792_458.0  # In metres a second.
@@ -137,7 +137,7 @@ def is_white(rows: int, columns: int, spacing: float) -> bool:
 @functools.lru_cache(maxsize=1)
 def correlation_root(rows: int, columns: int, spacing: float) -> np.ndarray:
     """Return the square root of the correlation matrix, `(M, M)`, for a `spacing` in wavelengths."""
-    require_memory(3 * (rows * columns) ** 2 * COMPLEX_BYTES, f"the correlation of {rows * columns} elements")
+    Footprint((rows * columns) ** 2).require(f"the correlation of {rows * columns} elements")
     points = grid(rows, columns, spacing, (0, -1, 0))
     return _hermitian_root(torch.sinc(2 * torch.linalg.vector_norm(points[:, None] - points, dim=-1))).numpy()
 
@@ -223,7 +223,7 @@ class Dipoles(NamedTuple):
 
 @functools.lru_cache(maxsize=1)
 def dipole_row(elements: int, spacing: float) -> Dipoles:
-    require_memory(8 * elements**2 * COMPLEX_BYTES, f"the coupling of {elements} elements")
+    Footprint(formed=elements**2).require(f"the coupling of {elements} elements")
     Z, I = impedances(elements, spacing), np.eye(elements)
     radiation = Z[0, 0].real
     correlation = torch.from_numpy(Z.real / radiation)

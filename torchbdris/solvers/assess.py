@@ -17,6 +17,7 @@ from torchbdris.core.linalg import TINY
 from torchbdris.core.loop import Record
 from torchbdris.data.channel import Channel, beyond_sounding, check_channel, matrices_of, sounded_groups
 from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond, broadcast_batch
+from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Scored, Solution, for_inference, is_edited, serving, spans, surface_fields
 from torchbdris.data.surface import SINGLE, Surface, rounding, violations
 from torchbdris.objectives.base import Objective
@@ -237,7 +238,7 @@ def _check_budget(problem: Problem, Heq: Tensor, W: Tensor, tolerance: float) ->
     Within any constraint that `feasible` scales onto, no entry of `W` is larger than it becomes there.
     """
     objective, streams = problem.transmitter.objective(), problem.criterion.layout.streams
-    problem.require(4 * math.prod(W.shape[:-2]) * max(W.shape[-2:]) ** 2, "scoring a precoder")
+    Footprint(max(W.shape[-2:]) ** 2).require("scoring a precoder", math.prod(W.shape[:-2]))
     if W.shape[-1] != streams and allocation_of(objective) is None:  # A capacity depends on the covariance alone.
         # An objective's own variables may make any number of columns.
         streams = trees.each(lambda x: x[:1], problem.transmitter).started(Heq[:1]).precoder(Heq[:1]).shape[-1]

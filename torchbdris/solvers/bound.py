@@ -22,6 +22,7 @@ from torchbdris.core.manifold import hermitian
 from torchbdris.core.partition import Partition
 from torchbdris.data.channel import Channel, check_channel, coupling_of
 from torchbdris.data.checks import Power, check_integer
+from torchbdris.data.memory import Footprint
 from torchbdris.data.system import check_coupling
 from torchbdris.objectives import Capacity, Objective, Wideband
 from torchbdris.objectives.choice import objective_for
@@ -123,9 +124,9 @@ def upper_bound(
         channel, groups = Channel(*_decoupled(channel)), Partition(channel.elements, channel.elements)
     problem = Problem.of(channel, power, noise, shared)
     samples = math.prod(problem.samples)
-    work = samples * groups.count * (channel.rx_antennas**2 + channel.tx_antennas**2)
-    entries = 8 * work + 4 * samples * channel.elements * (channel.rx_antennas + channel.tx_antennas)
-    problem.require(entries, "the bound of one channel")
+    grams = samples * groups.count * (channel.rx_antennas**2 + channel.tx_antennas**2)
+    footprint = Footprint(samples * channel.elements * (channel.rx_antennas + channel.tx_antennas), formed=grams)
+    footprint.require("the bound of one channel")
 
     def bounds(H: Tensor, F: Tensor, G: Tensor, power: Tensor, noise: Tensor) -> Tensor:
         def job(piece: slice) -> Tensor:
@@ -135,7 +136,7 @@ def upper_bound(
             values = _bound(next(links) * gain, next(links) * gain, next(links), groups, max_iterations)
             return _pooled_capacity(values.view(-1, samples, values.shape[1]))
 
-        return torch.cat(map_batch(job, len(H), 4 * work, entries, H.device)).clone()
+        return torch.cat(map_batch(job, len(H), 4 * grams, footprint, H.device)).clone()
 
     bound = constant(bounds, *problem.channels[:5])
     return _rounded_up(bound.reshape(problem.batch), dtype)

@@ -15,7 +15,7 @@ from torchbdris.core.linalg import energy
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, as_tensor, fits_into
 from torchbdris.data.diagonal import Diagonal
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Scored, Solution
 from torchbdris.data.sounding import Sounding
 from torchbdris.data.surface import SINGLE, Surface, diagonal, is_symmetric, violations
@@ -125,7 +125,7 @@ def joined(parts: Sequence[tuple[Answer, Seen]], shared: bool) -> Answer:
     """The answers for some batches of channels, with all their surfaces along one axis. None may be a `Scored`."""
     compact = all(isinstance(answer.surface, Diagonal) for answer, _ in parts)
     count = sum(torch.Size(surfaces_of(seen, shared)).numel() for _, seen in parts)
-    require_memory(2 * count * parts[0][1].elements ** (2 - compact) * COMPLEX_BYTES, f"{count} surfaces")
+    Footprint(kept=parts[0][1].elements ** (1 if compact else 2)).require_in_pieces("joining the surfaces", count)
     if len({answer.precoder is None for answer, _ in parts}) > 1:
         raise ValueError("some channels have a precoder, and others have none")
     streams = max(answer.precoder.shape[-1] if answer.precoder is not None else 0 for answer, _ in parts)

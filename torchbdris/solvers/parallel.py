@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, exporting, refuse_export, transforms
 from torchbdris.core.progress import showing
-from torchbdris.data.memory import COMPLEX_BYTES, fits_memory, piece_size, require_memory
+from torchbdris.data.memory import Footprint, fits_memory
 from torchbdris.data.solution import Solution, for_inference
 from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.score import Gradient
@@ -58,19 +58,12 @@ def run(
         solution = solver(State.of(problem, slice(None))).scored(gradient)
         inputs = trees.leaves((problem.channels, problem.transmitter, problem.start))
         return for_inference(problem.gathered([solution], config, problem.batch), inputs)
-    count, work, entries = (
-        len(problem.channels.H),
-        work or problem.link_entries(),
-        problem.search_entries(starts, layers),
-    )
-    problem.require(entries, "solving one channel")
-    problem.require(2 * count * problem.surfaces.surface_entries(), f"the surfaces of {count} channels")
+    count, footprint = len(problem.channels.H), problem.footprint(starts, layers)
+    work = work or work_of(problem)
     recorded = problem.needs_gradient or (gradient == "all" and torch.is_grad_enabled()) or bool(transforms())
-    if recorded:
-        what = f"the gradients of {layers} layers on {count} channels, which torch.no_grad() does without,"
-        require_memory(count * problem.recorded_entries(layers) * COMPLEX_BYTES, what)
+    footprint.require_in_pieces(f"solving {problem.objective}", count, recorded)
     if recorded and gradient == "optimum":
-        solver = partial(unrecorded, solver, work, entries)
+        solver = partial(unrecorded, solver, work, footprint)
 
     def job(rows: slice) -> Solution:
         part = solver(State.of(problem, rows)).scored(gradient)
@@ -79,18 +72,24 @@ def run(
 
     calls = 1 if problem.criterion.allocation else _SEARCHED_CALLS
     with showing(progress, count, "channel") as finished:
-        parts = map_batch(job, count, work, entries, problem.channel.device, recorded=recorded, calls=calls)
+        parts = map_batch(job, count, work, footprint, problem.channel.device, recorded=recorded, calls=calls)
     solution = problem.gathered(parts, config, problem.batch)
     return with_factor(solution) if recorded else solution
 
 
-def unrecorded(solver: Callable[[State], State], work: int, entries: int, state: State) -> State:
+def work_of(problem: Problem) -> int:
+    """The entries that an iteration moves or forms for one candidate's link."""
+    link = problem.link_footprint()
+    return link.moved + link.formed
+
+
+def unrecorded(solver: Callable[[State], State], work: int, footprint: Footprint, state: State) -> State:
     """Return `solver(state)` with a surface and variables that are constants, which frees it to use threads."""
     refuse_export(_SEARCH)
 
     def search(*tensors: Tensor) -> State:
         plain, count, device = trees.with_leaves(state, tensors), len(tensors[0]), tensors[0].device
-        parts = map_batch(lambda rows: solver(trees.each(lambda x: x[rows], plain)), count, work, entries, device)
+        parts = map_batch(lambda rows: solver(trees.each(lambda x: x[rows], plain)), count, work, footprint, device)
         length = max(part.record.history.shape[1] for part in parts)
         whole = trees.stack([part.with_record(part.record.of_length(length)) for part in parts])
         return trees.each(torch.clone, whole)  # Autograd cannot save a tensor of inference mode.
@@ -104,27 +103,27 @@ def map_batch(
     job: Callable[[slice], T],
     count: int,
     work: int,
-    entries: int,
+    footprint: Footprint,
     device: torch.device,
     *,
     recorded: bool = False,
     calls: int = 1,
 ) -> list[T]:
-    """Run `job` on consecutive slices of `count` channels, each `work` to iterate on and `entries` to hold.
+    """Run `job` on consecutive slices of `count` channels, each with `work` to iterate on and this `footprint`.
 
     Torch factors a batch of small matrices on one core, so the slices go to as many threads as torch is set to use.
     Its thread-local state cannot be handed on. So work that is `recorded` by autograd, or otherwise observed, stays
     in this thread; all other work runs in inference mode. Autocast is off for both. A job that makes `calls`
     times the usual number of calls an iteration holds Python's lock for longer, so its threads need more work.
     """
-    threads, pieces = 1, math.ceil(count / piece_size(entries))
+    threads, pieces = 1, math.ceil(count / footprint.piece_size())
     if device.type == "cpu" and not recorded:
         threads = (
             1 if _observed() else max(1, min(torch.get_num_threads(), count, count * work // (calls * _SMALLEST_PIECE)))
         )
-        while threads > 1 and not fits_memory(threads * entries * COMPLEX_BYTES):
+        while threads > 1 and not fits_memory(threads * footprint.bytes):
             threads -= 1
-        fewest = max(count / piece_size(entries, threads), count * work / _LARGEST_PIECE, count / _MOST_CHANNELS)
+        fewest = max(count / footprint.piece_size(threads), count * work / _LARGEST_PIECE, count / _MOST_CHANNELS)
         pieces = threads * math.ceil(fewest / threads)
     size = math.ceil(count / pieces)
     slices = [slice(first, first + size) for first in range(0, count, size)] if size < count else [slice(None)]

@@ -62,10 +62,10 @@ def best_transmitter(state: State) -> State:
         )
         return Search(local_search, criterion, None, schedule, floor=floor, relaxation=relaxation)
 
-    frozen, entries = Link.frozen(Heq), problem.transmitter_entries(_SCHEDULE[0])
-    problem.require(entries, "the transmitter of one channel")
-    work = max(_SCHEDULE[0] * frozen.ports.shape[-1], entries // 64)
-    found = unrecorded(search_for(given.criterion, _SCHEDULE), work, entries, state.at(frozen))
+    frozen, footprint = Link.frozen(Heq), problem.transmitter_footprint(_SCHEDULE[0])
+    footprint.require(f"the search for one channel's precoder under {problem.objective}")
+    work = _SCHEDULE[0] * max(frozen.ports.shape[-1], footprint.moved // 4)
+    found = unrecorded(search_for(given.criterion, _SCHEDULE), work, footprint, state.at(frozen))
     transmitter, record = found.transmitter, found.record
     if given.smoothed:
         # An ascent on a smooth approximation can end below its start, if it is cut short.
@@ -82,7 +82,7 @@ def best_transmitter(state: State) -> State:
 def score_best(state: State) -> tuple[Solution, State]:
     """The rates of a state's link under the best precoder, without a surface; and the state with that precoder."""
     problem, link = state.space.problem, Link.frozen(state.link.equivalent())
-    problem.require(link.direct.shape[0] * problem.transmitter_entries(0), f"scoring {link.direct.shape[0]} channels")
+    problem.transmitter_footprint(0).require(f"scoring {link.direct.shape[0]} channels", link.direct.shape[0])
     found = best_transmitter(state.at(link))
     searched = found.transmitter.searched
     solution = score(link, found.transmitter, found.record, "surface" if searched else "all", problem.channel.dtype)

@@ -1,4 +1,4 @@
-"""The `Problem`: a call's arguments, checked once and laid along one batch axis, and the memory that it takes."""
+"""The `Problem`: a call's arguments, checked once and laid along one batch axis, and the arrays that it needs."""
 
 import math
 from collections.abc import Sequence
@@ -12,22 +12,17 @@ from torch import Tensor
 from torchbdris.architectures.amplifiers import Reception
 from torchbdris.architectures.base import Architecture, FeasibleSet, Passive
 from torchbdris.core import trees
-from torchbdris.core.autodiff import exporting, refuse_export, require_reverse_mode
+from torchbdris.core.autodiff import refuse_export, require_reverse_mode
 from torchbdris.data.channel import Channel, check_channel, coupling_of, matrices_of
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, fits_into
 from torchbdris.data.flat import FlatChannel, Start
-from torchbdris.data.memory import COMPLEX_BYTES, fits_memory, require_memory
+from torchbdris.data.memory import COMPLEX_BYTES, Footprint, require_memory
 from torchbdris.data.solution import Scored, Solution, join, serving
 from torchbdris.data.surface import Surface
 from torchbdris.data.system import check_coupling
 from torchbdris.objectives.base import Objective, Setting
 from torchbdris.objectives.choice import allocation_of
 from torchbdris.solvers.transmitter import Criterion, Transmitter
-
-# Roughly how many copies of its link a search holds for each candidate, and a layer keeps for the backward pass.
-_SCRATCH_COPIES, _RECORDED_COPIES = 16, 8
-# And how many of a coupling matrix, and of the precoder's variables.
-_DENSE_COPIES, _VARIABLE_COPIES = 6, 32
 
 
 @dataclass(frozen=True)
@@ -118,7 +113,7 @@ class Problem:
         results = nt * (nr + nt + objective.layout(nr, nt).streams)
         entries = math.prod(self.whole) * (channel.elements * (nr + nt) + results)
         require_memory(entries * COMPLEX_BYTES, f"solving a batch of shape {self.whole}")
-        self.require(self.transmitter_entries(1), f"the transmitter of one {nr}x{nt} channel")
+        self.transmitter_footprint(1).require(f"the transmitter of one {nr}x{nt} channel")
         power, noise, inputs = self.flat(self.power, 0), self.flat(self.noise, 0), objective.inputs(channel)
         if objective.pooled:
             power = power.mean(1, keepdim=True).expand_as(power)
@@ -132,6 +127,7 @@ class Problem:
 
     @property
     def criterion(self) -> Criterion:
+        """The objective, with the variables of its precoder."""
         return self.transmitter.criterion
 
     @cached_property
@@ -203,40 +199,27 @@ class Problem:
             vars(solution).update(self.surfaces.fields(self.whole))
         return solution
 
-    # The estimates of memory. Each counts complex numbers, for one channel.
-
-    def link_entries(self) -> int:
-        """What the link of one candidate holds, and so what a step moves."""
-        entries, coupling = self.surfaces.entries(self.channels, self.reduced and self.linear), self.channels.coupling
-        return entries if coupling is None or self.linear else entries + coupling.S[0].numel()
-
-    def transmitter_entries(self, starts: int) -> int:
-        """What scoring takes, and a search for the precoder from so many `starts`."""
-        nr, nt = self.size
+    def transmitter_footprint(self, starts: int) -> Footprint:
+        """That of scoring a link, and of a search for its precoder from so many `starts`."""
+        (nr, nt), samples = self.size, math.prod(self.samples)
         columns = self.objective.layout(nr, nt).streams
         searched = self.surfaces.amplifiers or allocation_of(self.objective) is None
-        variables = max(nr, nt) * columns if searched else 0
-        return math.prod(self.samples) * (4 * max(nr, nt, columns) ** 2 + _VARIABLE_COPIES * starts * variables)
+        variables = (nr + nt) * columns if searched else 0
+        return Footprint(samples * max(nr, nt, columns) ** 2, samples * variables, starts=starts)
 
-    def search_entries(self, starts: int = 1, layers: int = 0) -> int:
-        """The most that a search from so many `starts` holds at a time, or a model with so many `layers`."""
-        channels, surfaces = self.channels, self.surfaces
-        columns, link = (
-            surfaces.groups.count * surfaces.groups.size * channels.antennas,
-            surfaces.entries(channels, self.reduced and self.linear),
-        )
-        entries = 2 * columns + 4 * surfaces.surface_entries() + (_SCRATCH_COPIES * starts + layers) * link
-        if channels.coupling is not None:
-            S = channels.coupling.S
-            dense = not self.linear or self.start is not None or S.stride(0) > 0
-            entries += _DENSE_COPIES * S[0].numel() * (1 if self.linear else starts) if dense else 4 * entries
-        return entries + self.transmitter_entries(starts)
+    def link_footprint(self) -> Footprint:
+        """That of the channel and of one candidate's link."""
+        channels, surfaces, coupling = self.channels, self.surfaces, self.channels.coupling
+        columns = surfaces.groups.count * surfaces.groups.size * channels.antennas
+        footprint = surfaces.footprint(channels, self.reduced and self.linear).plus(Footprint(columns))
+        if coupling is None:
+            return footprint
+        if not self.linear:
+            return footprint.plus(Footprint(formed=coupling.S[0].numel()))
+        # The links are held with and without the coupling. Its removal is done once, if all the channels can share it.
+        own = self.start is not None or coupling.S.stride(0) > 0
+        return footprint.plus(Footprint(2 * columns + (2 * coupling.S[0].numel() if own else 0)))
 
-    def recorded_entries(self, layers: int) -> int:
-        """What so many `layers` keep for the backward pass."""
-        return _RECORDED_COPIES * layers * self.link_entries()
-
-    def require(self, entries: int, what: str) -> None:
-        """Refuse `what`, if its `entries` pass the memory limit."""
-        if not exporting() and not fits_memory(entries * COMPLEX_BYTES):
-            require_memory(entries * COMPLEX_BYTES, f"{what} for {self.objective}")
+    def footprint(self, starts: int = 1, layers: int = 0) -> Footprint:
+        """That of a search from so many `starts`, or of a model with so many `layers`."""
+        return self.transmitter_footprint(starts).plus(self.link_footprint())._replace(layers=layers)

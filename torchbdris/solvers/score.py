@@ -20,7 +20,7 @@ from torchbdris.core.link import Link
 from torchbdris.core.loop import Record
 from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation
 from torchbdris.data.batched import in_precision
-from torchbdris.data.memory import require_memory
+from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Solution, nan_unless
 from torchbdris.solvers.transmitter import Transmitter, joint_gradient, joint_step
 
@@ -181,7 +181,7 @@ def _rate_correction(link: Any, transmitter: Transmitter) -> Tensor:
     size = 2 * X[0].numel() + link.step_shape.numel()
     if not size:
         return X.real.new_zeros(len(X))
-    require_memory(4 * 8 * len(X) * size**2, f"the gradient of the rate under {transmitter.criterion.objective}")
+    Footprint(size**2 // 2).require(f"the gradient of the rate under {transmitter.criterion.objective}", len(X))
 
     def multiplier(*tensors: Tensor) -> Tensor:
         return _multiplier(*trees.with_leaves((link, transmitter), tensors), size)
