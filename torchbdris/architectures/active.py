@@ -106,10 +106,7 @@ class AmplifiedBlocks(ParametrisedSet):
         else:
             # Each singular value x becomes x / (1 + x² / 4g²), which peaks smoothly at g.
             blocks = left_divide(identity(X) + X @ X.mH / (2 * self._max_gain) ** 2, X)
-        return self._of_blocks(blocks)
-
-    def _of_blocks(self, blocks: Tensor) -> Surface:
-        return Surface(None, blocks if self.groups.regular else self.groups.dense(blocks).unsqueeze(-3))
+        return Surface(None, groups.as_equal(blocks))
 
     def parameters_of(self, given: Surface) -> Tensor:
         blocks = given.blocks_of(self.groups)
@@ -149,7 +146,8 @@ class AmplifiedBlocks(ParametrisedSet):
         gain = (self._power / arriving.clamp_min(1e-30)).sqrt().clamp_max(0.999 * (self._max_gain or math.inf))
         for _ in range(_BOUNCE_STEPS * unloaded.bounces):
             # What bounces is amplified again, so the power drawn grows faster than the square of the gain.
-            _, _, B, spare = Response.of(self.through(self._of_blocks(blocks * gain.view(-1, 1, 1, 1)), unloaded), nr)
+            surface = Surface(None, self.groups.as_equal(blocks * gain.view(-1, 1, 1, 1)))
+            _, _, B, spare = Response.of(self.through(surface, unloaded), nr)
             drawn = (diagonal(B).real.mean(-1) + 1.001 * (1 - spare)).view(len(gain), -1).amax(1)
             gain = gain * drawn.clamp_min(1) ** (-1 / (2 + unloaded.bounces))
         gain = self._stretched(gain.view(-1, 1, 1).expand(-1, 1, Gh.shape[-2]))[..., :1, None]

@@ -70,7 +70,7 @@ class Amplifiers(NamedTuple):
         """Return the response with one of N surfaces in each link, whose waves are in √W."""
         K, (Ft, Gh) = surface.spanning(), unloaded.sides()
         if unloaded.S is not None:
-            K = Surface(None, unloaded.outgoing(surface.dense(), identity(unloaded.S)).unsqueeze(-3))
+            K = Surface(None, unloaded.outgoing(surface.blocks(), identity(unloaded.S)).unsqueeze(-3))
         response = self._joined(unloaded.direct.reshape(*Ft.shape[:2], *unloaded.direct.shape[-2:]), Ft, Gh, K)
         return response.view(*unloaded.direct.shape[:-2], *response.shape[-2:])
 

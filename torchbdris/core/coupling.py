@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import identity, inverse_root, inverted, left_divide, polar
-from torchbdris.core.surface import low_rank, product, scatter
+from torchbdris.core.surface import block_diagonal, low_rank, product, scatter, scatter_blocks
 
 
 class Coupling(NamedTuple):
@@ -30,9 +30,9 @@ def symmetric_part(S: Tensor) -> Tensor:
     return (S + S.mT) / 2
 
 
-def outgoing(theta: Tensor, S: Tensor, columns: Tensor) -> Tensor:
-    """Return `K columns`."""
-    return _divided(identity(S) - product(theta, S), product(theta, columns))
+def outgoing(blocks: Tensor, S: Tensor, columns: Tensor) -> Tensor:
+    """Return `K columns`, for the diagonal `blocks` of `Θ`."""
+    return _divided(identity(S) - scatter_blocks(blocks, S), scatter_blocks(blocks, columns))
 
 
 def outgoing_from_factor(V: Tensor, core: Tensor | None, S: Tensor, columns: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class Decoupling(NamedTuple):
 
     def inward(self, theta: Tensor) -> Tensor:
         """Return `Θ̄` for `Θ`."""
-        K = outgoing(theta, self.S, identity(theta).expand_as(theta))
+        K = outgoing(theta.unsqueeze(-3), self.S, identity(theta).expand_as(theta))
         return product(product(inverted(self.left), K - self.left @ (self.S @ self.left).mH), inverted(self.right))
 
     def outward(self, V: Tensor, core: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -130,28 +130,28 @@ class UnloadedLink(NamedTuple):
         S = symmetric_part(self.S) if self.symmetric else self.S
         return self._replace(S=S.expand(len(self.direct), -1, -1, -1))
 
-    def outgoing(self, theta: Tensor, columns: Tensor) -> Tensor:
-        """Return `K columns`, for any `theta` `(N, M, M)` and `columns` `(N, K, M, n)`."""
+    def outgoing(self, blocks: Tensor, columns: Tensor) -> Tensor:
+        """Return `K columns`, for the `blocks` `(N, groups, k, k)` of any surface and `columns` `(N, K, M, n)`."""
         if not self.bounces:
-            return outgoing(theta[:, None], self.S, columns)
+            return outgoing(blocks[:, None], self.S, columns)
         # (ΘS)ⁿ is zero beyond the last bounce, so the inverse is a short sum.
-        waves = product(theta[:, None], columns)
+        waves = scatter_blocks(blocks[:, None], columns)
         for _ in range(self.bounces):
-            waves = product(theta[:, None], columns + product(self.S, waves))
+            waves = scatter_blocks(blocks[:, None], columns + product(self.S, waves))
         return waves
 
-    def around(self, theta: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Return `H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at a unitary `theta` `(N, M, M)`, for which `K = (Θᴴ − S)⁻¹`."""
+    def around(self, blocks: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Return `H − FKSKGᴴ`, `(FK)ᵀ` and `KGᴴ` at the `blocks` of a unitary surface, for which `K = (Θᴴ − S)⁻¹`."""
         Ft, Gh = self.sides()
         if self.bounces:
             # Kᵀ is the K of Θᵀ and Sᵀ.
-            left, right = self._replace(S=self.S.mT).outgoing(theta.mT, Ft), self.outgoing(theta, Gh)
-        elif symmetric and self.symmetric:
-            both = for_each_sample(left_divide, theta.mH[:, None] - self.S, self.columns)
-            left, right = both.tensor_split([Ft.shape[-1]], -1)
+            left, right = self._replace(S=self.S.mT).outgoing(blocks.mT, Ft), self.outgoing(blocks, Gh)
         else:
-            A = theta.mH[:, None] - self.S
-            left, right = for_each_sample(left_divide, A.mT, Ft), for_each_sample(left_divide, A, Gh)
+            A = block_diagonal(blocks.mH)[:, None] - self.S
+            if symmetric and self.symmetric:
+                left, right = for_each_sample(left_divide, A, self.columns).tensor_split([Ft.shape[-1]], -1)
+            else:
+                left, right = for_each_sample(left_divide, A.mT, Ft), for_each_sample(left_divide, A, Gh)
         return self.direct - (left.mT @ product(self.S, right)).view_as(self.direct), left, right
 
 

@@ -147,7 +147,7 @@ class Link(NamedTuple):
         if self.unloaded is None:
             return self
         Q, T = self.Q, self.core
-        direct, *sides = self.unloaded.around(self.groups.dense((Q if T is None else Q @ T) @ Q.mT), T is None)
+        direct, *sides = self.unloaded.around(self.groups.as_equal((Q if T is None else Q @ T) @ Q.mT), T is None)
         At, Bt = (Q.mH @ self._by_group(side) for side in sides)
         kept = self.ports[..., sum(self.widths) :]
         return self._replace(direct=direct, ports=torch.cat([At if T is None else T.conj() @ At, Bt, kept], -1))

@@ -84,6 +84,10 @@ class Partition:
         group, place = (torch.from_numpy(x).to(blocks.device) for x in np.divmod(self._places, self.size))
         return blocks[..., group[:, None], place[:, None], place] * (group[:, None] == group)
 
+    def as_equal(self, blocks: Tensor) -> Tensor:
+        """The same surface in equal blocks of neighbours. Where the groups are not such, that is one whole matrix."""
+        return blocks if self.members is None else self.dense(blocks).unsqueeze(-3)
+
     def each(self, function: Callable[[Tensor], Tensor], blocks: Tensor) -> Tensor:
         """Return `function` of square `blocks` `(..., groups, r, r)`, with the identity on their padding."""
         if self.members is None:

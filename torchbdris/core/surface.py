@@ -56,6 +56,13 @@ def scatter(factor: Tensor, columns: Tensor, core: Tensor | None = None) -> Tens
     return (scattered if V.shape[-1] == V.shape[-2] else columns + scattered).flatten(-3, -2)
 
 
+def scatter_blocks(blocks: Tensor, columns: Tensor) -> Tensor:
+    """Return `Θ columns` for the diagonal `blocks` of `Θ`, `(..., groups, k, k)`. A whole matrix is one block."""
+    if blocks.shape[-1] == 1:
+        return blocks.squeeze(-1) * columns
+    return product(blocks, columns.unflatten(-2, blocks.shape[-3:-1])).flatten(-3, -2)
+
+
 def reflected(factor: Tensor, F: Tensor, G: Tensor, core: Tensor | None = None) -> Tensor:
     """Return `F Θ Gᴴ`.
 

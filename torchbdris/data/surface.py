@@ -123,10 +123,7 @@ class Surface(NamedTuple):
         """Return `Θ columns`."""
         if self.factor is not None:
             return surface.scatter(self.factor, columns, self.core)
-        blocks = self.leading.to(columns.dtype)
-        if blocks.shape[-1] == 1:
-            return blocks.squeeze(-1) * columns
-        return surface.product(blocks, columns.unflatten(-2, blocks.shape[-3:-1])).flatten(-3, -2)
+        return surface.scatter_blocks(self.leading.to(columns.dtype), columns)
 
     def outgoing(self, S: Tensor | None, columns: Tensor) -> Tensor:
         """Return `(I − ΘS)⁻¹ Θ columns`, for `columns` in double precision."""
@@ -139,7 +136,7 @@ class Surface(NamedTuple):
             Footprint(3 * wide.factor.shape[-2:].numel()).require(what, math.prod(batch))  # The rank of Θ − I is 3r.
             return coupling.outgoing_from_factor(wide.factor, wide.core, S, columns)
         Footprint(self.elements**2).require(what, math.prod(batch))
-        return coupling.outgoing(wide.dense(), S, columns)
+        return coupling.outgoing(wide.blocks(), S, columns)
 
     def equivalent(self, channel: Channel) -> Tensor:
         """Return `H + F Θ Gᴴ`, or `H + F (I − ΘS)⁻¹ Θ Gᴴ`, in double precision."""
@@ -161,7 +158,7 @@ class Surface(NamedTuple):
         """Return `Heq`, with one of N surfaces in each of N links."""
         Gh = unloaded.sides()[1]
         if unloaded.bounces:
-            return unloaded.plus(unloaded.outgoing(self.dense(), Gh))
+            return unloaded.plus(unloaded.outgoing(self.blocks(), Gh))
         return unloaded.plus(self.spanning().outgoing(unloaded.S, Gh))
 
     def difference(self, other: "Surface") -> Tensor:

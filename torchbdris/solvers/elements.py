@@ -78,8 +78,8 @@ class Elements:
         # With K = (I − ΘS)⁻¹Θ, the link changes by F (I + KS) dΘ (I + SK) Gᴴ.
         count, surfaces = theta.shape[:2]
         unloaded = trees.each(lambda x: x.repeat_interleave(surfaces, 0), self._bare)
-        (Ft, Gh), S, dense = unloaded.sides(), unloaded.S, torch.diag_embed(theta.flatten(0, 1))
-        K = unloaded.outgoing(dense, identity(S).expand_as(S))
+        (Ft, Gh), S = unloaded.sides(), unloaded.S
+        K = unloaded.outgoing(theta.flatten(0, 1)[..., None, None], identity(S).expand_as(S))
         sent = K @ Gh
         paths = _outer(Ft + S.mT @ (K.mT @ Ft), Gh + S @ sent).unflatten(0, (count, surfaces))
         loops = (S.diagonal(dim1=-2, dim2=-1) + ((S @ K) * S.mT).sum(-1)).mT[..., None].unflatten(0, (count, surfaces))
