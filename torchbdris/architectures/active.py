@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures.amplifiers import Response
-from torchbdris.architectures.base import Architecture, FeasibleSet, ParametrisedSet
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.architectures.groups import Groups, as_lists, check_sizes, partition_of
 from torchbdris.architectures.link import ParametrisedLink
+from torchbdris.architectures.parametrised import ParametrisedSet
 from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.linalg import TINY, diagonal, energy, identity, left_divide, phase
 from torchbdris.core.seeding import random_unitaries
@@ -81,7 +83,7 @@ class Active(Architecture):
 class AmplifiedBlocks(ParametrisedSet):
     """The surfaces of `Active`. The parameters are the entries of blocks `X`, and `Θ` is near their symmetric part."""
 
-    invertible = True
+    identifiable = True
 
     def __init__(self, active: Active, channel: Channel) -> None:
         super().__init__(active, channel, partition_of(active.group_size, channel.surfaces))

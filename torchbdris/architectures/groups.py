@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.base import Architecture, FeasibleSet, Found
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.feasible import FeasibleSet, Found
 from torchbdris.core.autodiff import first_order
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.coupling import Coupling, Decoupling, UnloadedLink, symmetric_part
@@ -73,7 +74,15 @@ class Groups(Architecture):
 
 
 class UnitaryBlocks(FeasibleSet):
-    """All the surfaces with a unitary block for each of these `Groups`, which the architecture is or equals."""
+    """All the surfaces with a unitary block for each of these `Groups`, which the architecture is or equals.
+
+    Example:
+        >>> class Pairs(tb.architectures.Architecture):
+        ...     def bind(self, channel):
+        ...         return tb.extending.UnitaryBlocks(self, channel, tb.architectures.Groups(2))
+        >>> tb.solve(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm", architecture=Pairs()).group_size
+        2
+    """
 
     unitary = True
 
@@ -96,7 +105,7 @@ class UnitaryBlocks(FeasibleSet):
     def violations(self, surface: Surface, slack: float = 0.0, parameters: Tensor | None = None) -> list[str]:
         return violations(surface, self.groups, symmetric=self.reciprocal, lossless=True, slack=slack)
 
-    def fit(self, given: Surface, parameters: Tensor | None = None) -> Start:
+    def nearest(self, given: Surface, parameters: Tensor | None = None) -> Start:
         """A factored surface stays as it is."""
         groups = self.groups
         if given.factor is not None:
@@ -134,7 +143,14 @@ class UnitaryBlocks(FeasibleSet):
         else:
             origin, lift = Link.unreduced(unloaded.for_design(), groups), torch.clone
         first = origin if surface is None else _started(origin, lift, surface, groups, self.reciprocal)
-        return first, partial(_found, origin, lift, groups, unloaded, decoupling)
+
+        def found(reached: Link) -> Found:
+            result = _found(origin, lift, groups, unloaded, decoupling, reached)
+            if self.architecture.overrides("check"):
+                self.check_own_conditions(Surface(None if result.factor is None else result.factor(), result.core))
+            return result
+
+        return first, found
 
 
 def _reduced(

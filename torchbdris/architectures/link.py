@@ -26,6 +26,12 @@ class ParametrisedLink(NamedTuple):
         Q: the parameters, `(N, P)`.
         surfaces: the `ParametrisedSet` that they belong to.
         kernel: further tensors, from which a subclass computes `Heq` in its own way.
+
+    Example:
+        >>> lossy = tb.architectures.Phases(amplitude=tb.architectures.Amplitude())
+        >>> state = tb.nn.start(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm", architecture=lossy)
+        >>> state.link.Q.shape
+        torch.Size([2, 8])
     """
 
     unloaded: UnloadedLink
@@ -120,7 +126,7 @@ class ParametrisedLink(NamedTuple):
     def decoupled(self) -> tuple[Link, Callable[[Tensor], Tensor]]:
         """Lossless groups without a coupling that stand for this link, and what takes their `Q` to parameters."""
         surfaces = self.surfaces
-        groups = surfaces.groups if surfaces.invertible else Partition(surfaces.groups.elements, 1)
+        groups = surfaces.groups if surfaces.identifiable else Partition(surfaces.groups.elements, 1)
         return Link.unreduced(self.unloaded._replace(S=None), groups), lambda Q: surfaces.like_lossless(
             Q, self.unloaded
         )

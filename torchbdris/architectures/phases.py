@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.base import Architecture, FeasibleSet, ParametrisedSet
+from torchbdris.architectures.base import Architecture
+from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.architectures.groups import Groups, UnitaryBlocks
+from torchbdris.architectures.parametrised import ParametrisedSet
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_tensor, check_integer, check_keywords, check_list, check_number
 from torchbdris.data.diagonal import Diagonal
@@ -123,8 +125,7 @@ class Phases(Architecture):
         return Diagonal(unit * self.amplitude(parameters) if self.amplitude else unit)
 
     def bind(self, channel: Channel) -> FeasibleSet:
-        plain = all(getattr(type(self), name) is getattr(Phases, name) for name in ("start", "move", "check"))
-        if self.continuous and self.amplitude is None and plain:
+        if self.continuous and self.amplitude is None:
             return UnitaryBlocks(self, channel, Groups(1))
         return Reflections(self, channel)
 
@@ -132,7 +133,7 @@ class Phases(Architecture):
 class Reflections(ParametrisedSet):
     """The surfaces of `Phases`, in which each element's parameter can be read from its own reflection."""
 
-    invertible = True
+    identifiable = True
 
     def parameters_of(self, given: Surface) -> Tensor:
         if not self.continuous:
@@ -150,7 +151,7 @@ class Reflections(ParametrisedSet):
     def _closest(self, entries: Tensor, options: Tensor) -> Tensor:
         """Pick from the parameters `options` `(..., n)` the one whose reflection is nearest to each entry."""
         Footprint(entries.numel() * options.shape[-1] // 2).require("finding the nearest states")  # Real distances.
-        distances = self.architecture.surface(options).entries - entries[..., None]  # type: ignore[union-attr]
+        distances = self.architecture.surface(options).entries - entries[..., None]
         best = distances.abs().argmin(-1, keepdim=True)
         return options.expand(*entries.shape, -1).gather(-1, best)[..., 0]
 

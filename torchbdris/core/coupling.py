@@ -19,6 +19,10 @@ class Coupling(NamedTuple):
     Attributes:
         symmetric: whether it is so near its symmetric part that a design may take that.
         bounces: if it holds one-way links alone, how many of them a wave can take in a row. Otherwise 0.
+
+    Example:
+        >>> tb.extending.Coupling(0.1 * torch.eye(8)).bounces
+        0
     """
 
     S: Tensor
@@ -107,6 +111,11 @@ class UnloadedLink(NamedTuple):
         direct: `H`, as in a `Link`.
         columns: `[Fᵀ | Gᴴ]`, `(N, K, M, Nr + Nt)`.
         S: `(N or 1, K or 1, M, M)`, or `None`. It and the rest are the fields of a `Coupling`.
+
+    Example:
+        >>> link = tb.extending.UnloadedLink(torch.zeros(1, 2, 3), torch.ones(1, 1, 8, 5))
+        >>> [side.shape for side in link.sides()]
+        [torch.Size([1, 1, 8, 2]), torch.Size([1, 1, 8, 3])]
     """
 
     direct: Tensor

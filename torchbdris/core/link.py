@@ -53,6 +53,11 @@ class Link(NamedTuple):
         unloaded: where the elements couple, the link without a surface. `direct`, `A` and `B` are then those of the
             uncoupled link that has the same `Heq` and the same derivative at this surface. Every move renews them.
         partition: the groups, if they are not equal ones of neighbours. No move touches their padding.
+
+    Example:
+        >>> state = tb.nn.start(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm")
+        >>> state.link.equivalent().shape, state.link.step_shape
+        (torch.Size([2, 4, 4]), torch.Size([1, 8, 8]))
     """
 
     direct: Tensor

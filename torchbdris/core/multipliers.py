@@ -39,6 +39,10 @@ class Multipliers:
     """The multipliers of minima and constraints.
 
     This base class has none, so its minima and constraints are the true ones.
+
+    Example:
+        >>> tb.extending.Multipliers().minimum(torch.tensor([[3.0, 2.0]]), "users")
+        (tensor([2.]), tensor([[0., 1.]]))
     """
 
     exact = True

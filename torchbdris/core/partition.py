@@ -19,6 +19,10 @@ class Partition:
         size: that of the largest group.
         members: each group's elements, `(groups, size)`, with M for the padding. It is `None` for the usual case of
             equal groups of neighbours.
+
+    Example:
+        >>> tb.extending.Partition.of([[0, 2], [1]]).labels
+        array([0, 1, 0])
     """
 
     elements: int

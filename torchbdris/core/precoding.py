@@ -79,6 +79,10 @@ class StreamAssignment(NamedTuple):
         sent: 1 where a stream is an antenna's transmitter's, `(Nt, streams)`.
         budgets: one for each transmitter.
         pooled: whether those are means over the last batch axis.
+
+    Example:
+        >>> tb.objectives.Downlink(weights=[2, 1]).weighted_sum_rate(2, 4, torch.device("cpu")).weights
+        tensor([2., 1.], dtype=torch.float64)
     """
 
     same: Tensor

@@ -14,6 +14,10 @@ class Diagonal:
 
     Attributes:
         entries: the reflections, `(..., M)`.
+
+    Example:
+        >>> tb.diagonal(torch.ones(3, 8)).shape
+        torch.Size([3, 8, 8])
     """
 
     def __init__(self, entries: Tensor, placed: bool = True) -> None:

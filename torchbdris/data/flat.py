@@ -12,7 +12,13 @@ from torchbdris.data.surface import Surface
 
 
 class Start(NamedTuple):
-    """A warm start: a feasible surface, its parameters if the architecture has any, and its precoder, if known."""
+    """A warm start: a feasible surface, its parameters if the architecture has any, and its precoder, if known.
+
+    Example:
+        >>> surfaces = tb.architectures.Phases(bits=1).bind(tb.Scenario(elements=2).sample(1))
+        >>> surfaces.warm_start(tb.extending.Surface.of(tb.diagonal([0.9, -0.2]))).parameters
+        tensor([0.0000, 3.1416], dtype=torch.float64)
+    """
 
     surface: Surface
     parameters: Tensor | None = None
@@ -23,6 +29,11 @@ class FlatChannel(NamedTuple):
     """N channels with their power and noise in watts. Where K channels share a surface, all have that axis next.
 
     The coupling has a second axis in any case, of length 1 unless it differs among the channels that share a surface.
+
+    Example:
+        >>> state = tb.nn.start(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm")
+        >>> state.space.problem.channels.F.shape
+        torch.Size([2, 4, 8])
     """
 
     H: Tensor

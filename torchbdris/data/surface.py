@@ -42,6 +42,10 @@ class Surface(NamedTuple):
         factor: `V`, `(..., groups, k, r)`, as in `core/surface.py`; or `None` for plain blocks.
         core: the core, if there is one. Without a factor it is the diagonal blocks of `Θ`, `(..., groups, k, k)`;
             a whole matrix is one block.
+
+    Example:
+        >>> tb.extending.Surface.of(tb.diagonal(torch.ones(3, 8))).blocks().shape
+        torch.Size([3, 8, 1, 1])
     """
 
     factor: Tensor | None

@@ -33,6 +33,10 @@ class System(NamedTuple):
 
     Attributes:
         wideband: whether the last batch axis holds subcarriers.
+
+    Example:
+        >>> tb.objectives.Downlink().for_system(tb.extending.System(users=(2, 2))).users
+        (2, 2)
     """
 
     users: tuple[int, ...] | None = None

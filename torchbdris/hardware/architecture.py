@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.base import Architecture, Found, ParametrisedSet
+from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import BUILT_IN
+from torchbdris.architectures.feasible import Found
 from torchbdris.architectures.groups import partition_of
 from torchbdris.architectures.link import ParametrisedLink
+from torchbdris.architectures.parametrised import ParametrisedSet
 from torchbdris.architectures.phases import MOST_STATES
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, check_choice, check_impedance, check_integer

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.base import Found
+from torchbdris.architectures.feasible import Found
 from torchbdris.architectures.groups import Groups
 from torchbdris.architectures.phases import MOST_STATES
 from torchbdris.core import trees

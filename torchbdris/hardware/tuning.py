@@ -276,7 +276,7 @@ def _sweep(state: State, levels: Tensor, temperatures: Sequence[float]) -> State
     for temperature in temperatures:
         Heq = with_values(state, values).link.equivalent()
         state = with_values(_precoder_stepped(state, Heq), values)  # The walk must see `values` change in place.
-        W = state.transmitter.precoder(Heq) if state.transmitter.is_capacity else None
+        W = state.transmitter.precoder(Heq) if state.transmitter.criterion.is_capacity else None
         trials = _Trials(state, Heq) if W is None else _CapacityTrials(state, Heq, W)
         before, heat = values.clone(), temperature * state.link.unit[:, None] / state.link.wiring.elements
         for window, T in _walk(trials.link, path):

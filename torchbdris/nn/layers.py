@@ -295,7 +295,7 @@ class WMMSEStep(_Layer):
 
 def _first_precoder(H: Tensor, objective: Objective) -> Tensor:
     """Zero forcing suits an objective whose streams interfere."""
-    if objective.layout(*H.shape[-2:]).harmless is not None:
+    if objective.layout(*H.shape[-2:]).interference_free is not None:
         return regularised_zero_forcing(H, H.shape[-2])
     return identity(H).expand(*H.shape[:-2], -1, -1)
 

@@ -253,7 +253,7 @@ class UnrolledSolver(nn.Module):
 
     def _solve(self, state: State) -> State:
         # Among resonances, fixed steps overshoot. Those for any objective are undone if they do.
-        if not (obstacle := beyond_groups(state)) and state.transmitter.is_capacity:
+        if not (obstacle := beyond_groups(state)) and state.transmitter.criterion.is_capacity:
             return self._for_capacity(state)[-1]
         if self.algorithm == "mm":
             raise ValueError(

@@ -8,6 +8,7 @@ does not inherit it.
 
 from abc import ABCMeta
 from collections.abc import Callable
+from inspect import isfunction
 from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
@@ -29,7 +30,9 @@ Draw = Callable[..., Tensor]
 _MEANING = ("value", "user_rates", "feasible", "margins")
 _VARIABLES = ("initial", "precoder", "variables")
 _METHODS = (*_MEANING, *_VARIABLES, "gradients")
-_PROBLEM = (*_MEANING, "precoder", "layout", "streams")
+# Stands for the methods that a class adds to those of `Objective`, since its value may call them.
+_HELPERS = "helpers"
+_PROBLEM = (*_MEANING, "precoder", "layout", "streams", _HELPERS)
 _SHORTCUTS = (
     "parametrisation",
     "receiver_antennas",
@@ -40,19 +43,25 @@ _SHORTCUTS = (
     "relaxed",
 )
 # Each member that a class derives from others, and those others.
-_DERIVED = dict.fromkeys(_SHORTCUTS, (*_METHODS, "layout", "streams")) | {
+_DERIVED = dict.fromkeys(_SHORTCUTS, (*_METHODS, *_PROBLEM)) | {
     "stored_as": _PROBLEM,
     "is_rate": _PROBLEM,
     "gradients": (*_MEANING, "precoder"),
     "spares_power": ("value",),
     "constrained": ("margins",),
     "own_budget": ("feasible",),
-    "scaled": ("feasible",),
+    "feasible_in_search": ("feasible",),
 }
 
 
 class Gradients(NamedTuple):
-    """A value in nats, which changes by `2 Re tr(Dᴴ dHeq) + 2 Re tr(Eᴴ dX)`."""
+    """A value in nats, which changes by `2 Re tr(Dᴴ dHeq) + 2 Re tr(Eᴴ dX)`.
+
+    Example:
+        >>> Heq, W = torch.ones(1, 1, 1) + 0j, torch.ones(1, 1, 1) + 0j
+        >>> tb.objectives.Capacity().gradients(Heq, W).D.real  # ln(1 + |h|²) has the gradient h / (1 + |h|²).
+        tensor([[[0.5000]]])
+    """
 
     value: Tensor
     D: Tensor
@@ -60,7 +69,12 @@ class Gradients(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """How many consecutive candidates share a surface, and whether they also share their power."""
+    """How many consecutive candidates share a surface, and whether they also share their power.
+
+    Example:
+        >>> tb.extending.Samples(2).mean(torch.tensor([1.0, 3.0, 5.0, 7.0]))
+        tensor([2., 2., 6., 6.])
+    """
 
     size: int = 1
     pooled: bool = False
@@ -118,9 +132,9 @@ class Layout(NamedTuple):
         cells: whether those transmitters each serve users of their own.
         common: whether the last column is a stream for every user.
         probes: the rows of `Heq` that get no stream.
-        harmless: gives a mask `(rows, streams)` on a device, which is true where a stream does not interfere.
+        interference_free: gives a mask `(rows, streams)` on a device, which is true where a stream does not interfere.
         softness: from 0 to 1, how freely the streams can be mixed without a loss.
-        rivals: whether a stream with a good rate may cost the others more than it brings.
+        competing: whether a stream with a good rate may cost the others more than it brings.
 
     Example:
         >>> tb.objectives.Downlink(precoding="rsma").layout(3, 4).streams
@@ -132,9 +146,9 @@ class Layout(NamedTuple):
     cells: bool = False
     common: bool = False
     probes: tuple[int, ...] = ()
-    harmless: Callable[[torch.device], Tensor] | None = None
+    interference_free: Callable[[torch.device], Tensor] | None = None
     softness: float = 0.25
-    rivals: bool = False
+    competing: bool = False
 
 
 class _Derivations(ABCMeta):
@@ -148,10 +162,17 @@ class _Derivations(ABCMeta):
         super().__setattr__(name, value)
         cls._drop_outdated()
 
+    def _changes(cls, author: type) -> set[str]:
+        """The members of the `author` that this class has replaced."""
+        root = next(base for base in reversed(cls.__mro__) if isinstance(base, _Derivations))
+        replaced = {name for name in dir(author) if getattr(cls, name, None) is not getattr(author, name, None)}
+        helpers = (name for name in replaced if isfunction(getattr(author, name)) and not hasattr(root, name))
+        return replaced | {_HELPERS} if any(helpers) else replaced
+
     def _drop_outdated(cls) -> None:
         for name, sources in _DERIVED.items():
             author = next(base for base in cls.__mro__ if name in vars(base))
-            if any(getattr(cls, x) is not getattr(author, x, getattr(cls, x)) for x in sources):
+            if cls._changes(author).intersection(sources):
                 safe = name in ("constrained", "own_budget") or getattr(Objective, name)
                 if getattr(cls, name) is not safe:
                     super().__setattr__(name, safe)
@@ -171,8 +192,9 @@ class Objective(metaclass=_Derivations):
     `precoder`, `variables` or `gradients`; in those that it leaves, `X` is the precoder itself.
 
     `parametrisation`, `receiver_antennas`, `weighted_sum_rate`, `backs_off`, `equalised`, `simpler` and `relaxed` are
-    shortcuts, which make the search faster. A subclass that changes any of the eight methods above, `layout` or
-    `streams` does not inherit them. To keep one that still holds, name it again, as in `relaxed = Downlink.relaxed`.
+    shortcuts, which make the search faster. A subclass that changes any of the eight methods above, `layout`,
+    `streams` or a helper method of its parent does not inherit them. To keep one that still holds, name it again, as in
+    `relaxed = Downlink.relaxed`.
 
     Attributes:
         shared: whether one surface serves the last batch axis. Then `Heq` is `(N, K, Nr, Nt)`, and `W` has that axis.
@@ -289,7 +311,7 @@ class Objective(metaclass=_Derivations):
         """Who sends the columns of the precoder, and whom they reach. By default there is one transmitter."""
         return Layout(self.streams or min(rx_antennas, tx_antennas), (tx_antennas,))
 
-    def scaled(self, W: Tensor) -> Tensor:
+    def feasible_in_search(self, W: Tensor) -> Tensor:
         """Bring any `W` within the power constraint during a search. By default that is `feasible`."""
         return self.feasible(W)
 
@@ -314,7 +336,7 @@ class Objective(metaclass=_Derivations):
 
         return gradients_of(nats, Heq, X, (self.setting, tensors))
 
-    def own_variables(self) -> "Parametrisation | None":
+    def required_parametrisation(self) -> "Parametrisation | None":
         """The variables that this objective keeps to whatever its value is, such as those of a formula."""
         own = any(getattr(type(self), name) is not getattr(Objective, name) for name in _VARIABLES)
         return OwnVariables() if own else None
@@ -323,7 +345,7 @@ class Objective(metaclass=_Derivations):
         """The best variables for the precoder of this very objective, or `None` for a free matrix."""
         if type(self).gradients is not Objective.gradients and not self.constrained:
             return OwnVariables(analytic=True)
-        return self.own_variables()
+        return self.required_parametrisation()
 
     def receiver_antennas(self, rx_antennas: int) -> tuple[int, ...] | None:
         """The antennas of each receiver, if the objective depends only on rates that they can decode."""
@@ -385,9 +407,9 @@ class Parametrisation:
         """The value in nats, and its gradients in `Heq` and `X`."""
         raise NotImplementedError
 
-    def admitted(self, objective: Any, W: Tensor) -> Tensor:
+    def warm_start(self, objective: Any, W: Tensor) -> Tensor:
         """Return the precoder of a warm start as one that these variables can stand for."""
-        return objective.scaled(W)
+        return objective.feasible_in_search(W)
 
     def size(self, X: Tensor) -> Tensor:
         """The squared length against which a step in `X` is measured, `(N,)`."""
@@ -416,10 +438,10 @@ class OwnVariables(Parametrisation):
         return objective.initial(Heq, draw) if W is None else objective.variables(Heq, W)
 
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
-        return limited(objective, objective.precoder(Heq, X))
+        return capped(objective, objective.precoder(Heq, X))
 
     def gradients(self, objective: Objective, Heq: Tensor, X: Tensor) -> Gradients:
-        return Gradients(*objective.gradients(Heq, X, *objective.setting.tensors))
+        return objective.gradients(Heq, X, *objective.setting.tensors)
 
 
 Kind = TypeVar("Kind", bound=Objective)
@@ -432,7 +454,7 @@ def changed(original: Kind, /, **attributes: Any) -> Kind:
     return other
 
 
-def limited(objective: Objective, W: Tensor) -> Tensor:
+def capped(objective: Objective, W: Tensor) -> Tensor:
     """Bring `W` within the budget of `objective`, without scaling up what lies below it."""
     allowed = objective.feasible(W)
     return torch.where(W.abs() > allowed.abs() * (1 + 1e-12), allowed, W)

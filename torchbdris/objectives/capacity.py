@@ -60,11 +60,11 @@ class Capacity(Objective):
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
         return Layout(self.streams or tx_antennas, (tx_antennas,), softness=1.0)
 
-    def own_variables(self) -> Parametrisation | None:
+    def required_parametrisation(self) -> Parametrisation | None:
         if self.allocation == "uniform":
             refuse_own_precoder(self, "allocation='uniform'")
             return Formula(lambda Heq: identity(Heq).expand(len(Heq), -1, -1) / Heq.shape[-1] ** 0.5, self.own_budget)
-        return super().own_variables()
+        return super().required_parametrisation()
 
     def parametrisation(self) -> Parametrisation:
         return Waterfilling(self.allocation)

@@ -196,16 +196,16 @@ class Constrained(Wrapper):
 
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
         inner = self.objective.layout(rx_antennas - len(self.probes), tx_antennas)
-        return inner._replace(probes=self.probes, rivals=inner.rivals and not self._binds)
+        return inner._replace(probes=self.probes, competing=inner.competing and not self._binds)
 
     def parametrisation(self) -> Parametrisation | None:
         inner = self.objective.parametrisation()
         if not self._binds:
             return Wrapped.of(inner)
         if inner is None or self.probes or self.function or self.objective.constrained:
-            return self.own_variables()
+            return self.required_parametrisation()
         # Variables that reach all the users' rates serve constraints on those rates too.
-        return Wrapped.of(inner.for_any_rates()) or self.own_variables()
+        return Wrapped.of(inner.for_any_rates()) or self.required_parametrisation()
 
     def receiver_antennas(self, rx_antennas: int) -> tuple[int, ...] | None:
         return self.objective.receiver_antennas(rx_antennas - len(self.probes))

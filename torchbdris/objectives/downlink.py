@@ -221,7 +221,7 @@ class Downlink(Objective):
     def feasible(self, W: Tensor) -> Tensor:
         return self._power_limits.spent(W) if self.per_antenna or self._several else super().feasible(W)
 
-    def scaled(self, W: Tensor) -> Tensor:
+    def feasible_in_search(self, W: Tensor) -> Tensor:
         if not self.per_antenna:
             return self.feasible(W)
         multipliers = self.setting.multipliers
@@ -230,7 +230,7 @@ class Downlink(Objective):
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
         common = self.precoding == "rsma"
 
-        def harmless(device: torch.device) -> Tensor:
+        def interference_free(device: torch.device) -> Tensor:
             same = user_masks(self.users, rx_antennas, device).same
             return torch.nn.functional.pad(self.heard(same) == same, (0, int(common)), value=True)
 
@@ -240,28 +240,28 @@ class Downlink(Objective):
             self._cells.antennas(tx_antennas),
             cells=self._several,
             common=common,
-            harmless=harmless,
+            interference_free=interference_free,
             softness=1.0 if self.precoding == "dpc" else 0.1,
-            rivals=unequal and self.utility == "sum" and self.precoding == "linear",
+            competing=unequal and self.utility == "sum" and self.precoding == "linear",
         )
 
-    def own_variables(self) -> Parametrisation | None:
+    def required_parametrisation(self) -> Parametrisation | None:
         if self.precoding in FORMULAS:
             refuse_own_precoder(self, f"precoding={self.precoding!r}")
             return Formula(partial(by_formula, self.precoding, self._cells, self.users), self.own_budget)
-        return super().own_variables()
+        return super().required_parametrisation()
 
     def parametrisation(self) -> Parametrisation | None:
         single, fair = set(self.users or [1]) == {1}, self.utility == "maxmin"
         if self._several or self.per_antenna:
-            return self.own_variables()
+            return self.required_parametrisation()
         if self.precoding == "linear" and single and fair:
             return PowerControl()
         if self.precoding in ("linear", "dpc"):
             return DualUplink(fair)
         if self.precoding == "rzf" and single:
             return RegularisedZeroForcing(partial(by_formula, "rzf", self._cells, self.users), smooth=not fair)
-        return self.own_variables()
+        return self.required_parametrisation()
 
     def receiver_antennas(self, rx_antennas: int) -> tuple[int, ...]:
         return self.users or (1,) * rx_antennas
@@ -377,11 +377,11 @@ class MinimumPower(Downlink):
         return shared_out(rates, common, demands if floors is None else torch.maximum(floors, demands))
 
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
-        return super().layout(rx_antennas, tx_antennas)._replace(rivals=False)
+        return super().layout(rx_antennas, tx_antennas)._replace(competing=False)
 
     def parametrisation(self) -> Parametrisation | None:
         if self.precoding != "linear" or self._several or self.per_antenna or set(self.users or [1]) != {1}:
-            return self.own_variables()
+            return self.required_parametrisation()
         return PowerControl(self.sinr or tuple(math.expm1(rate * NATS_PER_BIT) for rate in self._rates))
 
     def simpler(self) -> Objective | None:

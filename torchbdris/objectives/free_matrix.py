@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, select
-from torchbdris.objectives.base import Draw, Layout, Objective, Parametrisation, first_precoder, limited
+from torchbdris.objectives.base import Draw, Layout, Objective, Parametrisation, capped, first_precoder
 from torchbdris.objectives.cells import user_masks
 
 # The size of the Gaussian that a random start adds to regularised zero forcing.
@@ -52,7 +52,7 @@ class FreeMatrix(Parametrisation):
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
         H = self._rows(Heq)
         nr, (T, factors) = H.shape[-2], self._basis(H)
-        return objective.scaled(select(X[..., :nr, :].flatten(1).any(1), T @ (X * factors), X[..., nr:, :]))
+        return objective.feasible_in_search(select(X[..., :nr, :].flatten(1).any(1), T @ (X * factors), X[..., nr:, :]))
 
     def _rows(self, Heq: Tensor) -> Tensor:
         """The users' rows, followed by the probes if there are antennas for them too."""
@@ -71,8 +71,8 @@ class FreeMatrix(Parametrisation):
         size = energy(T[..., :nr])[..., None, None]
         own = torch.eye(nr + nt, layout.streams, dtype=torch.bool, device=H.device)
         own[self._served : nr] = True
-        if layout.harmless:
-            own[: self._served], own[nr:] = layout.harmless(H.device), False
+        if layout.interference_free:
+            own[: self._served], own[nr:] = layout.interference_free(H.device), False
         return T, torch.where(own, (size + TINY).rsqrt(), (1 + size).rsqrt())
 
     def _usual(self, objective: Objective, H: Tensor, draw: Draw | None) -> tuple[Tensor, Tensor]:
@@ -89,7 +89,7 @@ class FreeMatrix(Parametrisation):
 
     @torch.no_grad()
     def _prefers_forcing(self, objective: Objective, Heq: Tensor, forcing: Tensor, plain: Tensor) -> Tensor:
-        if objective.constrained and self._layout.harmless:
+        if objective.constrained and self._layout.interference_free:
             return torch.ones(len(Heq), dtype=torch.bool, device=Heq.device)  # Its value may ignore the rates.
         W, V = (self.precoder(objective, Heq, X) for X in (forcing, plain))
         # A constraint that sets entries to zero undoes any zero forcing.
@@ -139,9 +139,9 @@ class BackOff(Parametrisation):
         amplitudes = self._amplitudes(Heq, rows[..., 0].real)
         return self._inner.precoder(objective, Heq * amplitudes, X) * amplitudes.mT
 
-    def admitted(self, objective: Objective, W: Tensor) -> Tensor:
+    def warm_start(self, objective: Objective, W: Tensor) -> Tensor:
         """A warm start may be below its budget for a reason."""
-        return limited(objective, W)
+        return capped(objective, W)
 
     def freed(self, X: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:
         """Full power can be the optimum of an early round of multipliers, and a saddle of the later ones."""

@@ -25,7 +25,7 @@ from torchbdris.objectives.cells import UserMasks, user_masks
 # A value counts as bits in a search, and that of least power is in decibels.
 _PER_LOGARITHM = NATS_PER_BIT * 10 / math.log(10)
 # The share of its full amplitude at which a formula begins, if it may send less. At 1, a budget has a kink.
-_HELD_BACK = 0.97
+_FIRST_AMPLITUDE = 0.97
 
 
 class Formula(Parametrisation):
@@ -44,11 +44,11 @@ class Formula(Parametrisation):
     def start(self, objective: Objective, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> Tensor:
         if not self._any_amplitude:
             return super().start(objective, Heq)
-        return Heq.new_full((len(Heq), 1, 1), _HELD_BACK) if W is None else amplitude(energy(W)).to(Heq.dtype)
+        return Heq.new_full((len(Heq), 1, 1), _FIRST_AMPLITUDE) if W is None else amplitude(energy(W)).to(Heq.dtype)
 
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
         W = self._formula(Heq)
-        return objective.scaled(W * objective.setting.samples.mean(X.real) if self._any_amplitude else W)
+        return objective.feasible_in_search(W * objective.setting.samples.mean(X.real) if self._any_amplitude else W)
 
     def over_samples(self) -> Parametrisation:
         return self

@@ -23,8 +23,8 @@ from torchbdris.objectives.base import (
     Parametrisation,
     Samples,
     Setting,
+    capped,
     changed,
-    limited,
 )
 from torchbdris.objectives.capacity import Capacity, Uplink
 from torchbdris.objectives.custom import checked_margins
@@ -93,8 +93,8 @@ class Wrapper(Objective):
     def feasible(self, W: Tensor) -> Tensor:
         return self._call("feasible", W)
 
-    def scaled(self, W: Tensor) -> Tensor:
-        return self.feasible(W) if self.own_budget else self._call("scaled", W)
+    def feasible_in_search(self, W: Tensor) -> Tensor:
+        return self.feasible(W) if self.own_budget else self._call("feasible_in_search", W)
 
     def check(self, channel: Channel) -> None:
         self.objective.check(channel)
@@ -112,8 +112,8 @@ class Wrapper(Objective):
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
         return self.objective.layout(rx_antennas, tx_antennas)
 
-    def own_variables(self) -> Parametrisation | None:
-        return super().own_variables() or Wrapped.of(self.objective.own_variables())
+    def required_parametrisation(self) -> Parametrisation | None:
+        return super().required_parametrisation() or Wrapped.of(self.objective.required_parametrisation())
 
     def receiver_antennas(self, rx_antennas: int) -> tuple[int, ...] | None:
         return self.objective.receiver_antennas(rx_antennas)
@@ -147,10 +147,10 @@ class Wrapped(Parametrisation):
 
     def precoder(self, objective: Wrapper, Heq: Tensor, X: Tensor) -> Tensor:
         W = objective.each(self._inner.precoder, objective.seen(Heq), X)
-        return limited(objective, W) if objective.own_budget else W
+        return capped(objective, W) if objective.own_budget else W
 
     def gradients(self, objective: Wrapper, Heq: Tensor, X: Tensor) -> Gradients:
-        return objective.gathered(objective.each(self._inner.gradients, objective.seen(Heq), X), Heq)
+        return objective.gathered(Gradients(*objective.each(self._inner.gradients, objective.seen(Heq), X)), Heq)
 
     def over_samples(self) -> Parametrisation | None:
         return Wrapped.of(self._inner.over_samples(), self.analytic)
@@ -171,7 +171,7 @@ class Shared(Wrapper):
     """
 
     shared, pooled = True, False
-    constrained, own_budget, scaled = Wrapper.constrained, Wrapper.own_budget, Wrapper.scaled
+    constrained, own_budget, feasible_in_search = Wrapper.constrained, Wrapper.own_budget, Wrapper.feasible_in_search
     is_rate, spares_power, backs_off = Wrapper.is_rate, Wrapper.spares_power, Wrapper.backs_off
     receiver_antennas, simpler, relaxed = Wrapper.receiver_antennas, Wrapper.simpler, Wrapper.relaxed
 
@@ -233,7 +233,7 @@ class Shared(Wrapper):
         inner = self.objective.parametrisation()
         inner = inner and inner.over_samples()
         if inner is None:
-            return self.own_variables()
+            return self.required_parametrisation()
         # A closed form prices the constraints of one sample alone.
         variables = Wrapped(inner, analytic=not self.constrained)
         variables.allocation = inner.allocation

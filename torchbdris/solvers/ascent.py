@@ -77,7 +77,7 @@ class CapacityLandscape(JointLandscape):
 
 def ascend(state: State, tolerance: float, max_iterations: int, prune: Pruning | None = None) -> State:
     """Run L-BFGS from `state`. Under constraints, the history holds estimates until it ends in the true value."""
-    tuned = state.transmitter.is_capacity and not state.link.beyond_groups
+    tuned = state.transmitter.criterion.is_capacity and not state.link.beyond_groups
     landscape = CapacityLandscape(state) if tuned else JointLandscape(state)
     if not state.transmitter.priced:
         state, record = lbfgs(landscape, state.at(), tolerance, max_iterations, prune)

@@ -138,10 +138,7 @@ def assess_quietly(
     # A circuit is passive by construction.
     if isinstance(theta, Solution) or not isinstance(theta, Scored) or architecture or len(channel.surfaces) > 1:
         problem.surfaces.check(surface, parameters=getattr(theta, "parameters", None))
-    solution = score_surface(problem, surface, precoder, origin=theta, scale_to_budget=scale_to_budget)
-    if architecture and isinstance(theta, Solution) and theta.rate.shape == solution.rate.shape:
-        solution.parameters = theta.parameters
-    return solution
+    return score_surface(problem, surface, precoder, origin=theta, scale_to_budget=scale_to_budget)
 
 
 def score_surface(
@@ -187,7 +184,15 @@ def score_surface(
     solution = problem.gathered([flat], {"method": "assess"} | flat.config, problem.batch)
     vars(solution).update(surface_fields(_own_copy(surface, problem)))
     solution.estimated |= isinstance(origin, Scored) and origin.estimated and precoder is not None
+    if isinstance(origin, Solution) and _has_parameters_for(origin, solution):
+        solution.parameters = origin.parameters
     return for_inference(solution, [*matrices_of(channel), *trees.leaves((transmitter, surface, precoder))])
+
+
+def _has_parameters_for(origin: Solution, scored: Solution) -> bool:
+    """Whether any parameters of `origin` are those of the surfaces that were `scored`, in their architecture."""
+    same = origin.config.get("architecture") == scored.config.get("architecture")
+    return same and origin.batch_shape == scored.batch_shape and not is_edited(origin)
 
 
 def aligned(theta: Scored | Surface | Array, problem: Problem) -> Surface:

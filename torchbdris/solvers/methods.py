@@ -5,7 +5,7 @@ A solver says which problems it serves, which options it has, and from which sta
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -43,6 +43,8 @@ _GRADIENT_TOLERANCE = 1e-13
 # Keeps these draws apart from those of a scenario or an estimate with the same seed.
 _STREAM = 2**20 + 5
 
+Refusal = Callable[[Problem], str | None]
+
 _COUPLED = (
     "cannot serve a coupled channel, except with one fully connected surface on one S, nor links between surfaces. To "
     "ignore a coupling, solve channel.uncoupled() and tb.assess the result"
@@ -58,6 +60,10 @@ class Solver:
     The result has `converged` where a further step promises less than 0.01 bit/s/Hz. A state's `value` leaves out
     any constraints, so the function must meet those itself; a channel that misses them is not `feasible`.
 
+    Args:
+        name: by default the function's.
+        refusals: each takes a `tb.extending.Problem`, and says why the function cannot serve it, or returns `None`.
+
     Example:
         >>> @tb.Solver
         ... def gradient_ascent(state, step=0.5, iterations=20):
@@ -72,10 +78,12 @@ class Solver:
     # The size of the groups where no architecture is given, if the method has one of its own.
     group_size: int | None = None
 
-    def __init__(self, function: Callable[..., State], name: str | None = None) -> None:
+    def __init__(
+        self, function: Callable[..., State], name: str | None = None, refusals: Sequence[Refusal] = ()
+    ) -> None:
         if not callable(function):
             raise ValueError(f"tb.Solver takes a function from a state to a state; got {function!r}")
-        self.function, self.name = function, name or function_name(function)
+        self.function, self.name, self._refusals = function, name or function_name(function), refusals
 
     def __repr__(self) -> str:
         return f"Solver({self.name})"
@@ -98,7 +106,7 @@ class Solver:
 
     def refusal(self, problem: Problem) -> str | None:
         """Why the method cannot serve `problem`, if it cannot."""
-        return None
+        return next(filter(None, (refusal(problem) for refusal in self._refusals)), None)
 
     def solve(self, problem: Problem, options: dict[str, Any], progress: bool) -> Solution:
         """Run the method with the checked `options` of a call."""
@@ -228,11 +236,6 @@ class Fast(Iterative):
         return super().solve(problem, options, progress)
 
 
-class WMMSE(Iterative):
-    def refusal(self, problem: Problem) -> str | None:
-        return sum_rate_refusal(problem)
-
-
 def sum_rate_refusal(problem: Problem) -> str | None:
     """Why WMMSE cannot serve `problem`, if it cannot."""
     if problem.objective.weighted_sum_rate(*problem.size, problem.channel.device) is not None:
@@ -250,33 +253,24 @@ def _groups_refusal(problem: Problem) -> str | None:
     return None if problem.surfaces.reciprocal else "makes symmetric surfaces only, and cannot serve reciprocal=False"
 
 
-class ForCapacity(Iterative):
-    """A published method for the capacity of symmetric, lossless groups."""
-
-    def refusal(self, problem: Problem) -> str | None:
-        other = (
-            None
-            if problem.criterion.is_capacity
-            else f"maximises the capacity only, and cannot serve {problem.objective}"
-        )
-        return _groups_refusal(problem) or other
+def _capacity_refusal(problem: Problem) -> str | None:
+    if problem.criterion.is_capacity:
+        return None
+    return f"maximises the capacity only, and cannot serve {problem.objective}"
 
 
-class Sweep(ForCapacity):
-    """One that sweeps over phases, and so needs an `Heq` that is linear in `Θ`."""
-
-    def refusal(self, problem: Problem) -> str | None:
-        return super().refusal(problem) or (None if problem.linear else _COUPLED)
+def _coupling_refusal(problem: Problem) -> str | None:
+    return None if problem.linear else _COUPLED
 
 
-class Elementwise(Sweep):
+def _diagonal_refusal(problem: Problem) -> str | None:
+    if problem.surfaces.unitary and problem.surfaces.groups.size > 1:
+        return f"makes diagonal surfaces only, so it cannot serve {problem.surfaces.groups}"
+    return None
+
+
+class Elementwise(Iterative):
     group_size = 1
-
-    def refusal(self, problem: Problem) -> str | None:
-        surfaces = problem.surfaces
-        if surfaces.unitary and surfaces.groups.size > 1:
-            return f"makes diagonal surfaces only, so it cannot serve {surfaces.groups}"
-        return super().refusal(problem)
 
     def work(self, problem: Problem) -> int:
         """It moves one element at a time, in calls so small that threads pay only for a large batch."""
@@ -304,11 +298,6 @@ class ClosedForm(Shipped):
 def low_complexity(state: State) -> State:
     """Fang and Mao's surface (IEEE Commun. Lett. 2024): the feasible one nearest to `FᴴHG`."""
     return state.at(low_complexity_start(state.link))
-
-
-class LowComplexity(ClosedForm):
-    def refusal(self, problem: Problem) -> str | None:
-        return _groups_refusal(problem) or (None if problem.linear else _COUPLED)
 
 
 def random_surface(state: State, *, seed: int = 0, first: int = 0) -> State:
@@ -348,13 +337,14 @@ class NoSurface(ClosedForm):
         return super().pose(without_bounces(channel), power, noise, objective, Groups(1))
 
 
+_OF_A_SWEEP = (_groups_refusal, _capacity_refusal, _coupling_refusal)
 SOLVERS: dict[str, Solver] = {
     "fast": Fast(fast),
-    "mm": ForCapacity(mm),
-    "phase_sweep": Sweep(phase_sweep),
-    "elementwise": Elementwise(elementwise),
-    "wmmse": WMMSE(wmmse),
-    "low_complexity": LowComplexity(low_complexity),
+    "mm": Iterative(mm, refusals=(_groups_refusal, _capacity_refusal)),
+    "phase_sweep": Iterative(phase_sweep, refusals=_OF_A_SWEEP),
+    "elementwise": Elementwise(elementwise, refusals=(_diagonal_refusal, *_OF_A_SWEEP)),
+    "wmmse": Iterative(wmmse, refusals=(sum_rate_refusal,)),
+    "low_complexity": ClosedForm(low_complexity, refusals=(_groups_refusal, _coupling_refusal)),
     "random": RandomSurface(random_surface, "random"),
     "none": NoSurface(no_surface, "none"),
 }

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbdris.architectures.base import FeasibleSet, Passive
+from torchbdris.architectures.base import Passive
+from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.core.linalg import energy
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, as_tensor, fits_into

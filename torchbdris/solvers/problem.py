@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures.amplifiers import Reception
-from torchbdris.architectures.base import Architecture, FeasibleSet, Passive
+from torchbdris.architectures.base import Architecture, Passive
+from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.core import trees
 from torchbdris.core.autodiff import refuse_export, require_reverse_mode
 from torchbdris.data.channel import Channel, check_channel, coupling_of, matrices_of
@@ -36,6 +37,11 @@ class Problem:
         start: a warm start, along one batch axis.
         reduced: whether a link may leave out the directions that no antenna sees.
         decoupled: whether it may remove a coupling by a change of variables.
+
+    Example:
+        >>> channel, powers = tb.Scenario(elements=8).sample(2), torch.ones(5, 1)
+        >>> tb.extending.Problem.of(channel, powers, "-101dBm", tb.objectives.Capacity()).batch
+        (5, 2)
     """
 
     channel: Channel
@@ -184,7 +190,7 @@ class Problem:
         if start is None:
             return self
         given = self.start_surface(start)
-        surface, parameters, _ = self.surfaces.nearest(given, getattr(start, "parameters", None))
+        surface, parameters, _ = self.surfaces.warm_start(given, getattr(start, "parameters", None))
         problem = self.including("start", given.batch_shape + (1,) * len(self.samples))
         surface = trees.each(lambda x: problem.flat(x, 3, per_sample=False), surface)
         parameters = trees.each(lambda x: problem.flat(x, 1, per_sample=False), parameters)

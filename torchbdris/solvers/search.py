@@ -100,7 +100,7 @@ class Search:
         if self.relaxation is not None:
             return self._from_relaxation(self.relaxation, state, *extra_starts)
         found, layout = self._above_floor(state, *extra_starts), self.criterion.layout
-        if not (layout.rivals and self.schedule[0] > 1 and self.reciprocal and self.max_iterations):
+        if not (layout.competing and self.schedule[0] > 1 and self.reciprocal and self.max_iterations):
             return found
         # Where transmitters interfere, many of the starts have ended with streams off already.
         return switched_off(self.local_search, None if layout.cells else self._on_the_same_streams, found)
@@ -231,7 +231,7 @@ class ParameterSearch(Search):
         link, count = state.link, self.schedule[0]
         first = self._completed(state, link if self.start is None else link.random((self.seed, 0)), 0)
         found = self._multistart(first, link.random_starts(self.seed, range(1, count)), extra_starts, self.schedule)
-        return self._hopped(found) if count > 1 and not link.surfaces.invertible else found
+        return self._hopped(found) if count > 1 and not link.surfaces.identifiable else found
 
     def _hopped(self, state: State) -> State:
         rng, rows = (

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.base import Architecture, FeasibleSet
+from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for, for_fixed
+from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
 from torchbdris.core.autodiff import transforms
@@ -126,7 +127,6 @@ def solve(
         >>> best.rate.shape, best.theta.shape
         (torch.Size([3]), torch.Size([3, 16, 16]))
     """
-    settings = {"group_size": group_size, "reciprocal": reciprocal, "allocation": allocation, "sharing": sharing}
     call = prepared(
         channel,
         power,
@@ -134,8 +134,11 @@ def solve(
         objective=objective,
         architecture=architecture,
         method=method,
+        group_size=group_size,
+        reciprocal=reciprocal,
+        allocation=allocation,
+        sharing=sharing,
         progress=progress,
-        **settings,
         **options,
     )
     solution = call()
@@ -151,15 +154,16 @@ def prepared(
     objective: Objective | None = None,
     architecture: Architecture | None = None,
     method: str | Function = "fast",
+    group_size: int | None = None,
+    reciprocal: bool = True,
+    allocation: str = "waterfilling",
+    sharing: str | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Callable[[], Solution]:
     """Check the arguments of `solve`, and return the call that does the work. That does not warn if it is cut short."""
-    allocation, sharing = options.pop("allocation", "waterfilling"), options.pop("sharing", None)
     channel, objective = posed(check_channel(channel), objective, allocation, sharing)
-    architecture = architecture_for(
-        method, architecture, options.pop("group_size", None), options.pop("reciprocal", True), channel.sounded
-    )
+    architecture = architecture_for(method, architecture, group_size, reciprocal, channel.sounded)
     arguments, start = (channel, power, noise, objective, architecture), options.get("start")
     work: Callable[[bool], Solution]
     if callable(method) and not solver_of(method):
@@ -255,7 +259,7 @@ def _fixed(
     problem = Problem.of(channel, power, noise, objective)
     given = problem.start_surface(start)
     surfaces = for_fixed(start, given, architecture, channel).bind(channel)
-    surface, parameters, _ = surfaces.nearest(given, getattr(start, "parameters", None))
+    surface, parameters, _ = surfaces.warm_start(given, getattr(start, "parameters", None))
     if surface is given:
         surface = _regrouped(surface, surfaces)
     else:
@@ -271,7 +275,7 @@ def _fixed(
             replace(problem, surfaces=surfaces), surface.spanning() if problem.samples else surface, origin=start
         )
     solution = replace(scored.detach(), rate=scored.rate, value=scored.value, user_rates=scored.user_rates)
-    if parameters is not None and not surfaces.invertible:
+    if parameters is not None and not surfaces.identifiable:
         solution.parameters = parameters.to(solution.rate).expand(*solution.batch_shape, -1)
     solution.config = solution.config | {"method": "fixed"}
     return solution

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.base import Found
+from torchbdris.architectures.feasible import Found
 from torchbdris.core import trees
 from torchbdris.core.autodiff import first_order, possibly, require, require_reverse_mode
 from torchbdris.core.capacity import NATS_PER_BIT

@@ -101,7 +101,7 @@ def continued(
     """The best result from the ends of the paths. The first start and the `extra_starts` also compete as they are."""
     ends, count = _ends(starts, pruning, max_iterations)
     more = [starts[0], *extra_starts]
-    if ends.transmitter.criterion.layout.rivals:
+    if ends.transmitter.criterion.layout.competing:
         more += _each_stream_off(trees.each(lambda x: x[: len(x) // count], ends))
     return best_of(local_search, stacked([*more, ends]), len(more) + count, _FINAL if pruning else {})
 

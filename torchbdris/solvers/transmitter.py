@@ -45,7 +45,7 @@ class Criterion:
         (nr, nt), self.objective, self.size, self.reception = size, objective, size, reception
         self.layout = layout = objective.layout(nr, nt)
         # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
-        offered = variables or (objective.own_variables() if reception else objective.parametrisation())
+        offered = variables or (objective.required_parametrisation() if reception else objective.parametrisation())
         self.free, self.parametrisation = offered is None, offered or FreeMatrix(layout, nr)
         self.backs_off = self._may_back_off()
         if self.backs_off:
@@ -132,10 +132,6 @@ class Transmitter(NamedTuple):
         """Whether it has multipliers for constraints."""
         return self.smoothed and self.criterion.objective.constrained
 
-    @property
-    def is_capacity(self) -> bool:
-        return self.criterion.is_capacity
-
     def size(self) -> Tensor:
         """The squared length against which a step in `X` is measured, `(N,)`."""
         return self.criterion.parametrisation.size(self.X)
@@ -193,7 +189,7 @@ class Transmitter(NamedTuple):
         W = torch.nn.functional.pad(W, (0, usual.precoder(Heq).shape[-1] - W.shape[-1]))
         W = W / amplitude(self.power.clamp_min(TINY))
         if self.criterion.reception is None:  # Otherwise it may be below its budget for the amplifiers' sake.
-            W = self.criterion.parametrisation.admitted(self.objective(), W)
+            W = self.criterion.parametrisation.warm_start(self.objective(), W)
         theirs = trees.choose(W.flatten(1).any(1), self.started(Heq, W=W), usual)
         with torch.no_grad():
             usual_wins = usual.nats(Heq) > theirs.nats(Heq)
@@ -241,7 +237,7 @@ class Transmitter(NamedTuple):
     def gradients(self, Heq: Tensor) -> Gradients:
         """The value of `smooth_nats`, and its gradients in `Heq` and `X`."""
         if self.criterion.analytic:
-            return self.criterion.parametrisation.gradients(self.objective(self._lagrangian()), Heq, self.X)
+            return Gradients(*self.criterion.parametrisation.gradients(self.objective(self._lagrangian()), Heq, self.X))
         return gradients_of(
             lambda Heq, X, rest: rest._replace(X=X).smooth_nats(Heq), Heq, self.X, self._replace(X=None)
         )

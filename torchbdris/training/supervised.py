@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.architectures.base import FeasibleSet
 from torchbdris.architectures.choice import or_default
+from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.core import trees
 from torchbdris.core.linalg import TINY, energy, identity, normalised, phase, polar
 from torchbdris.core.surface import product
