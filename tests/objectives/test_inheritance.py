@@ -83,3 +83,14 @@ def test_variables_that_overspend_are_refused():
 
     with pytest.raises(ValueError, match="more than the budget"):
         tb.solve(*links(), objective=Mine(), starts=1)
+
+
+def test_a_budget_that_may_stay_unspent_is_pooled_over_subcarriers():
+    class UpTo(Capacity):
+        def feasible(self, W):
+            return W / torch.linalg.matrix_norm(W, keepdim=True).clamp_min(1)
+
+    channel, objective = links()[0], tb.objectives.Wideband(UpTo())
+    own = tb.solve(channel, 0.05, 1, objective=objective, starts=2)
+    assert torch.allclose(own.rate, tb.solve(channel, 0.05, 1, sharing="wideband").rate, atol=1e-4)
+    assert torch.allclose(tb.assess(channel, 0.05, 1, own, objective=objective, precoder=own.precoder).rate, own.rate)

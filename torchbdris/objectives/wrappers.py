@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
+from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY, energy, reciprocal_root
 from torchbdris.core.precoding import StreamAssignment
 from torchbdris.data.channel import Channel
@@ -219,11 +220,12 @@ class Shared(Wrapper):
         return super().margins(Heq, W, *tensors).flatten(1)
 
     def feasible(self, W: Tensor) -> Tensor:
-        V = super().feasible(W)
         if not (self.pooled and self.objective.own_budget):
-            return V
-        # Each sample's constraint is scaled as a whole, by that sample's share of the power.
-        share = energy(W) / energy(V).clamp_min(TINY)
+            return super().feasible(W)
+        # Each sample meets its constraint at the mean power, and is then scaled as a whole by its share of that power.
+        powers = energy(W)
+        V = super().feasible(W * (amplitude(powers.mean(1, keepdim=True)) * reciprocal_root(powers)[..., None, None]))
+        share = powers / energy(V).clamp_min(TINY)
         return V * (share * reciprocal_root(share * share.mean(1, keepdim=True)))[..., None, None]
 
     def inputs(self, channel: Channel, wrapped: bool = False) -> tuple[Tensor, ...]:

@@ -27,7 +27,7 @@ from torchbdris.solvers.discrete import STATES_SCHEDULE, DiscreteSearch
 from torchbdris.solvers.elements import greedy
 from torchbdris.solvers.multistart import LocalSearch, schedule_for, schedule_for_parameters
 from torchbdris.solvers.newton import newton, suits_newton
-from torchbdris.solvers.parallel import run, work_of
+from torchbdris.solvers.parallel import run
 from torchbdris.solvers.precoding import MAX_ITERATIONS, best_transmitter, from_warm_start
 from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.search import ParameterSearch, Search
@@ -156,7 +156,7 @@ class Iterative(Shipped):
 
     def work(self, problem: Problem) -> int:
         """The entries that an iteration moves for one candidate."""
-        return work_of(problem)
+        return problem.work
 
     def solve(self, problem: Problem, options: dict[str, Any], progress: bool) -> Solution:
         settings = self.defaults() | options

@@ -59,7 +59,7 @@ def run(
         inputs = trees.leaves((problem.channels, problem.transmitter, problem.start))
         return for_inference(problem.gathered([solution], config, problem.batch), inputs)
     count, footprint = len(problem.channels.H), problem.footprint(starts, layers)
-    work = work or work_of(problem)
+    work = work or problem.work
     recorded = problem.needs_gradient or (gradient == "all" and torch.is_grad_enabled()) or bool(transforms())
     footprint.require_in_pieces(f"solving {problem.objective}", count, recorded)
     if recorded and gradient == "optimum":
@@ -75,12 +75,6 @@ def run(
         parts = map_batch(job, count, work, footprint, problem.channel.device, recorded=recorded, calls=calls)
     solution = problem.gathered(parts, config, problem.batch)
     return with_factor(solution) if recorded else solution
-
-
-def work_of(problem: Problem) -> int:
-    """The entries that an iteration moves or forms for one candidate's link."""
-    link = problem.link_footprint()
-    return link.moved + link.formed
 
 
 def unrecorded(solver: Callable[[State], State], work: int, footprint: Footprint, state: State) -> State:

@@ -229,3 +229,9 @@ class Problem:
     def footprint(self, starts: int = 1, layers: int = 0) -> Footprint:
         """That of a search from so many `starts`, or of a model with so many `layers`."""
         return self.transmitter_footprint(starts).plus(self.link_footprint())._replace(layers=layers)
+
+    @property
+    def work(self) -> int:
+        """The entries that a step moves for one candidate's link, or factors under a coupling. It measures the time."""
+        coupling, moved = self.channels.coupling, self.link_footprint().moved
+        return moved if coupling is None or self.linear else moved + coupling.S[0].numel()
