@@ -75,3 +75,12 @@ def test_a_diagonal_solution_beside_a_precoder_stays_diagonal():
     problem = (tb.Scenario(elements=30_000).sample(2), *PROBLEM[1:])
     direct = tb.solve(*problem, group_size=1, method="low_complexity")
     assert torch.allclose(tb.solve(*problem, method=method).rate, direct.rate)
+
+
+def test_a_fixed_surface_must_pass_the_check_of_a_subclass_of_groups():
+    class Never(tb.architectures.Groups):
+        def check(self, theta):
+            raise ValueError("not this one")
+
+    with pytest.raises(ValueError, match="not this one"):
+        tb.solve(*PROBLEM, method="fixed", start=tb.solve(*PROBLEM), architecture=Never())

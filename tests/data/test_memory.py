@@ -144,3 +144,14 @@ print(solved, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1
 def test_a_solve_keeps_to_the_limit_or_is_refused_first():
     solved, megabytes = map(int, subprocess.check_output([sys.executable, "-c", PEAK]).split())
     assert solved == 2 and megabytes < 300
+
+
+def test_the_default_takes_only_as_many_starts_as_fit():
+    ch, previous = oracles.channel(0, (1,), 2, 2, 32), tb.set_memory_limit("3MB")
+    dense = tb.architectures.Custom(lambda x: torch.diag_embed(torch.exp(1j * x)), 32)
+    try:
+        assert 1 <= tb.solve(ch, 1, 1, architecture=dense, max_iterations=2).config["starts"] <= 3
+        with pytest.raises(ValueError, match="memory limit"):
+            tb.solve(ch, 1, 1, architecture=dense, starts=64)
+    finally:
+        tb.set_memory_limit(previous)

@@ -1,5 +1,7 @@
 """However a subclass is put together, it solves the problem that it states."""
 
+import dataclasses
+
 import pytest
 import torch
 
@@ -94,3 +96,51 @@ def test_a_budget_that_may_stay_unspent_is_pooled_over_subcarriers():
     own = tb.solve(channel, 0.05, 1, objective=objective, starts=2)
     assert torch.allclose(own.rate, tb.solve(channel, 0.05, 1, sharing="wideband").rate, atol=1e-4)
     assert torch.allclose(tb.assess(channel, 0.05, 1, own, objective=objective, precoder=own.precoder).rate, own.rate)
+
+
+def test_a_budget_of_ones_own_does_not_join_the_stations():
+    class Same(Downlink):
+        def feasible(self, W):
+            return super().feasible(W)
+
+    W = tb.solve(*links(users=[1, 1], transmitters=[1, 1]), objective=Same(), starts=1).precoder
+    assert not W[:, 0, 1].any() and not W[:, 1, 0].any() and (W.abs().square() <= 10 + 1e-9).all()
+
+
+class Matched(tb.extending.Parametrisation):
+    prescribed = True
+
+    def precoder(self, objective, Heq, X):
+        return Heq.mH / torch.linalg.matrix_norm(Heq, keepdim=True)
+
+
+def test_a_required_parametrisation_outranks_the_shortcuts():
+    formula = type("Formula", (Downlink,), {"required_parametrisation": lambda self: Matched()})()
+    channel, *budget = links()
+    scored = tb.assess(channel, *budget, torch.eye(4), objective=formula)
+    Heq = channel.H + channel.F @ channel.G.mH
+    assert torch.allclose(scored.precoder, 10**0.5 * Heq.mH / torch.linalg.matrix_norm(Heq, keepdim=True))
+    assert scored.objective["name"] == "Formula"
+
+
+def test_a_parametrisation_cannot_pass_the_limit_of_one_antenna():
+    careless = type("Careless", (Downlink,), {"parametrisation": lambda self: Matched()})(per_antenna=True)
+    with pytest.raises(ValueError, match="more than the budget"):
+        tb.assess(*links(), torch.eye(4), objective=careless)
+
+
+def test_streams_cannot_be_set_behind_a_shortcut():
+    with pytest.raises(AttributeError, match="subclass's body"):
+        Capacity().streams = 1
+
+
+def test_an_objective_may_have_slots():
+    @dataclasses.dataclass(slots=True)
+    class Scaled(Objective):
+        factor: float
+
+        def value(self, Heq, W):
+            return self.factor * self.user_rates(Heq, W).sum(-1)
+
+    solution = tb.solve(*links(), objective=Scaled(2.0), starts=1)
+    assert torch.allclose(solution.value, 2 * solution.rate)

@@ -21,7 +21,7 @@ from torchbdris.data.surface import Surface
 # A start is Gaussian, with one of these deviations. Phases want the larger, and susceptances the smaller.
 _SPREADS = (0.3, 1.0, 3.0)
 # Each method that a class derives from others, and those others.
-_DERIVED = {"bind": ("start", "surface", "move"), "describe": ("surface",)}
+_DERIVED = {"bind": ("start", "surface", "move"), "describe": ("surface",), "in_words": ("surface",)}
 
 
 class Architecture:

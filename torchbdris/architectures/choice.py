@@ -48,7 +48,7 @@ def for_scoring(theta: Any, architecture: Any) -> Architecture:
 
 def for_fixed(start: Any, given: Surface, asked: Architecture | None, channel: Channel) -> Architecture:
     """The architecture of `method="fixed"`, in which what was not asked for is the start's own."""
-    if given.factor is not None and (asked is None or isinstance(asked, Groups)):
+    if given.factor is not None and (asked is None or type(asked) is Groups):  # A subclass may allow less.
         asked = asked or Groups()
         return Groups(asked.sizes or given.group_size, asked.reciprocal and given.core is None)
     about = start.config.get("architecture") if isinstance(start, Solution) else None

@@ -167,6 +167,8 @@ class FeasibleSet:
     ) -> tuple[Any, Callable[[Any], Found]]:
         """Return the link that a solver moves, at `start` if given, and the way from a later link to its surface.
 
+        The link is a `Link` or a `ParametrisedLink`, or a subclass of one.
+
         Args:
             reduced: whether the link may leave out the directions that no antenna sees.
             linear: whether a coupling, if there is one, is to be removed by a change of variables.

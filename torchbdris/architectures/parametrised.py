@@ -23,8 +23,6 @@ from torchbdris.data.memory import Footprint
 from torchbdris.data.surface import Surface, beyond_rounding, has_surface, violations
 
 _PROBES = 8
-# Autograd keeps what a function computes on the way to its surface. We take that to be so many arrays of its size.
-_INTERMEDIATES = 6
 # A search for a surface's parameters finds its entries to this accuracy.
 _FIT_ACCURACY = 1e-3
 _FITTED = "the parameters that are nearest to a start have no derivative in it, for this architecture. Detach the start"
@@ -181,11 +179,10 @@ class ParametrisedSet(FeasibleSet):
         start = self.random_parameters(1, np.random.default_rng(0), self.channel.device)
         surface, elements = constant(self.surface, start).leading.numel(), self.groups.elements
         moved = surface + start.numel() + elements * channels.antennas
-        footprint = Footprint(moved=moved, formed=_INTERMEDIATES * surface, kept=surface)
-        if self.levels is None:
-            return footprint
-        # The search among levels holds each element's own link, and a gain for each of its levels.
-        return footprint.plus(Footprint(elements * channels.H[0].numel(), formed=elements * len(self.levels)))
+        # The search among levels holds each element's own link. Amplifiers need all that a bounce does to their noise.
+        paths = 0 if self.levels is None else elements * channels.H[0].numel()
+        bounced = elements**2 if self.amplifiers and channels.coupling is not None else 0
+        return Footprint(paths, moved, formed=surface + bounced, kept=surface, autograd=True)
 
     def check_reached(self, surface: Surface, name: str) -> None:
         """Raise unless a surface that some parameters gave keeps to the power, the groups and its own conditions."""

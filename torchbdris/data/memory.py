@@ -14,7 +14,7 @@ DEFAULT_LIMIT = 4 * 10**9
 # The most numbers that the scratch memory of one piece of a batch holds, however high the limit is.
 _MOST_ENTRIES = 2**25
 # Measured: about how many copies of each kind of array in a `Footprint` are alive at a time.
-_FIXED, _MOVED, _FORMED, _KEPT, _RECORDED = 4, 16, 6, 2, 8
+_FIXED, _MOVED, _FORMED, _DIFFERENTIATED, _KEPT, _RECORDED = 4, 16, 6, 32, 2, 8
 _limit = DEFAULT_LIMIT
 
 
@@ -53,7 +53,7 @@ def require_memory(size: float, what: str) -> None:
 
 
 class Footprint(NamedTuple):
-    """The arrays that a job works on for one channel. Each kind is counted in complex numbers, and once.
+    """The arrays that a job works on for one channel. Each field is their number of complex entries.
 
     Attributes:
         fixed: those that all its candidates share, such as the links.
@@ -62,6 +62,7 @@ class Footprint(NamedTuple):
         kept: those of the result, which stay until the whole batch is done.
         starts: how many candidates it has at a time.
         layers: how many steps it unrolls.
+        autograd: whether what is `formed` comes from a function whose intermediate values autograd keeps.
 
     Example:
         >>> tb.extending.Footprint(fixed=800, moved=100, starts=10).bytes
@@ -74,17 +75,25 @@ class Footprint(NamedTuple):
     kept: int = 0
     starts: int = 1
     layers: int = 0
+    autograd: bool = False
 
     def plus(self, other: "Footprint") -> "Footprint":
         """This job, with the arrays of the `other` too."""
         fixed, moved, formed, kept = (mine + theirs for mine, theirs in zip(self[:4], other[:4], strict=True))
-        return self._replace(fixed=fixed, moved=moved, formed=formed, kept=kept)
+        return self._replace(
+            fixed=fixed, moved=moved, formed=formed, kept=kept, autograd=self.autograd or other.autograd
+        )
 
     @property
     def bytes(self) -> int:
         """The most that the job holds while it works on one channel."""
-        candidate = _MOVED * self.moved + _FORMED * self.formed
+        candidate = _MOVED * self.moved + (_DIFFERENTIATED if self.autograd else _FORMED) * self.formed
         return COMPLEX_BYTES * (_FIXED * (self.fixed + self.kept) + self.starts * candidate + self.layers * self.moved)
+
+    def most_starts(self) -> int:
+        """How many starts of one channel fit the limit, but at least one."""
+        shared = self._replace(starts=0).bytes
+        return max(1, (_limit - shared) // max(1, self._replace(starts=1).bytes - shared))
 
     def piece_size(self, threads: int = 1) -> int:
         """How many channels each of these `threads` may work on at a time.

@@ -20,6 +20,7 @@ from torchbdris.architectures.phases import MOST_STATES
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_hertz, check_choice, check_impedance, check_integer
 from torchbdris.data.flat import FlatChannel, Start
+from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Solution, channel_fields, reference_impedance
 from torchbdris.data.surface import Surface, violations
 from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
@@ -176,12 +177,23 @@ class Networks(ParametrisedSet):
     def violations(self, surface: Surface, slack: float = 0.0, parameters: Tensor | None = None) -> list[str]:
         return violations(surface, self.groups, slack=slack) or super().violations(surface, slack, parameters)
 
+    def footprint(self, channels: FlatChannel, reduced: bool) -> Footprint:
+        whole = super().footprint(channels, reduced)
+        if not self._has_circuit_link:
+            return whole
+        return self._wiring.footprint(channels)._replace(fixed=2 * whole.kept, kept=whole.kept)
+
+    @property
+    def _has_circuit_link(self) -> bool:
+        """A table of states, or a subclass that amplifies, needs the surface itself."""
+        return self.continuous and not self.amplifiers
+
     def link(
         self, channels: FlatChannel, start: Start | None, reduced: bool, linear: bool
     ) -> tuple[Any, Callable[[Any], Found]]:
         link, found = super().link(channels, start, reduced, linear)
-        if not self.continuous or self.amplifiers:
-            return link, found  # A table of states, or a subclass that amplifies, needs the surface itself.
+        if not self._has_circuit_link:
+            return link, found
         circuit = CircuitLink.of(channels.unloaded(), self._wiring, self._kind, self._frequencies(link.Q))
         return _NetworkLink(link.unloaded, link.Q, self, circuit), found
 

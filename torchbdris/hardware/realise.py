@@ -310,10 +310,6 @@ def _footprint(
 ) -> Footprint:
     """The arrays of one circuit, whose ports must match in `count` directions."""
     samples, (nr, nt) = channels.H.shape[1:-2].numel(), channels.H.shape[-2:]
-    systems = max(frequencies.shape[1], 1 if channels.coupling is None else channels.coupling.S.shape[1])
-    row = 4 * wiring.width if wiring.narrow else wiring.group.elements
-    matrices = systems * wiring.elements * (row if channels.coupling is None else wiring.elements)
     fit = len(wiring) * (_FIT_ENTRIES + 4 * count)
     trials = 0 if levels is None else 16 * len(levels) * (samples * nr * nt + wiring.width + 1)
-    voltages = len(wiring) * samples * (nr + nt)
-    return Footprint(fit + trials, 2 * len(wiring), matrices + voltages, kept=systems * len(wiring))
+    return wiring.footprint(channels, frequencies.shape[1])._replace(fixed=fit + trials)

@@ -24,7 +24,8 @@ from torchbdris.core.autodiff import tracing, transforms
 from torchbdris.core.coupling import UnloadedLink, for_each_sample
 from torchbdris.core.linalg import diagonal, identity, inverted, left_divide
 from torchbdris.core.surface import product
-from torchbdris.data.memory import require_memory
+from torchbdris.data.flat import FlatChannel
+from torchbdris.data.memory import Footprint, require_memory
 from torchbdris.hardware.varactor import Kind
 
 TOPOLOGIES = ("band", "stem")
@@ -58,6 +59,16 @@ class Wiring:
     def narrow(self) -> bool:
         """Whether a group is sparse enough for that to be worth using."""
         return self.group.elements > 6 * (self.width + 1)
+
+    def footprint(self, channels: FlatChannel, frequencies: int = 1) -> Footprint:
+        """The arrays of one circuit's link: its parts, its nodal equations at each frequency, and their voltages."""
+        coupling = channels.coupling
+        systems = frequencies if coupling is None else max(frequencies, coupling.S.shape[1])
+        row = 4 * self.width if self.narrow else self.group.elements
+        equations = systems * self.elements * (row if coupling is None else self.elements)
+        return Footprint(
+            moved=2 * len(self), formed=equations + len(self) * channels.antennas, kept=systems * len(self)
+        )
 
     @cached_property
     def _indices(self) -> np.ndarray:

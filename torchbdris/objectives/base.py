@@ -6,6 +6,7 @@ waterfilling. A shortcut holds only for the objective that it was derived for, s
 does not inherit it.
 """
 
+import copy
 from abc import ABCMeta
 from collections.abc import Callable
 from inspect import isfunction
@@ -32,7 +33,7 @@ _VARIABLES = ("initial", "precoder", "variables")
 _METHODS = (*_MEANING, *_VARIABLES, "gradients")
 # Stands for the methods that a class adds to those of `Objective`, since its value may call them.
 _HELPERS = "helpers"
-_PROBLEM = (*_MEANING, "precoder", "layout", "streams", _HELPERS)
+_PROBLEM = (*_MEANING, "precoder", "required_parametrisation", "layout", "streams", _HELPERS)
 _SHORTCUTS = (
     "parametrisation",
     "receiver_antennas",
@@ -44,9 +45,9 @@ _SHORTCUTS = (
 )
 # Each member that a class derives from others, and those others.
 _DERIVED = dict.fromkeys(_SHORTCUTS, (*_METHODS, *_PROBLEM)) | {
-    "stored_as": _PROBLEM,
+    "stored_as": (*_PROBLEM, "parametrisation"),
     "is_rate": _PROBLEM,
-    "gradients": (*_MEANING, "precoder"),
+    "gradients": (*_MEANING, "precoder", _HELPERS),
     "spares_power": ("value",),
     "constrained": ("margins",),
     "own_budget": ("feasible",),
@@ -133,8 +134,8 @@ class Layout(NamedTuple):
         common: whether the last column is a stream for every user.
         probes: the rows of `Heq` that get no stream.
         interference_free: gives a mask `(rows, streams)` on a device, which is true where a stream does not interfere.
-        softness: from 0 to 1, how freely the streams can be mixed without a loss.
-        competing: whether a stream with a good rate may cost the others more than it brings.
+        softness: near 1 if mixing the streams costs little, as for one receiver, and near 0 if it interferes.
+        competing: whether it may pay to switch a stream off, although it has a good rate.
 
     Example:
         >>> tb.objectives.Downlink(precoding="rsma").layout(3, 4).streams
@@ -242,6 +243,8 @@ class Objective(metaclass=_Derivations):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _METHODS:
             raise AttributeError(f"{name} is a method of {type(self).__name__}. To change it, define it in a subclass")
+        if name == "streams" and value != self.streams and self.stored_as:
+            raise AttributeError(f"the shortcuts of {self.stored_as} fix its streams. Set them in a subclass's body")
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
@@ -337,12 +340,16 @@ class Objective(metaclass=_Derivations):
         return gradients_of(nats, Heq, X, (self.setting, tensors))
 
     def required_parametrisation(self) -> "Parametrisation | None":
-        """The variables that this objective keeps to whatever its value is, such as those of a formula."""
+        """Variables that are part of the problem, such as those of a formula. Every solver must keep to them."""
         own = any(getattr(type(self), name) is not getattr(Objective, name) for name in _VARIABLES)
         return OwnVariables() if own else None
 
     def parametrisation(self) -> "Parametrisation | None":
-        """The best variables for the precoder of this very objective, or `None` for a free matrix."""
+        """Variables that reach the optimum faster than a free matrix does, or `None`.
+
+        They are only a shortcut. Amplifiers do without them, and so do wrappers, unless `over_samples` or
+        `for_any_rates` offers some.
+        """
         if type(self).gradients is not Objective.gradients and not self.constrained:
             return OwnVariables(analytic=True)
         return self.required_parametrisation()
@@ -449,8 +456,8 @@ Kind = TypeVar("Kind", bound=Objective)
 
 def changed(original: Kind, /, **attributes: Any) -> Kind:
     """A shallow copy with other attributes."""
-    other = object.__new__(type(original))
-    vars(other).update(vars(original), **attributes)
+    other = copy.copy(original)
+    vars(other).update(attributes)
     return other
 
 
@@ -458,6 +465,12 @@ def capped(objective: Objective, W: Tensor) -> Tensor:
     """Bring `W` within the budget of `objective`, without scaling up what lies below it."""
     allowed = objective.feasible(W)
     return torch.where(W.abs() > allowed.abs() * (1 + 1e-12), allowed, W)
+
+
+def overspent(objective: Objective, W: Tensor) -> Tensor:
+    """The share `(N,)` by which `W` passes its budgets. Within them, `feasible` makes no entry smaller."""
+    used, allowed = ((x.conj() * x).real.flatten(1) for x in (W, objective.feasible(W)))
+    return (used - allowed).clamp_min(0).sum(1) / allowed.sum(1).clamp_min(1)
 
 
 def first_precoder(Heq: Tensor, streams: int, draw: Draw | None) -> Tensor:

@@ -125,7 +125,7 @@ class Downlink(Objective):
 
     def for_system(self, system: System) -> Self:
         objective = changed(self, users=system.users) if system.users and not self.users else self
-        if system.transmitters and not (system.uplink or self.own_budget or self._cells.transmitters):
+        if system.transmitters and not (system.uplink or self._cells.transmitters):
             return changed(objective, _cells=self._cells._replace(transmitters=system.transmitters))
         return objective
 

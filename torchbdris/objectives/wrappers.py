@@ -254,7 +254,8 @@ class Wideband(Shared):
 
     On a channel that has `subcarriers`, every objective is wrapped in this by default.
 
-    `power` is the mean over the subcarriers in watts, and moves freely between them. Each user's rate is averaged
+    `power` is the mean over the subcarriers in watts, and moves freely between them. So an objective's own
+    `feasible` holds for that mean too. Each user's rate is averaged
     first, and valued afterwards. For a batch `(N, K)`, `theta` is `(N, M, M)` and `precoder` is `(N, K, Nt, streams)`.
 
     Args:

@@ -20,7 +20,7 @@ from torchbdris.data.checks import Array, Power, as_matrices, as_watts, beyond, 
 from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Scored, Solution, for_inference, is_edited, serving, spans, surface_fields
 from torchbdris.data.surface import SINGLE, Surface, rounding, violations
-from torchbdris.objectives.base import Objective
+from torchbdris.objectives.base import Objective, overspent
 from torchbdris.objectives.choice import allocation_of, family, has_precoder_for, posed, posed_for
 from torchbdris.solvers.precoding import score_best
 from torchbdris.solvers.problem import Problem
@@ -238,10 +238,7 @@ def checked_precoder(precoder: Array, problem: Problem) -> Tensor:
 
 
 def _check_budget(problem: Problem, Heq: Tensor, W: Tensor, tolerance: float) -> None:
-    """Raise if a given precoder is over its budget.
-
-    Within any constraint that `feasible` scales onto, no entry of `W` is larger than it becomes there.
-    """
+    """Raise if a given precoder is over its budget."""
     objective, streams = problem.transmitter.objective(), problem.criterion.layout.streams
     Footprint(max(W.shape[-2:]) ** 2).require("scoring a precoder", math.prod(W.shape[:-2]))
     if W.shape[-1] != streams and allocation_of(objective) is None:  # A capacity depends on the covariance alone.
@@ -249,8 +246,7 @@ def _check_budget(problem: Problem, Heq: Tensor, W: Tensor, tolerance: float) ->
         streams = trees.each(lambda x: x[:1], problem.transmitter).started(Heq[:1]).precoder(Heq[:1]).shape[-1]
         if W.shape[-1] != streams:
             raise ValueError(f"the precoder of {objective} has {streams} columns on this link; got {W.shape[-1]}")
-    used, allowed = (x.abs().square().flatten(1) for x in (W, objective.feasible(W)))
-    shares = ((used - allowed).clamp_min(0).sum(1) / allowed.sum(1).clamp_min(1)).view(problem.batch)
+    shares = overspent(objective, W).view(problem.batch)
     if found := beyond(shares, 2 * tolerance, "the precoder is over the power budget"):
         excess, place = found
         raise ValueError(

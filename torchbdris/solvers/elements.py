@@ -25,6 +25,8 @@ from torchbdris.solvers.transmitter import Transmitter
 
 # The entries of the trial links that one call of an objective gets.
 _MOST_ENTRIES = 2**18
+# The predicted gains that are held at a time.
+_MOST_GAINS = 2**20
 # Of more states than this, an element tries those that are nearest to its own.
 _MOST_TRIED = 16
 _TRANSMITTER_ITERATIONS = 300
@@ -177,11 +179,18 @@ class _Follower(NamedTuple):
         )
 
 
-def _predicted_gains(paths: Paths, g: Tensor, curvature: Tensor, states: Tensor, index: Tensor) -> Tensor:
-    """Return `2 Re(g Δ) − curvature ‖path‖² |Δ|²` for each change `Δ` to another state, `(N, n, M, L)`."""
-    weight = curvature[..., None] * energy(paths.paths)
-    gains = merits(states, g + weight * states[index].conj(), weight)
-    return (gains - gains.gather(3, index[..., None])).scatter_(3, index[..., None], -torch.inf)
+def _best_changes(paths: Paths, g: Tensor, curvature: Tensor, states: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    """Each element's highest `2 Re(g Δ) − curvature ‖path‖² |Δ|²` for a change `Δ`, and the state that it leads to."""
+    weights = curvature[..., None] * energy(paths.paths)
+    size = max(1, _MOST_GAINS // (index.shape[:2].numel() * len(states)))
+
+    def best(g: Tensor, weight: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+        gains = merits(states, g + weight * states[own].conj(), weight)
+        gain, other = (gains - gains.gather(3, own[..., None])).scatter_(3, own[..., None], -torch.inf).max(3)
+        return gain, other
+
+    parts = map(best, *(x.split(size, 2) for x in (g, weights, index)))
+    return trees.each(lambda *some: torch.cat(some, 2), *parts)
 
 
 def tabu_search(
@@ -200,7 +209,7 @@ def tabu_search(
     first = trials * torch.arange(count * surfaces, device=index.device)
     for step in range(steps if len(states) > 1 else 0):
         g = paths.gradient(gradients.D)
-        gains, others = _predicted_gains(paths, g, curvature, states, index).max(3)
+        gains, others = _best_changes(paths, g, curvature, states, index)
         gains, chosen = gains.masked_fill(free > step, -torch.inf).topk(trials, sorted=False)
         targets = others.gather(2, chosen)
         changes = states[targets] - states[index.gather(2, chosen)]

@@ -63,6 +63,8 @@ class Solver:
     Args:
         name: by default the function's.
         refusals: each takes a `tb.extending.Problem`, and says why the function cannot serve it, or returns `None`.
+            To give them, call `tb.Solver(function, refusals=[...])`. Few-bit phases reach it as a continuous set, so
+            ask `problem.surfaces.architecture` about those.
 
     Example:
         >>> @tb.Solver
@@ -83,6 +85,8 @@ class Solver:
     ) -> None:
         if not callable(function):
             raise ValueError(f"tb.Solver takes a function from a state to a state; got {function!r}")
+        if not isinstance(refusals, Sequence) or not all(map(callable, refusals)):
+            raise ValueError(f"refusals must be a list of functions of a problem; got {refusals!r}")
         self.function, self.name, self._refusals = function, name or function_name(function), refusals
 
     def __repr__(self) -> str:
@@ -180,6 +184,11 @@ def _plan(
     surfaces, shape, seed = problem.surfaces, (*problem.samples, *problem.size), settings["seed"]
     cold, iterations = assisted and settings["start"] is None, settings["max_iterations"] if assisted else 0
 
+    most = settings["starts"] or problem.footprint().most_starts()
+
+    def affordable(schedule: Schedule) -> Schedule:
+        return {iteration: min(count, most) for iteration, count in schedule.items()}
+
     def continuous(criterion: Criterion, starts: int | None, unitary: bool) -> Search:
         if starts or not cold:
             schedule: Schedule = {0: starts or 1}
@@ -190,7 +199,7 @@ def _plan(
         easier = (criterion.simpler(), criterion.relaxed()) if cold and starts != 1 else (None, None)
         floor, relaxation = (None if each is None else continuous(each, starts, unitary) for each in easier)
         search = (Search if unitary else ParameterSearch)(
-            local_search, criterion, start, schedule, seed, surfaces.reciprocal
+            local_search, criterion, start, affordable(schedule), seed, surfaces.reciprocal
         )
         return replace(search, chosen=starts is not None, floor=floor, relaxation=relaxation, max_iterations=iterations)
 
@@ -200,7 +209,7 @@ def _plan(
     # The search among levels begins at the best continuous phases, which are unitary blocks of one element.
     relaxed = None if start is None else continuous(problem.criterion, 1 if starts == 1 else None, True)
     schedule = STATES_SCHEDULE if cold and not starts else {0: starts or 1}
-    return DiscreteSearch(local_search, relaxed, schedule, seed, steps=iterations, polished=assisted)
+    return DiscreteSearch(local_search, relaxed, affordable(schedule), seed, steps=iterations, polished=assisted)
 
 
 def fast(state: State, prune: Pruning | None = None, *, tolerance: float = 1e-6, max_iterations: int = 1000) -> State:

@@ -15,13 +15,14 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, first_order, require, where_defined, without_derivative
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, covariance_from_modes, precoder_from_modes, transmit_modes
-from torchbdris.core.linalg import TINY, diagonal, eigh, energy
+from torchbdris.core.linalg import TINY, diagonal, eigh
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Record
 from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation
 from torchbdris.data.batched import in_precision
 from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Solution, nan_unless
+from torchbdris.objectives.base import overspent
 from torchbdris.solvers.transmitter import Transmitter, joint_gradient, joint_step
 
 # What carries a gradient: nothing but the channel, since the rest is at its optimum; the surface too; or everything.
@@ -72,9 +73,9 @@ def score(
         is_rate = objective.is_rate
         if W is None:
             W = transmitter.precoder(Heq)
-            if not objective.own_budget:
-                spent = energy(W.detach()).reshape(W.shape[0], -1).mean(1) / len(criterion.layout.transmitters)
-                require(~(spent > 1 + _OVERSPENT), f"the parametrisation of {objective} sends more than the budget")
+            if not criterion.free:
+                excess = overspent(transmitter.objective(), W.detach())
+                require(~(excess > _OVERSPENT), f"the parametrisation of {objective} sends more than the budget")
             if not (whole or criterion.optimal) and (equal := _equalised(transmitter, Heq, W)) is not None:
                 W, is_rate = equal, True
         value, user_rates = transmitter.value(Heq, W), transmitter.user_rates(Heq, W)
