@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from workloads import sum_rate
+from workloads import HARD, hard_reference, solve_hard, sum_rate
 
 import torchbdris as tb
 from torchbdris.cli.display import print_table
@@ -197,6 +197,24 @@ def systems(folder: Path) -> Iterator[dict[str, Any]]:
             yield {"file": path.stem, "key": key, "excess": excess, "infeasible": missed}
 
 
+def hard(name: str) -> dict[str, Any]:
+    """The mean gap to the best known with the default seed, and its range over four others."""
+    data = hard_reference(name)
+    channel = tb.Channel(data["H"], data["F"], data["G"])
+    gap, *others = (
+        float((data["rate_best"] - solve_hard(channel, data, seed=n).rate.numpy()).mean()) for n in range(5)
+    )
+    return {"file": name, "gap": gap, "lowest": min(others), "highest": max(others)}
+
+
+def coupled_diagonal(elements: int) -> dict[str, Any]:
+    """The mean gap to 256 starts, on 8 simulated channels."""
+    scenario = tb.Scenario(elements=elements, coupling=0.95)
+    problem = (scenario.sample(8, seed=7), "-10dBm", scenario.noise)
+    gaps = tb.solve(*problem, group_size=1, starts=256, seed=1).rate - tb.solve(*problem, group_size=1).rate
+    return {"M": elements, "gap": gaps.mean().item()}
+
+
 def other_routes(elements: int) -> dict[str, Any]:
     """On 8 simulated channels, the mean shortfall of each way to a surface from another way to the same one."""
     scenario, kinds = tb.Scenario(elements=elements), tb.architectures
@@ -232,6 +250,8 @@ if __name__ == "__main__":
     print_table(list(real_surfaces(folder / "physical")))
     print_table(list(architectures(folder / "systems")))
     print_table(list(systems(folder / "systems")))
+    print_table([hard(name) for name in HARD])
+    print_table([coupled_diagonal(elements) for elements in (16, 32, 64)])
     print_table([other_routes(elements) for elements in (16, 64)])
     print_table([custom_against_downlink(*case) for case in ((16, None), (64, None), (100, None), (64, 4), (32, 1))])
     print_table([against_many_starts(*case) for case in SIMULATED])

@@ -20,7 +20,7 @@ from unittest.mock import patch
 
 import torch
 from omegaconf import OmegaConf
-from workloads import Case
+from workloads import HARD, Case
 
 from torchbdris.cli.display import print_table
 from torchbdris.core.progress import timed
@@ -60,7 +60,7 @@ def tables() -> dict[str, list[Case]]:
     usual += [fast, Case("non-reciprocal", batch=256), Case("bound"), Case("circuit", batch=16)]
     band = Case("circuit", batch=4, width=3)
     bands = [band, replace(band, levels=16), replace(band, resistance=1), replace(band, resistance=1, levels=16)]
-    usual += bands[:3]
+    usual += [*bands[:3], Case(objective="cells", batch=4, group_size=1)]
     tenfold = [(case, replace(case, batch=10 * case.batch), replace(case, elements=1000)) for case in usual]
     return {
         "targets": targets,
@@ -71,6 +71,9 @@ def tables() -> dict[str, list[Case]]:
         "architectures": surfaces,
         "systems": [Case(objective=name, batch=32, against=32) for name in systems]
         + [Case(objective="cells", batch=32, dbm=20, against=32)],
+        "search": [Case(reference=name, batch=8, elements=M, dbm=20) for name, M in HARD.items()]
+        + [Case(objective=name, batch=32, dbm=10, against=32) for name in ("linear", "cells", "rate splitting")]
+        + [Case(objective="linear", batch=32, dbm=10, against=32, architecture="active")],
         "coupling": [Case(coupling=0.95)] + [Case(batch=8, group_size=k, coupling=0.95, against=64) for k in (1, 4)],
         "bands": [replace(case, elements=M) for case in (*bands, replace(band, topology="stem")) for M in (100, 1000)],
         "methods": methods,

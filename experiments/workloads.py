@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -56,12 +57,24 @@ _ARCHITECTURES: dict[str | None, tb.architectures.Architecture | None] = {
 }
 
 
+HARD = {"two_cells_m32": 32, "three_cells_m64": 64, "eight_users_full_m32": 32, "eight_users_diagonal_m32": 32}
+
+
+def hard_reference(name: str) -> dict[str, np.ndarray]:
+    return dict(np.load(Path(__file__).parents[1] / f"tests/reference/hard/{name}.npz"))
+
+
+def solve_hard(channel: tb.Channel, data: dict[str, Any], **options: Any) -> tb.Solution:
+    options |= {"objective": tb.objectives.Downlink(transmitters=data["transmitters"], serving=data["serving"])}
+    return tb.solve(channel, data["power"], data["noise"], group_size=int(data["group_size"]), **options)
+
+
 @dataclass(frozen=True)
 class Case:
     """`method` is one of `tb.solve`, a model, or baseline, adam, train <model>, non-reciprocal, bound or circuit.
 
     With `against`, the gap is to so many full starts at the default tolerance. With `resistance`, a circuit's parts
-    are varactors.
+    are varactors. A `reference` names a file of hard channels, which has its own power, system and best rates.
     """
 
     method: str = "fast"
@@ -79,6 +92,7 @@ class Case:
     topology: str | None = None
     resistance: float | None = None
     architecture: str | None = None
+    reference: str | None = None
 
     @property
     def baseline(self) -> "Case":
@@ -86,6 +100,8 @@ class Case:
 
     def channels(self, device: torch.device) -> tb.Channel:
         """A batch of one is timed over many channels, one call each, since channels differ in their iterations."""
+        if self.reference:
+            return tb.Channel(*(hard_reference(self.reference)[name] for name in "HFG")).to(device)
         sizes = {"elements": self.elements, "rx_antennas": self.antennas, "tx_antennas": self.antennas}
         count = self.batch if self.batch > 1 else 64 if self.antennas <= 8 else 16
         scenario = tb.Scenario(**sizes | _OBJECTIVES[self.objective][1], coupling=self.coupling)  # type: ignore[arg-type]
@@ -93,6 +109,8 @@ class Case:
 
     def best(self, channel: tb.Channel) -> torch.Tensor:
         """The default method, with at least twice its starts, none given up, and a tolerance of 1e-10."""
+        if self.reference:
+            return torch.from_numpy(hard_reference(self.reference)["rate_best"])
         starts = 32 if self.objective != "capacity" else 20 if self.group_size else 2
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
         options["architecture"] = _ARCHITECTURES[self.architecture]
@@ -102,6 +120,8 @@ class Case:
     def job(self, channel: tb.Channel) -> Callable[[], torch.Tensor]:
         """A call that returns the rates of `channel`, or the values of another objective."""
         power = watts(f"{self.dbm}dBm")
+        if self.reference:
+            return lambda: solve_hard(channel, hard_reference(self.reference)).rate
         if self.method == "baseline":
             links = [link.numpy(force=True) for link in (channel.H, channel.F, channel.G)]
             return lambda: torch.tensor(

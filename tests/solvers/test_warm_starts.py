@@ -133,7 +133,12 @@ def test_running_out_of_iterations_gives_one_warning_with_the_count(options):
 def test_a_solve_that_ends_by_itself_is_quiet():
     with warnings.catch_warnings(action="error"):
         tb.solve(users(), "20dBm", NOISE, objective=Downlink())
-        assert not tb.solve(tb.Scenario().sample(2), "20dBm", NOISE, method="mm").converged.all()  # It stalls.
+
+
+def test_a_method_that_stalls_says_so():
+    with pytest.warns(UserWarning, match="2 of 2 channels .* stalled"):
+        solution = tb.solve(tb.Scenario().sample(2), "20dBm", NOISE, method="mm")
+    assert (solution.iterations < solution.config["max_iterations"]).all() and not solution.converged.any()
 
 
 @pytest.mark.slow

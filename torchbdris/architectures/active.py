@@ -141,6 +141,10 @@ class AmplifiedBlocks(ParametrisedSet):
         Q = groups.each(partial(project_quickly, tolerance=1e-2), Z.conj())
         return self.like_lossless(Q, link.unloaded)
 
+    def for_power(self, parameters: Tensor, share: float) -> Tensor:
+        """A higher gain spends the same budget."""
+        return self.parameters_of(Surface(None, self.surface(parameters).leading / share**0.5))
+
     def like_lossless(self, Q: Tensor, unloaded: UnloadedLink) -> Tensor:
         """The blocks `QQᵀ`, at the one gain that spends the budget if the transmitter spreads its power evenly."""
         blocks, Gh, nr = Q @ Q.mT, unloaded.sides()[1], unloaded.direct.shape[-2]

@@ -28,7 +28,7 @@ from torchbdris.data.checks import worst
 from torchbdris.data.surface import Surface, rounding
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.cells import user_masks
-from torchbdris.objectives.wrappers import innermost, margins_of
+from torchbdris.objectives.wrappers import Wrapper, innermost, margins_of
 
 _TRIALS = 64
 
@@ -179,10 +179,10 @@ def _receivers(objective: Objective, shape: Sequence[int], like: Tensor) -> tupl
     if (antennas := objective.receiver_antennas(nr)) is not None:
         masks = [user_masks(antennas, len(rows), like.device).same] * 2
     else:
-        unconstrained, setting = objective.relaxed() or objective, objective.setting
+        setting = objective.setting
 
         def tried(like: Tensor, *tensors: Tensor) -> list[Tensor]:
-            return _tried(unconstrained.within(trees.with_leaves(setting, tensors)), shape, rows, like)
+            return _tried(objective.within(trees.with_leaves(setting, tensors)), shape, rows, like)
 
         masks = constant(tried, like, *trees.leaves(setting))
     places = torch.eye(nr, dtype=torch.float64, device=like.device)[rows]
@@ -199,10 +199,17 @@ def _tried(objective: Objective, shape: Sequence[int], rows: list[int], like: Te
     W = objective.feasible(gaussian((2,), like, count, *samples, nt, objective.layout(nr, nt).streams))
 
     def solved(Heq: Tensor) -> Tensor:
-        arguments = (Heq, W, *objective.setting.tensors)
-        return torch.cat([objective.value(*arguments)[:, None], margins_of(objective, *arguments)], 1)
+        value = objective.value(Heq, W, *objective.setting.tensors)
+        return torch.cat([value[:, None], _innermost_margins(objective, Heq, W)], 1)
 
     return [_mixable(solved, Heq, rows), _mixable(lambda x: objective.user_rates(x, W), Heq, rows)]
+
+
+def _innermost_margins(objective: Objective, Heq: Tensor, W: Tensor) -> Tensor:
+    """The constraints that a wrapper adds say nothing about the receivers."""
+    if isinstance(objective, Wrapper):
+        return objective.each(_innermost_margins, objective.seen(Heq), W).flatten(1)
+    return margins_of(objective, Heq, W, *objective.setting.tensors)
 
 
 def _mixable(function: Callable[[Tensor], Tensor], Heq: Tensor, among: list[int]) -> Tensor:

@@ -5,7 +5,7 @@ as on a diagonal surface, each block keeps the best of its own starts. So the se
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -29,16 +29,15 @@ _DIVERGENCE_RATIO = 8
 SurfaceOf = Callable[[Tensor], Surface]
 
 
-def hop(parameters: Tensor, fresh: Tensor, shares: Sequence[float], rng: np.random.Generator) -> Tensor:
-    """The starts `(len(shares), N, P)` of one round of basin hopping from `parameters` `(N, P)`.
+def hop(parameters: Tensor, fresh: Tensor, share: float, rng: np.random.Generator) -> Tensor:
+    """A start of basin hopping from `parameters` `(N, P)`, which takes about this `share` of them from `fresh` ones.
 
-    Each takes some parameters from its `fresh` ones, and turns round those that ran away: a susceptance that grows
-    without end often wants to come back from the other side.
+    It also turns round those that ran away: a susceptance that grows without end often wants to come back from the
+    other side.
     """
     limit = _DIVERGENCE_RATIO * parameters.abs().median(1, keepdim=True).values
     kept = torch.where(parameters.abs() > limit, -limit / 2 * parameters.sign(), parameters)
-    anew = rng.uniform(size=(len(shares), 1, kept.shape[1])) < np.array(shares)[:, None, None]
-    return torch.where(torch.from_numpy(anew).to(kept.device), fresh, kept)
+    return torch.where(torch.from_numpy(rng.uniform(size=kept.shape[1]) < share).to(kept.device), fresh, kept)
 
 
 def influence(blocks: Tensor, parameters: Tensor, weights: Tensor | float = 1.0) -> Tensor:
@@ -86,8 +85,8 @@ def _hopped(surface: SurfaceOf, draw: Callable[..., Tensor], owners: Tensor | No
         rows = rows[(least.amax(1) > _NEAR) & (idle[rows] < _IDLE_ROUNDS)]
         if not len(rows):
             break
-        hops = hop(best[rows], draw(len(_SHARES), rng)[:, None], _SHARES, rng)
-        starts = torch.cat([best[rows][None], hops])
+        hops = (hop(best[rows], *each, rng) for each in zip(draw(len(_SHARES), rng), _SHARES, strict=True))
+        starts = torch.stack([best[rows], *hops])
     return _fitted(surface, best, targets, _ROUNDING)[0]
 
 

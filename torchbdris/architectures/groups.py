@@ -139,7 +139,9 @@ class UnitaryBlocks(FeasibleSet):
             H, F, G = decoupling.links(*(x.to(unloaded.S.dtype).reshape(x.shape[0], -1, *x.shape[-2:]) for x in links))
             links = H.view_as(channels.H), F, G
         if unloaded is None or linear:
-            origin, lift = _reduced(*links, amplitude(channels.power / channels.noise), surface, groups, not reduced)
+            origin, lift = reduced_link(
+                *links, amplitude(channels.power / channels.noise), surface, groups, not reduced
+            )
         else:
             origin, lift = Link.unreduced(unloaded.for_design(), groups), torch.clone
         first = origin if surface is None else _started(origin, lift, surface, groups, self.reciprocal)
@@ -153,9 +155,10 @@ class UnitaryBlocks(FeasibleSet):
         return first, found
 
 
-def _reduced(
+def reduced_link(
     H: Tensor, F: Tensor, G: Tensor, gain: Tensor, start: Surface | None, groups: Partition, unreduced: bool
 ) -> tuple[Link, Lift]:
+    """The link at `Q = I` with this `gain`, in a space that also holds the `start`, and its way back to a factor."""
     F, G = F.flatten(1, -2), G.flatten(1, -2)
     receive, transmit = F.shape[1], G.shape[1]
     columns = torch.cat([F, G], 1).to(torch.complex128).mT

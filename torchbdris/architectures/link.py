@@ -48,6 +48,10 @@ class ParametrisedLink(NamedTuple):
         return None
 
     @property
+    def unitary(self) -> bool:
+        return False
+
+    @property
     def plain(self) -> bool:
         return False
 
@@ -77,10 +81,6 @@ class ParametrisedLink(NamedTuple):
 
     def stepped(self, step: Tensor, symmetrise: bool = False) -> Self:
         return self._replace(Q=self.surfaces.move(self.Q, step)) if step.numel() else self
-
-    def guarded(self, step: Tensor) -> Tensor:
-        """Where the value rises without end, the direction overflows. A user's function must not see that."""
-        return step.nan_to_num(0, 0, 0)
 
     def linearised(self) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, None]]]:
         """The gradient shares its work with `Heq`, and so can be asked for only once."""
@@ -131,11 +131,22 @@ class ParametrisedLink(NamedTuple):
             Q, self.unloaded
         )
 
+    def mixed(self, fresh: Self, share: float, rng: np.random.Generator) -> Self:
+        return self.at(self.surfaces.neighbour(self.Q, fresh.Q, share, rng))
+
+    def for_power(self, share: float) -> Self:
+        """What bounces is amplified again, so there the surface stays."""
+        return self.at(self.surfaces.for_power(self.Q, share)) if self.linear else self
+
     def at_origin(self) -> Self:
         return self
 
     def aligned_to(self, D: Tensor) -> Self:
         return self.at(self.surfaces.aligned(self, D))
+
+    def first_start(self, seed: int) -> Self:
+        """The link at the first start of a search. Here that is a random one."""
+        return self.random((seed, 0))
 
     def random(self, *seeds: Sequence[int]) -> Self:
         return self.at(self.surfaces.random_start(self.unloaded, *map(np.random.default_rng, seeds)))

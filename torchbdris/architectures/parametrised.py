@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.architectures.feasible import IN_HOOK, FeasibleSet, Found
-from torchbdris.architectures.fitting import influence, nearest_parameters
+from torchbdris.architectures.fitting import hop, influence, nearest_parameters
 from torchbdris.architectures.link import ParametrisedLink
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, refuse_export, without_derivative
@@ -92,6 +92,14 @@ class ParametrisedSet(FeasibleSet):
         """Draw parameters `(N, P)` for these links, from one generator for them all, or from one for each."""
         starts = [self.random_parameters(1, rng, torch.device("cpu")) for rng in rngs]
         return torch.cat(starts).to(unloaded.direct.device).expand(len(unloaded.direct), -1)
+
+    def neighbour(self, parameters: Tensor, fresh: Tensor, share: float, rng: np.random.Generator) -> Tensor:
+        """Parameters from which an ascent may reach another optimum. By default, this `share` of them are `fresh`."""
+        return hop(parameters, fresh, share, rng)
+
+    def for_power(self, parameters: Tensor, share: float) -> Tensor:
+        """The parameters that suit a transmitter which sends this `share` of its present power. By default the same."""
+        return parameters
 
     def aligned(self, link: ParametrisedLink, D: Tensor) -> Tensor:
         """Return parameters that do well for the gradient `D`, where a closed form gives them."""

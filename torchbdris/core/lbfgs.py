@@ -1,7 +1,8 @@
 """Batched, preconditioned L-BFGS, on any landscape."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -108,7 +109,7 @@ def lbfgs(
         predicted_gain = torch.bmm(state.gradient, state.direction.mT).view(-1)
         known = state.value
         state.value, state.converged = state.height, predicted_gain <= threshold(state.height, 2 * tolerance)
-        state.stop = state.converged | ~(state.radius.view(-1) > _SHORTEST_STEP)
+        state.stop = state.converged | ~(state.radius.view(-1) > _SHORTEST_STEP) | predicted_gain.isnan()
         if not landscape.smoothed:
             return state
         due = iteration is None or not (iteration + 1) % landscape.patience or iteration + 1 == max_iterations
@@ -120,12 +121,12 @@ def lbfgs(
         loose = excess > threshold(state.height, max(tolerance, _FINEST_EXCESS)) + FLOOR
         tighten = loose & (state.stop | (predicted_gain < _TIGHTENING_SHARE * excess) & due)
         state.stop = state.stop & ~loose
-        if tighten.any():
-            state.stop = state.stop | (tighten & landscape.exhausted(state.point))
-            tighten = tighten & ~state.stop
-            state.point = trees.choose(tighten, landscape.tightened(state.point), state.point)
-            state.height, state.gradient, _ = landscape.measure(state.point)
-            state.radius = state.radius.masked_fill(tighten.view(-1, 1, 1), landscape.longest)
+        state.stop = state.stop | (tighten & landscape.exhausted(state.point))
+        if len(rows := (tighten & ~state.stop).nonzero().view(-1)):
+            point = landscape.tightened(trees.take(state.point, rows))
+            whole, part = (state.point, state.height, state.gradient), (point, *landscape.measure(point)[:2])
+            state.point, state.height, state.gradient = trees.put(whole, rows, part)
+            state.radius = state.radius.index_fill(0, rows, landscape.longest)
             state.direction = _direction(landscape, state, iteration)
         return state
 
@@ -149,29 +150,38 @@ def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, slot: int) 
 def _direction(landscape: Landscape, state: _State, iteration: int | None) -> Tensor:
     if iteration is None:
         return landscape.precondition(state.metric, state.gradient)
-    direction = _two_loops(landscape, state, iteration)
+    count, precondition = min(iteration + 1, landscape.memory), partial(landscape.precondition, state.metric)
+    past = state.steps[:, :count], state.changes[:, :count], iteration % landscape.memory
+    direction = torch.add(*two_loops(state.gradient, *past, precondition, landscape.rescale))
     if not landscape.smoothed:
         return direction
     # Tightening goes on from a point without a gradient, and a step of zero has no curvature to remember.
     return select(direction.sum((1, 2)).isfinite(), direction, landscape.precondition(state.metric, state.gradient))
 
 
-def _two_loops(landscape: Landscape, state: _State, iteration: int) -> Tensor:
-    """The recursion of L-BFGS, with each loop written as one triangular solve."""
-    count, slot = min(iteration + 1, landscape.memory), iteration % landscape.memory
-    steps, changes = state.steps[:, :count], state.changes[:, :count]
-    order = _newest_first(count, slot, steps.device)  # Its own inverse.
+def two_loops(
+    gradient: Tensor,
+    steps: Tensor,
+    changes: Tensor,
+    slot: int,
+    precondition: Callable[[Tensor], Tensor],
+    rescale: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """The direction of L-BFGS in two parts: a preconditioned gradient, and a sum of the earlier `steps`.
+
+    Those are a ring whose newest entry is at `slot`, and one of zeros is ignored. Each loop is one triangular solve.
+    """
+    order = _newest_first(steps.shape[1], slot, steps.device)  # Its own inverse.
     products = torch.bmm(steps, changes.mT).index_select(1, order).index_select(2, order)
-    along = torch.bmm(steps, state.gradient.mT).index_select(1, order)
-    a = torch.linalg.solve_triangular(products, along, upper=False).mT
-    r = landscape.precondition(state.metric, state.gradient - torch.bmm(a.index_select(2, order), changes))
-    if landscape.rescale:
+    curvatures = diagonal(products).add_(diagonal(products) == 0).unsqueeze(1)
+    a = torch.linalg.solve_triangular(products, torch.bmm(steps, gradient.mT).index_select(1, order), upper=False).mT
+    r = precondition(gradient - torch.bmm(a.index_select(2, order), changes))
+    if rescale:
         newest = changes[:, slot : slot + 1]
-        r = r * (products[:, :1, :1] / torch.bmm(landscape.precondition(state.metric, newest), newest.mT))
-    b = a * diagonal(products).unsqueeze(1) - torch.bmm(r, changes.mT).index_select(2, order)
-    return r + torch.bmm(
-        torch.linalg.solve_triangular(products, b, upper=False, left=False).index_select(2, order), steps
-    )
+        r = r * (products[:, :1, :1] / torch.bmm(precondition(newest), newest.mT))
+    b = a * curvatures - torch.bmm(r, changes.mT).index_select(2, order)
+    weights = torch.linalg.solve_triangular(products, b, upper=False, left=False)
+    return r, torch.bmm(weights.index_select(2, order), steps)
 
 
 @lru_cache(maxsize=256)

@@ -11,6 +11,7 @@ from functools import partial
 from itertools import cycle
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -92,6 +93,11 @@ class Link(NamedTuple):
     def linear(self) -> bool:
         """Whether `Heq` is linear in `Θ`."""
         return self.unloaded is None
+
+    @property
+    def unitary(self) -> bool:
+        """Whether it moves lossless blocks."""
+        return True
 
     @property
     def plain(self) -> bool:
@@ -201,6 +207,17 @@ class Link(NamedTuple):
         At, left = self.At, self._by_sample(self.Bt) @ D.mH
         return (left.transpose(1, 2) if self.shared else left).reshape(At.shape) @ At.mT
 
+    def jacobian(self, W: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+        """The derivatives of n entries of `Heq W` in each entry of a step, `(N, P, n)`."""
+        sent = torch.bmm(self.Bt.flatten(1, 2), W * 0.5j)[..., columns].view(
+            len(W), -1, 1, self.ports.shape[2], len(rows)
+        )
+        paths = self.At[..., rows].unsqueeze(3) * sent
+        return self._by_entry(paths, paths.transpose(2, 3)).flatten(1, 3)
+
+    def _by_entry(self, paths: Tensor, mirrored: Tensor) -> Tensor:
+        return paths + mirrored
+
     def ascent(self, Z: Tensor) -> Tensor:
         """The gradient in `S` at sensitivity `Z`."""
         return ascent(Z)
@@ -238,10 +255,6 @@ class Link(NamedTuple):
         """An approximate Newton step, for the two parts of a metric."""
         return precondition(weights, soft, gradient, self.core is None)
 
-    def guarded(self, step: Tensor) -> Tensor:
-        """Return a trial step as it may be taken. Here one that is not finite just fails."""
-        return step
-
     def rotated(self, U: Tensor) -> "Link":
         """The link at `Q ← QU`."""
         return self._replace(ports=U.mT @ self.ports)._relinearised()
@@ -278,6 +291,16 @@ class Link(NamedTuple):
         own = own * torch.linalg.matrix_norm(S, 2).clamp_max(1).view(-1, 1, 1, 1)
         pulls = cycle(_PULLS)
         return [self.rotated(Decoupling.of(own * next(pulls)).outward(U.expand_as(own), None)[0]) for U in turns]
+
+    def mixed(self, fresh: "Link", share: float, rng: np.random.Generator) -> "Link":
+        """A neighbour of this surface, which takes about this `share` of its groups from the `fresh` one."""
+        groups = self.ports.shape[1]
+        anew = torch.from_numpy(rng.permutation(groups) + rng.uniform() < share * groups).to(self.ports.device)
+        return self._replace(ports=torch.where(anew[:, None, None], fresh.ports, self.ports))._relinearised()
+
+    def for_power(self, share: float) -> "Link":
+        """The surface that suits a transmitter which sends this `share` of its present power."""
+        return self
 
     def at_origin(self) -> "Link":
         """Return the same channels at `Q = I`, and without a core."""
@@ -335,6 +358,9 @@ class NonreciprocalLink(Link):
     def core(self) -> Tensor:
         return self.ports.narrow(-1, sum(self.widths), self.ports.shape[2])
 
+    def _by_entry(self, paths: Tensor, mirrored: Tensor) -> Tensor:
+        return (1 + 1j) * paths + (1 - 1j) * mirrored
+
     def ascent(self, Z: Tensor) -> Tensor:
         return hermitian_ascent(Z)
 
@@ -348,6 +374,9 @@ class NonreciprocalLink(Link):
 
     def random(self, *seeds: Sequence[int]) -> "NonreciprocalLink":
         return self.core_rotated(self.random_rotation(*seeds))
+
+    def random_starts(self, seed: int, draws: Iterable[int]) -> list[Link]:
+        return [self.random((seed, draw)) for draw in draws]
 
     def core_rotated(self, U: Tensor) -> "NonreciprocalLink":
         """The link at `T ← UT`."""

@@ -9,6 +9,7 @@ FLOOR = 1e-30
 MARGIN_TOLERANCE = 1e-6
 # In nats. It ranks every design that misses a constraint below all that meet them.
 _PRICE_OF_VIOLATION = 1e12
+INFEASIBLE = -_PRICE_OF_VIOLATION * MARGIN_TOLERANCE / 2
 _SHARPNESS, _SHARPENING, _SHARPEST = 20.0, 3.0, 1e5
 # In the scale of the value: the first round's penalty, and its growth from round to round.
 _WEIGHT, _GROWTH = 3.0, 3.0

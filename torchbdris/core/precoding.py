@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbdris.core.capacity import stream_rates
 from torchbdris.core.duality import unit_columns
-from torchbdris.core.linalg import TINY, diagonal, eigh, identity, inverted, left_divide, normalised
+from torchbdris.core.linalg import TINY, diagonal, eigh, identity, inverse_root, inverted, left_divide, normalised
 
 _NEWTON_STEPS = 12
 
@@ -47,6 +48,31 @@ def zero_forcing_rates(Heq: Tensor, ridge: float) -> tuple[Tensor, Callable[[Ten
         return torch.baddbmm(torch.baddbmm(U, by_Y, V), half + half.mH, Heq, alpha=-1)
 
     return (signal / interference).log1p().squeeze(2), gradient
+
+
+def private_rates(Y: Tensor, members: Tensor, same: Tensor, heard: Tensor, gain: float = 1.0) -> Tensor:
+    """Each user's rate in nats at `Y = Heq W`, where stream k is for the user of row k.
+
+    Args:
+        members: 1 where a row is a user's, `(rows, users)`. `same` is 1 where two rows have one user.
+        heard: 1 where a row receives a stream.
+        gain: a factor on each user's own signal.
+    """
+    if members.shape[0] == members.shape[1]:
+        received = (Y.conj() * Y).real
+        return (gain * diagonal(received) / (1 + (received * (heard - same)).sum(-1))).log1p()
+    own, others = Y * (same * gain**0.5), Y * (heard - same)
+    return stream_rates(inverse_root(others @ others.mH * same + identity(Y))[0] @ own) @ members
+
+
+def sum_rate_gradients(Heq: Tensor, W: Tensor, weights: Tensor, gain: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
+    """The weighted sum of `private_rates` for users of one antenna, and its gradients in `Heq` and `W`."""
+    Y = torch.bmm(Heq, W)
+    received, others = (Y.conj() * Y).real, 1 - identity(Y).real
+    signal, noise = gain * diagonal(received), 1 + (received * others).sum(-1)
+    total = signal + noise
+    by_Y = Y * ((weights * (1 / total - 1 / noise))[..., None] * others + torch.diag_embed(gain * weights / total))
+    return (weights * (signal / noise).log1p()).sum(-1), torch.bmm(by_Y, W.mH), torch.bmm(Heq.mH, by_Y)
 
 
 def shared_out(rates: Tensor, amount: Tensor, widths: Tensor) -> Tensor:

@@ -17,6 +17,13 @@ def gaussian(seed: Sequence[int], like: Tensor, *shape: int) -> Tensor:
     return _gaussian(seed, *shape).to(like)
 
 
+def stratified(seed: Sequence[int], like: Tensor, count: int, *shape: int) -> Tensor:
+    """Return `count` Gaussian draws, in which the values of each entry are spread evenly over their distribution."""
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(size=(count, *shape, 2)).argsort(0) + rng.uniform(size=(count, *shape, 2))
+    return torch.view_as_complex(torch.special.ndtri(torch.from_numpy(places / count))).to(like)
+
+
 def _gaussian(seed: Sequence[int], *shape: int) -> Tensor:
     return torch.view_as_complex(torch.from_numpy(np.random.default_rng(seed).standard_normal((*shape, 2))))
 

@@ -4,7 +4,7 @@ import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import BUILT_IN
 from torchbdris.architectures.feasible import Found
-from torchbdris.architectures.groups import partition_of
+from torchbdris.architectures.groups import partition_of, reduced_link
 from torchbdris.architectures.link import ParametrisedLink
 from torchbdris.architectures.parametrised import ParametrisedSet
 from torchbdris.architectures.phases import MOST_STATES
@@ -24,8 +24,10 @@ from torchbdris.data.memory import Footprint
 from torchbdris.data.solution import Solution, channel_fields, reference_impedance
 from torchbdris.data.surface import Surface, violations
 from torchbdris.data.units import USUAL_FREQUENCY, USUAL_IMPEDANCE, in_gigahertz
+from torchbdris.hardware.tuning import fitted_angles
 from torchbdris.hardware.varactor import Kind, checked_part, varactor
 from torchbdris.hardware.wiring import TOPOLOGIES, CircuitLink, wiring
+from torchbdris.solvers.starts import relaxed_start
 
 _CPU = torch.device("cpu")
 # Chosen on simulated channels: the spreads of a start's angles, and the shares of those that joining components get.
@@ -200,6 +202,16 @@ class Networks(ParametrisedSet):
 
 class _NetworkLink(ParametrisedLink):
     """A link that gets `Heq` and its gradient from the nodal equations of its `kernel`, and so needs no `Θ`."""
+
+    def first_start(self, seed: int) -> Self:
+        """Fit the components to a good lossless surface. From random ones, an ascent seldom gets as far."""
+        circuit, (Ft, Gh) = self.kernel, self.unloaded.sides()
+        if self.shared or not self.linear or not circuit.wiring.width:
+            return super().first_start(seed)
+        links, gain = (self.direct, Ft[:, 0].mT, Gh[:, 0].mH), torch.ones_like(self.direct.real[:, :1, :1])
+        ideal, lift = reduced_link(*links, gain, None, self.surfaces.groups, unreduced=False)
+        surface = Surface(lift(relaxed_start(ideal).Q))
+        return self.at(fitted_angles(circuit, self.unloaded, surface))
 
     def equivalent(self) -> Tensor:
         return self.kernel.at(self.Q).equivalent()

@@ -29,7 +29,7 @@ from torchbdris.data.channel import Channel, has_swept_coupling
 from torchbdris.data.surface import Surface
 from torchbdris.hardware.wiring import CircuitLink, Wiring
 from torchbdris.solvers.elements import repeated
-from torchbdris.solvers.multistart import best_of
+from torchbdris.solvers.multistart import Race
 from torchbdris.solvers.state import State, stacked
 from torchbdris.solvers.transmitter import joint_gradient, joint_step
 
@@ -96,6 +96,14 @@ class Target(NamedTuple):
         scale = torch.linalg.matrix_norm(U)[:, None, None].clamp_min(1e-300) / U.shape[1] ** 0.5
         X, Y = (torch.view_as_real(x / scale).flatten(2) for x in (U + scattered, 1j * (scattered - U)))
         return cls(X, Y, value)
+
+
+def fitted_angles(link: CircuitLink, unloaded: UnloadedLink, surface: Surface) -> Tensor:
+    """The angles of the parts that come near `surface`: closely if the wiring is wide enough, and otherwise loosely."""
+    nr, nt = link.direct.shape[-2:]
+    wide = link.wiring.width >= lossless_width(min(nr, nt), link.wiring.group.elements)
+    target = Target.of(unloaded, surface, link.angles[:, 0], (nr, nt))
+    return link.kind.nearest(_fit(link, target, _RIDGES[1] if wide else _LOOSE_RIDGE), link.frequencies)
 
 
 def tune_exactly(state: State, target: Target) -> State:
@@ -181,7 +189,7 @@ def _ascend(starts: list[State], iterations: int, penalty: float = 0.0, schedule
         state, record = lbfgs(landscape, state, _TOLERANCE, iterations, prune)
         return state.with_record(record)
 
-    return best_of(local_search, stacked(starts), len(starts), schedule or {}).at()
+    return Race(len(starts), schedule or {}).run(local_search, stacked(starts)).at()
 
 
 class _Angles(Landscape):

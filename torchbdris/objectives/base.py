@@ -21,12 +21,16 @@ from torchbdris.core.capacity import NATS_PER_BIT, precoder_from_modes, stream_r
 from torchbdris.core.linalg import energy, reciprocal_root
 from torchbdris.core.multipliers import Multipliers
 from torchbdris.core.precoding import StreamAssignment
+from torchbdris.core.streams import other_streams, precoder_for
 from torchbdris.data.batched import in_precision
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_tensor
 from torchbdris.data.system import System
 
 Draw = Callable[..., Tensor]
+
+# A precoder that is multiplied by this is above any budget.
+OVERDRIVE = 1e6
 
 _MEANING = ("value", "user_rates", "feasible", "margins")
 _VARIABLES = ("initial", "precoder", "variables")
@@ -36,12 +40,11 @@ _HELPERS = "helpers"
 _PROBLEM = (*_MEANING, "precoder", "required_parametrisation", "layout", "streams", _HELPERS)
 _SHORTCUTS = (
     "parametrisation",
+    "value_gradients",
     "receiver_antennas",
     "weighted_sum_rate",
     "backs_off",
     "equalised",
-    "simpler",
-    "relaxed",
 )
 # Each member that a class derives from others, and those others.
 _DERIVED = dict.fromkeys(_SHORTCUTS, (*_METHODS, *_PROBLEM)) | {
@@ -104,7 +107,6 @@ class Setting(NamedTuple):
         multipliers: its `minimum(values, name)` gives the least of positive `values` `(N, n)`, and its derivative.
             During a search it is smooth, and it tends to the true minimum.
         floors: inside `Constrained`, the users' least rates, `(N, users)`.
-        own_gain: the factor by which each user may overstate its own signal. A start uses it to keep every stream on.
 
     Example:
         >>> class Efficiency(tb.objectives.Capacity):
@@ -121,7 +123,6 @@ class Setting(NamedTuple):
     samples: Samples = Samples()
     multipliers: Multipliers = Multipliers()
     floors: Tensor | None = None
-    own_gain: float = 1.0
 
 
 class Layout(NamedTuple):
@@ -130,12 +131,16 @@ class Layout(NamedTuple):
     Attributes:
         streams: the number of columns.
         transmitters: the antennas of each transmitter to which `feasible` gives a budget of its own.
-        cells: whether those transmitters each serve users of their own.
+        senders: each stream's transmitter, if there are several that each serve users of their own.
         common: whether the last column is a stream for every user.
         probes: the rows of `Heq` that get no stream.
         interference_free: gives a mask `(rows, streams)` on a device, which is true where a stream does not interfere.
         softness: near 1 if mixing the streams costs little, as for one receiver, and near 0 if it interferes.
-        competing: whether it may pay to switch a stream off, although it has a good rate.
+        competing: whether it may pay to switch a stream off, although it has a good rate. Stream k must then be meant
+            for row k.
+        weighted: whether the streams' rates count unequally, so that many sets of them have an optimum.
+        spare: whether `feasible` leaves a transmitter that is below its budget as it is.
+        scaled: whether `feasible` only scales each of the transmitters, apart from entries that it sets to zero.
 
     Example:
         >>> tb.objectives.Downlink(precoding="rsma").layout(3, 4).streams
@@ -144,12 +149,19 @@ class Layout(NamedTuple):
 
     streams: int
     transmitters: tuple[int, ...]
-    cells: bool = False
+    senders: tuple[int, ...] | None = None
     common: bool = False
     probes: tuple[int, ...] = ()
     interference_free: Callable[[torch.device], Tensor] | None = None
     softness: float = 0.25
     competing: bool = False
+    weighted: bool = False
+    spare: bool = False
+    scaled: bool = True
+
+    @property
+    def cells(self) -> bool:
+        return self.senders is not None
 
 
 class _Derivations(ABCMeta):
@@ -192,10 +204,10 @@ class Objective(metaclass=_Derivations):
     variables `X` for the precoder, which it picks itself. A subclass that knows better ones overrides `initial`,
     `precoder`, `variables` or `gradients`; in those that it leaves, `X` is the precoder itself.
 
-    `parametrisation`, `receiver_antennas`, `weighted_sum_rate`, `backs_off`, `equalised`, `simpler` and `relaxed` are
+    `parametrisation`, `value_gradients`, `receiver_antennas`, `weighted_sum_rate`, `backs_off` and `equalised` are
     shortcuts, which make the search faster. A subclass that changes any of the eight methods above, `layout`,
     `streams` or a helper method of its parent does not inherit them. To keep one that still holds, name it again, as in
-    `relaxed = Downlink.relaxed`.
+    `equalised = Downlink.equalised`.
 
     Attributes:
         shared: whether one surface serves the last batch axis. Then `Heq` is `(N, K, Nr, Nt)`, and `W` has that axis.
@@ -312,7 +324,8 @@ class Objective(metaclass=_Derivations):
 
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
         """Who sends the columns of the precoder, and whom they reach. By default there is one transmitter."""
-        return Layout(self.streams or min(rx_antennas, tx_antennas), (tx_antennas,))
+        streams = self.streams or min(rx_antennas, tx_antennas)
+        return Layout(streams, (tx_antennas,), competing=1 < streams == rx_antennas and not self.constrained)
 
     def feasible_in_search(self, W: Tensor) -> Tensor:
         """Bring any `W` within the power constraint during a search. By default that is `feasible`."""
@@ -338,6 +351,14 @@ class Objective(metaclass=_Derivations):
             return NATS_PER_BIT * objective.value(Heq, objective.precoder(Heq, X), *rest[1])
 
         return gradients_of(nats, Heq, X, (self.setting, tensors))
+
+    def value_gradients(self, Heq: Tensor, W: Tensor) -> Gradients:
+        """The value in nats, and its gradients in `Heq` and in the precoder itself. By default autograd finds them."""
+
+        def nats(Heq: Tensor, W: Tensor, setting: Setting) -> Tensor:
+            return NATS_PER_BIT * self.within(setting).value(Heq, W, *setting.tensors)
+
+        return gradients_of(nats, Heq, W, self.setting)
 
     def required_parametrisation(self) -> "Parametrisation | None":
         """Variables that are part of the problem, such as those of a formula. Every solver must keep to them."""
@@ -370,13 +391,17 @@ class Objective(metaclass=_Derivations):
         """Return `W` one step nearer to equal rates, if the users should end at one rate."""
         return None
 
-    def simpler(self) -> "Objective | None":
-        """The same objective under a simpler precoder, below whose result a solve must not end."""
-        return None
+    def neighbour(self, Heq: Tensor, W: Tensor, noise: Tensor, layout: Layout) -> Tensor | None:
+        """A precoder from which an ascent may reach another optimum than from `W`, at any power.
 
-    def relaxed(self) -> "Objective | None":
-        """The same objective with fewer constraints, whose optimum is a good start."""
-        return None
+        `noise` is complex Gaussian, in the shape of `W`. Where it is zero, return the best guess. By default, where the
+        streams of the search's `layout` compete, some others are on.
+        """
+        if not layout.competing:
+            return None
+        rows, Heq, private = Heq.shape[-2], Heq.flatten(0, -3), W.flatten(0, -3)[..., : Heq.shape[-2]]
+        on = other_streams(Heq, private, noise.flatten(0, -3)[:, 0, :rows], not layout.cells)
+        return torch.cat([precoder_for(Heq, on).view(*W.shape[:-1], rows), W[..., rows:]], -1)
 
 
 class Parametrisation:
@@ -421,6 +446,10 @@ class Parametrisation:
     def size(self, X: Tensor) -> Tensor:
         """The squared length against which a step in `X` is measured, `(N,)`."""
         return energy(X.flatten(1, -2))
+
+    def quieter(self, X: Tensor, share: float) -> Tensor | None:
+        """The variables that send this `share` of the power of `X`, if the power is a variable."""
+        return None
 
     def freed(self, X: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:
         """Return `X` away from any saddle of the variables themselves, at which an ascent would stay for good."""

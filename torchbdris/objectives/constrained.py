@@ -14,7 +14,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import as_tensor, check_integer, check_number, fits_into, function_name, read_each
 from torchbdris.data.system import System
 from torchbdris.data.units import watts
-from torchbdris.objectives.base import Gradients, Layout, Objective, Parametrisation, Setting, changed
+from torchbdris.objectives.base import Gradients, Layout, Objective, Parametrisation, Setting
 from torchbdris.objectives.custom import checked_margins
 from torchbdris.objectives.wrappers import Shared, Wrapped, Wrapper
 
@@ -54,7 +54,7 @@ class Constrained(Wrapper):
     """
 
     stored_as = "constrained"
-    is_rate = Wrapper.is_rate
+    is_rate, constrained = Wrapper.is_rate, True
 
     def __init__(
         self,
@@ -78,17 +78,8 @@ class Constrained(Wrapper):
         self.min_received = _checked_received(min_received, "min_received")
         self.max_received = _checked_received(max_received, "max_received")
         self.probes = tuple(sorted({*self.min_received, *self.max_received}))
-        if not self._binds:
+        if self.min_rate is None and function is None and not self.probes:
             raise ValueError("Constrained needs a constraint: min_rate, min_received, max_received or function")
-
-    @property
-    def _binds(self) -> bool:
-        """Whether it has a constraint. Its relaxation has none, and keeps the probes."""
-        return self.min_rate is not None or self.function is not None or bool(self.min_received or self.max_received)
-
-    @property
-    def constrained(self) -> bool:  # type: ignore[override]
-        return self._binds or self.objective.constrained
 
     def describe(self) -> dict[str, Any]:
         about = super().describe() | {"objective": self.objective.describe()}
@@ -196,12 +187,10 @@ class Constrained(Wrapper):
 
     def layout(self, rx_antennas: int, tx_antennas: int) -> Layout:
         inner = self.objective.layout(rx_antennas - len(self.probes), tx_antennas)
-        return inner._replace(probes=self.probes, competing=inner.competing and not self._binds)
+        return inner._replace(probes=self.probes, competing=inner.competing and self.min_rate is None)
 
     def parametrisation(self) -> Parametrisation | None:
         inner = self.objective.parametrisation()
-        if not self._binds:
-            return Wrapped.of(inner)
         if inner is None or self.probes or self.function or self.objective.constrained:
             return self.required_parametrisation()
         # Variables that reach all the users' rates serve constraints on those rates too.
@@ -217,14 +206,6 @@ class Constrained(Wrapper):
         unknown = rival_senders or self.receiver_antennas(rx_antennas) is None
         too_loud = bool(self.max_received or self.function) or (self.min_rate is not None and unknown)
         return too_loud or self.objective.backs_off(rx_antennas - len(self.probes), tx_antennas)
-
-    def simpler(self) -> Objective | None:
-        return None if self._binds else super().simpler()
-
-    def relaxed(self) -> Objective | None:
-        if not self._binds:
-            return super().relaxed()
-        return changed(self, min_rate=None, min_received={}, max_received={}, function=None)
 
 
 def _checked_rates(given: Any) -> Any:

@@ -8,15 +8,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbdris.core.capacity import NATS_PER_BIT, amplitude, stream_rates
-from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root
+from torchbdris.core.capacity import NATS_PER_BIT, amplitude
+from torchbdris.core.linalg import TINY, energy, identity, inverse_root
 from torchbdris.core.multipliers import FLOOR, rate_margins
-from torchbdris.core.precoding import StreamAssignment, raised_to_floors, shared_out
+from torchbdris.core.precoding import StreamAssignment, private_rates, raised_to_floors, shared_out, sum_rate_gradients
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice, check_flag, check_number
 from torchbdris.data.system import System, check_antennas, check_counts
 from torchbdris.data.units import ratio
-from torchbdris.objectives.base import Layout, Objective, Parametrisation, changed
+from torchbdris.objectives.base import Gradients, Layout, Objective, Parametrisation, changed
 from torchbdris.objectives.cells import FORMULAS, Budgets, Cells, UserMasks, as_list, by_formula, user_masks
 from torchbdris.objectives.precoders import (
     DualUplink,
@@ -177,13 +177,7 @@ class Downlink(Objective):
         return self.with_common_rate(*parts).view_as(rates)
 
     def _private_rates(self, Y: Tensor, masks: UserMasks) -> Tensor:
-        if masks.single:
-            received = (Y.conj() * Y).real
-            interference = (received * (self.heard(masks.same) - masks.same)).sum(-1)
-            return (self.setting.own_gain * diagonal(received) / (1 + interference)).log1p() / NATS_PER_BIT
-        own, others = Y * (masks.same * self.setting.own_gain**0.5), Y * (self.heard(masks.same) - masks.same)
-        whitened = inverse_root(others @ others.mH * masks.same + identity(Y))[0] @ own
-        return stream_rates(whitened) @ masks.members / NATS_PER_BIT
+        return private_rates(Y, *masks, self.heard(masks.same)) / NATS_PER_BIT
 
     def with_common_rate(self, rates: Tensor, common: Tensor) -> Tensor:
         """The private `rates`, with the shares of the `common` rate that are best for the utility."""
@@ -234,15 +228,15 @@ class Downlink(Objective):
             same = user_masks(self.users, rx_antennas, device).same
             return torch.nn.functional.pad(self.heard(same) == same, (0, int(common)), value=True)
 
-        unequal = self._several or len(set(self.weights or [1])) > 1
         return Layout(
             rx_antennas + common,
             self._cells.antennas(tx_antennas),
-            cells=self._several,
+            senders=tuple(self._cells.senders(self.users or [1] * rx_antennas)) if self._several else None,
             common=common,
             interference_free=interference_free,
             softness=1.0 if self.precoding == "dpc" else 0.1,
-            competing=unequal and self.utility == "sum" and self.precoding == "linear",
+            competing=self.utility == "sum" and self.precoding in ("linear", "rsma"),
+            weighted=len(set(self.weights or [1])) > 1,
         )
 
     def required_parametrisation(self) -> Parametrisation | None:
@@ -262,6 +256,11 @@ class Downlink(Objective):
         if self.precoding == "rzf" and single:
             return RegularisedZeroForcing(partial(by_formula, "rzf", self._cells, self.users), smooth=not fair)
         return self.required_parametrisation()
+
+    def value_gradients(self, Heq: Tensor, W: Tensor) -> Gradients:
+        if self.precoding != "linear" or self.utility != "sum" or set(self.users or [1]) != {1}:
+            return super().value_gradients(Heq, W)
+        return Gradients(*sum_rate_gradients(Heq, W, Heq.real.new_tensor(self.weights or 1)))
 
     def receiver_antennas(self, rx_antennas: int) -> tuple[int, ...]:
         return self.users or (1,) * rx_antennas
@@ -293,14 +292,6 @@ class Downlink(Objective):
         used, allowed = (x.abs().square().sum(-1) for x in (W, self.feasible(W)))
         return W * amplitude(torch.where(used > TINY, allowed / used, torch.inf).amin(-1).nan_to_num(1, 1))
 
-    def simpler(self) -> Objective | None:
-        precoding = None if self._several else {"linear": "rzf", "rsma": "linear"}.get(self.precoding)
-        return changed(self, precoding=precoding) if precoding else None
-
-    def relaxed(self) -> Objective | None:
-        has_dual = self.precoding in ("linear", "dpc") and not self._several
-        return changed(self, per_antenna=False) if self.per_antenna and has_dual else None
-
 
 class MinimumPower(Downlink):
     """The least transmit power at which each user gets its SINR or its rate. The call's `power` is the cap.
@@ -323,7 +314,7 @@ class MinimumPower(Downlink):
     """
 
     stored_as, spares_power = "minimum_power", True
-    receiver_antennas, relaxed = Downlink.receiver_antennas, Downlink.relaxed
+    receiver_antennas = Downlink.receiver_antennas
 
     def __init__(
         self,
@@ -383,9 +374,6 @@ class MinimumPower(Downlink):
         if self.precoding != "linear" or self._several or self.per_antenna or set(self.users or [1]) != {1}:
             return self.required_parametrisation()
         return PowerControl(self.sinr or tuple(math.expm1(rate * NATS_PER_BIT) for rate in self._rates))
-
-    def simpler(self) -> Objective | None:
-        return changed(self, precoding="linear") if self.precoding == "rsma" else None
 
 
 def _demands(given: Any, name: str, read: Callable[[Any], Any]) -> tuple[float, ...] | None:

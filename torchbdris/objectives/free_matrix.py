@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, select
-from torchbdris.objectives.base import Draw, Layout, Objective, Parametrisation, capped, first_precoder
+from torchbdris.objectives.base import OVERDRIVE, Draw, Layout, Objective, Parametrisation, capped, first_precoder
 from torchbdris.objectives.cells import user_masks
 
 # The size of the Gaussian that a random start adds to regularised zero forcing.
@@ -18,6 +18,21 @@ _HELD_BACK = 0.03
 # At this t, the sign of the gradient shows whether it pays to leave zero.
 _NUDGE = 1e-3
 _QUIETEST = 1e-12
+
+
+def overdriven(layout: Layout, W: Tensor) -> Tensor:
+    """Return `W` at a size at which `feasible` makes it spend every budget."""
+    return W * OVERDRIVE if layout.spare else W
+
+
+def amplitude_at(t: Tensor) -> Tensor:
+    """A transmitter's share of its full amplitude. It peaks at `t = 0`, and far below, `−t` is its logarithm."""
+    return (1 - (1 + t.square()).sqrt()).exp()
+
+
+def held_back(shares: Tensor) -> Tensor:
+    """The `t` at which a transmitter spends these `shares` of its budget."""
+    return ((1 - shares.clamp(_QUIETEST, 1).log() / 2).square() - 1).clamp_min(1e-10).sqrt()
 
 
 class FreeMatrix(Parametrisation):
@@ -52,7 +67,8 @@ class FreeMatrix(Parametrisation):
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
         H = self._rows(Heq)
         nr, (T, factors) = H.shape[-2], self._basis(H)
-        return objective.feasible_in_search(select(X[..., :nr, :].flatten(1).any(1), T @ (X * factors), X[..., nr:, :]))
+        W = select(X[..., :nr, :].flatten(1).any(1), T @ (X * factors), X[..., nr:, :])
+        return objective.feasible_in_search(overdriven(self._layout, W))
 
     def _rows(self, Heq: Tensor) -> Tensor:
         """The users' rows, followed by the probes if there are antennas for them too."""
@@ -84,7 +100,7 @@ class FreeMatrix(Parametrisation):
         forcing = (E if draw is None else E + _SCATTER * draw(*E.shape)).expand(*H.shape[:-2], -1, -1)
         W = objective.feasible(first_precoder(H[..., :served, :], streams, draw))
         # A `feasible` that lets `W` stay below the budget has a kink there, beyond which no gradient leads back.
-        inside = 1 - _HELD_BACK if objective.own_budget else 1
+        inside = 1 if self._layout.scaled else 1 - _HELD_BACK
         return inside * forcing, torch.nn.functional.pad(inside * W, (0, 0, H.shape[-2], 0))
 
     @torch.no_grad()
@@ -106,23 +122,23 @@ class BackOff(Parametrisation):
     variables above see a link that is so much weaker, and so give a precoder that suits the lower power.
     """
 
-    def __init__(self, inner: Parametrisation, transmitters: tuple[int, ...]) -> None:
-        self._inner, self._transmitters = inner, transmitters
+    def __init__(self, inner: Parametrisation, layout: Layout) -> None:
+        self._inner, self._layout, self._transmitters = inner, layout, layout.transmitters
 
     def _members(self, Heq: Tensor) -> Tensor:
         return user_masks(self._transmitters, Heq.shape[-1], Heq.device).members
 
     def _amplitudes(self, Heq: Tensor, t: Tensor) -> Tensor:
         """Return each antenna's share of its full amplitude, `(..., 1, Nt)`."""
-        return ((1 - (1 + t.square()).sqrt()).exp() @ self._members(Heq).T)[..., None, :]
+        return (amplitude_at(t) @ self._members(Heq).T)[..., None, :]
 
     def start(self, objective: Objective, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> Tensor:
         members = self._members(Heq)
         t = Heq.real.new_full((*Heq.shape[:-2], members.shape[1]), _HELD_BACK)
         if W is not None:
-            used, allowed = ((x.conj() * x).real.sum(-1) @ members for x in (W, objective.feasible(W)))
-            shares = torch.where(allowed > 0, used / allowed.clamp_min(TINY), 0).clamp(_QUIETEST, 1)
-            t = ((1 - shares.log() / 2).square() - 1).clamp_min(1e-10).sqrt()
+            spent = objective.feasible(overdriven(self._layout, W))
+            used, allowed = ((x.conj() * x).real.sum(-1) @ members for x in (W, spent))
+            t = held_back(torch.where(allowed > 0, used / allowed.clamp_min(TINY), 0))
             # A transmitter that is off still needs a direction.
             W = W + _QUIETEST * (members @ (used == 0).to(t.dtype)[..., None])
         elif draw is not None:
@@ -142,6 +158,11 @@ class BackOff(Parametrisation):
     def warm_start(self, objective: Objective, W: Tensor) -> Tensor:
         """A warm start may be below its budget for a reason."""
         return capped(objective, W)
+
+    def quieter(self, X: Tensor, share: float) -> Tensor:
+        X, rows = X.tensor_split([-len(self._transmitters)], -2)
+        t = held_back(amplitude_at(rows[..., :1].real).square() * share)
+        return torch.cat([X, torch.nn.functional.pad(t, (0, X.shape[-1] - 1))], -2)
 
     def freed(self, X: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:
         """Full power can be the optimum of an early round of multipliers, and a saddle of the later ones."""

@@ -79,9 +79,6 @@ class Wrapper(Objective):
     def _call(self, method: str, *tensors: Tensor) -> Any:
         return self.each(lambda objective, *own: getattr(objective, method)(*own), *tensors)
 
-    def _around(self, objective: Objective | None) -> Any:
-        return None if objective is None else changed(self, objective=objective)
-
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return self._call("value", self.seen(Heq), W, *self.passed(tensors))
 
@@ -105,7 +102,7 @@ class Wrapper(Objective):
         if inner is NOT_GIVEN and (name := sum_rate_of(system)) != "capacity":
             inner = Uplink() if name == "uplink" else Downlink()
         inner = inner.for_system(system)
-        return self if inner is self.objective else self._around(inner)
+        return self if inner is self.objective else changed(self, objective=inner)
 
     def inputs(self, channel: Channel, wrapped: bool = False) -> tuple[Tensor, ...]:
         return (*self.objective.inputs(channel, wrapped), *super().inputs(channel, wrapped))
@@ -122,11 +119,8 @@ class Wrapper(Objective):
     def backs_off(self, rx_antennas: int, tx_antennas: int) -> bool:
         return self.objective.backs_off(rx_antennas, tx_antennas)
 
-    def simpler(self) -> Objective | None:
-        return self._around(self.objective.simpler())
-
-    def relaxed(self) -> Objective | None:
-        return self._around(self.objective.relaxed())
+    def neighbour(self, Heq: Tensor, W: Tensor, noise: Tensor, layout: Layout) -> Tensor | None:
+        return self.each(lambda objective, *own: objective.neighbour(*own, layout), self.seen(Heq), W, noise)
 
 
 class Wrapped(Parametrisation):
@@ -174,7 +168,7 @@ class Shared(Wrapper):
     shared, pooled = True, False
     constrained, own_budget, feasible_in_search = Wrapper.constrained, Wrapper.own_budget, Wrapper.feasible_in_search
     is_rate, spares_power, backs_off = Wrapper.is_rate, Wrapper.spares_power, Wrapper.backs_off
-    receiver_antennas, simpler, relaxed = Wrapper.receiver_antennas, Wrapper.simpler, Wrapper.relaxed
+    receiver_antennas = Wrapper.receiver_antennas
 
     def __init__(self, objective: Objective | None = None) -> None:
         if objective is None or objective is NOT_GIVEN:
@@ -202,7 +196,7 @@ class Shared(Wrapper):
         )
         # A constraint that we do not know holds for each sample, and `feasible` pools it afterwards.
         samples = Samples(size, self.pooled and not self.objective.own_budget)
-        inner = Setting(power, noise, inputs, samples, setting.multipliers, floors, setting.own_gain)
+        inner = Setting(power, noise, inputs, samples, setting.multipliers, floors)
         return trees.each(lambda x: x.unflatten(0, (count, size)), function(self.objective.within(inner), *tensors))
 
     def gathered(self, gradients: Gradients, Heq: Tensor) -> Gradients:

@@ -44,10 +44,20 @@ class JointLandscape(Landscape):
         return measure.value, measure.gradient, measure
 
     def move(self, point: State, step: Tensor) -> State:
-        return point.at(*joint_step(point.link, point.transmitter, point.link.guarded(step)))
+        """Where the value rises without end, the direction overflows. A user's function must not see that."""
+        return point.at(*joint_step(point.link, point.transmitter, step.nan_to_num(0, 0, 0)))
 
     def metric(self, point: State, local: Measure) -> tuple[Any, ...]:
-        return point.metric(point.link.metric, local)
+        metric, X = point.metric(point.link.metric, local), point.transmitter.X
+
+        if metric.transmitter is None or not point.transmitter.criterion.layout.competing:
+            return metric
+        # The value falls with the power of a stream that is going off as fast as the SNR is high.
+        entries = torch.view_as_real(X.resolve_conj())
+        slopes = local.gradient[:, 0, -entries[0].numel() :].view_as(entries)
+        loss = -(entries * slopes).sum((-3, -1), keepdim=True) / (entries.square().sum((-3, -1), keepdim=True) + TINY)
+        stiffness = loss.clamp_min(0).expand_as(entries).reshape(len(X), 1, -1)
+        return metric._replace(transmitter=metric.transmitter / (1 + metric.transmitter * stiffness))
 
     def precondition(self, metric: Metric, gradient: Tensor) -> Tensor:
         return self._like.preconditioned(metric, gradient)
@@ -93,8 +103,8 @@ def ascend(state: State, tolerance: float, max_iterations: int, prune: Pruning |
 
     state = state.at(transmitter=state.transmitter.restarted())
     state, record = lbfgs(landscape, state, max(tolerance, _FINEST), max_iterations, noting)
-    if max_iterations:
-        rows = (record.converged | ~dropped).nonzero().view(-1)
+    rows = (record.converged | ~dropped).nonzero().view(-1)
+    if max_iterations and len(rows):
         state = trees.put(state, rows, _restored(landscape.tightened(trees.take(state, rows))))
     return state.with_record(record.ending_at(state.transmitter.nats(state.link.equivalent())))
 

@@ -52,7 +52,7 @@ def assess(
         objective: one of `tb.objectives`. By default it is that of the solution or circuit, and otherwise the
             sum rate of the channel's users.
         precoder: `(..., Nt, streams)`, in √W. By default it is optimised for this surface. Where that has no closed
-            form, it is searched for from 16 starts, of which a solution's own precoder is one. But a solution keeps
+            form, it is searched for, and a solution's own precoder is one of the starts. But a solution keeps
             its own if it was made from an estimate or from pilots, or if either channel has aged, since its transmitter
             does not know this channel. Pass `solution.theta` to get the best one all the same.
         architecture: one of `tb.architectures`, to which the surface must belong unless it is zero. An active one adds
@@ -291,18 +291,19 @@ def with_record(scored: Solution, source: Solution) -> Solution:
 
 
 def unfinished(solution: Solution) -> int:
-    """How many channels were still improving at the limit on iterations."""
-    limit = solution.config.get("max_iterations")
-    # The history is as long as the slowest channel ran, so most calls need not wait for the device.
-    if limit is None or solution.history.shape[-1] <= limit:
+    """How many channels an iterative method left short of a stationary point.
+
+    One that has shown its constraints to be out of reach is marked as infeasible, and does not count.
+    """
+    if (limit := solution.config.get("max_iterations")) is None:
         return 0
-    return int((~solution.converged & (solution.iterations >= limit)).sum())
+    return int((~solution.converged & (solution.feasible | (solution.iterations >= limit))).sum())
 
 
 def notice(count: int, total: int, what: str = "") -> str:
     return (
-        f"{count} of {total} channels ran out of iterations{what}, and did not converge. Their rates are true, but may "
-        "be below the best. `converged` marks them, and max_iterations sets the limit"
+        f"{count} of {total} channels ran out of iterations{what}, or stalled, and did not converge. Their rates are "
+        "true, but may be below the best. `converged` marks them, and max_iterations sets the limit"
     )
 
 

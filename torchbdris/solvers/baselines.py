@@ -162,8 +162,6 @@ def phase_sweep(state: State, *, tolerance: float = 1e-4, max_iterations: int = 
 class _Held(Transmitter):
     """A transmitter whose precoder is the last of its tensors, scaled down where it would overdrive amplifiers."""
 
-    is_capacity = False
-
     @classmethod
     def of(cls, transmitter: Transmitter, W: Tensor) -> "_Held":
         return cls(*transmitter._replace(tensors=(*transmitter.tensors, W), X=W[..., :0, :1], multipliers=None))

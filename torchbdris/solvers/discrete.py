@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.link import Link
-from torchbdris.core.loop import Schedule
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
 from torchbdris.core.surface import nearest_states
@@ -24,16 +23,23 @@ from torchbdris.solvers.elements import (
     single_antenna_optimum,
     tabu_search,
 )
-from torchbdris.solvers.multistart import LocalSearch, best_of, improved
+from torchbdris.solvers.multistart import Effort, LocalSearch, Race, in_rounds
 from torchbdris.solvers.precoding import best_transmitter
+from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.state import State, stacked
 from torchbdris.solvers.transmitter import Transmitter
 
-# Chosen on simulated channels.
-STATES_SCHEDULE = {0: 32, 8: 16, 16: 8, 24: 4}
-_TURNS, _TABU_STEPS, _BEST_STARTS, _REPEATS = 8, 30, 2, 2
+# Chosen on simulated channels: the Frank-Wolfe starts that go on from each step, and the rest of the search.
+_SCHEDULE = {0: 32, 8: 16, 16: 8, 24: 4}
+_TURNS, _TABU_STEPS, _BEST_STARTS, _PATIENCE = 8, 30, 2, 2
 # Its multiples stay apart under any symmetry of the states.
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+
+
+def discrete_effort(problem: Problem) -> Effort:
+    """The multipliers of continuous phases are too low for these, so under constraints further rounds use their own."""
+    starts = min(_SCHEDULE[0], problem.footprint().most_starts())
+    return Effort(starts, adaptive=True, patience=_PATIENCE if problem.objective.constrained else 0, rugged=True)
 
 
 @dataclass(frozen=True)
@@ -52,14 +58,10 @@ class DiscreteSearch:
 
     local_search: LocalSearch
     relaxed: Callable[[State], State] | None
-    schedule: Schedule
+    effort: Effort
     seed: int
     steps: int
     polished: bool
-
-    @property
-    def copies(self) -> int:
-        return math.ceil(self.schedule[0] / 3)
 
     def __call__(self, state: State, *extra_starts: State) -> State:
         link, transmitter = state.link, state.transmitter
@@ -69,12 +71,13 @@ class DiscreteSearch:
             ideal = Link.unreduced(link.unloaded, Partition(link.Q.shape[1], 1))
             phases = self.relaxed(state.at(ideal, transmitter.under(transmitter.criterion)))
             found = self._around(phases.link.Q.flatten(1).square(), state.at(transmitter=phases.transmitter))
-        if transmitter.criterion.objective.constrained and self.schedule[0] > 1:
-            # The multipliers of continuous phases are too low for these, so the search is repeated with its own.
-            for repeat in range(1, 1 + _REPEATS):
-                again = partial(replace(self, seed=self.seed + repeat)._around, reflections_of(found.link))
-                found = improved(found, torch.ones_like(found.record.converged), again, found)
-        return found
+        if not self.effort.patience:
+            return found
+
+        def further(number: int, rows: Tensor, best: State, known: Tensor) -> State:
+            return replace(self, seed=self.seed + number)._around(reflections_of(best.link), best)
+
+        return in_rounds(found, torch.zeros_like(found.reached), self.effort, further)
 
     def _around(self, theta: Tensor, state: State, *extra_starts: State) -> State:
         """The search around the reflections `theta` `(N, M)`, from the transmitter of `state`."""
@@ -93,7 +96,7 @@ class DiscreteSearch:
         leaders = values.topk(min(values.shape[1], kept)).indices.T
         rows = leaders + index.shape[1] * torch.arange(count, device=leaders.device)
         starts = [state.at(link.at(levels[index.flatten(0, 1)[each]]), trees.take(transmitter, each)) for each in rows]
-        found = best_of(self.local_search, stacked([*starts, *extra_starts]), len(starts) + len(extra_starts), {})
+        found = Race(len(starts) + len(extra_starts), {}).run(self.local_search, stacked([*starts, *extra_starts]))
         if not (transmitter.searched and self.polished):
             return found
         # The precoder is optimised once more, so that `tb.assess` finds no better one for the same surface.
@@ -104,7 +107,7 @@ class DiscreteSearch:
         self, elements: Elements, states: Tensor, theta: Tensor, source: Transmitter
     ) -> tuple[Tensor, Transmitter]:
         """The states `(N, n, M)` that the tabu search begins at, and their transmitter."""
-        (count, size), total = theta.shape, self.schedule[0] - 1
+        (count, size), total = theta.shape, self.effort.starts - 1
 
         def link_of(surfaces: Tensor) -> Tensor:
             return elements.flat(elements.at(surfaces.expand(count, -1)[:, None]).Heq)
@@ -130,7 +133,7 @@ class DiscreteSearch:
                 for draw, x in enumerate(random, 1)
             ]
             transmitter = _side_by_side(count, repeated(first, turns), *drawn)
-        schedule = {max(STATES_SCHEDULE): total} | dict(self.schedule)
+        schedule = _SCHEDULE if self.effort.adaptive else {max(_SCHEDULE): total}
         surfaces, transmitter = frank_wolfe(elements, states, surfaces, transmitter, schedule)
         return torch.cat([rounded, nearest_states(states, surfaces)], 1), _side_by_side(count, first, transmitter)
 

@@ -16,30 +16,33 @@ import torch
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.groups import Groups
 from torchbdris.core.link import Link, NonreciprocalLink
-from torchbdris.core.loop import Pruning, Schedule
+from torchbdris.core.loop import Pruning
 from torchbdris.data.channel import Channel, blank_channel, without_bounces
 from torchbdris.data.checks import Power, function_name
 from torchbdris.data.solution import Solution
 from torchbdris.objectives.base import Objective
 from torchbdris.solvers.ascent import ascend
 from torchbdris.solvers.baselines import STALL, elementwise, mm, phase_sweep, wmmse
-from torchbdris.solvers.discrete import STATES_SCHEDULE, DiscreteSearch
+from torchbdris.solvers.discrete import DiscreteSearch, discrete_effort
 from torchbdris.solvers.elements import greedy
-from torchbdris.solvers.multistart import LocalSearch, schedule_for, schedule_for_parameters
+from torchbdris.solvers.multistart import Effort, LocalSearch
 from torchbdris.solvers.newton import newton, suits_newton
 from torchbdris.solvers.parallel import run
 from torchbdris.solvers.precoding import MAX_ITERATIONS, best_transmitter, from_warm_start
 from torchbdris.solvers.problem import Problem
-from torchbdris.solvers.search import ParameterSearch, Search
+from torchbdris.solvers.proposals import Proposals
+from torchbdris.solvers.ridge import follow_ridge, has_ridge
+from torchbdris.solvers.search import Search
 from torchbdris.solvers.single_precision import in_single_precision, suits_single_precision
 from torchbdris.solvers.starts import low_complexity_start, usual_first_layer
 from torchbdris.solvers.state import State
-from torchbdris.solvers.transmitter import Criterion
 
 # The optimum of an active surface is so flat that the last two digits would take most of the iterations.
 _AMPLIFIED_TOLERANCE = 1e-4
 # The gradient of a rate is off by about the square root of the gap that the search leaves.
 _GRADIENT_TOLERANCE = 1e-13
+# Rounding loses more than further rounds on the continuous phases gain.
+_PHASES_PATIENCE = 1
 # Keeps these draws apart from those of a scenario or an estimate with the same seed.
 _STREAM = 2**20 + 5
 
@@ -167,49 +170,31 @@ class Iterative(Shipped):
         problem = problem if settings["reduced"] else replace(problem, reduced=False)
         name = (settings["start"] or self.first_start) if problem.start is None else None
         search = widest = self.search(problem, settings, name)
-        config = {"method": self.name, **settings, "start": name or "warm", "starts": search.schedule[0]}
-        config["pruning"] = len(search.schedule) > 1
+        config = {"method": self.name, **settings, "start": name or "warm", "starts": search.effort.starts}
+        config["pruning"] = search.effort.racing
         solver: Callable[[State], State] = search
         if problem.start is not None:
             afresh = self.afresh(problem, settings)
             solver, widest = partial(from_warm_start, search, afresh), afresh or search
-        work = widest.copies * self.work(problem)
-        return run(problem, solver, config, "optimum", starts=widest.schedule[0], work=work, progress=progress)
+        work = widest.effort.copies * self.work(problem)
+        return run(problem, solver, config, "optimum", starts=widest.effort.starts, work=work, progress=progress)
 
 
 def _plan(
     problem: Problem, local_search: LocalSearch, settings: dict[str, Any], start: str | None, *, assisted: bool
 ) -> Search | DiscreteSearch:
-    """Return the search around a `local_search`. One that is `assisted` gets our multistarts and easier problems."""
-    surfaces, shape, seed = problem.surfaces, (*problem.samples, *problem.size), settings["seed"]
-    cold, iterations = assisted and settings["start"] is None, settings["max_iterations"] if assisted else 0
-
-    most = settings["starts"] or problem.footprint().most_starts()
-
-    def affordable(schedule: Schedule) -> Schedule:
-        return {iteration: min(count, most) for iteration, count in schedule.items()}
-
-    def continuous(criterion: Criterion, starts: int | None, unitary: bool) -> Search:
-        if starts or not cold:
-            schedule: Schedule = {0: starts or 1}
-        elif unitary:
-            schedule = schedule_for(criterion, shape, surfaces.groups, problem.linear)
-        else:
-            schedule = schedule_for_parameters(criterion, shape, surfaces.groups.elements)
-        easier = (criterion.simpler(), criterion.relaxed()) if cold and starts != 1 else (None, None)
-        floor, relaxation = (None if each is None else continuous(each, starts, unitary) for each in easier)
-        search = (Search if unitary else ParameterSearch)(
-            local_search, criterion, start, affordable(schedule), seed, surfaces.reciprocal
-        )
-        return replace(search, chosen=starts is not None, floor=floor, relaxation=relaxation, max_iterations=iterations)
-
-    starts = settings["starts"]
-    if surfaces.levels is None:
-        return continuous(problem.criterion, starts, surfaces.unitary)
+    """Return the search around a `local_search`. One that is `assisted` gets our starts and rounds."""
+    seed, starts, iterations = settings["seed"], settings["starts"], settings["max_iterations"] if assisted else 0
+    cold = assisted and settings["start"] is None
+    usual = Effort.of(problem).within(iterations) if cold else Effort(1)
+    if problem.surfaces.levels is None:
+        effort = usual if starts is None else Effort(starts)
+        return Search(local_search, Proposals(start, effort, seed, iterations), problem.surfaces.reciprocal)
     # The search among levels begins at the best continuous phases, which are unitary blocks of one element.
-    relaxed = None if start is None else continuous(problem.criterion, 1 if starts == 1 else None, True)
-    schedule = STATES_SCHEDULE if cold and not starts else {0: starts or 1}
-    return DiscreteSearch(local_search, relaxed, affordable(schedule), seed, steps=iterations, polished=assisted)
+    rough = Effort(1) if starts == 1 else usual._replace(patience=min(usual.patience, _PHASES_PATIENCE))
+    phases = None if start is None else Search(local_search, Proposals(start, rough, seed, iterations))
+    effort = discrete_effort(problem).within(iterations) if cold and starts is None else Effort(starts or 1)
+    return DiscreteSearch(local_search, phases, effort, seed, iterations, polished=assisted)
 
 
 def fast(state: State, prune: Pruning | None = None, *, tolerance: float = 1e-6, max_iterations: int = 1000) -> State:
@@ -220,6 +205,8 @@ def fast(state: State, prune: Pruning | None = None, *, tolerance: float = 1e-6,
         return state.at(link).with_record(record)
     if criterion.is_capacity and suits_single_precision(link, tolerance):
         return in_single_precision(state, tolerance, max_iterations, prune)
+    if has_ridge(state) and not state.transmitter.smoothed:
+        return follow_ridge(state, tolerance, max_iterations, prune)
     return (ascend if link.step_shape.numel() else greedy)(state, tolerance, max_iterations, prune)
 
 

@@ -1,109 +1,195 @@
-"""The multistart: how many starts a problem gets, when those that fall behind are dropped, and which result is kept."""
+"""How much a search spends: the starts of a round, the race that drops the worse ones, and the number of rounds."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.loop import Pruning, Schedule
-from torchbdris.core.partition import Partition
+from torchbdris.core.multipliers import INFEASIBLE
+from torchbdris.solvers.problem import Problem
+from torchbdris.solvers.ridge import has_ridge
 from torchbdris.solvers.state import State, merged
-from torchbdris.solvers.transmitter import Criterion
 
 LocalSearch = Callable[[State, Pruning | None], State]
 
-# Chosen on simulated channels. The capacity's local optima lie close together, and are fewer the larger the blocks. A
-# transmitter that is searched for also picks which streams are on, which multiplies them.
-SCHEDULES: dict[str, Schedule] = {
-    "capacity": {0: 6, 10: 3, 24: 2, 38: 1},
-    "capacity, diagonal": {0: 10, 12: 5, 24: 2, 40: 1},
-    "capacity, large groups": {0: 3, 6: 2, 12: 1},
-    "capacity, without symmetry": {0: 4, 20: 3, 35: 2},
-    "capacity, shared and costly": {0: 8, 4: 4, 8: 2, 16: 1},
-    "short": {0: 16, 5: 8, 10: 4, 18: 2, 32: 1},
-    "usual": {0: 24, 4: 12, 8: 6, 16: 3, 30: 2, 40: 1},
-    "long": {0: 32, 10: 16, 18: 8, 32: 4},
-    "interference": {0: 28, 10: 14, 18: 7, 32: 4},
-    "multipliers": {0: 40, 16: 20, 32: 12, 50: 6, 75: 3, 100: 1},
-    "coupled": {0: 64, 14: 32, 26: 16, 40: 8, 60: 4, 90: 1},
-    "coupled and costly": {0: 24, 12: 12, 24: 6, 40: 3, 60: 1},
-    "parameters": {0: 64, 12: 32, 20: 12, 36: 6, 60: 3, 100: 1},
-    "amplifiers": {0: 24, 12: 12, 24: 6, 40: 2, 60: 1},
-    "amplifiers, costly": {0: 12, 12: 4, 24: 2, 36: 1},
-    "hop": {0: 8, 16: 4, 32: 2, 60: 1},
-}
-# In the entries that a step moves: up to where starts are cheap, and from where they cost more than they find.
-_CHEAP, _COSTLY, _COSTLY_SHARED, _COSTLY_COUPLED = 2**9, 2**10, 2**13, 2**11
+# The constants are chosen on simulated channels.
+# A round has this many starts, divided by a power of the products that a step takes, within these limits. The optima of
+# the capacity lie close together, so it takes a share of them.
+_STARTS, _COST_EXPONENT, _FEWEST_STARTS, _MOST_STARTS, _CAPACITY_SHARE = 80, 0.27, 4, 16, 0.75
+# A hard channel stops when so many starts in a row have failed, or so many rounds. In cells a start takes longer, since
+# it first has to find its ridge.
+_FAILURES, _FAILURES_IN_CELLS, _MOST_PATIENCE, _MOST_ROUNDS = 80, 32, 8, 32
+_FEWEST_ITERATIONS = 100
+# In units of what the value gains from a factor e in power: a gain that counts, and the spreads of an easy channel
+# and of a hard one.
+_LEAST_GAIN, _EASY, _HARD = 0.003, 0.06, 0.5
+# A design that misses its constraints must miss them by this share less.
+_LESS_MISSED = 0.1
 # A start is ranked by its value, plus what it gained in the last so many iterations.
 _PROGRESS_WINDOW = 2
+# One that would not reach a known value at so many times its gain in the last window is hopeless.
+_OPTIMISM = 6
 
 
-def schedule_for(criterion: Criterion, shape: Sequence[int], partition: Partition, linear: bool) -> Schedule:
-    """Return the schedule of starts for unitary blocks, and an `Heq` of this `shape`."""
-    *samples, nr, nt = shape
-    if not linear:
-        costly = math.prod(samples) * partition.elements**2 > _COSTLY_COUPLED
-        return SCHEDULES["coupled and costly" if costly else "coupled"]
-    objective, layout = criterion.objective, criterion.layout
-    if (layout.cells or objective.own_budget) and not objective.constrained:
-        return SCHEDULES["interference"]
-    if criterion.free and (objective.constrained or layout.common):
-        return SCHEDULES["multipliers"]
-    columns = math.prod(samples) * (nr + nt)
-    groups, rank = partition.count, min(partition.size, columns)
-    entries = groups * rank * (columns + rank)
-    if criterion.is_capacity:
-        if rank == columns and partition.regular:
-            return {0: 1} if groups == 1 else SCHEDULES["capacity, large groups"]
-        return SCHEDULES["capacity, diagonal" if rank == 1 else "capacity"]
-    if criterion.allocation:
-        return SCHEDULES["capacity, shared and costly" if entries > _COSTLY_SHARED else "usual"]
-    if nr > nt or (groups > 1 and entries <= _CHEAP and criterion.closed_form):
-        return SCHEDULES["long"]
-    return SCHEDULES["short" if rank > 1 and (entries > _COSTLY or not criterion.closed_form) else "usual"]
+class Effort(NamedTuple):
+    """What a search spends on a channel.
 
-
-def schedule_for_parameters(criterion: Criterion, shape: Sequence[int], elements: int) -> Schedule:
-    """Return the schedule for a surface that is a function of parameters.
-
-    Behind amplifiers, the optima lie close together.
+    Attributes:
+        starts: those of a round.
+        adaptive: whether the worse ones are dropped, and further rounds may follow. Otherwise all run to their end.
+        patience: how many rounds in a row must gain nothing, before the hardest channel stops.
+        rugged: whether the best optimum may be so rare that every channel counts as hard.
     """
-    amplifies = criterion.reception is not None
-    if amplifies and (criterion.objective.constrained or criterion.layout.common):
-        return SCHEDULES["multipliers"]
-    costly = math.prod(shape[:-2]) * sum(shape[-2:]) * elements > _CHEAP
-    return SCHEDULES["parameters" if not amplifies else "amplifiers, costly" if costly else "amplifiers"]
+
+    starts: int
+    adaptive: bool = False
+    patience: int = 0
+    rugged: bool = False
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Effort":
+        """The default: the cheaper a step is, the more starts a round has."""
+        surfaces, criterion = problem.surfaces, problem.criterion
+        if criterion.is_capacity and surfaces.unitary and problem.linear and surfaces.groups.count == 1:
+            return cls(1, adaptive=True)  # The optimum is nearly always unique.
+        most = problem.footprint().most_starts()
+        if not (problem.linear and surfaces.identifiable):
+            # Resonances, or a function of a user's, can hide the best optimum from most starts.
+            return cls(min(_MOST_STARTS, most), adaptive=True, patience=_MOST_PATIENCE, rugged=True)
+        products = problem.work * (min(surfaces.groups.size, problem.channels.antennas) if surfaces.unitary else 1)
+        starts = _STARTS / products**_COST_EXPONENT * (_CAPACITY_SHARE if criterion.is_capacity else 1)
+        starts = min(max(round(starts), _FEWEST_STARTS), _MOST_STARTS, most)
+        return cls.with_starts(problem, starts)
+
+    @classmethod
+    def with_starts(cls, problem: Problem, starts: int) -> "Effort":
+        """The default, with so many `starts` in a round."""
+        criterion, layout = problem.criterion, problem.criterion.layout
+        failures = _FAILURES_IN_CELLS if layout.cells and not problem.objective.constrained else _FAILURES
+        crowded = criterion.free and len(criterion.users) > problem.size[1]
+        rugged = crowded or (layout.competing and layout.weighted)
+        return cls(starts, adaptive=True, patience=min(round(failures / starts), _MOST_PATIENCE), rugged=rugged)
+
+    @property
+    def racing(self) -> bool:
+        return self.adaptive and self.starts > 1
+
+    @property
+    def copies(self) -> int:
+        """How many candidates of a channel are alive, on average."""
+        return math.ceil(self.starts / (3 if self.adaptive else 1))
+
+    def within(self, max_iterations: int) -> "Effort":
+        """A limit that cuts most ascents short asks for a quick answer, and so for one round."""
+        return self if max_iterations >= _FEWEST_ITERATIONS else self._replace(patience=0)
+
+    def with_several_starts(self) -> "Effort":
+        return self._replace(starts=max(self.starts, _FEWEST_STARTS)) if self.adaptive else self
 
 
-def best_of(local_search: LocalSearch, starts: State, count: int, schedule: Schedule) -> State:
-    """Return each channel's best result. `starts` holds every channel's first start, then every second one..."""
-    ends = local_search(starts, successive_halving(count, schedule) if count > 1 and len(schedule) > 1 else None)
-    if count == 1:
-        return ends
-    values = ends.reached.view(count, -1).nan_to_num(-math.inf)
-    best = values.amax(0)
-    # The earliest of the starts that tie, so that rounding does not pick among them.
-    winner = (values >= best - 1e-12 * best.abs()).byte().argmax(0)
-    state = trees.take(ends, winner * len(best) + torch.arange(len(best), device=best.device))
-    return state.with_record(state.record.of_length())
+def window_of(state: State) -> int:
+    """About how many iterations it takes until a start shows its worth."""
+    link, transmitter = state.link, state.transmitter
+    if has_ridge(state) and not transmitter.smoothed:
+        return 3
+    well_scaled = link.linear and link.unitary and not (transmitter.smoothed or transmitter.criterion.layout.cells)
+    return 5 if well_scaled else 12
 
 
-def successive_halving(count: int, schedule: Schedule) -> Pruning:
-    seen: dict[int, Tensor] = {}
+def halving(count: int, window: int) -> Schedule:
+    """Half of the starts go on after `window` iterations, half of those a window later, and so on, ever more slowly."""
+    schedule, iteration = {0: count}, window
+    while count > 1:
+        count = math.ceil(count / 2)
+        schedule[iteration], iteration = count, max(iteration + window, math.ceil(1.6 * iteration))
+    return schedule
 
-    def losers(iteration: int, values: Tensor) -> Tensor | None:
-        seen[iteration] = values
-        if not iteration or iteration not in schedule:
-            return None
-        prospects = (2 * values - seen.get(iteration - _PROGRESS_WINDOW, values)).view(count, -1).nan_to_num(-math.inf)
-        places = prospects.argsort(dim=0, descending=True, stable=True).argsort(0)
-        # The leader stays too. Given up, it could still be the best at the end, and would not have converged.
-        standing = values.view(count, -1).nan_to_num(-math.inf)
-        return ((places >= schedule[iteration]) & (standing < standing.amax(0))).view(-1)
 
-    return losers
+class Race:
+    """Successive halving among `count` starts for each channel: first every channel's first, then every second one...
+
+    Args:
+        schedule: how many go on from each of some iterations.
+        known: a value `(N,)` that they have to beat.
+    """
+
+    def __init__(self, count: int, schedule: Schedule, known: Tensor | None = None) -> None:
+        self._count, self._schedule, self._known = count, schedule, known
+        self._window = min((iteration for iteration in schedule if iteration), default=0)
+        self._seen: list[Tensor] = []
+
+    def run(self, local_search: LocalSearch, starts: State) -> State:
+        """Return each channel's best result."""
+        if self._count == 1:
+            return local_search(starts, None)
+        ends = local_search(starts, self._losers if self._window else None)
+        self._seen = self._seen or [ends.reached]
+        values = ends.reached.view(self._count, -1).nan_to_num(-math.inf)
+        best = values.amax(0)
+        # The earliest of the starts that tie, so that rounding does not pick among them.
+        winner = (values >= best - 1e-12 * best.abs()).byte().argmax(0)
+        state = trees.take(ends, winner * len(best) + torch.arange(len(best), device=best.device))
+        return state.with_record(state.record.of_length())
+
+    def spread(self) -> Tensor:
+        """How far the last of the best quarter has ended below the first, `(N,)`."""
+        last = reduce(lambda earlier, later: later.where(later.isfinite(), earlier), self._seen)
+        values = last.view(self._count, -1).nan_to_num(-math.inf)
+        leaders = values.topk(max(2, round(self._count / 4)), dim=0).values
+        return leaders[0] - leaders[-1]
+
+    def _losers(self, iteration: int, values: Tensor) -> Tensor | None:
+        self._seen.append(values)
+        lost, count, window = None, self._count, self._window
+        if iteration and iteration in self._schedule:
+            prospects = (2 * values - self._seen[-1 - _PROGRESS_WINDOW]).view(count, -1).nan_to_num(-math.inf)
+            places = prospects.argsort(dim=0, descending=True, stable=True).argsort(0)
+            # The leader stays too. Given up, it could still be the best at the end, and would not have converged.
+            standing = values.view(count, -1).nan_to_num(-math.inf)
+            lost = ((places >= self._schedule[iteration]) & (standing < standing.amax(0))).view(-1)
+        if self._known is not None and iteration >= 2 * window and not iteration % window:
+            hopeless = values + _OPTIMISM * (values - self._seen[-1 - window]).abs() < self._known.repeat(count)
+            lost = hopeless if lost is None else lost | hopeless
+        return lost
+
+
+def in_rounds(
+    best: State,
+    spread: Tensor,
+    effort: Effort,
+    further: Callable[[int, Tensor, State, Tensor], State],
+) -> State:
+    """Improve the `best` results of a first round, on each channel for as long as its rounds gain.
+
+    A channel's patience grows with the logarithm of its `spread`. One that misses its constraints is hard.
+
+    Args:
+        further: runs a round. It gets its number, the channels' rows, their best results and the values to beat.
+    """
+    unit = best.measure().scale()
+    hardness = ((spread / unit / _EASY).log() / math.log(_HARD / _EASY)).clamp_max(1)
+    patience = effort.patience * hardness.masked_fill((best.reached < INFEASIBLE) | effort.rugged, 1)
+    rows, idle = torch.arange(len(unit), device=unit.device), torch.zeros_like(unit)
+    for number in range(1, _MOST_ROUNDS):
+        rows = rows[(idle < patience)[rows]]
+        if not len(rows):
+            break
+        some = trees.take(best, rows)
+        least = torch.where(
+            some.reached < INFEASIBLE, -_LESS_MISSED * some.reached, _LEAST_GAIN * some.measure().scale()
+        )
+        found = further(number, rows, some, some.reached + least)
+        gain = (found.reached - some.reached) / least
+        idle[rows] = torch.where(gain > 1, 0, idle[rows] + 1)
+        # A start that gains less may have been given up before its end.
+        better = ((gain > 1) | ((gain > 1e-3) & found.record.converged)).nonzero().view(-1)
+        best = merged(best, rows[better], trees.take(found, better))
+    return best.with_record(best.record.of_length())
 
 
 def improved(state: State, where: Tensor, search: Callable[..., State], *starts: State) -> State:

@@ -10,19 +10,19 @@ from torchbdris.core.autodiff import without_derivative
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY, eigh
 from torchbdris.core.link import Link
-from torchbdris.core.loop import Pruning, Record, Schedule
+from torchbdris.core.loop import Pruning, Record
 from torchbdris.core.multipliers import violation
 from torchbdris.data.solution import Solution
 from torchbdris.solvers.ascent import ascend
-from torchbdris.solvers.multistart import improved
+from torchbdris.solvers.multistart import Effort, improved
 from torchbdris.solvers.parallel import unrecorded
+from torchbdris.solvers.proposals import Proposals
 from torchbdris.solvers.score import score
 from torchbdris.solvers.search import Search
 from torchbdris.solvers.state import State
-from torchbdris.solvers.transmitter import Criterion
 
 # Without a surface to move, an iteration is cheap.
-_SCHEDULE = {0: 16, 10: 8, 18: 4, 32: 2}
+_STARTS = 16
 _TOLERANCE, _GRADIENT_TOLERANCE = 1e-10, 1e-14
 MAX_ITERATIONS = 1000
 # In nats. A start that is ahead by less lacks the multipliers that the gradient of a minimum needs.
@@ -56,16 +56,12 @@ def best_transmitter(state: State) -> State:
     def local_search(start: State, prune: Pruning | None) -> State:
         return ascend(start, tolerance, MAX_ITERATIONS, prune)
 
-    def search_for(criterion: Criterion, schedule: Schedule) -> Search:
-        floor, relaxation = (
-            None if x is None else search_for(x, {0: 1}) for x in (criterion.simpler(), criterion.relaxed())
-        )
-        return Search(local_search, criterion, None, schedule, floor=floor, relaxation=relaxation)
-
-    frozen, footprint = Link.frozen(Heq), problem.transmitter_footprint(_SCHEDULE[0])
+    frozen, footprint = Link.frozen(Heq), problem.transmitter_footprint(_STARTS)
     footprint.require(f"the search for one channel's precoder under {problem.objective}")
-    work = _SCHEDULE[0] * max(frozen.ports.shape[-1], footprint.moved // 4)
-    found = unrecorded(search_for(given.criterion, _SCHEDULE), work, footprint, state.at(frozen))
+    work = _STARTS * max(frozen.ports.shape[-1], footprint.moved // 4)
+    found = unrecorded(
+        Search(local_search, Proposals(None, Effort.with_starts(problem, _STARTS))), work, footprint, state.at(frozen)
+    )
     transmitter, record = found.transmitter, found.record
     if given.smoothed:
         # An ascent on a smooth approximation can end below its start, if it is cut short.

@@ -22,6 +22,7 @@ from torchbdris.data.solution import Scored, Solution, join, serving
 from torchbdris.data.surface import Surface
 from torchbdris.data.system import check_coupling
 from torchbdris.objectives.base import Objective, Setting
+from torchbdris.objectives.budgets import own_layout
 from torchbdris.objectives.choice import allocation_of
 from torchbdris.solvers.transmitter import Criterion, Transmitter
 
@@ -126,10 +127,12 @@ class Problem:
         require_reverse_mode(*inputs)
         axes = len(channel.batch_shape) - len(self.samples)
         tensors = tuple(self.flat(x, x.ndim - axes, per_sample=False) for x in inputs)
-        reception = None
+        posed, reception, layout = objective.within(Setting(power, noise, tensors)), None, None
         if self.surfaces.amplifiers:
-            reception = Reception(objective.within(Setting(power, noise, tensors)), (*self.samples, nr, nt), channel.H)
-        return Transmitter(Criterion(objective, self.size, reception), power, noise, tensors)
+            reception = Reception(posed, (*self.samples, nr, nt), channel.H)
+        if objective.own_budget:
+            layout = own_layout(posed, (*self.samples, nr, nt), channel.H)
+        return Transmitter(Criterion(objective, self.size, reception, layout), power, noise, tensors)
 
     @property
     def criterion(self) -> Criterion:

@@ -107,12 +107,12 @@ def solve(
     rate. The default is 1e-6 for `fast` on a passive surface, and otherwise 1e-4. When an input requires a gradient,
     that of `fast` is 1e-13.
     - `max_iterations`: the default is 1000 for `fast` and `wmmse`, 100 for `mm`, and 200 for the others. If any
-    channels reach it, one warning gives their number.
+    channels reach it or stall, one warning gives their number.
     - `start`: `"relaxed"` (the default of `fast`), `"low_complexity"` (that of the others) or `"random"`. It may also
     be a `Solution` whose groups fit into these, a `Circuit`, or a matrix `(..., M, M)`, which is projected. The result
     is never below a feasible start.
-    - `starts`: how many starts to run to the end. By default, a problem with many local optima gets several starts, and
-    the worse ones are dropped early. With `start`, the default is usually 1.
+    - `starts`: how many starts to run to the end. By default, a problem with many local optima gets rounds of starts,
+    for as long as they gain, and the worse ones are dropped early. With `start`, the default is usually 1.
     - `seed`: the seed of random starts, which all the channels of a batch share.
     - `reduced`: `False` iterates on the full M x M matrix, as the paper does.
     - `max_minorisers` and `max_steps`: the two inner loops of `mm`, both 4 by default. For `wmmse`, `max_steps` counts

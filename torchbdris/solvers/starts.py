@@ -6,7 +6,7 @@ Each first surface is the projection of a target `D`, the gradient that is expec
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -109,9 +109,11 @@ def relaxed_start(link: Link) -> Link:
 STARTS = {"relaxed": relaxed_start, "low_complexity": low_complexity_start}
 
 
-def named_start(link: Link, name: str, seed: int) -> Link:
+def named_start(link: Any, name: str, seed: int) -> Any:
     if name == "random":
         return link.random((seed, 0))
+    if not link.unitary:
+        return link.first_start(seed)
     if link.linear:
         return STARTS[name](link)
     decoupled, outward = link.decoupled()

@@ -6,6 +6,7 @@ holds multipliers, and its gradients are those of an augmented Lagrangian. Its v
 true ones, so nothing smoothed is ever reported.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -14,13 +15,18 @@ from torch import Tensor
 from torchbdris.architectures.amplifiers import Reception
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
-from torchbdris.core.linalg import TINY
-from torchbdris.core.multipliers import FLOOR, MOST_ROUNDS, AugmentedLagrangian, MultiplierIndex, Multipliers
-from torchbdris.objectives.base import Draw, Gradients, Objective, Parametrisation, Setting, gradients_of
-from torchbdris.objectives.free_matrix import BackOff, FreeMatrix
+from torchbdris.core.linalg import TINY, energy
+from torchbdris.core.multipliers import FLOOR, MOST_ROUNDS, AugmentedLagrangian, MultiplierIndex, Multipliers, violation
+from torchbdris.core.streams import only, streams_on
+from torchbdris.objectives.alignment import Alignment
+from torchbdris.objectives.base import Draw, Gradients, Layout, Objective, Setting, gradients_of
+from torchbdris.objectives.free_matrix import BackOff, FreeMatrix, overdriven
 from torchbdris.objectives.wrappers import margins_of
 
 _EXACT = Multipliers()
+# Where the value gains from less power without end, but no margin falls without end, the first penalty is so much
+# higher. It then walls that way off.
+_WALL = 10.0
 
 
 class Criterion:
@@ -28,7 +34,7 @@ class Criterion:
 
     Args:
         reception: how the objective sees an amplifying surface, if there is one.
-        variables: in place of those that the objective offers.
+        layout: in place of the objective's own.
 
     Attributes:
         free: whether the variables are the free matrix.
@@ -40,23 +46,20 @@ class Criterion:
         objective: Objective,
         size: tuple[int, int],
         reception: Reception | None = None,
-        variables: Parametrisation | None = None,
+        layout: Layout | None = None,
     ) -> None:
         (nr, nt), self.objective, self.size, self.reception = size, objective, size, reception
-        self.layout = layout = objective.layout(nr, nt)
+        self.layout = layout = layout or objective.layout(nr, nt)
         # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
-        offered = variables or (objective.required_parametrisation() if reception else objective.parametrisation())
-        self.free, self.parametrisation = offered is None, offered or FreeMatrix(layout, nr)
+        offered = objective.required_parametrisation() if reception else objective.parametrisation()
+        self.free = offered is None
+        self.parametrisation = offered or FreeMatrix(layout, nr)
         self.backs_off = self._may_back_off()
         if self.backs_off:
-            # Under a user's own constraint, each antenna counts as a transmitter.
-            self.parametrisation = BackOff(
-                self.parametrisation, (1,) * nt if objective.own_budget else layout.transmitters
-            )
+            self.parametrisation = BackOff(self.parametrisation, layout)
         self.optimal, self.allocation = self.parametrisation.optimal, self.parametrisation.allocation
         self.analytic = self.parametrisation.analytic and reception is None
         self.closed_form = self.optimal or (self.analytic and self.parametrisation.smooth and not objective.constrained)
-        self.own_gain = 1.0
         self.slots: MultiplierIndex | None = None  # Counted at the first start.
 
     def _may_back_off(self) -> bool:
@@ -64,10 +67,35 @@ class Criterion:
         objective, layout, variables = self.objective, self.layout, self.parametrisation
         if variables.optimal:
             return False
-        shares_amplifiers = (
-            self.reception is not None and self.free and (objective.own_budget or len(layout.transmitters) > 1)
-        )
-        return objective.backs_off(*self.size) or (layout.cells and not variables.prescribed) or shares_amplifiers
+        shares_amplifiers = self.reception is not None and len(layout.transmitters) > 1
+        if self.free and (layout.spare or shares_amplifiers):
+            return True
+        return objective.backs_off(*self.size) or (layout.cells and not variables.prescribed)
+
+    @property
+    def users(self) -> list[int]:
+        """The rows that each have a stream of their own. There are none if the streams are not meant for the rows."""
+        rows = [row for row in range(self.size[0]) if row not in self.layout.probes]
+        return rows if self.layout.streams - self.layout.common == len(rows) else []
+
+    def interfering(self, device: torch.device) -> Tensor:
+        """A mask `(rows, streams)` of the entries of `Heq W` that are interference."""
+        layout, mask = self.layout, torch.zeros(self.size[0], self.layout.streams, dtype=torch.bool, device=device)
+        own = torch.eye(len(self.users), layout.streams, dtype=torch.bool, device=device)
+        mask[self.users] = ~(own if layout.interference_free is None else layout.interference_free(device))
+        return mask
+
+    def spent(self, objective: Objective, W: Tensor) -> Tensor:
+        """Return `W`, scaled so that it spends every budget."""
+        return objective.feasible(overdriven(self.layout, W))
+
+    def alignment(self) -> "Criterion | None":
+        """The criterion of `Alignment` in the same variables, where transmitters interfere."""
+        if not (self.layout.cells and self.free and self.users):
+            return None
+        other = copy.copy(self)
+        other.objective = Alignment(self.objective, self.layout, self.objective.receiver_antennas(self.size[0]))
+        return other
 
     @property
     def is_capacity(self) -> bool:
@@ -78,23 +106,6 @@ class Criterion:
     def uniform(self) -> bool:
         return self.allocation == "uniform"
 
-    def simpler(self) -> "Criterion | None":
-        """The criterion with a simpler precoder, below whose result a solve must not end."""
-        if self.reception is None:
-            objective = None if self.optimal else self.objective.simpler()
-            return None if objective is None else Criterion(objective, self.size)
-        if self.size[0] <= self.size[1] or not self.free or self.backs_off or self.objective.constrained:
-            return None
-        # With too many users, the objective's own variables are better at switching some off.
-        offered = self.objective.parametrisation()
-        variables = offered and offered.for_any_rates()
-        return None if variables is None else Criterion(self.objective, self.size, self.reception, variables)
-
-    def relaxed(self) -> "Criterion | None":
-        """The criterion with fewer constraints, whose optimum is a good start."""
-        objective = None if self.reception else self.objective.relaxed()
-        return None if objective is None else Criterion(objective, self.size)
-
 
 class Transmitter(NamedTuple):
     """The precoders of N candidates. Each method takes their links `Heq`, at unit power and noise.
@@ -103,6 +114,7 @@ class Transmitter(NamedTuple):
         power: in watts, as are `noise`; `tensors` are the objective's further inputs.
         X: the precoder's variables, or `None` before they have a start.
         multipliers: those of the minima and the constraints, if there are any, as `AugmentedLagrangian` holds them.
+        gain: a factor `(N,)` on the amplitude of the link, by which a start solves its problem at a lower SNR.
     """
 
     criterion: Criterion
@@ -111,6 +123,7 @@ class Transmitter(NamedTuple):
     tensors: tuple[Tensor, ...]
     X: Any = None
     multipliers: Any = None
+    gain: Any = None
 
     @property
     def searched(self) -> bool:
@@ -138,9 +151,7 @@ class Transmitter(NamedTuple):
 
     def objective(self, multipliers: Multipliers = _EXACT) -> Objective:
         """The objective, within the setting of these candidates."""
-        setting = Setting(
-            self.power, self.noise, self.tensors, multipliers=multipliers, own_gain=self.criterion.own_gain
-        )
+        setting = Setting(self.power, self.noise, self.tensors, multipliers=multipliers)
         return self.criterion.objective.within(setting)
 
     def under(self, criterion: Criterion) -> "Transmitter":
@@ -149,7 +160,8 @@ class Transmitter(NamedTuple):
 
     def signal(self, Heq: Tensor) -> Tensor:
         """Return the link that the precoder goes through. Behind amplifiers, `Heq` holds more than that."""
-        return Heq if self.criterion.reception is None else self.criterion.reception.signal(Heq)
+        signal = Heq if self.criterion.reception is None else self.criterion.reception.signal(Heq)
+        return signal if self.gain is None else signal * self.gain.view(-1, *[1] * (Heq.ndim - 1))
 
     def within_budget(self, Heq: Tensor, W: Tensor, multipliers: Multipliers = _EXACT) -> Tensor:
         """Return `W`, turned down until any amplifiers keep their budget."""
@@ -176,7 +188,10 @@ class Transmitter(NamedTuple):
         """The size of the value's changes, in nats, so that the penalty does not depend on the objective's unit."""
         W = self._replace(X=self.criterion.parametrisation.start(self.objective(), self.signal(Heq))).precoder(Heq)
         full, less = (self.value(Heq, each).nan_to_num(0, 0, 0) for each in (W, W / 2))
-        return NATS_PER_BIT * torch.maximum((full - less).abs() / 2, full.abs() / 20).clamp_min(FLOOR)
+        change = torch.maximum((full - less).abs() / 2, full.abs() / 20)
+        quiet, silent = (violation(self.margins(Heq, W * share)) for share in (1e-6, 1e-7))
+        runs_away = (less > full) & (silent < quiet + 0.01)
+        return NATS_PER_BIT * torch.where(runs_away, _WALL * change, change).clamp_min(FLOOR)
 
     def resumed(self, Heq: Tensor, W: Tensor | None) -> "Transmitter":
         """Begin at a precoder in √W that came with a surface, whatever it was made for; or at the usual one, if better.
@@ -200,6 +215,18 @@ class Transmitter(NamedTuple):
         return self.within_budget(
             Heq, self.criterion.parametrisation.precoder(self.objective(), self.signal(Heq), self.X)
         )
+
+    def neighbour(self, Heq: Tensor, W: Tensor, noise: Tensor) -> Tensor | None:
+        """The objective's neighbour of the precoder `W`, at the power of that, if it offers one."""
+        objective, criterion = self.objective(), self.criterion
+        used, allowed = (energy(x.flatten(1, -2)) for x in (W, criterion.spent(objective, W)))
+        share = amplitude(used / allowed.clamp_min(TINY)).view(-1, *[1] * (W.ndim - 1))
+        other = objective.neighbour(self.signal(Heq) * share, W, noise, criterion.layout)
+        return None if other is None else only(criterion.spent(objective, other), streams_on(other)) * share
+
+    def has_streams_off(self, Heq: Tensor) -> Tensor:
+        """Where some user's stream is off, `(N,)`."""
+        return ~streams_on(self.precoder(Heq))[..., : len(self.criterion.users)].flatten(1).all(1)
 
     def value(self, Heq: Tensor, W: Tensor) -> Tensor:
         return self.objective().value(self.signal(Heq), W, *self.tensors)

@@ -21,8 +21,8 @@ from torchbdris.studies.methods import BOUND, Trial, is_reciprocal
 from torchbdris.studies.origins import Origin
 
 # For each realisation, a list of each metric, and of whether it `converged` and is `feasible`. For all of them, the
-# `seconds`; how many channels were `unfinished`, and of how many; the number of `users`; and whether the surfaces are
-# `reciprocal`. It is plain data, which `torchbdris figures` keeps as JSON.
+# `seconds`; how many channels were `unfinished`, of how many, and whether that was `meant`; the number of `users`; and
+# whether the surfaces are `reciprocal`. It is plain data, which `torchbdris figures` keeps as JSON.
 Result = dict[str, Any]
 
 
@@ -127,8 +127,7 @@ class Point(Trial):
         record: Result = {"seconds": seconds, "users": users}
         if self.function is not None:
             record["reciprocal"] = is_reciprocal(solution)
-        if self.must_converge:
-            record["unfinished"] = (unfinished(solution), solution.rate.numel())
+        record |= {"unfinished": (unfinished(solution), solution.rate.numel()), "meant": not self.must_converge}
         return metrics, record
 
 
@@ -141,9 +140,9 @@ def joined(results: list[Result]) -> Result:
 
 
 def count_unfinished(results: list[Result]) -> tuple[int, int]:
-    """Return how many channels ran out of iterations, and of how many."""
-    count, total = map(sum, zip(*(result.get("unfinished", (0, 0)) for result in results), strict=True))
-    return count, total
+    """Return how many channels did not converge, and of how many."""
+    counts = [result.get("unfinished", (0, 0)) for result in results]
+    return sum(count for count, _ in counts), sum(total for _, total in counts)
 
 
 def _as_data(value: Any, name: Callable[[Any], Any]) -> Any:

@@ -152,7 +152,7 @@ class Table(Mapping[str, Tensor]):
         """Warnings that the results give cause for."""
         yield from self._broken.values()
         distinct = {id(x["value"]): x for results in self.results.values() for x in results}.values()
-        count, total = count_unfinished(list(distinct))
+        count, total = count_unfinished([x for x in distinct if not x.get("meant")])
         if count:
             yield notice(count, total, f" in {what}")
         if any(self[label].isnan().any() for label in self):
@@ -365,9 +365,15 @@ def _cells(interval: Interval, sign: str = "") -> list[str]:
 
 
 def _mean_cells(table: Table) -> dict[str, list[str]]:
+    def cell(mean: str, infeasible: int, result: Result) -> str:
+        counts = {"infeasible": infeasible, "not converged": count_unfinished([result])[0]}
+        caveats = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
+        return f"{mean} ({caveats})" if caveats else mean
+
     def cells(label: str) -> list[str]:
-        missed = table[label].isnan().sum(1).tolist()
-        return [f"{x} ({n} infeasible)" if n else x for x, n in zip(_cells(table.interval(label)), missed, strict=True)]
+        return list(
+            map(cell, _cells(table.interval(label)), table[label].isnan().sum(1).tolist(), table.results[label])
+        )
 
     return {table.noted(label): cells(label) for label in table}
 

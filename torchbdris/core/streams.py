@@ -1,0 +1,104 @@
+"""The choice of the streams that are on, where stream k is meant for row k of the link.
+
+Where interference limits the rate, the optima differ in that set, and no gradient leads from one to another. A set is a
+mask `(N, rows)`.
+"""
+
+# A stream with less than this share of the strongest one's power is off. One that is switched off keeps the second
+# share, so that a logarithm of its signal stays finite.
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.linalg import TINY, diagonal, identity, inverted
+from torchbdris.core.precoding import regularised_zero_forcing
+
+_OFF, _TRACE = 1e-6, 1e-12
+# The chances, added up, that a neighbour keeps its streams, adds one and swaps one. Otherwise it drops one.
+_SAME, _ADD, _SWAP = 0.25, 0.55, 0.85
+# In nats. The deviation by which a random greedy choice misjudges a row.
+_BIAS = 0.5
+
+
+def stream_shares(W: Tensor) -> Tensor:
+    """Each stream's power, as a share of the strongest one's."""
+    powers = (W.conj() * W).real.sum(-2)
+    return powers / powers.amax(-1, keepdim=True).clamp_min(TINY)
+
+
+def streams_on(W: Tensor) -> Tensor:
+    return stream_shares(W) > _OFF
+
+
+def only(W: Tensor, on: Tensor) -> Tensor:
+    """Switch off the streams of `W` that are not `on`."""
+    return torch.where(on.unsqueeze(-2), W, _TRACE**0.5)
+
+
+def precoder_for(Heq: Tensor, on: Tensor) -> Tensor:
+    """Regularised zero forcing among the rows that are `on`."""
+    W = regularised_zero_forcing(Heq * on[..., None], on.sum(-1).clamp_min(1)[:, None, None])
+    return only(W, on)
+
+
+def _rates_with_one_more(gram: Tensor, on: Tensor) -> Tensor:
+    """The sum rate in nats `(N, rows)` if each row joins those that are `on`, in the dual uplink at equal powers."""
+    gram = gram / (on.sum(-1) + 1)[:, None, None]
+    inside = gram * on[..., None] * on[:, None]
+    errors, towards = inverted(inside + identity(gram)), gram * on[..., None]
+    shifts = errors @ towards
+    # By Schur's complement, a new row has the error 1 / own, and adds to the errors of the others.
+    own = (1 + diagonal(gram).real - (towards.conj() * shifts).real.sum(-2)).clamp_min(1)
+    others = diagonal(errors).real[..., None] + (shifts.conj() * shifts).real / own[:, None]
+    return (own.log() - others.log().sum(-2)).nan_to_num(-torch.inf).masked_fill(on, -torch.inf)
+
+
+def greedy_streams(Heq: Tensor, bias: Tensor) -> Tensor:
+    """Add the row that gains most, for as long as one does. Then try to swap each row for a better one.
+
+    `bias` `(N, rows)` is added to the gains, in nats, so that a random one gives other good sets.
+    """
+    gram, on = Heq @ Heq.mH, torch.zeros_like(bias, dtype=torch.bool)
+    rate, picks = torch.zeros_like(bias[:, :1]), []
+    for _ in range(min(Heq.shape[-2:])):
+        rates = _rates_with_one_more(gram, on)
+        pick = (rates + bias).argmax(-1, keepdim=True)
+        gains = rates.gather(-1, pick) > rate
+        on, rate = on.scatter(-1, pick, gains), torch.where(gains, rates.gather(-1, pick), rate)
+        picks.append(pick)
+    for pick in picks:
+        rest = on.scatter(-1, pick, False)
+        better = (_rates_with_one_more(gram, rest) + bias).argmax(-1, keepdim=True)
+        on = torch.where(on.gather(-1, pick), rest.scatter(-1, better, True), on)
+    return on
+
+
+def _changed(on: Tensor, scores: Tensor, more: Tensor, fewer: Tensor) -> Tensor:
+    """Switch on the row with the highest of the `scores` where `more` holds, and off the lowest where `fewer` does."""
+    added = ~on & (scores == scores.masked_fill(on, -torch.inf).amax(-1, keepdim=True)) & more[:, None]
+    dropped = on & (scores == scores.masked_fill(~on, torch.inf).amin(-1, keepdim=True)) & fewer[:, None]
+    changed = (on | added) & ~dropped
+    return torch.where(changed.any(-1, keepdim=True), changed, on)
+
+
+def other_streams(Heq: Tensor, W: Tensor, noise: Tensor, joint: bool) -> Tensor:
+    """A set near that of the precoder `W`: the same, or with a stream added, swapped or dropped.
+
+    A weak stream is the likeliest to go. Where more streams are on than the link can carry, the set is a new one.
+
+    Args:
+        noise: complex Gaussian, `(N, rows)`. Zero asks for the best guess.
+        joint: whether one transmitter sends all the streams, so that zero forcing shows what a set is worth.
+    """
+    on = streams_on(W)
+    scores, guess, rank, count = noise.real, (noise == 0).all(-1), min(Heq.shape[-2:]), on.sum(-1)
+    chance = torch.special.ndtr(noise.imag[:, 0]).masked_fill(guess, 0)  # Uniform from 0 to 1.
+    more, all_on = (chance > _SAME) & (chance < _SWAP), on.all(-1)
+    swapped = more & ~all_on & ((count >= rank) | (chance > _ADD))
+    near = _changed(on, scores + stream_shares(W).log().where(on, 0), more, swapped | (chance >= _SWAP))
+    if joint:
+        afresh = (count > rank) | guess
+        return torch.where(afresh[:, None], greedy_streams(Heq, _BIAS * scores), near) if afresh.any() else near
+    # Half of the new sets are as large as the link can carry, and the others have down to half as many streams.
+    size = (rank * (1.5 - chance).clamp_max(1)).round()
+    return torch.where(((count > rank) | all_on)[:, None], scores.argsort(-1).argsort(-1) < size[:, None], near)
