@@ -195,3 +195,28 @@ def test_a_table_counts_the_channels_that_did_not_converge():
     curves = {"cut": {"start": "random", "max_iterations": 1}, "whole": "fast"}
     text = str(tb.compare(oracles.channel(7, (3,)), curves, power=2, noise=1))
     assert text.count("not converged") == 1 and "(3 not converged)" in text
+
+
+def test_each_channel_may_have_its_own_cells():
+    class Associated(Custom):
+        def feasible(self, W):
+            sent = (W * self.setting.tensors[0]).unflatten(1, (2, 2))
+            return (sent / torch.linalg.matrix_norm(sent, keepdim=True)).flatten(1, 2)
+
+    def value(ch, masks):
+        return tb.solve(
+            ch, 10, 1, objective=Associated(lambda Heq, W, _: oracles.sum_rate(Heq, W), masks), starts=4
+        ).value
+
+    ch, mask = oracles.channel(8, (1,), 4, 4, 4), torch.block_diag(torch.ones(2, 2), torch.ones(2, 2)).double()
+    together = value(ch[[0, 0]], torch.stack([mask, torch.ones_like(mask)]))
+    assert together[1].item() == pytest.approx(value(ch, torch.ones_like(mask)[None]).item(), abs=0.3)
+    assert together[1] > together[0] + 1
+
+
+def test_one_user_among_several_stations_gets_the_capacity_of_its_own():
+    ch = oracles.channel(9, (2,), 2, 4, 4)
+    solution = tb.solve(ch, 10, 1, objective=Downlink([2], transmitters=[2, 2], serving=[1]))
+    np.testing.assert_allclose(
+        solution.rate, tb.solve(tb.Channel(ch.H[..., 2:], ch.F, ch.G[:, 2:]), 10, 1).rate, atol=1e-3
+    )

@@ -4,8 +4,7 @@ Where interference limits the rate, the optima differ in that set, and no gradie
 mask `(N, rows)`.
 """
 
-# A stream with less than this share of the strongest one's power is off. One that is switched off keeps the second
-# share, so that a logarithm of its signal stays finite.
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,6 +12,8 @@ from torch import Tensor
 from torchbdris.core.linalg import TINY, diagonal, identity, inverted
 from torchbdris.core.precoding import regularised_zero_forcing
 
+# A stream with less than this share of the strongest one's power is off. One that is switched off keeps the second
+# share, so that a logarithm of its signal stays finite.
 _OFF, _TRACE = 1e-6, 1e-12
 # The chances, added up, that a neighbour keeps its streams, adds one and swaps one. Otherwise it drops one.
 _SAME, _ADD, _SWAP = 0.25, 0.55, 0.85
@@ -81,24 +82,34 @@ def _changed(on: Tensor, scores: Tensor, more: Tensor, fewer: Tensor) -> Tensor:
     return torch.where(changed.any(-1, keepdim=True), changed, on)
 
 
-def other_streams(Heq: Tensor, W: Tensor, noise: Tensor, joint: bool) -> Tensor:
+def other_streams(Heq: Tensor, W: Tensor, noise: Tensor, senders: Sequence[int], antennas: Sequence[int]) -> Tensor:
     """A set near that of the precoder `W`: the same, or with a stream added, swapped or dropped.
 
-    A weak stream is the likeliest to go. Where more streams are on than the link can carry, the set is a new one.
+    A weak stream is the likeliest to go. No transmitter gets more streams than it has antennas, and where one has more
+    now, the set is a new one.
 
     Args:
         noise: complex Gaussian, `(N, rows)`. Zero asks for the best guess.
-        joint: whether one transmitter sends all the streams, so that zero forcing shows what a set is worth.
+        senders: each stream's transmitter, and `antennas` those of each transmitter.
     """
-    on = streams_on(W)
-    scores, guess, rank, count = noise.real, (noise == 0).all(-1), min(Heq.shape[-2:]), on.sum(-1)
+    on, scores, guess = streams_on(W), noise.real, (noise == 0).all(-1)
+    sender, room = (torch.tensor(x, device=W.device) for x in (senders, [antennas[each] for each in senders]))
+
+    def within_room(on: Tensor, priority: Tensor) -> Tensor:
+        places = priority.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+        ahead = on[:, None] & (places[:, None] < places[..., None]) & (sender[:, None] == sender)
+        return on & (ahead.sum(-1) < room)
+
     chance = torch.special.ndtr(noise.imag[:, 0]).masked_fill(guess, 0)  # Uniform from 0 to 1.
-    more, all_on = (chance > _SAME) & (chance < _SWAP), on.all(-1)
-    swapped = more & ~all_on & ((count >= rank) | (chance > _ADD))
-    near = _changed(on, scores + stream_shares(W).log().where(on, 0), more, swapped | (chance >= _SWAP))
-    if joint:
-        afresh = (count > rank) | guess
+    most, crowded = within_room(torch.ones_like(on), scores), (within_room(on, scores) != on).any(-1)
+    more, is_full = (chance > _SAME) & (chance < _SWAP), on.sum(-1) >= most.sum(-1)
+    strengths = scores + stream_shares(W).log().where(on, 0)
+    near = _changed(on, strengths, more, (chance >= _SWAP) | ((chance > _ADD) & ~is_full))
+    near = within_room(near, strengths.where(on, torch.inf))
+    if len(antennas) == 1:  # Then zero forcing shows what a set is worth.
+        afresh = crowded | guess
         return torch.where(afresh[:, None], greedy_streams(Heq, _BIAS * scores), near) if afresh.any() else near
-    # Half of the new sets are as large as the link can carry, and the others have down to half as many streams.
-    size = (rank * (1.5 - chance).clamp_max(1)).round()
-    return torch.where(((count > rank) | all_on)[:, None], scores.argsort(-1).argsort(-1) < size[:, None], near)
+    # Half of the new sets are as large as they can be, and the others have down to half as many streams.
+    size = (most.sum(-1) * (1.5 - chance).clamp_max(1)).round()
+    new = scores.where(most, -torch.inf).argsort(dim=-1, descending=True, stable=True).argsort(-1) < size[:, None]
+    return torch.where((crowded | on.all(-1))[:, None], new, near)

@@ -400,7 +400,8 @@ class Objective(metaclass=_Derivations):
         if not layout.competing:
             return None
         rows, Heq, private = Heq.shape[-2], Heq.flatten(0, -3), W.flatten(0, -3)[..., : Heq.shape[-2]]
-        on = other_streams(Heq, private, noise.flatten(0, -3)[:, 0, :rows], not layout.cells)
+        senders, antennas = (layout.senders, layout.transmitters) if layout.senders else ([0] * rows, [W.shape[-2]])
+        on = other_streams(Heq, private, noise.flatten(0, -3)[:, 0, :rows], senders, antennas)
         return torch.cat([precoder_for(Heq, on).view(*W.shape[:-1], rows), W[..., rows:]], -1)
 
 

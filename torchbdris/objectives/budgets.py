@@ -1,11 +1,12 @@
 """The transmitters and their budgets, as read from a `feasible` that a user wrote.
 
 Most such functions set some entries to zero, and scale each transmitter's rows onto a budget, or down to it. The search
-is far faster if it knows that. So that model is fitted to one trial, and is taken only if it explains many others.
+is far faster if it knows that. So that model is fitted to one trial, and is taken only if it explains further trials on
+every channel.
 """
 
-from collections.abc import Callable, Sequence
-from itertools import groupby
+from collections.abc import Iterator, Sequence
+from itertools import chain, pairwise
 
 import torch
 from torch import Tensor
@@ -17,58 +18,52 @@ from torchbdris.core.seeding import gaussian
 from torchbdris.objectives.base import OVERDRIVE, Layout, Objective
 from torchbdris.objectives.cells import user_masks
 
-_TRIALS = 32
-# The deviation of the logarithms of the rows' amplitudes in those trials, which run from far above any budget to far
-# below.
-_SPREAD = 2.0
+# The sizes of the trials, from far above any budget to far below, and the deviation of their rows' logarithms.
+_SIZES, _SPREAD = (OVERDRIVE, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1 / OVERDRIVE), 1.5
 
 
 def own_layout(objective: Objective, shape: Sequence[int], like: Tensor) -> Layout:
-    """The layout of an `objective` within the setting of some channels, for links of this `shape`."""
+    """The layout of an `objective` within the setting of some channels, for links of this `shape`.
+
+    If the model does not hold, each antenna counts as a transmitter.
+    """
     *samples, nr, nt = shape
+    layout = objective.layout(nr, nt)
 
     def tried(like: Tensor, *tensors: Tensor) -> Layout:
-        first = torch.zeros(_TRIALS, dtype=torch.long, device=like.device)
-        posed = objective.within(trees.take(trees.with_leaves(objective.setting, tensors), first))
-
-        def feasible(X: Tensor) -> Tensor:
-            alike = X.unsqueeze(1).expand(-1, *samples, -1, -1) if samples else X
-            return posed.feasible(alike).reshape(_TRIALS, -1, *X.shape[1:])[:, 0]
-
-        return _with_budgets(objective.layout(nr, nt), feasible, like.new_empty(0, dtype=torch.complex128))
+        posed, like = (
+            objective.within(trees.with_leaves(objective.setting, tensors)),
+            like.new_empty(0, dtype=torch.complex128),
+        )
+        X = gaussian((0,), like, len(_SIZES), nt, layout.streams) * like.new_tensor(_SIZES)[:, None, None]
+        X = X * (_SPREAD * gaussian((1,), like, len(_SIZES), nt, 1).real).exp()
+        batch = (len(posed.setting.power), *samples, nt, layout.streams)
+        return _fitted(layout, X, (posed.feasible(trial.expand(batch).clone()).flatten(0, -3) for trial in X))
 
     return constant(tried, like, *trees.leaves(objective.setting))
 
 
-def _with_budgets(layout: Layout, feasible: Callable[[Tensor], Tensor], like: Tensor) -> Layout:
-    """Return `layout` with the transmitters of `feasible`, which maps `(n, Nt, streams)` to the same.
-
-    If the model does not hold, each antenna counts as a transmitter.
-    """
-    antennas = sum(layout.transmitters)
-    X = gaussian((0,), like, _TRIALS, antennas, layout.streams)
-    X = X * (_SPREAD * gaussian((1,), like, _TRIALS, antennas, 1).real).exp()
-    X = X * torch.logspace(1, -1, _TRIALS, OVERDRIVE, dtype=torch.float64, device=like.device)[:, None, None]
-    W = feasible(X)
-    sent = W[0] != 0
-    factors = (W[0] / X[0]).abs().amax(-1).log().tolist()
-    transmitters = tuple(len(list(rows)) for _, rows in groupby(factors, lambda x: f"{x:.7f}"))
-    members, same = user_masks(transmitters, antennas, like.device)
+def _fitted(layout: Layout, trials: Tensor, results: Iterator[Tensor]) -> Layout:
+    """The layout that explains the `results` of `feasible` for each of the `trials`, each `(channels, Nt, streams)`."""
+    full, antennas = next(results), trials.shape[1]
+    sent, factors = full[0] != 0, (full[0] / trials[0]).abs().amax(-1)
+    # The rows of one transmitter are scaled alike.
+    alike = torch.isclose(factors[1:], factors[:-1], rtol=1e-7, atol=0).tolist()
+    ends = [0, *(row for row, joined in enumerate(alike, 1) if not joined), antennas]
+    transmitters = tuple(end - first for first, end in pairwise(ends))
+    members, same = user_masks(transmitters, antennas, full.device)
+    senders = (members.T @ sent.to(members.dtype)).argmax(0)
+    cells = len(transmitters) > 1 and torch.equal(members[:, senders] > 0, sent)
 
     def powers(W: Tensor) -> Tensor:
         return ((W.conj() * W).real * sent).sum(-1) @ same
 
-    ratios = (powers(W[0]) / powers(X).clamp_min(TINY)).sqrt()[..., None]
-    sends = members.T @ sent.to(members.dtype) > 0
-    cells = (
-        len(transmitters) > 1
-        and torch.equal(members @ sends.to(members.dtype) > 0, sent)
-        and bool((sends.sum(0) == 1).all())
-    )
-    senders = tuple(sends.byte().argmax(0).tolist()) if cells else None
-    for spare in (False, True):
-        if (cells or sent.all()) and torch.allclose(
-            W, X * sent * (ratios.clamp_max(1) if spare else ratios), rtol=1e-5, atol=1e-9
-        ):
-            return layout._replace(transmitters=transmitters, senders=senders, spare=spare)
-    return layout._replace(transmitters=(1,) * antennas, senders=None, scaled=False)
+    possible = {False, True} if cells or sent.all() else set()  # Whether a budget may stay unspent.
+    for X, W in zip(trials, chain([full], results), strict=True):
+        ratios = (powers(full) / powers(X).clamp_min(TINY)).sqrt()[..., None]
+        models = {False: X * sent * ratios, True: X * sent * ratios.clamp_max(1)}
+        possible = {spare for spare in possible if torch.allclose(W, models[spare], rtol=1e-5, atol=1e-12)}
+        if not possible:
+            return layout._replace(transmitters=(1,) * antennas, senders=None, scaled=False)
+    serving = tuple(senders.tolist()) if cells else None
+    return layout._replace(transmitters=transmitters, senders=serving, spare=all(possible))

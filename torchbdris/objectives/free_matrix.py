@@ -142,7 +142,7 @@ class BackOff(Parametrisation):
             # A transmitter that is off still needs a direction.
             W = W + _QUIETEST * (members @ (used == 0).to(t.dtype)[..., None])
         elif draw is not None:
-            t = t + draw(members.shape[1]).abs() / 2
+            t = t + draw(members.shape[1]).abs().square() / 2
         amplitudes = self._amplitudes(Heq, t)
         X = self._inner.start(objective, Heq * amplitudes, draw, None if W is None else W / amplitudes.mT)
         if X.ndim != Heq.ndim:

@@ -20,14 +20,14 @@ LocalSearch = Callable[[State, Pruning | None], State]
 # The constants are chosen on simulated channels.
 # A round has this many starts, divided by a power of the products that a step takes, within these limits. The optima of
 # the capacity lie close together, so it takes a share of them.
-_STARTS, _COST_EXPONENT, _FEWEST_STARTS, _MOST_STARTS, _CAPACITY_SHARE = 80, 0.27, 4, 16, 0.75
+_STARTS, _COST_EXPONENT, _FEWEST_STARTS, _MOST_STARTS, _CAPACITY_SHARE = 120, 0.27, 8, 24, 0.5
 # A hard channel stops when so many starts in a row have failed, or so many rounds. In cells a start takes longer, since
 # it first has to find its ridge.
-_FAILURES, _FAILURES_IN_CELLS, _MOST_PATIENCE, _MOST_ROUNDS = 80, 32, 8, 32
+_FAILURES, _FAILURES_IN_CELLS, _MOST_PATIENCE, _MOST_ROUNDS = 80, 48, 6, 32
 _FEWEST_ITERATIONS = 100
 # In units of what the value gains from a factor e in power: a gain that counts, and the spreads of an easy channel
 # and of a hard one.
-_LEAST_GAIN, _EASY, _HARD = 0.003, 0.06, 0.5
+_LEAST_GAIN, _EASY, _HARD = 0.002, 0.01, 0.3
 # A design that misses its constraints must miss them by this share less.
 _LESS_MISSED = 0.1
 # A start is ranked by its value, plus what it gained in the last so many iterations.
@@ -62,15 +62,15 @@ class Effort(NamedTuple):
             # Resonances, or a function of a user's, can hide the best optimum from most starts.
             return cls(min(_MOST_STARTS, most), adaptive=True, patience=_MOST_PATIENCE, rugged=True)
         products = problem.work * (min(surfaces.groups.size, problem.channels.antennas) if surfaces.unitary else 1)
-        starts = _STARTS / products**_COST_EXPONENT * (_CAPACITY_SHARE if criterion.is_capacity else 1)
-        starts = min(max(round(starts), _FEWEST_STARTS), _MOST_STARTS, most)
-        return cls.with_starts(problem, starts)
+        starts = min(max(_STARTS / products**_COST_EXPONENT, _FEWEST_STARTS), _MOST_STARTS)
+        return cls.with_starts(problem, min(round(starts * (_CAPACITY_SHARE if criterion.is_capacity else 1)), most))
 
     @classmethod
     def with_starts(cls, problem: Problem, starts: int) -> "Effort":
         """The default, with so many `starts` in a round."""
         criterion, layout = problem.criterion, problem.criterion.layout
-        failures = _FAILURES_IN_CELLS if layout.cells and not problem.objective.constrained else _FAILURES
+        on_ridges = layout.cells and not (problem.objective.constrained or problem.samples)
+        failures = _FAILURES_IN_CELLS if on_ridges else _FAILURES
         crowded = criterion.free and len(criterion.users) > problem.size[1]
         rugged = crowded or (layout.competing and layout.weighted)
         return cls(starts, adaptive=True, patience=min(round(failures / starts), _MOST_PATIENCE), rugged=rugged)
@@ -89,7 +89,7 @@ class Effort(NamedTuple):
         return self if max_iterations >= _FEWEST_ITERATIONS else self._replace(patience=0)
 
     def with_several_starts(self) -> "Effort":
-        return self._replace(starts=max(self.starts, _FEWEST_STARTS)) if self.adaptive else self
+        return self._replace(starts=max(self.starts, _FEWEST_STARTS // 2)) if self.adaptive else self
 
 
 def window_of(state: State) -> int:
@@ -98,7 +98,7 @@ def window_of(state: State) -> int:
     if has_ridge(state) and not transmitter.smoothed:
         return 3
     well_scaled = link.linear and link.unitary and not (transmitter.smoothed or transmitter.criterion.layout.cells)
-    return 5 if well_scaled else 12
+    return 8 if well_scaled else 12
 
 
 def halving(count: int, window: int) -> Schedule:
@@ -176,7 +176,7 @@ def in_rounds(
     patience = effort.patience * hardness.masked_fill((best.reached < INFEASIBLE) | effort.rugged, 1)
     rows, idle = torch.arange(len(unit), device=unit.device), torch.zeros_like(unit)
     for number in range(1, _MOST_ROUNDS):
-        rows = rows[(idle < patience)[rows]]
+        rows = rows[(idle + 1 <= patience)[rows]]
         if not len(rows):
             break
         some = trees.take(best, rows)

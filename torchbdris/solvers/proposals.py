@@ -30,8 +30,8 @@ _SCATTER = 0.5
 _SHARES = (0.15, 1.0, 0.1, 0.4, 0.2, 1.0, 0.05, 0.6)
 # Where other streams are on offer, one neighbour in so many keeps the surface.
 _SAME_EVERY = 4
-# One start in so many of the first round has a random precoder, whatever the objective offers.
-_PLAIN_EVERY = 4
+# One in so many of the starts on a new surface has a random precoder, whatever the objective offers.
+_PLAIN_EVERY, _PLAIN_IN_CELLS = 2, 4
 # A start finds its ridge at these powers of the SNR, each for so many windows of iterations.
 _STAGES, _STAGE_TOLERANCE, _HELD_BACK = ((0.4, 2), (0.7, 2), (1.0, 3)), 1e-2, 0.3
 # A start's power is turned down by this share at a time. Above the SNR `_LOUD`, it may miss its constraints by so much
@@ -56,10 +56,7 @@ class Proposals:
     def random(self, origin: Any, first: State) -> State:
         """The other starts of the first round."""
         draws = range(1, self.effort.starts)
-        plain = [not self.max_iterations or draw % _PLAIN_EVERY == 0 for draw in draws]
-        starts = self._with_precoders(first, origin.random_starts(self.seed, draws), draws, plain, [True] * len(draws))
-        starts = self.aligned(starts, len(draws)) if self.effort.racing and self.start else starts
-        return self.at_best_power(self._on_their_ridges(starts, 0))
+        return self._prepared(first, origin.random_starts(self.seed, draws), draws, [1.0] * len(draws), 0)
 
     def neighbours(self, origin: Any, best: State, number: int) -> State:
         """The starts of a later round. The first keeps the best surface."""
@@ -71,10 +68,31 @@ class Proposals:
             best.link.mixed(fresh, share, np.random.default_rng((self.seed, draw, 3)))
             for draw, share, fresh in zip(draws, shares, origin.random_starts(self.seed, draws), strict=True)
         ]
-        starts = self._with_precoders(best, links, draws, [False] * len(draws), [share == 1 for share in shares])
-        if not (best.transmitter.smoothed and number % 2):  # A projection favours the users who are weakest now.
+        return self._prepared(best, links, draws, shares, number)
+
+    def _prepared(self, near: State, links: list[Any], draws: range, shares: list[float], number: int) -> State:
+        """The starts of a round on these `links`, which have drawn these `shares` of the surface of `near` anew.
+
+        Some of those on a new surface are plain: their precoder is random, and they do not look for a ridge.
+        """
+        starts, size = stacked([near.at(link) for link in links]), len(near.link.direct)
+        new = [place for place, share in enumerate(shares) if share == 1]
+        every = _PLAIN_IN_CELLS if starts.transmitter.criterion.layout.cells else _PLAIN_EVERY
+        plain = new[every - 1 :: every] if self.max_iterations else new
+        W = None if len(plain) == len(draws) else self._other_precoders(near, starts, draws)
+        rows = torch.arange(len(draws) * size, device=near.link.direct.device).view(-1, size)
+        starts, random = (starts, new) if W is None else (starts.started(W=W), plain)
+        if random and starts.transmitter.tunable:
+            drawn = stacked([self.completed(near, links[place], draws[place]) for place in random])
+            starts = starts.at(transmitter=trees.put(starts.transmitter, rows[random].flatten(), drawn.transmitter))
+        # Each of these two aids favours some users, which multipliers may not. So under those the rounds take turns.
+        odd = number % 2 == 1
+        if self.effort.racing and (self.start or number) and not (starts.transmitter.smoothed and odd):
             starts = self.aligned(starts, len(draws))
-        return self.at_best_power(self._on_their_ridges(starts, number))
+        guided = rows[[place for place in range(len(draws)) if place not in plain]].flatten()
+        if starts.transmitter.criterion.alignment() and len(guided) and (odd or not starts.transmitter.priced):
+            starts = trees.put(starts, guided, self._on_their_ridges(trees.take(starts, guided)))
+        return self.at_best_power(starts)
 
     def completed(self, state: State, link: Any, draw: int) -> State:
         """Return `state` on `link`, with a start for the precoder. The first `draw` keeps one that it has."""
@@ -85,27 +103,21 @@ class Proposals:
             partial(gaussian, (self.seed, draw, 1), link.direct) if draw or self.start == "random" else None
         )
 
-    def _with_precoders(
-        self, near: State, links: list[Any], draws: range, plain: list[bool], anew: list[bool]
-    ) -> State:
-        """The states on these `links`, with the objective's neighbours of the precoder of `near`.
-
-        The `plain` ones get a random precoder. So do those that begin `anew`, if the objective offers no neighbours.
-        """
-        starts, size = stacked([near.at(link) for link in links]), len(near.link.direct)
-        transmitter, W = starts.transmitter, None
-        if transmitter.searched and not all(plain):
-            W = trees.stack([near.precoder()] * len(draws))
-            noise = stratified((self.seed, draws[0], 4), W, len(draws), *[1] * (W.ndim - 3), *W.shape[-2:])
-            noise[0] = 0
-            W = transmitter.neighbour(starts.link.equivalent(), W, noise.repeat_interleave(size, 0).expand_as(W))
-        starts = starts if W is None else starts.started(W=W)
-        random = [place for place, chosen in enumerate(anew if W is None else plain) if chosen]
-        if not (random and transmitter.tunable):
-            return starts
-        drawn = stacked([self.completed(near, links[place], draws[place]) for place in random])
-        rows = torch.arange(len(draws) * size, device=near.link.direct.device).view(-1, size)[random].flatten()
-        return starts.at(transmitter=trees.put(starts.transmitter, rows, drawn.transmitter))
+    def _other_precoders(self, near: State, starts: State, draws: range) -> Tensor | None:
+        """The objective's neighbours of the precoder of `near`, if it offers any. The first is its best guess."""
+        if not starts.transmitter.searched:
+            return None
+        W, seed = trees.stack([near.precoder()] * len(draws)), (self.seed, draws[0], 4)
+        noise = stratified(seed, W, len(draws), *W.shape[1:])
+        if W.ndim == 4:
+            # A gain on one subcarrier would be lost among changes on all the others, so most draws change only a few.
+            chances = np.geomspace(1 / W.shape[1], 1, len(draws))[:, None]
+            changed = np.random.default_rng(seed).uniform(size=noise.shape[:2]) < chances
+            noise = noise * torch.from_numpy(changed).to(W.device)[..., None, None]
+        noise[0] = 0
+        return starts.transmitter.neighbour(
+            starts.link.equivalent(), W, noise.repeat_interleave(len(W) // len(draws), 0)
+        )
 
     def aligned(self, starts: State, count: int) -> State:
         """Move each start to the projection of its own gradient, which shows its worth in half the iterations."""
@@ -137,14 +149,10 @@ class Proposals:
             starts, value = trees.choose(better, (trial, reached), (starts.at(), value))
         return starts
 
-    def _on_their_ridges(self, starts: State, number: int) -> State:
-        """Where transmitters interfere, cancel the interference among each start's streams while the SNR rises.
-
-        That favours the strong users, which constraints may not. So under those, only every second round does it.
-        """
+    def _on_their_ridges(self, starts: State) -> State:
+        """Cancel the interference among each start's streams, while the SNR rises."""
         transmitter, alignment = starts.transmitter, starts.transmitter.criterion.alignment()
-        if alignment is None or not self.max_iterations or (transmitter.priced and number % 2 == 0):
-            return starts
+        assert alignment is not None
         snr = _snr(transmitter.signal(starts.link.equivalent())).clamp_min(1)
         tensors = (*transmitter.tensors, streams_on(starts.precoder()).double())
         easier = transmitter._replace(criterion=alignment, tensors=tensors, multipliers=None)

@@ -48,7 +48,9 @@ def has_ridge(state: State) -> bool:
         and criterion.layout.scaled
         and len(criterion.layout.transmitters) > 1
     )
-    return several and link.unitary and not link.shared and 1 < len(criterion.users) <= _MOST_STREAMS
+    if not (several and link.unitary and not link.shared and 0 < len(criterion.users) <= _MOST_STREAMS):
+        return False
+    return len(criterion.objective.receiver_antennas(criterion.size[0]) or criterion.users) > 1
 
 
 def follow_ridge(state: State, tolerance: float, max_iterations: int, prune: Pruning | None = None) -> State:

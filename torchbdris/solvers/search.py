@@ -39,11 +39,11 @@ class Search:
     def __call__(self, state: State, *extra_starts: State) -> State:
         """Run the search. `extra_starts` are further starts beside a warm one."""
         if not self.reciprocal:
-            return self._freed(self._without_symmetry(state, *extra_starts))
+            return self._past_saddles(self._without_symmetry(state, *extra_starts))
         if not (state.link.shared and self.proposals.start is not None and state.link.plain):
-            return self._freed(self._symmetric(state, *extra_starts))
+            return self._past_saddles(self._symmetric(state, *extra_starts))
         smaller, lifted = compressed(state.link)
-        found = self._freed(self._symmetric(state.at(smaller)))
+        found = self._past_saddles(self._symmetric(state.at(smaller)))
         return found.at(state.link.at(lifted(found.link.Q))).with_record(found.record)
 
     def _symmetric(self, state: State, *extra_starts: State) -> State:
@@ -70,7 +70,7 @@ class Search:
             extra_starts = (self.proposals.aligned(first, 1), *extra_starts)
         return search._rounds(first.link, first, extra_starts)
 
-    def _freed(self, state: State) -> State:
+    def _past_saddles(self, state: State) -> State:
         """Go on where the search has ended at a saddle of the precoder's variables."""
         transmitter = state.transmitter
         if not (transmitter.smoothed and self.proposals.max_iterations):
