@@ -69,6 +69,9 @@ class Effort(NamedTuple):
     def with_starts(cls, problem: Problem, starts: int) -> "Effort":
         """The default, with so many `starts` in a round."""
         criterion, layout = problem.criterion, problem.criterion.layout
+        if layout.cells and criterion.free and not layout.competing:
+            # Cells that must serve every user have their best optimum where few starts lead.
+            return cls(starts, adaptive=True, patience=_MOST_PATIENCE, rugged=True)
         on_ridges = layout.cells and not (problem.objective.constrained or problem.samples)
         failures = _FAILURES_IN_CELLS if on_ridges else _FAILURES
         crowded = criterion.free and len(criterion.users) > problem.size[1]
