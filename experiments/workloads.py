@@ -121,7 +121,8 @@ class Case:
         """A call that returns the rates of `channel`, or the values of another objective."""
         power = watts(f"{self.dbm}dBm")
         if self.reference:
-            return lambda: solve_hard(channel, hard_reference(self.reference)).rate
+            data = hard_reference(self.reference)
+            return lambda: solve_hard(channel, data).rate
         if self.method == "baseline":
             links = [link.numpy(force=True) for link in (channel.H, channel.F, channel.G)]
             return lambda: torch.tensor(
