@@ -31,7 +31,7 @@ from torchbdris.solvers.parallel import run
 from torchbdris.solvers.precoding import MAX_ITERATIONS, best_transmitter, from_warm_start
 from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.proposals import Proposals
-from torchbdris.solvers.ridge import follow_ridge, has_ridge
+from torchbdris.solvers.ridge import follow_ridge, suits_ridge
 from torchbdris.solvers.search import Search
 from torchbdris.solvers.single_precision import in_single_precision, suits_single_precision
 from torchbdris.solvers.starts import low_complexity_start, usual_first_layer
@@ -205,7 +205,7 @@ def fast(state: State, prune: Pruning | None = None, *, tolerance: float = 1e-6,
         return state.at(link).with_record(record)
     if criterion.is_capacity and suits_single_precision(link, tolerance):
         return in_single_precision(state, tolerance, max_iterations, prune)
-    if has_ridge(state) and not state.transmitter.smoothed:
+    if suits_ridge(state):
         return follow_ridge(state, tolerance, max_iterations, prune)
     return (ascend if link.step_shape.numel() else greedy)(state, tolerance, max_iterations, prune)
 

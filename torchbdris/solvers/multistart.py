@@ -12,7 +12,7 @@ from torchbdris.core import trees
 from torchbdris.core.loop import Pruning, Schedule
 from torchbdris.core.multipliers import INFEASIBLE
 from torchbdris.solvers.problem import Problem
-from torchbdris.solvers.ridge import has_ridge
+from torchbdris.solvers.ridge import suits_ridge
 from torchbdris.solvers.state import State, merged
 
 LocalSearch = Callable[[State, Pruning | None], State]
@@ -98,7 +98,7 @@ class Effort(NamedTuple):
 def window_of(state: State) -> int:
     """About how many iterations it takes until a start shows its worth."""
     link, transmitter = state.link, state.transmitter
-    if has_ridge(state) and not transmitter.smoothed:
+    if suits_ridge(state):
         return 3
     well_scaled = link.linear and link.unitary and not (transmitter.smoothed or transmitter.criterion.layout.cells)
     return 8 if well_scaled else 12

@@ -216,6 +216,7 @@ class Problem:
         variables = (nr + nt) * columns if searched else 0
         return Footprint(samples * max(nr, nt, columns) ** 2, samples * variables, starts=starts)
 
+    @cached_property
     def link_footprint(self) -> Footprint:
         """That of the channel and of one candidate's link."""
         channels, surfaces, coupling = self.channels, self.surfaces, self.channels.coupling
@@ -231,10 +232,10 @@ class Problem:
 
     def footprint(self, starts: int = 1, layers: int = 0) -> Footprint:
         """That of a search from so many `starts`, or of a model with so many `layers`."""
-        return self.transmitter_footprint(starts).plus(self.link_footprint())._replace(layers=layers)
+        return self.transmitter_footprint(starts).plus(self.link_footprint)._replace(layers=layers)
 
     @property
     def work(self) -> int:
         """The entries that a step moves for one candidate's link, or factors under a coupling. It measures the time."""
-        coupling, moved = self.channels.coupling, self.link_footprint().moved
+        coupling, moved = self.channels.coupling, self.link_footprint.moved
         return moved if coupling is None or self.linear else moved + coupling.S[0].numel()

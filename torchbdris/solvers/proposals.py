@@ -22,6 +22,7 @@ from torchbdris.solvers.ascent import ascend
 from torchbdris.solvers.multistart import Effort, window_of
 from torchbdris.solvers.ridge import Ridge, has_ridge
 from torchbdris.solvers.state import State, stacked
+from torchbdris.solvers.transmitter import Criterion
 
 # The constants are chosen on simulated channels.
 # Except at our own random transmitters the gradients are much alike, so a Gaussian of this size is added.
@@ -90,8 +91,9 @@ class Proposals:
         if self.effort.racing and (self.start or number) and not (starts.transmitter.smoothed and odd):
             starts = self.aligned(starts, len(draws))
         guided = rows[[place for place in range(len(draws)) if place not in plain]].flatten()
-        if starts.transmitter.criterion.alignment() and len(guided) and (odd or not starts.transmitter.priced):
-            starts = trees.put(starts, guided, self._on_their_ridges(trees.take(starts, guided)))
+        alignment = starts.transmitter.criterion.alignment()
+        if alignment and len(guided) and (odd or not starts.transmitter.priced):
+            starts = trees.put(starts, guided, self._on_their_ridges(trees.take(starts, guided), alignment))
         return self.at_best_power(starts)
 
     def completed(self, state: State, link: Any, draw: int) -> State:
@@ -149,10 +151,9 @@ class Proposals:
             starts, value = trees.choose(better, (trial, reached), (starts.at(), value))
         return starts
 
-    def _on_their_ridges(self, starts: State) -> State:
+    def _on_their_ridges(self, starts: State, alignment: Criterion) -> State:
         """Cancel the interference among each start's streams, while the SNR rises."""
-        transmitter, alignment = starts.transmitter, starts.transmitter.criterion.alignment()
-        assert alignment is not None
+        transmitter = starts.transmitter
         snr = _snr(transmitter.signal(starts.link.equivalent())).clamp_min(1)
         tensors = (*transmitter.tensors, streams_on(starts.precoder()).double())
         easier = transmitter._replace(criterion=alignment, tensors=tensors, multipliers=None)

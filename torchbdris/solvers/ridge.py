@@ -53,8 +53,13 @@ def has_ridge(state: State) -> bool:
     return len(criterion.objective.receiver_antennas(criterion.size[0]) or criterion.users) > 1
 
 
+def suits_ridge(state: State) -> bool:
+    """Whether these steps serve the objective itself. They leave out the curvature that multipliers add."""
+    return has_ridge(state) and not state.transmitter.smoothed
+
+
 def follow_ridge(state: State, tolerance: float, max_iterations: int, prune: Pruning | None = None) -> State:
-    """Do what `ascend` does, for a state that `has_ridge` and has no multipliers."""
+    """Do what `ascend` does, for a state that `suits_ridge`."""
     ridge = Ridge(state.transmitter.criterion, state.link.direct.device)
     point, record = ridge.ascend(ridge.point(state), state.transmitter, tolerance, max_iterations, prune)
     return ridge.state(state, point).with_record(record)
