@@ -3,7 +3,7 @@
 import re
 
 import torchbdris as tb
-from tests import oracles
+from tests import oracles, system_oracles
 from torchbdris.architectures import Active, Custom, Groups, Phases
 from torchbdris.objectives import Average, Capacity, Constrained, Downlink, MinimumPower, Uplink, Wideband
 
@@ -78,3 +78,9 @@ WORDS = {name: {"all", *re.findall(r"\*(\w+)\*", row[1])} for row in _KINDS for 
 
 def works(architecture, objective, method):
     return CELLS[architecture, method] in WORDS[objective]
+
+
+def assert_true(solution, channel, power, noise, kind):
+    """Check a solution for the objective of this name against NumPy."""
+    of_a_system = any(word in kind for word in ("transmitters", "MinimumPower", "Constrained"))
+    (system_oracles if of_a_system else oracles).assert_true(solution, channel, power, noise, OBJECTIVES[kind])

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchbdris as tb
-from tests import oracles, support, system_oracles
+from tests import oracles, support
 
 # The reason that a method must give where it serves no objective, and where it serves only others.
 NO_ARCHITECTURE = {
@@ -80,8 +80,7 @@ def check(name, kind, method):
             solved(method, architecture, channel, objective)
         return
     solution = solved(method, architecture, channel, objective)
-    of_a_system = any(word in kind for word in ("transmitters", "MinimumPower", "Constrained"))
-    (system_oracles if of_a_system else oracles).assert_true(solution, channel, 2, 0.5, objective)
+    support.assert_true(solution, channel, 2, 0.5, kind)
     if method != "none":
         oracles.assert_of_architecture(solution.theta, architecture.describe(), channel.surfaces)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverted, normalised
+from torchbdris.core.linalg import TINY, diagonal, eigh, energy, identity, inverted, normalised
 
 # Even a pure line of sight keeps this share of scatter, which takes up what the fit of its wave leaves.
 LEAST_SCATTER = 1e-4
@@ -120,7 +120,7 @@ def first_posterior(direction: Tensor, known: float, rice_factor: float, is_wave
 
 
 def _modes(link: Tensor) -> Tensor:
-    return torch.linalg.eigvalsh(link @ link.mH).clamp_min(0) / link.shape[-1]
+    return eigh(link @ link.mH)[0].clamp_min(0) / link.shape[-1]
 
 
 def _power(modes: Tensor, uncertainty: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT, covariance, rate_and_gradient, transmit_modes
-from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised, phase
+from torchbdris.core.linalg import TINY, eigh, energy, identity, left_divide, normalised, phase
 from torchbdris.core.link import Link
 from torchbdris.core.loop import LoopState, Pruning, iterate, threshold
 from torchbdris.core.manifold import ascent, precondition, preconditioner
@@ -153,7 +153,7 @@ def phase_sweep(state: State, *, tolerance: float = 1e-4, max_iterations: int = 
     def improve(link: Link, rate: Tensor) -> Link:
         _, D = rate_and_gradient(link.equivalent(), True)
         gradient = ascent(normalised(link.sensitivity(D)))
-        rotation = link.groups.each(lambda S: torch.linalg.eigh(S)[1], gradient + TIE_WEIGHT * tie_break(link).real)
+        rotation = link.groups.each(lambda S: eigh(S)[1], gradient + TIE_WEIGHT * tie_break(link).real)
         return _sweep(link.rotated(rotation.to(D.dtype)), isotropic)
 
     return _alternate(state, improve, tolerance, max_iterations, isotropic=True)
