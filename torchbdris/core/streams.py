@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, diagonal, identity, inverted
+from torchbdris.core.linalg import TINY, diagonal, identity, inverse_root, inverted
 from torchbdris.core.precoding import regularised_zero_forcing
 
 # A stream with less than this share of the strongest one's power is off. One that is switched off keeps the second
@@ -25,6 +25,17 @@ def stream_shares(W: Tensor) -> Tensor:
     """Each stream's power, as a share of the strongest one's."""
     powers = (W.conj() * W).real.sum(-2)
     return powers / powers.amax(-1, keepdim=True).clamp_min(TINY)
+
+
+def orthogonalised(W: Tensor, same: Tensor) -> Tensor:
+    """Take from each column of `W` its part along the earlier ones of its user, so that the rest are those that are on.
+
+    `same` is 1 where two columns have one user.
+    """
+    gram = W.mH @ W * same
+    floor = _TRACE * diagonal(gram).real.amax(-1)[..., None, None] + TINY
+    root, pivots = inverse_root(gram + floor * identity(gram))
+    return W @ root.mH * pivots.unsqueeze(-2)
 
 
 def streams_on(W: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 def discrete_effort(problem: Problem) -> Effort:
     """The multipliers of continuous phases are too low for these, so under constraints further rounds use their own."""
     starts = min(_SCHEDULE[0], problem.footprint().most_starts())
-    return Effort(starts, adaptive=True, patience=_PATIENCE if problem.objective.constrained else 0, rugged=True)
+    return Effort(starts, adaptive=True, patience=_PATIENCE if problem.objective.constrained else 0)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class DiscreteSearch:
         def further(number: int, rows: Tensor, best: State, known: Tensor) -> State:
             return replace(self, seed=self.seed + number)._around(reflections_of(best.link), best)
 
-        return in_rounds(found, torch.zeros_like(found.reached), self.effort, further)
+        return in_rounds(found, 1.0, self.effort.patience, further)
 
     def _around(self, theta: Tensor, state: State, *extra_starts: State) -> State:
         """The search around the reflections `theta` `(N, M)`, from the transmitter of `state`."""

@@ -14,20 +14,25 @@ from torchbdris.core.multipliers import INFEASIBLE
 from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.ridge import suits_ridge
 from torchbdris.solvers.state import State, merged
+from torchbdris.solvers.transmitter import Criterion
 
 LocalSearch = Callable[[State, Pruning | None], State]
 
 # The constants are chosen on simulated channels.
-# A round has this many starts, divided by a power of the products that a step takes, within these limits. The optima of
-# the capacity lie close together, so it takes a share of them.
+# A round has this many starts, divided by a power of the cost of a step, within these limits. The optima of the
+# capacity lie close together, so it takes a share of them.
 _STARTS, _COST_EXPONENT, _FEWEST_STARTS, _MOST_STARTS, _CAPACITY_SHARE = 120, 0.27, 8, 24, 0.5
-# A hard channel stops when so many starts in a row have failed, or so many rounds. In cells a start takes longer, since
-# it first has to find its ridge.
-_FAILURES, _FAILURES_IN_CELLS, _MOST_PATIENCE, _MOST_ROUNDS = 80, 48, 6, 32
+# A hard channel stops when this many rounds in a row have failed, divided by the root of that cost, within these limits.
+_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE, _MOST_ROUNDS = 150, 2, 6, 32
+# The cost of an entry that a step moves: in a link that autograd differentiates, and for each entry of a ridge.
+_AUTOGRAD_COST, _RIDGE_COST = 8, 0.33
+_FEWEST_FIRST = 5
 _FEWEST_ITERATIONS = 100
 # In units of what the value gains from a factor e in power: a gain that counts, and the spreads of an easy channel
 # and of a hard one.
-_LEAST_GAIN, _EASY, _HARD = 0.002, 0.01, 0.3
+_LEAST_GAIN, _EASY, _HARD = 0.002, 0.025, 0.3
+# The weakest stream's share of the mean rate, in an easy channel and in a hard one.
+_EVEN, _UNEVEN = 0.8, 0.5
 # A design that misses its constraints must miss them by this share less.
 _LESS_MISSED = 0.1
 # A start is ranked by its value, plus what it gained in the last so many iterations.
@@ -44,39 +49,45 @@ class Effort(NamedTuple):
         adaptive: whether the worse ones are dropped, and further rounds may follow. Otherwise all run to their end.
         patience: how many rounds in a row must gain nothing, before the hardest channel stops.
         rugged: whether the best optimum may be so rare that every channel counts as hard.
+        leaders: if a start for each choice of leaders finds the optima of an easy channel, how many there are.
     """
 
     starts: int
     adaptive: bool = False
     patience: int = 0
     rugged: bool = False
+    leaders: int = 0
 
     @classmethod
     def of(cls, problem: Problem) -> "Effort":
-        """The default: the cheaper a step is, the more starts a round has."""
+        """The default: the cheaper a step is, the more starts a round has, and the more rounds may fail."""
         surfaces, criterion = problem.surfaces, problem.criterion
-        if criterion.is_capacity and surfaces.unitary and problem.linear and surfaces.groups.count == 1:
+        connected = surfaces.unitary and problem.linear and surfaces.groups.count == 1
+        if connected and criterion.is_capacity:
             return cls(1, adaptive=True)  # The optimum is nearly always unique.
-        most = problem.footprint().most_starts()
-        if not (problem.linear and surfaces.identifiable):
-            # Resonances, or a function of a user's, can hide the best optimum from most starts.
-            return cls(min(_MOST_STARTS, most), adaptive=True, patience=_MOST_PATIENCE, rugged=True)
-        products = problem.work * (min(surfaces.groups.size, problem.channels.antennas) if surfaces.unitary else 1)
-        starts = min(max(_STARTS / products**_COST_EXPONENT, _FEWEST_STARTS), _MOST_STARTS)
-        return cls.with_starts(problem, min(round(starts * (_CAPACITY_SHARE if criterion.is_capacity else 1)), most))
+        # Resonances, or a function of a user's, can hide the best optimum from most starts.
+        hidden = not (problem.linear and surfaces.identifiable)
+        effort = cls.for_cost(criterion, 1 if hidden else _cost(problem))
+        leaders = criterion.users.leaders if connected and not (effort.rugged or problem.samples) else 0
+        starts = min(effort.starts, problem.footprint().most_starts())
+        return effort._replace(starts=starts, rugged=effort.rugged or hidden, leaders=leaders)
 
     @classmethod
-    def with_starts(cls, problem: Problem, starts: int) -> "Effort":
-        """The default, with so many `starts` in a round."""
-        criterion, layout = problem.criterion, problem.criterion.layout
-        if layout.cells and criterion.free and not layout.competing:
-            # Cells that must serve every user have their best optimum where few starts lead.
-            return cls(starts, adaptive=True, patience=_MOST_PATIENCE, rugged=True)
-        on_ridges = layout.cells and not (problem.objective.constrained or problem.samples)
-        failures = _FAILURES_IN_CELLS if on_ridges else _FAILURES
-        crowded = criterion.free and len(criterion.users) > problem.size[1]
-        rugged = crowded or (layout.competing and layout.weighted)
-        return cls(starts, adaptive=True, patience=min(round(failures / starts), _MOST_PATIENCE), rugged=rugged)
+    def for_cost(cls, criterion: Criterion, cost: float) -> "Effort":
+        """The effort for steps of this `cost`."""
+        layout = criterion.layout
+        # Cells that must serve every user have their best optimum where few starts lead.
+        serving_all = layout.cells and criterion.free and not layout.competing
+        share = _CAPACITY_SHARE if criterion.is_capacity and cost > 1 else 1
+        starts = round(share * min(max(_STARTS / cost**_COST_EXPONENT, _FEWEST_STARTS), _MOST_STARTS))
+        patience = min(max(round(_PATIENCE / cost**0.5), _LEAST_PATIENCE), _MOST_PATIENCE)
+        rugged = serving_all or (criterion.free and criterion.users.crowded) or (layout.competing and layout.weighted)
+        return cls(starts, adaptive=True, patience=_MOST_PATIENCE if serving_all else patience, rugged=rugged)
+
+    @property
+    def first(self) -> int:
+        """The starts of the first round."""
+        return min(self.starts, max(1 + self.leaders, _FEWEST_FIRST)) if self.leaders else self.starts
 
     @property
     def racing(self) -> bool:
@@ -85,7 +96,7 @@ class Effort(NamedTuple):
     @property
     def copies(self) -> int:
         """How many candidates of a channel are alive, on average."""
-        return math.ceil(self.starts / (3 if self.adaptive else 1))
+        return math.ceil(self.first / (3 if self.adaptive else 1))
 
     def within(self, max_iterations: int) -> "Effort":
         """A limit that cuts most ascents short asks for a quick answer, and so for one round."""
@@ -93,6 +104,15 @@ class Effort(NamedTuple):
 
     def with_several_starts(self) -> "Effort":
         return self._replace(starts=max(self.starts, _FEWEST_STARTS // 2)) if self.adaptive else self
+
+
+def _cost(problem: Problem) -> float:
+    """About how many products a step takes for one start."""
+    surfaces, criterion = problem.surfaces, problem.criterion
+    if not surfaces.unitary:
+        return problem.work * (_AUTOGRAD_COST if surfaces.amplifiers else 1)
+    streams = len(criterion.users.rows) if criterion.alignment() else 0
+    return problem.work * max(min(surfaces.groups.size, problem.channels.antennas), _RIDGE_COST * streams * (streams - 1))
 
 
 def window_of(state: State) -> int:
@@ -161,25 +181,33 @@ class Race:
         return lost
 
 
+def hardness(best: State, spread: Tensor) -> Tensor:
+    """How likely a better optimum is than the `best` of a first round, from 0 to 1.
+
+    It grows with the logarithm of the round's `spread`. Starts that agree may still all have missed the best set of
+    streams, so it also grows as the weakest stream falls behind the others.
+    """
+    transmitter, criterion = best.transmitter, best.transmitter.criterion
+    apart = (spread / best.measure().scale() / _EASY).log().nan_to_num(0) / math.log(_HARD / _EASY)
+    if transmitter.searched and criterion.layout.competing:
+        evenness = criterion.users.evenness(transmitter.signal(best.link.equivalent()), best.precoder())
+        apart = torch.maximum(apart, (_EVEN - evenness) / (_EVEN - _UNEVEN))
+    return apart.clamp(0, 1).masked_fill(best.reached < INFEASIBLE, 1)
+
+
 def in_rounds(
-    best: State,
-    spread: Tensor,
-    effort: Effort,
-    further: Callable[[int, Tensor, State, Tensor], State],
+    best: State, hardness: Tensor | float, most_patience: int, further: Callable[[int, Tensor, State, Tensor], State]
 ) -> State:
     """Improve the `best` results of a first round, on each channel for as long as its rounds gain.
 
-    A channel's patience grows with the logarithm of its `spread`. One that misses its constraints is hard.
-
     Args:
+        hardness: each channel's share of the `most_patience`.
         further: runs a round. It gets its number, the channels' rows, their best results and the values to beat.
     """
-    unit = best.measure().scale()
-    hardness = ((spread / unit / _EASY).log() / math.log(_HARD / _EASY)).clamp_max(1)
-    patience = effort.patience * hardness.masked_fill((best.reached < INFEASIBLE) | effort.rugged, 1)
-    rows, idle = torch.arange(len(unit), device=unit.device), torch.zeros_like(unit)
+    idle = torch.zeros_like(best.reached)
+    rows, patience = torch.arange(len(idle), device=idle.device), most_patience * hardness
     for number in range(1, _MOST_ROUNDS):
-        rows = rows[(idle + 1 <= patience)[rows]]
+        rows = rows[(idle < patience)[rows]]
         if not len(rows):
             break
         some = trees.take(best, rows)

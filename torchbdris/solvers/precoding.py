@@ -60,7 +60,7 @@ def best_transmitter(state: State) -> State:
     footprint.require(f"the search for one channel's precoder under {problem.objective}")
     work = _STARTS * max(frozen.ports.shape[-1], footprint.moved // 4)
     found = unrecorded(
-        Search(local_search, Proposals(None, Effort.with_starts(problem, _STARTS))), work, footprint, state.at(frozen)
+        Search(local_search, Proposals(None, Effort.for_cost(problem.criterion, 1)._replace(starts=_STARTS))), work, footprint, state.at(frozen)
     )
     transmitter, record = found.transmitter, found.record
     if given.smoothed:

@@ -7,7 +7,7 @@ its worth sooner.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -31,13 +31,21 @@ _SCATTER = 0.5
 _SHARES = (0.15, 1.0, 0.1, 0.4, 0.2, 1.0, 0.05, 0.6)
 # Where other streams are on offer, one neighbour in so many keeps the surface.
 _SAME_EVERY = 4
-# One in so many of the starts on a new surface has a random precoder, whatever the objective offers.
-_PLAIN_EVERY, _PLAIN_IN_CELLS = 2, 4
+# One in so many of the starts on a new surface has a random precoder, whatever the objective offers. In cells, or with
+# more users than antennas, such a start seldom wins.
+_PLAIN_EVERY, _PLAIN_RARELY = 2, 6
 # A start finds its ridge at these powers of the SNR, each for so many windows of iterations.
-_STAGES, _STAGE_TOLERANCE, _HELD_BACK = ((0.4, 2), (0.7, 2), (1.0, 3)), 1e-2, 0.3
+_STAGES, _STAGE_TOLERANCE, _HELD_BACK = ((0.25, 2), (0.5, 2), (0.75, 2)), 1e-2, 0.3
 # A start's power is turned down by this share at a time. Above the SNR `_LOUD`, it may miss its constraints by so much
 # more for that.
 _TURN, _MOST_TURNS, _LOUD, _MORE_MISSED = 0.25, 20, 10.0, 1.2
+
+
+class _Starts(NamedTuple):
+    """Some starts of a round, and whether each is `guided` to its ridge."""
+
+    states: State
+    guided: list[bool]
 
 
 @dataclass(frozen=True)
@@ -55,9 +63,17 @@ class Proposals:
     max_iterations: int = 1000
 
     def random(self, origin: Any, first: State) -> State:
-        """The other starts of the first round."""
-        draws = range(1, self.effort.starts)
-        return self._prepared(first, origin.random_starts(self.seed, draws), draws, [1.0] * len(draws), 0)
+        """The other starts of the first round. They begin with one for each choice of leaders, with every stream on."""
+        draws, users = range(1, self.effort.first), first.transmitter.criterion.users
+        links = origin.random_starts(self.seed, draws)
+        count = min(users.leaders, len(draws)) if self._steers(first, 0) and not users.crowded else 0
+        groups = []
+        if count:
+            starts = stacked([first.at(link) for link in links[:count]])
+            groups.append(_Starts(starts.at(starts.link.aligned_to(self._led(first, count, 0))).started(), [True] * count))
+        if count < len(draws):
+            groups.append(self._drawn(first, links[count:], draws[count:], [1.0] * (len(draws) - count), 0))
+        return self._prepared(groups, 0)
 
     def neighbours(self, origin: Any, best: State, number: int) -> State:
         """The starts of a later round. The first keeps the best surface."""
@@ -69,32 +85,70 @@ class Proposals:
             best.link.mixed(fresh, share, np.random.default_rng((self.seed, draw, 3)))
             for draw, share, fresh in zip(draws, shares, origin.random_starts(self.seed, draws), strict=True)
         ]
-        return self._prepared(best, links, draws, shares, number)
+        return self._prepared([self._drawn(best, links, draws, shares, number)], number)
 
-    def _prepared(self, near: State, links: list[Any], draws: range, shares: list[float], number: int) -> State:
-        """The starts of a round on these `links`, which have drawn these `shares` of the surface of `near` anew.
+    def _steers(self, near: State, number: int) -> bool:
+        """Whether the starts of a round move to the projection of a gradient.
 
-        Some of those on a new surface are plain: their precoder is random, and they do not look for a ridge.
+        That favours some users, which multipliers may not. So under those, only every second round does it.
         """
-        starts, size = stacked([near.at(link) for link in links]), len(near.link.direct)
+        wanted = self.effort.racing and bool(self.start or number) and near.link.linear
+        return wanted and not (near.transmitter.smoothed and number % 2)
+
+    def _drawn(self, near: State, links: list[Any], draws: range, shares: list[float], number: int) -> _Starts:
+        """Starts on these `links`, which have drawn these `shares` of the surface of `near` anew.
+
+        Some of those on a new surface are plain: their precoder is random, and they get no further help.
+        """
+        starts, criterion = stacked([near.at(link) for link in links]), near.transmitter.criterion
         new = [place for place, share in enumerate(shares) if share == 1]
-        every = _PLAIN_IN_CELLS if starts.transmitter.criterion.layout.cells else _PLAIN_EVERY
+        every = _PLAIN_RARELY if criterion.layout.cells or criterion.users.crowded else _PLAIN_EVERY
         plain = new[every - 1 :: every] if self.max_iterations else new
         W = None if len(plain) == len(draws) else self._other_precoders(near, starts, draws)
-        rows = torch.arange(len(draws) * size, device=near.link.direct.device).view(-1, size)
+        rows = torch.arange(len(starts.link.direct), device=near.link.direct.device).view(len(draws), -1)
         starts, random = (starts, new) if W is None else (starts.started(W=W), plain)
         if random and starts.transmitter.tunable:
             drawn = stacked([self.completed(near, links[place], draws[place]) for place in random])
             starts = starts.at(transmitter=trees.put(starts.transmitter, rows[random].flatten(), drawn.transmitter))
-        # Each of these two aids favours some users, which multipliers may not. So under those the rounds take turns.
-        odd = number % 2 == 1
-        if self.effort.racing and (self.start or number) and not (starts.transmitter.smoothed and odd):
-            starts = self.aligned(starts, len(draws))
-        guided = rows[[place for place in range(len(draws)) if place not in plain]].flatten()
-        alignment = starts.transmitter.criterion.alignment()
-        if alignment and len(guided) and (odd or not starts.transmitter.priced):
-            starts = trees.put(starts, guided, self._on_their_ridges(trees.take(starts, guided), alignment))
+        if self._steers(near, number):
+            D, led = self._gradients(starts, len(draws)), [place for place in new if place not in plain]
+            if led and criterion.users.leaders:
+                some, (nr, nt) = rows[led].flatten(), criterion.size
+                D[some, ..., :nr, :nt] = self._led(near, len(led), draws[0], trees.take(starts, some).precoder())
+            starts = starts.at(starts.link.aligned_to(D))
+        return _Starts(starts, [place not in plain for place in range(len(draws))])
+
+    def _prepared(self, groups: list[_Starts], number: int) -> State:
+        """Join the starts of a round, and bring them to their ridges and their powers.
+
+        A ridge favours some users, which constraints may not. So under those, only every second round looks for one.
+        """
+        starts, guided = stacked([group.states for group in groups]), [x for group in groups for x in group.guided]
+        alignment, direct = starts.transmitter.criterion.alignment(), starts.link.direct
+        if alignment and any(guided) and (number % 2 or not starts.transmitter.priced):
+            rows = torch.arange(len(direct), device=direct.device).view(len(guided), -1)[guided].flatten()
+            starts = trees.put(starts, rows, self._on_their_ridges(trees.take(starts, rows), alignment))
         return self.at_best_power(starts)
+
+    def _led(self, near: State, count: int, draw: int, W: Tensor | None = None) -> Tensor:
+        """Gradients toward `count` choices of leaders. After the first `draw`, they are scattered."""
+        users, Heq = near.transmitter.criterion.users, near.transmitter.signal(near.link.equivalent())
+        choices = np.random.default_rng((self.seed, draw, 6)).choice(users.leaders, min(count, users.leaders), False)
+        turns = torch.from_numpy(np.resize(choices, count).repeat(len(Heq))).to(Heq.device)
+        direct, Heq = trees.stack([(near.link.direct, Heq)] * count)
+        return users.led(direct, Heq, turns, self._scatter(draw, Heq, count) if draw else 0, W)
+
+    def _scatter(self, draw: int, like: Tensor, count: int) -> Tensor:
+        """One random link for each of `count` starts, which all their channels share."""
+        noise = gaussian((self.seed, draw, 2), like, count, *[1] * (like.ndim - 3), *like.shape[-2:])
+        return _SCATTER * normalised(noise).repeat_interleave(len(like) // count, 0)
+
+    def _gradients(self, starts: State, count: int) -> Tensor:
+        """Each start's gradient in `Heq`. From its projection, a start shows its worth in half the iterations."""
+        transmitter = starts.transmitter
+        D = transmitter.gradients(starts.link.equivalent()).D
+        varied = transmitter.criterion.closed_form and transmitter.searched
+        return D if varied else normalised(D) + self._scatter(0, D, count)
 
     def completed(self, state: State, link: Any, draw: int) -> State:
         """Return `state` on `link`, with a start for the precoder. The first `draw` keeps one that it has."""
@@ -120,17 +174,6 @@ class Proposals:
         return starts.transmitter.neighbour(
             starts.link.equivalent(), W, noise.repeat_interleave(len(W) // len(draws), 0)
         )
-
-    def aligned(self, starts: State, count: int) -> State:
-        """Move each start to the projection of its own gradient, which shows its worth in half the iterations."""
-        transmitter = starts.transmitter
-        if not starts.link.linear:
-            return starts
-        D = transmitter.gradients(starts.link.equivalent()).D
-        if count > 1 and not (transmitter.criterion.closed_form and transmitter.searched):
-            scatter = gaussian((self.seed, 0, 2), D, count, *[1] * (D.ndim - 3), *D.shape[-2:])
-            D = normalised(D) + _SCATTER * normalised(scatter).repeat_interleave(len(D) // count, 0)
-        return starts.at(starts.link.aligned_to(D))
 
     def at_best_power(self, starts: State) -> State:
         """Turn each start down for as long as that gains, since the best power may lie far below the cap.

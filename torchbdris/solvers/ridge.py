@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.lbfgs import two_loops
-from torchbdris.core.linalg import TINY, diagonal, eigh
+from torchbdris.core.linalg import TINY, diagonal, eigh, identity, inverse_root, left_divide
 from torchbdris.core.link import Link
 from torchbdris.core.loop import LoopState, Pruning, Record, iterate, threshold
 from torchbdris.core.manifold import typical_curvature
@@ -31,10 +31,12 @@ from torchbdris.solvers.transmitter import Criterion, Transmitter
 _CORRECTIONS, _MEMORY = 2, 6
 # Chosen on simulated channels: the steps for a unit gradient, in units of the curvature.
 _SURFACE_STEP, _PRECODER_STEP = 1.4, 0.4
-_LEAST_DAMPING, _MOST_DAMPING = 0.02, 1e8
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.6, 0.02, 1e8
 # In nats. Where a step promises more, the curvature changes too fast to be learned.
 _NEAR = 0.01
 _LONGEST = 3.0
+# Interference counts as nulled at this many times the power that passes a receiver's filter.
+_NULLED = 5.0
 # Beyond this many streams, the Gram matrix of the interference costs more than the steps that it saves.
 _MOST_STREAMS = 12
 
@@ -48,9 +50,9 @@ def has_ridge(state: State) -> bool:
         and criterion.layout.scaled
         and len(criterion.layout.transmitters) > 1
     )
-    if not (several and link.unitary and not link.shared and 0 < len(criterion.users) <= _MOST_STREAMS):
+    if not (several and link.unitary and not link.shared and 0 < len(criterion.users.rows) <= _MOST_STREAMS):
         return False
-    return len(criterion.objective.receiver_antennas(criterion.size[0]) or criterion.users) > 1
+    return len(criterion.users.receivers or criterion.users.rows) > 1
 
 
 def suits_ridge(state: State) -> bool:
@@ -103,7 +105,7 @@ class _Loop(LoopState):
     transmitter: Transmitter
     measure: _Measure
     damping: Tensor
-    past: _Past
+    past: _Past | None
 
 
 class _Curvature(NamedTuple):
@@ -136,6 +138,21 @@ class _Curvature(NamedTuple):
         return step - self.cause(torch.bmm(step, self.J))
 
 
+class _Filters(NamedTuple):
+    """How the receivers hear a change of the interference.
+
+    A receiver of several antennas nulls its strongest interference, and its filter turns when that does. So a change
+    within the span of that interference costs little, and what passes the turned filter is a Schur complement.
+
+    Attributes:
+        weighted: multiplies rows of such changes `(N, n, entries)` by `√Ω`, and gives them as real ones.
+        leak: gives the change at another `Y`.
+    """
+
+    weighted: Callable[[Tensor], Tensor]
+    leak: Callable[[Tensor], Tensor]
+
+
 class Ridge:
     """The steps for one criterion. A step holds the link's, the beams' real and imaginary parts, and `t`."""
 
@@ -148,11 +165,14 @@ class Ridge:
         self._places, self._members = self._rows * layout.streams + columns, self._antennas[self._rows]
         self._owners = self._members.argmax(1)
         # The places in `Y` of the entries that interfere, and which entries of `W` reach each.
-        self._hearing, self._heard = criterion.interfering(device).nonzero().T
+        self._interfering = criterion.users.interfering(device)
+        self._hearing, self._heard = self._interfering.nonzero().T
         self._stiff, self._reaches = self._hearing * layout.streams + self._heard, columns[:, None] == self._heard
-        receivers = user_masks(criterion.objective.receiver_antennas(nr), len(criterion.users), device)
-        users = torch.eye(nr, dtype=torch.float64, device=device)[criterion.users]
-        self._same_receiver = None if receivers.single else users.T @ receivers.same @ users
+        receivers = user_masks(criterion.users.receivers, len(criterion.users.rows), device)
+        users = torch.eye(nr, dtype=torch.float64, device=device)[criterion.users.rows]
+        self._receivers = users.T @ receivers.members
+        self._hearer = self._receivers.argmax(1)[self._hearing]
+        self._same_receiver = None if receivers.single else self._receivers @ self._receivers.T
 
     def point(self, state: State, least_held_back: float = 0.0) -> Point:
         """The design of `state`. At `t = 0` no gradient leads below a budget, so a start may ask for more."""
@@ -193,30 +213,26 @@ class Ridge:
         value, size = measure.value, sum(self._sizes(point))
         never = torch.zeros_like(value, dtype=torch.bool)
         past = _Past(*(value.new_zeros(len(value), count, size) for count in (1, 1, _MEMORY, _MEMORY)))
-        first = _Loop(point, value, never, never, transmitter, measure, torch.ones_like(value), past)
+        damping, learning = torch.full_like(value, _FIRST_DAMPING), tolerance < _NEAR
+        first = _Loop(point, value, never, never, transmitter, measure, damping, past if learning else None)
         return iterate(first, step, max_iterations, prune)
 
-    def _trial(self, loop: _Loop, iteration: int) -> tuple[Point, Tensor, _Past]:
+    def _trial(self, loop: _Loop, iteration: int) -> tuple[Point, Tensor, _Past | None]:
         """The next point to try, twice the gain that it promises, and what L-BFGS knows with it."""
-        point, measure, (last, before, steps, changes) = loop.point, loop.measure, loop.past
-        Z, weighted = point.link.sensitivity(measure.D), self._weighting(measure, loop.transmitter.gain)
+        point, measure = loop.point, loop.measure
+        Z, (weighted, leak) = point.link.sensitivity(measure.D), self._filters(measure, loop.transmitter.gain)
         gradient, lengths = self._gradient(point, measure, Z), self._lengths(point, measure, Z, loop.damping)
         curvature = _Curvature.of(weighted(self._jacobian(point, measure)).mul_(lengths.mT))
-        slot, change = iteration % _MEMORY, before - gradient
-        curved = torch.bmm(last, change.mT) > 0.02 * torch.bmm(last, before.mT).abs()
-        steps[:, slot : slot + 1], changes[:, slot : slot + 1] = last * curved, change * curved
-        step, learned = two_loops(
-            gradient, steps, changes, slot, lambda g: curvature.along_ridge(g * lengths) * lengths
-        )
-        step = step + curvature.along_ridge(learned / lengths) * lengths
+        step, past = _direction(gradient, lengths, curvature, loop.past, iteration)
         planned = step = step * (_LONGEST / torch.linalg.vector_norm(step, dim=2, keepdim=True)).clamp_max(1)
-        aim = torch.baddbmm(weighted(self._interference(measure.Heq, measure.W)), step / lengths, curvature.J)
+        aim = torch.bmm(step / lengths, curvature.J)
         for _ in range(_CORRECTIONS):
             trial = self._moved(point, step)
-            miss = weighted(self._interference(trial.link.equivalent(), self._precoder(trial))) - aim
+            change = leak(torch.bmm(trial.link.equivalent(), self._precoder(trial)))
+            miss = weighted(change.flatten(1)[:, None, self._stiff]) - aim
             step = step - curvature.cause(miss) * lengths
         promise = torch.bmm(planned, gradient.mT).view(-1)
-        return self._moved(point, step), promise, _Past(planned, gradient, steps, changes)
+        return self._moved(point, step), promise, past and past._replace(step=planned, gradient=gradient)
 
     def _measure(self, point: Point, transmitter: Transmitter) -> _Measure:
         Heq, W = point.link.equivalent(), self._precoder(point)
@@ -243,9 +259,6 @@ class Ridge:
         beams = self._unit(point.beams + torch.complex(real, imaginary))
         return Point(point.link.stepped(S.view(-1, *point.link.step_shape)), beams, point.t + t, point.full)
 
-    def _interference(self, Heq: Tensor, W: Tensor) -> Tensor:
-        return torch.bmm(Heq, W).flatten(1)[:, None, self._stiff]
-
     def _gradient(self, point: Point, measure: _Measure, Z: Tensor) -> Tensor:
         E = 2 * measure.E.flatten(1)[:, self._places] * self._amplitudes(point)
         radial = (point.beams.conj() * E).real @ self._members
@@ -269,17 +282,47 @@ class Ridge:
         steps = torch.cat([surface.expand(-1, *point.link.step_shape).flatten(1), precoder], 1)
         return (steps / damping[:, None]).sqrt()[:, None]
 
-    def _weighting(self, measure: _Measure, gain: Tensor | None) -> Callable[[Tensor], Tensor]:
-        """The function that multiplies rows of interference `(N, n, entries)` by `√Ω`, and gives them as real ones."""
-        hearing, slopes = self._hearing, measure.D @ measure.Heq.mH
-        slopes = slopes if gain is None else slopes * gain.square()[:, None, None]
+    def _filters(self, measure: _Measure, gain: Tensor | None) -> _Filters:
+        Y, slopes = torch.bmm(measure.Heq, measure.W), measure.D @ measure.Heq.mH
+        gain = Y.real.new_ones(1, 1, 1) if gain is None else gain.square()[:, None, None]
+        hearing, heard, slopes = self._hearing, self._heard, slopes * gain
         if self._same_receiver is None:
             weights = (2 * diagonal(slopes).real).clamp_min(0).sqrt().to(slopes.dtype)[:, None, hearing]
-            return lambda rows: torch.view_as_real(rows * weights).flatten(2)
-        values, U = eigh(((slopes + slopes.mH) * self._same_receiver).nan_to_num(0, 0, 0))
-        root = (U * values.clamp_min(0).sqrt()[:, None]) @ U.mH * self._same_receiver
-        mixing = root[:, hearing, hearing[:, None]] * (self._heard == self._heard[:, None])
-        return lambda rows: torch.view_as_real(rows @ mixing).flatten(2)
+            return _Filters(lambda rows: torch.view_as_real(rows * weights).flatten(2), lambda other: other - Y)
+        same, interference = self._same_receiver, Y * self._interfering
+        values, U = eigh(((slopes + slopes.mH) * same).nan_to_num(0, 0, 0))
+        root = (U * values.clamp_min(0).sqrt()[:, None]) @ U.mH * same
+        # The noise and the interference that pass each row's filter. What is far above that is being nulled.
+        passed, size = (((x.conj() * x).real.sum(2) @ same)[..., None] for x in (root @ interference, root))
+        floor = _NULLED * (1 / gain + passed / size.clamp_min(TINY))
+        own = (interference * floor.rsqrt())[:, None] * self._receivers.T[..., None]
+        spans = inverse_root(own.mH @ own + identity(Y))[0].conj()
+        mixing = root[:, hearing, hearing[:, None]] * spans[:, self._hearer, heard, heard[:, None]]
+        inverse = left_divide(interference @ interference.mH * same + floor * identity(root), interference).mH
+
+        def leak(other: Tensor) -> Tensor:
+            change = (other - Y) * self._interfering
+            return left_divide(change @ inverse * same + identity(root), change)
+
+        return _Filters(lambda rows: torch.view_as_real(rows @ mixing).flatten(2), leak)
+
+
+def _direction(
+    gradient: Tensor, lengths: Tensor, curvature: _Curvature, past: _Past | None, iteration: int
+) -> tuple[Tensor, _Past | None]:
+    """The Gauss-Newton step, with what L-BFGS has learned from the `past`; and that with the last step in its rings."""
+
+    def divided(gradient: Tensor) -> Tensor:
+        return curvature.along_ridge(gradient * lengths) * lengths
+
+    if past is None:
+        return divided(gradient), None
+    (last, before, steps, changes), slot = past, iteration % _MEMORY
+    change = before - gradient
+    curved = torch.bmm(last, change.mT) > 0.02 * torch.bmm(last, before.mT).abs()
+    steps[:, slot : slot + 1], changes[:, slot : slot + 1] = last * curved, change * curved
+    step, learned = two_loops(gradient, steps, changes, slot, divided)
+    return step + curvature.along_ridge(learned / lengths) * lengths, past
 
 
 def _slopes(t: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.link import NonreciprocalLink
-from torchbdris.solvers.multistart import Effort, LocalSearch, Race, halving, improved, in_rounds, window_of
+from torchbdris.solvers.multistart import Effort, LocalSearch, Race, halving, hardness, improved, in_rounds, window_of
 from torchbdris.solvers.proposals import Proposals
 from torchbdris.solvers.single_precision import heavy_ball_winner, suits_heavy_ball
 from torchbdris.solvers.starts import compressed, named_start
@@ -65,9 +65,9 @@ class Search:
             state = state.at(link)
         first = self.proposals.completed(state, state.link, 0)
         search = replace(self, proposals=replace(self.proposals, effort=self.effort.with_several_starts()))
-        if self.proposals.start is not None and search.effort.starts > 1:
+        if self.proposals.start is not None and search.effort.starts > 1 and first.link.linear:
             # The symmetric optimum may be a saddle, so also go where its gradient points.
-            extra_starts = (self.proposals.aligned(first, 1), *extra_starts)
+            extra_starts = (first.at(first.link.aligned_to(first.measure().D)), *extra_starts)
         return search._rounds(first.link, first, extra_starts)
 
     def _past_saddles(self, state: State) -> State:
@@ -87,7 +87,7 @@ class Search:
         """Run the rounds. Random surfaces are drawn from the link at the `origin`."""
         first = self.proposals.at_best_power(first)
         effort, starts = self.effort, [first, *extra_starts]
-        count = len(starts) + effort.starts - 1
+        count = len(starts) + effort.first - 1
         if effort.starts > 1:
             starts.append(self.proposals.random(origin, first))
         if not effort.racing:
@@ -101,8 +101,4 @@ class Search:
             starts = self.proposals.neighbours(trees.take(origin, rows), best, number)
             return Race(effort.starts, halving(effort.starts, window), known).run(self.local_search, starts)
 
-        spread = race.spread()
-        if best.transmitter.searched and best.transmitter.criterion.layout.competing:
-            # Where a stream is off, starts that agree may all have missed the best set of streams.
-            spread = spread.masked_fill(best.transmitter.has_streams_off(best.link.equivalent()), torch.inf)
-        return in_rounds(best, spread, effort, further)
+        return in_rounds(best, 1.0 if effort.rugged else hardness(best, race.spread()), effort.patience, further)

@@ -22,6 +22,7 @@ from torchbdris.objectives.alignment import Alignment
 from torchbdris.objectives.base import Draw, Gradients, Layout, Objective, Setting, gradients_of
 from torchbdris.objectives.free_matrix import BackOff, FreeMatrix, overdriven
 from torchbdris.objectives.wrappers import margins_of
+from torchbdris.solvers.users import Users
 
 _EXACT = Multipliers()
 # Where the value gains from less power without end, but no margin falls without end, the first penalty is so much
@@ -50,6 +51,7 @@ class Criterion:
     ) -> None:
         (nr, nt), self.objective, self.size, self.reception = size, objective, size, reception
         self.layout = layout = layout or objective.layout(nr, nt)
+        self.users = Users(objective, layout, size)
         # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
         offered = objective.required_parametrisation() if reception else objective.parametrisation()
         self.free = offered is None
@@ -72,29 +74,16 @@ class Criterion:
             return True
         return objective.backs_off(*self.size) or (layout.cells and not variables.prescribed)
 
-    @property
-    def users(self) -> list[int]:
-        """The rows that each have a stream of their own. There are none if the streams are not meant for the rows."""
-        rows = [row for row in range(self.size[0]) if row not in self.layout.probes]
-        return rows if self.layout.streams - self.layout.common == len(rows) else []
-
-    def interfering(self, device: torch.device) -> Tensor:
-        """A mask `(rows, streams)` of the entries of `Heq W` that are interference."""
-        layout, mask = self.layout, torch.zeros(self.size[0], self.layout.streams, dtype=torch.bool, device=device)
-        own = torch.eye(len(self.users), layout.streams, dtype=torch.bool, device=device)
-        mask[self.users] = ~(own if layout.interference_free is None else layout.interference_free(device))
-        return mask
-
     def spent(self, objective: Objective, W: Tensor) -> Tensor:
         """Return `W`, scaled so that it spends every budget."""
         return objective.feasible(overdriven(self.layout, W))
 
     def alignment(self) -> "Criterion | None":
         """The criterion of `Alignment` in the same variables, where transmitters interfere."""
-        if not (self.layout.cells and self.free and self.users):
+        if not (self.layout.cells and self.free and self.users.rows):
             return None
         other = copy.copy(self)
-        other.objective = Alignment(self.objective, self.layout, self.objective.receiver_antennas(self.size[0]))
+        other.objective = Alignment(self.objective, self.layout, self.users.receivers)
         return other
 
     @property
@@ -221,12 +210,8 @@ class Transmitter(NamedTuple):
         objective, criterion = self.objective(), self.criterion
         used, allowed = (energy(x.flatten(1, -2)) for x in (W, criterion.spent(objective, W)))
         share = amplitude(used / allowed.clamp_min(TINY)).view(-1, *[1] * (W.ndim - 1))
-        other = objective.neighbour(self.signal(Heq) * share, W, noise, criterion.layout)
+        other = objective.neighbour(self.signal(Heq) * share, criterion.users.streams(W), noise, criterion.layout)
         return None if other is None else only(criterion.spent(objective, other), streams_on(other)) * share
-
-    def has_streams_off(self, Heq: Tensor) -> Tensor:
-        """Where some user's stream is off, `(N,)`."""
-        return ~streams_on(self.precoder(Heq))[..., : len(self.criterion.users)].flatten(1).all(1)
 
     def value(self, Heq: Tensor, W: Tensor) -> Tensor:
         return self.objective().value(self.signal(Heq), W, *self.tensors)

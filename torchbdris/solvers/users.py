@@ -1,0 +1,103 @@
+"""The users of a link in which stream k is meant for row k: who interferes with whom, and what tells optima apart.
+
+Two optima of a sum rate differ in the streams that are on, or in their *leaders*. A transmitter reaches the surface
+best through one mode, above all with a line of sight. At an optimum, the surface passes that mode on to one user, who
+then has the highest rate. No gradient hands it to another, so a search tries each user as the leader.
+"""
+
+import math
+from collections import Counter
+
+import torch
+from torch import Tensor
+
+from torchbdris.core.linalg import TINY, eigh, normalised, phase
+from torchbdris.core.streams import orthogonalised, streams_on
+from torchbdris.objectives.base import Layout, Objective
+from torchbdris.objectives.cells import user_masks
+
+# A target follows the direct link. These small shares of the whole link and of itself settle what that leaves free.
+_WHOLE_LINK, _UNLED = 1e-2, 1e-3
+_MOST_LEADERS = 2**31
+
+
+def _powers(matrix: Tensor) -> Tensor:
+    return (matrix.conj() * matrix).real
+
+
+class Users:
+    """The users that an objective with this `layout` has on links of this `size`.
+
+    Attributes:
+        rows: those that each have a stream of their own. There are none if the streams are not meant for the rows.
+        receivers: each receiver's antennas, if the objective says.
+        crowded: whether a transmitter has more streams than antennas.
+        leaders: in how many ways each transmitter can pick a leader. It is 0 where the streams may be mixed.
+    """
+
+    def __init__(self, objective: Objective, layout: Layout, size: tuple[int, int]) -> None:
+        self._layout, self._size, self.receivers = layout, size, objective.receiver_antennas(size[0])
+        rows = [row for row in range(size[0]) if row not in layout.probes]
+        self.rows = rows if layout.streams - layout.common == len(rows) else []
+        self._senders = list(layout.senders or [0] * len(rows))[: len(self.rows)]
+        self._antennas = layout.transmitters if layout.cells else (size[1],)
+        counts = Counter(self._senders)
+        self.crowded = any(count > self._antennas[sender] for sender, count in counts.items())
+        apart = len(self.receivers or self.rows) > 1 and layout.softness < 1
+        self.leaders = min(math.prod(counts.values()), _MOST_LEADERS) if apart and self.rows else 0
+
+    def interfering(self, device: torch.device) -> Tensor:
+        """A mask `(rows, streams)` of the entries of `Heq W` that are interference."""
+        layout = self._layout
+        mask = torch.zeros(self._size[0], layout.streams, dtype=torch.bool, device=device)
+        own = torch.eye(len(self.rows), layout.streams, dtype=torch.bool, device=device)
+        mask[self.rows] = ~(own if layout.interference_free is None else layout.interference_free(device))
+        return mask
+
+    def streams(self, W: Tensor) -> Tensor:
+        """Return `W` with as many columns on for each user as it has streams. Several may carry the same one."""
+        if not self.rows or max(self.receivers or [1]) == 1:
+            return W
+        own, common = W.tensor_split([len(self.rows)], -1)
+        return torch.cat([orthogonalised(own, user_masks(self.receivers, len(self.rows), W.device).same), common], -1)
+
+    def evenness(self, Heq: Tensor, W: Tensor) -> Tensor:
+        """The weakest row's rate as a share of the mean one, `(N,)`. A stream that is off makes it zero."""
+        received = _powers(Heq @ W)
+        interference = received * self.interfering(W.device)
+        rates = ((1 + received.sum(-1)) / (1 + interference.sum(-1))).log()[..., self.rows]
+        rates = (rates * streams_on(self.streams(W))[..., : len(self.rows)]).flatten(1)
+        return rates.amin(1) / rates.mean(1).clamp_min(TINY)
+
+    def led(self, direct: Tensor, Heq: Tensor, turns: Tensor, scatter: Tensor | float, W: Tensor | None) -> Tensor:
+        """A gradient in `Heq`, whose projection gives each transmitter's strongest mode to its leader alone.
+
+        Args:
+            Heq: the links of good designs, which show those modes.
+            turns: which of the `leaders` each design gets, `(N,)`.
+            scatter: is added to a target of unit size, for variety.
+            W: leaves out the users whose streams it has switched off.
+        """
+        antennas = user_masks(self._antennas, self._size[1], Heq.device).members
+        served = antennas.new_zeros(self._size[0], len(self._antennas))
+        served[self.rows, self._senders] = 1
+        on = served.any(1).expand(Heq.shape[:-1]).clone()
+        if W is not None:
+            on[..., self.rows] = streams_on(W)[..., : len(self.rows)]
+        own = served @ antennas.T
+        unled = normalised((direct + _WHOLE_LINK * Heq) * own) + scatter * own
+        sent = Heq.unsqueeze(-3) * antennas.T[:, None]
+        modes = eigh(sent.mH @ sent)[1][..., -1].conj()
+        target, leading = unled * on[..., None], _leading(served * on[..., None], turns)
+        heard = target @ modes.mH
+        size = (_powers(target).sum(-1).unsqueeze(-2) @ served / served.sum(0).clamp_min(1)).sqrt()
+        others = (target - heard @ modes) * ~leading.any(-1, keepdim=True)
+        return others + (phase(heard) * size * leading) @ modes + _UNLED * unled
+
+
+def _leading(served: Tensor, turns: Tensor) -> Tensor:
+    """Keep one row in each column of the masks `served`. The digits of a turn say which, so each picks another set."""
+    places = served.cumsum(-2)
+    counts = places[..., -1:, :].clamp_min(1)
+    picks = turns.view(-1, *[1] * (served.ndim - 1)) // (counts.cumprod(-1) / counts) % counts
+    return (served > 0) & (places == picks + 1)
