@@ -102,7 +102,7 @@ class AmplifiedBlocks(ParametrisedSet):
         X = X if groups.regular else groups.blocks(groups.dense(X))  # Without the padding.
         if self._max_gain is None:
             # Then a precoder may draw the same share of the budget, whatever the noise takes.
-            blocks = X * (1 + self._noise / self._power * energy(X).sum(1)).rsqrt().view(-1, 1, 1, 1)
+            blocks = X * (1 + self._noise / self._power * energy(X.flatten(1, 2))).rsqrt().view(-1, 1, 1, 1)
         elif groups.size == 1:
             blocks = X / (1 + (X.conj() * X).real / (2 * self._max_gain) ** 2)
         else:

@@ -74,6 +74,22 @@ class Amplifiers(NamedTuple):
         response = self._joined(unloaded.direct.reshape(*Ft.shape[:2], *unloaded.direct.shape[-2:]), Ft, Gh, K)
         return response.view(*unloaded.direct.shape[:-2], *response.shape[-2:])
 
+    def gradient(self, blocks: Tensor, unloaded: UnloadedLink, D: Tensor) -> Tensor:
+        """Take a gradient `D` in the `response` to that in the `blocks` of a surface without any coupling."""
+        (Ft, Gh), nr, size = unloaded.sides(), unloaded.direct.shape[-2], blocks.shape[-1]
+        by_Heq, by_C, by_B, by_spare = Response.of(D.reshape(*Ft.shape[:2], *D.shape[-2:]), nr)
+
+        def on_blocks(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+            """The blocks of `left middle rightᵀ`, summed over the samples."""
+            left, right = (x.unflatten(2, (-1, size)) for x in (left @ middle, right))
+            return ((left * right).sum(-1, keepdim=True) if size == 1 else left @ right.mT).sum(1)
+
+        linear = on_blocks(Ft, by_Heq.conj(), Gh).conj()
+        heard = on_blocks(Ft, (by_C + by_C.mH).mT * self.noise, Ft.conj()).mT
+        sent = on_blocks(Gh, (by_B + by_B.mH) / self.power, Gh.conj())
+        own = by_spare.sum(1).view(-1, 1, 1, 1) * (2 * self.noise / self.power)
+        return linear - own * blocks + (blocks * (heard + sent) if size == 1 else heard @ blocks + blocks @ sent)
+
     def response_in(self, surface: Surface, channel: Channel, power: Tensor, noise: Tensor) -> Tensor:
         """Return the response for batch axes that broadcast, at the transmit `power` and the receivers' `noise`."""
         H, F, G = (link.to(torch.complex128) for link in (channel.H, channel.F, channel.G))
@@ -88,7 +104,7 @@ class Amplifiers(NamedTuple):
         *batch, nr, nt = Heq.shape
         C = (self.noise * (heard @ heard.mH) + identity(Heq.mT)).expand(*batch, nr, nr)
         B = (sent.mH @ sent / self.power).expand(*batch, nt, nt)
-        spare = (1 - energy(K.leading).sum(-1) * (self.noise / self.power))[..., None, None]
+        spare = (1 - energy(K.leading.flatten(-3, -2)) * (self.noise / self.power))[..., None, None]
         return torch.cat([torch.cat([Heq, C], -1), torch.cat([B, spare.to(Heq.dtype).expand(*batch, nt, nr)], -1)], -2)
 
 

@@ -13,6 +13,7 @@ from torchbdris.core.autodiff import transforms
 from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.link import Link
 from torchbdris.core.partition import Partition
+from torchbdris.data.surface import Surface
 
 # Chosen on simulated channels: the longest step for each element, and the step for a unit gradient.
 _LONGEST, _STEP = 0.7, 0.5
@@ -84,25 +85,29 @@ class ParametrisedLink(NamedTuple):
 
     def linearised(self) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, None]]]:
         """The gradient shares its work with `Heq`, and so can be asked for only once."""
+        if not self.step_shape.numel():
+            return self.equivalent(), lambda D: (self.Q.new_zeros(len(self.Q), 0), None)
+        return self._by_autograd(self, lambda link: link.equivalent())
+
+    def _by_autograd(
+        self, part: Self, function: Callable[[Self], Tensor]
+    ) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, None]]]:
+        """Return what `linearised` does, for a `function` of the `part` of this link that it needs."""
         rest = self.Q.new_zeros(len(self.Q), *self.step_shape)
-        if not rest.numel():
-            return self.equivalent(), lambda D: (rest, None)
         if transforms():
-            Heq, pull_back = torch.func.vjp(lambda step: self.stepped(step).equivalent(), rest)[:2]
-            return Heq, lambda D: (2 * pull_back(D)[0], None)
+            result, pull_back = torch.func.vjp(lambda step: function(part.stepped(step)), rest)[:2]
+            return result, lambda D: (2 * pull_back(D)[0], None)
         nested = torch.is_grad_enabled() and any(x.requires_grad for x in trees.leaves(self))
         with torch.inference_mode(False), torch.enable_grad():
-            link = trees.each(lambda x: x.clone() if x.is_inference() else x, self)
             step = rest.clone().requires_grad_()
-            Heq = link.stepped(step).equivalent()
+            result = function(trees.each(lambda x: x.clone() if x.is_inference() else x, part).stepped(step))
 
         def gradient(D: Tensor) -> tuple[Tensor, None]:
             with torch.inference_mode(False):
-                return 2 * torch.autograd.grad(Heq, step, D.clone(), create_graph=nested, materialize_grads=True)[
-                    0
-                ], None
+                (slope,) = torch.autograd.grad(result, step, D.clone(), create_graph=nested, materialize_grads=True)
+                return 2 * slope, None
 
-        return Heq if nested else Heq.detach(), gradient
+        return result if nested else result.detach(), gradient
 
     def memory(self, stiff: bool) -> int:
         return 8
@@ -153,3 +158,13 @@ class ParametrisedLink(NamedTuple):
 
     def random_starts(self, seed: int, draws: Iterable[int]) -> list[Self]:
         return [self.random((seed, draw)) for draw in draws]
+
+
+class AmplifiedLink(ParametrisedLink):
+    """A link through amplifiers that do not hear each other. Autograd is needed only for their small blocks."""
+
+    def linearised(self) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, None]]]:
+        surfaces, bare = self.surfaces, self._replace(unloaded=None)  # type: ignore[arg-type]
+        blocks, pull_back = self._by_autograd(bare, lambda link: surfaces.surface(link.Q).leading)
+        response = surfaces.through(Surface(None, blocks), self.unloaded)
+        return response, lambda D: pull_back(surfaces.amplifiers.gradient(blocks, self.unloaded, D))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbdris.architectures.feasible import IN_HOOK, FeasibleSet, Found
 from torchbdris.architectures.fitting import hop, influence, nearest_parameters
-from torchbdris.architectures.link import ParametrisedLink
+from torchbdris.architectures.link import AmplifiedLink, ParametrisedLink
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant, refuse_export, without_derivative
 from torchbdris.core.coupling import UnloadedLink
@@ -220,9 +220,8 @@ class ParametrisedSet(FeasibleSet):
         if unloaded.S is not None:
             unloaded = unloaded._replace(S=unloaded.S.expand(len(unloaded.direct), -1, -1, -1))
         given = None if start is None else start.parameters
-        link = ParametrisedLink(
-            unloaded, self.random_start(unloaded, np.random.default_rng(0)) if given is None else given, self
-        )
+        kind = AmplifiedLink if self.amplifiers and unloaded.S is None else ParametrisedLink
+        link = kind(unloaded, self.random_start(unloaded, np.random.default_rng(0)) if given is None else given, self)
         return link, lambda reached: self.found(link.at(reached.Q))
 
     def found(self, link: ParametrisedLink) -> Found:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ class Landscape:
         rescale: whether the preconditioner's overall size is unknown, and so is taken from the last step.
         slack: how far rounding may lower the value in a good step.
         smoothed: whether `measure` is of a smooth approximation, which lies above `true_value` until it is `tightened`.
-        patience: an approximation is compared with the true value every so many iterations, and at its optimum.
+        patience: an approximation is compared with the true value every so many iterations, and can stop only then.
     """
 
     longest = 1.0
@@ -64,6 +64,51 @@ class Landscape:
         return gradient
 
 
+class Memory(NamedTuple):
+    """The last m steps of L-BFGS, in rings. A step of zeros is ignored.
+
+    Attributes:
+        steps: `(N, m, P)`. `changes` holds how much the gradient fell over each.
+        products: of each step with its own change and the later ones, `(N, m, m)`.
+    """
+
+    steps: Tensor
+    changes: Tensor
+    products: Tensor
+
+    @classmethod
+    def empty(cls, gradient: Tensor, size: int) -> "Memory":
+        count, _, entries = gradient.shape
+        return cls(*(gradient.new_zeros(count, size, width) for width in (entries, entries, size)))
+
+    def remember(self, step: Tensor, change: Tensor, iteration: int) -> None:
+        slot = iteration % self.steps.shape[1]
+        self.steps[:, slot : slot + 1], self.changes[:, slot : slot + 1] = step, change
+        self.products[:, :, slot] = torch.bmm(change, self.steps.mT)[:, 0]
+
+    def direction(
+        self, gradient: Tensor, iteration: int, precondition: Callable[[Tensor], Tensor], rescale: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The direction after that `iteration`, in two parts: a preconditioned gradient, and a sum of the steps.
+
+        Each of the usual two loops is one triangular solve.
+        """
+        slot, count = iteration % self.steps.shape[1], min(iteration + 1, self.steps.shape[1])
+        steps, changes = self.steps[:, :count], self.changes[:, :count]
+        order = _newest_first(count, slot, steps.device)  # Its own inverse.
+        products = self.products.index_select(1, order).index_select(2, order)
+        curvatures = diagonal(products).add_(diagonal(products) == 0).unsqueeze(1)
+        slopes = torch.bmm(gradient, steps.mT).index_select(2, order)
+        a = torch.linalg.solve_triangular(products, slopes.mT, upper=False).mT
+        r = precondition(gradient - torch.bmm(a.index_select(2, order), changes))
+        if rescale:
+            newest = changes[:, slot : slot + 1]
+            r = r * (products[:, :1, :1] / torch.bmm(precondition(newest), newest.mT))
+        b = a * curvatures - torch.bmm(r, changes.mT).index_select(2, order)
+        weights = torch.linalg.solve_triangular(products, b, upper=False, left=False)
+        return r, torch.bmm(weights.index_select(2, order), steps)
+
+
 @dataclass
 class _State(LoopState):
     height: Tensor  # What `measure` gave. The value differs from it only for an approximation.
@@ -71,8 +116,7 @@ class _State(LoopState):
     direction: Tensor
     radius: Tensor  # The longest step to try next, (N, 1, 1).
     metric: tuple[Tensor, ...]
-    steps: Tensor  # The last few steps, in a ring, (N, m, P).
-    changes: Tensor  # How much the gradient fell over each.
+    memory: Memory
 
 
 def lbfgs(
@@ -91,7 +135,7 @@ def lbfgs(
         s = state.direction * fraction
         trial = landscape.move(state.point, s)
         value, gradient, local = landscape.measure(trial)
-        _remember(state, s, state.gradient - gradient, state.gradient * fraction, iteration % landscape.memory)
+        _remember(state, s, state.gradient - gradient, state.gradient * fraction, iteration)
         if iteration % _REFRESH_INTERVAL == _REFRESH_INTERVAL - 1:
             state.metric = trees.choose(value.isfinite(), landscape.metric(trial, local), state.metric)
 
@@ -113,13 +157,13 @@ def lbfgs(
         if not landscape.smoothed:
             return state
         due = iteration is None or not (iteration + 1) % landscape.patience or iteration + 1 == max_iterations
-        if not due and not state.stop.any():
-            state.value = known
+        if not due:  # In a batch, some candidate would otherwise ask for the true value at nearly every iteration.
+            state.value, state.stop = known, torch.zeros_like(state.stop)
             return state
         state.value = landscape.true_value(state.point)
         excess = (state.height - state.value).nan_to_num(0, 0, 0)
         loose = excess > threshold(state.height, max(tolerance, _FINEST_EXCESS)) + FLOOR
-        tighten = loose & (state.stop | (predicted_gain < _TIGHTENING_SHARE * excess) & due)
+        tighten = loose & (state.stop | (predicted_gain < _TIGHTENING_SHARE * excess))
         state.stop = state.stop & ~loose
         state.stop = state.stop | (tighten & landscape.exhausted(state.point))
         if len(rows := (tighten & ~state.stop).nonzero().view(-1)):
@@ -133,55 +177,28 @@ def lbfgs(
     value, gradient, local = landscape.measure(point)
     metric, never = landscape.metric(point, local), torch.zeros_like(value, dtype=torch.bool)
     radius = gradient.new_full((len(value), 1, 1), landscape.longest)
-    memory = gradient.new_empty(2, len(value), landscape.memory, gradient.shape[2])
+    memory = Memory.empty(gradient, landscape.memory)
     state = _State(
-        point, value, never, never, value, gradient, landscape.precondition(metric, gradient), radius, metric, *memory
+        point, value, never, never, value, gradient, landscape.precondition(metric, gradient), radius, metric, memory
     )
     return iterate(settled(state, None), step, max_iterations, prune)
 
 
-def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, slot: int) -> None:
+def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, iteration: int) -> None:
     """Remember a step. If the value hardly curves down along it, record a curvature that lengthens the next."""
     curved = torch.bmm(torch.add(y, expected, alpha=-0.02), s.mT).view(-1) > 0
-    state.steps[:, slot : slot + 1] = s
-    state.changes[:, slot : slot + 1] = y if y.is_cpu and curved.all() else select(curved, y, 0.2 * expected)
+    state.memory.remember(s, y if y.is_cpu and curved.all() else select(curved, y, 0.2 * expected), iteration)
 
 
 def _direction(landscape: Landscape, state: _State, iteration: int | None) -> Tensor:
     if iteration is None:
         return landscape.precondition(state.metric, state.gradient)
-    count, precondition = min(iteration + 1, landscape.memory), partial(landscape.precondition, state.metric)
-    past = state.steps[:, :count], state.changes[:, :count], iteration % landscape.memory
-    direction = torch.add(*two_loops(state.gradient, *past, precondition, landscape.rescale))
+    precondition = partial(landscape.precondition, state.metric)
+    direction = torch.add(*state.memory.direction(state.gradient, iteration, precondition, landscape.rescale))
     if not landscape.smoothed:
         return direction
     # Tightening goes on from a point without a gradient, and a step of zero has no curvature to remember.
     return select(direction.sum((1, 2)).isfinite(), direction, landscape.precondition(state.metric, state.gradient))
-
-
-def two_loops(
-    gradient: Tensor,
-    steps: Tensor,
-    changes: Tensor,
-    slot: int,
-    precondition: Callable[[Tensor], Tensor],
-    rescale: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """The direction of L-BFGS in two parts: a preconditioned gradient, and a sum of the earlier `steps`.
-
-    Those are a ring whose newest entry is at `slot`, and one of zeros is ignored. Each loop is one triangular solve.
-    """
-    order = _newest_first(steps.shape[1], slot, steps.device)  # Its own inverse.
-    products = torch.bmm(steps, changes.mT).index_select(1, order).index_select(2, order)
-    curvatures = diagonal(products).add_(diagonal(products) == 0).unsqueeze(1)
-    a = torch.linalg.solve_triangular(products, torch.bmm(steps, gradient.mT).index_select(1, order), upper=False).mT
-    r = precondition(gradient - torch.bmm(a.index_select(2, order), changes))
-    if rescale:
-        newest = changes[:, slot : slot + 1]
-        r = r * (products[:, :1, :1] / torch.bmm(precondition(newest), newest.mT))
-    b = a * curvatures - torch.bmm(r, changes.mT).index_select(2, order)
-    weights = torch.linalg.solve_triangular(products, b, upper=False, left=False)
-    return r, torch.bmm(weights.index_select(2, order), steps)
 
 
 @lru_cache(maxsize=256)

@@ -207,12 +207,11 @@ class Link(NamedTuple):
         At, left = self.At, self._by_sample(self.Bt) @ D.mH
         return (left.transpose(1, 2) if self.shared else left).reshape(At.shape) @ At.mT
 
-    def jacobian(self, W: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-        """The derivatives of n entries of `Heq W` in each entry of a step, `(N, P, n)`."""
-        sent = torch.bmm(self.Bt.flatten(1, 2), W * 0.5j)[..., columns].view(
-            len(W), -1, 1, self.ports.shape[2], len(rows)
-        )
-        paths = self.At[..., rows].unsqueeze(3) * sent
+    def jacobian(self, left: Tensor, right: Tensor) -> Tensor:
+        """The derivatives of `leftᵀ Heq right` for each of n pairs of columns, in each entry of a step, `(N, P, n)`."""
+        shape = (*self.ports.shape[:3], left.shape[2])
+        heard, sent = (torch.bmm(x.flatten(1, 2), y).view(shape) for x, y in ((self.At, left), (self.Bt, right * 0.5j)))
+        paths = heard.unsqueeze(3) * sent.unsqueeze(2)
         return self._by_entry(paths, paths.transpose(2, 3)).flatten(1, 3)
 
     def _by_entry(self, paths: Tensor, mirrored: Tensor) -> Tensor:

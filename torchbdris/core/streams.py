@@ -19,6 +19,8 @@ _OFF, _TRACE = 1e-6, 1e-12
 _SAME, _ADD, _SWAP = 0.25, 0.55, 0.85
 # In nats. The deviation by which a random greedy choice misjudges a row.
 _BIAS = 0.5
+# With several transmitters, the chance that a neighbour gets a new set, since the best may be several changes away.
+_AFRESH = 0.35
 
 
 def stream_shares(W: Tensor) -> Tensor:
@@ -123,4 +125,5 @@ def other_streams(Heq: Tensor, W: Tensor, noise: Tensor, senders: Sequence[int],
     # Half of the new sets are as large as they can be, and the others have down to half as many streams.
     size = (most.sum(-1) * (1.5 - chance).clamp_max(1)).round()
     new = scores.where(most, -torch.inf).argsort(dim=-1, descending=True, stable=True).argsort(-1) < size[:, None]
-    return torch.where((crowded | on.all(-1))[:, None], new, near)
+    afresh = crowded | on.all(-1) | (torch.special.ndtr(noise.imag[:, -1]) < _AFRESH)
+    return torch.where(afresh[:, None], new, near)

@@ -22,23 +22,27 @@ LocalSearch = Callable[[State, Pruning | None], State]
 # A round has this many starts, divided by a power of the cost of a step, within these limits. The optima of the
 # capacity lie close together, so it takes a share of them.
 _STARTS, _COST_EXPONENT, _FEWEST_STARTS, _MOST_STARTS, _CAPACITY_SHARE = 120, 0.27, 8, 24, 0.5
-# A hard channel stops when this many rounds in a row have failed, divided by the root of that cost, within these limits.
-_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE, _MOST_ROUNDS = 150, 2, 6, 32
+# A hard channel stops when so many starts in a row have failed, divided by that cost and at most the second number. They
+# fill a number of rounds within these limits.
+_FAILURES, _MOST_FAILURES, _LEAST_PATIENCE, _MOST_PATIENCE, _MOST_ROUNDS = 320_000, 84, 2, 6, 32
 # The cost of an entry that a step moves: in a link that autograd differentiates, and for each entry of a ridge.
 _AUTOGRAD_COST, _RIDGE_COST = 8, 0.33
+# In cells a start takes so many times as long, since it first has to find its ridge.
+_ALIGNMENT_COST = 4
 _FEWEST_FIRST = 5
 _FEWEST_ITERATIONS = 100
 # In units of what the value gains from a factor e in power: a gain that counts, and the spreads of an easy channel
 # and of a hard one.
-_LEAST_GAIN, _EASY, _HARD = 0.002, 0.025, 0.3
-# The weakest stream's share of the mean rate, in an easy channel and in a hard one.
-_EVEN, _UNEVEN = 0.8, 0.5
+_LEAST_GAIN, _EASY, _HARD = 0.002, 0.06, 0.3
+# In an easy channel, the weakest stream has at least this share of the mean rate.
+_EVEN = 0.78
 # A design that misses its constraints must miss them by this share less.
 _LESS_MISSED = 0.1
 # A start is ranked by its value, plus what it gained in the last so many iterations.
 _PROGRESS_WINDOW = 2
 # One that would not reach a known value at so many times its gain in the last window is hopeless.
 _OPTIMISM = 6
+_FINALISTS, _KAPPA, _WINDOWS = 4, 20, (3, 8, 12)
 
 
 class Effort(NamedTuple):
@@ -67,7 +71,7 @@ class Effort(NamedTuple):
             return cls(1, adaptive=True)  # The optimum is nearly always unique.
         # Resonances, or a function of a user's, can hide the best optimum from most starts.
         hidden = not (problem.linear and surfaces.identifiable)
-        effort = cls.for_cost(criterion, 1 if hidden else _cost(problem))
+        effort = cls(_MOST_STARTS, True, _MOST_PATIENCE) if hidden else cls.for_cost(criterion, _cost(problem))
         leaders = criterion.users.leaders if connected and not (effort.rugged or problem.samples) else 0
         starts = min(effort.starts, problem.footprint().most_starts())
         return effort._replace(starts=starts, rugged=effort.rugged or hidden, leaders=leaders)
@@ -78,9 +82,10 @@ class Effort(NamedTuple):
         layout = criterion.layout
         # Cells that must serve every user have their best optimum where few starts lead.
         serving_all = layout.cells and criterion.free and not layout.competing
-        share = _CAPACITY_SHARE if criterion.is_capacity and cost > 1 else 1
+        share = _CAPACITY_SHARE if criterion.is_capacity else 1
         starts = round(share * min(max(_STARTS / cost**_COST_EXPONENT, _FEWEST_STARTS), _MOST_STARTS))
-        patience = min(max(round(_PATIENCE / cost**0.5), _LEAST_PATIENCE), _MOST_PATIENCE)
+        failures = min(_FAILURES / (cost * (_ALIGNMENT_COST if layout.cells else 1)), _MOST_FAILURES)
+        patience = min(max(round(failures / starts), _LEAST_PATIENCE), _MOST_PATIENCE)
         rugged = serving_all or (criterion.free and criterion.users.crowded) or (layout.competing and layout.weighted)
         return cls(starts, adaptive=True, patience=_MOST_PATIENCE if serving_all else patience, rugged=rugged)
 
@@ -119,9 +124,9 @@ def window_of(state: State) -> int:
     """About how many iterations it takes until a start shows its worth."""
     link, transmitter = state.link, state.transmitter
     if suits_ridge(state):
-        return 3
+        return _WINDOWS[0]
     well_scaled = link.linear and link.unitary and not (transmitter.smoothed or transmitter.criterion.layout.cells)
-    return 8 if well_scaled else 12
+    return _WINDOWS[1] if well_scaled else _WINDOWS[2]
 
 
 def halving(count: int, window: int) -> Schedule:
@@ -169,12 +174,14 @@ class Race:
     def _losers(self, iteration: int, values: Tensor) -> Tensor | None:
         self._seen.append(values)
         lost, count, window = None, self._count, self._window
-        if iteration and iteration in self._schedule:
+        if iteration and (iteration in self._schedule or not iteration % window):
+            quota = min(size for first, size in self._schedule.items() if first <= iteration)
             prospects = (2 * values - self._seen[-1 - _PROGRESS_WINDOW]).view(count, -1).nan_to_num(-math.inf)
             places = prospects.argsort(dim=0, descending=True, stable=True).argsort(0)
             # The leader stays too. Given up, it could still be the best at the end, and would not have converged.
             standing = values.view(count, -1).nan_to_num(-math.inf)
-            lost = ((places >= self._schedule[iteration]) & (standing < standing.amax(0))).view(-1)
+            close = (places < _FINALISTS) & (standing + _KAPPA * (prospects - standing) > standing.amax(0))
+            lost = ((places >= quota) & (standing < standing.amax(0)) & ~close).view(-1)
         if self._known is not None and iteration >= 2 * window and not iteration % window:
             hopeless = values + _OPTIMISM * (values - self._seen[-1 - window]).abs() < self._known.repeat(count)
             lost = hopeless if lost is None else lost | hopeless
@@ -191,7 +198,7 @@ def hardness(best: State, spread: Tensor) -> Tensor:
     apart = (spread / best.measure().scale() / _EASY).log().nan_to_num(0) / math.log(_HARD / _EASY)
     if transmitter.searched and criterion.layout.competing:
         evenness = criterion.users.evenness(transmitter.signal(best.link.equivalent()), best.precoder())
-        apart = torch.maximum(apart, (_EVEN - evenness) / (_EVEN - _UNEVEN))
+        apart = torch.maximum(apart, 1 - evenness / _EVEN)
     return apart.clamp(0, 1).masked_fill(best.reached < INFEASIBLE, 1)
 
 

@@ -25,8 +25,9 @@ T = TypeVar("T")
 # Work is counted in matrix entries. A small piece is bound by Python, and a large one falls out of the cache.
 _SMALLEST_PIECE = 2**13
 _LARGEST_PIECE, _MOST_CHANNELS = 2**19, 512
-# An iteration that moves the precoder too makes about this many times the calls of the capacity's.
-_SEARCHED_CALLS = 4
+# An iteration that moves the precoder too makes about this many times the calls of the capacity's, with gradients in
+# closed form and by autograd.
+_SEARCHED_CALLS, _AUTOGRAD_CALLS = 4, 16
 _SEARCH = (
     "a search, such as that of tb.solve, since the values decide when it stops. Export a model, such as "
     "tb.nn.UnrolledSolver, and give tb.assess a precoder"
@@ -70,7 +71,8 @@ def run(
         finished(len(part.rate))
         return part
 
-    calls = 1 if problem.criterion.allocation else _SEARCHED_CALLS
+    criterion = problem.criterion
+    calls = 1 if criterion.allocation else _SEARCHED_CALLS if criterion.analytic else _AUTOGRAD_CALLS
     with showing(progress, count, "channel") as finished:
         parts = map_batch(job, count, work, footprint, problem.channel.device, recorded=recorded, calls=calls)
     solution = problem.gathered(parts, config, problem.batch)

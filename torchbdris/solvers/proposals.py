@@ -200,7 +200,7 @@ class Proposals:
         snr = _snr(transmitter.signal(starts.link.equivalent())).clamp_min(1)
         tensors = (*transmitter.tensors, streams_on(starts.precoder()).double())
         easier = transmitter._replace(criterion=alignment, tensors=tensors, multipliers=None)
-        window = window_of(starts.at(transmitter=easier))
+        window = 3 if has_ridge(starts) else window_of(starts.at(transmitter=easier))
         stages = [(snr ** ((power - 1) / 2), min(count * window, self.max_iterations)) for power, count in _STAGES]
         if has_ridge(starts):
             ridge = Ridge(transmitter.criterion, snr.device)

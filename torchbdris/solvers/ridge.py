@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.lbfgs import two_loops
+from torchbdris.core.lbfgs import Memory
 from torchbdris.core.linalg import TINY, diagonal, eigh, identity, inverse_root, left_divide
 from torchbdris.core.link import Link
 from torchbdris.core.loop import LoopState, Pruning, Record, iterate, threshold
@@ -92,12 +92,11 @@ class _Measure(NamedTuple):
 
 
 class _Past(NamedTuple):
-    """The last step `(N, 1, P)` and the gradient before it, and rings of earlier steps and of the gradient's fall."""
+    """The last step `(N, 1, P)`, the gradient before it, and the earlier ones."""
 
     step: Tensor
     gradient: Tensor
-    steps: Tensor
-    changes: Tensor
+    memory: Memory
 
 
 @dataclass
@@ -139,18 +138,24 @@ class _Curvature(NamedTuple):
 
 
 class _Filters(NamedTuple):
-    """How the receivers hear a change of the interference.
+    """How the receivers hear a change of `Y`. Entry e of the weighted interference is `leftₑᵀ Y rightₑ`.
 
     A receiver of several antennas nulls its strongest interference, and its filter turns when that does. So a change
     within the span of that interference costs little, and what passes the turned filter is a Schur complement.
 
     Attributes:
-        weighted: multiplies rows of such changes `(N, n, entries)` by `√Ω`, and gives them as real ones.
+        left: columns of `√Ω`, `(N, rows, entries)`.
+        right: `(N, streams, entries)`.
         leak: gives the change at another `Y`.
     """
 
-    weighted: Callable[[Tensor], Tensor]
+    left: Tensor
+    right: Tensor
     leak: Callable[[Tensor], Tensor]
+
+    def heard(self, Y: Tensor) -> Tensor:
+        """The change of the weighted interference at another `Y`, as a real row."""
+        return _as_real((torch.bmm(self.leak(Y), self.right) * self.left).sum(1, keepdim=True))
 
 
 class Ridge:
@@ -161,13 +166,12 @@ class Ridge:
         self._antennas = user_masks(layout.transmitters, nt, device).members
         sent = self._antennas[:, layout.senders] if layout.cells else self._antennas.new_ones(nt, layout.streams)
         # The places in `W` of the entries that are sent, and their transmitters.
-        self._rows, columns = sent.nonzero().T
-        self._places, self._members = self._rows * layout.streams + columns, self._antennas[self._rows]
+        self._rows, self._columns = sent.nonzero().T
+        self._places, self._members = self._rows * layout.streams + self._columns, self._antennas[self._rows]
         self._owners = self._members.argmax(1)
-        # The places in `Y` of the entries that interfere, and which entries of `W` reach each.
+        # The rows and the streams of the entries of `Y` that interfere.
         self._interfering = criterion.users.interfering(device)
         self._hearing, self._heard = self._interfering.nonzero().T
-        self._stiff, self._reaches = self._hearing * layout.streams + self._heard, columns[:, None] == self._heard
         receivers = user_masks(criterion.users.receivers, len(criterion.users.rows), device)
         users = torch.eye(nr, dtype=torch.float64, device=device)[criterion.users.rows]
         self._receivers = users.T @ receivers.members
@@ -212,27 +216,26 @@ class Ridge:
         transmitter, measure = transmitter._replace(X=None), self._measure(point, transmitter)
         value, size = measure.value, sum(self._sizes(point))
         never = torch.zeros_like(value, dtype=torch.bool)
-        past = _Past(*(value.new_zeros(len(value), count, size) for count in (1, 1, _MEMORY, _MEMORY)))
-        damping, learning = torch.full_like(value, _FIRST_DAMPING), tolerance < _NEAR
-        first = _Loop(point, value, never, never, transmitter, measure, damping, past if learning else None)
+        rest = value.new_zeros(len(value), 1, size)
+        past = _Past(rest, rest, Memory.empty(rest, _MEMORY)) if tolerance < _NEAR else None
+        first = _Loop(point, value, never, never, transmitter, measure, torch.full_like(value, _FIRST_DAMPING), past)
         return iterate(first, step, max_iterations, prune)
 
     def _trial(self, loop: _Loop, iteration: int) -> tuple[Point, Tensor, _Past | None]:
         """The next point to try, twice the gain that it promises, and what L-BFGS knows with it."""
         point, measure = loop.point, loop.measure
-        Z, (weighted, leak) = point.link.sensitivity(measure.D), self._filters(measure, loop.transmitter.gain)
+        Z, filters = point.link.sensitivity(measure.D), self._filters(measure, loop.transmitter.gain)
         gradient, lengths = self._gradient(point, measure, Z), self._lengths(point, measure, Z, loop.damping)
-        curvature = _Curvature.of(weighted(self._jacobian(point, measure)).mul_(lengths.mT))
-        step, past = _direction(gradient, lengths, curvature, loop.past, iteration)
+        curvature = _Curvature.of(self._jacobian(point, measure, filters).mul_(lengths.mT))
+        step = _direction(gradient, lengths, curvature, loop.past, iteration)
         planned = step = step * (_LONGEST / torch.linalg.vector_norm(step, dim=2, keepdim=True)).clamp_max(1)
         aim = torch.bmm(step / lengths, curvature.J)
         for _ in range(_CORRECTIONS):
             trial = self._moved(point, step)
-            change = leak(torch.bmm(trial.link.equivalent(), self._precoder(trial)))
-            miss = weighted(change.flatten(1)[:, None, self._stiff]) - aim
+            miss = filters.heard(torch.bmm(trial.link.equivalent(), self._precoder(trial))) - aim
             step = step - curvature.cause(miss) * lengths
         promise = torch.bmm(planned, gradient.mT).view(-1)
-        return self._moved(point, step), promise, past and past._replace(step=planned, gradient=gradient)
+        return self._moved(point, step), promise, loop.past and loop.past._replace(step=planned, gradient=gradient)
 
     def _measure(self, point: Point, transmitter: Transmitter) -> _Measure:
         Heq, W = point.link.equivalent(), self._precoder(point)
@@ -243,10 +246,10 @@ class Ridge:
         return [point.link.step_shape.numel(), len(self._places), len(self._places), point.t.shape[1]]
 
     def _unit(self, beams: Tensor) -> Tensor:
-        return beams * ((beams.conj() * beams).real @ self._members).rsqrt()[:, self._owners]
+        return beams * ((beams.conj() * beams).real @ self._members).rsqrt().index_select(1, self._owners)
 
     def _amplitudes(self, point: Point) -> Tensor:
-        return (amplitude_at(point.t) * point.full)[:, self._owners]
+        return (amplitude_at(point.t) * point.full).index_select(1, self._owners)
 
     def _precoder(self, point: Point) -> Tensor:
         W = point.beams.new_zeros(len(point.t), len(self._antennas), self._criterion.layout.streams)
@@ -265,13 +268,16 @@ class Ridge:
         E = E - point.beams * radial[:, self._owners]
         return torch.cat([point.link.ascent(Z).flatten(1), E.real, E.imag, radial * _slopes(point.t)], 1)[:, None]
 
-    def _jacobian(self, point: Point, measure: _Measure) -> Tensor:
-        """The derivatives of the interference in each entry of a step, `(N, P, entries)`."""
-        beams = point.beams[..., None]
-        free = measure.Heq.mT[:, self._rows][:, :, self._hearing] * (self._amplitudes(point)[..., None] * self._reaches)
-        radial = (self._members * beams).mT @ free
-        turned = free - beams.real * radial[:, self._owners], 1j * free - beams.imag * radial[:, self._owners]
-        by_surface = point.link.jacobian(measure.W, self._hearing, self._heard)
+    def _jacobian(self, point: Point, measure: _Measure, filters: _Filters) -> Tensor:
+        """The derivatives of the weighted interference in each entry of a step, `(N, P, R)`."""
+        beams, (left, right, _) = point.beams[..., None], filters
+        reached = measure.Heq.mT.index_select(1, self._rows) * self._amplitudes(point)[..., None]
+        free = torch.bmm(reached, left) * right.index_select(1, self._columns)
+        real, imaginary = _as_real(free), _as_real(1j * free)
+        radial = (self._members * beams.real).mT @ real + (self._members * beams.imag).mT @ imaginary
+        along = radial.index_select(1, self._owners)
+        turned = real.addcmul_(beams.real, along, value=-1), imaginary.addcmul_(beams.imag, along, value=-1)
+        by_surface = _as_real(point.link.jacobian(left, torch.bmm(measure.W, right)))
         return torch.cat([by_surface, *turned, _slopes(point.t)[..., None] * radial], 1)
 
     def _lengths(self, point: Point, measure: _Measure, Z: Tensor, damping: Tensor) -> Tensor:
@@ -287,8 +293,8 @@ class Ridge:
         gain = Y.real.new_ones(1, 1, 1) if gain is None else gain.square()[:, None, None]
         hearing, heard, slopes = self._hearing, self._heard, slopes * gain
         if self._same_receiver is None:
-            weights = (2 * diagonal(slopes).real).clamp_min(0).sqrt().to(slopes.dtype)[:, None, hearing]
-            return _Filters(lambda rows: torch.view_as_real(rows * weights).flatten(2), lambda other: other - Y)
+            left = identity(slopes)[:, hearing] * (2 * diagonal(slopes).real).clamp_min(0).sqrt()[..., None]
+            return _Filters(left, identity(Y)[:, heard].expand(len(Y), -1, -1), lambda other: other - Y)
         same, interference = self._same_receiver, Y * self._interfering
         values, U = eigh(((slopes + slopes.mH) * same).nan_to_num(0, 0, 0))
         root = (U * values.clamp_min(0).sqrt()[:, None]) @ U.mH * same
@@ -297,32 +303,34 @@ class Ridge:
         floor = _NULLED * (1 / gain + passed / size.clamp_min(TINY))
         own = (interference * floor.rsqrt())[:, None] * self._receivers.T[..., None]
         spans = inverse_root(own.mH @ own + identity(Y))[0].conj()
-        mixing = root[:, hearing, hearing[:, None]] * spans[:, self._hearer, heard, heard[:, None]]
         inverse = left_divide(interference @ interference.mH * same + floor * identity(root), interference).mH
 
         def leak(other: Tensor) -> Tensor:
             change = (other - Y) * self._interfering
             return left_divide(change @ inverse * same + identity(root), change)
 
-        return _Filters(lambda rows: torch.view_as_real(rows @ mixing).flatten(2), leak)
+        return _Filters(root[:, hearing].mT, spans[:, self._hearer, heard].mT, leak)
 
 
 def _direction(
     gradient: Tensor, lengths: Tensor, curvature: _Curvature, past: _Past | None, iteration: int
-) -> tuple[Tensor, _Past | None]:
-    """The Gauss-Newton step, with what L-BFGS has learned from the `past`; and that with the last step in its rings."""
+) -> Tensor:
+    """The Gauss-Newton step, with what L-BFGS has learned from the `past`. That then remembers its last step."""
 
     def divided(gradient: Tensor) -> Tensor:
         return curvature.along_ridge(gradient * lengths) * lengths
 
     if past is None:
-        return divided(gradient), None
-    (last, before, steps, changes), slot = past, iteration % _MEMORY
-    change = before - gradient
-    curved = torch.bmm(last, change.mT) > 0.02 * torch.bmm(last, before.mT).abs()
-    steps[:, slot : slot + 1], changes[:, slot : slot + 1] = last * curved, change * curved
-    step, learned = two_loops(gradient, steps, changes, slot, divided)
-    return step + curvature.along_ridge(learned / lengths) * lengths, past
+        return divided(gradient)
+    change = past.gradient - gradient
+    curved = torch.bmm(past.step, change.mT) > 0.02 * torch.bmm(past.step, past.gradient.mT).abs()
+    past.memory.remember(past.step * curved, change * curved, iteration)
+    step, learned = past.memory.direction(gradient, iteration, divided)
+    return step + curvature.along_ridge(learned / lengths) * lengths
+
+
+def _as_real(rows: Tensor) -> Tensor:
+    return torch.view_as_real(rows).flatten(2)
 
 
 def _slopes(t: Tensor) -> Tensor:
