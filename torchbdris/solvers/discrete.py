@@ -15,6 +15,7 @@ from torchbdris.core.link import Link
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
 from torchbdris.core.surface import nearest_states
+from torchbdris.solvers.effort import Effort
 from torchbdris.solvers.elements import (
     Elements,
     frank_wolfe,
@@ -23,7 +24,7 @@ from torchbdris.solvers.elements import (
     single_antenna_optimum,
     tabu_search,
 )
-from torchbdris.solvers.multistart import Effort, LocalSearch, Race, in_rounds
+from torchbdris.solvers.multistart import LocalSearch, Race, in_rounds
 from torchbdris.solvers.precoding import best_transmitter
 from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.state import State, stacked
@@ -77,7 +78,7 @@ class DiscreteSearch:
         def further(number: int, rows: Tensor, best: State, known: Tensor) -> State:
             return replace(self, seed=self.seed + number)._around(reflections_of(best.link), best)
 
-        return in_rounds(found, 1.0, self.effort.patience, further)
+        return in_rounds(found, self.effort.patience, further)
 
     def _around(self, theta: Tensor, state: State, *extra_starts: State) -> State:
         """The search around the reflections `theta` `(N, M)`, from the transmitter of `state`."""

@@ -24,8 +24,9 @@ from torchbdris.objectives.base import Objective
 from torchbdris.solvers.ascent import ascend
 from torchbdris.solvers.baselines import STALL, elementwise, mm, phase_sweep, wmmse
 from torchbdris.solvers.discrete import DiscreteSearch, discrete_effort
+from torchbdris.solvers.effort import Effort
 from torchbdris.solvers.elements import greedy
-from torchbdris.solvers.multistart import Effort, LocalSearch
+from torchbdris.solvers.multistart import LocalSearch
 from torchbdris.solvers.newton import newton, suits_newton
 from torchbdris.solvers.parallel import run
 from torchbdris.solvers.precoding import MAX_ITERATIONS, best_transmitter, from_warm_start

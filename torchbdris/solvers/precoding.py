@@ -14,7 +14,8 @@ from torchbdris.core.loop import Pruning, Record
 from torchbdris.core.multipliers import violation
 from torchbdris.data.solution import Solution
 from torchbdris.solvers.ascent import ascend
-from torchbdris.solvers.multistart import Effort, improved
+from torchbdris.solvers.effort import Effort
+from torchbdris.solvers.multistart import improved
 from torchbdris.solvers.parallel import unrecorded
 from torchbdris.solvers.proposals import Proposals
 from torchbdris.solvers.score import score
@@ -60,7 +61,10 @@ def best_transmitter(state: State) -> State:
     footprint.require(f"the search for one channel's precoder under {problem.objective}")
     work = _STARTS * max(frozen.ports.shape[-1], footprint.moved // 4)
     found = unrecorded(
-        Search(local_search, Proposals(None, Effort.for_cost(problem.criterion, 1)._replace(starts=_STARTS))), work, footprint, state.at(frozen)
+        Search(local_search, Proposals(None, Effort.with_starts(problem.criterion, _STARTS))),
+        work,
+        footprint,
+        state.at(frozen),
     )
     transmitter, record = found.transmitter, found.record
     if given.smoothed:

@@ -19,7 +19,7 @@ from torchbdris.core.multipliers import INFEASIBLE
 from torchbdris.core.seeding import gaussian, stratified
 from torchbdris.core.streams import streams_on
 from torchbdris.solvers.ascent import ascend
-from torchbdris.solvers.multistart import Effort, window_of
+from torchbdris.solvers.effort import Effort, window_of
 from torchbdris.solvers.ridge import Ridge, has_ridge
 from torchbdris.solvers.state import State, stacked
 from torchbdris.solvers.transmitter import Criterion
@@ -28,7 +28,7 @@ from torchbdris.solvers.transmitter import Criterion
 # Except at our own random transmitters the gradients are much alike, so a Gaussian of this size is added.
 _SCATTER = 0.5
 # The share of the surface that each neighbour in turn draws anew.
-_SHARES = (0.15, 1.0, 0.1, 0.4, 0.2, 1.0, 0.05, 0.6)
+_SHARES = (0.15, 1.0, 0.4, 1.0, 0.1, 1.0, 0.25, 0.6)
 # Where other streams are on offer, one neighbour in so many keeps the surface.
 _SAME_EVERY = 4
 # One in so many of the starts on a new surface has a random precoder, whatever the objective offers. In cells, or with
@@ -70,7 +70,9 @@ class Proposals:
         groups = []
         if count:
             starts = stacked([first.at(link) for link in links[:count]])
-            groups.append(_Starts(starts.at(starts.link.aligned_to(self._led(first, count, 0))).started(), [True] * count))
+            groups.append(
+                _Starts(starts.at(starts.link.aligned_to(self._led(first, count, 0))).started(), [True] * count)
+            )
         if count < len(draws):
             groups.append(self._drawn(first, links[count:], draws[count:], [1.0] * (len(draws) - count), 0))
         return self._prepared(groups, 0)
@@ -200,7 +202,7 @@ class Proposals:
         snr = _snr(transmitter.signal(starts.link.equivalent())).clamp_min(1)
         tensors = (*transmitter.tensors, streams_on(starts.precoder()).double())
         easier = transmitter._replace(criterion=alignment, tensors=tensors, multipliers=None)
-        window = 3 if has_ridge(starts) else window_of(starts.at(transmitter=easier))
+        window = window_of(starts.at(transmitter=easier))
         stages = [(snr ** ((power - 1) / 2), min(count * window, self.max_iterations)) for power, count in _STAGES]
         if has_ridge(starts):
             ridge = Ridge(transmitter.criterion, snr.device)

@@ -312,9 +312,7 @@ class Ridge:
         return _Filters(root[:, hearing].mT, spans[:, self._hearer, heard].mT, leak)
 
 
-def _direction(
-    gradient: Tensor, lengths: Tensor, curvature: _Curvature, past: _Past | None, iteration: int
-) -> Tensor:
+def _direction(gradient: Tensor, lengths: Tensor, curvature: _Curvature, past: _Past | None, iteration: int) -> Tensor:
     """The Gauss-Newton step, with what L-BFGS has learned from the `past`. That then remembers its last step."""
 
     def divided(gradient: Tensor) -> Tensor:

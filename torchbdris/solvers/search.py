@@ -1,8 +1,8 @@
 """The search for the best design, in rounds.
 
-A round races some starts against each other. Those of the first round are random, and those of a later one are
-neighbours of the best design so far. How far the first round's leaders lie apart shows how hard a channel is. A hard
-one goes on until several rounds in a row have gained nothing, and an easy one stops at once.
+A round races some starts against each other. The first round tries each user as the leader, and random designs. A later
+one tries neighbours of the best design so far. The first round shows how hard a channel is. A hard one goes on until
+several rounds in a row have gained nothing, and an easy one stops at once.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.link import NonreciprocalLink
-from torchbdris.solvers.multistart import Effort, LocalSearch, Race, halving, hardness, improved, in_rounds, window_of
+from torchbdris.solvers.effort import Effort, window_of
+from torchbdris.solvers.multistart import LocalSearch, Race, halving, improved, in_rounds
 from torchbdris.solvers.proposals import Proposals
 from torchbdris.solvers.single_precision import heavy_ball_winner, suits_heavy_ball
 from torchbdris.solvers.starts import compressed, named_start
@@ -92,8 +93,7 @@ class Search:
             starts.append(self.proposals.random(origin, first))
         if not effort.racing:
             return Race(count, {}).run(self.local_search, stacked(starts))
-        # Under multipliers a value rises unevenly, which misleads most where the optima are many.
-        window = window_of(first) * (2 if effort.rugged and first.transmitter.smoothed else 1)
+        window = window_of(first, effort.rugged)
         race = Race(count, halving(count, window))
         best = race.run(self.local_search, stacked(starts))
 
@@ -101,4 +101,4 @@ class Search:
             starts = self.proposals.neighbours(trees.take(origin, rows), best, number)
             return Race(effort.starts, halving(effort.starts, window), known).run(self.local_search, starts)
 
-        return in_rounds(best, 1.0 if effort.rugged else hardness(best, race.spread()), effort.patience, further)
+        return in_rounds(best, effort.patience_at(best, race.spread()), further)
