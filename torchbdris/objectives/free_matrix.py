@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, select
+from torchbdris.core.streams import streams_on
 from torchbdris.objectives.base import OVERDRIVE, Draw, Layout, Objective, Parametrisation, capped, first_precoder
 from torchbdris.objectives.cells import user_masks
 
@@ -44,7 +45,8 @@ class FreeMatrix(Parametrisation):
     `T` has full row rank, so every `W` can be reached, and `X = E = eye(Nr + Nt, streams)` is regularised zero forcing.
     That suits a value in which stream k is meant for row k. For any other, a candidate may hold the precoder itself,
     below Nr rows of zeros. Entries that are known not to interfere are scaled like those of `E`. Transmitters that
-    serve users of their own each have their own `T`.
+    serve users of their own each have their own `T`. Where streams compete, a row of zeros in `X` leaves that row of
+    `Heq` out of `T`, so that the zero forcing is among the users that are on.
     """
 
     def __init__(self, layout: Layout, rx_antennas: int) -> None:
@@ -57,6 +59,9 @@ class FreeMatrix(Parametrisation):
         reached = (energy(H) > 1e-100).view(len(H), -1).all(1)  # Otherwise zero forcing has no meaning.
         forces = self._prefers_forcing(objective, Heq, select(reached, forcing, plain), plain)
         if W is not None:
+            if self._layout.competing:
+                on = streams_on(W)[..., : self._served]
+                H, forces = self._among(H, on), forces | (on.sum(-1) < self._served).view(len(H), -1).any(1)
             forcing = torch.cat([H @ W, H.shape[-2] ** 0.5 * W], -2) / self._basis(H)[1]
             plain = torch.nn.functional.pad(W, (0, 0, H.shape[-2], 0))
         elif draw is not None:
@@ -66,6 +71,7 @@ class FreeMatrix(Parametrisation):
 
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
         H = self._rows(Heq)
+        H = self._among(H, X[..., : self._served, :].any(-1)) if self._layout.competing else H
         nr, (T, factors) = H.shape[-2], self._basis(H)
         W = select(X[..., :nr, :].flatten(1).any(1), T @ (X * factors), X[..., nr:, :])
         return objective.feasible_in_search(overdriven(self._layout, W))
@@ -77,6 +83,10 @@ class FreeMatrix(Parametrisation):
             return Heq
         users = [row for row in range(nr) if row not in probes]
         return Heq[..., [*users, *probes] if nr <= nt else users, :]
+
+    def _among(self, H: Tensor, on: Tensor) -> Tensor:
+        """Return `H`, with zeros in the rows of the users that are not `on`."""
+        return H * torch.nn.functional.pad(on, (0, H.shape[-2] - self._served), value=True)[..., None]
 
     def _basis(self, H: Tensor) -> tuple[Tensor, Tensor]:
         """Return `T`, and the factors of `X`."""

@@ -137,7 +137,8 @@ class Proposals:
         users, Heq = near.transmitter.criterion.users, near.transmitter.signal(near.link.equivalent())
         choices = np.random.default_rng((self.seed, draw, 6)).choice(users.leaders, min(count, users.leaders), False)
         turns = torch.from_numpy(np.resize(choices, count).repeat(len(Heq))).to(Heq.device)
-        direct, Heq = trees.stack([(near.link.direct, Heq)] * count)
+        nr, nt = Heq.shape[-2:]  # Behind amplifiers, a link that is held fixed has more rows and columns.
+        direct, Heq = trees.stack([(near.link.direct[..., :nr, :nt], Heq)] * count)
         return users.led(direct, Heq, turns, self._scatter(draw, Heq, count) if draw else 0, W)
 
     def _scatter(self, draw: int, like: Tensor, count: int) -> Tensor:
