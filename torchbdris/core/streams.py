@@ -117,7 +117,7 @@ def other_streams(Heq: Tensor, W: Tensor, noise: Tensor, senders: Sequence[int],
     most, crowded = within_room(torch.ones_like(on), scores), (within_room(on, scores) != on).any(-1)
     more, is_full = (chance > _SAME) & (chance < _SWAP), on.sum(-1) >= most.sum(-1)
     strengths = scores + stream_shares(W).log().where(on, 0)
-    near = _changed(on, strengths, more, (chance >= _SWAP) | ((chance > _ADD) & ~is_full))
+    near = _changed(on, strengths, more, (chance >= _SWAP) | ((chance > _ADD) & (on.all(-1) | ~is_full)))
     near = within_room(near, strengths.where(on, torch.inf))
     if len(antennas) == 1:  # Then zero forcing shows what a set is worth.
         afresh = crowded | guess

@@ -86,7 +86,8 @@ class FreeMatrix(Parametrisation):
 
     def _among(self, H: Tensor, on: Tensor) -> Tensor:
         """Return `H`, with zeros in the rows of the users that are not `on`."""
-        return H * torch.nn.functional.pad(on, (0, H.shape[-2] - self._served), value=True)[..., None]
+        probes = H.shape[-2] - self._served
+        return H * (torch.nn.functional.pad(on, (0, probes), value=True) if probes else on)[..., None]
 
     def _basis(self, H: Tensor) -> tuple[Tensor, Tensor]:
         """Return `T`, and the factors of `X`."""

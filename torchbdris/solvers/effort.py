@@ -58,7 +58,8 @@ class Effort(NamedTuple):
             effort = cls.with_starts(criterion, starts, cost)
         else:  # Resonances, or a function of a user's, can hide the best optimum from most starts.
             effort = cls.with_starts(criterion, _MOST_STARTS)._replace(rugged=True)
-        leaders = criterion.users.leaders if connected and not (effort.rugged or problem.samples) else 0
+        plain = connected and not (effort.rugged or problem.samples or problem.objective.constrained)
+        leaders = criterion.users.leaders if plain else 0
         return effort._replace(starts=min(effort.starts, problem.footprint().most_starts()), leaders=leaders)
 
     @classmethod
@@ -70,7 +71,8 @@ class Effort(NamedTuple):
             return cls(starts, adaptive=True, patience=_MOST_PATIENCE, rugged=True)
         failures = min(_FAILURES / cost / (_ALIGNMENT_COST if layout.cells else 1), _MOST_FAILURES)
         patience = min(max(round(failures / starts), _LEAST_PATIENCE), _MOST_PATIENCE)
-        rugged = (criterion.free and criterion.users.crowded) or (layout.competing and layout.weighted)
+        crowded = criterion.users.crowded and criterion.users.leaders > 0 and not criterion.optimal
+        rugged = crowded or (layout.competing and layout.weighted)
         return cls(starts, adaptive=True, patience=patience, rugged=rugged)
 
     @property
@@ -128,5 +130,6 @@ def window_of(state: State, rugged: bool = False) -> int:
         return 3
     if not (link.linear and link.unitary) or transmitter.smoothed or transmitter.criterion.layout.cells:
         return 24 if rugged else 12
-    # One projection brings a whole block near its optimum, but not many small ones.
-    return 4 if link.groups.count == 1 < link.groups.size and not link.shared else 8
+    # One projection brings a sum rate through one whole block near its optimum.
+    whole = link.groups.count == 1 < link.groups.size and not link.shared
+    return 4 if whole and transmitter.criterion.layout.competing else 8

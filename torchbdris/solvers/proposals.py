@@ -31,11 +31,11 @@ _SCATTER = 0.5
 _SHARES = (0.15, 1.0, 0.4, 1.0, 0.1, 1.0, 0.25, 0.6)
 # Where other streams are on offer, one neighbour in so many keeps the surface.
 _SAME_EVERY = 4
-# One in so many of the starts on a new surface has a random precoder, whatever the objective offers. In cells, or with
-# more users than antennas, such a start seldom wins.
+# One in so many of the starts on a new surface has a random precoder, whatever the objective offers. Where cells or too
+# few antennas leave only some sets of streams that work, such a start seldom wins.
 _PLAIN_EVERY, _PLAIN_RARELY = 2, 6
 # A start finds its ridge at these powers of the SNR, each for so many windows of iterations.
-_STAGES, _STAGE_TOLERANCE, _HELD_BACK = ((0.25, 2), (0.5, 2), (0.75, 2)), 1e-2, 0.3
+_STAGES, _STAGE_TOLERANCE, _HELD_BACK = ((0.3, 2), (0.6, 2), (0.9, 2)), 1e-2, 0.3
 # A start's power is turned down by this share at a time. Above the SNR `_LOUD`, it may miss its constraints by so much
 # more for that.
 _TURN, _MOST_TURNS, _LOUD, _MORE_MISSED = 0.25, 20, 10.0, 1.2
@@ -104,7 +104,8 @@ class Proposals:
         """
         starts, criterion = stacked([near.at(link) for link in links]), near.transmitter.criterion
         new = [place for place, share in enumerate(shares) if share == 1]
-        every = _PLAIN_RARELY if criterion.layout.cells or criterion.users.crowded else _PLAIN_EVERY
+        choosing = criterion.layout.competing and (criterion.layout.cells or criterion.users.crowded)
+        every = _PLAIN_RARELY if choosing else _PLAIN_EVERY
         plain = new[every - 1 :: every] if self.max_iterations else new
         W = None if len(plain) == len(draws) else self._other_precoders(near, starts, draws)
         rows = torch.arange(len(starts.link.direct), device=near.link.direct.device).view(len(draws), -1)
@@ -114,7 +115,7 @@ class Proposals:
             starts = starts.at(transmitter=trees.put(starts.transmitter, rows[random].flatten(), drawn.transmitter))
         if self._steers(near, number):
             D, led = self._gradients(starts, len(draws)), [place for place in new if place not in plain]
-            if led and criterion.users.leaders:
+            if led and criterion.users.leaders and criterion.layout.competing:
                 some, (nr, nt) = rows[led].flatten(), criterion.size
                 D[some, ..., :nr, :nt] = self._led(near, len(led), draws[0], trees.take(starts, some).precoder())
             starts = starts.at(starts.link.aligned_to(D))

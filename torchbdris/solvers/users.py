@@ -84,15 +84,15 @@ class Users:
         on = served.any(1).expand(Heq.shape[:-1]).clone()
         if W is not None:
             on[..., self.rows] = streams_on(W)[..., : len(self.rows)]
-        own = served @ antennas.T
-        unled = normalised((direct + _WHOLE_LINK * Heq) * own) + scatter * own
+        own, whole = served @ antennas.T, direct + _WHOLE_LINK * Heq
         sent = Heq.unsqueeze(-3) * antennas.T[:, None]
         modes = eigh(sent.mH @ sent)[1][..., -1].conj()
-        target, leading = unled * on[..., None], _leading(served * on[..., None], turns)
+        target = (normalised(whole * own) + scatter) * own * on[..., None]
+        leading = _leading(served * on[..., None], turns)
         heard = target @ modes.mH
         size = (_powers(target).sum(-1).unsqueeze(-2) @ served / served.sum(0).clamp_min(1)).sqrt()
         others = (target - heard @ modes) * ~leading.any(-1, keepdim=True)
-        return others + (phase(heard) * size * leading) @ modes + _UNLED * unled
+        return others + (phase(heard) * size * leading) @ modes + _UNLED * normalised(whole)
 
 
 def _leading(served: Tensor, turns: Tensor) -> Tensor:
