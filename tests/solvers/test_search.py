@@ -71,6 +71,57 @@ def test_each_subcarrier_serves_its_own_users():
     assert solution.rate.item() > np.max(each, 0).mean() - 0.01
 
 
+@pytest.mark.parametrize(("power", "elements"), [("10dBm", 32), ("0dBm", 16)], ids=["leaders", "weak streams"])
+def test_the_default_matches_many_starts_for_one_station(power, elements):
+    problem = (tb.Scenario(elements=elements, users=4, rx_antennas=1).sample(12, seed=21), power, NOISE)
+    one, many = (tb.solve(*problem, starts=starts).rate for starts in (1, 32))
+    assert (many - one).max() > 0.1 and (many - tb.solve(*problem).rate).mean() < 0.003
+
+
+def test_pairs_of_two_antennas_align_their_interference_in_few_steps():
+    """Three such pairs have three streams without a surface. A small one makes room for a fourth."""
+    stations = [[0, 0, 1.5], [100, 0, 1.5], [50, 50, 1.5]]
+    ch = tb.Scenario(elements=16, users=3, rx_antennas=2, tx_antennas=2, tx_positions=stations).sample(2, seed=11)
+    solution = tb.solve(ch, 0.1, NOISE, group_size=1)
+    Heq, W = oracles.equivalent(ch, solution.theta.numpy()), oracles.array(solution.precoder)
+    low, high = (oracles.downlink_rates(Heq, W, noise, [2, 2, 2]).sum(-1) for noise in (2 * NOISE, NOISE))
+    assert solution.converged.all() and solution.iterations.max() < 200 and (high - low).max() > 3.8
+
+
+def test_a_sum_rate_of_ones_own_serves_more_users_than_antennas():
+    ch = tb.Scenario(elements=8, users=6, rx_antennas=1, tx_antennas=3).sample(4, seed=5)
+    own, ours = (tb.solve(ch, 1, NOISE, objective=x) for x in (Custom(oracles.sum_rate, streams=6), Downlink()))
+    assert own.converged.all() and own.value.mean() > ours.value.mean() - 0.03
+
+
+class OneWay(tb.architectures.Architecture):
+    """Amplifying blocks of two, which are not symmetric."""
+
+    power, noise = 30.0, 0.1
+
+    def start(self, elements, rng):
+        return rng.uniform(-1, 1, 4 * elements)
+
+    def surface(self, parameters):
+        blocks = torch.view_as_complex(parameters.tanh().reshape(len(parameters), -1, 2, 2, 2))
+        return torch.stack([torch.block_diag(*each) for each in blocks])
+
+
+@pytest.mark.parametrize(
+    "architecture", [Active(30, 0.1), Active(30, 0.1, 2), OneWay()], ids=["diagonal", "groups", "own"]
+)
+@pytest.mark.parametrize("objective", [Downlink(), Wideband(Downlink([2, 1]))], ids=str)
+def test_the_gradient_through_amplifiers_is_that_of_autograd(architecture, objective):
+    """Links between the surfaces need autograd, even if they are too weak to count."""
+    H, F, G = oracles.links(3, (2, 2), 3, 3, 4)
+    apart, linked = (tb.Channel(H, F, G, surfaces=[2, 2], between=x) for x in (None, {(1, 0): 1e-12 * np.eye(2)}))
+    options = {"objective": objective, "architecture": architecture}
+    start = tb.solve(apart, 10, 1, starts=1, max_iterations=2, **options)
+    states = [tb.nn.start(ch, 10, 1, start=start, **options) for ch in (apart, linked)]
+    closed, expected = (state.moved(0.1 * state.gradient()).value - state.value for state in states)
+    np.testing.assert_allclose(closed, expected, rtol=1e-6)
+
+
 class OwnCells(Objective):
     """Two stations of two antennas, which each serve two users."""
 
@@ -171,14 +222,15 @@ def test_a_tree_reaches_the_optimum_of_one_antenna():
     np.testing.assert_allclose(solution.rate, np.log2(1 + (H + F * G) ** 2), atol=1e-4)
 
 
-def test_the_search_takes_the_neighbours_that_an_objective_offers():
+@pytest.mark.parametrize(("rows", "options"), [(2, {"method": "none"}), (4, {})], ids=["precoder", "with leaders"])
+def test_the_search_takes_the_neighbours_that_an_objective_offers(rows, options):
     class Needle(Objective):
         """The optimum is on the last antenna, and too narrow for any ascent to find."""
 
-        streams = 1
+        streams = rows
 
         def value(self, Heq, W):
-            share = W.abs().square()[:, :, 0]
+            share = W.abs().square().sum(2)
             return share[:, 0] + 2 * (-1e4 * (1 - share[:, -1])).exp()
 
     class Guided(Needle):
@@ -186,7 +238,7 @@ def test_the_search_takes_the_neighbours_that_an_objective_offers():
             return torch.zeros_like(W).index_fill(1, torch.tensor(W.shape[1] - 1), 1)
 
     blind, guided = (
-        tb.solve(oracles.channel(6, (1,), 2, 6, 2), 1, 1, objective=x, method="none") for x in (Needle(), Guided())
+        tb.solve(oracles.channel(6, (1,), rows, 6, 2), 1, 1, objective=x, **options) for x in (Needle(), Guided())
     )
     assert blind.value.item() == pytest.approx(1) and guided.value.item() == pytest.approx(2, abs=1e-3)
 

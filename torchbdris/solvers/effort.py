@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.multipliers import INFEASIBLE
+from torchbdris.objectives.base import Objective
 from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.ridge import suits_ridge
 from torchbdris.solvers.state import State
@@ -58,8 +59,7 @@ class Effort(NamedTuple):
             effort = cls.with_starts(criterion, starts, cost)
         else:  # Resonances, or a function of a user's, can hide the best optimum from most starts.
             effort = cls.with_starts(criterion, _MOST_STARTS)._replace(rugged=True)
-        plain = connected and not (effort.rugged or problem.samples or problem.objective.constrained)
-        leaders = criterion.users.leaders if plain else 0
+        leaders = criterion.users.leaders if connected and not effort.rugged and _is_plain(problem.objective) else 0
         return effort._replace(starts=min(effort.starts, problem.footprint().most_starts()), leaders=leaders)
 
     @classmethod
@@ -108,6 +108,11 @@ class Effort(NamedTuple):
             evenness = criterion.users.evenness(transmitter.signal(best.link.equivalent()), best.precoder())
             hardness = torch.maximum(hardness, 1 - evenness / _EVEN)
         return self.patience * hardness.clamp(0, 1).masked_fill((best.reached < INFEASIBLE) | self.rugged, 1)
+
+
+def _is_plain(objective: Objective) -> bool:
+    """Whether nothing says that it has other optima than one for each choice of leaders."""
+    return not (objective.shared or objective.constrained) and type(objective).neighbour is Objective.neighbour
 
 
 def _cost(problem: Problem) -> float:

@@ -1,4 +1,4 @@
-"""The starts of a round: random designs in the first, and neighbours of the best design in the later ones.
+"""The starts of a round: each choice of leaders and random designs in the first, and later neighbours of the best.
 
 The link offers other surfaces, and the objective other precoders. Every draw depends on the seed and on its number
 alone, so a channel's result does not depend on its batch. Each start then takes some cheap steps, after which it shows
@@ -70,9 +70,8 @@ class Proposals:
         groups = []
         if count:
             starts = stacked([first.at(link) for link in links[:count]])
-            groups.append(
-                _Starts(starts.at(starts.link.aligned_to(self._led(first, count, 0))).started(), [True] * count)
-            )
+            starts = starts.at(starts.link.aligned_to(self._led(first, count, 0)))
+            groups.append(_Starts(starts.started(), [True] * count))
         if count < len(draws):
             groups.append(self._drawn(first, links[count:], draws[count:], [1.0] * (len(draws) - count), 0))
         return self._prepared(groups, 0)
