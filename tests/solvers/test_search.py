@@ -78,6 +78,12 @@ def test_the_default_matches_many_starts_for_one_station(power, elements):
     assert (many - one).max() > 0.1 and (many - tb.solve(*problem).rate).mean() < 0.003
 
 
+def test_fewer_elements_than_antennas_get_several_starts():
+    problem = (tb.Scenario(elements=6).sample(60, seed=7), "0dBm", NOISE)
+    one, many = (tb.solve(*problem, starts=starts).rate for starts in (1, 16))
+    assert (many - one).max() > 0.03 and (many - tb.solve(*problem).rate).max() < 0.01
+
+
 def test_pairs_of_two_antennas_align_their_interference_in_few_steps():
     """Three such pairs have three streams without a surface. A small one makes room for a fourth."""
     stations = [[0, 0, 1.5], [100, 0, 1.5], [50, 50, 1.5]]

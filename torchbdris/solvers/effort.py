@@ -19,7 +19,8 @@ from torchbdris.solvers.transmitter import Criterion
 _STARTS, _COST_EXPONENT, _FEWEST_STARTS, _MOST_STARTS, _CAPACITY_SHARE = 120, 0.27, 8, 24, 0.5
 _FEWEST_FIRST = 5
 # A hard channel stops when this many starts in a row have failed, divided by the cost of a step, or the second number.
-_FAILURES, _MOST_FAILURES, _LEAST_PATIENCE, _MOST_PATIENCE = 320_000, 80, 2, 6
+_FAILURES, _MOST_FAILURES = 320_000, 80
+_LEAST_PATIENCE, _HIDDEN_PATIENCE, _MOST_PATIENCE = 2, 4, 6
 # Factors on the cost: for amplifiers, for each entry of interference on a ridge, and for first finding that ridge.
 _AMPLIFIED_COST, _RIDGE_COST, _ALIGNMENT_COST = 8, 0.33, 4
 _FEWEST_ITERATIONS = 100
@@ -50,7 +51,9 @@ class Effort(NamedTuple):
     def of(cls, problem: Problem) -> "Effort":
         """The default: the cheaper a step is, the more starts a round has, and the more of them may fail."""
         surfaces, criterion = problem.surfaces, problem.criterion
+        # With an element for each antenna, one block can pass any mode to any user.
         connected = surfaces.unitary and problem.linear and surfaces.groups.count == 1
+        connected = connected and surfaces.groups.size >= problem.channels.antennas
         if connected and criterion.is_capacity:
             return cls(1, adaptive=True)  # The optimum is nearly always unique.
         if problem.linear and surfaces.identifiable:
@@ -58,7 +61,8 @@ class Effort(NamedTuple):
             starts = round(share * min(max(_STARTS / cost**_COST_EXPONENT, _FEWEST_STARTS), _MOST_STARTS))
             effort = cls.with_starts(criterion, starts, cost)
         else:  # Resonances, or a function of a user's, can hide the best optimum from most starts.
-            effort = cls.with_starts(criterion, _MOST_STARTS)._replace(rugged=True)
+            effort = cls.with_starts(criterion, _MOST_STARTS)
+            effort = effort._replace(patience=max(effort.patience, _HIDDEN_PATIENCE), rugged=True)
         leaders = criterion.users.leaders if connected and not effort.rugged and _is_plain(problem.objective) else 0
         return effort._replace(starts=min(effort.starts, problem.footprint().most_starts()), leaders=leaders)
 
