@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, select
-from torchbdris.core.streams import streams_on
+from torchbdris.core.streams import only, streams_on
 from torchbdris.objectives.base import OVERDRIVE, Draw, Layout, Objective, Parametrisation, capped, first_precoder
 from torchbdris.objectives.cells import user_masks
 
@@ -56,12 +56,13 @@ class FreeMatrix(Parametrisation):
         """Return the variables to begin at, of the kind whose usual start has the higher value."""
         H = self._rows(Heq)
         forcing, plain = self._usual(objective, H, None)
+        if W is not None and self._layout.competing:
+            on = streams_on(W)
+            H, traces = self._among(H, on[..., : self._served]), only(torch.zeros_like(W), on)
+            forcing = forcing * on.unsqueeze(-2) + torch.nn.functional.pad(traces, (0, 0, H.shape[-2], 0))
         reached = (energy(H) > 1e-100).view(len(H), -1).all(1)  # Otherwise zero forcing has no meaning.
         forces = self._prefers_forcing(objective, Heq, select(reached, forcing, plain), plain)
         if W is not None:
-            if self._layout.competing:
-                on = streams_on(W)[..., : self._served]
-                H, forces = self._among(H, on), forces | (on.sum(-1) < self._served).view(len(H), -1).any(1)
             forcing = torch.cat([H @ W, H.shape[-2] ** 0.5 * W], -2) / self._basis(H)[1]
             plain = torch.nn.functional.pad(W, (0, 0, H.shape[-2], 0))
         elif draw is not None:

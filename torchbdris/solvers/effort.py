@@ -134,11 +134,11 @@ def window_of(state: State, rugged: bool = False) -> int:
 
     Where the steps are poorly scaled, a value rises unevenly. That misleads most where the problem is `rugged`.
     """
-    link, transmitter = state.link, state.transmitter
+    link, criterion = state.link, state.transmitter.criterion
     if suits_ridge(state):
         return 3
-    if not (link.linear and link.unitary) or transmitter.smoothed or transmitter.criterion.layout.cells:
+    if not (link.linear and link.unitary) or state.transmitter.smoothed or criterion.layout.cells:
         return 24 if rugged else 12
     # One projection brings a sum rate through one whole block near its optimum.
     whole = link.groups.count == 1 < link.groups.size and not link.shared
-    return 4 if whole and transmitter.criterion.layout.competing else 8
+    return 4 if whole and criterion.layout.competing and criterion.closed_form else 8

@@ -49,6 +49,7 @@ class Race:
         self._count, self._schedule, self._known = count, schedule, known
         self._window = min((iteration for iteration in schedule if iteration), default=0)
         self._seen: list[Tensor] = []
+        self._out: Tensor | None = None
 
     def run(self, local_search: LocalSearch, starts: State) -> State:
         """Return each channel's best result."""
@@ -72,19 +73,29 @@ class Race:
 
     def _losers(self, iteration: int, values: Tensor) -> Tensor | None:
         self._seen.append(values)
-        lost, count, window = None, self._count, self._window
-        if iteration and (iteration in self._schedule or not iteration % window):
-            quota = min(size for first, size in self._schedule.items() if first <= iteration)
-            standing = values.view(count, -1).nan_to_num(-math.inf)
-            prospects = (2 * values - self._seen[-1 - _PROGRESS_WINDOW]).view(count, -1).nan_to_num(-math.inf)
-            places, lead = prospects.argsort(dim=0, descending=True, stable=True).argsort(0), standing.amax(0)
-            close = (places < _FINALISTS) & (standing + _FINAL_OPTIMISM * (prospects - standing) > lead)
-            # The one in front stays too. Given up, it could still be the best at the end, and would not have converged.
-            lost = ((places >= quota) & (standing < lead) & ~close).view(-1)
-        if self._known is not None and iteration >= 2 * window and not iteration % window:
-            hopeless = values + _OPTIMISM * (values - self._seen[-1 - window]).abs() < self._known.repeat(count)
-            lost = hopeless if lost is None else lost | hopeless
+        if not iteration or (iteration % self._window and iteration not in self._schedule):
+            return None
+        lost = self._behind(iteration, values)
+        if self._known is not None and iteration >= 2 * self._window and not iteration % self._window:
+            hope = values + _OPTIMISM * (values - self._seen[-1 - self._window]).abs()
+            lost = lost | (hope < self._known.repeat(self._count))
+        self._out = lost
         return lost
+
+    def _behind(self, iteration: int, values: Tensor) -> Tensor:
+        """The starts that have no place in the schedule. Those that are out take none, since a value may also dip."""
+        quota = min(size for first, size in self._schedule.items() if first <= iteration)
+        standing, prospects = (
+            (x if self._out is None else x.masked_fill(self._out, -math.inf))
+            .view(self._count, -1)
+            .nan_to_num(-math.inf)
+            for x in (values, 2 * values - self._seen[-1 - _PROGRESS_WINDOW])
+        )
+        places, lead = prospects.argsort(dim=0, descending=True, stable=True).argsort(0), standing.amax(0)
+        close = (places < _FINALISTS) & (standing + _FINAL_OPTIMISM * (prospects - standing) > lead)
+        # The one in front stays too. Given up, it could still be the best at the end, and would not have converged.
+        behind = ((places >= quota) & (standing < lead) & ~close).view(-1)
+        return behind if self._out is None else behind | self._out
 
 
 def in_rounds(best: State, patience: Tensor | int, further: Callable[[int, Tensor, State, Tensor], State]) -> State:

@@ -31,9 +31,6 @@ _SCATTER = 0.5
 _SHARES = (0.15, 1.0, 0.4, 1.0, 0.1, 1.0, 0.25, 0.6)
 # Where other streams are on offer, one neighbour in so many keeps the surface.
 _SAME_EVERY = 4
-# One in so many of the starts on a new surface has a random precoder, whatever the objective offers. Where cells or too
-# few antennas leave only some sets of streams that work, such a start seldom wins.
-_PLAIN_EVERY, _PLAIN_RARELY = 2, 6
 # A start finds its ridge at these powers of the SNR, each for so many windows of iterations.
 _STAGES, _STAGE_TOLERANCE, _HELD_BACK = ((0.3, 2), (0.6, 2), (0.9, 2)), 1e-2, 0.3
 # A start's power is turned down by this share at a time. Above the SNR `_LOUD`, it may miss its constraints by so much
@@ -103,8 +100,7 @@ class Proposals:
         """
         starts, criterion = stacked([near.at(link) for link in links]), near.transmitter.criterion
         new = [place for place, share in enumerate(shares) if share == 1]
-        choosing = criterion.layout.competing and (criterion.layout.cells or criterion.users.crowded)
-        every = _PLAIN_RARELY if choosing else _PLAIN_EVERY
+        every = _plain_every(criterion, number)
         plain = new[every - 1 :: every] if self.max_iterations else new
         W = None if len(plain) == len(draws) else self._other_precoders(near, starts, draws)
         rows = torch.arange(len(starts.link.direct), device=near.link.direct.device).view(len(draws), -1)
@@ -215,6 +211,18 @@ class Proposals:
         for gain, iterations in stages:
             state = ascend(state.at(transmitter=state.transmitter._replace(gain=gain)), _STAGE_TOLERANCE, iterations)
         return starts.at(state.link, transmitter._replace(X=state.transmitter.X))
+
+
+def _plain_every(criterion: Criterion, number: int) -> int:
+    """One in so many of a round's starts on a new surface has a random precoder, whatever the objective offers.
+
+    Where only some sets of streams work, such a start seldom wins. But unless the objective says which entries
+    interfere, its stream k may not be meant for row k, and then only such a start does.
+    """
+    layout = criterion.layout
+    if not (layout.cells or criterion.users.crowded):
+        return 1 if number else 2  # The first round has tried the leaders.
+    return 6 if layout.competing and (layout.cells or layout.interference_free) else 2
 
 
 def _snr(received: Tensor) -> Tensor:
