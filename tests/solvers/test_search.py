@@ -100,6 +100,26 @@ def test_a_sum_rate_of_ones_own_serves_more_users_than_antennas():
     assert own.converged.all() and own.value.mean() > ours.value.mean() - 0.03
 
 
+def test_the_order_of_the_rows_does_not_matter_to_an_objective_of_ones_own():
+    ch = tb.Scenario(elements=8, users=4, rx_antennas=1, tx_antennas=2).sample(4, seed=1)
+    rolled = Custom(lambda Heq, W: oracles.sum_rate(Heq.roll(1, -2), W), streams=4)
+    own, ours = (tb.solve(ch, "10dBm", NOISE, objective=x).value for x in (rolled, Downlink()))
+    assert own.mean() > ours.mean() - 0.1
+
+
+def test_a_stream_that_is_switched_off_keeps_a_logarithm_finite():
+    def proportional(Heq, W):
+        received = (Heq @ W).abs().square()
+        signal = received.diagonal(dim1=-2, dim2=-1)
+        return (signal / (1 + received.sum(-1) - signal)).log1p().div(np.log(2)).log().sum(-1)
+
+    ch = tb.Scenario(elements=8, users=4, rx_antennas=1).sample(3, seed=1)
+    own, ours = (
+        tb.solve(ch, "-5dBm", NOISE, objective=x) for x in (Custom(proportional), Downlink(utility="proportional"))
+    )
+    np.testing.assert_allclose(own.value, ours.value, atol=0.03)
+
+
 class OneWay(tb.architectures.Architecture):
     """Amplifying blocks of two, which are not symmetric."""
 

@@ -13,7 +13,7 @@ LARGEST_GRAM_CONDITION = 1e6
 FEWEST_FOR_GRAM = 32
 # A basis from a Gram matrix is orthonormal to this many roundings.
 _LARGEST_BASIS_CONDITION = 1e4
-# The batched eigensolver of cuSOLVER takes up to about 1 MB of workspace for each matrix, however small that is.
+# The batched eigensolver of cuSOLVER takes up to 1.5 MB of workspace for each matrix, however small that is.
 _MOST_EIGENPROBLEMS = 2**10
 # After `torch.set_num_threads`, a batched LU on a CPU hangs or returns garbage from about 150 rows.
 _MOST_BATCHED_ROWS = 128
@@ -72,7 +72,7 @@ def inverted(A: Tensor) -> Tensor:
 
 
 def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
-    """Return `torch.linalg.eigh`, in calls whose workspace stays within about 1 GB on a GPU."""
+    """Return `torch.linalg.eigh`, in calls whose workspace stays within 1.6 GB on a GPU."""
     if tracing() or A.shape[:-2].numel() <= _MOST_EIGENPROBLEMS:
         return torch.linalg.eigh(A)
     values, vectors = zip(*map(torch.linalg.eigh, A.flatten(0, -3).split(_MOST_EIGENPROBLEMS)), strict=True)

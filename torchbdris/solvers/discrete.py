@@ -94,8 +94,8 @@ class DiscreteSearch:
         )
         # Values tell the order only roughly, where the transmitter or the phases have yet to be tuned.
         kept = _BEST_STARTS if transmitter.tunable or link.step_shape.numel() else 1
-        leaders = values.topk(min(values.shape[1], kept)).indices.T
-        rows = leaders + index.shape[1] * torch.arange(count, device=leaders.device)
+        ahead = values.topk(min(values.shape[1], kept)).indices.T
+        rows = ahead + index.shape[1] * torch.arange(count, device=ahead.device)
         starts = [state.at(link.at(levels[index.flatten(0, 1)[each]]), trees.take(transmitter, each)) for each in rows]
         found = Race(len(starts) + len(extra_starts), {}).run(self.local_search, stacked([*starts, *extra_starts]))
         if not (transmitter.searched and self.polished):

@@ -17,10 +17,12 @@ from torchbdris.solvers.transmitter import Criterion
 # A round has this many starts, divided by a power of the cost of a step, within these limits. The optima of the
 # capacity lie close together, so it takes a share of them.
 _STARTS, _COST_EXPONENT, _FEWEST_STARTS, _MOST_STARTS, _CAPACITY_SHARE = 120, 0.27, 8, 24, 0.5
+# A first round of leaders is filled up to this size.
 _FEWEST_FIRST = 5
-# A hard channel stops when this many starts in a row have failed, divided by the cost of a step, or the second number.
+# A hard channel stops after `min(_FAILURES / cost, _MOST_FAILURES)` starts in a row have failed.
 _FAILURES, _MOST_FAILURES = 320_000, 80
-_LEAST_PATIENCE, _HIDDEN_PATIENCE, _MOST_PATIENCE = 2, 4, 6
+# In rounds: the limits of that, and the least where the best optimum may be hidden.
+_LEAST_PATIENCE, _MOST_PATIENCE, _HIDDEN_PATIENCE = 2, 6, 4
 # Factors on the cost: for amplifiers, for each entry of interference on a ridge, and for first finding that ridge.
 _AMPLIFIED_COST, _RIDGE_COST, _ALIGNMENT_COST = 8, 0.33, 4
 _FEWEST_ITERATIONS = 100
@@ -38,7 +40,7 @@ class Effort(NamedTuple):
         adaptive: whether the worse ones are dropped, and further rounds may follow. Otherwise all run to their end.
         patience: how many rounds in a row must gain nothing, before the hardest channel stops.
         rugged: whether the best optimum may be so rare that every channel counts as hard.
-        leaders: the number of `Users.leaders`, if the optima of an easy channel differ in nothing else.
+        leaders: how many choices of leaders there are, if the optima of an easy channel differ in nothing else.
     """
 
     starts: int
@@ -63,7 +65,9 @@ class Effort(NamedTuple):
         else:  # Resonances, or a function of a user's, can hide the best optimum from most starts.
             effort = cls.with_starts(criterion, _MOST_STARTS)
             effort = effort._replace(patience=max(effort.patience, _HIDDEN_PATIENCE), rugged=True)
-        leaders = criterion.users.leaders if connected and not effort.rugged and _is_plain(problem.objective) else 0
+        leaders = (
+            criterion.users.leaders if connected and not effort.rugged and _leaders_suffice(problem.objective) else 0
+        )
         return effort._replace(starts=min(effort.starts, problem.footprint().most_starts()), leaders=leaders)
 
     @classmethod
@@ -114,7 +118,7 @@ class Effort(NamedTuple):
         return self.patience * hardness.clamp(0, 1).masked_fill((best.reached < INFEASIBLE) | self.rugged, 1)
 
 
-def _is_plain(objective: Objective) -> bool:
+def _leaders_suffice(objective: Objective) -> bool:
     """Whether nothing says that it has other optima than one for each choice of leaders."""
     return not (objective.shared or objective.constrained) and type(objective).neighbour is Objective.neighbour
 
@@ -139,6 +143,7 @@ def window_of(state: State, rugged: bool = False) -> int:
         return 3
     if not (link.linear and link.unitary) or state.transmitter.smoothed or criterion.layout.cells:
         return 24 if rugged else 12
-    # One projection brings a sum rate through one whole block near its optimum.
-    whole = link.groups.count == 1 < link.groups.size and not link.shared
-    return 4 if whole and criterion.layout.competing and criterion.closed_form else 8
+    if link.groups.count > 1 or link.groups.size == 1 or link.shared or not criterion.layout.competing:
+        return 8
+    # One projection brings a sum rate through one whole block near its optimum. A free precoder follows more slowly.
+    return 4 if criterion.closed_form else 6

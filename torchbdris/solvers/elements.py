@@ -285,7 +285,7 @@ def frank_wolfe(
         ]
         theta = theta.lerp(best, _FIRST_STEP * (_LAST_STEP / _FIRST_STEP) ** (iteration / last))
         if iteration and schedule.get(iteration, math.inf) < theta.shape[1]:
-            leaders = gradients.value.view(theta.shape[:2]).nan_to_num(-math.inf).topk(schedule[iteration]).indices
-            rows = (leaders + theta.shape[1] * torch.arange(len(theta), device=theta.device)[:, None]).flatten()
-            theta, follower = theta.take_along_dim(leaders[..., None], 1), trees.take(follower, rows)
+            ahead = gradients.value.view(theta.shape[:2]).nan_to_num(-math.inf).topk(schedule[iteration]).indices
+            rows = (ahead + theta.shape[1] * torch.arange(len(theta), device=theta.device)[:, None]).flatten()
+            theta, follower = theta.take_along_dim(ahead[..., None], 1), trees.take(follower, rows)
     return theta, follower.transmitter

@@ -171,7 +171,7 @@ class Iterative(Shipped):
         problem = problem if settings["reduced"] else replace(problem, reduced=False)
         name = (settings["start"] or self.first_start) if problem.start is None else None
         search = widest = self.search(problem, settings, name)
-        config = {"method": self.name, **settings, "start": name or "warm", "starts": search.effort.starts}
+        config = {"method": self.name, **settings, "start": name or "warm", "starts": search.effort.first}
         config["pruning"] = search.effort.racing
         solver: Callable[[State], State] = search
         if problem.start is not None:

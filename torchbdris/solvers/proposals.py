@@ -129,13 +129,13 @@ class Proposals:
         return self.at_best_power(starts)
 
     def _led(self, near: State, count: int, draw: int, W: Tensor | None = None) -> Tensor:
-        """Gradients toward `count` choices of leaders. After the first `draw`, they are scattered."""
+        """Gradients toward `count` choices of leaders. Those for a neighbour's precoder `W` are scattered too."""
         users, Heq = near.transmitter.criterion.users, near.transmitter.signal(near.link.equivalent())
         choices = np.random.default_rng((self.seed, draw, 6)).choice(users.leaders, min(count, users.leaders), False)
         turns = torch.from_numpy(np.resize(choices, count).repeat(len(Heq))).to(Heq.device)
         nr, nt = Heq.shape[-2:]  # Behind amplifiers, a link that is held fixed has more rows and columns.
         direct, Heq = trees.stack([(near.link.direct[..., :nr, :nt], Heq)] * count)
-        return users.led(direct, Heq, turns, self._scatter(draw, Heq, count) if draw else 0, W)
+        return users.led(direct, Heq, turns, 0 if W is None else self._scatter(draw, Heq, count), W)
 
     def _scatter(self, draw: int, like: Tensor, count: int) -> Tensor:
         """One random link for each of `count` starts, which all their channels share."""

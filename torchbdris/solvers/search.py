@@ -1,6 +1,6 @@
 """The search for the best design, in rounds.
 
-A round races some starts against each other. The first round tries each user as the leader, and random designs. A later
+A round races some starts against each other. The first round tries users as leaders, and random designs. A later
 one tries neighbours of the best design so far. The first round shows how hard a channel is. A hard one goes on until
 several rounds in a row have gained nothing, and an easy one stops at once.
 """

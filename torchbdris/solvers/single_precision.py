@@ -100,8 +100,8 @@ def heavy_ball_winner(link: Link, first: Link, Q: Tensor, schedule: Schedule, un
         schedule.items(), [*schedule][1:] + [max(schedule) + _LAST_STEPS], strict=True
     ):
         if first_step:
-            leaders = rate_and_gradient(paths.equivalent(T), uniform)[0].view(count, -1).topk(starts).indices
-            T, velocity = (x.take_along_dim(leaders[None, None, :, :, None], 3) for x in (T, velocity))
+            ahead = rate_and_gradient(paths.equivalent(T), uniform)[0].view(count, -1).topk(starts).indices
+            T, velocity = (x.take_along_dim(ahead[None, None, :, :, None], 3) for x in (T, velocity))
         for iteration in range(end - first_step):
             Heq = paths.equivalent(T)
             if iteration % _WATERFILLING_INTERVAL == 0:

@@ -16,7 +16,8 @@ from torchbdris.core.streams import orthogonalised, streams_on
 from torchbdris.objectives.base import Layout, Objective
 from torchbdris.objectives.cells import user_masks
 
-# A target follows the direct link. These small shares of the whole link and of itself settle what that leaves free.
+# A target is the direct link. It gets this share of `Heq`, which stands in where that link is blocked. The second share
+# of the unchanged target is added at the end, so that rounding does not steer the users that are left out.
 _WHOLE_LINK, _UNLED = 1e-2, 1e-3
 _MOST_LEADERS = 2**31
 
@@ -72,6 +73,9 @@ class Users:
     def led(self, direct: Tensor, Heq: Tensor, turns: Tensor, scatter: Tensor | float, W: Tensor | None) -> Tensor:
         """A gradient in `Heq`, whose projection gives each transmitter's strongest mode to its leader alone.
 
+        For the mode `v` and the leader's row `e`, a target `T` becomes `(I − eeᴴ) T (I − vvᴴ) + c e vᴴ`. The factor `c`
+        has the phase of `eᴴTv`, and the size of a mean row.
+
         Args:
             Heq: the links of good designs, which show those modes.
             turns: which of the `leaders` each design gets, `(N,)`.
@@ -79,14 +83,14 @@ class Users:
             W: leaves out the users whose streams it has switched off.
         """
         antennas = user_masks(self._antennas, self._size[1], Heq.device).members
-        served = antennas.new_zeros(self._size[0], len(self._antennas))
+        served = antennas.new_zeros(self._size[0], len(self._antennas))  # 1 where a row is a transmitter's.
         served[self.rows, self._senders] = 1
         on = served.any(1).expand(Heq.shape[:-1]).clone()
         if W is not None:
             on[..., self.rows] = streams_on(W)[..., : len(self.rows)]
         own, whole = served @ antennas.T, direct + _WHOLE_LINK * Heq
         sent = Heq.unsqueeze(-3) * antennas.T[:, None]
-        modes = eigh(sent.mH @ sent)[1][..., -1].conj()
+        modes = eigh(sent.mH @ sent)[1][..., -1].conj()  # A row vᴴ for each transmitter.
         target = (normalised(whole * own) + scatter) * own * on[..., None]
         leading = _leading(served * on[..., None], turns)
         heard = target @ modes.mH
