@@ -248,12 +248,14 @@ def test_a_tree_reaches_the_optimum_of_one_antenna():
     np.testing.assert_allclose(solution.rate, np.log2(1 + (H + F * G) ** 2), atol=1e-4)
 
 
-@pytest.mark.parametrize(("rows", "options"), [(2, {"method": "none"}), (4, {})], ids=["precoder", "with leaders"])
-def test_the_search_takes_the_neighbours_that_an_objective_offers(rows, options):
+@pytest.mark.parametrize(
+    ("columns", "elements", "options"), [(1, 2, {"method": "none"}), (2, 8, {})], ids=["precoder", "with leaders"]
+)
+def test_the_search_takes_the_neighbours_that_an_objective_offers(columns, elements, options):
     class Needle(Objective):
         """The optimum is on the last antenna, and too narrow for any ascent to find."""
 
-        streams = rows
+        streams = columns
 
         def value(self, Heq, W):
             share = W.abs().square().sum(2)
@@ -264,9 +266,22 @@ def test_the_search_takes_the_neighbours_that_an_objective_offers(rows, options)
             return torch.zeros_like(W).index_fill(1, torch.tensor(W.shape[1] - 1), 1)
 
     blind, guided = (
-        tb.solve(oracles.channel(6, (1,), rows, 6, 2), 1, 1, objective=x, **options) for x in (Needle(), Guided())
+        tb.solve(oracles.channel(6, (1,), 2, 6, elements), 1, 1, objective=x, **options) for x in (Needle(), Guided())
     )
     assert blind.value.item() == pytest.approx(1) and guided.value.item() == pytest.approx(2, abs=1e-3)
+
+
+def test_an_easy_channel_asks_for_neighbours_too():
+    asked = []
+
+    class Offering(Custom):
+        def neighbour(self, Heq, W, noise, layout):
+            asked.append(len(W))
+            return W + noise
+
+    ch = tb.Scenario(users=4, rx_antennas=1).sample(1, seed=1)  # Its leaders would fill the first round.
+    own, ours = (tb.solve(ch, 0.1, NOISE, objective=x).value.item() for x in (Offering(oracles.sum_rate), Downlink()))
+    assert asked and own == pytest.approx(ours, abs=1e-3)
 
 
 def test_a_table_counts_the_channels_that_did_not_converge():

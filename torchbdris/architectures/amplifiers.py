@@ -191,7 +191,7 @@ def _receivers(objective: Objective, shape: Sequence[int], like: Tensor) -> tupl
     A probe receives the signal as it is, so its row belongs to no receiver.
     """
     nr, nt = shape[-2:]
-    rows = [row for row in range(nr) if row not in objective.layout(nr, nt).probes]
+    rows = objective.layout(nr, nt).served(nr)
     if (antennas := objective.receiver_antennas(nr)) is not None:
         masks = [user_masks(antennas, len(rows), like.device).same] * 2
     else:

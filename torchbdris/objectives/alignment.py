@@ -29,7 +29,7 @@ class Alignment(Wrapper):
         return tensors[:-1]
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
-        rows = [row for row in range(Heq.shape[-2]) if row not in self._layout.probes]
+        rows = self._layout.served(Heq.shape[-2])
         Y = (Heq[..., rows, :] if self._layout.probes else Heq) @ (W * tensors[-1].unsqueeze(-2))
         masks = user_masks(self._receivers, len(rows), Heq.device)
         rates = private_rates(Y, masks.members, masks.same, torch.ones_like(masks.same), _OWN_GAIN)

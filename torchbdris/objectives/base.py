@@ -163,6 +163,10 @@ class Layout(NamedTuple):
     def cells(self) -> bool:
         return self.senders is not None
 
+    def served(self, rows: int) -> list[int]:
+        """Those of so many `rows` that are no probes."""
+        return [row for row in range(rows) if row not in self.probes]
+
 
 class _Derivations(ABCMeta):
     """Keeps a class from inheriting a member that was derived for another objective."""
@@ -395,7 +399,8 @@ class Objective(metaclass=_Derivations):
         """A precoder from which an ascent may reach another optimum than from `W`, at any power.
 
         `noise` is complex Gaussian, in the shape of `W`. Where it is zero, return the best guess. By default, where the
-        streams of the search's `layout` compete, some others are on.
+        streams of the search's `layout` compete, some others are on. There, a user's columns of `W` come orthogonal,
+        so that each one that is on is a stream.
         """
         if not layout.competing:
             return None

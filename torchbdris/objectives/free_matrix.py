@@ -82,7 +82,7 @@ class FreeMatrix(Parametrisation):
         (nr, nt), probes = Heq.shape[-2:], self._layout.probes
         if not probes:
             return Heq
-        users = [row for row in range(nr) if row not in probes]
+        users = self._layout.served(nr)
         return Heq[..., [*users, *probes] if nr <= nt else users, :]
 
     def _among(self, H: Tensor, on: Tensor) -> Tensor:

@@ -44,15 +44,14 @@ _MOST_STREAMS = 12
 def has_ridge(state: State) -> bool:
     """Whether the transmitters need the surface to cancel their interference, in a way that these steps can follow."""
     link, criterion = state.link, state.transmitter.criterion
+    users = criterion.users
     several = (
         criterion.free
         and criterion.reception is None
         and criterion.layout.scaled
         and len(criterion.layout.transmitters) > 1
     )
-    if not (several and link.unitary and not link.shared and 0 < len(criterion.users.rows) <= _MOST_STREAMS):
-        return False
-    return len(criterion.users.receivers or criterion.users.rows) > 1
+    return several and link.unitary and not link.shared and users.count > 1 and len(users.rows) <= _MOST_STREAMS
 
 
 def suits_ridge(state: State) -> bool:

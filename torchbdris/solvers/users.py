@@ -32,20 +32,21 @@ class Users:
     Attributes:
         rows: those that each have a stream of their own. There are none if the streams are not meant for the rows.
         receivers: each receiver's antennas, if the objective says.
+        count: how many users have those rows.
         crowded: whether a transmitter has more streams than antennas.
         leaders: in how many ways each transmitter can pick a leader. It is 0 where the streams may be mixed.
     """
 
     def __init__(self, objective: Objective, layout: Layout, size: tuple[int, int]) -> None:
         self._layout, self._size, self.receivers = layout, size, objective.receiver_antennas(size[0])
-        rows = [row for row in range(size[0]) if row not in layout.probes]
+        rows = layout.served(size[0])
         self.rows = rows if layout.streams - layout.common == len(rows) else []
         self._senders = list(layout.senders or [0] * len(rows))[: len(self.rows)]
         self._antennas = layout.transmitters if layout.cells else (size[1],)
         counts = Counter(self._senders)
         self.crowded = any(count > self._antennas[sender] for sender, count in counts.items())
-        apart = len(self.receivers or self.rows) > 1 and layout.softness < 1
-        self.leaders = min(math.prod(counts.values()), _MOST_LEADERS) if apart and self.rows else 0
+        self.count = len(self.receivers or self.rows) if self.rows else 0
+        self.leaders = min(math.prod(counts.values()), _MOST_LEADERS) if self.count > 1 and layout.softness < 1 else 0
 
     def interfering(self, device: torch.device) -> Tensor:
         """A mask `(rows, streams)` of the entries of `Heq W` that are interference."""
@@ -56,8 +57,8 @@ class Users:
         return mask
 
     def streams(self, W: Tensor) -> Tensor:
-        """Return `W` with as many columns on for each user as it has streams. Several may carry the same one."""
-        if not self.rows or max(self.receivers or [1]) == 1:
+        """Return `W` with as many columns on for each user as it has streams, where those compete."""
+        if not (self.rows and self._layout.competing) or max(self.receivers or [1]) == 1:
             return W
         own, common = W.tensor_split([len(self.rows)], -1)
         return torch.cat([orthogonalised(own, user_masks(self.receivers, len(self.rows), W.device).same), common], -1)
