@@ -14,7 +14,7 @@ from secrecy import secrecy_rate
 
 import torchbdris as tb
 from torchbdris.data.units import watts
-from torchbdris.nn.checkpoint import MODELS
+from torchbdris.nn.checkpoint import SHIPPED
 
 NOISE = tb.Scenario().noise
 warnings.filterwarnings("ignore", ".*ran out of iterations")  # The gap shows what that costs.
@@ -180,9 +180,9 @@ class Case:
             part = None if self.resistance is None else tb.Varactor(self.resistance, levels=self.levels)
             wiring = ("stem" if self.topology == "stem" else "band", self.width, None if part else levels)
             return lambda: tb.realise(solution, channel, *wiring, edges=self.edges, part=part).rate
-        solver = tb.load_model(self.method).to(channel.device) if self.method in MODELS else tb.solve
+        solver = tb.load_model(self.method).to(channel.device) if self.method in SHIPPED else tb.solve
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
-        if self.method not in MODELS:
+        if self.method not in SHIPPED:
             options["architecture"] = _ARCHITECTURES[self.architecture]
             options |= {"reciprocal": False} if self.method == "non-reciprocal" else {"method": self.method}
         batches = [channel] if self.batch > 1 else [channel[i : i + 1] for i in range(len(channel))]

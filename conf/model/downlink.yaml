@@ -1,4 +1,4 @@
-_target_: torchbdris.nn.DownlinkSolver
-layers: 4
+_target_: torchbdris.nn.GraphSolver
+layers: 12
 group_size: null
 width: 48

@@ -17,7 +17,7 @@ from torchbdris.architectures.groups import Groups, as_lists, check_sizes, parti
 from torchbdris.architectures.link import ParametrisedLink
 from torchbdris.architectures.parametrised import ParametrisedSet
 from torchbdris.core.coupling import UnloadedLink
-from torchbdris.core.linalg import TINY, diagonal, energy, identity, left_divide, phase
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, left_divide, phase, squared
 from torchbdris.core.seeding import random_unitaries
 from torchbdris.core.takagi import project_quickly
 from torchbdris.data.channel import Channel
@@ -105,7 +105,7 @@ class AmplifiedBlocks(ParametrisedSet):
             # Then a precoder may draw the same share of the budget, whatever the noise takes.
             blocks = X * (1 + self._noise / self._power * energy(X.flatten(1, 2))).rsqrt().view(-1, 1, 1, 1)
         elif groups.size == 1:
-            blocks = X / (1 + (X.conj() * X).real / (2 * self._max_gain) ** 2)
+            blocks = X / (1 + squared(X) / (2 * self._max_gain) ** 2)
         else:
             # Each singular value x becomes x / (1 + x² / 4g²), which peaks smoothly at g.
             blocks = left_divide(identity(X) + X @ X.mH / (2 * self._max_gain) ** 2, X)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchbdris.architectures.amplifiers import Amplifiers
@@ -92,6 +93,10 @@ class FeasibleSet:
         """Count the tunable components: k(k + 1)/2 for each group of k elements, or k² if it is not reciprocal."""
         sizes = Counter(self.groups.labels.tolist()).values()
         return sum(k * (k + 1) // 2 if self.reciprocal else k * k for k in sizes)
+
+    def owners(self, size: int, device: torch.device) -> Tensor:
+        """The group that each of the `size` entries of a step moves. By default they come group by group."""
+        return torch.arange(size, device=device) * self.groups.count // size
 
     def fields(self, shape: Sequence[int]) -> dict[str, Any]:
         """The arguments of `Solution` that say what its circuit is for. `shape` is the batch, with any shared axis."""

@@ -76,6 +76,11 @@ class ParametrisedSet(FeasibleSet):
         """The parameters after a `step`."""
         return self.architecture.move(parameters, step)
 
+    def owners(self, size: int, device: torch.device) -> Tensor:
+        if self.groups.count > 1 and self.levels is None and not self.identifiable:
+            raise ValueError(f"{self.architecture} does not say which of its parameters belong to which surface")
+        return super().owners(size, device)
+
     def through(self, surface: Surface, unloaded: UnloadedLink) -> Tensor:
         """Return `Heq` with one of N surfaces in each link, or for amplifiers their response."""
         return surface.through(unloaded) if self.amplifiers is None else self.amplifiers.response(surface, unloaded)
@@ -260,6 +265,9 @@ class StraightThrough(ParametrisedSet):
 
     def move(self, parameters: Tensor, step: Tensor) -> Tensor:
         return parameters + step
+
+    def owners(self, size: int, device: torch.device) -> Tensor:
+        return torch.arange(size, device=device) % self.groups.elements
 
     def random_parameters(self, count: int, rng: np.random.Generator, device: torch.device) -> Tensor:
         return torch.zeros(count, 2 * self.groups.elements, dtype=torch.float64, device=device)

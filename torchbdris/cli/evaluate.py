@@ -17,7 +17,7 @@ from torchbdris.cli.trained import part_to_use, warn_of_changes
 from torchbdris.data.channel import Channel
 from torchbdris.data.units import dbm
 from torchbdris.io.outputs import Row, write_csv
-from torchbdris.nn.checkpoint import MODELS, load_model
+from torchbdris.nn.checkpoint import SHIPPED, load_model
 from torchbdris.objectives import Downlink, Objective
 from torchbdris.objectives.choice import is_capacity
 from torchbdris.objectives.wrappers import innermost
@@ -137,7 +137,7 @@ def _models(job: Job, sources: list[str], point: Point) -> dict[str, Settings]:
         if label in curves or label in NAMES:
             label = str(Path(source).resolve())
         curves[label] = {"model": load_model(source, classes=job.classes()).to(job.device)}
-        if source not in MODELS:
+        if source not in SHIPPED:
             warn_of_changes(source, job, point)
     return curves
 

@@ -1,6 +1,5 @@
 """What a command must know of the run that trained a model: which channels it has seen, and which settings differ."""
 
-import dataclasses
 import inspect
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,7 +19,7 @@ from torchbdris.nn.arguments import TARGET
 from torchbdris.nn.checkpoint import model_file, read_checkpoint
 from torchbdris.objectives import Objective
 from torchbdris.objectives.wrappers import sum_rate_of
-from torchbdris.scenarios.datasets import error_range, pilot_range, power_range, split
+from torchbdris.scenarios.datasets import error_range, pilot_range, power_range, split, varied
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.studies.curves import SCENARIO_FIELDS, watts
 from torchbdris.studies.origins import Origin
@@ -88,9 +87,9 @@ def _channels(run: dict[str, Any], config: dict[str, Any]) -> Iterator[Change]:
             yield "split", "test, for the channels that it did not train on", "all"
         return
     trained, current, vary = Scenario(**run["scenario"]), Scenario(**config["scenario"]), run["data"].get("vary") or {}
+    covered = [trained, *(varied(trained, {name: value}) for name, values in vary.items() for value in values)]
     for name in SCENARIO_FIELDS:
-        covered = [getattr(dataclasses.replace(trained, **{name: value}), name) for value in vary.get(name, [])]
-        if getattr(current, name) not in (getattr(trained, name), *covered):
+        if getattr(current, name) not in (getattr(each, name) for each in covered):
             yield f"scenario.{name}", getattr(trained, name), getattr(current, name)
     # Without a count, each antenna is a user of an objective that has users.
     counts = [each["scenario"].get("users") for each in (run, config)]

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch.autograd import forward_ad
 
 T = TypeVar("T")
 
@@ -42,7 +43,7 @@ def refuse_export(what: str) -> None:
 
 def possibly(mask: Tensor) -> bool:
     """Whether any entry of `mask` is true, or may be so for a later input of the recorded program."""
-    return tracing() or bool(mask.any())
+    return tracing() or bool(unwrapped(mask).any())
 
 
 def require(condition: Tensor, message: str, details: Callable[[], str] | None = None) -> None:
@@ -53,7 +54,7 @@ def require(condition: Tensor, message: str, details: Callable[[], str] | None =
     """
     if exporting():
         torch._assert_async(condition.all(), message)
-    elif not condition.all():
+    elif not unwrapped(condition).all():
         raise ValueError(details() if details else message)
 
 
@@ -69,15 +70,27 @@ def unwrapped(tensor: Tensor) -> Tensor:
     return tensor.detach()
 
 
+def differentiated(*tensors: Tensor) -> bool:
+    """Whether a derivative is wanted in `tensors`. Under `vmap` or forward mode, `requires_grad` does not say."""
+    return any(x.requires_grad or _has_tangent(x) for x in tensors) or bool(transforms())
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def require_reverse_mode(*tensors: Tensor) -> None:
     """Refuse what a solver cannot run under."""
+    refuse_forward_mode(*tensors)
+    if "Vmap" in transforms() and any(map(_is_batched, tensors)):
+        raise RuntimeError(_VMAP)
+
+
+def refuse_forward_mode(*tensors: Tensor) -> None:
+    """Refuse that, and `torch.jit.trace`."""
     if torch.jit.is_tracing():
         raise RuntimeError(_TRACE)
-    active = transforms()
-    if "Vmap" in active and "Jvp" not in active and any(map(_is_batched, tensors)):
-        raise RuntimeError(_VMAP)
-    forward = torch.autograd.forward_ad
-    if "Jvp" in active or (forward._current_level >= 0 and any(forward.unpack_dual(x)[1] is not None for x in tensors)):
+    if "Jvp" in transforms() or any(map(_has_tangent, tensors)):
         raise RuntimeError(_FORWARD)
 
 

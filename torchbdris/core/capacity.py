@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import exporting, first_order, tracing, without_derivative
+from torchbdris.core.autodiff import differentiated, exporting, first_order, tracing, without_derivative
 from torchbdris.core.linalg import (
     FEWEST_FOR_GRAM,
     LARGEST_GRAM_CONDITION,
@@ -92,7 +92,7 @@ def covariance_from_modes(Heq: Tensor, modes: Modes, uniform: bool, pooled: bool
     R = (V * powers[..., None, :]) @ V.mH
     if exporting():
         return first_order(R, Heq)
-    if uniform or not (Heq.requires_grad or tracing()):
+    if uniform or not (differentiated(Heq) or tracing()):
         return R
     on = (powers > 0) & (gains > TINY)
     floors = torch.where(on, 1 / gains, 0)
@@ -142,7 +142,7 @@ def covariance(Heq: Tensor, uniform: bool = False) -> Tensor:
 
 def amplitude(snr: Tensor) -> Tensor:
     """Return `√snr` as a factor for matrices, with a finite gradient at zero."""
-    root = torch.where(snr > 0, snr, 1).sqrt() * (snr > 0) if snr.requires_grad or tracing() else snr.sqrt()
+    root = torch.where(snr > 0, snr, 1).sqrt() * (snr > 0) if differentiated(snr) or tracing() else snr.sqrt()
     return root.view(*snr.shape, 1, 1)
 
 

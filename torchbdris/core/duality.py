@@ -27,6 +27,7 @@ from torchbdris.core.linalg import (
     normalised,
     reciprocal_root,
     select,
+    squared,
 )
 
 # In the logarithms of the powers: the longest step, and one after which the next would be lost in rounding.
@@ -35,7 +36,7 @@ _MOST_STEPS = 60
 
 
 def unit_columns(X: Tensor) -> Tensor:
-    return X * reciprocal_root((X.conj() * X).real.sum(-2, keepdim=True))
+    return X * reciprocal_root(squared(X).sum(-2, keepdim=True))
 
 
 def unit_precoder(W: Tensor) -> Tensor:
@@ -61,8 +62,8 @@ def _reversed(receivers: Tensor, X: Tensor, V: Tensor, hears: Tensor) -> Tensor:
     """The `receivers` as transmitters, with the powers that give each stream the same SINR in the other direction."""
     T = unit_columns(receivers)
     coupling = T.mH @ X
-    C = (coupling.conj() * coupling).real * hears
-    powers = left_divide(torch.diag_embed(C.sum(-1) + 1) - C.mT, (V.conj() * V).real.sum(-2)[..., None])
+    C = squared(coupling) * hears
+    powers = left_divide(torch.diag_embed(C.sum(-1) + 1) - C.mT, squared(V).sum(-2)[..., None])
     return normalised(T * powers.mT.clamp_min(TINY).sqrt())
 
 
@@ -144,7 +145,7 @@ def _newton(gram: Tensor, x: Tensor, log_targets: Tensor, least: bool) -> tuple[
     excess, total = (rest / errors).log() - log_targets, x.logsumexp(1, keepdim=True)
     shares = (x - total).exp()
     # The Jacobian of the log SINRs is singular where interference drowns the noise. Adding the shares mends that.
-    jacobian = torch.where(I.real > 0, 1, (E * E.conj()).real / -(errors * rest)[:, :, None])
+    jacobian = torch.where(I.real > 0, 1, squared(E) / -(errors * rest)[:, :, None])
     inverse = inverted(jacobian + shares[:, None, :])
     weights = (shares[:, None, :] @ inverse)[:, 0]
     mean, whole = (weights * excess).sum(1, keepdim=True), weights.sum(1, keepdim=True)

@@ -17,6 +17,7 @@ _LARGEST_BASIS_CONDITION = 1e4
 _MOST_EIGENPROBLEMS = 2**10
 # After `torch.set_num_threads`, a batched LU on a CPU hangs or returns garbage from about 150 rows.
 _MOST_BATCHED_ROWS = 128
+_ROUNDING = 1e-14
 
 
 def identity(matrix: Tensor) -> Tensor:
@@ -26,6 +27,11 @@ def identity(matrix: Tensor) -> Tensor:
 
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def squared(values: Tensor) -> Tensor:
+    """Return `|values|²`, with a gradient at zero too."""
+    return (values.conj() * values).real
 
 
 def energy(matrix: Tensor) -> Tensor:
@@ -104,6 +110,19 @@ def polar(X: Tensor) -> Tensor:
     change, sums = U.mH @ (X - X.detach()) @ Vh.mH, values[..., :, None] + values[..., None, :]
     turn = (change - change.mH) * torch.where(sums > 1e-12 * values[..., :1, None], 1 / sums, 0)
     return (U + U @ turn) @ Vh
+
+
+def square_root(A: Tensor) -> Tensor:
+    """The root of the positive part of a Hermitian `A`. Its first derivative is finite at repeated eigenvalues."""
+    values, U = eigh(A.detach())
+    positive = values.clamp_min(0)
+    roots = positive.sqrt()
+    if not A.requires_grad:
+        return (U * roots[..., None, :]) @ U.mH
+    # The divided differences of the root. Between a positive value and a negative one, only a share of the way counts.
+    sums, lower = roots[..., :, None] + roots[..., None, :], torch.minimum(values[..., :, None], values[..., None, :])
+    slopes = sums / (sums.square() - lower.clamp_max(0) + _ROUNDING * positive[..., -1:, None] + TINY)
+    return U @ (torch.diag_embed(roots) + U.mH @ (A - A.detach()) @ U * slopes) @ U.mH
 
 
 def inverse_root(A: Tensor) -> tuple[Tensor, Tensor]:

@@ -100,9 +100,9 @@ class Partition:
         for size in np.unique(sizes).tolist():
             alike = torch.from_numpy(np.flatnonzero(sizes == size)).to(blocks.device)
             part = function(blocks[..., alike, :size, :size])
-            whole = identity(blocks).to(part.dtype).repeat(*part.shape[:-2], 1, 1)
-            whole[..., :size, :size] = part
-            parts.append(whole)
+            padding = identity(blocks).to(part.dtype)
+            padding[:size] = 0
+            parts.append(torch.nn.functional.pad(part, (0, len(padding) - size) * 2) + padding)
         return torch.cat(parts, -3)[..., torch.from_numpy(sizes.argsort(kind="stable").argsort()).to(part.device), :, :]
 
     def __str__(self) -> str:

@@ -9,9 +9,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import differentiated
 from torchbdris.core.capacity import stream_rates
 from torchbdris.core.duality import unit_columns
-from torchbdris.core.linalg import TINY, diagonal, eigh, identity, inverse_root, inverted, left_divide, normalised
+from torchbdris.core.linalg import (
+    TINY,
+    diagonal,
+    eigh,
+    identity,
+    inverse_root,
+    inverted,
+    left_divide,
+    normalised,
+    squared,
+)
 
 _NEWTON_STEPS = 12
 
@@ -31,10 +42,10 @@ def zero_forcing_rates(Heq: Tensor, ridge: float) -> tuple[Tensor, Callable[[Ten
     B = inverted(torch.baddbmm(I, Heq, Heq.mH, beta=ridge))
     V = torch.bmm(B, Heq)
     Y = torch.bmm(Heq, V.mH)
-    norms = (V * V.conj()).real.sum(2).unsqueeze(1)
+    norms = squared(V).sum(2).unsqueeze(1)
     reached, norms = norms > TINY, norms.clamp_min(TINY)
     powers = reached / (norms * reached.sum(2, keepdim=True).clamp_min(1))
-    received, others = (Y * Y.conj()).real * powers, 1 - I.real
+    received, others = squared(Y) * powers, 1 - I.real
     interference = (received * others).sum(2, keepdim=True) + 1
     signal = diagonal(received).unsqueeze(2)
 
@@ -61,7 +72,7 @@ def private_rates(Y: Tensor, members: Tensor, same: Tensor, heard: Tensor, gain:
     rows = members.shape[0]
     interfering = torch.nn.functional.pad(heard - same, (0, Y.shape[-1] - rows), value=1)
     if rows == members.shape[1]:
-        received = (Y.conj() * Y).real
+        received = squared(Y)
         return (gain * diagonal(received) / (1 + (received * interfering).sum(-1))).log1p()
     own, others = Y[..., :rows] * (same * gain**0.5), Y * interfering
     return stream_rates(inverse_root(others @ others.mH * same + identity(own))[0] @ own) @ members
@@ -70,7 +81,7 @@ def private_rates(Y: Tensor, members: Tensor, same: Tensor, heard: Tensor, gain:
 def sum_rate_gradients(Heq: Tensor, W: Tensor, weights: Tensor, gain: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
     """The weighted sum of `private_rates` for users of one antenna, and its gradients in `Heq` and `W`."""
     Y = torch.bmm(Heq, W)
-    received, own = (Y.conj() * Y).real, identity(Y).real[: Y.shape[1]]
+    received, own = squared(Y), identity(Y).real[: Y.shape[1]]
     others = 1 - own
     signal, noise = gain * diagonal(received), 1 + (received * others).sum(-1)
     total = signal + noise
@@ -152,11 +163,11 @@ def _within_budget(A: Tensor, B: Tensor, budget: float, floor: Tensor, pooled: b
     """Return `(A + μI)⁻¹B`, which sends nothing where `A + μI` is below `floor`. It is differentiable once."""
     values, U = eigh(A.detach())
     values, turned = torch.maximum(values, floor), U.mH @ B.detach()
-    shift = _multiplier(values, (turned.conj() * turned).real.sum(-1) / budget, pooled)
+    shift = _multiplier(values, squared(turned).sum(-1) / budget, pooled)
     null = (values + shift < 2 * floor)[..., None]
     inverse = ~null / (values + shift)[..., None]
     V = inverse * turned
-    if not (A.requires_grad or B.requires_grad):
+    if not differentiated(A, B):
         return U @ V
     # The eigenvectors have no derivative where values repeat, as they do with more antennas than streams.
     dA, dB = U.mH @ (A - A.detach()) @ U, U.mH @ (B - B.detach())

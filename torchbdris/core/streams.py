@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, diagonal, identity, inverse_root, inverted
+from torchbdris.core.linalg import TINY, diagonal, identity, inverse_root, inverted, squared
 from torchbdris.core.precoding import regularised_zero_forcing
 
 # A stream with less than this share of the strongest one's power is off. One that is switched off keeps the second
@@ -28,7 +28,7 @@ _AFRESH = 0.35
 
 def stream_shares(W: Tensor) -> Tensor:
     """Each stream's power, as a share of the strongest one's."""
-    powers = (W.conj() * W).real.sum(-2)
+    powers = squared(W).sum(-2)
     return powers / powers.amax(-1, keepdim=True).clamp_min(TINY)
 
 
@@ -66,7 +66,7 @@ def _rates_with_one_more(gram: Tensor, on: Tensor) -> Tensor:
     shifts = errors @ towards
     # By Schur's complement, a new row has the error 1 / own, and adds to the errors of the others.
     own = (1 + diagonal(gram).real - (towards.conj() * shifts).real.sum(-2)).clamp_min(1)
-    others = diagonal(errors).real[..., None] + (shifts.conj() * shifts).real / own[:, None]
+    others = diagonal(errors).real[..., None] + squared(shifts) / own[:, None]
     return (own.log() - others.log().sum(-2)).nan_to_num(-torch.inf).masked_fill(on, -torch.inf)
 
 
@@ -87,6 +87,22 @@ def greedy_streams(Heq: Tensor, bias: Tensor) -> Tensor:
         rest = on.scatter(-1, pick, False)
         better = (_rates_with_one_more(gram, rest) + bias).argmax(-1, keepdim=True)
         on = torch.where(on.gather(-1, pick), rest.scatter(-1, better, True), on)
+    return on
+
+
+def strongest_streams(gram: Tensor, weights: Tensor, senders: Sequence[int], antennas: Sequence[int]) -> Tensor:
+    """Give each transmitter as many streams as it has antennas, from the `gram` matrix of the rows.
+
+    Each pick has the highest weighted rate, at the gain that is left of its row beside the rows picked so far.
+    """
+    sender, room = (torch.tensor(x, device=gram.device) for x in (senders, [antennas[each] for each in senders]))
+    peers, rows = (sender[:, None] == sender).to(weights.dtype), torch.arange(len(senders), device=gram.device)
+    on = torch.zeros_like(diagonal(gram), dtype=torch.bool)
+    for _ in range(sum(min(count, senders.count(cell)) for cell, count in enumerate(antennas))):
+        gains, closed = diagonal(gram).real.clamp_min(0), on | (on.to(peers.dtype) @ peers >= room)
+        pick = rows == (weights * gains.log1p()).masked_fill(closed, -1).argmax(-1, keepdim=True)
+        column, gain = (gram * pick[:, None]).sum(-1, keepdim=True), (gains * pick).sum(-1)[:, None, None]
+        on, gram = on | pick, gram - column @ column.mH / gain.clamp_min(TINY)
     return on
 
 

@@ -93,6 +93,8 @@ class _Projection(torch.autograd.Function):
     That rotation holds every division by `sᵢ − sⱼ`. What remains is `dQ = jQ Im(Qᴴ dA Q*) / (sᵢ + sⱼ)`.
     """
 
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(A: Tensor) -> tuple[Tensor, Tensor]:
         return factorise(A.detach())

@@ -110,6 +110,13 @@ class Batched:
     def cpu(self) -> Self:
         return self.to("cpu")
 
+    def cuda(self, device: int | str | torch.device | None = None, non_blocking: bool = False) -> Self:
+        """Return a copy on a GPU, which is the current one unless `device` names another."""
+        place = torch.device("cuda", device) if isinstance(device, int) else torch.device(device or "cuda")
+        if place.type != "cuda":
+            raise ValueError(f"cuda takes a CUDA device; got {device!r}. Use to({device!r})")
+        return self.to(place, non_blocking=non_blocking)
+
     def detach(self) -> Self:
         return self._converted(Tensor.detach)
 

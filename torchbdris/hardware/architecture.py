@@ -174,6 +174,9 @@ class Networks(ParametrisedSet):
         y = self._kind.admittances(self._kind.values(parameters), self._frequencies(parameters))
         return self._wiring.scattering(y[:, 0])
 
+    def owners(self, size: int, device: torch.device) -> Tensor:
+        return torch.from_numpy(self.groups.labels[self._wiring.pairs[0]]).to(device)
+
     def parameters_of(self, given: Surface) -> Tensor:
         """A surface that this network makes shows its components. Any other needs the search."""
         y = self._wiring.admittances(given)

@@ -1,5 +1,6 @@
 """Differentiable layers and learned solvers, as plain `torch.nn` modules."""
 
+from torchbdris.nn.graph import GraphSolver
 from torchbdris.nn.imperfect import DenoisingSolver, PilotSolver
 from torchbdris.nn.layers import (
     Capacity,
@@ -14,6 +15,7 @@ from torchbdris.nn.layers import (
 from torchbdris.nn.models import Configurator, DownlinkSolver, RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver, start
 from torchbdris.solvers.direction import Direction
+from torchbdris.solvers.features import Features
 from torchbdris.solvers.state import State
 
 __all__ = [
@@ -23,7 +25,9 @@ __all__ = [
     "DenoisingSolver",
     "Direction",
     "DownlinkSolver",
+    "Features",
     "GeodesicStep",
+    "GraphSolver",
     "PhaseQuantiser",
     "PilotSolver",
     "Projection",

@@ -18,11 +18,13 @@ from torchbdris.io.safety import atomic, check_version, check_writable, load_ten
 from torchbdris.nn import arguments as records
 from torchbdris.nn import attributes, layers
 from torchbdris.nn.arguments import TARGET
+from torchbdris.nn.graph import GraphSolver
 from torchbdris.nn.imperfect import DenoisingSolver, PilotSolver
 from torchbdris.nn.models import Configurator, DownlinkSolver, RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
 
 FORMAT_VERSION = 4
+# Our classes, by the names that files store.
 MODELS: dict[str, type[UnrolledSolver]] = {
     "unrolled": UnrolledSolver,
     "configurator": Configurator,
@@ -30,9 +32,12 @@ MODELS: dict[str, type[UnrolledSolver]] = {
     "downlink": DownlinkSolver,
     "denoising": DenoisingSolver,
     "pilots": PilotSolver,
+    "graph": GraphSolver,
 }
+# The trained models, each of which is a file in `_WEIGHTS`.
+SHIPPED = ("unrolled", "configurator", "robust", "downlink", "denoising", "pilots")
 _REBUILDING_SEED = 2**31 - 1
-_SHIPPED = Path(__file__).with_name("weights")
+_WEIGHTS = Path(__file__).with_name("weights")
 
 
 def build_model(name: str, **arguments: Any) -> UnrolledSolver:
@@ -171,7 +176,7 @@ def _restored(content: dict[str, Any], table: records.Table, origin: object) -> 
 
 
 def read_checkpoint(path: Path, trusted: bool = False) -> dict[str, Any]:
-    content = load_tensors(path, trusted=trusted or path.parent == _SHIPPED)
+    content = load_tensors(path, trusted=trusted or path.parent == _WEIGHTS)
     if not isinstance(content, dict) or not all(isinstance(content.get(key), dict) for key in ("model", "weights")):
         raise ValueError(f"{path} is not a torchbdris model or checkpoint")
     check_version(content.get("format_version"), FORMAT_VERSION, path)
@@ -179,12 +184,12 @@ def read_checkpoint(path: Path, trusted: bool = False) -> dict[str, Any]:
 
 
 def model_file(source: str | os.PathLike[str]) -> Path:
-    if source in MODELS and Path(source, "model.pt").is_file():
+    if source in SHIPPED and Path(source, "model.pt").is_file():
         raise ValueError(
             f"{source} names both a shipped model and a run's folder here. Write ./{source} for the run, or rename "
             "that folder to use the shipped model"
         )
-    path = _SHIPPED / f"{source}.pt" if source in MODELS else Path(source).expanduser()
+    path = _WEIGHTS / f"{source}.pt" if source in SHIPPED else Path(source).expanduser()
     return path / "model.pt" if path.is_dir() else path
 
 
@@ -212,7 +217,7 @@ def load_model(source: str | os.PathLike[str], *, classes: Iterable[Any] = ()) -
     if not path.is_file():
         if (folder := Path(source).expanduser()).is_dir():
             raise FileNotFoundError(f"{source} has no model.pt. {folder_advice(folder)}")
-        raise FileNotFoundError(f"{source} is neither a file nor one of the shipped models: {', '.join(MODELS)}")
+        raise FileNotFoundError(f"{source} is neither a file nor one of the shipped models: {', '.join(SHIPPED)}")
     content = read_checkpoint(path)
     if "refusal" in content:
         raise ValueError(f"{path} holds weights and can be resumed, but is no whole model, since {content['refusal']}")

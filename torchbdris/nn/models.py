@@ -4,7 +4,7 @@ A network sees a channel through quantities that ignore units, M and the order o
 
 To add a model, subclass `UnrolledSolver`, and override `_configure` to choose the start and the steps. List new
 constructor arguments in `_arguments`. Then add the class to `MODELS` in `nn/checkpoint.py`, and give it a file in
-`conf/model/`.
+`conf/model/`. Its weights go into `nn/weights/`, under a name in `SHIPPED`.
 """
 
 from typing import Any
@@ -46,7 +46,7 @@ def mix(bank: Tensor, weights: Tensor) -> Tensor:
     return (bank * weights[:, :, None, None]).sum(1)
 
 
-def _summary(link: Link) -> tuple[Tensor, Tensor, Tensor]:
+def summary(link: Link) -> tuple[Tensor, Tensor, Tensor]:
     """The link's strengths, spectra and sizes `(N, FEATURES)`, and the filter banks of `F` and of `G`."""
     (f, receive), (g, transmit) = map(_bank, link.grams())
     _, nr, nt = link.direct.shape
@@ -112,7 +112,7 @@ class Configurator(UnrolledSolver):
         return super()._arguments() | {"width": self.width}
 
     def _configure(self, link: Link) -> tuple[Tensor, Tensor]:
-        features, receive, transmit = _summary(link)
+        features, receive, transmit = summary(link)
         outputs = self._reader(features)
         filters, flattening, steps = outputs.split([4 * FILTERS, 2 * FLATTENINGS, self.steps.numel()], 1)
         filters = filters.unflatten(1, (4, FILTERS)).softmax(-1)
@@ -149,7 +149,7 @@ class RobustSolver(Configurator):
         self._cleaner = Perceptron(FEATURES, width, 2 * FILTERS + 1)
 
     def _cleaned(self, link: Link) -> Link:
-        features, receive, transmit = _summary(link)
+        features, receive, transmit = summary(link)
         left, right, direct = self._cleaner(features).split(FILTERS, 1)
         At = link.At @ _shrinkage(receive, left).mT[:, None]
         Bt = link.Bt @ _shrinkage(transmit, right)[:, None]
@@ -185,12 +185,14 @@ class DownlinkSolver(UnrolledSolver):
     the antennas, compares each with the rest and picks the filter for its row of the target. So the order and the
     number of the users do not matter. A second network sets the steps.
 
+    It serves every user, and ignores the cells. The shipped `downlink` is a `GraphSolver`, which does better there.
+
     Args:
         width: units in each hidden layer. The other arguments are those of `UnrolledSolver`.
 
     Example:
         >>> channel, users = tb.Scenario(elements=8, users=2, rx_antennas=1).sample(3), tb.objectives.Downlink()
-        >>> tb.load_model("downlink")(channel, "0dBm", "-101dBm", objective=users).user_rates.shape
+        >>> tb.nn.DownlinkSolver()(channel, "0dBm", "-101dBm", objective=users).user_rates.shape
         torch.Size([3, 2])
     """
 
@@ -208,7 +210,7 @@ class DownlinkSolver(UnrolledSolver):
         return self._for_any(state)
 
     def _configure(self, link: Link) -> tuple[Tensor, Tensor]:
-        features, receive, transmit = _summary(link)
+        features, receive, transmit = summary(link)
         H = normalised(direct_target(link))
         direct = ((H[:, None] @ transmit) * H[:, None].conj()).real.sum(-1)
         shares = torch.cat([direct, diagonal(receive[:, 1:]).real], 1)

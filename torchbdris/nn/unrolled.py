@@ -12,6 +12,8 @@ from torch import Tensor, nn
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for, or_default
+from torchbdris.core import trees
+from torchbdris.core.autodiff import require
 from torchbdris.core.capacity import covariance, rate_and_gradient
 from torchbdris.core.linalg import energy
 from torchbdris.core.link import Link
@@ -24,7 +26,9 @@ from torchbdris.data.solution import Solution
 from torchbdris.nn.arguments import note_constructors
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import objective_for
+from torchbdris.solvers.assess import checked_precoder
 from torchbdris.solvers.direction import Direction, row_of
+from torchbdris.solvers.gauss_newton import gauss_newton_step
 from torchbdris.solvers.parallel import run
 from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.starts import direct_target, first_layer, usual_first_layer
@@ -49,6 +53,7 @@ def start(
     architecture: Architecture | None = None,
     group_size: int | None = None,
     start: Solution | Array | None = None,
+    precoder: Array | None = None,
     allocation: str = "waterfilling",
 ) -> State:
     """Return the first `State` of an unrolled solver of your own. The arguments are those of `tb.solve`.
@@ -59,6 +64,9 @@ def start(
         noise: the noise power per receive antenna, likewise.
         start: a solution, or any complex `(..., M, M)`, which is projected to be feasible. By default the surface is
             the low-complexity one, or for an architecture of your own, one random surface.
+        precoder: `(..., Nt, streams)` in √W, as for `tb.assess`. Each transmitter's part is scaled to its budget, but
+            only downward where it may pay to send less, as with several transmitters. The steps then move the precoder
+            itself, also where waterfilling or power control would give one. By default the objective picks it.
 
     Few-bit phases have no useful derivative. So each element has a free complex number, takes the state nearest to it,
     and passes its gradient straight through. That trains a network, but does not agree with finite differences.
@@ -73,9 +81,24 @@ def start(
     """
 
     problem = _pose(channel, power, noise, asked_for(architecture, group_size), objective, allocation, start)
+    W = None if precoder is None else checked_precoder(precoder, problem)
+    problem = problem if W is None else problem.including("precoder", W.shape[:-2])
     count = problem.channels.H.shape[0]
     problem.footprint().require(f"a state of {count} channels", count)
-    return usual_first_layer(State.of(problem))
+    state = usual_first_layer(State.of(problem))
+    return state if W is None else _at_precoder(state, problem.flat_precoder(W))
+
+
+def _at_precoder(state: State, W: Tensor) -> State:
+    """Return `state` with the precoder `W` in √W, in variables that can stand for it."""
+    transmitter = state.transmitter.under(state.transmitter.criterion.without_shortcuts())
+    criterion, objective = transmitter.criterion, state.space.problem.objective
+    if criterion.parametrisation.prescribed:
+        raise ValueError(f"a formula fixes the precoder of {objective}, so it cannot begin at yours")
+    if W.shape[-1] != (streams := state.precoder().shape[-1]):
+        raise ValueError(f"the precoder of {objective} has {streams} columns on this link; got {W.shape[-1]}")
+    require(W.flatten(1).any(1), "the precoder is zero, so it has no direction to begin at")
+    return state.at(transmitter=transmitter).started(W=transmitter.at_unit_power(W))
 
 
 def _pose(
@@ -149,11 +172,38 @@ def joint_ascent(state: State, steps: Tensor) -> State:
         better = trial.measured().value >= state.measured().value
         state, step = trial.where(better, state), step * better
         trust = torch.where(better, trust, _BACKTRACKING_FACTOR * trust)
-        if state.transmitter.smoothed:
-            best = state.where(state.nats() >= best.nats(), best).after((*best.past, best.nats()))
-        else:
-            best = state
+        best = _higher(state, best) if state.transmitter.smoothed else state
     return best
+
+
+def ridge_ascent(state: State, steps: Tensor) -> State:
+    """Gauss-Newton steps, with the damping `exp(a)` and for the SNR to the power `1 − b/4`, for a row `(a, b)`.
+
+    At the full SNR, a first step would switch off the streams that suffer most, and none comes back. At a lower one
+    the ridge is wider, so the surface cancels their interference. A step that fails at its own SNR is undone, and the
+    result is the iterate of the highest true value.
+    """
+
+    def eased(state: State, gain: Tensor) -> Tensor:
+        link, transmitter = trees.each(Tensor.detach, (state.link, state.transmitter))
+        Heq = link.equivalent()
+        return transmitter._replace(gain=gain.detach()).value(Heq, transmitter.precoder(Heq))
+
+    Heq = state.link.equivalent()
+    best, snr, trust = state, 1 + energy(Heq) / Heq.shape[1], torch.ones_like(state.nats())
+    for row in steps.unbind(1):
+        gain = snr ** (row[:, 1] / -8)
+        step = gauss_newton_step(state.link, state.transmitter._replace(gain=gain), row[:, 0].exp() / trust)
+        trial = state.followed_by(*joint_step(state.link, state.transmitter, step))
+        better = eased(trial, gain) >= eased(state, gain)
+        state, trust = trial.where(better, state), torch.where(better, trust, _BACKTRACKING_FACTOR * trust)
+        best = _higher(state, best)
+    return best
+
+
+def _higher(state: State, best: State) -> State:
+    """The one of the higher true value, as the state that follows the `best` so far."""
+    return state.where(state.nats() >= best.nats(), best).after((*best.past, best.nats()))
 
 
 ALGORITHMS = {"momentum": momentum_ascent, "mm": minorise_maximise}
@@ -272,9 +322,12 @@ class UnrolledSolver(nn.Module):
     def _for_any(self, state: State) -> State:
         """The last state, for any objective and any architecture."""
         first, steps = first_layer(state, self._configure)
-        if state.link.shared and len(steps) > 1:
-            steps = steps.unflatten(0, state.link.direct.shape[:2]).mean(1)
-        return joint_ascent(first, steps)
+        return joint_ascent(first, for_each_surface(steps, state))
+
+
+def for_each_surface(steps: Tensor, state: State) -> Tensor:
+    """Where channels share a surface, take the mean of the `steps` that a network has set for each."""
+    return steps.unflatten(0, state.link.direct.shape[:2]).mean(1) if state.link.shared and len(steps) > 1 else steps
 
 
 def beyond_groups(state: State) -> str | None:

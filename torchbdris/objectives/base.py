@@ -18,7 +18,7 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import refuse_export, require, transforms, unwrapped
 from torchbdris.core.capacity import NATS_PER_BIT, precoder_from_modes, stream_rates, transmit_modes
-from torchbdris.core.linalg import energy, reciprocal_root
+from torchbdris.core.linalg import energy, reciprocal_root, squared
 from torchbdris.core.multipliers import Multipliers
 from torchbdris.core.precoding import StreamAssignment
 from torchbdris.core.streams import other_streams, precoder_for
@@ -75,6 +75,10 @@ class Gradients(NamedTuple):
     value: Tensor
     D: Tensor
     E: Tensor
+
+    def times(self, factors: Tensor) -> "Gradients":
+        """Those of the value times `factors` `(N,)`."""
+        return Gradients(self.value * factors, *(x * factors[:, None, None] for x in self[1:]))
 
 
 class Quantity(NamedTuple):
@@ -184,6 +188,11 @@ class Layout(NamedTuple):
     def cells(self) -> bool:
         """Whether there are several transmitters, and no two send one stream."""
         return self.senders is not None and all(len(each) == 1 for each in self.senders)
+
+    @property
+    def sent_by(self) -> Senders:
+        """Each stream's transmitters, which are all of them unless `senders` says otherwise."""
+        return self.senders or (tuple(range(len(self.transmitters))),) * self.streams
 
     def stations(self) -> tuple[list[int], tuple[int, ...]]:
         """Each stream's cell, and each cell's antennas. Transmitters that serve jointly make one cell."""
@@ -483,6 +492,14 @@ class Parametrisation:
         """The value in nats, and its gradients in `Heq` and `X`."""
         raise NotImplementedError
 
+    def weighted_gradients(self, objective: Any, Heq: Tensor, X: Tensor, weights: Tensor) -> Gradients | None:
+        """Those of the sum of the users' rates with `weights` `(N, users)`, or `None` to leave them to autograd."""
+        return None
+
+    def nearest(self, objective: Any, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+        """Of the variables that stand for the precoder `W`, those that are nearest to `X`. By default any."""
+        return self.start(objective, Heq, W=W)
+
     def warm_start(self, objective: Any, W: Tensor) -> Tensor:
         """Return the precoder of a warm start as one that these variables can stand for."""
         return objective.feasible_in_search(W)
@@ -550,7 +567,7 @@ def capped(objective: Objective, W: Tensor) -> Tensor:
 
 def overspent(objective: Objective, W: Tensor) -> Tensor:
     """The share `(N,)` by which `W` passes its budgets. Within them, `feasible` makes no entry smaller."""
-    used, allowed = ((x.conj() * x).real.flatten(1) for x in (W, objective.feasible(W)))
+    used, allowed = (squared(x).flatten(1) for x in (W, objective.feasible(W)))
     return (used - allowed).clamp_min(0).sum(1) / allowed.sum(1).clamp_min(1)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.autodiff import constant
-from torchbdris.core.linalg import TINY
+from torchbdris.core.linalg import TINY, squared
 from torchbdris.core.seeding import gaussian
 from torchbdris.objectives.base import OVERDRIVE, Layout, Objective
 from torchbdris.objectives.cells import sent_mask, user_masks
@@ -57,7 +57,7 @@ def _fitted(layout: Layout, trials: Tensor, results: Iterator[Tensor]) -> Layout
     whole = all(senders) and torch.equal(sent_mask(transmitters, senders, full.device) > 0, sent)
 
     def powers(W: Tensor) -> Tensor:
-        return ((W.conj() * W).real * sent).sum(-1) @ same
+        return (squared(W) * sent).sum(-1) @ same
 
     possible = {False, True} if whole else set()  # Whether a budget may stay unspent.
     for X, W in zip(trials, chain([full], results), strict=True):

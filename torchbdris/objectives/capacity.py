@@ -17,7 +17,7 @@ from torchbdris.core.capacity import (
     stream_rates,
     transmit_modes,
 )
-from torchbdris.core.linalg import TINY, identity, inverse_root
+from torchbdris.core.linalg import TINY, identity, inverse_root, squared
 from torchbdris.core.precoding import StreamAssignment
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_choice
@@ -103,6 +103,9 @@ class Waterfilling(Parametrisation):
         else:
             D = grouped @ (V * (powers / (1 + powers * gains)).unsqueeze(-2)) @ V.mH
         return Gradients((powers * gains).log1p().sum(-1).flatten(), D.flatten(0, 1), X)
+
+    def weighted_gradients(self, objective: Objective, Heq: Tensor, X: Tensor, weights: Tensor) -> Gradients:
+        return self.gradients(objective, Heq, X).times(weights[:, 0])
 
     def over_samples(self) -> Parametrisation:
         return self
@@ -194,7 +197,7 @@ class UplinkBlocks(Parametrisation):
 def _block_scales(uplink: Uplink, X: Tensor) -> Tensor:
     """The factors that bring each user's block to unit norm, and all other entries to zero."""
     same = user_masks(uplink.users, X.shape[-1], X.device).same
-    powers = uplink.setting.samples.pool((X.conj() * X).real.mul(same).sum(-2, keepdim=True) @ same)
+    powers = uplink.setting.samples.pool(squared(X).mul(same).sum(-2, keepdim=True) @ same)
     return same * powers.clamp_min(TINY).rsqrt()
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import tracing, transforms
 from torchbdris.core.duality import unit_columns, unit_precoder
-from torchbdris.core.linalg import TINY, energy, normalised, reciprocal_root
+from torchbdris.core.linalg import TINY, energy, normalised, reciprocal_root, squared
 from torchbdris.core.multipliers import Multipliers
 from torchbdris.core.precoding import regularised_zero_forcing
 from torchbdris.data.checks import check_integer, check_list, checked_watts
@@ -153,7 +153,7 @@ class Budgets(NamedTuple):
         antennas = self.cells.antennas(W.shape[-2])
         members, same = user_masks(antennas, W.shape[-2], W.device)
         W = W * sent_mask(antennas, self.senders, W.device) if self.cells.size > 1 else W
-        powers = self.samples.pool((W.conj() * W).real.sum(-1))
+        powers = self.samples.pool(squared(W).sum(-1))
         powers = powers * same.sum(0) if self.per_antenna else powers @ same
         return W, powers / (members @ members.new_tensor(self.cells.shares))
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import unwrapped
+from torchbdris.core.linalg import squared
 from torchbdris.core.multipliers import FLOOR, rate_margins
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Array, as_tensor, check_integer, check_number, fits_into, function_name, read_each
@@ -176,7 +177,7 @@ class Constrained(Wrapper):
 
     def _received_margins(self, Heq: Tensor, W: Tensor, limits: Tensor) -> Tensor:
         Y, asked = Heq[..., [*self.min_received, *self.max_received], :] @ W, limits > 0
-        watts = self.setting.samples.mean((Y.conj() * Y).real.sum(-1) * self.setting.noise[..., None])
+        watts = self.setting.samples.mean(squared(Y).sum(-1) * self.setting.noise[..., None])
         ratios = (watts.mean(1) if self.shared else watts) / torch.where(asked, limits, 1)
         signs = ratios.new_tensor([1] * len(self.min_received) + [-1] * len(self.max_received))
         return torch.where(asked, ratios.clamp(FLOOR, 1 / FLOOR).log(), 1) * signs

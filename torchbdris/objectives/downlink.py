@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
-from torchbdris.core.linalg import TINY, energy, identity, inverse_root
+from torchbdris.core.linalg import TINY, energy, identity, inverse_root, squared
 from torchbdris.core.multipliers import FLOOR, rate_margins
 from torchbdris.core.precoding import StreamAssignment, private_rates, raised_to_floors, shared_out, sum_rate_gradients
 from torchbdris.data.channel import Channel
@@ -215,7 +215,7 @@ class Downlink(Objective):
             return self._private_rates(Y, masks)
         private, common = Y[..., :-1], Y[..., -1:]
         whitened = inverse_root(private @ private.mH * masks.same + identity(Y.mT))[0] @ common
-        decodable = ((whitened.conj() * whitened).real[..., 0] @ masks.members).log1p() / NATS_PER_BIT
+        decodable = (squared(whitened)[..., 0] @ masks.members).log1p() / NATS_PER_BIT
         least = self.setting.multipliers.minimum(decodable.reshape(-1, decodable.shape[-1]), "common")[0]
         rates = self._private_rates(private, masks)
         parts = (self.setting.samples.mean(x) for x in (rates.reshape(len(least), -1), least[:, None]))

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, energy, identity, left_divide, select
+from torchbdris.core.linalg import TINY, energy, identity, left_divide, select, squared
 from torchbdris.core.streams import only, streams_on
 from torchbdris.objectives.base import OVERDRIVE, Draw, Layout, Objective, Parametrisation, capped, first_precoder
-from torchbdris.objectives.cells import user_masks
+from torchbdris.objectives.cells import sent_mask, user_masks
 
 # The size of the Gaussian that a random start adds to regularised zero forcing.
 _SCATTER = 0.2
@@ -36,6 +36,16 @@ def held_back(shares: Tensor) -> Tensor:
     return ((1 - shares.clamp(_QUIETEST, 1).log() / 2).square() - 1).clamp_min(1e-10).sqrt()
 
 
+def _forcing(H: Tensor, W: Tensor, factors: Tensor) -> Tensor:
+    """The variables of a `FreeMatrix` for `W`, in which it follows the link `H`."""
+    return torch.cat([H @ W, H.shape[-2] ** 0.5 * W], -2) / factors
+
+
+def _plain(H: Tensor, W: Tensor) -> Tensor:
+    """Those in which it does not."""
+    return torch.nn.functional.pad(W, (0, 0, H.shape[-2], 0))
+
+
 class FreeMatrix(Parametrisation):
     """Variables for any precoder, in which it follows the surface and so keeps interference down by itself:
 
@@ -59,23 +69,36 @@ class FreeMatrix(Parametrisation):
         if W is not None and self._layout.competing:
             on = streams_on(W)
             H, traces = self._among(H, on[..., : self._served]), only(torch.zeros_like(W), on)
-            forcing = forcing * on.unsqueeze(-2) + torch.nn.functional.pad(traces, (0, 0, H.shape[-2], 0))
+            forcing = forcing * on.unsqueeze(-2) + _plain(H, traces)
         reached = (energy(H) > 1e-100).view(len(H), -1).all(1)  # Otherwise zero forcing has no meaning.
         forces = self._prefers_forcing(objective, Heq, select(reached, forcing, plain), plain)
         if W is not None:
-            forcing = torch.cat([H @ W, H.shape[-2] ** 0.5 * W], -2) / self._basis(H)[1]
-            plain = torch.nn.functional.pad(W, (0, 0, H.shape[-2], 0))
+            forcing, plain = _forcing(H, W, self._basis(H)[1]), _plain(H, W)
         elif draw is not None:
             forcing, plain = self._usual(objective, H, draw)
             forces = forces ^ (draw(1).real > _EXPLORATION_THRESHOLD)
         return select(forces & reached, forcing, plain)
 
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
+        return objective.feasible_in_search(overdriven(self._layout, self._unscaled(Heq, X)[0]))
+
+    def nearest(self, objective: Objective, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+        """Each transmitter keeps its size, which does not count."""
+        layout, (present, variables_of) = self._layout, self._unscaled(Heq, X)
+        if layout.senders:
+            present = present * sent_mask(layout.transmitters, layout.senders, X.device)
+        same = user_masks(layout.transmitters, Heq.shape[-1], X.device).same
+        kept, given = (squared(x).sum(-1) @ same + TINY for x in (present, W))
+        return X + variables_of(W * (kept / given).sqrt()[..., None] - present)
+
+    def _unscaled(self, Heq: Tensor, X: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The precoder before `feasible`, and what takes a change of that to one of `X`."""
         H = self._rows(Heq)
         H = self._among(H, X[..., : self._served, :].any(-1)) if self._layout.competing else H
         nr, (T, factors) = H.shape[-2], self._basis(H)
-        W = select(X[..., :nr, :].flatten(1).any(1), T @ (X * factors), X[..., nr:, :])
-        return objective.feasible_in_search(overdriven(self._layout, W))
+        forces = X[..., :nr, :].flatten(1).any(1)
+        W = select(forces, T @ (X * factors), X[..., nr:, :])
+        return W, lambda change: select(forces, _forcing(H, change, factors), _plain(H, change))
 
     def _rows(self, Heq: Tensor) -> Tensor:
         """The users' rows, followed by the probes that may be nulled, if there are antennas for them too."""
@@ -112,7 +135,7 @@ class FreeMatrix(Parametrisation):
         W = objective.feasible(first_precoder(H[..., :served, :], streams, draw))
         # A `feasible` that lets `W` stay below the budget has a kink there, beyond which no gradient leads back.
         inside = 1 if self._layout.scaled else 1 - _HELD_BACK
-        return inside * forcing, torch.nn.functional.pad(inside * W, (0, 0, H.shape[-2], 0))
+        return inside * forcing, _plain(H, inside * W)
 
     @torch.no_grad()
     def _prefers_forcing(self, objective: Objective, Heq: Tensor, forcing: Tensor, plain: Tensor) -> Tensor:
@@ -143,15 +166,19 @@ class BackOff(Parametrisation):
         """Return each antenna's share of its full amplitude, `(..., 1, Nt)`."""
         return (amplitude_at(t) @ self._members(Heq).T)[..., None, :]
 
+    def _shares(self, objective: Objective, Heq: Tensor, W: Tensor) -> Tensor:
+        """The share of its budget that each transmitter spends on `W`."""
+        spent = objective.feasible(overdriven(self._layout, W))
+        used, allowed = (squared(x).sum(-1) @ self._members(Heq) for x in (W, spent))
+        return torch.where(allowed > 0, used / allowed.clamp_min(TINY), 0)
+
     def start(self, objective: Objective, Heq: Tensor, draw: Draw | None = None, W: Tensor | None = None) -> Tensor:
         members = self._members(Heq)
         t = Heq.real.new_full((*Heq.shape[:-2], members.shape[1]), _HELD_BACK)
         if W is not None:
-            spent = objective.feasible(overdriven(self._layout, W))
-            used, allowed = ((x.conj() * x).real.sum(-1) @ members for x in (W, spent))
-            t = held_back(torch.where(allowed > 0, used / allowed.clamp_min(TINY), 0))
+            shares = self._shares(objective, Heq, W)
             # A transmitter that is off still needs a direction.
-            W = W + _QUIETEST * (members @ (used == 0).to(t.dtype)[..., None])
+            t, W = held_back(shares), W + _QUIETEST * (members @ (shares == 0).to(t.dtype)[..., None])
         elif draw is not None:
             t = t + draw(members.shape[1]).abs().square() / 2
         amplitudes = self._amplitudes(Heq, t)
@@ -159,7 +186,13 @@ class BackOff(Parametrisation):
         if X.ndim != Heq.ndim:
             raise ValueError(f"the variables of {objective} must be one matrix for each channel; got {tuple(X.shape)}")
         X = X if X.numel() else X.new_empty(*X.shape[:-2], 0, 1)
-        return torch.cat([X, torch.nn.functional.pad(t[..., None], (0, X.shape[-1] - 1))], -2)
+        return _with_rows(X, t)
+
+    def nearest(self, objective: Objective, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+        X, rows = X.tensor_split([-len(self._transmitters)], -2)
+        t = held_back(self._shares(objective, Heq, W)).copysign(rows[..., 0].real.detach())
+        amplitudes = self._amplitudes(Heq, t)
+        return _with_rows(self._inner.nearest(objective, Heq * amplitudes, X, W / amplitudes.mT), t)
 
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
         X, rows = X.tensor_split([-len(self._transmitters)], -2)
@@ -172,8 +205,7 @@ class BackOff(Parametrisation):
 
     def quieter(self, X: Tensor, share: float) -> Tensor:
         X, rows = X.tensor_split([-len(self._transmitters)], -2)
-        t = held_back(amplitude_at(rows[..., :1].real).square() * share)
-        return torch.cat([X, torch.nn.functional.pad(t, (0, X.shape[-1] - 1))], -2)
+        return _with_rows(X, held_back(amplitude_at(rows[..., 0].real).square() * share))
 
     def freed(self, X: Tensor, gradient: Callable[[Tensor], Tensor]) -> Tensor:
         """Full power can be the optimum of an early round of multipliers, and a saddle of the later ones."""
@@ -185,3 +217,7 @@ class BackOff(Parametrisation):
         """A step in `t` should be about 1, however large `t` is."""
         inner = X[..., : -len(self._transmitters), :]
         return self._inner.size(inner) if inner.numel() else X.real.new_ones(len(X))
+
+
+def _with_rows(X: Tensor, t: Tensor) -> Tensor:
+    return torch.cat([X, torch.nn.functional.pad(t[..., None], (0, X.shape[-1] - 1))], -2)

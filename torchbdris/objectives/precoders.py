@@ -17,7 +17,18 @@ from torchbdris.core.duality import (
     unit_columns,
     unit_precoder,
 )
-from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, normalised, reciprocal_root, select
+from torchbdris.core.linalg import (
+    TINY,
+    diagonal,
+    energy,
+    identity,
+    inverse_root,
+    normalised,
+    polar,
+    reciprocal_root,
+    select,
+    squared,
+)
 from torchbdris.core.multipliers import rate_margins
 from torchbdris.core.precoding import zero_forcing_rates
 from torchbdris.objectives.base import Draw, Gradients, Objective, Parametrisation, Samples
@@ -136,13 +147,21 @@ class DualUplink(Parametrisation):
         return unit_precoder(W) * factor
 
     def gradients(self, objective: Any, Heq: Tensor, X: Tensor) -> Gradients:
+        return self.weighted_gradients(objective, Heq, X, None)
+
+    def weighted_gradients(self, objective: Any, Heq: Tensor, X: Tensor, weights: Tensor | None) -> Gradients:
         if not self._fair:
-            return _dual_gradients(objective, Heq, X)
+            return _dual_gradients(objective, Heq, X, weights)
         gains = _gains(objective, Heq)
         V = X * gains.rsqrt()
-        value, D, E = _dual_gradients(objective, Heq, V)
+        value, D, E = _dual_gradients(objective, Heq, V, weights)
         along = objective.setting.samples.pool((V.conj() * E).real.sum(-1)) @ _masks(objective, Heq).same
         return Gradients(value, D - Heq * (along[..., None] / gains), E * gains.rsqrt())
+
+    def nearest(self, objective: Any, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+        """Neither the size of the variables counts, nor a turn among one user's streams."""
+        V, same = self.start(objective, Heq, W=W), _masks(objective, Heq).same
+        return V @ (polar(V.mH @ X * same) * same) * amplitude(energy(X))
 
     def over_samples(self) -> Parametrisation:
         return self
@@ -180,6 +199,11 @@ class PowerControl(Parametrisation):
             return Gradients(_PER_LOGARITHM * (level - spent).detach(), _PER_LOGARITHM * (gradient_factor @ Heq), X)
         return Gradients(level.detach().exp().log1p(), level.sigmoid()[:, None, None] * (gradient_factor @ Heq), X)
 
+    def weighted_gradients(self, objective: Objective, Heq: Tensor, X: Tensor, weights: Tensor) -> Gradients:
+        if self._targets is not None:
+            raise ValueError(f"{objective} holds each user at its demand, so no weights can raise a rate")
+        return self.gradients(objective, Heq, X).times(weights.sum(-1))  # Every user has the same rate.
+
     def over_samples(self) -> Parametrisation | None:
         return self.for_any_rates()
 
@@ -193,7 +217,7 @@ def _masks(downlink: Any, Heq: Tensor) -> UserMasks:
 
 def _gains(downlink: Any, Heq: Tensor) -> Tensor:
     """Return the gain of each row's user, `(N, Nr, 1)`."""
-    gains = downlink.setting.samples.pool((Heq.conj() * Heq).real.sum(-1)) @ _masks(downlink, Heq).same
+    gains = downlink.setting.samples.pool(squared(Heq).sum(-1)) @ _masks(downlink, Heq).same
     return (gains + 1e-16 * gains.detach().amax(1, keepdim=True) + TINY**0.5)[..., None]
 
 
@@ -206,7 +230,8 @@ def _at_unit_power(samples: Samples, Heq: Tensor, X: Tensor) -> tuple[Tensor, Te
     return Heq * factor, normalised(X), factor
 
 
-def _dual_gradients(downlink: Any, Heq: Tensor, X: Tensor) -> Gradients:
+def _dual_gradients(downlink: Any, Heq: Tensor, X: Tensor, weights: Tensor | None) -> Gradients:
+    """Those of the value, or with the users' `weights` those of the weighted sum rate."""
     masks, samples, order = _masks(downlink, Heq), downlink.setting.samples, downlink.encoding_order(Heq.shape[-2])
     reordered = order is not None and order != sorted(order)
     X = X * masks.same if X.requires_grad else X  # No step leaves the blocks, but a derivative would.
@@ -215,8 +240,11 @@ def _dual_gradients(downlink: Any, Heq: Tensor, X: Tensor) -> Gradients:
     ordered, members = (V[..., order], masks.members[order]) if reordered else (V, masks.members)
     Y = torch.bmm(Heq.mH, ordered)
     rates, half = _dual_rates(Y, masks, successive=order is not None)
-    value, weights = _valued(downlink, rates, members)
-    DY = Y @ half.mH @ (half if weights is None else half * weights[..., None])
+    if weights is None:
+        value, slopes = _valued(downlink, rates, members)
+    else:
+        value, slopes = (rates @ members * weights).sum(-1), weights @ members.T
+    DY = Y @ half.mH @ (half if slopes is None else half * slopes[..., None])
     E = torch.bmm(Heq, DY)[..., _inverse(order)] if reordered else torch.bmm(Heq, DY)
     along = samples.pool((V.conj() * E).real.sum((1, 2), keepdim=True))
     return Gradients(value, torch.bmm(ordered, DY.mH), torch.addcmul(E * masks.same, V, along, value=-1) * scale)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import unwrapped
-from torchbdris.core.linalg import TINY, energy
+from torchbdris.core.linalg import TINY, energy, squared
 from torchbdris.core.multipliers import FLOOR
 from torchbdris.data.channel import Channel, require_separate_links, with_links
 from torchbdris.data.checks import check_integer, check_number, function_name
@@ -216,5 +216,5 @@ def _size(channel: Channel) -> Tensor:
 
 def _parts(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The power of the first of two `rows`, and that of the part of the second which is orthogonal to it."""
-    (first, second), overlap = (rows.conj() * rows).real.sum(-1).unbind(-1), torch.linalg.vecdot(*rows.unbind(-2))
-    return first, (second - (overlap.conj() * overlap).real / first.clamp_min(TINY)).clamp_min(0)
+    (first, second), overlap = squared(rows).sum(-1).unbind(-1), torch.linalg.vecdot(*rows.unbind(-2))
+    return first, (second - squared(overlap) / first.clamp_min(TINY)).clamp_min(0)

@@ -178,6 +178,13 @@ class Wrapped(Parametrisation):
     def gradients(self, objective: Wrapper, Heq: Tensor, X: Tensor) -> Gradients:
         return objective.gathered(Gradients(*objective.each(self._inner.gradients, objective.seen(Heq), X)), Heq)
 
+    def weighted_gradients(self, objective: Wrapper, Heq: Tensor, X: Tensor, weights: Tensor) -> Gradients | None:
+        inner = objective.each(self._inner.weighted_gradients, objective.seen(Heq), X, weights)
+        return inner and objective.gathered(inner, Heq)
+
+    def nearest(self, objective: Wrapper, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+        return objective.each(self._inner.nearest, objective.seen(Heq), X, W)
+
     def over_samples(self) -> Parametrisation | None:
         return Wrapped.of(self._inner.over_samples(), self.analytic)
 

@@ -1,18 +1,31 @@
 """What a model is trained and tested over: the ranges of power, error and pilots, and the split of a file."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchbdris.data.channel import Channel, flatten
-from torchbdris.data.checks import check_integer, check_number, checked_watts
+from torchbdris.data.checks import check_integer, check_keywords, check_number, checked_watts
 from torchbdris.data.units import ratio
 from torchbdris.scenarios.scenario import Scenario
 
 # Without a `power`, training covers this range around the scenario's.
 _POWER_RANGE_DB = (-35, 5)
+
+
+def varied(scenario: Scenario, choices: Mapping[str, Any]) -> Scenario:
+    """Return `scenario` with one value from some entries of `vary`. A mapping sets several parameters together."""
+    parts = [value if isinstance(value, Mapping) else {name: value} for name, value in choices.items()]
+    changes = {name: value for part in parts for name, value in part.items()}
+    if len(changes) < sum(map(len, parts)):
+        raise ValueError(f"two entries of data.vary set the same parameter, in {dict(choices)}")
+    check_keywords(Scenario, changes, "data.vary")
+    if "noise" in changes:
+        raise ValueError("data.vary cannot change the noise. To vary the SNR, give power=[lowest, highest]")
+    return replace(scenario, **changes)
 
 
 def power_range(power: Any, source: object) -> list[float]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import require
 from torchbdris.core.linalg import TINY
-from torchbdris.data.checks import fits_into
+from torchbdris.data.checks import as_tensor, fits_into
 
 _NOT_A_DIRECTION = "only another direction, or zero, can be added to a direction"
 
@@ -17,8 +17,8 @@ class Direction:
     """A change of the surface and of the precoder, for each channel. A `State` makes these, and moves along them.
 
     Directions can be added and subtracted. They can be multiplied and divided by a number, or by a tensor with one
-    number for each channel. They have no entries to read, because those would refer to an arbitrary basis, and a
-    gradient through them would be wrong.
+    number for each channel, and `scaled` takes one for each group. They have no entries to read, because those would
+    refer to an arbitrary basis, and a gradient through them would be wrong.
 
     Example:
         >>> direction = tb.nn.start(tb.Scenario(elements=8).sample(2), "0dBm", "-101dBm").direction()
@@ -49,6 +49,21 @@ class Direction:
     def dot(self, other: "Direction") -> Tensor:
         """The inner product for each channel, `(...)`."""
         return (self._row * row_of(other, self._space)).sum((1, 2)).view(self._space.batch)
+
+    def group_dots(self, other: "Direction") -> Tensor:
+        """The inner product within each group of the surface, `(..., groups)`."""
+        owners, groups = self._owners()
+        products = (self._row * row_of(other, self._space))[:, 0, : owners.shape[0]]
+        return products.new_zeros(products.shape[0], groups).index_add(1, owners, products).view(*self._space.batch, -1)
+
+    def scaled(self, factors: Tensor) -> "Direction":
+        """Multiply each group's step by its own one of the `factors` `(..., groups)`. The precoder's step stays.
+
+        In a diagonal surface, each element is a group. The elements of a larger group are connected, and move together.
+        """
+        owners, groups = self._owners()
+        factors = for_each(factors, "factors", "group", groups, self._space.batch, self._row)[:, None, owners]
+        return self._like(self._row * torch.nn.functional.pad(factors, (0, self._row.shape[2] - len(owners)), value=1))
 
     def norm(self) -> Tensor:
         """The length for each channel, `(...)`."""
@@ -99,22 +114,43 @@ class Direction:
         return Direction(row, self._space)
 
     def _factor(self, factor: Any) -> Any:
-        """A number, or `(N, 1, 1)`."""
-        if isinstance(factor, Real):
-            return float(factor)
-        if not isinstance(factor, Tensor) or factor.is_complex():
-            kind = factor.dtype if isinstance(factor, Tensor) else type(factor).__name__
-            raise ValueError(f"a direction can be scaled by a real number or a real tensor; got {kind}")
-        if not factor.ndim:
-            return factor
-        batch, shape = self._space.batch, factor.shape
-        # A network's last layer leaves an axis of length 1.
-        own = shape[: len(batch)] if set(shape[len(batch) :]) == {1} else shape
-        if not fits_into(own, batch):
-            raise ValueError(
-                f"a direction takes one factor for each channel, of shape {batch}; got shape {tuple(shape)}"
-            )
-        return factor.reshape(own).expand(batch).reshape(-1, 1, 1)
+        return per_channel(factor, "factor", self._space.batch)
+
+    def _owners(self) -> tuple[Tensor, int]:
+        """The group of each of the surface's coordinates, and how many groups there are."""
+        surfaces = self._space.problem.surfaces
+        return surfaces.owners(self._space.surface_size, self._row.device), surfaces.groups.count
+
+
+def per_channel(given: Any, name: str, batch: tuple[int, ...]) -> Any:
+    """Return a number as it is, and one for each channel as `(N, 1, 1)`."""
+    if isinstance(given, Real):
+        return float(given)
+    if not isinstance(given, Tensor) or given.is_complex():
+        kind = given.dtype if isinstance(given, Tensor) else type(given).__name__
+        raise ValueError(f"the {name} of a direction must be a real number or a real tensor; got {kind}")
+    if not given.ndim:
+        return given
+    # A network's last layer leaves an axis of length 1.
+    own = given.shape[: len(batch)] if set(given.shape[len(batch) :]) == {1} else given.shape
+    if not fits_into(own, batch):
+        raise ValueError(
+            f"a direction takes one {name} for each channel, of shape {batch}; got shape {tuple(given.shape)}. "
+            "direction.scaled takes a factor for each group"
+        )
+    return given.reshape(own).expand(batch).reshape(-1, 1, 1)
+
+
+def for_each(given: Any, name: str, owner: str, count: int, batch: tuple[int, ...], like: Tensor) -> Tensor:
+    """Return one real number for each of `count` users or groups, as `(N, count)`."""
+    values = as_tensor(given, name, like.device)
+    if values.is_complex() or values.shape[-1:] != (count,) or not fits_into(values.shape[:-1], batch):
+        raise ValueError(
+            f"{name} must hold a real number for each {owner}, of shape {(*batch, count)} or ({count},); got "
+            f"{values.dtype} of shape {tuple(values.shape)}"
+        )
+    require(values.isfinite(), f"the {name} hold NaN or infinity. Check the learning rate")
+    return values.double().expand(*batch, count).reshape(-1, count)
 
 
 def row_of(direction: Any, space: Any) -> Tensor:

@@ -13,7 +13,7 @@ from torchbdris.architectures.amplifiers import Reception
 from torchbdris.architectures.base import Architecture, Passive
 from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.core import trees
-from torchbdris.core.autodiff import refuse_export, require_reverse_mode
+from torchbdris.core.autodiff import refuse_export, refuse_forward_mode, require_reverse_mode
 from torchbdris.data.channel import Channel, check_channel, coupling_of, matrices_of
 from torchbdris.data.checks import Array, Power, as_watts, broadcast_batch, fits_into
 from torchbdris.data.flat import FlatChannel, Start
@@ -70,7 +70,7 @@ class Problem:
         if objective.own_power is not None:
             watts = torch.full_like(watts, objective.own_power)
         variance = as_watts(noise, "noise", channel.device, positive=True)
-        require_reverse_mode(*matrices_of(channel), watts, variance)
+        refuse_forward_mode(*matrices_of(channel), watts, variance)
         if channel.coupling is not None:
             check_coupling(channel.coupling)  # It may have been rounded, or trained, since the channel was made.
         objective.check(channel)
@@ -96,6 +96,10 @@ class Problem:
     def size(self) -> tuple[int, int]:
         """That of `Heq`."""
         return self.surfaces.channel.rx_antennas, self.channel.tx_antennas
+
+    def require_reverse_mode(self) -> None:
+        """Refuse `vmap` too, which only a layer that moves no surface can run under."""
+        require_reverse_mode(*matrices_of(self.channel), self.power, self.noise)
 
     def among(self, architecture: Architecture) -> "Problem":
         """The same problem for the surfaces of another architecture."""
@@ -156,6 +160,7 @@ class Problem:
 
     @cached_property
     def channels(self) -> FlatChannel:
+        self.require_reverse_mode()
         channel, transmitter, coupling = self.surfaces.channel, self.transmitter, coupling_of(self.channel)
         if coupling is not None:
             coupling = coupling._replace(S=self.by_sample(coupling.S, 2, "a coupling for each channel"))

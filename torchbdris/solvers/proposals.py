@@ -203,7 +203,7 @@ class Proposals:
         stages = [(snr ** ((power - 1) / 2), min(count * window, self.max_iterations)) for power, count in _STAGES]
         if has_ridge(starts):
             ridge = Ridge(transmitter.criterion, snr.device)
-            point = ridge.point(starts, _HELD_BACK)
+            point = ridge.point(starts.link, transmitter, _HELD_BACK)
             for gain, iterations in stages:
                 point, _ = ridge.ascend(point, easier._replace(gain=gain), _STAGE_TOLERANCE, iterations)
             return ridge.state(starts, point)

@@ -121,6 +121,12 @@ def named_start(link: Any, name: str, seed: int) -> Any:
 
 
 def first_layer(state: State, configure: Callable[[Link], tuple[Tensor, T]]) -> tuple[State, T]:
+    """Return `first_surface`, with the usual precoder unless the state has one."""
+    state, rest = first_surface(state, configure)
+    return state.started() if state.transmitter.X is None else state, rest
+
+
+def first_surface(state: State, configure: Callable[[Link], tuple[Tensor, T]]) -> tuple[State, T]:
     """Move the first `state` of some layers to the target that `configure` returns, unless the problem has a start.
 
     It also returns what else `configure` does. `configure` sees lossless, symmetric groups without any coupling between
@@ -134,8 +140,7 @@ def first_layer(state: State, configure: Callable[[Link], tuple[Tensor, T]]) -> 
         link = aligned_to(plain, target.reshape(plain.direct.shape))
         link = link if plain is origin else origin.at(outward(link.Q))
         link = link if problem.surfaces.reciprocal else NonreciprocalLink.of(link)
-    state = state.at(link)
-    return state.started() if state.transmitter.X is None else state, rest
+    return state.at(link), rest
 
 
 def usual_first_layer(state: State) -> State:

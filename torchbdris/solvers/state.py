@@ -18,11 +18,13 @@ from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Record
-from torchbdris.data.checks import fits_into
+from torchbdris.data.checks import Array, fits_into
 from torchbdris.data.solution import Solution, for_inference
 from torchbdris.data.surface import Surface, rounding
 from torchbdris.objectives.base import Draw
-from torchbdris.solvers.direction import Direction, row_of
+from torchbdris.solvers.direction import Direction, for_each, per_channel, row_of
+from torchbdris.solvers.features import Features, powers_of
+from torchbdris.solvers.gauss_newton import gauss_newton_step, obstacle
 from torchbdris.solvers.problem import Problem
 from torchbdris.solvers.score import Gradient, score
 from torchbdris.solvers.transmitter import Transmitter, joint_gradient, joint_step
@@ -124,6 +126,7 @@ class State(trees.Node):
     @classmethod
     def holding(cls, problem: Problem, surface: Surface) -> "State":
         """The state whose `surface` is given, so that only the precoder can move. Its batch axes must broadcast."""
+        problem.require_reverse_mode()
         transmitter = problem.transmitter
         budget = (x.reshape(problem.whole) for x in (transmitter.power, transmitter.noise))
         link = Link.frozen(problem.flat(problem.surfaces.equivalent(surface, *budget), 2))
@@ -137,28 +140,89 @@ class State(trees.Node):
     @property
     def value(self) -> Tensor:
         """The objective, `(...)`, as in `solution()` but also where that is infeasible. A rate is in bit/s/Hz."""
-        return self._once("value", self._value)
+        return self._once("worth", self._worth)[0].view(self.space.batch)
 
-    def _value(self) -> Tensor:
+    @property
+    def user_rates(self) -> Tensor:
+        """Each user's rate in bit/s/Hz, `(..., users)`."""
+        return self._once("worth", self._worth)[1].reshape(*self.space.batch, -1)
+
+    def _worth(self) -> tuple[Tensor, Tensor]:
         link, transmitter, dtype = self.space.found(self.link).link, self.transmitter, self.space.problem.channel.dtype
+        solution = score(link, transmitter, self.recorded(), "all", dtype)
         if not transmitter.criterion.objective.constrained:
-            return score(link, transmitter, self.recorded(), "all", dtype).value.view(self.space.batch)
+            return solution.value, solution.user_rates
         Heq = link.equivalent()
-        return first_order(transmitter.value(Heq, transmitter.precoder(Heq)).view(self.space.batch).to(dtype.to_real()))
+        return first_order(transmitter.value(Heq, transmitter.precoder(Heq)).to(dtype.to_real())), solution.user_rates
 
-    def gradient(self) -> Direction:
+    def features(self) -> Features:
+        """What a graph network can see of each user and each group."""
+        gradient, space = self.gradient(), self.space
+        signal = self.transmitter.signal(self.link.equivalent())
+        powers = powers_of(space.problem, space.rows, signal, self.precoder(), self._count_users())
+        parts = *(x.reshape(*space.batch, *x.shape[1:]) for x in powers), gradient.group_dots(gradient)
+        return Features(*(first_order(x.to(space.problem.channel.dtype.to_real())) for x in parts))
+
+    def gradient(self, weights: Array | None = None) -> Direction:
         """The gradient of `value`: a short `step` changes that by `gradient().dot(step)`.
+
+        With `weights` `(..., users)`, it is that of `(weights * user_rates).sum(-1)`, whatever the objective is.
 
         Where the objective takes a minimum or has constraints, it is the gradient of a smooth approximation. For a
         downlink whose users have several antennas, it is that of the dual uplink's rate, which is never above
         `value`, and meets it at the optimum.
         """
-        return Direction(self.measured().gradient / NATS_PER_BIT, self.space)
+        return Direction(self._weighted(weights).measured().gradient / NATS_PER_BIT, self.space)
 
-    def direction(self) -> Direction:
-        """The gradient, divided by an estimate of the curvature. So a step of about 1 suits any channel and power."""
-        row = self.preconditioned(self.metric(self.link.steady_metric, self.measured()), self.measured().gradient)
+    def direction(self, weights: Array | None = None) -> Direction:
+        """The gradient, divided by an estimate of the curvature. So a step of about 1 suits any channel and power.
+
+        `weights` are those of `gradient`. Only their ratios count.
+        """
+        measure = self._weighted(weights).measured()
+        row = self.preconditioned(self.metric(self.link.steady_metric, measure), measure.gradient)
         return Direction(row, self.space).clipped(_RADIUS * self.link.longest)
+
+    def gauss_newton(
+        self, damping: float | Tensor = 1.0, weights: Array | None = None, snr_factor: float | Tensor = 1.0
+    ) -> Direction:
+        """The solver's Gauss-Newton step, which ascends while it keeps the interference down. Move by all of it.
+
+        It costs about four times as much as `direction`, and gains far more where several transmitters interfere.
+
+        Args:
+            damping: a positive number, or one for each channel. A higher one gives a shorter and safer step.
+            weights: those of `gradient`.
+            snr_factor: the step is that for an SNR this many times as high, likewise. At a high SNR, the first steps
+                would switch streams off for good. So begin near 0.01, and raise it to 1 over the layers.
+        """
+        link, transmitter, batch = self.link, self._weighted(weights).transmitter, self.space.batch
+        if transmitter.smoothed and weights is None:
+            raise ValueError(f"{self.space.problem.objective} has a minimum or constraints, so give the users' weights")
+        if lacking := obstacle(link, transmitter.criterion):
+            raise ValueError(f"a Gauss-Newton step needs {lacking}. Use direction()")
+
+        def positive(given: float | Tensor, name: str) -> Tensor:
+            values = (link.direct.real.new_ones(len(link.direct), 1, 1) * per_channel(given, name, batch)).view(-1)
+            require((values > 0) & values.isfinite(), f"the {name} must be finite and above zero")
+            return values
+
+        transmitter = transmitter._replace(gain=positive(snr_factor, "snr_factor").sqrt())
+        return Direction(gauss_newton_step(link, transmitter, positive(damping, "damping")), self.space)
+
+    def _weighted(self, weights: Array | None) -> "State":
+        """The state whose gradients are those of the users' rates with these `weights`, if there are any."""
+        if weights is None:
+            return self
+        weights = for_each(weights, "weights", "user", self._count_users(), self.space.batch, self.link.direct)
+        return self.at(transmitter=self.transmitter._replace(weights=weights))
+
+    def _count_users(self) -> int:
+        """Only an objective's `user_rates` shows that, so it is asked once."""
+        criterion = self.transmitter.criterion
+        if criterion.user_count is None:
+            criterion.user_count = self.user_rates.shape[-1]
+        return criterion.user_count
 
     def moved(self, step: Direction) -> "State":
         """The state after `step`, which is feasible however long the step is."""
@@ -186,7 +250,7 @@ class State(trees.Node):
         chosen = trees.choose(mask, (self.link, self.transmitter), (other.link, other.transmitter))
         state = State(self.space, *chosen, past=self.past)
         for key in self._cache.keys() & other._cache.keys():
-            if key[0] != "value":
+            if key[0] != "worth":
                 state._cache[key] = trees.choose(mask, self._cache[key], other._cache[key])
         return state
 
@@ -247,7 +311,8 @@ class State(trees.Node):
 
         def compute() -> Tensor:
             link, fixed = trees.each(Tensor.detach, (self.link, transmitter))
-            return fixed.estimate(link.equivalent()) if fixed.smoothed else fixed.gradients(link.equivalent()).value
+            known = fixed.criterion.analytic and not fixed.smoothed
+            return fixed.gradients(link.equivalent()).value if known else fixed.estimate(link.equivalent())
 
         return self._once("nats", compute)
 

@@ -27,7 +27,7 @@ from torchbdris.core.multipliers import (
 )
 from torchbdris.core.streams import only, streams_on
 from torchbdris.objectives.alignment import Alignment
-from torchbdris.objectives.base import Draw, Gradients, Layout, Objective, Setting, gradients_of
+from torchbdris.objectives.base import Draw, Gradients, Layout, Objective, Parametrisation, Setting, gradients_of
 from torchbdris.objectives.free_matrix import BackOff, FreeMatrix, overdriven
 from torchbdris.objectives.wrappers import margins_of
 from torchbdris.solvers.users import Users
@@ -57,13 +57,18 @@ class Criterion:
         reception: Reception | None = None,
         layout: Layout | None = None,
     ) -> None:
-        (nr, nt), self.objective, self.size, self.reception = size, objective, size, reception
-        self.layout = layout = layout or objective.layout(nr, nt)
-        self.users = Users(objective, layout, size)
+        self.objective, self.size, self.reception = objective, size, reception
+        self.layout = layout or objective.layout(*size)
+        self.users = Users(objective, self.layout, size)
+        self.user_count: int | None = None  # Counted when it is first needed.
         # Waterfilling and the dual uplink are for one power budget, so they would miss the best precoder under two.
-        offered = objective.required_parametrisation() if reception else objective.parametrisation()
+        self._use(objective.required_parametrisation() if reception else objective.parametrisation())
+
+    def _use(self, offered: Parametrisation | None) -> None:
+        """Search in the variables that are `offered`, or else in the free matrix."""
+        objective, layout, reception = self.objective, self.layout, self.reception
         self.free = offered is None
-        self.parametrisation = offered or FreeMatrix(layout, nr)
+        self.parametrisation = offered or FreeMatrix(layout, self.size[0])
         self.backs_off = self._may_back_off()
         if self.backs_off:
             self.parametrisation = BackOff(self.parametrisation, layout)
@@ -71,6 +76,12 @@ class Criterion:
         self.analytic = self.parametrisation.analytic and reception is None and not objective.one_precoder
         self.closed_form = self.optimal or (self.analytic and self.parametrisation.smooth and not objective.constrained)
         self.slots: MultiplierIndex | None = None  # Counted at the first start.
+
+    def without_shortcuts(self) -> "Criterion":
+        """The same criterion, in variables that can stand for any precoder that the objective allows."""
+        other = copy.copy(self)
+        other._use(self.objective.required_parametrisation())
+        return other
 
     def _may_back_off(self) -> bool:
         """Whether it may pay to leave a budget unspent: for a constraint, another cell, or the amplifiers' budget."""
@@ -112,6 +123,7 @@ class Transmitter(NamedTuple):
         X: the precoder's variables, or `None` before they have a start.
         multipliers: those of the minima and the constraints, if there are any, as `AugmentedLagrangian` holds them.
         gain: a factor `(N,)` on the amplitude of the link, by which a start solves its problem at a lower SNR.
+        weights: one for each user, `(N, users)`. The gradients are then those of the sum of the rates so weighted.
     """
 
     criterion: Criterion
@@ -121,6 +133,7 @@ class Transmitter(NamedTuple):
     X: Any = None
     multipliers: Any = None
     gain: Any = None
+    weights: Any = None
 
     @property
     def searched(self) -> bool:
@@ -220,14 +233,18 @@ class Transmitter(NamedTuple):
         if W is None or W.shape[-2] != self.criterion.size[1] or not (usual := self.started(Heq)).tunable:
             return self
         # A waterfilled precoder has its strongest streams first, so what is cut off here is what matters least.
-        W = torch.nn.functional.pad(W, (0, usual.precoder(Heq).shape[-1] - W.shape[-1]))
-        W = W / amplitude(self.sent_power.clamp_min(TINY))
-        if self.criterion.reception is None:  # Otherwise it may be below its budget for the amplifiers' sake.
-            W = self.criterion.parametrisation.warm_start(self.objective(), W)
+        W = self.at_unit_power(torch.nn.functional.pad(W, (0, usual.precoder(Heq).shape[-1] - W.shape[-1])))
         theirs = trees.choose(W.flatten(1).any(1), self.started(Heq, W=W), usual)
         with torch.no_grad():
             usual_wins = usual.nats(Heq) > theirs.nats(Heq)
         return trees.choose(usual_wins, usual, theirs)
+
+    def at_unit_power(self, W: Tensor) -> Tensor:
+        """Return a precoder in √W as one that the variables can stand for."""
+        W = W / amplitude(self.sent_power.clamp_min(TINY))
+        if self.criterion.reception is not None:  # It may be below its budget for the amplifiers' sake.
+            return W
+        return self.criterion.parametrisation.warm_start(self.objective(), W)
 
     def precoder(self, Heq: Tensor) -> Tensor:
         """The feasible precoder that the variables stand for, at unit power."""
@@ -279,11 +296,34 @@ class Transmitter(NamedTuple):
 
     def gradients(self, Heq: Tensor) -> Gradients:
         """The value of `smooth_nats`, and its gradients in `Heq` and `X`."""
+        if self.weights is not None:
+            return self._weighted_gradients(Heq)
         if self.criterion.analytic:
             return Gradients(*self.criterion.parametrisation.gradients(self.objective(self._lagrangian()), Heq, self.X))
         return gradients_of(
             lambda Heq, X, rest: rest._replace(X=X).smooth_nats(Heq), Heq, self.X, self._replace(X=None)
         )
+
+    def _weighted_gradients(self, Heq: Tensor) -> Gradients:
+        def nats(Heq: Tensor, X: Tensor, rest: Transmitter) -> Tensor:
+            return rest._weighted_nats(Heq, rest._replace(X=X).precoder(Heq))
+
+        if self.criterion.analytic:
+            weights = self.weights[:, None] if self.criterion.objective.shared else self.weights
+            if known := self.criterion.parametrisation.weighted_gradients(self.objective(), Heq, self.X, weights):
+                return known
+        return gradients_of(nats, Heq, self.X, self._replace(X=None))
+
+    def _weighted_nats(self, Heq: Tensor, W: Tensor) -> Tensor:
+        return NATS_PER_BIT * (self.user_rates(Heq, W) * self.weights).sum(-1)
+
+    def value_gradients(self, Heq: Tensor, W: Tensor) -> Gradients:
+        """The value in nats, and its gradients in `Heq` and in the precoder itself, without amplifiers."""
+        if self.weights is None:
+            value, D, E = self.objective().value_gradients(self.signal(Heq), W)
+        else:
+            value, D, E = gradients_of(lambda Heq, W, rest: rest._weighted_nats(Heq, W), self.signal(Heq), W, self)
+        return Gradients(value, self.signal(D), E)
 
     def estimate(self, Heq: Tensor) -> Tensor:
         """About what `nats` would be once the constraints were met. It reaches `smooth_nats` when the rounds end."""
@@ -323,6 +363,11 @@ def joint_gradient(S: Tensor, E: Tensor) -> Tensor:
         return S.flatten(1).unsqueeze(1)
     parts = 2 * torch.view_as_real(E.resolve_conj()).reshape(E.shape[0], 1, -1)
     return torch.cat([S.flatten(1).unsqueeze(1), parts], 2)
+
+
+def joint_row(S: Tensor, change: Tensor) -> Tensor:
+    """The step that `joint_step` takes as `S` and this `change` of the precoder's variables."""
+    return joint_gradient(S, change / 2)
 
 
 def joint_step(link: Any, transmitter: Transmitter, step: Tensor, symmetrise: bool = False) -> tuple[Any, Transmitter]:

@@ -11,7 +11,7 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, eigh, normalised, phase
+from torchbdris.core.linalg import TINY, eigh, normalised, phase, squared
 from torchbdris.core.streams import orthogonalised, streams_on
 from torchbdris.objectives.base import Layout, Objective
 from torchbdris.objectives.cells import sent_mask, user_masks
@@ -20,10 +20,6 @@ from torchbdris.objectives.cells import sent_mask, user_masks
 # of the unchanged target is added at the end, so that rounding does not steer the users that are left out.
 _WHOLE_LINK, _UNLED = 1e-2, 1e-3
 _MOST_LEADERS = 2**31
-
-
-def _powers(matrix: Tensor) -> Tensor:
-    return (matrix.conj() * matrix).real
 
 
 class Users:
@@ -66,7 +62,7 @@ class Users:
 
     def evenness(self, Heq: Tensor, W: Tensor) -> Tensor:
         """The weakest row's rate as a share of the mean one, `(N,)`. A stream that is off makes it zero."""
-        received = _powers(Heq @ W)
+        received = squared(Heq @ W)
         interference = received * self.interfering(W.device)
         rates = ((1 + received.sum(-1)) / (1 + interference.sum(-1))).log()[..., self.rows]
         rates = (rates * streams_on(self.streams(W))[..., : len(self.rows)]).flatten(1)
@@ -96,7 +92,7 @@ class Users:
         target = (normalised(whole * own) + scatter) * own * on[..., None]
         leading = _leading(served * on[..., None], turns)
         heard = target @ modes.mH
-        size = (_powers(target).sum(-1).unsqueeze(-2) @ served / served.sum(0).clamp_min(1)).sqrt()
+        size = (squared(target).sum(-1).unsqueeze(-2) @ served / served.sum(0).clamp_min(1)).sqrt()
         others = (target - heard @ modes) * ~leading.any(-1, keepdim=True)
         return others + (phase(heard) * size * leading) @ modes + _UNLED * normalised(whole)
 

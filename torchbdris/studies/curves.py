@@ -26,7 +26,7 @@ from torchbdris.data.system import System
 from torchbdris.data.units import quantity, ratio
 from torchbdris.hardware.realise import realise
 from torchbdris.hardware.varactor import Varactor, varactor
-from torchbdris.nn.checkpoint import MODELS, load_model
+from torchbdris.nn.checkpoint import SHIPPED, load_model
 from torchbdris.objectives import Objective
 from torchbdris.objectives import choice as objectives
 from torchbdris.objectives.wrappers import sum_rate_of
@@ -79,7 +79,7 @@ def _settings_of(curve: Any, label: str) -> Settings:
     settings = {"method": curve} if isinstance(curve, str | os.PathLike) or callable(curve) else mapping(curve, label)
     method = settings.get("method")
     named = isinstance(method, str | os.PathLike) and method not in NAMES and "model" not in settings
-    if named and (method in MODELS or isinstance(method, os.PathLike) or Path(str(method)).expanduser().exists()):
+    if named and (method in SHIPPED or isinstance(method, os.PathLike) or Path(str(method)).expanduser().exists()):
         settings["model"] = settings.pop("method")
     return settings
 
@@ -101,7 +101,7 @@ class Curve(NamedTuple):
             return cls(model if callable(model) else load_model(str(model), classes=classes).to(device), own)
         method = own.pop("method", "fast")
         if not callable(method) and method not in NAMES:
-            known = ", ".join(name for name in (*NAMES, *MODELS) if name != "fixed")
+            known = ", ".join(name for name in (*NAMES, *SHIPPED) if name != "fixed")
             raise ValueError(f"unknown method {method!r}; choose from {known}, or give a function or a model")
         return cls(method, own)
 

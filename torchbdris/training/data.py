@@ -15,7 +15,7 @@ import torch
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for
 from torchbdris.data.channel import Channel, check_channel
-from torchbdris.data.checks import check_group_size, check_integer, check_keywords, checked_watts
+from torchbdris.data.checks import check_group_size, check_integer, checked_watts
 from torchbdris.objectives.base import Objective
 from torchbdris.scenarios.datasets import (
     check_one_imperfection,
@@ -24,6 +24,7 @@ from torchbdris.scenarios.datasets import (
     pilot_settings,
     power_range,
     split,
+    varied,
 )
 from torchbdris.scenarios.estimation import aged_by_seed, noisy_estimate, optional_correlations
 from torchbdris.scenarios.scenario import Scenario
@@ -55,8 +56,9 @@ class ChannelData(lightning.LightningDataModule):
             its own number, uniform in its logarithm. Validation uses both ends and the middle.
         group_sizes: each training batch uses one of these, and validation uses all. `None` leaves it to the model.
         architecture: one of `tb.architectures`, in place of `group_sizes`.
-        vary: scenario parameters, each with values of which a training batch uses one. The held-out channels are
-            shared out among their combinations, in the proportions that training draws them in.
+        vary: scenario parameters, each with values of which a training batch uses one. A value that is a mapping
+            sets several parameters together, under a name of your choice. The held-out channels are shared out among
+            the combinations, in the proportions that training draws them in.
         pilot_power: that of a pilot symbol. By default each channel's own power.
         precoder_pilots: how many of the `pilots` sound the surface that the model has designed, for its precoder.
         time_correlation: below 1, the channel ages between what the model sees and what it is scored on.
@@ -124,17 +126,13 @@ class ChannelData(lightning.LightningDataModule):
         self.held_out = check_integer(held_out, "data.held_out")
         if not isinstance(self.vary, Mapping):
             raise ValueError(f"data.vary must map scenario parameters to lists of values; got {vary!r}")
-        check_keywords(Scenario, self.vary, "data.vary")
-        if "noise" in self.vary:
-            raise ValueError("data.vary cannot change the noise. To vary the SNR, give power=[lowest, highest]")
+        sources: list[Any] = [source]
         for name, values in self.vary.items():
             if not isinstance(values, list | tuple) or not values:
                 raise ValueError(f"data.vary.{name} must be a list of values; got {values!r}")
-            for value in values:
-                dataclasses.replace(source, **{name: value})  # type: ignore[type-var]
-        for elements in [source.elements, *self.vary.get("elements", [])]:
-            for size in self.group_sizes:
-                check_group_size(size, elements)
+            sources += [varied(cast(Scenario, source), {name: value}) for value in values]
+        for each, size in itertools.product(sources, self.group_sizes):
+            check_group_size(size, each.elements)
         self._architectures = [asked_for(architecture, size) for size in self.group_sizes]
         self._held_out_varies = True
 
@@ -143,7 +141,7 @@ class ChannelData(lightning.LightningDataModule):
         rng, objective = np.random.default_rng(seed), self.objective
         if isinstance(self.source, Scenario):
             changes = {name: values[int(rng.integers(len(values)))] for name, values in self.vary.items()}
-            objective, scenario = matched(dataclasses.replace(self.source, **changes), *self._asked)
+            objective, scenario = matched(varied(self.source, changes), *self._asked)
             truth = scenario.sample(self.batch_size, seed=seed)
         else:
             channels = self.source["train"]
@@ -169,7 +167,7 @@ class ChannelData(lightning.LightningDataModule):
         found = combinations(self.vary if self._held_out_varies else {})
         for number, (changes, weight) in enumerate(found):
             own = (*seed, 0, number) if number else seed
-            objective, scenario = matched(dataclasses.replace(self.source, **changes), *self._asked)
+            objective, scenario = matched(varied(self.source, changes), *self._asked)
             truth = scenario.sample(math.ceil(self.held_out * weight / sum(n for _, n in found)), seed=own)
             yield dataclasses.replace(self._batch(truth, objective, np.random.default_rng(own), own), weight=weight)
 

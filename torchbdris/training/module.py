@@ -34,6 +34,7 @@ Schedule = Callable[..., LRScheduler]
 
 # The frequency of a schedule that Lightning keeps in its checkpoints, but that we step.
 _NEVER = sys.maxsize
+_PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 _OUR_SCORES = ("rate", "value", "gap", "loss", "step")
 
 
@@ -131,6 +132,12 @@ class RateTraining(lightning.LightningModule):
             raise ValueError(
                 "the rates are computed in double precision, which Apple's MPS lacks. "
                 'Pass accelerator="cpu" to the Trainer'
+            )
+        if self.trainer.precision not in _PRECISIONS:
+            raise ValueError(
+                f"precision={self.trainer.precision} would round the weights and the powers to three digits or fewer, "
+                f"and the rates need double precision. Use one of {', '.join(_PRECISIONS)}. A mixed one runs your own "
+                "layers in half precision"
             )
 
     def on_train_start(self) -> None:
