@@ -66,18 +66,6 @@ def noisy_estimates() -> list[dict[str, Any]]:
     ]
 
 
-def downlink(users: int, elements: int) -> dict[str, Any]:
-    """The sum rate as a share of that of `tb.solve`, and the most that reversing the users changes a user's rate."""
-    channel = tb.Scenario(users=users, rx_antennas=1, elements=elements).sample(256, seed=SEED)
-    reverse = tb.Channel(channel.H.flip(1), channel.F.flip(1), channel.G)
-    model, objective = tb.load_model("downlink"), tb.objectives.Downlink()
-    row: dict[str, Any] = {"users": users, "elements": elements}
-    for power in ("-10dBm", "10dBm"):
-        ours, mirrored = (model(each, power, NOISE, objective=objective) for each in (channel, reverse))
-        row[power] = (ours.rate.mean() / tb.solve(channel, power, NOISE, objective=objective).rate.mean()).item()
-    return row | {"order": (ours.user_rates - mirrored.user_rates.flip(1)).abs().max().item()}
-
-
 @torch.no_grad()
 def main() -> None:
     steps = (1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 3, 4)
@@ -101,7 +89,6 @@ def main() -> None:
     shipped |= {name: [tb.load_model(name)] for name in ("robust", "denoising")}
     print_table([row for scenario in [{}, *others] for row in gaps(shipped, 1024, **scenario)])
     print_table(noisy_estimates())
-    print_table([downlink(*sizes) for sizes in ((4, 64), (2, 64), (3, 64), (6, 64), (4, 16), (4, 256))])
 
 
 if __name__ == "__main__":

@@ -7,14 +7,30 @@ defaults:
 scenario:
   users: 4
   rx_antennas: 1
-power: [-15dBm, 15dBm]
+power: [-15dBm, 20dBm]
 data:
-  batch_size: 128
-  held_out: 512
+  batch_size: 48
+  steps_per_epoch: 600
+  held_out: 448
+  group_sizes: [null, 1, 4, 1]
   vary:
-    users: [2, 3, 4, 4, 4, 4, 4, 6]
-    elements: [32, 64, 64, 128]
+    system:
+      - {users: 2, elements: 32}
+      - {users: 3, elements: 64}
+      - {users: 4, elements: 16}
+      - {users: 4, elements: 32}
+      - {users: 4, elements: 64}
+      - {users: 4, elements: 128}
+      - {users: 4, elements: 32, rice_factor: 0}
+      - {users: 4, elements: 64, blocked: true}
+      - {users: 6, elements: 32}
+      - {users: 8, elements: 64}
+      - {users: 6, elements: 32, tx_antennas: 8}
+      - {users: 4, elements: 32, tx_antennas: 2, tx_positions: [[0, 0, 1.5], [100, 0, 1.5]]}
+      - {users: 4, elements: 96, tx_antennas: 2, tx_positions: [[0, 0, 1.5], [100, 0, 1.5]]}
+      - {users: 6, elements: 32, tx_antennas: 2, tx_positions: [[0, 0, 1.5], [80, 10, 1.5]]}
 optimiser:
-  step_rate: 0.003
+  step_rate: 0.002
+  network_rate: 0.0015
 trainer:
-  max_epochs: 90
+  max_epochs: 16

@@ -47,8 +47,7 @@ def _proposal(ridges: nn.Module, channel: tb.Channel, power: Tensor | float, noi
     h, f, g = (torch.linalg.matrix_norm(link) for link in (H, F, G))
     snr = torch.stack([h.square() * power / noise, (f * g).square() * power / noise], -1)
     left, right = ridges(snr.log1p() / 10 - 1).mul(3).exp().unbind(-1)
-    X = _whitened(F, left * f.square()).mH @ H @ _whitened(G, right * g.square())
-    return X / torch.linalg.matrix_norm(X, keepdim=True)
+    return _whitened(F, left * f.square()).mH @ H @ _whitened(G, right * g.square())
 
 
 def _whitened(link: Tensor, ridge: Tensor) -> Tensor:

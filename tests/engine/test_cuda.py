@@ -17,7 +17,7 @@ SERVED = [(name, kind) for name, kind in SERVED if support.works(name, kind, "fa
 @pytest.mark.parametrize(("name", "kind"), SERVED)
 def test_the_search_gives_true_rates(name, kind):
     (architecture, channel), objective = support.ARCHITECTURES[name], support.OBJECTIVES[kind]
-    solution = tb.solve(channel.to("cuda"), 2, 0.5, objective=objective, architecture=architecture, max_iterations=10)
+    solution = tb.solve(channel.cuda(), 2, 0.5, objective=objective, architecture=architecture, max_iterations=10)
     assert solution.rate.is_cuda and solution.theta.is_cuda
     support.assert_true(solution.cpu(), channel, 2, 0.5, kind)
 

@@ -115,3 +115,13 @@ def test_large_systems_are_solved_after_threads_have_been_set(monkeypatch):
     """Ours, and the user's own. In a process apart, since the failure is a hang."""
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     subprocess.run([sys.executable, "-c", LARGE_SYSTEMS], cwd=oracles.ROOT, check=True, timeout=120)
+
+
+def test_cuda_is_to_a_cuda_device(monkeypatch):
+    asked = []
+    monkeypatch.setattr(tb.Channel, "to", lambda self, device, **options: asked.append(str(device)))
+    for device in (None, 0, 1, "cuda:2"):
+        oracles.channel(0).cuda(device)
+    assert asked == ["cuda", "cuda:0", "cuda:1", "cuda:2"]
+    with pytest.raises(ValueError, match="a CUDA device"):
+        oracles.channel(0).cuda("cpu")

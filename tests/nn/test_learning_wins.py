@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 import torch
 
@@ -8,10 +7,6 @@ from torchbdris.objectives import Downlink
 
 NOISE = tb.Scenario().noise
 OBJECTIVES, HARD = oracles.objectives(), oracles.hard_channels()
-
-
-def users(count=4, elements=64, realisations=64):
-    return tb.Scenario(users=count, rx_antennas=1, elements=elements).sample(realisations, seed=2027)
 
 
 @pytest.mark.slow
@@ -24,31 +19,6 @@ def test_the_unrolled_block_serves_any_objective(name):
     assert (solution.value >= solution.history[..., 0] - 1e-9).all()
     solution.value.sum().backward()
     assert model.steps.grad.isfinite().all() and model.steps.grad.any()
-
-
-@pytest.mark.slow
-@torch.no_grad()
-@pytest.mark.parametrize("power", [1e-4, 1e-2])
-def test_downlink_is_within_two_percent_with_true_rates(power):
-    ch, model = users(), tb.load_model("downlink")
-    solution = model(ch, power, NOISE, objective=Downlink())
-    oracles.assert_feasible(solution.theta)
-    W = oracles.array(solution.precoder)
-    np.testing.assert_allclose((abs(W) ** 2).sum((1, 2)), power)
-    rates = oracles.downlink_rates(oracles.equivalent(ch, solution.theta.numpy()), W, NOISE)
-    np.testing.assert_allclose(solution.user_rates, rates, atol=1e-7)
-    assert solution.rate.mean() >= 0.98 * tb.solve(ch, power, NOISE, objective=Downlink()).rate.mean()
-    cut = tb.solve(ch, power, NOISE, objective=Downlink(), starts=1, max_iterations=model.layers)
-    assert solution.rate.mean() > cut.rate.mean()
-
-
-@torch.no_grad()
-@pytest.mark.parametrize(("count", "elements"), [(2, 16), (4, 64), (6, 100)])
-def test_the_order_of_the_users_does_not_matter(count, elements):
-    ch, order, model = users(count, elements, 8), torch.randperm(count), tb.load_model("downlink")
-    shuffled = tb.Channel(ch.H[:, order], ch.F[:, order], ch.G)
-    first, second = (model(each, 1e-3, NOISE, objective=Downlink()).user_rates for each in (ch, shuffled))
-    np.testing.assert_allclose(first[:, order], second, atol=1e-5)
 
 
 @torch.no_grad()

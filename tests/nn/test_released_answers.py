@@ -1,5 +1,7 @@
 """The shipped weights give the answers that they gave when they were released."""
 
+import shutil
+
 import pytest
 
 import torchbdris as tb
@@ -28,18 +30,35 @@ RELEASED = {
     ("denoising", "sum", None): 45.898731467,
     ("denoising", "maxmin", 1): 6.578334241,
 }
+# The released files of the models that have other weights today.
+RUNS = oracles.ROOT / "tests/training/data"
+STORED = {"denoising": RUNS / "denoising_v2.pt", "downlink": RUNS / "downlink_v3.pt"}
 
 
 @pytest.mark.parametrize(("name", "utility", "size"), RELEASED)
 def test_a_shipped_model_keeps_its_answers(name, utility, size):
     objective = None if utility == "capacity" else tb.objectives.Downlink(utility=utility)
     options = {"objective": objective, "group_size": size} | ({"error": 0.3} if name == "denoising" else {})
-    # Today's `denoising` has other weights, and keeps its own precoder. A stored one still gives the same surfaces.
-    source, channel = (
-        oracles.ROOT / "tests/training/data/denoising_v2.pt" if name == "denoising" else name,
-        oracles.channel(0, (2, 3)),
-    )
+    # Today's `denoising` keeps its own precoder. A stored one still gives the same surfaces.
+    source, channel = STORED.get(name, name), oracles.channel(0, (2, 3))
     solution = tb.load_model(source)(channel, 3, 1, **options)
     if (name, utility) == ("denoising", "capacity"):
         solution = tb.assess(channel, 3, 1, solution.theta)
     assert solution.value.sum().item() == pytest.approx(RELEASED[name, utility, size], abs=1e-6)
+
+
+def test_a_stored_downlink_model_keeps_its_answers_for_cells():
+    cells = tb.objectives.Downlink(transmitters=[2, 2])
+    solution = tb.load_model(STORED["downlink"])(oracles.channel(0, (2,), 4, 4), 3, 1, objective=cells)
+    assert solution.value.sum().item() == pytest.approx(19.205384016, abs=1e-6)
+
+
+def test_a_stored_downlink_run_opens_and_goes_on_as_it_would_have(cli, no_plots):
+    def value(source):
+        solution = tb.load_model(source)(oracles.channel(0, (2,), 4, 4), 3, 1, objective=tb.objectives.Downlink())
+        return solution.value.sum().item()
+
+    shutil.copytree(RUNS / "run_downlink_v3", "run")
+    assert value("run") == value("run/last.ckpt") == pytest.approx(22.071134472, abs=1e-6)
+    cli("train resume=run trainer.max_epochs=2")
+    assert value("run") == pytest.approx(22.082473551, abs=1e-5)

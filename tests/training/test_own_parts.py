@@ -288,3 +288,32 @@ def test_a_failed_seed_is_counted_and_left_out(cli):
     (row,) = oracles.csv_rows("sweep/summary.csv")
     assert (row["seeds"], row["failed"]) == ("2", "1")
     assert "run 2 failed" in text
+
+
+def test_several_parameters_vary_together():
+    cells = {"users": 2, "tx_antennas": 1, "tx_positions": [[0, 0, 1], [90, 0, 1]]}
+    data = ChannelData(SCENARIO, vary={"system": [{"users": 3}, cells], "elements": [4, 8]}, held_out=4, batch_size=1)
+    for batches in (data.validation, [data.training_batch(0, step) for step in range(30)]):
+        found = {(len(each.truth.users), each.truth.transmitters, each.truth.elements) for each in batches}
+        assert found == {(*system, size) for system in ((3, None), (2, (1, 1))) for size in (4, 8)}
+    with pytest.raises(ValueError, match="same parameter"):
+        ChannelData(SCENARIO, vary={"system": [cells], "users": [2]}).validation  # noqa: B018
+    with pytest.raises(ValueError, match="colour"):
+        ChannelData(SCENARIO, vary={"system": [{"colour": 1}]})
+
+
+@pytest.mark.parametrize("precision", ["16-true", "bf16-true"])
+def test_a_precision_that_rounds_the_weights_is_refused(precision):
+    module = RateTraining(tb.nn.UnrolledSolver(1))
+    with pytest.raises(ValueError, match=f"precision={precision} would round"):
+        trainer(precision=precision).fit(module, ChannelData(SCENARIO, held_out=2))
+    assert module.model.steps.dtype == torch.float32
+
+
+@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
+def test_other_precisions_give_the_same_rates(precision):
+    data = ChannelData(SCENARIO, held_out=4)
+    scores = [
+        trainer(precision=x).validate(RateTraining(tb.nn.GraphSolver(2)), data, verbose=False) for x in (32, precision)
+    ]
+    assert scores[0][0] == pytest.approx(scores[1][0], rel=1e-6)

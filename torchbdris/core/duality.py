@@ -48,11 +48,15 @@ def _decoupling(E: Tensor, same: Tensor) -> Tensor:
     """The block-diagonal unitary matrix that diagonalises each user's block of an error covariance `0 < E ≤ I`."""
     # Shifting the blocks apart keeps their eigenvectors in their own blocks.
     first = same.argmax(0)
-    values, U = eigh(E.detach() * same + torch.diag_embed(2 * first))
-    if E.requires_grad:
-        # Where two errors are equal, any turn between them will do.
-        gaps = values[..., None, :] - values[..., :, None]
-        U = U + U @ (U.mH @ ((E - E.detach()) * same) @ U * torch.where(gaps.abs() > 1e-9, 1 / gaps, 0))
+    shifted = E * same + torch.diag_embed(2 * first)
+    U = eigh(shifted.detach())[1]
+    # Each of Jacobi's steps doubles the order to which the derivatives are right. A layer's gradient needs the second.
+    for _ in range(2 if E.requires_grad else 0):
+        turned = U.mH @ shifted @ U
+        gaps = diagonal(turned).real[..., None, :] - diagonal(turned).real[..., :, None]
+        apart = gaps.abs() > 1e-9  # Where two errors are equal, any turn between them will do.
+        turn = (turned - turned.detach()) * apart / torch.where(apart, gaps, 1)
+        U = U + U @ (turn + turn @ turn / 2)
     # A real first entry makes each column a function of E.
     leading = U.gather(-2, first.expand(*U.shape[:-2], 1, -1))
     return U * same * torch.where(leading.abs() > 1e-12, leading, 1).sgn().conj()

@@ -5,8 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import first_order, tracing, transforms
+from torchbdris.core.autodiff import first_order, tracing, transforms, unwrapped
 from torchbdris.core.linalg import TINY, diagonal, eigh, energy, gram_qr, identity, phase
+
+# So many columns of a sketch must add nothing, for the rank to count as found.
+_SPARE = 2
 
 
 def factorise(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,6 +124,46 @@ def project(X: Tensor) -> Tensor:
     if X.shape[-1] == 1 and not X.requires_grad and not tracing():
         return phase(X).sqrt()
     return first_order(_Projection.apply(X + X.mT)[0], X)
+
+
+class _SymmetricProduct(torch.autograd.Function):
+    """`(X + Xᵀ) columns` for constant `columns`. Autograd would write three arrays of the size of `X`, and this one."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(X: Tensor, columns: Tensor) -> Tensor:
+        return X @ columns + (columns.mT @ X).mT
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Any) -> Any:
+        columns = ctx.saved_tensors[0].conj()
+        return torch.cat([grad, columns], -1) @ torch.cat([columns, grad], -1).mT, None
+
+
+def project_range(X: Tensor, sketch: Tensor, rounding: float) -> Tensor | None:
+    """The columns of `project(X)` that `X` decides, if `X + Xᵀ` has a low rank up to its relative `rounding`.
+
+    A network's proposal is often made of the channel, and so has a rank of at most Nr + Nt. A random `sketch` `(M, n)`
+    finds that range in M² operations, where the whole factor takes M³. The gradient is that at a constant rank.
+    """
+    basis, R = torch.linalg.qr(_SymmetricProduct.forward(X.detach(), sketch))
+    lengths = unwrapped(diagonal(R).abs())
+    counting = (lengths > rounding * lengths.amax(-1, keepdim=True)).reshape(-1, sketch.shape[1]).any(0).tolist()
+    rank = max([1, *(column for column, counts in enumerate(counting, 1) if counts)])
+    if rank > len(counting) - _SPARE:
+        return None
+    basis = basis[..., :rank]
+    image = _SymmetricProduct.apply(X, basis.conj())
+    core = basis.mH @ image
+    Q, outside = project(core), image - basis @ core
+    values = diagonal(Q.mH @ core @ Q.conj()).real.detach()[..., None, :]
+    inverse = torch.where(values > rounding * values.amax(-1, keepdim=True), 1 / values, 0)
+    return first_order(basis @ Q + (outside - outside.detach()) @ Q.conj() * inverse)
 
 
 def project_quickly(X: Tensor, tolerance: float) -> Tensor:

@@ -1,7 +1,6 @@
 """The three links of a BD-RIS channel, and what passes between its elements."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from itertools import accumulate
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import exporting, unwrapped
+from torchbdris.core.boundary import eager, warn_caller
 from torchbdris.core.coupling import Coupling
 from torchbdris.core.linalg import identity, inverted
 from torchbdris.core.partition import Partition
@@ -95,6 +95,7 @@ class Channel(Links):
     _surfaces: tuple[int, ...] | None = None
     _between: dict[tuple[int, int], Tensor] | None = None
 
+    @eager
     def __init__(
         self,
         H: Array | None,
@@ -150,10 +151,11 @@ class Channel(Links):
             self.coupling = deduplicated(S, 2).to(dtype).contiguous()
             check_coupling(self.coupling)
             if is_one_way(self.coupling):
-                warnings.warn(_ONE_WAY, stacklevel=2)
+                warn_caller(_ONE_WAY)
         self._between = {pair: deduplicated(D, 2).to(dtype) for pair, D in links.items()}
 
     @classmethod
+    @eager
     def from_impedances(
         cls, Z_RT: Array | None, Z_RI: Array, Z_IT: Array, Z_II: Array, impedance: float | str = 50.0, **system: Any
     ) -> Self:
@@ -194,6 +196,7 @@ class Channel(Links):
         return cls(H.to(dtype), F.to(dtype), G.to(dtype), S.to(dtype), impedance=Z0, **system)
 
     @classmethod
+    @eager
     def two_sided(cls, H: Array | None, F: Array, G: Array, sides: Sequence[int], **system: Any) -> Self:
         """Build the channel of a surface with two faces, such as a STAR surface, from the links of its cells.
 
@@ -229,6 +232,7 @@ class Channel(Links):
         channel.coupling = None
         return channel
 
+    @eager
     def reversed(self) -> "Channel":
         """Return the link in the other direction: the uplink of a downlink, or the downlink of an uplink.
 

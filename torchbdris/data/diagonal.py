@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbdris.core.boundary import eager
 from torchbdris.data.memory import require_memory
 
 
@@ -32,6 +33,7 @@ class Diagonal:
         return torch.Size((*self.entries.shape, self.entries.shape[-1]))
 
     @property
+    @eager
     def theta(self) -> Tensor:
         """The dense surface, `(..., M, M)`."""
         require_memory(self.entries.nbytes * self.shape[-1], f"the dense surface of shape {tuple(self.shape)}")

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import first_order, require, unwrapped
+from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import ALLOCATIONS, NATS_PER_BIT, shares, waterfill_sorted
 from torchbdris.core.linalg import energy
 from torchbdris.core.takagi import takagi_factors
@@ -13,6 +14,7 @@ from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watt
 _ROUNDINGS = 100
 
 
+@eager
 def capacity(Heq: Array, power: Power, noise: Power, *, allocation: str = "waterfilling") -> Tensor:
     """Return the capacity of a MIMO link in bit/s/Hz, `(...)`.
 
@@ -43,6 +45,7 @@ def check_budget(Heq: Array, power: Power, noise: Power, allocation: str) -> tup
     return Heq, power / noise, check_choice(allocation, "allocation", ALLOCATIONS) == "uniform"
 
 
+@eager
 def waterfill(gains: Array, power: Power) -> Tensor:
     """Split a power over parallel streams by waterfilling.
 
@@ -73,6 +76,7 @@ def waterfill(gains: Array, power: Power) -> Tensor:
     return powers.gather(-1, order.argsort().expand_as(powers)).to(gains.dtype)
 
 
+@eager
 def takagi(A: Array) -> tuple[Tensor, Tensor]:
     """Factor a complex symmetric matrix as `A = Q diag(s) Qᵀ`. Repeated and zero values are fine.
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.autodiff import anchor_of, exporting, without_derivative
+from torchbdris.core.boundary import eager
 from torchbdris.core.linalg import energy
 from torchbdris.core.loop import extended
 from torchbdris.core.partition import Partition
@@ -177,6 +178,7 @@ class Solution(Batched, Scored):
         return {"power", "noise"} <= (self.config.get("architecture") or {}).keys()
 
     @property
+    @eager
     def factor(self) -> Tensor | None:
         """The compact surface `V`, `(..., groups, group_size, r)`: each block is `VVᵀ` where the channel sees it.
 
@@ -196,6 +198,7 @@ class Solution(Batched, Scored):
         return self._surface.group_size
 
     @cached_property
+    @eager
     def theta(self) -> Tensor:
         """The scattering matrix `Θ`, `(..., M, M)`. It is formed on first use, and is zero for `method="none"`.
 
@@ -208,6 +211,7 @@ class Solution(Batched, Scored):
         return theta
 
     @property
+    @eager
     def reflections(self) -> Tensor:
         """The entries of a diagonal surface, `(..., M)`. Unlike `theta`, this forms no M x M matrix."""
         surface = self._surface
@@ -220,6 +224,7 @@ class Solution(Batched, Scored):
         """What `theta` shows, also where it has been replaced or edited, as to quantise it."""
         return Surface.of(self.theta) if is_edited(self) else stored_surface(self)
 
+    @eager
     def equivalent(self, channel: Channel) -> Tensor:
         """Return the link `Heq` `(..., Nr, Nt)` that this surface makes of any `channel` with as many elements.
 
@@ -231,6 +236,7 @@ class Solution(Batched, Scored):
         surface.check_fit(check_channel(channel), "the solution")
         return serving(self, surface, channel).equivalent(channel).to(channel.dtype)
 
+    @eager
     def susceptance(self, impedance: float | str | None = None) -> Tensor:
         """Return each group's fully connected network `B` in siemens, `(..., groups, group_size, group_size)`.
 

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from torchbdris.core import coupling, surface, trees
 from torchbdris.core.autodiff import constant, exporting, require, tracing, unwrapped
+from torchbdris.core.boundary import eager
 from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.linalg import identity
 from torchbdris.core.partition import Partition
+from torchbdris.core.seeding import gaussian
 from torchbdris.core.surface import diagonal_blocks
-from torchbdris.core.takagi import project
+from torchbdris.core.takagi import project, project_range
 from torchbdris.data.channel import Channel, coupling_of, require_separate_links
 from torchbdris.data.checks import (
     Array,
@@ -33,6 +35,8 @@ from torchbdris.data.memory import COMPLEX_BYTES, Footprint, require_memory
 
 # Some hundred roundings in single precision, as `matrix_exp` or an inverse leaves. It adds 3e-4 bit to a stream.
 SINGLE, _DOUBLE = 1e-4, 1e-8
+# A group of at least this size is tried for a low rank, with a sketch of so many columns.
+_LARGE_GROUP, _SKETCH = 32, 18
 
 
 class Surface(NamedTuple):
@@ -206,6 +210,7 @@ class Surface(NamedTuple):
         return partition.blocks(self.dense())
 
 
+@eager
 def diagonal(entries: Array) -> Diagonal:
     """Return the diagonal surface `Θ = diag(entries)`, for the reflections `entries` `(..., M)`.
 
@@ -233,6 +238,15 @@ def nearest(given: Surface, partition: Partition, dtype: torch.dtype | None = No
     blocks = given.blocks_of(partition)
     Footprint(formed=blocks.numel()).require(f"projecting blocks of shape {tuple(blocks.shape)}")
     return partition.each(project, blocks.to(torch.complex128)).to(dtype or blocks.dtype)
+
+
+def nearest_surface(given: Surface, partition: Partition) -> Surface:
+    """Return that surface in double precision. Where `given` has a low rank, so has its factor."""
+    if partition.regular and partition.size >= _LARGE_GROUP and not tracing():
+        X, error = given.blocks_of(partition).to(torch.complex128), torch.finfo(given.leading.dtype).eps ** 0.7
+        if (V := project_range(X, gaussian((0,), X, partition.size, _SKETCH), error)) is not None:
+            return Surface(V)
+    return from_factor(nearest(given, partition, torch.complex128), None, partition)
 
 
 def from_factor(V: Tensor, core: Tensor | None, partition: Partition) -> Surface:

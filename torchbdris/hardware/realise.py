@@ -14,6 +14,7 @@ from torchbdris.architectures.feasible import FeasibleSet, Found
 from torchbdris.architectures.groups import Groups
 from torchbdris.architectures.phases import MOST_STATES
 from torchbdris.core import trees
+from torchbdris.core.boundary import eager, warn_caller
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY, select
 from torchbdris.core.partition import Partition
@@ -55,6 +56,7 @@ _QUICK = 30
 
 
 @torch.no_grad()
+@eager
 def realise(
     solution: Solution,
     channel: Channel,
@@ -289,11 +291,10 @@ def warn_if_fragile(circuit: Circuit) -> None:
     fragile = circuit.fragility > _FRAGILE * circuit.value.abs().clamp(1e-9, 1)
     if fragile.any():
         advice = "" if circuit.part else ". A narrower width, or levels, gives a sturdier circuit"
-        warnings.warn(
+        warn_caller(
             f"{int(fragile.sum())} of {fragile.numel()} circuits are fragile: errors of {_TOLERANCE:.0%} in the parts "
             f"cost up to {circuit.fragility.max():.2g} bit/s/Hz, and the largest part is "
-            f"{circuit.largest[fragile].max():.3g} S{advice}",
-            stacklevel=4,
+            f"{circuit.largest[fragile].max():.3g} S{advice}"
         )
 
 

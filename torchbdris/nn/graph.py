@@ -27,6 +27,7 @@ _NODE = 2 * (2 * FILTERS - 1) + _WHOLE
 _DAMPING, _FIRST_EASING, _RAMP = 0.6, 2.8, 0.7
 # The share of a path through the surface that stands in for a blocked direct link.
 _STAND_IN = 0.01
+_SLACK = 0.5
 
 
 class _Cells(NamedTuple):
@@ -105,7 +106,7 @@ class GraphSolver(UnrolledSolver):
     """
 
     def __init__(self, layers: int = 12, group_size: int | None = None, *, width: int = 48) -> None:
-        super().__init__(layers, group_size=group_size, momentum=0.6)
+        super().__init__(layers, group_size=group_size, step=0.5, momentum=0.6)
         self.width = check_integer(width, "width")
         easing = _FIRST_EASING * (1 - torch.arange(1, self.layers + 1) / (1 + _RAMP * self.layers)).clamp_min(0)
         ridge = torch.stack([torch.full_like(easing, math.log(_DAMPING)), easing], 1)
@@ -123,7 +124,7 @@ class GraphSolver(UnrolledSolver):
         state, steps = first_surface(state, partial(self._configured, cells))
         state = cells.started(state) if state.transmitter.X is None else state
         joint, ridge = for_each_surface(steps, state).tensor_split([COLUMNS], -1)
-        return ridge_ascent(state, ridge) if suits_ridge(state) else joint_ascent(state, joint)
+        return ridge_ascent(state, ridge) if suits_ridge(state) else joint_ascent(state, joint, _SLACK)
 
     def _configured(self, cells: _Cells, link: Link) -> tuple[Tensor, Tensor]:
         """The target of the start, and the steps."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbdris.core.autodiff import exporting, possibly, require
+from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import amplitude, rate_and_gradient, with_derivative_of
 from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised
 from torchbdris.core.partition import Partition
@@ -85,6 +86,7 @@ class DenoisingSolver(UnrolledSolver):
     def _arguments(self) -> dict[str, Any]:
         return {"layers": self.layers, "group_size": self.group_size, "width": self.width}
 
+    @eager
     def forward(
         self, channel: Channel, power: Power, noise: Power, *, error: float | Array = 0.0, **options: Any
     ) -> Solution:
@@ -211,6 +213,7 @@ class PilotSolver(UnrolledSolver):
             X = Q @ Q.mT
         return block_diagonal(X)
 
+    @eager
     def forward(  # type: ignore[override]
         self,
         sounding: Sounding,

@@ -12,6 +12,7 @@ from torchbdris.architectures.choice import asked_for
 from torchbdris.architectures.groups import Groups, is_symmetric_groups
 from torchbdris.architectures.phases import Phases
 from torchbdris.core.autodiff import first_order, require
+from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import ALLOCATIONS, amplitude, covariance
 from torchbdris.core.linalg import TINY, identity
 from torchbdris.core.manifold import geodesic
@@ -34,7 +35,7 @@ from torchbdris.data.checks import (
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.functions import capacity, check_budget
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.surface import Surface, nearest
+from torchbdris.data.surface import Surface, nearest, nearest_surface
 from torchbdris.nn.arguments import note_constructors
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
@@ -75,6 +76,7 @@ class Capacity(_Layer):
         super().__init__()
         self._allocation = check_choice(allocation, "allocation", ALLOCATIONS)
 
+    @eager
     def forward(self, Heq: Tensor, power: Power, noise: Power) -> Tensor:
         return capacity(Heq, power, noise, allocation=self._allocation)
 
@@ -90,6 +92,7 @@ class Waterfilling(_Layer):
         tensor([1., 1.])
     """
 
+    @eager
     def forward(self, Heq: Tensor, power: Power, noise: Power) -> Tensor:
         Heq, snr, _ = check_budget(Heq, power, noise, "waterfilling")
         unit = covariance(Heq.to(torch.complex128) * amplitude(snr))
@@ -111,6 +114,7 @@ class GeodesicStep(_Layer):
         super().__init__()
         self.step = nn.Parameter(torch.tensor(check_number(step, "step")))
 
+    @eager
     def forward(self, Q: Tensor, S: Tensor) -> Tensor:
         if not Q.is_complex() or S.is_complex() or S.shape[-2:] != (Q.shape[-1],) * 2:
             raise ValueError(
@@ -140,6 +144,7 @@ class Projection(_Layer):
         super().__init__()
         self.group_size = None if group_size is None else check_integer(group_size, "group_size")
 
+    @eager
     def forward(self, X: Array, group_size: int | None = None, *, architecture: Architecture | None = None) -> Tensor:
         """Project `X` `(..., M, M)`. `architecture` may be any symmetric `Groups`, such as unequal ones."""
         given, architecture = Surface.of(X, "X"), asked_for(architecture, group_size) or Groups(self.group_size)
@@ -149,9 +154,8 @@ class Projection(_Layer):
                 "project(X) gives the nearest surface, without a gradient"
             )
         groups = architecture.bind(blank_channel([given.elements])).groups
-        Q = nearest(given, groups, torch.complex128)
-        theta = Q @ Q.mT
-        return groups.dense(((theta + theta.mT) / 2).to(given.leading.dtype))
+        blocks = nearest_surface(given, groups).blocks()
+        return block_diagonal(((blocks + blocks.mT) / 2).to(given.leading.dtype))
 
 
 class SymmetricUnitary(_Layer):
@@ -196,6 +200,7 @@ class SymmetricUnitary(_Layer):
         # Held as real numbers, because `.double()` and `.float()` pass over complex buffers.
         self.register_buffer("_base", torch.view_as_real(base.resolve_conj().expand_as(self.generator)).contiguous())
 
+    @eager
     def forward(self) -> Tensor:
         *batch, groups, size, _ = self.generator.shape
         require_memory(
@@ -224,6 +229,7 @@ class PhaseQuantiser(_Layer):
         self.bits = check_integer(bits, "bits")
         Phases(self.bits)  # It has the limit.
 
+    @eager
     def forward(self, x: T) -> T:
         """Round phases in radians. Complex reflections, or a `tb.diagonal`, give reflections of magnitude 1.
 
@@ -252,6 +258,7 @@ class WMMSEStep(_Layer):
         torch.Size([5, 4, 2])
     """
 
+    @eager
     def forward(
         self,
         Heq: Array,
@@ -322,6 +329,7 @@ class ChannelAgeing(_Layer):
         super().__init__()
         self.correlation = check_correlations(correlation, "correlation")
 
+    @eager
     def forward(self, channel: Channel) -> Channel:
         return aged(channel, self.correlation, torch.randn_like)
 

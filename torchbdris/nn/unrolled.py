@@ -14,6 +14,7 @@ from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for, or_default
 from torchbdris.core import trees
 from torchbdris.core.autodiff import require
+from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import covariance, rate_and_gradient
 from torchbdris.core.linalg import energy
 from torchbdris.core.link import Link
@@ -44,6 +45,7 @@ _BACKTRACKING_FACTOR = 0.4
 _LAYER_BYTES = 2**13
 
 
+@eager
 def start(
     channel: Channel,
     power: Power,
@@ -145,14 +147,16 @@ def minorise_maximise(state: State, steps: Tensor) -> Iterator[State]:
         yield (state := state.followed_by(link.rotated(geodesic((row[:, 0].exp() * fraction).view(-1, 1, 1, 1) * S))))
 
 
-def joint_ascent(state: State, steps: Tensor) -> State:
+def joint_ascent(state: State, steps: Tensor, slack: float = 0.0) -> State:
     """Ascent with momentum on any objective, of the surface and the precoder together. For a row `(a, b, c, d, e)`:
 
         s ← exp(a) (stiff + exp(c) soft + exp(e) transmitter) ∇ + b s,
 
     clipped smoothly at `exp(d)` times the solver's longest step. The three parts of the preconditioner are fixed at
-    the start. A step that lowers the value is undone, so the value never falls. Where the steps follow a smooth
-    approximation, the result is the iterate of the highest true value.
+    the start. The result is the iterate of the highest true value.
+
+    A step is undone if it loses more than the share `slack` of what the earlier ones gained. No gradient sees what
+    that costs, so many layers train well only with some slack.
     """
 
     link = state.link
@@ -162,6 +166,7 @@ def joint_ascent(state: State, steps: Tensor) -> State:
 
     stiff, soft, transmitter = state.metric(of_link, state.measured())
     best, step, trust = state, 0 * state.gradient(), torch.ones_like(state.nats())
+    first = state.measured().value.detach()
     for row in torch.nn.functional.pad(steps, (0, COLUMNS - steps.shape[-1])).unbind(1):
         a, b, c, d, e = row.unbind(1)
         remixing = None if soft is None else soft * (c / 2).exp()[:, None, None, None]
@@ -169,10 +174,10 @@ def joint_ascent(state: State, steps: Tensor) -> State:
         direction = Direction(state.preconditioned(metric, state.measured().gradient), state.space)
         step = (trust * a.exp() * direction + b * step).clipped(trust * link.longest * d.exp())
         trial = state.followed_by(*joint_step(state.link, state.transmitter, row_of(step, state.space)))
-        better = trial.measured().value >= state.measured().value
+        better = trial.measured().value >= torch.lerp(state.measured().value, first, slack)
         state, step = trial.where(better, state), step * better
         trust = torch.where(better, trust, _BACKTRACKING_FACTOR * trust)
-        best = _higher(state, best) if state.transmitter.smoothed else state
+        best = _higher(state, best)
     return best
 
 
@@ -260,6 +265,7 @@ class UnrolledSolver(nn.Module):
         self.steps = nn.Parameter(steps if algorithm == "momentum" else steps[:, :1].clone())
         note_constructors()
 
+    @eager
     def forward(
         self,
         channel: Channel,

@@ -147,9 +147,13 @@ class DualUplink(Parametrisation):
         return unit_precoder(W) * factor
 
     def gradients(self, objective: Any, Heq: Tensor, X: Tensor) -> Gradients:
-        return self.weighted_gradients(objective, Heq, X, None)
+        return self._gradients(objective, Heq, X, None)
 
-    def weighted_gradients(self, objective: Any, Heq: Tensor, X: Tensor, weights: Tensor | None) -> Gradients:
+    def weighted_gradients(self, objective: Any, Heq: Tensor, X: Tensor, weights: Tensor) -> Gradients | None:
+        """A user of several antennas has its rate of the dual uplink only at an optimum."""
+        return self._gradients(objective, Heq, X, weights) if _masks(objective, Heq).single else None
+
+    def _gradients(self, objective: Any, Heq: Tensor, X: Tensor, weights: Tensor | None) -> Gradients:
         if not self._fair:
             return _dual_gradients(objective, Heq, X, weights)
         gains = _gains(objective, Heq)

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.autodiff import exporting, require_reverse_mode, transforms
+from torchbdris.core.boundary import eager
 from torchbdris.core.linalg import TINY, energy, identity, normalised
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import check_rice_factor
@@ -83,6 +84,7 @@ class Estimates(NamedTuple):
     features: Tensor
 
 
+@eager
 def estimate(sounding: Sounding, rice_factor: float | str | None = None) -> Channel:
     """Estimate the channel from a sounding. The estimate holds only for the groups that were sounded.
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.partition import Partition
 from torchbdris.core.takagi import project
@@ -30,6 +31,7 @@ Seed = int | Sequence[int]
 _PATTERN_STREAM, _NOISE_STREAM, _DESIGN_STREAM = range(2**20, 2**20 + 3)
 
 
+@eager
 def sound(
     channel: Channel,
     patterns: Array | int | Scored,
@@ -131,6 +133,7 @@ def _gaussian(seed: Seed, stream: int, shape: Sequence[int]) -> Tensor:
     return torch.view_as_complex(torch.from_numpy(draws)) * math.sqrt(0.5)
 
 
+@eager
 def precode(sounding: Sounding, power: Power, noise: Power, *, objective: Objective | None = None) -> Solution:
     """Return a `Solution` with the best pattern of a sounding, and the best precoder for what was received.
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import require
+from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY, energy, normalised
 from torchbdris.data.channel import Channel, check_channel, require_separate_links, with_links
@@ -60,6 +61,7 @@ def check_error(error: float | Array, channel: Channel) -> Tensor:
     return multiple.double()
 
 
+@eager
 def noisy_estimate(
     channel: Channel, error: float | Array, *, seed: int | Sequence[int] = 0, samples: int | None = None
 ) -> Channel:
@@ -101,6 +103,7 @@ def _copies(channel: Channel, samples: int) -> Channel:
     return channel[..., None][..., [0] * samples]
 
 
+@eager
 def model_aware_estimate(estimate: Channel, error: float | Array, *, rice_factor: float | str = 3.0) -> Channel:
     """Clean a noisy estimate of a `Scenario`'s channel, with an estimator that knows the error and the Rice factor.
 

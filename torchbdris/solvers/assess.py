@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import for_scoring
 from torchbdris.core import trees
 from torchbdris.core.autodiff import possibly, require_reverse_mode
+from torchbdris.core.boundary import eager, warn_caller
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.linalg import TINY
 from torchbdris.core.loop import Record
@@ -39,6 +39,7 @@ from torchbdris.solvers.state import State
 _SCALED = 3e-7
 
 
+@eager
 def assess(
     channel: Channel,
     power: Power,
@@ -352,4 +353,4 @@ def notice(count: int, total: int, what: str = "") -> str:
 
 def warn_if_unfinished(solution: Solution, what: str = "") -> None:
     if count := unfinished(solution):
-        warnings.warn(notice(count, solution.rate.numel(), what), stacklevel=3)
+        warn_caller(notice(count, solution.rate.numel(), what))

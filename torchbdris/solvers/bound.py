@@ -14,6 +14,7 @@ from torch import Tensor
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import asked_for, or_default
 from torchbdris.core.autodiff import constant
+from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, rate_and_weights, waterfill_sorted
 from torchbdris.core.coupling import Coupling, Decoupling
 from torchbdris.core.lbfgs import Landscape, lbfgs
@@ -73,6 +74,7 @@ class _NegativeBound(Landscape):
         return 10 * gradient
 
 
+@eager
 def upper_bound(
     channel: Channel,
     power: Power,

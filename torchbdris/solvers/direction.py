@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import require
+from torchbdris.core.boundary import eager
 from torchbdris.core.linalg import TINY
 from torchbdris.data.checks import as_tensor, fits_into
 
@@ -36,26 +37,31 @@ class Direction:
         self._row, self._space = row, space
 
     @property
+    @eager
     def surface(self) -> "Direction":
         """The part that moves the surface."""
         size = self._space.surface_size
         return self._like(torch.nn.functional.pad(self._row[..., :size], (0, self._row.shape[2] - size)))
 
     @property
+    @eager
     def precoder(self) -> "Direction":
         """The part that moves the precoder. It is zero where a formula gives the precoder, as for the capacity."""
         return self - self.surface
 
+    @eager
     def dot(self, other: "Direction") -> Tensor:
         """The inner product for each channel, `(...)`."""
         return (self._row * row_of(other, self._space)).sum((1, 2)).view(self._space.batch)
 
+    @eager
     def group_dots(self, other: "Direction") -> Tensor:
         """The inner product within each group of the surface, `(..., groups)`."""
         owners, groups = self._owners()
         products = (self._row * row_of(other, self._space))[:, 0, : owners.shape[0]]
         return products.new_zeros(products.shape[0], groups).index_add(1, owners, products).view(*self._space.batch, -1)
 
+    @eager
     def scaled(self, factors: Tensor) -> "Direction":
         """Multiply each group's step by its own one of the `factors` `(..., groups)`. The precoder's step stays.
 
@@ -65,10 +71,12 @@ class Direction:
         factors = for_each(factors, "factors", "group", groups, self._space.batch, self._row)[:, None, owners]
         return self._like(self._row * torch.nn.functional.pad(factors, (0, self._row.shape[2] - len(owners)), value=1))
 
+    @eager
     def norm(self) -> Tensor:
         """The length for each channel, `(...)`."""
         return (self.dot(self) + TINY).sqrt()
 
+    @eager
     def clipped(self, radius: float | Tensor) -> "Direction":
         """Shorten the direction smoothly, so that its length stays below `radius`. A short one hardly changes."""
         squares = self._row.square().sum(2, keepdim=True)
@@ -79,6 +87,7 @@ class Direction:
         """Return the same direction without a gradient."""
         return self._like(self._row.detach())
 
+    @eager
     def __add__(self, other: Any) -> "Direction":
         """Add another direction. Zero counts as one, so that a velocity or a `sum` can begin at it."""
         if isinstance(other, Tensor):
@@ -90,15 +99,18 @@ class Direction:
             raise ValueError(f"{_NOT_A_DIRECTION}; got {other!r}")
         return self._like(self._row + row_of(other, self._space))
 
+    @eager
     def __mul__(self, factor: float | Tensor) -> "Direction":
         return self._like(self._row * self._factor(factor))
 
+    @eager
     def __truediv__(self, factor: float | Tensor) -> "Direction":
         return self._like(self._row / self._factor(factor))
 
     def __neg__(self) -> "Direction":
         return self._like(-self._row)
 
+    @eager
     def __sub__(self, other: Any) -> "Direction":
         return self + -other
 

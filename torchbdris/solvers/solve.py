@@ -1,6 +1,5 @@
 """The function `solve`: from a call's arguments to a problem and its solver."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,6 +14,7 @@ from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
 from torchbdris.core.autodiff import transforms
+from torchbdris.core.boundary import eager, warn_caller
 from torchbdris.core.linalg import identity
 from torchbdris.core.progress import showing
 from torchbdris.core.surface import block_diagonal
@@ -58,6 +58,7 @@ _START = (
 )
 
 
+@eager
 def solve(
     channel: Channel,
     power: Power,
@@ -216,7 +217,7 @@ def _by_solver(
     nearest = trees.each(Tensor.detach, problem.start)
     if isinstance(start, Scored):
         faults = problem.surfaces.violations(start._surface, parameters=nearest.parameters)
-        _warn_if_moved(faults, "so the result may be below the start's own value", 5)
+        _warn_if_moved(faults, "so the result may be below the start's own value")
     return partial(solver.solve, replace(problem, start=nearest), options)
 
 
@@ -266,7 +267,7 @@ def _fixed(
         surface = _regrouped(surface, surfaces)
     else:
         faults = surfaces.violations(given, parameters=parameters)
-        _warn_if_moved(faults, "so the rates are not the start's own", 6)
+        _warn_if_moved(faults, "so the rates are not the start's own")
         # A start without a surface stays so.
         on = has_surface(given.leading)
         surface = surface._replace(**{"core" if surface.factor is None else "factor": surface.leading * on})
@@ -295,12 +296,11 @@ def _regrouped(surface: Surface, surfaces: FeasibleSet) -> Surface:
     return Surface(V, core)
 
 
-def _warn_if_moved(faults: list[str], consequence: str, stacklevel: int) -> None:
+def _warn_if_moved(faults: list[str], consequence: str) -> None:
     if faults:
-        warnings.warn(
+        warn_caller(
             f"the start was moved to the nearest feasible surface, since {'; '.join(faults)}; {consequence}. "
-            "tb.assess scores a surface as it is",
-            stacklevel=stacklevel,
+            "tb.assess scores a surface as it is"
         )
 
 
@@ -310,7 +310,7 @@ def _with_refusals(solution: Solution, method: str | Function, inputs: list[Any]
     inputs, starts = _tracked(*inputs), _tracked(*trees.leaves(given))
     constant = not inputs or (method in _CHANNEL_INDEPENDENT and (method != "random" or not solution.amplifies))
     if starts and constant:
-        warnings.warn(_START, stacklevel=4)
+        warn_caller(_START)
     if inputs:
         names, ours = ["precoder", "covariance"], isinstance(method, str)
         if not constant:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchbdris.architectures.feasible import Found
 from torchbdris.core import trees
 from torchbdris.core.autodiff import first_order, possibly, require, require_reverse_mode
+from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import NATS_PER_BIT
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
@@ -138,11 +139,13 @@ class State(trees.Node):
     # What a user's layer or solver needs.
 
     @property
+    @eager
     def value(self) -> Tensor:
         """The objective, `(...)`, as in `solution()` but also where that is infeasible. A rate is in bit/s/Hz."""
         return self._once("worth", self._worth)[0].view(self.space.batch)
 
     @property
+    @eager
     def user_rates(self) -> Tensor:
         """Each user's rate in bit/s/Hz, `(..., users)`."""
         return self._once("worth", self._worth)[1].reshape(*self.space.batch, -1)
@@ -155,6 +158,7 @@ class State(trees.Node):
         Heq = link.equivalent()
         return first_order(transmitter.value(Heq, transmitter.precoder(Heq)).to(dtype.to_real())), solution.user_rates
 
+    @eager
     def features(self) -> Features:
         """What a graph network can see of each user and each group."""
         gradient, space = self.gradient(), self.space
@@ -163,17 +167,19 @@ class State(trees.Node):
         parts = *(x.reshape(*space.batch, *x.shape[1:]) for x in powers), gradient.group_dots(gradient)
         return Features(*(first_order(x.to(space.problem.channel.dtype.to_real())) for x in parts))
 
+    @eager
     def gradient(self, weights: Array | None = None) -> Direction:
         """The gradient of `value`: a short `step` changes that by `gradient().dot(step)`.
-
-        With `weights` `(..., users)`, it is that of `(weights * user_rates).sum(-1)`, whatever the objective is.
 
         Where the objective takes a minimum or has constraints, it is the gradient of a smooth approximation. For a
         downlink whose users have several antennas, it is that of the dual uplink's rate, which is never above
         `value`, and meets it at the optimum.
+
+        With `weights` `(..., users)`, it is that of `(weights * user_rates).sum(-1)`, whatever the objective is.
         """
         return Direction(self._weighted(weights).measured().gradient / NATS_PER_BIT, self.space)
 
+    @eager
     def direction(self, weights: Array | None = None) -> Direction:
         """The gradient, divided by an estimate of the curvature. So a step of about 1 suits any channel and power.
 
@@ -183,6 +189,7 @@ class State(trees.Node):
         row = self.preconditioned(self.metric(self.link.steady_metric, measure), measure.gradient)
         return Direction(row, self.space).clipped(_RADIUS * self.link.longest)
 
+    @eager
     def gauss_newton(
         self, damping: float | Tensor = 1.0, weights: Array | None = None, snr_factor: float | Tensor = 1.0
     ) -> Direction:
@@ -224,6 +231,7 @@ class State(trees.Node):
             criterion.user_count = self.user_rates.shape[-1]
         return criterion.user_count
 
+    @eager
     def moved(self, step: Direction) -> "State":
         """The state after `step`, which is feasible however long the step is."""
         row = row_of(step, self.space)
@@ -232,6 +240,7 @@ class State(trees.Node):
         row = row * (squares / limit).clamp_min(1).rsqrt() if possibly(squares > limit) else row
         return self.followed_by(*joint_step(self.link, self.transmitter, row))
 
+    @eager
     def where(self, condition: Tensor, other: "State") -> "State":
         """Return this state for the channels where `condition` `(...)` holds, and `other` for the rest."""
         if not isinstance(other, State) or other.space is not self.space:
@@ -254,6 +263,7 @@ class State(trees.Node):
                 state._cache[key] = trees.choose(mask, self._cache[key], other._cache[key])
         return state
 
+    @eager
     def solution(self) -> Solution:
         """The surface, the precoder and their rates. Its `history` holds the values of the states that led here."""
         problem = self.space.problem
