@@ -46,7 +46,7 @@ def tables() -> dict[str, list[Case]]:
     fast, unrolled = Case(), Case("unrolled")
     targets = [Case(batch=256, group_size=1), Case(batch=256, group_size=4), fast, Case(batch=1)]
     targets += [Case(antennas=8, batch=512), Case(antennas=16, batch=128), Case(dbm=20), unrolled]
-    users = [Case(name, "linear", dbm, 256, 64) for dbm in (-10, 10) for name in ("fast", "downlink")]
+    users = [Case("fast", "linear", dbm, 256, 64) for dbm in (-10, 10)]
     prunes = [Case(batch=64, group_size=10), Case(objective="linear", batch=32, group_size=4)]
     prunes += [Case(objective="custom sum rate", batch=32)]
     prunes += [Case(objective="wideband 64", batch=4, group_size=size) for size in (None, 1)]

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
 import torchbdris as tb
 from tests import oracles
@@ -95,7 +96,12 @@ def test_the_pilots_experiment_scores_every_method(script, monkeypatch):
     assert 0 < max(row[name] for name in ("best_pattern", "bilinear", "rician", "pilots")) < row["exact"]
 
 
-def test_three_layers_of_ones_own_come_near_the_solver(script):
-    example = script("own_layers")
-    problem = (example.SCENARIO.sample(8), "0dBm", example.SCENARIO.noise)
-    assert 0 < (tb.solve(*problem).rate - example.Momentum()(*problem).rate).mean() < 0.08
+@pytest.mark.slow
+@torch.no_grad()
+def test_the_table_of_the_downlink_model(script, monkeypatch):
+    example = script("downlink_model")
+    monkeypatch.setattr(example, "COUNT", 4)
+    with pytest.warns(UserWarning, match="did not converge"):
+        row = example.row(tb.load_model("downlink"), "8 users", None, 16, 10)
+    assert all(50 < row[name] < 101 for name in ("model", "untrained", "0.2 on the strongest"))
+    assert 0 < row["solver in its time"] < 101

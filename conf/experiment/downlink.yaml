@@ -12,7 +12,7 @@ data:
   batch_size: 48
   steps_per_epoch: 600
   held_out: 448
-  group_sizes: [null, 1, 4, 1]
+  group_sizes: [null, 1, 4]
   vary:
     system:
       - {users: 2, elements: 32}

@@ -61,6 +61,13 @@ def own_layers(**options):
     return call
 
 
+def steering(ch, models):
+    cells = tb.objectives.Downlink(transmitters=[1, 1], serving=[0, 1, 1])
+    state = tb.nn.start(ch, 3, 1, objective=cells, group_size=4, precoder=np.ones((2, 3)))
+    state = state.moved(state.direction(weights=[1, 2, 1]).scaled(state.features().slopes))
+    return state.moved(state.gauss_newton()).user_rates
+
+
 def last_pattern(ch, models):
     design = tb.solve(ch, 3, 1, group_size=1, starts=1)
     return tb.precode(tb.sound(ch, design, 3, 1), 3, 1, objective=tb.objectives.Downlink(precoding="rzf")).value
@@ -80,6 +87,11 @@ CALLS = {
     "own layers": own_layers(),
     "own layers for users": own_layers(objective=tb.objectives.Downlink(), group_size=4),
     "own layers for bits": own_layers(architecture=tb.architectures.Phases(1)),
+    "steering": steering,
+    "downlink for users": modelling("downlink", objective=tb.objectives.Downlink()),
+    "downlink for cells": modelling(
+        "downlink", objective=tb.objectives.Downlink(transmitters=[1, 1], serving=[0, 1, 1])
+    ),
     "wmmse step": lambda ch, models: tb.nn.WMMSEStep()(ch.H, 3, 1).abs(),
     "quantiser": lambda ch, models: tb.nn.PhaseQuantiser(2)(ch.F).real,
     "ageing": lambda ch, models: tb.nn.ChannelAgeing(1.0)(ch).F.abs(),

@@ -27,7 +27,8 @@ _NODE = 2 * (2 * FILTERS - 1) + _WHOLE
 _DAMPING, _FIRST_EASING, _RAMP = 0.6, 2.8, 0.7
 # The share of a path through the surface that stands in for a blocked direct link.
 _STAND_IN = 0.01
-_SLACK = 0.5
+# A step is undone if it loses more than this share of what the earlier ones gained.
+_SLACK, _RIDGE_SLACK = 0.5, 0.2
 
 
 class _Cells(NamedTuple):
@@ -124,7 +125,7 @@ class GraphSolver(UnrolledSolver):
         state, steps = first_surface(state, partial(self._configured, cells))
         state = cells.started(state) if state.transmitter.X is None else state
         joint, ridge = for_each_surface(steps, state).tensor_split([COLUMNS], -1)
-        return ridge_ascent(state, ridge) if suits_ridge(state) else joint_ascent(state, joint, _SLACK)
+        return ridge_ascent(state, ridge, _RIDGE_SLACK) if suits_ridge(state) else joint_ascent(state, joint, _SLACK)
 
     def _configured(self, cells: _Cells, link: Link) -> tuple[Tensor, Tensor]:
         """The target of the start, and the steps."""

@@ -181,27 +181,29 @@ def joint_ascent(state: State, steps: Tensor, slack: float = 0.0) -> State:
     return best
 
 
-def ridge_ascent(state: State, steps: Tensor) -> State:
+def ridge_ascent(state: State, steps: Tensor, slack: float) -> State:
     """Gauss-Newton steps, with the damping `exp(a)` and for the SNR to the power `1 − b/4`, for a row `(a, b)`.
 
     At the full SNR, a first step would switch off the streams that suffer most, and none comes back. At a lower one
-    the ridge is wider, so the surface cancels their interference. A step that fails at its own SNR is undone, and the
-    result is the iterate of the highest true value.
+    the ridge is wider, so the surface cancels their interference. The result is the iterate of the highest true value.
+    A step is undone as in `joint_ascent`, by the values at its own SNR.
     """
 
-    def eased(state: State, gain: Tensor) -> Tensor:
+    def design(state: State) -> tuple[Tensor, Tensor]:
         link, transmitter = trees.each(Tensor.detach, (state.link, state.transmitter))
-        Heq = link.equivalent()
-        return transmitter._replace(gain=gain.detach()).value(Heq, transmitter.precoder(Heq))
+        return (Heq := link.equivalent()), transmitter.precoder(Heq)
 
     Heq = state.link.equivalent()
     best, snr, trust = state, 1 + energy(Heq) / Heq.shape[1], torch.ones_like(state.nats())
+    first = present = design(state)
     for row in steps.unbind(1):
-        gain = snr ** (row[:, 1] / -8)
-        step = gauss_newton_step(state.link, state.transmitter._replace(gain=gain), row[:, 0].exp() / trust)
+        eased = state.transmitter._replace(gain=snr ** (row[:, 1] / -8))
+        step = gauss_newton_step(state.link, eased, row[:, 0].exp() / trust)
         trial = state.followed_by(*joint_step(state.link, state.transmitter, step))
-        better = eased(trial, gain) >= eased(state, gain)
-        state, trust = trial.where(better, state), torch.where(better, trust, _BACKTRACKING_FACTOR * trust)
+        reached = design(trial)
+        better = eased.value(*reached) >= torch.lerp(eased.value(*present), eased.value(*first), slack)
+        state, present = trial.where(better, state), trees.choose(better, reached, present)
+        trust = torch.where(better, trust, _BACKTRACKING_FACTOR * trust)
         best = _higher(state, best)
     return best
 

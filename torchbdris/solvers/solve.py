@@ -1,5 +1,6 @@
 """The function `solve`: from a call's arguments to a problem and its solver."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -231,7 +232,7 @@ def _check_options(method: str, defaults: dict[str, Any], options: dict[str, Any
     for name, value in options.items():
         if name not in defaults:
             owners = [other for other in SOLVERS if name in options_of(other)]
-            known = [*(solve.__kwdefaults__ or ()), *defaults]
+            known = [*inspect.unwrap(solve).__kwdefaults__, *defaults]
             advice = f"it belongs to {', '.join(owners)}" if owners else suggestion(name, known)
             raise ValueError(f"unknown option {name!r} for method {method!r}; {advice}")
         if name == "start":
