@@ -7,9 +7,9 @@ defaults:
 scenario:
   users: 4
   rx_antennas: 1
-power: [-15dBm, 20dBm]
+power: [-20dBm, 20dBm]
 data:
-  batch_size: 48
+  batch_size: 64
   steps_per_epoch: 600
   held_out: 448
   group_sizes: [null, 1, 4]
@@ -31,6 +31,6 @@ data:
       - {users: 6, elements: 32, tx_antennas: 2, tx_positions: [[0, 0, 1.5], [80, 10, 1.5]]}
 optimiser:
   step_rate: 0.002
-  network_rate: 0.0015
+  network_rate: 0.0006
 trainer:
-  max_epochs: 16
+  max_epochs: 12

@@ -50,7 +50,9 @@ def test_no_order_matters(scenario, group_size):
         return torch.arange(count).view(cells, -1).flip(0)[:, torch.randperm(count // cells)].flatten()
 
     users, antennas, elements = shuffled(ch.rx_antennas), shuffled(ch.tx_antennas), torch.randperm(24)
-    links = ch.H[:, users][..., antennas], ch.F[:, users][..., elements], ch.G[:, antennas][..., elements]
+    turn = torch.exp(6j * torch.rand(24, dtype=torch.float64))  # Nor does each element's reference for its phase.
+    F, G = (ch.F * turn)[:, users][..., elements], (ch.G * turn.conj())[:, antennas][..., elements]
+    links = ch.H[:, users][..., antennas], F, G
     other = tb.Channel(*links, users=ch.users, transmitters=ch.transmitters)
     first, second = (model(each, 1e-3, NOISE, group_size=group_size).user_rates for each in (ch, other))
     np.testing.assert_allclose(first[:, users], second, atol=1e-4)
@@ -69,6 +71,24 @@ def test_it_chooses_whom_to_serve():
     H, F = (torch.cat([2 * x[:, :1], 1.9 * x[:, :1], x[:, 2:]], 1) for x in (ch.H, ch.F))
     twins = served(tb.Channel(H, F, ch.G))
     assert twins[:, 0].all() and not twins[:, 1].any() and (twins.sum(-1) == 2).all()
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("users", [4, 8])
+def test_a_link_of_rank_one_gets_one_stream(users):
+    ch = simulated(8, 32, users=users, blocked=True, tx_rice_factor=float("inf"))
+    solution = tb.load_model("downlink")(ch, 1e-2, NOISE)
+    best = np.log2(1 + 1e-2 / NOISE * (ch.F.norm(dim=-1).amax(-1) * torch.linalg.matrix_norm(ch.G)).numpy() ** 2)
+    assert (solution.streams == 1).all()
+    np.testing.assert_allclose(solution.rate, best, atol=0.01)
+
+
+@torch.no_grad()
+def test_a_channel_does_not_depend_on_its_batch():
+    ch, powers = simulated(4, 16, users=4), torch.tensor([1e-7, 1e-5, 1e-3, 1e-1])
+    model = tb.load_model("downlink")
+    alone = torch.stack([model(ch[n], powers[n], NOISE).rate for n in range(4)])
+    np.testing.assert_allclose(model(ch, powers, NOISE).rate, alone, atol=1e-7)
 
 
 @torch.no_grad()
@@ -91,10 +111,15 @@ def test_it_serves_every_objective_with_true_rates(name):
     assert model.steps.grad.isfinite().all()
 
 
-@pytest.mark.parametrize("objective", [Downlink(), Downlink(transmitters=[1, 1])], ids=str)
-def test_its_gradient_where_it_leaves_users_out(objective):
-    ch, model = oracles.channel(1, (2,), 4, 2, 6), tb.load_model("downlink")
-    oracles.assert_gradient(lambda *links: model(tb.Channel(*links), 3, 1, objective=objective).rate, ch.H, ch.F, ch.G)
+@pytest.mark.parametrize(
+    ("objective", "antennas", "power"),
+    [(Downlink(), 2, 3), (Downlink(transmitters=[1, 1]), 2, 3), (Downlink(), 4, 0.1)],
+)
+def test_its_gradient_where_it_leaves_users_out(objective, antennas, power):
+    ch, model = oracles.channel(1, (2,), 4, antennas, 10), tb.load_model("downlink")
+    oracles.assert_gradient(
+        lambda *links: model(tb.Channel(*links), power, 1, objective=objective).rate, ch.H, ch.F, ch.G
+    )
 
 
 @torch.no_grad()

@@ -189,6 +189,7 @@ def test_every_trained_model_exports(name):
         (lambda ch: tb.assess(ch, 1, 1, torch.eye(8), objective=kinds.Downlink()), "cannot record a search"),
         (lambda ch: tb.nn.start(ch, 1, 1, architecture=tb.architectures.Phases(1)).value, "Lossless groups work"),
         (lambda ch: own_layers(ch, 1, 1, kinds.Custom(oracles.determinant_rate)), "by autograd"),
+        (lambda ch: tb.nn.start(ch, 1, 1, objective=kinds.Downlink()).gauss_newton().norm(), "a Gauss-Newton step"),
     ],
 )
 def test_what_cannot_be_exported_is_refused_and_leaves_nothing_behind(call, message):

@@ -16,7 +16,6 @@ LAYERS = {
     "Projection": tb.nn.Projection(),
     "Projection, diagonal": tb.nn.Projection(1),
     "Projection, unequal": lambda X: tb.nn.Projection()(X, architecture=tb.architectures.Groups([3, 1])),
-    "Projection, low rank": lambda X: tb.nn.Projection()(X.tile(1, 8).mT @ X.tile(1, 8).conj()) @ X.tile(1, 8).mH,
     "PhaseQuantiser": lambda X: tb.nn.PhaseQuantiser(bits=2)(X.real),
     "PhaseQuantiser, complex": tb.nn.PhaseQuantiser(bits=2),
     "WMMSEStep": lambda X: tb.nn.WMMSEStep()(X, 1.0, 1.0, None),
@@ -94,16 +93,22 @@ def proposal(ch, D):
 
 
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
-@pytest.mark.parametrize("rank", [0, 1, 3, 8, 9])
-def test_the_projection_of_a_low_rank_is_the_nearest(rank, dtype):
-    ch = oracles.channel(rank, (3,), 9, 9, 40)
-    X = proposal(ch, torch.diag(0.3 ** torch.arange(9.0) * (torch.arange(9) < rank)).to(ch.dtype)).to(dtype)
-    theta, A = oracles.array(tb.nn.Projection()(X)), oracles.array(X + X.mT)
-    tolerance = 1e-11 if dtype == torch.complex128 else 1e-5
-    np.testing.assert_allclose(theta @ oracles.herm(theta), np.broadcast_to(np.eye(40), theta.shape), atol=tolerance)
-    np.testing.assert_array_equal(theta, theta.swapaxes(1, 2))
-    reached = (theta.conj() * A).real.sum((1, 2))
-    np.testing.assert_allclose(reached, np.linalg.svd(A, compute_uv=False).sum(1), atol=10 * tolerance)
+def test_a_proposal_of_low_rank_starts_at_its_projection(dtype):
+    ch = oracles.channel(0, (3,), 3, 3, 40)
+    U, _, Vh = np.linalg.svd(oracles.array((X := proposal(ch, ch.H)) + X.mT))
+    expected = oracles.capacity(oracles.equivalent(ch, U @ Vh), 3, 1)
+    solution = tb.nn.start(ch.to(dtype), 3, 1, start=X.to(dtype)).solution()
+    np.testing.assert_allclose(solution.rate, expected, atol=1e-9 if dtype == torch.complex128 else 1e-4)
+    oracles.assert_honest(solution, ch.to(dtype), 3, 1)
+
+
+def test_the_start_of_one_proposal_does_not_depend_on_its_batch():
+    ch = oracles.channel(0, (3,), 3, 3, 40)
+    X = proposal(ch, ch.H * torch.tensor([[1, 0, 0], [1, 1, 1], [1, 1, 1]])[..., None])
+    X[2] += torch.randn_like(X[2])
+    alone = torch.cat([tb.nn.start(ch[n : n + 1], 3, 1, start=X[n : n + 1]).value for n in range(3)])
+    for count in (2, 3):
+        np.testing.assert_allclose(tb.nn.start(ch[:count], 3, 1, start=X[:count]).value, alone[:count])
 
 
 def test_the_gradient_through_a_proposal_of_low_rank():

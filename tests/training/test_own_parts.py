@@ -297,7 +297,7 @@ def test_several_parameters_vary_together():
         found = {(len(each.truth.users), each.truth.transmitters, each.truth.elements) for each in batches}
         assert found == {(*system, size) for system in ((3, None), (2, (1, 1))) for size in (4, 8)}
     with pytest.raises(ValueError, match="same parameter"):
-        ChannelData(SCENARIO, vary={"system": [cells], "users": [2]}).validation  # noqa: B018
+        ChannelData(SCENARIO, vary={"system": [cells], "users": [2]})
     with pytest.raises(ValueError, match="colour"):
         ChannelData(SCENARIO, vary={"system": [{"colour": 1}]})
 

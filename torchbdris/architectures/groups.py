@@ -24,7 +24,7 @@ from torchbdris.data.channel import Channel
 from torchbdris.data.checks import beyond, check_flag, check_group_size, check_integer, check_list
 from torchbdris.data.flat import FlatChannel, Start
 from torchbdris.data.memory import Footprint
-from torchbdris.data.surface import Surface, from_factor, nearest_surface, violations
+from torchbdris.data.surface import Surface, from_factor, nearest_for, violations
 
 # Takes a `Q` to the factor of its surface.
 Lift = Callable[[Tensor], Tensor]
@@ -113,7 +113,7 @@ class UnitaryBlocks(FeasibleSet):
                 raise ValueError(f"the start has groups of {given.group_size}, which do not fit into {groups}")
             return Start(given)
         if self.reciprocal:
-            return Start(nearest_surface(given, groups))
+            return Start(nearest_for(self.channel, given, groups))
         core = groups.each(polar, given.blocks_of(groups).to(torch.complex128))
         return Start(from_factor(identity(core).expand_as(core), core, groups))
 

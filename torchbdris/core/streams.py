@@ -90,17 +90,17 @@ def greedy_streams(Heq: Tensor, bias: Tensor) -> Tensor:
     return on
 
 
-def strongest_streams(gram: Tensor, weights: Tensor, senders: Sequence[int], antennas: Sequence[int]) -> Tensor:
-    """Give each transmitter as many streams as it has antennas, from the `gram` matrix of the rows.
+def strongest_streams(gram: Tensor, weights: Tensor, senders: Sequence[int], room: Tensor, picks: int) -> Tensor:
+    """Give each transmitter as many streams as it has `room` for, `(N, transmitters)`, and at most `picks` in all.
 
-    Each pick has the highest weighted rate, at the gain that is left of its row beside the rows picked so far.
+    Each pick has the highest weighted rate, at the gain that is left of its row beside the rows picked so far. `gram`
+    is the Gram matrix of the rows.
     """
-    sender, room = (torch.tensor(x, device=gram.device) for x in (senders, [antennas[each] for each in senders]))
-    peers, rows = (sender[:, None] == sender).to(weights.dtype), torch.arange(len(senders), device=gram.device)
-    on = torch.zeros_like(diagonal(gram), dtype=torch.bool)
-    for _ in range(sum(min(count, senders.count(cell)) for cell, count in enumerate(antennas))):
-        gains, closed = diagonal(gram).real.clamp_min(0), on | (on.to(peers.dtype) @ peers >= room)
-        pick = rows == (weights * gains.log1p()).masked_fill(closed, -1).argmax(-1, keepdim=True)
+    sender, rows = torch.tensor(senders, device=gram.device), torch.arange(len(senders), device=gram.device)
+    peers, on = (sender[:, None] == sender).to(weights.dtype), torch.zeros_like(diagonal(gram), dtype=torch.bool)
+    for _ in range(picks):
+        gains, closed = diagonal(gram).real.clamp_min(0), on | (on.to(peers.dtype) @ peers >= room[:, sender])
+        pick = (rows == (weights * gains.log1p()).masked_fill(closed, -1).argmax(-1, keepdim=True)) & ~closed
         column, gain = (gram * pick[:, None]).sum(-1, keepdim=True), (gains * pick).sum(-1)[:, None, None]
         on, gram = on | pick, gram - column @ column.mH / gain.clamp_min(TINY)
     return on

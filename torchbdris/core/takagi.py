@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import first_order, tracing, transforms, unwrapped
+from torchbdris.core.autodiff import first_order, tracing, transforms
 from torchbdris.core.linalg import TINY, diagonal, eigh, energy, gram_qr, identity, phase
 
 # So many columns of a sketch must add nothing, for the rank to count as found.
@@ -129,8 +129,6 @@ def project(X: Tensor) -> Tensor:
 class _SymmetricProduct(torch.autograd.Function):
     """`(X + Xᵀ) columns` for constant `columns`. Autograd would write three arrays of the size of `X`, and this one."""
 
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(X: Tensor, columns: Tensor) -> Tensor:
         return X @ columns + (columns.mT @ X).mT
@@ -148,11 +146,11 @@ class _SymmetricProduct(torch.autograd.Function):
 def project_range(X: Tensor, sketch: Tensor, rounding: float) -> Tensor | None:
     """The columns of `project(X)` that `X` decides, if `X + Xᵀ` has a low rank up to its relative `rounding`.
 
-    A network's proposal is often made of the channel, and so has a rank of at most Nr + Nt. A random `sketch` `(M, n)`
-    finds that range in M² operations, where the whole factor takes M³. The gradient is that at a constant rank.
+    A random `sketch` `(M, n)` finds that range. The matrices of a lower rank than the rest of their batch get arbitrary
+    further columns. The gradient is that at a constant rank.
     """
     basis, R = torch.linalg.qr(_SymmetricProduct.forward(X.detach(), sketch))
-    lengths = unwrapped(diagonal(R).abs())
+    lengths = diagonal(R).abs()
     counting = (lengths > rounding * lengths.amax(-1, keepdim=True)).reshape(-1, sketch.shape[1]).any(0).tolist()
     rank = max([1, *(column for column, counts in enumerate(counting, 1) if counts)])
     if rank > len(counting) - _SPARE:

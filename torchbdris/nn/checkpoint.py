@@ -24,7 +24,7 @@ from torchbdris.nn.models import Configurator, DownlinkSolver, RobustSolver
 from torchbdris.nn.unrolled import UnrolledSolver
 
 FORMAT_VERSION = 4
-# Our classes, by the names that files store.
+# Our classes, by the names that files store. The shipped `downlink` is a `graph`.
 MODELS: dict[str, type[UnrolledSolver]] = {
     "unrolled": UnrolledSolver,
     "configurator": Configurator,

@@ -35,7 +35,7 @@ from torchbdris.data.checks import (
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.functions import capacity, check_budget
 from torchbdris.data.memory import COMPLEX_BYTES, require_memory
-from torchbdris.data.surface import Surface, nearest, nearest_surface
+from torchbdris.data.surface import Surface, nearest
 from torchbdris.nn.arguments import note_constructors
 from torchbdris.objectives.base import Objective
 from torchbdris.objectives.choice import chosen
@@ -154,8 +154,9 @@ class Projection(_Layer):
                 "project(X) gives the nearest surface, without a gradient"
             )
         groups = architecture.bind(blank_channel([given.elements])).groups
-        blocks = nearest_surface(given, groups).blocks()
-        return block_diagonal(((blocks + blocks.mT) / 2).to(given.leading.dtype))
+        Q = nearest(given, groups, torch.complex128)
+        theta = Q @ Q.mT
+        return groups.dense(((theta + theta.mT) / 2).to(given.leading.dtype))
 
 
 class SymmetricUnitary(_Layer):

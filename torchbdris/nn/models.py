@@ -185,7 +185,7 @@ class DownlinkSolver(UnrolledSolver):
     the antennas, compares each with the rest and picks the filter for its row of the target. So the order and the
     number of the users do not matter. A second network sets the steps.
 
-    It serves every user, and ignores the cells. The shipped `downlink` is a `GraphSolver`, which does better there.
+    Its start serves every user, and knows nothing of cells. The shipped `downlink` is a `GraphSolver`, which does.
 
     Args:
         width: units in each hidden layer. The other arguments are those of `UnrolledSolver`.

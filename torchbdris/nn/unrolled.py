@@ -58,14 +58,15 @@ def start(
     precoder: Array | None = None,
     allocation: str = "waterfilling",
 ) -> State:
-    """Return the first `State` of an unrolled solver of your own. The arguments are those of `tb.solve`.
+    """Return the first `State` of an unrolled solver of your own. Other arguments are as in `tb.solve`.
 
     Args:
         channel: the links, with any batch axes `(...)`.
         power: in watts, or as text such as `"20dBm"`. Broadcasts against the batch.
         noise: the noise power per receive antenna, likewise.
         start: a solution, or any complex `(..., M, M)`, which is projected to be feasible. By default the surface is
-            the low-complexity one, or for an architecture of your own, one random surface.
+            the low-complexity one, or for an architecture of your own, one random surface. Give a matrix the full
+            rank on the span of the channel: what it leaves open is filled in arbitrarily, and has no derivative.
         precoder: `(..., Nt, streams)` in √W, as for `tb.assess`. Each transmitter's part is scaled to its budget, but
             only downward where it may pay to send less, as with several transmitters. The steps then move the precoder
             itself, also where waterfilling or power control would give one. By default the objective picks it.
@@ -182,7 +183,7 @@ def joint_ascent(state: State, steps: Tensor, slack: float = 0.0) -> State:
 
 
 def ridge_ascent(state: State, steps: Tensor, slack: float) -> State:
-    """Gauss-Newton steps, with the damping `exp(a)` and for the SNR to the power `1 − b/4`, for a row `(a, b)`.
+    """Gauss-Newton steps, with the damping `exp(a)` and for the SNR to the power `1 − b`, for a row `(a, b)`.
 
     At the full SNR, a first step would switch off the streams that suffer most, and none comes back. At a lower one
     the ridge is wider, so the surface cancels their interference. The result is the iterate of the highest true value.
@@ -197,7 +198,7 @@ def ridge_ascent(state: State, steps: Tensor, slack: float) -> State:
     best, snr, trust = state, 1 + energy(Heq) / Heq.shape[1], torch.ones_like(state.nats())
     first = present = design(state)
     for row in steps.unbind(1):
-        eased = state.transmitter._replace(gain=snr ** (row[:, 1] / -8))
+        eased = state.transmitter._replace(gain=(snr ** -row[:, 1]).sqrt())
         step = gauss_newton_step(state.link, eased, row[:, 0].exp() / trust)
         trial = state.followed_by(*joint_step(state.link, state.transmitter, step))
         reached = design(trial)

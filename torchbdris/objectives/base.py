@@ -496,7 +496,7 @@ class Parametrisation:
         """Those of the sum of the users' rates with `weights` `(N, users)`, or `None` to leave them to autograd."""
         return None
 
-    def nearest(self, objective: Any, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+    def variables_near(self, objective: Any, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
         """Of the variables that stand for the precoder `W`, those that are nearest to `X`. By default any."""
         return self.start(objective, Heq, W=W)
 

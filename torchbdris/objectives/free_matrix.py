@@ -82,7 +82,7 @@ class FreeMatrix(Parametrisation):
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
         return objective.feasible_in_search(overdriven(self._layout, self._unscaled(Heq, X)[0]))
 
-    def nearest(self, objective: Objective, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+    def variables_near(self, objective: Objective, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
         """Each transmitter keeps its size, which does not count."""
         layout, (present, variables_of) = self._layout, self._unscaled(Heq, X)
         if layout.senders:
@@ -188,11 +188,11 @@ class BackOff(Parametrisation):
         X = X if X.numel() else X.new_empty(*X.shape[:-2], 0, 1)
         return _with_rows(X, t)
 
-    def nearest(self, objective: Objective, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+    def variables_near(self, objective: Objective, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
         X, rows = X.tensor_split([-len(self._transmitters)], -2)
         t = held_back(self._shares(objective, Heq, W)).copysign(rows[..., 0].real.detach())
         amplitudes = self._amplitudes(Heq, t)
-        return _with_rows(self._inner.nearest(objective, Heq * amplitudes, X, W / amplitudes.mT), t)
+        return _with_rows(self._inner.variables_near(objective, Heq * amplitudes, X, W / amplitudes.mT), t)
 
     def precoder(self, objective: Objective, Heq: Tensor, X: Tensor) -> Tensor:
         X, rows = X.tensor_split([-len(self._transmitters)], -2)

@@ -162,7 +162,7 @@ class DualUplink(Parametrisation):
         along = objective.setting.samples.pool((V.conj() * E).real.sum(-1)) @ _masks(objective, Heq).same
         return Gradients(value, D - Heq * (along[..., None] / gains), E * gains.rsqrt())
 
-    def nearest(self, objective: Any, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+    def variables_near(self, objective: Any, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
         """Neither the size of the variables counts, nor a turn among one user's streams."""
         V, same = self.start(objective, Heq, W=W), _masks(objective, Heq).same
         return V @ (polar(V.mH @ X * same) * same) * amplitude(energy(X))

@@ -182,8 +182,8 @@ class Wrapped(Parametrisation):
         inner = objective.each(self._inner.weighted_gradients, objective.seen(Heq), X, weights)
         return inner and objective.gathered(inner, Heq)
 
-    def nearest(self, objective: Wrapper, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
-        return objective.each(self._inner.nearest, objective.seen(Heq), X, W)
+    def variables_near(self, objective: Wrapper, Heq: Tensor, X: Tensor, W: Tensor) -> Tensor:
+        return objective.each(self._inner.variables_near, objective.seen(Heq), X, W)
 
     def over_samples(self) -> Parametrisation | None:
         return Wrapped.of(self._inner.over_samples(), self.analytic)

@@ -156,6 +156,7 @@ def per_channel(given: Any, name: str, batch: tuple[int, ...]) -> Any:
 def for_each(given: Any, name: str, owner: str, count: int, batch: tuple[int, ...], like: Tensor) -> Tensor:
     """Return one real number for each of `count` users or groups, as `(N, count)`."""
     values = as_tensor(given, name, like.device)
+    values = values.squeeze(-1) if values.ndim == len(batch) + 2 else values  # As a network's last layer leaves them.
     if values.is_complex() or values.shape[-1:] != (count,) or not fits_into(values.shape[:-1], batch):
         raise ValueError(
             f"{name} must hold a real number for each {owner}, of shape {(*batch, count)} or ({count},); got "

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchbdris.core.autodiff import refuse_export
 from torchbdris.core.linalg import TINY, diagonal, identity, inverse_root, left_divide, square_root, squared
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import typical_curvature
@@ -33,8 +34,10 @@ _NULLED = 5.0
 
 def obstacle(link: Any, criterion: Criterion) -> str | None:
     """Say what a problem lacks for these steps."""
-    if not link.unitary or link.shared or criterion.reception is not None:
-        return "lossless groups, on one frequency"
+    if not link.unitary or criterion.reception is not None:
+        return "lossless groups"
+    if link.shared:
+        return "a surface for each channel, and not one that subcarriers or samples share"
     if criterion.users.count < 2:
         return "several users whose streams interfere, as in a downlink"
     if criterion.optimal or criterion.parametrisation.prescribed or not criterion.layout.scaled:
@@ -44,6 +47,7 @@ def obstacle(link: Any, criterion: Criterion) -> str | None:
 
 def gauss_newton_step(link: Link, transmitter: Transmitter, damping: Tensor) -> Tensor:
     """One step with this `damping` `(N,)`, as `joint_step` takes it. A `gain` changes only what it ascends."""
+    refuse_export("a Gauss-Newton step, such as those for several transmitters")
     criterion, steps = transmitter.criterion, GaussNewton(transmitter.criterion, link.direct.device)
     point, count = steps.point(link, transmitter._replace(gain=None)), link.direct.shape[0]
     entries = sum(steps.sizes(point)) * criterion.size[0] * criterion.layout.streams
@@ -52,7 +56,7 @@ def gauss_newton_step(link: Link, transmitter: Transmitter, damping: Tensor) -> 
     _, step = steps.corrected(point, model, model.divided(model.gradient))
     reached = steps.moved(point, step)
     Heq, W = reached.link.equivalent(), steps.precoder(reached)
-    X = criterion.parametrisation.nearest(transmitter.objective(), Heq, transmitter.X, W)
+    X = criterion.parametrisation.variables_near(transmitter.objective(), Heq, transmitter.X, W)
     return joint_row(step[..., : link.step_shape.numel()], X - transmitter.X)
 
 
@@ -70,7 +74,7 @@ class Point(NamedTuple):
     full: Tensor
 
 
-class Measure(NamedTuple):
+class Evaluation(NamedTuple):
     """A point's link and precoder, and its value in nats with the gradients in those two."""
 
     Heq: Tensor
@@ -178,7 +182,7 @@ class GaussNewton:
         beams = self._unit(W.flatten(1)[:, self._places] + TINY**0.25)
         return Point(link, beams, t if self._criterion.backs_off else torch.zeros_like(t), allowed.sqrt())
 
-    def model(self, point: Point, measure: Measure, damping: Tensor, gain: Tensor | None = None) -> Model:
+    def model(self, point: Point, measure: Evaluation, damping: Tensor, gain: Tensor | None = None) -> Model:
         """The model with this `damping` `(N,)`, for a transmitter with this `gain`."""
         Z, filters = point.link.sensitivity(measure.D), self._filters(measure, gain)
         lengths = self._lengths(point, measure, Z, damping)
@@ -195,9 +199,9 @@ class GaussNewton:
             step = step - model.curvature.cause(miss) * model.lengths
         return planned, _bounded(step)
 
-    def measure(self, point: Point, transmitter: Transmitter) -> Measure:
+    def measure(self, point: Point, transmitter: Transmitter) -> Evaluation:
         Heq, W = point.link.equivalent(), self.precoder(point)
-        return Measure(Heq, W, *transmitter.value_gradients(Heq, W))
+        return Evaluation(Heq, W, *transmitter.value_gradients(Heq, W))
 
     def sizes(self, point: Point) -> list[int]:
         return [point.link.step_shape.numel(), len(self._places), len(self._places), point.t.shape[1]]
@@ -218,13 +222,13 @@ class GaussNewton:
         beams = self._unit(point.beams + torch.complex(real, imaginary))
         return Point(point.link.stepped(S.view(-1, *point.link.step_shape)), beams, point.t + t, point.full)
 
-    def _gradient(self, point: Point, measure: Measure, Z: Tensor) -> Tensor:
+    def _gradient(self, point: Point, measure: Evaluation, Z: Tensor) -> Tensor:
         E = 2 * measure.E.flatten(1)[:, self._places] * self._amplitudes(point)
         radial = (point.beams.conj() * E).real @ self._members
         E = E - point.beams * radial[:, self._owners]
         return torch.cat([point.link.ascent(Z).flatten(1), E.real, E.imag, radial * _slopes(point.t)], 1)[:, None]
 
-    def _jacobian(self, point: Point, measure: Measure, filters: _Filters) -> Tensor:
+    def _jacobian(self, point: Point, measure: Evaluation, filters: _Filters) -> Tensor:
         """The derivatives of the weighted interference in each entry of a step, `(N, P, R)`."""
         beams, (left, right, _) = point.beams[..., None], filters
         reached = measure.Heq.mT.index_select(1, self._rows) * self._amplitudes(point)[..., None]
@@ -236,7 +240,7 @@ class GaussNewton:
         by_surface = _as_real(point.link.jacobian(left, torch.bmm(measure.W, right)))
         return torch.cat([by_surface, *turned, _slopes(point.t)[..., None] * radial], 1)
 
-    def _lengths(self, point: Point, measure: Measure, Z: Tensor, damping: Tensor) -> Tensor:
+    def _lengths(self, point: Point, measure: Evaluation, Z: Tensor, damping: Tensor) -> Tensor:
         """The diagonal of `(μC)^−½`, `(N, 1, P)`."""
         scale = (measure.D.conj() * measure.Heq).real.sum(-1).abs().sum(1, keepdim=True).clamp_min(TINY)
         surface = _SURFACE_STEP / (typical_curvature(Z, point.link.core is None) + 1e-8 * scale[..., None, None])
@@ -244,7 +248,7 @@ class GaussNewton:
         steps = torch.cat([surface.expand(-1, *point.link.step_shape).flatten(1), precoder], 1)
         return (steps / damping[:, None]).sqrt()[:, None]
 
-    def _filters(self, measure: Measure, gain: Tensor | None) -> _Filters:
+    def _filters(self, measure: Evaluation, gain: Tensor | None) -> _Filters:
         Y, slopes = torch.bmm(measure.Heq, measure.W), measure.D @ measure.Heq.mH
         gain = Y.real.new_ones(1, 1, 1) if gain is None else gain.square()[:, None, None]
         hearing, heard, slopes = self._hearing, self._heard, slopes * gain

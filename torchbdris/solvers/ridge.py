@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.lbfgs import Memory
 from torchbdris.core.loop import LoopState, Pruning, Record, iterate, threshold
-from torchbdris.solvers.gauss_newton import GaussNewton, Measure, Model, Point, obstacle
+from torchbdris.solvers.gauss_newton import Evaluation, GaussNewton, Model, Point, obstacle
 from torchbdris.solvers.state import State
 from torchbdris.solvers.transmitter import Transmitter
 
@@ -55,7 +55,7 @@ class _Past(NamedTuple):
 @dataclass
 class _Loop(LoopState):
     transmitter: Transmitter
-    measure: Measure
+    measure: Evaluation
     damping: Tensor
     past: _Past | None
 

@@ -35,7 +35,7 @@ def tie_break(link: Link) -> Tensor:
     return normalised(link.At @ link.At.mT) + normalised(link.Bt @ link.Bt.mT)
 
 
-def _singular_frames(link: Link) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def singular_frames(link: Link) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The singular values and antenna-side singular vectors of `F`, then of `G`, strongest first."""
     (f, U), (g, V) = (eigh(-gram) for gram in link.grams())
     return f.neg().clamp_min(0).sqrt(), U, g.neg().clamp_min(0).sqrt(), V
@@ -47,7 +47,7 @@ def direct_target(link: Link) -> Tensor:
     if not possibly(blocked):
         return link.direct
     with torch.no_grad():
-        _, U, _, V = _singular_frames(link)
+        _, U, _, V = singular_frames(link)
         streams = min(link.direct.shape[-2:])
         pairs = U[..., :streams] @ V[..., :streams].mH
     return select(blocked, pairs, link.direct)
@@ -70,7 +70,7 @@ def _relaxed_target(link: Link) -> Tensor:
     best `T` is the polar factor of the whitened `H`; at low SNR it pairs the modes in order. This blends the two,
     with weights chosen on simulated channels.
     """
-    f, U, g, V = _singular_frames(link)
+    f, U, g, V = singular_frames(link)
     nr, nt = link.direct.shape[1:]
     H = U.mH @ link.direct @ V
     products = f.unsqueeze(2) * g.unsqueeze(1)

@@ -195,19 +195,20 @@ class State(trees.Node):
     ) -> Direction:
         """The solver's Gauss-Newton step, which ascends while it keeps the interference down. Move by all of it.
 
-        It costs about four times as much as `direction`, and gains far more where several transmitters interfere.
+        It costs several times as much as `direction`, and gains far more where several transmitters interfere. Its
+        precoder's part grows with the SNR, so shorten the step by the damping, and not by `clipped`.
 
         Args:
-            damping: a positive number, or one for each channel. A higher one gives a shorter and safer step.
+            damping: a positive number, or one for each channel. A higher one moves the design less.
             weights: those of `gradient`.
             snr_factor: the step is that for an SNR this many times as high, likewise. At a high SNR, the first steps
                 would switch streams off for good. So begin near 0.01, and raise it to 1 over the layers.
         """
         link, transmitter, batch = self.link, self._weighted(weights).transmitter, self.space.batch
-        if transmitter.smoothed and weights is None:
-            raise ValueError(f"{self.space.problem.objective} has a minimum or constraints, so give the users' weights")
         if lacking := obstacle(link, transmitter.criterion):
             raise ValueError(f"a Gauss-Newton step needs {lacking}. Use direction()")
+        if transmitter.smoothed and weights is None:
+            raise ValueError(f"{self.space.problem.objective} has a minimum or constraints, so give the users' weights")
 
         def positive(given: float | Tensor, name: str) -> Tensor:
             values = (link.direct.real.new_ones(len(link.direct), 1, 1) * per_channel(given, name, batch)).view(-1)

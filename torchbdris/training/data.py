@@ -126,12 +126,11 @@ class ChannelData(lightning.LightningDataModule):
         self.held_out = check_integer(held_out, "data.held_out")
         if not isinstance(self.vary, Mapping):
             raise ValueError(f"data.vary must map scenario parameters to lists of values; got {vary!r}")
-        sources: list[Any] = [source]
         for name, values in self.vary.items():
             if not isinstance(values, list | tuple) or not values:
                 raise ValueError(f"data.vary.{name} must be a list of values; got {values!r}")
-            sources += [varied(cast(Scenario, source), {name: value}) for value in values]
-        for each, size in itertools.product(sources, self.group_sizes):
+        sources = [varied(cast(Scenario, source), each) for each, _ in combinations(self.vary)] if self.vary else []
+        for each, size in itertools.product([source, *sources], self.group_sizes):
             check_group_size(size, each.elements)
         self._architectures = [asked_for(architecture, size) for size in self.group_sizes]
         self._held_out_varies = True
