@@ -33,4 +33,4 @@ optimiser:
   step_rate: 0.002
   network_rate: 0.0006
 trainer:
-  max_epochs: 12
+  max_epochs: 14

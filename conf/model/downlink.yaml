@@ -1,4 +1,4 @@
 _target_: torchbdris.nn.GraphSolver
-layers: 12
+layers: 10
 group_size: null
 width: 48

@@ -56,7 +56,7 @@ class GraphSolver(UnrolledSolver):
         tensor([4, 4, 4])
     """
 
-    def __init__(self, layers: int = 12, group_size: int | None = None, *, width: int = 48) -> None:
+    def __init__(self, layers: int = 10, group_size: int | None = None, *, width: int = 48) -> None:
         super().__init__(layers, group_size=group_size, step=0.5, momentum=0.6)
         self.width = check_integer(width, "width")
         # A row of `steps` holds one of `joint_ascent`, and then one of `ridge_ascent`.
