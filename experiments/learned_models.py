@@ -79,7 +79,6 @@ def main() -> None:
     grouped = {"unrolled, trained on groups": [tb.load_model(sys.argv[1])]} if sys.argv[1:] else {}
     print_table(gaps(fixed | shipped, 4096) + gaps(fixed | shipped | grouped, 1024, group_size=4))
     others: list[dict[str, Any]] = [
-        {"elements": 16},
         {"elements": 1024},
         {"rx_antennas": 8, "tx_antennas": 8},
         {"rx_antennas": 2},

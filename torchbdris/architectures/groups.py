@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.feasible import FeasibleSet, Found
-from torchbdris.core.autodiff import first_order
+from torchbdris.core.autodiff import differentiated, first_order, tracing
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.coupling import Coupling, Decoupling, UnloadedLink, symmetric_part
 from torchbdris.core.linalg import identity, polar
 from torchbdris.core.link import Link, NonreciprocalLink
 from torchbdris.core.partition import Partition
-from torchbdris.core.surface import reduce
+from torchbdris.core.surface import lies_within, reduce
 from torchbdris.core.takagi import project
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import beyond, check_flag, check_group_size, check_integer, check_list
@@ -163,13 +163,24 @@ def reduced_link(
     receive, transmit = F.shape[1], G.shape[1]
     columns = torch.cat([F, G], 1).to(torch.complex128).mT
     columns[..., receive:].imag.neg_()  # Now [Fᵀ | Gᴴ].
-    if start is not None:
+    if start is not None and not _keeps_span(start, columns):
         # With these columns added, the start maps the reduced space onto itself, and so keeps its rate.
         columns = torch.cat([columns, start.scatter(columns).conj()], -1)
     coordinates, lift = reduce(groups.split(columns), unreduced=unreduced)
     rows = gain.expand(*H.shape[:-1], 1).reshape(-1, 1, 1, receive) if H.ndim == 4 else gain.unsqueeze(1)
     At, Bt = coordinates[..., :receive] * rows, coordinates[..., receive : receive + transmit]
     return Link.at_identity(H.to(torch.complex128) * gain, At, Bt, groups), lift
+
+
+def _keeps_span(start: Surface, columns: Tensor) -> bool:
+    """Whether the factor of `start` spans just these `columns`, as one that was made for the same channel does.
+
+    A change of the channel would leave that span, so there must be no derivative in it.
+    """
+    V = start.factor
+    if V is None or V.shape[-3:] != (1, *columns.shape[-2:]) or differentiated(columns) or tracing():
+        return False
+    return lies_within(columns.mT, V.squeeze(-3).to(columns.dtype))
 
 
 def _started(link: Link, lift: Lift, start: Surface, groups: Partition, reciprocal: bool) -> Link:

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import tracing, transforms
-from torchbdris.core.linalg import energy, gram_qr, inverted
+from torchbdris.core.linalg import energy, gram_qr, inverted, squared
 from torchbdris.core.takagi import project
 
 # A share of a row's energy that is rounding.
@@ -80,6 +80,12 @@ def _holds_all(coordinates: Tensor, link: Tensor) -> bool:
     """Whether `coordinates` `(..., groups, n, r)` hold all the energy of each row of `link`."""
     inside, whole = energy(coordinates.detach().transpose(-3, -2)), energy(link.detach().unsqueeze(-2))
     return bool(((whole - inside).abs() <= _OUTSIDE * whole).all())
+
+
+def lies_within(link: Tensor, V: Tensor, error: float = _OUTSIDE) -> bool:
+    """Whether no row of `link` is zero, and the orthonormal columns `V` hold each but for this share of its energy."""
+    rows = link.detach().to(V.dtype)
+    return bool((squared(rows @ V.detach()).sum(-1) > (1 - error) * squared(rows).sum(-1)).all())
 
 
 def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:

@@ -15,7 +15,7 @@ from torchbdris.core import coupling, surface, trees
 from torchbdris.core.autodiff import constant, exporting, require, tracing, unwrapped
 from torchbdris.core.boundary import eager
 from torchbdris.core.coupling import UnloadedLink
-from torchbdris.core.linalg import identity, squared
+from torchbdris.core.linalg import identity
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
 from torchbdris.core.surface import diagonal_blocks
@@ -250,15 +250,9 @@ def nearest_for(channel: Channel, given: Surface, partition: Partition) -> Surfa
     if large and given.batch_shape == channel.batch_shape and coupling_of(channel) is None and not tracing():
         X, error = given.blocks_of(partition).to(torch.complex128), torch.finfo(given.leading.dtype).eps ** 0.7
         V = project_range(X, gaussian((0,), X, partition.size, _SKETCH), error)
-        if V is not None and all(_lies_within(x, V.detach().squeeze(-3), error) for x in (channel.F, channel.G.conj())):
+        if V is not None and surface.lies_within(torch.cat([channel.F, channel.G.conj()], -2), V.squeeze(-3), error):
             return Surface(V)
     return from_factor(nearest(given, partition, torch.complex128), None, partition)
-
-
-def _lies_within(link: Tensor, V: Tensor, error: float) -> bool:
-    """Whether no row of `link` is zero, and the orthonormal columns `V` hold all of each, but for this share."""
-    rows = link.detach().to(V.dtype)
-    return bool((squared(rows @ V).sum(-1) > (1 - error) * squared(rows).sum(-1)).all())
 
 
 def from_factor(V: Tensor, core: Tensor | None, partition: Partition) -> Surface:
