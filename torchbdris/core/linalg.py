@@ -17,6 +17,7 @@ _LARGEST_BASIS_CONDITION = 1e4
 _MOST_EIGENPROBLEMS = 2**10
 # After `torch.set_num_threads`, a batched LU on a CPU hangs or returns garbage from about 150 rows.
 _MOST_BATCHED_ROWS = 128
+# An eigenvalue below this share of the largest is rounding.
 _ROUNDING = 1e-14
 
 

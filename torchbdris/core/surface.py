@@ -16,8 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import tracing, transforms
-from torchbdris.core.linalg import energy, gram_qr, inverted, squared
+from torchbdris.core.autodiff import differentiated, tracing
+from torchbdris.core.linalg import energy, gram_qr, inverted
 from torchbdris.core.takagi import project
 
 # A share of a row's energy that is rounding.
@@ -76,16 +76,16 @@ def reflected(factor: Tensor, F: Tensor, G: Tensor, core: Tensor | None = None) 
     return product(F, scatter(V, G.mH, core))
 
 
-def _holds_all(coordinates: Tensor, link: Tensor) -> bool:
+def _holds_all(coordinates: Tensor, link: Tensor, error: float = _OUTSIDE) -> bool:
     """Whether `coordinates` `(..., groups, n, r)` hold all the energy of each row of `link`."""
     inside, whole = energy(coordinates.detach().transpose(-3, -2)), energy(link.detach().unsqueeze(-2))
-    return bool(((whole - inside).abs() <= _OUTSIDE * whole).all())
+    return bool(((whole - inside).abs() <= error * whole).all())
 
 
 def lies_within(link: Tensor, V: Tensor, error: float = _OUTSIDE) -> bool:
     """Whether no row of `link` is zero, and the orthonormal columns `V` hold each but for this share of its energy."""
     rows = link.detach().to(V.dtype)
-    return bool((squared(rows @ V.detach()).sum(-1) > (1 - error) * squared(rows).sum(-1)).all())
+    return bool(rows.any(-1).all()) and _holds_all((rows @ V.detach()).unsqueeze(-3), rows, error)
 
 
 def diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
@@ -123,7 +123,7 @@ def reduce(columns: Tensor, *, unreduced: bool = False) -> Reduction:
         if not columns.requires_grad:
             return Reduction(R, partial(_lift, spanning, mixing))
         basis = spanning @ mixing
-    elif columns.requires_grad or transforms():
+    elif differentiated(columns):
         basis = torch.linalg.qr(columns.detach()).Q
     else:
         reflectors, scales = torch.geqrf(columns, out=(columns, columns.new_empty(*columns.shape[:-2], count)))

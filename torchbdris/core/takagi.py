@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import first_order, tracing, transforms
+from torchbdris.core.autodiff import differentiated, first_order, tracing
 from torchbdris.core.linalg import TINY, diagonal, eigh, energy, gram_qr, identity, phase
 
 # So many columns of a sketch must add nothing, for the rank to count as found.
@@ -22,7 +22,7 @@ def factorise(A: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = eigh(-real)
     # Columns for s = 0 may hold both q and jq. QR completes the others to a unitary matrix instead.
     Q = torch.complex(vectors[..., :n, :n], vectors[..., n:, :n])
-    if Q.requires_grad or transforms():
+    if differentiated(Q):
         Q, R = torch.linalg.qr(Q)
     else:
         spanning, mixing, R = gram_qr(Q)
@@ -127,7 +127,7 @@ def project(X: Tensor) -> Tensor:
 
 
 class _SymmetricProduct(torch.autograd.Function):
-    """`(X + Xᵀ) columns` for constant `columns`. Autograd would write three arrays of the size of `X`, and this one."""
+    """`(X + Xᵀ) columns` for constant `columns`. Its gradient takes one array of the size of `X`, and not three."""
 
     @staticmethod
     def forward(X: Tensor, columns: Tensor) -> Tensor:

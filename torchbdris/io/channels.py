@@ -7,7 +7,6 @@ ports in place of variables, which `touchstone.py` reads.
 
 import math
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from torchbdris.core.boundary import warn_caller
 from torchbdris.data.channel import Channel, has_surface, without_surface
 from torchbdris.data.checks import Array, as_matrices, check_choice, check_flag, check_list
 from torchbdris.data.memory import COMPLEX_BYTES, MemoryLimitError, require_memory
@@ -340,19 +340,17 @@ def _check_numeric(links: dict[str, Variable], path: object) -> None:
 def _warn_if_unusual(path: object, names: list[str], links: Links, chosen: ChannelAxes, rules: Rules) -> None:
     names, formula, last = [name for name in names if not zeros([name])], rules.formula, chosen.parts[-1]
     if len(set(names)) < len(names):
-        warnings.warn(f"{path}: one variable, {max(names, key=names.count)}, is given for two links", stacklevel=4)
+        warn_caller(f"{path}: one variable, {max(names, key=names.count)}, is given for two links")
     (nr, elements), nt = links["F"].shape[-2:], links["G"].shape[-2]
     if not (rules.has_surface or last.factor.transposed) and last.is_squeezed and nr == 1 < nt and not rules.uplink:
-        warnings.warn(
+        warn_caller(
             f"{path}: the vectors in {names[-1]} are taken for rows, from {nt} transmit antennas. To silence this, "
-            f"write {names[-1]}^T. If they are receive antennas, set uplink",
-            stacklevel=4,
+            f"write {names[-1]}^T. If they are receive antennas, set uplink"
         )
     if formula and not (formula.direct or formula.is_cascaded) and elements == 1 < nr == nt:
-        warnings.warn(
+        warn_caller(
             f"{path}: the surface has one element, between {nr} antennas at each end. If it has {nr}, transpose both "
-            "links",
-            stacklevel=4,
+            "links"
         )
 
 

@@ -9,7 +9,6 @@ import importlib
 import io
 import os
 import re
-import warnings
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchbdris.core.boundary import warn_caller
 from torchbdris.data.checks import as_hertz, as_matrices
 from torchbdris.data.memory import require_memory
 from torchbdris.data.solution import Solution, reference_impedance
@@ -335,10 +335,9 @@ def _passive_coupling(S: np.ndarray, source: object) -> np.ndarray:
     # The excess shows how large the errors are. A mode that seems to lose less than that would turn them into gain.
     limits = 1 - np.maximum(2 * (gains - 1), _LEAST_LOSS)
     U, values, Vh = np.linalg.svd(S)
-    warnings.warn(
+    warn_caller(
         f"the coupling in {source} has a largest singular value of {gains.max():.8f}, which rounding explains. It was "
-        f"lowered to {limits.min():.8f}. A design that relies on such nearly lossless modes needs more digits",
-        stacklevel=2,
+        f"lowered to {limits.min():.8f}. A design that relies on such nearly lossless modes needs more digits"
     )
     return np.where(gains > _PASSIVE, (U * np.minimum(values[..., None, :], limits)) @ Vh, S)
 

@@ -8,10 +8,20 @@ import torch
 from torch import Tensor, nn
 
 from torchbdris.core.autodiff import possibly
-from torchbdris.core.linalg import TINY, diagonal, normalised, phase
+from torchbdris.core.linalg import TINY, normalised, phase
 from torchbdris.core.link import Link
 from torchbdris.data.checks import check_integer
-from torchbdris.nn.models import FEATURES, FILTERS, FLATTENINGS, Perceptron, flattened, mix, summary
+from torchbdris.nn.models import (
+    FEATURES,
+    FILTERS,
+    FLATTENINGS,
+    Perceptron,
+    bounded,
+    flattened,
+    mix,
+    row_shares,
+    summary,
+)
 from torchbdris.nn.scheduling import Schedule
 from torchbdris.nn.unrolled import COLUMNS, UnrolledSolver, for_each_surface, joint_ascent, ridge_ascent
 from torchbdris.solvers.ridge import suits_ridge
@@ -98,16 +108,12 @@ class GraphSolver(UnrolledSolver):
         outputs = self._whole(torch.cat([whole, (messages * on[..., None]).sum(1) / count], 1))
 
         # Each row of the target goes through its own mix of the filters of G, before and after the flattening.
-        before, after = _bounded(rows, 8).exp().mT[..., None].chunk(2, 1)
+        before, after = bounded(rows, 8).exp().mT[..., None].chunk(2, 1)
         mixing, flattening, steps = outputs.split([FILTERS, 2 * FLATTENINGS, self.steps.numel()], 1)
         X = flattened((H[:, None] @ transmit * before).sum(1) * own, flattening)
         target = mix(receive, mixing.softmax(1)) @ ((X[:, None] @ transmit * after).sum(1) * own)
         target = normalised(target) + _LEFT_OUT * _first_target(link, own) * own * (1 - on[..., None])
-        return target, self.steps.double() + _bounded(steps, 2).view(-1, *self.steps.shape)
-
-
-def _bounded(outputs: Tensor, limit: float) -> Tensor:
-    return limit * (outputs / limit).tanh()
+        return target, self.steps.double() + bounded(steps, 2).view(-1, *self.steps.shape)
 
 
 def _first_target(link: Link, wanted: Tensor) -> Tensor:
@@ -130,8 +136,7 @@ def _nodes(H: Tensor, receive: Tensor, transmit: Tensor, peers: Tensor, whole: T
     They are the logarithm of its share of each filtered link, a mark that is near 1 only for the cell's largest share,
     and those of the `whole` channel. The marks let one user be singled out as the leader.
     """
-    direct = ((H[:, None] @ transmit) * H[:, None].conj()).real.sum(-1)
-    shares = torch.cat([direct, diagonal(receive[:, 1:]).real], 1).mT
+    shares = row_shares(H, receive, transmit).mT
     shares = (shares / (peers @ shares + TINY) + 1e-3).log()
     largest = shares[:, None].masked_fill(peers[..., None] == 0, -torch.inf).amax(2)
     marks = (8 * (shares - largest).clamp_max(0)).exp()

@@ -121,9 +121,19 @@ class Configurator(UnrolledSolver):
         return target, self.steps.double() + steps.tanh().view(-1, *self.steps.shape)
 
 
+def bounded(outputs: Tensor, limit: float) -> Tensor:
+    return limit * (outputs / limit).tanh()
+
+
+def row_shares(H: Tensor, receive: Tensor, transmit: Tensor) -> Tensor:
+    """Each row's share of `H` through each filter of `G`, and of each filter of `F`, `(N, 2 FILTERS − 1, Nr)`."""
+    direct = ((H[:, None] @ transmit) * H[:, None].conj()).real.sum(-1)
+    return torch.cat([direct, diagonal(receive[:, 1:]).real], 1)
+
+
 def flattened(X: Tensor, settings: Tensor) -> Tensor:
     """Damped steps of Newton's iteration for the polar factor, `X + X⁻ᴴ`, with `settings` `(N, 2 FLATTENINGS)`."""
-    for weight, floor in (6 * (settings / 6).tanh() - 2).exp().view(-1, FLATTENINGS, 2, 1, 1).permute(1, 2, 0, 3, 4):
+    for weight, floor in (bounded(settings, 6) - 2).exp().view(-1, FLATTENINGS, 2, 1, 1).permute(1, 2, 0, 3, 4):
         X = normalised(X)
         X = X + weight * left_divide(X @ X.mH + floor.square() * identity(X.mT), X)
     return X
@@ -212,12 +222,11 @@ class DownlinkSolver(UnrolledSolver):
     def _configure(self, link: Link) -> tuple[Tensor, Tensor]:
         features, receive, transmit = summary(link)
         H = normalised(direct_target(link))
-        direct = ((H[:, None] @ transmit) * H[:, None].conj()).real.sum(-1)
-        shares = torch.cat([direct, diagonal(receive[:, 1:]).real], 1)
+        shares = row_shares(H, receive, transmit)
         shares = (shares / (shares.mean(2, keepdim=True) + TINY) + 1e-3).log().mT
         own = torch.cat([shares, (8 * (shares - shares.amax(1, keepdim=True))).exp()], 2)
         rows = self._rows(torch.cat([own, features[:, None].expand(-1, own.shape[1], -1)], 2))
-        before, after = (8 * (rows / 8).tanh()).exp().mT[..., None].chunk(2, 1)
+        before, after = bounded(rows, 8).exp().mT[..., None].chunk(2, 1)
         mixing, flattening, steps = self._whole(features).split([FILTERS, 2 * FLATTENINGS, self.steps.numel()], 1)
         X = flattened((H[:, None] @ transmit * before).sum(1), flattening)
         target = mix(receive, mixing.softmax(1)) @ (X[:, None] @ transmit * after).sum(1)

@@ -142,21 +142,24 @@ class State(trees.Node):
     @eager
     def value(self) -> Tensor:
         """The objective, `(...)`, as in `solution()` but also where that is infeasible. A rate is in bit/s/Hz."""
-        return self._once("worth", self._worth)[0].view(self.space.batch)
+        return self._once("value", self._value)
 
     @property
     @eager
     def user_rates(self) -> Tensor:
         """Each user's rate in bit/s/Hz, `(..., users)`."""
-        return self._once("worth", self._worth)[1].reshape(*self.space.batch, -1)
+        return self._once("score", self._score).user_rates.reshape(*self.space.batch, -1)
 
-    def _worth(self) -> tuple[Tensor, Tensor]:
-        link, transmitter, dtype = self.space.found(self.link).link, self.transmitter, self.space.problem.channel.dtype
-        solution = score(link, transmitter, self.recorded(), "all", dtype)
+    def _value(self) -> Tensor:
+        transmitter, dtype = self.transmitter, self.space.problem.channel.dtype
         if not transmitter.criterion.objective.constrained:
-            return solution.value, solution.user_rates
-        Heq = link.equivalent()
-        return first_order(transmitter.value(Heq, transmitter.precoder(Heq)).to(dtype.to_real())), solution.user_rates
+            return self._once("score", self._score).value.view(self.space.batch)
+        Heq = self.space.found(self.link).link.equivalent()
+        return first_order(transmitter.value(Heq, transmitter.precoder(Heq)).view(self.space.batch).to(dtype.to_real()))
+
+    def _score(self) -> Solution:
+        link, dtype = self.space.found(self.link).link, self.space.problem.channel.dtype
+        return score(link, self.transmitter, self.recorded(), "all", dtype)
 
     @eager
     def features(self) -> Features:
@@ -260,7 +263,7 @@ class State(trees.Node):
         chosen = trees.choose(mask, (self.link, self.transmitter), (other.link, other.transmitter))
         state = State(self.space, *chosen, past=self.past)
         for key in self._cache.keys() & other._cache.keys():
-            if key[0] != "worth":
+            if key[0] not in ("value", "score"):
                 state._cache[key] = trees.choose(mask, self._cache[key], other._cache[key])
         return state
 

@@ -6,13 +6,13 @@ the channels and the curves, and then write and draw the table.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Container, Iterator, Mapping, MutableMapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 
+from torchbdris.core.boundary import warn_caller
 from torchbdris.core.progress import showing
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_device, check_flag, check_integer
@@ -120,10 +120,10 @@ def compare(
     unused = [f"{name} is swept, so {name}={settings[name]!r} is not used" for name in over or () if name in settings]
     comparison.check()
     for message in (*unused, *comparison.caveats):
-        warnings.warn(message, stacklevel=2)
+        warn_caller(message)
     table = comparison.run(check_flag(progress, "progress"))
     for message in table.remarks():
-        warnings.warn(message, stacklevel=2)
+        warn_caller(message)
     return table
 
 
