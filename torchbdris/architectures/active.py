@@ -17,6 +17,7 @@ from torchbdris.architectures.groups import Groups, as_lists, check_sizes, parti
 from torchbdris.architectures.link import ParametrisedLink
 from torchbdris.architectures.parametrised import ParametrisedSet
 from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.decompositions import singular_values, svd
 from torchbdris.core.linalg import TINY, diagonal, energy, identity, left_divide, phase, squared
 from torchbdris.core.seeding import random_unitaries
 from torchbdris.core.takagi import project_quickly
@@ -116,7 +117,7 @@ class AmplifiedBlocks(ParametrisedSet):
         if blocks.shape[-1] == 1:
             U, gains, Vh = phase(blocks), blocks.abs()[..., 0], identity(blocks)
         else:
-            U, gains, Vh = torch.linalg.svd((blocks + blocks.mT) / 2)
+            U, gains, Vh = svd((blocks + blocks.mT) / 2)
         return torch.view_as_real((U * self._stretched(gains)[..., None, :]) @ Vh).flatten(1)
 
     def _stretched(self, gains: Tensor) -> Tensor:
@@ -170,7 +171,7 @@ class AmplifiedBlocks(ParametrisedSet):
         faults = violations(Surface(None, blocks / unit), self.groups, slack=slack)
         if self._max_gain is None or faults:
             return faults
-        gains = torch.linalg.matrix_norm(Surface(None, blocks).blocks_of(self.groups), 2, keepdim=True)
+        gains = singular_values(Surface(None, blocks).blocks_of(self.groups))[..., :1, None]
         return beyond_rounding(
             {"its gain over max_gain, less 1,": (gains / self._max_gain - 1).clamp_min(0)}, surface, slack
         )

@@ -15,7 +15,9 @@ from torchbdris.architectures.feasible import FeasibleSet, Found
 from torchbdris.core.autodiff import differentiated, first_order, tracing
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.coupling import Coupling, Decoupling, UnloadedLink, symmetric_part
-from torchbdris.core.linalg import identity, polar
+from torchbdris.core.decompositions import polar
+from torchbdris.core.devices import empty_beside
+from torchbdris.core.linalg import identity
 from torchbdris.core.link import Link, NonreciprocalLink
 from torchbdris.core.partition import Partition
 from torchbdris.core.surface import lies_within, reduce
@@ -161,14 +163,15 @@ def reduced_link(
     """The link at `Q = I` with this `gain`, in a space that also holds the `start`, and its way back to a factor."""
     F, G = F.flatten(1, -2), G.flatten(1, -2)
     receive, transmit = F.shape[1], G.shape[1]
-    columns = torch.cat([F, G], 1).to(torch.complex128).mT
-    columns[..., receive:].imag.neg_()  # Now [Fᵀ | Gᴴ].
+    rows = empty_beside(F, (F.shape[0], receive + transmit, F.shape[2]))
+    rows[:, :receive], rows[:, receive:] = F, G.conj()
+    columns = rows.mT  # [Fᵀ | Gᴴ]
     if start is not None and not _keeps_span(start, columns):
         # With these columns added, the start maps the reduced space onto itself, and so keeps its rate.
         columns = torch.cat([columns, start.scatter(columns).conj()], -1)
     coordinates, lift = reduce(groups.split(columns), unreduced=unreduced)
-    rows = gain.expand(*H.shape[:-1], 1).reshape(-1, 1, 1, receive) if H.ndim == 4 else gain.unsqueeze(1)
-    At, Bt = coordinates[..., :receive] * rows, coordinates[..., receive : receive + transmit]
+    gains = gain.expand(*H.shape[:-1], 1).reshape(-1, 1, 1, receive) if H.ndim == 4 else gain.unsqueeze(1)
+    At, Bt = coordinates[..., :receive] * gains, coordinates[..., receive : receive + transmit]
     return Link.at_identity(H.to(torch.complex128) * gain, At, Bt, groups), lift
 
 

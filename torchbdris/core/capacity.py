@@ -10,18 +10,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import differentiated, exporting, first_order, tracing, without_derivative
-from torchbdris.core.linalg import (
-    FEWEST_FOR_GRAM,
-    LARGEST_GRAM_CONDITION,
-    TINY,
-    diagonal,
-    eigh,
-    energy,
-    identity,
-    left_divide,
-    phase,
-    svd,
-)
+from torchbdris.core.decompositions import FEWEST_FOR_GRAM, LARGEST_GRAM_CONDITION, eigh, quick_svd, svd
+from torchbdris.core.linalg import TINY, diagonal, identity, left_divide, phase
 
 ALLOCATIONS = ("waterfilling", "uniform")
 NATS_PER_BIT = math.log(2)
@@ -38,7 +28,7 @@ def waterfill_sorted(gains: Tensor, power: Tensor | float = 1.0) -> Tensor:
     # Measured from the lowest floor, so that a power far below the floors is not lost to rounding.
     floors = floors - floors.narrow(-1, 0, 1)
     counts = torch.arange(1, gains.shape[-1] + 1, dtype=gains.dtype, device=gains.device)
-    level = ((power + floors.cumsum(-1)) / counts).amin(-1, keepdim=True)
+    level = ((floors.cumsum(-1) + power) / counts).amin(-1, keepdim=True)
     return (level - floors).clamp_min(0)
 
 
@@ -61,7 +51,7 @@ def transmit_modes(Heq: Tensor, uniform: bool, pooled: bool = False) -> Modes:
     If `pooled`, the channels on the last batch axis have one water level, and a unit power on average.
     """
     nr, nt = Heq.shape[-2:]
-    _, values, Vh = svd(Heq.flatten(0, 1) if Heq.ndim == 4 else Heq)
+    _, values, Vh = quick_svd(Heq.flatten(0, 1) if Heq.ndim == 4 else Heq)
     gains = values.square() if nr >= nt else torch.nn.functional.pad(values.square(), (0, nt - nr))
     gains, V = gains.reshape(*Heq.shape[:-2], nt), Vh.mH.reshape(*Heq.shape[:-2], nt, nt)
     if not pooled:
@@ -173,9 +163,9 @@ def rate_and_gradient(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
         return _by_svd(Heq, uniform)
     rate, D, valid = _all_streams_on(Heq)
     rest = valid.logical_not_().nonzero().view(-1)
-    if len(rest) == len(Heq):
+    if rest.shape[0] == Heq.shape[0]:
         return _by_svd(Heq, uniform)
-    if len(rest):
+    if rest.shape[0]:
         rate[rest], D[rest] = _by_svd(Heq[rest], uniform)
     return rate, D
 
@@ -185,11 +175,11 @@ def rate_and_weights(values: Tensor, tx_antennas: int, uniform: bool) -> tuple[T
     gains = values.square()
     split = shares(gains, tx_antennas, uniform)
     snr = split * gains
-    return snr.log1p().sum(-1), split / (1 + snr)
+    return snr.log1p().sum(-1), split / (snr + 1.0)
 
 
 def _by_svd(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
-    if Heq.shape[1:].numel() >= _FEWEST_ENTRIES or len(Heq) >= FEWEST_FOR_GRAM:
+    if Heq.shape[1:].numel() >= _FEWEST_ENTRIES or Heq.shape[0] >= FEWEST_FOR_GRAM:
         # The Gram matrix loses only gains far below the noise, unless the SNR is high.
         tall = Heq if Heq.shape[1] >= Heq.shape[2] else Heq.mT
         negated, V = eigh(torch.bmm(tall.mH, tall).neg_())
@@ -198,7 +188,7 @@ def _by_svd(Heq: Tensor, uniform: bool) -> tuple[Tensor, Tensor]:
             rate, weights = rate_and_weights(gains.sqrt(), Heq.shape[-1], uniform)
             D = torch.bmm(torch.bmm(tall, V * weights.unsqueeze(1)), V.mH)
             return rate, D if tall is Heq else D.mT
-    U, values, Vh = torch.linalg.svd(Heq, full_matrices=False)
+    U, values, Vh = svd(Heq)
     rate, weights = rate_and_weights(values, Heq.shape[-1], uniform)
     return rate, torch.bmm(U * (weights * values).unsqueeze(1), Vh)
 
@@ -217,10 +207,10 @@ def _all_streams_on(Heq: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     root = torch.linalg.solve_triangular(L, identity(L), upper=False)
     inverse = torch.bmm(root.mH, root)
     floors = diagonal(inverse).sum(-1).real
-    level = (1 + floors) / streams
-    rate = (diagonal(L).real.square() * level.unsqueeze(1)).log().sum(-1)
-    pseudo = torch.bmm(Heq, inverse)
-    D = pseudo - torch.bmm(pseudo, inverse) / level.view(-1, 1, 1)
+    level = (floors + 1.0) / streams
+    rate = torch.add(level.log().mul_(streams), diagonal(L).real.log().sum(-1), alpha=2)
+    pseudo, unused = torch.bmm(Heq, inverse), torch.view_as_real(inverse).div_(level.view(-1, 1, 1, 1))
+    D = torch.baddbmm(pseudo, pseudo, torch.view_as_complex(unused), alpha=-1)
     # The Frobenius norm bounds the highest floor.
-    valid = (failed == 0) & (energy(inverse) < level.square())
+    valid = failed.logical_not() & (torch.linalg.vector_norm(unused, dim=(1, 2, 3)) < 1.0)
     return rate, D, valid & (diagonal(K).sum(-1).real * floors < LARGEST_GRAM_CONDITION)

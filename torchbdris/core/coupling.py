@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import identity, inverse_root, inverted, left_divide, polar
+from torchbdris.core.decompositions import polar, qr
+from torchbdris.core.linalg import identity, inverse_root, inverted, left_divide
 from torchbdris.core.surface import block_diagonal, low_rank, product, scatter, scatter_blocks
 
 
@@ -92,14 +93,14 @@ class Decoupling(NamedTuple):
         if core is None:
             waves = product(R, V) + product(mirror, V.conj())
             # Householder's method, since the Gram matrix of a strongly coupled surface loses too many digits.
-            V = torch.complex(*torch.linalg.qr(torch.cat([waves.real, waves.imag], -2)).Q.chunk(2, -2))
+            V = torch.complex(*qr(torch.cat([waves.real, waves.imag], -2))[0].chunk(2, -2))
             # Rounding leaves that matrix an imaginary part, which a resonance would turn into gain.
             return 1.5 * V - 0.5 * V @ (V.mH @ V), None
         y = V @ core
         leaving = product(R, y) + product(mirror, V.conj())
         arriving = (product(R, V) + product(mirror, y.conj())).conj()
-        basis = torch.linalg.qr(torch.cat([leaving, arriving.conj()], -1).detach()).Q
-        arriving, triangle = torch.linalg.qr(basis.mT @ arriving)
+        basis = qr(torch.cat([leaving, arriving.conj()], -1).detach())[0]
+        arriving, triangle = qr(basis.mT @ arriving)
         leaving = torch.linalg.solve_triangular(triangle, basis.mH @ leaving, upper=True, left=False)
         return basis, polar((leaving @ arriving.mH).detach())
 

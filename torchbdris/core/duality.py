@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import possibly
+from torchbdris.core.decompositions import eigh
 from torchbdris.core.linalg import (
     TINY,
     diagonal,
-    eigh,
     energy,
     identity,
     inverse_root,

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.linalg import diagonal, select
+from torchbdris.core.devices import surely
+from torchbdris.core.linalg import select
 from torchbdris.core.loop import LoopState, Pruning, Record, iterate, threshold
 from torchbdris.core.multipliers import FLOOR
 
@@ -68,45 +69,50 @@ class Memory(NamedTuple):
     """The last m steps of L-BFGS, in rings. A step of zeros is ignored.
 
     Attributes:
-        steps: `(N, m, P)`. `changes` holds how much the gradient fell over each.
-        products: of each step with its own change and the later ones, `(N, m, m)`.
+        changes: how much the gradient fell over each step, `(N, m, P)`.
+        curvatures: the product of each step with its change, `(N, 1, m)`.
+        duals: each step, less multiples of the later ones, so that its product is 1 with its own change and 0 with
+            every later one. With these, each of the usual two loops is a matrix product.
     """
 
-    steps: Tensor
     changes: Tensor
-    products: Tensor
+    curvatures: Tensor
+    duals: Tensor
 
     @classmethod
     def empty(cls, gradient: Tensor, size: int) -> "Memory":
         count, _, entries = gradient.shape
-        return cls(*(gradient.new_zeros(count, size, width) for width in (entries, entries, size)))
+        return cls(*(gradient.new_zeros(count, *shape) for shape in ((size, entries), (1, size), (size, entries))))
+
+    def _until(self, iteration: int) -> "Memory":
+        """The places that are filled after that `iteration`."""
+        count = iteration + 1
+        if count >= self.duals.shape[1]:
+            return self
+        return Memory(
+            self.changes.narrow(1, 0, count), self.curvatures.narrow(2, 0, count), self.duals.narrow(1, 0, count)
+        )
 
     def remember(self, step: Tensor, change: Tensor, iteration: int) -> None:
-        slot = iteration % self.steps.shape[1]
-        self.steps[:, slot : slot + 1], self.changes[:, slot : slot + 1] = step, change
-        self.products[:, :, slot] = torch.bmm(change, self.steps.mT)[:, 0]
+        slot, curvature = iteration % self.duals.shape[1], torch.bmm(step, change.mT)
+        dual, duals = step / (curvature + curvature.logical_not()), self._until(iteration).duals
+        duals.addcmul_(torch.bmm(change, duals.mT).mT, dual, value=-1)
+        duals.narrow(1, slot, 1).copy_(dual)
+        self.changes.narrow(1, slot, 1).copy_(change)
+        self.curvatures.narrow(2, slot, 1).copy_(curvature)
 
     def direction(
         self, gradient: Tensor, iteration: int, precondition: Callable[[Tensor], Tensor], rescale: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """The direction after that `iteration`, in two parts: a preconditioned gradient, and a sum of the steps.
-
-        Each of the usual two loops is one triangular solve.
-        """
-        slot, count = iteration % self.steps.shape[1], min(iteration + 1, self.steps.shape[1])
-        steps, changes = self.steps[:, :count], self.changes[:, :count]
-        order = _newest_first(count, slot, steps.device)  # Its own inverse.
-        products = self.products.index_select(1, order).index_select(2, order)
-        curvatures = diagonal(products).add_(diagonal(products) == 0).unsqueeze(1)
-        slopes = torch.bmm(gradient, steps.mT).index_select(2, order)
-        a = torch.linalg.solve_triangular(products, slopes.mT, upper=False).mT
-        r = precondition(gradient - torch.bmm(a.index_select(2, order), changes))
+        """The direction after that `iteration`, in two parts: a preconditioned gradient, and a sum of the steps."""
+        changes, curvatures, duals = self._until(iteration)
+        shares = torch.bmm(gradient, duals.mT)
+        r = precondition(torch.baddbmm(gradient, shares, changes, alpha=-1))
         if rescale:
-            newest = changes[:, slot : slot + 1]
-            r = r * (products[:, :1, :1] / torch.bmm(precondition(newest), newest.mT))
-        b = a * curvatures - torch.bmm(r, changes.mT).index_select(2, order)
-        weights = torch.linalg.solve_triangular(products, b, upper=False, left=False)
-        return r, torch.bmm(weights.index_select(2, order), steps)
+            slot = iteration % self.duals.shape[1]
+            newest, curvature = changes.narrow(1, slot, 1), curvatures.narrow(2, slot, 1)
+            r = r * ((curvature + curvature.logical_not()) / torch.bmm(precondition(newest), newest.mT))
+        return r, torch.bmm(shares * curvatures - torch.bmm(r, changes.mT), duals)
 
 
 @dataclass
@@ -141,8 +147,7 @@ def lbfgs(
 
         better = value >= (state.height - landscape.slack if landscape.slack else state.height)
         reached = trial, value, gradient
-        # On a CPU it costs nothing to ask, and saves a copy.
-        if not (better.is_cpu and better.all()):
+        if not surely(better):
             reached = trees.choose(better, reached, (state.point, state.height, state.gradient))
         state.point, state.height, state.gradient = reached
         state.radius = (0.5 * fraction * length).masked_fill_(better.view(-1, 1, 1), landscape.longest)
@@ -151,9 +156,9 @@ def lbfgs(
 
     def settled(state: _State, iteration: int | None) -> _State:
         predicted_gain = torch.bmm(state.gradient, state.direction.mT).view(-1)
-        known = state.value
-        state.value, state.converged = state.height, predicted_gain <= threshold(state.height, 2 * tolerance)
-        state.stop = state.converged | ~(state.radius.view(-1) > _SHORTEST_STEP) | predicted_gain.isnan()
+        known, least = state.value, threshold(state.height, 2 * tolerance)
+        state.value, state.converged = state.height, predicted_gain <= least
+        state.stop = ~((predicted_gain > least) & (state.radius.view(-1) > _SHORTEST_STEP))  # NaN stops too.
         if not landscape.smoothed:
             return state
         due = iteration is None or not (iteration + 1) % landscape.patience or iteration + 1 == max_iterations
@@ -187,7 +192,7 @@ def lbfgs(
 def _remember(state: _State, s: Tensor, y: Tensor, expected: Tensor, iteration: int) -> None:
     """Remember a step. If the value hardly curves down along it, record a curvature that lengthens the next."""
     curved = torch.bmm(torch.add(y, expected, alpha=-0.02), s.mT).view(-1) > 0
-    state.memory.remember(s, y if y.is_cpu and curved.all() else select(curved, y, 0.2 * expected), iteration)
+    state.memory.remember(s, y if surely(curved) else select(curved, y, 0.2 * expected), iteration)
 
 
 def _direction(landscape: Landscape, state: _State, iteration: int | None) -> Tensor:
@@ -199,8 +204,3 @@ def _direction(landscape: Landscape, state: _State, iteration: int | None) -> Te
         return direction
     # Tightening goes on from a point without a gradient, and a step of zero has no curvature to remember.
     return select(direction.sum((1, 2)).isfinite(), direction, landscape.precondition(state.metric, state.gradient))
-
-
-@lru_cache(maxsize=256)
-def _newest_first(count: int, slot: int, device: torch.device) -> Tensor:
-    return (slot - torch.arange(count, device=device)) % count

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import tracing
 from torchbdris.core.coupling import Decoupling, UnloadedLink, symmetric_part
-from torchbdris.core.linalg import TINY, diagonal, identity, polar
+from torchbdris.core.decompositions import polar, singular_values
+from torchbdris.core.linalg import TINY, diagonal, identity
 from torchbdris.core.manifold import (
     LONGEST_STEP,
     ascent,
@@ -128,7 +129,8 @@ class Link(NamedTuple):
     @property
     def step_shape(self) -> torch.Size:
         """The shape of one channel's gradient, and of its step."""
-        return self.Q.shape[1:]
+        _, groups, rank, _ = self.ports.shape
+        return torch.Size((groups, rank, rank))
 
     @property
     def widths(self) -> tuple[int, int]:
@@ -295,8 +297,8 @@ class Link(NamedTuple):
             return [self.rotated(U) for U in turns]
         S = self.unloaded.S.mean(1)
         own = symmetric_part(self.groups.blocks(S))
-        own = own / torch.linalg.matrix_norm(own, 2, keepdim=True).clamp_min(TINY)
-        own = own * torch.linalg.matrix_norm(S, 2).clamp_max(1).view(-1, 1, 1, 1)
+        own = own / singular_values(own)[..., :1, None].clamp_min(TINY)
+        own = own * singular_values(S)[:, 0].clamp_max(1).view(-1, 1, 1, 1)
         pulls = cycle(_PULLS)
         return [self.rotated(Decoupling.of(own * next(pulls)).outward(U.expand_as(own), None)[0]) for U in turns]
 

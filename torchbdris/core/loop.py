@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT
+from torchbdris.core.devices import readable
 from torchbdris.core.progress import stepped
 
 # For a multistart: how many of a channel's starts go on from each of some iterations, the first of which is 0.
@@ -18,7 +19,7 @@ Pruning = Callable[[int, Tensor], Tensor | None]
 
 
 @dataclass
-class LoopState:
+class LoopState(trees.Node):
     """What a method carries from one iteration to the next. Subclasses add tensors whose first axis is the channel.
 
     Attributes:
@@ -33,8 +34,11 @@ class LoopState:
     stop: Tensor
     converged: Tensor
 
-    def take(self, index: Tensor) -> Self:
-        return type(self)(**{name: trees.take(value, index) for name, value in vars(self).items()})
+    def branches(self) -> tuple[Any, ...]:
+        return tuple(vars(self).values())
+
+    def rebuilt(self, *branches: Any) -> Self:
+        return type(self)(*branches)
 
 
 class Record(NamedTuple):
@@ -71,31 +75,36 @@ S = TypeVar("S", bound=LoopState)
 
 
 def iterate(
-    state: S, step: Callable[[S, int], S], max_iterations: int, prune: Pruning | None = None
+    state: S, step: Callable[[S, int], S], max_iterations: int, prune: Pruning | None = None, *, pure: bool = False
 ) -> tuple[Any, Record]:
     """Apply `step(state, iteration)` until every channel stops. Finished channels leave the batch.
 
-    The loop waits for the device once an iteration, to count them.
+    To count those, the loop waits for a GPU once an iteration. If the step is `pure`, and so changes nothing in place,
+    it waits half as often: a finished channel is then held as it is for one iteration more.
     """
-    active, values = torch.arange(len(state.value), device=state.value.device), state.value
+    active, values = torch.arange(state.value.shape[0], device=state.value.device), state.value
+    patient, held = pure and not readable(values), None
     history: list[Tensor] = []
     finished: list[tuple[Any, ...]] = []
     for iteration in range(max_iterations + 1):
         values = values.index_copy(0, active, state.value) if finished else state.value
         history.append(values)
-        stop = state.stop
+        stop, size = state.stop, active.shape[0]
         if prune and (hopeless := prune(iteration, values)) is not None:
             stop = stop | hopeless[active]
-        count = int(stop.sum()) if iteration < max_iterations else len(active)
+        holding = patient and iteration % 2 == 0 and iteration + 1 < max_iterations
+        count = size if iteration == max_iterations else 0 if holding else int(stop.count_nonzero())
         if count:
-            leaving = (active, state.point, torch.full_like(active, iteration), state.converged & state.stop)
-            if count == len(active):
+            iterations = torch.full_like(active, iteration) if held is None else iteration - held.long()
+            leaving = (active, state.point, iterations, state.converged & state.stop)
+            if count == size:
                 finished.append(leaving)
                 break
-            running, stopped = stop.byte().argsort(stable=True).split([len(active) - count, count])
+            running, stopped = stop.byte().argsort(stable=True).split_with_sizes([size - count, count])
             finished.append(trees.take(leaving, stopped))
-            active, state = active[running], state.take(running)
-        state = step(state, iteration)
+            active, state = trees.take((active, state), running)
+        later = step(state, iteration)
+        state, held = (trees.choose(stop, state, later), stop) if holding else (later, None)
         stepped()
     ends = trees.stack(finished)
     _, point, iterations, converged = trees.take(ends, ends[0].argsort()) if len(finished) > 1 else ends

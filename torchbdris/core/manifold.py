@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import tracing
-from torchbdris.core.linalg import FEWEST_FOR_GRAM, TINY, diagonal, energy, identity, inverse_root, inverted
+from torchbdris.core.decompositions import FEWEST_FOR_GRAM
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverse_root, inverted
 
 # The largest Frobenius norm of a step, per group. Beyond about a quarter turn, a local model says little.
 LONGEST_STEP = 1.5
@@ -24,17 +25,17 @@ def geodesic(S: Tensor) -> Tensor:
 
 def cayley(S: Tensor, rows: Tensor) -> Tensor:
     """Return `(I − jS/4)⁻¹ (I + jS/4) rows`: unitary, equal to `geodesic(S) @ rows` to second order, and cheaper."""
-    if not tracing() and S.shape[-1] > 4 and len(S) * S.shape[-1] >= 8 * FEWEST_FOR_GRAM:
+    if S.shape[-1] > 4 and not tracing() and S.shape[0] * S.shape[-1] >= 8 * FEWEST_FOR_GRAM:
         # The factor is 2 (I + jS/4) (I + S²/16)⁻¹ − I, and a real Cholesky factor costs a third of a complex inverse.
         I = identity(S)
         root, _ = inverse_root(torch.add(I / 2, S @ S, alpha=1 / 32))
         twice = root.mT @ root
         return torch.complex(twice - I, (S @ twice).mul_(0.25)) @ rows
-    half = S * -0.125j
-    diagonal(half).add_(0.5)
+    I = torch.eye(S.shape[-1], dtype=rows.dtype, device=rows.device)
+    back = torch.add(I, S, alpha=-0.25j)
     if S.shape[-1] == 1:
-        return rows * (half.conj() / half)
-    return (inverted(half) - identity(half)) @ rows
+        return rows * (back.conj() / back)
+    return torch.lerp(I, inverted(back), 2) @ rows
 
 
 def series_step(S: Tensor, rows: Tensor) -> Tensor:

@@ -11,18 +11,9 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import differentiated
 from torchbdris.core.capacity import stream_rates
+from torchbdris.core.decompositions import eigh
 from torchbdris.core.duality import unit_columns
-from torchbdris.core.linalg import (
-    TINY,
-    diagonal,
-    eigh,
-    identity,
-    inverse_root,
-    inverted,
-    left_divide,
-    normalised,
-    squared,
-)
+from torchbdris.core.linalg import TINY, diagonal, identity, inverse_root, inverted, left_divide, normalised, squared
 
 _NEWTON_STEPS = 12
 

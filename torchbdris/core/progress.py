@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import torch
 from tqdm.auto import tqdm
 
+from torchbdris.core.devices import synchronise
+
 T = TypeVar("T")
 _STEP: ContextVar[Callable[[], None] | None] = ContextVar("step", default=None)
 
@@ -56,10 +58,10 @@ def timed(job: Callable[[], T], device: torch.device, budget: float = 0.0) -> tu
     """The result of `job` and its shortest time in seconds, repeating it until `budget` seconds have passed."""
 
     def once() -> tuple[T, float]:
-        _synchronise(device)
+        synchronise(device)
         start = time.perf_counter()
         result = job()
-        _synchronise(device)
+        synchronise(device)
         return result, time.perf_counter() - start
 
     return fastest(once, budget)
@@ -72,8 +74,3 @@ def fastest(job: Callable[[], tuple[T, float]], budget: float) -> tuple[T, float
         result, seconds = job()
         times.append(seconds)
     return result, min(times)
-
-
-def _synchronise(device: torch.device) -> None:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import diagonal, phase
+from torchbdris.core.decompositions import qr
 from torchbdris.core.partition import Partition
 
 
@@ -30,12 +30,8 @@ def _gaussian(seed: Sequence[int], *shape: int) -> Tensor:
 
 def random_unitaries(seeds: Sequence[Sequence[int]], partition: Partition, rank: int) -> Tensor:
     """A uniformly random unitary block for each seed and group, `(seeds, groups, rank, rank)`, on the CPU."""
-
-    def unitary(X: Tensor) -> Tensor:
-        Q, R = torch.linalg.qr(X)
-        return Q * phase(diagonal(R))[..., None, :]
-
-    return partition.each(unitary, torch.stack([_gaussian(seed, partition.count, rank, rank) for seed in seeds]))
+    draws = torch.stack([_gaussian(seed, partition.count, rank, rank) for seed in seeds])
+    return partition.each(lambda X: qr(X)[0], draws)
 
 
 @contextmanager

@@ -17,13 +17,12 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import differentiated, tracing
-from torchbdris.core.linalg import energy, gram_qr, inverted
+from torchbdris.core.decompositions import gram_qr, pseudo_inverse, qr
+from torchbdris.core.linalg import energy, inverted
 from torchbdris.core.takagi import project
 
 # A share of a row's energy that is rounding.
 _OUTSIDE = 1e-12
-# Up to this many columns, Householder's method is the faster one on a CPU.
-_MOST_FOR_HOUSEHOLDER = 12
 _MOST_ENTRIES = 2**22
 
 
@@ -118,27 +117,17 @@ def reduce(columns: Tensor, *, unreduced: bool = False) -> Reduction:
     size, count = columns.shape[-2:]
     if unreduced or size <= count:
         return Reduction(columns, torch.clone)
-    if not columns.is_cpu or count > _MOST_FOR_HOUSEHOLDER or tracing():
-        spanning, mixing, R = gram_qr(columns.detach())
-        if not columns.requires_grad:
-            return Reduction(R, partial(_lift, spanning, mixing))
-        basis = spanning @ mixing
-    elif differentiated(columns):
-        basis = torch.linalg.qr(columns.detach()).Q
-    else:
-        reflectors, scales = torch.geqrf(columns, out=(columns, columns.new_empty(*columns.shape[:-2], count)))
-        return Reduction(reflectors[..., :count, :].triu(), partial(_reflect, reflectors, scales))
+    if not differentiated(columns):
+        spanning, mixing, R = gram_qr(columns)
+        return Reduction(R, partial(_lift, spanning, mixing))
+    basis = qr(columns.detach())[0]
     # QR has no derivative at deficient rank. Hold the basis fixed instead, and add the first-order tilt of its span.
     coordinates = basis.mH @ columns
     outside = columns - basis @ coordinates
     lengths = torch.linalg.vector_norm(coordinates.detach(), dim=-2, keepdim=True)
     lengths = torch.where(lengths > 0, lengths, 1)
-    tilt = ((outside - outside.detach()) / lengths) @ torch.linalg.pinv(coordinates.detach() / lengths, rtol=1e-10)
+    tilt = ((outside - outside.detach()) / lengths) @ pseudo_inverse(coordinates.detach() / lengths, 1e-10)
     return Reduction(coordinates, partial(torch.matmul, (basis + tilt).conj()))
-
-
-def _reflect(reflectors: Tensor, scales: Tensor, Q: Tensor) -> Tensor:
-    return torch.linalg.householder_product(reflectors, scales).conj() @ Q
 
 
 def _lift(spanning: Tensor, mixing: Tensor, Q: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
 """The Takagi factorisation, and the projection onto symmetric unitary matrices that it gives."""
 
+import cmath
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import differentiated, first_order, tracing
-from torchbdris.core.linalg import TINY, diagonal, eigh, energy, gram_qr, identity, phase
+from torchbdris.core.decompositions import eigh, gram_qr, qr
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, phase
 
 # So many columns of a sketch must add nothing, for the rank to count as found.
 _SPARE = 2
@@ -23,11 +25,11 @@ def factorise(A: Tensor) -> tuple[Tensor, Tensor]:
     # Columns for s = 0 may hold both q and jq. QR completes the others to a unitary matrix instead.
     Q = torch.complex(vectors[..., :n, :n], vectors[..., n:, :n])
     if differentiated(Q):
-        Q, R = torch.linalg.qr(Q)
+        Q = qr(Q)[0]
     else:
-        spanning, mixing, R = gram_qr(Q)
-        Q = spanning @ mixing
-    return Q * phase(diagonal(R))[..., None, :], (-values[..., :n]).clamp_min(0)
+        spanning, mixing, _ = gram_qr(Q.reshape(-1, n, n))
+        Q = (spanning @ mixing).view_as(Q)
+    return Q, (-values[..., :n]).clamp_min(0)
 
 
 def takagi_factors(A: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
@@ -48,8 +50,7 @@ def takagi_factors(A: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
     def blocks(Q: Tensor) -> Tensor:
         return torch.complex(Q.real, Q.imag * vanishing) * same
 
-    turn, triangle = torch.linalg.qr(blocks(Q).mH)
-    Q = Q @ (turn * phase(diagonal(triangle))[..., None, :])
+    Q = Q @ qr(blocks(Q).mH)[0]
     C, left, right = Q.mH @ (A - A.detach()) @ Q.conj(), s[..., :, None], s[..., None, :]
     weights = torch.where(same, 0, 1 / (right - left)), torch.where(same & vanishing, 0, 1 / (left + right))
     change, lower = Q @ torch.complex(C.real * weights[0], C.imag * weights[1]), blocks(Q).tril()
@@ -149,7 +150,7 @@ def project_range(X: Tensor, sketch: Tensor, rounding: float) -> Tensor | None:
     A random `sketch` `(M, n)` finds that range. The matrices of a lower rank than the rest of their batch get arbitrary
     further columns. The gradient is that at a constant rank.
     """
-    basis, R = torch.linalg.qr(_SymmetricProduct.forward(X.detach(), sketch))
+    basis, R = qr(_SymmetricProduct.forward(X.detach(), sketch))
     lengths = diagonal(R).abs()
     counting = (lengths > rounding * lengths.amax(-1, keepdim=True)).reshape(-1, sketch.shape[1]).any(0).tolist()
     rank = max([1, *(column for column, counts in enumerate(counting, 1) if counts)])
@@ -181,3 +182,15 @@ def project_quickly(X: Tensor, tolerance: float) -> Tensor:
     if inexact.any():
         Q[inexact] = project(X[inexact])
     return Q
+
+
+def factor_of(theta: Tensor) -> Tensor:
+    """Return a unitary `Q` with `QQᵀ = Θ`, for a `Θ` that is symmetric and nearly unitary. It takes no eigenproblem.
+
+    For `|c| = 1`, the columns of `X = c*Θ + cI` satisfy `ΘX* = X`. So their Gram matrix is real, and their orthonormal
+    basis satisfies it too. `X` is singular only if `−c²` is an eigenvalue, which is no number that structure leads to.
+    """
+    theta = 1.5 * theta - 0.5 * theta @ (theta.mH @ theta)
+    c = cmath.exp(0.5j)
+    spanning, mixing, _ = gram_qr(torch.add(theta / c, identity(theta), alpha=c))
+    return spanning @ mixing

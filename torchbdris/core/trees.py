@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
+from torchbdris.core.devices import readable
 from torchbdris.core.linalg import select
 
 T = TypeVar("T")
@@ -72,3 +73,17 @@ def stack(trees: Sequence[T]) -> T:
 def choose(mask: Tensor, new: T, old: T) -> T:
     """Return `new` for the channels where `mask` holds, and `old` for the others."""
     return each(lambda a, b: a if a is b else select(mask, a, b), new, old)
+
+
+def renewed(tree: T, mask: Tensor, function: Callable[..., T], *arguments: Any) -> T:
+    """Return `tree`, with `function(*arguments)` for the channels where `mask` holds. It may overwrite `tree`.
+
+    A CPU computes only those. A GPU computes them all, and so need not be waited for.
+    """
+    if not readable(mask):
+        return choose(mask.bool(), function(*arguments), tree)
+    rows = mask.nonzero()
+    if rows.shape[0] in (0, mask.shape[0]):
+        return function(*arguments) if rows.shape[0] else tree
+    rows = rows.view(-1)
+    return each(lambda whole, some: whole.index_copy_(0, rows, some), tree, function(*take(arguments, rows)))

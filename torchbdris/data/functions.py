@@ -6,6 +6,7 @@ from torch import Tensor
 from torchbdris.core.autodiff import first_order, require, unwrapped
 from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import ALLOCATIONS, NATS_PER_BIT, shares, waterfill_sorted
+from torchbdris.core.decompositions import singular_values
 from torchbdris.core.linalg import energy
 from torchbdris.core.takagi import takagi_factors
 from torchbdris.data.checks import Array, Power, as_matrices, as_tensor, as_watts, broadcast_batch, check_choice
@@ -31,7 +32,7 @@ def capacity(Heq: Array, power: Power, noise: Power, *, allocation: str = "water
         tensor(2.)
     """
     Heq, snr, uniform = check_budget(Heq, power, noise, allocation)
-    gains = torch.linalg.svdvals(Heq.to(torch.complex128)).square() * snr[..., None]
+    gains = singular_values(Heq.to(torch.complex128)).square() * snr[..., None]
     # By the envelope theorem the shares need no derivative.
     split = shares(gains.detach(), Heq.shape[-1], uniform)
     return first_order(torch.log1p(split * gains).sum(-1) / NATS_PER_BIT).to(Heq.dtype.to_real())

@@ -15,6 +15,7 @@ from torchbdris.core import coupling, surface, trees
 from torchbdris.core.autodiff import constant, exporting, require, tracing, unwrapped
 from torchbdris.core.boundary import eager
 from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.decompositions import singular_values, svd
 from torchbdris.core.linalg import identity
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
@@ -288,7 +289,7 @@ def check_passive(surface: Surface, slack: float = 0.0, name: str = "the surface
         if found := beyond((gram - target).abs().amax((-3, -2, -1)), rounding(V), fault):
             raise ValueError(f"{fault}: VᴴV − I reaches {found[0]:.3g}{found[1]}")
     if core is not None and exporting():
-        require(torch.linalg.svdvals(core.detach()) <= 1 + SINGLE, f"{name} amplifies")
+        require(singular_values(core.detach()) <= 1 + SINGLE, f"{name} amplifies")
     elif core is not None:
         blocks = core if V is not None else diagonal_blocks(distinct(core, 3), surface.group_size).flatten(-4, -3)
         constant(lambda plain: _check_gain(plain, slack, name), blocks)
@@ -352,7 +353,7 @@ def susceptance(factor: Tensor, impedance: float) -> Tensor:
     V = factor.detach().to(torch.complex128)
     # One Newton-Schulz step restores the orthonormality that single precision rounds away.
     V = 1.5 * V - 0.5 * V @ (V.mH @ V)
-    E, cosines, Ot = torch.linalg.svd(V.real, full_matrices=False)
+    E, cosines, Ot = svd(V.real)
     infinite = cosines[..., -1] < torch.finfo(factor.dtype).eps ** (2 / 3)
     if infinite.any():
         *realisation, group = infinite.nonzero()[0].tolist()

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchbdris.architectures.groups import reduced_link
 from torchbdris.core import trees
 from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.decompositions import pseudo_inverse, singular_values, svd
 from torchbdris.core.lbfgs import Landscape, lbfgs
 from torchbdris.core.linalg import TINY, normalised
 from torchbdris.core.link import Link
@@ -73,7 +74,7 @@ def directions(channel: Channel, shared: bool) -> tuple[int, int]:
         counts = [min(count * channel.batch_shape[-1], channel.elements) for count in counts]
     elif shared:
         for side, link in enumerate((channel.F, channel.G)):
-            values = torch.linalg.svdvals(link.detach().flatten(-3, -2).to(torch.complex128))
+            values = singular_values(link.detach().flatten(-3, -2).to(torch.complex128))
             counts[side] = max(counts[side], int((values > _WEAKEST[link.dtype] * values[..., :1]).sum(-1).max()))
     return counts[0], counts[1]
 
@@ -111,7 +112,7 @@ class Target(NamedTuple):
             waves = waves + product(S, surface.spanning().outgoing(S, waves))
         U, count = waves.transpose(1, 2).flatten(2), min(counts)
         if U.shape[2] > count:
-            basis, strengths, _ = torch.linalg.svd(U, full_matrices=False)
+            basis, strengths, _ = svd(U)
             U = basis[..., :count] * strengths[:, None, :count]
         scattered = surface.scatter(U)
         scale = torch.linalg.matrix_norm(U)[:, None, None].clamp_min(1e-300) / U.shape[1] ** 0.5
@@ -324,7 +325,7 @@ def _eliminate(link: CircuitLink, target: Target) -> Tensor:
     for element, own in zip(wiring.ranks.argsort()[::-1], parts_in_order(wiring, 1)[::-1], strict=True):
         first, second = torch.from_numpy(wiring.pairs[:, own]).to(X.device)
         rows = across[:, own] * torch.where(first == element, 1, -1)[:, None]
-        b = Y[:, element, None] @ torch.linalg.pinv(rows, rtol=1e-12)
+        b = Y[:, element, None] @ pseudo_inverse(rows, 1e-12)
         Y = Y.index_add(1, first + second - element, b.mT * rows)
         parts[:, own] = b[:, 0]
     return parts / link.kind.impedance

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.autodiff import possibly
-from torchbdris.core.linalg import diagonal, eigh
+from torchbdris.core.decompositions import eigh
+from torchbdris.core.linalg import diagonal
 from torchbdris.core.streams import precoder_for, strongest_streams
 from torchbdris.objectives.cells import sent_mask
 from torchbdris.solvers.state import State

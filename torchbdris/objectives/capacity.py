@@ -17,6 +17,7 @@ from torchbdris.core.capacity import (
     stream_rates,
     transmit_modes,
 )
+from torchbdris.core.decompositions import singular_values
 from torchbdris.core.linalg import TINY, identity, inverse_root, squared
 from torchbdris.core.precoding import StreamAssignment
 from torchbdris.data.channel import Channel
@@ -53,7 +54,7 @@ class Capacity(Objective):
 
     def user_rates(self, Heq: Tensor, W: Tensor) -> Tensor:
         # By singular values: a Gram matrix with more columns than streams loses the noise at high SNR.
-        return torch.linalg.svdvals(Heq @ W).square().log1p().sum(-1, keepdim=True) / NATS_PER_BIT
+        return singular_values(Heq @ W).square().log1p().sum(-1, keepdim=True) / NATS_PER_BIT
 
     def value(self, Heq: Tensor, W: Tensor, *tensors: Tensor) -> Tensor:
         return self.user_rates(Heq, W).sum(-1)

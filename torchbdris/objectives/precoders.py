@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude
+from torchbdris.core.decompositions import polar
 from torchbdris.core.duality import (
     Allocation,
     allocate,
@@ -24,7 +25,6 @@ from torchbdris.core.linalg import (
     identity,
     inverse_root,
     normalised,
-    polar,
     reciprocal_root,
     select,
     squared,

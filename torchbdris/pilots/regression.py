@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.linalg import TINY, diagonal, eigh, energy, identity, inverted, normalised
+from torchbdris.core.decompositions import eigh
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, inverted, normalised
 
 # Even a pure line of sight keeps this share of scatter, which takes up what the fit of its wave leaves.
 LEAST_SCATTER = 1e-4

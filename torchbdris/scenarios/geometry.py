@@ -18,7 +18,8 @@ import scipy  # Its submodules load on first use.
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import eigh, identity
+from torchbdris.core.decompositions import eigh
+from torchbdris.core.linalg import identity
 from torchbdris.core.surface import product
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import check_integer, check_number

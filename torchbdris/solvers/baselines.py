@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchbdris.core import trees
 from torchbdris.core.capacity import NATS_PER_BIT, covariance, rate_and_gradient, transmit_modes
-from torchbdris.core.linalg import TINY, eigh, energy, identity, left_divide, normalised, phase
+from torchbdris.core.decompositions import eigh
+from torchbdris.core.linalg import TINY, energy, identity, left_divide, normalised, phase
 from torchbdris.core.link import Link
 from torchbdris.core.loop import LoopState, Pruning, iterate, threshold
 from torchbdris.core.manifold import ascent, precondition, preconditioner

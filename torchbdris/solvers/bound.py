@@ -17,8 +17,9 @@ from torchbdris.core.autodiff import constant
 from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, rate_and_weights, waterfill_sorted
 from torchbdris.core.coupling import Coupling, Decoupling
+from torchbdris.core.decompositions import eigh, singular_values, svd
 from torchbdris.core.lbfgs import Landscape, lbfgs
-from torchbdris.core.linalg import TINY, eigh, energy, identity, left_divide
+from torchbdris.core.linalg import TINY, energy, identity, left_divide
 from torchbdris.core.manifold import hermitian
 from torchbdris.core.partition import Partition
 from torchbdris.data.channel import Channel, check_channel, coupling_of
@@ -156,7 +157,7 @@ def _decoupled(channel: Channel) -> tuple[Tensor, Tensor, Tensor]:
         check_coupling(channel.coupling)
     wide = channel.detach().to(torch.complex128)
     S = cast(Coupling, coupling_of(wide)).S
-    if wide.between and (gain := torch.linalg.matrix_norm(S, 2).max()) > 1 - 1e-10:
+    if wide.between and (gain := singular_values(S).max()) > 1 - 1e-10:
         raise ValueError(
             f"the upper bound needs links between the surfaces that are passive together, but their largest singular "
             f"value is {gain:.6g}"
@@ -174,7 +175,7 @@ def _bound(H: Tensor, F: Tensor, G: Tensor, groups: Partition, max_iterations: i
     F, G, size = *(groups.split(link.mT).flatten(1, 2).mT for link in (F, G)), groups.size
     f, g = (energy(link).sqrt().sqrt().view(-1, 1, 1) for link in (F, G))
     F, G = F * (g / f.clamp_min(TINY)), G * (f / g.clamp_min(TINY))
-    U, values, _ = torch.linalg.svd(H)
+    U, values, _ = svd(H, full=True)
     values = torch.nn.functional.pad(values, (0, H.shape[1] - values.shape[1]))
     # With F and G equally strong, the best split of a scalar H is its square root.
     L = U * (values + 1e-12 * values[:, :1] + 1e-14 * (f * g).square()[:, 0] + 1e-60).sqrt()[:, None]
@@ -204,5 +205,5 @@ def _certified(point: _Split, F: Tensor, G: Tensor) -> Tensor:
     L, log_t, H, *_ = point
     root = (log_t / 2).exp().repeat_interleave(F.shape[2] // log_t.shape[1], 1)[:, None]
     K, streams = left_divide(L, H).nan_to_num(0, 0, 0), min(H.shape[1:])
-    a, b = (torch.linalg.svdvals(torch.cat(parts, 2))[:, :streams] for parts in ((L, F * root), (K.mH, G / root)))
+    a, b = (singular_values(torch.cat(parts, 2))[:, :streams] for parts in ((L, F * root), (K.mH, G / root)))
     return a * b + _MARGIN * a[:, :1] * b[:, :1] + energy(H - L @ K).sqrt()[:, None]

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import refuse_export
-from torchbdris.core.linalg import TINY, diagonal, identity, inverse_root, left_divide, square_root, squared
+from torchbdris.core.decompositions import square_root
+from torchbdris.core.linalg import TINY, diagonal, identity, inverse_root, left_divide, squared
 from torchbdris.core.link import Link
 from torchbdris.core.manifold import typical_curvature
 from torchbdris.data.memory import Footprint

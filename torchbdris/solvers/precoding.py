@@ -8,7 +8,8 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import without_derivative
 from torchbdris.core.capacity import amplitude
-from torchbdris.core.linalg import TINY, eigh
+from torchbdris.core.decompositions import eigh
+from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Pruning, Record
 from torchbdris.core.multipliers import violation

@@ -15,7 +15,8 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import anchor_of, constant, first_order, require, where_defined, without_derivative
 from torchbdris.core.capacity import NATS_PER_BIT, amplitude, covariance_from_modes, precoder_from_modes, transmit_modes
-from torchbdris.core.linalg import TINY, diagonal, eigh
+from torchbdris.core.decompositions import eigh
+from torchbdris.core.linalg import TINY, diagonal
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Record
 from torchbdris.core.multipliers import MARGIN_TOLERANCE, violation

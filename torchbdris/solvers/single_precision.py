@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.capacity import covariance, rate_and_gradient, rate_gradient
+from torchbdris.core.capacity import rate_and_gradient, stream_rates
 from torchbdris.core.lbfgs import lbfgs
-from torchbdris.core.linalg import identity, normalised
+from torchbdris.core.linalg import identity, left_divide, normalised
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Pruning, Schedule
 from torchbdris.core.manifold import ascent, cayley, series_step
-from torchbdris.core.takagi import project_quickly
+from torchbdris.core.takagi import factor_of, project
 from torchbdris.core.trees import choose
 from torchbdris.solvers.ascent import CapacityLandscape, JointLandscape, ascend
 from torchbdris.solvers.newton import suits_newton
@@ -35,7 +35,7 @@ _AGREEMENT, _LOWEST_RATE = 3e-4, 1e-3
 _LAST_STEPS = 20
 # Chosen on simulated channels; any step from 1 to 1.5 and momentum from 0.7 to 0.85 does about as well.
 _STEP, _MOMENTUM, _LONGEST, _DAMPING = 1.5, 0.8, 0.8, 0.2
-_WATERFILLING_INTERVAL = 4
+_PRECODER_INTERVAL = 2
 _LARGEST_BLOCK, _FEWEST_GROUPS, _MOST_ANTENNA_PAIRS = 5, 8, 64
 
 
@@ -119,18 +119,25 @@ def heavy_ball_winner(link: Link, first: Link, Q: Tensor, schedule: Schedule, un
     T = torch.cat([(first.Q @ first.Q.mT)[:, None], (Q @ Q.mT).expand(count, -1, -1, -1, -1)], 1).permute(3, 4, 0, 1, 2)
     T, paths = T.to(torch.complex64, memory_format=torch.contiguous_format), _Paths(link)
     step, velocity = (_rotated, torch.zeros_like(T.real)) if rank == 1 else (_stepped, torch.zeros_like(T))
+    antennas = link.direct.shape[2]
+    W = normalised(identity(link.direct)).expand(count, T.shape[3], antennas, antennas)
     for (first_step, starts), end in zip(
         schedule.items(), [*schedule][1:] + [max(schedule) + _LAST_STEPS], strict=True
     ):
         if first_step:
-            ahead = rate_and_gradient(paths.equivalent(T), uniform)[0].view(count, -1).topk(starts).indices
+            ahead = stream_rates(paths.equivalent(T) @ W).sum(-1).topk(starts).indices
             T, velocity = (x.take_along_dim(ahead[None, None, :, :, None], 3) for x in (T, velocity))
+            W = W.take_along_dim(ahead[:, :, None, None], 1)
         for iteration in range(end - first_step):
             Heq = paths.equivalent(T)
-            if iteration % _WATERFILLING_INTERVAL == 0:
-                R = covariance(Heq, uniform)
-            T, velocity = step(T, velocity, paths.back(rate_gradient(Heq, R)))
-    best = link.rotated(project_quickly(T[:, :, :, 0].permute(2, 3, 0, 1).to(torch.complex128).nan_to_num(), 1e-3))
+            Y = Heq @ W
+            X = left_divide((Y @ Y.mH).add_(identity(Y.mT)), Y)
+            T, velocity = step(T, velocity, paths.back(X @ W.mH))
+            if not uniform and iteration % _PRECODER_INTERVAL == 0:
+                # At the waterfilled precoder, the gradient is a multiple of the precoder. Going halfway converges.
+                W = normalised(W + normalised(Heq.mH @ X))
+    theta = T[:, :, :, 0].permute(2, 3, 0, 1).to(torch.complex128).nan_to_num()
+    best = link.rotated(project(theta) if rank == 1 else factor_of(theta))
     ahead = rate_and_gradient(best.equivalent(), uniform)[0] > rate_and_gradient(first.equivalent(), uniform)[0]
     return choose(ahead, best, first)
 
@@ -156,12 +163,12 @@ class _Paths:
             T[0, 0] if len(T) == 1 else (T.flatten(0, 1)[self._upper] * self._halves).permute(1, 2, 0, 3).flatten(2)
         )
         scattered = torch.bmm(entries, self._paths.mT) * (self._size / 2 if len(T) == 1 else self._size)
-        return (scattered + self._direct.flatten(1)[:, None]).view(-1, *self._direct.shape[1:])
+        return (scattered + self._direct.flatten(1)[:, None]).unflatten(2, self._direct.shape[1:])
 
     def back(self, D: Tensor) -> Tensor:
         """Return the conjugate of the gradient in the blocks, at no particular scale."""
         D = normalised(D).to(self._paths.dtype).conj_physical()
-        rows = torch.bmm(D.reshape(len(self._paths), -1, D[0].numel()), self._paths)
+        rows = torch.bmm(D.flatten(2), self._paths)
         if len(self._place) == 1:
             return rows[None, None]
         return rows.unflatten(2, (len(self._upper), -1)).permute(2, 0, 1, 3).contiguous()[self._place]

@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.autodiff import possibly
-from torchbdris.core.linalg import diagonal, eigh, energy, identity, left_divide, normalised, phase, select, svd
+from torchbdris.core.decompositions import eigh, pseudo_inverse, quick_svd, svd
+from torchbdris.core.devices import surely
+from torchbdris.core.linalg import diagonal, energy, identity, left_divide, normalised, phase, select
 from torchbdris.core.link import Link, NonreciprocalLink, TappedLink
 from torchbdris.core.seeding import gaussian
 from torchbdris.core.takagi import factorise, project, project_quickly
@@ -86,11 +88,10 @@ def _relaxed_target(link: Link) -> Tensor:
     pairing = torch.addcmul((noisy - mean).square() / mean, mean, mean, value=0.5) * paired * diagonal(whitening)
     diagonal(X).add_(phase(diagonal(X)) * pairing)
     # On real channels a real surface stays real, and is often a saddle. Uneven phases break that symmetry.
-    complex_valued = link.direct.imag.any((1, 2), keepdim=True)
-    if not complex_valued.all():
+    if not surely(complex_valued := link.direct.imag.any((1, 2), keepdim=True)):
         phases = torch.arange(nr * nt, dtype=f.dtype, device=f.device).view(nr, nt).square().sin()
         X = X * torch.exp(0.5j * phases * ~complex_valued)
-    left, _, right = svd(X)
+    left, _, right = quick_svd(X)
     streams = min(nr, nt)
     Heq = torch.addcmul(H, products, torch.bmm(left.narrow(2, 0, streams), right.narrow(1, 0, streams)))
     # The gradient at a low, even power, which favours the strong streams as waterfilling does.
@@ -156,7 +157,7 @@ def aligned_to(link: Link, target: Tensor) -> Link:
     if Z.shape[-1] > sum(link.widths):
         # A link that was not reduced has directions that no antenna sees. There the surface stays near the identity.
         seen = torch.cat([normalised(link.At), normalised(link.Bt)], -1)
-        unseen = identity(Z) - seen @ torch.linalg.pinv(seen, rtol=1e-10)
+        unseen = identity(Z) - seen @ pseudo_inverse(seen, 1e-10)
         Z = Z + unseen @ unseen.mT
     return link.rotated(link.groups.each(partial(project_quickly, tolerance=1e-7), Z.conj()))
 
@@ -191,7 +192,7 @@ def _tapped(link: Link) -> Link:
     sides = [rows.unflatten(3, (samples, -1)) for rows in (link.At, link.Bt)]
     responses = torch.cat([_unit(side.movedim(3, 1).flatten(2, 3)).flatten(2) for side in sides], 2)
     sketch = responses @ gaussian((0,), responses, responses.shape[2], most + 1)
-    basis, values, _ = torch.linalg.svd(sketch, full_matrices=False)
+    basis, values, _ = svd(sketch)
     taps = _rank(values.square())
     if taps > most or taps == samples:
         return link

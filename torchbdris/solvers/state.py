@@ -16,6 +16,7 @@ from torchbdris.core import trees
 from torchbdris.core.autodiff import first_order, possibly, require, require_reverse_mode
 from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import NATS_PER_BIT
+from torchbdris.core.devices import surely
 from torchbdris.core.linalg import TINY
 from torchbdris.core.link import Link
 from torchbdris.core.loop import Record
@@ -258,7 +259,7 @@ class State(trees.Node):
                 f"the condition must be a tensor of true and false, with the batch axes {self.space.batch}"
             )
         mask = condition.expand(self.space.batch).reshape(-1)
-        if mask.is_cpu and not possibly(~mask):  # Another device would have to be waited for.
+        if surely(mask):
             return self
         chosen = trees.choose(mask, (self.link, self.transmitter), (other.link, other.transmitter))
         state = State(self.space, *chosen, past=self.past)

@@ -11,7 +11,8 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from torchbdris.core.linalg import TINY, eigh, normalised, phase, squared
+from torchbdris.core.decompositions import eigh
+from torchbdris.core.linalg import TINY, normalised, phase, squared
 from torchbdris.core.streams import orthogonalised, streams_on
 from torchbdris.objectives.base import Layout, Objective
 from torchbdris.objectives.cells import sent_mask, user_masks

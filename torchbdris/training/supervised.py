@@ -9,7 +9,8 @@ from torch import Tensor
 from torchbdris.architectures.choice import or_default
 from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.core import trees
-from torchbdris.core.linalg import TINY, energy, identity, normalised, phase, polar
+from torchbdris.core.decompositions import polar, svd
+from torchbdris.core.linalg import TINY, energy, identity, normalised, phase
 from torchbdris.core.surface import product
 from torchbdris.data.channel import Channel, coupling_of
 from torchbdris.data.checks import Power
@@ -76,7 +77,7 @@ def _nearest_to_identity(solution: Solution, channel: Channel, surfaces: Feasibl
         blocks = blocks * torch.where(has_direct, 1, phase(overlap).conj())[..., None, None, None]
     if surfaces.reciprocal:  # A symmetric, unitary Θ that takes a to b also takes b* to a*.
         waves = torch.cat([waves, (blocks @ waves).conj()], -1)
-    U, values, _ = torch.linalg.svd(waves, full_matrices=False)
+    U, values, _ = svd(waves)
     used = U * (values > 1e-5)[..., None, :]
     kept, free = blocks @ used, identity(blocks) - used @ used.mH
     return partition.dense(partition.each(polar, kept @ used.mH + free - kept @ (kept.mH @ free)))
