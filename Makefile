@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+GPU_PYTHON ?= $(firstword $(wildcard $(BIN)/python) $(PYTHON))
 
-.PHONY: run test test-extras lint docs
+.PHONY: run test test-extras test-gpu lint docs
 
 run: .venv/installed
 	$(BIN)/torchbdris solve $(ARGS)
@@ -12,6 +13,12 @@ test: .venv/installed-dev
 # The tests of the extras, and the slowest of the others. Without a GPU, Sionna needs LLVM 19.
 test-extras: .venv/installed-extras
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
+
+# It installs nothing, and so keeps the machine's own CUDA build of torch.
+test-gpu:
+	@$(GPU_PYTHON) -c "import sys, torch; torch.cuda.is_available() or sys.exit('error: make test-gpu needs a GPU, and PyTorch ' + torch.__version__ + ' finds no CUDA device')"
+	$(GPU_PYTHON) -m pytest -q -rs --disable-warnings tests/engine/test_cuda.py tests/engine/test_devices.py -k cuda $(ARGS)
+	PYTHONPATH=. $(GPU_PYTHON) experiments/benchmark.py only=devices device=cuda
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

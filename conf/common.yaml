@@ -9,7 +9,7 @@ noise: null  # Per receive antenna, likewise.
 sharing: null  # By default subcarriers share one surface, as with wideband. average: each keeps its own power. none: each has its own surface.
 seed: 0
 device: cpu  # cpu, cuda, cuda:<index> or auto
-memory_limit: 4GB
+memory_limit: null  # By default 4GB, and a GPU works in as much as it has free.
 classes: []  # Your own classes that a model file needs, as module.Name.
 
 # The sizes and the layout, which a command or an objective may change, and a scenario's file may change again.

@@ -15,7 +15,7 @@ allocation: waterfilling  # or uniform
 reciprocal: true
 bound: false  # Whether to print and store the upper bound on the capacity.
 dtype: auto  # The input's, or complex64 or complex128.
-chunk_size: null  # By default 1024, or 128 for the slow methods and for groups.
+chunk_size: null  # By default 1024, or 128 for the slow methods and for groups. A GPU takes up to 32 times as many.
 output: null  # A .npz, .pt or .mat file. By default result.npz in the run's folder.
 overwrite: false
 save: true

@@ -1,9 +1,10 @@
 """Time, rate and memory of every method.
 
-    python experiments/benchmark.py [device=cuda] [quick=true] [only=targets] [runs=5] [output=benchmark.csv]
+    python experiments/benchmark.py [device=cuda] [quick=true] [only=targets,memory] [runs=5] [output=benchmark.csv]
 
 Each run of a table is a new process. It times the cases and their baselines in turn, round after round, so that a slow
 spell of the machine hits them all, and keeps each one's median. A table gives the median and the range of its runs.
+The table `devices` runs only when it is named. It sets a device beside two threads of the CPU.
 """
 
 import multiprocessing
@@ -19,13 +20,11 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from omegaconf import OmegaConf
 from workloads import HARD, PAPERS, STARS, Case
 
-from torchbdris.cli.display import print_table
 from torchbdris.core.progress import timed
 from torchbdris.data.checks import check_choice, check_device, check_integer
-from torchbdris.io.outputs import write_csv
+from torchbdris.io.outputs import aligned, write_csv
 from torchbdris.io.safety import check_writable
 
 Row = dict[str, Any]
@@ -34,67 +33,42 @@ MODELS = ("unrolled", "configurator", "robust")
 # The rates of a larger batch are compared on its first channels, with at most so many starts in all.
 CHECKED, CHECKED_STARTS = 64, 4096
 ROUNDS = 3
+FIGURES = ("us_per_channel", "peak_mb")
 # What a table's processes find in their environment.
 ENVIRONMENTS = {
-    "one_thread": {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
-    # Glibc then returns each large temporary to the system.
-    "eager_allocator": {"MALLOC_MMAP_THRESHOLD_": "131072", "MALLOC_TRIM_THRESHOLD_": "131072"},
+    table: dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), threads)
+    for table, threads in (("one_thread", "1"), ("devices", "2"))
 }
 
 
 def tables() -> dict[str, list[Case]]:
-    fast, unrolled = Case(), Case("unrolled")
-    targets = [Case(batch=256, group_size=1), Case(batch=256, group_size=4), fast, Case(batch=1)]
-    targets += [Case(antennas=8, batch=512), Case(antennas=16, batch=128), Case(dbm=20), unrolled]
-    users = [Case("fast", "linear", dbm, 256, 64) for dbm in (-10, 10)]
-    prunes = [Case(batch=64, group_size=10), Case(objective="linear", batch=32, group_size=4)]
-    prunes += [Case(objective="custom sum rate", batch=32)]
-    prunes += [Case(objective="wideband 64", batch=4, group_size=size) for size in (None, 1)]
-    surfaces = [Case(batch=64, architecture=name, against=64) for name in ("2 bits", "amplitude")]
-    surfaces += [Case(objective="linear", batch=32, architecture=name, against=64) for name in ("1 bit", "active")]
-    papers = [Case(objective=name, dbm=10, batch=32, group_size=k, against=256) for name in PAPERS for k in (None, 1)]
-    papers = [case for case in papers if "robust" not in case.objective]
+    fast, eight, coupled = Case(), Case(antennas=8, batch=512), Case(coupling=0.95)
+    groups = [Case(batch=256, group_size=1), Case(batch=256, group_size=4)]
+    targets = [Case(batch=1), fast, eight, Case(elements=4096, batch=256), Case(antennas=16, batch=128), *groups]
+    users = [Case(objective="linear", batch=256, elements=64)]
+    users += [Case(objective="linear", batch=32, group_size=4, against=32)]
+    systems = ("custom sum rate", "maxmin", "per antenna", "least power", "rate floors", "rate splitting", "cells")
+    users += [Case(objective=name, batch=32, against=32) for name in systems]
+    users += [Case(objective="linear", batch=32, architecture=name, against=32) for name in ("1 bit", "active")]
+    single = [Case(batch=64, architecture="2 bits", against=64), Case(objective="wideband 64", batch=4, against=16)]
+    single += [coupled, Case(batch=8, group_size=1, coupling=0.95, against=64)]
+    papers = [Case(objective=name, dbm=10, batch=32, against=256) for name in PAPERS]
     papers += [Case(objective="linear", dbm=10, batch=32, architecture=mode, against=256) for mode in STARS]
-    # Full starts on 256 samples take seconds each.
-    robust = [Case(objective=name, dbm=10, batch=8, against=2) for name in PAPERS if "robust" in name]
-    robust += [replace(case, group_size=1, against=32) for case in robust]
-    systems = ("maxmin", "per antenna", "least power", "rate floors", "rate splitting", "cells")
-    methods = [fast, Case("phase_sweep", batch=256), Case("mm", batch=32), *map(Case, MODELS), Case("adam", batch=2)]
-    usual = [Case(objective=name, batch=64) for name in ("linear", "dpc", "uplink", "custom")]
-    usual += [Case(objective=name, batch=16) for name in ("maxmin", "proportional")]
-    usual += [Case(objective=name, batch=4) for name in ("per antenna", "wideband", "average", "wideband linear")]
-    usual += [fast, Case("non-reciprocal", batch=256), Case("bound"), Case("circuit", batch=16)]
-    graph = Case("circuit", "linear", batch=32)
-    band = Case("circuit", batch=4, width=3)
-    bands = [band, replace(band, levels=16), replace(band, resistance=1), replace(band, resistance=1, levels=16)]
-    usual += [*bands[:3], Case(objective="cells", batch=4, group_size=1)]
-    tenfold = [(case, replace(case, batch=10 * case.batch), replace(case, elements=1000)) for case in usual]
+    papers += [Case(objective="robust", dbm=10, batch=8, group_size=1, against=32)]
+    usual = [fast, Case(objective="linear", batch=64), Case("bound"), Case("circuit", batch=16)]
+    usual += [Case("circuit", batch=4, width=3)]
+    large = [replace(case, batch=2048) for case in (eight, *groups, users[0], coupled, Case("bound"))]
     return {
         "targets": targets,
         "one_thread": targets,
-        "eager_allocator": [fast],
+        "methods": [Case("phase_sweep", batch=256), Case("mm", batch=32), *map(Case, MODELS)],
+        "batch": [Case(batch=size) for size in (4, 16, 64, 256, 16384)],
         "users": users,
-        "multistart": [replace(case, against=16) for case in prunes],
-        "architectures": surfaces,
-        "systems": [Case(objective=name, batch=32, against=32) for name in systems]
-        + [Case(objective="cells", batch=32, dbm=20, against=32)],
-        "search": [Case(reference=name, batch=8, elements=M, dbm=20) for name, M in HARD.items()]
-        + [Case(objective=name, batch=32, dbm=10, against=32) for name in ("linear", "cells", "rate splitting")]
-        + [Case(objective="linear", batch=32, dbm=10, against=32, architecture="active")],
+        "single": single,
         "papers": papers,
-        "robust": robust,
-        "coupling": [Case(coupling=0.95)] + [Case(batch=8, group_size=k, coupling=0.95, against=64) for k in (1, 4)],
-        "bands": [replace(case, elements=M) for case in (*bands, replace(band, topology="stem")) for M in (100, 1000)],
-        "graphs": [replace(graph, group_size=(50, 30, 15, 4, 1)), replace(graph, topology="tree", against=256)],
-        "methods": methods,
-        "batch": [Case(batch=4**n) for n in range(8)],
-        "elements": [Case(elements=4**n, batch=256) for n in range(2, 7)],
-        "antennas": [Case(name, antennas=2**n, batch=256) for n in range(1, 5) for name in ("fast", "unrolled")],
-        "groups": [Case(name, batch=64, group_size=k) for k in (2, 10, 50) for name in ("fast", "configurator")],
-        "precision": [fast, Case(dtype="complex64")],
-        "training": [Case(f"train {name}", batch=64, elements=64) for name in MODELS],
-        "memory": [case for cases in tenfold for case in cases],
-        "levels": [Case("circuit", batch=16, width=3, levels=count) for count in (2, 16, 128, 1024)],
+        "search": [Case(reference=name, batch=8, elements=M, dbm=20) for name, M in HARD.items()],
+        "memory": [each for x in usual for each in (x, replace(x, batch=10 * x.batch), replace(x, elements=1000))],
+        "devices": [Case(batch=1), fast, Case(batch=16384), *large, Case("unrolled", batch=4096)],
     }
 
 
@@ -153,26 +127,48 @@ def with_memory(case: Case, device: torch.device) -> Row:
     }
 
 
+def beside_the_cpu(case: Case, device: torch.device) -> Row:
+    """`speed_up` is that of the `device` over the CPU, and `gap` is how far its mean rate lies below."""
+    cpu, other = (apart(with_memory, case, each) for each in (torch.device("cpu"), device))
+    both = {f"{name}_{key}": row[key] for key in FIGURES for name, row in (("cpu", cpu), ("device", other))}
+    speed_up = cpu["us_per_channel"] / other["us_per_channel"]
+    return asdict(case) | both | {"speed_up": speed_up, "gap": cpu["rate"] - other["rate"]}
+
+
+def show(rows: list[Row]) -> None:
+    """Print the columns in which the `rows` differ from the usual case."""
+    usual = asdict(Case())
+    names = [key for key in rows[0] if key not in usual or any(row[key] != usual[key] for row in rows)]
+    cells = [[f"{row[key]:.5g}" if isinstance(row[key], float) else str(row[key]) for key in names] for row in rows]
+    print(*aligned([names, *cells]), "", sep="\n", flush=True)
+
+
 def main(arguments: list[str]) -> None:
-    given: Any = OmegaConf.to_container(OmegaConf.from_dotlist(arguments))
+    given = dict(argument.partition("=")[::2] for argument in arguments)
     name = f"outputs/benchmark_{time.strftime('%F_%H-%M-%S')}.csv"
-    defaults: dict[str, Any] = {"device": "cpu", "quick": False, "only": None, "runs": 5, "output": name}
+    everywhere = ",".join(table for table in tables() if table != "devices")
+    defaults = {"device": "cpu", "quick": "false", "only": everywhere, "runs": "5", "output": name}
     options = defaults | {check_choice(key, "option", defaults): value for key, value in given.items()}
     device, output = check_device(options["device"]), check_writable(options["output"], overwrite=False)
-    chosen = [options["only"]] if isinstance(options["only"], str) else options["only"] or list(tables())
-    runs = 0 if options["quick"] else check_integer(options["runs"], "runs")
-    print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads")
+    chosen = [check_choice(table.strip(), "table", tables()) for table in options["only"].strip("[]").split(",")]
+    quick = check_choice(options["quick"].lower(), "quick", ("true", "false")) == "true"
+    runs = 0 if quick else check_integer(int(options["runs"]), "runs")
+    card = torch.cuda.get_device_name(device) if device.type == "cuda" else device
+    print(f"torch {torch.__version__}, {card}, {torch.get_num_threads()} threads")
     everything = []
-    for name in [check_choice(name, "table", tables()) for name in chosen]:
+    for name in chosen:
         cases = tables()[name]
-        if options["quick"]:
+        if quick:
             cases = [replace(case, batch=min(case.batch, 2)) for case in cases if case.antennas <= 4]
         with patch.dict(os.environ, ENVIRONMENTS.get(name, {})):
-            singly = name in ("memory", "levels")
-            rows = [apart(with_memory, case, device) for case in cases] if singly else list(speed(cases, device, runs))
+            if name == "devices":
+                rows = [beside_the_cpu(case, device) for case in cases]
+            elif name == "memory":
+                rows = [apart(with_memory, case, device) for case in cases]
+            else:
+                rows = list(speed(cases, device, runs))
         print(name)
-        same = [key for key, value in asdict(Case()).items() if all(row[key] == value for row in rows)]
-        print_table([{key: value for key, value in row.items() if key not in same} for row in rows])
+        show(rows)
         everything += [{"table": name} | row for row in rows]
         write_csv(output, everything)
     print(f"Saved {output}")

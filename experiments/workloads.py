@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from baseline import phase_sweep
-from secrecy import secrecy_rate
 
 import torchbdris as tb
 from torchbdris.data.units import watts
@@ -26,21 +25,12 @@ def sum_rate(Heq: torch.Tensor, W: torch.Tensor) -> torch.Tensor:
     return (1 + signal / (1 + received.sum(-1) - signal)).log2().sum(-1)
 
 
-def first_antenna(Heq: torch.Tensor, W: torch.Tensor, cap: torch.Tensor) -> torch.Tensor:
-    return 1 - W[:, 0].abs().square().sum(-1) / cap
-
-
 # Each objective, and what it changes in the scenario.
 _USERS = {"users": 4, "rx_antennas": 1}
 _CELLS = {"tx_antennas": 2, "tx_positions": [[0, 0, 1.5], [100, 0, 1.5]]}
 _OBJECTIVES: dict[str, tuple[tb.objectives.Objective, dict[str, Any]]] = {
     "capacity": (tb.objectives.Capacity(), {}),
     "linear": (tb.objectives.Downlink(), _USERS),
-    "dpc": (tb.objectives.Downlink(precoding="dpc"), _USERS),
-    "uplink": (tb.objectives.Uplink(), _USERS | {"uplink": True}),
-    "wideband": (tb.objectives.Wideband(), {"taps": 4, "subcarriers": 16}),
-    "average": (tb.objectives.Average(), {"taps": 4, "subcarriers": 16}),
-    "custom": (tb.objectives.Custom(secrecy_rate, streams=2), {}),
     "custom sum rate": (tb.objectives.Custom(sum_rate), _USERS),
     "wideband 64": (tb.objectives.Wideband(), {"taps": 8, "subcarriers": 64}),
     "maxmin": (tb.objectives.Downlink(utility="maxmin"), _USERS),
@@ -50,25 +40,15 @@ _OBJECTIVES: dict[str, tuple[tb.objectives.Objective, dict[str, Any]]] = {
     "rate floors": (tb.objectives.Constrained(tb.objectives.Downlink(), min_rate=4.5), _USERS),
     "rate splitting": (tb.objectives.Downlink(precoding="rsma", utility="maxmin"), _USERS),
     "cells": (tb.objectives.Downlink(transmitters=[2, 2]), _USERS | _CELLS),
-    "wideband linear": (tb.objectives.Wideband(tb.objectives.Downlink()), _USERS | {"taps": 4, "subcarriers": 16}),
+    "robust": (tb.objectives.Robust(), _USERS | {"samples": 256, "uncertainty": 0.05}),
 }
 _STATIONS = _USERS | {"tx_antennas": 2, "tx_positions": [[0, 0, 1.5], [100, 0, 1.5], [50, 40, 1.5]]}
-_UNCERTAIN = _USERS | {"samples": 256, "uncertainty": 0.05}
-_FORCING, _BEAMS = tb.objectives.Downlink(precoding="zf", powers="optimal"), tb.objectives.Downlink(sensing_streams=4)
-_efficiency = partial(tb.objectives.EnergyEfficiency, static_power=0.1, efficiency=0.4)
 _sensing = partial(tb.objectives.CramerRao, angle=30, gain="-60dB", symbols=256)
 PAPERS: dict[str, tuple[tb.objectives.Objective, dict[str, Any]]] = {
-    "efficiency": (_efficiency(), _USERS),
-    "efficiency by zero forcing": (_efficiency(_FORCING), _USERS),
+    "efficiency": (tb.objectives.EnergyEfficiency(static_power=0.1, efficiency=0.4), _USERS),
     "cell-free": (tb.objectives.Downlink(serving=[[0, 1, 2]] * 4), _STATIONS),
-    "clusters": (tb.objectives.Downlink(serving=[[0, 1], [1, 2], [0, 2], 0]), _STATIONS),
     "limit on the bound": (_sensing(limit=2e-6), _USERS),
-    "limit on the bound, with beams": (_sensing(_BEAMS, limit=2e-6), _USERS),
     "least bound": (_sensing(), _USERS),
-    "least bound, with floors": (tb.objectives.Constrained(_sensing(), min_rate=2), _USERS),
-    "own constraint": (tb.objectives.Constrained(function=first_antenna, tensors=[torch.tensor([0.05])]), _USERS),
-    "robust mean": (tb.objectives.Robust(), _UNCERTAIN),
-    "robust outage": (tb.objectives.Robust(outage=0.1), _UNCERTAIN),
 }
 _OBJECTIVES |= PAPERS
 
@@ -76,7 +56,6 @@ _ARCHITECTURES: dict[str | None, tb.architectures.Architecture | None] = {
     None: None,
     "1 bit": tb.architectures.Phases(bits=1),
     "2 bits": tb.architectures.Phases(bits=2),
-    "amplitude": tb.architectures.Phases(amplitude=tb.architectures.Amplitude()),
     "active": tb.architectures.Active("-10dBm", NOISE),
 }
 STARS = ("splitting", "coupled", "switching")
@@ -97,10 +76,9 @@ def solve_hard(channel: tb.Channel, data: dict[str, Any], **options: Any) -> tb.
 
 @dataclass(frozen=True)
 class Case:
-    """`method` is one of `tb.solve`, a model, or baseline, adam, train <model>, non-reciprocal, bound or circuit.
+    """`method` is one of `tb.solve`, a model, or baseline, bound or circuit.
 
-    With `against`, the gap is to so many full starts at the default tolerance. With `resistance`, a circuit's parts
-    are varactors, and the `topology` "tree" is a random one, given as edges. A `reference` names a file of hard
+    With `against`, the gap is to so many full starts at the default tolerance. A `reference` names a file of hard
     channels, which has its own power, system and best rates.
     """
 
@@ -112,23 +90,14 @@ class Case:
     antennas: int = 4
     group_size: Any = None
     width: int | None = None
-    levels: int | None = None
-    dtype: str = "complex128"
     against: int | None = None
     coupling: float = 0
-    topology: str | None = None
-    resistance: float | None = None
     architecture: str | None = None
     reference: str | None = None
 
     @property
     def baseline(self) -> "Case":
         return Case("baseline", dbm=self.dbm, batch=1, elements=self.elements, antennas=self.antennas)
-
-    @property
-    def edges(self) -> list[tuple[int, int]] | None:
-        rng = np.random.default_rng(0)
-        return [(int(rng.integers(m)), m) for m in range(1, self.elements)] if self.topology == "tree" else None
 
     def channels(self, device: torch.device) -> tb.Channel:
         """A batch of one is timed over many channels, one call each, since channels differ in their iterations."""
@@ -137,7 +106,7 @@ class Case:
         sizes = {"elements": self.elements, "rx_antennas": self.antennas, "tx_antennas": self.antennas}
         count = self.batch if self.batch > 1 else 64 if self.antennas <= 8 else 16
         scenario = tb.Scenario(**sizes | _OBJECTIVES[self.objective][1], coupling=self.coupling)  # type: ignore[arg-type]
-        channel = scenario.sample(count, seed=1).to(device, getattr(torch, self.dtype))
+        channel = scenario.sample(count, seed=1).to(device)
         if self.architecture not in STARS:
             return channel
         F, G = (link[..., : self.elements // 2] for link in (channel.F, channel.G))  # A cell has two ports.
@@ -149,10 +118,9 @@ class Case:
             return torch.from_numpy(hard_reference(self.reference)["rate_best"])
         starts = 32 if self.objective != "capacity" else 20 if self.group_size else 2
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
-        network = self.edges and tb.ImpedanceNetwork(edges=self.edges)
-        options["architecture"] = network or _ARCHITECTURES[self.architecture]
+        options["architecture"] = _ARCHITECTURES[self.architecture]
         options |= {"starts": self.against} if self.against else {"starts": starts, "tolerance": 1e-10}
-        return tb.solve(channel.to(torch.complex128), f"{self.dbm}dBm", NOISE, **options).value
+        return tb.solve(channel, f"{self.dbm}dBm", NOISE, **options).value
 
     def job(self, channel: tb.Channel) -> Callable[[], torch.Tensor]:
         """A call that returns the rates of `channel`, or the values of another objective."""
@@ -165,10 +133,6 @@ class Case:
             return lambda: torch.tensor(
                 [phase_sweep(H, F, G, power, NOISE) for H, F, G in zip(*links, strict=True)], dtype=torch.float64
             )
-        if self.method == "adam":
-            return lambda: _adam(channel, power)
-        if self.method.startswith("train "):
-            return _training_step(self.method.removeprefix("train "), channel, power)
         if self.method == "bound":
             return lambda: tb.upper_bound(channel, power, NOISE, self.group_size)
         if self.method == "circuit":
@@ -176,41 +140,10 @@ class Case:
             solution = tb.solve(
                 channel, power, NOISE, group_size=self.group_size, objective=_OBJECTIVES[self.objective][0]
             )
-            levels = np.tan(np.linspace(-1, 1, self.levels) * np.arctan(5)) / 50 if self.levels else None
-            part = None if self.resistance is None else tb.Varactor(self.resistance, levels=self.levels)
-            wiring = ("stem" if self.topology == "stem" else "band", self.width, None if part else levels)
-            return lambda: tb.realise(solution, channel, *wiring, edges=self.edges, part=part).rate
+            return lambda: tb.realise(solution, channel, "band", self.width).rate
         solver = tb.load_model(self.method).to(channel.device) if self.method in SHIPPED else tb.solve
         options: dict[str, Any] = {"group_size": self.group_size, "objective": _OBJECTIVES[self.objective][0]}
         if self.method not in SHIPPED:
-            options["architecture"] = _ARCHITECTURES[self.architecture]
-            options |= {"reciprocal": False} if self.method == "non-reciprocal" else {"method": self.method}
+            options |= {"architecture": _ARCHITECTURES[self.architecture], "method": self.method}
         batches = [channel] if self.batch > 1 else [channel[i : i + 1] for i in range(len(channel))]
         return torch.no_grad()(lambda: torch.cat([solver(each, power, NOISE, **options).value for each in batches]))
-
-
-def _adam(channel: tb.Channel, power: float) -> torch.Tensor:
-    """100 steps on the M x M parametrisation, from the low-complexity surface."""
-    start = tb.solve(channel, power, NOISE, method="low_complexity").theta
-    surface = tb.nn.SymmetricUnitary(channel.elements, start=start)
-    optimiser = torch.optim.Adam(surface.parameters(), 0.003)
-    for _ in range(100):
-        optimiser.zero_grad()
-        rate = tb.capacity(channel.H + channel.F @ surface() @ channel.G.mH, power, NOISE)
-        (-rate.sum()).backward()
-        optimiser.step()
-    return rate.detach()
-
-
-def _training_step(name: str, channel: tb.Channel, power: float) -> Callable[[], torch.Tensor]:
-    model = tb.load_model(name).to(channel.device)
-    optimiser = torch.optim.Adam(model.parameters(), 0.0)
-
-    def step() -> torch.Tensor:
-        optimiser.zero_grad()
-        rate = model(channel, power, NOISE).rate
-        (-rate.mean()).backward()
-        optimiser.step()
-        return rate.detach()
-
-    return step

@@ -5,24 +5,21 @@ import math
 import os
 import sys
 import zlib
+from functools import partial, partialmethod
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
-import yaml
-from hydra._internal.hydra import Hydra
-from hydra.core.config_store import ConfigStore
 
 import torchbdris as tb
-from torchbdris.cli.main import main
 
 # For the workers of pytest-xdist, where idle BLAS threads would spin on each other's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-load_yaml, hydra_mode = yaml.load, Hydra.get_mode
 parsed = {}
 
 
-def load_once(stream, Loader):
+def load_once(load_yaml, stream, Loader):
     """Hydra parses the same few files for every command."""
     if not isinstance(stream, str | io.TextIOBase):
         return load_yaml(stream, Loader)
@@ -34,7 +31,7 @@ def load_once(stream, Loader):
     return copy.deepcopy(parsed[key])
 
 
-def mode_if_set(self, config_name, overrides):
+def mode_if_set(self, hydra_mode, config_name, overrides):
     """Hydra composes each config a second time only to read `hydra.mode`, which none of ours sets but a search."""
     line = " ".join(sys.argv)
     return hydra_mode(self, config_name, overrides) if "search=" in line or "hydra.mode" in line else None
@@ -65,24 +62,30 @@ def isolated(monkeypatch):
 
     Lightning is told that there is an Apple GPU, so that a `Trainer` that would pick it fails on every machine.
     """
-    monkeypatch.setattr("lightning.pytorch.accelerators.MPSAccelerator.is_available", lambda *_: True)
+    if find_spec("lightning"):
+        monkeypatch.setattr("lightning.pytorch.accelerators.MPSAccelerator.is_available", lambda *_: True)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    if torch.__version__ < "2.10":
-        monkeypatch.setenv("TORCHBDRIS_TRUST_FILES", "1")  # The tests open only their own files.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     torch.manual_seed(0)
     yield
     torch.set_num_threads(threads)
-    tb.set_memory_limit("4GB")
+    tb.set_memory_limit(None)
 
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs the command line in this process, in an empty folder, and returns what it printed."""
+    pytest.importorskip("hydra")  # `make test-gpu` runs its other tests without it.
+    import yaml
+    from hydra._internal.hydra import Hydra
+    from hydra.core.config_store import ConfigStore
+
+    from torchbdris.cli.main import main
+
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(yaml, "load", load_once)
-    monkeypatch.setattr(Hydra, "get_mode", mode_if_set)
+    monkeypatch.setattr(yaml, "load", partial(load_once, yaml.load))
+    monkeypatch.setattr(Hydra, "get_mode", partialmethod(mode_if_set, Hydra.get_mode))
     # Hydra copies every plugin's schema for each lookup, although it copies again what it takes from them.
     monkeypatch.setattr(ConfigStore, "__deepcopy__", lambda self, memo: self, raising=False)
 

@@ -1,10 +1,12 @@
-"""Other machines, imitated: a Mac's GPU, Windows, and a PyTorch whose loader is flawed."""
+"""Other machines, imitated: a Mac's GPU, Windows, and one with few libraries."""
 
+import os
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -42,31 +44,19 @@ def test_the_benchmark_starts_without_the_resource_module(monkeypatch):
     assert callable(runpy.run_path(oracles.ROOT / "experiments/benchmark.py")["main"])
 
 
-@pytest.mark.parametrize("version", ["2.6.0+cpu", "2.9.1", "2.10.0a0+git1"])
-def test_an_old_pytorch_opens_no_pt_file_of_a_user(version, cli, monkeypatch):
-    ch, links = oracles.channel(0, (2,)), dict(zip("HFG", oracles.links(0, (2,)), strict=True))
-    torch.save({name: torch.from_numpy(link) for name, link in links.items()}, "a.pt")
-    tb.save_solution(tb.solve(ch, 1, 1), "result.pt")
-    tb.save_model(tb.nn.UnrolledSolver(1), "model.pt")
-    monkeypatch.setattr(torch, "__version__", version)
-    monkeypatch.delenv("TORCHBDRIS_TRUST_FILES", raising=False)
-    calls = [(tb.load_channel, "a.pt"), (tb.load_solution, "result.pt"), (tb.load_model, "model.pt")]
-    with monkeypatch.context() as patch:
-        patch.setattr(torch, "load", lambda *_, **__: pytest.fail("the file was opened"))
-        for load, path in calls:
-            with pytest.raises(ValueError, match="before 2.10.*TORCHBDRIS_TRUST_FILES=1"):
-                load(path)
-        for name, link in links.items():
-            np.save(name, link)
-        assert torch.equal(tb.load_channel(".", link="H + F Theta G^H").F, ch.F)
-    monkeypatch.setenv("TORCHBDRIS_TRUST_FILES", "1")
-    assert all(load(path) is not None for load, path in calls)
+@pytest.mark.slow
+def test_the_core_of_the_gpu_command_needs_only_torch_numpy_scipy_and_pytest():
+    absent = ["hydra", "omegaconf", "yaml", "lightning", "matplotlib", "h5py", "tqdm"]
+    tests = ["-q", "-p", "no:cacheprovider", "tests/engine/test_cuda.py", "-k", "training_step or solve_command"]
+    program = f"import sys; sys.modules.update(dict.fromkeys({absent})); import benchmark, pytest; pytest.main({tests})"
+    environment = os.environ | {"PYTHONPATH": "experiments", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    run = subprocess.run([sys.executable, "-c", program], cwd=oracles.ROOT, env=environment, capture_output=True)
+    assert b"1 passed, 1 skipped" in run.stdout, run
 
 
-def test_an_old_pytorch_still_trains_and_has_the_shipped_models(cli, monkeypatch, no_plots):
-    monkeypatch.setattr(torch, "__version__", "2.6.0")
-    monkeypatch.delenv("TORCHBDRIS_TRUST_FILES", raising=False)
-    assert tb.load_model("unrolled")(oracles.channel(0, (2,)), 1, 1).rate.isfinite().all()
-    sizes = "scenario.elements=4 data.batch_size=2 data.steps_per_epoch=1 data.held_out=2 trainer.max_epochs=2"
-    cli(f"train {sizes} hydra.run.dir=run")
-    assert Path("run/model.pt").exists() and "before 2.10" in cli("train resume=run", fails=True)
+@pytest.mark.skipif(not shutil.which("make"), reason="needs make")
+def test_the_gpu_command_fails_without_a_gpu():
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+    line = ["make", "test-gpu", f"GPU_PYTHON={sys.executable}"]
+    run = subprocess.run(line, cwd=oracles.ROOT, env=environment, capture_output=True, text=True)
+    assert run.returncode and "finds no CUDA device" in run.stderr and "pytest" not in run.stdout

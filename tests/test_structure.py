@@ -57,3 +57,9 @@ def test_the_steps_of_a_solve_exist():
 def test_no_test_file_imports_another():
     used = set().union(*imports(oracles.ROOT / "tests").values())
     assert not [name for name in used if name.startswith("tests.") and ".test_" in name]
+
+
+def test_one_module_holds_the_private_names_of_torch():
+    private = r"torch(\.[a-z]\w*)*\._[A-Za-z]|from torch\b.* import .*\b_[a-z]|_orig_mod|\b(module|tensor)\._[a-z]"
+    users = [path.name for path in PACKAGE.rglob("*.py") if re.search(private, path.read_text(encoding="utf-8"))]
+    assert users == ["internals.py"]

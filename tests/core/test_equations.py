@@ -5,7 +5,6 @@ import pytest
 import torch
 
 from tests import oracles
-from torchbdris.core import linalg
 from torchbdris.core.minoriser import Minoriser
 from torchbdris.core.precoding import zero_forcing_rates
 from torchbdris.scenarios.estimation import strongest_path
@@ -42,24 +41,3 @@ def test_a_plane_wave_is_found_off_the_grid():
     angles = np.random.default_rng(0).uniform(-np.pi, np.pi, (3, 50, 1, 1))
     wave = torch.from_numpy(np.exp(1j * (angles[0] + angles[1] * np.arange(3)[:, None] + angles[2] * np.arange(20))))
     np.testing.assert_allclose(strongest_path(wave), wave, atol=1e-6)
-
-
-def test_large_batches_of_eigenproblems_are_split(monkeypatch):
-    sizes, eigh = [], torch.linalg.eigh
-    monkeypatch.setattr(torch.linalg, "eigh", lambda A: sizes.append(A.shape[:-2].numel()) or eigh(A))
-    A = torch.randn(200, 200, 2, 2, dtype=torch.float64)
-    values, _ = linalg.eigh(A + A.mT)
-    assert max(sizes) <= 32000 < sum(sizes)
-    np.testing.assert_allclose(values, np.linalg.eigvalsh((A + A.mT).numpy()), atol=1e-12)
-
-
-def test_only_badly_conditioned_matrices_leave_the_batched_reduction(monkeypatch):
-    sizes, qr = [], torch.linalg.qr
-    monkeypatch.setattr(torch.linalg, "qr", lambda A: sizes.append(len(A)) or qr(A))
-    X = torch.randn(6, 40, 4, dtype=torch.complex128)
-    X[1, :, 3], X[4, :, 0] = X[1, :, 2] * (1 + 1e-9), 0
-    spanning, mixing, R = linalg.gram_qr(X)
-    basis = spanning @ mixing
-    assert sizes == [2]
-    np.testing.assert_allclose(basis.mH @ basis, torch.eye(4).expand(6, 4, 4), atol=1e-12)
-    np.testing.assert_allclose(basis @ R, X, atol=1e-12)

@@ -1,12 +1,14 @@
-"""Every solver, objective and model on another device: a real GPU if there is one, and a decoy default in any case."""
+"""Every solver, objective and model on another device: a GPU or its stand-in, and a decoy default."""
+
+import copy
 
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbdris as tb
 from tests import oracles
+from tests.gpu import any_gpu
 from tests.runs import first_batch, scored
 
 
@@ -75,6 +77,7 @@ def last_pattern(ch, models):
 
 def training(**options):
     def call(ch, models):
+        pytest.importorskip("lightning")
         data = tb.training.ChannelData(tb.Channel.cat([ch] * 5), power=3, noise=1, batch_size=2, **options)
         batch = first_batch(data)
         solution = scored(batch, models["pilots" if batch.pilots else "unrolled"])
@@ -157,46 +160,13 @@ def test_no_tensor_is_made_on_the_default_device(name, models):
     assert (result.device.type, result.dtype) == ("cpu", torch.float32) and result.isfinite().all()
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.slow
 @every_call
 def test_cuda_agrees_with_the_cpu(name, models):
-    ch = oracles.channel(0, (40,), 3, 2, 16)
-    result = CALLS[name](ch.to("cuda"), {key: tb.load_model(key).cuda() for key in oracles.SHIPPED})
-    assert result.is_cuda
-    # Random starts lie in a basis that each device picks for itself, so a search may end in another local optimum.
+    ch, others = oracles.channel(0, (40,), 3, 2, 16), copy.deepcopy(models)
+    with any_gpu() as costs:
+        result = CALLS[name](ch.to("cuda"), {key: model.cuda() for key, model in others.items()})
+        assert result.is_cuda
+    # Rounding can lead a search to another local optimum.
     np.testing.assert_allclose(result.detach().cpu().mean(), CALLS[name](ch, models).detach().mean(), rtol=0.01)
-
-
-@pytest.mark.parametrize("case", oracles.hard_channels())
-def test_the_branches_of_a_gpu_give_the_same_rates(case, monkeypatch):
-    ch = tb.Channel(*oracles.hard_channels()[case])
-    expected = tb.solve(ch, 3, 1).rate
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-    monkeypatch.setattr(torch, "geqrf", None)
-    solution = tb.solve(ch, 3, 1)
-    oracles.assert_honest(solution, ch, 3, 1)
-    np.testing.assert_allclose(solution.rate, expected, atol=1e-4)
-
-
-class Waits(TorchDispatchMode):
-    """Counts the operations at which a GPU's host would wait for it."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        waiting = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "equal", "linalg_eigh", "linalg_svd")
-        self.count += function.overloadpacket.__name__.lstrip("_") in [name.lstrip("_") for name in waiting]
-        return function(*arguments, **keywords or {})
-
-
-@pytest.mark.parametrize(
-    ("antennas", "options", "most"), [(4, {}, 12), (6, {}, 5), (4, {"objective": tb.objectives.Downlink()}, 2)]
-)
-def test_an_iteration_waits_for_the_device_a_few_times(antennas, options, most, monkeypatch):
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)  # Takes the branches of a GPU.
-    ch, counts = oracles.channel(1, (64,), antennas, antennas, 16), []
-    for limit in (1, 5):
-        with Waits() as waits:
-            tb.solve(ch, 3, 1, start="random", max_iterations=limit, **options)
-        counts.append(waits.count)
-    assert 1 <= (counts[1] - counts[0]) / 4 <= most
+    assert costs is None or not costs.looped

@@ -11,7 +11,8 @@ import torch
 from torch.utils.data import DataLoader
 
 import torchbdris as tb
-from tests import oracles
+from tests import oracles, support
+from tests.gpu import Costs
 
 
 def rate_of(name, ch):
@@ -125,3 +126,10 @@ def test_cuda_is_to_a_cuda_device(monkeypatch):
     assert asked == ["cuda", "cuda:0", "cuda:1", "cuda:2"]
     with pytest.raises(ValueError, match="a CUDA device"):
         oracles.channel(0).cuda("cpu")
+
+
+def test_a_dispatch_mode_changes_no_value():
+    objective, channel = support.OBJECTIVES["`CramerRao(...)`"], oracles.channel(0, (2,), 2, 2, 4)
+    with Costs():
+        watched = tb.solve(channel, 2, 0.5, objective=objective, group_size=1)
+    support.assert_true(watched, channel, 2, 0.5, "`CramerRao(...)`")

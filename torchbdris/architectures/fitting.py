@@ -59,7 +59,9 @@ def nearest_parameters(surface: SurfaceOf, draw: Callable[..., Tensor], given: S
         )
         footprint.require("finding the parameters of a surface")
         targets = given.blocks_of(Partition(given.elements, blocks.shape[-1])).clone()
-        return torch.cat([_hopped(surface, draw, owners, x) for x in targets.split(footprint.piece_size())])
+        return torch.cat(
+            [_hopped(surface, draw, owners, x) for x in targets.split(footprint.piece_size(targets.device))]
+        )
 
 
 def _owners(blocks: Tensor, parameters: Tensor) -> Tensor | None:

@@ -16,7 +16,6 @@ from torchbdris.core.autodiff import differentiated, first_order, tracing
 from torchbdris.core.capacity import amplitude
 from torchbdris.core.coupling import Coupling, Decoupling, UnloadedLink, symmetric_part
 from torchbdris.core.decompositions import polar
-from torchbdris.core.devices import empty_beside
 from torchbdris.core.linalg import identity
 from torchbdris.core.link import Link, NonreciprocalLink
 from torchbdris.core.partition import Partition
@@ -161,15 +160,12 @@ def reduced_link(
     H: Tensor, F: Tensor, G: Tensor, gain: Tensor, start: Surface | None, groups: Partition, unreduced: bool
 ) -> tuple[Link, Lift]:
     """The link at `Q = I` with this `gain`, in a space that also holds the `start`, and its way back to a factor."""
-    F, G = F.flatten(1, -2), G.flatten(1, -2)
-    receive, transmit = F.shape[1], G.shape[1]
-    rows = empty_beside(F, (F.shape[0], receive + transmit, F.shape[2]))
-    rows[:, :receive], rows[:, receive:] = F, G.conj()
-    columns = rows.mT  # [Fᵀ | Gᴴ]
-    if start is not None and not _keeps_span(start, columns):
+    parts = [F.flatten(1, -2).to(torch.complex128).mT, G.flatten(1, -2).to(torch.complex128).mH]
+    receive, transmit = parts[0].shape[2], parts[1].shape[2]
+    if start is not None and not _keeps_span(start, columns := torch.cat(parts, -1)):
         # With these columns added, the start maps the reduced space onto itself, and so keeps its rate.
-        columns = torch.cat([columns, start.scatter(columns).conj()], -1)
-    coordinates, lift = reduce(groups.split(columns), unreduced=unreduced)
+        parts.append(start.scatter(columns).conj())
+    coordinates, lift = reduce(*map(groups.split, parts), unreduced=unreduced)
     gains = gain.expand(*H.shape[:-1], 1).reshape(-1, 1, 1, receive) if H.ndim == 4 else gain.unsqueeze(1)
     At, Bt = coordinates[..., :receive] * gains, coordinates[..., receive : receive + transmit]
     return Link.at_identity(H.to(torch.complex128) * gain, At, Bt, groups), lift
@@ -208,7 +204,7 @@ def _found(
     """
     Q, core = reached.Q, reached.core
     for U in (x.detach() for x in (Q, core) if x is not None):
-        errors = (U.mH @ U - identity(U) * U.any((1, 2, 3), keepdim=True)).abs().amax((1, 2, 3))
+        errors = torch.view_as_real(U.mH @ U - identity(U) * U.any((1, 2, 3), keepdim=True)).abs().amax((1, 2, 3, 4))
         if found := beyond(errors, _UNITARY, fault := "the method left the feasible surfaces"):
             raise ValueError(f"{fault}: QᴴQ − I reaches {found[0]:.3g}{found[1]}")
     link = origin.at(Q, core)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import transforms
 from torchbdris.core.coupling import UnloadedLink
+from torchbdris.core.internals import transforms
 from torchbdris.core.link import Link
 from torchbdris.core.partition import Partition
 from torchbdris.data.surface import Surface

@@ -169,8 +169,17 @@ class Chunks:
         if not self.exist:
             self._remove_files()  # Without a record, nothing says whose they are.
 
-    def load(self, first: int) -> Solution | None:
-        """Return the chunk that begins at this channel, or `None` if it is missing or damaged."""
+    @property
+    def size(self) -> int | None:
+        """The channels of the first chunk, if there is one."""
+        return None if (part := self._read(0)) is None else len(part)
+
+    def load(self, first: int, size: int) -> Solution | None:
+        """Return the chunk of so many channels that begins at this one, or `None` if it is missing or damaged."""
+        part = self._read(first)
+        return part if part is not None and len(part) == size else None
+
+    def _read(self, first: int) -> Solution | None:
         try:
             return load_solution(self._path(first))
         except (FileNotFoundError, UnreadableFile):

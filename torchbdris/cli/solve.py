@@ -7,7 +7,8 @@ import dataclasses
 import math
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,10 +21,11 @@ from torchbdris.cli.circuits import CircuitWriter
 from torchbdris.cli.display import number, print_table, progress, short, warn
 from torchbdris.cli.job import Job, instantiated
 from torchbdris.cli.outputs import Chunks, identity_of
+from torchbdris.core.devices import gpu_room
 from torchbdris.core.loop import extended
 from torchbdris.data.channel import Channel, flatten
 from torchbdris.data.checks import check_choice, check_flag, check_integer
-from torchbdris.data.memory import COMPLEX_BYTES, require_memory
+from torchbdris.data.memory import COMPLEX_BYTES, memory_limit, require_memory
 from torchbdris.data.solution import Solution, tensors_of
 from torchbdris.data.units import dbm, in_gigahertz
 from torchbdris.hardware.circuit import Circuit
@@ -44,6 +46,8 @@ from torchbdris.studies.table import NON_RECIPROCAL, mean_and_margin
 _DTYPES = {"auto": None, "complex64": torch.complex64, "complex128": torch.complex128}
 # Keeps a chunk's channels near 64 MB, whatever M is.
 _CHUNK_ENTRIES = 2**22
+# A GPU gets so many times as many channels, if they take no more than a share of its room and of the host's limit.
+_GPU_FACTOR, _GPU_SHARE = 32, 8
 # The keys that change no result.
 _FREE = ("output", "overwrite", "memory_limit", "device")
 
@@ -78,13 +82,22 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     else:
         batch = torch.Size([check_integer(config["realisations"], "realisations")])
 
-    def channels(first: int, size: int) -> Channel:
+    def drawn(size: int, first: int) -> Channel:
         if isinstance(origin, Scenario):
-            return origin.sample(min(size, count - first), seed=config["seed"], first=first).to(job.device, dtype)
-        return origin[first : first + size].to(job.device, dtype)
+            return origin.sample(min(size, count - first), seed=config["seed"], first=first)
+        return origin[first : first + size]
+
+    def chunks(size: int) -> Iterator[tuple[int, Channel]]:
+        """Channels are drawn on the CPU, so a seed gives the same on every device. The next are drawn meanwhile."""
+        with ThreadPoolExecutor(1) as pool:
+            channel = drawn(size, 0)
+            for first in range(0, count, size):
+                coming = pool.submit(drawn, size, first + size) if first + size < count else None
+                yield first, channel.to(job.device, dtype)
+                channel = coming.result() if coming else channel
 
     count = math.prod(batch)
-    one = channels(0, 1)
+    one = drawn(1, 0).to(job.device, dtype)
     samples, size = one.batch_shape.numel(), _chunk_size(config, trial, one)
     require_memory(count * samples * 2 * one.tx_antennas**2 * COMPLEX_BYTES, f"the covariances of {count} channels")
     trial.check(one)
@@ -92,6 +105,7 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
         _bound(trial, trial.architecture).check(one)
     if kept and (count > size or kept.exist):
         kept.claim(_identity(config, origin, objective), config["overwrite"])
+        size = kept.size or size  # Another device, or another share of its memory, would choose another.
     else:
         kept = None
     surfaces = 1 if objective.shared else samples  # For each channel.
@@ -99,14 +113,14 @@ def _solve(job: Job, output: Path | None) -> dict[str, float]:
     if config.get("circuit"):
         circuits = CircuitWriter(config["circuit"], output, replace, count * surfaces, one.elements)
         if objective.shared:
-            circuits.fit_width(objective.extended(channels(first, size)) for first in range(0, count, size))
+            circuits.fit_width(objective.extended(channel) for _, channel in chunks(size))
 
     collector, direct = Collector(count, output), list[Direct]()
     resumed, cut_short, reciprocal, start = 0, 0, True, time.perf_counter()
     try:
         with progress(count, "channel") as bar:
-            for first in range(0, count, size):
-                channel, stored = channels(first, size), kept.load(first) if kept else None
+            for first, channel in chunks(size):
+                stored = kept.load(first, len(channel)) if kept else None
                 part = _solve_chunk(trial, channel, first * surfaces, config["bound"]) if stored is None else stored
                 collector.add(part)
                 if stored is not None:
@@ -184,9 +198,7 @@ def _chunk_size(config: dict[str, Any], trial: Trial, one: Channel) -> int:
     """By default a chunk finishes within seconds, so that progress shows and an interruption loses little."""
     grouped = bool(config["group_size"] or config.get("architecture")) or len(one.surfaces) > 1
     coupled = one.coupling is not None or bool(one.between)
-    if config["chunk_size"] is not None:
-        size = check_integer(config["chunk_size"], "chunk_size")
-    elif config.get("circuit") or (coupled and (grouped or trial.objective.shared)):
+    if config.get("circuit") or (coupled and (grouped or trial.objective.shared)):
         size = 16
     elif (
         grouped or trial.method in ("mm", "elementwise") or not (is_capacity(trial.objective) and config["reciprocal"])
@@ -194,8 +206,13 @@ def _chunk_size(config: dict[str, Any], trial: Trial, one: Channel) -> int:
         size = 128
     else:
         size = 1024
+    room = _CHUNK_ENTRIES
+    if one.device.type == "cuda":
+        size, room = _GPU_FACTOR * size, min(gpu_room(one.device), memory_limit()) // (_GPU_SHARE * COMPLEX_BYTES)
+    if config["chunk_size"] is not None:
+        size = check_integer(config["chunk_size"], "chunk_size")
     entries = one.batch_shape.numel() * one.elements * (one.rx_antennas + one.tx_antennas)
-    return min(size, max(1, _CHUNK_ENTRIES // entries))
+    return min(size, max(1, room // entries))
 
 
 def _identity(config: dict[str, Any], origin: Origin, objective: Objective) -> Identity:

@@ -103,7 +103,7 @@ def _train(job: Job, build: Build, resume: Path | None, accepted: bool) -> dict[
     fit(module, data, job.folder, device=job.device, resume=resume, **options)
     seconds = time.perf_counter() - start
 
-    best, last = (read_checkpoint(job.folder / f"{name}.ckpt", trusted=True) for name in ("best", "last"))
+    best, last = (read_checkpoint(job.folder / f"{name}.ckpt") for name in ("best", "last"))
     module.cpu().eval().load_state_dict(best["state_dict"])
     attributes.restore(model, best.get("attributes", {}))
     _plot(last["curve"], job.folder / "curve", type(model).__name__, objective)

@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.autograd import forward_ad
+
+from torchbdris.core.internals import assert_when_run, transforms
 
 T = TypeVar("T")
 
@@ -53,21 +54,14 @@ def require(condition: Tensor, message: str, details: Callable[[], str] | None =
         details: gives a better message, which quotes the values.
     """
     if exporting():
-        torch._assert_async(condition.all(), message)
+        assert_when_run(condition.all(), message)
     elif not unwrapped(condition).all():
         raise ValueError(details() if details else message)
 
 
-def transforms() -> list[str]:
-    """The `torch.func` transforms that enclose this call: `Grad`, `Jvp` or `Vmap`."""
-    return [level.key().name for level in _functorch.get_interpreter_stack() or ()]
-
-
 def unwrapped(tensor: Tensor) -> Tensor:
     """The values of `tensor`, for a check. Under `vmap`, those of the whole batch."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    return tensor.detach()
+    return (torch.func.debug_unwrap(tensor) if transforms() else tensor).detach()
 
 
 def differentiated(*tensors: Tensor) -> bool:
@@ -76,7 +70,7 @@ def differentiated(*tensors: Tensor) -> bool:
 
 
 def _has_tangent(tensor: Tensor) -> bool:
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+    return forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def require_reverse_mode(*tensors: Tensor) -> None:
@@ -95,9 +89,7 @@ def refuse_forward_mode(*tensors: Tensor) -> None:
 
 
 def _is_batched(tensor: Tensor) -> bool:
-    while _functorch.is_functorch_wrapped_tensor(tensor) and not _functorch.is_batchedtensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    return _functorch.is_batchedtensor(tensor)
+    return unwrapped(tensor).ndim > tensor.ndim
 
 
 class _Refusal(torch.autograd.Function):

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import torch
 
+from torchbdris.core.internals import COMPILER
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -21,7 +23,7 @@ def eager(function: Function) -> Function:
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        shielded = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        shielded = torch.compiler.disable(function) if COMPILER in sys.modules else function
         return shielded(*arguments, **keywords)
 
     # The compiler limits its tries for each code object, so each wrapper needs its own.

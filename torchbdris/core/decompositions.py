@@ -5,6 +5,8 @@
 - `eigh` fails above about 32,000 matrices.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,8 +25,9 @@ _FEWEST_ENTRIES = 2**13
 _LARGEST_BASIS_CONDITION = 1e4
 # An eigenvalue below this share of the largest is rounding.
 _ROUNDING = 1e-14
-# Up to so many columns, NumPy's dot products give a Gram matrix in half the time of MKL's matrix product.
-_MOST_FOR_DOTS = 12
+# Up to so many columns, NumPy's dot products give a Gram matrix faster than MKL's matrix product.
+_MOST_FOR_DOTS = 16
+_CACHED_ENTRIES = 2**18
 _LARGEST_BATCHED_SVD = 32
 _WORKSPACE_BYTES, _MOST_EIGENPROBLEMS = 2**21, 2**14
 # The workspace of so few fits any card, so its memory is not asked for.
@@ -47,10 +50,15 @@ def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
 def qr(X: Tensor, full: bool = False) -> tuple[Tensor, Tensor]:
     """Return `Q` and `R`. The diagonal of `R` is real and not negative, so at full rank all devices find the same."""
     Q, R = _householder(X, full) if _gpu_batch(X) else torch.linalg.qr(X, "complete" if full else "reduced")
-    turns = phase(diagonal(R))
+    turns = _turns(diagonal(R))
     if full:
         turns = torch.nn.functional.pad(turns, (0, Q.shape[-1] - turns.shape[-1]), value=1)
     return Q * turns.unsqueeze(-2), R * turns.conj().unsqueeze(-1)
+
+
+def _turns(values: Tensor) -> Tensor:
+    """Return their `phase`. Equal columns leave values so small that dividing by them overflows."""
+    return phase(values * (values.abs() > torch.finfo(values.dtype).tiny))
 
 
 def _householder(X: Tensor, full: bool) -> tuple[Tensor, Tensor]:
@@ -63,7 +71,7 @@ def _householder(X: Tensor, full: bool) -> tuple[Tensor, Tensor]:
     below = axes[:, :steps].cumsum(0)
     for k in range(steps):
         v = R[..., k : k + 1] * below[:, k : k + 1]
-        v = v + axes[:, k : k + 1] * (phase(v[..., k : k + 1, :]) * torch.linalg.matrix_norm(v, keepdim=True))
+        v = v + axes[:, k : k + 1] * (_turns(v[..., k : k + 1, :]) * torch.linalg.matrix_norm(v, keepdim=True))
         v = v * reciprocal_root(energy(v)[..., None, None] / 2)
         R = R - v @ (v.mH @ R)
         reflectors.append(v)
@@ -72,16 +80,16 @@ def _householder(X: Tensor, full: bool) -> tuple[Tensor, Tensor]:
     return Q.to(X.dtype), (R[..., :width, :].triu() * scales).to(X.dtype)
 
 
-def gram_qr(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return `Y`, `C` and the `R` of `qr`, such that `YC` is its `Q`. No gradients, and `X` may be overwritten.
+def gram_qr(*parts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `Y`, `C` and the `R` of `qr`, such that `YC` is its `Q`. No gradients.
 
-    Cholesky on `XᴴX` is the fastest way for a batch, and leaves `Y = X`. `qr` gets the matrices that are too badly
-    conditioned for that.
+    The `parts` `(N, ..., rows, columns)` stand side by side in one `X`. Cholesky on `XᴴX` is the fastest way for a
+    batch, and leaves `Y` a copy of `X`. `qr` gets the matrices that are too badly conditioned for that.
     """
-    if tracing() or (X.is_cpu and X.numel() < _FEWEST_ENTRIES):
-        Y, R = qr(X)
+    if tracing() or (parts[0].is_cpu and sum(part.numel() for part in parts) < _FEWEST_ENTRIES):
+        Y, R = qr(torch.cat(parts, -1))
         return Y, identity(R).expand_as(R), R
-    gram = _gram(X)
+    X, gram = _with_gram(parts)
     R, failed = torch.linalg.cholesky_ex(gram, upper=True)
     C = torch.linalg.solve_triangular(R, identity(R), upper=True)
     condition = energy(C * diagonal(gram).real.sqrt().unsqueeze(-1))
@@ -92,15 +100,22 @@ def gram_qr(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return X, C, R
 
 
-def _gram(X: Tensor) -> Tensor:
-    """Return `XᴴX`."""
-    rows = X.mT
-    if X.shape[-1] <= _MOST_FOR_DOTS < X.shape[-2] and rows.stride(-1) == 1 and readable(X):
-        array = rows.numpy()
+def _with_gram(parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Return the `parts` side by side as `X`, and `XᴴX`."""
+    first, widths = parts[0], [part.shape[-1] for part in parts]
+    if not readable(first) or sum(widths) > min(_MOST_FOR_DOTS, first.shape[-2] - 1):
+        rows = torch.cat([part.mT for part in parts], -2)
+        flat = rows.flatten(0, -3)  # With one batch axis, BLAS conjugates without a copy.
+        return rows.mT, torch.bmm(flat, flat.mH).view(*rows.shape[:-1], -1).mT
+    # NumPy asks the system for large pages, which fill five times as fast. Each piece is read while it is in the cache.
+    rows = torch.from_numpy(np.empty((*first.shape[:-2], sum(widths), first.shape[-2]), np.complex128))
+    size, grams = max(1, _CACHED_ENTRIES // rows.shape[1:].numel()), []
+    for piece, *sources in zip(rows.split(size), *(part.split(size) for part in parts), strict=True):
+        for place, source in zip(piece.mT.split_with_sizes(widths, -1), sources, strict=True):
+            place.copy_(source)
         with np.errstate(all="ignore"):
-            return torch.from_numpy(np.vecdot(array[..., None, :], array[..., None, :, :]))
-    rows = rows.reshape(-1, *rows.shape[-2:])  # With one batch axis, BLAS conjugates without a copy.
-    return torch.bmm(rows, rows.mH).view(*X.shape[:-2], -1, X.shape[-1]).mT
+            grams.append(np.vecdot(piece.numpy()[..., None, :], piece.numpy()[..., None, :, :]))
+    return rows.mT, torch.from_numpy(np.concatenate(grams))
 
 
 def _svd_loops(X: Tensor) -> bool:

@@ -5,13 +5,12 @@ depends on values pays only there.
 """
 
 import math
-from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import tracing, transforms
+from torchbdris.core.autodiff import tracing
+from torchbdris.core.internals import transforms
 
 # The bytes that a user has allowed, if any. `tb.set_memory_limit` sets it.
 chosen_limit: int | None = None
@@ -31,16 +30,6 @@ def gpu_room(device: torch.device) -> int:
     """The bytes that work on a GPU may take: those that are free or in torch's cache, up to any limit that was set."""
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return int(min(torch.cuda.mem_get_info(device)[0] + cached, chosen_limit or math.inf))
-
-
-def empty_beside(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """An empty complex128 tensor on the device of `like`.
-
-    NumPy asks the system for large pages. So its new memory fills five times as fast as torch's.
-    """
-    if readable(like):
-        return torch.from_numpy(np.empty(shape, np.complex128))
-    return like.new_empty(shape, dtype=torch.complex128)
 
 
 def synchronise(device: torch.device) -> None:

@@ -9,7 +9,6 @@ from threading import Lock, Timer
 from typing import Any, TypeVar
 
 import torch
-from tqdm.auto import tqdm
 
 from torchbdris.core.devices import synchronise
 
@@ -23,6 +22,8 @@ def showing(wanted: bool, total: int | None, unit: str, delay: float = 0) -> Ite
     if not wanted:
         yield lambda _: None
         return
+    from tqdm.auto import tqdm  # Solving needs torch, NumPy and SciPy alone.
+
     lock, steps = Lock(), 0
     # A log file gets an update every ten seconds. Without smoothing, steps that finish nothing do not skew the rate.
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10

@@ -109,17 +109,17 @@ class Reduction(NamedTuple):
     lift: Callable[[Tensor], Tensor]
 
 
-def reduce(columns: Tensor, *, unreduced: bool = False) -> Reduction:
-    """Reduce `columns` `(N, groups, k, n)`, such as `[Fᵀ | Gᴴ]`, to `min(k, n)` rows. `unreduced` keeps all `k`.
+def reduce(*parts: Tensor, unreduced: bool = False) -> Reduction:
+    """Reduce columns `(N, groups, k, n)` to `min(k, n)` rows. `unreduced` keeps all `k`.
 
-    `columns` may be overwritten: for large M, a copy costs half as much as the factorisation.
+    The columns come in `parts`, such as `Fᵀ` and `Gᴴ`, since for large M one more copy would double the time.
     """
-    size, count = columns.shape[-2:]
-    if unreduced or size <= count:
-        return Reduction(columns, torch.clone)
-    if not differentiated(columns):
-        spanning, mixing, R = gram_qr(columns)
+    if unreduced or parts[0].shape[-2] <= sum(part.shape[-1] for part in parts):
+        return Reduction(torch.cat(parts, -1), torch.clone)
+    if not differentiated(*parts):
+        spanning, mixing, R = gram_qr(*parts)
         return Reduction(R, partial(_lift, spanning, mixing))
+    columns = torch.cat(parts, -1)
     basis = qr(columns.detach())[0]
     # QR has no derivative at deficient rank. Hold the basis fixed instead, and add the first-order tilt of its span.
     coordinates = basis.mH @ columns

@@ -12,10 +12,9 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
-from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchbdris.core.autodiff import tracing, transforms
+from torchbdris.core.autodiff import tracing
+from torchbdris.core.internals import GetAttrKey, default_collate_fn_map, register_pytree_node, transforms
 from torchbdris.data.checks import check_device
 from torchbdris.data.diagonal import Diagonal
 from torchbdris.data.memory import require_memory
@@ -262,7 +261,7 @@ def registered(kind: Kind) -> Kind:
 
 def _register_tree(kind: type) -> None:
     options: dict[str, Any] = {"serialized_type_name": f"torchbdris.{kind.__name__}", "flatten_with_keys_fn": _keyed}
-    _pytree.register_pytree_node(kind, _flatten, partial(_unflatten, kind), **options)
+    register_pytree_node(kind, _flatten, partial(_unflatten, kind), **options)
 
 
 def _flatten(holder: Any) -> tuple[list[Any], str]:
@@ -276,7 +275,7 @@ def _flatten(holder: Any) -> tuple[list[Any], str]:
 
 def _keyed(holder: Any) -> tuple[list[Any], str]:
     children, context = _flatten(holder)
-    return list(zip(map(_pytree.GetAttrKey, json.loads(context)[0]), children, strict=True)), context
+    return list(zip(map(GetAttrKey, json.loads(context)[0]), children, strict=True)), context
 
 
 def _unflatten(kind: type, children: Iterable[Any], context: str) -> Any:

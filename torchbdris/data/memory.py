@@ -6,49 +6,59 @@ on, as a `Footprint`. How many copies of those it holds at a time is estimated h
 
 from typing import NamedTuple
 
+import torch
+
+from torchbdris.core import devices
 from torchbdris.core.autodiff import exporting
 from torchbdris.data.units import byte_count
 
 COMPLEX_BYTES = 16
 DEFAULT_LIMIT = 4 * 10**9
-# The most numbers that the scratch memory of one piece of a batch holds, however high the limit is.
+# The most numbers that the scratch memory of one piece holds on a CPU, however high the limit is.
 _MOST_ENTRIES = 2**25
+# A GPU is full with so many channels, and its libraries count some sizes in 32 bits.
+_MOST_ON_A_GPU = 2**16
 # Measured: about how many copies of each kind of array in a `Footprint` are alive at a time.
 _FIXED, _MOVED, _FORMED, _DIFFERENTIATED, _KEPT, _RECORDED = 4, 16, 6, 32, 2, 8
-_limit = DEFAULT_LIMIT
 
 
 class MemoryLimitError(ValueError):
     """The error for a request that is larger than the memory limit."""
 
 
-def set_memory_limit(limit: int | float | str) -> int:
+def set_memory_limit(limit: int | float | str | None) -> int:
     """Set the largest size of one request, and return the previous limit in bytes.
 
-    A file, batch, precoder, model, circuit or dense matrix above the limit is refused before any work.
+    A file, batch, precoder, model, circuit or dense matrix above the limit is refused before any work. A batch is
+    solved in pieces that take at most half of it. A GPU's pieces follow its free memory, unless a lower limit is set.
 
     Args:
-        limit: a number of bytes, or text such as `"8GB"`. It begins at 4 GB.
+        limit: a number of bytes, or text such as `"8GB"`. `None` restores the default, which is 4 GB.
 
     Example:
-        >>> previous = tb.set_memory_limit("8GB")
-        >>> tb.set_memory_limit(previous)
+        >>> tb.set_memory_limit("8GB")
+        4000000000
+        >>> tb.set_memory_limit(None)
         8000000000
     """
-    global _limit
-    previous, _limit = _limit, byte_count(limit, "memory_limit")
+    previous = memory_limit()
+    devices.chosen_limit = None if limit is None else byte_count(limit, "memory_limit")
     return previous
 
 
+def memory_limit() -> int:
+    return devices.chosen_limit or DEFAULT_LIMIT
+
+
 def fits_memory(size: float) -> bool:
-    return size <= _limit
+    return size <= memory_limit()
 
 
 def require_memory(size: float, what: str) -> None:
     if not exporting() and not fits_memory(size):
         raise MemoryLimitError(
-            f"{what} would take {size / 1e9:.3g} GB, above the memory limit of {_limit / 1e9:.3g} GB. Raise it with "
-            "memory_limit=<size> on the command line, or tb.set_memory_limit(<size>) in Python"
+            f"{what} would take {size / 1e9:.3g} GB, above the memory limit of {memory_limit() / 1e9:.3g} GB. Raise it "
+            "with memory_limit=<size> on the command line, or tb.set_memory_limit(<size>) in Python"
         )
 
 
@@ -93,14 +103,17 @@ class Footprint(NamedTuple):
     def most_starts(self) -> int:
         """How many starts of one channel fit the limit, but at least one."""
         shared = self._replace(starts=0).bytes
-        return max(1, (_limit - shared) // max(1, self._replace(starts=1).bytes - shared))
+        return max(1, (memory_limit() - shared) // max(1, self._replace(starts=1).bytes - shared))
 
-    def piece_size(self, threads: int = 1) -> int:
+    def piece_size(self, device: torch.device, threads: int = 1) -> int:
         """How many channels each of these `threads` may work on at a time.
 
-        Together they take half the limit, which leaves the other half to the results.
+        Together they take half the room. The rest is for the results, and on a GPU for the workspace of `eigh`.
         """
-        return max(1, min(_MOST_ENTRIES * COMPLEX_BYTES, _limit // (2 * threads)) // max(self.bytes, 1))
+        each = max(self.bytes, 1)
+        if device.type == "cuda":
+            return max(1, min(devices.gpu_room(device) // (2 * each), _MOST_ON_A_GPU))
+        return max(1, min(_MOST_ENTRIES * COMPLEX_BYTES, memory_limit() // (2 * threads)) // each)
 
     def require(self, what: str, channels: int = 1) -> None:
         """Refuse `what`, unless it can work on so many `channels` at a time."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbdris.core import trees
 from torchbdris.core.autodiff import anchor_of, exporting, without_derivative
 from torchbdris.core.boundary import eager
+from torchbdris.core.internals import edits
 from torchbdris.core.linalg import energy
 from torchbdris.core.loop import extended
 from torchbdris.core.partition import Partition
@@ -207,7 +208,7 @@ class Solution(Batched, Scored):
         surface = stored_surface(self)
         with torch.set_grad_enabled(any(x.requires_grad for x in trees.leaves(surface))):
             theta = surface.dense()
-        self._formed = (theta, _version(theta))
+        self._formed = (theta, edits(theta))
         return theta
 
     @property
@@ -315,15 +316,10 @@ def for_inference(solution: Solution, inputs: Sequence[Tensor]) -> Solution:
     return solution
 
 
-def _version(tensor: Tensor) -> int:
-    """Counts the edits in place."""
-    return 0 if tensor.is_inference() else tensor._version
-
-
 def is_edited(solution: Solution) -> bool:
     """Whether `theta` has been replaced or changed in place, so that the rates are no longer its own."""
     theta, (formed, version) = vars(solution).get("theta"), vars(solution).get("_formed", (None, 0))
-    return theta is not None and not (theta is formed and _version(theta) == version)
+    return theta is not None and not (theta is formed and edits(theta) == version)
 
 
 def reference_impedance(given: float | str | None, own: float | None, owner: str) -> float:

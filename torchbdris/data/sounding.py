@@ -8,7 +8,8 @@ import scipy  # Its submodules load on first use.
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import tracing, transforms, unwrapped
+from torchbdris.core.autodiff import tracing, unwrapped
+from torchbdris.core.internals import transforms
 from torchbdris.core.linalg import diagonal
 from torchbdris.core.partition import Partition
 from torchbdris.data.batched import Links, deduplicated, map_shared, registered

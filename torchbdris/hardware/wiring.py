@@ -22,8 +22,9 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import tracing, transforms
+from torchbdris.core.autodiff import tracing
 from torchbdris.core.coupling import UnloadedLink, for_each_sample
+from torchbdris.core.internals import transforms
 from torchbdris.core.linalg import diagonal, identity, inverted, left_divide
 from torchbdris.core.partition import Partition
 from torchbdris.core.surface import product

@@ -13,11 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch.torch_version import TorchVersion
 
 from torchbdris.data.memory import MemoryLimitError, require_memory
-
-_SAFE_TORCH, _TRUST = "2.10", "TORCHBDRIS_TRUST_FILES"
 
 
 class UnreadableFile(ValueError):
@@ -45,20 +42,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise UnreadableFile(f"{path} is truncated, damaged, or not {kind} ({cause})") from None
 
 
-def load_tensors(path: Path, lazily: bool = False, trusted: bool = False) -> Any:
+def load_tensors(path: Path, lazily: bool = False) -> Any:
     """The content of a PyTorch file, by torch's restricted unpickler, which builds tensors and plain containers only.
 
     Args:
         lazily: leave the tensors on the disk where the format allows. The caller checks the size of those it reads.
-        trusted: the file is shipped with the package, or this run wrote it.
     """
     check_readable(path)
-    if TorchVersion(torch.__version__) < _SAFE_TORCH and not trusted and os.environ.get(_TRUST) != "1":
-        raise UnreadableFile(
-            f"{path} is not opened with PyTorch {torch.__version__}: before {_SAFE_TORCH}, a crafted file can run code "
-            f"even with weights_only (CVE-2026-24747). Upgrade PyTorch, or use a .npz or .mat file. If you trust the "
-            f"files that you open, set the environment variable {_TRUST}=1"
-        )
     with reading(path, "a PyTorch file"):
         with path.open("rb") as file:
             old_format = file.read(1) == pickle.PROTO

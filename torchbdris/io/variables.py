@@ -4,6 +4,7 @@ NumPy's, PyTorch's and HDF5 files are listed here, and MATLAB's v7.3 files are H
 and `delimited.py` CSV files. A variable that cannot be read stops only the reader who needs it.
 """
 
+import importlib
 import math
 import os
 import warnings
@@ -14,7 +15,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
-import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
@@ -130,10 +130,10 @@ def _from_file(file: Path, stack: ExitStack, dialect: Callable[[], Dialect] = Di
             found = nested({name.removesuffix(".npy"): _from_npy(partial(archive.open, name)) for name in members})
         elif suffix in (".pt", ".pth"):
             found = _from_object(load_tensors(file, lazily=True))
-        elif suffix == ".mat" and not h5py.is_hdf5(file):
+        elif suffix == ".mat" and not _h5py().is_hdf5(file):
             found = _from_mat(file, stack)
         else:
-            found = _from_hdf5(stack.enter_context(h5py.File(file, "r")))
+            found = _from_hdf5(stack.enter_context(_h5py().File(file, "r")))
     return finished(found)
 
 
@@ -187,6 +187,11 @@ def _tensor_to_array(tensor: torch.Tensor) -> np.ndarray:
     return tensor.to_dense().to(wider, copy=True).numpy(force=True)
 
 
+def _h5py() -> Any:
+    """It is loaded on first use, since solving needs torch, NumPy and SciPy alone."""
+    return importlib.import_module("h5py")
+
+
 def _from_hdf5(node: Any, above: tuple[Any, ...] = ()) -> Variables:
     """MATLAB and Octave store arrays with their axes reversed, and mark them. Other arrays are read as they are."""
     if len(above) > DEEPEST or node in above:
@@ -198,6 +203,7 @@ def _from_hdf5(node: Any, above: tuple[Any, ...] = ()) -> Variables:
 
 
 def _from_node(node: Any, above: tuple[Any, ...]) -> Variables:
+    h5py = _h5py()
     if "MATLAB_object_decode" in node.attrs:
         return unreadable("object", "it is a MATLAB object, and not numeric")
     if isinstance(node, h5py.Group):

@@ -22,8 +22,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
+from torchbdris.core.internals import MODULE_ATTRIBUTES, ORIGINAL_MODULE, forward_hooks, tree_leaves, unsaved_buffers
 from torchbdris.core.seeding import seeded
 from torchbdris.nn.arguments import is_plain, parts_of
 from torchbdris.scenarios.scenario import Scenario
@@ -31,7 +31,6 @@ from torchbdris.scenarios.scenario import Scenario
 # Maps the path of a module and the name of an attribute to its value.
 Attributes = dict[tuple[str, str], Any]
 
-_OF_PYTORCH = {*vars(nn.Module()), "_compiled_call_impl", "_load_hook", "_initialize_hook"}
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 # A function that calls a model on one input.
 Example = Callable[[nn.Module], Any]
@@ -41,9 +40,10 @@ def attributes_of(model: nn.Module) -> Attributes:
     """Return what each module holds beside its `state_dict` and its submodules."""
     found: Attributes = {}
     for path, module in model.named_modules():
-        if "_orig_mod" not in module._modules:  # The attributes of a compiled module are the compiler's.
-            buffers = {name: x for name, x in module._buffers.items() if name in module._non_persistent_buffers_set}
-            own = (name for name in vars(module) if name not in _OF_PYTORCH and "_torchbdris_" not in name)
+        # The attributes of a compiled module are the compiler's.
+        if ORIGINAL_MODULE not in dict(module.named_children()):
+            buffers = unsaved_buffers(module)
+            own = (name for name in vars(module) if name not in MODULE_ATTRIBUTES and "_torchbdris_" not in name)
             found |= {(path, name): x for name, x in ({name: vars(module)[name] for name in own} | buffers).items()}
     return found
 
@@ -125,7 +125,7 @@ def _pickled(model: nn.Module) -> Attributes:
     """Return the bytes of each module's class, hooks and attributes. What cannot be pickled equals nothing."""
     held = attributes_of(model)
     for path, module in model.named_modules():
-        hooks = [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
+        hooks = forward_hooks(module)
         held |= {(path, "__class__"): type(module)} | ({(path, "forward hooks"): hooks} if hooks else {})
     paths, found = {id(module): f"module {path}" for path, module in model.named_modules()}, {}
     for key, value in held.items():

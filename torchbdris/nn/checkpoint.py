@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchbdris.core.internals import ORIGINAL_MODULE
 from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_keywords
 from torchbdris.io.safety import atomic, check_version, check_writable, load_tensors, write_tensors
@@ -119,7 +120,7 @@ def read_back(content: Any) -> Any:
 
 
 def uncompiled(model: nn.Module) -> nn.Module:
-    return getattr(model, "_orig_mod", model)
+    return getattr(model, ORIGINAL_MODULE, model)
 
 
 def save_model(
@@ -175,8 +176,8 @@ def _restored(content: dict[str, Any], table: records.Table, origin: object) -> 
     return model.eval()
 
 
-def read_checkpoint(path: Path, trusted: bool = False) -> dict[str, Any]:
-    content = load_tensors(path, trusted=trusted or path.parent == _WEIGHTS)
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    content = load_tensors(path)
     if not isinstance(content, dict) or not all(isinstance(content.get(key), dict) for key in ("model", "weights")):
         raise ValueError(f"{path} is not a torchbdris model or checkpoint")
     check_version(content.get("format_version"), FORMAT_VERSION, path)

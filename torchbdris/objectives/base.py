@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import refuse_export, require, transforms, unwrapped
+from torchbdris.core.autodiff import refuse_export, require, unwrapped
 from torchbdris.core.capacity import NATS_PER_BIT, precoder_from_modes, stream_rates, transmit_modes
+from torchbdris.core.internals import transforms
 from torchbdris.core.linalg import energy, reciprocal_root, squared
 from torchbdris.core.multipliers import Multipliers
 from torchbdris.core.precoding import StreamAssignment

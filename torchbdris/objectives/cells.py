@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbdris.core.autodiff import tracing, transforms
+from torchbdris.core.autodiff import tracing
 from torchbdris.core.duality import unit_columns, unit_precoder
+from torchbdris.core.internals import transforms
 from torchbdris.core.linalg import TINY, energy, normalised, reciprocal_root, squared
 from torchbdris.core.multipliers import Multipliers
 from torchbdris.core.precoding import regularised_zero_forcing

@@ -18,8 +18,9 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import exporting, require_reverse_mode, transforms
+from torchbdris.core.autodiff import exporting, require_reverse_mode
 from torchbdris.core.boundary import eager
+from torchbdris.core.internals import transforms
 from torchbdris.core.linalg import TINY, energy, identity, normalised
 from torchbdris.data.channel import Channel, with_links
 from torchbdris.data.checks import check_rice_factor
@@ -164,10 +165,8 @@ def _estimates(
     return [x.clone(memory_format=torch.contiguous_format) for x in trees.stack(parts)]
 
 
-# The values decide how many sweeps are made, so an exported program calls the estimator as a whole. PyTorch 2.6
-# cannot read the schema from these annotations.
-_SCHEMA = "(Tensor received, Tensor patterns, Tensor variance, bool coupled, float? rice, SymInt count) -> Tensor[]"
-_as_one_operator = torch.library.custom_op("torchbdris::estimates", _estimates, mutates_args=(), schema=_SCHEMA)
+# The values decide how many sweeps are made, so an exported program calls the estimator as a whole.
+_as_one_operator = torch.library.custom_op("torchbdris::estimates", _estimates, mutates_args=())
 
 
 @_as_one_operator.register_fake

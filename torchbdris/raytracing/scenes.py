@@ -110,7 +110,7 @@ def find_rays(scene: Any, source: Tensor, targets: Tensor, options: Mapping[str,
     rt = sionna()
     scene.transmitters = {"source": rt.Transmitter("source", source.tolist())}
     scene.receivers = {str(index): rt.Receiver(str(index), point) for index, point in enumerate(targets.tolist())}
-    paths = rt.PathSolver()(scene, **options)
+    paths = rt.PathSolver(deterministic=True)(scene, **options)
     count, most = len(targets), paths.valid.shape[-1]
     if not most:
         nothing = source.new_zeros(0, 3, 3)

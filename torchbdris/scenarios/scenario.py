@@ -9,6 +9,7 @@ A change to the order of the draws, or to their seeds, changes every seeded resu
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -40,6 +41,7 @@ _MOST_EXTRA_DRAWS = 2**22
 # Channels are drawn in blocks of about this many entries, each from its own seed, so that a realisation depends on its
 # index and not on how many are drawn at once.
 _BLOCK_ENTRIES = 2**14
+_BLOCKS_FOR_A_THREAD = 16
 # These keep the draws of further surfaces and transmitters apart from those of any other seed.
 _SURFACE_STREAM, _TRANSMITTER_STREAM, _ERROR_STREAM = 2**20 + 2, 2**20 + 3, 2**20 + 7
 
@@ -245,12 +247,18 @@ def _fading(scenario: Scenario, seed: Sequence[int], elements: int, count: int, 
     shapes = [(rows, nt), (rows, elements), (nt, elements)]
     arrays = [np.empty((count, scenario.subcarriers or 1, *shape), complex) for shape in shapes]
     arrays.append(np.empty((count, scenario.users, 3)))
-    for block in range(first // size, (first + count - 1) // size + 1):
+
+    def draw(block: int) -> None:
         rng = np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=(*seed[1:], block)))
         offset = block * size - first
         low, high = max(offset, 0), min(offset + size, count)
         kept, outputs = slice(low - offset, high - offset), [array[low:high] for array in arrays]
         _draw_block(scenario, size, rng, kept, outputs)
+
+    blocks = range(first // size, (first + count - 1) // size + 1)
+    threads = max(1, min(torch.get_num_threads(), len(blocks) // _BLOCKS_FOR_A_THREAD))
+    with ThreadPoolExecutor(threads) as pool:
+        list((pool.map if threads > 1 else map)(draw, blocks))
     return list(map(torch.from_numpy, arrays))
 
 

@@ -30,7 +30,7 @@ class Basis(NamedTuple):
     """Tables for an orthonormal basis `Eₚ = c (eᵢeⱼᵀ + eⱼeᵢᵀ)` of the block-diagonal symmetric matrices."""
 
     blocks: Tensor  # The blocks of each Eₚ, flattened, (P, groups r²).
-    traces: Tensor  # Takes the real and imaginary parts of Z to those of tr(Z Eₚ), (2 groups r², 2P).
+    traces: Tensor  # Their transpose, for tr(Z Eₚ).
     ends: Tensor  # √c eᵢ for every p, then √c eⱼ, (groups r, 2P).
     products: Tensor  # tr(Eₖ Eₚ E_q), (P, P²).
     signs: Tensor  # Conjugates a real and an imaginary part.
@@ -48,9 +48,9 @@ def basis_for(groups: int, rank: int, device: torch.device) -> Basis:
     blocks = torch.einsum("pgigj->pgij", E.view(-1, groups, rank, groups, rank)).flatten(1)
     return Basis(
         blocks,
-        traces=torch.einsum("pe,ab->eabp", blocks, torch.eye(2, **real)).reshape(-1, 2 * len(E)),
-        ends=torch.cat([first, second]).T.cfloat(),
-        products=torch.einsum("kab,pbc,qca->kpq", E, E, E).flatten(1).float(),
+        traces=blocks.T.contiguous(),
+        ends=torch.cat([first, second]).T.to(torch.complex64).contiguous(),
+        products=torch.einsum("kab,pbc,qca->kpq", E, E, E).flatten(1).float().contiguous(),
         signs=torch.linspace(1, -1, 2, **real).float().view(2, 1, 1, 1),
         damping=torch.linspace(*_DAMPING, 2, **real).view(2, 1),
     )
@@ -88,8 +88,9 @@ class Expansion(NamedTuple):
 
         # Only the product of A and B has a scale of its own, so each alone might not fit single precision.
         balance = torch.view_as_real(B).abs().amax((1, 2, 3)).clamp_min_(1e-300).view(-1, 1, 1)
-        Ai, Aj = ((A * balance).cfloat() @ basis.ends).view(count, n, 1, 2, size).unbind(3)
-        Bi, Bj = ((B / balance).cfloat() @ basis.ends).view(count, 1, n, 2, size).unbind(3)
+        A, B = (x.to(torch.complex64).flatten(0, 1) for x in (A * balance, B / balance))
+        Ai, Aj = torch.mm(A, basis.ends).view(count, n, 1, 2, size).unbind(3)
+        Bi, Bj = torch.mm(B, basis.ends).view(count, 1, n, 2, size).unbind(3)
         J = torch.view_as_real((Ai * Bj).addcmul_(Aj, Bi)).movedim(4, 1).contiguous()
         KJ = (J * alpha).addcmul_(J.transpose(2, 3), beta * basis.signs)
         own = torch.mm(z.select(1, 0).float(), basis.products).view(count, size, size)
@@ -109,8 +110,8 @@ def expand(link: Link, uniform: bool, basis: Basis) -> tuple[Tensor, Expansion]:
     heard = heard * (weights * values)
     if groups > 1:
         heard, sent = (x.unflatten(2, (groups, rank)).transpose(1, 2).flatten(0, 1) for x in (heard, sent))
-    Z = torch.view_as_real(torch.bmm(sent.mT, heard)).view(count, -1)
-    return rate, Expansion(A, B, values, weights, torch.mm(Z, basis.traces).view(count, 2, -1))
+    Z = torch.view_as_real(torch.bmm(sent.mT, heard)).view(count, -1, 2)
+    return rate, Expansion(A, B, values, weights, torch.mm(Z.mT.flatten(0, 1), basis.traces).view(count, 2, -1))
 
 
 def suits_newton(link: Link) -> bool:

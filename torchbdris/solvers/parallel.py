@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchbdris.core import trees
-from torchbdris.core.autodiff import constant, exporting, refuse_export, transforms
+from torchbdris.core.autodiff import constant, exporting, refuse_export
+from torchbdris.core.internals import LIBRARY, intercepted, transforms
 from torchbdris.core.progress import showing
 from torchbdris.data.memory import Footprint, fits_memory
 from torchbdris.data.solution import Solution, for_inference
@@ -23,11 +24,12 @@ from torchbdris.solvers.state import State, with_factor
 
 T = TypeVar("T")
 # Work is counted in matrix entries. A small piece is bound by Python, and a large one falls out of the cache.
-_SMALLEST_PIECE = 2**13
+_SMALLEST_PIECE = 2**15
 _LARGEST_PIECE, _MOST_CHANNELS = 2**19, 512
-# An iteration that moves the precoder too makes about this many times the calls of the capacity's, with gradients in
-# closed form and by autograd.
-_SEARCHED_CALLS, _AUTOGRAD_CALLS = 4, 16
+# An iteration that takes its gradients from autograd makes about this many times the usual calls.
+_AUTOGRAD_CALLS = 4
+# So many entries that are read once, as the links are, take as long as one that is iterated on.
+_READ_ONCE = 32
 _SEARCH = (
     "a search, such as that of tb.solve, since the values decide when it stops. Export a model, such as "
     "tb.nn.UnrolledSolver, and give tb.assess a precoder"
@@ -71,8 +73,7 @@ def run(
         finished(len(part.rate))
         return part
 
-    criterion = problem.criterion
-    calls = 1 if criterion.allocation else _SEARCHED_CALLS if criterion.analytic else _AUTOGRAD_CALLS
+    calls = 1 if problem.criterion.analytic else _AUTOGRAD_CALLS
     with showing(progress, count, "channel") as finished:
         parts = map_batch(job, count, work, footprint, problem.channel.device, recorded=recorded, calls=calls)
     solution = problem.gathered(parts, config, problem.batch)
@@ -112,14 +113,15 @@ def map_batch(
     in this thread; all other work runs in inference mode. Autocast is off for both. A job that makes `calls`
     times the usual number of calls an iteration holds Python's lock for longer, so its threads need more work.
     """
-    threads, pieces = 1, math.ceil(count / footprint.piece_size())
+    threads, pieces = 1, math.ceil(count / footprint.piece_size(device))
     if device.type == "cpu" and not recorded:
-        threads = (
-            1 if _observed() else max(1, min(torch.get_num_threads(), count, count * work // (calls * _SMALLEST_PIECE)))
-        )
+        worth = count * (work // calls + footprint.fixed // _READ_ONCE) // _SMALLEST_PIECE
+        threads = min(torch.get_num_threads(), count, worth) if worth > 1 and not _observed() else 1
         while threads > 1 and not fits_memory(threads * footprint.bytes):
             threads -= 1
-        fewest = max(count / footprint.piece_size(threads), count * work / _LARGEST_PIECE, count / _MOST_CHANNELS)
+        fewest = max(
+            count / footprint.piece_size(device, threads), count * work / _LARGEST_PIECE, count / _MOST_CHANNELS
+        )
         pieces = threads * math.ceil(fewest / threads)
     size = math.ceil(count / pieces)
     slices = [slice(first, first + size) for first in range(0, count, size)] if size < count else [slice(None)]
@@ -127,7 +129,8 @@ def map_batch(
         # Freeing one large block, which is never touched, makes glibc keep smaller freed blocks from then on. Otherwise
         # it returns every temporary to the system, and faulting the pages back in takes a third of the time.
         torch.empty(31 * 2**20, dtype=torch.uint8, device=device)
-    work_on = job if recorded else torch.inference_mode()(job)
+    # In inference mode, a dispatch mode makes some of torch's functions, such as `vecdot`, lose their conjugation.
+    work_on = job if recorded else (torch.no_grad if intercepted() else torch.inference_mode)()(job)
     if threads == 1:
         with torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext():
             return [work_on(piece) for piece in slices]
@@ -143,9 +146,8 @@ def map_batch(
 
 def _observed() -> bool:
     """Whether this thread is under a transform, a mode, a tracer or a profiler, which no other thread would inherit."""
-    modes = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
-    tracing = torch.jit.is_tracing() or torch.compiler.is_compiling() or torch.autograd._profiler_enabled()
-    return bool(modes or tracing or transforms())
+    mode = torch.overrides.has_torch_function((None,))
+    return mode or intercepted() or torch.jit.is_tracing() or torch.compiler.is_compiling() or bool(transforms())
 
 
 def _use_one_core() -> None:
@@ -162,7 +164,7 @@ def _thread_setters() -> list[Callable[[int], object]]:
     `torch.linalg.solve` hangs or returns garbage on large matrices.
     """
     try:
-        library = ctypes.CDLL(torch._C.__file__)
+        library = ctypes.CDLL(LIBRARY)
         return [library.omp_set_num_threads, library.MKL_Set_Num_Threads_Local]
     except (OSError, AttributeError):
         return []

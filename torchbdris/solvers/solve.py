@@ -14,8 +14,8 @@ from torchbdris.architectures.choice import asked_for, for_fixed
 from torchbdris.architectures.feasible import FeasibleSet
 from torchbdris.architectures.groups import Groups
 from torchbdris.core import trees
-from torchbdris.core.autodiff import transforms
 from torchbdris.core.boundary import eager, warn_caller
+from torchbdris.core.internals import transforms
 from torchbdris.core.linalg import identity
 from torchbdris.core.progress import showing
 from torchbdris.core.surface import block_diagonal

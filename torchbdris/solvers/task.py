@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchbdris.architectures.base import Architecture
 from torchbdris.architectures.choice import or_default, short_form
 from torchbdris.architectures.groups import Groups
+from torchbdris.core.internals import ORIGINAL_MODULE
 from torchbdris.data.channel import Channel
 from torchbdris.data.checks import Power, function_name
 from torchbdris.objectives.base import Objective
@@ -117,7 +118,9 @@ def unwrapped(model: nn.Module) -> nn.Module:
     """The module inside wrappers that pass every argument on, such as those of `torch.compile` and `DataParallel`."""
     while len(inner := list(model.children())) == 1:
         parameters = inspect.signature(model.forward).parameters.values()
-        if not hasattr(model, "_orig_mod") and not (parameters and all(each.kind in _VARIADIC for each in parameters)):
+        if not hasattr(model, ORIGINAL_MODULE) and not (
+            parameters and all(each.kind in _VARIADIC for each in parameters)
+        ):
             break
         (model,) = inner
     return model

@@ -83,10 +83,9 @@ def fit(
     if multiprocessing.get_start_method(allow_none=True) == "loky":
         # A process spawned from a joblib worker would inherit a start method that it cannot import.
         multiprocessing.set_start_method("spawn", force=True)
-    if options.get("devices", 1) == 1:
-        options = options | {"devices": 1 if device.index is None else [device.index]}
-    elif strategy in ("auto", "ddp_spawn"):
+    if options.get("devices", 1) != 1 and strategy in ("auto", "ddp_spawn"):
         options = options | {"strategy": _SPAWN}
+    options = options | {"devices": _devices(device, options.get("devices", 1))}
     defaults: dict[str, Any] = {
         "num_sanity_val_steps": 0,
         "log_every_n_steps": data.steps_per_epoch,
@@ -115,6 +114,17 @@ def fit(
             os.environ.pop("MASTER_PORT", None)  # Lightning leaves its port there, for later runs to collide on.
     if not all((folder / name).exists() for name in ("best.ckpt", "last.ckpt")):
         raise ValueError(f"no training step ran and no model was validated, so {folder} has no best.ckpt")
+
+
+def _devices(first: torch.device, wanted: Any) -> Any:
+    """Lightning's `devices`. A device with an index is the first of as many as are `wanted`."""
+    if first.index is None:
+        return wanted
+    if not isinstance(wanted, int) or wanted < 1:
+        raise ValueError(f"device={first} and trainer.devices={wanted} both choose GPUs; use device=cuda, or a count")
+    if first.index + wanted - 1 > (last := torch.cuda.device_count() - 1):
+        raise ValueError(f"trainer.devices={wanted} takes so many GPUs from {first} on, but the last is cuda:{last}")
+    return list(range(first.index, first.index + wanted))
 
 
 class SafeCheckpoints(TorchCheckpointIO):

@@ -16,6 +16,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
 from torchbdris.architectures.groups import Groups
+from torchbdris.core.internals import ORIGINAL_MODULE
 from torchbdris.core.seeding import seeded
 from torchbdris.data.checks import check_choice, check_number
 from torchbdris.data.solution import Solution
@@ -274,7 +275,8 @@ class RateTraining(lightning.LightningModule):
         trained = attributes.changed(model, self._untrained)
         checkpoint["attributes"] = checkpoint.get("attributes", {}) | trained
         # A callback that averages the weights has put the ones that it validated there.
-        prefix, stored = "model." if model is self.model else "model._orig_mod.", checkpoint.get("state_dict", {})
+        prefix = "model." if model is self.model else f"model.{ORIGINAL_MODULE}."
+        stored = checkpoint.get("state_dict", {})
         checkpoint["weights"].update({name: stored.get(prefix + name, x) for name, x in checkpoint["weights"].items()})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
