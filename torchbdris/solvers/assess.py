@@ -13,6 +13,7 @@ from torchbdris.core import trees
 from torchbdris.core.autodiff import possibly, require_reverse_mode
 from torchbdris.core.boundary import eager, warn_caller
 from torchbdris.core.capacity import amplitude
+from torchbdris.core.devices import surely
 from torchbdris.core.linalg import TINY
 from torchbdris.core.loop import Record
 from torchbdris.data.channel import Channel, beyond_sounding, check_channel, matrices_of, sounded_groups
@@ -339,7 +340,7 @@ def unfinished(solution: Solution) -> int:
 
     One that has shown its constraints to be out of reach is marked as infeasible, and does not count.
     """
-    if (limit := solution.config.get("max_iterations")) is None:
+    if (limit := solution.config.get("max_iterations")) is None or surely(solution.converged):
         return 0
     return int((~solution.converged & (solution.feasible | (solution.iterations >= limit))).sum())
 

@@ -2,9 +2,9 @@
 
 import ctypes
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -114,15 +114,15 @@ def map_batch(
     times the usual number of calls an iteration holds Python's lock for longer, so its threads need more work.
     """
     threads, pieces = 1, math.ceil(count / footprint.piece_size(device))
+    # How many threads the work would keep busy, if they may be chosen.
+    worth = None
     if device.type == "cpu" and not recorded:
-        worth = count * (work // calls + footprint.fixed // _READ_ONCE) // _SMALLEST_PIECE
-        threads = min(torch.get_num_threads(), count, worth) if worth > 1 and not _observed() else 1
+        worth = None if _observed() else count * (work // calls + footprint.fixed // _READ_ONCE) // _SMALLEST_PIECE
+        threads = min(torch.get_num_threads(), count, worth or 1)
         while threads > 1 and not fits_memory(threads * footprint.bytes):
             threads -= 1
-        fewest = max(
-            count / footprint.piece_size(device, threads), count * work / _LARGEST_PIECE, count / _MOST_CHANNELS
-        )
-        pieces = threads * math.ceil(fewest / threads)
+        largest = min(footprint.piece_size(device, threads), _LARGEST_PIECE / max(work, 1), _MOST_CHANNELS)
+        pieces = threads * math.ceil(count / largest / threads)
     size = math.ceil(count / pieces)
     slices = [slice(first, first + size) for first in range(0, count, size)] if size < count else [slice(None)]
     if pieces > 1 and device.type == "cpu":
@@ -132,7 +132,8 @@ def map_batch(
     # In inference mode, a dispatch mode makes some of torch's functions, such as `vecdot`, lose their conjugation.
     work_on = job if recorded else (torch.no_grad if intercepted() else torch.inference_mode)()(job)
     if threads == 1:
-        with torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext():
+        exact = torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
+        with exact, _on_one_core() if worth == 0 else nullcontext():
             return [work_on(piece) for piece in slices]
     setting = torch.get_num_threads()
     try:
@@ -150,6 +151,18 @@ def _observed() -> bool:
     return mode or intercepted() or torch.jit.is_tracing() or torch.compiler.is_compiling() or bool(transforms())
 
 
+@contextmanager
+def _on_one_core() -> Iterator[None]:
+    """Waking a second core costs a small matrix more than it gains."""
+    setting, setters = torch.get_num_threads(), _thread_setters()
+    earlier = [setter(1) for setter in setters]  # Only MKL's returns what it replaces.
+    try:
+        yield
+    finally:
+        for setter, value in zip(setters, [setting, *earlier[1:]], strict=False):
+            setter(value)
+
+
 def _use_one_core() -> None:
     torch.get_num_threads()  # Torch sets a new thread up on first use, which would undo what follows.
     for setter in _thread_setters() or [torch.set_num_threads]:
@@ -157,7 +170,7 @@ def _use_one_core() -> None:
 
 
 @cache
-def _thread_setters() -> list[Callable[[int], object]]:
+def _thread_setters() -> list[Callable[[int], int]]:
     """The calls of OpenMP and MKL that limit the calling thread alone, where torch's build has both.
 
     `torch.set_num_threads` also changes MKL for the whole process, after which the user's own batched
