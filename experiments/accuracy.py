@@ -233,6 +233,20 @@ def other_routes(elements: int) -> dict[str, Any]:
     return row
 
 
+def robust(group_size: int | None) -> dict[str, Any]:
+    """The mean sum rate of a design for 256 samples of each of 4 channels, on those and on 2,000 fresh ones."""
+    scenario = tb.Scenario(users=4, rx_antennas=1)
+    estimate, budget = scenario.sample(4, seed=7), ("10dBm", scenario.noise)
+    own, fresh = (tb.noisy_estimate(estimate, 0.05, samples=count, seed=count) for count in (256, 2000))
+    design = tb.solve(own, *budget, objective=tb.objectives.Robust(), group_size=group_size)
+    trusting = tb.solve(estimate, *budget, group_size=group_size)
+    row = {"group_size": group_size, "own": design.value.mean().item()}
+    for name, each in (("fresh", design), ("trusting", trusting)):
+        scored = tb.assess(fresh, *budget, each.theta[:, None], precoder=each.precoder[:, None])
+        row[name] = scored.rate.mean().item()
+    return row
+
+
 def against_many_starts(options: dict[str, Any], power: str) -> dict[str, Any]:
     scenario = tb.Scenario(**options)
     problem = (scenario.sample(2000, seed=7), power, scenario.noise)
@@ -254,4 +268,5 @@ if __name__ == "__main__":
     print_table([coupled_diagonal(elements) for elements in (16, 32, 64)])
     print_table([other_routes(elements) for elements in (16, 64)])
     print_table([custom_against_downlink(*case) for case in ((16, None), (64, None), (100, None), (64, 4), (32, 1))])
+    print_table([robust(size) for size in (1, None)])
     print_table([against_many_starts(*case) for case in SIMULATED])

@@ -238,3 +238,10 @@ def test_a_traced_map(cli, street, extra):
 @pytest.mark.parametrize("name", TRACED)
 def test_example_runs(name, tmp_path, monkeypatch):
     run_example(name, tmp_path, monkeypatch)
+
+
+def test_a_trace_is_repeatable(street):
+    tx, rx, surface = exact(elements=4, rx_antennas=2, tx_antennas=2, **STREET).antennas
+    options = {"frequency": "3.5GHz", "diffuse_reflection": True, "diffraction": True, "samples_per_src": 100_000}
+    first, *others = (tb.raytrace(street, tx, rx, surface, **options) for _ in range(3))
+    assert all(torch.equal(getattr(first, name), getattr(other, name)) for other in others for name in "HFG")

@@ -93,3 +93,10 @@ def test_a_wideband_link_has_its_taps_and_no_more():
     for link in (ch.H, ch.F, ch.G.conj()):
         profile = (abs(np.fft.ifft(link.numpy(force=True), axis=1)) ** 2).mean((0, 2, 3))
         assert (profile[:3] > 1e20 * profile[3:].max()).all()
+
+
+def test_threads_change_no_draw():
+    alone = tb.Scenario().sample(1000, seed=4, first=7)
+    torch.set_num_threads(2)
+    together = tb.Scenario().sample(1000, seed=4, first=7)
+    assert all(torch.equal(getattr(alone, name), getattr(together, name)) for name in "HFG")

@@ -181,3 +181,26 @@ def test_the_gradient_keeps_no_iterations():
         return sum(tensors)
 
     assert saved(1) == saved(30) > 0
+
+
+@pytest.mark.parametrize("sizes", [(3, 2, 8), (4, 4, 32)])
+def test_a_channel_of_a_large_batch_has_the_rate_that_it_has_alone(sizes):
+    """A batch is reduced in another way, and rounding must not steer what the start leaves open."""
+    ch = oracles.channel(0, (300,), *sizes)
+    alone = [tb.solve(ch[n], 100, 1).rate.item() for n in range(10)]
+    np.testing.assert_allclose(tb.solve(ch, 100, 1).rate[:10], alone, atol=1e-9, rtol=0)
+
+
+def test_a_solution_keeps_its_surface_when_the_channel_is_overwritten():
+    ch = oracles.channel(0, (200,), 2, 2, 32)
+    buffer = tb.Channel(ch.H.clone(), ch.F.clone(), ch.G.clone())
+    solution = tb.solve(buffer, 3, 1)
+    buffer.F.zero_(), buffer.G.zero_()
+    oracles.assert_honest(solution, ch, 3, 1)
+
+
+def test_small_work_leaves_the_threads_as_they_were():
+    torch.set_num_threads(2)
+    before = torch.__config__.parallel_info()
+    tb.solve(oracles.channel(0, (1,)), 3, 1)
+    assert torch.__config__.parallel_info() == before

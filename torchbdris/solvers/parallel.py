@@ -30,6 +30,8 @@ _LARGEST_PIECE, _MOST_CHANNELS = 2**19, 512
 _AUTOGRAD_CALLS = 4
 # So many entries that are read once, as the links are, take as long as one that is iterated on.
 _READ_ONCE = 32
+# What LAPACK's calls cost for a channel, however small that is.
+_LEAST_WORK = 48
 _SEARCH = (
     "a search, such as that of tb.solve, since the values decide when it stops. Export a model, such as "
     "tb.nn.UnrolledSolver, and give tb.assess a precoder"
@@ -117,7 +119,8 @@ def map_batch(
     # How many threads the work would keep busy, if they may be chosen.
     worth = None
     if device.type == "cpu" and not recorded:
-        worth = None if _observed() else count * (work // calls + footprint.fixed // _READ_ONCE) // _SMALLEST_PIECE
+        each = (work + _LEAST_WORK) // calls + footprint.fixed // _READ_ONCE
+        worth = None if _observed() else count * each // _SMALLEST_PIECE
         threads = min(torch.get_num_threads(), count, worth or 1)
         while threads > 1 and not fits_memory(threads * footprint.bytes):
             threads -= 1

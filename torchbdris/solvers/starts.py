@@ -104,7 +104,15 @@ def relaxed_start(link: Link) -> Link:
 
     That is for one channel, so a shared surface takes the low-complexity start.
     """
-    return low_complexity_start(link) if link.shared else link.aligned_to(_relaxed_target(link))
+    if link.shared:
+        return low_complexity_start(link)
+    target = _relaxed_target(link)
+    return aligned_to(link, target) if _leaves_ties(link) else link.aligned_to(target)
+
+
+def _leaves_ties(link: Link) -> bool:
+    """Whether a block has more directions than any target can decide."""
+    return link.ports.shape[2] > 2 * min(link.direct.shape[-2:])
 
 
 STARTS = {"relaxed": relaxed_start, "low_complexity": low_complexity_start}
@@ -152,7 +160,7 @@ def usual_first_layer(state: State) -> State:
 def aligned_to(link: Link, target: Tensor) -> Link:
     """The surface that maximises `Re tr(targetᴴ F Θ Gᴴ)`."""
     Z = normalised(link.sensitivity(target))
-    if Z.shape[-1] > 2 * min(link.direct.shape[-2:]):
+    if _leaves_ties(link):
         Z = Z + TIE_WEIGHT * tie_break(link)
     if Z.shape[-1] > sum(link.widths):
         # A link that was not reduced has directions that no antenna sees. There the surface stays near the identity.
