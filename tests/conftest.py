@@ -76,7 +76,8 @@ def isolated(monkeypatch):
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs the command line in this process, in an empty folder, and returns what it printed."""
-    pytest.importorskip("hydra")  # `make test-gpu` runs its other tests without it.
+    for library in ("hydra", "tqdm", "h5py", "matplotlib"):  # `make test-gpu` runs its other tests without them.
+        pytest.importorskip(library)
     import yaml
     from hydra._internal.hydra import Hydra
     from hydra.core.config_store import ConfigStore

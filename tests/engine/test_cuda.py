@@ -113,6 +113,7 @@ def test_a_study_runs(cli, line, no_plots):
 
 @real_gpu
 def test_training_ends_at_the_weights_of_the_cpu(cli, no_plots):
+    pytest.importorskip("lightning")
     for device in ("cpu", "cuda"):
         cli(f"{TINY} model=unrolled device={device} hydra.run.dir={device}")
     np.testing.assert_allclose(weights("cuda/model.pt"), weights("cpu/model.pt"), atol=1e-3)

@@ -100,8 +100,10 @@ def test_pieces_follow_the_free_memory_and_a_limit():
 
     channel = tb.Scenario(elements=8, rx_antennas=2, tx_antennas=2).sample(600)
     assert largest(1e9) == 600 > largest(1e7) > largest(5e6)
-    tb.set_memory_limit("5MB")
+    previous = tb.set_memory_limit("5MB")
     assert largest(1e9) == largest(5e6)
+    tb.set_memory_limit(previous)
+    assert max(costs_of(solving(), tb.Scenario(elements=8).sample(600)).eigenproblems) == 600  # 4 GB would hold 476.
 
 
 @pytest.mark.parametrize(

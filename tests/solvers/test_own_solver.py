@@ -76,3 +76,11 @@ def amplifying(state):
 def test_mistakes(function, options, message):
     with pytest.raises(ValueError, match=message):
         tb.solve(oracles.channel(5), 1, 1, method=tb.Solver(function), **options)
+
+
+def test_it_keeps_all_the_threads_on_a_small_batch():
+    torch.set_num_threads(2)
+    seen = []
+    method = tb.Solver(lambda state: seen.append(torch.get_num_threads()) or state)
+    tb.solve(oracles.channel(0, (2,)), 3, 1, method=method)
+    assert seen == [2]

@@ -37,6 +37,7 @@ from torchbdris.objectives import Objective
 from torchbdris.objectives.choice import is_capacity
 from torchbdris.scenarios.scenario import Scenario
 from torchbdris.solvers.assess import notice, unfinished
+from torchbdris.solvers.functions import takes_batch
 from torchbdris.studies.curves import Curve
 from torchbdris.studies.labels import budget_in_words, counted, surface_in_words, with_unit
 from torchbdris.studies.methods import BOUND, Trial, architecture_of, is_reciprocal, keywords_of
@@ -207,7 +208,9 @@ def _chunk_size(config: dict[str, Any], trial: Trial, one: Channel) -> int:
     else:
         size = 1024
     room = _CHUNK_ENTRIES
-    if one.device.type == "cuda":
+    # Circuits are partly tuned on the CPU, and a plain function takes its time for each channel.
+    together = not config.get("circuit") and (trial.function is None or takes_batch(trial.function))
+    if together and one.device.type == "cuda":
         size, room = _GPU_FACTOR * size, min(gpu_room(one.device), memory_limit()) // (_GPU_SHARE * COMPLEX_BYTES)
     if config["chunk_size"] is not None:
         size = check_integer(config["chunk_size"], "chunk_size")

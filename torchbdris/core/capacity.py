@@ -209,8 +209,8 @@ def _all_streams_on(Heq: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     floors = diagonal(inverse).sum(-1).real
     level = (floors + 1.0) / streams
     rate = torch.add(level.log().mul_(streams), diagonal(L).real.log().sum(-1), alpha=2)
-    pseudo, unused = torch.bmm(Heq, inverse), torch.view_as_real(inverse).div_(level.view(-1, 1, 1, 1))
-    D = torch.baddbmm(pseudo, pseudo, torch.view_as_complex(unused), alpha=-1)
+    pseudo, relative = torch.bmm(Heq, inverse), torch.view_as_real(inverse) / level.view(-1, 1, 1, 1)
+    D = torch.baddbmm(pseudo, pseudo, torch.view_as_complex(relative), alpha=-1)
     # The Frobenius norm bounds the highest floor.
-    valid = failed.logical_not() & (torch.linalg.vector_norm(unused, dim=(1, 2, 3)) < 1.0)
+    valid = failed.logical_not() & (torch.linalg.vector_norm(relative, dim=(1, 2, 3)) < 1.0)
     return rate, D, valid & (diagonal(K).sum(-1).real * floors < LARGEST_GRAM_CONDITION)

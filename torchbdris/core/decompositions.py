@@ -3,6 +3,8 @@
 - `qr`, and `svd` above 32 rows or columns, take one matrix at a time.
 - `eigh` takes up to 2 MB of workspace for each matrix, however small that is.
 - `eigh` fails above about 32,000 matrices.
+
+One loop remains: before torch 2.12, `eigh` takes matrices of more than 32 rows one at a time.
 """
 
 from collections.abc import Sequence
@@ -108,7 +110,8 @@ def _with_gram(parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         flat = rows.flatten(0, -3)  # With one batch axis, BLAS conjugates without a copy.
         return rows.mT, torch.bmm(flat, flat.mH).view(*rows.shape[:-1], -1).mT
     # NumPy asks the system for large pages, which fill five times as fast. Each piece is read while it is in the cache.
-    rows = torch.from_numpy(np.empty((*first.shape[:-2], sum(widths), first.shape[-2]), np.complex128))
+    shape = (*first.shape[:-2], sum(widths), first.shape[-2])
+    rows = torch.from_numpy(np.empty(shape, first.new_empty(0).numpy().dtype))
     size, grams = max(1, _CACHED_ENTRIES // rows.shape[1:].numel()), []
     for piece, *sources in zip(rows.split(size), *(part.split(size) for part in parts), strict=True):
         for place, source in zip(piece.mT.split_with_sizes(widths, -1), sources, strict=True):
@@ -144,7 +147,11 @@ def svd(X: Tensor, full: bool = False) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def quick_svd(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the full `svd` to ten digits. On a CPU, well-conditioned square matrices take half the time by `XᴴX`."""
+    """Return the full `svd` to ten digits.
+
+    On a CPU, well-conditioned square matrices take half the time by `XᴴX`. On a GPU that way would add a wait for the
+    check, and the workspace of `eigh`.
+    """
     if X.ndim != 3 or X.shape[1] != X.shape[2] or tracing() or X.shape[0] < FEWEST_FOR_GRAM or not readable(X):
         return svd(X, full=True)
     negated, V = eigh(torch.bmm(X.mH, X).neg_())

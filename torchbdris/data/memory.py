@@ -13,6 +13,7 @@ from torchbdris.core.autodiff import exporting
 from torchbdris.data.units import byte_count
 
 COMPLEX_BYTES = 16
+# `set_memory_limit` returns this very object, and so knows it from a chosen limit of the same size when it comes back.
 DEFAULT_LIMIT = 4 * 10**9
 # The most numbers that the scratch memory of one piece holds on a CPU, however high the limit is.
 _MOST_ENTRIES = 2**25
@@ -36,13 +37,12 @@ def set_memory_limit(limit: int | float | str | None) -> int:
         limit: a number of bytes, or text such as `"8GB"`. `None` restores the default, which is 4 GB.
 
     Example:
-        >>> tb.set_memory_limit("8GB")
-        4000000000
-        >>> tb.set_memory_limit(None)
+        >>> previous = tb.set_memory_limit("8GB")
+        >>> tb.set_memory_limit(previous)
         8000000000
     """
     previous = memory_limit()
-    devices.chosen_limit = None if limit is None else byte_count(limit, "memory_limit")
+    devices.chosen_limit = None if limit is None or limit is DEFAULT_LIMIT else byte_count(limit, "memory_limit")
     return previous
 
 

@@ -38,7 +38,7 @@ def batched(function: Callable[P, T]) -> Callable[P, T]:
     """
     if not callable(function):
         raise ValueError(f"tb.batched takes a function of (channel, power, noise); got {function!r}")
-    if _takes_batch(function):
+    if takes_batch(function):
         return function
 
     @functools.wraps(function)
@@ -50,9 +50,9 @@ def batched(function: Callable[P, T]) -> Callable[P, T]:
     return on_a_batch
 
 
-def _takes_batch(function: Function) -> bool:
+def takes_batch(function: Function) -> bool:
     if isinstance(function, functools.partial):
-        return _takes_batch(function.func)
+        return takes_batch(function.func)
     return isinstance(function, nn.Module) or getattr(function, "takes_batch", False) is True
 
 
@@ -70,7 +70,7 @@ class TimedAnswer(NamedTuple):
 
 def call_function(function: Function, task: Task, seen: Seen, options: dict[str, Any]) -> TimedAnswer:
     """What `function` makes of `seen`. It gets its power and noise as floats, so each pair is its own call."""
-    keywords, shared, whole = keywords_for(function, task) | options, task.objective.shared, _takes_batch(function)
+    keywords, shared, whole = keywords_for(function, task) | options, task.objective.shared, takes_batch(function)
     power, noise = (as_watts(getattr(task, name), name, seen.device).detach() for name in ("power", "noise"))
 
     def call(some: Seen, power: float, noise: float) -> TimedAnswer:

@@ -76,7 +76,10 @@ def run(
         return part
 
     calls = 1 if problem.criterion.analytic else _AUTOGRAD_CALLS
-    with showing(progress, count, "channel") as finished:
+    # Only for our own searches does `work` tell the whole cost. A user's function may hold a large network.
+    ours = gradient == "optimum" and problem.criterion.analytic and problem.surfaces.unitary
+    cores = _on_one_core() if ours and not _busy_threads(count, work, footprint, calls) else nullcontext()
+    with cores, showing(progress, count, "channel") as finished:
         parts = map_batch(job, count, work, footprint, problem.channel.device, recorded=recorded, calls=calls)
     solution = problem.gathered(parts, config, problem.batch)
     return with_factor(solution) if recorded else solution
@@ -112,16 +115,13 @@ def map_batch(
 
     Torch factors a batch of small matrices on one core, so the slices go to as many threads as torch is set to use.
     Its thread-local state cannot be handed on. So work that is `recorded` by autograd, or otherwise observed, stays
-    in this thread; all other work runs in inference mode. Autocast is off for both. A job that makes `calls`
+    in this thread; other work runs without autograd. Autocast is off for both. A job that makes `calls`
     times the usual number of calls an iteration holds Python's lock for longer, so its threads need more work.
     """
     threads, pieces = 1, math.ceil(count / footprint.piece_size(device))
-    # How many threads the work would keep busy, if they may be chosen.
-    worth = None
     if device.type == "cpu" and not recorded:
-        each = (work + _LEAST_WORK) // calls + footprint.fixed // _READ_ONCE
-        worth = None if _observed() else count * each // _SMALLEST_PIECE
-        threads = min(torch.get_num_threads(), count, worth or 1)
+        threads = min(torch.get_num_threads(), count, max(1, _busy_threads(count, work, footprint, calls)))
+        threads = 1 if threads > 1 and _observed() else threads
         while threads > 1 and not fits_memory(threads * footprint.bytes):
             threads -= 1
         largest = min(footprint.piece_size(device, threads), _LARGEST_PIECE / max(work, 1), _MOST_CHANNELS)
@@ -135,8 +135,7 @@ def map_batch(
     # In inference mode, a dispatch mode makes some of torch's functions, such as `vecdot`, lose their conjugation.
     work_on = job if recorded else (torch.no_grad if intercepted() else torch.inference_mode)()(job)
     if threads == 1:
-        exact = torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
-        with exact, _on_one_core() if worth == 0 else nullcontext():
+        with torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext():
             return [work_on(piece) for piece in slices]
     setting = torch.get_num_threads()
     try:
@@ -146,6 +145,11 @@ def map_batch(
     finally:
         if not _thread_setters():
             torch.set_num_threads(setting)
+
+
+def _busy_threads(count: int, work: int, footprint: Footprint, calls: int) -> int:
+    """How many threads the work would keep busy, which may be none."""
+    return count * ((work + _LEAST_WORK) // calls + footprint.fixed // _READ_ONCE) // _SMALLEST_PIECE
 
 
 def _observed() -> bool:
