@@ -177,7 +177,7 @@ def _use_one_core() -> None:
 
 
 @cache
-def _thread_setters() -> list[Callable[[int], int]]:
+def _thread_setters() -> list[Callable[[int], Any]]:
     """The calls of OpenMP and MKL that limit the calling thread alone, where torch's build has both.
 
     `torch.set_num_threads` also changes MKL for the whole process, after which the user's own batched
