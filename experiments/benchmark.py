@@ -32,7 +32,8 @@ Row = dict[str, Any]
 MODELS = ("unrolled", "configurator", "robust")
 # The rates of a larger batch are compared on its first channels, with at most so many starts in all.
 CHECKED, CHECKED_STARTS = 64, 4096
-ROUNDS = 3
+# In each round a case is repeated for so many seconds, since the first calls after a pause find cold caches and memory.
+ROUNDS, ROUND_SECONDS, LONGEST_REPEATED = 3, 0.7, 2
 FIGURES = ("us_per_channel", "peak_mb")
 # What a table's processes find in their environment.
 ENVIRONMENTS = {
@@ -79,7 +80,9 @@ def one_run(cases: list[Case], device: torch.device, rounds: int) -> list[tuple[
     times: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds):
         for job, own, (_, seconds) in zip(jobs, times, first, strict=True):
-            own += [timed(job, device)[1] for _ in range(round(0.2 / seconds) or int(seconds < 2))]
+            until = time.perf_counter() + ROUND_SECONDS
+            while seconds < LONGEST_REPEATED and time.perf_counter() < until:
+                own.append(timed(job, device)[1])
     return [
         (1e6 * median(own or [once]) / len(rate), rate.cpu()) for own, (rate, once) in zip(times, first, strict=True)
     ]
