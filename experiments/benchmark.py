@@ -22,9 +22,10 @@ from unittest.mock import patch
 import torch
 from workloads import HARD, PAPERS, STARS, Case
 
+from torchbdris.cli.display import print_table
 from torchbdris.core.progress import timed
 from torchbdris.data.checks import check_choice, check_device, check_integer
-from torchbdris.io.outputs import aligned, write_csv
+from torchbdris.io.outputs import write_csv
 from torchbdris.io.safety import check_writable
 
 Row = dict[str, Any]
@@ -138,14 +139,6 @@ def beside_the_cpu(case: Case, device: torch.device) -> Row:
     return asdict(case) | both | {"speed_up": speed_up, "gap": cpu["rate"] - other["rate"]}
 
 
-def show(rows: list[Row]) -> None:
-    """Print the columns in which the `rows` differ from the usual case."""
-    usual = asdict(Case())
-    names = [key for key in rows[0] if key not in usual or any(row[key] != usual[key] for row in rows)]
-    cells = [[f"{row[key]:.5g}" if isinstance(row[key], float) else str(row[key]) for key in names] for row in rows]
-    print(*aligned([names, *cells]), "", sep="\n", flush=True)
-
-
 def main(arguments: list[str]) -> None:
     given = dict(argument.partition("=")[::2] for argument in arguments)
     name = f"outputs/benchmark_{time.strftime('%F_%H-%M-%S')}.csv"
@@ -171,7 +164,8 @@ def main(arguments: list[str]) -> None:
             else:
                 rows = list(speed(cases, device, runs))
         print(name)
-        show(rows)
+        same = [key for key, value in asdict(Case()).items() if all(row[key] == value for row in rows)]
+        print_table([{key: value for key, value in row.items() if key not in same} for row in rows])
         everything += [{"table": name} | row for row in rows]
         write_csv(output, everything)
     print(f"Saved {output}")

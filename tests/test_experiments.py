@@ -82,9 +82,10 @@ def test_the_baseline_is_the_published_method(script):
 
 @pytest.mark.slow
 def test_the_benchmark_reports_rates(script, tmp_path):
-    script("benchmark").main(["quick=true", "only=[targets,batch]", f"output={tmp_path / 'b.csv'}"])
+    script("benchmark").main(["quick=true", "only=[targets,methods]", f"output={tmp_path / 'b.csv'}"])
     rows = list(csv.DictReader((tmp_path / "b.csv").read_text().splitlines()))
-    assert {row["method"] for row in rows} == {"baseline", "fast"}
+    rows = [row for row in rows if row["table"] == "targets" or row["method"] == "unrolled"]
+    assert {row["method"] for row in rows} == {"baseline", "fast", "unrolled"}
     assert all(-1e-6 < float(row["gap"]) < 0.05 for row in rows)
 
 

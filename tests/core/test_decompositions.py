@@ -69,6 +69,25 @@ def test_the_gradients_of_a_gpu(name, shape):
         assert torch.autograd.gradcheck(lambda X: getattr(decompositions, name)(X, *options), X, fast_mode=True)
 
 
+def test_only_badly_conditioned_matrices_leave_the_batched_reduction(monkeypatch):
+    sizes, qr = [], torch.linalg.qr
+    monkeypatch.setattr(torch.linalg, "qr", lambda A, mode: sizes.append(len(A)) or qr(A, mode))
+    X = torch.randn(60, 40, 4, dtype=torch.complex128)
+    X[1, :, 3], X[4, :, 0] = X[1, :, 2] * (1 + 1e-9), 0
+    spanning, mixing, R = decompositions.gram_qr(X)
+    assert sizes == [2]
+    assert_orthonormal(spanning @ mixing)
+    np.testing.assert_allclose(spanning @ mixing @ R, X, atol=1e-12)
+
+
+@pytest.mark.parametrize("kinds", [slice(0, 1), slice(0, 6), slice(1, 4)], ids=["none", "some", "all"])
+def test_the_quick_svd_of_badly_conditioned_matrices(kinds):
+    X = matrices(5, 5)[kinds].repeat(32, 1, 1)
+    U, values, Vh = decompositions.quick_svd(X)
+    assert_orthonormal(U)
+    assert_product(U * values[:, None] @ Vh, X)
+
+
 def test_a_pseudo_inverse_drops_rounding():
     X = matrices(40, 6)[:5]
     with stand_in():

@@ -213,3 +213,11 @@ def test_what_a_user_holds_is_flattened_whole():
     assert (same.surfaces, again.config) == (ch.surfaces, solution.config)
     assert torch.equal(again.equivalent(same), solution.equivalent(ch))
     assert torch.equal(tb.estimate(heard).F, tb.estimate(sounding).F)
+
+
+def test_the_estimator_takes_the_names_that_saved_programs_hold():
+    received, patterns = (torch.randn(shape, dtype=torch.complex128) for shape in ((2, 5, 2, 2), (1, 5, 4, 1)))
+    saved = {"received": received, "patterns": patterns, "variance": torch.ones(2, dtype=torch.float64)}
+    saved |= {"coupled": False, "rice": 3.0, "count": 1}
+    estimates = torch.ops.torchbdris.estimates
+    torch.testing.assert_close(estimates(**saved), estimates(*saved.values()))

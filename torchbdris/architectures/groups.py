@@ -204,7 +204,7 @@ def _found(
     """
     Q, core = reached.Q, reached.core
     for U in (x.detach() for x in (Q, core) if x is not None):
-        errors = torch.view_as_real(U.mH @ U - identity(U) * U.any((1, 2, 3), keepdim=True)).abs().amax((1, 2, 3, 4))
+        errors = (U.mH @ U - identity(U) * U.any((1, 2, 3), keepdim=True)).abs().amax((1, 2, 3))
         if found := beyond(errors, _UNITARY, fault := "the method left the feasible surfaces"):
             raise ValueError(f"{fault}: QᴴQ − I reaches {found[0]:.3g}{found[1]}")
     link = origin.at(Q, core)

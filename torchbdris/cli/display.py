@@ -7,8 +7,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from torchbdris.io.outputs import aligned, columns
 
 
@@ -31,10 +29,14 @@ def number(value: float) -> str:
 
 def progress(total: int, unit: str) -> Any:
     """A bar that appears once a job has taken a second. A log file gets an update every ten."""
+    from tqdm import tqdm  # The benchmark prints its tables without it.
+
     return tqdm(total=total, unit=unit, delay=1, leave=False, mininterval=0.2 if sys.stderr.isatty() else 10)
 
 
 def warn(*messages: str) -> None:
+    from tqdm import tqdm
+
     for message in messages:
         tqdm.write(f"warning: {message}", file=sys.stderr)
 

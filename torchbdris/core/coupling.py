@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbdris.core.decompositions import polar, qr
-from torchbdris.core.linalg import identity, inverse_root, inverted, left_divide
+from torchbdris.core.linalg import identity, inverse_root, inverted, left_divide, newton_schulz
 from torchbdris.core.surface import block_diagonal, low_rank, product, scatter, scatter_blocks
 
 
@@ -95,7 +95,7 @@ class Decoupling(NamedTuple):
             # Householder's method, since the Gram matrix of a strongly coupled surface loses too many digits.
             V = torch.complex(*qr(torch.cat([waves.real, waves.imag], -2))[0].chunk(2, -2))
             # Rounding leaves that matrix an imaginary part, which a resonance would turn into gain.
-            return 1.5 * V - 0.5 * V @ (V.mH @ V), None
+            return newton_schulz(V), None
         y = V @ core
         leaving = product(R, y) + product(mirror, V.conj())
         arriving = (product(R, V) + product(mirror, y.conj())).conj()

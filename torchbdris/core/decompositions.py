@@ -16,6 +16,7 @@ from torch import Tensor
 from torchbdris.core.autodiff import differentiated, first_order, tracing
 from torchbdris.core.devices import gpu_room, readable
 from torchbdris.core.linalg import TINY, diagonal, energy, identity, phase, reciprocal_root
+from torchbdris.core.trees import renewed
 
 # A Gram matrix is cheaper to decompose, but loses as many digits as its condition number has.
 LARGEST_GRAM_CONDITION = 1e6
@@ -152,16 +153,12 @@ def quick_svd(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     On a CPU, well-conditioned square matrices take half the time by `XᴴX`. On a GPU that way would add a wait for the
     check, and the workspace of `eigh`.
     """
-    if X.ndim != 3 or X.shape[1] != X.shape[2] or tracing() or X.shape[0] < FEWEST_FOR_GRAM or not readable(X):
+    if not readable(X) or X.ndim != 3 or X.shape[1] != X.shape[2] or X.shape[0] < FEWEST_FOR_GRAM:
         return svd(X, full=True)
     negated, V = eigh(torch.bmm(X.mH, X).neg_())
     values = negated.neg().sqrt_()
-    U, Vh = torch.bmm(X, V * values.reciprocal().unsqueeze(1)), V.mH
-    rest = (negated[:, -1] * LARGEST_GRAM_CONDITION >= negated[:, 0]).nonzero().view(-1)
-    if rest.numel():
-        Vh = Vh.resolve_conj()
-        U[rest], values[rest], Vh[rest] = svd(X[rest])
-    return U, values, Vh
+    U = torch.bmm(X, V * values.reciprocal().unsqueeze(1))
+    return renewed((U, values, V.mH), negated[:, -1] * LARGEST_GRAM_CONDITION >= negated[:, 0], svd, X)
 
 
 def singular_values(X: Tensor) -> Tensor:

@@ -40,6 +40,11 @@ def normalised(matrix: Tensor) -> Tensor:
     return matrix * reciprocal_root(energy(matrix)[..., None, None])
 
 
+def newton_schulz(V: Tensor) -> Tensor:
+    """One step toward orthonormal columns. It squares the distance of columns that are nearly so."""
+    return 1.5 * V - 0.5 * V @ (V.mH @ V)
+
+
 def phase(values: Tensor) -> Tensor:
     """Return `values / |values|`, and 1 at zero."""
     return values.sgn() + values.logical_not()

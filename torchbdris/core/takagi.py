@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbdris.core.autodiff import differentiated, first_order, tracing
 from torchbdris.core.decompositions import eigh, gram_qr, qr
-from torchbdris.core.linalg import TINY, diagonal, energy, identity, phase
+from torchbdris.core.linalg import TINY, diagonal, energy, identity, newton_schulz, phase
 
 # So many columns of a sketch must add nothing, for the rank to count as found.
 _SPARE = 2
@@ -190,7 +190,6 @@ def factor_of(theta: Tensor) -> Tensor:
     For `|c| = 1`, the columns of `X = c*Θ + cI` satisfy `ΘX* = X`. So their Gram matrix is real, and their orthonormal
     basis satisfies it too. `X` is singular only if `−c²` is an eigenvalue, which is no number that structure leads to.
     """
-    theta = 1.5 * theta - 0.5 * theta @ (theta.mH @ theta)
-    c = cmath.exp(0.5j)
+    theta, c = newton_schulz(theta), cmath.exp(0.5j)
     spanning, mixing, _ = gram_qr(torch.add(theta / c, identity(theta), alpha=c))
     return spanning @ mixing

@@ -16,7 +16,7 @@ from torchbdris.core.autodiff import constant, exporting, require, tracing, unwr
 from torchbdris.core.boundary import eager
 from torchbdris.core.coupling import UnloadedLink
 from torchbdris.core.decompositions import singular_values, svd
-from torchbdris.core.linalg import identity
+from torchbdris.core.linalg import identity, newton_schulz
 from torchbdris.core.partition import Partition
 from torchbdris.core.seeding import gaussian
 from torchbdris.core.surface import diagonal_blocks
@@ -352,7 +352,7 @@ def susceptance(factor: Tensor, impedance: float) -> Tensor:
     require_memory(factor.shape[:-1].numel() * factor.shape[-2] * COMPLEX_BYTES, "the susceptance matrix")
     V = factor.detach().to(torch.complex128)
     # One Newton-Schulz step restores the orthonormality that single precision rounds away.
-    V = 1.5 * V - 0.5 * V @ (V.mH @ V)
+    V = newton_schulz(V)
     E, cosines, Ot = svd(V.real)
     infinite = cosines[..., -1] < torch.finfo(factor.dtype).eps ** (2 / 3)
     if infinite.any():

@@ -14,7 +14,7 @@ from torchbdris.architectures.phases import Phases
 from torchbdris.core.autodiff import first_order, require
 from torchbdris.core.boundary import eager
 from torchbdris.core.capacity import ALLOCATIONS, amplitude, covariance
-from torchbdris.core.linalg import TINY, identity
+from torchbdris.core.linalg import TINY, identity, newton_schulz
 from torchbdris.core.manifold import geodesic
 from torchbdris.core.partition import Partition
 from torchbdris.core.precoding import least_error, regularised_zero_forcing, weighted_error
@@ -209,7 +209,7 @@ class SymmetricUnitary(_Layer):
         )
         base = torch.view_as_complex(self._base)
         # A Newton-Schulz step restores the digits that a base rounded to single precision has lost.
-        base = 1.5 * base - 0.5 * base @ base.mH @ base
+        base = newton_schulz(base)
         Q = base @ geodesic((self.generator + self.generator.mT) / 2)
         return block_diagonal(Q @ Q.mT)
 

@@ -165,8 +165,10 @@ def _estimates(
     return [x.clone(memory_format=torch.contiguous_format) for x in trees.stack(parts)]
 
 
-# The values decide how many sweeps are made, so an exported program calls the estimator as a whole.
-_as_one_operator = torch.library.custom_op("torchbdris::estimates", _estimates, mutates_args=())
+# The values decide how many sweeps are made, so an exported program calls the estimator as a whole. A saved
+# program holds the names of the arguments, so they must stay as they are.
+_SCHEMA = "(Tensor received, Tensor patterns, Tensor variance, bool coupled, float? rice, SymInt count) -> Tensor[]"
+_as_one_operator = torch.library.custom_op("torchbdris::estimates", _estimates, mutates_args=(), schema=_SCHEMA)
 
 
 @_as_one_operator.register_fake
